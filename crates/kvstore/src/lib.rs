@@ -1,0 +1,1 @@
+//! A replicated B+-tree key-value store.

@@ -1,0 +1,1 @@
+//! Multi-Paxos for one stream, without I/O.

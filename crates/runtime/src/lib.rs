@@ -1,0 +1,1 @@
+//! A runtime for Parallel State-Machine Replication.

@@ -1,0 +1,1 @@
+//! Framed messages over TCP for one thread, on io_uring or epoll.
