@@ -1,0 +1,150 @@
+//! What a transport offers, whatever does its I/O.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+use std::{fmt, io};
+
+use crate::{Address, Backend};
+
+/// Names a connection. One transport never uses an id twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ConnectionId(u64);
+
+impl ConnectionId {
+    /// Makes an id, for other implementations of [`Network`].
+    pub const fn from_raw(raw: u64) -> ConnectionId {
+        ConnectionId(raw)
+    }
+
+    /// The number behind the id. It need not be small.
+    pub const fn into_raw(self) -> u64 {
+        self.0
+    }
+}
+
+/// Something that happened to a connection.
+#[derive(Debug)]
+pub enum Event<'a> {
+    /// A listener took a new connection.
+    Accepted {
+        /// The new connection.
+        connection: ConnectionId,
+        /// The peer's address.
+        from: SocketAddr,
+    },
+    /// A dialled connection came up, for the first time or again.
+    Connected {
+        /// The id that [`Network::connect`] returned.
+        connection: ConnectionId,
+    },
+    /// One whole frame arrived.
+    Message {
+        /// Where it arrived.
+        connection: ConnectionId,
+        /// The frame, without its length.
+        bytes: &'a [u8],
+    },
+    /// A connection went down, or an attempt to dial it failed. Unsent bytes are dropped.
+    ///
+    /// This is final for an accepted connection. A dialled one is dialled again.
+    Closed {
+        /// The connection.
+        connection: ConnectionId,
+        /// The cause.
+        reason: CloseReason,
+    },
+}
+
+/// Why a connection went down.
+#[derive(Debug)]
+pub enum CloseReason {
+    /// The peer closed or reset it.
+    ByPeer,
+    /// The peer announced a frame above the limit, as most other protocols seem to.
+    Oversized {
+        /// The length announced.
+        bytes: usize,
+        /// The longest frame allowed at that point.
+        limit: usize,
+    },
+    /// The operating system reported an error.
+    Io(io::Error),
+}
+
+impl fmt::Display for CloseReason {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            CloseReason::ByPeer => formatter.write_str("closed by the peer"),
+            CloseReason::Oversized { bytes, limit } => write!(
+                formatter,
+                "the peer announced a message of {bytes} bytes, over the limit of {limit}; \
+                 it may speak another protocol"
+            ),
+            CloseReason::Io(error) => error.fmt(formatter),
+        }
+    }
+}
+
+/// Why a frame was not queued. No part of it will be sent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum SendError {
+    /// The connection is unknown, closed, or not up yet.
+    #[error("not connected")]
+    Disconnected,
+    /// The frame would take the backlog over its limit; try again later.
+    #[error("the connection's send queue is full")]
+    Full,
+    /// The frame is above the limit.
+    #[error("a message of {bytes} bytes is over the limit of {limit}")]
+    Oversized {
+        /// The frame's length.
+        bytes: usize,
+        /// The longest frame allowed.
+        limit: usize,
+    },
+}
+
+/// Connections that carry frames. No method blocks, and unknown or stale ids are harmless.
+pub trait Network {
+    /// Dials `address`, and again whenever the connection goes down, until [`close`](Self::close).
+    ///
+    /// Each attempt resolves the host anew, on another thread, and tries all its addresses.
+    fn connect(&mut self, address: &Address) -> ConnectionId;
+
+    /// Queues one frame made of `parts`. All frames queued before a poll leave in one send.
+    fn send(&mut self, connection: ConnectionId, parts: &[&[u8]]) -> Result<(), SendError>;
+
+    /// The bytes queued and not yet taken by the kernel.
+    fn backlog(&self, connection: ConnectionId) -> usize;
+
+    /// Holds back the connection's messages from now on, so that TCP slows the peer down.
+    ///
+    /// A pause ends with [`resume`](Self::resume), or with the connection's [`Event::Closed`].
+    fn pause(&mut self, connection: ConnectionId);
+
+    /// Lets the messages of a paused connection through again.
+    fn resume(&mut self, connection: ConnectionId);
+
+    /// Sends what is queued, for a bounded time, then closes. The connection has no more events.
+    fn close(&mut self, connection: ConnectionId);
+}
+
+/// A [`Network`] on real sockets, driven by the thread that opened it.
+pub trait Transport: Network {
+    /// Accepts connections on `address`, and returns it with the port that was bound.
+    fn listen(&mut self, address: SocketAddr) -> io::Result<SocketAddr>;
+
+    /// Sends what is queued, waits up to `timeout` for events or the waker, and hands each event
+    /// to `handler`.
+    ///
+    /// A zero timeout does not wait. The call may return early with no event, and its work is
+    /// bounded. Frames that the handler queues leave with the next poll.
+    fn poll(
+        &mut self,
+        timeout: Duration,
+        handler: &mut dyn FnMut(&mut dyn Network, Event<'_>),
+    ) -> io::Result<()>;
+
+    /// The back end in use.
+    fn backend(&self) -> Backend;
+}

@@ -1,0 +1,93 @@
+//! The choice of back end, and the limits.
+
+use std::fmt;
+use std::str::FromStr;
+
+use crate::Waker;
+
+/// How to [`open`](crate::open) a transport.
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// The back end to use.
+    pub io: Io,
+    /// The longest frame sent or received. 8 MiB by default.
+    pub message_bytes_max: usize,
+    /// The longest first frame on an accepted connection, whose peer is still a stranger. 64 KiB
+    /// by default.
+    pub first_message_bytes_max: usize,
+    /// The most bytes queued on one connection; an empty queue takes any frame. 64 MiB by default.
+    pub backlog_bytes_max: usize,
+    /// The most accepted connections; further ones are closed at once. 4096 by default.
+    pub connections_max: usize,
+    /// Lets other threads end a poll's wait. A waker serves one transport at a time.
+    pub waker: Option<Waker>,
+}
+
+impl Default for Options {
+    fn default() -> Options {
+        Options {
+            io: Io::Auto,
+            message_bytes_max: 8 << 20,
+            first_message_bytes_max: 64 << 10,
+            backlog_bytes_max: 64 << 20,
+            connections_max: 4096,
+            waker: None,
+        }
+    }
+}
+
+/// The back end to ask for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Io {
+    /// io_uring where it works, otherwise epoll with a warning.
+    #[default]
+    Auto,
+    /// io_uring, or an error.
+    Uring,
+    /// epoll.
+    Epoll,
+}
+
+/// A text that names no [`Io`].
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("`{0}` is not an I/O back end: choose auto, uring or epoll")]
+pub struct ParseIoError(String);
+
+impl FromStr for Io {
+    type Err = ParseIoError;
+
+    fn from_str(text: &str) -> Result<Io, ParseIoError> {
+        [Io::Auto, Io::Uring, Io::Epoll]
+            .into_iter()
+            .find(|io| text.eq_ignore_ascii_case(&io.to_string()))
+            .ok_or_else(|| ParseIoError(text.to_owned()))
+    }
+}
+
+impl fmt::Display for Io {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.pad(match self {
+            Io::Auto => "auto",
+            Io::Uring => "uring",
+            Io::Epoll => "epoll",
+        })
+    }
+}
+
+/// The back end that a transport runs on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Backend {
+    /// io_uring.
+    Uring,
+    /// epoll.
+    Epoll,
+}
+
+impl fmt::Display for Backend {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.pad(match self {
+            Backend::Uring => "uring",
+            Backend::Epoll => "epoll",
+        })
+    }
+}
