@@ -1,0 +1,121 @@
+//! What a command needs: with the partition map, the paper's C-G function.
+
+use smallvec::{SmallVec, smallvec};
+
+/// Names something that commands work on, such as an account number or the hash of a path.
+///
+/// Its low bits choose the partition, so they should be spread evenly. One client's commands on
+/// equal keys take effect in the order given.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Key(pub u64);
+
+impl Key {
+    /// Which of `partitions` partitions, a power of two, holds this key.
+    #[inline]
+    pub fn partition(self, partitions: usize) -> usize {
+        self.0 as usize & (partitions - 1)
+    }
+}
+
+/// How much of the state a command needs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Scope {
+    Shared,
+    Keys,
+    All,
+}
+
+/// What a command needs, which decides the groups that it goes to.
+///
+/// | Access | Goes to | Gets |
+/// |---|---|---|
+/// | [`any`](Self::any) | one group | `&Shared` |
+/// | [`key`](Self::key) | its partition's group | `&Shared`, `&mut` that partition |
+/// | [`keys`](Self::keys) | their partitions' groups | `&Shared`, `&mut` those partitions |
+/// | [`all`](Self::all), [`all_on`](Self::all_on) | every group | `&mut` everything |
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Access {
+    pub(crate) scope: Scope,
+    pub(crate) read_only: bool,
+    /// Sorted by their reversed bits, which keeps a partition's keys together whatever the number
+    /// of partitions.
+    pub(crate) keys: SmallVec<[Key; 2]>,
+}
+
+impl Access {
+    /// Reads the shared value and nothing else.
+    #[inline]
+    pub fn any() -> Self {
+        Self { scope: Scope::Shared, read_only: true, keys: SmallVec::new() }
+    }
+
+    /// Needs the partition of `key`.
+    #[inline]
+    pub fn key(key: Key) -> Self {
+        Self { scope: Scope::Keys, read_only: false, keys: smallvec![key] }
+    }
+
+    /// Needs the partitions of `keys`, all at once.
+    pub fn keys(keys: impl IntoIterator<Item = Key>) -> Self {
+        let mut keys: SmallVec<[Key; 2]> = keys.into_iter().collect();
+        keys.sort_unstable_by_key(|key| key.0.reverse_bits());
+        keys.dedup();
+        Self { scope: Scope::Keys, read_only: false, keys }
+    }
+
+    /// Needs everything, and keeps its place among all of its client's commands.
+    #[inline]
+    pub fn all() -> Self {
+        Self { scope: Scope::All, read_only: false, keys: SmallVec::new() }
+    }
+
+    /// Needs everything, but keeps its place only among its client's commands on `keys`, so the
+    /// client's other commands do not wait for it.
+    pub fn all_on(keys: impl IntoIterator<Item = Key>) -> Self {
+        Self { scope: Scope::All, ..Self::keys(keys) }
+    }
+
+    /// Promises to change nothing. Such a command of one group needs no log entry.
+    #[inline]
+    #[must_use]
+    pub fn read_only(mut self) -> Self {
+        self.read_only = true;
+        self
+    }
+
+    /// Whether the command may touch the partition of `key`.
+    #[inline]
+    pub(crate) fn covers(&self, key: Key, partitions: usize) -> bool {
+        let partition = key.partition(partitions);
+        match (self.scope, self.keys.as_slice()) {
+            (Scope::Shared, _) => false,
+            (Scope::All, _) => true,
+            (Scope::Keys, [only]) => only.partition(partitions) == partition,
+            (Scope::Keys, keys) => keys
+                .binary_search_by_key(&partition.reverse_bits(), |key| {
+                    key.partition(partitions).reverse_bits()
+                })
+                .is_ok(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keys_cover_their_partitions_and_no_other() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for partitions in [1, 2, 16, 256] {
+            for count in 0..40 {
+                let keys: Vec<Key> = (0..count).map(|_| Key(rng.u64(..))).collect();
+                let access = Access::keys(keys.iter().copied());
+                for partition in 0..partitions {
+                    let named = keys.iter().any(|key| key.partition(partitions) == partition);
+                    assert_eq!(access.covers(Key(partition as u64), partitions), named);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,76 @@
+//! What a replicated service implements, and what it is given.
+
+mod access;
+mod dependencies;
+mod standalone;
+mod state;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+pub(crate) use access::Scope;
+pub use access::{Access, Key};
+pub use dependencies::{Dependencies, Dependency};
+pub use standalone::Standalone;
+pub use state::{Abort, State};
+pub(crate) use state::{Cause, Clock, Shard, SharedRef, shards};
+
+/// A deterministic state machine whose state is one shared value and a fixed number of partitions.
+///
+/// A service knows nothing of threads. It says what each command needs ([`Service::access`]), and
+/// the runtime runs commands side by side whenever their needs allow it. Given the same state and
+/// command, [`Service::execute`] must do the same on every replica: take time and randomness from
+/// the [`State`], and never let the order of a `HashMap` show.
+pub trait Service: Send + Sync + Sized + 'static {
+    /// The `service` of the cluster file.
+    const NAME: &'static str;
+
+    /// A request, which travels in its serde encoding.
+    type Command: Serialize + DeserializeOwned + Send + 'static;
+    /// The answer to a command, the service's own errors included.
+    type Reply: Serialize + DeserializeOwned + Send + 'static;
+    /// State that every command may read, and only [`Access::all`] may change.
+    type Shared: Data + Sync;
+    /// A piece of the state that one worker owns.
+    type Partition: Data;
+
+    /// The shared value of a new cluster.
+    fn new_shared(&self) -> Self::Shared;
+
+    /// One of the `partitions` partitions of a new cluster.
+    fn new_partition(&self, partitions: usize) -> Self::Partition;
+
+    /// What `command` needs. Clients route by it and replicas enforce it.
+    fn access(&self, command: &Self::Command) -> Access;
+
+    /// Runs one command.
+    ///
+    /// # Errors
+    ///
+    /// Only passes on an [`Abort`] that `state` gave.
+    fn execute(
+        &self,
+        command: Self::Command,
+        state: &mut State<'_, Self>,
+    ) -> Result<Self::Reply, Abort>;
+
+    /// Sees up to 64 commands just before they run, so that their cache misses can overlap.
+    ///
+    /// `state` lends, for reading, every partition that the worker holds.
+    fn prefetch(&self, _commands: &[Self::Command], _state: &State<'_, Self>) {}
+
+    /// Settings that shape `access` or `execute`, as a short text. Nodes and clients whose texts
+    /// differ refuse each other.
+    fn settings(&self) -> String {
+        String::new()
+    }
+}
+
+/// A piece of replicated state.
+///
+/// The runtime freezes state by cloning it while every worker waits, so large state should be
+/// copy-on-write. Another thread then encodes the clone. Equal contents must encode equally, because
+/// replicas compare digests of the encoding.
+pub trait Data: Clone + Serialize + DeserializeOwned + Send + 'static {}
+
+impl<T: Clone + Serialize + DeserializeOwned + Send + 'static> Data for T {}

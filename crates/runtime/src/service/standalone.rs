@@ -1,0 +1,68 @@
+//! Runs a service in this thread, for its tests.
+
+use super::{Abort, Cause, Clock, Service, Shard, SharedRef, State, shards};
+use crate::groups::{Groups, PartitionMap};
+
+/// One unreplicated copy of a service, under the access rules of a cluster: a command is lent only
+/// the groups that it would have been sent to.
+pub struct Standalone<S: Service> {
+    service: S,
+    map: PartitionMap,
+    shared: S::Shared,
+    shards: Vec<Shard<S>>,
+    commands: u64,
+    widened: u64,
+}
+
+impl<S: Service> Standalone<S>
+where
+    S::Command: Clone,
+{
+    /// A new state of `partitions` partitions in `groups` groups.
+    ///
+    /// # Panics
+    ///
+    /// Unless `partitions` is a power of two, and `groups` lies between 1 and both it and 64.
+    pub fn new(service: S, groups: usize, partitions: usize) -> Self {
+        let map = PartitionMap::new(groups, partitions);
+        let (shared, shards) = (service.new_shared(), shards(&service, groups, partitions));
+        Self { service, map, shared, shards, commands: 0, widened: 0 }
+    }
+
+    /// Runs `command`. Its time is the number of commands so far.
+    ///
+    /// # Errors
+    ///
+    /// If the command used state that it did not declare.
+    pub fn execute(&mut self, command: S::Command) -> Result<S::Reply, Abort> {
+        self.commands += 1;
+        let groups = self.map.groups_of(&self.service.access(&command), 0);
+        match self.execute_in(groups, command.clone()) {
+            Err(Abort(Cause::Detour)) => {
+                self.widened += 1;
+                self.execute_in(self.map.all(), command)
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// How many commands had to run again because they called [`State::widen`].
+    pub fn widened(&self) -> u64 {
+        self.widened
+    }
+
+    fn execute_in(&mut self, groups: Groups, command: S::Command) -> Result<S::Reply, Abort> {
+        let shared = if groups == self.map.all() {
+            SharedRef::Writable(&mut self.shared)
+        } else {
+            SharedRef::Readable(&self.shared)
+        };
+        let shards = self.shards.iter_mut().enumerate();
+        let held = shards.filter(|(group, _)| groups.contains(*group)).map(|(_, shard)| shard);
+        let clock = Clock { time_us: self.commands, seed: self.commands };
+        let mut state = State::new(shared, held.collect(), Some(clock));
+        state.prefetch(&self.service, std::slice::from_ref(&command));
+        let access = self.service.access(&command);
+        state.execute(&self.service, command, access)
+    }
+}

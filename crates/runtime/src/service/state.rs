@@ -1,0 +1,196 @@
+//! The state as one command may see it.
+
+use smallvec::SmallVec;
+
+use super::{Access, Key, Scope, Service};
+
+/// The partitions of one group, indexed by partition; the others' places are empty.
+pub(crate) type Shard<S> = Vec<Option<<S as Service>::Partition>>;
+
+/// The shards of a new cluster. Partition `p` starts in group `p % groups`.
+pub(crate) fn shards<S: Service>(service: &S, groups: usize, partitions: usize) -> Vec<Shard<S>> {
+    let shard = |group| {
+        let new = |index| (index % groups == group).then(|| service.new_partition(partitions));
+        (0..partitions).map(new).collect()
+    };
+    (0..groups).map(shard).collect()
+}
+
+/// The shared value, which is writable exactly while every group is held.
+pub(crate) enum SharedRef<'a, T> {
+    Readable(&'a T),
+    Writable(&'a mut T),
+}
+
+impl<T> SharedRef<'_, T> {
+    #[inline]
+    pub(crate) fn get(&self) -> &T {
+        match self {
+            Self::Readable(shared) => shared,
+            Self::Writable(shared) => shared,
+        }
+    }
+}
+
+/// The time and randomness of a batch.
+#[derive(Clone, Copy)]
+pub(crate) struct Clock {
+    pub(crate) time_us: u64,
+    pub(crate) seed: u64,
+}
+
+/// Ends a command early. Pass it on with `?`; the runtime knows what to do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error(transparent)]
+pub struct Abort(pub(crate) Cause);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Cause {
+    #[error("the command used state that its access does not declare")]
+    Undeclared,
+    /// Not a failure: the client sends the command again, by a way that gives it what it asked for.
+    #[error("the command needs the log, or all groups")]
+    Detour,
+}
+
+const UNDECLARED: Abort = Abort(Cause::Undeclared);
+
+/// Lends a command the state that its [`Access`] declares.
+///
+/// Asking for anything else gives an [`Abort`], the same on every replica, and the client hears that
+/// the service is at fault. Changes made before that stay.
+pub struct State<'a, S: Service> {
+    shared: SharedRef<'a, S::Shared>,
+    shards: SmallVec<[&'a mut Shard<S>; 4]>,
+    partitions: usize,
+    access: Access,
+    /// Absent while reads run outside the log.
+    clock: Option<Clock>,
+}
+
+impl<'a, S: Service> State<'a, S> {
+    pub(crate) fn new(
+        shared: SharedRef<'a, S::Shared>,
+        shards: SmallVec<[&'a mut Shard<S>; 4]>,
+        clock: Option<Clock>,
+    ) -> Self {
+        let partitions = shards[0].len();
+        Self { shared, shards, partitions, access: Access::any(), clock }
+    }
+
+    /// Lets `service` look at `commands` before they run.
+    pub(crate) fn prefetch(&mut self, service: &S, commands: &[S::Command]) {
+        self.access = Access::all().read_only();
+        service.prefetch(commands, self);
+    }
+
+    /// Whether everything that `access` declares is at hand.
+    #[inline]
+    pub(crate) fn holds(&self, access: &Access) -> bool {
+        match access.scope {
+            Scope::Shared => true,
+            Scope::Keys => access.keys.iter().all(|&key| self.find(key).is_some()),
+            Scope::All => self.holds_everything(),
+        }
+    }
+
+    /// Runs `command`, whose `access` this state [holds](Self::holds).
+    #[inline]
+    pub(crate) fn execute(
+        &mut self,
+        service: &S,
+        command: S::Command,
+        access: Access,
+    ) -> Result<S::Reply, Abort> {
+        self.access = access;
+        service.execute(command, self)
+    }
+
+    /// How many partitions the cluster has. `Key(i)` lies in partition `i`.
+    #[inline]
+    pub fn partition_count(&self) -> usize {
+        self.partitions
+    }
+
+    /// The shared value.
+    #[inline]
+    pub fn shared(&self) -> &S::Shared {
+        self.shared.get()
+    }
+
+    /// The shared value, for a command that declared everything and may write.
+    #[inline]
+    pub fn shared_mut(&mut self) -> Result<&mut S::Shared, Abort> {
+        let allowed = self.access.scope == Scope::All && !self.access.read_only;
+        match &mut self.shared {
+            SharedRef::Writable(shared) if allowed => Ok(shared),
+            _ => Err(UNDECLARED),
+        }
+    }
+
+    /// The partition of `key`.
+    #[inline]
+    pub fn partition(&self, key: Key) -> Result<&S::Partition, Abort> {
+        self.find(key).filter(|_| self.access.covers(key, self.partitions)).ok_or(UNDECLARED)
+    }
+
+    /// The partition of `key`, for a command that may write.
+    #[inline]
+    pub fn partition_mut(&mut self, key: Key) -> Result<&mut S::Partition, Abort> {
+        Ok(self.shared_and_partition_mut(key)?.1)
+    }
+
+    /// The shared value to read and the partition of `key` to write, together.
+    #[inline]
+    pub fn shared_and_partition_mut(
+        &mut self,
+        key: Key,
+    ) -> Result<(&S::Shared, &mut S::Partition), Abort> {
+        if self.access.read_only || !self.access.covers(key, self.partitions) {
+            return Err(UNDECLARED);
+        }
+        let index = key.partition(self.partitions);
+        let partition = self.shards.iter_mut().find_map(|shard| shard[index].as_mut());
+        Ok((self.shared.get(), partition.ok_or(UNDECLARED)?))
+    }
+
+    /// Turns this command's access into everything, for a rare case that its parameters do not show.
+    ///
+    /// Call it before changing anything: unless every group happens to be stopped already, it
+    /// aborts, and the command runs again from the start once they are. The command keeps its place
+    /// among its client's commands.
+    pub fn widen(&mut self) -> Result<(), Abort> {
+        if self.access.read_only {
+            return Err(UNDECLARED);
+        }
+        if !self.holds_everything() {
+            return Err(Abort(Cause::Detour));
+        }
+        self.access.scope = Scope::All;
+        Ok(())
+    }
+
+    /// Microseconds since the Unix epoch by the log, which never go back within a group. A read
+    /// outside the log aborts, and runs again in it.
+    pub fn time_us(&self) -> Result<u64, Abort> {
+        self.clock.map(|clock| clock.time_us).ok_or(Abort(Cause::Detour))
+    }
+
+    /// A random number that is the same on every replica, and no secret. A read outside the log
+    /// aborts, and runs again in it.
+    pub fn random(&mut self) -> Result<u64, Abort> {
+        let clock = self.clock.as_mut().ok_or(Abort(Cause::Detour))?;
+        clock.seed = xxhash_rust::xxh3::xxh3_64(&clock.seed.to_le_bytes());
+        Ok(clock.seed)
+    }
+
+    fn holds_everything(&self) -> bool {
+        matches!(self.shared, SharedRef::Writable(_))
+    }
+
+    #[inline]
+    fn find(&self, key: Key) -> Option<&S::Partition> {
+        let index = key.partition(self.partitions);
+        self.shards.iter().find_map(|shard| shard[index].as_ref())
+    }
+}
