@@ -5,6 +5,6 @@ mod groups;
 pub mod limits;
 mod service;
 
-pub use cluster::{Cluster, NodeConfig, Poll, Reads, Replies};
+pub use cluster::{Cluster, ClusterError, ClusterSource, NodeConfig, Poll, Reads, Replies};
 pub use psmr_transport::{Address, Io};
 pub use service::{Abort, Access, Data, Dependencies, Dependency, Key, Service, Standalone, State};

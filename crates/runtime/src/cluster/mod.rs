@@ -1,8 +1,23 @@
 //! The cluster file: which nodes there are, and what they agree on.
 
-use std::path::PathBuf;
+mod error;
+mod file;
+mod lenient;
+mod listeners;
+mod rules;
+mod source;
+#[cfg(test)]
+mod tests;
+
+use std::path::{Path, PathBuf};
 
 use psmr_transport::{Address, Io};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
+pub use error::ClusterError;
+use error::{Mistake, Place};
+pub use source::ClusterSource;
 
 /// A whole cluster, as every node and client knows it.
 #[derive(Clone, Debug)]
@@ -29,6 +44,81 @@ pub struct Cluster {
     pub nodes: Vec<NodeConfig>,
     /// Each stream's acceptors, as indexes into `nodes`: the groups' streams in order, then `all`.
     pub acceptors: Vec<Vec<usize>>,
+    /// Whether nodes may listen beyond loopback, where nothing protects their traffic.
+    pub insecure: bool,
+    /// The text that this was read from, for the service's settings and for line numbers.
+    pub source: ClusterSource,
+}
+
+/// Every setting at its default, and no nodes or acceptors yet.
+impl Default for Cluster {
+    fn default() -> Cluster {
+        Cluster {
+            name: "psmr".to_owned(),
+            service: "kv".to_owned(),
+            workers: 2,
+            partitions: 256,
+            io: Io::default(),
+            poll: Poll::default(),
+            reads: Reads::default(),
+            replies: Replies::default(),
+            log_bytes: 64 << 20,
+            nodes: Vec::new(),
+            acceptors: Vec::new(),
+            insecure: false,
+            source: ClusterSource::default(),
+        }
+    }
+}
+
+impl Cluster {
+    /// Reads and checks a cluster file. Relative paths in it start at the file's folder.
+    pub fn load(path: impl AsRef<Path>) -> Result<Cluster, ClusterError> {
+        let path = path.as_ref();
+        file::read(&ClusterSource::read(path)?, path.parent().unwrap_or(Path::new("")))
+    }
+
+    /// Checks the text of a cluster file. Relative paths in it start at `folder`.
+    pub fn parse(text: &str, folder: &Path) -> Result<Cluster, ClusterError> {
+        file::read(&ClusterSource::new(None, text), folder)
+    }
+
+    /// The table named after the service, such as `[kv]`, or the default if there is none.
+    ///
+    /// As in the rest of the file, unknown keys are refused, and letter case does not matter in
+    /// keys and in the names of variants.
+    pub fn settings<T: DeserializeOwned + Default>(&self) -> Result<T, ClusterError> {
+        file::settings(&self.source, &self.service)
+    }
+
+    /// The index in `nodes` of the node with this name.
+    pub fn node(&self, name: &str) -> Result<usize, ClusterError> {
+        self.find_node(name).map_err(|cause| self.source.error(None, &cause))
+    }
+
+    /// Fails unless the cluster runs the service with this name.
+    pub fn require_service(&self, name: &str) -> Result<(), ClusterError> {
+        if self.service.eq_ignore_ascii_case(name) {
+            return Ok(());
+        }
+        let cause = format!("the service is `{}`, but this program runs `{name}`", self.service);
+        Err(self.source.explain(&Mistake::new(Place::Top("service"), cause)))
+    }
+
+    /// Checks all that the runtime relies on. A cluster fresh from a file has passed already.
+    pub fn validate(&self) -> Result<(), ClusterError> {
+        rules::check_settings(self)
+            .and_then(|()| rules::check_nodes(self))
+            .and_then(|()| rules::check_streams(self))
+            .map_err(|mistake| self.source.explain(&mistake))
+    }
+
+    fn find_node(&self, name: &str) -> Result<usize, String> {
+        let names = || self.nodes.iter().map(|node| node.name.as_str());
+        names()
+            .position(|known| known.eq_ignore_ascii_case(name))
+            .ok_or_else(|| error::unknown("node", name, names()))
+    }
 }
 
 /// One node of a cluster.
@@ -44,9 +134,26 @@ pub struct NodeConfig {
     pub dir: PathBuf,
     /// One core for each worker. Without it, workers take the cores that the process may use in turn.
     pub cores: Option<Vec<usize>>,
+    /// The address set aside for Redis clients.
+    pub redis: Option<Address>,
+    /// The address set aside for metrics.
+    pub metrics: Option<Address>,
 }
 
 impl NodeConfig {
+    /// A replica with every option at its default.
+    pub fn new(name: &str, address: Address) -> NodeConfig {
+        NodeConfig {
+            name: name.to_owned(),
+            address,
+            replica: true,
+            dir: Path::new("data").join(name),
+            cores: None,
+            redis: None,
+            metrics: None,
+        }
+    }
+
     /// Where one of the node's workers listens.
     pub fn worker_address(&self, worker: usize) -> Address {
         self.address.with_port(self.address.port() + worker as u16)
@@ -54,7 +161,8 @@ impl NodeConfig {
 }
 
 /// What a worker does when it has nothing to do.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Poll {
     /// Sleeps on its ring; at a barrier, after a short spin.
     #[default]
@@ -64,7 +172,8 @@ pub enum Poll {
 }
 
 /// How one group's reads are ordered.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Reads {
     /// By a read index, with no log entry.
     #[default]
@@ -74,7 +183,8 @@ pub enum Reads {
 }
 
 /// Who answers a logged command.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Replies {
     /// The replica that the client names.
     #[default]

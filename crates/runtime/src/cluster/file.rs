@@ -1,0 +1,308 @@
+//! The keys of the cluster file, and how they become a [`Cluster`].
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+use psmr_transport::{Address, Io};
+use serde::de::{self, DeserializeOwned, Visitor};
+use serde::{Deserialize, Deserializer};
+use toml::Spanned;
+use toml::de::DeValue;
+
+use super::error::{ClusterError, Mistake, Place};
+use super::lenient::Lenient;
+use super::source::{ClusterSource, find};
+use super::{Cluster, NodeConfig, Poll, Reads, Replies, rules};
+
+/// The acceptors of a stream that does not name its own: the fewest that survive a crash.
+const ACCEPTORS_DEFAULT: usize = 3;
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct File {
+    name: Option<String>,
+    service: Option<String>,
+    workers: Option<usize>,
+    partitions: Option<usize>,
+    storage: Storage,
+    io: IoKeyword,
+    poll: Poll,
+    reads: Reads,
+    replies: Replies,
+    log_bytes: Option<Size>,
+    insecure: bool,
+    node: Vec<NodeTable>,
+    stream: Vec<StreamTable>,
+}
+
+#[derive(Deserialize)]
+struct NodeTable {
+    name: String,
+    address: AddressText,
+    #[serde(default)]
+    role: Role,
+    dir: Option<PathBuf>,
+    cores: Option<Vec<usize>>,
+    redis: Option<AddressText>,
+    metrics: Option<AddressText>,
+}
+
+#[derive(Deserialize)]
+struct StreamTable {
+    name: StreamName,
+    acceptors: Vec<String>,
+}
+
+#[derive(Default, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Storage {
+    #[default]
+    Memory,
+    Disk,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum IoKeyword {
+    #[default]
+    Auto,
+    Uring,
+    Epoll,
+    Xdp,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Role {
+    #[default]
+    Both,
+    Acceptor,
+    Replica,
+}
+
+pub(super) fn read(source: &ClusterSource, folder: &Path) -> Result<Cluster, ClusterError> {
+    let document = source.document()?;
+    if document.is_empty() {
+        let cause = "the file is empty; it needs a [[node]] table with a name and an address";
+        return Err(source.error(None, cause));
+    }
+    // The service's own table is left for `settings`, which is told its type.
+    let named = find(&document, "service").find_map(|name| name.get_ref().as_str());
+    let service = named.map_or(Cluster::default().service, |name| name.trim().to_owned());
+    let entries = document.into_iter().filter(|(key, value)| {
+        !(key.get_ref().eq_ignore_ascii_case(&service) && value.get_ref().is_table())
+    });
+    let file: File = deserialize(source, Spanned::new(0..0, DeValue::Table(entries.collect())))?;
+    let cluster = file.build(folder).map_err(|mistake| source.explain(&mistake))?;
+    Ok(Cluster { source: source.clone(), ..cluster })
+}
+
+pub(super) fn settings<T>(source: &ClusterSource, service: &str) -> Result<T, ClusterError>
+where
+    T: DeserializeOwned + Default,
+{
+    let document = source.document()?;
+    match find(&document, service).collect::<Vec<_>>()[..] {
+        [] => Ok(T::default()),
+        [table] => deserialize(source, table.clone()),
+        [.., last] => {
+            let cause = format!("the table [{service}] is given twice");
+            Err(source.error(Some(last.span().start), &cause))
+        }
+    }
+}
+
+fn deserialize<T>(source: &ClusterSource, value: Spanned<DeValue<'_>>) -> Result<T, ClusterError>
+where
+    T: DeserializeOwned,
+{
+    let start = value.span().start;
+    T::deserialize(Lenient(value))
+        .map_err(|misfit| source.error(misfit.offset.or(Some(start)), &misfit.cause))
+}
+
+impl File {
+    fn build(&self, folder: &Path) -> Result<Cluster, Mistake> {
+        if self.storage == Storage::Disk {
+            let cause = r#"this version cannot store on disk; write storage = "memory""#;
+            return Err(Mistake::new(Place::Top("storage"), cause));
+        }
+        let default = Cluster::default();
+        let service = self.service.as_ref().map(|name| name.trim().to_ascii_lowercase());
+        let mut cluster = Cluster {
+            name: self.name.clone().unwrap_or(default.name),
+            service: service.unwrap_or(default.service),
+            workers: self.workers.unwrap_or(default.workers),
+            partitions: self.partitions.unwrap_or(default.partitions),
+            io: self.io()?,
+            poll: self.poll,
+            reads: self.reads,
+            replies: self.replies,
+            log_bytes: self.log_bytes.as_ref().map_or(default.log_bytes, |size| size.0),
+            nodes: self.node.iter().map(|node| node.build(folder)).collect(),
+            insecure: self.insecure,
+            ..default
+        };
+        // Streams can be laid out only over sound numbers of workers and nodes.
+        rules::check_settings(&cluster)?;
+        rules::check_nodes(&cluster)?;
+        cluster.acceptors = self.acceptors(&cluster)?;
+        rules::check_streams(&cluster)?;
+        Ok(cluster)
+    }
+
+    fn io(&self) -> Result<Io, Mistake> {
+        match self.io {
+            IoKeyword::Auto => Ok(Io::Auto),
+            IoKeyword::Uring => Ok(Io::Uring),
+            IoKeyword::Epoll => Ok(Io::Epoll),
+            IoKeyword::Xdp => {
+                let cause = "this version has no xdp back end; choose auto, uring or epoll";
+                Err(Mistake::new(Place::Top("io"), cause))
+            }
+        }
+    }
+
+    fn acceptors(&self, cluster: &Cluster) -> Result<Vec<Vec<usize>>, Mistake> {
+        let able: Vec<usize> =
+            (0..self.node.len()).filter(|&node| self.node[node].role != Role::Replica).collect();
+        if able.is_empty() {
+            let cause = r#"no node can be an acceptor: every one has role = "replica""#;
+            return Err(Mistake::new(Place::Node(0, "role"), cause));
+        }
+        let mut named = vec![None; cluster.workers + 1];
+        for (index, table) in self.stream.iter().enumerate() {
+            let mistake = |key, cause| Mistake::new(Place::Stream(index, key), cause);
+            let stream = table.name.index(cluster.workers).map_err(|why| mistake("name", why))?;
+            let acceptors =
+                table.resolve(cluster, &able).map_err(|why| mistake("acceptors", why))?;
+            if named[stream].replace(acceptors).is_some() {
+                return Err(mistake("name", format!("stream `{}` is given twice", table.name.0)));
+            }
+        }
+        let or_default = |(stream, named): (usize, Option<Vec<usize>>)| {
+            named.unwrap_or_else(|| default_acceptors(stream, &able))
+        };
+        Ok(named.into_iter().enumerate().map(or_default).collect())
+    }
+}
+
+/// Each stream starts one node further on, so that a large cluster shares the work.
+fn default_acceptors(stream: usize, able: &[usize]) -> Vec<usize> {
+    if able.len() <= ACCEPTORS_DEFAULT {
+        return able.to_vec();
+    }
+    able.iter().copied().cycle().skip(stream).take(ACCEPTORS_DEFAULT).collect()
+}
+
+impl NodeTable {
+    fn build(&self, folder: &Path) -> NodeConfig {
+        let default = NodeConfig::new(&self.name, self.address.0.clone());
+        NodeConfig {
+            replica: self.role != Role::Acceptor,
+            dir: folder.join(self.dir.as_ref().unwrap_or(&default.dir)),
+            cores: self.cores.clone(),
+            redis: self.redis.as_ref().map(|address| address.0.clone()),
+            metrics: self.metrics.as_ref().map(|address| address.0.clone()),
+            ..default
+        }
+    }
+}
+
+impl StreamTable {
+    fn resolve(&self, cluster: &Cluster, able: &[usize]) -> Result<Vec<usize>, String> {
+        let resolve = |name: &String| match cluster.find_node(name)? {
+            node if able.contains(&node) => Ok(node),
+            _ => Err(format!(r#"node `{name}` has role = "replica", so it cannot be an acceptor"#)),
+        };
+        let acceptors: Vec<usize> = self.acceptors.iter().map(resolve).collect::<Result<_, _>>()?;
+        rules::check_acceptors(cluster, &self.name.0, &acceptors)?;
+        Ok(acceptors)
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(try_from = "String")]
+struct AddressText(Address);
+
+impl TryFrom<String> for AddressText {
+    type Error = psmr_transport::ParseAddressError;
+
+    fn try_from(text: String) -> Result<AddressText, Self::Error> {
+        text.trim().parse().map(AddressText)
+    }
+}
+
+/// A group's number, with or without quotes, or `all`.
+struct StreamName(String);
+
+impl StreamName {
+    fn index(&self, workers: usize) -> Result<usize, String> {
+        match self.0.parse() {
+            Ok(group) if group < workers => Ok(group),
+            _ if self.0.eq_ignore_ascii_case("all") => Ok(workers),
+            _ => Err(format!(
+                "unknown stream `{}`; with workers = {workers} the streams are 0 to {} and all",
+                self.0,
+                workers - 1
+            )),
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for StreamName {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<StreamName, D::Error> {
+        deserializer.deserialize_any(NumberOrText(r#"a group's number or "all""#)).map(StreamName)
+    }
+}
+
+/// A number of bytes, such as `65536` or `"64MiB"`.
+struct Size(usize);
+
+impl Size {
+    const EXPECTED: &str = r#"a whole number of bytes, or a size such as "64MiB""#;
+
+    fn parse(text: &str) -> Option<Size> {
+        let unit = text.trim_start_matches(|letter: char| letter.is_ascii_digit());
+        let count: usize = text.strip_suffix(unit)?.parse().ok()?;
+        let unit_bytes = match unit.trim().to_ascii_lowercase().as_str() {
+            "" | "b" => 1,
+            "kb" => 1_000,
+            "mb" => 1_000_000,
+            "gb" => 1_000_000_000,
+            "kib" => 1 << 10,
+            "mib" => 1 << 20,
+            "gib" => 1 << 30,
+            _ => return None,
+        };
+        count.checked_mul(unit_bytes).map(Size)
+    }
+}
+
+impl<'de> Deserialize<'de> for Size {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Size, D::Error> {
+        let text = deserializer.deserialize_any(NumberOrText(Size::EXPECTED))?;
+        Size::parse(&text).ok_or_else(|| {
+            de::Error::custom(format!("expected {}, found `{text}`", Size::EXPECTED))
+        })
+    }
+}
+
+/// Takes an integer or a string, as text. It holds the description of what is expected.
+struct NumberOrText(&'static str);
+
+impl Visitor<'_> for NumberOrText {
+    type Value = String;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(self.0)
+    }
+
+    fn visit_i64<E: de::Error>(self, number: i64) -> Result<String, E> {
+        Ok(number.to_string())
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<String, E> {
+        Ok(text.trim().to_owned())
+    }
+}

@@ -1,0 +1,137 @@
+//! The rules for addresses: each can be listened on and reached, and no two collide.
+//!
+//! Host names are not looked up here: a client must be able to read the file while one of them is
+//! unknown. A node checks its own name when it starts.
+
+use std::fmt;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use psmr_transport::Address;
+
+use super::error::{Mistake, Place};
+use super::{Cluster, NodeConfig};
+
+pub(super) fn check(cluster: &Cluster) -> Result<(), Mistake> {
+    let mut earlier: Vec<Listener<'_>> = Vec::new();
+    for (index, node) in cluster.nodes.iter().enumerate() {
+        for listener in listeners(node, cluster.workers) {
+            let mistake = |cause| Mistake::new(Place::Node(index, listener.key), cause);
+            listener.check(cluster.insecure).map_err(mistake)?;
+            if let Some(other) = earlier.iter().find(|other| other.overlaps(&listener)) {
+                return Err(mistake(format!("ports overlap: {listener}, and {other}")));
+            }
+            earlier.push(listener);
+        }
+    }
+    Ok(())
+}
+
+/// Whether the addresses show that two nodes run on one machine.
+pub(super) fn same_machine(left: &NodeConfig, right: &NodeConfig) -> bool {
+    let (left, right) = (Host::of(&left.address), Host::of(&right.address));
+    left == right || (left.is_loopback() && right.is_loopback())
+}
+
+fn listeners(node: &NodeConfig, workers: usize) -> impl Iterator<Item = Listener<'_>> {
+    [
+        ("address", Some(&node.address), workers),
+        ("redis", node.redis.as_ref(), 1),
+        ("metrics", node.metrics.as_ref(), 1),
+    ]
+    .into_iter()
+    .filter_map(move |(key, address, ports)| Some(Listener { node, key, address: address?, ports }))
+}
+
+/// A run of ports that a node listens on.
+struct Listener<'a> {
+    node: &'a NodeConfig,
+    key: &'static str,
+    address: &'a Address,
+    ports: usize,
+}
+
+impl Listener<'_> {
+    fn first_port(&self) -> usize {
+        self.address.port().into()
+    }
+
+    fn last_port(&self) -> usize {
+        self.first_port() + self.ports - 1
+    }
+
+    fn check(&self, insecure: bool) -> Result<(), String> {
+        let address = self.address;
+        if self.first_port() == 0 {
+            return Err(format!("`{address}` has port 0, but others must know where to connect"));
+        }
+        if self.last_port() > u16::MAX.into() {
+            return Err(format!("{self}, but the highest port is {}", u16::MAX));
+        }
+        match Host::of(address) {
+            Host::Ip(ip) if ip.is_unspecified() && self.key == "address" => Err(format!(
+                "`{address}` is a wildcard address; give the one that other nodes connect to"
+            )),
+            Host::Ip(ip) if ip.is_multicast() || ip == Ipv4Addr::BROADCAST => {
+                Err(format!("`{address}` is not the address of one host"))
+            }
+            Host::Ip(ip) if !ip.is_loopback() && !insecure => Err(format!(
+                "`{address}` is beyond loopback, and traffic is neither encrypted nor \
+                 authenticated; on a network that you trust, put `insecure = true` at the top"
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    fn overlaps(&self, other: &Listener<'_>) -> bool {
+        self.first_port() <= other.last_port()
+            && other.first_port() <= self.last_port()
+            && same_machine(self.node, other.node)
+            && Host::of(self.address).overlaps(Host::of(other.address))
+    }
+}
+
+impl fmt::Display for Listener<'_> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "node `{}` listens on {}", self.node.name, self.address)?;
+        match (self.key, self.ports) {
+            ("address", 1) => Ok(()),
+            ("address", _) => write!(formatter, " to {} (a port per worker)", self.last_port()),
+            (key, _) => write!(formatter, " for {key}"),
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Host<'a> {
+    Ip(IpAddr),
+    /// Either of 127.0.0.1 and ::1, as the resolver sees fit.
+    Localhost,
+    Name(&'a str),
+}
+
+impl<'a> Host<'a> {
+    fn of(address: &'a Address) -> Host<'a> {
+        match address.host().trim_end_matches('.') {
+            "localhost" => Host::Localhost,
+            host => host.parse().map_or(Host::Name(host), |ip: IpAddr| Host::Ip(ip.to_canonical())),
+        }
+    }
+
+    fn is_loopback(self) -> bool {
+        match self {
+            Host::Ip(ip) => ip.is_loopback(),
+            Host::Localhost => true,
+            Host::Name(_) => false,
+        }
+    }
+
+    fn overlaps(self, other: Host<'a>) -> bool {
+        match (self, other) {
+            (Host::Ip(ip), _) | (_, Host::Ip(ip)) if ip.is_unspecified() => true,
+            (Host::Localhost, Host::Ip(ip)) | (Host::Ip(ip), Host::Localhost) => {
+                ip == Ipv4Addr::LOCALHOST || ip == Ipv6Addr::LOCALHOST
+            }
+            _ => self == other,
+        }
+    }
+}

@@ -1,0 +1,127 @@
+//! What must hold of a cluster, whether it came from a file or was built in code.
+
+use super::error::{Mistake, Place};
+use super::{Cluster, listeners};
+use crate::limits::{NODES_MAX, PARTITIONS_MAX, WORKERS_MAX};
+
+const NAME_BYTES_MAX: usize = 64;
+const LOG_BYTES_MIN: usize = 64 << 10;
+
+pub(super) fn check_settings(cluster: &Cluster) -> Result<(), Mistake> {
+    let &Cluster { workers, partitions, log_bytes, .. } = cluster;
+    let mistake = |key, cause: String| Err(Mistake::new(Place::Top(key), cause));
+    for (key, name) in [("name", &cluster.name), ("service", &cluster.service)] {
+        check_name(name).or_else(|cause| mistake(key, cause))?;
+    }
+    if !(1..=WORKERS_MAX).contains(&workers) {
+        return mistake("workers", format!("`workers` must be 1 to {WORKERS_MAX}, not {workers}"));
+    }
+    if !partitions.is_power_of_two() || !(workers..=PARTITIONS_MAX).contains(&partitions) {
+        let bounds = format!("from the number of workers ({workers}) to {PARTITIONS_MAX}");
+        let cause = format!("`partitions` must be a power of two {bounds}, not {partitions}");
+        return mistake("partitions", cause);
+    }
+    if log_bytes < LOG_BYTES_MIN {
+        let least = LOG_BYTES_MIN >> 10;
+        let cause = format!("`log_bytes` must be at least {least}KiB, not {log_bytes} bytes");
+        return mistake("log_bytes", cause);
+    }
+    Ok(())
+}
+
+pub(super) fn check_nodes(cluster: &Cluster) -> Result<(), Mistake> {
+    if cluster.nodes.is_empty() {
+        let cause = "there is no node; add a [[node]] table with a name and an address";
+        return Err(Mistake::new(Place::Top("node"), cause));
+    }
+    if cluster.nodes.len() > NODES_MAX {
+        let cause = format!("a cluster has at most {NODES_MAX} nodes");
+        return Err(Mistake::new(Place::Node(NODES_MAX, "name"), cause));
+    }
+    (0..cluster.nodes.len()).try_for_each(|index| check_node(cluster, index))?;
+    if !cluster.nodes.iter().any(|node| node.replica) {
+        let cause = r#"there is no replica: every node has role = "acceptor""#;
+        return Err(Mistake::new(Place::Node(0, "role"), cause));
+    }
+    listeners::check(cluster)
+}
+
+fn check_node(cluster: &Cluster, index: usize) -> Result<(), Mistake> {
+    let (earlier, node) = (&cluster.nodes[..index], &cluster.nodes[index]);
+    let name = &node.name;
+    let mistake = |key, cause: String| Err(Mistake::new(Place::Node(index, key), cause));
+    check_name(name).or_else(|cause| mistake("name", cause))?;
+    if earlier.iter().any(|other| other.name.eq_ignore_ascii_case(name)) {
+        return mistake("name", format!("duplicate name: an earlier node is also called `{name}`"));
+    }
+    let same_folder =
+        earlier.iter().find(|other| other.dir == node.dir && listeners::same_machine(other, node));
+    if let Some(other) = same_folder {
+        let (other, dir) = (&other.name, node.dir.display());
+        return mistake("dir", format!("nodes `{other}` and `{name}` share the folder {dir}"));
+    }
+    match node.cores.as_ref().map(Vec::len) {
+        Some(cores) if cores != cluster.workers => {
+            let counts = format!("lists {cores} for workers = {}", cluster.workers);
+            mistake("cores", format!("`cores` needs one core per worker, but `{name}` {counts}"))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Names become folders and appear in logs and tables, so they keep to a plain alphabet.
+fn check_name(name: &str) -> Result<(), String> {
+    let plain = |letter: char| letter.is_ascii_alphanumeric() || "-_.".contains(letter);
+    if name.is_empty() || name.len() > NAME_BYTES_MAX {
+        Err(format!("a name must have 1 to {NAME_BYTES_MAX} characters"))
+    } else if name.starts_with(['-', '.']) || !name.chars().all(plain) {
+        Err(format!(
+            "`{name}` cannot be a name: use ASCII letters, digits and `_`, and after the first \
+             character also `-` and `.`"
+        ))
+    } else {
+        Ok(())
+    }
+}
+
+pub(super) fn check_streams(cluster: &Cluster) -> Result<(), Mistake> {
+    let mistake = |cause: String| Mistake::new(Place::Top("stream"), cause);
+    let (workers, streams) = (cluster.workers, cluster.acceptors.len());
+    if streams != workers + 1 {
+        let needed = format!("{workers} workers need {} streams", workers + 1);
+        return Err(mistake(format!("{needed}, but there are acceptors for {streams}")));
+    }
+    for (stream, acceptors) in cluster.acceptors.iter().enumerate() {
+        let name = if stream == workers { "all".to_owned() } else { stream.to_string() };
+        check_acceptors(cluster, &name, acceptors).map_err(mistake)?;
+    }
+    for (index, node) in cluster.nodes.iter().enumerate() {
+        if !node.replica && !cluster.acceptors.iter().any(|stream| stream.contains(&index)) {
+            let cause = format!(
+                "node `{}` is only an acceptor, but of no stream; name it in a [[stream]] table",
+                node.name
+            );
+            return Err(Mistake::new(Place::Node(index, "role"), cause));
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn check_acceptors(
+    cluster: &Cluster,
+    stream: &str,
+    acceptors: &[usize],
+) -> Result<(), String> {
+    if acceptors.is_empty() {
+        return Err(format!("stream `{stream}` has no acceptor"));
+    }
+    for (position, index) in acceptors.iter().enumerate() {
+        let Some(node) = cluster.nodes.get(*index) else {
+            return Err(format!("stream `{stream}` names node {index}, which does not exist"));
+        };
+        if acceptors[..position].contains(index) {
+            return Err(format!("stream `{stream}` names the acceptor `{}` twice", node.name));
+        }
+    }
+    Ok(())
+}

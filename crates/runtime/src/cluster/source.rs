@@ -1,0 +1,115 @@
+//! The text of a cluster file, however it was saved, and the lines that its keys are on.
+
+use std::fmt;
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use super::error::{ClusterError, Mistake, Place};
+
+const FILE_BYTES_MAX: usize = 1 << 20;
+
+/// Where a [`Cluster`](super::Cluster) was read from. One that is built in code has the default.
+#[derive(Clone, Default)]
+pub struct ClusterSource {
+    path: Option<PathBuf>,
+    text: String,
+}
+
+impl ClusterSource {
+    pub(super) fn new(path: Option<&Path>, text: &str) -> ClusterSource {
+        let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
+        ClusterSource { path: path.map(Path::to_owned), text }
+    }
+
+    pub(super) fn read(path: &Path) -> Result<ClusterSource, ClusterError> {
+        let failure = |cause: &str| ClusterError::new(Some(path), None, cause);
+        let mut bytes = Vec::new();
+        File::open(path)
+            .and_then(|file| file.take(FILE_BYTES_MAX as u64 + 1).read_to_end(&mut bytes))
+            .map_err(|error| failure(&format!("cannot read the cluster file: {error}")))?;
+        if bytes.len() > FILE_BYTES_MAX {
+            return Err(failure("this is over 1 MiB, too large for a cluster file"));
+        }
+        Ok(ClusterSource::new(Some(path), &decode(&bytes)))
+    }
+
+    /// The parsed text, with the position of every key and value.
+    pub(super) fn document(&self) -> Result<DeTable<'_>, ClusterError> {
+        if let Some(offset) = self.text.find('\0') {
+            return Err(self.error(Some(offset), "this is binary data, not UTF-8 or UTF-16 text"));
+        }
+        DeTable::parse(&self.text).map(Spanned::into_inner).map_err(|error| {
+            let offset = error.span().map(|span| span.start);
+            let quote = offset.map_or(String::new(), |offset| self.quote(offset));
+            self.error(offset, &format!("not valid TOML: {}{quote}", error.message()))
+        })
+    }
+
+    /// An error on the line that holds the byte at `offset`.
+    pub(super) fn error(&self, offset: Option<usize>, cause: &str) -> ClusterError {
+        let line = offset.map(|offset| self.lines_before(offset) + 1);
+        ClusterError::new(self.path.as_deref(), line, cause)
+    }
+
+    /// An error on the line of the key that is to blame.
+    pub(super) fn explain(&self, mistake: &Mistake) -> ClusterError {
+        self.error(self.locate(mistake.place), &mistake.cause)
+    }
+
+    /// The offset of a key, or that of its table if the key was left at its default.
+    fn locate(&self, place: Place) -> Option<usize> {
+        let document = self.document().ok()?;
+        let (array, index, key) = match place {
+            Place::Top(key) => return Some(find(&document, key).next()?.span().start),
+            Place::Node(index, key) => ("node", index, key),
+            Place::Stream(index, key) => ("stream", index, key),
+        };
+        let lists = find(&document, array).filter_map(|list| list.get_ref().as_array());
+        let mut tables: Vec<_> = lists.flatten().collect();
+        tables.sort_by_key(|table| table.span().start);
+        let table = *tables.get(index)?;
+        Some(find(table.get_ref().as_table()?, key).next().unwrap_or(table).span().start)
+    }
+
+    fn lines_before(&self, offset: usize) -> usize {
+        self.text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
+    }
+
+    fn quote(&self, offset: usize) -> String {
+        match self.text.lines().nth(self.lines_before(offset)).map(str::trim) {
+            None | Some("") => String::new(),
+            Some(line) => format!(" (in `{}`)", line.chars().take(80).collect::<String>()),
+        }
+    }
+}
+
+impl fmt::Debug for ClusterSource {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("ClusterSource").field("path", &self.path).finish_non_exhaustive()
+    }
+}
+
+/// The values of `key`, in any letter case.
+pub(super) fn find<'a, 'i>(
+    table: &'a DeTable<'i>,
+    key: &'a str,
+) -> impl Iterator<Item = &'a Spanned<DeValue<'i>>> {
+    table.iter().filter(|(name, _)| name.get_ref().eq_ignore_ascii_case(key)).map(|entry| entry.1)
+}
+
+/// Decodes UTF-8 or UTF-16. What is neither becomes U+FFFD, which does no harm in a comment and is
+/// refused in a value.
+fn decode(bytes: &[u8]) -> String {
+    // TOML starts with an ASCII character, so UTF-16 shows even without its byte-order mark.
+    let unit = match bytes {
+        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => u16::from_le_bytes,
+        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => u16::from_be_bytes,
+        _ => return String::from_utf8_lossy(bytes).into_owned(),
+    };
+    let units: Vec<u16> = bytes.as_chunks().0.iter().copied().map(unit).collect();
+    String::from_utf16_lossy(&units)
+}
