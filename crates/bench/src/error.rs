@@ -1,0 +1,75 @@
+//! What can keep a local cluster or a measurement from happening.
+
+use std::fmt::Display;
+use std::io;
+use std::process::ExitStatus;
+
+use psmr_runtime::ClusterError;
+
+/// Why a local cluster or a measurement failed. Each message includes its cause.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The options are wrong.
+    #[error("{0}")]
+    Invalid(String),
+    /// The cluster file is wrong, or lacks the node that was named.
+    #[error(transparent)]
+    ClusterFile(#[from] ClusterError),
+    /// A node exited before its cluster was ready.
+    #[error("node {name} stopped ({status}){}", after_colon(last_words))]
+    NodeExited {
+        /// The node's name.
+        name: String,
+        /// How it ended.
+        status: ExitStatus,
+        /// The end of its log. Empty if its standard error was inherited, and so has been seen.
+        last_words: String,
+    },
+    /// The cluster does not serve commands.
+    #[error("{0}")]
+    Unavailable(String),
+    /// One of Redis's programs is not on the `PATH`.
+    #[error(
+        "{0} is not installed: the comparison needs Redis (on Debian, the redis-server package)"
+    )]
+    RedisMissing(&'static str),
+    /// Redis could not be measured.
+    #[error("cannot measure Redis: {0}")]
+    Redis(String),
+    /// The operating system refused.
+    #[error("cannot {action}: {cause}")]
+    System {
+        /// What was tried.
+        action: String,
+        /// What the system said.
+        cause: io::Error,
+    },
+}
+
+fn after_colon(text: &str) -> String {
+    if text.is_empty() { String::new() } else { format!(": {text}") }
+}
+
+/// Says what was being tried when the operating system refused.
+pub(crate) trait Context<T> {
+    fn trying_to(self, action: impl Display) -> Result<T, Error>;
+}
+
+impl<T, E: Into<io::Error>> Context<T> for Result<T, E> {
+    fn trying_to(self, action: impl Display) -> Result<T, Error> {
+        self.map_err(|cause| Error::System { action: action.to_string(), cause: cause.into() })
+    }
+}
+
+/// Refuses a number that a user gave, unless it lies between `least` and `most`.
+pub(crate) fn check_range<T: PartialOrd + Display>(
+    name: &str,
+    value: T,
+    least: T,
+    most: T,
+) -> Result<(), Error> {
+    if least <= value && value <= most {
+        return Ok(());
+    }
+    Err(Error::Invalid(format!("{name} must be between {least} and {most}, not {value}")))
+}

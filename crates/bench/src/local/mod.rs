@@ -1,0 +1,211 @@
+//! A cluster whose nodes are child processes of this one.
+//!
+//! ```no_run
+//! use std::time::Duration;
+//!
+//! use psmr_bench::local::{LocalCluster, LocalOptions};
+//!
+//! let mut local = LocalCluster::start(&LocalOptions::new("psmr", "cluster"))?;
+//! local.wait_ready(Duration::from_secs(10))?;
+//! local.kill("b")?;
+//! # Ok::<(), psmr_bench::Error>(())
+//! ```
+
+mod options;
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::{Command, ExitStatus, Stdio};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::Signal;
+use psmr_runtime::{Cluster, admin};
+
+pub use self::options::{LocalOptions, Logs, Role};
+use crate::error::{Context, Error};
+use crate::ports::PortBlock;
+use crate::process::Process;
+
+/// Short, because a child that exits goes unnoticed while the others are asked.
+const STATUS_TIMEOUT: Duration = Duration::from_millis(500);
+
+const RETRY_PAUSE: Duration = Duration::from_millis(20);
+
+/// How much of its log a node that has stopped is quoted with.
+const LAST_LINES: usize = 10;
+
+/// Nodes that die when this value is dropped, or when this process ends in any way.
+#[derive(Debug)]
+pub struct LocalCluster {
+    binary: PathBuf,
+    config: PathBuf,
+    logs: Logs,
+    cluster: Cluster,
+    /// One for each of `cluster.nodes`; `None` once it was killed or its exit was reported.
+    processes: Vec<Option<Process>>,
+    /// Declared after `processes`, so that the ports are held until the nodes are gone.
+    ports: Vec<PortBlock>,
+}
+
+/// A node that ended without being told to.
+#[derive(Clone, Debug)]
+pub struct Exit {
+    /// The node's name.
+    pub name: String,
+    /// How it ended.
+    pub status: ExitStatus,
+}
+
+impl LocalCluster {
+    /// Writes `cluster.toml` and starts its nodes, without waiting for them.
+    pub fn start(options: &LocalOptions) -> Result<LocalCluster, Error> {
+        options.check()?;
+        let (ports, blocks) = options.ports()?;
+        let config = options.dir.join("cluster.toml");
+        fs::create_dir_all(&options.dir)
+            .and_then(|()| fs::write(&config, options.cluster_file(&ports)))
+            .trying_to(format_args!("write {}", config.display()))?;
+
+        let mut local = LocalCluster::start_from_file(&options.binary, &config, options.logs)?;
+        local.ports = blocks;
+        Ok(local)
+    }
+
+    /// Starts every node of the cluster file `config` with the `psmr` program at `binary`, without
+    /// waiting for them.
+    pub fn start_from_file(
+        binary: &Path,
+        config: &Path,
+        logs: Logs,
+    ) -> Result<LocalCluster, Error> {
+        let mut local = LocalCluster {
+            binary: binary.to_owned(),
+            config: config.to_owned(),
+            logs,
+            cluster: Cluster::load(config)?,
+            processes: Vec::new(),
+            ports: Vec::new(),
+        };
+        for node in &local.cluster.nodes {
+            local.processes.push(Some(local.spawn(&node.name)?));
+        }
+        Ok(local)
+    }
+
+    /// The path of the cluster file.
+    pub fn config(&self) -> &Path {
+        &self.config
+    }
+
+    /// What the cluster file says.
+    pub fn cluster(&self) -> &Cluster {
+        &self.cluster
+    }
+
+    /// Waits until every node is voting and every stream has a coordinator.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::NodeExited`] as soon as a node exits, and [`Error::Unavailable`] after `timeout`.
+    pub fn wait_ready(&mut self, timeout: Duration) -> Result<(), Error> {
+        let started = Instant::now();
+        loop {
+            let status = admin::status(&self.cluster, STATUS_TIMEOUT).trying_to("ask the nodes")?;
+            if let Some(Exit { name, status }) = self.poll_exit() {
+                let log = self.log(&name);
+                let lines: Vec<_> = log.lines().collect();
+                let last_words = lines[lines.len().saturating_sub(LAST_LINES)..].join("\n");
+                return Err(Error::NodeExited { name, status, last_words });
+            }
+            if status.ready() {
+                return Ok(());
+            }
+            if started.elapsed() >= timeout {
+                let lacking = lacking(&status);
+                return Err(Error::Unavailable(format!("not ready after {timeout:?}: {lacking}")));
+            }
+            thread::sleep(RETRY_PAUSE);
+        }
+    }
+
+    /// A node that has ended by itself, or by another's hand. Each exit is reported once.
+    pub fn poll_exit(&mut self) -> Option<Exit> {
+        self.cluster.nodes.iter().zip(&mut self.processes).find_map(|(node, process)| {
+            let status = process.as_mut()?.exit_status()?;
+            *process = None;
+            Some(Exit { name: node.name.clone(), status })
+        })
+    }
+
+    /// The process id of a node, if it is running or paused.
+    pub fn pid(&mut self, name: &str) -> Option<u32> {
+        self.process(name).ok()?.as_mut()?.pid()
+    }
+
+    /// What a node has written to its log file; nothing with [`Logs::Inherit`].
+    pub fn log(&self, name: &str) -> String {
+        let bytes = self.log_path(name).and_then(|path| fs::read(path).ok()).unwrap_or_default();
+        String::from_utf8_lossy(&bytes).into_owned()
+    }
+
+    /// Ends a node with `SIGKILL`, and waits until it is gone.
+    pub fn kill(&mut self, name: &str) -> Result<(), Error> {
+        *self.process(name)? = None;
+        Ok(())
+    }
+
+    /// Starts a node anew, after killing it if it still runs.
+    pub fn restart(&mut self, name: &str) -> Result<(), Error> {
+        self.kill(name)?;
+        *self.process(name)? = Some(self.spawn(name)?);
+        Ok(())
+    }
+
+    /// Freezes a node with `SIGSTOP`. Its connections stay open.
+    pub fn pause(&mut self, name: &str) -> Result<(), Error> {
+        self.signal(name, Signal::SIGSTOP)
+    }
+
+    /// Lets a paused node go on.
+    pub fn resume(&mut self, name: &str) -> Result<(), Error> {
+        self.signal(name, Signal::SIGCONT)
+    }
+
+    fn signal(&mut self, name: &str, signal: Signal) -> Result<(), Error> {
+        let Some(process) = self.process(name)? else {
+            return Err(Error::Invalid(format!("node {name} is not running")));
+        };
+        process.signal(signal).trying_to(format_args!("send {signal} to node {name}"))
+    }
+
+    fn process(&mut self, name: &str) -> Result<&mut Option<Process>, Error> {
+        Ok(&mut self.processes[self.cluster.node(name)?])
+    }
+
+    fn log_path(&self, name: &str) -> Option<PathBuf> {
+        (self.logs == Logs::Files).then(|| self.config.with_file_name(format!("{name}.log")))
+    }
+
+    fn spawn(&self, name: &str) -> Result<Process, Error> {
+        let mut command = Command::new(&self.binary);
+        command.args(["node", "--config"]).arg(&self.config).args(["--name", name]);
+        // Standard output is kept for the parent's results.
+        command.stdin(Stdio::null()).stdout(Stdio::null());
+        if let Some(path) = self.log_path(name) {
+            let log = File::options().create(true).append(true).open(&path);
+            command.stderr(log.trying_to(format_args!("open {}", path.display()))?);
+        }
+        Process::spawn(command).trying_to(format_args!("run {}", self.binary.display()))
+    }
+}
+
+/// What keeps a cluster from being ready.
+fn lacking(status: &admin::ClusterStatus) -> String {
+    let nodes = status.nodes.iter().filter(|node| !node.voting).map(|node| {
+        format!("node {} {}", node.name, if node.up { "is not voting" } else { "does not answer" })
+    });
+    let streams = status.streams.iter().filter(|stream| stream.coordinator.is_none());
+    let streams = streams.map(|stream| format!("stream {} has no coordinator", stream.name));
+    nodes.chain(streams).collect::<Vec<_>>().join(", ")
+}

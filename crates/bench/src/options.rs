@@ -1,0 +1,269 @@
+//! What to measure, and on which cluster.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use psmr_kvstore::Layout;
+use psmr_runtime::Io;
+use psmr_runtime::limits::WINDOW_MAX;
+use serde::Serialize;
+
+use crate::error::{Error, check_range};
+
+/// A key's number fills the upper half of its eight bytes.
+const KEYS_MAX: u64 = 1 << 32;
+
+/// One byte of an inserted key names the load thread, and is never zero.
+const THREADS_MAX: usize = 255;
+
+const RATE_MAX: u64 = 1_000_000_000;
+const REPEATS_MAX: usize = 1000;
+const SECONDS_MAX: f64 = 7.0 * 24.0 * 3600.0;
+
+/// The input of [`run`](crate::run).
+#[derive(Clone, Debug)]
+pub struct RunOptions {
+    /// The cluster to measure.
+    pub target: Target,
+    /// The load to put on it.
+    pub parameters: Parameters,
+}
+
+/// The cluster to measure.
+#[derive(Clone, Debug)]
+pub enum Target {
+    /// The running cluster that this file describes. It keeps the keys that are loaded into it.
+    File(PathBuf),
+    /// Three nodes that are started for the run, in a temporary folder.
+    Local(LocalNodes),
+}
+
+/// How to start the nodes of [`Target::Local`].
+#[derive(Clone, Debug)]
+pub struct LocalNodes {
+    /// The `psmr` program.
+    pub binary: PathBuf,
+    /// Workers on each node.
+    pub workers: usize,
+    /// The transport's back end.
+    pub io: Io,
+    /// How the store lays out its trees.
+    pub layout: Layout,
+    /// More top-level lines for the cluster file, such as `reads = "ordered"`.
+    pub extra_lines: Vec<String>,
+}
+
+/// The load. Its default is the paper's: 10M keys, and 50 clients with a window of 50.
+#[derive(Clone, Debug, Serialize)]
+pub struct Parameters {
+    /// Which commands are sent.
+    pub workload: Workload,
+    /// What [`Workload::Mixed`] consists of. Other workloads ignore it.
+    pub shares: Shares,
+    /// How many keys are loaded first. Commands choose among them uniformly.
+    pub keys: u64,
+    /// Logical clients, which are spread over the threads.
+    pub clients: usize,
+    /// The most commands that each client keeps unanswered.
+    pub window: usize,
+    /// Load threads, each with one set of connections. One by default.
+    pub threads: usize,
+    /// Commands a second, from all clients together. Without it, each reply is followed at once by
+    /// the next command.
+    pub rate: Option<u64>,
+    /// How long each round is measured. Ten by default.
+    pub seconds: f64,
+    /// How long the load runs before each round's measurement. One by default.
+    pub warm_up_seconds: f64,
+    /// How long a client waits for a reply before it counts an error. Ten by default.
+    pub timeout_seconds: f64,
+    /// How many rounds there are. One by default.
+    pub repeats: usize,
+    /// Whether each round also measures one unreplicated Redis.
+    pub redis: bool,
+}
+
+impl Default for Parameters {
+    fn default() -> Parameters {
+        Parameters {
+            workload: Workload::default(),
+            shares: Shares::default(),
+            keys: 10_000_000,
+            clients: 50,
+            window: 50,
+            threads: 1,
+            rate: None,
+            seconds: 10.0,
+            warm_up_seconds: 1.0,
+            timeout_seconds: 10.0,
+            repeats: 1,
+            redis: false,
+        }
+    }
+}
+
+impl Parameters {
+    pub(crate) fn check(&self) -> Result<(), Error> {
+        check_range("keys", self.keys, 1, KEYS_MAX)?;
+        check_range("clients", self.clients, 1, WINDOW_MAX * THREADS_MAX)?;
+        check_range("window", self.window, 1, WINDOW_MAX)?;
+        check_range("threads", self.threads, 1, THREADS_MAX.min(self.clients))?;
+        check_range("clients times window, on each thread,", self.in_flight(0), 1, WINDOW_MAX)?;
+        check_range("rate", self.rate.unwrap_or(1), 1, RATE_MAX)?;
+        check_range("seconds", self.seconds, 0.01, SECONDS_MAX)?;
+        check_range("the warm-up's seconds", self.warm_up_seconds, 0.0, SECONDS_MAX)?;
+        check_range("the timeout's seconds", self.timeout_seconds, 0.001, SECONDS_MAX)?;
+        check_range("repeats", self.repeats, 1, REPEATS_MAX)?;
+        if self.redis && self.rate.is_some() {
+            return Err(Error::Invalid("Redis cannot be compared at a fixed rate".into()));
+        }
+        self.shares.check()
+    }
+
+    /// The windows of all the clients on one thread, added up. The first thread has the most.
+    pub(crate) fn in_flight(&self, thread: usize) -> usize {
+        (self.clients - thread).div_ceil(self.threads) * self.window
+    }
+
+    /// What the chosen workload consists of.
+    pub(crate) fn workload_shares(&self) -> Shares {
+        let none = Shares { read: 0, update: 0, insert_delete: 0 };
+        match self.workload {
+            Workload::Read => Shares { read: 100, ..none },
+            Workload::Update => Shares { update: 100, ..none },
+            Workload::InsertDelete => Shares { insert_delete: 100, ..none },
+            Workload::Mixed => self.shares,
+        }
+    }
+}
+
+/// Which commands are sent.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Workload {
+    /// Reads of loaded keys.
+    Read,
+    /// Updates of loaded keys.
+    #[default]
+    Update,
+    /// Inserts of new keys between the loaded ones, and deletes of those, in turn.
+    InsertDelete,
+    /// All of these, in the given [`Shares`].
+    Mixed,
+}
+
+impl FromStr for Workload {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Workload, Error> {
+        let all = [Workload::Read, Workload::Update, Workload::InsertDelete, Workload::Mixed];
+        all.into_iter().find(|workload| workload.to_string() == text).ok_or_else(|| {
+            Error::Invalid(format!(
+                "`{text}` is not a workload: choose read, update, insert-delete or mixed"
+            ))
+        })
+    }
+}
+
+impl fmt::Display for Workload {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.pad(match self {
+            Workload::Read => "read",
+            Workload::Update => "update",
+            Workload::InsertDelete => "insert-delete",
+            Workload::Mixed => "mixed",
+        })
+    }
+}
+
+/// Percentages that add up to 100. As text they are `50,40,10`, which is also the default.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+pub struct Shares {
+    /// Reads.
+    pub read: u8,
+    /// Updates.
+    pub update: u8,
+    /// Inserts and deletes together.
+    pub insert_delete: u8,
+}
+
+impl Shares {
+    fn check(self) -> Result<(), Error> {
+        match u32::from(self.read) + u32::from(self.update) + u32::from(self.insert_delete) {
+            100 => Ok(()),
+            sum => Err(Error::Invalid(format!("the shares {self} add up to {sum}, not to 100"))),
+        }
+    }
+}
+
+impl Default for Shares {
+    fn default() -> Shares {
+        Shares { read: 50, update: 40, insert_delete: 10 }
+    }
+}
+
+impl FromStr for Shares {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Shares, Error> {
+        let numbers: Result<Vec<u8>, _> = text.split(',').map(|part| part.trim().parse()).collect();
+        let Ok(&[read, update, insert_delete]) = numbers.as_deref() else {
+            return Err(Error::Invalid(format!(
+                "`{text}` is not the percentages of read, update and insert-delete, as in 50,40,10"
+            )));
+        };
+        let shares = Shares { read, update, insert_delete };
+        shares.check().map(|()| shares)
+    }
+}
+
+impl fmt::Display for Shares {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{},{},{}", self.read, self.update, self.insert_delete)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn refusal(change: fn(&mut Parameters)) -> String {
+        let mut parameters = Parameters::default();
+        change(&mut parameters);
+        parameters.check().unwrap_err().to_string()
+    }
+
+    #[test]
+    fn absurd_numbers_are_refused_by_name() {
+        Parameters::default().check().unwrap();
+        assert!(refusal(|p| p.keys = 0).starts_with("keys must"));
+        assert!(refusal(|p| p.keys = u64::MAX).starts_with("keys must"));
+        assert!(refusal(|p| p.clients = 0).starts_with("clients must"));
+        assert!(refusal(|p| p.clients = usize::MAX).starts_with("clients must"));
+        assert!(refusal(|p| p.clients = 10_000).starts_with("clients times window"));
+        assert!(refusal(|p| p.window = 0).starts_with("window must"));
+        assert!(refusal(|p| p.threads = 0).starts_with("threads must"));
+        assert!(refusal(|p| p.threads = 51).starts_with("threads must"));
+        assert!(refusal(|p| p.rate = Some(0)).starts_with("rate must"));
+        assert!(refusal(|p| p.seconds = f64::NAN).starts_with("seconds must"));
+        assert!(refusal(|p| p.warm_up_seconds = -1.0).contains("warm-up"));
+        assert!(refusal(|p| p.timeout_seconds = f64::INFINITY).contains("timeout"));
+        assert!(refusal(|p| p.repeats = 0).starts_with("repeats must"));
+        assert!(refusal(|p| p.shares.read = 255).contains("add up to 305"));
+    }
+
+    #[test]
+    fn every_client_is_on_one_thread() {
+        let parameters = Parameters { clients: 5, window: 10, threads: 3, ..Parameters::default() };
+        assert_eq!([0, 1, 2].map(|thread| parameters.in_flight(thread)), [20, 20, 10]);
+    }
+
+    #[test]
+    fn shares_are_three_percentages() {
+        assert_eq!("50, 40,10".parse::<Shares>().unwrap(), Shares::default());
+        for wrong in ["", "50,50", "50,40,10,0", "50,40,11", "-1,1,100", "300,0,0"] {
+            assert!(wrong.parse::<Shares>().is_err(), "{wrong}");
+        }
+    }
+}

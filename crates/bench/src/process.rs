@@ -1,0 +1,105 @@
+//! Child processes that never outlive their owner.
+
+use std::io;
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Command, ExitStatus};
+use std::sync::mpsc;
+use std::thread;
+
+use nix::errno::Errno;
+use nix::sys::prctl;
+use nix::sys::signal::{self, Signal};
+use nix::unistd::{self, Pid};
+
+/// A child that is killed when this value is dropped, or when this process ends in any way.
+#[derive(Debug)]
+pub(crate) struct Process {
+    child: Child,
+    /// Keeps the thread that spawned `child` alive.
+    _keeper: mpsc::Sender<()>,
+}
+
+impl Process {
+    pub(crate) fn spawn(mut command: Command) -> io::Result<Process> {
+        die_with_spawning_thread(&mut command);
+
+        // The caller's thread may end before the child should, so each child gets a thread.
+        let (deliver, spawned) = mpsc::channel();
+        let (keeper, released) = mpsc::channel();
+        thread::Builder::new().name("keeper".into()).spawn(move || {
+            if deliver.send(command.spawn()).is_ok() {
+                let _ = released.recv();
+            }
+        })?;
+        Ok(Process { child: spawned.recv().map_err(io::Error::other)??, _keeper: keeper })
+    }
+
+    /// The child's id, unless it has exited, after which the id may be another process's.
+    pub(crate) fn pid(&mut self) -> Option<u32> {
+        self.exit_status().is_none().then(|| self.child.id())
+    }
+
+    pub(crate) fn exit_status(&mut self) -> Option<ExitStatus> {
+        self.child.try_wait().ok().flatten()
+    }
+
+    pub(crate) fn signal(&mut self, signal: Signal) -> nix::Result<()> {
+        let pid = self.pid().ok_or(Errno::ESRCH)?;
+        signal::kill(Pid::from_raw(pid.cast_signed()), signal)
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        if self.child.kill().is_ok() {
+            let _ = self.child.wait();
+        }
+    }
+}
+
+#[expect(unsafe_code, reason = "only the child itself can ask for a parent-death signal")]
+fn die_with_spawning_thread(command: &mut Command) {
+    let parent = unistd::getpid();
+    let arm = move || {
+        prctl::set_pdeathsig(Signal::SIGKILL)?;
+        // No signal comes for a parent that died before it was asked for.
+        if unistd::getppid() == parent { Ok(()) } else { Err(Errno::ESRCH.into()) }
+    };
+    // SAFETY: between fork and exec, `arm` makes two system calls. It neither allocates nor locks.
+    unsafe { command.pre_exec(arm) };
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::{Read, Write};
+
+    use super::*;
+
+    /// A `cat`, with the far ends of its input and output.
+    fn cat() -> (Command, io::PipeWriter, io::PipeReader) {
+        let (stdin, input) = io::pipe().unwrap();
+        let (output, stdout) = io::pipe().unwrap();
+        let mut command = Command::new("cat");
+        command.stdin(stdin).stdout(stdout);
+        (command, input, output)
+    }
+
+    #[test]
+    fn a_child_outlives_the_thread_that_asked_for_it_but_not_its_owner() {
+        let (command, mut input, mut output) = cat();
+        let process = thread::spawn(|| Process::spawn(command)).join().unwrap().unwrap();
+        input.write_all(b"?").unwrap();
+        assert_eq!(output.read(&mut [0]).unwrap(), 1);
+
+        drop(process);
+        assert_eq!(output.read(&mut [0]).unwrap(), 0);
+    }
+
+    #[test]
+    fn the_kernel_kills_a_child_whose_keeper_is_gone() {
+        let (command, _input, mut output) = cat();
+        let mut process = Process::spawn(command).unwrap();
+        process._keeper = mpsc::channel().0;
+        assert_eq!(output.read(&mut [0]).unwrap(), 0);
+    }
+}
