@@ -1,0 +1,208 @@
+//! Inner nodes, and the splitting, merging and evening out of their children.
+
+use std::cmp::Ordering;
+
+use super::leaf::{LEAF_SLOTS, Leaf};
+use super::node::{Node, Slot, SlotKey, common_len};
+use crate::Bytes;
+use crate::cow::CowBox;
+
+const INNER_SLOTS: usize = 64;
+
+/// A subtree. All leaves are at one depth, so siblings are of one kind.
+#[derive(Clone)]
+pub(super) enum Child {
+    Leaf(CowBox<Leaf>),
+    Inner(CowBox<Inner>),
+}
+
+#[derive(Clone)]
+#[repr(C)] // See `Node`.
+pub(super) struct Inner {
+    /// The keys below every separator.
+    first: Child,
+    pub(super) branches: Branches,
+}
+
+type Branches = Node<Branch, INNER_SLOTS>;
+
+/// A child with the keys from `separator` up to the next separator.
+#[derive(Clone)]
+pub(super) struct Branch {
+    separator: Bytes,
+    child: Child,
+}
+
+impl Slot for Branch {
+    #[inline]
+    fn key(&self) -> SlotKey<'_> {
+        SlotKey::Whole(&self.separator)
+    }
+
+    fn refit(&mut self, _key: &[u8], _fits: bool) {}
+}
+
+impl Default for Child {
+    fn default() -> Self {
+        Self::Leaf(CowBox::default())
+    }
+}
+
+impl Child {
+    #[inline]
+    pub(super) fn len(&self) -> usize {
+        match self {
+            Self::Leaf(leaf) => leaf.len(),
+            Self::Inner(inner) => inner.branches.len(),
+        }
+    }
+
+    #[inline]
+    fn capacity(&self) -> usize {
+        match self {
+            Self::Leaf(_) => LEAF_SLOTS,
+            Self::Inner(_) => INNER_SLOTS,
+        }
+    }
+
+    #[inline]
+    pub(super) fn is_full(&self) -> bool {
+        self.len() == self.capacity()
+    }
+
+    #[inline]
+    pub(super) fn is_sparse(&self) -> bool {
+        self.len() < self.capacity() / 3
+    }
+
+    /// Whether it has enough room to be worth evening out with a full neighbour.
+    fn is_roomy(&self) -> bool {
+        self.len() <= self.capacity() - self.capacity() / 8
+    }
+
+    /// Moves the upper half into a new right neighbour.
+    fn split(&mut self) -> Branch {
+        let keep = self.len() / 2;
+        match self {
+            Self::Leaf(left) => {
+                let mut right = CowBox::<Leaf>::default();
+                left.make_mut().share(right.make_mut(), keep);
+                Branch { separator: separator(left, &right), child: Self::Leaf(right) }
+            }
+            Self::Inner(left) => {
+                let mut branches = Branches::default();
+                left.make_mut().branches.share(&mut branches, keep);
+                let Branch { separator, child: first } = branches.remove(0);
+                Branch { separator, child: Self::Inner(CowBox::new(Inner { first, branches })) }
+            }
+        }
+    }
+
+    /// Evens this child out with its right neighbour, and returns that unless the two merged.
+    fn balance(&mut self, mut right: Branch) -> Option<Branch> {
+        let total = self.len() + right.child.len();
+        // A merged node keeps some room, or the next insert could split it again.
+        let merge = total <= self.capacity() * 3 / 4;
+        let keep = if merge { total } else { total / 2 };
+        right.separator = match (self, &mut right.child) {
+            (Self::Leaf(left), Self::Leaf(leaf)) => {
+                left.make_mut().share(leaf.make_mut(), keep);
+                (!merge).then(|| separator(left, leaf))?
+            }
+            (Self::Inner(left), Self::Inner(inner)) => {
+                let (left, inner) = (&mut left.make_mut().branches, inner.make_mut());
+                // The parent's separator comes down between the two, into whichever has room.
+                let middle = Branch { separator: right.separator, child: inner.first.clone() };
+                match left.len().cmp(&inner.branches.len()) {
+                    Ordering::Less => insert_branch(left, left.len(), middle),
+                    _ => insert_branch(&mut inner.branches, 0, middle),
+                }
+                left.share(&mut inner.branches, keep + usize::from(merge));
+                let middle = (!merge).then(|| inner.branches.remove(0))?;
+                inner.first = middle.child;
+                middle.separator
+            }
+            _ => unreachable!("siblings are of one kind"),
+        };
+        Some(right)
+    }
+}
+
+impl Inner {
+    /// See [`Node::SEARCHED_BYTES`].
+    pub(super) const SEARCHED_BYTES: usize = size_of::<Child>() + Branches::SEARCHED_BYTES;
+
+    /// A new root over the halves of a full one.
+    pub(super) fn above(mut first: Child) -> Self {
+        let mut branches = Branches::default();
+        insert_branch(&mut branches, 0, first.split());
+        Self { first, branches }
+    }
+
+    /// The index of the child in which `key` belongs.
+    #[inline(always)]
+    pub(super) fn route(&self, key: &[u8]) -> usize {
+        self.branches.search(key).map_or_else(|index| index, |index| index + 1)
+    }
+
+    /// The child in which `key` most likely belongs: see [`Node::guess`].
+    #[inline(always)]
+    pub(super) fn guess(&self, key: &[u8]) -> &Child {
+        let index = self.branches.guess(key).map_or_else(|index| index, |index| index + 1);
+        self.child(index.min(self.branches.len()))
+    }
+
+    #[inline(always)]
+    pub(super) fn child(&self, index: usize) -> &Child {
+        match index.checked_sub(1) {
+            None => &self.first,
+            Some(index) => &self.branches.slots()[index].child,
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn child_mut(&mut self, index: usize) -> &mut Child {
+        match index.checked_sub(1) {
+            None => &mut self.first,
+            Some(index) => &mut self.branches.slot_mut(index).child,
+        }
+    }
+
+    /// Makes room in the full child at `index`.
+    ///
+    /// Splitting alone would leave nodes half empty after a load in key order, ascending or
+    /// descending, by one client or many. Filling a neighbour first keeps them dense in any order.
+    pub(super) fn relieve(&mut self, index: usize) {
+        if index > 0 && self.child(index - 1).is_roomy() {
+            self.balance(index - 1);
+        } else if index < self.branches.len() && self.child(index + 1).is_roomy() {
+            self.balance(index);
+        } else {
+            let right = self.child_mut(index).split();
+            insert_branch(&mut self.branches, index, right);
+        }
+    }
+
+    /// Merges the sparse child at `index` with a neighbour, or refills it from there.
+    pub(super) fn replenish(&mut self, index: usize) {
+        self.balance(index.saturating_sub(1));
+    }
+
+    /// Balances the children at `index` and `index + 1`.
+    fn balance(&mut self, index: usize) {
+        let right = self.branches.remove(index);
+        if let Some(right) = self.child_mut(index).balance(right) {
+            insert_branch(&mut self.branches, index, right);
+        }
+    }
+}
+
+fn insert_branch(branches: &mut Branches, index: usize, branch: Branch) {
+    branches.insert(index, &branch.separator.clone(), |_| branch);
+}
+
+/// The shortest string that is above every key in `left`, and not above any in `right`.
+fn separator(left: &Leaf, right: &Leaf) -> Bytes {
+    let (below, above) = (left.key(left.len() - 1), right.key(0));
+    above[..=common_len(&below, &above)].into()
+}

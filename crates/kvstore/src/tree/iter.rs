@@ -1,0 +1,64 @@
+//! Iteration in key order.
+
+use super::inner::{Child, Inner};
+use super::leaf::Leaf;
+use crate::Bytes;
+
+/// Leaves are not linked to their neighbours, since copying one would then copy them all. So an
+/// iterator remembers its way down.
+pub(super) struct Iter<'a> {
+    /// The inner nodes above `leaf`, each with the index of the child that leads to it.
+    path: Vec<(&'a Inner, usize)>,
+    leaf: &'a Leaf,
+    index: usize,
+}
+
+impl<'a> Iter<'a> {
+    pub(super) fn new(root: &'a Child, from: &[u8]) -> Self {
+        let mut path = Vec::new();
+        let leaf = descend(&mut path, root, |inner| inner.route(from));
+        let (Ok(index) | Err(index)) = leaf.search(from);
+        Self { path, leaf, index }
+    }
+
+    fn next_leaf(&mut self) -> Option<&'a Leaf> {
+        loop {
+            let (inner, index) = self.path.pop()?;
+            if index < inner.branches.len() {
+                self.path.push((inner, index + 1));
+                return Some(descend(&mut self.path, inner.child(index + 1), |_| 0));
+            }
+        }
+    }
+}
+
+impl Iterator for Iter<'_> {
+    type Item = (Bytes, Bytes);
+
+    fn next(&mut self) -> Option<Self::Item> {
+        if self.index == self.leaf.len() {
+            self.leaf = self.next_leaf()?;
+            self.index = 0;
+        }
+        let entry = (self.leaf.key(self.index), self.leaf.slots()[self.index].value());
+        self.index += 1;
+        Some(entry)
+    }
+}
+
+fn descend<'a>(
+    path: &mut Vec<(&'a Inner, usize)>,
+    mut child: &'a Child,
+    choose: impl Fn(&Inner) -> usize,
+) -> &'a Leaf {
+    loop {
+        match child {
+            Child::Leaf(leaf) => return leaf,
+            Child::Inner(inner) => {
+                let index = choose(inner);
+                path.push((inner, index));
+                child = inner.child(index);
+            }
+        }
+    }
+}

@@ -1,0 +1,119 @@
+//! Leaves, and the entries in them.
+
+use super::node::{Node, Slot, SlotKey};
+use crate::Bytes;
+use crate::cow::CowBox;
+
+pub(super) const LEAF_SLOTS: usize = 32;
+
+/// What is left of two words after the tag and the lengths.
+const INLINE_VALUE_MAX: usize = 12;
+
+pub(super) type Leaf = Node<Entry, LEAF_SLOTS>;
+
+/// A key and its value, in two words. Whatever else an entry may carry goes behind a pointer, in
+/// a variant of its own, and so costs other entries nothing.
+#[derive(Clone)]
+pub(super) enum Entry {
+    /// A short value whose key fits in the leaf's prefix and head.
+    Inline {
+        key_len: u16,
+        value_len: u8,
+        value: [u8; INLINE_VALUE_MAX],
+    },
+    Boxed(CowBox<Record>),
+}
+
+const _: () = assert!(size_of::<Entry>() == 16);
+
+#[derive(Clone)]
+pub(super) struct Record {
+    pub(super) key: Bytes,
+    pub(super) value: Bytes,
+}
+
+impl Entry {
+    pub(super) fn new(key: &[u8], fits: bool, value: &Bytes) -> Self {
+        Self::inline(key, fits, value).unwrap_or_else(|| {
+            Self::Boxed(CowBox::new(Record { key: key.into(), value: value.clone() }))
+        })
+    }
+
+    #[inline]
+    fn inline(key: &[u8], fits: bool, value: &[u8]) -> Option<Self> {
+        if !fits || value.len() > INLINE_VALUE_MAX {
+            return None;
+        }
+        let mut padded = [0; INLINE_VALUE_MAX];
+        padded[..value.len()].copy_from_slice(value);
+        let key_len = key.len().try_into().ok()?;
+        Some(Self::Inline { key_len, value_len: value.len() as u8, value: padded })
+    }
+
+    #[inline]
+    pub(super) fn value(&self) -> Bytes {
+        match self {
+            Self::Inline { value_len, value, .. } => Bytes::from_padded(value, *value_len),
+            Self::Boxed(record) => record.value.clone(),
+        }
+    }
+}
+
+impl Slot for Entry {
+    #[inline]
+    fn key(&self) -> SlotKey<'_> {
+        match self {
+            Self::Inline { key_len, .. } => SlotKey::Length(usize::from(*key_len)),
+            Self::Boxed(record) => SlotKey::Whole(&record.key),
+        }
+    }
+
+    fn refit(&mut self, key: &[u8], fits: bool) {
+        match self {
+            Self::Inline { .. } if fits => {}
+            Self::Inline { .. } => *self = Self::new(key, fits, &self.value()),
+            Self::Boxed(record) => {
+                if let Some(inline) = Self::inline(key, fits, &record.value) {
+                    *self = inline;
+                }
+            }
+        }
+    }
+}
+
+/// A value that has been found, so that it can be measured and replaced in one descent.
+pub(crate) struct ValueMut<'a> {
+    entry: &'a mut Entry,
+    key: &'a [u8],
+    fits: bool,
+}
+
+impl<'a> ValueMut<'a> {
+    /// The value at `index` in `leaf`, whose key is `key`.
+    #[inline]
+    pub(super) fn new(leaf: &'a mut Leaf, index: usize, key: &'a [u8]) -> Self {
+        Self { fits: leaf.fits(key), entry: leaf.slot_mut(index), key }
+    }
+
+    #[inline]
+    pub(crate) fn len(&self) -> usize {
+        match &*self.entry {
+            Entry::Inline { value_len, .. } => usize::from(*value_len),
+            Entry::Boxed(record) => record.value.len(),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn set(self, new: &Bytes) {
+        match (&mut *self.entry, new.as_array::<8>()) {
+            (Entry::Inline { value_len, value, .. }, Some(word)) => {
+                *value_len = 8;
+                value[..8].copy_from_slice(word);
+            }
+            (Entry::Boxed(record), _) if !self.fits || new.len() > INLINE_VALUE_MAX => {
+                record.make_mut().value = new.clone();
+            }
+            _ => *self.entry = Entry::new(self.key, self.fits, new),
+        }
+    }
+}

@@ -1,0 +1,283 @@
+//! The sorted array that both leaves and inner nodes are made of.
+//!
+//! A node stores the prefix that its keys share once. The next eight bytes of each key, padded
+//! with zeros, are its *head*: a big-endian integer, so heads sort as their keys do. A search
+//! compares heads, and looks at a slot only where they tie. A key *fits* if it ends within its
+//! head, and then its slot need not hold it.
+
+use std::cmp::Ordering;
+use std::hint::select_unpredictable;
+use std::mem::offset_of;
+
+use arrayvec::ArrayVec;
+
+use crate::Bytes;
+
+const HEAD_BYTES: usize = size_of::<u64>();
+
+/// The head of a vacant slot, which lets a search ignore the node's length.
+const VACANT: u64 = u64::MAX;
+
+/// What a node keeps beside each head.
+pub(super) trait Slot: Clone {
+    fn key(&self) -> SlotKey<'_>;
+
+    /// Tells the slot, whose key is `key`, whether that fits under the node's new prefix.
+    fn refit(&mut self, key: &[u8], fits: bool);
+}
+
+/// What a slot knows of its key.
+pub(super) enum SlotKey<'a> {
+    /// The length of a key that fits.
+    Length(usize),
+    Whole(&'a Bytes),
+}
+
+/// Slots in the order of their keys. `N` is a power of two.
+///
+/// A node that fills up is relieved before the tree is used again, so a search always meets a
+/// vacant last head.
+#[derive(Clone)]
+#[repr(C)] // What a search reads comes first, in adjacent cache lines.
+pub(super) struct Node<T, const N: usize> {
+    prefix: Bytes,
+    heads: [u64; N],
+    slots: ArrayVec<T, N>,
+}
+
+impl<T, const N: usize> Default for Node<T, N> {
+    fn default() -> Self {
+        Self { prefix: Bytes::default(), heads: [VACANT; N], slots: ArrayVec::new() }
+    }
+}
+
+impl<T: Slot, const N: usize> Node<T, N> {
+    /// The prefix, the heads, and the length that `slots` begins with.
+    pub(super) const SEARCHED_BYTES: usize = offset_of!(Self, slots) + size_of::<u32>();
+
+    #[inline]
+    pub(super) fn slots(&self) -> &[T] {
+        &self.slots
+    }
+
+    /// The caller must leave the slot's key as it is.
+    #[inline]
+    pub(super) fn slot_mut(&mut self, index: usize) -> &mut T {
+        &mut self.slots[index]
+    }
+
+    #[inline]
+    pub(super) fn len(&self) -> usize {
+        self.slots.len()
+    }
+
+    pub(super) fn key(&self, index: usize) -> Bytes {
+        match self.slots[index].key() {
+            SlotKey::Whole(key) => key.clone(),
+            SlotKey::Length(len) => {
+                let head = self.heads[index].to_be_bytes();
+                Bytes::concat(&self.prefix, &head[..len - self.prefix.len()])
+            }
+        }
+    }
+
+    /// Whether a key that has this node's prefix ends within its head.
+    #[inline]
+    pub(super) fn fits(&self, key: &[u8]) -> bool {
+        key.len() <= self.prefix.len() + HEAD_BYTES
+    }
+
+    /// The index of `key`, or else the index at which it belongs.
+    #[inline(always)]
+    pub(super) fn search(&self, key: &[u8]) -> Result<usize, usize> {
+        let prefix = &*self.prefix;
+        if !prefix.is_empty() && !key.starts_with(prefix) {
+            return Err(if key < prefix { 0 } else { self.len() });
+        }
+        let head = head(key, prefix.len());
+        let index = self.heads_below(head);
+        if self.heads[index] != head || index == self.len() {
+            return Err(index);
+        }
+        match self.break_tie(index, key) {
+            Ordering::Equal => Ok(index),
+            Ordering::Greater => Err(index),
+            Ordering::Less => self.search_ties(index + 1, head, key),
+        }
+    }
+
+    /// Like [`Self::search`], but trusts the prefix and a head that only one key has, so as not
+    /// to wait for more memory. It is right for a key that is present, and good for prefetching.
+    #[inline(always)]
+    pub(super) fn guess(&self, key: &[u8]) -> Result<usize, usize> {
+        self.prefix.prefetch();
+        let head = head(key, self.prefix.len());
+        let index = self.heads_below(head);
+        if self.heads[index] != head {
+            Err(index)
+        } else if self.heads.get(index + 1) == Some(&head) {
+            self.search_ties(index, head, key)
+        } else {
+            Ok(index)
+        }
+    }
+
+    #[inline(always)]
+    fn heads_below(&self, head: u64) -> usize {
+        let mut index = 0;
+        for level in (0..N.ilog2()).rev() {
+            let next = index + (1 << level);
+            index = select_unpredictable(self.heads[next - 1] < head, next, index);
+        }
+        index
+    }
+
+    /// Searches the run of slots from `low` on whose heads equal `head`.
+    #[inline(never)]
+    fn search_ties(&self, mut low: usize, head: u64, key: &[u8]) -> Result<usize, usize> {
+        let mut high = self.heads[..self.len()].partition_point(|&other| other <= head);
+        while low < high {
+            let middle = low.midpoint(high);
+            match self.break_tie(middle, key) {
+                Ordering::Equal => return Ok(middle),
+                Ordering::Greater => high = middle,
+                Ordering::Less => low = middle + 1,
+            }
+        }
+        Err(low)
+    }
+
+    /// Compares a slot's key with `key`, given equal prefixes and heads. If either of them fits,
+    /// the shorter is a prefix of the longer.
+    #[inline(always)]
+    fn break_tie(&self, index: usize, key: &[u8]) -> Ordering {
+        match self.slots[index].key() {
+            SlotKey::Length(len) => len.cmp(&key.len()),
+            SlotKey::Whole(own) if self.fits(own) || self.fits(key) => own.len().cmp(&key.len()),
+            SlotKey::Whole(own) => {
+                let tail = self.prefix.len() + HEAD_BYTES;
+                own[tail..].cmp(&key[tail..])
+            }
+        }
+    }
+
+    /// Inserts at `index` the slot that `make` builds, given whether `key` fits.
+    pub(super) fn insert(&mut self, index: usize, key: &[u8], make: impl FnOnce(bool) -> T) {
+        self.shorten_prefix(key);
+        let (len, fits) = (self.len(), self.fits(key));
+        self.heads.copy_within(index..len, index + 1);
+        self.heads[index] = head(key, self.prefix.len());
+        self.slots.insert(index, make(fits));
+        if !fits && (index == 0 || index == len) {
+            self.lengthen_prefix();
+        }
+    }
+
+    pub(super) fn remove(&mut self, index: usize) -> T {
+        let len = self.len();
+        self.heads.copy_within(index + 1..len, index);
+        self.heads[len - 1] = VACANT;
+        self.slots.remove(index)
+    }
+
+    /// Moves slots between this node and its right neighbour until this one has `keep` of them.
+    /// That splits a node, merges two or evens them out.
+    pub(super) fn share(&mut self, right: &mut Self, keep: usize) {
+        if right.slots.is_empty() {
+            right.prefix = self.prefix.clone();
+        }
+        self.shorten_prefix(&right.prefix);
+        right.shorten_prefix(&self.prefix);
+
+        let (left_len, right_len) = (self.len(), right.len());
+        if keep < left_len {
+            let moved = left_len - keep;
+            right.heads.copy_within(..right_len, moved);
+            right.heads[..moved].copy_from_slice(&self.heads[keep..left_len]);
+            self.heads[keep..].fill(VACANT);
+            right.slots.extend(self.slots.drain(keep..));
+            right.slots.rotate_right(moved);
+        } else {
+            let moved = keep - left_len;
+            self.heads[left_len..keep].copy_from_slice(&right.heads[..moved]);
+            right.heads.copy_within(moved..right_len, 0);
+            right.heads[right_len - moved..].fill(VACANT);
+            self.slots.extend(right.slots.drain(..moved));
+        }
+        self.lengthen_prefix();
+        right.lengthen_prefix();
+    }
+
+    /// Cuts the prefix to what it has in common with `key`.
+    fn shorten_prefix(&mut self, key: &[u8]) {
+        if !self.prefix.is_empty() && !key.starts_with(&self.prefix) {
+            self.set_prefix(&key[..common_len(&self.prefix, key)]);
+        }
+    }
+
+    /// Extends the prefix to all that the keys share, unless the first and last fit as it is.
+    /// Nodes of short keys thus have no prefix, and their searches none to compare.
+    fn lengthen_prefix(&mut self) {
+        let Some(last) = self.len().checked_sub(1) else { return };
+        let (first, last) = (self.key(0), self.key(last));
+        if self.fits(&first) && self.fits(&last) {
+            return;
+        }
+        let len = common_len(&first, &last);
+        if len > self.prefix.len() {
+            self.set_prefix(&first[..len]);
+        }
+    }
+
+    fn set_prefix(&mut self, prefix: &[u8]) {
+        let old_len = self.prefix.len();
+        let mut key = self.prefix.to_vec();
+        for (slot, slot_head) in self.slots.iter_mut().zip(&mut self.heads) {
+            key.truncate(old_len);
+            match slot.key() {
+                SlotKey::Length(len) => key.extend(&slot_head.to_be_bytes()[..len - old_len]),
+                SlotKey::Whole(whole) => key.extend(&whole[old_len..]),
+            }
+            *slot_head = head(&key, prefix.len());
+            slot.refit(&key, key.len() <= prefix.len() + HEAD_BYTES);
+        }
+        self.prefix = prefix.into();
+    }
+
+    /// Asserts the node's invariants and returns its keys.
+    #[cfg(test)]
+    pub(super) fn check(&self) -> Vec<Bytes> {
+        let keys: Vec<_> = (0..self.len()).map(|index| self.key(index)).collect();
+        assert!(keys.len() < N && keys.is_sorted_by(|a, b| a < b));
+        assert!(self.heads[keys.len()..].iter().all(|&head| head == VACANT));
+        for (index, key) in keys.iter().enumerate() {
+            assert!(key.starts_with(&self.prefix));
+            assert_eq!(self.heads[index], head(key, self.prefix.len()));
+            assert_eq!((self.search(key), self.guess(key)), (Ok(index), Ok(index)));
+        }
+        keys
+    }
+}
+
+/// The eight bytes of `key` that follow the first `skip`, padded with zeros.
+#[inline(always)]
+fn head(key: &[u8], skip: usize) -> u64 {
+    let suffix = key.get(skip..).unwrap_or_default();
+    if let Some(word) = suffix.first_chunk() {
+        return u64::from_be_bytes(*word);
+    }
+    let ending = match key.last_chunk() {
+        Some(word) => u64::from_be_bytes(*word),
+        None => suffix.iter().fold(0, |word, &byte| word << 8 | u64::from(byte)),
+    };
+    ending.unbounded_shl(8 * (HEAD_BYTES - suffix.len()) as u32)
+}
+
+/// The length of the longest prefix that `a` and `b` share.
+pub(super) fn common_len(a: &[u8], b: &[u8]) -> usize {
+    fn equal_items<T: PartialEq>(a: &[T], b: &[T]) -> usize {
+        a.iter().zip(b).take_while(|(a, b)| a == b).count()
+    }
+    let len = 8 * equal_items(a.as_chunks::<8>().0, b.as_chunks::<8>().0);
+    len + equal_items(&a[len..], &b[len..])
+}

@@ -1,0 +1,209 @@
+//! Seeded property tests against `BTreeMap`.
+
+use std::collections::BTreeMap;
+use std::thread;
+
+use fastrand::Rng;
+
+use super::*;
+
+type Model = BTreeMap<Bytes, Bytes>;
+
+/// Asserts the invariants of a subtree whose keys must lie in `low..high`, and returns its height.
+fn check_subtree(child: &Child, low: &[u8], high: Option<&[u8]>) -> usize {
+    let keys = match child {
+        Child::Leaf(leaf) => leaf.check(),
+        Child::Inner(inner) => inner.branches.check(),
+    };
+    assert!(keys.iter().all(|key| low <= &**key && high.is_none_or(|high| &**key < high)));
+    let Child::Inner(inner) = child else { return 1 };
+    assert!(!keys.is_empty());
+    let heights: Vec<_> = (0..=keys.len())
+        .map(|index| {
+            assert!(!inner.child(index).is_sparse());
+            let low = index.checked_sub(1).map_or(low, |index| &keys[index]);
+            check_subtree(inner.child(index), low, keys.get(index).map(|key| &**key).or(high))
+        })
+        .collect();
+    assert!(heights.iter().all(|&height| height == heights[0]));
+    heights[0] + 1
+}
+
+/// Asserts that the tree is well formed and equals the model, and returns its height.
+fn check(tree: &Tree, model: &Model) -> usize {
+    assert_eq!(tree.len(), model.len());
+    assert!(tree.iter().eq(model.clone()));
+    check_subtree(&tree.root, &[], None)
+}
+
+fn word(rng: &mut Rng) -> Vec<u8> {
+    rng.u64(..20_000).to_be_bytes().into()
+}
+
+/// Keys whose heads tie with each other, with padding and with vacant slots.
+fn zeros_and_ones(rng: &mut Rng) -> Vec<u8> {
+    let byte = [0, 0xff][rng.usize(..2)];
+    (0..rng.usize(..24)).map(|_| if rng.u8(..5) == 0 { !byte } else { byte }).collect()
+}
+
+fn long_prefix(rng: &mut Rng) -> Vec<u8> {
+    format!("{}{:012}", "prefix/".repeat(9), rng.u32(..20_000)).into()
+}
+
+/// Keys that differ at several places far apart.
+fn path(rng: &mut Rng) -> Vec<u8> {
+    (0..rng.usize(1..6)).flat_map(|_| format!("/directory-{}", rng.u8(..12)).into_bytes()).collect()
+}
+
+fn huge(rng: &mut Rng) -> Vec<u8> {
+    let mut key = vec![7; rng.usize(4090..=4096)];
+    key[[0, 2000, 4080, 4089][rng.usize(..4)]] = rng.u8(..);
+    key
+}
+
+fn mixed(rng: &mut Rng) -> Vec<u8> {
+    let mut key = [word, zeros_and_ones, long_prefix, path][rng.usize(..4)](rng);
+    if rng.u8(..8) == 0 {
+        key.truncate(rng.usize(..=key.len()));
+    }
+    key
+}
+
+fn value(rng: &mut Rng) -> Bytes {
+    let len = if rng.bool() { 8 } else { rng.usize(..30) };
+    (0..len).map(|_| rng.u8(..)).collect::<Vec<_>>().into()
+}
+
+/// Applies one random operation to both. `growth` is the share of inserts, in percent.
+fn step(tree: &mut Tree, model: &mut Model, key: Bytes, growth: u8, rng: &mut Rng) {
+    let present = model.range(key.clone()..).next().map_or(&key, |(key, _)| key).clone();
+    let value = value(rng);
+    Tree::prefetch([(&*tree, &*key), (&*tree, &*present)]);
+    assert_eq!(tree.get(&key).as_ref(), model.get(&key));
+    if rng.u8(..100) < growth {
+        assert_eq!(tree.insert(&key, &value), !model.contains_key(&key));
+        model.entry(key).or_insert(value);
+        return;
+    }
+    let key = if rng.u8(..4) == 0 { key } else { present };
+    match rng.u8(..8) {
+        0 => {
+            let expected = model.range(key.clone()..).map(|(k, v)| (k.clone(), v.clone()));
+            assert!(tree.iter_from(&key).take(40).eq(expected.take(40)));
+        }
+        1 | 2 => {
+            let old = model.get_mut(&key);
+            assert_eq!(tree.update(&key, &value), old.is_some());
+            old.into_iter().for_each(|old| *old = value.clone());
+        }
+        _ => assert_eq!(tree.remove(&key), model.remove(&key)),
+    }
+}
+
+/// Grows, churns and empties a tree, freezing clones on the way. Returns the greatest height.
+fn exercise(shape: fn(&mut Rng) -> Vec<u8>, steps: usize) -> usize {
+    let mut height = 0;
+    for seed in 0..3 {
+        println!("seed {seed}");
+        let mut rng = Rng::with_seed(seed);
+        let (mut tree, mut model) = (Tree::default(), Model::new());
+        let mut frozen = Vec::new();
+        for growth in [90, 90, 35, 5, 60, 5] {
+            for _ in 0..steps {
+                step(&mut tree, &mut model, shape(&mut rng).into(), growth, &mut rng);
+            }
+            height = height.max(check(&tree, &model));
+            frozen.push((tree.clone(), model.clone()));
+        }
+        while let Some((key, value)) = if seed == 0 { model.pop_first() } else { model.pop_last() }
+        {
+            assert_eq!(tree.remove(&key), Some(value));
+        }
+        assert_eq!(check(&tree, &model), 1);
+        for (tree, model) in &frozen {
+            check(tree, model);
+        }
+    }
+    height
+}
+
+#[test]
+fn words_behave_as_in_a_btreemap() {
+    assert!(exercise(word, 6000) >= 3);
+}
+
+#[test]
+fn tied_heads_behave_as_in_a_btreemap() {
+    assert!(exercise(zeros_and_ones, 6000) >= 3);
+}
+
+#[test]
+fn long_prefixes_behave_as_in_a_btreemap() {
+    assert!(exercise(long_prefix, 4000) >= 3);
+    assert!(exercise(path, 4000) >= 3);
+}
+
+#[test]
+fn huge_keys_behave_as_in_a_btreemap() {
+    assert!(exercise(huge, 500) >= 2);
+}
+
+#[test]
+fn mixed_keys_behave_as_in_a_btreemap() {
+    assert!(exercise(mixed, 6000) >= 3);
+    exercise(mixed, 40);
+}
+
+fn numbered(numbers: impl Iterator<Item = u64>) -> (Tree, Model) {
+    let model: Vec<(Bytes, Bytes)> =
+        numbers.map(|n| (n.to_be_bytes().into(), n.to_le_bytes().into())).collect();
+    let mut tree = Tree::default();
+    assert!(model.iter().all(|(key, value)| tree.insert(key, value)));
+    (tree, model.into_iter().collect())
+}
+
+#[test]
+fn a_tall_tree_grows_and_shrinks() {
+    let (mut tree, mut model) = numbered(0..150_000);
+    assert_eq!(check(&tree, &model), 4);
+    Tree::prefetch(model.keys().step_by(100).map(|key| (&tree, &**key)));
+    model.retain(|key, _| key[7] == 0 || tree.remove(key).is_none());
+    assert_eq!(check(&tree, &model), 2);
+}
+
+#[test]
+fn a_clone_is_read_on_another_thread_while_the_original_changes() {
+    let count = if cfg!(miri) { 100 } else { 20_000 };
+    let (mut tree, model) = numbered(0..count);
+    let frozen = tree.clone();
+    thread::scope(|scope| {
+        let model = &model;
+        scope.spawn(move || check(&frozen, model));
+        for key in model.keys() {
+            assert!(tree.update(key, key));
+            assert_eq!(tree.remove(key).as_ref(), Some(key));
+        }
+    });
+    assert!(tree.is_empty());
+}
+
+#[test]
+fn the_encoding_depends_on_the_contents_only() {
+    let (ascending, model) = numbered(0..5000);
+    let (mut descending, _) = numbered((0..6000).rev());
+    for number in 5000..6000_u64 {
+        descending.remove(&number.to_be_bytes());
+    }
+    let encoded = postcard::to_stdvec(&ascending).unwrap();
+    assert_eq!(encoded, postcard::to_stdvec(&descending).unwrap());
+    assert_eq!(encoded, postcard::to_stdvec(&model).unwrap());
+    check(&postcard::from_bytes(&encoded).unwrap(), &model);
+}
+
+#[test]
+fn a_damaged_encoding_is_refused() {
+    let repeated_key = [2, 1, b'k', 0, 1, b'k', 0];
+    assert!(postcard::from_bytes::<Tree>(&repeated_key).is_err());
+    let cut_short = [0xff, 0xff, 0xff, 0x7f, 1, b'k', 0];
+    assert!(postcard::from_bytes::<Tree>(&cut_short).is_err());
+}
