@@ -1,18 +1,69 @@
 //! Framed messages over TCP for one thread, on io_uring or epoll.
+//!
+//! A thread [`open`]s a [`Transport`], listens and dials, and calls [`Transport::poll`] in a loop:
+//!
+//! ```
+//! use std::time::Duration;
+//! use psmr_transport::{Event, Options};
+//!
+//! let mut transport = psmr_transport::open(Options::default())?;
+//! let address = transport.listen("127.0.0.1:0".parse()?)?;
+//! transport.connect(&address.into());
+//!
+//! let mut heard = Vec::new();
+//! while heard.is_empty() {
+//!     transport.poll(Duration::from_secs(1), &mut |network, event| match event {
+//!         Event::Connected { connection } => network.send(connection, &[b"hello"]).unwrap(),
+//!         Event::Message { bytes, .. } => heard = bytes.to_vec(),
+//!         Event::Accepted { .. } | Event::Closed { .. } => {}
+//!     })?;
+//! }
+//! assert_eq!(heard, b"hello");
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+#[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
+compile_error!("psmr-transport needs 64-bit Linux");
 
 mod address;
+mod driver;
+mod engine;
+mod epoll;
+mod frame;
 mod network;
 mod options;
+mod slab;
+mod socket;
+mod uring;
 mod waker;
 
 use std::io;
+use std::sync::Once;
 
 pub use address::{Address, ParseAddressError};
 pub use network::{CloseReason, ConnectionId, Event, Network, SendError, Transport};
 pub use options::{Backend, Io, Options, ParseIoError};
 pub use waker::Waker;
 
+use engine::Engine;
+use epoll::Epoll;
+use uring::Uring;
+
 /// Opens a transport for the calling thread.
-pub fn open(options: Options) -> io::Result<Box<dyn Transport>> {
-    Err(io::Error::other(format!("the {} back end is not built yet", options.io)))
+///
+/// Where io_uring cannot be used, [`Io::Uring`] fails with the reason and the likely fix.
+/// [`Io::Auto`] logs them as a warning, once per process, and uses epoll.
+pub fn open(mut options: Options) -> io::Result<Box<dyn Transport>> {
+    static FALLBACK_WARNING: Once = Once::new();
+
+    // Host name look-ups need a waker even if the caller does not.
+    let waker = options.waker.take().map_or_else(Waker::new, Ok)?;
+    if options.io != Io::Epoll {
+        match Uring::new(&waker) {
+            Ok(driver) => return Ok(Box::new(Engine::new(driver, waker, options))),
+            Err(error) if options.io == Io::Uring => return Err(error),
+            Err(error) => FALLBACK_WARNING.call_once(|| tracing::warn!("using epoll, as {error}")),
+        }
+    }
+    Ok(Box::new(Engine::new(Epoll::new(&waker)?, waker, options)))
 }

@@ -130,6 +130,8 @@ pub trait Network {
 }
 
 /// A [`Network`] on real sockets, driven by the thread that opened it.
+///
+/// Only a poll sends. Dropping the transport discards what is queued, and frees its ports.
 pub trait Transport: Network {
     /// Accepts connections on `address`, and returns it with the port that was bound.
     fn listen(&mut self, address: SocketAddr) -> io::Result<SocketAddr>;
@@ -137,8 +139,9 @@ pub trait Transport: Network {
     /// Sends what is queued, waits up to `timeout` for events or the waker, and hands each event
     /// to `handler`.
     ///
-    /// A zero timeout does not wait. The call may return early with no event, and its work is
-    /// bounded. Frames that the handler queues leave with the next poll.
+    /// A zero timeout does not wait. The call may return early with no event, and always does when
+    /// a [`backlog`](Network::backlog) has shrunk. Its work is bounded. Frames that the handler
+    /// queues leave with the next poll.
     fn poll(
         &mut self,
         timeout: Duration,

@@ -1,0 +1,81 @@
+//! Listeners, and the connections that they bring.
+
+use std::net::{Shutdown, SocketAddr};
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+use std::{fmt, io};
+
+use socket2::Socket;
+
+use super::streaming::Stream;
+use super::table::State;
+use super::{Engine, Handler};
+use crate::driver::Driver;
+use crate::{Event, socket};
+
+/// Out of descriptors, an accept fails again at once. Newcomers wait in the kernel meanwhile.
+const REST: Duration = Duration::from_millis(50);
+const WARNING_INTERVAL: Duration = Duration::from_secs(10);
+
+#[derive(Default)]
+pub(super) struct Listeners {
+    sockets: Vec<Rc<Socket>>,
+    /// When those that failed accept again.
+    pub(super) resume_at: Option<Instant>,
+    warned_at: Option<Instant>,
+}
+
+impl Listeners {
+    /// Strangers must not be able to flood the log.
+    fn warn(&mut self, message: fmt::Arguments<'_>) {
+        if self.warned_at.is_none_or(|at| at.elapsed() >= WARNING_INTERVAL) {
+            self.warned_at = Some(Instant::now());
+            tracing::warn!("{message}");
+        }
+    }
+}
+
+impl Drop for Listeners {
+    fn drop(&mut self) {
+        // Closing alone leaves the port taken while a child, forked by any thread, has yet to exec.
+        for socket in &self.sockets {
+            let _ = socket.shutdown(Shutdown::Both);
+        }
+    }
+}
+
+impl<D: Driver> Engine<D> {
+    pub(super) fn add_listener(&mut self, address: SocketAddr) -> io::Result<SocketAddr> {
+        let (socket, bound) = socket::listen(address)?;
+        let socket = Rc::new(socket);
+        self.driver.listen(socket.clone())?;
+        self.listeners.sockets.push(socket);
+        Ok(bound)
+    }
+
+    pub(super) fn on_accepted(&mut self, result: io::Result<Socket>, handler: &mut Handler<'_>) {
+        if let Err(error) = result.and_then(|socket| self.admit(socket, handler)) {
+            self.listeners.warn(format_args!("cannot accept a connection: {error}"));
+            self.listeners.resume_at.get_or_insert_with(|| Instant::now() + REST);
+        }
+    }
+
+    fn admit(&mut self, socket: Socket, handler: &mut Handler<'_>) -> io::Result<()> {
+        // A peer without an address has reset the connection already.
+        let Some(from) = socket.peer_addr().ok().and_then(|from| from.as_socket()) else {
+            return Ok(());
+        };
+        if self.table.is_full() {
+            let limit = self.table.options.connections_max;
+            self.listeners.warn(format_args!("refused {from}: {limit} connections is the limit"));
+            return Ok(());
+        }
+        let id = self.table.insert(None);
+        let link = self.attach(id, socket).inspect_err(|_| self.table.remove(id))?;
+        let stream = Stream::new(link, self.table.options.first_message_bytes_max);
+        self.table.set_state(id, State::Up(stream));
+        self.table.touch(id);
+        self.table.announce(handler, Event::Accepted { connection: id, from });
+        Ok(())
+    }
+}

@@ -1,0 +1,158 @@
+//! Bringing a dialled connection up: resolve, try each address, back off, and start over.
+
+use std::net::SocketAddr;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::time::Duration;
+use std::{io, thread, vec};
+
+use super::streaming::Stream;
+use super::table::State;
+use super::{Engine, Handler};
+use crate::driver::Driver;
+use crate::{Address, CloseReason, ConnectionId, Event, Waker, socket};
+
+const BACKOFF_MIN: Duration = Duration::from_millis(10);
+const BACKOFF_MAX: Duration = Duration::from_millis(250);
+/// A connection that dies younger does not reset the backoff: the peer may be refusing us.
+const STABLE_AGE: Duration = Duration::from_secs(1);
+/// For the look-up, and for each address. It leaves time for one lost SYN.
+const STEP_TIMEOUT: Duration = Duration::from_secs(2);
+
+pub(super) struct Dialler {
+    address: Address,
+    backoff: Duration,
+    /// The addresses that this attempt has yet to try.
+    untried: vec::IntoIter<SocketAddr>,
+    /// A look-up cannot be cancelled, so one that outlives its attempt serves the next.
+    looking_up: bool,
+}
+
+impl Dialler {
+    pub(super) fn new(address: Address) -> Dialler {
+        Dialler { address, backoff: BACKOFF_MIN, untried: Default::default(), looking_up: false }
+    }
+
+    /// The delay before the next attempt, given how long the last connection was up.
+    pub(super) fn back_off(&mut self, age: Duration) -> Duration {
+        let delay = if age >= STABLE_AGE { BACKOFF_MIN } else { self.backoff };
+        self.backoff = BACKOFF_MAX.min(2 * delay);
+        delay
+    }
+}
+
+type Answer = (ConnectionId, io::Result<Vec<SocketAddr>>);
+
+/// Looks up each name on a thread of its own, so that a slow one delays no other.
+pub(super) struct Resolver {
+    sender: Sender<Answer>,
+    answers: Receiver<Answer>,
+    waker: Waker,
+}
+
+impl Resolver {
+    pub(super) fn new(waker: Waker) -> Resolver {
+        let (sender, answers) = mpsc::channel();
+        Resolver { sender, answers, waker }
+    }
+
+    fn look_up(&self, id: ConnectionId, address: Address) -> io::Result<()> {
+        let (sender, waker) = (self.sender.clone(), self.waker.clone());
+        let look_up = move || {
+            if sender.send((id, address.resolve())).is_ok() {
+                waker.wake();
+            }
+        };
+        thread::Builder::new().name("psmr-resolve".to_owned()).spawn(look_up).map(drop)
+    }
+}
+
+impl<D: Driver> Engine<D> {
+    fn dialler(&mut self, id: ConnectionId) -> Option<&mut Dialler> {
+        self.table.get_open(id)?.dialler.as_mut()
+    }
+
+    pub(super) fn start_attempt(&mut self, id: ConnectionId, handler: &mut Handler<'_>) {
+        let Some(connection) = self.table.get_open(id) else { return };
+        let Some(dialler) = &mut connection.dialler else { return };
+        if let Some(address) = dialler.address.literal() {
+            return self.dial(id, address, handler);
+        }
+        if !dialler.looking_up
+            && let Err(error) = self.resolver.look_up(id, dialler.address.clone())
+        {
+            return self.go_down(id, CloseReason::Io(error), handler);
+        }
+        dialler.looking_up = true;
+        connection.state = State::Resolving;
+        self.table.set_deadline(id, Some(STEP_TIMEOUT));
+    }
+
+    pub(super) fn collect_answers(&mut self, handler: &mut Handler<'_>) {
+        while let Ok((id, answer)) = self.resolver.answers.try_recv() {
+            let Some(dialler) = self.dialler(id) else { continue };
+            dialler.looking_up = false;
+            match answer {
+                Ok(addresses) => {
+                    dialler.untried = addresses.into_iter();
+                    self.dial_next(id, io::ErrorKind::NotFound.into(), handler);
+                }
+                Err(error) => self.go_down(id, CloseReason::Io(error), handler),
+            }
+        }
+    }
+
+    /// Moves on to the next address. If there is none, the attempt fails with `error`.
+    pub(super) fn dial_next(
+        &mut self,
+        id: ConnectionId,
+        error: io::Error,
+        handler: &mut Handler<'_>,
+    ) {
+        self.release(id);
+        match self.dialler(id).and_then(|dialler| dialler.untried.next()) {
+            Some(address) => self.dial(id, address, handler),
+            None => self.go_down(id, CloseReason::Io(error), handler),
+        }
+    }
+
+    fn dial(&mut self, id: ConnectionId, address: SocketAddr, handler: &mut Handler<'_>) {
+        match socket::dial(address).and_then(|socket| self.attach(id, socket)) {
+            Ok(link) => {
+                self.driver.await_dialled(link.key);
+                self.table.set_state(id, State::Dialling(link));
+                self.table.set_deadline(id, Some(STEP_TIMEOUT));
+            }
+            Err(error) => self.dial_next(id, error, handler),
+        }
+    }
+
+    pub(super) fn on_dialled(&mut self, id: ConnectionId, handler: &mut Handler<'_>) {
+        let limit = self.table.options.message_bytes_max;
+        let Some(connection) = self.table.get_open(id) else { return };
+        let (State::Dialling(link), Some(dialler)) = (&connection.state, &mut connection.dialler)
+        else {
+            return;
+        };
+        if let Err(error) = socket::check_dialled(&link.socket) {
+            return self.dial_next(id, error, handler);
+        }
+        dialler.untried = Default::default();
+        connection.state = State::Up(Stream::new(link.clone(), limit));
+        self.table.set_deadline(id, None);
+        self.table.touch(id);
+        self.table.announce(handler, Event::Connected { connection: id });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_backoff_doubles_until_a_connection_lasts() {
+        let mut dialler = Dialler::new("localhost:1".parse().unwrap());
+        let ages_ms = [0, 0, 900, 0, 0, 0, 0, 1000, 0];
+        let delays_ms = ages_ms.map(|age| dialler.back_off(Duration::from_millis(age)).as_millis());
+        assert_eq!(delays_ms, [10, 20, 40, 80, 160, 250, 250, 10, 20]);
+    }
+}

@@ -1,0 +1,179 @@
+//! The [`Transport`] over any [`Driver`]: everything that is not I/O.
+
+mod accepting;
+mod dialling;
+mod streaming;
+mod table;
+
+use std::io;
+use std::net::{Shutdown, SocketAddr};
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use socket2::Socket;
+
+use self::accepting::Listeners;
+use self::dialling::Resolver;
+use self::table::{Link, State, Table};
+use crate::driver::{Completion, Driver};
+use crate::{
+    Address, Backend, CloseReason, ConnectionId, Event, Network, Options, SendError, Transport,
+    Waker,
+};
+
+/// Keeps any timeout within what the kernel's clocks can add up.
+const WAIT_MAX: Duration = Duration::from_secs(24 * 60 * 60);
+
+type Handler<'a> = dyn FnMut(&mut dyn Network, Event<'_>) + 'a;
+
+pub(crate) struct Engine<D> {
+    driver: D,
+    table: Table,
+    listeners: Listeners,
+    resolver: Resolver,
+}
+
+impl<D: Driver> Engine<D> {
+    /// `waker` is the one that `driver` watches.
+    pub(crate) fn new(driver: D, waker: Waker, options: Options) -> Engine<D> {
+        let (table, resolver) = (Table::new(options), Resolver::new(waker));
+        Engine { driver, table, listeners: Listeners::default(), resolver }
+    }
+
+    fn next_deadline(&self) -> Option<Instant> {
+        self.table.next_deadline().into_iter().chain(self.listeners.resume_at).min()
+    }
+
+    fn expire_deadlines(&mut self, handler: &mut Handler<'_>) {
+        if self.next_deadline().is_none() {
+            return;
+        }
+        let now = Instant::now();
+        if self.listeners.resume_at.take_if(|at| *at <= now).is_some() {
+            self.driver.resume_accepting();
+        }
+        while let Some(id) = self.table.pop_expired(now) {
+            self.on_deadline(id, handler);
+        }
+    }
+
+    fn on_deadline(&mut self, id: ConnectionId, handler: &mut Handler<'_>) {
+        let timed_out = |message| io::Error::new(io::ErrorKind::TimedOut, message);
+        let Some(connection) = self.table.touch(id) else { return };
+        match &mut connection.state {
+            _ if connection.closed => self.discard(id),
+            State::Down => self.start_attempt(id, handler),
+            State::Resolving => {
+                self.dial_next(id, timed_out("resolving the host timed out"), handler)
+            }
+            State::Dialling(_) => self.dial_next(id, timed_out("connecting timed out"), handler),
+            State::Up(stream) => stream.deflate(),
+        }
+    }
+
+    fn dispatch(&mut self, completion: Completion, handler: &mut Handler<'_>) {
+        match completion {
+            Completion::Woken => self.collect_answers(handler),
+            Completion::Accepted(result) => self.on_accepted(result, handler),
+            Completion::Dialled(id) => self.on_dialled(id, handler),
+            Completion::Received(id) => self.table.on_received(id, self.driver.received(), handler),
+            Completion::Ended(id, result) => self.table.on_ended(id, result),
+            Completion::Sent(id, chunk, result) => self.table.on_sent(id, chunk, result),
+        }
+    }
+
+    fn attach(&mut self, id: ConnectionId, socket: Socket) -> io::Result<Link> {
+        let socket = Rc::new(socket);
+        Ok(Link { key: self.driver.attach(socket.clone(), id)?, socket })
+    }
+
+    /// Lets go of the connection's socket and buffers, and returns how long it was up.
+    fn release(&mut self, id: ConnectionId) -> Duration {
+        let (link, age) = match self.table.set_state(id, State::Down) {
+            Some(State::Up(stream)) => (stream.link, stream.since.elapsed()),
+            Some(State::Dialling(link)) => (link, Duration::ZERO),
+            _ => return Duration::ZERO,
+        };
+        // The driver may hold the socket open for a while, and the peer should not wait for that.
+        link.shut_down(Shutdown::Both);
+        self.driver.detach(link.key);
+        age
+    }
+
+    fn discard(&mut self, id: ConnectionId) {
+        self.release(id);
+        self.table.remove(id);
+    }
+
+    /// Ends a connection, or an attempt, that the caller has not closed.
+    fn go_down(&mut self, id: ConnectionId, reason: CloseReason, handler: &mut Handler<'_>) {
+        let age = self.release(id);
+        let Some(connection) = self.table.get_open(id) else { return };
+        connection.paused = false;
+        match connection.dialler.as_mut().map(|dialler| dialler.back_off(age)) {
+            Some(delay) => self.table.set_deadline(id, Some(delay)),
+            None => self.table.remove(id),
+        }
+        self.table.announce(handler, Event::Closed { connection: id, reason });
+    }
+}
+
+impl<D: Driver> Transport for Engine<D> {
+    fn listen(&mut self, address: SocketAddr) -> io::Result<SocketAddr> {
+        self.add_listener(address).map_err(|error| {
+            io::Error::new(error.kind(), format!("cannot listen on {address}: {error}"))
+        })
+    }
+
+    fn poll(&mut self, mut timeout: Duration, handler: &mut Handler<'_>) -> io::Result<()> {
+        self.table.announced = false;
+        self.expire_deadlines(handler);
+        // Those that the handler makes due meanwhile are left for the next poll.
+        for _ in 0..self.table.due_count() {
+            if let Some(id) = self.table.pop_due() {
+                self.serve(id, handler);
+            }
+        }
+
+        if self.table.announced {
+            timeout = Duration::ZERO;
+        } else if let Some(deadline) = self.next_deadline() {
+            timeout = timeout.min(deadline.saturating_duration_since(Instant::now()));
+        }
+        self.driver.wait(timeout.min(WAIT_MAX))?;
+        while let Some(completion) = self.driver.next() {
+            self.dispatch(completion, handler);
+        }
+        Ok(())
+    }
+
+    fn backend(&self) -> Backend {
+        D::BACKEND
+    }
+}
+
+impl<D> Network for Engine<D> {
+    fn connect(&mut self, address: &Address) -> ConnectionId {
+        self.table.connect(address)
+    }
+
+    fn send(&mut self, connection: ConnectionId, parts: &[&[u8]]) -> Result<(), SendError> {
+        self.table.send(connection, parts)
+    }
+
+    fn backlog(&self, connection: ConnectionId) -> usize {
+        self.table.backlog(connection)
+    }
+
+    fn pause(&mut self, connection: ConnectionId) {
+        self.table.pause(connection);
+    }
+
+    fn resume(&mut self, connection: ConnectionId) {
+        self.table.resume(connection);
+    }
+
+    fn close(&mut self, connection: ConnectionId) {
+        self.table.close(connection);
+    }
+}

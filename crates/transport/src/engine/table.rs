@@ -1,0 +1,233 @@
+//! The connections, and the [`Network`] that handlers see.
+//!
+//! Nothing here does I/O. A call records what is wanted and marks the connection as due, and the
+//! next poll acts on it. So a handler can do anything while it looks into a receive buffer.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::mem;
+use std::net::Shutdown;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use socket2::Socket;
+
+use super::Handler;
+use super::dialling::Dialler;
+use super::streaming::Stream;
+use crate::frame::HEADER_BYTES;
+use crate::slab::{Key, Slab};
+use crate::{Address, ConnectionId, Event, Network, Options, SendError};
+
+/// How long a closed connection may take to send its queue and see the peer's end.
+const LINGER: Duration = Duration::from_secs(5);
+
+pub(super) struct Table {
+    pub(super) options: Options,
+    connections: Slab<Connection>,
+    /// How many of them were accepted, lingering ones included.
+    accepted: usize,
+    /// Each connection whose `due` is set, once; and some that are gone.
+    due: VecDeque<ConnectionId>,
+    /// Exactly the `deadline`s of the connections.
+    deadlines: BTreeSet<(Instant, ConnectionId)>,
+    /// Whether this poll has had an event, and so must not sleep.
+    pub(super) announced: bool,
+}
+
+pub(super) struct Connection {
+    pub(super) state: State,
+    /// `None` for an accepted connection.
+    pub(super) dialler: Option<Dialler>,
+    pub(super) paused: bool,
+    /// By the caller, who hears no more of it.
+    pub(super) closed: bool,
+    due: bool,
+    /// Ends the linger of a closed connection. For the others, see [`State`].
+    deadline: Option<Instant>,
+}
+
+pub(super) enum State {
+    /// The next attempt starts at the deadline.
+    Down,
+    /// The attempt fails at the deadline.
+    Resolving,
+    /// This address is given up at the deadline.
+    Dialling(Link),
+    /// Inflated buffers shrink at the deadline.
+    Up(Stream),
+}
+
+/// A socket, and its key in the driver.
+#[derive(Clone)]
+pub(super) struct Link {
+    pub(super) socket: Rc<Socket>,
+    pub(super) key: Key,
+}
+
+impl Link {
+    pub(super) fn shut_down(&self, direction: Shutdown) {
+        // This fails only if the connection is gone already.
+        let _ = self.socket.shutdown(direction);
+    }
+}
+
+impl Connection {
+    pub(super) fn stream(&mut self) -> Option<&mut Stream> {
+        match &mut self.state {
+            State::Up(stream) => Some(stream),
+            _ => None,
+        }
+    }
+
+    pub(super) fn has_deadline(&self) -> bool {
+        self.deadline.is_some()
+    }
+}
+
+impl Table {
+    pub(super) fn new(mut options: Options) -> Table {
+        options.message_bytes_max = options.message_bytes_max.min(u32::MAX as usize);
+        options.first_message_bytes_max =
+            options.first_message_bytes_max.min(options.message_bytes_max);
+        Table {
+            options,
+            connections: Slab::default(),
+            accepted: 0,
+            due: VecDeque::new(),
+            deadlines: BTreeSet::new(),
+            announced: false,
+        }
+    }
+
+    pub(super) fn insert(&mut self, dialler: Option<Dialler>) -> ConnectionId {
+        self.accepted += usize::from(dialler.is_none());
+        ConnectionId::from_raw(self.connections.insert(Connection {
+            state: State::Down,
+            dialler,
+            paused: false,
+            closed: false,
+            due: false,
+            deadline: None,
+        }))
+    }
+
+    pub(super) fn remove(&mut self, id: ConnectionId) {
+        self.set_deadline(id, None);
+        if let Some(connection) = self.connections.remove(id.into_raw()) {
+            self.accepted -= usize::from(connection.dialler.is_none());
+        }
+    }
+
+    pub(super) fn is_full(&self) -> bool {
+        self.accepted >= self.options.connections_max
+    }
+
+    pub(super) fn get(&mut self, id: ConnectionId) -> Option<&mut Connection> {
+        self.connections.get_mut(id.into_raw())
+    }
+
+    /// The connection, unless the caller has closed it.
+    pub(super) fn get_open(&mut self, id: ConnectionId) -> Option<&mut Connection> {
+        self.get(id).filter(|connection| !connection.closed)
+    }
+
+    /// The connection, which the next poll will now look at.
+    pub(super) fn touch(&mut self, id: ConnectionId) -> Option<&mut Connection> {
+        let connection = self.connections.get_mut(id.into_raw())?;
+        if !mem::replace(&mut connection.due, true) {
+            self.due.push_back(id);
+        }
+        Some(connection)
+    }
+
+    /// Returns the state before.
+    pub(super) fn set_state(&mut self, id: ConnectionId, state: State) -> Option<State> {
+        Some(mem::replace(&mut self.get(id)?.state, state))
+    }
+
+    pub(super) fn due_count(&self) -> usize {
+        self.due.len()
+    }
+
+    pub(super) fn pop_due(&mut self) -> Option<ConnectionId> {
+        let id = self.due.pop_front()?;
+        self.get(id)?.due = false;
+        Some(id)
+    }
+
+    pub(super) fn set_deadline(&mut self, id: ConnectionId, delay: Option<Duration>) {
+        let Some(connection) = self.get(id) else { return };
+        let deadline = delay.map(|delay| Instant::now() + delay);
+        if let Some(old) = mem::replace(&mut connection.deadline, deadline) {
+            self.deadlines.remove(&(old, id));
+        }
+        self.deadlines.extend(deadline.map(|deadline| (deadline, id)));
+    }
+
+    pub(super) fn next_deadline(&self) -> Option<Instant> {
+        self.deadlines.first().map(|&(deadline, _)| deadline)
+    }
+
+    pub(super) fn pop_expired(&mut self, now: Instant) -> Option<ConnectionId> {
+        let &(_, id) = self.deadlines.first().filter(|(deadline, _)| *deadline <= now)?;
+        self.set_deadline(id, None);
+        Some(id)
+    }
+
+    pub(super) fn announce(&mut self, handler: &mut Handler<'_>, event: Event<'_>) {
+        self.announced = true;
+        handler(self, event);
+    }
+
+    fn set_paused(&mut self, id: ConnectionId, paused: bool) {
+        if let Some(connection) = self.touch(id) {
+            connection.paused = paused;
+        }
+    }
+}
+
+impl Network for Table {
+    fn connect(&mut self, address: &Address) -> ConnectionId {
+        let id = self.insert(Some(Dialler::new(address.clone())));
+        self.set_deadline(id, Some(Duration::ZERO));
+        id
+    }
+
+    fn send(&mut self, id: ConnectionId, parts: &[&[u8]]) -> Result<(), SendError> {
+        let Options { message_bytes_max: limit, backlog_bytes_max, .. } = self.options;
+        let bytes: usize = parts.iter().map(|part| part.len()).sum();
+        if bytes > limit {
+            return Err(SendError::Oversized { bytes, limit });
+        }
+        let connection = self.touch(id).filter(|connection| !connection.closed);
+        let stream = connection.and_then(Connection::stream).ok_or(SendError::Disconnected)?;
+        let outbox = stream.outbox.as_mut().map_err(|_| SendError::Disconnected)?;
+        if outbox.backlog() > 0 && outbox.backlog() + HEADER_BYTES + bytes > backlog_bytes_max {
+            return Err(SendError::Full);
+        }
+        outbox.push(bytes as u32, parts);
+        Ok(())
+    }
+
+    fn backlog(&self, id: ConnectionId) -> usize {
+        match self.connections.get(id.into_raw()).map(|connection| &connection.state) {
+            Some(State::Up(Stream { outbox: Ok(outbox), .. })) => outbox.backlog(),
+            _ => 0,
+        }
+    }
+
+    fn pause(&mut self, id: ConnectionId) {
+        self.set_paused(id, true);
+    }
+
+    fn resume(&mut self, id: ConnectionId) {
+        self.set_paused(id, false);
+    }
+
+    fn close(&mut self, id: ConnectionId) {
+        if let Some(connection) = self.touch(id).filter(|connection| !connection.closed) {
+            connection.closed = true;
+            self.set_deadline(id, Some(LINGER));
+        }
+    }
+}

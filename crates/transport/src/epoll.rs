@@ -1,0 +1,259 @@
+//! The epoll back end: turns edge-triggered readiness into completions.
+
+use std::collections::VecDeque;
+use std::io::{self, ErrorKind, Read};
+use std::os::fd::AsRawFd;
+use std::rc::Rc;
+use std::time::Duration;
+
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Token};
+use socket2::Socket;
+
+use crate::driver::{Completion, Driver};
+use crate::frame::Chunk;
+use crate::slab::{Key, Slab};
+use crate::socket::ACCEPT_FLAGS;
+use crate::{Backend, ConnectionId, Waker};
+
+const EVENTS_MAX: usize = 256;
+/// The most that one socket is read in one poll.
+const READ_BYTES_MAX: usize = 256 << 10;
+/// No slab key is zero.
+const WAKER: Key = 0;
+
+pub(crate) struct Epoll {
+    poll: Poll,
+    events: Events,
+    sources: Slab<Source>,
+    /// Listeners that rest after a failure.
+    resting: Vec<Key>,
+    tasks: VecDeque<Task>,
+    /// How many of `tasks` belong to this poll. A busy socket queues again behind them.
+    tasks_due: usize,
+    buffer: Box<[u8]>,
+    received: usize,
+}
+
+/// A listener, or the socket of a connection.
+struct Source {
+    socket: Rc<Socket>,
+    /// `None` for a listener.
+    owner: Option<ConnectionId>,
+    dialling: bool,
+    /// Whether bytes, or connections, are wanted.
+    receiving: bool,
+    /// Whether a [`Task::Receive`] is queued.
+    queued: bool,
+    /// The end of the stream has had its edge, so a short read no longer means "wait".
+    hung_up: bool,
+    /// A send that waits for room.
+    blocked: Option<Chunk>,
+}
+
+enum Task {
+    Receive(Key),
+    Report(Key, Completion),
+}
+
+impl Source {
+    fn queue_receive(&mut self, key: Key, tasks: &mut VecDeque<Task>) {
+        if self.receiving && !self.queued {
+            self.queued = true;
+            tasks.push_back(Task::Receive(key));
+        }
+    }
+
+    fn send(&mut self, key: Key, chunk: Chunk, tasks: &mut VecDeque<Task>) {
+        let Some(owner) = self.owner else { return };
+        match self.socket.send_with_flags(chunk.unsent(), libc::MSG_NOSIGNAL) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => self.blocked = Some(chunk),
+            result => tasks.push_back(Task::Report(key, Completion::Sent(owner, chunk, result))),
+        }
+    }
+
+    fn on_event(&mut self, key: Key, event: &mio::event::Event, tasks: &mut VecDeque<Task>) {
+        self.hung_up |= event.is_read_closed() || event.is_error();
+        if event.is_writable() || event.is_write_closed() || event.is_error() {
+            if let Some(owner) = self.owner.filter(|_| self.dialling) {
+                self.dialling = false;
+                tasks.push_back(Task::Report(key, Completion::Dialled(owner)));
+            }
+            if let Some(chunk) = self.blocked.take() {
+                self.send(key, chunk, tasks);
+            }
+        }
+        if event.is_readable() || self.hung_up {
+            self.queue_receive(key, tasks);
+        }
+    }
+}
+
+impl Epoll {
+    pub(crate) fn new(waker: &Waker) -> io::Result<Epoll> {
+        let poll = Poll::new()?;
+        let token = Token(WAKER as usize);
+        poll.registry().register(&mut SourceFd(&waker.descriptor()), token, Interest::READABLE)?;
+        Ok(Epoll {
+            poll,
+            events: Events::with_capacity(EVENTS_MAX),
+            sources: Slab::default(),
+            resting: Vec::new(),
+            tasks: VecDeque::new(),
+            tasks_due: 0,
+            buffer: vec![0; READ_BYTES_MAX].into(),
+            received: 0,
+        })
+    }
+
+    fn register(&mut self, socket: Rc<Socket>, owner: Option<ConnectionId>) -> io::Result<Key> {
+        let descriptor = socket.as_raw_fd();
+        let key = self.sources.insert(Source {
+            socket,
+            owner,
+            dialling: false,
+            receiving: false,
+            queued: false,
+            hung_up: false,
+            blocked: None,
+        });
+        let (token, interest) = (Token(key as usize), Interest::READABLE | Interest::WRITABLE);
+        if let Err(error) =
+            self.poll.registry().register(&mut SourceFd(&descriptor), token, interest)
+        {
+            self.sources.remove(key);
+            return Err(error);
+        }
+        Ok(key)
+    }
+
+    fn receive(&mut self, key: Key) -> Option<Completion> {
+        let source = self.sources.get_mut(key)?;
+        source.queued = false;
+        match source.owner {
+            _ if !source.receiving => None,
+            Some(owner) => self.read(key, owner),
+            None => self.accept(key),
+        }
+    }
+
+    fn read(&mut self, key: Key, owner: ConnectionId) -> Option<Completion> {
+        let source = self.sources.get_mut(key)?;
+        match (&*source.socket).read(&mut self.buffer) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => None,
+            Ok(received @ 1..) => {
+                // A short read has emptied the socket, which saves the read that would say so.
+                if received == self.buffer.len() || source.hung_up {
+                    source.queue_receive(key, &mut self.tasks);
+                }
+                self.received = received;
+                Some(Completion::Received(owner))
+            }
+            result => {
+                source.receiving = false;
+                Some(Completion::Ended(owner, result.map(drop)))
+            }
+        }
+    }
+
+    fn accept(&mut self, key: Key) -> Option<Completion> {
+        let source = self.sources.get_mut(key)?;
+        match source.socket.accept4(ACCEPT_FLAGS) {
+            Ok((socket, _)) => {
+                source.queue_receive(key, &mut self.tasks);
+                Some(Completion::Accepted(Ok(socket)))
+            }
+            Err(error) if error.kind() == ErrorKind::WouldBlock => None,
+            Err(error) => {
+                source.receiving = false;
+                self.resting.push(key);
+                Some(Completion::Accepted(Err(error)))
+            }
+        }
+    }
+}
+
+impl Driver for Epoll {
+    const BACKEND: Backend = Backend::Epoll;
+
+    fn listen(&mut self, listener: Rc<Socket>) -> io::Result<()> {
+        let key = self.register(listener, None)?;
+        self.set_receiving(key, true);
+        Ok(())
+    }
+
+    fn resume_accepting(&mut self) {
+        while let Some(key) = self.resting.pop() {
+            self.set_receiving(key, true);
+        }
+    }
+
+    fn attach(&mut self, socket: Rc<Socket>, owner: ConnectionId) -> io::Result<Key> {
+        self.register(socket, Some(owner))
+    }
+
+    fn detach(&mut self, key: Key) {
+        if let Some(source) = self.sources.remove(key) {
+            // Closing is not enough while a forked child shares the socket. Should this fail, the
+            // events that remain carry a stale key.
+            let _ = self.poll.registry().deregister(&mut SourceFd(&source.socket.as_raw_fd()));
+        }
+    }
+
+    fn await_dialled(&mut self, key: Key) {
+        if let Some(source) = self.sources.get_mut(key) {
+            source.dialling = true;
+        }
+    }
+
+    fn set_receiving(&mut self, key: Key, receiving: bool) {
+        if let Some(source) = self.sources.get_mut(key).filter(|it| it.receiving != receiving) {
+            source.receiving = receiving;
+            // An edge may have passed in the meantime.
+            source.queue_receive(key, &mut self.tasks);
+        }
+    }
+
+    fn send(&mut self, key: Key, chunk: Chunk) {
+        if let Some(source) = self.sources.get_mut(key) {
+            source.send(key, chunk, &mut self.tasks);
+        }
+    }
+
+    fn wait(&mut self, timeout: Duration) -> io::Result<()> {
+        let timeout = if self.tasks.is_empty() { timeout } else { Duration::ZERO };
+        match self.poll.poll(&mut self.events, Some(timeout)) {
+            Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
+            _ => {}
+        }
+        for event in &self.events {
+            let key = event.token().0 as Key;
+            if key == WAKER {
+                self.tasks.push_back(Task::Report(WAKER, Completion::Woken));
+            } else if let Some(source) = self.sources.get_mut(key) {
+                source.on_event(key, event, &mut self.tasks);
+            }
+        }
+        self.tasks_due = self.tasks.len();
+        Ok(())
+    }
+
+    fn next(&mut self) -> Option<Completion> {
+        loop {
+            self.tasks_due = self.tasks_due.checked_sub(1)?;
+            let completion = match self.tasks.pop_front()? {
+                Task::Receive(key) => self.receive(key),
+                Task::Report(key, completion) => {
+                    (key == WAKER || self.sources.get(key).is_some()).then_some(completion)
+                }
+            };
+            if completion.is_some() {
+                return completion;
+            }
+        }
+    }
+
+    fn received(&self) -> &[u8] {
+        &self.buffer[..self.received]
+    }
+}

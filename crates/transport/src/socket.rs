@@ -1,0 +1,88 @@
+//! TCP sockets with our options. All are non-blocking and close on exec.
+
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use socket2::{Domain, Socket, TcpKeepalive, Type};
+
+/// How long a peer may leave data or keepalive probes unanswered, or its window shut.
+const SILENCE_MAX: Duration = Duration::from_secs(5);
+const KEEPALIVE_IDLE: Duration = Duration::from_secs(2);
+const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(1);
+const LISTEN_BACKLOG: i32 = 4096;
+
+/// The flags for accepting a connection.
+pub(crate) const ACCEPT_FLAGS: i32 = libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK;
+
+fn open(address: SocketAddr) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
+    // On dialling sockets too: otherwise the port that one happens to get is barred to a listener,
+    // for a minute after it closes.
+    socket.set_reuse_address(true)?;
+    socket.set_tcp_nodelay(true)?;
+    socket.set_tcp_user_timeout(Some(SILENCE_MAX))?;
+    let keepalive = TcpKeepalive::new().with_time(KEEPALIVE_IDLE).with_interval(KEEPALIVE_INTERVAL);
+    socket.set_tcp_keepalive(&keepalive)?;
+    Ok(socket)
+}
+
+/// Returns a listener and its address. The sockets that it accepts inherit its options.
+pub(crate) fn listen(address: SocketAddr) -> io::Result<(Socket, SocketAddr)> {
+    let socket = open(address)?;
+    socket.bind(&address.into())?;
+    socket.listen(LISTEN_BACKLOG)?;
+    let bound = socket.local_addr()?.as_socket().unwrap_or(address);
+    Ok((socket, bound))
+}
+
+/// Starts to connect. Once the socket is writable, [`check_dialled`] gives the result.
+pub(crate) fn dial(address: SocketAddr) -> io::Result<Socket> {
+    let socket = open(address)?;
+    match socket.connect(&address.into()) {
+        Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => Err(error),
+        _ => Ok(socket),
+    }
+}
+
+pub(crate) fn check_dialled(socket: &Socket) -> io::Result<()> {
+    if let Some(error) = socket.take_error()? {
+        return Err(error);
+    }
+    // Dialling a local port where nobody listens can pick that very port as the source, and TCP
+    // then connects the socket to itself.
+    if socket.local_addr()?.as_socket() == socket.peer_addr()?.as_socket() {
+        return Err(io::Error::from_raw_os_error(libc::ECONNREFUSED));
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const LOOPBACK: SocketAddr =
+        SocketAddr::V4(std::net::SocketAddrV4::new(std::net::Ipv4Addr::LOCALHOST, 0));
+
+    #[test]
+    fn a_socket_connected_to_itself_counts_as_refused() {
+        let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+        socket.bind(&LOOPBACK.into()).unwrap();
+        socket.connect(&socket.local_addr().unwrap()).unwrap();
+        assert_eq!(check_dialled(&socket).unwrap_err().kind(), io::ErrorKind::ConnectionRefused);
+    }
+
+    #[test]
+    fn accepted_sockets_inherit_the_options() {
+        let (listener, address) = listen(LOOPBACK).unwrap();
+        listener.set_nonblocking(false).unwrap();
+        let dialled = dial(address).unwrap();
+        let (accepted, _) = listener.accept4(ACCEPT_FLAGS).unwrap();
+        for socket in [dialled, accepted] {
+            assert!(socket.tcp_nodelay().unwrap());
+            assert!(socket.keepalive().unwrap());
+            assert_eq!(socket.tcp_keepalive_time().unwrap(), KEEPALIVE_IDLE);
+            assert_eq!(socket.tcp_user_timeout().unwrap(), Some(SILENCE_MAX));
+        }
+    }
+}

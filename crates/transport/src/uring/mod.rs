@@ -1,0 +1,220 @@
+//! The io_uring back end: keeps the multishot requests armed.
+
+mod buffers;
+mod ring;
+
+use std::collections::VecDeque;
+use std::io;
+use std::rc::Rc;
+use std::time::Duration;
+
+use socket2::Socket;
+
+use self::ring::{Completed, Outcome, Request, Ring, Ticket};
+use crate::driver::{Completion, Driver};
+use crate::frame::Chunk;
+use crate::slab::{Key, Slab};
+use crate::{Backend, ConnectionId, Waker};
+
+pub(crate) struct Uring {
+    ring: Ring,
+    waker: Waker,
+    listeners: Slab<Rc<Socket>>,
+    /// Listeners that rest after a failure.
+    resting: Vec<Key>,
+    sockets: Slab<Attached>,
+    /// Sockets whose receive ended early, mostly for lack of buffers.
+    starved: VecDeque<Key>,
+}
+
+struct Attached {
+    socket: Rc<Socket>,
+    owner: ConnectionId,
+    /// Whether bytes are wanted.
+    receiving: bool,
+    /// The receive in flight, even if cancelled: a second one could reorder the stream.
+    receive: Option<Ticket>,
+    /// The latest send, or wait for the socket to connect.
+    send: Option<Ticket>,
+}
+
+impl Uring {
+    /// The error says why io_uring cannot be used, and what is likely to help.
+    pub(crate) fn new(waker: &Waker) -> io::Result<Uring> {
+        let mut uring = Uring {
+            ring: Ring::new().map_err(explain)?,
+            waker: waker.clone(),
+            listeners: Slab::default(),
+            resting: Vec::new(),
+            sockets: Slab::default(),
+            starved: VecDeque::new(),
+        };
+        uring.arm_waker();
+        Ok(uring)
+    }
+
+    fn arm_waker(&mut self) {
+        self.ring.submit(0, Request::AwaitWake(self.waker.clone()));
+    }
+
+    fn arm_accept(&mut self, key: Key) {
+        if let Some(listener) = self.listeners.get(key) {
+            self.ring.submit(key, Request::Accept(listener.clone()));
+        }
+    }
+
+    fn arm_receive(&mut self, key: Key) {
+        if let Some(attached) = self.sockets.get_mut(key)
+            && attached.receiving
+            && attached.receive.is_none()
+        {
+            let request = Request::Receive(attached.socket.clone());
+            attached.receive = Some(self.ring.submit(key, request));
+        }
+    }
+
+    fn arm_starved(&mut self) {
+        // The first to have run out may have emptied the pool itself, so it waits its turn.
+        self.starved.rotate_left(self.starved.len().min(1));
+        // More receives than buffers would only fail again.
+        for _ in 0..buffers::COUNT {
+            let Some(key) = self.starved.pop_front() else { break };
+            self.arm_receive(key);
+        }
+    }
+
+    fn translate(
+        &mut self,
+        Completed { tag: key, last, outcome }: Completed,
+    ) -> Option<Completion> {
+        match outcome {
+            Outcome::Woken => {
+                if last {
+                    self.arm_waker();
+                }
+                Some(Completion::Woken)
+            }
+            Outcome::Accepted(result) => {
+                match result {
+                    Ok(_) if last => self.arm_accept(key),
+                    Err(_) if last => self.resting.push(key),
+                    _ => {}
+                }
+                Some(Completion::Accepted(result))
+            }
+            Outcome::Writable => Some(Completion::Dialled(self.sockets.get(key)?.owner)),
+            Outcome::Received(result) => self.on_received(key, last, result),
+            Outcome::Sent(chunk, result) => {
+                Some(Completion::Sent(self.sockets.get(key)?.owner, chunk, result))
+            }
+        }
+    }
+
+    fn on_received(
+        &mut self,
+        key: Key,
+        last: bool,
+        result: io::Result<usize>,
+    ) -> Option<Completion> {
+        let attached = self.sockets.get_mut(key)?;
+        let completion = match result {
+            Ok(1..) => Some(Completion::Received(attached.owner)),
+            Err(error) if matches!(error.raw_os_error(), Some(libc::ENOBUFS | libc::ECANCELED)) => {
+                None
+            }
+            result => {
+                attached.receiving = false;
+                Some(Completion::Ended(attached.owner, result.map(drop)))
+            }
+        };
+        if last {
+            attached.receive = None;
+            if attached.receiving {
+                self.starved.push_back(key);
+            }
+        }
+        completion
+    }
+}
+
+fn explain(error: io::Error) -> io::Error {
+    let advice = match error.raw_os_error() {
+        Some(libc::EPERM | libc::EACCES) => {
+            "allow it in the seccomp profile (Docker's default one does not), and check the sysctl \
+             kernel.io_uring_disabled"
+        }
+        Some(libc::ENOMEM) => "raise the limit on locked memory (ulimit -l)",
+        Some(libc::EMFILE | libc::ENFILE) => "raise the limit on open files (ulimit -n)",
+        _ => "it takes Linux 6.1 or later, built with io_uring, and no seccomp filter against it",
+    };
+    io::Error::new(error.kind(), format!("io_uring is not available: {error}; {advice}"))
+}
+
+impl Driver for Uring {
+    const BACKEND: Backend = Backend::Uring;
+
+    fn listen(&mut self, listener: Rc<Socket>) -> io::Result<()> {
+        let key = self.listeners.insert(listener);
+        self.arm_accept(key);
+        Ok(())
+    }
+
+    fn resume_accepting(&mut self) {
+        while let Some(key) = self.resting.pop() {
+            self.arm_accept(key);
+        }
+    }
+
+    fn attach(&mut self, socket: Rc<Socket>, owner: ConnectionId) -> io::Result<Key> {
+        let attached = Attached { socket, owner, receiving: false, receive: None, send: None };
+        Ok(self.sockets.insert(attached))
+    }
+
+    fn detach(&mut self, key: Key) {
+        if let Some(Attached { receive, send, .. }) = self.sockets.remove(key) {
+            receive.into_iter().chain(send).for_each(|ticket| self.ring.cancel(ticket));
+        }
+    }
+
+    fn await_dialled(&mut self, key: Key) {
+        if let Some(attached) = self.sockets.get_mut(key) {
+            let request = Request::AwaitWritable(attached.socket.clone());
+            attached.send = Some(self.ring.submit(key, request));
+        }
+    }
+
+    fn set_receiving(&mut self, key: Key, receiving: bool) {
+        if let Some(attached) = self.sockets.get_mut(key).filter(|it| it.receiving != receiving) {
+            attached.receiving = receiving;
+            match attached.receive {
+                Some(ticket) if !receiving => self.ring.cancel(ticket),
+                _ => self.arm_receive(key),
+            }
+        }
+    }
+
+    fn send(&mut self, key: Key, chunk: Chunk) {
+        if let Some(attached) = self.sockets.get_mut(key) {
+            let request = Request::Send(attached.socket.clone(), chunk);
+            attached.send = Some(self.ring.submit(key, request));
+        }
+    }
+
+    fn wait(&mut self, timeout: Duration) -> io::Result<()> {
+        self.arm_starved();
+        self.ring.enter(if self.starved.is_empty() { timeout } else { Duration::ZERO })
+    }
+
+    fn next(&mut self) -> Option<Completion> {
+        loop {
+            let completed = self.ring.next()?;
+            if let Some(completion) = self.translate(completed) {
+                return Some(completion);
+            }
+        }
+    }
+
+    fn received(&self) -> &[u8] {
+        self.ring.received()
+    }
+}

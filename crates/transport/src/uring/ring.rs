@@ -1,0 +1,244 @@
+//! A safe io_uring: each request owns its socket and its buffer until its last completion.
+
+#![allow(unsafe_code)]
+
+use std::collections::VecDeque;
+use std::io;
+use std::mem::{self, ManuallyDrop};
+use std::os::fd::{AsRawFd, FromRawFd};
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use io_uring::types::{CancelBuilder, Fd, SubmitArgs, Timespec};
+use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
+use socket2::Socket;
+
+use super::buffers::{self, Buffers};
+use crate::Waker;
+use crate::frame::Chunk;
+use crate::slab::{Key, Slab};
+use crate::socket::ACCEPT_FLAGS;
+
+// Both queues count as locked memory: about 40 KiB together.
+const SUBMISSIONS_MAX: u32 = 256;
+const COMPLETIONS_MAX: u32 = 1024;
+const CANCEL_TIMEOUT: Duration = Duration::from_secs(5);
+
+pub(super) enum Request {
+    /// Multishot.
+    AwaitWake(Waker),
+    /// Multishot.
+    Accept(Rc<Socket>),
+    AwaitWritable(Rc<Socket>),
+    /// Multishot.
+    Receive(Rc<Socket>),
+    Send(Rc<Socket>, Chunk),
+}
+
+pub(super) enum Outcome {
+    Woken,
+    Accepted(io::Result<Socket>),
+    Writable,
+    /// The bytes are in [`Ring::received`].
+    Received(io::Result<usize>),
+    Sent(Chunk, io::Result<usize>),
+}
+
+pub(super) struct Completed {
+    /// As given to [`Ring::submit`].
+    pub(super) tag: Key,
+    /// Whether the request is over. The kernel may end a multishot one at any time.
+    pub(super) last: bool,
+    pub(super) outcome: Outcome,
+}
+
+/// Names a request, in order to cancel it. Harmless once the request is over.
+#[derive(Clone, Copy)]
+pub(super) struct Ticket(Key);
+
+/// Bound to the thread that made it, as the kernel demands; the `Rc`s see to that.
+pub(super) struct Ring {
+    ring: IoUring,
+    wait_flags: EnterFlags,
+    buffers: ManuallyDrop<Buffers>,
+    /// Tags and requests, by `user_data`.
+    in_flight: Slab<(Key, Request)>,
+    /// Staged here so that submitting cannot fail, and only `enter` adds completions.
+    staged: VecDeque<squeue::Entry>,
+}
+
+impl Request {
+    fn entry(&self) -> squeue::Entry {
+        let fd = |socket: &Socket| Fd(socket.as_raw_fd());
+        match self {
+            Request::AwaitWake(waker) => {
+                opcode::PollAdd::new(Fd(waker.descriptor()), libc::POLLIN as u32)
+                    .multi(true)
+                    .build()
+            }
+            Request::Accept(socket) => {
+                opcode::AcceptMulti::new(fd(socket)).flags(ACCEPT_FLAGS).build()
+            }
+            Request::AwaitWritable(socket) => {
+                opcode::PollAdd::new(fd(socket), libc::POLLOUT as u32).build()
+            }
+            Request::Receive(socket) => opcode::RecvMulti::new(fd(socket), buffers::GROUP).build(),
+            Request::Send(socket, chunk) => {
+                let bytes = chunk.unsent();
+                let length = bytes.len().min(i32::MAX as usize) as u32;
+                opcode::Send::new(fd(socket), bytes.as_ptr(), length)
+                    .flags(libc::MSG_NOSIGNAL)
+                    .build()
+            }
+        }
+    }
+}
+
+impl Ring {
+    pub(super) fn new() -> io::Result<Ring> {
+        let ring: IoUring = IoUring::builder()
+            .setup_single_issuer()
+            .setup_defer_taskrun()
+            .setup_submit_all()
+            .setup_cqsize(COMPLETIONS_MAX)
+            .build(SUBMISSIONS_MAX)?;
+        // Without this flag an idle thread shows up as waiting for a disk.
+        let mut wait_flags = EnterFlags::empty();
+        wait_flags.set(EnterFlags::NO_IOWAIT, ring.params().is_feature_no_iowait());
+        // SAFETY: Our `drop` frees the buffers only once nothing is in flight.
+        let buffers = ManuallyDrop::new(unsafe { Buffers::register(&ring) }?);
+        let (in_flight, staged) = Default::default();
+        let mut ring = Ring { ring, wait_flags, buffers, in_flight, staged };
+        // A seccomp filter may allow the set-up and refuse the rest.
+        ring.enter(Duration::ZERO)?;
+        Ok(ring)
+    }
+
+    /// Stages `request` for the next [`enter`](Self::enter).
+    pub(super) fn submit(&mut self, tag: Key, request: Request) -> Ticket {
+        let entry = request.entry();
+        let key = self.in_flight.insert((tag, request));
+        self.staged.push_back(entry.user_data(key));
+        Ticket(key)
+    }
+
+    pub(super) fn cancel(&mut self, Ticket(key): Ticket) {
+        self.stage_cancel(CancelBuilder::user_data(key));
+    }
+
+    fn stage_cancel(&mut self, target: CancelBuilder) {
+        // Its `user_data` is zero, which is no key, so `next` skips the completion of a miss.
+        let entry = opcode::AsyncCancel2::new(target).build();
+        self.staged.push_back(entry.flags(squeue::Flags::SKIP_SUCCESS));
+    }
+
+    /// Submits what is staged and waits up to `timeout` for a completion: one system call, unless
+    /// more is staged than the submission queue holds.
+    pub(super) fn enter(&mut self, timeout: Duration) -> io::Result<()> {
+        self.buffers.give_back();
+        let mut queued = self.fill_submission_queue();
+        while !self.staged.is_empty() && forgive(self.ring.submit())? > 0 {
+            queued = self.fill_submission_queue();
+        }
+        let submitter = self.ring.submitter();
+        let result = if timeout.is_zero() || !self.staged.is_empty() {
+            // Deferred work runs only under `GETEVENTS`, which `submit` does not always pass.
+            let flags = EnterFlags::GETEVENTS.bits();
+            // SAFETY: No argument is passed, and `fill_submission_queue` vouches for the entries.
+            unsafe { submitter.enter::<libc::sigset_t>(queued, 0, flags, None) }
+        } else {
+            let timeout = Timespec::from(timeout);
+            let arguments = SubmitArgs::new().timespec(&timeout);
+            submitter.submit_with_args_and_flags(1, &arguments, self.wait_flags)
+        };
+        forgive(result).map(drop)
+    }
+
+    /// Returns how many entries the queue then holds.
+    fn fill_submission_queue(&mut self) -> u32 {
+        let mut queue = self.ring.submission();
+        while let Some(entry) = self.staged.front()
+            // SAFETY: The entry's descriptor and bytes belong to a request in `in_flight`, which
+            // stays there untouched until its last completion. Moving it does not move the bytes.
+            && unsafe { queue.push(entry) }.is_ok()
+        {
+            self.staged.pop_front();
+        }
+        queue.len() as u32
+    }
+
+    pub(super) fn next(&mut self) -> Option<Completed> {
+        loop {
+            self.buffers.give_back();
+            let entry = self.ring.completion().next()?;
+            if let Some(completed) = self.complete(&entry) {
+                return Some(completed);
+            }
+        }
+    }
+
+    /// The bytes of the receive that [`next`](Self::next) has just returned.
+    pub(super) fn received(&self) -> &[u8] {
+        self.buffers.borrowed()
+    }
+
+    fn complete(&mut self, entry: &cqueue::Entry) -> Option<Completed> {
+        let result = usize::try_from(entry.result())
+            .map_err(|_| io::Error::from_raw_os_error(-entry.result()));
+        if let Some(id) = cqueue::buffer_select(entry.flags()) {
+            // SAFETY: The completion is fresh from the queue, and its result is the length filled.
+            unsafe { self.buffers.borrow(id, *result.as_ref().unwrap_or(&0)) };
+        }
+        let (tag, request) = self.in_flight.get_mut(entry.user_data())?;
+        let outcome = match request {
+            Request::AwaitWake(_) => Outcome::Woken,
+            Request::Accept(_) => Outcome::Accepted(result.map(|_| {
+                // SAFETY: A successful accept gives a new descriptor, which nothing else owns.
+                unsafe { Socket::from_raw_fd(entry.result()) }
+            })),
+            Request::AwaitWritable(_) => Outcome::Writable,
+            Request::Receive(_) => Outcome::Received(result),
+            // A send completes only once, so the kernel is done with the bytes.
+            Request::Send(_, chunk) => Outcome::Sent(mem::take(chunk), result),
+        };
+        let completed = Completed { tag: *tag, last: !cqueue::more(entry.flags()), outcome };
+        if completed.last {
+            self.in_flight.remove(entry.user_data());
+        }
+        Some(completed)
+    }
+
+    /// Cancels all requests, and waits for their last completions.
+    fn quiesce(&mut self) -> io::Result<()> {
+        let deadline = Instant::now() + CANCEL_TIMEOUT;
+        while !self.in_flight.is_empty() {
+            let left = deadline.checked_duration_since(Instant::now());
+            self.stage_cancel(CancelBuilder::any());
+            self.enter(left.ok_or(io::ErrorKind::TimedOut)?)?;
+            while self.next().is_some() {}
+        }
+        Ok(())
+    }
+}
+
+/// Passes over a timeout, a signal, and a kernel that wants completions reaped first.
+fn forgive(result: io::Result<usize>) -> io::Result<usize> {
+    result.or_else(|error| match error.raw_os_error() {
+        Some(libc::ETIME | libc::EINTR | libc::EBUSY | libc::EAGAIN) => Ok(0),
+        _ => Err(error),
+    })
+}
+
+impl Drop for Ring {
+    /// Closing a ring cancels in the background, too late for our buffers and our ports.
+    fn drop(&mut self) {
+        match self.quiesce() {
+            // SAFETY: No request is left, and the field is not used again.
+            Ok(()) => unsafe { ManuallyDrop::drop(&mut self.buffers) },
+            Err(error) => {
+                tracing::warn!("leaking io_uring buffers whose requests did not end: {error}");
+                mem::forget(mem::take(&mut self.in_flight));
+            }
+        }
+    }
+}
