@@ -1,0 +1,96 @@
+//! The slots that a member holds.
+
+use std::collections::VecDeque;
+
+use crate::{Ballot, Batch, Slot};
+
+/// What keeping a slot costs beyond its batch, so that bounds in bytes also bound tiny batches.
+const ENTRY_BYTES: u64 = 64;
+
+/// A member's vote in one slot.
+#[derive(Clone, Debug)]
+pub(crate) struct Vote {
+    pub(crate) ballot: Ballot,
+    pub(crate) batch: Batch,
+}
+
+struct Entry {
+    vote: Vote,
+    /// The weight of all earlier slots.
+    offset: u64,
+}
+
+/// A run of slots without holes: `first <= decided <= end`.
+#[derive(Default)]
+pub(crate) struct Log {
+    entries: VecDeque<Entry>,
+    /// Earlier slots are decided and forgotten.
+    first: Slot,
+    /// Earlier slots never change again.
+    decided: Slot,
+    end_offset: u64,
+}
+
+impl Log {
+    pub(crate) fn first(&self) -> Slot {
+        self.first
+    }
+
+    pub(crate) fn decided(&self) -> Slot {
+        self.decided
+    }
+
+    pub(crate) fn end(&self) -> Slot {
+        self.first + self.entries.len() as u64
+    }
+
+    pub(crate) fn get(&self, slot: Slot) -> Option<&Vote> {
+        self.entry(slot).map(|entry| &entry.vote)
+    }
+
+    /// The weight of the slots before `slot`, which is clamped to the log. Only differences have a
+    /// meaning.
+    pub(crate) fn offset(&self, slot: Slot) -> u64 {
+        self.entry(slot.max(self.first)).map_or(self.end_offset, |entry| entry.offset)
+    }
+
+    /// The weight of the slots held from `slot` on.
+    pub(crate) fn bytes_from(&self, slot: Slot) -> u64 {
+        self.end_offset - self.offset(slot)
+    }
+
+    /// Votes in an undecided slot, or in the one at the end. Later votes stand, as Paxos requires.
+    pub(crate) fn put(&mut self, slot: Slot, vote: Vote) {
+        assert!((self.decided..=self.end()).contains(&slot), "slot {slot} is decided or too far");
+        let index = (slot - self.first) as usize;
+        let mut offset = self.offset(slot);
+        match self.entries.get_mut(index) {
+            Some(entry) => entry.vote = vote,
+            None => self.entries.push_back(Entry { vote, offset }),
+        }
+        for entry in self.entries.range_mut(index..) {
+            entry.offset = offset;
+            offset += entry.vote.batch.len() as u64 + ENTRY_BYTES;
+        }
+        self.end_offset = offset;
+    }
+
+    /// Marks the slots before `frontier` as decided.
+    pub(crate) fn decide(&mut self, frontier: Slot) {
+        assert!(frontier <= self.end(), "slot {frontier} is decided but not held");
+        self.decided = self.decided.max(frontier);
+    }
+
+    /// Forgets the slots before `frontier`, which are decided, whether or not they were ever held.
+    pub(crate) fn trim(&mut self, frontier: Slot) {
+        if frontier > self.first {
+            self.entries.drain(..(frontier.min(self.end()) - self.first) as usize);
+            self.first = frontier;
+            self.decided = self.decided.max(frontier);
+        }
+    }
+
+    fn entry(&self, slot: Slot) -> Option<&Entry> {
+        self.entries.get(usize::try_from(slot.checked_sub(self.first)?).ok()?)
+    }
+}

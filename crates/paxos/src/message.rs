@@ -1,0 +1,129 @@
+//! What members say to each other.
+
+use std::collections::VecDeque;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Ballot, Batch, NodeId, Slot};
+
+/// A message for another member of the stream, to be carried in any serde encoding.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Message(pub(crate) Body);
+
+/// A message to send, and the batch that travels beside it.
+#[derive(Clone, Debug)]
+pub struct Envelope {
+    /// The member to send it to.
+    pub to: NodeId,
+    /// The message.
+    pub message: Message,
+    /// Kept apart so that it is never encoded again.
+    pub batch: Option<Batch>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) enum Body {
+    /// The pre-vote: would you follow me? `invited` says that the coordinator asked for it.
+    Canvass { invited: bool },
+    /// Yes, with any ballot above this one.
+    Support { promised: Ballot },
+    /// Phase 1a.
+    Prepare { ballot: Ballot },
+    /// Part of phase 1b: the sender's vote in an undecided slot, with its batch.
+    Report { ballot: Ballot, slot: Slot, voted: Ballot },
+    /// The end of phase 1b: the slots in `decided..end` have been reported.
+    Promise { ballot: Ballot, decided: Slot, end: Slot },
+    /// The sender has promised a higher ballot than the one it was shown.
+    Reject { promised: Ballot },
+    /// Phase 2a, with its batch.
+    Accept { lead: Lead, slot: Slot },
+    /// Every slot before `sent` has been sent to the receiver.
+    Heartbeat { lead: Lead, sent: Slot },
+    /// Phase 2b, for many slots at once.
+    Ack(Ack),
+    /// The coordinator asks the receiver to take over.
+    Invite { ballot: Ballot },
+    /// Asks any member for decided slots.
+    Fetch { from: Slot },
+    /// A decided slot, with its batch.
+    Decided { promised: Ballot, slot: Slot },
+    /// The end of the answer to a fetch. `led` says that the sender hears a coordinator.
+    Fetched { promised: Ballot, first: Slot, horizon: Horizon, led: bool },
+}
+
+/// The coordinator's state, which rides on everything that it sends.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Lead {
+    pub(crate) ballot: Ballot,
+    /// Echoed in acks, which thereby confirm the ballot as of this round's start.
+    pub(crate) round: u64,
+    /// The coordinator has forgotten the slots before this.
+    pub(crate) first: Slot,
+    pub(crate) decided: Slot,
+    /// The coordinator's own votes count for the slots before this.
+    pub(crate) voted: Slot,
+    pub(crate) horizon: Horizon,
+}
+
+/// How far a log may be trimmed.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Horizon {
+    /// No member needs the slots before this.
+    pub(crate) unneeded: Slot,
+    /// Half of the replicas have executed the slots before this, so a full log may drop them.
+    pub(crate) safe: Slot,
+}
+
+impl Horizon {
+    pub(crate) fn raise(&mut self, other: Self) {
+        self.unneeded = self.unneeded.max(other.unneeded);
+        self.safe = self.safe.max(other.safe);
+    }
+}
+
+/// A member's state, as it tells the coordinator.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Ack {
+    pub(crate) ballot: Ballot,
+    pub(crate) round: u64,
+    /// Each earlier slot has the sender's vote in `ballot`, or is known to it as decided.
+    pub(crate) matched: Slot,
+    /// Something from `matched` on was sent and did not arrive.
+    pub(crate) missing: bool,
+    /// The sender has no use for the slots before this.
+    pub(crate) applied: Slot,
+    /// The sender is a replica, and has missed no slot.
+    pub(crate) executing: bool,
+    /// See [`Stream::set_fit`](crate::Stream::set_fit).
+    pub(crate) fit: bool,
+}
+
+impl Body {
+    /// Whether the slot that this message can make a log jump to leaves room to count on from it.
+    pub(crate) fn is_plausible(&self) -> bool {
+        match *self {
+            Self::Accept { lead: Lead { first, .. }, .. }
+            | Self::Heartbeat { lead: Lead { first, .. }, .. }
+            | Self::Fetched { first, .. } => first < Slot::MAX / 2,
+            _ => true,
+        }
+    }
+}
+
+/// The messages that wait for the driver.
+#[derive(Default)]
+pub(crate) struct Outbox(VecDeque<Envelope>);
+
+impl Outbox {
+    pub(crate) fn send(&mut self, to: NodeId, body: Body) {
+        self.0.push_back(Envelope { to, message: Message(body), batch: None });
+    }
+
+    pub(crate) fn send_with(&mut self, to: NodeId, body: Body, batch: &Batch) {
+        self.0.push_back(Envelope { to, message: Message(body), batch: Some(batch.clone()) });
+    }
+
+    pub(crate) fn pop(&mut self) -> Option<Envelope> {
+        self.0.pop_front()
+    }
+}

@@ -1,0 +1,106 @@
+//! What a coordinator knows of one member, itself included.
+
+use std::time::Duration;
+
+use crate::config::{Config, PATIENCE, WINDOW_BYTES};
+use crate::log::Log;
+use crate::message::{Ack, Body, Lead, Outbox};
+use crate::{NodeId, Slot};
+
+pub(crate) struct Peer {
+    pub(crate) node: NodeId,
+    pub(crate) votes: bool,
+    /// The latest of each field that the member has acknowledged.
+    pub(crate) ack: Ack,
+    pub(crate) heard_at: Duration,
+    /// The slot to send next.
+    next: Slot,
+    /// Acks from before this round may complain of a gap that is being mended already.
+    rewound_in: u64,
+    /// The round and the decided frontier that the member was last told.
+    told: (u64, Slot),
+    /// The log offset up to which this replica lets the stream run.
+    allowance: u64,
+    /// Until then the stream waits for this replica.
+    awaited_until: Duration,
+}
+
+impl Peer {
+    pub(crate) fn new(node: NodeId, config: &Config, log: &Log, now: Duration) -> Self {
+        Self {
+            node,
+            votes: config.votes(node),
+            ack: Ack { executing: config.replicas.contains(&node), ..Ack::default() },
+            heard_at: now,
+            next: log.decided(),
+            rewound_in: 0,
+            told: (0, 0),
+            allowance: 0,
+            awaited_until: now,
+        }
+    }
+
+    pub(crate) fn record(&mut self, ack: Ack, config: &Config, log: &Log, now: Duration) {
+        let applied = ack.applied.min(log.end());
+        if applied > self.ack.applied && ack.executing {
+            self.pace(applied, config, log, now);
+        }
+        self.ack = Ack {
+            round: self.ack.round.max(ack.round),
+            matched: self.ack.matched.max(ack.matched.min(log.end())),
+            applied: self.ack.applied.max(applied),
+            ..ack
+        };
+        self.heard_at = now;
+        self.next = self.next.max(self.ack.matched);
+    }
+
+    /// A replica that keeps up allows the stream a fixed lead. One that is far behind allows it half
+    /// of its own speed: so it catches up, and service never stops for it.
+    fn pace(&mut self, applied: Slot, config: &Config, log: &Log, now: Duration) {
+        if now >= self.awaited_until {
+            self.allowance = log.offset(log.end());
+        }
+        let progress = log.offset(applied) - log.offset(self.ack.applied);
+        let lead = log.offset(applied) + config.lag_bytes_max();
+        self.allowance = lead.max(self.allowance + progress / 2);
+        self.awaited_until = now + PATIENCE;
+    }
+
+    /// Whether new batches should wait until this replica has executed more.
+    pub(crate) fn holds_back(&self, log: &Log, now: Duration) -> bool {
+        now < self.awaited_until && log.offset(log.end()) > self.allowance
+    }
+
+    pub(crate) fn stop_waiting(&mut self) {
+        self.awaited_until = Duration::ZERO;
+    }
+
+    /// Goes back to the first slot that `ack` lacks, if that is news. Acks from `next_round` on will
+    /// have seen the result.
+    pub(crate) fn rewind(&mut self, ack: Ack, next_round: u64) -> bool {
+        let news = ack.missing && ack.round >= self.rewound_in;
+        if news {
+            (self.next, self.rewound_in) = (self.ack.matched, next_round);
+        }
+        news
+    }
+
+    /// Sends the slots that the window allows, or a heartbeat if there is other news.
+    pub(crate) fn feed(&mut self, lead: Lead, config: &Config, log: &Log, outbox: &mut Outbox) {
+        self.next = self.next.max(log.first());
+        while log.offset(self.next) < log.offset(self.ack.matched) + WINDOW_BYTES
+            && let Some(vote) = log.get(self.next)
+        {
+            outbox.send_with(self.node, Body::Accept { lead, slot: self.next }, &vote.batch);
+            self.next += 1;
+            self.told = (lead.round, lead.decided);
+        }
+        let waits_for_decision =
+            self.told.1 < lead.decided.min(self.next) && !config.decides_by_voting(self.node);
+        if self.told.0 < lead.round || waits_for_decision {
+            outbox.send(self.node, Body::Heartbeat { lead, sent: self.next });
+            self.told = (lead.round, lead.decided);
+        }
+    }
+}

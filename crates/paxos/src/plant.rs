@@ -1,0 +1,47 @@
+//! Known bugs that the simulator switches on, to show that its checkers catch them.
+//!
+//! Without the feature `plant`, [`planted`] is constantly false and the bugs compile to nothing.
+
+/// A way to get the protocol wrong.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Bug {
+    /// A several-group batch runs before all of its destinations have arrived.
+    EarlyBarrier,
+    /// The read index is what the coordinator knows as decided, though others may know more.
+    DecidedAsReadIndex,
+    /// A read is served without asking a quorum whether the ballot still stands.
+    UnconfirmedRead,
+    /// A new coordinator ignores the votes that were reported to it.
+    ForgottenVotes,
+    /// A resent command runs again.
+    RepeatedCommand,
+    /// The client proxy lets a command overtake an earlier one on the same key.
+    OvertakenKey,
+    /// A node that restarted empty votes in its old place.
+    RestartedNodeVotes,
+}
+
+#[cfg(feature = "plant")]
+thread_local! {
+    static PLANTED: std::cell::Cell<Option<Bug>> = const { std::cell::Cell::new(None) };
+}
+
+/// Switches one bug on, or all off, for this thread.
+#[cfg(feature = "plant")]
+pub fn plant(bug: Option<Bug>) {
+    PLANTED.set(bug);
+}
+
+/// Whether `bug` is switched on for this thread.
+#[cfg(feature = "plant")]
+#[inline]
+pub fn planted(bug: Bug) -> bool {
+    PLANTED.get() == Some(bug)
+}
+
+/// Whether `bug` is switched on: never, in this build.
+#[cfg(not(feature = "plant"))]
+#[inline]
+pub const fn planted(_bug: Bug) -> bool {
+    false
+}
