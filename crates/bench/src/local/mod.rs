@@ -16,21 +16,16 @@ mod options;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus, Stdio};
-use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use nix::sys::signal::Signal;
-use psmr_runtime::{Cluster, admin};
+use psmr_runtime::Cluster;
 
 pub use self::options::{LocalOptions, Logs, Role};
 use crate::error::{Context, Error};
+use crate::health;
 use crate::ports::PortBlock;
 use crate::process::Process;
-
-/// Short, because a child that exits goes unnoticed while the others are asked.
-const STATUS_TIMEOUT: Duration = Duration::from_millis(500);
-
-const RETRY_PAUSE: Duration = Duration::from_millis(20);
 
 /// How much of its log a node that has stopped is quoted with.
 const LAST_LINES: usize = 10;
@@ -109,24 +104,10 @@ impl LocalCluster {
     ///
     /// [`Error::NodeExited`] as soon as a node exits, and [`Error::Unavailable`] after `timeout`.
     pub fn wait_ready(&mut self, timeout: Duration) -> Result<(), Error> {
-        let started = Instant::now();
-        loop {
-            let status = admin::status(&self.cluster, STATUS_TIMEOUT).trying_to("ask the nodes")?;
-            if let Some(Exit { name, status }) = self.poll_exit() {
-                let log = self.log(&name);
-                let lines: Vec<_> = log.lines().collect();
-                let last_words = lines[lines.len().saturating_sub(LAST_LINES)..].join("\n");
-                return Err(Error::NodeExited { name, status, last_words });
-            }
-            if status.ready() {
-                return Ok(());
-            }
-            if started.elapsed() >= timeout {
-                let lacking = lacking(&status);
-                return Err(Error::Unavailable(format!("not ready after {timeout:?}: {lacking}")));
-            }
-            thread::sleep(RETRY_PAUSE);
-        }
+        health::wait_until(&self.cluster.clone(), timeout, |status| match self.poll_exit() {
+            Some(exit) => Err(self.explain(exit)),
+            None => Ok(status.ready()),
+        })
     }
 
     /// A node that has ended by itself, or by another's hand. Each exit is reported once.
@@ -172,6 +153,13 @@ impl LocalCluster {
         self.signal(name, Signal::SIGCONT)
     }
 
+    fn explain(&self, Exit { name, status }: Exit) -> Error {
+        let log = self.log(&name);
+        let lines: Vec<_> = log.lines().collect();
+        let last_words = lines[lines.len().saturating_sub(LAST_LINES)..].join("\n");
+        Error::NodeExited { name, status, last_words }
+    }
+
     fn signal(&mut self, name: &str, signal: Signal) -> Result<(), Error> {
         let Some(process) = self.process(name)? else {
             return Err(Error::Invalid(format!("node {name} is not running")));
@@ -198,14 +186,4 @@ impl LocalCluster {
         }
         Process::spawn(command).trying_to(format_args!("run {}", self.binary.display()))
     }
-}
-
-/// What keeps a cluster from being ready.
-fn lacking(status: &admin::ClusterStatus) -> String {
-    let nodes = status.nodes.iter().filter(|node| !node.voting).map(|node| {
-        format!("node {} {}", node.name, if node.up { "is not voting" } else { "does not answer" })
-    });
-    let streams = status.streams.iter().filter(|stream| stream.coordinator.is_none());
-    let streams = streams.map(|stream| format!("stream {} has no coordinator", stream.name));
-    nodes.chain(streams).collect::<Vec<_>>().join(", ")
 }

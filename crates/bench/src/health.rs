@@ -1,0 +1,43 @@
+//! Waiting for a cluster to become fit for use.
+
+use std::thread;
+use std::time::{Duration, Instant};
+
+use psmr_runtime::Cluster;
+use psmr_runtime::admin::{self, ClusterStatus};
+
+use crate::error::{Context, Error};
+
+/// Short, because a child that exits goes unnoticed while the others are asked.
+const STATUS_TIMEOUT: Duration = Duration::from_millis(500);
+
+const RETRY_PAUSE: Duration = Duration::from_millis(20);
+
+/// Asks the nodes for their status until `is_fit` is content or fails, or `timeout` has passed.
+pub(crate) fn wait_until(
+    cluster: &Cluster,
+    timeout: Duration,
+    mut is_fit: impl FnMut(&ClusterStatus) -> Result<bool, Error>,
+) -> Result<(), Error> {
+    let started = Instant::now();
+    loop {
+        let status = admin::status(cluster, STATUS_TIMEOUT).trying_to("ask the nodes")?;
+        if is_fit(&status)? {
+            return Ok(());
+        }
+        if started.elapsed() >= timeout {
+            let cause = format!("the cluster is not ready after {timeout:?}: {}", lacking(&status));
+            return Err(Error::Unavailable(cause));
+        }
+        thread::sleep(RETRY_PAUSE);
+    }
+}
+
+fn lacking(status: &ClusterStatus) -> String {
+    let nodes = status.nodes.iter().filter(|node| !node.voting).map(|node| {
+        format!("node {} {}", node.name, if node.up { "is not voting" } else { "does not answer" })
+    });
+    let streams = status.streams.iter().filter(|stream| stream.coordinator.is_none());
+    let streams = streams.map(|stream| format!("stream {} has no coordinator", stream.name));
+    nodes.chain(streams).collect::<Vec<_>>().join(", ")
+}

@@ -1,0 +1,154 @@
+//! The loop of one load thread. All times are nanoseconds since the round began.
+//!
+//! It shares cores with the nodes that it measures. So it allocates nothing, and reads the clock
+//! once for all the replies of a poll.
+
+use std::io;
+use std::time::Duration;
+
+use psmr_kvstore::{Error, Reply};
+
+use super::requests::{Kind, Request, Requests};
+use super::schedule::{Schedule, Span};
+use super::tally::Tally;
+use crate::options::Parameters;
+
+/// Commands that are due closer together than this are sent together. Without it a high rate would
+/// spin on a core that the nodes need. The delay counts as latency.
+const WAIT_MIN: Duration = Duration::from_micros(50);
+
+/// How late the end of the round can be noticed.
+const WAIT_MAX: Duration = Duration::from_millis(10);
+
+/// The store's reply, or why there is none.
+pub(super) type Outcome = Result<Result<Reply, Error>, psmr_runtime::Error>;
+
+/// The cluster and the clock, as the clients see them.
+pub(super) trait World {
+    fn now(&self) -> u64;
+
+    fn send(&mut self, request: Request, tag: u64) -> Result<(), psmr_runtime::Error>;
+
+    /// Waits for outcomes, at most for `timeout`. Each request that was sent gets one in the end.
+    fn poll(&mut self, timeout: Duration, deliver: impl FnMut(u64, Outcome)) -> io::Result<()>;
+}
+
+/// One thread's logical clients.
+///
+/// Each place in each client's window has a tag. In a closed loop a reply frees its place for the
+/// same client's next command; at a fixed rate a command goes to any client that has room.
+#[derive(Debug)]
+pub(super) struct Clients {
+    end: u64,
+    requests: Requests,
+    schedule: Schedule,
+    tally: Tally,
+    /// Indexed by tag.
+    places: Vec<Place>,
+    /// The tags that can take a command.
+    free: Vec<usize>,
+    /// The tags whose command is over, and whose latency waits for a reading of the clock.
+    finished: Vec<usize>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Place {
+    request: Request,
+    due: u64,
+}
+
+impl Clients {
+    pub(super) fn new(parameters: &Parameters, thread: usize) -> Clients {
+        let span = Span::of(parameters);
+        let places = parameters.in_flight(thread);
+        Clients {
+            end: span.end,
+            requests: Requests::new(parameters, thread),
+            schedule: Schedule::new(parameters, thread),
+            tally: Tally::new(span),
+            places: vec![Place { request: Request { kind: Kind::Load, key: 0 }, due: 0 }; places],
+            free: (0..places).collect(),
+            finished: Vec::with_capacity(places),
+        }
+    }
+
+    /// Runs the warm-up and the measurement, and waits for what is still in flight. Also gives the
+    /// keys that were inserted and not deleted.
+    pub(super) fn run(mut self, world: &mut impl World) -> io::Result<(Tally, Vec<u64>)> {
+        let mut now = world.now();
+        self.send_due(world, now);
+        while now < self.end {
+            now = self.receive(world, self.patience(now))?;
+            self.send_due(world, now);
+        }
+        while self.free.len() < self.places.len() {
+            now = self.receive(world, WAIT_MAX)?;
+        }
+
+        self.tally.close_gap(now);
+        for (due, count) in self.schedule.backlog() {
+            self.tally.waited(due, now, count);
+            self.tally.unsent += count;
+        }
+        Ok((self.tally, self.requests.into_inserted()))
+    }
+
+    fn send_due(&mut self, world: &mut impl World, now: u64) {
+        while let Some(&tag) = self.free.last()
+            && let Some(due) = self.schedule.take(now)
+        {
+            self.free.pop();
+            let request = self.requests.draw();
+            self.places[tag] = Place { request, due };
+            if let Err(error) = world.send(request, tag as u64) {
+                self.tally.failed(|| error.to_string());
+                self.finished.push(tag);
+            }
+        }
+    }
+
+    /// How long to wait for replies before there may be something to send.
+    fn patience(&self, now: u64) -> Duration {
+        if self.free.is_empty() {
+            return WAIT_MAX;
+        }
+        let until_due = self.schedule.next_due(now).saturating_sub(now);
+        Duration::from_nanos(until_due).clamp(WAIT_MIN, WAIT_MAX)
+    }
+
+    /// Takes in one poll's outcomes, and returns the time after it.
+    fn receive(&mut self, world: &mut impl World, timeout: Duration) -> io::Result<u64> {
+        let mut right = 0;
+        world.poll(timeout, |tag, outcome| {
+            right += u64::from(self.check(self.places[tag as usize].request, &outcome));
+            self.finished.push(tag as usize);
+        })?;
+
+        let now = world.now();
+        self.tally.replied(now, right);
+        for &tag in &self.finished {
+            self.tally.waited(self.places[tag].due, now, 1);
+        }
+        self.free.append(&mut self.finished);
+        Ok(now)
+    }
+
+    #[inline]
+    fn check(&mut self, request: Request, outcome: &Outcome) -> bool {
+        match outcome {
+            Ok(reply) if request.accepts(reply) => {
+                self.requests.confirm(request);
+                return true;
+            }
+            Ok(reply) => {
+                self.tally.wrong_replies += 1;
+                self.tally.failed(|| request.complaint(reply));
+            }
+            Err(error) => self.tally.failed(|| error.to_string()),
+        }
+        false
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,114 @@
+//! The clients against a scripted cluster, on a clock that moves only while they wait.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use psmr_runtime::Reason;
+
+use super::*;
+
+const MS: u64 = 1_000_000;
+
+/// Answers each request after 0.1 ms, but none during `stall`.
+struct Script {
+    now: u64,
+    stall: Range<u64>,
+    outcome: fn() -> Outcome,
+    /// When each unanswered tag is answered.
+    pending: VecDeque<(u64, u64)>,
+    pending_max: usize,
+}
+
+impl Script {
+    fn stalling(stall: Range<u64>) -> Script {
+        let outcome = || Ok(Ok(Reply::Done));
+        Script { now: 0, stall, outcome, pending: VecDeque::new(), pending_max: 0 }
+    }
+
+    /// One second of updates from two clients with a window of five.
+    fn measure(&mut self, rate: Option<u64>, warm_up_seconds: f64) -> Tally {
+        let default = Parameters::default();
+        let parameters =
+            Parameters { clients: 2, window: 5, seconds: 1.0, rate, warm_up_seconds, ..default };
+        Clients::new(&parameters, 0).run(self).unwrap().0
+    }
+}
+
+impl World for Script {
+    fn now(&self) -> u64 {
+        self.now
+    }
+
+    fn send(&mut self, _: Request, tag: u64) -> Result<(), psmr_runtime::Error> {
+        let at = self.now + MS / 10;
+        self.pending.push_back((if self.stall.contains(&at) { self.stall.end } else { at }, tag));
+        self.pending_max = self.pending_max.max(self.pending.len());
+        Ok(())
+    }
+
+    fn poll(&mut self, timeout: Duration, mut deliver: impl FnMut(u64, Outcome)) -> io::Result<()> {
+        let deadline = self.now + timeout.as_nanos() as u64;
+        self.now = self.pending.front().map_or(deadline, |&(at, _)| at.min(deadline));
+        while let Some((_, tag)) = self.pending.pop_front_if(|(at, _)| *at <= self.now) {
+            deliver(tag, (self.outcome)());
+        }
+        Ok(())
+    }
+}
+
+fn slower_than(tally: &Tally, latency: u64) -> u64 {
+    tally.latencies.count_between(latency, u64::MAX)
+}
+
+#[test]
+fn a_closed_loop_keeps_the_windows_full() {
+    let mut script = Script::stalling(0..0);
+    let tally = script.measure(None, 0.5);
+    assert_eq!(script.pending_max, 10);
+    assert_eq!((tally.commands, tally.errors, tally.unsent), (100_000, 0, 0));
+    assert_eq!(tally.longest_gap, MS / 10);
+}
+
+#[test]
+fn a_fixed_rate_charges_a_stall_to_every_command_that_was_due_in_it() {
+    let mut script = Script::stalling(200 * MS..700 * MS);
+    let tally = script.measure(Some(1000), 0.0);
+    assert_eq!(script.pending_max, 10);
+    assert_eq!((tally.commands, tally.latencies.len(), tally.unsent), (1000, 1000, 0));
+
+    // Only ten were in flight, but 500 were due, and each waited for the rest of the stall.
+    assert!(slower_than(&tally, MS) >= 500);
+    for waited_ms in [100, 250, 400] {
+        assert!(slower_than(&tally, waited_ms * MS).abs_diff(500 - waited_ms) <= 5);
+    }
+    assert_eq!(tally.longest_gap / MS, 500);
+}
+
+#[test]
+fn commands_that_a_stall_at_the_end_kept_unsent_still_count() {
+    let tally = Script::stalling(600 * MS..1500 * MS).measure(Some(1000), 0.0);
+    assert_eq!((tally.commands, tally.unsent), (600, 390));
+    assert_eq!(slower_than(&tally, 500 * MS), 400);
+    assert_eq!(tally.longest_gap / MS, 900);
+}
+
+#[test]
+fn a_stall_in_the_warm_up_is_not_measured() {
+    let tally = Script::stalling(0..300 * MS).measure(Some(1000), 0.5);
+    assert_eq!((tally.commands, tally.latencies.len()), (1000, 1000));
+    assert_eq!(slower_than(&tally, MS), 0);
+    assert_eq!(tally.longest_gap, MS);
+}
+
+#[test]
+fn only_right_replies_count_as_commands() {
+    let outcome = || Ok(Err(Error::NotFound));
+    let tally = Script { outcome, ..Script::stalling(0..0) }.measure(Some(1000), 0.0);
+    assert_eq!((tally.commands, tally.errors, tally.wrong_replies), (0, 1000, 1000));
+    assert!(tally.first_error.unwrap().contains("NotFound"));
+    assert_eq!(tally.longest_gap, 1000 * MS);
+
+    let outcome = || Err(psmr_runtime::Error::NotDone(Reason::WindowFull));
+    let tally = Script { outcome, ..Script::stalling(0..0) }.measure(Some(1000), 0.0);
+    assert_eq!((tally.commands, tally.errors, tally.wrong_replies), (0, 1000, 0));
+}

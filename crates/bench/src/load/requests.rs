@@ -1,0 +1,215 @@
+//! Which commands the clients send, and what they accept as replies.
+
+use std::collections::VecDeque;
+
+use psmr_kvstore::{Command, Error, Reply};
+
+use crate::options::{Parameters, Shares};
+
+/// One command, with what it takes to check the reply.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Request {
+    pub(super) kind: Kind,
+    pub(super) key: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Kind {
+    /// An insert before the measurement, which may find its key left by an earlier run.
+    Load,
+    Read,
+    Update,
+    Insert,
+    Delete,
+}
+
+impl Request {
+    /// `salt` is the random half of any value that the command writes.
+    #[inline]
+    pub(super) fn command(self, salt: u32) -> Command {
+        let key = self.key.to_be_bytes();
+        match self.kind {
+            Kind::Load | Kind::Insert => Command::insert(key, value(self.key, salt)),
+            Kind::Read => Command::read(key),
+            Kind::Update => Command::update(key, value(self.key, salt)),
+            Kind::Delete => Command::delete(key),
+        }
+    }
+
+    /// Whether a sound store could have given `reply`.
+    #[inline]
+    pub(super) fn accepts(self, reply: &Result<Reply, Error>) -> bool {
+        match (self.kind, reply) {
+            (Kind::Read, Ok(Reply::Value(bytes))) => bytes
+                .first_chunk()
+                .is_some_and(|&salt| **bytes == value(self.key, u32::from_be_bytes(salt))),
+            (Kind::Read, _) => false,
+            (_, Ok(Reply::Done)) | (Kind::Load, Err(Error::Exists)) => true,
+            _ => false,
+        }
+    }
+
+    /// Describes a reply that was not accepted.
+    pub(super) fn complaint(self, reply: &Result<Reply, Error>) -> String {
+        format!("{:?} of key {:#018x} was answered with {reply:?}", self.kind, self.key)
+    }
+}
+
+/// Loaded keys have a lower half of zero. That leaves room for inserts all over the tree, with no
+/// need to delete a key that a read expects.
+pub(super) fn loaded_key(number: u64) -> u64 {
+    number << 32
+}
+
+/// Four random bytes, then four of a hash of those and the key: it does not compress, and it fits
+/// no other key.
+fn value(key: u64, salt: u32) -> [u8; 8] {
+    const ODD: u64 = 0x9e37_79b9_7f4a_7c15;
+    let salt = u64::from(salt);
+    let mixed = (key ^ salt).wrapping_mul(ODD);
+    let seal = (mixed ^ mixed >> 32).wrapping_mul(ODD) >> 32;
+    (salt << 32 | seal).to_be_bytes()
+}
+
+/// The endless stream of one thread's requests. Each of them has exactly one right kind of reply.
+#[derive(Debug)]
+pub(super) struct Requests {
+    random: fastrand::Rng,
+    keys: u64,
+    shares: Shares,
+    /// With `serial`, this keeps inserted keys apart from loaded ones and from each other.
+    thread_mark: u64,
+    /// Starts at random, to miss the keys that an interrupted run has left.
+    serial: u32,
+    /// Keys whose insert was confirmed and whose delete is still to come, oldest first.
+    inserted: VecDeque<u64>,
+    delete_next: bool,
+}
+
+impl Requests {
+    pub(super) fn new(parameters: &Parameters, thread: usize) -> Requests {
+        Requests {
+            random: fastrand::Rng::new(),
+            keys: parameters.keys,
+            shares: parameters.workload_shares(),
+            thread_mark: (thread as u64 + 1) << 24,
+            serial: fastrand::u32(..),
+            // Inserts get ahead of deletes only while all of the surplus is in flight.
+            inserted: VecDeque::with_capacity(parameters.in_flight(thread) + 1),
+            delete_next: false,
+        }
+    }
+
+    #[inline]
+    pub(super) fn draw(&mut self) -> Request {
+        let key = loaded_key(self.random.u64(..self.keys));
+        let percentile = self.random.u8(..100);
+        if percentile < self.shares.read {
+            Request { kind: Kind::Read, key }
+        } else if percentile < self.shares.read + self.shares.update {
+            Request { kind: Kind::Update, key }
+        } else {
+            self.insert_or_delete(key)
+        }
+    }
+
+    fn insert_or_delete(&mut self, neighbour: u64) -> Request {
+        if self.delete_next
+            && let Some(key) = self.inserted.pop_front()
+        {
+            self.delete_next = false;
+            return Request { kind: Kind::Delete, key };
+        }
+        self.delete_next = true;
+        self.serial = self.serial.wrapping_add(1) & 0xff_ffff;
+        Request { kind: Kind::Insert, key: neighbour | self.thread_mark | u64::from(self.serial) }
+    }
+
+    /// Notes that `request` got a right reply.
+    #[inline]
+    pub(super) fn confirm(&mut self, request: Request) {
+        if request.kind == Kind::Insert {
+            self.inserted.push_back(request.key);
+        }
+    }
+
+    /// The keys that were inserted and not deleted.
+    pub(super) fn into_inserted(self) -> Vec<u64> {
+        self.inserted.into()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+    use crate::options::Workload;
+
+    fn read_of(bytes: &[u8]) -> Result<Reply, Error> {
+        Ok(Reply::Value(bytes.into()))
+    }
+
+    #[test]
+    fn a_read_takes_only_a_value_written_for_its_key() {
+        let read = Request { kind: Kind::Read, key: loaded_key(7) };
+        let right = value(read.key, 0xdead_beef);
+        assert!(read.accepts(&read_of(&right)));
+
+        for other in (0..100_000).filter(|&number| number != 7) {
+            assert!(!read.accepts(&read_of(&value(loaded_key(other), 0xdead_beef))), "{other}");
+        }
+        for bit in 0..64 {
+            let flipped = u64::from_be_bytes(right) ^ 1 << bit;
+            assert!(!read.accepts(&read_of(&flipped.to_be_bytes())), "bit {bit}");
+        }
+        let longer = [&right[..], &[0]].concat();
+        for wrong in [&[][..], &right[..4], &longer, &[0; 8]] {
+            assert!(!read.accepts(&read_of(wrong)), "{wrong:?}");
+        }
+        assert!(!read.accepts(&Ok(Reply::Done)));
+        assert!(!read.accepts(&Err(Error::NotFound)));
+    }
+
+    #[test]
+    fn a_write_takes_only_done_but_a_loaded_key_may_exist() {
+        for kind in [Kind::Load, Kind::Update, Kind::Insert, Kind::Delete] {
+            let write = Request { kind, key: 7 };
+            assert!(write.accepts(&Ok(Reply::Done)));
+            assert!(!write.accepts(&read_of(&value(7, 1))));
+            assert!(!write.accepts(&Err(Error::NotFound)));
+            assert_eq!(write.accepts(&Err(Error::Exists)), kind == Kind::Load);
+        }
+    }
+
+    #[test]
+    fn a_mixed_stream_keeps_its_shares_and_suits_a_sound_store() {
+        let parameters =
+            Parameters { workload: Workload::Mixed, keys: 3, threads: 2, ..Parameters::default() };
+        let loaded: BTreeSet<u64> = (0..3).map(loaded_key).collect();
+        let mut store = loaded.clone();
+        let mut threads = [0, 1].map(|thread| Requests::new(&parameters, thread));
+        let mut counts = [0_u32; 5];
+        for turn in 0..1000 {
+            let requests = &mut threads[turn % 2];
+            let window: Vec<_> = (0..100).map(|_| requests.draw()).collect();
+            for request in window {
+                assert!(match request.kind {
+                    Kind::Load | Kind::Insert => store.insert(request.key),
+                    Kind::Read | Kind::Update => loaded.contains(&request.key),
+                    Kind::Delete => store.remove(&request.key),
+                });
+                counts[request.kind as usize] += 1;
+                requests.confirm(request);
+            }
+        }
+        for (count, expected) in counts.into_iter().zip([0, 50_000, 40_000, 5_000, 5_000]) {
+            assert!(count.abs_diff(expected) <= expected / 10, "{counts:?}");
+        }
+
+        for key in threads.into_iter().flat_map(Requests::into_inserted) {
+            assert!(store.remove(&key));
+        }
+        assert_eq!(store, loaded);
+    }
+}

@@ -1,0 +1,69 @@
+//! What the nodes say of themselves at one moment, and what happened between two such moments.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use nix::sys::resource::{UsageWho, getrusage};
+use nix::sys::time::TimeValLike;
+use psmr_runtime::Cluster;
+use psmr_runtime::admin::{self, ClusterStatus, NodeStatus};
+
+use crate::error::{Context, Error};
+use crate::report::NodeReport;
+
+/// A node that takes longer than this to answer counts as down.
+const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
+
+#[derive(Debug)]
+pub(crate) struct Sample {
+    status: ClusterStatus,
+    client_cpu_us: i64,
+}
+
+impl Sample {
+    pub(crate) fn take(cluster: &Cluster) -> Result<Sample, Error> {
+        let usage = getrusage(UsageWho::RUSAGE_SELF).trying_to("read this process's CPU time")?;
+        Ok(Sample {
+            status: admin::status(cluster, STATUS_TIMEOUT).trying_to("ask the nodes")?,
+            client_cpu_us: (usage.user_time() + usage.system_time()).num_microseconds(),
+        })
+    }
+
+    /// The back ends of the nodes that are up.
+    pub(crate) fn io(&self) -> String {
+        let names: BTreeSet<_> =
+            self.status.nodes.iter().filter_map(|node| node.io.as_deref()).collect();
+        Vec::from_iter(names).join(",")
+    }
+
+    pub(crate) fn elections_since(&self, earlier: &Sample) -> u64 {
+        let streams = self.status.streams.iter().zip(&earlier.status.streams);
+        streams.map(|(now, then)| now.ballot.saturating_sub(then.ballot)).sum()
+    }
+
+    pub(crate) fn server_cpu_seconds_since(&self, earlier: &Sample) -> f64 {
+        let up = self.nodes_with(earlier).filter(|(now, then)| now.up && then.up);
+        // A node that has restarted counts from zero again.
+        up.fold(0.0, |sum, (now, then)| sum + (now.cpu_seconds - then.cpu_seconds).max(0.0))
+    }
+
+    pub(crate) fn client_cpu_seconds_since(&self, earlier: &Sample) -> f64 {
+        (self.client_cpu_us - earlier.client_cpu_us) as f64 / 1e6
+    }
+
+    pub(crate) fn memory_since(&self, earlier: &Sample) -> Vec<NodeReport> {
+        let report = |(now, then): (&NodeStatus, &NodeStatus)| NodeReport {
+            name: now.name.clone(),
+            resident_bytes_start: then.up.then_some(then.resident_bytes),
+            resident_bytes_end: now.up.then_some(now.resident_bytes),
+        };
+        self.nodes_with(earlier).map(report).collect()
+    }
+
+    fn nodes_with<'a>(
+        &'a self,
+        earlier: &'a Sample,
+    ) -> impl Iterator<Item = (&'a NodeStatus, &'a NodeStatus)> {
+        self.status.nodes.iter().zip(&earlier.status.nodes)
+    }
+}
