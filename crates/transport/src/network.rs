@@ -119,7 +119,8 @@ pub trait Network {
 
     /// Holds back the connection's messages from now on, so that TCP slows the peer down.
     ///
-    /// A pause ends with [`resume`](Self::resume), or with the connection's [`Event::Closed`].
+    /// A pause ends with [`resume`](Self::resume), or with the connection's [`Event::Closed`]. A
+    /// peer that can send nothing for 5 s, because the kernel's buffers are full, gives up.
     fn pause(&mut self, connection: ConnectionId);
 
     /// Lets the messages of a paused connection through again.

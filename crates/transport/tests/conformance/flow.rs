@@ -1,0 +1,129 @@
+//! Pausing, backpressure, and more traffic than there are buffers.
+
+use std::collections::BTreeMap;
+use std::io::Write;
+use std::time::Duration;
+
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use psmr_transport::{CloseReason, Io, Options, SendError};
+
+use crate::harness::{Endpoint, Seen, framed, pattern, write_frame};
+
+crate::on_each_back_end!(
+    a_pause_takes_effect_at_once,
+    a_pause_pushes_back_on_the_sender,
+    a_paused_connection_closes_when_a_send_fails,
+    an_empty_queue_takes_any_frame,
+    many_busy_connections_share_the_buffers,
+    a_flood_starves_no_other_connection,
+);
+
+fn a_pause_takes_effect_at_once(io: Io) {
+    let mut endpoint = Endpoint::new(io);
+    endpoint.on_message = |network, id, _| network.pause(id);
+    let (id, mut stream) = endpoint.visitor();
+    stream.write_all(&[b"1", b"2", b"3"].map(|frame| framed(frame)).concat()).unwrap();
+    assert_eq!(endpoint.message(id), b"1");
+    write_frame(&mut stream, b"4");
+    drop(stream);
+    for frame in [b"2", b"3", b"4"] {
+        endpoint.expect_silence();
+        endpoint.resume(id);
+        assert_eq!(endpoint.message(id), frame);
+    }
+    endpoint.resume(id);
+    assert!(matches!(endpoint.closed(id), CloseReason::ByPeer));
+}
+
+fn a_pause_pushes_back_on_the_sender(io: Io) {
+    let options = Options { io, backlog_bytes_max: 1 << 20, ..Options::default() };
+    let mut endpoint = Endpoint::with(options);
+    let (dialled, accepted) = endpoint.pair();
+    endpoint.pause(accepted);
+    let (mut sent, mut refusals) = (0, 0);
+    while refusals < 50 {
+        match endpoint.send(dialled, &[&pattern(sent, 50_000)]) {
+            Ok(()) => (sent, refusals) = (sent + 1, 0),
+            Err(error) => {
+                assert_eq!(error, SendError::Full);
+                refusals += 1;
+                endpoint.step(Duration::ZERO);
+            }
+        }
+        assert!(endpoint.backlog(dialled) <= 1 << 20);
+        assert!(sent < 2000, "100 MB went somewhere");
+    }
+    assert!(endpoint.seen.is_empty());
+
+    // Pausing after each frame makes the receive stop and start as often as it can.
+    endpoint.on_message = |network, id, _| network.pause(id);
+    for index in 0..sent {
+        endpoint.resume(accepted);
+        assert!(endpoint.message(accepted) == pattern(index, 50_000));
+    }
+    endpoint.until(|endpoint| endpoint.backlog(dialled) == 0);
+}
+
+fn a_paused_connection_closes_when_a_send_fails(io: Io) {
+    let mut endpoint = Endpoint::new(io);
+    let (id, stream) = endpoint.visitor();
+    endpoint.pause(id);
+    drop(stream);
+    while endpoint.send(id, &[b"anyone?"]).is_ok() {
+        endpoint.step(Duration::from_millis(1));
+    }
+    assert!(matches!(endpoint.closed(id), CloseReason::ByPeer));
+}
+
+fn an_empty_queue_takes_any_frame(io: Io) {
+    let mut endpoint = Endpoint::with(Options { io, backlog_bytes_max: 8, ..Options::default() });
+    let (dialled, accepted) = endpoint.pair();
+    endpoint.send(dialled, &[b"more than eight"]).unwrap();
+    assert_eq!(endpoint.send(dialled, &[]), Err(SendError::Full));
+    assert_eq!(endpoint.message(accepted), b"more than eight");
+}
+
+/// More connections than the ring has buffers, or entries in its submission queue.
+fn many_busy_connections_share_the_buffers(io: Io) {
+    const FRAMES: usize = 5;
+    // On both back ends at once, this needs more than the usual 1024 descriptors.
+    let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
+    setrlimit(Resource::RLIMIT_NOFILE, hard, hard).unwrap();
+
+    let mut endpoint = Endpoint::new(io);
+    let mut visitors: Vec<_> = (0..300).map(|_| endpoint.visitor()).collect();
+    let mut expected = BTreeMap::new();
+    for (index, (id, stream)) in visitors.iter_mut().enumerate() {
+        let frames: Vec<_> = (0..FRAMES).map(|frame| pattern(index + frame, 8000)).collect();
+        frames.iter().for_each(|frame| write_frame(stream, frame));
+        endpoint.send(*id, &[b"busy in both directions"]).unwrap();
+        expected.insert(*id, frames.into_iter());
+    }
+    for _ in 0..FRAMES * visitors.len() {
+        let Seen::Message(id, bytes) = endpoint.event() else { panic!("expected a message") };
+        assert!(expected.get_mut(&id).unwrap().next() == Some(bytes));
+    }
+    endpoint.until(|endpoint| visitors.iter().all(|(id, _)| endpoint.backlog(*id) == 0));
+}
+
+fn a_flood_starves_no_other_connection(io: Io) {
+    let mut endpoint = Endpoint::new(io);
+    let floods: Vec<_> = (0..4).map(|_| endpoint.pair().0).collect();
+    let (quiet, mut stream) = endpoint.visitor();
+    let frame = pattern(0, 60_000);
+    for round in 0..30 {
+        for &flood in &floods {
+            while endpoint.backlog(flood) < 4 << 20 {
+                endpoint.send(flood, &[&frame]).unwrap();
+            }
+        }
+        if round == 5 {
+            write_frame(&mut stream, b"me too");
+        }
+        endpoint.step(Duration::ZERO);
+        if endpoint.seen.drain(..).any(|seen| matches!(seen, Seen::Message(id, _) if id == quiet)) {
+            return;
+        }
+    }
+    panic!("the quiet connection was never heard");
+}

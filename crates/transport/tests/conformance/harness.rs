@@ -1,0 +1,186 @@
+//! A transport that records its events, and plain sockets to put on the other side.
+
+use std::collections::VecDeque;
+use std::io::{self, Write};
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4, TcpStream};
+use std::ops::{Deref, DerefMut};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use psmr_transport::{CloseReason, ConnectionId, Event, Io, Network, Options, Transport};
+use socket2::{Domain, Socket, Type};
+
+pub(crate) const ANY_PORT: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 0));
+/// Only a failing test waits this long.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(30);
+
+#[derive(Debug)]
+pub(crate) enum Seen {
+    Accepted(ConnectionId, SocketAddr),
+    Connected(ConnectionId),
+    Message(ConnectionId, Vec<u8>),
+    Closed(ConnectionId, CloseReason),
+}
+
+pub(crate) struct Endpoint {
+    transport: Box<dyn Transport>,
+    pub(crate) address: SocketAddr,
+    pub(crate) seen: VecDeque<Seen>,
+    /// Runs inside the handler, on each message.
+    pub(crate) on_message: fn(&mut dyn Network, ConnectionId, &[u8]),
+}
+
+impl Endpoint {
+    pub(crate) fn new(io: Io) -> Endpoint {
+        Endpoint::with(Options { io, ..Options::default() })
+    }
+
+    pub(crate) fn with(options: Options) -> Endpoint {
+        let io = options.io;
+        let mut transport = psmr_transport::open(options).unwrap();
+        assert_eq!(transport.backend().to_string(), io.to_string());
+        let address = transport.listen(ANY_PORT).unwrap();
+        Endpoint { transport, address, seen: VecDeque::new(), on_message: |_, _, _| {} }
+    }
+
+    pub(crate) fn step(&mut self, timeout: Duration) {
+        let mut record = |network: &mut dyn Network, event: Event<'_>| {
+            self.seen.push_back(match event {
+                Event::Accepted { connection, from } => Seen::Accepted(connection, from),
+                Event::Connected { connection } => Seen::Connected(connection),
+                Event::Closed { connection, reason } => Seen::Closed(connection, reason),
+                Event::Message { connection, bytes } => {
+                    (self.on_message)(network, connection, bytes);
+                    Seen::Message(connection, bytes.to_vec())
+                }
+            });
+        };
+        self.transport.poll(timeout, &mut record).unwrap();
+    }
+
+    /// Polls with a long timeout, so a poll that sleeps on work it has fails the test.
+    pub(crate) fn until(&mut self, done: impl Fn(&Endpoint) -> bool) {
+        let start = Instant::now();
+        while !done(self) {
+            self.step(PATIENCE);
+            assert!(start.elapsed() < PATIENCE, "timed out");
+        }
+    }
+
+    /// Polls while another thread makes blocking calls.
+    pub(crate) fn during<T: Send>(&mut self, work: impl FnOnce() -> T + Send) -> T {
+        thread::scope(|scope| {
+            let worker = scope.spawn(work);
+            while !worker.is_finished() {
+                self.step(Duration::from_millis(1));
+            }
+            worker.join().unwrap()
+        })
+    }
+
+    /// Gives events that should not come every chance to.
+    pub(crate) fn expect_silence(&mut self) {
+        (0..20).for_each(|_| self.step(Duration::from_millis(1)));
+        assert!(self.seen.is_empty(), "{:?}", self.seen);
+    }
+
+    pub(crate) fn event(&mut self) -> Seen {
+        self.until(|endpoint| !endpoint.seen.is_empty());
+        self.seen.pop_front().unwrap()
+    }
+
+    pub(crate) fn message(&mut self, connection: ConnectionId) -> Vec<u8> {
+        match self.event() {
+            Seen::Message(id, bytes) if id == connection => bytes,
+            other => panic!("expected a message, got {other:?}"),
+        }
+    }
+
+    pub(crate) fn closed(&mut self, connection: ConnectionId) -> CloseReason {
+        match self.event() {
+            Seen::Closed(id, reason) if id == connection => reason,
+            other => panic!("expected a close, got {other:?}"),
+        }
+    }
+
+    /// Connects a plain socket to the endpoint.
+    pub(crate) fn visitor(&mut self) -> (ConnectionId, TcpStream) {
+        let stream = plain_socket(self.address);
+        match self.event() {
+            Seen::Accepted(id, from) if from == stream.local_addr().unwrap() => (id, stream),
+            other => panic!("expected the visitor, got {other:?}"),
+        }
+    }
+
+    /// Waits for `dialled` to reach this very endpoint, and returns the accepted side.
+    pub(crate) fn meet(&mut self, dialled: ConnectionId) -> ConnectionId {
+        let (mut accepted, mut connected) = (None, false);
+        loop {
+            match self.event() {
+                Seen::Accepted(id, _) => accepted = Some(id),
+                Seen::Connected(id) if id == dialled => connected = true,
+                Seen::Closed(id, _) if id == dialled && !connected => {}
+                other => panic!("expected a connection, got {other:?}"),
+            }
+            if let (Some(accepted), true) = (accepted, connected) {
+                return accepted;
+            }
+        }
+    }
+
+    /// Connects the endpoint to itself, and returns the dialled side and the accepted one.
+    pub(crate) fn pair(&mut self) -> (ConnectionId, ConnectionId) {
+        let dialled = self.transport.connect(&self.address.into());
+        (dialled, self.meet(dialled))
+    }
+}
+
+impl Deref for Endpoint {
+    type Target = dyn Transport;
+
+    fn deref(&self) -> &Self::Target {
+        &*self.transport
+    }
+}
+
+impl DerefMut for Endpoint {
+    fn deref_mut(&mut self) -> &mut Self::Target {
+        &mut *self.transport
+    }
+}
+
+pub(crate) fn plain_socket(address: SocketAddr) -> TcpStream {
+    let stream = TcpStream::connect(address).unwrap();
+    stream.set_nodelay(true).unwrap();
+    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_write_timeout(Some(PATIENCE)).unwrap();
+    stream
+}
+
+/// A port that refuses connections, and that no other test is given while the socket lives.
+pub(crate) fn reserve_port() -> (Socket, SocketAddr) {
+    let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+    socket.set_reuse_address(true).unwrap();
+    socket.bind(&ANY_PORT.into()).unwrap();
+    let address = socket.local_addr().unwrap().as_socket().unwrap();
+    (socket, address)
+}
+
+pub(crate) fn framed(bytes: &[u8]) -> Vec<u8> {
+    [&(bytes.len() as u32).to_le_bytes(), bytes].concat()
+}
+
+pub(crate) fn write_frame(stream: &mut TcpStream, bytes: &[u8]) {
+    stream.write_all(&framed(bytes)).unwrap();
+}
+
+pub(crate) fn read_to_end(stream: &mut TcpStream) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    io::copy(stream, &mut bytes).unwrap();
+    bytes
+}
+
+/// Bytes that show a shift or a swap.
+pub(crate) fn pattern(seed: usize, length: usize) -> Vec<u8> {
+    (0..length).map(|index| ((seed * 31 + index) % 251) as u8).collect()
+}

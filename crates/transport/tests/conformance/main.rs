@@ -1,0 +1,22 @@
+//! One suite, run against each back end on loopback sockets.
+
+mod closing;
+mod dialling;
+mod flow;
+mod framing;
+mod harness;
+mod polling;
+
+/// Makes a test for each back end out of each `fn(Io)`.
+macro_rules! on_each_back_end {
+    ($($case:ident),* $(,)?) => {
+        $crate::on_each_back_end!(@module uring, Uring, $($case),*);
+        $crate::on_each_back_end!(@module epoll, Epoll, $($case),*);
+    };
+    (@module $module:ident, $io:ident, $($case:ident),*) => {
+        mod $module {
+            $(#[test] fn $case() { super::$case(psmr_transport::Io::$io) })*
+        }
+    };
+}
+use on_each_back_end;
