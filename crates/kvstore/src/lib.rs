@@ -1,9 +1,35 @@
-//! A replicated B+-tree key-value store.
+//! A replicated key-value store over byte strings.
+//!
+//! [`KvStore`] is a [`Service`](psmr_runtime::Service) that answers a [`Command`] with a [`Reply`]
+//! or an [`Error`]. It keeps its entries in copy-on-write B+-trees ([`Tree`]).
+//!
+//! ```
+//! use psmr_kvstore::{Command, Error, KvStore, Reply};
+//! use psmr_runtime::Standalone;
+//!
+//! let mut store = Standalone::new(KvStore::default(), 4, 256);
+//! assert_eq!(store.execute(Command::insert("colour", "teal"))?, Ok(Reply::Done));
+//! assert_eq!(store.execute(Command::read("colour"))?, Ok(Reply::Value("teal".into())));
+//! assert_eq!(store.execute(Command::update("shape", "round"))?, Err(Error::NotFound));
+//! # Ok::<(), psmr_runtime::Abort>(())
+//! ```
 
 mod bytes;
+mod command;
 mod cow;
+mod execute;
+mod hash;
+mod layout;
+pub mod limits;
+mod memory;
 mod prefetch;
+mod service;
+mod settings;
+mod transaction;
 mod tree;
 
 pub use bytes::Bytes;
+pub use command::{Command, Comparison, Error, Operation, Reply, Transaction};
+pub use service::KvStore;
+pub use settings::{Layout, Settings};
 pub use tree::Tree;

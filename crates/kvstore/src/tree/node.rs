@@ -6,7 +6,6 @@
 //! head, and then its slot need not hold it.
 
 use std::cmp::Ordering;
-use std::hint::select_unpredictable;
 use std::mem::offset_of;
 
 use arrayvec::ArrayVec;
@@ -33,7 +32,7 @@ pub(super) enum SlotKey<'a> {
     Whole(&'a Bytes),
 }
 
-/// Slots in the order of their keys. `N` is a power of two.
+/// Slots in the order of their keys. `N` is a multiple of eight.
 ///
 /// A node that fills up is relieved before the tree is used again, so a search always meets a
 /// vacant last head.
@@ -124,12 +123,11 @@ impl<T: Slot, const N: usize> Node<T, N> {
 
     #[inline(always)]
     fn heads_below(&self, head: u64) -> usize {
-        let mut index = 0;
-        for level in (0..N.ilog2()).rev() {
-            let next = index + (1 << level);
-            index = select_unpredictable(self.heads[next - 1] < head, next, index);
-        }
-        index
+        // The last head of each run of eight, and then one run. Unlike the loads of a binary
+        // search, those of each step do not wait for each other.
+        let (runs, _) = self.heads.as_chunks::<8>();
+        let run = runs[..runs.len() - 1].iter().filter(|run| run[7] < head).count();
+        8 * run + runs[run][..7].iter().filter(|&&other| other < head).count()
     }
 
     /// Searches the run of slots from `low` on whose heads equal `head`.

@@ -1,0 +1,45 @@
+//! The bounds on what a command may carry and return.
+//!
+//! A whole encoded command is also bounded, by the runtime.
+
+use crate::Error;
+
+/// The longest key.
+pub const KEY_BYTES_MAX: usize = 4 << 10;
+
+/// The longest value.
+pub const VALUE_BYTES_MAX: usize = 2 << 20;
+
+/// The most entries in one reply to a range, during which every group stands still.
+pub const RANGE_ENTRIES_MAX: usize = 10_000;
+
+/// The most comparisons and operations in one transaction, both branches together.
+pub const TRANSACTION_STEPS_MAX: usize = 1 << 16;
+
+/// The most bytes of keys and values in one reply, counting four more for the encoding of each.
+/// The rest of the runtime's limit is for what encloses them.
+pub const REPLY_BYTES_MAX: usize = psmr_runtime::limits::REPLY_BYTES_MAX - 64;
+
+// Or a range could get stuck at an entry.
+const _: () = assert!(in_reply(KEY_BYTES_MAX) + in_reply(VALUE_BYTES_MAX) <= REPLY_BYTES_MAX);
+
+/// What a string of `len` bytes counts towards [`REPLY_BYTES_MAX`].
+pub(crate) const fn in_reply(len: usize) -> usize {
+    len + 4
+}
+
+#[inline]
+pub(crate) fn check_key(key: &[u8]) -> Result<(), Error> {
+    if key.len() > KEY_BYTES_MAX {
+        return Err(Error::KeyTooLong { len: key.len(), limit: KEY_BYTES_MAX });
+    }
+    Ok(())
+}
+
+#[inline]
+pub(crate) fn check_value(value: &[u8]) -> Result<(), Error> {
+    if value.len() > VALUE_BYTES_MAX {
+        return Err(Error::ValueTooLong { len: value.len(), limit: VALUE_BYTES_MAX });
+    }
+    Ok(())
+}

@@ -1,0 +1,126 @@
+//! The `[kv]` table of the cluster file.
+
+use std::fmt;
+
+use serde::de::{self, Unexpected, Visitor};
+use serde::{Deserialize, Deserializer};
+
+/// How a store is set up. Every node and client of a cluster must agree on it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    /// Where the keys are kept.
+    pub layout: Layout,
+    /// The most bytes of keys and values together. The process needs more than that to hold them.
+    #[serde(deserialize_with = "size")]
+    pub memory_limit: u64,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { layout: Layout::default(), memory_limit: 4 << 30 }
+    }
+}
+
+/// Where the keys are kept, which decides the groups that an insert or a delete goes to.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Layout {
+    /// A tree per partition. Every command on one key goes to one group.
+    #[default]
+    Partitioned,
+    /// The paper's one tree. Inserts and deletes go to all groups.
+    Shared,
+}
+
+impl fmt::Display for Layout {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Partitioned => "partitioned",
+            Self::Shared => "shared",
+        })
+    }
+}
+
+impl<'de> Deserialize<'de> for Layout {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let name = String::deserialize(deserializer)?;
+        match name.to_ascii_lowercase().as_str() {
+            "partitioned" => Ok(Self::Partitioned),
+            "shared" => Ok(Self::Shared),
+            _ => Err(de::Error::unknown_variant(&name, &["partitioned", "shared"])),
+        }
+    }
+}
+
+fn size<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u64, D::Error> {
+    deserializer.deserialize_any(SizeVisitor)
+}
+
+struct SizeVisitor;
+
+impl Visitor<'_> for SizeVisitor {
+    type Value = u64;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a number of bytes, or a whole number with a unit, such as \"512MiB\"")
+    }
+
+    fn visit_u64<E: de::Error>(self, bytes: u64) -> Result<u64, E> {
+        Ok(bytes)
+    }
+
+    fn visit_i64<E: de::Error>(self, bytes: i64) -> Result<u64, E> {
+        bytes.try_into().map_err(|_| E::invalid_value(Unexpected::Signed(bytes), &self))
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<u64, E> {
+        parse_size(text.trim()).ok_or_else(|| E::invalid_value(Unexpected::Str(text), &self))
+    }
+}
+
+fn parse_size(text: &str) -> Option<u64> {
+    let number = text.trim_end_matches(|c: char| c.is_ascii_alphabetic());
+    let unit: u64 = match text[number.len()..].to_ascii_lowercase().as_str() {
+        "" | "b" => 1,
+        "kib" => 1 << 10,
+        "mib" => 1 << 20,
+        "gib" => 1 << 30,
+        "tib" => 1 << 40,
+        "kb" => 1_000,
+        "mb" => 1_000_000,
+        "gb" => 1_000_000_000,
+        "tb" => 1_000_000_000_000,
+        _ => return None,
+    };
+    unit.checked_mul(number.trim_end().parse().ok()?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(table: &str) -> Result<Settings, String> {
+        toml::from_str(table).map_err(|error| error.message().to_owned())
+    }
+
+    #[test]
+    fn reads_layouts_and_sizes() {
+        assert_eq!(parse(""), Ok(Settings { layout: Layout::Partitioned, memory_limit: 4 << 30 }));
+        assert_eq!(parse("layout = 'SHARED'").unwrap().layout, Layout::Shared);
+        for (text, bytes) in
+            [("100", 100), ("'100'", 100), ("'512MiB'", 512 << 20), ("'2 gb'", 2_000_000_000)]
+        {
+            assert_eq!(parse(&format!("memory_limit = {text}")).unwrap().memory_limit, bytes);
+        }
+    }
+
+    #[test]
+    fn names_what_is_wrong() {
+        assert!(parse("limit = 1").unwrap_err().contains("unknown field `limit`"));
+        assert!(parse("layout = 'flat'").unwrap_err().contains("`partitioned` or `shared`"));
+        for text in ["-1", "1.5", "''", "'MiB'", "'1.5GiB'", "'1é'", "'3 pages'", "'99999999TiB'"]
+        {
+            assert!(parse(&format!("memory_limit = {text}")).unwrap_err().contains("512MiB"));
+        }
+    }
+}
