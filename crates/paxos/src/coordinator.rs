@@ -131,11 +131,16 @@ impl Stream {
         Some(ReadIndex { slot, ballot: self.promised, round: coordinator.round + 1 })
     }
 
-    /// Whether the read may be answered. After a change of ballot it never may.
+    /// Whether the office in which the read arrived still lasts. If not, it is never confirmed.
+    pub fn may_confirm(&self, read: ReadIndex) -> bool {
+        self.is_coordinator() && read.ballot == self.promised
+    }
+
+    /// Whether the read may be answered.
     pub fn is_confirmed(&self, read: ReadIndex) -> bool {
         let Role::Coordinator(coordinator) = &self.role else { return false };
         let confirmed = coordinator.quorum_reached(|peer| peer.ack.round) >= read.round;
-        read.ballot == self.promised
+        self.may_confirm(read)
             && read.slot <= self.log.decided()
             && (confirmed || planted(Bug::UnconfirmedRead))
     }

@@ -1,10 +1,37 @@
 //! A runtime for Parallel State-Machine Replication.
+//!
+//! Implement [`Service`], describe the nodes in a [`Cluster`], and [`Node::start`] each of them.
+//! Reach them through a [`Client`], or for the most speed a [`Pipeline`].
 
+pub mod admin;
+mod client;
 mod cluster;
 mod groups;
 pub mod limits;
+mod node;
+mod proxy;
+mod replica;
 mod service;
+mod sync;
+mod wire;
+mod worker;
 
+pub use client::{Call, Client, ClientOptions, Error, Pipeline, Reason};
+pub use node::{Node, NodeError};
 pub use cluster::{Cluster, ClusterError, ClusterSource, NodeConfig, Poll, Reads, Replies};
 pub use psmr_transport::{Address, Io};
 pub use service::{Abort, Access, Data, Dependencies, Dependency, Key, Service, Standalone, State};
+
+/// Nodes and clients as step functions, without threads, sockets or clocks, for a simulator to drive.
+pub mod step {
+    pub use crate::node::{Control, NodeParts};
+    pub use crate::proxy::Proxy;
+    pub use crate::replica::Digester;
+    pub use crate::worker::Worker;
+}
+
+/// A number from the operating system's randomness, which no other process or call will come to.
+fn random_id() -> u64 {
+    use std::hash::BuildHasher;
+    std::hash::RandomState::new().hash_one(std::time::SystemTime::now())
+}

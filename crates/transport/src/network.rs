@@ -55,6 +55,17 @@ pub enum Event<'a> {
     },
 }
 
+impl Event<'_> {
+    /// The connection that it happened on.
+    pub fn connection(&self) -> ConnectionId {
+        let (Self::Accepted { connection, .. }
+        | Self::Connected { connection }
+        | Self::Message { connection, .. }
+        | Self::Closed { connection, .. }) = self;
+        *connection
+    }
+}
+
 /// Why a connection went down.
 #[derive(Debug)]
 pub enum CloseReason {

@@ -13,7 +13,7 @@ pub use access::{Access, Key};
 pub use dependencies::{Dependencies, Dependency};
 pub use standalone::Standalone;
 pub use state::{Abort, State};
-pub(crate) use state::{Cause, Clock, Shard, SharedRef, shards};
+pub(crate) use state::{Cause, Clock, Shard, shards};
 
 /// A deterministic state machine whose state is one shared value and a fixed number of partitions.
 ///

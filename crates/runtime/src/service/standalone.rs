@@ -1,7 +1,8 @@
 //! Runs a service in this thread, for its tests.
 
-use super::{Abort, Cause, Clock, Service, Shard, SharedRef, State, shards};
+use super::{Abort, Cause, Clock, Service, Shard, State, shards};
 use crate::groups::{Groups, PartitionMap};
+use crate::sync::SharedRef;
 
 /// One unreplicated copy of a service, under the access rules of a cluster: a command is lent only
 /// the groups that it would have been sent to.

@@ -3,6 +3,7 @@
 use smallvec::SmallVec;
 
 use super::{Access, Key, Scope, Service};
+use crate::sync::SharedRef;
 
 /// The partitions of one group, indexed by partition; the others' places are empty.
 pub(crate) type Shard<S> = Vec<Option<<S as Service>::Partition>>;
@@ -14,22 +15,6 @@ pub(crate) fn shards<S: Service>(service: &S, groups: usize, partitions: usize) 
         (0..partitions).map(new).collect()
     };
     (0..groups).map(shard).collect()
-}
-
-/// The shared value, which is writable exactly while every group is held.
-pub(crate) enum SharedRef<'a, T> {
-    Readable(&'a T),
-    Writable(&'a mut T),
-}
-
-impl<T> SharedRef<'_, T> {
-    #[inline]
-    pub(crate) fn get(&self) -> &T {
-        match self {
-            Self::Readable(shared) => shared,
-            Self::Writable(shared) => shared,
-        }
-    }
 }
 
 /// The time and randomness of a batch.

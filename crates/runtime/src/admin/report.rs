@@ -1,0 +1,88 @@
+//! What a worker says of itself when asked.
+
+use std::fmt;
+
+use psmr_paxos::{Ballot, Slot};
+use serde::{Deserialize, Serialize};
+
+use crate::wire::StreamId;
+
+/// A running node's part in its cluster.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum NodeState {
+    /// Waits until every node has started.
+    Forming,
+    /// Takes its full part.
+    Member,
+    /// Started empty after the cluster had formed, and takes no part.
+    Stranger,
+    /// A replica that has missed slots which no peer holds any more. It still votes.
+    LeftBehind,
+}
+
+impl fmt::Display for NodeState {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(match self {
+            Self::Forming => "waiting for the other nodes, to form the cluster",
+            Self::Member => "a member of the cluster",
+            Self::Stranger => "not a member, having started empty after the cluster formed",
+            Self::LeftBehind => "too far behind to execute commands",
+        })
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct WorkerReport {
+    pub(crate) state: NodeState,
+    pub(crate) placement: Option<Placement>,
+    pub(crate) usage: Option<Usage>,
+    pub(crate) streams: Vec<StreamReport>,
+    pub(crate) applied: Option<Slot>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Placement {
+    pub(crate) core: usize,
+    pub(crate) io: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct StreamReport {
+    pub(crate) id: StreamId,
+    pub(crate) ballot: Ballot,
+    pub(crate) coordinating: bool,
+    pub(crate) decided: Slot,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Usage {
+    pub(crate) cpu_seconds: f64,
+    pub(crate) resident_bytes: u64,
+}
+
+impl Usage {
+    pub(crate) fn of_this_process() -> Option<Self> {
+        let cpu = nix::time::ClockId::CLOCK_PROCESS_CPUTIME_ID.now().ok()?;
+        let status = std::fs::read_to_string("/proc/self/status").ok()?;
+        let resident = status.lines().find_map(|line| line.strip_prefix("VmRSS:"))?;
+        let kibibytes: u64 = resident.split_whitespace().next()?.parse().ok()?;
+        let cpu_seconds = std::time::Duration::from(cpu).as_secs_f64();
+        Some(Self { cpu_seconds, resident_bytes: kibibytes << 10 })
+    }
+}
+
+/// How a check stands at one replica that has come to it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Digest {
+    Working,
+    Done {
+        cut: Slot,
+        digest: u128,
+    },
+    /// Too many other checks were under way.
+    Busy,
+    Unencodable,
+    Unable(NodeState),
+}

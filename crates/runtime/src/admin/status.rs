@@ -1,0 +1,153 @@
+//! Which nodes are up, who coordinates what, and how far each replica has come.
+
+use std::io;
+use std::time::Duration;
+
+use serde::Serialize;
+
+use super::survey::{Respondent, Survey, deadline_after};
+use super::{NodeState, WorkerReport};
+use crate::Cluster;
+use crate::wire::Frame;
+
+/// A cluster as its workers describe it.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct ClusterStatus {
+    /// In the cluster file's order.
+    pub nodes: Vec<NodeStatus>,
+    /// The groups' streams, then `all`.
+    pub streams: Vec<StreamStatus>,
+}
+
+/// One node.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct NodeStatus {
+    /// Its name in the cluster file.
+    pub name: String,
+    /// Every worker answered.
+    pub up: bool,
+    /// It is a member, so it votes in the streams that name it as an acceptor.
+    pub voting: bool,
+    /// It holds the service's state.
+    pub replica: bool,
+    /// Its part in the cluster, if it is up.
+    pub state: Option<NodeState>,
+    /// What is wrong with it, if anything is.
+    pub problem: Option<String>,
+    /// It answered that it has another cluster file.
+    pub refused: bool,
+    /// Its workers' back end.
+    pub io: Option<String>,
+    /// The processor time that it has used since it started.
+    pub cpu_seconds: Option<f64>,
+    /// The memory that it holds.
+    pub resident_bytes: Option<u64>,
+    /// Those that answered.
+    pub workers: Vec<WorkerStatus>,
+}
+
+/// One worker of a node.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct WorkerStatus {
+    /// The core that it is pinned to.
+    pub core: Option<usize>,
+    /// On a replica: how many decided slots of its group it has yet to execute.
+    pub lag: Option<u64>,
+}
+
+/// One stream.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct StreamStatus {
+    /// A group's number, or `all`.
+    pub name: String,
+    /// The node that holds the highest ballot, if it is in office.
+    pub coordinator: Option<String>,
+    /// How many slots are decided.
+    pub decided: u64,
+    /// Rises with each election.
+    pub ballot: u64,
+}
+
+impl ClusterStatus {
+    /// Whether every node votes and every stream has a coordinator.
+    pub fn ready(&self) -> bool {
+        self.nodes.iter().all(|node| node.voting)
+            && self.streams.iter().all(|stream| stream.coordinator.is_some())
+    }
+}
+
+/// Asks every worker how it stands, and waits up to `timeout` for those that are silent.
+///
+/// # Errors
+///
+/// If the cluster is not valid, or this process can have no transport. Nodes that are down are none.
+pub fn status(cluster: &Cluster, timeout: Duration) -> io::Result<ClusterStatus> {
+    let mut survey = Survey::new(cluster, cluster.workers)?;
+    let finished = |each: &Respondent| each.answer.is_some() || each.trouble.is_some();
+    survey.collect(&Frame::AskReport, deadline_after(timeout), finished)?;
+    let all = &survey.respondents;
+    let streams: Vec<_> = (0..=cluster.workers).map(|id| stream_status(cluster, id, all)).collect();
+    let nodes = all.chunks(cluster.workers).map(|workers| node_status(cluster, workers, &streams));
+    Ok(ClusterStatus { nodes: nodes.collect(), streams })
+}
+
+fn report_of(respondent: &Respondent) -> Option<&WorkerReport> {
+    match &respondent.answer {
+        Some(Frame::Report(report)) => Some(report),
+        _ => None,
+    }
+}
+
+fn stream_status(cluster: &Cluster, id: usize, respondents: &[Respondent]) -> StreamStatus {
+    let reports = respondents.iter().filter_map(|each| Some((each.node, report_of(each)?)));
+    let views = reports.flat_map(|(node, report)| report.streams.iter().map(move |s| (node, s)));
+    let views = views.filter(|(_, view)| view.id == id);
+    let ballot = views.clone().map(|(_, view)| view.ballot).max().unwrap_or_default();
+    let coordinator = views.clone().find(|(_, view)| view.coordinating && view.ballot == ballot);
+    StreamStatus {
+        name: cluster.stream_name(id),
+        coordinator: coordinator.map(|(node, _)| cluster.nodes[node].name.clone()),
+        decided: views.map(|(_, view)| view.decided).max().unwrap_or(0),
+        ballot: ballot.round.into(),
+    }
+}
+
+fn node_status(cluster: &Cluster, workers: &[Respondent], streams: &[StreamStatus]) -> NodeStatus {
+    let config = &cluster.nodes[workers[0].node];
+    let silent = workers.iter().find(|worker| report_of(worker).is_none());
+    let first = report_of(&workers[0]).filter(|_| silent.is_none());
+    let state = first.map(|report| report.state);
+    let problem = match silent {
+        Some(worker) => {
+            let cause = worker.trouble.as_deref().unwrap_or("no answer");
+            Some(format!("{}: {cause}", config.worker_address(worker.worker)))
+        }
+        None => state.filter(|&state| state != NodeState::Member).map(|state| state.to_string()),
+    };
+    let worker_status = |(respondent, stream): (&Respondent, &StreamStatus)| {
+        let report = report_of(respondent)?;
+        let applied = report.applied.filter(|_| report.state == NodeState::Member);
+        Some(WorkerStatus {
+            core: report.placement.as_ref().map(|placement| placement.core),
+            lag: applied.map(|applied| stream.decided.saturating_sub(applied)),
+        })
+    };
+    let usage = first.and_then(|report| report.usage);
+    NodeStatus {
+        name: config.name.clone(),
+        up: silent.is_none(),
+        voting: matches!(state, Some(NodeState::Member | NodeState::LeftBehind)),
+        replica: config.replica,
+        state,
+        problem,
+        refused: workers.iter().any(|worker| worker.refuses),
+        io: first.and_then(|report| Some(report.placement.as_ref()?.io.clone())),
+        cpu_seconds: usage.map(|usage| usage.cpu_seconds),
+        resident_bytes: usage.map(|usage| usage.resident_bytes),
+        workers: workers.iter().zip(streams).filter_map(worker_status).collect(),
+    }
+}

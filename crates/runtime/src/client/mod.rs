@@ -1,0 +1,26 @@
+//! The client proxy on real sockets: pipelined on the caller's thread, or shared behind its own.
+
+mod error;
+mod pipeline;
+mod shared;
+
+use std::time::Duration;
+
+pub use error::{Error, Reason};
+pub use pipeline::Pipeline;
+pub use shared::{Call, Client};
+
+/// How a client proxy behaves.
+#[derive(Clone, Copy, Debug)]
+pub struct ClientOptions {
+    /// How long a command is sent again, through failovers, before it is given up. 10 s by default.
+    pub timeout: Duration,
+    /// The most commands in flight, up to [`WINDOW_MAX`](crate::limits::WINDOW_MAX). 4,096 by default.
+    pub window: usize,
+}
+
+impl Default for ClientOptions {
+    fn default() -> Self {
+        Self { timeout: Duration::from_secs(10), window: 4096 }
+    }
+}

@@ -1,0 +1,30 @@
+//! Warnings about what others do, which must not be able to flood the log.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+/// A complaint is not repeated within this time.
+const QUIET: Duration = Duration::from_secs(30);
+/// No more than this many are made within it.
+const COMPLAINTS_MAX: usize = 16;
+
+#[derive(Default)]
+pub(crate) struct Complaints {
+    recent: VecDeque<(Duration, String)>,
+}
+
+impl Complaints {
+    /// Says why an accepted connection was closed.
+    pub(crate) fn closed(&mut self, from: SocketAddr, cause: &str, now: Duration) {
+        self.warn(format!("closed a connection from {}: {cause}", from.ip()), now);
+    }
+
+    pub(crate) fn warn(&mut self, text: String, now: Duration) {
+        self.recent.retain(|(at, _)| now < *at + QUIET);
+        if self.recent.len() < COMPLAINTS_MAX && self.recent.iter().all(|(_, said)| *said != text) {
+            tracing::warn!("{text}");
+            self.recent.push_back((now, text));
+        }
+    }
+}

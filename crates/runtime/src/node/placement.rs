@@ -1,0 +1,64 @@
+//! Where a node's workers run and listen.
+
+use std::net::SocketAddr;
+
+use super::NodeError;
+use crate::Cluster;
+
+/// A core for each worker of node `me`, among those that the calling thread may use.
+pub(super) fn cores(cluster: &Cluster, me: usize) -> Result<Vec<usize>, NodeError> {
+    let allowed = core_affinity::get_core_ids().unwrap_or_default();
+    choose_cores(cluster, me, allowed.iter().map(|core| core.id).collect())
+}
+
+fn choose_cores(
+    cluster: &Cluster,
+    me: usize,
+    allowed: Vec<usize>,
+) -> Result<Vec<usize>, NodeError> {
+    let node = &cluster.nodes[me];
+    // Nodes that share a host take its cores in turn.
+    let same_host = |other: &&crate::NodeConfig| other.address.host() == node.address.host();
+    let taken = cluster.nodes[..me].iter().filter(same_host).count() * cluster.workers;
+    let in_turn = || allowed.iter().copied().cycle().skip(taken).take(cluster.workers).collect();
+    let cores: Vec<usize> = node.cores.clone().unwrap_or_else(in_turn);
+    match (0..cluster.workers).find(|&i| !cores.get(i).is_some_and(|core| allowed.contains(core))) {
+        Some(worker) => {
+            let core = cores.get(worker).copied().unwrap_or_default();
+            Err(NodeError::MissingCore { core, allowed })
+        }
+        None => Ok(cores),
+    }
+}
+
+/// The address that worker 0 of node `me` listens on.
+pub(super) fn listening_address(cluster: &Cluster, me: usize) -> Result<SocketAddr, NodeError> {
+    let address = &cluster.nodes[me].address;
+    let unresolved = |source| NodeError::Unresolved { address: address.clone(), source };
+    let resolved = address.resolve().map_err(unresolved)?;
+    // A name often has an IPv6 address on a host that has no IPv6.
+    let chosen = resolved.iter().find(|each| each.is_ipv4()).or(resolved.first());
+    let chosen = *chosen.ok_or_else(|| unresolved(std::io::ErrorKind::NotFound.into()))?;
+    if !cluster.insecure && !chosen.ip().to_canonical().is_loopback() {
+        return Err(NodeError::Insecure { address: chosen });
+    }
+    Ok(chosen)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::path::Path;
+
+    use super::*;
+
+    #[test]
+    fn nodes_on_one_host_take_the_allowed_cores_in_turn() {
+        let text = "workers = 2\n\
+            [[node]]\nname = 'a'\naddress = '127.0.0.1:7400'\n\
+            [[node]]\nname = 'b'\naddress = '127.0.0.1:7410'\n\
+            [[node]]\nname = 'c'\naddress = '127.0.0.2:7400'\n";
+        let cluster = Cluster::parse(text, Path::new(".")).unwrap();
+        let cores = |me| choose_cores(&cluster, me, vec![4, 6, 8]).unwrap();
+        assert_eq!([cores(0), cores(1), cores(2)], [[4, 6], [8, 4], [4, 6]]);
+    }
+}

@@ -1,0 +1,121 @@
+//! Keeps a client's commands on one key in the order given.
+//!
+//! A lane keeps its own commands in order. Between lanes, a command waits until the last earlier one
+//! on its key is settled. It only ever waits for an older command, so lanes cannot wait in a circle.
+
+use std::collections::VecDeque;
+use std::collections::hash_map::{Entry, HashMap};
+use std::hash::{BuildHasherDefault, Hasher};
+
+use psmr_paxos::plant::{Bug, planted};
+
+use super::lane::Lane;
+use crate::service::{Access, Key, Scope};
+
+/// One command.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Place {
+    lane: usize,
+    number: u64,
+}
+
+impl Place {
+    fn is_settled(self, lanes: &[Lane]) -> bool {
+        self.number < lanes[self.lane].settled()
+    }
+}
+
+pub(super) struct Order {
+    /// The last command on each key, until it is settled. Never iterated.
+    last: HashMap<Key, Place, BuildHasherDefault<KeyHasher>>,
+    /// The last command that is on every key.
+    last_on_all: Option<Place>,
+    /// By lane: the keys of its unsettled commands.
+    keys: Vec<VecDeque<(u64, Key)>>,
+    /// By lane: the numbers of the commands that wait, each with the command that it waits for.
+    waits: Vec<VecDeque<(u64, Place)>>,
+}
+
+impl Order {
+    pub(super) fn new(lanes: usize) -> Self {
+        Self {
+            last: HashMap::default(),
+            last_on_all: None,
+            keys: vec![VecDeque::new(); lanes],
+            waits: vec![VecDeque::new(); lanes],
+        }
+    }
+
+    /// Whether a command with this `access` has to come after one that is unsettled in `lane`.
+    #[inline]
+    pub(super) fn would_follow(&self, lanes: &[Lane], lane: usize, access: &Access) -> bool {
+        let in_lane = |key| self.last.get(key).is_some_and(|place| place.lane == lane);
+        lanes[lane].queue.len() > 0 && access.keys.iter().any(in_lane)
+    }
+
+    /// Takes note of the newest command.
+    #[inline]
+    pub(super) fn place(&mut self, lanes: &[Lane], lane: usize, number: u64, access: &Access) {
+        let (place, waits) = (Place { lane, number }, &mut self.waits[lane]);
+        let mut follow = |earlier: Place| {
+            let known = waits.back().is_some_and(|(_, awaited)| *awaited == earlier);
+            if earlier.lane != lane && !known && !earlier.is_settled(lanes) {
+                waits.push_back((number, earlier));
+            }
+        };
+        self.last_on_all.into_iter().for_each(&mut follow);
+        for &key in &access.keys {
+            self.last.insert(key, place).into_iter().for_each(&mut follow);
+            self.keys[lane].push_back((number, key));
+        }
+        if access.scope == Scope::All && access.keys.is_empty() {
+            let newest = |(lane, each): (usize, &Lane)| {
+                Some(Place { lane, number: each.queue.tail().checked_sub(1)? })
+            };
+            lanes.iter().enumerate().filter_map(newest).for_each(follow);
+            self.last_on_all = Some(place);
+        }
+    }
+
+    /// The number of the first command of `lane` that must not be sent yet, or would not exist.
+    pub(super) fn sendable(&mut self, lanes: &[Lane], lane: usize) -> u64 {
+        let waits = &mut self.waits[lane];
+        let over = |(_, awaited): &mut (u64, Place)| {
+            awaited.is_settled(lanes) || planted(Bug::OvertakenKey)
+        };
+        while waits.pop_front_if(over).is_some() {}
+        waits.front().map_or(lanes[lane].queue.tail(), |(number, _)| *number)
+    }
+
+    /// Forgets the commands of `lane` before `settled`.
+    pub(super) fn forget(&mut self, lane: usize, settled: u64) {
+        while let Some((number, key)) = self.keys[lane].pop_front_if(|(each, _)| *each < settled) {
+            if let Entry::Occupied(last) = self.last.entry(key)
+                && *last.get() == (Place { lane, number })
+            {
+                last.remove();
+            }
+        }
+    }
+}
+
+/// One multiplication, folded so that both halves of the hash depend on the whole key.
+#[derive(Default)]
+struct KeyHasher(u64);
+
+impl Hasher for KeyHasher {
+    fn write(&mut self, bytes: &[u8]) {
+        bytes.iter().for_each(|&byte| self.write_u64(byte.into()));
+    }
+
+    #[inline]
+    fn write_u64(&mut self, word: u64) {
+        let product = u128::from(self.0 ^ word) * 0x9e37_79b9_7f4a_7c15;
+        self.0 = product as u64 ^ (product >> 64) as u64;
+    }
+
+    #[inline]
+    fn finish(&self) -> u64 {
+        self.0
+    }
+}

@@ -1,0 +1,142 @@
+//! A lane's unfinished commands, numbered in the order given and kept in their wire form.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::time::Duration;
+
+use serde::Serialize;
+
+use crate::client::{Error, Reason};
+use crate::groups::Groups;
+use crate::limits::{BATCH_BYTES_MAX, COMMAND_BYTES_MAX};
+use crate::wire::{BatchHeader, EncodeError, Run, push_value};
+
+/// So many bytes of commands make a run that fills a batch.
+const RUN_BYTES_MAX: u64 = (BATCH_BYTES_MAX - BatchHeader::BYTES - Run::BYTES_MAX) as u64;
+
+#[derive(Default)]
+pub(super) struct Queue {
+    /// The number of the oldest command.
+    head: u64,
+    entries: VecDeque<Entry>,
+    /// The commands' items, after those of some finished ones. Offsets count all items ever.
+    items: Vec<u8>,
+    items_offset: u64,
+    head_offset: u64,
+    /// The commands before each number are due by its time. Both rise.
+    deadlines: VecDeque<(u64, Duration)>,
+}
+
+struct Entry {
+    tag: u64,
+    end_offset: u64,
+    groups: Groups,
+}
+
+impl Queue {
+    pub(super) fn head(&self) -> u64 {
+        self.head
+    }
+
+    /// The number that the next command gets.
+    pub(super) fn tail(&self) -> u64 {
+        self.head + self.entries.len() as u64
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.items.len() - self.position(self.head_offset)
+    }
+
+    /// Returns the command's number and size.
+    #[inline]
+    pub(super) fn push(
+        &mut self,
+        command: &impl Serialize,
+        tag: u64,
+        groups: Groups,
+    ) -> Result<(u64, usize), Error> {
+        let before = self.items.len();
+        push_value(&mut self.items, command, COMMAND_BYTES_MAX).map_err(|error| {
+            Error::NotDone(match error {
+                EncodeError::TooLarge { bytes } => {
+                    Reason::CommandTooLarge { bytes, limit: COMMAND_BYTES_MAX }
+                }
+                EncodeError::Serde(error) => Reason::Unencodable(error.to_string()),
+            })
+        })?;
+        let end_offset = self.items_offset + self.items.len() as u64;
+        self.entries.push_back(Entry { tag, end_offset, groups });
+        Ok((self.tail() - 1, self.items.len() - before))
+    }
+
+    /// Finishes the oldest command, if its number is below `end`, and returns its tag.
+    #[inline]
+    pub(super) fn pop_before(&mut self, end: u64) -> Option<u64> {
+        let entry = self.entries.pop_front_if(|_| self.head < end)?;
+        (self.head, self.head_offset) = (self.head + 1, entry.end_offset);
+        Some(entry.tag)
+    }
+
+    /// Gives `deadline` to the commands that have none, and frees what finished ones took.
+    pub(super) fn set_deadline(&mut self, deadline: Duration) {
+        while self.deadlines.pop_front_if(|(end, _)| *end <= self.head).is_some() {}
+        if self.tail() > self.deadlines.back().map_or(self.head, |(end, _)| *end) {
+            self.deadlines.push_back((self.tail(), deadline));
+        }
+        let finished = self.position(self.head_offset);
+        if finished > 0 && finished >= self.bytes() {
+            self.items.drain(..finished);
+            self.items.shrink_to((4 * self.items.len()).max(256 << 10));
+            self.items_offset = self.head_offset;
+        }
+    }
+
+    pub(super) fn next_deadline(&self) -> Option<Duration> {
+        self.deadlines.front().map(|(_, deadline)| *deadline)
+    }
+
+    /// The number before which commands are overdue, if any is.
+    pub(super) fn overdue(&self, now: Duration) -> Option<u64> {
+        let passed = self.deadlines.iter().take_while(|(_, deadline)| *deadline <= now);
+        passed.last().map(|(end, _)| *end)
+    }
+
+    /// Takes as many of `numbers` as make one run, and at least one. Returns where the run ends, and
+    /// the groups that it needs.
+    pub(super) fn run(&self, numbers: Range<u64>) -> (u64, Groups) {
+        let fits = self.offset(numbers.start) + RUN_BYTES_MAX;
+        let (mut end, mut groups) = (numbers.start, Groups::default());
+        for entry in self.entries.range(self.index(numbers.start)..self.index(numbers.end)) {
+            if end > numbers.start && entry.end_offset > fits {
+                break;
+            }
+            (end, groups) = (end + 1, groups.union(entry.groups));
+        }
+        (end, groups)
+    }
+
+    pub(super) fn items(&self, numbers: Range<u64>) -> &[u8] {
+        if numbers.is_empty() {
+            return &[];
+        }
+        let [start, end] = [numbers.start, numbers.end].map(|n| self.position(self.offset(n)));
+        &self.items[start..end]
+    }
+
+    fn index(&self, number: u64) -> usize {
+        (number - self.head) as usize
+    }
+
+    fn offset(&self, number: u64) -> u64 {
+        let previous = self.index(number).checked_sub(1);
+        previous.map_or(self.head_offset, |index| self.entries[index].end_offset)
+    }
+
+    fn position(&self, offset: u64) -> usize {
+        (offset - self.items_offset) as usize
+    }
+}

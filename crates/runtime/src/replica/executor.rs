@@ -1,0 +1,162 @@
+//! Merges a group's stream with `all`, and executes the result: the paper's Algorithm 1.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use psmr_paxos::{Slot, Stream};
+
+use super::check::digest_of;
+use super::group::Group;
+use super::relay::{Inbox, Next};
+use super::runner::Runner;
+use crate::service::Service;
+use crate::sync::{Doorbell, Seat};
+use crate::wire::{BatchHeader, Frame};
+
+/// How much a worker executes before it looks at its ring again.
+const TURN_BYTES: usize = 128 << 10;
+/// What a step counts towards that, however small its batch.
+const STEP_BYTES: usize = 256;
+/// More reads than this are dropped while they wait for execution, and their clients ask again.
+const READ_BYTES_MAX: usize = 16 << 20;
+
+/// One worker's execution.
+pub(crate) struct Executor<S: Service> {
+    seat: Seat<S::Shared, Group<S>>,
+    inbox: Inbox,
+    runner: Runner<S>,
+    doorbell: Arc<Doorbell>,
+    /// How often to spin at a barrier before going back to the ring.
+    spins: u32,
+    /// The group's slots before this are executed, their markers included.
+    applied: Slot,
+    /// The marker of slot `applied`, whose own commands have run.
+    marker: Option<Slot>,
+    /// Confirmed reads, each with the slot to reach first.
+    reads: VecDeque<(Slot, Vec<u8>)>,
+    read_bytes: usize,
+}
+
+enum Step {
+    /// Got on by so many bytes.
+    Ran(usize),
+    AtBarrier,
+    Idle,
+}
+
+impl<S: Service> Executor<S> {
+    pub(crate) fn new(
+        seat: Seat<S::Shared, Group<S>>,
+        inbox: Inbox,
+        runner: Runner<S>,
+        doorbell: Arc<Doorbell>,
+        spins: u32,
+    ) -> Self {
+        let reads = VecDeque::new();
+        Self {
+            seat,
+            inbox,
+            runner,
+            doorbell,
+            spins,
+            applied: 0,
+            marker: None,
+            reads,
+            read_bytes: 0,
+        }
+    }
+
+    /// How far the group's stream is executed: `None` if a slot is gone that never was.
+    pub(crate) fn applied(&self, stream: &Stream) -> Option<Slot> {
+        let needed = self.applied + u64::from(self.marker.is_some());
+        (needed >= stream.first()).then_some(self.applied)
+    }
+
+    /// Takes runs of reads to answer once the slots before `slot` are executed.
+    pub(crate) fn serve(&mut self, slot: Slot, runs: Vec<u8>) {
+        if self.read_bytes < READ_BYTES_MAX {
+            self.read_bytes += runs.len() + STEP_BYTES;
+            self.reads.push_back((slot, runs));
+        }
+    }
+
+    /// Executes for one turn, giving `answer` each frame for a client. Returns whether there is more
+    /// to do at once; otherwise the doorbell or the network will say when there is.
+    pub(crate) fn advance(
+        &mut self,
+        stream: &Stream,
+        answer: &mut impl FnMut(u64, &Frame, &[u8]),
+    ) -> bool {
+        // A ring that ends a spin may have been meant for the rest of the worker.
+        let (mut spent, mut rung) = (0, false);
+        while spent < TURN_BYTES {
+            // Reads and the log take turns, so that neither starves the other.
+            let read = self.step_reads();
+            let step = self.step_log(stream);
+            self.seat.alone(|mut held| held.owned[0].1.outbox.drain(answer));
+            spent += match (step, read) {
+                (Step::Ran(bytes), _) => STEP_BYTES + bytes + read.unwrap_or(0),
+                (_, Some(bytes)) => STEP_BYTES + bytes,
+                (Step::AtBarrier, None) if self.doorbell.spin(self.spins) => {
+                    rung = true;
+                    STEP_BYTES
+                }
+                _ => return rung,
+            };
+        }
+        true
+    }
+
+    /// A digest of the group's state and the shared value, unless they are lent to a barrier.
+    pub(crate) fn digest(&mut self) -> Option<u128> {
+        self.seat.alone(|held| {
+            let group = &held.owned[0].1;
+            digest_of(&(held.shared.get(), &group.shard, &group.sessions, group.time_us))
+        })?
+    }
+
+    fn step_reads(&mut self) -> Option<usize> {
+        let (_, runs) = self.reads.front().filter(|(slot, _)| *slot <= self.applied)?;
+        self.seat.alone(|mut held| self.runner.run_reads(&mut held, runs))?;
+        let bytes = runs.len();
+        self.read_bytes -= bytes + STEP_BYTES;
+        self.reads.pop_front();
+        Some(bytes)
+    }
+
+    fn step_log(&mut self, stream: &Stream) -> Step {
+        if let Some(marker) = self.marker {
+            return self.step_marker(marker);
+        }
+        let Some(batch) = stream.batch(self.applied) else { return Step::Idle };
+        let ran = self.seat.alone(|mut held| self.runner.run_batch(&mut held, self.applied, batch));
+        assert!(ran.is_some(), "a group is lent only inside a marker");
+        match BatchHeader::split(batch).0.marker {
+            0 => self.applied += 1,
+            marker => self.marker = Some(marker),
+        }
+        Step::Ran(batch.len())
+    }
+
+    /// Goes to the barrier of the next batch that `marker` covers.
+    fn step_marker(&mut self, marker: Slot) -> Step {
+        match self.inbox.peek(marker) {
+            Next::Unknown => Step::Idle,
+            Next::Nothing => {
+                (self.applied, self.marker) = (self.applied + 1, None);
+                Step::Ran(0)
+            }
+            Next::Batch(slot, groups, batch) => {
+                let (runner, bytes) = (&mut self.runner, batch.len());
+                if !self
+                    .seat
+                    .meet(slot, groups, |mut held| runner.run_batch(&mut held, slot, batch))
+                {
+                    return Step::AtBarrier;
+                }
+                self.inbox.pop();
+                Step::Ran(bytes)
+            }
+        }
+    }
+}

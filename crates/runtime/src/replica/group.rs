@@ -1,0 +1,56 @@
+//! The state that one worker owns.
+
+use super::sessions::Sessions;
+use crate::service::{Service, Shard};
+use crate::wire::Frame;
+
+/// More answers than this from one batch are dropped, and their clients ask again.
+const OUTBOX_BYTES_MAX: usize = 32 << 20;
+
+/// One group's share of a replica.
+pub(crate) struct Group<S: Service> {
+    pub(crate) shard: Shard<S>,
+    pub(crate) sessions: Sessions,
+    /// The greatest stamp executed, here or by a group that this one has met since.
+    pub(crate) time_us: u64,
+    /// Not replicated. It is here so that a barrier's leader can leave answers for the group's own
+    /// worker to send: a lane's replies then reach the client on one connection, in order.
+    pub(crate) outbox: Outbox,
+}
+
+impl<S: Service> Group<S> {
+    pub(crate) fn new(shard: Shard<S>) -> Self {
+        Self { shard, sessions: Sessions::default(), time_us: 0, outbox: Outbox::default() }
+    }
+}
+
+/// Frames for clients.
+#[derive(Default)]
+pub(crate) struct Outbox {
+    /// Each with its proxy, and the end of its payload.
+    frames: Vec<(u64, Frame, usize)>,
+    payloads: Vec<u8>,
+}
+
+impl Outbox {
+    pub(crate) fn is_full(&self) -> bool {
+        self.payloads.len() > OUTBOX_BYTES_MAX
+    }
+
+    pub(crate) fn push(&mut self, proxy: u64, frame: Frame, payload: &[u8]) {
+        if !self.is_full() {
+            self.payloads.extend_from_slice(payload);
+            self.frames.push((proxy, frame, self.payloads.len()));
+        }
+    }
+
+    pub(crate) fn drain(&mut self, send: &mut impl FnMut(u64, &Frame, &[u8])) {
+        let mut start = 0;
+        for (proxy, frame, end) in self.frames.drain(..) {
+            send(proxy, &frame, &self.payloads[start..end]);
+            start = end;
+        }
+        self.payloads.clear();
+        self.payloads.shrink_to(1 << 20);
+    }
+}

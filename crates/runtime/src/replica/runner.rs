@@ -1,0 +1,200 @@
+//! Runs one batch against the groups that a worker holds.
+
+use std::sync::Arc;
+
+use psmr_paxos::plant::{Bug, planted};
+use psmr_paxos::{NodeId, Slot};
+use smallvec::SmallVec;
+
+use super::check::Checks;
+use super::group::{Group, Outbox};
+use super::script::{Part, Script};
+use super::sessions::{Session, Sessions};
+use crate::limits::KEPT_REPLY_BYTES_MAX;
+use crate::service::{Clock, Service, State};
+use crate::sync::{Held, SharedRef};
+use crate::wire::{Action, BatchHeader, Frame, RepliesHeader, Run, Stop, runs};
+
+/// The groups at hand: a worker's own, or at a barrier all the batch's destinations.
+pub(crate) type HeldGroups<'a, S> = Held<'a, <S as Service>::Shared, Group<S>>;
+
+pub(crate) struct Runner<S: Service> {
+    service: Arc<S>,
+    checks: Arc<Checks<S>>,
+    me: NodeId,
+    /// Answers every logged command, whichever replica its client named.
+    answers_all: bool,
+    /// These three are empty between batches, and kept for their memory.
+    commands: Vec<S::Command>,
+    parts: Vec<Part>,
+    read_replies: Vec<u8>,
+}
+
+/// What one run works on.
+struct Stage<'a, S: Service> {
+    state: State<'a, S>,
+    /// Those of the run's lane.
+    sessions: &'a mut Sessions,
+    outbox: &'a mut Outbox,
+}
+
+impl<S: Service> Runner<S> {
+    pub(crate) fn new(
+        service: Arc<S>,
+        checks: Arc<Checks<S>>,
+        me: NodeId,
+        answers_all: bool,
+    ) -> Self {
+        let (commands, parts, read_replies) = Default::default();
+        Self { service, checks, me, answers_all, commands, parts, read_replies }
+    }
+
+    /// Runs the decided `batch` of `slot`.
+    pub(crate) fn run_batch(&mut self, held: &mut HeldGroups<'_, S>, slot: Slot, batch: &[u8]) {
+        let (header, runs) = BatchHeader::split(batch);
+        let times = held.owned.iter().map(|(_, group)| group.time_us);
+        let time_us = times.fold(header.time_us, u64::max);
+        for (_, group) in &mut held.owned {
+            group.time_us = time_us;
+            group.sessions.expire(time_us);
+        }
+        self.run(held, runs, Some((slot, Clock { time_us, seed: header.seed })));
+    }
+
+    /// Answers runs of reads that are in no log. They change nothing, whatever they say.
+    pub(crate) fn run_reads(&mut self, held: &mut HeldGroups<'_, S>, runs: &[u8]) {
+        self.run(held, runs, None);
+    }
+
+    fn run(&mut self, held: &mut HeldGroups<'_, S>, bytes: &[u8], logged: Option<(Slot, Clock)>) {
+        // The whole batch is decoded first, so that prefetching reaches across its clients.
+        for (index, (run, items)) in runs(bytes).enumerate() {
+            let concerns_me = match run.action {
+                Action::Reads { .. } => run.replier == self.me,
+                _ => logged.is_some(),
+            };
+            if concerns_me {
+                self.parts.push(Part::decode::<S>(index, run, items, &mut self.commands));
+            }
+        }
+        let mut script = Script::new(&*self.service, self.commands.drain(..));
+        for part in self.parts.drain(..) {
+            script.begin(&part);
+            let run = &part.run;
+            if let (Action::Check, Some((slot, _)), SharedRef::Writable(_)) =
+                (run.action, logged, &held.shared)
+            {
+                self.checks.freeze(run.proxy, slot, held);
+            }
+            // Each run has its own randomness, since not every replica executes every run.
+            let clock = logged.map(|(_, clock)| Clock { seed: clock.seed ^ part.index, ..clock });
+            let Some(mut stage) = Stage::new(held, run.lane.group.into(), clock) else { continue };
+            let answers = self.answers_all || run.replier == self.me;
+            let time_us = clock.map_or(0, |clock| clock.time_us);
+            match run.action {
+                Action::Open => stage.open(run, time_us, answers),
+                Action::Close { session } => stage.sessions.close(session),
+                Action::Commands { session, first, acknowledged } => {
+                    let numbers = Numbers { session, first, acknowledged };
+                    stage.commands(run, numbers, time_us, answers, &mut script);
+                }
+                Action::Reads { first } => {
+                    stage.reads(run, first, &mut self.read_replies, &mut script);
+                }
+                Action::Check => {}
+            }
+        }
+    }
+}
+
+/// The fields of [`Action::Commands`].
+#[derive(Clone, Copy)]
+struct Numbers {
+    session: u64,
+    first: u64,
+    acknowledged: u64,
+}
+
+impl<'a, S: Service> Stage<'a, S> {
+    /// Absent if the group `home` is not held, which no proxy of ours brings about.
+    fn new(held: &'a mut HeldGroups<'_, S>, home: usize, clock: Option<Clock>) -> Option<Self> {
+        let mut shards = SmallVec::new();
+        let mut tables = None;
+        for (index, group) in &mut held.owned {
+            let Group { shard, sessions, outbox, .. } = &mut **group;
+            shards.push(shard);
+            if *index == home {
+                tables = Some((sessions, outbox));
+            }
+        }
+        let (sessions, outbox) = tables?;
+        Some(Self { state: State::new(held.shared.reborrow(), shards, clock), sessions, outbox })
+    }
+
+    fn open(&mut self, run: &Run, time_us: u64, answers: bool) {
+        let session = self.sessions.open(time_us);
+        if answers {
+            self.outbox.push(run.proxy, Frame::Opened { lane: run.lane, session }, &[]);
+        }
+    }
+
+    fn commands(
+        &mut self,
+        run: &Run,
+        numbers: Numbers,
+        time_us: u64,
+        answers: bool,
+        script: &mut Script<'_, S>,
+    ) {
+        let mut answer = |first, stop, replies: &[u8]| {
+            let (lane, attempt, session) = (run.lane, run.attempt, numbers.session);
+            let header = RepliesHeader { lane, session, attempt, first, stop };
+            if answers {
+                self.outbox.push(run.proxy, Frame::Replies(header), replies);
+            }
+        };
+        let found = self.sessions.visit(numbers.session, time_us, |session| {
+            session.acknowledge(numbers.acknowledged.min(u64::MAX / 2));
+            if numbers.first > session.next {
+                return answer(session.next, Some(Stop::Gap), &[]);
+            }
+            let first = numbers.first.max(session.first);
+            let end = first.max(numbers.first + script.remaining());
+            let start = session.offset_of(first);
+            let stop = run_in_session(session, numbers.first, script, &mut self.state);
+            answer(first, stop, &session.replies[start..session.offset_of(end)]);
+        });
+        if found.is_none() {
+            answer(0, Some(Stop::Expired), &[]);
+        }
+    }
+
+    fn reads(&mut self, run: &Run, first: u64, replies: &mut Vec<u8>, script: &mut Script<'_, S>) {
+        if self.outbox.is_full() {
+            return;
+        }
+        let (_, stop) = script.play(&mut self.state, replies, KEPT_REPLY_BYTES_MAX);
+        let header =
+            RepliesHeader { lane: run.lane, session: 0, attempt: run.attempt, first, stop };
+        self.outbox.push(run.proxy, Frame::Replies(header), replies);
+        replies.clear();
+    }
+}
+
+/// Runs those commands of a run, numbered from `first`, that the session has not run before.
+fn run_in_session<S: Service>(
+    session: &mut Session,
+    first: u64,
+    script: &mut Script<'_, S>,
+    state: &mut State<'_, S>,
+) -> Option<Stop> {
+    let repeated = session.next - first;
+    if planted(Bug::RepeatedCommand) && script.remaining() <= repeated {
+        return script.play(state, &mut Vec::new(), usize::MAX).1;
+    }
+    script.skip(repeated);
+    let (count, stop) =
+        script.play(state, &mut session.replies, session.start + KEPT_REPLY_BYTES_MAX);
+    session.next += count;
+    stop
+}

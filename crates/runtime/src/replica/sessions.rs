@@ -1,0 +1,171 @@
+//! Client sessions, which make each command run once and in number order however often it is sent.
+
+use std::collections::BTreeMap;
+
+use serde::Serialize;
+
+use crate::limits::{SESSION_IDLE_MAX, SESSION_TABLE_BYTES_MAX, SESSIONS_MAX};
+use crate::wire::Items;
+
+/// One group's sessions. This is replicated state, so nothing in it depends on the replica.
+#[derive(Clone, Default, Serialize)]
+pub(crate) struct Sessions {
+    /// Ids are never reused, so a late command of an ended session can never run in a new one.
+    open: BTreeMap<u64, Session>,
+    last_id: u64,
+    /// Counts uses, to tell which session was used least lately whatever the clocks did.
+    uses: u64,
+    /// The sum of the sessions' kept replies.
+    kept_bytes: usize,
+    sweep_at_us: u64,
+}
+
+#[derive(Clone, Default, Serialize)]
+pub(crate) struct Session {
+    /// The number of the oldest reply that is kept.
+    pub(crate) first: u64,
+    /// The number of the command to run next.
+    pub(crate) next: u64,
+    /// From `start` on: one item for each of `first..next`.
+    pub(crate) replies: Vec<u8>,
+    pub(crate) start: usize,
+    last_use: u64,
+    used_at_us: u64,
+}
+
+impl Sessions {
+    pub(crate) fn open(&mut self, time_us: u64) -> u64 {
+        if self.open.len() >= SESSIONS_MAX {
+            self.evict(|_| true);
+        }
+        self.last_id += 1;
+        self.open.insert(self.last_id, Session::default());
+        self.visit(self.last_id, time_us, |_| ());
+        self.last_id
+    }
+
+    pub(crate) fn close(&mut self, id: u64) {
+        if let Some(session) = self.open.remove(&id) {
+            self.kept_bytes -= session.kept_bytes();
+        }
+    }
+
+    /// Runs `work` on the session `id`, if it is open.
+    pub(crate) fn visit<R>(
+        &mut self,
+        id: u64,
+        time_us: u64,
+        work: impl FnOnce(&mut Session) -> R,
+    ) -> Option<R> {
+        let session = self.open.get_mut(&id)?;
+        self.uses += 1;
+        (session.last_use, session.used_at_us) = (self.uses, time_us);
+        self.kept_bytes -= session.kept_bytes();
+        let result = work(session);
+        self.kept_bytes += session.kept_bytes();
+        while self.kept_bytes > SESSION_TABLE_BYTES_MAX {
+            // Ending a session that keeps next to nothing would hurt its client and free no room.
+            self.evict(|session| session.kept_bytes() >= SESSION_TABLE_BYTES_MAX / SESSIONS_MAX);
+        }
+        Some(result)
+    }
+
+    /// Ends the sessions that have been idle for too long, looking only now and then.
+    pub(crate) fn expire(&mut self, time_us: u64) {
+        let idle_us = SESSION_IDLE_MAX.as_micros() as u64;
+        if time_us > self.sweep_at_us {
+            self.sweep_at_us = time_us.saturating_add(idle_us / 16);
+            self.open.retain(|_, session| time_us - session.used_at_us <= idle_us);
+            self.kept_bytes = self.open.values().map(Session::kept_bytes).sum();
+        }
+    }
+
+    fn evict(&mut self, eligible: impl Fn(&Session) -> bool) {
+        let eligible = self.open.iter().filter(|(_, session)| eligible(session));
+        if let Some((&id, _)) = eligible.min_by_key(|(_, session)| session.last_use) {
+            self.close(id);
+        }
+    }
+}
+
+impl Session {
+    /// Drops the replies before `number`. Commands before it that have not run are skipped for good.
+    pub(crate) fn acknowledge(&mut self, number: u64) {
+        if number <= self.first {
+            return;
+        }
+        self.start = self.offset_of(number);
+        (self.first, self.next) = (number, self.next.max(number));
+        if self.start >= self.kept_bytes() {
+            self.replies.drain(..std::mem::take(&mut self.start));
+            self.replies.shrink_to((4 * self.replies.len()).max(16 << 10));
+        }
+    }
+
+    /// Where the reply to command `number`, from `first` on, starts or would start in `replies`.
+    pub(crate) fn offset_of(&self, number: u64) -> usize {
+        if number >= self.next {
+            return self.replies.len();
+        }
+        self.start + Items::new(&self.replies[self.start..]).bytes_of(number - self.first)
+    }
+
+    fn kept_bytes(&self) -> usize {
+        self.replies.len() - self.start
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::push_value;
+
+    fn is_open(sessions: &Sessions, id: u64) -> bool {
+        sessions.open.contains_key(&id)
+    }
+
+    #[test]
+    fn acknowledging_drops_old_replies_and_skips_commands_that_were_given_up() {
+        let mut session = Session::default();
+        for reply in 0..5u8 {
+            push_value(&mut session.replies, &reply, 1).unwrap();
+            session.next += 1;
+        }
+        session.acknowledge(2);
+        let kept: Vec<_> = Items::new(&session.replies[session.offset_of(3)..]).collect();
+        assert_eq!(kept, [Ok(&[3][..]), Ok(&[4][..])]);
+        session.acknowledge(9);
+        assert_eq!((session.first, session.next, session.kept_bytes()), (9, 9, 0));
+    }
+
+    #[test]
+    fn a_full_table_ends_the_session_used_least_lately() {
+        let mut sessions = Sessions::default();
+        let ids: Vec<u64> = (0..SESSIONS_MAX).map(|_| sessions.open(0)).collect();
+        sessions.visit(ids[0], 0, |_| ());
+        let newest = sessions.open(0);
+        assert_eq!(sessions.open.len(), SESSIONS_MAX);
+        assert!(is_open(&sessions, ids[0]) && is_open(&sessions, newest));
+        assert!(!is_open(&sessions, ids[1]));
+    }
+
+    #[test]
+    fn too_many_reply_bytes_end_a_large_session_and_spare_a_small_one() {
+        let mut sessions = Sessions::default();
+        let [small, old, new] = [(); 3].map(|()| sessions.open(0));
+        for (id, bytes) in [(small, 10), (old, SESSION_TABLE_BYTES_MAX - 20), (new, 1 << 20)] {
+            sessions.visit(id, 0, |session| session.replies = vec![0; bytes]);
+        }
+        assert_eq!([small, old, new].map(|id| is_open(&sessions, id)), [true, false, true]);
+    }
+
+    #[test]
+    fn idle_sessions_expire_by_the_logs_time() {
+        let idle_us = SESSION_IDLE_MAX.as_micros() as u64;
+        let mut sessions = Sessions::default();
+        let [idle, busy] = [(); 2].map(|()| sessions.open(0));
+        sessions.visit(busy, idle_us, |_| ());
+        sessions.expire(idle_us + 1);
+        assert_eq!([idle, busy].map(|id| is_open(&sessions, id)), [false, true]);
+    }
+}

@@ -1,0 +1,174 @@
+//! The barrier at which workers lend their state to one of them.
+//!
+//! Each worker has a [`Seat`] and owns one value. At a meeting, every member but the lowest writes
+//! the meeting's name to its own cache line, and leaves its value alone until the lowest has wiped
+//! that line. So the lowest may use all their values, and the shared one too if nobody is missing.
+//! Nothing here waits: a worker asks again when its doorbell rings.
+
+#![allow(unsafe_code)]
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Release};
+
+use crossbeam_utils::CachePadded;
+use psmr_paxos::plant::{Bug, planted};
+use smallvec::SmallVec;
+
+use super::Doorbell;
+use super::primitives::{AtomicU64, UnsafeCell};
+use crate::groups::Groups;
+
+/// The `lent` of a place whose owner may use it.
+const AT_HOME: u64 = 0;
+
+struct Table<Shared, Owned> {
+    shared: UnsafeCell<Shared>,
+    places: Box<[Place<Owned>]>,
+}
+
+struct Place<Owned> {
+    /// The meeting that `value` is lent to, which names its leader. Only the owner sets it, and only
+    /// that leader resets it.
+    lent: CachePadded<AtomicU64>,
+    value: CachePadded<UnsafeCell<Owned>>,
+    doorbell: Arc<Doorbell>,
+}
+
+// SAFETY: `Seat::hold` gives each `Owned` to one thread at a time, and `Shared` to many readers or
+// one writer, as a `Mutex` and an `RwLock` would.
+unsafe impl<Shared: Send + Sync, Owned: Send> Sync for Table<Shared, Owned> {}
+
+/// One worker's access to the state.
+pub(crate) struct Seat<Shared, Owned> {
+    table: Arc<Table<Shared, Owned>>,
+    index: usize,
+    /// This seat has lent its value, and has not yet seen it come back.
+    away: bool,
+}
+
+/// What a worker holds for the length of one call.
+pub(crate) struct Held<'a, Shared, Owned> {
+    pub(crate) shared: SharedRef<'a, Shared>,
+    /// The members and their values, lowest first.
+    pub(crate) owned: SmallVec<[(usize, &'a mut Owned); 4]>,
+}
+
+/// The shared value, which is writable exactly while every group is held.
+pub(crate) enum SharedRef<'a, T> {
+    Readable(&'a T),
+    Writable(&'a mut T),
+}
+
+impl<T> SharedRef<'_, T> {
+    #[inline]
+    pub(crate) fn get(&self) -> &T {
+        match self {
+            Self::Readable(shared) => shared,
+            Self::Writable(shared) => shared,
+        }
+    }
+
+    pub(crate) fn reborrow(&mut self) -> SharedRef<'_, T> {
+        match self {
+            Self::Readable(shared) => SharedRef::Readable(shared),
+            Self::Writable(shared) => SharedRef::Writable(shared),
+        }
+    }
+}
+
+/// One seat for each value and doorbell, of which there are between 1 and 64.
+pub(crate) fn seats<Shared, Owned>(
+    shared: Shared,
+    owned: impl IntoIterator<Item = (Owned, Arc<Doorbell>)>,
+) -> Vec<Seat<Shared, Owned>> {
+    let place = |(value, doorbell)| Place {
+        lent: CachePadded::new(AtomicU64::new(AT_HOME)),
+        value: CachePadded::new(UnsafeCell::new(value)),
+        doorbell,
+    };
+    let places = owned.into_iter().map(place).collect();
+    let table = Arc::new(Table { shared: UnsafeCell::new(shared), places });
+    assert!((1..=64).contains(&table.places.len()));
+    (0..table.places.len()).map(|index| Seat { table: table.clone(), index, away: false }).collect()
+}
+
+impl<Shared, Owned> Seat<Shared, Owned> {
+    /// Runs `work` on this seat's own value, unless that is lent.
+    pub(crate) fn alone<R>(
+        &mut self,
+        work: impl FnOnce(Held<'_, Shared, Owned>) -> R,
+    ) -> Option<R> {
+        // SAFETY: this seat is at home, and holds nobody else.
+        (!self.away).then(|| unsafe { self.hold(Groups::one(self.index), work) })
+    }
+
+    /// Takes part in meeting number `ticket` of `members`, this seat among them, and returns whether
+    /// it is over. Until then, call it again with the same arguments. The lowest member runs `work`.
+    pub(crate) fn meet(
+        &mut self,
+        ticket: u64,
+        members: Groups,
+        work: impl FnOnce(Held<'_, Shared, Owned>),
+    ) -> bool {
+        assert!(members.contains(self.index), "at a meeting of others");
+        let leader = members.lowest();
+        let meeting = ticket << 7 | 1 << 6 | leader as u64;
+        if planted(Bug::EarlyBarrier) {
+            if self.index == leader {
+                // SAFETY: not upheld among threads. Only the simulator plants bugs, and it has one.
+                unsafe { self.hold(members, work) };
+            }
+            return true;
+        }
+        let places = &self.table.places;
+        if self.away {
+            self.away = places[self.index].lent.load(Acquire) != AT_HOME;
+            return !self.away;
+        }
+        if self.index != leader {
+            self.away = true;
+            places[self.index].lent.store(meeting, Release);
+            places[leader].doorbell.ring();
+            return false;
+        }
+
+        let guests = || members.iter().skip(1);
+        if guests().any(|guest| places[guest].lent.load(Acquire) != meeting) {
+            return false;
+        }
+        // SAFETY: this seat is at home, and every guest has lent its value to a meeting that this
+        // seat leads. If `work` panics they stay lent, so nobody sees what it left half done.
+        unsafe { self.hold(members, work) };
+        for guest in guests().map(|guest| &self.table.places[guest]) {
+            guest.lent.store(AT_HOME, Release);
+            guest.doorbell.ring();
+        }
+        true
+    }
+
+    /// # Safety
+    ///
+    /// This seat is at home and one of `members`, and the others have lent their values to it.
+    unsafe fn hold<R>(
+        &mut self,
+        members: Groups,
+        work: impl FnOnce(Held<'_, Shared, Owned>) -> R,
+    ) -> R {
+        let table = &*self.table;
+        let pointers: SmallVec<[_; 4]> =
+            members.iter().map(|member| (member, table.places[member].value.get_mut())).collect();
+        // SAFETY: the members are distinct. A seat that is away touches no value, and `&mut self`
+        // keeps this one from holding anything twice.
+        let owned = pointers.iter().map(|(member, value)| (*member, unsafe { value.deref() }));
+        let owned = owned.collect();
+        if members.len() == table.places.len() {
+            let shared = table.shared.get_mut();
+            // SAFETY: only a seat at home uses the shared value, and all the others are away.
+            work(Held { shared: SharedRef::Writable(unsafe { shared.deref() }), owned })
+        } else {
+            let shared = table.shared.get();
+            // SAFETY: a writer needs this seat to be away, and it is at home.
+            work(Held { shared: SharedRef::Readable(unsafe { shared.deref() }), owned })
+        }
+    }
+}

@@ -1,0 +1,119 @@
+//! Batches and the runs in them. A run keeps the bytes that its client wrote, from the socket to
+//! execution.
+
+use psmr_paxos::{NodeId, Slot};
+use serde::{Deserialize, Serialize};
+
+use super::Items;
+use crate::groups::Groups;
+
+/// The fixed-size start of a batch. Runs follow it to the end.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct BatchHeader {
+    /// The coordinator's clock, in microseconds since the Unix epoch.
+    pub(crate) time_us: u64,
+    pub(crate) seed: u64,
+    /// The union of the runs' groups.
+    pub(crate) groups: Groups,
+    /// In a group's stream: after these runs, pass the slots of `all` before this.
+    pub(crate) marker: Slot,
+}
+
+impl BatchHeader {
+    pub(crate) const BYTES: usize = 32;
+
+    pub(crate) fn write(&self, batch: &mut [u8]) {
+        let words = [self.time_us, self.seed, self.groups.0, self.marker].map(u64::to_le_bytes);
+        batch[..Self::BYTES].copy_from_slice(words.as_flattened());
+    }
+
+    /// The header and the runs. Something too short to be a batch counts as an empty one.
+    pub(crate) fn split(batch: &[u8]) -> (Self, &[u8]) {
+        let Some(&words) = batch.as_chunks::<8>().0.first_chunk::<4>() else {
+            return (Self::default(), &[]);
+        };
+        let [time_us, seed, groups, marker] = words.map(u64::from_le_bytes);
+        (Self { time_us, seed, groups: Groups(groups), marker }, &batch[Self::BYTES..])
+    }
+}
+
+/// One of a client's numbered sequences of commands. Its replies come from its group's worker.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct LaneId {
+    pub(crate) kind: LaneKind,
+    pub(crate) group: u8,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum LaneKind {
+    /// The group's own logged commands.
+    Own,
+    /// The several-group commands whose lowest destination is the group.
+    Several,
+    /// The group's reads that need no log entry, and so no session.
+    Reads,
+}
+
+impl LaneKind {
+    pub(crate) const ALL: [Self; 3] = [Self::Own, Self::Several, Self::Reads];
+}
+
+/// The header of consecutive commands from one lane.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Run {
+    pub(crate) proxy: u64,
+    pub(crate) lane: LaneId,
+    /// The replica that is to answer.
+    pub(crate) replier: NodeId,
+    /// Rises whenever the lane starts to send again from its oldest command.
+    pub(crate) attempt: u32,
+    /// The groups that the commands need. More than one means the stream `all`.
+    pub(crate) groups: Groups,
+    pub(crate) action: Action,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) enum Action {
+    /// Opens a new session in the lane's group.
+    Open,
+    Close {
+        session: u64,
+    },
+    /// Commands numbered from `first`. The client waits for none before `acknowledged`: their
+    /// replies are dropped, and those that have not run never will.
+    Commands {
+        session: u64,
+        first: u64,
+        acknowledged: u64,
+    },
+    /// Reads numbered from `first`, which only the replier executes.
+    Reads {
+        first: u64,
+    },
+    /// Has every replica digest its state at this point. The run's `proxy` names the check.
+    Check,
+}
+
+impl Run {
+    /// The most that a header takes.
+    pub(crate) const BYTES_MAX: usize = 80;
+
+    /// Replaces `bytes` with this header and its `items`.
+    pub(crate) fn encode(&self, items: &[u8], bytes: &mut Vec<u8>) {
+        bytes.clear();
+        *bytes = super::encode(&(self, items.len()), std::mem::take(bytes));
+        bytes.extend_from_slice(items);
+    }
+
+    /// Takes one run off the front of `bytes`.
+    pub(crate) fn take<'a>(bytes: &mut &'a [u8]) -> Option<(Self, Items<'a>)> {
+        let ((run, items), rest) = postcard::take_from_bytes::<(Self, &[u8])>(bytes).ok()?;
+        *bytes = rest;
+        Some((run, Items::new(items)))
+    }
+}
+
+/// The runs in `bytes`.
+pub(crate) fn runs(mut bytes: &[u8]) -> impl Iterator<Item = (Run, Items<'_>)> {
+    std::iter::from_fn(move || Run::take(&mut bytes))
+}

@@ -1,0 +1,132 @@
+//! A connection's first frame, by which both ends check that they mean the same cluster.
+
+use psmr_paxos::NodeId;
+use psmr_transport::{ConnectionId, Network};
+use serde::{Deserialize, Serialize};
+
+use super::{ClusterId, encode};
+use crate::{Cluster, Service};
+
+const MAGIC: &[u8] = b"psmr";
+const VERSION: u8 = 1;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Hello {
+    pub(crate) terms: Terms,
+    /// The node and the worker that the caller meant to reach.
+    pub(crate) to: (NodeId, usize),
+    pub(crate) caller: Caller,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) enum Caller {
+    /// The same worker of another node.
+    Peer { cluster: ClusterId, node: NodeId },
+    /// The control thread of another node.
+    Control { node: NodeId },
+    /// A client proxy.
+    Client { proxy: u64 },
+    /// `status` or `check`.
+    Admin,
+}
+
+/// Why a connection is closed.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Refusal {
+    pub(crate) reason: String,
+    /// Trying again will not help.
+    pub(crate) lasting: bool,
+}
+
+impl Refusal {
+    pub(crate) fn lasting(reason: impl Into<String>) -> Self {
+        Self { reason: reason.into(), lasting: true }
+    }
+
+    /// The reason as another process gave it, made fit for a log or a terminal.
+    pub(crate) fn text(&self) -> String {
+        let printable = |character: char| if character.is_control() { ' ' } else { character };
+        self.reason.chars().take(400).map(printable).collect()
+    }
+}
+
+impl Hello {
+    pub(crate) fn send(&self, network: &mut dyn Network, connection: ConnectionId) {
+        // A connection that is down already will be dialled, and greeted, again.
+        let _ = network.send(connection, &[MAGIC, &[VERSION], &encode(self, Vec::new())]);
+    }
+
+    pub(crate) fn decode(bytes: &[u8]) -> Result<Self, Refusal> {
+        match bytes.strip_prefix(MAGIC) {
+            Some([VERSION, hello @ ..]) => {
+                postcard::from_bytes(hello).map_err(|_| Refusal::lasting("the hello is malformed"))
+            }
+            Some([version, ..]) => Err(Refusal::lasting(format!(
+                "the caller speaks protocol version {version}, and this node version {VERSION}"
+            ))),
+            _ => Err(Refusal::lasting("the caller does not speak the psmr protocol")),
+        }
+    }
+}
+
+/// What two ends must agree on, as named texts, so that a refusal can say what differs.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Terms {
+    layout: Vec<(String, String)>,
+    /// Absent for callers that run no command of the service.
+    settings: Option<String>,
+}
+
+impl Terms {
+    pub(crate) fn of_layout(cluster: &Cluster) -> Self {
+        let names = |nodes: &mut dyn Iterator<Item = usize>| {
+            nodes.map(|node| cluster.nodes[node].name.as_str()).collect::<Vec<_>>().join(" ")
+        };
+        let nodes = 0..cluster.nodes.len();
+        let mut layout = vec![
+            ("name".into(), cluster.name.clone()),
+            ("service".into(), cluster.service.clone()),
+            ("workers".into(), cluster.workers.to_string()),
+            ("partitions".into(), cluster.partitions.to_string()),
+            ("reads".into(), format!("{:?}", cluster.reads).to_lowercase()),
+            ("replies".into(), format!("{:?}", cluster.replies).to_lowercase()),
+            ("the list of nodes".into(), names(&mut nodes.clone())),
+            (
+                "the list of replicas".into(),
+                names(&mut nodes.filter(|&n| cluster.nodes[n].replica)),
+            ),
+        ];
+        for (stream, acceptors) in cluster.acceptors.iter().enumerate() {
+            let key = format!("the list of stream {}'s acceptors", cluster.stream_name(stream));
+            layout.push((key, names(&mut acceptors.iter().copied())));
+        }
+        Self { layout, settings: None }
+    }
+
+    pub(crate) fn of_service(cluster: &Cluster, service: &impl Service) -> Self {
+        Self { settings: Some(service.settings()), ..Self::of_layout(cluster) }
+    }
+
+    /// Compares this node's terms with a caller's.
+    pub(crate) fn check(&self, caller: &Self) -> Result<(), Refusal> {
+        let differs = |key: &str, ours: &str, theirs: &str| {
+            let theirs: String = theirs.chars().take(100).collect();
+            Err(Refusal::lasting(format!(
+                "the caller belongs to another cluster, or has another cluster file: \
+                 {key} is {ours:?} at the node and {theirs:?} at the caller"
+            )))
+        };
+        for (index, (key, ours)) in self.layout.iter().enumerate() {
+            let theirs = caller.layout.get(index).map_or("", |(_, value)| value);
+            if ours != theirs {
+                return differs(key, ours, theirs);
+            }
+        }
+        match (&self.settings, &caller.settings) {
+            (Some(ours), Some(theirs)) if ours != theirs => {
+                differs("the service's set-up", ours, theirs)
+            }
+            _ => Ok(()),
+        }
+    }
+}

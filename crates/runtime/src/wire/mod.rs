@@ -1,0 +1,148 @@
+//! What travels between nodes and clients.
+//!
+//! Every frame is a postcard-encoded [`Frame`], then a payload that is passed on as it is. Only a
+//! connection's first frame, the [`Hello`], differs.
+
+mod batch;
+mod hello;
+mod item;
+
+use psmr_paxos::{Ballot, NodeId, Slot};
+use psmr_transport::{ConnectionId, Network, Options, SendError};
+use serde::{Deserialize, Serialize};
+
+pub(crate) use batch::{Action, BatchHeader, LaneId, LaneKind, Run, runs};
+pub(crate) use hello::{Caller, Hello, Refusal, Terms};
+pub(crate) use item::{EncodeError, Failure, Items, Outcome, decode, push_failure, push_value};
+
+use crate::admin::{Digest, WorkerReport};
+use crate::limits::{COMMAND_BYTES_MAX, KEPT_REPLY_BYTES_MAX, REPLY_BYTES_MAX};
+use crate::node::Standing;
+
+/// A group's number, or the number of groups for the stream `all`.
+pub(crate) type StreamId = usize;
+
+/// Derived from the incarnations of the nodes that formed the cluster.
+pub(crate) type ClusterId = u64;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Frame {
+    /// Refuses a hello, or a later frame, before the connection closes. It stays the first variant,
+    /// so that every version can read it.
+    Refused(Refusal),
+    /// Accepts the hello of a peer or a client.
+    Welcome {
+        cluster: ClusterId,
+    },
+
+    /// Between peers, with a batch if the message has one.
+    Paxos {
+        stream: StreamId,
+        message: psmr_paxos::Message,
+    },
+    /// From a coordinator to a replica, with runs of reads to answer once it has executed the slots
+    /// before `slot`.
+    Serve {
+        slot: Slot,
+    },
+    /// From a control thread: this node's worker is inside service code, not dead.
+    Vouch {
+        cluster: ClusterId,
+    },
+
+    /// From a client, with one run for the log.
+    Submit,
+    /// From a client, with one run of reads that need no log entry.
+    Read,
+    /// To a client: the sender has taken office, or has left it.
+    Office {
+        stream: StreamId,
+        ballot: Ballot,
+        held: bool,
+    },
+    /// To a client: the answer to [`Action::Open`].
+    Opened {
+        lane: LaneId,
+        session: u64,
+    },
+    /// To a client, with one item for each command from `first` on.
+    Replies(RepliesHeader),
+
+    /// Asks how far a node has come in forming the cluster.
+    AskStanding,
+    Standing(Standing),
+    /// Asks for a worker's status.
+    AskReport,
+    Report(Box<WorkerReport>),
+    /// Asks for the result of an [`Action::Check`].
+    AskDigest {
+        check: u64,
+    },
+    Digest(Option<Digest>),
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct RepliesHeader {
+    pub(crate) lane: LaneId,
+    /// Zero for reads.
+    pub(crate) session: u64,
+    pub(crate) attempt: u32,
+    /// No earlier command of the session can still take effect.
+    pub(crate) first: u64,
+    /// Why the rest of the run was not executed.
+    pub(crate) stop: Option<Stop>,
+}
+
+/// Why a replica stopped short of a run's end. The client sends the rest again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Stop {
+    /// The next command in number order has not arrived.
+    Gap,
+    /// Too many reply bytes wait for the client.
+    Full,
+    /// The next command needs the log, or all groups.
+    Detour,
+    /// There is no such session.
+    Expired,
+}
+
+impl Frame {
+    /// Splits a frame from its payload.
+    pub(crate) fn decode(bytes: &[u8]) -> Option<(Self, &[u8])> {
+        postcard::take_from_bytes(bytes).ok()
+    }
+
+    pub(crate) fn send(
+        &self,
+        network: &mut dyn Network,
+        connection: ConnectionId,
+        payload: &[u8],
+    ) -> Result<(), SendError> {
+        // Everything on a command's path fits the stack.
+        match postcard::to_slice(self, &mut [0; 128]) {
+            Ok(header) => network.send(connection, &[header, payload]),
+            Err(_) => network.send(connection, &[&encode(self, Vec::new()), payload]),
+        }
+    }
+
+    /// Sends a frame whose loss is made up for by a timeout.
+    pub(crate) fn post(&self, network: &mut dyn Network, connection: ConnectionId, payload: &[u8]) {
+        let _ = self.send(network, connection, payload);
+    }
+}
+
+/// Appends one of this module's own types to `bytes`.
+fn encode(value: &impl Serialize, bytes: Vec<u8>) -> Vec<u8> {
+    postcard::to_extend(value, bytes).expect("wire types always encode")
+}
+
+/// Transport options whose frames are large enough for anything that is sent.
+pub(crate) fn transport_options() -> Options {
+    let payload = COMMAND_BYTES_MAX.max(KEPT_REPLY_BYTES_MAX + REPLY_BYTES_MAX);
+    Options { message_bytes_max: payload + 1024, ..Options::default() }
+}
+
+/// The number that the node at `index` of the cluster file has on the wire.
+pub(crate) fn node_id(index: usize) -> NodeId {
+    NodeId::try_from(index).expect("a valid cluster has few nodes")
+}

@@ -1,0 +1,167 @@
+//! A worker's connections, and who is at the other end of each.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use psmr_paxos::NodeId;
+use psmr_transport::{ConnectionId, Network};
+
+use crate::node::Complaints;
+use crate::wire::{Caller, Frame};
+
+/// How long a new connection may take to say hello.
+const HELLO_TIMEOUT: Duration = Duration::from_secs(5);
+/// A client that lets more than this pile up gets no more answers until it has read some. It asks
+/// again for those that it misses.
+const CLIENT_BACKLOG_BYTES_MAX: usize = 16 << 20;
+
+#[derive(Clone, Copy)]
+pub(super) enum Link {
+    /// Accepted, and has not said hello.
+    New {
+        from: SocketAddr,
+    },
+    Accepted {
+        from: SocketAddr,
+        caller: Caller,
+    },
+    /// Of two nodes, the one that comes first in the cluster file dials.
+    Dialled {
+        node: NodeId,
+    },
+}
+
+pub(super) struct Links {
+    all: BTreeMap<ConnectionId, Link>,
+    /// By node: the connection on which both ends have accepted each other.
+    peers: Vec<Option<ConnectionId>>,
+    /// By proxy.
+    clients: BTreeMap<u64, ConnectionId>,
+    paused: Vec<ConnectionId>,
+    hello_deadlines: VecDeque<(Duration, ConnectionId)>,
+    pub(super) dialled: bool,
+    pub(super) complaints: Complaints,
+}
+
+impl Links {
+    pub(super) fn new(nodes: usize) -> Self {
+        Self {
+            all: BTreeMap::new(),
+            peers: vec![None; nodes],
+            clients: BTreeMap::new(),
+            paused: Vec::new(),
+            hello_deadlines: VecDeque::new(),
+            dialled: false,
+            complaints: Complaints::default(),
+        }
+    }
+
+    pub(super) fn get(&self, connection: ConnectionId) -> Option<Link> {
+        self.all.get(&connection).copied()
+    }
+
+    pub(super) fn add_dialled(&mut self, connection: ConnectionId, node: NodeId) {
+        self.all.insert(connection, Link::Dialled { node });
+    }
+
+    pub(super) fn add_new(&mut self, connection: ConnectionId, from: SocketAddr, now: Duration) {
+        self.all.insert(connection, Link::New { from });
+        self.hello_deadlines.push_back((now + HELLO_TIMEOUT, connection));
+    }
+
+    /// Takes `caller` at its word. A newer connection of a peer or a client ends its older one.
+    pub(super) fn admit(
+        &mut self,
+        network: &mut dyn Network,
+        connection: ConnectionId,
+        from: SocketAddr,
+        caller: Caller,
+    ) {
+        self.all.insert(connection, Link::Accepted { from, caller });
+        let replaced = match caller {
+            Caller::Peer { node, .. } => self.peers[usize::from(node)].replace(connection),
+            Caller::Client { proxy } => self.clients.insert(proxy, connection),
+            Caller::Control { .. } | Caller::Admin => None,
+        };
+        if let Some(replaced) = replaced {
+            network.close(replaced);
+            self.forget(replaced);
+        }
+    }
+
+    /// The peer has accepted this dialled connection.
+    pub(super) fn welcome(&mut self, connection: ConnectionId, node: NodeId) {
+        self.peers[usize::from(node)] = Some(connection);
+    }
+
+    /// Takes note that `connection` is down, and returns the peer that is thereby cut off.
+    pub(super) fn forget(&mut self, connection: ConnectionId) -> Option<NodeId> {
+        let link = self.get(connection)?;
+        if !matches!(link, Link::Dialled { .. }) {
+            self.all.remove(&connection);
+        }
+        match link {
+            Link::Dialled { node } | Link::Accepted { caller: Caller::Peer { node, .. }, .. } => {
+                self.peers[usize::from(node)].take_if(|held| *held == connection).map(|_| node)
+            }
+            Link::Accepted { caller: Caller::Client { proxy }, .. } => {
+                if self.clients.get(&proxy) == Some(&connection) {
+                    self.clients.remove(&proxy);
+                }
+                None
+            }
+            _ => None,
+        }
+    }
+
+    pub(super) fn close_mute_connections(&mut self, network: &mut dyn Network, now: Duration) {
+        while let Some((_, connection)) = self.hello_deadlines.pop_front_if(|(at, _)| *at <= now) {
+            if let Some(Link::New { from }) = self.get(connection) {
+                let cause = format!("it sent no hello within {HELLO_TIMEOUT:?}");
+                self.complaints.closed(from, &cause, now);
+                network.close(connection);
+                self.forget(connection);
+            }
+        }
+    }
+
+    pub(super) fn tell_peer(
+        &self,
+        network: &mut dyn Network,
+        node: NodeId,
+        frame: &Frame,
+        payload: &[u8],
+    ) {
+        if let Some(&Some(connection)) = self.peers.get(usize::from(node)) {
+            frame.post(network, connection, payload);
+        }
+    }
+
+    pub(super) fn tell_clients(&self, network: &mut dyn Network, frame: &Frame) {
+        self.clients.values().for_each(|&connection| frame.post(network, connection, &[]));
+    }
+
+    pub(super) fn answer(
+        &self,
+        network: &mut dyn Network,
+        proxy: u64,
+        frame: &Frame,
+        items: &[u8],
+    ) {
+        if let Some(&connection) = self.clients.get(&proxy)
+            && network.backlog(connection) < CLIENT_BACKLOG_BYTES_MAX
+        {
+            frame.post(network, connection, items);
+        }
+    }
+
+    pub(super) fn pause_client(&mut self, network: &mut dyn Network, connection: ConnectionId) {
+        network.pause(connection);
+        self.paused.push(connection);
+    }
+
+    pub(super) fn resume_clients(&mut self, network: &mut dyn Network) {
+        self.paused.drain(..).for_each(|connection| network.resume(connection));
+    }
+}

@@ -1,0 +1,85 @@
+//! Reads that wait at the coordinator for their read index to be confirmed.
+
+use std::collections::VecDeque;
+
+use psmr_paxos::{NodeId, ReadIndex, Stream};
+use psmr_transport::Network;
+
+use super::Worker;
+use crate::limits::BATCH_BYTES_MAX;
+use crate::service::Service;
+use crate::wire::Frame;
+
+#[derive(Default)]
+pub(super) struct ReadQueue {
+    batches: VecDeque<ReadBatch>,
+    bytes: usize,
+}
+
+/// Runs that arrived in one turn for one replier.
+struct ReadBatch {
+    replier: NodeId,
+    runs: Vec<u8>,
+    /// Taken at the end of that turn.
+    index: Option<ReadIndex>,
+}
+
+impl ReadQueue {
+    pub(super) fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub(super) fn push(&mut self, replier: NodeId, run: &[u8]) {
+        self.bytes += run.len();
+        match self.batches.back_mut().filter(|last| last.index.is_none()) {
+            Some(last)
+                if last.replier == replier && last.runs.len() + run.len() <= BATCH_BYTES_MAX =>
+            {
+                last.runs.extend_from_slice(run);
+            }
+            _ => self.batches.push_back(ReadBatch { replier, runs: run.to_vec(), index: None }),
+        }
+    }
+
+    /// Gives the new reads their index, and drops those of an office that has ended. Their clients
+    /// will hear from the next coordinator.
+    pub(super) fn take_index(&mut self, stream: &mut Stream) {
+        for batch in self.batches.iter_mut().rev().take_while(|batch| batch.index.is_none()) {
+            batch.index = stream.read_index();
+        }
+        while self.pop_if(|index| !index.is_some_and(|index| stream.may_confirm(index))).is_some() {
+        }
+    }
+
+    pub(super) fn is_ready(&self, stream: &Stream) -> bool {
+        let index = self.batches.front().and_then(|batch| batch.index);
+        index.is_some_and(|index| stream.is_confirmed(index))
+    }
+
+    fn pop_if(&mut self, condition: impl Fn(Option<ReadIndex>) -> bool) -> Option<ReadBatch> {
+        let batch = self.batches.pop_front_if(|batch| condition(batch.index))?;
+        self.bytes -= batch.runs.len();
+        Some(batch)
+    }
+}
+
+impl<S: Service> Worker<S> {
+    /// Passes confirmed reads to the replicas that are to answer them.
+    pub(super) fn release_reads(&mut self, network: &mut dyn Network) {
+        let Some(group) = &self.group else { return };
+        let confirmed = |index: Option<_>| index.is_some_and(|i| group.stream.is_confirmed(i));
+        while let Some(ReadBatch { replier, runs, index: Some(index) }) =
+            self.reads.pop_if(confirmed)
+        {
+            match &mut self.executor {
+                Some(executor) if replier == self.commons.me => executor.serve(index.slot, runs),
+                _ => self.links.tell_peer(
+                    network,
+                    replier,
+                    &Frame::Serve { slot: index.slot },
+                    &runs,
+                ),
+            }
+        }
+    }
+}
