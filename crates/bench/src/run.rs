@@ -61,7 +61,7 @@ fn measure(
     mut redis: Option<Redis>,
 ) -> Result<Report, Error> {
     let settings: Settings = cluster.settings()?;
-    let load = Load { cluster, settings: &settings, parameters: &parameters };
+    let load = Load { cluster, settings, parameters: &parameters };
     load.load_keys()?;
 
     let mut rounds = Vec::new();

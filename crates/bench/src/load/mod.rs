@@ -28,7 +28,7 @@ const LOADING_WINDOW: usize = 8192;
 #[derive(Debug)]
 pub(crate) struct Load<'a> {
     pub(crate) cluster: &'a Cluster,
-    pub(crate) settings: &'a Settings,
+    pub(crate) settings: Settings,
     pub(crate) parameters: &'a Parameters,
 }
 
@@ -82,7 +82,7 @@ impl Load<'_> {
 
     fn connect(&self, window: usize, origin: Instant) -> Result<Connection, Error> {
         let timeout = Duration::from_secs_f64(self.parameters.timeout_seconds);
-        let store = KvStore::new(self.settings.clone());
+        let store = KvStore::new(self.settings);
         let pipeline = Pipeline::connect(self.cluster, store, ClientOptions { timeout, window })
             .trying_to("start a client")?;
         Ok(Connection { pipeline, window, origin, salts: fastrand::Rng::new() })

@@ -122,6 +122,8 @@ mod tests {
     use std::net::TcpListener;
     use std::path::Path;
 
+    use psmr_kvstore::{Layout, Settings};
+
     use super::*;
 
     #[test]
@@ -129,14 +131,15 @@ mod tests {
         let options = LocalOptions {
             workers: 3,
             io: Io::Epoll,
-            extra_lines: vec!["partitions = 16".into()],
+            extra_lines: vec![r#"kv.layout = "shared""#.into()],
             roles: vec![Role::Acceptor, Role::Replica],
             ..LocalOptions::new("psmr", ".")
         };
         let text = options.cluster_file(&[7400, 7403, 7406]);
         let cluster = Cluster::parse(&text, Path::new(".")).unwrap();
 
-        assert_eq!((cluster.workers, cluster.io, cluster.partitions), (3, Io::Epoll, 16));
+        assert_eq!((cluster.workers, cluster.io), (3, Io::Epoll));
+        assert_eq!(cluster.settings::<Settings>().unwrap().layout, Layout::Shared);
         let nodes: Vec<_> = cluster.nodes.iter().map(|node| (&*node.name, node.replica)).collect();
         assert_eq!(nodes, [("a", false), ("b", true), ("c", true)]);
         assert_eq!(cluster.acceptors[0], [0, 2]);
