@@ -34,10 +34,10 @@ pub(crate) fn wait_until(
 }
 
 fn lacking(status: &ClusterStatus) -> String {
-    let nodes = status.nodes.iter().filter(|node| !node.voting).map(|node| {
-        format!("node {} {}", node.name, if node.up { "is not voting" } else { "does not answer" })
-    });
+    let nodes = status.nodes.iter();
+    let nodes =
+        nodes.filter_map(|node| Some(format!("node {}: {}", node.name, node.problem.as_ref()?)));
     let streams = status.streams.iter().filter(|stream| stream.coordinator.is_none());
     let streams = streams.map(|stream| format!("stream {} has no coordinator", stream.name));
-    nodes.chain(streams).collect::<Vec<_>>().join(", ")
+    nodes.chain(streams).collect::<Vec<_>>().join("; ")
 }

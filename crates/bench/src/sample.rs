@@ -42,9 +42,10 @@ impl Sample {
     }
 
     pub(crate) fn server_cpu_seconds_since(&self, earlier: &Sample) -> f64 {
-        let up = self.nodes_with(earlier).filter(|(now, then)| now.up && then.up);
+        let used =
+            self.nodes_with(earlier).map(|(now, then)| Some(now.cpu_seconds? - then.cpu_seconds?));
         // A node that has restarted counts from zero again.
-        up.fold(0.0, |sum, (now, then)| sum + (now.cpu_seconds - then.cpu_seconds).max(0.0))
+        used.flatten().fold(0.0, |sum, seconds| sum + seconds.max(0.0))
     }
 
     pub(crate) fn client_cpu_seconds_since(&self, earlier: &Sample) -> f64 {
@@ -54,8 +55,8 @@ impl Sample {
     pub(crate) fn memory_since(&self, earlier: &Sample) -> Vec<NodeReport> {
         let report = |(now, then): (&NodeStatus, &NodeStatus)| NodeReport {
             name: now.name.clone(),
-            resident_bytes_start: then.up.then_some(then.resident_bytes),
-            resident_bytes_end: now.up.then_some(now.resident_bytes),
+            resident_bytes_start: then.resident_bytes,
+            resident_bytes_end: now.resident_bytes,
         };
         self.nodes_with(earlier).map(report).collect()
     }
