@@ -96,12 +96,12 @@ pub struct Transaction {
 
 impl Transaction {
     /// The operations of both branches.
-    pub(crate) fn operations(&self) -> impl Iterator<Item = &Operation> {
+    pub(crate) fn operations(&self) -> impl Iterator<Item = &Operation> + Clone {
         self.then.iter().chain(&self.otherwise)
     }
 
     /// Every key that is named, as often as it is named.
-    pub(crate) fn keys(&self) -> impl Iterator<Item = &Bytes> {
+    pub(crate) fn keys(&self) -> impl Iterator<Item = &Bytes> + Clone {
         self.comparisons.iter().map(Comparison::key).chain(self.operations().map(Operation::key))
     }
 

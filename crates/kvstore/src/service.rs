@@ -82,8 +82,6 @@ impl Service for KvStore {
     fn prefetch(&self, commands: &[Command], state: &State<'_>) {
         let keys = commands.iter().filter_map(Command::key);
         match self.settings.layout {
-            // A lone command has nothing to overlap its misses with.
-            _ if commands.len() < 2 => {}
             Layout::Partitioned => TreePerPartition::prefetch(state, keys),
             Layout::Shared => SharedTree::prefetch(state, keys),
         }

@@ -12,6 +12,9 @@ use crate::memory::{Change, charge};
 use crate::service::State;
 use crate::{Bytes, Error, Operation, Reply, Transaction};
 
+/// More would push the first out of the cache before they are used.
+const PREFETCHED_KEYS_MAX: usize = 256;
+
 /// The last value that is put under each key, or `None` where the key is deleted.
 type Writes<'a> = BTreeMap<&'a Bytes, Option<&'a Bytes>>;
 
@@ -21,6 +24,7 @@ pub(crate) fn execute<E: Entries>(
     memory_limit: u64,
 ) -> Result<Reply, Failure> {
     check_limits(transaction)?;
+    E::prefetch(state, transaction.keys().take(PREFETCHED_KEYS_MAX));
     let held = comparisons_hold::<E>(state, transaction)?;
     let branch = if held { &transaction.then } else { &transaction.otherwise };
     let (reads, writes) = rehearse::<E>(state, branch)?;

@@ -136,7 +136,6 @@ fn filling_a_store_seldom_stops_all_groups() {
         let store = &mut store(Layout::Partitioned, 16 * ENTRIES);
         assert!((0..ENTRIES).all(|number| run(store, insert(number)).is_ok()));
         assert!(store.widened() <= widened_max, "{tags} tags: {}", store.widened());
-        println!("{tags} tags: widened {} times", store.widened());
 
         let before = store.widened();
         assert!(

@@ -18,6 +18,7 @@ pub(crate) trait Entries {
     /// What `command` needs in this layout.
     fn access(&self, command: &Command) -> Access;
 
+    /// Loads into the cache what using `keys` will touch.
     fn prefetch<'a>(state: &'a State<'_>, keys: impl Iterator<Item = &'a Bytes> + Clone);
 
     fn get(state: &State<'_>, key: Hashed<'_>) -> Result<Option<Bytes>, Abort>;

@@ -6,6 +6,7 @@
 //! head, and then its slot need not hold it.
 
 use std::cmp::Ordering;
+use std::hint::cold_path;
 use std::mem::offset_of;
 
 use arrayvec::ArrayVec;
@@ -89,11 +90,17 @@ impl<T: Slot, const N: usize> Node<T, N> {
     /// The index of `key`, or else the index at which it belongs.
     #[inline(always)]
     pub(super) fn search(&self, key: &[u8]) -> Result<usize, usize> {
-        let prefix = &*self.prefix;
-        if !prefix.is_empty() && !key.starts_with(prefix) {
-            return Err(if key < prefix { 0 } else { self.len() });
-        }
-        let head = head(key, prefix.len());
+        // A branch of its own for nodes without a prefix lets the processor work out the head
+        // before the node has arrived.
+        let head = if self.prefix.is_empty() {
+            head(key, 0)
+        } else {
+            cold_path();
+            if !key.starts_with(&self.prefix) {
+                return Err(if *key < *self.prefix { 0 } else { self.len() });
+            }
+            head(key, self.prefix.len())
+        };
         let index = self.heads_below(head);
         if self.heads[index] != head || index == self.len() {
             return Err(index);
@@ -106,11 +113,16 @@ impl<T: Slot, const N: usize> Node<T, N> {
     }
 
     /// Like [`Self::search`], but trusts the prefix and a head that only one key has, so as not
-    /// to wait for more memory. It is right for a key that is present, and good for prefetching.
+    /// to wait for more memory. It is always right for a key that is present.
     #[inline(always)]
     pub(super) fn guess(&self, key: &[u8]) -> Result<usize, usize> {
-        self.prefix.prefetch();
-        let head = head(key, self.prefix.len());
+        let head = if self.prefix.is_empty() {
+            head(key, 0)
+        } else {
+            cold_path();
+            self.prefix.prefetch();
+            head(key, self.prefix.len())
+        };
         let index = self.heads_below(head);
         if self.heads[index] != head {
             Err(index)
