@@ -157,18 +157,19 @@ impl<Shared, Owned> Seat<Shared, Owned> {
         let table = &*self.table;
         let pointers: SmallVec<[_; 4]> =
             members.iter().map(|member| (member, table.places[member].value.get_mut())).collect();
+        let (writable, readable);
+        let shared = if members.len() == table.places.len() {
+            writable = table.shared.get_mut();
+            // SAFETY: only a seat at home uses the shared value, and all the others are away.
+            SharedRef::Writable(unsafe { writable.deref() })
+        } else {
+            readable = table.shared.get();
+            // SAFETY: a writer needs this seat to be away, and it is at home.
+            SharedRef::Readable(unsafe { readable.deref() })
+        };
         // SAFETY: the members are distinct. A seat that is away touches no value, and `&mut self`
         // keeps this one from holding anything twice.
         let owned = pointers.iter().map(|(member, value)| (*member, unsafe { value.deref() }));
-        let owned = owned.collect();
-        if members.len() == table.places.len() {
-            let shared = table.shared.get_mut();
-            // SAFETY: only a seat at home uses the shared value, and all the others are away.
-            work(Held { shared: SharedRef::Writable(unsafe { shared.deref() }), owned })
-        } else {
-            let shared = table.shared.get();
-            // SAFETY: a writer needs this seat to be away, and it is at home.
-            work(Held { shared: SharedRef::Readable(unsafe { shared.deref() }), owned })
-        }
+        work(Held { shared, owned: owned.collect() })
     }
 }
