@@ -1,0 +1,137 @@
+//! `psmr bench run` on real processes. The runs are short, and no test depends on their speed.
+
+use std::io::{self, Write};
+use std::process::{Command, Output, Stdio};
+use std::time::{Duration, Instant};
+use std::{env, thread};
+
+use psmr_bench::local::{LocalCluster, LocalOptions};
+use serde_json::Value;
+use tempfile::TempDir;
+
+const PROGRAM: &str = env!("CARGO_BIN_EXE_psmr");
+
+/// Only a test that fails waits this long.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// A run on few keys, with the further arguments that `words` lists between spaces.
+fn bench(words: &str) -> Command {
+    let mut command = Command::new(PROGRAM);
+    command.args(["bench", "run", "--keys", "200", "--timeout", "60"]).args(words.split(' '));
+    command.env_remove("PSMR_CONFIG").stdout(Stdio::piped()).stderr(Stdio::piped());
+    command
+}
+
+#[track_caller]
+fn printed(output: Output) -> String {
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap()
+}
+
+/// The report of a run that must have had no errors.
+#[track_caller]
+fn sound_report(output: Output) -> Value {
+    let report: Value = serde_json::from_str(&printed(output)).unwrap();
+    assert_eq!(report["errors"], 0, "{report:#}");
+    for figure in ["commands_per_second", "p50_us", "p99_us", "max_us", "server_cpu_seconds"] {
+        assert!(report[figure].as_f64() > Some(0.0), "{figure} in {report:#}");
+    }
+    assert!(report["io"] == "uring" || report["io"] == "epoll", "{report:#}");
+    report
+}
+
+#[track_caller]
+fn measure(words: &str) -> Value {
+    sound_report(bench(&format!("--json --seconds 1 --warm-up 0.2 {words}")).output().unwrap())
+}
+
+fn ready_cluster(dir: &TempDir) -> LocalCluster {
+    let mut local = LocalCluster::start(&LocalOptions::new(PROGRAM, dir.path())).unwrap();
+    local.wait_ready(PATIENCE).unwrap();
+    local
+}
+
+/// How many slots the first group has decided.
+fn decided(local: &LocalCluster) -> u64 {
+    psmr_runtime::admin::status(local.cluster(), PATIENCE).unwrap().streams[0].decided
+}
+
+#[test]
+fn every_workload_runs_without_errors() {
+    for workload in ["read", "update", "insert-delete", "mixed"] {
+        let report = measure(&format!("--workload {workload}"));
+        assert_eq!(report["parameters"]["workload"], workload);
+        assert!(report["nodes"][2]["resident_bytes_end"].as_u64() > Some(0), "{report:#}");
+    }
+}
+
+#[test]
+fn the_shared_tree_takes_a_mixed_load_from_two_threads() {
+    let report = measure("--workload mixed --shares 30,30,40 --layout shared --threads 2");
+    assert_eq!(report["layout"], "shared");
+}
+
+#[test]
+fn a_fixed_rate_is_not_exceeded() {
+    let report = measure("--rate 1000");
+    // Replies to the warm-up's commands may come late, and count.
+    assert!(report["commands"].as_u64() <= Some(1200), "{report:#}");
+    assert_eq!(report["unsent"], 0);
+}
+
+#[test]
+fn a_second_run_takes_the_keys_that_the_first_left() {
+    let dir = TempDir::new().unwrap();
+    let local = ready_cluster(&dir);
+    for workload in ["mixed", "read"] {
+        let mut run = bench(&format!("--seconds 0.5 --warm-up 0 --workload {workload}"));
+        let text = printed(run.arg("--config").arg(local.config()).output().unwrap());
+        assert!(text.contains("commands/s at p99") && text.contains("errors       0\n"), "{text}");
+    }
+}
+
+#[test]
+fn a_node_that_dies_is_part_of_the_report() {
+    let dir = TempDir::new().unwrap();
+    let mut local = ready_cluster(&dir);
+    let mut run = bench("--json --seconds 5 --warm-up 0 --clients 2 --window 2 --config");
+    let run = run.arg(local.config()).spawn().unwrap();
+
+    // Loading takes fewer slots than there are keys.
+    let started = Instant::now();
+    while decided(&local) < 200 {
+        assert!(started.elapsed() < PATIENCE, "the measurement never began");
+        thread::sleep(Duration::from_millis(20));
+    }
+    local.kill("a").unwrap();
+
+    let report = sound_report(run.wait_with_output().unwrap());
+    assert!(report["elections"].as_u64() > Some(0), "{report:#}");
+    assert!(report["nodes"][0]["resident_bytes_end"].is_null(), "{report:#}");
+}
+
+#[test]
+fn redis_is_measured_in_the_same_run() {
+    if Command::new("redis-server").arg("--version").output().is_err() {
+        assert!(env::var_os("CI").is_none(), "CI needs redis-server for this test");
+        // Unlike `eprintln!`, this is not captured by the test harness.
+        writeln!(io::stderr(), "skipped: the Redis comparison needs redis-server").unwrap();
+        return;
+    }
+    let report = measure("--workload read --redis --repeats 2");
+    let figure = |value: &Value| value.as_f64().unwrap();
+    let (ours, redis) = (figure(&report["commands_per_second"]), &report["redis"]);
+    let ratio = ours / figure(&redis["commands_per_second"]);
+    assert!((figure(&redis["ratio"]) / ratio - 1.0).abs() < 1e-9, "{report:#}");
+    assert!(figure(&redis["p99_us"]) > 0.0);
+    assert!(redis["arguments"].as_str().unwrap().starts_with("-t get -r 1000000 -d 8 -c "));
+    assert_eq!(redis["rounds"].as_array().unwrap().len(), 2);
+}
+
+#[test]
+fn a_comparison_without_redis_says_what_is_missing() {
+    let empty = TempDir::new().unwrap();
+    let output = bench("--redis").env("PATH", empty.path()).output().unwrap();
+    assert_eq!(output.status.code(), Some(2));
+    assert!(String::from_utf8_lossy(&output.stderr).contains("redis-server is not installed"));
+}
