@@ -1,6 +1,6 @@
 //! What can keep a local cluster or a measurement from happening.
 
-use std::fmt::Display;
+use std::fmt::{Debug, Display};
 use std::io;
 use std::process::ExitStatus;
 
@@ -62,7 +62,7 @@ impl<T, E: Into<io::Error>> Context<T> for Result<T, E> {
 }
 
 /// Refuses a number that a user gave, unless it lies between `least` and `most`.
-pub(crate) fn check_range<T: PartialOrd + Display>(
+pub(crate) fn check_range<T: PartialOrd + Debug>(
     name: &str,
     value: T,
     least: T,
@@ -71,5 +71,5 @@ pub(crate) fn check_range<T: PartialOrd + Display>(
     if least <= value && value <= most {
         return Ok(());
     }
-    Err(Error::Invalid(format!("{name} must be between {least} and {most}, not {value}")))
+    Err(Error::Invalid(format!("{name} must be between {least:?} and {most:?}, not {value:?}")))
 }
