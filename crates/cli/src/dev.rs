@@ -1,0 +1,172 @@
+//! `psmr dev`: a local cluster to try things on.
+
+use std::fs::{self, File, TryLockError};
+use std::path::{self, Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+use std::{env, io, thread};
+
+use psmr_bench::local::{Exit, LocalCluster, LocalOptions, Logs};
+use psmr_kvstore::KvStore;
+use psmr_runtime::{Cluster, Io, Service};
+use signal_hook::consts::{SIGINT, SIGTERM};
+
+use crate::discovery::{self, Announcement};
+use crate::failure::Failure;
+use crate::output::{self, printable};
+use crate::target::Target;
+
+const READY_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// How long a signal or a node's exit may go unnoticed.
+const WATCH_PAUSE: Duration = Duration::from_millis(100);
+
+#[derive(clap::Args)]
+pub(crate) struct Arguments {
+    /// How many nodes to run
+    #[arg(long, default_value_t = 3)]
+    nodes: usize,
+    /// Workers on each node
+    #[arg(long, default_value_t = Cluster::default().workers)]
+    workers: usize,
+    /// The service to replicate
+    #[arg(long, default_value = KvStore::NAME, value_parser = [KvStore::NAME], ignore_case = true)]
+    service: String,
+    /// The folder for cluster.toml [default: ~/.local/state/psmr/dev]
+    #[arg(long)]
+    dir: Option<PathBuf>,
+    /// Keep the state in memory, as this version always does
+    #[arg(long)]
+    memory: bool,
+    /// The first of consecutive ports, one for each worker of each node [default: free ports]
+    #[arg(long)]
+    port: Option<u16>,
+    /// auto, uring or epoll
+    #[arg(long, default_value_t)]
+    io: Io,
+}
+
+pub(crate) fn run(arguments: Arguments, target: &Target) -> Result<(), Failure> {
+    if target.config.is_some() {
+        let cause = "`psmr dev` writes its own cluster file; to run yours, use `psmr node`";
+        return Err(Failure::usage(cause));
+    }
+    let stop = Stop::on_signals().map_err(Failure::unavailable)?;
+    let options = arguments.into_options().map_err(Failure::usage)?;
+    let _claim = claim(&options.dir).map_err(|error| {
+        Failure::usage(format!("cannot use the folder {}: {error}", options.dir.display()))
+    })?;
+    let mut local = LocalCluster::start(&options)?;
+    let ready = wait_ready(&mut local, target.timeout.unwrap_or(READY_TIMEOUT), &stop);
+    if stop.requested() {
+        return Ok(());
+    }
+    ready?;
+    let announcement = Announcement::new(local.config())
+        .inspect_err(|error| tracing::warn!("client commands will need --config: {error}"));
+    output::print(welcome(&mut local, announcement.is_ok()))?;
+    watch(&mut local, &stop)
+}
+
+impl Arguments {
+    fn into_options(self) -> io::Result<LocalOptions> {
+        let dir = match self.dir {
+            Some(dir) => path::absolute(dir)?,
+            None => discovery::user_folder()?.join("dev"),
+        };
+        let mut extra_lines = vec![format!("service = \"{}\"", self.service)];
+        extra_lines.extend(self.memory.then(|| "storage = \"memory\"".to_owned()));
+        Ok(LocalOptions {
+            nodes: self.nodes,
+            workers: self.workers,
+            io: self.io,
+            first_port: self.port,
+            extra_lines,
+            logs: Logs::Inherit,
+            ..LocalOptions::new(env::current_exe()?, dir)
+        })
+    }
+}
+
+/// Locks the folder, so that neither a running cluster's file nor a user's own is overwritten.
+fn claim(dir: &Path) -> io::Result<File> {
+    let path = dir.join("dev.lock");
+    if dir.join("cluster.toml").exists() && !path.exists() {
+        let cause = "it holds a cluster.toml that `psmr dev` did not write; choose another --dir";
+        return Err(io::Error::other(cause));
+    }
+    fs::create_dir_all(dir)?;
+    let lock = File::options().create(true).append(true).open(path)?;
+    match lock.try_lock() {
+        Ok(()) => Ok(lock),
+        Err(TryLockError::Error(error)) => Err(error),
+        Err(TryLockError::WouldBlock) => {
+            Err(io::Error::other("another `psmr dev` runs there; stop it, or choose another --dir"))
+        }
+    }
+}
+
+/// Waits in short turns, between which Ctrl-C is heard.
+fn wait_ready(local: &mut LocalCluster, timeout: Duration, stop: &Stop) -> Result<(), Failure> {
+    let started = Instant::now();
+    while started.elapsed() < timeout && !stop.requested() {
+        match local.wait_ready(WATCH_PAUSE) {
+            Err(psmr_bench::Error::Unavailable(_)) => {}
+            outcome => return Ok(outcome?),
+        }
+    }
+    Err(Failure::unavailable(format!("the cluster did not form within {timeout:?}")))
+}
+
+/// The nodes come first, so that a script which stops reading at `ready` has seen them.
+fn welcome(local: &mut LocalCluster, announced: bool) -> String {
+    let nodes = local.cluster().nodes.clone();
+    let rows = nodes.into_iter().map(|node| {
+        let pid = local.pid(&node.name).map_or("-".to_owned(), |pid| pid.to_string());
+        [node.name, node.address.to_string(), pid]
+    });
+    let table = output::table(["NODE", "ADDRESS", "PID"], rows);
+    let file = printable(local.config().as_os_str().as_encoded_bytes());
+    let export = if announced { String::new() } else { format!("  export PSMR_CONFIG='{file}'\n") };
+    format!(
+        "{table}\nready: the cluster file is {file}\nIn another terminal, try:\n{export}  \
+         psmr kv insert greeting hello\n  psmr kv read greeting\n  psmr status\n\
+         Ctrl-C stops the cluster. Its data is in memory, and goes with it.\n"
+    )
+}
+
+fn watch(local: &mut LocalCluster, stop: &Stop) -> Result<(), Failure> {
+    let nodes = local.cluster().nodes.len();
+    let mut running = nodes;
+    while running > 0 {
+        // Ctrl-C reaches the nodes too, so an exit is news only if no stop follows it.
+        let exit = local.poll_exit();
+        thread::sleep(WATCH_PAUSE);
+        if stop.requested() {
+            return Ok(());
+        }
+        if let Some(Exit { name, status }) = exit {
+            running -= 1;
+            tracing::warn!("node {name} stopped ({status}); {running} of {nodes} still run");
+        }
+    }
+    Err(Failure::unavailable("every node has stopped"))
+}
+
+/// Whether the user has asked the cluster to stop.
+struct Stop(Arc<AtomicBool>);
+
+impl Stop {
+    fn on_signals() -> io::Result<Stop> {
+        let requested = Arc::default();
+        for signal in [SIGINT, SIGTERM] {
+            signal_hook::flag::register(signal, Arc::clone(&requested))?;
+        }
+        Ok(Stop(requested))
+    }
+
+    fn requested(&self) -> bool {
+        self.0.load(Ordering::Relaxed)
+    }
+}

@@ -1,0 +1,88 @@
+//! Why a command failed, and the exit status that tells a script so.
+
+use std::fmt::Display;
+use std::io::ErrorKind;
+use std::process::ExitCode;
+
+use psmr_runtime::{ClusterError, Error, NodeError, Reason};
+
+use crate::output;
+
+const REFUSED: u8 = 1;
+const USAGE: u8 = 2;
+const UNAVAILABLE: u8 = 3;
+
+pub(crate) struct Failure {
+    status: u8,
+    message: String,
+}
+
+impl Failure {
+    /// The service said no.
+    pub(crate) fn refused(cause: impl Display) -> Failure {
+        Failure::new(REFUSED, cause)
+    }
+
+    /// The arguments or the cluster file are wrong, so trying again will not help.
+    pub(crate) fn usage(cause: impl Display) -> Failure {
+        Failure::new(USAGE, cause)
+    }
+
+    /// The cluster cannot be reached, or the outcome is unknown.
+    pub(crate) fn unavailable(cause: impl Display) -> Failure {
+        Failure::new(UNAVAILABLE, cause)
+    }
+
+    fn new(status: u8, cause: impl Display) -> Failure {
+        Failure { status, message: format!("error: {cause}") }
+    }
+
+    pub(crate) fn report(self) -> ExitCode {
+        output::remark(&self.message);
+        ExitCode::from(self.status)
+    }
+}
+
+impl From<clap::Error> for Failure {
+    fn from(error: clap::Error) -> Failure {
+        Failure { status: USAGE, message: error.to_string() }
+    }
+}
+
+impl From<ClusterError> for Failure {
+    fn from(error: ClusterError) -> Failure {
+        Failure::usage(error)
+    }
+}
+
+impl From<NodeError> for Failure {
+    fn from(error: NodeError) -> Failure {
+        Failure::new(if error.is_configuration() { USAGE } else { UNAVAILABLE }, error)
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Failure {
+        match error {
+            Error::NotDone(Reason::CommandTooLarge { .. } | Reason::Refused(_)) => {
+                Failure::usage(error)
+            }
+            _ => Failure::unavailable(error),
+        }
+    }
+}
+
+impl From<psmr_bench::Error> for Failure {
+    fn from(error: psmr_bench::Error) -> Failure {
+        use psmr_bench::Error::{ClusterFile, Invalid, NodeExited, RedisMissing, System};
+        let is_usage = match &error {
+            Invalid(_) | ClusterFile(_) | RedisMissing(_) => true,
+            NodeExited { status, .. } => status.code() == Some(USAGE.into()),
+            System { cause, .. } => {
+                matches!(cause.kind(), ErrorKind::AddrInUse | ErrorKind::PermissionDenied)
+            }
+            _ => false,
+        };
+        Failure::new(if is_usage { USAGE } else { UNAVAILABLE }, error)
+    }
+}

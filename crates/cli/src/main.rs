@@ -1,0 +1,78 @@
+//! The `psmr` program: arguments and printing.
+
+mod bench;
+mod check;
+mod dev;
+mod discovery;
+mod failure;
+mod kv;
+mod logging;
+mod node;
+mod output;
+mod status;
+mod target;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::failure::Failure;
+use crate::target::Target;
+
+/// Parallel State-Machine Replication
+#[derive(Parser)]
+#[command(version, after_help = AFTER_HELP)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    target: Target,
+}
+
+const AFTER_HELP: &str = "\
+To begin, run `psmr dev`, and in another terminal `psmr kv insert greeting hello`.
+
+Exit status: 0 done; 1 the service said no; 2 wrong arguments or cluster file;
+3 cluster unreachable or outcome unknown.";
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a local cluster until Ctrl-C
+    Dev(dev::Arguments),
+    /// Run one node of a cluster in the foreground
+    Node(node::Arguments),
+    /// Use the key-value store
+    #[command(subcommand)]
+    Kv(kv::Arguments),
+    /// Show nodes, streams, coordinators and lag
+    Status(status::Arguments),
+    /// Compare every replica's digest at one cut
+    Check,
+    /// Measure a cluster
+    #[command(subcommand)]
+    Bench(bench::Arguments),
+}
+
+fn main() -> ExitCode {
+    run().map_or_else(Failure::report, |()| ExitCode::SUCCESS)
+}
+
+fn run() -> Result<(), Failure> {
+    let Arguments { command, target } = match Arguments::try_parse() {
+        Ok(arguments) => arguments,
+        Err(error) if error.use_stderr() => return Err(Failure::from(error)),
+        Err(help) => return output::print(help.to_string()),
+    };
+    logging::start(match &command {
+        Command::Node(node) => Some(&node.name),
+        _ => None,
+    })?;
+    match command {
+        Command::Dev(arguments) => dev::run(arguments, &target),
+        Command::Node(arguments) => node::run(&arguments, &target),
+        Command::Kv(arguments) => kv::run(arguments, &target),
+        Command::Status(arguments) => status::run(&arguments, &target),
+        Command::Check => check::run(&target),
+        Command::Bench(arguments) => bench::run(arguments, &target),
+    }
+}

@@ -1,0 +1,82 @@
+//! `psmr status`: nodes, streams, coordinators and lag.
+
+use std::time::Duration;
+
+use psmr_runtime::admin::{self, ClusterStatus, NodeStatus, StreamStatus};
+use psmr_runtime::{Cluster, NodeConfig};
+
+use crate::failure::Failure;
+use crate::output::{self, printable};
+use crate::target::Target;
+
+/// Short, because one node that hangs holds the whole answer up for this long.
+const TIMEOUT: Duration = Duration::from_secs(2);
+
+#[derive(clap::Args)]
+pub(crate) struct Arguments {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure> {
+    let (cluster, _) = target.load()?;
+    let timeout = target.timeout.unwrap_or(TIMEOUT);
+    let status = admin::status(&cluster, timeout).map_err(Failure::unavailable)?;
+    if arguments.json {
+        output::print_json(&status)?;
+    } else {
+        output::print(render(&cluster, &status))?;
+    }
+    if status.nodes.iter().any(|node| node.up) {
+        return Ok(());
+    }
+    match status.nodes.iter().filter(|node| node.refused).find_map(|node| node.problem.as_ref()) {
+        Some(refusal) => Err(Failure::usage(refusal)),
+        None => Err(Failure::unavailable("no node answers")),
+    }
+}
+
+fn render(cluster: &Cluster, status: &ClusterStatus) -> String {
+    let nodes = cluster.nodes.iter().zip(&status.nodes).map(node_row);
+    let streams = status.streams.iter().zip(&cluster.acceptors);
+    let streams = streams.map(|(stream, acceptors)| stream_row(cluster, stream, acceptors));
+    let mut sections = vec![
+        output::table(["NODE", "ADDRESS", "STATE", "IO", "CORES", "LAG", "MEMORY"], nodes),
+        output::table(["STREAM", "COORDINATOR", "ACCEPTORS", "DECIDED"], streams),
+    ];
+    let problem = |node: &NodeStatus| {
+        Some(format!("node {}: {}\n", node.name, printable(node.problem.as_ref()?)))
+    };
+    sections.extend(status.nodes.iter().filter_map(problem).reduce(|all, line| all + &line));
+    sections.join("\n")
+}
+
+fn node_row((config, node): (&NodeConfig, &NodeStatus)) -> [String; 7] {
+    let state = match (node.up, node.voting) {
+        _ if node.refused => "refuses",
+        (false, _) => "down",
+        (true, false) => "not voting",
+        (true, true) => "up",
+    };
+    let cores = node.workers.iter().filter_map(|worker| Some(worker.core?.to_string()));
+    [
+        node.name.clone(),
+        config.address.to_string(),
+        state.to_owned(),
+        or_dash(node.io.as_ref()),
+        or_dash(cores.reduce(|all, core| format!("{all},{core}"))),
+        or_dash(node.workers.iter().filter_map(|worker| worker.lag).max()),
+        or_dash(node.resident_bytes.map(|bytes| format!("{} MiB", bytes >> 20))),
+    ]
+}
+
+fn stream_row(cluster: &Cluster, stream: &StreamStatus, acceptors: &[usize]) -> [String; 4] {
+    let names: Vec<_> = acceptors.iter().map(|&node| cluster.nodes[node].name.as_str()).collect();
+    let coordinator = or_dash(stream.coordinator.as_ref());
+    [stream.name.clone(), coordinator, names.join(","), stream.decided.to_string()]
+}
+
+fn or_dash(cell: Option<impl ToString>) -> String {
+    cell.map_or("-".to_owned(), |cell| cell.to_string())
+}
