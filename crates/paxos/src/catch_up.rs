@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::config::{ELECTION_TIMEOUT, FETCH_AFTER, HEARTBEAT_INTERVAL, WINDOW_BYTES};
-use crate::log::Vote;
+use crate::log::Value;
 use crate::message::{Body, Horizon};
 use crate::stream::{Role, Stream};
 use crate::{Ballot, NodeId, Slot};
@@ -39,9 +39,8 @@ impl Stream {
             return;
         }
         let source = match &self.role {
-            Role::Follower(follower) if !follower.heard(self.now, FETCH_AFTER) => {
-                self.next_source()
-            }
+            Role::Follower(follower) if follower.heard(self.now, FETCH_AFTER) => None,
+            Role::Follower(_) if self.members().includes(self.config.me) => self.next_source(),
             Role::Candidate(candidate) => candidate.ahead_of(self.log.decided()),
             _ => None,
         };
@@ -57,7 +56,7 @@ impl Stream {
         {
             return Some(relay);
         }
-        let mut peers = self.config.members().filter(|&node| node != self.config.me);
+        let mut peers = self.membership.members.all().filter(|&node| node != self.config.me);
         self.fetcher.turn = (self.fetcher.turn + 1).checked_rem(peers.clone().count())?;
         peers.nth(self.fetcher.turn)
     }
@@ -67,16 +66,16 @@ impl Stream {
         for slot in from..log.decided() {
             let within_window = log.offset(slot) - log.offset(from) < WINDOW_BYTES;
             let Some(vote) = log.get(slot).filter(|_| within_window) else { break };
-            self.outbox.send_with(to, Body::Decided { promised, slot }, &vote.batch);
+            let decided = Body::Decided { promised, slot, kind: vote.value.kind };
+            self.outbox.send_with(to, decided, &vote.value.bytes);
         }
         let (first, horizon, led) = (log.first(), self.horizon, self.coordinator().is_some());
         self.outbox.send(to, Body::Fetched { promised, first, horizon, led });
     }
 
-    pub(crate) fn on_decided(&mut self, promised: Ballot, slot: Slot, batch: &[u8]) {
+    pub(crate) fn on_decided(&mut self, promised: Ballot, slot: Slot, value: Value) {
         if slot == self.log.decided() && self.may_learn_under(promised) {
-            self.log.put(slot, Vote { ballot: promised, batch: batch.into() });
-            self.log.decide(slot + 1);
+            self.learn(value);
         }
     }
 
@@ -89,7 +88,7 @@ impl Stream {
         led: bool,
     ) {
         if first > self.log.decided() && self.may_learn_under(promised) {
-            self.log.trim(first);
+            self.skip_to(first);
         }
         self.horizon.raise(horizon);
         if led {

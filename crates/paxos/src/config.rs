@@ -1,4 +1,4 @@
-//! Who takes part in a stream, and the protocol's pace.
+//! A member's settings, and the protocol's pace.
 
 use std::time::Duration;
 
@@ -24,46 +24,25 @@ pub(crate) const PATIENCE: Duration = Duration::from_millis(100);
 /// is always allowed, so a batch of any size gets through.
 pub(crate) const WINDOW_BYTES: u64 = 512 << 10;
 
-/// One member's view of a stream. Apart from `me` and `seed`, all members have the same.
+/// How long a decision may wait for a vote to carry it to the disk, before it is written alone.
+pub(crate) const MARK_DELAY: Duration = Duration::from_millis(5);
+
+/// What a member is, whoever the other members are.
 #[derive(Clone, Debug)]
 pub struct Config {
     /// This member.
     pub me: NodeId,
-    /// The members that vote, the most preferred coordinator first.
-    pub acceptors: Vec<NodeId>,
-    /// The members that learn without voting.
-    pub learners: Vec<NodeId>,
-    /// The acceptors and learners that execute the batches. The log is kept for them.
-    pub replicas: Vec<NodeId>,
-    /// How much of the log is kept for a member that is behind.
+    /// It is a replica, so it holds on to slots until it has executed them.
+    pub executes: bool,
+    /// Its promises and votes count only once their records are synced. The same on all members.
+    pub durable: bool,
+    /// How much of the log is kept in memory for a member that is behind.
     pub log_bytes: u64,
     /// Decides the jitter of timeouts.
     pub seed: u64,
 }
 
 impl Config {
-    pub(crate) fn quorum(&self) -> usize {
-        self.acceptors.len() / 2 + 1
-    }
-
-    pub(crate) fn votes(&self, node: NodeId) -> bool {
-        self.acceptors.contains(&node)
-    }
-
-    pub(crate) fn members(&self) -> impl Iterator<Item = NodeId> + Clone {
-        self.acceptors.iter().chain(&self.learners).copied()
-    }
-
-    pub(crate) fn other_acceptors(&self) -> impl Iterator<Item = NodeId> {
-        self.acceptors.iter().copied().filter(|&node| node != self.me)
-    }
-
-    /// Whether `node` knows a slot to be decided as soon as it votes for it: its vote and the
-    /// coordinator's make a quorum.
-    pub(crate) fn decides_by_voting(&self, node: NodeId) -> bool {
-        self.quorum() <= 2 && self.votes(node)
-    }
-
     /// How far a replica may fall behind before the stream slows down for it.
     pub(crate) fn lag_bytes_max(&self) -> u64 {
         self.log_bytes / 8

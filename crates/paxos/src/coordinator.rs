@@ -2,15 +2,17 @@
 
 use std::time::Duration;
 
-use crate::config::{
-    Config, ELECTION_TIMEOUT, FETCH_AFTER, HANDOVER_AFTER, HEARTBEAT_INTERVAL, WINDOW_BYTES,
-};
-use crate::log::{Log, Vote};
+use crate::config::{ELECTION_TIMEOUT, HANDOVER_AFTER, HEARTBEAT_INTERVAL, WINDOW_BYTES};
+use crate::log::{Kind, Log, Value};
+use crate::membership::Drain;
 use crate::message::{Ack, Body, Horizon, Lead};
 use crate::peer::Peer;
 use crate::plant::{Bug, planted};
 use crate::stream::{Role, Stream};
-use crate::{Ballot, Batch, NodeId, Slot};
+use crate::{Ballot, Batch, Members, NodeId, Slot};
+
+/// How far the others may get ahead of the coordinator's own disk.
+const UNSYNCED_BYTES_MAX: u64 = 16 * WINDOW_BYTES;
 
 /// Orders a read without a log entry: once [confirmed](Stream::is_confirmed), any replica that has
 /// executed the slots before `slot` may answer it.
@@ -23,7 +25,7 @@ pub struct ReadIndex {
 }
 
 pub(crate) struct Coordinator {
-    /// The acceptors by preference, then the learners.
+    /// The members, and those of the goal, who are fed so that they can catch up first.
     peers: Vec<Peer>,
     round: u64,
     /// A read or a rewind waits for the next round to start.
@@ -31,16 +33,18 @@ pub(crate) struct Coordinator {
     pub(crate) heartbeat_at: Duration,
     /// When to invite a better coordinator, if one is at hand all the while.
     handover_at: Duration,
+    pub(crate) drain: Drain,
 }
 
 impl Coordinator {
-    pub(crate) fn new(config: &Config, log: &Log, now: Duration) -> Self {
+    pub(crate) fn new(now: Duration) -> Self {
         Self {
-            peers: config.members().map(|node| Peer::new(node, config, log, now)).collect(),
+            peers: Vec::new(),
             round: 0,
             round_wanted: false,
             heartbeat_at: now,
             handover_at: now + HANDOVER_AFTER,
+            drain: Drain::default(),
         }
     }
 
@@ -60,28 +64,36 @@ impl Coordinator {
         self.peers.iter_mut().find(|peer| peer.node == node)
     }
 
-    /// The highest value of `field` that a quorum has reached.
-    fn quorum_reached<T: Ord + Copy + Default>(&self, field: impl Fn(&Peer) -> T) -> T {
-        let values = self.peers.iter().filter(|peer| peer.votes).map(&field);
-        reached_by(values.clone().count() / 2 + 1, values).unwrap_or_default()
+    /// Those of `nodes`, in their order.
+    pub(crate) fn peers_among<'a>(
+        &'a self,
+        nodes: &'a [NodeId],
+    ) -> impl Iterator<Item = &'a Peer> + Clone {
+        nodes.iter().filter_map(|&node| self.peers.iter().find(|peer| peer.node == node))
     }
 
-    fn horizon(&self, decided: Slot) -> Horizon {
-        let replicas = self.peers.iter().filter(|peer| peer.ack.executing);
+    /// The highest value of `field` that a quorum has reached.
+    fn quorum_reached<T>(&self, members: &Members, field: impl Fn(&Peer) -> T) -> T
+    where
+        T: Ord + Copy + Default,
+    {
+        let values = self.peers_among(&members.acceptors).map(&field);
+        reached_by(members.quorum(), values).unwrap_or_default()
+    }
+
+    fn horizon(&self, members: &Members) -> Horizon {
+        let replicas = self.peers_among(&members.replicas).filter(|peer| peer.ack.executing);
         let applied = replicas.map(|peer| peer.ack.applied);
         Horizon {
             unneeded: self.peers.iter().map(|peer| peer.ack.applied).min().unwrap_or(0),
-            safe: reached_by(applied.clone().count().div_ceil(2), applied).unwrap_or(decided),
+            safe: reached_by(members.replicas.len().div_ceil(2), applied).unwrap_or(0),
         }
     }
 
     /// The acceptor that should coordinate: the most preferred of the fit ones that keep up, or of
     /// all that keep up if none is fit.
-    fn best(&self, log: &Log, now: Duration) -> Option<NodeId> {
-        let keeping_up = self.peers.iter().filter(|peer| {
-            let answers = peer.ack.round > 0 && now < peer.heard_at + FETCH_AFTER;
-            peer.votes && answers && log.bytes_from(peer.ack.matched) <= 2 * WINDOW_BYTES
-        });
+    fn best(&self, members: &Members, log: &Log, now: Duration) -> Option<NodeId> {
+        let keeping_up = self.peers_among(&members.acceptors).filter(|p| p.keeps_up(log, now));
         keeping_up.min_by_key(|peer| !peer.ack.fit).map(|peer| peer.node)
     }
 }
@@ -98,13 +110,26 @@ impl Stream {
         self.log.end() - self.log.decided()
     }
 
-    /// Whether this member coordinates and should take another batch: the pipeline and the log have
-    /// room, and the replicas keep up.
+    /// Whether this member may propose: it coordinates, and has not halted for a change of members.
+    pub fn is_open(&self) -> bool {
+        let Role::Coordinator(coordinator) = &self.role else { return false };
+        self.now >= coordinator.drain.until && !self.log.ends_in_open_change()
+    }
+
+    /// Whether the stream [is open](Self::is_open) and should take another batch: the pipeline and
+    /// the log have room, and the replicas keep up.
     pub fn has_room(&self) -> bool {
         let Role::Coordinator(coordinator) = &self.role else { return false };
-        self.log.bytes_from(self.log.decided()) < WINDOW_BYTES
-            && self.log.bytes_from(self.log.first()) <= self.config.log_bytes
+        self.is_open()
+            && self.log.bytes_from(self.log.decided()) < WINDOW_BYTES
+            && self.log.bytes_from(self.horizon.safe) <= self.config.log_bytes
+            && self.log.bytes_from(self.synced_point().voted) <= self.unsynced_bytes_max()
             && !coordinator.peers.iter().any(|peer| peer.holds_back(&self.log, self.now))
+    }
+
+    /// Less than the log keeps, because what has left the log can no longer be weighed.
+    fn unsynced_bytes_max(&self) -> u64 {
+        UNSYNCED_BYTES_MAX.min(self.config.log_bytes / 2)
     }
 
     /// Proposes `batch` for the next slot. It is lost if the coordinator changes too soon. A batch
@@ -112,11 +137,17 @@ impl Stream {
     ///
     /// # Panics
     ///
-    /// Unless this member [coordinates](Self::is_coordinator).
+    /// Unless the stream [is open](Self::is_open).
     pub fn propose(&mut self, batch: Batch) {
-        assert!(self.is_coordinator(), "only a coordinator proposes");
-        self.log.put(self.log.end(), Vote { ballot: self.promised, batch });
+        assert!(self.is_open(), "only the coordinator of an open stream proposes");
+        self.vote(self.log.end(), self.promised, Value { kind: Kind::Batch, bytes: batch });
         self.count_votes();
+    }
+
+    /// On the coordinator: whether `node` has answered lately.
+    pub fn hears(&self, node: NodeId) -> bool {
+        let Role::Coordinator(coordinator) = &self.role else { return false };
+        coordinator.peers_among(&[node]).any(|peer| peer.answers(self.now))
     }
 
     /// Starts to order a read that has just arrived, if this member coordinates. One round of
@@ -139,10 +170,10 @@ impl Stream {
     /// Whether the read may be answered.
     pub fn is_confirmed(&self, read: ReadIndex) -> bool {
         let Role::Coordinator(coordinator) = &self.role else { return false };
-        let confirmed = coordinator.quorum_reached(|peer| peer.ack.round) >= read.round;
+        let round = coordinator.quorum_reached(self.members(), |peer| peer.ack.round);
         self.may_confirm(read)
             && read.slot <= self.log.decided()
-            && (confirmed || planted(Bug::UnconfirmedRead))
+            && (round >= read.round || planted(Bug::UnconfirmedRead))
     }
 
     pub(crate) fn on_ack(&mut self, from: NodeId, ack: Ack) {
@@ -159,21 +190,26 @@ impl Stream {
 
     /// Decides what a quorum has voted for. The coordinator's own votes count here and nowhere else.
     pub(crate) fn count_votes(&mut self) {
-        let applied = self.needed();
+        let own = self.own_ack();
         let Role::Coordinator(coordinator) = &mut self.role else { return };
-        let own = Ack {
-            ballot: self.promised,
-            round: coordinator.round,
-            matched: self.log.end(),
-            missing: false,
-            applied,
-            executing: self.applied.is_some(),
-            fit: self.fit,
-        };
+        let own = Ack { round: coordinator.round, ..own };
         if let Some(me) = coordinator.peer(self.config.me) {
             me.record(own, &self.config, &self.log, self.now);
         }
-        self.log.decide(coordinator.quorum_reached(|peer| peer.ack.matched));
+        let chosen = coordinator.quorum_reached(&self.membership.members, |peer| peer.ack.matched);
+        self.decide(chosen);
+    }
+
+    /// Makes the coordinator's peers the members and those of the goal.
+    pub(crate) fn enlist_peers(&mut self) {
+        let Role::Coordinator(coordinator) = &mut self.role else { return };
+        let nodes = self.membership.members.all().chain(self.goal.iter().flat_map(Members::all));
+        coordinator.peers.retain(|peer| nodes.clone().any(|node| node == peer.node));
+        for node in nodes {
+            if coordinator.peer(node).is_none() {
+                coordinator.peers.push(Peer::new(node, &self.log, self.now));
+            }
+        }
     }
 
     pub(crate) fn tick_coordinator(&mut self) {
@@ -186,6 +222,7 @@ impl Stream {
             coordinator.heartbeat_at = self.now + HEARTBEAT_INTERVAL;
         }
         self.count_votes();
+        self.pursue_goal();
         self.feed_peers();
         if heartbeat_due {
             self.review_office();
@@ -194,17 +231,18 @@ impl Stream {
 
     fn feed_peers(&mut self) {
         let Role::Coordinator(coordinator) = &mut self.role else { return };
-        self.horizon.raise(coordinator.horizon(self.log.decided()));
+        self.horizon.raise(coordinator.horizon(&self.membership.members));
         let lead = Lead {
             ballot: self.promised,
             round: coordinator.round,
             first: self.log.first(),
             decided: self.log.decided(),
-            voted: self.log.end(),
+            end: self.log.end(),
             horizon: self.horizon,
         };
         for peer in coordinator.peers.iter_mut().filter(|peer| peer.node != self.config.me) {
-            peer.feed(lead, &self.config, &self.log, &mut self.outbox);
+            let by_voting = self.membership.members.decides_by_voting(peer.node, &self.config);
+            peer.feed(lead, by_voting, &self.log, &mut self.outbox);
         }
     }
 
@@ -212,10 +250,12 @@ impl Stream {
     /// better coordinator, which spreads coordinators again after a failure.
     fn review_office(&mut self) {
         let Role::Coordinator(coordinator) = &mut self.role else { return };
-        if self.now > coordinator.quorum_reached(|peer| peer.heard_at) + ELECTION_TIMEOUT {
+        let members = &self.membership.members;
+        if self.now > coordinator.quorum_reached(members, |peer| peer.heard_at) + ELECTION_TIMEOUT {
             return self.step_down();
         }
-        match coordinator.best(&self.log, self.now).filter(|&best| best != self.config.me) {
+        match coordinator.best(members, &self.log, self.now).filter(|&best| best != self.config.me)
+        {
             Some(_) if self.now < coordinator.handover_at => return,
             Some(best) => self.outbox.send(best, Body::Invite { ballot: self.promised }),
             None => {}

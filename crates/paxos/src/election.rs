@@ -10,11 +10,11 @@ use std::time::Duration;
 use crate::config::{ELECTION_TIMEOUT, HEARTBEAT_INTERVAL};
 use crate::coordinator::Coordinator;
 use crate::follower::Follower;
-use crate::log::Vote;
+use crate::log::{Kind, Value, Vote};
 use crate::message::Body;
 use crate::plant::{Bug, planted};
 use crate::stream::{Role, Stream};
-use crate::{Ballot, NodeId, Slot};
+use crate::{Ballot, Health, Members, NodeId, Slot};
 
 /// A pre-vote.
 pub(crate) struct Canvass {
@@ -37,21 +37,43 @@ pub(crate) struct Candidate {
     reported: BTreeSet<(NodeId, Slot)>,
     /// The reported vote with the highest ballot, for each slot.
     votes: BTreeMap<Slot, Vote>,
-    /// The other acceptors that have promised, and how far each knows the stream as decided.
-    promises: BTreeMap<NodeId, Slot>,
+    /// The other acceptors that have promised, with how far each knows the stream as decided.
+    promises: BTreeMap<NodeId, (Slot, Health)>,
 }
 
 impl Candidate {
     /// The promiser that knows the most decided slots, if it knows some from `decided` on.
     pub(crate) fn ahead_of(&self, decided: Slot) -> Option<NodeId> {
-        let furthest = self.promises.iter().max_by_key(|(_, frontier)| **frontier);
-        furthest.filter(|(_, frontier)| **frontier > decided).map(|(node, _)| *node)
+        let furthest = self.promises.iter().max_by_key(|(_, (frontier, _))| *frontier);
+        furthest.filter(|(_, (frontier, _))| *frontier > decided).map(|(node, _)| *node)
+    }
+
+    /// Whether the promises are sure to show every chosen value. A damaged acceptor may have
+    /// forgotten votes, so it counts only when all have answered: a chosen value is then lost only if
+    /// a whole quorum lost it, and a torn write was never synced, so it never counted.
+    fn has_heard_enough(&self, own: Health, members: &Members) -> bool {
+        let healths = || self.promises.values().map(|(_, health)| *health).chain([own]);
+        let count = |wanted| healths().filter(|&health| health == wanted).count();
+        let whole =
+            if planted(Bug::DamagedLogVotes) { healths().count() } else { count(Health::Whole) };
+        let all_answered = healths().count() == members.acceptors.len();
+        whole >= members.quorum() || all_answered && count(Health::Rotted) < members.quorum()
     }
 }
 
 impl Stream {
     pub(crate) fn tick_election(&mut self) {
-        if self.now >= self.canvass_at && self.config.votes(self.config.me) {
+        let electing = match &self.role {
+            Role::Follower(follower) => follower.leader() != follower.coordinator(),
+            Role::Candidate(_) | Role::Coordinator(_) => true,
+        };
+        if let Some(waited) = self.journal.state_pending_for(self.now).filter(|_| electing) {
+            // An election takes as long as its promises take to sync, here and likely elsewhere.
+            self.canvass_at = self.now + (ELECTION_TIMEOUT + waited).min(8 * ELECTION_TIMEOUT);
+        } else if self.journal.is_stalled(self.now) {
+            self.canvass_at = self.canvass_at.max(self.now + HEARTBEAT_INTERVAL);
+        }
+        if self.now >= self.canvass_at && self.votes() {
             match self.role {
                 Role::Follower(_) => self.start_canvass(false),
                 Role::Candidate(_) => self.step_down(),
@@ -62,14 +84,15 @@ impl Stream {
 
     /// Sets the next canvass to `delay` from now, and later for each acceptor that is preferred.
     pub(crate) fn canvass_after(&mut self, delay: Duration) {
-        let successors = self.config.acceptors.iter().filter(|&&node| node != self.promised.node);
+        let successors =
+            self.members().acceptors.iter().filter(|&&node| node != self.promised.node);
         let rank = successors.take_while(|&&node| node != self.config.me).count();
         self.canvass_at = self.now + delay + HEARTBEAT_INTERVAL * rank as u32;
     }
 
     pub(crate) fn on_invite(&mut self, ballot: Ballot) {
         let following = ballot == self.promised && matches!(self.role, Role::Follower(_));
-        if following && self.config.votes(self.config.me) {
+        if following && self.votes() {
             self.start_canvass(true);
         }
     }
@@ -79,7 +102,7 @@ impl Stream {
         let supporters = BTreeSet::new();
         self.canvass = Some(Canvass { supporters, highest: self.promised, invited_until });
         self.canvass_at = self.now + HEARTBEAT_INTERVAL.mul_f32(1.0 + self.rng.f32());
-        for acceptor in self.config.other_acceptors() {
+        for acceptor in self.membership.members.acceptors_but(self.config.me) {
             self.outbox.send(acceptor, Body::Canvass { invited });
         }
         self.on_support(self.config.me, self.promised);
@@ -98,43 +121,46 @@ impl Stream {
     }
 
     pub(crate) fn on_support(&mut self, from: NodeId, promised: Ballot) {
-        let Some(canvass) = self.canvass.as_mut().filter(|_| self.config.votes(from)) else {
-            return;
-        };
+        let members = &self.membership.members;
+        let counts = members.votes(from) && promised.epoch == self.membership.epoch;
+        let Some(canvass) = self.canvass.as_mut().filter(|_| counts) else { return };
         canvass.supporters.insert(from);
         canvass.highest = canvass.highest.max(promised);
-        if canvass.supporters.len() < self.config.quorum() {
+        if canvass.supporters.len() < members.quorum() {
             return;
         }
         let ballot = canvass.highest.max(self.promised).next(self.config.me);
         self.canvass = None;
         if ballot > self.promised {
-            self.promised = ballot;
+            self.promise(ballot);
             self.role = Role::Candidate(Candidate::default());
             self.canvass_at = self.now + ELECTION_TIMEOUT;
-            for acceptor in self.config.other_acceptors() {
-                self.outbox.send(acceptor, Body::Prepare { ballot });
+            // A ballot that a crash could make this member forget might be used twice.
+            for acceptor in self.membership.members.acceptors_but(self.config.me) {
+                self.outbox.hold(self.journal.written(), acceptor, Body::Prepare { ballot }, None);
             }
             self.try_to_take_office();
         }
     }
 
     pub(crate) fn on_prepare(&mut self, from: NodeId, ballot: Ballot) {
-        if ballot < self.promised {
+        let is_new = ballot > self.promised;
+        self.raise_promise(ballot);
+        if ballot != self.promised {
             return self.outbox.send(from, Body::Reject { promised: self.promised });
         }
-        if ballot > self.promised {
-            self.promised = ballot;
+        if is_new {
             self.role = Role::Follower(Follower::of_candidate(from));
             self.canvass = None;
             self.hear_leader();
         }
-        let (decided, end) = (self.log.decided(), self.log.end());
+        let (decided, end, records) = (self.log.decided(), self.log.end(), self.journal.written());
         for (slot, vote) in (decided..end).filter_map(|slot| Some((slot, self.log.get(slot)?))) {
-            let report = Body::Report { ballot, slot, voted: vote.ballot };
-            self.outbox.send_with(from, report, &vote.batch);
+            let report = Body::Report { ballot, slot, voted: vote.ballot, kind: vote.value.kind };
+            self.outbox.hold(records, from, report, Some(&vote.value.bytes));
         }
-        self.outbox.send(from, Body::Promise { ballot, decided, end });
+        let promise = Body::Promise { ballot, decided, end, health: self.health };
+        self.outbox.hold(records, from, promise, None);
     }
 
     pub(crate) fn on_report(
@@ -143,20 +169,26 @@ impl Stream {
         ballot: Ballot,
         slot: Slot,
         voted: Ballot,
-        batch: &[u8],
+        value: Value,
     ) {
         let Some(candidate) = self.candidate_in(ballot, from) else { return };
         candidate.reported.insert((from, slot));
         if candidate.votes.get(&slot).is_none_or(|best| best.ballot < voted) {
-            candidate.votes.insert(slot, Vote { ballot: voted, batch: batch.into() });
+            candidate.votes.insert(slot, Vote { ballot: voted, value });
         }
     }
 
-    pub(crate) fn on_promise(&mut self, from: NodeId, ballot: Ballot, mut open: Range<Slot>) {
+    pub(crate) fn on_promise(
+        &mut self,
+        from: NodeId,
+        ballot: Ballot,
+        mut open: Range<Slot>,
+        health: Health,
+    ) {
         let Some(candidate) = self.candidate_in(ballot, from) else { return };
         let decided = open.start;
         if open.all(|slot| candidate.reported.contains(&(from, slot))) {
-            candidate.promises.insert(from, decided);
+            candidate.promises.insert(from, (decided, health));
             self.fetcher.hurry(self.now);
             self.try_to_take_office();
         }
@@ -165,27 +197,44 @@ impl Stream {
     /// This member's candidacy, if `from` may answer it and does so in the right `ballot`.
     fn candidate_in(&mut self, ballot: Ballot, from: NodeId) -> Option<&mut Candidate> {
         let Role::Candidate(candidate) = &mut self.role else { return None };
-        (ballot == self.promised && self.config.votes(from)).then_some(candidate)
+        (ballot == self.promised && self.membership.members.votes(from)).then_some(candidate)
     }
 
-    /// Becomes coordinator once a quorum has promised and this member holds all that they know as
-    /// decided. In each open slot it proposes the vote with the highest ballot again.
+    /// Becomes coordinator once enough acceptors have promised and this member holds all that they
+    /// know as decided. In each open slot it proposes the vote with the highest ballot again.
     pub(crate) fn try_to_take_office(&mut self) {
         let Role::Candidate(candidate) = &mut self.role else { return };
-        let has_quorum = candidate.promises.len() + 1 >= self.config.quorum();
-        if !has_quorum || candidate.ahead_of(self.log.decided()).is_some() {
+        if !candidate.has_heard_enough(self.health, &self.membership.members)
+            || candidate.ahead_of(self.log.decided()).is_some()
+            || self.log.decided() < self.membership.start
+            || self.journal.state_pending_for(self.now).is_some()
+        {
             return;
         }
+        let mut reported = std::mem::take(&mut candidate.votes);
         if planted(Bug::ForgottenVotes) {
-            candidate.votes.clear();
+            reported.clear();
         }
-        // No log has holes, so the first slot without a vote has none after it in the quorum.
-        for slot in self.log.decided().. {
-            let votes = self.log.get(slot).into_iter().chain(candidate.votes.get(&slot));
-            let Some(best) = votes.max_by_key(|vote| vote.ballot) else { break };
-            self.log.put(slot, Vote { ballot: self.promised, batch: best.batch.clone() });
+        // No log has holes, so the first slot without a vote has none after it that could be chosen.
+        // Nor was anything chosen after an open change, or here by earlier members.
+        let mut end = self.log.decided();
+        while let Some(best) = (self.log.get(end).into_iter().chain(reported.get(&end)))
+            .filter(|vote| vote.ballot.epoch == self.membership.epoch)
+            .max_by_key(|vote| vote.ballot)
+        {
+            let kind = best.value.kind;
+            self.vote(end, self.promised, best.value.clone());
+            end += 1;
+            if kind == Kind::Change {
+                break;
+            }
         }
-        self.role = Role::Coordinator(Coordinator::new(&self.config, &self.log, self.now));
+        self.log.truncate(end);
+        if std::mem::replace(&mut self.health, Health::Whole) != Health::Whole {
+            self.save_state();
+        }
+        self.role = Role::Coordinator(Coordinator::new(self.now));
+        self.enlist_peers();
         self.count_votes();
     }
 }

@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use crate::config::ELECTION_TIMEOUT;
-use crate::log::{Log, Vote};
+use crate::log::{Log, Value};
 use crate::message::{Ack, Body, Lead};
 use crate::stream::{Role, Stream};
-use crate::{NodeId, Slot};
+use crate::{Health, NodeId, Slot};
 
 /// What a member knows of the ballot that it has promised.
 #[derive(Default)]
@@ -20,6 +20,9 @@ pub(crate) struct Follower {
     voted: Slot,
     round: u64,
     missing: bool,
+    /// The end of the coordinator's log when it was first heard. Every vote that this member may
+    /// have forgotten, and that could matter, is in a slot before it.
+    joined_at: Option<Slot>,
     acknowledged: Ack,
 }
 
@@ -43,6 +46,11 @@ impl Follower {
         self.heard_at.is_some_and(|at| now < at + span)
     }
 
+    /// Whether this member has all that its coordinator had at first, or has none to compare with.
+    pub(crate) fn has_joined(&self, log: &Log) -> bool {
+        self.joined_at.is_none_or(|end| self.matched(log) >= end)
+    }
+
     /// The slot that this member takes next. Taking slots in order keeps holes out of the log.
     pub(crate) fn matched(&self, log: &Log) -> Slot {
         self.voted.max(log.decided())
@@ -50,32 +58,42 @@ impl Follower {
 }
 
 impl Stream {
-    /// Takes in an accept for `slot`, or without a batch a heartbeat that follows all earlier slots.
-    pub(crate) fn on_lead(&mut self, from: NodeId, lead: Lead, slot: Slot, batch: Option<&[u8]>) {
-        if lead.ballot < self.promised {
-            return self.outbox.send(from, Body::Reject { promised: self.promised });
-        }
+    /// Takes in an accept for `slot`, or without a value a heartbeat that follows all earlier slots.
+    pub(crate) fn on_lead(&mut self, from: NodeId, lead: Lead, slot: Slot, value: Option<Value>) {
         // Also when the prepare never came: or an older coordinator could overwrite this vote.
         self.raise_promise(lead.ballot);
-        let Role::Follower(follower) = &mut self.role else { return };
-        (follower.leader, follower.elected) = (Some(from), true);
-        follower.round = follower.round.max(lead.round);
+        if lead.ballot != self.promised {
+            return self.outbox.send(from, Body::Reject { promised: self.promised });
+        }
+        let Role::Follower(follower) = &self.role else { return };
         if lead.first > follower.matched(&self.log) {
-            self.log.trim(lead.first);
+            self.skip_to(lead.first);
         }
-
-        follower.voted = follower.matched(&self.log);
-        follower.missing = slot > follower.voted;
-        if let Some(batch) = batch.filter(|_| slot == follower.voted) {
-            self.log.put(slot, Vote { ballot: lead.ballot, batch: batch.into() });
-            follower.voted += 1;
-        }
-
-        let by_voting = self.config.decides_by_voting(self.config.me);
-        let decided = if by_voting { lead.voted.max(lead.decided) } else { lead.decided };
-        self.log.decide(decided.min(follower.voted));
+        let Role::Follower(follower) = &mut self.role else { return };
+        let next = follower.matched(&self.log);
+        let value = value.filter(|_| slot == next);
+        let voted = next + u64::from(value.is_some());
+        (follower.leader, follower.elected) = (Some(from), true);
+        (follower.voted, follower.missing) = (voted, slot > next);
+        follower.round = follower.round.max(lead.round);
+        let repaired = voted >= *follower.joined_at.get_or_insert(lead.end);
         self.horizon.raise(lead.horizon);
         self.hear_leader();
+
+        if let Some(value) = value {
+            // First, so that whoever holds a change knows all that went before it as decided.
+            self.decide(lead.decided.min(slot));
+            // That may have taught this member the slot itself, if it holds its own membership.
+            if slot >= self.log.decided() {
+                self.vote(slot, lead.ballot, value);
+            }
+        }
+        if repaired && self.health != Health::Whole {
+            self.health = Health::Whole;
+            self.save_state();
+        }
+        let by_voting = self.members().decides_by_voting(self.config.me, &self.config);
+        self.decide(voted.min(if by_voting { lead.end } else { lead.decided }));
     }
 
     /// Puts off the next election.
@@ -89,25 +107,32 @@ impl Stream {
 
     /// Tells the coordinator what has changed. A follower's votes leave here and nowhere else.
     pub(crate) fn acknowledge(&mut self) {
-        let applied = self.needed();
+        let own = self.own_ack();
         let Role::Follower(follower) = &mut self.role else { return };
         let Some(coordinator) = follower.coordinator() else { return };
-        let last = follower.acknowledged;
-        let ack = Ack {
-            ballot: self.promised,
-            round: follower.round,
-            matched: follower.matched(&self.log),
-            missing: follower.missing,
-            applied,
-            executing: self.applied.is_some(),
-            fit: self.fit,
-        };
+        let missing = follower.missing.then(|| follower.matched(&self.log));
+        let (ack, last) = (Ack { round: follower.round, missing, ..own }, follower.acknowledged);
         // Execution alone is news only in steps large enough to matter to the stream's pace.
-        let executed = self.log.offset(applied).saturating_sub(self.log.offset(last.applied));
-        let news = Ack { applied: last.applied, ..ack } != last;
+        let executed = self.log.offset(ack.applied).saturating_sub(self.log.offset(last.applied));
+        let news = Ack { applied: last.applied, decided: last.decided, ..ack } != last;
         if news || executed > self.config.lag_bytes_max() / 4 {
             follower.acknowledged = ack;
             self.outbox.send(coordinator, Body::Ack(ack));
+        }
+    }
+
+    /// What this member can answer for, even after a crash.
+    pub(crate) fn own_ack(&self) -> Ack {
+        let synced = self.synced_point();
+        Ack {
+            ballot: self.promised,
+            round: 0,
+            matched: if synced.ballot == self.promised { synced.voted } else { synced.decided },
+            decided: synced.decided,
+            missing: None,
+            applied: self.needed().min(synced.decided),
+            executing: self.applied.is_some(),
+            fit: self.fit && !self.journal.is_stalled(self.now),
         }
     }
 }

@@ -2,7 +2,8 @@
 //!
 //! Each member of a stream runs one [`Stream`]. Its driver passes in the time and whatever arrives
 //! (`handle_*`), calls [`Stream::tick`] once per turn, and sends what [`Stream::poll_message`] gives.
-//! Messages may be lost, delayed or repeated.
+//! Messages may be lost, delayed or repeated. For a durable stream it also writes what
+//! [`Stream::poll_record`] gives, says when that is synced, and after a crash reads it into a [`Saved`].
 
 #![forbid(unsafe_code)]
 
@@ -12,21 +13,27 @@ mod config;
 mod coordinator;
 mod election;
 mod follower;
+mod journal;
 mod log;
+mod membership;
 mod message;
 mod peer;
 #[doc(hidden)]
 pub mod plant;
+mod saved;
 mod stream;
 
 pub use ballot::Ballot;
 pub use config::{Config, HEARTBEAT_INTERVAL};
 pub use coordinator::ReadIndex;
+pub use journal::Record;
+pub use membership::Members;
 pub use message::{Envelope, Message};
+pub use saved::{Health, Saved};
 pub use stream::Stream;
 
-/// A member's number.
-pub type NodeId = u8;
+/// Names a member for as long as it keeps its votes: a node that has lost them needs a new one.
+pub type NodeId = u64;
 
 /// A position in the stream. Where a slot names a frontier, it is the first slot beyond it.
 pub type Slot = u64;

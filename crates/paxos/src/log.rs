@@ -2,6 +2,8 @@
 
 use std::collections::VecDeque;
 
+use serde::{Deserialize, Serialize};
+
 use crate::{Ballot, Batch, Slot};
 
 /// What keeping a slot costs beyond its batch, so that bounds in bytes also bound tiny batches.
@@ -11,7 +13,27 @@ const ENTRY_BYTES: u64 = 64;
 #[derive(Clone, Debug)]
 pub(crate) struct Vote {
     pub(crate) ballot: Ballot,
-    pub(crate) batch: Batch,
+    pub(crate) value: Value,
+}
+
+/// What a slot holds.
+#[derive(Clone, Debug)]
+pub(crate) struct Value {
+    pub(crate) kind: Kind,
+    pub(crate) bytes: Batch,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Kind {
+    Batch,
+    /// An encoded membership, which holds from the next slot on.
+    Change,
+}
+
+impl Value {
+    pub(crate) fn new(kind: Kind, bytes: &[u8]) -> Self {
+        Self { kind, bytes: bytes.into() }
+    }
 }
 
 struct Entry {
@@ -29,6 +51,7 @@ pub(crate) struct Log {
     /// Earlier slots never change again.
     decided: Slot,
     end_offset: u64,
+    empty: Batch,
 }
 
 impl Log {
@@ -46,6 +69,18 @@ impl Log {
 
     pub(crate) fn get(&self, slot: Slot) -> Option<&Vote> {
         self.entry(slot).map(|entry| &entry.vote)
+    }
+
+    /// The batch in a decided slot. A change of members reads as an empty one.
+    pub(crate) fn decided_batch(&self, slot: Slot) -> Option<&Batch> {
+        let value = &self.get(slot).filter(|_| slot < self.decided)?.value;
+        Some(if value.kind == Kind::Batch { &value.bytes } else { &self.empty })
+    }
+
+    /// Whether the last slot is a change of members that is not decided yet.
+    pub(crate) fn ends_in_open_change(&self) -> bool {
+        let is_change = |last: &Entry| last.vote.value.kind == Kind::Change;
+        self.decided < self.end() && self.entries.back().is_some_and(is_change)
     }
 
     /// The weight of the slots before `slot`, which is clamped to the log. Only differences have a
@@ -70,9 +105,16 @@ impl Log {
         }
         for entry in self.entries.range_mut(index..) {
             entry.offset = offset;
-            offset += entry.vote.batch.len() as u64 + ENTRY_BYTES;
+            offset += entry.vote.value.bytes.len() as u64 + ENTRY_BYTES;
         }
         self.end_offset = offset;
+    }
+
+    /// Drops the undecided slots from `end` on, in which nothing can have been chosen.
+    pub(crate) fn truncate(&mut self, end: Slot) {
+        assert!(end >= self.decided, "slot {end} is decided");
+        self.end_offset = self.offset(end);
+        self.entries.truncate((end - self.first) as usize);
     }
 
     /// Marks the slots before `frontier` as decided.

@@ -4,11 +4,16 @@ use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Ballot, Batch, NodeId, Slot};
+use crate::log::Kind;
+use crate::{Ballot, Batch, Health, NodeId, Slot};
 
 /// A message for another member of the stream, to be carried in any serde encoding.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Message(pub(crate) Body);
+pub struct Message {
+    /// The sender's membership. Members act only on messages of their own.
+    pub(crate) epoch: u32,
+    pub(crate) body: Body,
+}
 
 /// A message to send, and the batch that travels beside it.
 #[derive(Clone, Debug)]
@@ -23,6 +28,10 @@ pub struct Envelope {
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) enum Body {
+    /// Asks for the receiver's membership, which is later than the sender's.
+    Behind,
+    /// The sender's membership, as its batch.
+    Membership,
     /// The pre-vote: would you follow me? `invited` says that the coordinator asked for it.
     Canvass { invited: bool },
     /// Yes, with any ballot above this one.
@@ -30,13 +39,13 @@ pub(crate) enum Body {
     /// Phase 1a.
     Prepare { ballot: Ballot },
     /// Part of phase 1b: the sender's vote in an undecided slot, with its batch.
-    Report { ballot: Ballot, slot: Slot, voted: Ballot },
+    Report { ballot: Ballot, slot: Slot, voted: Ballot, kind: Kind },
     /// The end of phase 1b: the slots in `decided..end` have been reported.
-    Promise { ballot: Ballot, decided: Slot, end: Slot },
+    Promise { ballot: Ballot, decided: Slot, end: Slot, health: Health },
     /// The sender has promised a higher ballot than the one it was shown.
     Reject { promised: Ballot },
     /// Phase 2a, with its batch.
-    Accept { lead: Lead, slot: Slot },
+    Accept { lead: Lead, slot: Slot, kind: Kind },
     /// Every slot before `sent` has been sent to the receiver.
     Heartbeat { lead: Lead, sent: Slot },
     /// Phase 2b, for many slots at once.
@@ -46,7 +55,7 @@ pub(crate) enum Body {
     /// Asks any member for decided slots.
     Fetch { from: Slot },
     /// A decided slot, with its batch.
-    Decided { promised: Ballot, slot: Slot },
+    Decided { promised: Ballot, slot: Slot, kind: Kind },
     /// The end of the answer to a fetch. `led` says that the sender hears a coordinator.
     Fetched { promised: Ballot, first: Slot, horizon: Horizon, led: bool },
 }
@@ -60,8 +69,8 @@ pub(crate) struct Lead {
     /// The coordinator has forgotten the slots before this.
     pub(crate) first: Slot,
     pub(crate) decided: Slot,
-    /// The coordinator's own votes count for the slots before this.
-    pub(crate) voted: Slot,
+    /// The coordinator has proposed the slots before this.
+    pub(crate) end: Slot,
     pub(crate) horizon: Horizon,
 }
 
@@ -70,7 +79,8 @@ pub(crate) struct Lead {
 pub(crate) struct Horizon {
     /// No member needs the slots before this.
     pub(crate) unneeded: Slot,
-    /// Half of the replicas have executed the slots before this, so a full log may drop them.
+    /// Half of the replicas have no use for the slots before this, even after a crash. Only these
+    /// may be dropped by a log that is full, or that has a checkpoint.
     pub(crate) safe: Slot,
 }
 
@@ -86,13 +96,15 @@ impl Horizon {
 pub(crate) struct Ack {
     pub(crate) ballot: Ballot,
     pub(crate) round: u64,
-    /// Each earlier slot has the sender's vote in `ballot`, or is known to it as decided.
+    /// Each earlier slot has the sender's synced vote in `ballot`, or is known to it as decided.
     pub(crate) matched: Slot,
-    /// Something from `matched` on was sent and did not arrive.
-    pub(crate) missing: bool,
-    /// The sender has no use for the slots before this.
+    /// Even after a crash, the sender knows the slots before this as decided.
+    pub(crate) decided: Slot,
+    /// The slot that the sender takes next, if that was sent and did not arrive.
+    pub(crate) missing: Option<Slot>,
+    /// Even after a crash, the sender has no use for the slots before this.
     pub(crate) applied: Slot,
-    /// The sender is a replica, and has missed no slot.
+    /// The sender is a replica, and is not waiting for a checkpoint.
     pub(crate) executing: bool,
     /// See [`Stream::set_fit`](crate::Stream::set_fit).
     pub(crate) fit: bool,
@@ -112,18 +124,38 @@ impl Body {
 
 /// The messages that wait for the driver.
 #[derive(Default)]
-pub(crate) struct Outbox(VecDeque<Envelope>);
+pub(crate) struct Outbox {
+    pub(crate) epoch: u32,
+    ready: VecDeque<Envelope>,
+    /// Each waits until so many records are synced.
+    held: VecDeque<(u64, Envelope)>,
+}
 
 impl Outbox {
     pub(crate) fn send(&mut self, to: NodeId, body: Body) {
-        self.0.push_back(Envelope { to, message: Message(body), batch: None });
+        self.ready.push_back(self.envelope(to, body, None));
     }
 
     pub(crate) fn send_with(&mut self, to: NodeId, body: Body, batch: &Batch) {
-        self.0.push_back(Envelope { to, message: Message(body), batch: Some(batch.clone()) });
+        self.ready.push_back(self.envelope(to, body, Some(batch)));
     }
 
-    pub(crate) fn pop(&mut self) -> Option<Envelope> {
-        self.0.pop_front()
+    /// Sends a message once the first `records` records are synced.
+    pub(crate) fn hold(&mut self, records: u64, to: NodeId, body: Body, batch: Option<&Batch>) {
+        self.held.push_back((records, self.envelope(to, body, batch)));
+    }
+
+    /// Drops the held messages, which belong to a ballot that has been overruled.
+    pub(crate) fn drop_held(&mut self) {
+        self.held.clear();
+    }
+
+    pub(crate) fn pop(&mut self, synced: u64) -> Option<Envelope> {
+        let is_due = |(records, _): &mut (u64, Envelope)| *records <= synced;
+        self.ready.pop_front().or_else(|| Some(self.held.pop_front_if(is_due)?.1))
+    }
+
+    fn envelope(&self, to: NodeId, body: Body, batch: Option<&Batch>) -> Envelope {
+        Envelope { to, message: Message { epoch: self.epoch, body }, batch: batch.cloned() }
     }
 }

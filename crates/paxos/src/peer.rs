@@ -2,15 +2,14 @@
 
 use std::time::Duration;
 
-use crate::config::{Config, PATIENCE, WINDOW_BYTES};
+use crate::config::{Config, FETCH_AFTER, PATIENCE, WINDOW_BYTES};
 use crate::log::Log;
 use crate::message::{Ack, Body, Lead, Outbox};
 use crate::{NodeId, Slot};
 
 pub(crate) struct Peer {
     pub(crate) node: NodeId,
-    pub(crate) votes: bool,
-    /// The latest of each field that the member has acknowledged.
+    /// Its slots can go back, when it restarts.
     pub(crate) ack: Ack,
     pub(crate) heard_at: Duration,
     /// The slot to send next.
@@ -26,11 +25,10 @@ pub(crate) struct Peer {
 }
 
 impl Peer {
-    pub(crate) fn new(node: NodeId, config: &Config, log: &Log, now: Duration) -> Self {
+    pub(crate) fn new(node: NodeId, log: &Log, now: Duration) -> Self {
         Self {
             node,
-            votes: config.votes(node),
-            ack: Ack { executing: config.replicas.contains(&node), ..Ack::default() },
+            ack: Ack::default(),
             heard_at: now,
             next: log.decided(),
             rewound_in: 0,
@@ -47,8 +45,8 @@ impl Peer {
         }
         self.ack = Ack {
             round: self.ack.round.max(ack.round),
-            matched: self.ack.matched.max(ack.matched.min(log.end())),
-            applied: self.ack.applied.max(applied),
+            matched: ack.matched.min(log.end()),
+            applied,
             ..ack
         };
         self.heard_at = now;
@@ -67,6 +65,15 @@ impl Peer {
         self.awaited_until = now + PATIENCE;
     }
 
+    /// Whether the member answers now, and has nearly all of the log on its disk.
+    pub(crate) fn keeps_up(&self, log: &Log, now: Duration) -> bool {
+        self.answers(now) && log.bytes_from(self.ack.matched) <= 2 * WINDOW_BYTES
+    }
+
+    pub(crate) fn answers(&self, now: Duration) -> bool {
+        self.ack.round > 0 && now < self.heard_at + FETCH_AFTER
+    }
+
     /// Whether new batches should wait until this replica has executed more.
     pub(crate) fn holds_back(&self, log: &Log, now: Duration) -> bool {
         now < self.awaited_until && log.offset(log.end()) > self.allowance
@@ -79,25 +86,26 @@ impl Peer {
     /// Goes back to the first slot that `ack` lacks, if that is news. Acks from `next_round` on will
     /// have seen the result.
     pub(crate) fn rewind(&mut self, ack: Ack, next_round: u64) -> bool {
-        let news = ack.missing && ack.round >= self.rewound_in;
-        if news {
-            (self.next, self.rewound_in) = (self.ack.matched, next_round);
+        let missing = ack.missing.filter(|_| ack.round >= self.rewound_in);
+        if let Some(slot) = missing {
+            (self.next, self.rewound_in) = (slot.min(self.next), next_round);
         }
-        news
+        missing.is_some()
     }
 
-    /// Sends the slots that the window allows, or a heartbeat if there is other news.
-    pub(crate) fn feed(&mut self, lead: Lead, config: &Config, log: &Log, outbox: &mut Outbox) {
+    /// Sends the slots that the window allows, or a heartbeat if there is other news. A decision is none
+    /// to a member that knows of it `by_voting`.
+    pub(crate) fn feed(&mut self, lead: Lead, by_voting: bool, log: &Log, outbox: &mut Outbox) {
         self.next = self.next.max(log.first());
         while log.offset(self.next) < log.offset(self.ack.matched) + WINDOW_BYTES
             && let Some(vote) = log.get(self.next)
         {
-            outbox.send_with(self.node, Body::Accept { lead, slot: self.next }, &vote.batch);
+            let accept = Body::Accept { lead, slot: self.next, kind: vote.value.kind };
+            outbox.send_with(self.node, accept, &vote.value.bytes);
             self.next += 1;
             self.told = (lead.round, lead.decided);
         }
-        let waits_for_decision =
-            self.told.1 < lead.decided.min(self.next) && !config.decides_by_voting(self.node);
+        let waits_for_decision = self.told.1 < lead.decided.min(self.next) && !by_voting;
         if self.told.0 < lead.round || waits_for_decision {
             outbox.send(self.node, Body::Heartbeat { lead, sent: self.next });
             self.told = (lead.round, lead.decided);

@@ -19,6 +19,10 @@ pub enum Bug {
     OvertakenKey,
     /// A node that restarted empty votes in its old place.
     RestartedNodeVotes,
+    /// A promise or a vote is sent, or counted, before its record is synced.
+    VoteBeforeSync,
+    /// An acceptor whose log is damaged promises as if it remembered every vote.
+    DamagedLogVotes,
 }
 
 #[cfg(feature = "plant")]

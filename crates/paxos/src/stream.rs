@@ -3,13 +3,15 @@
 use std::time::Duration;
 
 use crate::catch_up::Fetcher;
-use crate::config::{ELECTION_TIMEOUT, FETCH_AFTER};
+use crate::config::{ELECTION_TIMEOUT, FETCH_AFTER, WINDOW_BYTES};
 use crate::coordinator::Coordinator;
 use crate::election::{Candidate, Canvass};
 use crate::follower::Follower;
-use crate::log::Log;
+use crate::journal::Journal;
+use crate::log::{Log, Value};
+use crate::membership::Membership;
 use crate::message::{Body, Horizon, Outbox};
-use crate::{Ballot, Batch, Config, Envelope, Message, NodeId, Slot};
+use crate::{Ballot, Batch, Config, Envelope, Health, Members, Message, NodeId, Saved, Slot};
 
 /// One member's part in one stream: acceptor or learner, and coordinator when elected.
 ///
@@ -22,7 +24,12 @@ pub struct Stream {
     /// No lower ballot is followed. It is also at least the ballot in which any slot that this
     /// member knows as decided was chosen, which is what lets an ack cover such slots.
     pub(crate) promised: Ballot,
+    pub(crate) membership: Membership,
+    /// The members that the stream should change to.
+    pub(crate) goal: Option<Members>,
     pub(crate) log: Log,
+    pub(crate) health: Health,
+    pub(crate) journal: Journal,
     pub(crate) role: Role,
     /// The pre-vote under way, during which a member still follows.
     pub(crate) canvass: Option<Canvass>,
@@ -30,8 +37,10 @@ pub struct Stream {
     pub(crate) canvass_at: Duration,
     pub(crate) fetcher: Fetcher,
     pub(crate) horizon: Horizon,
-    /// How far this replica has executed; absent if it is none, or has missed slots.
+    /// How far this replica has executed; absent if it is none, or waits for a checkpoint.
     pub(crate) applied: Option<Slot>,
+    /// How much more than `log_bytes` is kept while this replica itself still needs it.
+    slack_bytes: u64,
     pub(crate) fit: bool,
     pub(crate) outbox: Outbox,
 }
@@ -43,54 +52,67 @@ pub(crate) enum Role {
 }
 
 impl Stream {
-    /// A member of a new stream.
-    ///
-    /// # Panics
-    ///
-    /// If `config.me` is no member.
-    pub fn new(config: Config, now: Duration) -> Self {
-        assert!(config.members().any(|node| node == config.me), "not a member of the stream");
-        let rank = config.acceptors.iter().take_while(|&&node| node != config.me).count();
-        Self {
+    /// A member with what it has `saved`; the default for a new one. It does nothing until it knows
+    /// the stream's members, by [`found`](Self::found) or from one of them.
+    pub fn new(config: Config, saved: Saved, now: Duration) -> Self {
+        let Saved { state, log, .. } = saved;
+        let mut stream = Self {
             now,
             rng: fastrand::Rng::with_seed(config.seed),
-            promised: Ballot::default(),
-            log: Log::default(),
+            promised: state.promised,
+            goal: None,
+            health: state.health,
+            journal: Journal::new(config.durable, &log),
             role: Role::Follower(Follower::default()),
             canvass: None,
-            // Time enough for the preferred acceptor's links to come up, so that it goes first.
-            canvass_at: now + ELECTION_TIMEOUT * 2 * rank as u32,
+            canvass_at: now,
             fetcher: Fetcher::new(now),
             horizon: Horizon::default(),
-            applied: config.replicas.contains(&config.me).then_some(0),
+            applied: None,
+            slack_bytes: log.bytes_from(log.first()),
             fit: true,
             outbox: Outbox::default(),
+            membership: state.membership,
+            log,
             config,
-        }
+        };
+        stream.outbox.epoch = stream.membership.epoch;
+        stream.adopt_changes(stream.log.first()..stream.log.decided());
+        stream.step_down();
+        stream
     }
 
-    /// Takes in a message from another member, and the batch beside it (empty if there is none).
+    /// Takes in a message from another node, and the batch beside it (empty if there is none).
     pub fn handle_message(&mut self, from: NodeId, message: Message, batch: &[u8], now: Duration) {
         self.now = now;
-        let from_peer = from != self.config.me && self.config.members().any(|node| node == from);
-        if !from_peer || !message.0.is_plausible() {
+        if from == self.config.me || !message.body.is_plausible() {
             return;
         }
-        match message.0 {
+        match message.body {
+            Body::Membership => self.on_membership(batch),
+            _ if message.epoch < self.membership.epoch => self.tell_membership(from),
+            _ if message.epoch > self.membership.epoch => self.outbox.send(from, Body::Behind),
+            Body::Behind => {}
             Body::Canvass { invited } => self.on_canvass(from, invited),
             Body::Support { promised } => self.on_support(from, promised),
             Body::Prepare { ballot } => self.on_prepare(from, ballot),
-            Body::Report { ballot, slot, voted } => {
-                self.on_report(from, ballot, slot, voted, batch);
+            Body::Report { ballot, slot, voted, kind } => {
+                self.on_report(from, ballot, slot, voted, Value::new(kind, batch));
             }
-            Body::Promise { ballot, decided, end } => self.on_promise(from, ballot, decided..end),
+            Body::Promise { ballot, decided, end, health } => {
+                self.on_promise(from, ballot, decided..end, health);
+            }
             Body::Reject { promised } => self.raise_promise(promised),
-            Body::Accept { lead, slot } => self.on_lead(from, lead, slot, Some(batch)),
+            Body::Accept { lead, slot, kind } => {
+                self.on_lead(from, lead, slot, Some(Value::new(kind, batch)));
+            }
             Body::Heartbeat { lead, sent } => self.on_lead(from, lead, sent, None),
             Body::Ack(ack) => self.on_ack(from, ack),
             Body::Invite { ballot } => self.on_invite(ballot),
             Body::Fetch { from: slot } => self.on_fetch(from, slot),
-            Body::Decided { promised, slot } => self.on_decided(promised, slot, batch),
+            Body::Decided { promised, slot, kind } => {
+                self.on_decided(promised, slot, Value::new(kind, batch));
+            }
             Body::Fetched { promised, first, horizon, led } => {
                 self.on_fetched(from, promised, first, horizon, led);
             }
@@ -127,6 +149,7 @@ impl Stream {
         self.tick_election();
         self.tick_fetcher();
         self.trim();
+        self.tick_journal();
         match self.role {
             Role::Follower(_) => self.acknowledge(),
             Role::Candidate(_) => {}
@@ -136,17 +159,18 @@ impl Stream {
 
     /// The next message to send.
     pub fn poll_message(&mut self) -> Option<Envelope> {
-        self.outbox.pop()
+        self.outbox.pop(self.journal.synced())
     }
 
     /// When to tick next, if nothing arrives before.
     pub fn next_tick(&self) -> Duration {
         let heartbeat = self.now + crate::HEARTBEAT_INTERVAL;
-        match &self.role {
+        let due = match &self.role {
             Role::Coordinator(coordinator) => coordinator.heartbeat_at,
-            _ if self.config.votes(self.config.me) => heartbeat.min(self.canvass_at),
+            _ if self.votes() => heartbeat.min(self.canvass_at),
             _ => heartbeat,
-        }
+        };
+        self.journal.mark_at.map_or(due, |mark_at| due.min(mark_at))
     }
 
     /// The first slot that is not known to be decided.
@@ -159,15 +183,34 @@ impl Stream {
         self.log.first()
     }
 
-    /// The batch in `slot`, if that is decided and still held.
+    /// The batch in `slot`, if that is decided and still held. A change of members reads as empty.
     pub fn batch(&self, slot: Slot) -> Option<&Batch> {
-        self.log.get(slot).filter(|_| slot < self.log.decided()).map(|vote| &vote.batch)
+        self.log.decided_batch(slot)
     }
 
-    /// Says that this replica has executed the slots before `frontier`, or with `None` that it has
-    /// missed some and executes no more.
+    /// Says that this replica has executed the slots before `frontier`, or with `None` that it waits
+    /// for a checkpoint and needs all that follows.
     pub fn set_applied(&mut self, frontier: Option<Slot>) {
         self.applied = frontier;
+    }
+
+    /// Lets the log outgrow `log_bytes` by so much while this replica needs it, as it does while a
+    /// checkpoint is on its way. This lapses once the replica has caught up.
+    pub fn allow_slack(&mut self, bytes: u64) {
+        self.slack_bytes = self.slack_bytes.max(bytes);
+    }
+
+    /// Whether this member hears of decisions, and has executed all but the latest few.
+    pub fn is_caught_up(&self) -> bool {
+        let executed = !self.config.executes
+            || self.applied.is_some_and(|slot| {
+                self.log.bytes_from(slot) <= self.config.lag_bytes_max() + 2 * WINDOW_BYTES
+            });
+        let received = match &self.role {
+            Role::Follower(follower) => follower.has_joined(&self.log),
+            _ => true,
+        };
+        executed && received && self.health == Health::Whole && self.is_learning()
     }
 
     /// Says whether this node would serve well as coordinator. One that would not hands over to one
@@ -206,6 +249,7 @@ impl Stream {
     pub fn check_invariants(&self) {
         let log = &self.log;
         assert!(log.first() <= log.decided() && log.decided() <= log.end());
+        assert_eq!(self.promised.epoch, self.membership.epoch);
         for vote in (log.decided()..log.end()).filter_map(|slot| log.get(slot)) {
             assert!(vote.ballot <= self.promised, "a vote above the promise");
             assert!(!self.is_coordinator() || vote.ballot == self.promised, "an unsettled slot");
@@ -218,10 +262,20 @@ impl Stream {
 
     /// Follows no ballot below `ballot` from now on, this member's own included.
     pub(crate) fn raise_promise(&mut self, ballot: Ballot) {
-        if ballot > self.promised {
-            self.promised = ballot;
+        if ballot > self.promised && ballot.epoch == self.membership.epoch {
+            self.promise(ballot);
             self.step_down();
         }
+    }
+
+    pub(crate) fn promise(&mut self, ballot: Ballot) {
+        self.promised = ballot;
+        self.outbox.drop_held();
+        self.save_state();
+    }
+
+    pub(crate) fn votes(&self) -> bool {
+        self.members().votes(self.config.me)
     }
 
     /// Becomes a follower of nobody.
@@ -232,15 +286,22 @@ impl Stream {
 
     /// The first slot that this member still has a use for.
     pub(crate) fn needed(&self) -> Slot {
-        self.applied.unwrap_or(self.log.decided())
+        let idle = if self.config.executes { self.log.first() } else { self.log.decided() };
+        self.applied.unwrap_or(idle)
     }
 
     fn trim(&mut self) {
-        self.log.trim(self.horizon.unneeded.min(self.needed()).min(self.log.decided()));
+        let needed = self.needed();
+        self.log.trim(self.horizon.unneeded.min(needed).min(self.log.decided()));
+        if self.applied.is_some() && self.log.bytes_from(needed) <= self.config.lag_bytes_max() {
+            self.slack_bytes = 0;
+        }
         let safe = self.horizon.safe.min(self.log.decided());
-        // Half a window is left free, so that a coordinator still has room to propose.
-        let kept = self.config.log_bytes - self.config.lag_bytes_max() / 2;
-        while self.log.first() < safe && self.log.bytes_from(self.log.first()) > kept {
+        while self.log.first() < safe {
+            let slack = if self.log.first() >= needed { self.slack_bytes } else { 0 };
+            if self.log.bytes_from(self.log.first()) <= self.config.log_bytes + slack {
+                break;
+            }
             self.log.trim(self.log.first() + 1);
         }
     }

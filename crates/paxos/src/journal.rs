@@ -1,0 +1,232 @@
+//! What a durable member writes, and how much of it is synced.
+//!
+//! Every change to the log or the promise goes through here, so nothing can be counted that has no
+//! record. A member that is not durable writes nothing, and all it has counts at once.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use crate::config::{ELECTION_TIMEOUT, MARK_DELAY};
+use crate::log::{Log, Value, Vote};
+use crate::plant::{Bug, planted};
+use crate::saved::{Entry, State, encode};
+use crate::stream::{Role, Stream};
+use crate::{Ballot, Batch, Slot};
+
+/// Something to store. Records must become durable in the order given.
+pub enum Record {
+    /// To be appended, as `header` and `batch` in one piece.
+    Entry {
+        /// The entry is of no use once the log starts after this slot.
+        slot: Slot,
+        /// Its first bytes.
+        header: Vec<u8>,
+        /// The rest.
+        batch: Option<Batch>,
+    },
+    /// Replaces the last state.
+    State {
+        /// The state.
+        bytes: Vec<u8>,
+        /// Where the log starts once this is durable.
+        first: Slot,
+    },
+}
+
+/// What a member could answer for if all its records so far were synced.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Point {
+    pub(crate) ballot: Ballot,
+    /// Each earlier slot has a vote in `ballot`, or is decided.
+    pub(crate) voted: Slot,
+    pub(crate) decided: Slot,
+}
+
+pub(crate) struct Journal {
+    durable: bool,
+    records: VecDeque<Record>,
+    /// Counts of records.
+    written: u64,
+    synced: u64,
+    /// Since when no sync has ended although one was due.
+    waiting_since: Option<Duration>,
+    /// The count that includes the last state, and when that was written.
+    state: (u64, Duration),
+    /// The points that wait for so many records, and the last that no longer does.
+    points: VecDeque<(u64, Point)>,
+    point: Point,
+    /// The decided frontier in the records, and when to write a later one on its own.
+    marked: Slot,
+    pub(crate) mark_at: Option<Duration>,
+    /// Where the stored log starts, and its offset in memory.
+    first: (Slot, u64),
+    /// The slots before this are in a checkpoint of this member.
+    checkpoint: Slot,
+}
+
+impl Journal {
+    pub(crate) fn new(durable: bool, log: &Log) -> Self {
+        Self {
+            durable,
+            records: VecDeque::new(),
+            written: 0,
+            synced: 0,
+            waiting_since: None,
+            state: (0, Duration::ZERO),
+            points: VecDeque::new(),
+            point: Point { voted: log.decided(), decided: log.decided(), ..Point::default() },
+            marked: log.decided(),
+            mark_at: None,
+            first: (log.first(), log.offset(log.first())),
+            checkpoint: 0,
+        }
+    }
+
+    pub(crate) fn written(&self) -> u64 {
+        self.written
+    }
+
+    pub(crate) fn synced(&self) -> u64 {
+        if planted(Bug::VoteBeforeSync) { self.written } else { self.synced }
+    }
+
+    /// How long the last state has waited for its sync, if it still does.
+    pub(crate) fn state_pending_for(&self, now: Duration) -> Option<Duration> {
+        (self.state.0 > self.synced()).then(|| now - self.state.1)
+    }
+
+    pub(crate) fn is_stalled(&self, now: Duration) -> bool {
+        self.waiting_since.is_some_and(|since| now > since + ELECTION_TIMEOUT)
+    }
+
+    fn push(&mut self, record: Record, now: Duration) {
+        self.records.push_back(record);
+        self.written += 1;
+        self.waiting_since.get_or_insert(now);
+    }
+}
+
+impl Stream {
+    /// The next record to store.
+    pub fn poll_record(&mut self) -> Option<Record> {
+        self.journal.records.pop_front()
+    }
+
+    /// Takes in that the first `records` records of this run are durable.
+    pub fn handle_synced(&mut self, records: u64, now: Duration) {
+        self.now = now;
+        let journal = &mut self.journal;
+        if records > journal.synced {
+            journal.synced = records.min(journal.written);
+            journal.waiting_since = (journal.synced < journal.written).then_some(now);
+            self.note_point();
+            self.try_to_take_office();
+            self.count_votes();
+        }
+    }
+
+    /// Says that this replica has a durable checkpoint of the slots before `frontier`. Their records
+    /// are dropped once enough other replicas can do without them too.
+    pub fn set_checkpoint(&mut self, frontier: Slot) {
+        self.journal.checkpoint = frontier;
+    }
+
+    /// Votes for `value` in an undecided slot.
+    pub(crate) fn vote(&mut self, slot: Slot, ballot: Ballot, value: Value) {
+        self.write_entry(slot, Some((ballot, &value)));
+        self.log.put(slot, Vote { ballot, value });
+    }
+
+    /// Takes `value` as decided in the first undecided slot.
+    pub(crate) fn learn(&mut self, value: Value) {
+        let slot = self.log.decided();
+        self.vote(slot, self.promised, value);
+        self.decide(slot + 1);
+    }
+
+    pub(crate) fn decide(&mut self, frontier: Slot) {
+        let before = self.log.decided();
+        self.log.decide(frontier);
+        self.adopt_changes(before..frontier);
+    }
+
+    /// Gives up on the slots before `first`, which are decided and which no peer offers any more.
+    pub(crate) fn skip_to(&mut self, first: Slot) {
+        self.log.trim(first);
+        self.start_stored_log_at(first);
+        self.learn_own_change();
+    }
+
+    pub(crate) fn save_state(&mut self) {
+        if self.journal.durable {
+            let (promised, health, first) = (self.promised, self.health, self.journal.first.0);
+            let state = State { promised, health, first, membership: self.membership.clone() };
+            self.journal.push(Record::State { bytes: encode(&state), first }, self.now);
+            self.journal.state = (self.journal.written, self.now);
+        }
+    }
+
+    pub(crate) fn tick_journal(&mut self) {
+        if !self.journal.durable {
+            return;
+        }
+        if self.log.decided() > self.journal.marked
+            && self.now >= *self.journal.mark_at.get_or_insert(self.now + MARK_DELAY)
+        {
+            self.write_entry(self.log.decided(), None);
+        }
+        // A node without state drops from its disk what it has dropped from memory, in large steps.
+        let dropped = self.log.offset(self.log.first()) - self.journal.first.1;
+        let first = match self.config.executes {
+            true => self.journal.checkpoint,
+            false if dropped > self.config.log_bytes / 4 => self.log.first(),
+            false => 0,
+        };
+        if first > self.journal.first.0 && first <= self.horizon.safe.min(self.log.decided()) {
+            self.start_stored_log_at(first);
+        }
+        self.note_point();
+    }
+
+    /// What this member can answer for now.
+    pub(crate) fn synced_point(&self) -> Point {
+        if self.journal.durable { self.journal.point } else { self.point(self.log.decided()) }
+    }
+
+    fn point(&self, decided: Slot) -> Point {
+        let voted = match &self.role {
+            Role::Follower(follower) => follower.matched(&self.log),
+            Role::Candidate(_) => self.log.decided(),
+            Role::Coordinator(_) => self.log.end(),
+        };
+        Point { ballot: self.promised, voted, decided }
+    }
+
+    fn note_point(&mut self) {
+        let point = self.point(self.journal.marked);
+        let journal = &mut self.journal;
+        journal.points.pop_back_if(|(records, _)| *records == journal.written);
+        journal.points.push_back((journal.written, point));
+        let synced = journal.synced();
+        while let Some((_, point)) = journal.points.pop_front_if(|(records, _)| *records <= synced)
+        {
+            journal.point = point;
+        }
+    }
+
+    fn start_stored_log_at(&mut self, first: Slot) {
+        self.journal.first = (first, self.log.offset(self.log.first()));
+        self.journal.marked = self.journal.marked.max(first);
+        self.save_state();
+    }
+
+    fn write_entry(&mut self, slot: Slot, vote: Option<(Ballot, &Value)>) {
+        if self.journal.durable {
+            let (decided, batch) = (self.log.decided(), vote.map(|(_, value)| value.bytes.clone()));
+            let vote = vote.map(|(ballot, value)| (slot, ballot, value.kind));
+            let header = encode(&Entry { decided, vote });
+            self.journal.push(Record::Entry { slot, header, batch }, self.now);
+            (self.journal.marked, self.journal.mark_at) = (decided, None);
+        }
+    }
+}
