@@ -22,6 +22,10 @@ use crate::{Cluster, ClusterError, Poll, Service};
 /// that has not.
 const BARRIER_SPINS: u32 = 256;
 
+/// How long a port that is in use may take to come free.
+const PORT_WAIT: Duration = Duration::from_secs(2);
+const PORT_RETRY: Duration = Duration::from_millis(10);
+
 /// Why a node did not start, or has stopped.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -37,7 +41,7 @@ pub enum NodeError {
         "{address} is beyond loopback, and traffic is not encrypted; `insecure = true` allows it"
     )]
     Insecure { address: SocketAddr },
-    #[error("cannot listen on {address}: {source}")]
+    #[error("{source}")]
     Listen { address: SocketAddr, source: io::Error },
     #[error("cannot set up I/O: {0}")]
     Transport(#[source] io::Error),
@@ -162,11 +166,27 @@ impl Site {
         }
         let options = Options { io: commons.cluster.io, waker: Some(waker), ..transport_options() };
         let mut transport = psmr_transport::open(options).map_err(NodeError::Transport)?;
-        transport.listen(address).map_err(|source| NodeError::Listen { address, source })?;
+        listen(&mut *transport, address).map_err(|source| NodeError::Listen { address, source })?;
         let io = transport.backend().to_string();
         tracing::info!("worker {index} listens on {address}, on core {core}, with {io}");
         commons.placements[index].get_or_init(|| Placement { core, io });
         Ok(transport)
+    }
+}
+
+/// The kernel takes a ring down only after its process has ended, and until then the ring holds the
+/// port. So a node that is restarted at once has to wait for its predecessor.
+fn listen(transport: &mut dyn Transport, address: SocketAddr) -> io::Result<()> {
+    let start = Instant::now();
+    loop {
+        match transport.listen(address) {
+            Err(error)
+                if error.kind() == io::ErrorKind::AddrInUse && start.elapsed() < PORT_WAIT =>
+            {
+                std::thread::sleep(PORT_RETRY);
+            }
+            outcome => return outcome.map(drop),
+        }
     }
 }
 
