@@ -2,7 +2,8 @@
 
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::ops::RangeInclusive;
-use std::{fs, io};
+use std::time::{Duration, Instant};
+use std::{fs, io, thread};
 
 use psmr_runtime::limits::WORKERS_MAX;
 use socket2::{Domain, Socket, Type};
@@ -14,6 +15,10 @@ const BLOCK_PORTS: u16 = WORKERS_MAX as u16;
 
 /// Most services' customary ports lie below this one.
 const LOWEST_PORT: u16 = 10_240;
+
+/// How long a port that is in use may take to come free.
+const PORT_WAIT: Duration = Duration::from_secs(1);
+const PORT_RETRY: Duration = Duration::from_millis(10);
 
 /// Consecutive TCP ports that no other `PortBlock` on this host has, in whatever process.
 #[derive(Debug)]
@@ -48,8 +53,18 @@ impl PortBlock {
     }
 }
 
+/// Like [`check_free`], but allows for a node that has just ended: its ring holds the port until the
+/// kernel has taken the ring down.
+pub(crate) fn wait_free(port: u16) -> io::Result<()> {
+    let started = Instant::now();
+    while check_free(port).is_err() && started.elapsed() < PORT_WAIT {
+        thread::sleep(PORT_RETRY);
+    }
+    check_free(port)
+}
+
 /// Fails if a server could not listen on `port` of the loopback address.
-pub(crate) fn check_free(port: u16) -> io::Result<()> {
+fn check_free(port: u16) -> io::Result<()> {
     // This socket never listens: a child that another thread is forking holds it for a moment
     // longer, and would keep the server from the port.
     let socket = Socket::new(Domain::IPV4, Type::STREAM, None)?;

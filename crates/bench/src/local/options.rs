@@ -87,7 +87,7 @@ impl LocalOptions {
         // The nodes would find this out too, but by then an earlier cluster on these ports has lost
         // its file, and may have answered for the new one that it is ready.
         for port in all.clone() {
-            ports::check_free(port).trying_to(format_args!("listen on 127.0.0.1:{port}"))?;
+            ports::wait_free(port).trying_to(format_args!("listen on 127.0.0.1:{port}"))?;
         }
         Ok((all.step_by(self.workers).collect(), Vec::new()))
     }
