@@ -48,6 +48,21 @@ fn a_restarted_node_does_not_vote() {
 }
 
 #[test]
+fn nodes_restarted_at_once_get_their_ports_back_and_form_anew() {
+    let mut running = Running::start();
+    for _ in 0..5 {
+        running.psmr("kv insert key value").succeeds();
+        for name in ["a", "b", "c"] {
+            running.local.kill(name).unwrap();
+        }
+        for name in ["c", "b", "a"] {
+            running.local.restart(name).unwrap();
+        }
+        running.assert_healthy();
+    }
+}
+
+#[test]
 fn without_a_quorum_commands_give_up() {
     let mut running = Running::start();
     running.psmr("kv insert key value").succeeds();
