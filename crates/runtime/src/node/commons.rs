@@ -127,7 +127,7 @@ impl<S: Service> Commons<S> {
         WorkerReport { state: self.state(), placement, usage, streams, applied }
     }
 
-    fn state(&self) -> NodeState {
+    pub(crate) fn state(&self) -> NodeState {
         match self.formed() {
             Some(_) if self.is_left_behind() => NodeState::LeftBehind,
             Some(_) => NodeState::Member,

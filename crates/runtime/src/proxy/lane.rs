@@ -28,6 +28,7 @@ pub(super) struct Lane {
     settled: u64,
     /// No command from this on has ever been sent.
     sent: u64,
+    resent: u64,
     session: Option<u64>,
     /// A late `Opened` must not bring back a session that was used before.
     last_session: u64,
@@ -60,6 +61,7 @@ impl Lane {
             queue: Queue::default(),
             settled: 0,
             sent: 0,
+            resent: 0,
             session: None,
             last_session: 0,
             attempt: Attempt::default(),
@@ -73,6 +75,10 @@ impl Lane {
 
     pub(super) fn settled(&self) -> u64 {
         self.settled
+    }
+
+    pub(super) fn resent(&self) -> u64 {
+        self.resent
     }
 
     /// Commands that were given up leave the window, but must not pile up without end.
@@ -237,6 +243,7 @@ impl Lane {
             if !self.send(network, routes, action, groups, first..end) {
                 return;
             }
+            self.resent += end.min(self.sent).saturating_sub(first);
             (self.attempt.next, self.sent) = (end, self.sent.max(end));
         }
     }

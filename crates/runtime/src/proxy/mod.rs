@@ -78,6 +78,11 @@ impl<S: Service> Proxy<S> {
         self.unanswered
     }
 
+    /// How many times a command has been sent again.
+    pub fn resent(&self) -> u64 {
+        self.lanes.iter().map(Lane::resent).sum()
+    }
+
     /// Whether the window has room for another command.
     pub fn has_room(&self) -> bool {
         self.unanswered < self.options.window && self.unanswered_bytes < WINDOW_BYTES_MAX

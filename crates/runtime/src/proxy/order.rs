@@ -10,7 +10,7 @@ use std::hash::{BuildHasherDefault, Hasher};
 use psmr_paxos::plant::{Bug, planted};
 
 use super::lane::Lane;
-use crate::service::{Access, Key, Scope};
+use crate::service::{Access, Key};
 
 /// One command.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -68,7 +68,7 @@ impl Order {
             self.last.insert(key, place).into_iter().for_each(&mut follow);
             self.keys[lane].push_back((number, key));
         }
-        if access.scope == Scope::All && access.keys.is_empty() {
+        if access.is_on_every_key() {
             let newest = |(lane, each): (usize, &Lane)| {
                 Some(Place { lane, number: each.queue.tail().checked_sub(1)? })
             };

@@ -83,6 +83,23 @@ impl Access {
         self
     }
 
+    /// Whether the command has promised to change nothing.
+    pub fn is_read_only(&self) -> bool {
+        self.read_only
+    }
+
+    /// Whether two commands of one client, with this access and `other`, keep the order given.
+    pub fn keeps_order_with(&self, other: &Self) -> bool {
+        self.is_on_every_key()
+            || other.is_on_every_key()
+            || self.keys.iter().any(|key| other.keys.contains(key))
+    }
+
+    #[inline]
+    pub(crate) fn is_on_every_key(&self) -> bool {
+        self.scope == Scope::All && self.keys.is_empty()
+    }
+
     /// Whether the command may touch the partition of `key`.
     #[inline]
     pub(crate) fn covers(&self, key: Key, partitions: usize) -> bool {

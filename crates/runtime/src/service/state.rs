@@ -169,6 +169,18 @@ impl<'a, S: Service> State<'a, S> {
         Ok(clock.seed)
     }
 
+    /// Runs a command of `service` in place of this one, for a service that wraps another.
+    pub fn delegate<T>(&mut self, service: &T, command: T::Command) -> Result<T::Reply, Abort>
+    where
+        T: Service<Shared = S::Shared, Partition = S::Partition>,
+    {
+        let shards = self.shards.iter_mut().map(|shard| &mut **shard).collect();
+        let mut state = State::new(self.shared.reborrow(), shards, self.clock);
+        let outcome = state.execute(service, command, self.access.clone());
+        (self.access, self.clock) = (state.access, state.clock);
+        outcome
+    }
+
     fn holds_everything(&self) -> bool {
         matches!(self.shared, SharedRef::Writable(_))
     }

@@ -11,7 +11,7 @@ use std::time::Duration;
 use psmr_paxos::{HEARTBEAT_INTERVAL, Stream};
 use psmr_transport::Network;
 
-use crate::admin::{StreamReport, WorkerReport};
+use crate::admin::{NodeState, StreamReport, WorkerReport};
 use crate::node::Commons;
 use crate::replica::{Executor, Relay};
 use crate::service::Service;
@@ -104,6 +104,16 @@ impl<S: Service> Worker<S> {
         }
         let may_sleep = !sleep.is_zero() && self.commons.doorbells[self.index].may_sleep();
         if may_sleep { sleep } else { Duration::ZERO }
+    }
+
+    /// The node's part in its cluster.
+    pub fn state(&self) -> NodeState {
+        self.commons.state()
+    }
+
+    /// Names the cluster that the node is a member of. One that forms anew has another name.
+    pub fn cluster_id(&self) -> Option<u64> {
+        self.commons.formed()
     }
 
     /// The streams that this worker takes part in. The stream `all` has the number of groups as its
