@@ -1,0 +1,83 @@
+//! Counts of what runs have reached, which show that passing them means something.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+/// Something that a run may come to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Reached {
+    /// A run without faults.
+    FaultFreeRun,
+    /// A run that ends with links cut for good.
+    LastingCuts,
+    /// One poll and turn of one thread.
+    Step,
+    /// A command that has its reply.
+    Reply,
+    /// A command that was given up, and reported as not done.
+    NotDone,
+    /// A command that was given up, and reported as of unknown outcome.
+    Unknown,
+    /// Such a command that took effect.
+    UnknownTookEffect,
+    /// A command that was sent again.
+    Resend,
+    /// A read that ran outside the log.
+    UnloggedRead,
+    /// Such a read that asked for time or randomness, and had to go through the log.
+    DetouredRead,
+    /// A command that had to run again in all groups.
+    Widened,
+    /// A batch that was decided in the stream `all`.
+    Barrier,
+    /// A coordinator that took office after a stream's first.
+    Reelection,
+    /// A connection that was reset or timed out.
+    BrokenConnection,
+    /// A frame that was dropped between peers.
+    DroppedFrame,
+    /// A frame that was queued behind a full socket.
+    Backlog,
+    /// A client's connection that a worker stopped reading.
+    PausedClient,
+    /// A node that crashed.
+    Crash,
+    /// A restarted node that took no part.
+    Stranger,
+    /// A replica that fell further behind than the log reaches.
+    LeftBehind,
+    /// A client that heard that the cluster had formed anew.
+    ClusterReplaced,
+    /// Two replicas' digests of one group that were compared.
+    DigestsCompared,
+}
+
+/// How often each thing was reached.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Coverage(BTreeMap<Reached, u64>);
+
+impl Coverage {
+    /// How often `what` was reached.
+    pub fn count(&self, what: Reached) -> u64 {
+        self.0.get(&what).copied().unwrap_or(0)
+    }
+
+    pub(crate) fn note(&mut self, what: Reached) {
+        self.add(what, 1);
+    }
+
+    pub(crate) fn add(&mut self, what: Reached, count: u64) {
+        *self.0.entry(what).or_default() += count;
+    }
+
+    pub(crate) fn merge(&mut self, other: &Self) {
+        other.0.iter().for_each(|(&what, &count)| self.add(what, count));
+    }
+}
+
+impl fmt::Display for Coverage {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.iter().try_for_each(|(what, count)| writeln!(formatter, "{count:>12} {what:?}"))
+    }
+}

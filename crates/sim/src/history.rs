@@ -1,0 +1,109 @@
+//! What clients asked and heard, and what replicas executed.
+
+use std::time::Duration;
+
+use psmr_runtime::{Access, Error};
+
+use crate::workload::{Command, Reply, Workload};
+
+/// A call's index in the history.
+pub(crate) type CallId = usize;
+
+/// Names a cluster. One that forms anew has another name, and starts empty.
+pub(crate) type ClusterId = u64;
+
+/// A point in a run. No two things happen at the same one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Moment {
+    pub(crate) time: Duration,
+    count: u64,
+}
+
+pub(crate) struct Call<W: Workload> {
+    pub(crate) id: CallId,
+    pub(crate) proxy: u64,
+    pub(crate) command: Command<W>,
+    pub(crate) access: Access,
+    pub(crate) submitted: Moment,
+    /// Absent while the client waits.
+    pub(crate) end: Option<End<W>>,
+    /// In the order in which they happened.
+    pub(crate) executions: Vec<Execution<W>>,
+}
+
+pub(crate) struct End<W: Workload> {
+    pub(crate) at: Moment,
+    pub(crate) outcome: Result<Reply<W>, Error>,
+}
+
+pub(crate) struct Execution<W: Workload> {
+    pub(crate) at: Moment,
+    pub(crate) cluster: ClusterId,
+    pub(crate) node: usize,
+    pub(crate) reply: Reply<W>,
+}
+
+impl<W: Workload> Call<W> {
+    /// The reply that the client got, and when.
+    pub(crate) fn reply(&self) -> Option<(&Reply<W>, Moment)> {
+        let end = self.end.as_ref()?;
+        Some((end.outcome.as_ref().ok()?, end.at))
+    }
+
+    pub(crate) fn error(&self) -> Option<&Error> {
+        self.end.as_ref()?.outcome.as_ref().err()
+    }
+
+    /// The executions that may have changed a replica.
+    pub(crate) fn effects(&self) -> &[Execution<W>] {
+        if self.access.is_read_only() { &[] } else { &self.executions }
+    }
+}
+
+pub(crate) struct History<W: Workload> {
+    pub(crate) calls: Vec<Call<W>>,
+    moments: u64,
+}
+
+impl<W: Workload> History<W> {
+    pub(crate) fn new() -> Self {
+        Self { calls: Vec::new(), moments: 0 }
+    }
+
+    pub(crate) fn next_id(&self) -> CallId {
+        self.calls.len()
+    }
+
+    pub(crate) fn submit(
+        &mut self,
+        proxy: u64,
+        command: Command<W>,
+        access: Access,
+        now: Duration,
+    ) {
+        let (id, submitted, executions) = (self.next_id(), self.moment(now), Vec::new());
+        self.calls.push(Call { id, proxy, command, access, submitted, end: None, executions });
+    }
+
+    pub(crate) fn execute(
+        &mut self,
+        call: CallId,
+        (cluster, node): (ClusterId, usize),
+        reply: Reply<W>,
+        now: Duration,
+    ) {
+        let at = self.moment(now);
+        self.calls[call].executions.push(Execution { at, cluster, node, reply });
+    }
+
+    pub(crate) fn finish(&mut self, call: CallId, outcome: Result<Reply<W>, Error>, now: Duration) {
+        let at = self.moment(now);
+        let earlier = self.calls[call].end.replace(End { at, outcome });
+        assert!(earlier.is_none(), "the proxy has finished call {call} twice");
+    }
+
+    fn moment(&mut self, time: Duration) -> Moment {
+        self.moments += 1;
+        Moment { time, count: self.moments }
+    }
+}

@@ -1,0 +1,36 @@
+//! Seeded simulation of whole clusters, through the workers and client proxies that ship.
+//!
+//! One seed decides the set-up, the load, the faults and every thread's schedule, so a run replays
+//! exactly. To simulate a service of your own, implement [`Workload`] for it.
+//!
+//! ```
+//! use psmr_sim::{KvWorkload, Trace, simulate};
+//!
+//! let report = simulate::<KvWorkload>(7, Trace::Off);
+//! assert!(report.violations.is_empty(), "{report}");
+//! ```
+
+#![forbid(unsafe_code)]
+
+mod agenda;
+mod check;
+mod coverage;
+mod dice;
+mod history;
+mod network;
+mod plan;
+mod setup;
+mod sweep;
+mod thread;
+mod trace;
+mod witness;
+mod workload;
+mod world;
+
+pub use check::{Property, Violation};
+pub use coverage::{Coverage, Reached};
+pub use fastrand::Rng;
+pub use sweep::{Summary, simulate_builtin, sweep};
+pub use trace::Trace;
+pub use workload::{KvWorkload, Workload};
+pub use world::{Report, simulate};

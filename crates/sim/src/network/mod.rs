@@ -1,0 +1,233 @@
+//! A network that behaves like the TCP transport, with the same timeouts.
+
+mod pipe;
+mod port;
+#[cfg(test)]
+mod tests;
+mod weather;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use fastrand::Rng;
+use psmr_transport::Address;
+
+use crate::agenda::Agenda;
+use crate::coverage::{Coverage, Reached};
+use crate::dice::{Dice, ms};
+use crate::setup::Setup;
+use crate::thread::{Thread, Threads};
+use pipe::{Pipe, Segment, opposite};
+pub(crate) use port::Port;
+use port::Socket;
+pub(crate) use weather::{Effect, Obstacle};
+use weather::{Route, Weather};
+
+/// A connection that gets nothing through for this long breaks.
+const SILENCE_MAX: Duration = ms(5000);
+const DIAL_TIMEOUT: Duration = ms(2000);
+const RETRANSMIT_MAX: Duration = ms(200);
+
+/// What a thread's machine does about a connection attempt.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Host {
+    Listening,
+    Refusing,
+    Silent,
+}
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum Task {
+    Dial { socket: usize },
+    Deliver { pipe: usize },
+}
+
+/// All connections between all threads.
+pub(crate) struct Fabric {
+    rng: Rng,
+    weather: Weather,
+    agenda: Agenda<Task>,
+    listeners: BTreeMap<Address, Thread>,
+    socket_bytes: usize,
+    sockets: Vec<Socket>,
+    pipes: Vec<Pipe>,
+    /// By thread.
+    hosts: Vec<Host>,
+    /// By thread: a pipe for each segment that has arrived.
+    readable: Vec<VecDeque<usize>>,
+    /// The threads whose poll would return now.
+    woken: Vec<Thread>,
+    last_reset_at: Duration,
+    pub(crate) coverage: Coverage,
+}
+
+impl Fabric {
+    pub(crate) fn new(setup: &Setup, rng: Rng) -> Self {
+        let mut listeners = BTreeMap::new();
+        for (node, config) in setup.cluster.nodes.iter().enumerate() {
+            for index in 0..setup.cluster.workers {
+                listeners.insert(config.worker_address(index), Thread::Worker { node, index });
+            }
+        }
+        Self {
+            rng,
+            weather: Weather { delay_max: setup.pace.network, obstacles: Vec::new() },
+            agenda: Agenda::new(),
+            listeners,
+            socket_bytes: setup.socket_bytes,
+            sockets: Vec::new(),
+            pipes: Vec::new(),
+            hosts: vec![Host::Refusing; Thread::COUNT],
+            readable: vec![VecDeque::new(); Thread::COUNT],
+            woken: Vec::new(),
+            last_reset_at: Duration::ZERO,
+            coverage: Coverage::default(),
+        }
+    }
+
+    /// The network as `thread` sees it.
+    pub(crate) fn port(&mut self, thread: Thread, now: Duration) -> Port<'_> {
+        Port { fabric: self, thread, now }
+    }
+
+    pub(crate) fn next_at(&self) -> Duration {
+        self.agenda.next_at()
+    }
+
+    /// Does the one thing that is due [next](Self::next_at).
+    pub(crate) fn advance(&mut self, now: Duration) {
+        match self.agenda.pop() {
+            Some(Task::Dial { socket }) => self.dial(socket, now),
+            Some(Task::Deliver { pipe }) => self.deliver(pipe, now),
+            None => {}
+        }
+    }
+
+    pub(crate) fn pop_woken(&mut self) -> Option<Thread> {
+        self.woken.pop()
+    }
+
+    /// When the last thread learns that a connection of its own has broken.
+    pub(crate) fn last_reset_at(&self) -> Duration {
+        self.last_reset_at
+    }
+
+    pub(crate) fn obstruct(&mut self, obstacle: Obstacle, now: Duration) {
+        self.weather.obstacles.retain(|obstacle| now < obstacle.until);
+        self.weather.obstacles.push(obstacle);
+    }
+
+    pub(crate) fn heal(&mut self, delay_max: Duration) {
+        self.weather = Weather { delay_max, obstacles: Vec::new() };
+    }
+
+    /// Breaks about half of the connections between two sides. Each end notices in its own time.
+    pub(crate) fn break_between(&mut self, (one, other): (Threads, Threads), now: Duration) {
+        for pipe in 0..self.pipes.len() {
+            let Pipe { route, ended, .. } = self.pipes[pipe];
+            if !ended && route.leads(one, other) && self.rng.bool() {
+                self.coverage.note(Reached::BrokenConnection);
+                for pipe in [pipe, opposite(pipe)] {
+                    let unnoticed = self.rng.between(ms(1), ms(500));
+                    self.sever(pipe, now + unnoticed);
+                }
+            }
+        }
+    }
+
+    pub(crate) fn listen(&mut self, threads: Threads) {
+        threads.iter().for_each(|thread| self.hosts[thread.number()] = Host::Listening);
+    }
+
+    /// Ends every connection of `threads`, whose machine is `host` from now on.
+    pub(crate) fn unplug(&mut self, threads: Threads, host: Host, now: Duration) {
+        threads.iter().for_each(|thread| self.hosts[thread.number()] = host);
+        for socket in 0..self.sockets.len() {
+            if threads.contains(self.sockets[socket].owner)
+                && let Some(pipe) = self.sockets[socket].close()
+            {
+                let unnoticed = if host == Host::Silent { SILENCE_MAX } else { ms(1) };
+                let noticed_at = now + self.rng.up_to(unnoticed);
+                self.sever(opposite(pipe), noticed_at);
+            }
+        }
+    }
+
+    fn dial(&mut self, socket: usize, now: Duration) {
+        let Socket { owner, target: Some(target), .. } = self.sockets[socket] else { return };
+        let (route, inward) = (Route { from: owner, to: target }, self.pipes.len());
+        let outward = opposite(inward);
+        self.pipes.push(Pipe::new(route.back(), socket));
+        self.pipes.push(Pipe::new(route, self.sockets.len()));
+        self.sockets[socket].pipe = Some(inward);
+        self.sockets.push(Socket::new(target, None));
+
+        let cut = self.weather.is_cut(route, now) || self.weather.is_cut(route.back(), now);
+        let wait_max = match self.hosts[target.number()] {
+            Host::Listening if !cut => {
+                self.sockets[self.pipes[outward].socket].pipe = Some(outward);
+                self.transmit(outward, Segment::Open, now);
+                return self.transmit(inward, Segment::Open, now);
+            }
+            Host::Refusing if !cut => self.weather.delay_max,
+            _ => DIAL_TIMEOUT,
+        };
+        self.pipes[outward].ended = true;
+        let failed_at = now + self.rng.up_to(wait_max);
+        self.push(inward, failed_at, Segment::Reset);
+    }
+
+    /// Sends `segment`, unless the connection has broken unnoticed.
+    fn transmit(&mut self, pipe: usize, segment: Segment, now: Duration) {
+        if !self.pipes[pipe].ended {
+            let delay = self.weather.delay(self.pipes[pipe].route, now, &mut self.rng);
+            self.push(pipe, now + delay, segment);
+        }
+    }
+
+    fn push(&mut self, pipe: usize, at: Duration, segment: Segment) {
+        let due = self.pipes[pipe].push(at, segment);
+        self.agenda.add(due, Task::Deliver { pipe });
+    }
+
+    /// Loses the end of what travels in `pipe`, and tells its reader `at` that time.
+    fn sever(&mut self, pipe: usize, at: Duration) {
+        let kept = self.rng.usize(..=self.pipes[pipe].travelling.len());
+        self.pipes[pipe].lose_after(kept);
+        self.push(pipe, at, Segment::Reset);
+        self.last_reset_at = self.last_reset_at.max(at);
+    }
+
+    fn deliver(&mut self, index: usize, now: Duration) {
+        let pipe = &mut self.pipes[index];
+        while let Some((due, segment)) = pipe.travelling.pop_front_if(|(due, _)| *due <= now) {
+            if !matches!(segment, Segment::Reset) && self.weather.is_cut(pipe.route, now) {
+                pipe.travelling.push_front((due, segment));
+                return self.stall(index, now);
+            }
+            pipe.stalled_since = None;
+            pipe.arrived.push_back(segment);
+            if self.sockets[pipe.socket].pipe == Some(index) {
+                self.readable[pipe.route.to.number()].push_back(index);
+                self.woken.push(pipe.route.to);
+            } else {
+                pipe.read();
+            }
+        }
+    }
+
+    /// The first segment of the pipe has met a cut.
+    fn stall(&mut self, index: usize, now: Duration) {
+        let pipe = &mut self.pipes[index];
+        if now < *pipe.stalled_since.get_or_insert(now) + SILENCE_MAX {
+            let due = now + self.rng.up_to(RETRANSMIT_MAX);
+            pipe.travelling[0].0 = due;
+            return self.agenda.add(due, Task::Deliver { pipe: index });
+        }
+        self.coverage.note(Reached::BrokenConnection);
+        for pipe in [index, opposite(index)] {
+            self.pipes[pipe].lose_after(0);
+            self.sever(pipe, now);
+        }
+    }
+}

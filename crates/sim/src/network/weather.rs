@@ -1,0 +1,76 @@
+//! What stands between two threads at the moment.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use crate::dice::Dice;
+use crate::thread::{Thread, Threads};
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Effect {
+    /// Nothing gets through. As in TCP, frames wait, and a connection that waits too long breaks.
+    Cut,
+    /// Each frame takes up to this much longer.
+    Delay(Duration),
+    /// Single frames between workers vanish, as they do at a full send queue.
+    Loss { one_in: u32 },
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Obstacle {
+    pub(crate) from: Threads,
+    pub(crate) to: Threads,
+    pub(crate) both_ways: bool,
+    pub(crate) effect: Effect,
+    pub(crate) until: Duration,
+}
+
+/// The way from one thread to another.
+#[derive(Clone, Copy)]
+pub(super) struct Route {
+    pub(super) from: Thread,
+    pub(super) to: Thread,
+}
+
+impl Route {
+    pub(super) fn back(self) -> Self {
+        Self { from: self.to, to: self.from }
+    }
+
+    pub(super) fn leads(self, from: Threads, to: Threads) -> bool {
+        from.contains(self.from) && to.contains(self.to)
+    }
+}
+
+pub(super) struct Weather {
+    pub(super) delay_max: Duration,
+    pub(super) obstacles: Vec<Obstacle>,
+}
+
+impl Weather {
+    pub(super) fn is_cut(&self, route: Route, now: Duration) -> bool {
+        self.effects(route, now).any(|effect| matches!(effect, Effect::Cut))
+    }
+
+    pub(super) fn delay(&self, route: Route, now: Duration, rng: &mut Rng) -> Duration {
+        let extra = self.effects(route, now).filter_map(|effect| match effect {
+            Effect::Delay(delay) => Some(delay),
+            _ => None,
+        });
+        rng.up_to(self.delay_max + extra.max().unwrap_or_default())
+    }
+
+    pub(super) fn drops(&self, route: Route, now: Duration, rng: &mut Rng) -> bool {
+        let strikes = |effect| matches!(effect, Effect::Loss { one_in } if rng.one_in(one_in));
+        route.from.is_worker() && route.to.is_worker() && self.effects(route, now).any(strikes)
+    }
+
+    fn effects(&self, route: Route, now: Duration) -> impl Iterator<Item = Effect> {
+        let in_the_way = move |obstacle: &&Obstacle| {
+            let Obstacle { from, to, both_ways, until, .. } = **obstacle;
+            now < until && (route.leads(from, to) || both_ways && route.leads(to, from))
+        };
+        self.obstacles.iter().filter(in_the_way).map(|obstacle| obstacle.effect)
+    }
+}

@@ -1,0 +1,108 @@
+//! Names for the simulated threads, each of which has its own schedule and its own connections.
+
+use std::fmt;
+use std::ops::{BitOr, Not};
+
+pub(crate) const WORKERS_MAX: usize = 8;
+const NODES_MAX: usize = 8;
+const THREADS_PER_NODE: usize = WORKERS_MAX + 1;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Thread {
+    Worker { node: usize, index: usize },
+    Control { node: usize },
+    Client { index: usize },
+}
+
+impl Thread {
+    /// Every [`number`](Self::number) is below this.
+    pub(crate) const COUNT: usize = u128::BITS as usize;
+
+    pub(crate) fn number(self) -> usize {
+        match self {
+            Self::Worker { node, index } => node * THREADS_PER_NODE + index,
+            Self::Control { node } => node * THREADS_PER_NODE + WORKERS_MAX,
+            Self::Client { index } => NODES_MAX * THREADS_PER_NODE + index,
+        }
+    }
+
+    pub(crate) fn from_number(number: usize) -> Self {
+        match (number / THREADS_PER_NODE, number % THREADS_PER_NODE) {
+            (NODES_MAX.., _) => Self::Client { index: number - NODES_MAX * THREADS_PER_NODE },
+            (node, WORKERS_MAX) => Self::Control { node },
+            (node, index) => Self::Worker { node, index },
+        }
+    }
+
+    pub(crate) fn is_worker(self) -> bool {
+        matches!(self, Self::Worker { .. })
+    }
+}
+
+impl fmt::Debug for Thread {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Worker { node, index } => write!(formatter, "n{node}.w{index}"),
+            Self::Control { node } => write!(formatter, "n{node}.control"),
+            Self::Client { index } => write!(formatter, "c{index}"),
+        }
+    }
+}
+
+/// A set of threads.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Threads(u128);
+
+impl Threads {
+    pub(crate) const ALL: Self = Self(u128::MAX);
+    pub(crate) const CLIENTS: Self = Self(u128::MAX << (NODES_MAX * THREADS_PER_NODE));
+
+    pub(crate) fn of_node(node: usize) -> Self {
+        Self(((1 << THREADS_PER_NODE) - 1) << (node * THREADS_PER_NODE))
+    }
+
+    pub(crate) fn contains(self, thread: Thread) -> bool {
+        self.0 >> thread.number() & 1 == 1
+    }
+
+    pub(crate) fn iter(self) -> impl Iterator<Item = Thread> {
+        (0..Thread::COUNT).map(Thread::from_number).filter(move |&thread| self.contains(thread))
+    }
+}
+
+impl From<Thread> for Threads {
+    fn from(thread: Thread) -> Self {
+        Self(1 << thread.number())
+    }
+}
+
+impl BitOr for Threads {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
+impl Not for Threads {
+    type Output = Self;
+
+    fn not(self) -> Self {
+        Self(!self.0)
+    }
+}
+
+/// Names whole nodes, and all clients, as one.
+impl fmt::Debug for Threads {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let nodes = (0..NODES_MAX).map(|node| (format!("n{node}"), Self::of_node(node)));
+        let (mut list, mut rest) = (formatter.debug_list(), *self);
+        for (name, whole) in nodes.chain([("clients".into(), Self::CLIENTS)]) {
+            if *self | whole == *self {
+                list.entry(&format_args!("{name}"));
+                rest.0 &= !whole.0;
+            }
+        }
+        list.entries(rest.iter()).finish()
+    }
+}

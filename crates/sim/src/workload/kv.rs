@@ -1,0 +1,100 @@
+//! The key-value store, on a few keys that every client fights over.
+
+use fastrand::Rng;
+use psmr_kvstore::{Bytes, Command, Comparison, KvStore, Layout, Operation, Settings, Transaction};
+
+use super::{Workload, draw_mix};
+use crate::dice::Dice;
+
+/// Every command of the key-value store, in either layout, with or without room to spare.
+#[derive(Debug)]
+pub struct KvWorkload {
+    settings: Settings,
+    keys: u32,
+    mix: Vec<Kind>,
+    /// One value in so many is large.
+    large_odds: u32,
+    large_bytes_max: usize,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Kind {
+    Read,
+    Update,
+    Insert,
+    Delete,
+    Range,
+    Transaction,
+}
+
+impl Workload for KvWorkload {
+    type Service = KvStore;
+
+    fn draw(rng: &mut Rng) -> Self {
+        use Kind::*;
+        let keys = rng.pick(&[2, 8, 40]);
+        let memory_limit = if rng.one_in(3) { u64::from(keys) * rng.u64(8..40) } else { 1 << 30 };
+        let layout = rng.pick(&[Layout::Partitioned, Layout::Shared]);
+        let mut mix = vec![Read, Update, Insert];
+        mix.extend(draw_mix(rng, &[Read, Update, Insert, Delete, Range, Transaction]));
+        let (large_odds, large_bytes_max) = match rng.u32(..20) {
+            // Enough to fill windows and queues.
+            0 => (2, 512 << 10),
+            1..=6 => (10, 20 << 10),
+            _ => (20, 300),
+        };
+        Self { settings: Settings { layout, memory_limit }, keys, mix, large_odds, large_bytes_max }
+    }
+
+    fn service(&self) -> KvStore {
+        KvStore::new(self.settings)
+    }
+
+    fn command(&self, rng: &mut Rng, id: u64) -> Command {
+        let key = self.key(rng);
+        match rng.pick(&self.mix) {
+            Kind::Read => Command::Read { key },
+            Kind::Update => Command::Update { key, value: self.value(rng, id) },
+            Kind::Insert => Command::Insert { key, value: self.value(rng, id) },
+            Kind::Delete => Command::Delete { key },
+            Kind::Range => {
+                let to = rng.bool().then(|| self.key(rng));
+                Command::Range { from: key, to, limit: rng.u32(1..6) }
+            }
+            Kind::Transaction => Command::Transaction(Box::new(Transaction {
+                comparisons: (0..rng.u32(..3)).map(|_| self.comparison(rng, id)).collect(),
+                then: (0..rng.u32(1..4)).map(|_| self.operation(rng, id)).collect(),
+                otherwise: (0..rng.u32(..3)).map(|_| self.operation(rng, id)).collect(),
+            })),
+        }
+    }
+}
+
+impl KvWorkload {
+    fn key(&self, rng: &mut Rng) -> Bytes {
+        format!("k{}", rng.u32(..self.keys)).into()
+    }
+
+    fn value(&self, rng: &mut Rng, id: u64) -> Bytes {
+        let padding_max = if rng.one_in(self.large_odds) { self.large_bytes_max } else { 24 };
+        (id.to_string() + &".".repeat(rng.usize(..padding_max))).into()
+    }
+
+    fn comparison(&self, rng: &mut Rng, id: u64) -> Comparison {
+        let key = self.key(rng);
+        match rng.u32(..4) {
+            0 => Comparison::Absent { key },
+            1 => Comparison::NotEqual { key, value: self.value(rng, id) },
+            _ => Comparison::Exists { key },
+        }
+    }
+
+    fn operation(&self, rng: &mut Rng, id: u64) -> Operation {
+        let key = self.key(rng);
+        match rng.u32(..5) {
+            0 => Operation::Delete { key },
+            1..=2 => Operation::Read { key },
+            _ => Operation::Put { key, value: self.value(rng, id) },
+        }
+    }
+}

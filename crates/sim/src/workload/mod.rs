@@ -1,0 +1,37 @@
+//! Services to simulate, and the commands that clients send them.
+
+mod kv;
+pub(crate) mod probe;
+
+use std::fmt::Debug;
+
+use fastrand::Rng;
+use psmr_runtime::Service;
+
+pub use kv::KvWorkload;
+
+/// A service, and the commands to try it with. The checkers need nothing more: the service itself,
+/// run in one thread, is their model.
+///
+/// The model has its own time and randomness, so these may show in the state but not in a reply.
+pub trait Workload: Debug {
+    /// The service under test.
+    type Service: Service<Command: Clone + Debug, Reply: Clone + Debug + PartialEq>;
+
+    /// Draws the service's settings and the mix of commands for one run.
+    fn draw(rng: &mut Rng) -> Self;
+
+    /// The service, for one node or client.
+    fn service(&self) -> Self::Service;
+
+    /// Draws a command. No other gets the same `id`, so a value made from it tells who wrote it.
+    fn command(&self, rng: &mut Rng, id: u64) -> <Self::Service as Service>::Command;
+}
+
+pub(crate) type Command<W> = <<W as Workload>::Service as Service>::Command;
+pub(crate) type Reply<W> = <<W as Workload>::Service as Service>::Reply;
+
+/// A random few of `kinds`, some more than once, so that runs differ in what they stress.
+fn draw_mix<T: Copy>(rng: &mut Rng, kinds: &[T]) -> Vec<T> {
+    kinds.iter().flat_map(|&kind| vec![kind; [0, 1, 1, 4][rng.usize(..4)]]).collect()
+}

@@ -1,0 +1,115 @@
+//! A pipelined client, which starts a new proxy when the cluster has been replaced.
+
+use std::time::Duration;
+
+use psmr_runtime::step::Proxy;
+use psmr_runtime::{Error, Reason, Service};
+
+use super::Context;
+use crate::coverage::Reached;
+use crate::history::CallId;
+use crate::network::Host;
+use crate::thread::Thread;
+use crate::witness::Witness;
+use crate::workload::{Reply, Workload};
+
+pub(super) struct Client<W: Workload> {
+    index: usize,
+    proxy: Proxy<Witness<W::Service>>,
+    proxy_id: u64,
+    service: W::Service,
+    /// How many commands it has yet to submit.
+    pub(super) unsent: u32,
+    /// Leaves the window unused, so that no command waits for another.
+    pub(super) one_at_a_time: bool,
+    /// Wants a new proxy, once this one is idle.
+    pub(super) reconnect: bool,
+}
+
+impl<W: Workload> Client<W> {
+    pub(super) fn start(index: usize, context: &mut Context<W>) -> Self {
+        let Context { setup, workload, fabric, rng, now, .. } = context;
+        let witness = Witness { service: workload.service(), sightings: None };
+        let (mut port, proxy_id) = (fabric.port(Thread::Client { index }, *now), rng.u64(..));
+        Self {
+            index,
+            proxy: Proxy::new(&setup.cluster, witness, setup.clients[index], proxy_id, &mut port),
+            proxy_id,
+            service: workload.service(),
+            unsent: 0,
+            one_at_a_time: false,
+            reconnect: false,
+        }
+    }
+
+    pub(super) fn is_idle(&self) -> bool {
+        self.unsent == 0 && self.proxy.unanswered() == 0
+    }
+
+    pub(super) fn resent(&self) -> u64 {
+        self.proxy.resent()
+    }
+
+    /// Polls, submits, takes a turn, and returns how long the client sleeps.
+    pub(super) fn step(&mut self, context: &mut Context<W>) -> Duration {
+        let (thread, now) = (Thread::Client { index: self.index }, context.now);
+        let mut finished = Vec::new();
+        context.fabric.port(thread, now).poll(&mut context.observer.tracer, |network, event| {
+            self.proxy.handle(network, event, &mut |tag, outcome| finished.push((tag, outcome)));
+        });
+        self.finish(finished.drain(..), context);
+        if self.reconnect && self.proxy.unanswered() == 0 {
+            self.replace_proxy(context);
+        }
+        while self.may_submit() {
+            self.submit(context);
+        }
+        let mut port = context.fabric.port(thread, now);
+        let sleep = self.proxy.turn(&mut port, now, &mut |tag, end| finished.push((tag, end)));
+        let has_news = !finished.is_empty();
+        self.finish(finished.drain(..), context);
+        if has_news { Duration::ZERO } else { sleep }
+    }
+
+    fn may_submit(&self) -> bool {
+        let waits = self.reconnect || self.one_at_a_time && self.proxy.unanswered() > 0;
+        self.unsent > 0 && self.proxy.has_room() && !waits
+    }
+
+    fn submit(&mut self, context: &mut Context<W>) {
+        let Context { workload, observer, rng, now, .. } = context;
+        let id = observer.history.next_id();
+        let tagged @ (_, command) = &(id, workload.command(rng, id as u64));
+        observer.tracer.event(*now, format_args!("c{} makes call {id}: {command:?}", self.index));
+        observer.history.submit(self.proxy_id, command.clone(), self.service.access(command), *now);
+        self.unsent -= 1;
+        if let Err(error) = self.proxy.submit(tagged, id as u64) {
+            observer.on_finished(self.index, id, Err(error), *now);
+        }
+    }
+
+    fn finish(
+        &mut self,
+        finished: impl Iterator<Item = (u64, Result<Reply<W>, Error>)>,
+        context: &mut Context<W>,
+    ) {
+        for (tag, outcome) in finished {
+            if let Err(Error::NotDone(reason) | Error::Unknown(reason)) = &outcome
+                && *reason == Reason::ClusterReplaced
+            {
+                context.observer.coverage.note(Reached::ClusterReplaced);
+                self.reconnect = true;
+            }
+            context.observer.on_finished(self.index, tag as CallId, outcome, context.now);
+        }
+    }
+
+    fn replace_proxy(&mut self, context: &mut Context<W>) {
+        let thread = Thread::Client { index: self.index };
+        self.proxy.close(&mut context.fabric.port(thread, context.now));
+        context.fabric.unplug(thread.into(), Host::Refusing, context.now);
+        context.observer.coverage.add(Reached::Resend, self.resent());
+        let Self { unsent, one_at_a_time, .. } = *self;
+        *self = Self { unsent, one_at_a_time, ..Self::start(self.index, context) };
+    }
+}

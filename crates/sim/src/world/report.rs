@@ -1,0 +1,76 @@
+//! Runs one seed, and says what came of it.
+
+use std::any::Any;
+use std::fmt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use psmr_runtime::Error;
+
+use super::client::Client;
+use super::{Context, World};
+use crate::check::{Property, Verdict, Violation, check_history, progress};
+use crate::coverage::{Coverage, Reached};
+use crate::trace::Trace;
+use crate::workload::Workload;
+
+/// What came of one seed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Report {
+    /// The seed, which with the same workload and code gives the same run.
+    pub seed: u64,
+    /// The first violation of each property. The run has passed if there is none.
+    pub violations: Vec<Violation>,
+    /// What the run reached.
+    pub coverage: Coverage,
+    /// A hash of when each thread ran, and of what it received.
+    pub trace_hash: u64,
+}
+
+/// Runs the cluster that `seed` stands for under workload `W`, and checks every [`Property`].
+pub fn simulate<W: Workload>(seed: u64, trace: Trace) -> Report {
+    let mut world = World::<W>::new(seed, trace);
+    let verdict = catch_unwind(AssertUnwindSafe(|| world.run())).unwrap_or_else(panicked);
+    world.count();
+
+    let Context { now, setup, workload, mut observer, .. } = world.context;
+    observer.judge(verdict, now);
+    for violation in check_history(&observer.history, &workload, setup.cluster.partitions) {
+        observer.judge(Err(violation), now);
+    }
+    if setup.fault_free {
+        observer.judge(progress::check_stability(&observer.coverage), now);
+    }
+    let trace_hash = observer.tracer.hash();
+    Report { seed, violations: observer.violations, coverage: observer.coverage, trace_hash }
+}
+
+fn panicked(panic: Box<dyn Any + Send>) -> Verdict {
+    let message = panic.downcast_ref::<String>().map(String::as_str);
+    let message = message.or_else(|| panic.downcast_ref().copied()).unwrap_or("no message");
+    Property::Invariants.violated(format_args!("a panic: {message}"))
+}
+
+impl<W: Workload> World<W> {
+    /// Adds to the coverage what is known only at the end.
+    fn count(&mut self) {
+        let Context { setup, fabric, observer, .. } = &mut self.context;
+        let effective = observer.history.calls.iter().filter(|call| !call.effects().is_empty());
+        let unknown = effective.filter(|call| matches!(call.error(), Some(Error::Unknown(_))));
+        let coverage = &mut observer.coverage;
+        coverage.merge(&fabric.coverage);
+        coverage.add(Reached::FaultFreeRun, setup.fault_free.into());
+        coverage.add(Reached::Step, self.steps);
+        coverage.add(Reached::UnknownTookEffect, unknown.count() as u64);
+        coverage.add(Reached::Resend, self.clients.iter().map(Client::resent).sum());
+        coverage.add(Reached::Barrier, observer.agreement.batches(setup.cluster.workers));
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let verdict = if self.violations.is_empty() { "passes" } else { "fails" };
+        write!(formatter, "seed {} {verdict} (trace hash {:016x})", self.seed, self.trace_hash)?;
+        self.violations.iter().try_for_each(|violation| write!(formatter, "\n  {violation}"))
+    }
+}
