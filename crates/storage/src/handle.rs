@@ -1,0 +1,121 @@
+//! Files whose errors carry their names, and the one way in which a file comes to be.
+
+use std::io::ErrorKind;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use crate::{Caching, Disk, Error, File};
+
+const TEMPORARY_SUFFIX: &str = ".tmp";
+
+#[derive(Clone)]
+pub(crate) struct Handle {
+    pub(crate) file: Arc<dyn File>,
+    pub(crate) path: PathBuf,
+}
+
+impl Handle {
+    pub(crate) fn open(
+        disk: &dyn Disk,
+        name: &str,
+        caching: Caching,
+    ) -> Result<Option<Handle>, Error> {
+        let path = disk.path(name);
+        match disk.open(name, caching) {
+            Ok(file) => Ok(Some(Handle { file, path })),
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            Err(error) => Err(Error::io("open", &path)(error)),
+        }
+    }
+
+    pub(crate) fn len(&self) -> Result<u64, Error> {
+        self.file.len().map_err(Error::io("read", &self.path))
+    }
+
+    pub(crate) fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<(), Error> {
+        self.file.read_at(offset, buffer).map_err(Error::io("read", &self.path))
+    }
+
+    pub(crate) fn write_at(&self, offset: u64, bytes: &[u8]) -> Result<(), Error> {
+        self.file.write_at(offset, bytes).map_err(Error::io("write", &self.path))
+    }
+
+    pub(crate) fn sync(&self) -> Result<(), Error> {
+        self.file.sync().map_err(Error::io("sync", &self.path))
+    }
+}
+
+/// A file that gets its name only once it is whole and durable. Removed if dropped before then.
+pub(crate) struct Draft {
+    pub(crate) handle: Handle,
+    disk: Arc<dyn Disk>,
+    /// `None` once it is renamed.
+    draft_name: Option<String>,
+    name: String,
+}
+
+impl Draft {
+    pub(crate) fn create(
+        disk: &Arc<dyn Disk>,
+        name: &str,
+        caching: Caching,
+    ) -> Result<Draft, Error> {
+        let draft_name = format!("{name}{TEMPORARY_SUFFIX}");
+        let path = disk.path(&draft_name);
+        let file = disk.create(&draft_name, caching).map_err(Error::io("create", &path))?;
+        Ok(Draft::adopt(disk, Handle { file, path }, draft_name, name))
+    }
+
+    /// Takes over the file that is now called `draft_name`.
+    pub(crate) fn adopt(
+        disk: &Arc<dyn Disk>,
+        handle: Handle,
+        draft_name: String,
+        name: &str,
+    ) -> Draft {
+        Draft { handle, disk: disk.clone(), draft_name: Some(draft_name), name: name.to_owned() }
+    }
+
+    pub(crate) fn commit(mut self) -> Result<Handle, Error> {
+        self.handle.sync()?;
+        if let Some(draft_name) = &self.draft_name {
+            let renamed = self.disk.rename(draft_name, &self.name);
+            renamed.map_err(Error::io("rename", &self.handle.path))?;
+        }
+        self.draft_name = None;
+        sync_folder(&*self.disk)?;
+        Ok(Handle { file: self.handle.file.clone(), path: self.disk.path(&self.name) })
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        if let Some(draft_name) = &self.draft_name {
+            // A leftover only takes space until the next start.
+            let _ = self.disk.remove(draft_name);
+        }
+    }
+}
+
+/// Removes the half-written files that a crash has left. Call it at start-up, before any writing.
+pub fn remove_temporary_files(disk: &Arc<dyn Disk>) -> Result<(), Error> {
+    let names = list(&**disk)?;
+    let mut temporary = names.iter().filter(|name| name.ends_with(TEMPORARY_SUFFIX));
+    temporary.try_for_each(|name| remove(&**disk, name))
+}
+
+pub(crate) fn list(disk: &dyn Disk) -> Result<Vec<String>, Error> {
+    disk.list().map_err(Error::io("list", &disk.path("")))
+}
+
+/// A file that is gone already is no error.
+pub(crate) fn remove(disk: &dyn Disk, name: &str) -> Result<(), Error> {
+    match disk.remove(name) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        result => result.map_err(Error::io("remove", &disk.path(name))),
+    }
+}
+
+pub(crate) fn sync_folder(disk: &dyn Disk) -> Result<(), Error> {
+    disk.sync_folder().map_err(Error::io("sync", &disk.path("")))
+}
