@@ -6,11 +6,12 @@ use std::time::Duration;
 
 use socket2::Socket;
 
+use crate::file::FileWrite;
 use crate::frame::Chunk;
 use crate::slab::Key;
 use crate::{Backend, ConnectionId};
 
-/// Runs operations on sockets, and reports their results after a [`wait`](Self::wait).
+/// Runs operations on sockets and files, and reports their results after a [`wait`](Self::wait).
 pub(crate) trait Driver {
     const BACKEND: Backend;
 
@@ -35,6 +36,9 @@ pub(crate) trait Driver {
     /// Sends some of `chunk`, as soon as the socket has room. One send at a time per socket.
     fn send(&mut self, key: Key, chunk: Chunk);
 
+    /// Writes some of the bytes, and syncs them.
+    fn write_synced(&mut self, write: FileWrite);
+
     /// Waits up to `timeout` for a completion.
     fn wait(&mut self, timeout: Duration) -> io::Result<()>;
 
@@ -55,4 +59,5 @@ pub(crate) enum Completion {
     /// Nothing more can be received: the stream is at its end, or broken.
     Ended(ConnectionId, io::Result<()>),
     Sent(ConnectionId, Chunk, io::Result<usize>),
+    Written(FileWrite, io::Result<usize>),
 }

@@ -1,4 +1,4 @@
-//! Framed messages over TCP for one thread, on io_uring or epoll.
+//! Framed messages over TCP for one thread, and its synced writes to files, on io_uring or epoll.
 //!
 //! A thread [`open`]s a [`Transport`], listens and dials, and calls [`Transport::poll`] in a loop:
 //!
@@ -29,6 +29,7 @@ mod address;
 mod driver;
 mod engine;
 mod epoll;
+mod file;
 mod frame;
 mod network;
 mod options;

@@ -1,6 +1,8 @@
 //! What a transport offers, whatever does its I/O.
 
+use std::fs::File;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, io};
 
@@ -159,6 +161,28 @@ pub trait Transport: Network {
         timeout: Duration,
         handler: &mut dyn FnMut(&mut dyn Network, Event<'_>),
     ) -> io::Result<()>;
+
+    /// Writes `buffer[start..]` to `file` at `offset`, and makes it durable, without blocking.
+    ///
+    /// `start` lets a plain `Vec` hold bytes that are aligned for direct I/O. The write has begun
+    /// by the next poll, and its completion ends a poll's wait. Writes in flight together may land
+    /// in any order, and bounding their number is up to the caller. Dropping the transport cancels
+    /// them or waits for them.
+    ///
+    /// # Panics
+    ///
+    /// If `start` is beyond the buffer's end.
+    fn write_synced(
+        &mut self,
+        file: Arc<File>,
+        offset: u64,
+        buffer: Vec<u8>,
+        start: usize,
+        token: u64,
+    );
+
+    /// The token, buffer and result of a write that a poll has seen complete.
+    fn take_written(&mut self) -> Option<(u64, Vec<u8>, io::Result<()>)>;
 
     /// The back end in use.
     fn backend(&self) -> Backend;

@@ -5,9 +5,12 @@ mod dialling;
 mod streaming;
 mod table;
 
+use std::collections::VecDeque;
+use std::fs::File;
 use std::io;
 use std::net::{Shutdown, SocketAddr};
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use socket2::Socket;
@@ -16,6 +19,7 @@ use self::accepting::Listeners;
 use self::dialling::Resolver;
 use self::table::{Link, State, Table};
 use crate::driver::{Completion, Driver};
+use crate::file::FileWrite;
 use crate::{
     Address, Backend, CloseReason, ConnectionId, Event, Network, Options, SendError, Transport,
     Waker,
@@ -31,13 +35,21 @@ pub(crate) struct Engine<D> {
     table: Table,
     listeners: Listeners,
     resolver: Resolver,
+    /// Completed writes, until they are taken.
+    written: VecDeque<(u64, Vec<u8>, io::Result<()>)>,
 }
 
 impl<D: Driver> Engine<D> {
     /// `waker` is the one that `driver` watches.
     pub(crate) fn new(driver: D, waker: Waker, options: Options) -> Engine<D> {
         let (table, resolver) = (Table::new(options), Resolver::new(waker));
-        Engine { driver, table, listeners: Listeners::default(), resolver }
+        Engine {
+            driver,
+            table,
+            listeners: Listeners::default(),
+            resolver,
+            written: VecDeque::new(),
+        }
     }
 
     fn next_deadline(&self) -> Option<Instant> {
@@ -79,6 +91,10 @@ impl<D: Driver> Engine<D> {
             Completion::Received(id) => self.table.on_received(id, self.driver.received(), handler),
             Completion::Ended(id, result) => self.table.on_ended(id, result),
             Completion::Sent(id, chunk, result) => self.table.on_sent(id, chunk, result),
+            Completion::Written(mut write, attempt) => match write.advance(attempt) {
+                Some(result) => self.written.push_back((write.token, write.buffer, result)),
+                None => self.driver.write_synced(write),
+            },
         }
     }
 
@@ -145,6 +161,22 @@ impl<D: Driver> Transport for Engine<D> {
             self.dispatch(completion, handler);
         }
         Ok(())
+    }
+
+    fn write_synced(
+        &mut self,
+        file: Arc<File>,
+        offset: u64,
+        buffer: Vec<u8>,
+        start: usize,
+        token: u64,
+    ) {
+        assert!(start <= buffer.len(), "the write starts beyond its buffer");
+        self.driver.write_synced(FileWrite { file, offset, buffer, start, token });
+    }
+
+    fn take_written(&mut self) -> Option<(u64, Vec<u8>, io::Result<()>)> {
+        self.written.pop_front()
     }
 
     fn backend(&self) -> Backend {

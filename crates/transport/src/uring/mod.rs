@@ -4,14 +4,15 @@ mod buffers;
 mod ring;
 
 use std::collections::VecDeque;
-use std::io;
 use std::rc::Rc;
 use std::time::Duration;
+use std::{io, mem};
 
 use socket2::Socket;
 
 use self::ring::{Completed, Outcome, Request, Ring, Ticket};
 use crate::driver::{Completion, Driver};
+use crate::file::FileWrite;
 use crate::frame::Chunk;
 use crate::slab::{Key, Slab};
 use crate::{Backend, ConnectionId, Waker};
@@ -25,6 +26,7 @@ pub(crate) struct Uring {
     sockets: Slab<Attached>,
     /// Sockets whose receive ended early, mostly for lack of buffers.
     starved: VecDeque<Key>,
+    has_written: bool,
 }
 
 struct Attached {
@@ -48,6 +50,7 @@ impl Uring {
             resting: Vec::new(),
             sockets: Slab::default(),
             starved: VecDeque::new(),
+            has_written: false,
         };
         uring.arm_waker();
         Ok(uring)
@@ -107,6 +110,7 @@ impl Uring {
             Outcome::Sent(chunk, result) => {
                 Some(Completion::Sent(self.sockets.get(key)?.owner, chunk, result))
             }
+            Outcome::Written(write, result) => Some(Completion::Written(write, result)),
         }
     }
 
@@ -198,6 +202,16 @@ impl Driver for Uring {
             let request = Request::Send(attached.socket.clone(), chunk);
             attached.send = Some(self.ring.submit(key, request));
         }
+    }
+
+    fn write_synced(&mut self, write: FileWrite) {
+        // Not before now, because a thread may open its transport first and pin itself later.
+        if !mem::replace(&mut self.has_written, true)
+            && let Err(error) = self.ring.confine_kernel_workers()
+        {
+            tracing::warn!("io_uring's kernel workers may run on any core: {error}");
+        }
+        self.ring.submit(0, Request::Write(write));
     }
 
     fn wait(&mut self, timeout: Duration) -> io::Result<()> {

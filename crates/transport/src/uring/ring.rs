@@ -1,4 +1,4 @@
-//! A safe io_uring: each request owns its socket and its buffer until its last completion.
+//! A safe io_uring: each request owns its descriptor and its buffer until its last completion.
 
 #![allow(unsafe_code)]
 
@@ -15,6 +15,7 @@ use socket2::Socket;
 
 use super::buffers::{self, Buffers};
 use crate::Waker;
+use crate::file::FileWrite;
 use crate::frame::Chunk;
 use crate::slab::{Key, Slab};
 use crate::socket::ACCEPT_FLAGS;
@@ -23,6 +24,8 @@ use crate::socket::ACCEPT_FLAGS;
 const SUBMISSIONS_MAX: u32 = 256;
 const COMPLETIONS_MAX: u32 = 1024;
 const CANCEL_TIMEOUT: Duration = Duration::from_secs(5);
+/// A thread has a log or two, and each has one write in flight.
+const KERNEL_WORKERS_MAX: u32 = 4;
 
 pub(super) enum Request {
     /// Multishot.
@@ -33,6 +36,8 @@ pub(super) enum Request {
     /// Multishot.
     Receive(Rc<Socket>),
     Send(Rc<Socket>, Chunk),
+    /// Synced.
+    Write(FileWrite),
 }
 
 pub(super) enum Outcome {
@@ -42,6 +47,7 @@ pub(super) enum Outcome {
     /// The bytes are in [`Ring::received`].
     Received(io::Result<usize>),
     Sent(Chunk, io::Result<usize>),
+    Written(FileWrite, io::Result<usize>),
 }
 
 pub(super) struct Completed {
@@ -90,6 +96,14 @@ impl Request {
                     .flags(libc::MSG_NOSIGNAL)
                     .build()
             }
+            Request::Write(write) => {
+                let bytes = write.unwritten();
+                let length = bytes.len().min(i32::MAX as usize) as u32;
+                opcode::Write::new(Fd(write.file.as_raw_fd()), bytes.as_ptr(), length)
+                    .offset(write.offset)
+                    .rw_flags(libc::RWF_DSYNC)
+                    .build()
+            }
         }
     }
 }
@@ -112,6 +126,20 @@ impl Ring {
         // A seccomp filter may allow the set-up and refuse the rest.
         ring.enter(Duration::ZERO)?;
         Ok(ring)
+    }
+
+    /// Keeps the kernel threads that do blocking file work few, and on this thread's cores. They
+    /// would otherwise run anywhere, and disturb other pinned threads.
+    pub(super) fn confine_kernel_workers(&self) -> io::Result<()> {
+        // The second limit is for sockets, and zero leaves it as it is.
+        self.ring.submitter().register_iowq_max_workers(&mut [KERNEL_WORKERS_MAX, 0])?;
+        // SAFETY: The set is an array of integers, for which zeros are valid.
+        let mut cores: libc::cpu_set_t = unsafe { mem::zeroed() };
+        // SAFETY: The size is that of the set.
+        if unsafe { libc::sched_getaffinity(0, size_of_val(&cores), &mut cores) } != 0 {
+            return Err(io::Error::last_os_error());
+        }
+        self.ring.submitter().register_iowq_aff(&cores)
     }
 
     /// Stages `request` for the next [`enter`](Self::enter).
@@ -198,8 +226,12 @@ impl Ring {
             })),
             Request::AwaitWritable(_) => Outcome::Writable,
             Request::Receive(_) => Outcome::Received(result),
-            // A send completes only once, so the kernel is done with the bytes.
+            // A send or a write completes only once, so the kernel is done with the bytes.
             Request::Send(_, chunk) => Outcome::Sent(mem::take(chunk), result),
+            Request::Write(write) => {
+                let (file, buffer) = (write.file.clone(), mem::take(&mut write.buffer));
+                Outcome::Written(FileWrite { file, buffer, ..*write }, result)
+            }
         };
         let completed = Completed { tag: *tag, last: !cqueue::more(entry.flags()), outcome };
         if completed.last {

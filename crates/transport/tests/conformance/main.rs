@@ -2,6 +2,7 @@
 
 mod closing;
 mod dialling;
+mod files;
 mod flow;
 mod framing;
 mod harness;

@@ -1,5 +1,7 @@
 //! The epoll back end: turns edge-triggered readiness into completions.
 
+mod writer;
+
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind, Read};
 use std::os::fd::AsRawFd;
@@ -10,7 +12,9 @@ use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token};
 use socket2::Socket;
 
+use self::writer::Writer;
 use crate::driver::{Completion, Driver};
+use crate::file::FileWrite;
 use crate::frame::Chunk;
 use crate::slab::{Key, Slab};
 use crate::socket::ACCEPT_FLAGS;
@@ -33,6 +37,7 @@ pub(crate) struct Epoll {
     tasks_due: usize,
     buffer: Box<[u8]>,
     received: usize,
+    writer: Writer,
 }
 
 /// A listener, or the socket of a connection.
@@ -103,6 +108,7 @@ impl Epoll {
             tasks_due: 0,
             buffer: vec![0; READ_BYTES_MAX].into(),
             received: 0,
+            writer: Writer::new(waker),
         })
     }
 
@@ -220,6 +226,10 @@ impl Driver for Epoll {
         }
     }
 
+    fn write_synced(&mut self, write: FileWrite) {
+        self.writer.write_synced(write);
+    }
+
     fn wait(&mut self, timeout: Duration) -> io::Result<()> {
         let timeout = if self.tasks.is_empty() { timeout } else { Duration::ZERO };
         match self.poll.poll(&mut self.events, Some(timeout)) {
@@ -230,6 +240,9 @@ impl Driver for Epoll {
             let key = event.token().0 as Key;
             if key == WAKER {
                 self.tasks.push_back(Task::Report(WAKER, Completion::Woken));
+                for (write, result) in self.writer.finished() {
+                    self.tasks.push_back(Task::Report(WAKER, Completion::Written(write, result)));
+                }
             } else if let Some(source) = self.sources.get_mut(key) {
                 source.on_event(key, event, &mut self.tasks);
             }
