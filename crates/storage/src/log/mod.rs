@@ -249,6 +249,7 @@ impl Log {
         let room = self.tail.make_room(&self.janitor)?;
         let mut run = self.queue.take(room)?;
         let start = self.tail.place(&mut run, self.state.generation);
+        self.tail.plan_ahead(&self.janitor);
         if start.page == FIRST_PAGE {
             // Nothing in a segment counts as synced until the file would be missed.
             run.change.get_or_insert_default();

@@ -25,10 +25,6 @@ impl Tail {
     /// How many pages the next write can take, moving on to a spare segment if need be. `None`
     /// while there is no spare.
     pub(super) fn make_room(&mut self, janitor: &Requests) -> Option<usize> {
-        // Not at once, so that an idle log has just one segment.
-        if self.next_page > self.segment.pages / 4 {
-            janitor.supply(self.segment.number + 1);
-        }
         if self.next_page == self.segment.pages {
             self.segment = janitor.take_spare()?;
             self.next_page = FIRST_PAGE;
@@ -46,6 +42,13 @@ impl Tail {
         self.last = Mark { position: Position { page: self.next_page - 1, ..start }, checksum };
         self.slot_max = self.slot_max.max(run.slot_max);
         start
+    }
+
+    /// Asks for the next segment in good time, but not at once: an idle log has just one.
+    pub(super) fn plan_ahead(&self, janitor: &Requests) {
+        if self.next_page > self.segment.pages / 4 {
+            janitor.supply(self.segment.number + 1);
+        }
     }
 
     /// Forgets the oldest segments that have only slots below `slot`, and returns the first left.
