@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::config::{ELECTION_TIMEOUT, HANDOVER_AFTER, HEARTBEAT_INTERVAL, WINDOW_BYTES};
 use crate::log::{Kind, Log, Value};
 use crate::membership::Drain;
-use crate::message::{Ack, Body, Horizon, Lead};
+use crate::message::{Ack, Body, Horizon, Lead, Progress};
 use crate::peer::Peer;
 use crate::plant::{Bug, planted};
 use crate::stream::{Role, Stream};
@@ -82,10 +82,11 @@ impl Coordinator {
     }
 
     fn horizon(&self, members: &Members) -> Horizon {
-        let replicas = self.peers_among(&members.replicas).filter(|peer| peer.ack.executing);
-        let applied = replicas.map(|peer| peer.ack.applied);
+        let replicas =
+            self.peers_among(&members.replicas).filter(|peer| peer.ack.progress.executing);
+        let applied = replicas.map(|peer| peer.ack.progress.applied);
         Horizon {
-            unneeded: self.peers.iter().map(|peer| peer.ack.applied).min().unwrap_or(0),
+            unneeded: self.peers.iter().map(|peer| peer.ack.progress.applied).min().unwrap_or(0),
             safe: reached_by(members.replicas.len().div_ceil(2), applied).unwrap_or(0),
         }
     }
@@ -186,6 +187,15 @@ impl Stream {
         peer.record(ack, &self.config, &self.log, self.now);
         coordinator.round_wanted |= peer.rewind(ack, next_round);
         self.count_votes();
+    }
+
+    /// Takes in the progress of a member that learns by fetching. It is a fact in any ballot.
+    pub(crate) fn on_progress(&mut self, member: NodeId, progress: Progress) {
+        if let Role::Coordinator(coordinator) = &mut self.role
+            && let Some(peer) = coordinator.peer(member)
+        {
+            peer.record_progress(progress, &self.config, &self.log, self.now);
+        }
     }
 
     /// Decides what a quorum has voted for. The coordinator's own votes count here and nowhere else.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::config::ELECTION_TIMEOUT;
 use crate::log::{Log, Value};
-use crate::message::{Ack, Body, Lead};
+use crate::message::{Ack, Body, Lead, Progress};
 use crate::stream::{Role, Stream};
 use crate::{Health, NodeId, Slot};
 
@@ -113,8 +113,10 @@ impl Stream {
         let missing = follower.missing.then(|| follower.matched(&self.log));
         let (ack, last) = (Ack { round: follower.round, missing, ..own }, follower.acknowledged);
         // Execution alone is news only in steps large enough to matter to the stream's pace.
-        let executed = self.log.offset(ack.applied).saturating_sub(self.log.offset(last.applied));
-        let news = Ack { applied: last.applied, decided: last.decided, ..ack } != last;
+        let (before, applied) = (last.progress.applied, ack.progress.applied);
+        let executed = self.log.offset(applied).saturating_sub(self.log.offset(before));
+        let progress = Progress { applied: before, ..ack.progress };
+        let news = Ack { progress, decided: last.decided, ..ack } != last;
         if news || executed > self.config.lag_bytes_max() / 4 {
             follower.acknowledged = ack;
             self.outbox.send(coordinator, Body::Ack(ack));
@@ -130,8 +132,10 @@ impl Stream {
             matched: if synced.ballot == self.promised { synced.voted } else { synced.decided },
             decided: synced.decided,
             missing: None,
-            applied: self.needed().min(synced.decided),
-            executing: self.applied.is_some(),
+            progress: Progress {
+                applied: self.needed().min(synced.decided),
+                executing: self.applied.is_some(),
+            },
             fit: self.fit && !self.journal.is_stalled(self.now),
         }
     }

@@ -171,7 +171,9 @@ impl Stream {
         let (log, now) = (&self.log, self.now);
         let acceptors = || coordinator.peers_among(&goal.acceptors);
         if acceptors().filter(|peer| peer.keeps_up(log, now)).count() < goal.quorum()
-            || !coordinator.peers_among(&goal.replicas).any(|p| p.answers(now) && p.ack.executing)
+            || !coordinator
+                .peers_among(&goal.replicas)
+                .any(|p| p.answers(now) && p.ack.progress.executing)
             || log.ends_in_open_change()
         {
             return;

@@ -74,6 +74,11 @@ impl Saved {
         self.state.health
     }
 
+    /// Whether the stream has one acceptor and no other member.
+    pub fn has_no_peer(&self) -> bool {
+        self.state.membership.members.all().count() == 1
+    }
+
     /// The first slot that is held, the first that is not known as decided, and the end of the votes.
     pub fn frontiers(&self) -> [Slot; 3] {
         [self.log.first(), self.log.decided(), self.log.end()]

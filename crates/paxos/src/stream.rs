@@ -109,7 +109,8 @@ impl Stream {
             Body::Heartbeat { lead, sent } => self.on_lead(from, lead, sent, None),
             Body::Ack(ack) => self.on_ack(from, ack),
             Body::Invite { ballot } => self.on_invite(ballot),
-            Body::Fetch { from: slot } => self.on_fetch(from, slot),
+            Body::Fetch { from: slot, progress } => self.on_fetch(from, slot, progress),
+            Body::Relayed { member, progress } => self.on_progress(member, progress),
             Body::Decided { promised, slot, kind } => {
                 self.on_decided(promised, slot, Value::new(kind, batch));
             }

@@ -6,8 +6,11 @@
 pub mod admin;
 mod client;
 mod cluster;
+mod folder;
 mod groups;
+mod keeper;
 pub mod limits;
+mod membership;
 mod node;
 mod proxy;
 mod replica;
@@ -17,16 +20,19 @@ mod wire;
 mod worker;
 
 pub use client::{Call, Client, ClientOptions, Error, Pipeline, Reason};
+pub use cluster::{
+    Cluster, ClusterError, ClusterSource, NodeConfig, Poll, Reads, Replies, Storage,
+};
+pub use folder::StorageError;
 pub use node::{Node, NodeError};
-pub use cluster::{Cluster, ClusterError, ClusterSource, NodeConfig, Poll, Reads, Replies};
 pub use psmr_transport::{Address, Io};
 pub use service::{Abort, Access, Data, Dependencies, Dependency, Key, Service, Standalone, State};
 
 /// Nodes and clients as step functions, without threads, sockets or clocks, for a simulator to drive.
 pub mod step {
-    pub use crate::node::{Control, NodeParts};
+    pub use crate::keeper::Keeper;
+    pub use crate::node::{Control, Janitors, NodeParts, Setup, Sleeper};
     pub use crate::proxy::Proxy;
-    pub use crate::replica::Digester;
     pub use crate::worker::Worker;
 }
 

@@ -4,7 +4,7 @@ mod net;
 
 use net::{A, B, C, LOG_BYTES, Net};
 
-fn all_executed(net: &Net, nodes: &[u8], expected: &str) {
+fn all_executed(net: &Net, nodes: &[u64], expected: &str) {
     for &node in nodes {
         assert_eq!(net.executed(node).as_deref(), Some(expected), "at node {node}");
     }

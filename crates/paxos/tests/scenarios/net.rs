@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use psmr_paxos::{Config, Envelope, NodeId, Stream};
+use psmr_paxos::{Config, Envelope, Members, NodeId, Saved, Stream};
 
 pub(crate) const A: NodeId = 0;
 pub(crate) const B: NodeId = 1;
@@ -26,16 +26,21 @@ impl Net {
     /// Replicas, of which the first `acceptors` vote, just after `A` has taken office.
     pub(crate) fn new(acceptors: NodeId, learners: NodeId) -> Self {
         let all = 0..acceptors + learners;
-        let config = |me| Config {
-            me,
+        let members = Members {
             acceptors: (0..acceptors).collect(),
             learners: (acceptors..all.end).collect(),
             replicas: all.clone().collect(),
-            log_bytes: LOG_BYTES,
-            seed: me.into(),
+            note: Vec::new(),
+        };
+        let founder = |me| {
+            let config =
+                Config { me, executes: true, durable: false, log_bytes: LOG_BYTES, seed: me };
+            let mut stream = Stream::new(config, Saved::default(), Duration::ZERO);
+            stream.found(members.clone(), Duration::ZERO);
+            stream
         };
         let mut net = Self {
-            streams: all.clone().map(|me| Stream::new(config(me), Duration::ZERO)).collect(),
+            streams: all.clone().map(founder).collect(),
             executed: all.clone().map(|_| Some(Vec::new())).collect(),
             stopped: BTreeSet::new(),
             cut: BTreeSet::new(),
@@ -47,7 +52,7 @@ impl Net {
     }
 
     pub(crate) fn at(&mut self, node: NodeId) -> &mut Stream {
-        &mut self.streams[usize::from(node)]
+        &mut self.streams[node as usize]
     }
 
     pub(crate) fn now(&self) -> Duration {
@@ -55,15 +60,12 @@ impl Net {
     }
 
     pub(crate) fn executed(&self, node: NodeId) -> Option<String> {
-        self.executed[usize::from(node)].as_ref().map(|batches| batches.join(" "))
+        self.executed[node as usize].as_ref().map(|batches| batches.join(" "))
     }
 
     /// The running members that take themselves for the coordinator.
     pub(crate) fn coordinators(&self) -> Vec<NodeId> {
-        self.running()
-            .into_iter()
-            .filter(|&n| self.streams[usize::from(n)].is_coordinator())
-            .collect()
+        self.running().into_iter().filter(|&n| self.streams[n as usize].is_coordinator()).collect()
     }
 
     pub(crate) fn stop(&mut self, node: NodeId) {
@@ -90,7 +92,7 @@ impl Net {
     /// Lets `node` execute and tick, and returns what it sends, undelivered.
     pub(crate) fn tick(&mut self, node: NodeId) -> Vec<Envelope> {
         let (stream, executed) =
-            (&mut self.streams[usize::from(node)], &mut self.executed[usize::from(node)]);
+            (&mut self.streams[node as usize], &mut self.executed[node as usize]);
         executed.take_if(|batches| (batches.len() as u64) < stream.first());
         if let Some(batches) = executed {
             while let Some(batch) = stream.batch(batches.len() as u64) {

@@ -5,20 +5,16 @@ use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
-use super::Digest;
-use super::survey::{Respondent, Survey, deadline_after};
+use super::survey::{ASK_EVERY, Respondent, Survey, deadline_after};
+use super::{Digest, system_run};
 use crate::Cluster;
-use crate::groups::Groups;
-use crate::wire::{Action, Frame, LaneId, LaneKind, Run};
-
-/// How often the replicas are asked whether they are done.
-const ASK_EVERY: Duration = Duration::from_millis(25);
+use crate::wire::{Action, Caller, Frame};
 
 /// What the replicas said.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct CheckReport {
-    /// Every replica, in the cluster file's order.
+    /// Every replica.
     pub replicas: Vec<ReplicaDigest>,
 }
 
@@ -54,47 +50,37 @@ impl CheckReport {
 ///
 /// If the cluster is not valid, or this process can have no transport. Nodes that are down are none.
 pub fn check(cluster: &Cluster, timeout: Duration) -> io::Result<CheckReport> {
-    let mut survey = Survey::new(cluster, 1)?;
-    let (check, groups) = (crate::random_id(), Groups::first(cluster.workers));
-    let lane = LaneId { kind: LaneKind::Several, group: 0 };
-    let mut run = Vec::new();
-    Run { proxy: check, lane, replier: 0, attempt: 0, groups, action: Action::Check }
-        .encode(&[], &mut run);
-
-    let acceptors = &cluster.acceptors[cluster.stream_of(groups)];
-    let (question, deadline) = (Frame::AskDigest { check }, deadline_after(timeout));
-    let finished = |each: &Respondent| {
-        let answered = digest_of(each).is_some_and(|digest| digest != Digest::Working);
-        answered || each.trouble.is_some() || !cluster.nodes[each.node].replica
+    let (check, deadline) = (crate::random_id(), deadline_after(timeout));
+    let mut survey = Survey::new(cluster, 1, Caller::Admin, Frame::AskDigest { check })?;
+    let run = system_run(cluster, check, 0, Action::Check, &[]);
+    let is_replica = |all: &Survey, each: &Respondent| all.is_replica(cluster, each) == Some(true);
+    let finished = |all: &Survey| {
+        let answered =
+            |each: &Respondent| each.digest.flatten().is_some_and(|d| d != Digest::Working);
+        all.each(|each| answered(each) || each.trouble.is_some() || !is_replica(all, each))
     };
-    while Instant::now() < deadline && !survey.respondents.iter().all(finished) {
+    while Instant::now() < deadline && !finished(&survey) {
         // Only the coordinator takes it, and replicas act only on the first copy that is decided.
-        let ordered = |each| matches!(digest_of(each), Some(Digest::Working | Digest::Done { .. }));
-        if !survey.respondents.iter().any(ordered) {
-            survey.tell(&Frame::Submit, &run, |node| acceptors.contains(&node));
+        if survey.each(|each| {
+            !matches!(each.digest.flatten(), Some(Digest::Working | Digest::Done { .. }))
+        }) {
+            survey.tell_all(&Frame::Submit, &run);
         }
-        survey.tell(&question, &[], |node| cluster.nodes[node].replica);
-        survey.collect(&question, deadline.min(Instant::now() + ASK_EVERY), finished)?;
+        survey.tell_all(&Frame::AskDigest { check }, &[]);
+        survey.collect(deadline.min(Instant::now() + ASK_EVERY), finished)?;
     }
 
-    let replicas = survey.respondents.iter().filter(|each| cluster.nodes[each.node].replica);
+    let replicas = survey.respondents.iter().filter(|each| is_replica(&survey, each));
     let replicas = replicas.map(|each| ReplicaDigest {
-        name: cluster.nodes[each.node].name.clone(),
+        name: each.target.name.clone(),
         digest: describe(each),
         refused: each.refuses,
     });
     Ok(CheckReport { replicas: replicas.collect() })
 }
 
-fn digest_of(respondent: &Respondent) -> Option<Digest> {
-    match respondent.answer {
-        Some(Frame::Digest(digest)) => digest,
-        _ => None,
-    }
-}
-
 fn describe(respondent: &Respondent) -> Result<String, String> {
-    Err(match (digest_of(respondent), &respondent.trouble) {
+    Err(match (respondent.digest.flatten(), &respondent.trouble) {
         (Some(Digest::Done { cut, digest }), _) => {
             return Ok(format!("{digest:032x} at slot {cut}"));
         }
@@ -103,7 +89,7 @@ fn describe(respondent: &Respondent) -> Result<String, String> {
         (Some(Digest::Busy), _) => "it is busy with other checks".into(),
         (Some(Digest::Unencodable), _) => "the service's state cannot be encoded".into(),
         (Some(Digest::Unable(state)), _) => format!("it is {state}"),
-        (None, _) if respondent.answer.is_none() => "no answer".into(),
+        (None, _) if respondent.digest.is_none() => "no answer".into(),
         (None, _) => "it has not come to the check: there is no quorum, or it is behind".into(),
     })
 }

@@ -16,10 +16,10 @@ pub enum NodeState {
     Forming,
     /// Takes its full part.
     Member,
-    /// Started empty after the cluster had formed, and takes no part.
+    /// Is in the roster, but has not been admitted by every stream, or has not caught up.
+    CatchingUp,
+    /// Has found a cluster whose roster does not name it, and takes no part.
     Stranger,
-    /// A replica that has missed slots which no peer holds any more. It still votes.
-    LeftBehind,
 }
 
 impl fmt::Display for NodeState {
@@ -27,8 +27,10 @@ impl fmt::Display for NodeState {
         formatter.write_str(match self {
             Self::Forming => "waiting for the other nodes, to form the cluster",
             Self::Member => "a member of the cluster",
-            Self::Stranger => "not a member, having started empty after the cluster formed",
-            Self::LeftBehind => "too far behind to execute commands",
+            Self::CatchingUp => "catching up, or waiting for a quorum",
+            Self::Stranger => {
+                "not a member: it started empty after the cluster formed, or was removed"
+            }
         })
     }
 }
@@ -36,6 +38,7 @@ impl fmt::Display for NodeState {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct WorkerReport {
     pub(crate) state: NodeState,
+    pub(crate) replica: bool,
     pub(crate) placement: Option<Placement>,
     pub(crate) usage: Option<Usage>,
     pub(crate) streams: Vec<StreamReport>,
@@ -54,6 +57,8 @@ pub(crate) struct StreamReport {
     pub(crate) ballot: Ballot,
     pub(crate) coordinating: bool,
     pub(crate) decided: Slot,
+    /// The version of the roster that its members are of.
+    pub(crate) roster: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

@@ -5,16 +5,16 @@ use std::time::Duration;
 
 use serde::Serialize;
 
+use super::NodeState;
 use super::survey::{Respondent, Survey, deadline_after};
-use super::{NodeState, WorkerReport};
 use crate::Cluster;
-use crate::wire::Frame;
+use crate::wire::{Caller, Frame};
 
 /// A cluster as its workers describe it.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct ClusterStatus {
-    /// In the cluster file's order.
+    /// The members, and any other node of the cluster file that is running.
     pub nodes: Vec<NodeStatus>,
     /// The groups' streams, then `all`.
     pub streams: Vec<StreamStatus>,
@@ -28,7 +28,7 @@ pub struct NodeStatus {
     pub name: String,
     /// Every worker answered.
     pub up: bool,
-    /// It is a member, so it votes in the streams that name it as an acceptor.
+    /// Every stream has admitted it, and it has caught up.
     pub voting: bool,
     /// It holds the service's state.
     pub replica: bool,
@@ -70,6 +70,8 @@ pub struct StreamStatus {
     pub decided: u64,
     /// Rises with each election.
     pub ballot: u64,
+    /// The version of the roster that its coordinator's members are of. It rises with each change.
+    pub roster: Option<u64>,
 }
 
 impl ClusterStatus {
@@ -77,6 +79,11 @@ impl ClusterStatus {
     pub fn ready(&self) -> bool {
         self.nodes.iter().all(|node| node.voting)
             && self.streams.iter().all(|stream| stream.coordinator.is_some())
+    }
+
+    /// The roster that every stream has come to, if each has a coordinator.
+    pub(super) fn roster_version(&self) -> Option<u64> {
+        self.streams.iter().map(|stream| stream.roster).min().flatten()
     }
 }
 
@@ -86,62 +93,59 @@ impl ClusterStatus {
 ///
 /// If the cluster is not valid, or this process can have no transport. Nodes that are down are none.
 pub fn status(cluster: &Cluster, timeout: Duration) -> io::Result<ClusterStatus> {
-    let mut survey = Survey::new(cluster, cluster.workers)?;
-    let finished = |each: &Respondent| each.answer.is_some() || each.trouble.is_some();
-    survey.collect(&Frame::AskReport, deadline_after(timeout), finished)?;
+    let mut survey = Survey::new(cluster, cluster.workers, Caller::Admin, Frame::AskReport)?;
+    let finished = |each: &Respondent| each.report.is_some() || each.trouble.is_some();
+    survey.collect(deadline_after(timeout), |all| all.each(finished))?;
     let all = &survey.respondents;
     let streams: Vec<_> = (0..=cluster.workers).map(|id| stream_status(cluster, id, all)).collect();
-    let nodes = all.chunks(cluster.workers).map(|workers| node_status(cluster, workers, &streams));
+    let nodes = all.chunks(cluster.workers).filter_map(|workers| {
+        let first = &workers[0];
+        let replica =
+            first.report.as_ref().map(|r| r.replica).or(survey.is_replica(cluster, first))?;
+        Some(node_status(workers, replica, &streams))
+    });
     Ok(ClusterStatus { nodes: nodes.collect(), streams })
 }
 
-fn report_of(respondent: &Respondent) -> Option<&WorkerReport> {
-    match &respondent.answer {
-        Some(Frame::Report(report)) => Some(report),
-        _ => None,
-    }
-}
-
 fn stream_status(cluster: &Cluster, id: usize, respondents: &[Respondent]) -> StreamStatus {
-    let reports = respondents.iter().filter_map(|each| Some((each.node, report_of(each)?)));
-    let views = reports.flat_map(|(node, report)| report.streams.iter().map(move |s| (node, s)));
+    let reports = respondents.iter().filter_map(|each| Some((each, each.report.as_ref()?)));
+    let views = reports.flat_map(|(each, report)| report.streams.iter().map(move |s| (each, s)));
     let views = views.filter(|(_, view)| view.id == id);
     let ballot = views.clone().map(|(_, view)| view.ballot).max().unwrap_or_default();
     let coordinator = views.clone().find(|(_, view)| view.coordinating && view.ballot == ballot);
     StreamStatus {
         name: cluster.stream_name(id),
-        coordinator: coordinator.map(|(node, _)| cluster.nodes[node].name.clone()),
+        coordinator: coordinator.map(|(each, _)| each.target.name.clone()),
         decided: views.map(|(_, view)| view.decided).max().unwrap_or(0),
         ballot: ballot.round.into(),
+        roster: coordinator.and_then(|(_, view)| view.roster),
     }
 }
 
-fn node_status(cluster: &Cluster, workers: &[Respondent], streams: &[StreamStatus]) -> NodeStatus {
-    let config = &cluster.nodes[workers[0].node];
-    let silent = workers.iter().find(|worker| report_of(worker).is_none());
-    let first = report_of(&workers[0]).filter(|_| silent.is_none());
+fn node_status(workers: &[Respondent], replica: bool, streams: &[StreamStatus]) -> NodeStatus {
+    let silent = workers.iter().find(|worker| worker.report.is_none());
+    let first = workers[0].report.as_ref().filter(|_| silent.is_none());
     let state = first.map(|report| report.state);
     let problem = match silent {
         Some(worker) => {
             let cause = worker.trouble.as_deref().unwrap_or("no answer");
-            Some(format!("{}: {cause}", config.worker_address(worker.worker)))
+            Some(format!("{}: {cause}", worker.target.address()))
         }
         None => state.filter(|&state| state != NodeState::Member).map(|state| state.to_string()),
     };
     let worker_status = |(respondent, stream): (&Respondent, &StreamStatus)| {
-        let report = report_of(respondent)?;
-        let applied = report.applied.filter(|_| report.state == NodeState::Member);
+        let report = respondent.report.as_ref()?;
         Some(WorkerStatus {
             core: report.placement.as_ref().map(|placement| placement.core),
-            lag: applied.map(|applied| stream.decided.saturating_sub(applied)),
+            lag: report.applied.map(|applied| stream.decided.saturating_sub(applied)),
         })
     };
     let usage = first.and_then(|report| report.usage);
     NodeStatus {
-        name: config.name.clone(),
+        name: workers[0].target.name.clone(),
         up: silent.is_none(),
-        voting: matches!(state, Some(NodeState::Member | NodeState::LeftBehind)),
-        replica: config.replica,
+        voting: state == Some(NodeState::Member),
+        replica,
         state,
         problem,
         refused: workers.iter().any(|worker| worker.refuses),

@@ -1,101 +1,227 @@
-//! Connections for asking a cluster's workers questions.
+//! Connections for asking a cluster's workers questions. They follow the cluster to nodes that the
+//! cluster file lacks.
 
 use std::io;
 use std::time::{Duration, Instant};
 
-use psmr_transport::{ConnectionId, Event, Io, Network, Options, Transport};
+use psmr_transport::{Address, Event, Io, Network, Options, Transport};
 
+use super::{AdminError, Digest, WorkerReport};
 use crate::Cluster;
-use crate::wire::{Caller, Frame, Hello, Terms, node_id};
+use crate::limits::NODES_MAX;
+use crate::membership::{Contact, Roster, Standing, Target};
+use crate::wire::{Caller, ClusterId, Frame, Terms, transport_options};
 
-/// One worker that is asked.
+/// How often a question is asked again while its answer is awaited.
+pub(super) const ASK_EVERY: Duration = Duration::from_millis(25);
+/// How long silent nodes are waited for when others have said all that is needed.
+const STRAGGLER_WAIT: Duration = Duration::from_millis(500);
+
+/// One worker that is asked, and its latest answers.
 pub(super) struct Respondent {
-    pub(super) node: usize,
-    pub(super) worker: usize,
-    connection: ConnectionId,
-    /// Its latest answer.
-    pub(super) answer: Option<Frame>,
-    /// Why its connection last ended.
+    pub(super) target: Target,
+    pub(super) standing: Option<Standing>,
+    pub(super) report: Option<WorkerReport>,
+    pub(super) digest: Option<Option<Digest>>,
+    /// Whatever else it has said, for the caller to take.
+    pub(super) inbox: Vec<(Frame, Vec<u8>)>,
+    /// Why its connection last ended, until it answers again.
     pub(super) trouble: Option<String>,
-    /// It has a cluster file that differs from ours.
+    /// It has said why, and it has a cluster file that differs from ours.
+    explained: bool,
     pub(super) refuses: bool,
 }
 
 pub(super) struct Survey {
     transport: Box<dyn Transport>,
     terms: Terms,
+    caller: Caller,
+    workers: usize,
+    /// What each new connection is asked.
+    question: Frame,
+    /// By node, then by worker.
     pub(super) respondents: Vec<Respondent>,
+    /// The latest roster's version and nodes.
+    members: Option<(u64, Vec<Contact>)>,
 }
 
 impl Survey {
     /// Starts to connect to the first `workers` workers of every node.
-    pub(super) fn new(cluster: &Cluster, workers: usize) -> io::Result<Self> {
+    pub(super) fn new(
+        cluster: &Cluster,
+        workers: usize,
+        caller: Caller,
+        question: Frame,
+    ) -> io::Result<Self> {
         cluster.validate().map_err(|error| io::Error::new(io::ErrorKind::InvalidInput, error))?;
-        let mut transport = psmr_transport::open(Options { io: Io::Epoll, ..Options::default() })?;
-        let mut respondents = Vec::new();
-        for (node, config) in cluster.nodes.iter().enumerate() {
-            respondents.extend((0..workers).map(|worker| Respondent {
-                node,
-                worker,
-                connection: transport.connect(&config.worker_address(worker)),
-                answer: None,
-                trouble: None,
-                refuses: false,
-            }));
-        }
-        Ok(Self { transport, terms: Terms::of_layout(cluster), respondents })
+        let transport = psmr_transport::open(Options { io: Io::Epoll, ..transport_options() })?;
+        let (terms, respondents) = (Terms::of_layout(cluster), Vec::new());
+        let mut survey =
+            Self { transport, terms, caller, workers, question, respondents, members: None };
+        cluster.nodes.iter().for_each(|node| survey.dial(&node.name, &node.address));
+        Ok(survey)
     }
 
-    /// Sends `frame` to the chosen respondents that are connected.
-    pub(super) fn tell(&mut self, frame: &Frame, payload: &[u8], chosen: impl Fn(usize) -> bool) {
-        for respondent in self.respondents.iter().filter(|each| chosen(each.node)) {
-            frame.post(&mut *self.transport, respondent.connection, payload);
+    /// Asks each node how it stands, and returns the survey with the latest roster.
+    pub(super) fn of_roster(
+        cluster: &Cluster,
+        deadline: Instant,
+    ) -> Result<(Self, ClusterId, Roster), AdminError> {
+        let mut survey = Self::new(cluster, 1, Caller::Admin, Frame::AskStanding)?;
+        let has_spoken = |each: &Respondent| each.standing.is_some() || each.trouble.is_some();
+        survey.collect(deadline, |all| all.roster().is_some() || all.each(has_spoken))?;
+        survey
+            .collect(deadline.min(Instant::now() + STRAGGLER_WAIT), |all| all.each(has_spoken))?;
+        match survey.roster().filter(|(_, roster)| roster.is_valid(cluster.workers)) {
+            Some((id, roster)) => Ok((survey, id, roster)),
+            None => Err(survey.unavailable("no member of the cluster answers")),
         }
     }
 
-    /// Collects answers until `deadline`, or until every respondent is `finished`. Each new
-    /// connection is asked `question`.
+    /// The cluster, and the latest roster among the standings.
+    pub(super) fn roster(&self) -> Option<(ClusterId, Roster)> {
+        let known =
+            self.respondents.iter().filter_map(|each| each.standing.as_ref()?.phase.formed());
+        known.max_by_key(|(_, roster)| roster.version).map(|(id, roster)| (id, roster.clone()))
+    }
+
+    /// Whether `respondent` is a replica by the roster, or while none is known by the cluster file.
+    /// `None` if it is no member.
+    pub(super) fn is_replica(&self, cluster: &Cluster, respondent: &Respondent) -> Option<bool> {
+        let is_it = |name: &str| respondent.target.is_named(name);
+        match &self.members {
+            Some((_, nodes)) => {
+                nodes.iter().find(|node| is_it(&node.name)).map(|node| node.replica)
+            }
+            None => cluster.nodes.iter().find(|node| is_it(&node.name)).map(|node| node.replica),
+        }
+    }
+
+    pub(super) fn each(&self, condition: impl Fn(&Respondent) -> bool) -> bool {
+        self.respondents.iter().all(condition)
+    }
+
+    /// An error that says `what`, and what is wrong with each node.
+    pub(super) fn unavailable(&self, what: &str) -> AdminError {
+        let troubles = self.respondents.iter().filter_map(|each| {
+            Some(format!(
+                "; node {} at {}: {}",
+                each.target.name,
+                each.target.address(),
+                each.trouble.as_ref()?
+            ))
+        });
+        let error = if self.each(|each| each.refuses) {
+            AdminError::Invalid
+        } else {
+            AdminError::Unavailable
+        };
+        error(format!("{what}{}", troubles.collect::<String>()))
+    }
+
+    /// Sends `frame` to respondent `index`, unless that is not connected or far behind in reading.
+    pub(super) fn tell(&mut self, index: usize, frame: &Frame, payload: &[u8]) {
+        let connection = self.respondents[index].target.connection;
+        if self.transport.backlog(connection) < 16 << 20 {
+            frame.post(&mut *self.transport, connection, payload);
+        }
+    }
+
+    pub(super) fn tell_all(&mut self, frame: &Frame, payload: &[u8]) {
+        (0..self.respondents.len()).for_each(|index| self.tell(index, frame, payload));
+    }
+
+    /// Collects answers until `deadline`, or until the survey is `finished`.
     pub(super) fn collect(
         &mut self,
-        question: &Frame,
         deadline: Instant,
-        finished: impl Fn(&Respondent) -> bool,
+        finished: impl Fn(&Self) -> bool,
     ) -> io::Result<()> {
-        while !self.respondents.iter().all(&finished) {
-            let left = deadline.saturating_duration_since(Instant::now());
-            if left.is_zero() {
-                break;
-            }
-            self.transport.poll(left, &mut |network, event| {
-                let connection = event.connection();
+        while !finished(self) && Instant::now() < deadline {
+            let (wait, mut news) = (deadline.saturating_duration_since(Instant::now()), Vec::new());
+            self.transport.poll(wait, &mut |network, event| {
                 let mut respondents = self.respondents.iter_mut();
-                if let Some(respondent) = respondents.find(|each| each.connection == connection) {
-                    respondent.handle(network, event, &self.terms, question);
+                let Some(each) =
+                    respondents.find(|each| each.target.connection == event.connection())
+                else {
+                    return;
+                };
+                if let Event::Connected { connection } = event {
+                    each.target.greet(network, &self.terms, self.caller);
+                    self.question.post(network, connection, &[]);
                 }
+                news.extend(each.handle(event));
             })?;
+            news.into_iter().for_each(|(version, nodes)| self.hear_of(version, nodes));
+            for each in self.respondents.iter_mut().filter(|each| each.trouble.is_some()) {
+                if each.target.fall_back(&mut *self.transport) {
+                    (each.trouble, each.explained, each.refuses) = (None, false, false);
+                }
+            }
         }
         Ok(())
+    }
+
+    fn hear_of(&mut self, version: u64, nodes: Vec<Contact>) {
+        if self.members.as_ref().is_some_and(|(known, _)| *known > version) {
+            return;
+        }
+        for node in nodes.iter().take(NODES_MAX) {
+            if self.each(|each| !each.target.is_named(&node.name)) {
+                self.dial(&node.name, &node.address);
+            }
+            let named = self.respondents.iter_mut().filter(|each| each.target.is_named(&node.name));
+            named.for_each(|each| each.target.hear(&node.address));
+        }
+        self.members = Some((version, nodes));
+    }
+
+    fn dial(&mut self, name: &str, address: &Address) {
+        let network: &mut dyn Network = &mut *self.transport;
+        self.respondents.extend((0..self.workers).map(|worker| Respondent {
+            target: Target::dial(network, name, address, worker),
+            standing: None,
+            report: None,
+            digest: None,
+            inbox: Vec::new(),
+            trouble: None,
+            explained: false,
+            refuses: false,
+        }));
     }
 }
 
 impl Respondent {
-    fn handle(&mut self, network: &mut dyn Network, event: Event<'_>, terms: &Terms, ask: &Frame) {
-        match event {
-            Event::Connected { connection } | Event::Accepted { connection, .. } => {
-                let to = (node_id(self.node), self.worker);
-                Hello { terms: terms.clone(), to, caller: Caller::Admin }.send(network, connection);
-                ask.post(network, connection, &[]);
-            }
+    /// Returns a roster's version and nodes, if the event tells of them.
+    fn handle(&mut self, event: Event<'_>) -> Option<(u64, Vec<Contact>)> {
+        let (frame, payload) = match event {
+            Event::Connected { .. } | Event::Accepted { .. } => return None,
+            Event::Closed { .. } if std::mem::take(&mut self.explained) => return None,
+            Event::Closed { reason, .. } => return self.fail(reason.to_string()),
             Event::Message { bytes, .. } => match Frame::decode(bytes) {
-                Some((Frame::Refused(refusal), _)) => {
-                    (self.trouble, self.refuses) = (Some(refusal.text()), true);
-                }
-                Some((frame, _)) => (self.answer, self.trouble) = (Some(frame), None),
-                None => self.trouble = Some("it does not speak the psmr protocol".into()),
+                Some(decoded) => decoded,
+                None => return self.fail("it does not speak the psmr protocol".into()),
             },
-            Event::Closed { .. } if self.refuses => {}
-            Event::Closed { reason, .. } => self.trouble = Some(reason.to_string()),
+        };
+        if let Frame::Refused(refusal) = frame {
+            (self.explained, self.refuses) = (true, refusal.lasting);
+            return self.fail(refusal.text());
         }
+        self.target.answered();
+        self.trouble = None;
+        match frame {
+            Frame::Nodes { version, nodes } => return Some((version, nodes)),
+            Frame::Standing(standing) => self.standing = Some(*standing),
+            Frame::Report(report) => self.report = Some(*report),
+            Frame::Digest(digest) => self.digest = Some(digest),
+            frame => self.inbox.push((frame, payload.to_vec())),
+        }
+        None
+    }
+
+    fn fail<T>(&mut self, cause: String) -> Option<T> {
+        self.trouble = Some(cause);
+        None
     }
 }
 

@@ -44,6 +44,8 @@ pub enum Reason {
     Undeclared,
     #[error("the command ran, but its reply is over {REPLY_BYTES_MAX} bytes or does not decode")]
     BadReply,
+    #[error("the cluster is being restored from a backup, or that was interrupted")]
+    Restoring,
     #[error("the client has stopped")]
     Stopped,
 }
@@ -53,6 +55,7 @@ impl From<Failure> for Error {
         match failure {
             Failure::Malformed => Self::NotDone(Reason::Malformed),
             Failure::Misrouted => Self::NotDone(Reason::Misrouted),
+            Failure::Restoring => Self::NotDone(Reason::Restoring),
             Failure::Undeclared => Self::Unknown(Reason::Undeclared),
             Failure::BadReply => Self::Unknown(Reason::BadReply),
         }

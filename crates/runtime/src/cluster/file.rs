@@ -12,7 +12,7 @@ use toml::de::DeValue;
 use super::error::{ClusterError, Mistake, Place};
 use super::lenient::Lenient;
 use super::source::{ClusterSource, find};
-use super::{Cluster, NodeConfig, Poll, Reads, Replies, rules};
+use super::{Cluster, NodeConfig, Poll, Reads, Replies, Storage, rules};
 
 /// The acceptors of a stream that does not name its own: the fewest that survive a crash.
 const ACCEPTORS_DEFAULT: usize = 3;
@@ -51,14 +51,6 @@ struct NodeTable {
 struct StreamTable {
     name: StreamName,
     acceptors: Vec<String>,
-}
-
-#[derive(Default, PartialEq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-enum Storage {
-    #[default]
-    Memory,
-    Disk,
 }
 
 #[derive(Default, Deserialize)]
@@ -123,10 +115,6 @@ where
 
 impl File {
     fn build(&self, folder: &Path) -> Result<Cluster, Mistake> {
-        if self.storage == Storage::Disk {
-            let cause = r#"this version cannot store on disk; write storage = "memory""#;
-            return Err(Mistake::new(Place::Top("storage"), cause));
-        }
         let default = Cluster::default();
         let service = self.service.as_ref().map(|name| name.trim().to_ascii_lowercase());
         let mut cluster = Cluster {
@@ -134,6 +122,7 @@ impl File {
             service: service.unwrap_or(default.service),
             workers: self.workers.unwrap_or(default.workers),
             partitions: self.partitions.unwrap_or(default.partitions),
+            storage: self.storage,
             io: self.io()?,
             poll: self.poll,
             reads: self.reads,

@@ -15,8 +15,12 @@ use psmr_transport::{Address, Io};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
+use crate::groups::Groups;
+use crate::wire::StreamId;
+
 pub use error::ClusterError;
 use error::{Mistake, Place};
+pub(crate) use rules::check_name;
 pub use source::ClusterSource;
 
 /// A whole cluster, as every node and client knows it.
@@ -30,6 +34,8 @@ pub struct Cluster {
     pub workers: usize,
     /// Partitions of the service's state: a power of two, and at least `workers`.
     pub partitions: usize,
+    /// Where the nodes keep their logs and their state.
+    pub storage: Storage,
     /// The transport's back end.
     pub io: Io,
     /// What a worker does when it has nothing to do.
@@ -38,7 +44,8 @@ pub struct Cluster {
     pub reads: Reads,
     /// Who answers a logged command.
     pub replies: Replies,
-    /// How much of each stream's log a node keeps for a peer that is behind.
+    /// How much of each stream's log a node keeps in memory for a peer that is behind, and the
+    /// least that it writes between two checkpoints.
     pub log_bytes: usize,
     /// The nodes, in the file's order.
     pub nodes: Vec<NodeConfig>,
@@ -58,6 +65,7 @@ impl Default for Cluster {
             service: "kv".to_owned(),
             workers: 2,
             partitions: 256,
+            storage: Storage::default(),
             io: Io::default(),
             poll: Poll::default(),
             reads: Reads::default(),
@@ -113,6 +121,20 @@ impl Cluster {
             .map_err(|mistake| self.source.explain(&mistake))
     }
 
+    pub(crate) fn stream_name(&self, stream: StreamId) -> String {
+        if stream == self.workers { "all".into() } else { stream.to_string() }
+    }
+
+    /// The stream that orders commands for `groups`.
+    pub(crate) fn stream_of(&self, groups: Groups) -> StreamId {
+        if groups.len() > 1 { self.workers } else { groups.lowest() }
+    }
+
+    /// The worker that hosts `stream`.
+    pub(crate) fn host_of(&self, stream: StreamId) -> usize {
+        if stream == self.workers { 0 } else { stream }
+    }
+
     fn find_node(&self, name: &str) -> Result<usize, String> {
         let names = || self.nodes.iter().map(|node| node.name.as_str());
         names()
@@ -156,8 +178,23 @@ impl NodeConfig {
 
     /// Where one of the node's workers listens.
     pub fn worker_address(&self, worker: usize) -> Address {
-        self.address.with_port(self.address.port() + worker as u16)
+        worker_address(&self.address, worker)
     }
+}
+
+pub(crate) fn worker_address(node: &Address, worker: usize) -> Address {
+    node.with_port(node.port().saturating_add(worker as u16))
+}
+
+/// Where the nodes keep their logs and their state.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Storage {
+    /// In their folders too: an acknowledged command survives the loss of power on every node.
+    #[default]
+    Disk,
+    /// In memory alone: a node that restarts is refilled by the others.
+    Memory,
 }
 
 /// What a worker does when it has nothing to do.

@@ -70,7 +70,7 @@ fn check_node(cluster: &Cluster, index: usize) -> Result<(), Mistake> {
 }
 
 /// Names become folders and appear in logs and tables, so they keep to a plain alphabet.
-fn check_name(name: &str) -> Result<(), String> {
+pub(crate) fn check_name(name: &str) -> Result<(), String> {
     let plain = |letter: char| letter.is_ascii_alphanumeric() || "-_.".contains(letter);
     if name.is_empty() || name.len() > NAME_BYTES_MAX {
         Err(format!("a name must have 1 to {NAME_BYTES_MAX} characters"))

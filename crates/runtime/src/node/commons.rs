@@ -1,138 +1,181 @@
 //! What a node's threads share. A command's path only reads it, and writes its worker's own line.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use crossbeam_utils::CachePadded;
-use psmr_paxos::{NodeId, Slot};
+use psmr_storage::Disk;
 
-use super::formation::{Phase, Standing, cluster_id};
-use crate::admin::{Digest, NodeState, Placement, StreamReport, Usage, WorkerReport};
-use crate::replica::{Checks, RelayBoard};
+use crate::admin::{NodeState, Placement};
+use crate::keeper::Desk;
+use crate::membership::{Contact, Directory, Phase, Roster, Standing};
+use crate::replica::{Image, Origin, Replica, Runner, Wanted};
 use crate::sync::Doorbell;
-use crate::wire::{Caller, ClusterId, Hello, Refusal, Terms};
-use crate::{Cluster, Service};
+use crate::wire::{Caller, ClusterId, Hello, Refusal, Terms, printable};
+use crate::{Cluster, Replies, Service};
 
 pub(crate) struct Commons<S: Service> {
     pub(crate) cluster: Cluster,
     pub(crate) terms: Terms,
-    pub(crate) me: NodeId,
-    pub(crate) incarnation: u64,
-    /// One for each worker.
+    pub(crate) origin: Origin,
+    /// This node.
+    pub(crate) contact: Contact,
+    pub(crate) disk: Option<Arc<dyn Disk>>,
+    pub(super) service: Arc<S>,
+    pub(super) spins: u32,
+    /// One of each for each worker.
     pub(crate) doorbells: Vec<Arc<Doorbell>>,
-    pub(crate) relay: Arc<RelayBoard>,
-    pub(super) checks: Arc<Checks<S>>,
-    pub(super) standing: Mutex<Standing>,
-    pub(super) formed: OnceLock<ClusterId>,
-    /// Some stream no longer holds a slot that this replica never executed.
-    pub(super) left_behind: AtomicBool,
-    /// Each worker counts up on entering and on leaving execution, so odd means inside.
-    pub(super) busy: Vec<CachePadded<AtomicU64>>,
-    pub(super) placements: Vec<OnceLock<Placement>>,
+    pub(crate) gauges: Vec<CachePadded<Gauges>>,
+    pub(crate) wanted: Wanted,
+    pub(crate) desk: Arc<Desk<S>>,
+    pub(crate) wake_janitor: Box<dyn Fn() + Send + Sync>,
+    /// The size so far of the largest snapshot that was fetched.
+    pub(crate) incoming_bytes: AtomicU64,
+    /// The cluster, and its roster when this node joined.
+    pub(super) joined: OnceLock<(ClusterId, Roster)>,
+    /// How far it has come until then.
+    pub(super) phase: Mutex<Phase>,
+    pub(super) directory: Mutex<Directory>,
+    /// Rises with each change, so that a worker need not lock the directory to notice one.
+    pub(super) directory_version: AtomicU64,
+}
+
+/// What one worker says of itself.
+#[derive(Default)]
+pub(crate) struct Gauges {
+    /// Counts up on entering and on leaving execution, so odd means inside.
+    pub(super) busy: AtomicU64,
+    pub(crate) logged_bytes: AtomicU64,
+    /// Its streams hear of decisions.
+    pub(crate) fed: AtomicBool,
+    /// Its streams have admitted this node, and it has caught up.
+    pub(crate) ready: AtomicBool,
+    pub(crate) placement: OnceLock<Placement>,
+}
+
+impl Gauges {
+    /// Runs `work`, and lets the control thread vouch for the worker should that take long.
+    pub(crate) fn while_busy<R>(&self, work: impl FnOnce() -> R) -> R {
+        let count = self.busy.load(Relaxed);
+        self.busy.store(count + 1, Relaxed);
+        let result = work();
+        self.busy.store(count + 2, Relaxed);
+        result
+    }
 }
 
 impl<S: Service> Commons<S> {
-    /// The cluster that this node is a member of.
+    /// The cluster that this node belongs to.
     pub(crate) fn formed(&self) -> Option<ClusterId> {
-        self.formed.get().copied()
+        self.joined.get().map(|(cluster, _)| *cluster)
     }
 
-    pub(crate) fn standing(&self) -> MutexGuard<'_, Standing> {
-        self.standing.lock().unwrap_or_else(PoisonError::into_inner)
+    /// The roster that the streams started with, if this node has seen it.
+    pub(crate) fn founders(&self) -> Option<&Roster> {
+        self.joined.get().map(|(_, roster)| roster).filter(|roster| roster.version == 0)
     }
 
     pub(super) fn enter(&self, phase: Phase) {
-        if let Phase::Formed(roster) = &phase {
-            self.formed.get_or_init(|| cluster_id(roster));
+        if let Some((cluster, roster)) = phase.formed() {
+            self.learn(roster);
+            self.joined.get_or_init(|| (cluster, roster.clone()));
             self.doorbells.iter().for_each(|doorbell| doorbell.ring());
         }
-        self.standing().phase = phase;
+        *lock(&self.phase) = phase;
     }
 
-    pub(crate) fn name(&self, node: NodeId) -> &str {
-        self.cluster.nodes.get(usize::from(node)).map_or("?", |config| &config.name)
+    pub(crate) fn standing(&self) -> Standing {
+        let Directory { roster, goal, .. } = self.directory().clone();
+        let phase = match self.formed().zip(roster) {
+            Some((cluster, roster)) => Phase::Formed { cluster, roster, goal },
+            None => lock(&self.phase).clone(),
+        };
+        Standing { contact: self.contact.clone(), phase }
     }
 
-    pub(crate) fn is_left_behind(&self) -> bool {
-        self.left_behind.load(Relaxed)
+    pub(crate) fn directory(&self) -> MutexGuard<'_, Directory> {
+        lock(&self.directory)
     }
 
-    /// Passes `progress` through. Its absence stops the whole replica, since groups meet.
-    pub(crate) fn note_progress(&self, progress: Option<Slot>) -> Option<Slot> {
-        if progress.is_none() && !self.is_left_behind() && !self.left_behind.swap(true, Relaxed) {
-            tracing::error!(
-                "this replica fell further behind than the log that its peers keep (log_bytes); \
-                 it still votes, but executes and answers no more commands"
-            );
+    pub(crate) fn directory_version(&self) -> u64 {
+        self.directory_version.load(Acquire)
+    }
+
+    /// Runs `change`, which returns whether the workers should take another look.
+    pub(crate) fn change_directory(&self, change: impl FnOnce(&mut Directory) -> bool) {
+        if change(&mut self.directory()) {
+            self.directory_version.fetch_add(1, Release);
+            self.doorbells.iter().for_each(|doorbell| doorbell.ring());
         }
-        progress
     }
 
-    /// Runs `work`, and lets the control thread vouch for `worker` should that take long.
-    pub(crate) fn while_busy<R>(&self, worker: usize, work: impl FnOnce() -> R) -> R {
-        let busy = &self.busy[worker];
-        let count = busy.load(Relaxed);
-        busy.store(count + 1, Relaxed);
-        let result = work();
-        busy.store(count + 2, Relaxed);
-        result
+    /// Takes in a roster that has been decided.
+    pub(crate) fn learn(&self, roster: &Roster) {
+        if roster.is_valid(self.cluster.workers) {
+            self.change_directory(|directory| directory.learn(roster));
+        }
+    }
+
+    pub(crate) fn logged_bytes(&self) -> u64 {
+        self.gauges.iter().map(|gauges| gauges.logged_bytes.load(Relaxed)).sum()
+    }
+
+    pub(crate) fn is_fed(&self) -> bool {
+        self.gauges.iter().all(|gauges| gauges.fed.load(Relaxed))
+    }
+
+    pub(crate) fn state(&self) -> NodeState {
+        match self.standing().phase {
+            Phase::Waiting | Phase::Proposing(_) => NodeState::Forming,
+            Phase::Formed { roster, .. } if roster.includes(self.contact.id) => {
+                let ready = self.gauges.iter().all(|gauges| gauges.ready.load(Relaxed));
+                if ready { NodeState::Member } else { NodeState::CatchingUp }
+            }
+            Phase::Stranger { .. } | Phase::Formed { .. } => NodeState::Stranger,
+        }
+    }
+
+    /// The workers' shares of a replica that goes on from `image`.
+    pub(crate) fn assemble(&self, image: Image<S>) -> Vec<Replica<S>> {
+        let answers_all = self.cluster.replies == Replies::All;
+        Replica::assemble(image, &self.doorbells, self.spins, || {
+            let (service, desk) = (self.service.clone(), self.desk.clone());
+            Runner::new(service, desk, self.origin.clone(), self.contact.id, answers_all)
+        })
     }
 
     /// Decides on a hello that reached `worker`, and returns the cluster to welcome the caller to.
     pub(crate) fn admit(&self, hello: &Hello, worker: usize) -> Result<Option<ClusterId>, Refusal> {
         self.terms.check(&hello.terms)?;
-        let me = self.name(self.me);
-        if hello.to != (self.me, worker) {
+        let (me, (wanted, wanted_worker)) = (&self.contact, &hello.to);
+        if !wanted.eq_ignore_ascii_case(&me.name) || *wanted_worker != worker {
             return Err(Refusal::lasting(format!(
-                "the caller's cluster file has worker {} of node {} at this address, \
-                 where worker {worker} of node {me} listens",
-                hello.to.1,
-                self.name(hello.to.0)
+                "the caller's cluster file has worker {wanted_worker} of node {} at this address, \
+                 where worker {worker} of node {} listens",
+                printable(wanted),
+                me.name
             )));
         }
         match (hello.caller, self.formed()) {
-            (Caller::Peer { node, .. }, _) if node >= self.me => {
+            (Caller::Peer { cluster, .. }, Some(ours)) if cluster != ours => Err(Refusal::lasting(
+                "the caller is a node of another cluster, which has the same cluster file",
+            )),
+            (Caller::Peer { to, .. }, _) if to != me.id => {
+                Err(Refusal::passing("the caller wants an earlier incarnation of this node"))
+            }
+            (Caller::Peer { node, .. }, _) if node >= me.id => {
                 Err(Refusal::lasting("the caller claims to be a node that would not dial this one"))
             }
-            (Caller::Peer { cluster, node }, Some(ours)) if cluster != ours => {
-                Err(Refusal::lasting(format!(
-                    "the caller is node {} of another cluster, which has the same cluster file",
-                    self.name(node)
-                )))
-            }
             (Caller::Peer { .. } | Caller::Client { .. }, None) => {
-                Err(Refusal { reason: format!("it is {}", self.state()), lasting: false })
+                Err(Refusal::passing(format!("it is {}", self.state())))
             }
             (Caller::Peer { .. } | Caller::Client { .. }, cluster) => Ok(cluster),
             (Caller::Control { .. } | Caller::Admin, _) => Ok(None),
         }
     }
+}
 
-    pub(crate) fn digest(&self, check: u64) -> Option<Digest> {
-        match self.state() {
-            NodeState::Member => self.checks.result(check),
-            state => Some(Digest::Unable(state)),
-        }
-    }
-
-    pub(crate) fn report(
-        &self,
-        worker: usize,
-        streams: Vec<StreamReport>,
-        applied: Option<Slot>,
-    ) -> WorkerReport {
-        let placement = self.placements[worker].get().cloned();
-        let usage = placement.as_ref().and_then(|_| Usage::of_this_process());
-        WorkerReport { state: self.state(), placement, usage, streams, applied }
-    }
-
-    pub(crate) fn state(&self) -> NodeState {
-        match self.formed() {
-            Some(_) if self.is_left_behind() => NodeState::LeftBehind,
-            Some(_) => NodeState::Member,
-            None if self.standing().phase == Phase::Stranger => NodeState::Stranger,
-            None => NodeState::Forming,
-        }
-    }
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -1,45 +1,60 @@
-//! The control thread, as a step function. Off the command path, it forms the cluster and vouches for
-//! workers that are inside long commands.
+//! The control thread, as a step function. Off the command path, it forms or joins the cluster, tells
+//! the other nodes where this one is, and vouches for workers that are inside long commands.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use psmr_paxos::{HEARTBEAT_INTERVAL, NodeId};
-use psmr_transport::{ConnectionId, Event, Network};
+use psmr_paxos::HEARTBEAT_INTERVAL;
+use psmr_transport::{Address, ConnectionId, Event, Network};
 
-use super::formation::{Phase, Standing};
 use super::{Commons, Complaints};
 use crate::Service;
+use crate::cluster::worker_address;
+use crate::folder::{Identity, StorageError};
 use crate::limits::VOUCH_MAX;
-use crate::wire::{Caller, Frame, Hello, node_id};
+use crate::membership::{Phase, Roster, Standing};
+use crate::wire::{Caller, ClusterId, Frame, Hello, printable};
 
 /// How long a node waits for the others before it says so.
-const FORMING_NOTICE_AFTER: Duration = Duration::from_secs(3);
+const NOTICE_AFTER: Duration = Duration::from_secs(3);
+/// How often a node that has its place talks to the others.
+const SETTLED_INTERVAL: Duration = Duration::from_millis(500);
 
-/// A node's control thread. It is driven like a [`Worker`](crate::step::Worker), but only dials.
+/// A node's control thread. It is driven like a [`Worker`](crate::step::Worker), but only dials, and
+/// blocks on the disk once, when the node joins.
 pub struct Control<S: Service> {
     commons: Arc<Commons<S>>,
-    /// A connection to each worker of each other node.
-    links: BTreeMap<ConnectionId, (NodeId, usize)>,
-    /// By node: what it last said on a connection that is still up.
-    standings: Vec<Option<Standing>>,
+    identity: Identity,
+    links: BTreeMap<ConnectionId, Link>,
+    /// The directory's version that the links were made for, and whether one goes to this node.
+    dialled: Option<(u64, bool)>,
     /// By worker: its busy count, and since when that has stood.
     samples: Vec<(u64, Duration)>,
-    started_at: Option<Duration>,
-    due_at: Duration,
+    unsettled_since: Option<Duration>,
+    vouch_at: Duration,
+    talk_at: Duration,
     complaints: Complaints,
 }
 
+/// To one worker of a node in the cluster file or the roster.
+struct Link {
+    place: (String, Address, usize),
+    /// From worker 0: what it last said on a connection that is still up.
+    standing: Option<Standing>,
+}
+
 impl<S: Service> Control<S> {
-    pub(super) fn new(commons: Arc<Commons<S>>) -> Self {
+    pub(super) fn new(commons: Arc<Commons<S>>, identity: Identity) -> Self {
         Self {
+            identity,
             links: BTreeMap::new(),
-            standings: vec![None; commons.cluster.nodes.len()],
+            dialled: None,
             samples: vec![(0, Duration::ZERO); commons.cluster.workers],
-            started_at: None,
-            due_at: Duration::ZERO,
+            unsettled_since: None,
+            vouch_at: Duration::ZERO,
+            talk_at: Duration::ZERO,
             complaints: Complaints::default(),
             commons,
         }
@@ -47,100 +62,202 @@ impl<S: Service> Control<S> {
 
     /// Takes in one event.
     pub fn handle(&mut self, network: &mut dyn Network, event: Event<'_>, now: Duration) {
-        match event {
-            Event::Connected { connection } => {
-                let Some(&to) = self.links.get(&connection) else { return };
-                let caller = Caller::Control { node: self.commons.me };
-                Hello { terms: self.commons.terms.clone(), to, caller }.send(network, connection);
+        let overdue = self.is_overdue(now);
+        let Some(link) = self.links.get_mut(&event.connection()) else { return };
+        let (name, address, worker) = &link.place;
+        let cause = match event {
+            Event::Connected { connection } | Event::Accepted { connection, .. } => {
+                let (terms, to) = (self.commons.terms.clone(), (name.clone(), *worker));
+                let caller = Caller::Control { node: self.commons.contact.id };
+                Hello { terms, to, caller }.send(network, connection);
+                self.talk_at = now;
+                return;
             }
-            Event::Message { connection, bytes } => self.receive(connection, bytes, now),
-            Event::Closed { connection, .. } => {
-                if let Some(&(node, 0)) = self.links.get(&connection) {
-                    self.standings[usize::from(node)] = None;
+            Event::Closed { .. } => return link.standing = None,
+            Event::Message { bytes, .. } => match Frame::decode(bytes) {
+                Some((Frame::Standing(standing), _)) => {
+                    let workers = self.commons.cluster.workers;
+                    let sound = standing.phase.formed().is_none_or(|(_, r)| r.is_valid(workers));
+                    return link.standing = sound.then_some(*standing);
                 }
-            }
-            Event::Accepted { .. } => {}
-        }
+                Some((Frame::Verdict(Err(cause)), _)) if overdue => {
+                    return self
+                        .complaints
+                        .warn(format!("not admitted: {}", printable(&cause)), now);
+                }
+                Some((Frame::Verdict(_), _)) => return,
+                Some((Frame::Refused(refusal), _)) => {
+                    format!("refuses this node: {}", refusal.text())
+                }
+                _ => "does not speak the psmr protocol".into(),
+            },
+        };
+        self.complaints.warn(format!("node {name} at {address} {cause}"), now);
     }
 
     /// Does what is due, and returns how long the thread may sleep.
-    pub fn turn(&mut self, network: &mut dyn Network, now: Duration) -> Duration {
-        let started_at = match self.started_at {
-            Some(started_at) => started_at,
-            None => self.start(network, now),
-        };
+    ///
+    /// # Errors
+    ///
+    /// If the node cannot record that it has joined. It must stop.
+    pub fn turn(
+        &mut self,
+        network: &mut dyn Network,
+        now: Duration,
+    ) -> Result<Duration, StorageError> {
         if self.commons.formed().is_none() {
-            self.form(now - started_at, now);
+            self.form()?;
         }
-        if now >= self.due_at {
-            self.due_at = now + HEARTBEAT_INTERVAL;
-            match self.commons.formed() {
-                Some(cluster) => self.vouch(network, &Frame::Vouch { cluster }, now),
-                None => self.tell(network, 0, &Frame::AskStanding),
-            }
+        if now >= self.talk_at {
+            self.talk(network, now);
         }
-        self.due_at - now
+        if now >= self.vouch_at {
+            self.vouch_at = now + HEARTBEAT_INTERVAL;
+            self.vouch(network, now);
+        }
+        Ok(self.vouch_at.min(self.talk_at) - now)
     }
 
-    fn start(&mut self, network: &mut dyn Network, now: Duration) -> Duration {
-        let cluster = &self.commons.cluster;
-        for (node, config) in cluster.nodes.iter().enumerate() {
-            for worker in (0..cluster.workers).filter(|_| node_id(node) != self.commons.me) {
-                let connection = network.connect(&config.worker_address(worker));
-                self.links.insert(connection, (node_id(node), worker));
-            }
-        }
-        *self.started_at.insert(now)
-    }
-
-    fn receive(&mut self, connection: ConnectionId, bytes: &[u8], now: Duration) {
-        let Some(&(node, worker)) = self.links.get(&connection) else { return };
-        let cause = match Frame::decode(bytes) {
-            Some((Frame::Standing(standing), _)) if worker == 0 => {
-                self.standings[usize::from(node)] = Some(standing);
-                return;
-            }
-            Some((Frame::Refused(refusal), _)) => format!("refuses this node: {}", refusal.text()),
-            _ => "does not speak the psmr protocol".into(),
-        };
-        let config = &self.commons.cluster.nodes[usize::from(node)];
-        self.complaints.warn(format!("node {} at {} {cause}", config.name, config.address), now);
-    }
-
-    fn form(&mut self, waited: Duration, now: Duration) {
-        let me = usize::from(self.commons.me);
-        let standing = self.commons.standing().clone();
-        let phase = standing.next_phase(me, &self.standings);
-        match phase {
-            Phase::Formed(_) => tracing::info!("the cluster has formed"),
-            Phase::Stranger if standing.phase != phase => tracing::warn!(
-                "this node will not vote or serve: the other nodes formed their cluster without \
-                 it. Either it has restarted and forgotten its votes, or they belong to another \
-                 cluster. Restarting every node forms a new, empty cluster"
-            ),
-            Phase::Waiting if waited > FORMING_NOTICE_AFTER => {
-                let nodes = self.commons.cluster.nodes.iter().enumerate();
-                let missing =
-                    nodes.filter(|&(node, _)| node != me && self.standings[node].is_none());
-                let missing: Vec<_> =
-                    missing.map(|(_, node)| format!("{} at {}", node.name, node.address)).collect();
-                let text = format!("to form the cluster, waiting for {}", missing.join(", "));
-                self.complaints.warn(text, now);
-            }
-            _ => {}
+    fn form(&mut self) -> Result<(), StorageError> {
+        let own = self.commons.standing();
+        let founders: Vec<_> = self.founders(&own).map(|(_, standing)| standing).collect();
+        let acceptors = &self.commons.cluster.acceptors;
+        let phase = own.phase.next(own.contact.id, &founders, acceptors, self.standings());
+        if let Some((cluster, roster)) = phase.formed() {
+            self.identity.joined = Some((cluster, roster.clone()));
+            self.commons.disk.as_ref().map_or(Ok(()), |disk| self.identity.write(disk))?;
+            let founded = roster.version == 0 && roster.includes(own.contact.id);
+            tracing::info!(
+                "{}",
+                if founded { "the cluster has formed" } else { "joining the cluster" }
+            );
+            self.talk_at = Duration::ZERO;
         }
         self.commons.enter(phase);
+        Ok(())
+    }
+
+    /// The file's nodes, and how each stands.
+    fn founders<'a>(
+        &'a self,
+        own: &'a Standing,
+    ) -> impl Iterator<Item = (String, Option<&'a Standing>)> {
+        self.commons.cluster.nodes.iter().map(move |node| {
+            let place = (node.name.clone(), node.address.clone(), 0);
+            let link = self.links.values().find(|link| link.place == place);
+            let heard = link.and_then(|link| link.standing.as_ref());
+            let standing = if node.name == own.contact.name { Some(own) } else { heard };
+            (format!("{} at {}", node.name, node.address), standing)
+        })
+    }
+
+    fn standings(&self) -> impl Iterator<Item = &Standing> {
+        self.links.values().filter_map(|link| link.standing.as_ref())
+    }
+
+    /// Says where this node is, asks how the others stand, and asks for this node's place if it lacks it.
+    fn talk(&mut self, network: &mut dyn Network, now: Duration) {
+        for (cluster, roster) in self.standings().filter_map(|standing| standing.phase.formed()) {
+            if Some(cluster) == self.commons.formed() {
+                self.commons.learn(roster);
+            }
+        }
+        let own = self.commons.standing();
+        let known = match &own.phase {
+            Phase::Stranger { cluster, roster } | Phase::Formed { cluster, roster, .. } => {
+                Some((*cluster, roster))
+            }
+            Phase::Waiting | Phase::Proposing(_) => None,
+        };
+        let wish =
+            known.and_then(|(cluster, roster)| Some((cluster, roster.wish_of(&own.contact)?)));
+        // The coordinator that is asked may be on this very node.
+        self.dial(network, known, wish.is_some() && own.phase.formed().is_some());
+        if let Some((cluster, _)) = known {
+            self.tell(network, 0, &Frame::Announce { cluster, contact: own.contact.clone() });
+        }
+        self.tell(network, 0, &Frame::AskStanding);
+        let settled =
+            own.phase.formed().is_some_and(|(_, roster)| roster.nodes.contains(&own.contact));
+        self.unsettled_since = (!settled).then(|| self.unsettled_since.unwrap_or(now));
+        self.talk_at = now + if settled { SETTLED_INTERVAL } else { HEARTBEAT_INTERVAL };
+        match wish {
+            Some((cluster, roster)) => self.tell(network, 0, &Frame::Propose { cluster, roster }),
+            None if self.is_overdue(now) => self.complaints.warn(self.explain(&own), now),
+            None => {}
+        }
+    }
+
+    fn is_overdue(&self, now: Duration) -> bool {
+        self.unsettled_since.is_some_and(|since| now > since + NOTICE_AFTER)
+    }
+
+    /// Why this node has no place, and asks for none.
+    fn explain(&self, own: &Standing) -> String {
+        let name = &own.contact.name;
+        let those = |pick: &dyn Fn(Option<&Standing>) -> bool| {
+            let nodes = self.founders(own).filter(|(_, standing)| pick(*standing));
+            nodes.map(|(node, _)| node).collect::<Vec<_>>().join(", ")
+        };
+        match &own.phase {
+            Phase::Waiting => {
+                format!("to form the cluster, waiting for {}", those(&|s| s.is_none()))
+            }
+            Phase::Proposing(_) => format!(
+                "the cluster does not form: the nodes, roles or acceptors differ in the file of {}",
+                those(&|standing| standing.is_some_and(|each| each.phase != own.phase))
+            ),
+            Phase::Stranger { roster, .. } | Phase::Formed { roster, .. } => {
+                let command = if roster.position(name).is_some() { "replace" } else { "add" };
+                format!(
+                    "this node is no member of the cluster that its file's other nodes belong to, \
+                     and neither votes nor serves; `psmr member {command} {name}` admits it"
+                )
+            }
+        }
+    }
+
+    fn dial(
+        &mut self,
+        network: &mut dyn Network,
+        known: Option<(ClusterId, &Roster)>,
+        to_self: bool,
+    ) {
+        let version = known.map_or(0, |(_, roster)| roster.version + 1);
+        if self.dialled.replace((version, to_self)) == Some((version, to_self)) {
+            return;
+        }
+        let (cluster, me) = (&self.commons.cluster, &self.commons.contact);
+        let in_file = cluster.nodes.iter().map(|node| (&node.name, &node.address));
+        let members = known.iter().flat_map(|(_, roster)| &roster.nodes);
+        let nodes = in_file.chain(members.map(|node| (&node.name, &node.address)));
+        let mut places = BTreeSet::new();
+        for (name, address) in nodes.filter(|(name, _)| **name != me.name) {
+            places.extend((0..cluster.workers).map(|i| (name.clone(), address.clone(), i)));
+        }
+        places.extend(to_self.then(|| (me.name.clone(), me.address.clone(), 0)));
+        self.links.retain(|&connection, link| {
+            places.remove(&link.place) || {
+                network.close(connection);
+                false
+            }
+        });
+        for place in places {
+            let connection = network.connect(&worker_address(&place.1, place.2));
+            self.links.insert(connection, Link { place, standing: None });
+        }
     }
 
     /// Speaks for each worker that has stayed inside one turn's execution since the last look.
-    fn vouch(&mut self, network: &mut dyn Network, vouch: &Frame, now: Duration) {
+    fn vouch(&mut self, network: &mut dyn Network, now: Duration) {
+        let Some(cluster) = self.commons.formed() else { return };
         for worker in 0..self.samples.len() {
-            let count = self.commons.busy[worker].load(Relaxed);
+            let count = self.commons.gauges[worker].busy.load(Relaxed);
             let (last_count, since) = self.samples[worker];
             if count != last_count || count.is_multiple_of(2) {
                 self.samples[worker] = (count, now);
             } else if now < since + VOUCH_MAX {
-                self.tell(network, worker, vouch);
+                self.tell(network, worker, &Frame::Vouch { cluster });
             } else {
                 let text =
                     format!("worker {worker} has been in one command for over {VOUCH_MAX:?}");
@@ -149,11 +266,11 @@ impl<S: Service> Control<S> {
         }
     }
 
-    /// Sends `frame` to that `worker` of every other node.
+    /// Sends `frame` to that `worker` of every node.
     fn tell(&self, network: &mut dyn Network, worker: usize, frame: &Frame) {
-        for (&connection, _) in self.links.iter().filter(|(_, (_, each))| *each == worker) {
+        for (&connection, _) in self.links.iter().filter(|(_, link)| link.place.2 == worker) {
             // One that is not being read has enough waiting already.
-            if network.backlog(connection) < 1024 {
+            if network.backlog(connection) < 16 << 10 {
                 frame.post(network, connection, &[]);
             }
         }

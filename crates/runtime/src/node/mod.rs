@@ -3,16 +3,13 @@
 mod commons;
 mod complaints;
 mod control;
-mod formation;
+mod loops;
 mod parts;
 mod placement;
 mod threads;
-mod topology;
 
 pub(crate) use commons::Commons;
 pub(crate) use complaints::Complaints;
 pub use control::Control;
-pub(crate) use formation::Standing;
-pub use parts::NodeParts;
+pub use parts::{Janitors, NodeParts, Setup, Sleeper};
 pub use threads::{Node, NodeError};
-pub(crate) use topology::stream_config;

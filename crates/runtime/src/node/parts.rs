@@ -1,79 +1,172 @@
 //! Puts a node together, without threads or sockets.
 
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::channel;
 use std::sync::{Arc, Mutex, OnceLock};
 
-use super::formation::{Phase, Standing};
+use psmr_paxos::Saved;
+use psmr_storage::{Disk, Janitor};
+
 use super::{Commons, Control};
-use crate::replica::{Digester, Executor, Group, Runner, checks, relay};
-use crate::service::shards;
-use crate::sync::{Doorbell, seats};
-use crate::wire::{Terms, node_id};
-use crate::worker::Worker;
-use crate::{Cluster, Replies, Service};
+use crate::folder::{Identity, StorageError, StoredLog, read_checkpoint};
+use crate::keeper::{Desk, Keeper};
+use crate::membership::{Contact, Phase};
+use crate::replica::{Image, Origin, Wanted};
+use crate::sync::Doorbell;
+use crate::wire::{StreamId, Terms};
+use crate::worker::{Sequencer, Worker};
+use crate::{Cluster, Service};
+
+/// A part of a node that another can wake.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sleeper {
+    /// The worker with this index.
+    Worker(usize),
+    /// The keeper.
+    Keeper,
+    /// Whoever runs the janitors.
+    Janitor,
+}
+
+/// What a node's driver provides.
+pub struct Setup {
+    /// Must differ from run to run. It seeds all of the node's randomness, and becomes its
+    /// incarnation unless the disk holds one.
+    pub seed: u64,
+    /// The data folder, exactly if the cluster's storage is on disk.
+    pub disk: Option<Arc<dyn Disk>>,
+    /// How often a worker spins at a barrier before it goes back to its driver.
+    pub spins: u32,
+    /// Ends the sleep that the part's last turn allowed.
+    pub wake: Arc<dyn Fn(Sleeper) + Send + Sync>,
+}
 
 /// The step functions that make up one run of a node. [`Node`](crate::Node) gives each a thread.
 pub struct NodeParts<S: Service> {
     /// Worker `i` expects the connections that arrive at the node's port plus `i`.
     pub workers: Vec<Worker<S>>,
-    /// Forms the cluster, and vouches for busy workers.
+    /// Forms and joins the cluster, and vouches for busy workers.
     pub control: Control<S>,
-    /// Works out the results of checks.
-    pub digester: Digester<S>,
+    /// Writes, sends and fetches snapshots.
+    pub keeper: Keeper<S>,
+    /// They have a thread of their own, since a log may wait for its janitor.
+    pub janitors: Janitors,
     pub(super) commons: Arc<Commons<S>>,
 }
 
-impl<S: Service> NodeParts<S> {
-    /// The node at index `me` of a [valid](Cluster::validate) cluster.
+/// Prepare and remove the files of a node's logs. Each has the doorbell of its log's worker.
+#[derive(Default)]
+pub struct Janitors(Vec<(Janitor, Arc<Doorbell>)>);
+
+impl Janitors {
+    /// Does what the logs have asked for, and blocks on the disk meanwhile.
     ///
-    /// `incarnation` must differ from run to run, and seeds all of the node's randomness. A worker at
-    /// a barrier spins `spins` times before it goes back to its driver. `wake(i)` must end the sleep
-    /// that worker `i`'s last turn allowed.
+    /// # Errors
+    ///
+    /// If the disk fails or is full. The node must stop.
+    pub fn work(&mut self) -> Result<(), StorageError> {
+        for (janitor, worker) in self.0.iter_mut().filter(|(janitor, _)| janitor.has_work()) {
+            janitor.work()?;
+            worker.ring();
+        }
+        Ok(())
+    }
+}
+
+impl<S: Service> NodeParts<S> {
+    /// The node at index `me` of a [valid](Cluster::validate) cluster, with whatever its disk holds.
+    ///
+    /// # Errors
+    ///
+    /// If the disk fails, is another node's, or has lost what no peer can repair.
     pub fn new(
         cluster: &Cluster,
         me: usize,
         service: S,
-        incarnation: u64,
-        spins: u32,
-        wake: impl Fn(usize) + Clone + Send + Sync + 'static,
-    ) -> Self {
-        let doorbell = |worker| {
-            let wake = wake.clone();
-            Arc::new(Doorbell::new(move || wake(worker)))
+        setup: Setup,
+    ) -> Result<Self, StorageError> {
+        let origin = Origin::new(cluster, &service);
+        let mut identity = Identity::new(cluster, me, &origin, setup.seed);
+        if let Some(disk) = &setup.disk {
+            identity = identity.open(disk, cluster)?;
+        }
+        let doorbell = |sleeper| {
+            let wake = setup.wake.clone();
+            Doorbell::new(move || wake(sleeper))
         };
-        let doorbells: Vec<_> = (0..cluster.workers).map(doorbell).collect();
-        let (board, relay, inboxes) = relay(&doorbells);
-        let (checks, digester) = checks();
+        let (desk, jobs) = Desk::new(doorbell(Sleeper::Keeper));
+        let (workers, config, wake) = (0..cluster.workers, &cluster.nodes[me], setup.wake.clone());
         let commons = Arc::new(Commons {
             cluster: cluster.clone(),
             terms: Terms::of_service(cluster, &service),
-            me: node_id(me),
-            incarnation,
-            relay: board,
-            checks: Arc::new(checks),
-            standing: Mutex::new(Standing { incarnation, phase: Phase::Waiting }),
-            formed: OnceLock::new(),
-            left_behind: false.into(),
-            busy: doorbells.iter().map(|_| Default::default()).collect(),
-            placements: doorbells.iter().map(|_| OnceLock::new()).collect(),
-            doorbells,
+            origin,
+            contact: Contact {
+                id: identity.incarnation,
+                name: config.name.clone(),
+                address: config.address.clone(),
+                replica: config.replica,
+            },
+            disk: setup.disk.clone(),
+            service: Arc::new(service),
+            spins: setup.spins,
+            doorbells: workers.clone().map(|i| Arc::new(doorbell(Sleeper::Worker(i)))).collect(),
+            gauges: workers.clone().map(|_| Default::default()).collect(),
+            wanted: Wanted::new(cluster.workers),
+            desk: Arc::new(desk),
+            wake_janitor: Box::new(move || wake(Sleeper::Janitor)),
+            incoming_bytes: 0.into(),
+            joined: OnceLock::new(),
+            phase: Mutex::new(Phase::Waiting),
+            directory: Mutex::default(),
+            directory_version: 0.into(),
         });
-
-        let mut executors = Vec::new();
-        if cluster.nodes[me].replica {
-            let groups = shards(&service, cluster.workers, cluster.partitions).into_iter();
-            let owned = groups.map(Group::new).zip(commons.doorbells.iter().cloned());
-            let seats = seats(service.new_shared(), owned);
-            let (service, answers_all) = (Arc::new(service), cluster.replies == Replies::All);
-            for ((seat, inbox), doorbell) in seats.into_iter().zip(inboxes).zip(&commons.doorbells)
-            {
-                let runner =
-                    Runner::new(service.clone(), commons.checks.clone(), commons.me, answers_all);
-                executors.push(Executor::new(seat, inbox, runner, doorbell.clone(), spins));
-            }
+        if let Some((cluster, roster)) = identity.joined.clone() {
+            commons.enter(Phase::Formed { cluster, roster, goal: None });
         }
-        let (mut relay, mut executors) = (Some(relay), executors.into_iter());
-        let worker = |index| Worker::new(index, commons.clone(), relay.take(), executors.next());
-        let workers = (0..cluster.workers).map(worker).collect();
-        Self { workers, control: Control::new(commons.clone()), digester, commons }
+
+        let mut janitors = Janitors::default();
+        let mut sequencer = |stream| open_stream(&commons, stream, setup.seed, &mut janitors);
+        let mut all = Some(sequencer(cluster.workers)?);
+        let (orders, receivers): (Vec<_>, Vec<_>) = workers.map(|_| channel()).unzip();
+        let worker = |(index, orders)| {
+            Ok(Worker::new(index, commons.clone(), sequencer(index)?, all.take(), orders))
+        };
+        let workers = receivers.into_iter().enumerate().map(worker);
+        let workers = workers.collect::<Result<_, StorageError>>()?;
+        let mut keeper = Keeper::new(commons.clone(), jobs, orders);
+        if config.replica {
+            let (image, bytes) = first_image(&commons, &identity);
+            keeper.install(image, bytes);
+        }
+        let control = Control::new(commons.clone(), identity);
+        Ok(Self { workers, control, keeper, janitors, commons })
     }
+}
+
+fn open_stream<S: Service>(
+    commons: &Commons<S>,
+    stream: StreamId,
+    seed: u64,
+    janitors: &mut Janitors,
+) -> Result<Sequencer, StorageError> {
+    let (cluster, me) = (&commons.cluster, &commons.contact);
+    let Some(disk) = &commons.disk else {
+        return Ok(Sequencer::new(cluster, stream, me, Saved::default(), None, seed));
+    };
+    let stored = StoredLog::read(disk, cluster, stream, me.id)?;
+    commons.gauges[cluster.host_of(stream)].logged_bytes.fetch_add(stored.bytes, Relaxed);
+    let (saved, log, janitor) = stored.resume(cluster)?;
+    janitors.0.push((janitor, commons.doorbells[cluster.host_of(stream)].clone()));
+    Ok(Sequencer::new(cluster, stream, me, saved, Some(log), seed))
+}
+
+/// The checkpoint, or else the state of a new cluster. If the logs do not reach back to that, the
+/// replica halts at once and fetches a snapshot.
+fn first_image<S: Service>(commons: &Commons<S>, identity: &Identity) -> (Image<S>, u64) {
+    let read = commons.disk.as_ref().map_or(Ok(None), |disk| read_checkpoint(disk, identity));
+    let checkpoint = read.unwrap_or_else(|cause| {
+        tracing::warn!("the checkpoint is of no use, and will be replaced: {cause}");
+        None
+    });
+    checkpoint.unwrap_or_else(|| (Image::new(&commons.cluster, &*commons.service), 0))
 }

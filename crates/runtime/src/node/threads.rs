@@ -3,20 +3,23 @@
 use std::io;
 use std::net::SocketAddr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::mpsc::{Receiver, Sender, channel};
+use std::sync::mpsc::{Receiver, Sender, channel, sync_channel};
 use std::thread::JoinHandle;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
-use psmr_transport::{Address, Io, Options, Transport, Waker};
+use psmr_storage::{Disk, Folder};
+use psmr_transport::{Address, Options, Transport, Waker};
 
-use super::{Commons, Control, NodeParts, placement};
+use super::loops::{run_control, run_janitors, run_keeper, run_worker};
+use super::{Commons, NodeParts, Setup, Sleeper, placement};
 use crate::admin::Placement;
+use crate::folder::StorageError;
 use crate::wire::transport_options;
-use crate::worker::Worker;
-use crate::{Cluster, ClusterError, Poll, Service};
+use crate::{Cluster, ClusterError, Service, Storage};
 
 /// A few microseconds: enough to meet a worker that has a core of its own, and little to lose to one
 /// that has not.
@@ -45,6 +48,10 @@ pub enum NodeError {
     Listen { address: SocketAddr, source: io::Error },
     #[error("cannot set up I/O: {0}")]
     Transport(#[source] io::Error),
+    #[error("cannot use the data folder {}: {source}", dir.display())]
+    Folder { dir: PathBuf, source: StorageError },
+    #[error("the node has stopped, having acknowledged nothing that its disk lacks: {0}")]
+    Storage(#[from] StorageError),
     #[error("the node has stopped: {0}")]
     Io(#[from] io::Error),
     #[error("the node has stopped: its thread {thread} panicked")]
@@ -54,11 +61,11 @@ pub enum NodeError {
 impl NodeError {
     /// Whether the cluster file does not fit this host.
     pub fn is_configuration(&self) -> bool {
-        !matches!(self, Self::Io(_) | Self::Panicked { .. })
+        !matches!(self, Self::Storage(_) | Self::Io(_) | Self::Panicked { .. })
     }
 }
 
-/// A running node. Dropping it stops the node, and its state is gone.
+/// A running node. Dropping it stops the node, as a crash would.
 pub struct Node {
     stop: Arc<AtomicBool>,
     threads: Vec<JoinHandle<()>>,
@@ -74,7 +81,7 @@ impl Node {
     ///
     /// # Errors
     ///
-    /// If the cluster is not valid, or a core, a port or the chosen I/O is not to be had.
+    /// If the cluster is not valid, or a core, a port, the data folder or the chosen I/O is not to be had.
     pub fn start<S: Service>(cluster: &Cluster, name: &str, service: S) -> Result<Self, NodeError> {
         cluster.validate()?;
         cluster.require_service(S::NAME)?;
@@ -82,11 +89,21 @@ impl Node {
         let cores = placement::cores(cluster, me)?;
         let first_address = placement::listening_address(cluster, me)?;
         let wakers: Arc<[Waker]> = cores.iter().map(|_| Waker::new()).collect::<io::Result<_>>()?;
+        let (keeper_waker, (call_janitor, janitor_calls)) = (Waker::new()?, sync_channel(1));
         let wake = {
-            let wakers = wakers.clone();
-            move |worker: usize| wakers[worker].wake()
+            let (wakers, keeper) = (wakers.clone(), keeper_waker.clone());
+            move |sleeper| match sleeper {
+                Sleeper::Worker(index) => wakers[index].wake(),
+                Sleeper::Keeper => keeper.wake(),
+                Sleeper::Janitor => drop(call_janitor.try_send(())),
+            }
         };
-        let parts = NodeParts::new(cluster, me, service, crate::random_id(), BARRIER_SPINS, wake);
+        let parts = open_folder(cluster, me).and_then(|disk| {
+            let (seed, spins, wake) = (crate::random_id(), BARRIER_SPINS, Arc::new(wake));
+            NodeParts::new(cluster, me, service, Setup { seed, disk, spins, wake })
+        });
+        let dir = cluster.nodes[me].dir.clone();
+        let parts = parts.map_err(|source| NodeError::Folder { dir, source })?;
 
         let mut node = Self { stop: Arc::default(), threads: Vec::new(), news: channel() };
         for (index, worker) in parts.workers.into_iter().enumerate() {
@@ -96,15 +113,17 @@ impl Node {
             node.spawn(format!("worker-{index}"), move |stop| {
                 let transport = site.open(&commons)?;
                 let _ = listening.send(Ok(()));
-                Ok(run_worker(worker, transport, commons.cluster.poll, stop)?)
+                run_worker(worker, transport, commons.cluster.poll, stop)
             })?;
             node.next_news()?;
         }
-        node.spawn("control".into(), move |stop| Ok(run_control(parts.control, stop)?))?;
-        node.spawn("digester".into(), move |_| {
-            parts.digester.run();
-            Ok(())
-        })?;
+        node.spawn("control".into(), move |stop| run_control(parts.control, stop))?;
+        node.spawn("keeper".into(), move |stop| run_keeper(parts.keeper, keeper_waker, stop))?;
+        if cluster.storage == Storage::Disk {
+            node.spawn("janitor".into(), move |stop| {
+                run_janitors(parts.janitors, &janitor_calls, stop)
+            })?;
+        }
         Ok(node)
     }
 
@@ -142,10 +161,17 @@ impl Node {
 
 impl Drop for Node {
     fn drop(&mut self) {
-        // No thread sleeps for longer than a heartbeat, and the digester ends with the others.
+        // No thread sleeps for longer than a heartbeat.
         self.stop.store(true, Relaxed);
         self.threads.drain(..).for_each(|thread| drop(thread.join()));
     }
+}
+
+fn open_folder(cluster: &Cluster, me: usize) -> Result<Option<Arc<dyn Disk>>, StorageError> {
+    Ok(match cluster.storage {
+        Storage::Disk => Some(Arc::new(Folder::open(&cluster.nodes[me].dir)?)),
+        Storage::Memory => None,
+    })
 }
 
 /// Where one worker runs.
@@ -169,7 +195,7 @@ impl Site {
         listen(&mut *transport, address).map_err(|source| NodeError::Listen { address, source })?;
         let io = transport.backend().to_string();
         tracing::info!("worker {index} listens on {address}, on core {core}, with {io}");
-        commons.placements[index].get_or_init(|| Placement { core, io });
+        commons.gauges[index].placement.get_or_init(|| Placement { core, io });
         Ok(transport)
     }
 }
@@ -188,33 +214,4 @@ fn listen(transport: &mut dyn Transport, address: SocketAddr) -> io::Result<()> 
             outcome => return outcome.map(drop),
         }
     }
-}
-
-fn run_worker<S: Service>(
-    mut worker: Worker<S>,
-    mut transport: Box<dyn Transport>,
-    poll: Poll,
-    stop: &AtomicBool,
-) -> io::Result<()> {
-    let start = Instant::now();
-    while !stop.load(Relaxed) {
-        let unix_time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        let sleep = worker.turn(&mut *transport, start.elapsed(), unix_time);
-        let sleep = if poll == Poll::Busy { Duration::ZERO } else { sleep };
-        transport
-            .poll(sleep, &mut |network, event| worker.handle(network, event, start.elapsed()))?;
-    }
-    Ok(())
-}
-
-fn run_control<S: Service>(mut control: Control<S>, stop: &AtomicBool) -> io::Result<()> {
-    // It sends next to nothing, so a ring would only cost locked memory.
-    let mut transport = psmr_transport::open(Options { io: Io::Epoll, ..Options::default() })?;
-    let start = Instant::now();
-    while !stop.load(Relaxed) {
-        let sleep = control.turn(&mut *transport, start.elapsed());
-        transport
-            .poll(sleep, &mut |network, event| control.handle(network, event, start.elapsed()))?;
-    }
-    Ok(())
 }

@@ -10,7 +10,7 @@ use psmr_paxos::NodeId;
 use psmr_transport::Network;
 
 use super::queue::Queue;
-use super::routes::Routes;
+use super::routes::{LinkIndex, Routes};
 use crate::groups::Groups;
 use crate::limits::{SESSION_IDLE_MAX, WINDOW_MAX};
 use crate::wire::{Action, Items, LaneId, LaneKind, Outcome, RepliesHeader, Run, Stop, StreamId};
@@ -33,7 +33,7 @@ pub(super) struct Lane {
     /// A late `Opened` must not bring back a session that was used before.
     last_session: u64,
     attempt: Attempt,
-    replier: Option<NodeId>,
+    replier: Option<(LinkIndex, NodeId)>,
     /// The commands before this go the wider way: reads through the log, others to all groups.
     detour_until: u64,
     /// The most commands sent and unanswered. It shrinks when their replies do not fit.
@@ -163,9 +163,8 @@ impl Lane {
         }
     }
 
-    pub(super) fn on_lost_link(&mut self, node: NodeId, worker: usize) {
-        if self.replier == Some(node) && worker == self.id.group.into() {
-            self.replier = None;
+    pub(super) fn on_lost_link(&mut self, lost: LinkIndex) {
+        if self.replier.take_if(|(link, _)| *link == lost).is_some() {
             self.restart();
         }
     }
@@ -259,7 +258,7 @@ impl Lane {
     ) -> bool {
         let stream = *self.attempt.stream.insert(routes.stream_of(groups));
         self.replier = self.replier.or_else(|| routes.first_replier(stream, self.id.group.into()));
-        let Some(replier) = self.replier else { return false };
+        let Some((_, replier)) = self.replier else { return false };
         let (lane, attempt) = (self.id, self.attempt.number);
         let run = Run { proxy: routes.proxy(), lane, replier, attempt, groups, action };
         let items = self.queue.items(commands);
@@ -268,8 +267,7 @@ impl Lane {
 
     fn time_out(&mut self, routes: &Routes) {
         self.timeouts += 1;
-        self.replier =
-            self.replier.and_then(|node| routes.replier_from(node + 1, self.id.group.into()));
+        self.replier = self.replier.and_then(|(link, _)| routes.next_replier(link));
         if self.only_reads() && self.timeouts > 1 {
             // The coordinator may reach no replica itself, but the log reaches them through peers.
             self.detour_until = self.sent;

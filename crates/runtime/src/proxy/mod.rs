@@ -147,8 +147,8 @@ impl<S: Service> Proxy<S> {
                 }
             }
             Some(News::Office(stream)) => self.lanes.iter_mut().for_each(|l| l.on_office(stream)),
-            Some(News::Lost(node, worker)) => {
-                self.lanes.iter_mut().for_each(|lane| lane.on_lost_link(node, worker));
+            Some(News::Lost(link)) => {
+                self.lanes.iter_mut().for_each(|lane| lane.on_lost_link(link));
             }
             Some(News::Frame(..)) | None => {}
         }

@@ -1,20 +1,25 @@
 //! A proxy's connections, one to each worker of each node, and who coordinates what.
 //!
-//! A proxy never searches: each coordinator tells all its clients when it takes office.
+//! A proxy never searches: each coordinator tells all its clients when it takes office, and the nodes
+//! tell of any that the client's cluster file lacks.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use psmr_paxos::{Ballot, NodeId};
-use psmr_transport::{ConnectionId, Event, Network};
+use psmr_transport::{Address, Event, Network};
 
 use crate::Cluster;
 use crate::client::Reason;
 use crate::groups::Groups;
-use crate::wire::{Caller, ClusterId, Frame, Hello, Run, StreamId, Terms, node_id};
+use crate::limits::NODES_MAX;
+use crate::membership::{Contact, Target};
+use crate::wire::{Caller, ClusterId, Frame, Run, StreamId, Terms};
 
 /// Nothing more is sent to a coordinator that has not read this much.
 const BACKLOG_BYTES_MAX: usize = 1 << 20;
+
+/// A place in [`Routes`]' list of links.
+pub(super) type LinkIndex = usize;
 
 pub(super) struct Routes {
     cluster: Cluster,
@@ -22,37 +27,50 @@ pub(super) struct Routes {
     proxy: u64,
     /// By node, then by worker.
     links: Vec<Link>,
-    indexes: BTreeMap<ConnectionId, usize>,
-    /// By stream: the highest ballot heard of, and whether its holder is in office and in reach.
-    offices: Vec<(Ballot, bool)>,
-    /// The cluster that first welcomed this proxy.
+    /// By stream: the highest ballot heard of, and the link to its holder while that is in office.
+    offices: Vec<(Ballot, Option<LinkIndex>)>,
+    /// The cluster that first welcomed this proxy, and the latest roster that it has told of.
     joined: Option<ClusterId>,
+    roster_version: u64,
     dead_end: Option<Reason>,
     run: Vec<u8>,
 }
 
 struct Link {
-    connection: ConnectionId,
+    target: Target,
     state: LinkState,
     /// The node has said why it closes this connection, which is a better cause than the closing.
     explained: bool,
 }
 
-#[derive(PartialEq, Eq)]
 enum LinkState {
-    Up,
+    /// `serving` says that the node has the state, and so can answer.
+    Up { node: NodeId, serving: bool },
     /// With the cause.
     Down(String),
     /// For a reason that will not pass.
     Refused(String),
 }
 
-impl LinkState {
+impl Link {
     fn cause(&self) -> Option<&str> {
-        match self {
-            Self::Up => None,
-            Self::Down(cause) | Self::Refused(cause) => Some(cause),
+        match &self.state {
+            LinkState::Up { .. } => None,
+            LinkState::Down(cause) | LinkState::Refused(cause) => Some(cause),
         }
+    }
+
+    fn is_up(&self) -> bool {
+        self.cause().is_none()
+    }
+
+    fn refusal(&self) -> Option<Reason> {
+        let LinkState::Refused(cause) = &self.state else { return None };
+        Some(Reason::Refused(cause.clone()))
+    }
+
+    fn describe(&self, cause: &dyn std::fmt::Display) -> String {
+        format!("node {} at {}: {cause}", self.target.name, self.target.address())
     }
 }
 
@@ -61,8 +79,8 @@ pub(super) enum News<'a> {
     Frame(Frame, &'a [u8]),
     /// The stream has another coordinator, or the same on a new connection.
     Office(StreamId),
-    /// The connection to this node's worker is lost.
-    Lost(NodeId, usize),
+    /// No more answers come on this link.
+    Lost(LinkIndex),
 }
 
 impl Routes {
@@ -72,25 +90,19 @@ impl Routes {
         proxy: u64,
         network: &mut dyn Network,
     ) -> Self {
-        let mut links = Vec::new();
-        for node in &cluster.nodes {
-            for worker in 0..cluster.workers {
-                let address = node.worker_address(worker);
-                let state = LinkState::Down(format!("node {} at {address} is silent", node.name));
-                links.push(Link { connection: network.connect(&address), state, explained: false });
-            }
-        }
-        Self {
-            indexes: links.iter().enumerate().map(|(i, link)| (link.connection, i)).collect(),
-            links,
+        let mut routes = Self {
+            links: Vec::new(),
             offices: vec![Default::default(); cluster.workers + 1],
             cluster: cluster.clone(),
             terms,
             proxy,
             joined: None,
+            roster_version: 0,
             dead_end: None,
             run: Vec::new(),
-        }
+        };
+        cluster.nodes.iter().for_each(|node| routes.dial(network, &node.name, &node.address));
+        routes
     }
 
     pub(super) fn proxy(&self) -> u64 {
@@ -115,79 +127,101 @@ impl Routes {
         network: &mut dyn Network,
         event: Event<'a>,
     ) -> Option<News<'a>> {
-        let connection = event.connection();
-        let index = *self.indexes.get(&connection)?;
-        let (node, worker) = self.end_of(index);
-        let was_up = self.links[index].state == LinkState::Up;
+        let index = self.links.iter().position(|l| l.target.connection == event.connection())?;
+        let link = &mut self.links[index];
         let state = match event {
             Event::Connected { .. } | Event::Accepted { .. } => {
-                let caller = Caller::Client { proxy: self.proxy };
-                Hello { terms: self.terms.clone(), to: (node, worker), caller }
-                    .send(network, connection);
+                link.target.greet(network, &self.terms, Caller::Client { proxy: self.proxy });
                 return None;
             }
-            Event::Closed { .. } if std::mem::take(&mut self.links[index].explained) => {
-                return None;
+            Event::Closed { reason, .. } => {
+                let cause = link.describe(&reason);
+                link.target.fall_back(network);
+                (!std::mem::take(&mut link.explained)).then_some(LinkState::Down(cause))?
             }
-            Event::Closed { reason, .. } => LinkState::Down(self.at(index, &reason)),
-            Event::Message { bytes, .. } => match Frame::decode(bytes) {
-                Some((Frame::Welcome { cluster }, _)) => self.join(index, cluster),
-                Some((Frame::Refused(refusal), _)) => {
-                    self.links[index].explained = true;
+            Event::Message { bytes, .. } => match Frame::decode(bytes)? {
+                (Frame::Welcome { cluster, node }, _) => self.join(index, cluster, node),
+                (Frame::Refused(refusal), _) => {
+                    link.explained = true;
                     let state = if refusal.lasting { LinkState::Refused } else { LinkState::Down };
-                    state(self.at(index, &refusal.text()))
+                    state(link.describe(&refusal.text()))
                 }
-                _ if !was_up => return None,
-                Some((Frame::Office { stream, ballot, held }, _)) => {
-                    return self.note_office(index, stream, ballot, held);
-                }
-                frame => return frame.map(|(frame, payload)| News::Frame(frame, payload)),
+                (frame, payload) => return self.receive(network, index, frame, payload),
             },
         };
         self.set_state(index, state);
-        was_up.then_some(News::Lost(node, worker))
+        Some(News::Lost(index))
     }
 
-    fn join(&mut self, index: usize, cluster: ClusterId) -> LinkState {
-        if *self.joined.get_or_insert(cluster) == cluster {
-            return LinkState::Up;
+    fn receive<'a>(
+        &mut self,
+        network: &mut dyn Network,
+        index: LinkIndex,
+        frame: Frame,
+        payload: &'a [u8],
+    ) -> Option<News<'a>> {
+        let link = &mut self.links[index];
+        let LinkState::Up { serving, .. } = &mut link.state else { return None };
+        match frame {
+            Frame::Serving(now_serving) => {
+                *serving = now_serving;
+                (!now_serving).then_some(News::Lost(index))
+            }
+            Frame::Office { stream, ballot, held } => {
+                let is_host = link.target.worker == self.cluster.host_of(stream);
+                let office =
+                    self.offices.get_mut(stream).filter(|(b, _)| is_host && ballot >= *b)?;
+                *office = (ballot, held.then_some(index));
+                held.then_some(News::Office(stream))
+            }
+            Frame::Nodes { version, nodes } if version >= self.roster_version => {
+                self.roster_version = version;
+                nodes.iter().for_each(|node| self.hear_of(network, node));
+                None
+            }
+            frame => Some(News::Frame(frame, payload)),
         }
-        if self.links.iter().all(|link| link.state != LinkState::Up) {
+    }
+
+    fn hear_of(&mut self, network: &mut dyn Network, node: &Contact) {
+        let is_known = self.links.iter().any(|link| link.target.is_named(&node.name));
+        if !is_known && self.links.len() < 4 * NODES_MAX * self.cluster.workers {
+            self.dial(network, &node.name, &node.address);
+        }
+        let links = self.links.iter_mut().filter(|link| link.target.is_named(&node.name));
+        links.for_each(|link| link.target.hear(&node.address));
+    }
+
+    fn dial(&mut self, network: &mut dyn Network, name: &str, address: &Address) {
+        self.links.extend((0..self.cluster.workers).map(|worker| {
+            let target = Target::dial(network, name, address, worker);
+            let state = LinkState::Down(format!("node {name} at {} is silent", target.address()));
+            Link { target, state, explained: false }
+        }));
+    }
+
+    fn join(&mut self, index: LinkIndex, cluster: ClusterId, node: NodeId) -> LinkState {
+        if *self.joined.get_or_insert(cluster) == cluster {
+            self.links[index].target.answered();
+            return LinkState::Up { node, serving: false };
+        }
+        if !self.links.iter().any(Link::is_up) {
             self.dead_end = Some(Reason::ClusterReplaced);
         }
-        LinkState::Down(self.at(index, &"it belongs to another cluster than the other nodes"))
+        LinkState::Down(
+            self.links[index].describe(&"it belongs to another cluster than the others"),
+        )
     }
 
-    fn set_state(&mut self, index: usize, state: LinkState) {
+    fn set_state(&mut self, index: LinkIndex, state: LinkState) {
         self.links[index].state = state;
-        for stream in 0..self.offices.len() {
-            if self.coordinator_link(stream) == Some(index) {
-                self.offices[stream].1 = false;
-            }
+        for (_, holder) in &mut self.offices {
+            holder.take_if(|holder| *holder == index);
         }
-        let states = || self.links.iter().map(|link| &link.state);
         if self.dead_end != Some(Reason::ClusterReplaced) {
-            let refusals = states().map(|state| match state {
-                LinkState::Refused(cause) => Some(cause),
-                _ => None,
-            });
-            let refusals: Option<Vec<_>> = refusals.collect();
-            self.dead_end = refusals.map(|causes| Reason::Refused(causes[0].clone()));
+            let all_refuse = self.links.iter().all(|link| link.refusal().is_some());
+            self.dead_end = self.links[0].refusal().filter(|_| all_refuse);
         }
-    }
-
-    fn note_office(
-        &mut self,
-        index: usize,
-        stream: StreamId,
-        ballot: Ballot,
-        held: bool,
-    ) -> Option<News<'static>> {
-        let from_holder = self.end_of(index) == (ballot.node, self.cluster.host_of(stream));
-        let office =
-            self.offices.get_mut(stream).filter(|(known, _)| from_holder && ballot >= *known)?;
-        *office = (ballot, held);
-        held.then_some(News::Office(stream))
     }
 
     /// Sends a run to the coordinator of `stream`, if there is one and it keeps up.
@@ -199,8 +233,8 @@ impl Routes {
         items: &[u8],
         logged: bool,
     ) -> bool {
-        let Some(index) = self.coordinator_link(stream) else { return false };
-        let connection = self.links[index].connection;
+        let Some(index) = self.offices[stream].1 else { return false };
+        let connection = self.links[index].target.connection;
         if network.backlog(connection) > BACKLOG_BYTES_MAX {
             return false;
         }
@@ -211,58 +245,46 @@ impl Routes {
 
     /// The replica to ask first for answers from `group`: the coordinator if that is one, since
     /// then the client depends on a single node.
-    pub(super) fn first_replier(&self, stream: StreamId, group: usize) -> Option<NodeId> {
-        let coordinator = self.end_of(self.coordinator_link(stream)?).0;
-        self.replier_from(coordinator, group)
+    pub(super) fn first_replier(
+        &self,
+        stream: StreamId,
+        group: usize,
+    ) -> Option<(LinkIndex, NodeId)> {
+        let coordinator = self.offices[stream].1?;
+        self.replier_from(coordinator - self.cluster.host_of(stream) + group)
     }
 
-    /// The first replica in reach, going round the nodes from `start`.
-    pub(super) fn replier_from(&self, start: NodeId, group: usize) -> Option<NodeId> {
-        let nodes = &self.cluster.nodes;
-        let mut round = (0..nodes.len()).map(|step| (usize::from(start) + step) % nodes.len());
-        let in_reach = |node| self.links[self.index_of(node, group)].state == LinkState::Up;
-        round.find(|&node| nodes[node].replica && in_reach(node)).map(node_id)
+    pub(super) fn next_replier(&self, last: LinkIndex) -> Option<(LinkIndex, NodeId)> {
+        self.replier_from(last + self.cluster.workers)
+    }
+
+    /// The first worker that serves, going round the nodes from the link `start`.
+    fn replier_from(&self, start: LinkIndex) -> Option<(LinkIndex, NodeId)> {
+        let round = (start..start + self.links.len()).step_by(self.cluster.workers);
+        round.map(|index| index % self.links.len()).find_map(|index| {
+            match self.links[index].state {
+                LinkState::Up { node, serving: true } => Some((index, node)),
+                _ => None,
+            }
+        })
     }
 
     /// Why a command for `stream` has waited in vain, as far as this proxy can tell.
     pub(super) fn explain_timeout(&self, stream: StreamId, waited: Duration) -> Reason {
-        let states = || self.links.iter().map(|link| &link.state);
-        if states().all(|state| *state != LinkState::Up)
-            && let Some(LinkState::Refused(cause)) =
-                states().find(|state| matches!(state, LinkState::Refused(_)))
+        if !self.links.iter().any(Link::is_up)
+            && let Some(refusal) = self.links.iter().find_map(Link::refusal)
         {
-            return Reason::Refused(cause.clone());
+            return refusal;
         }
         let name = self.cluster.stream_name(stream);
-        let mut cause = match self.coordinator_link(stream) {
+        let mut cause = match self.offices[stream].1 {
             Some(_) => format!("the coordinator of stream {name} is known, but no replica answers"),
             None => format!("stream {name} has no coordinator in reach"),
         };
-        let host = self.cluster.host_of(stream);
-        for trouble in
-            states().skip(host).step_by(self.cluster.workers).filter_map(LinkState::cause)
-        {
+        let hosts = self.links.iter().skip(self.cluster.host_of(stream));
+        for trouble in hosts.step_by(self.cluster.workers).filter_map(Link::cause) {
             cause = format!("{cause}; {trouble}");
         }
         Reason::Timeout { waited, cause }
-    }
-
-    fn coordinator_link(&self, stream: StreamId) -> Option<usize> {
-        let (ballot, held) = self.offices[stream];
-        held.then(|| self.index_of(ballot.node.into(), self.cluster.host_of(stream)))
-    }
-
-    fn index_of(&self, node: usize, worker: usize) -> usize {
-        node * self.cluster.workers + worker
-    }
-
-    fn end_of(&self, index: usize) -> (NodeId, usize) {
-        (node_id(index / self.cluster.workers), index % self.cluster.workers)
-    }
-
-    fn at(&self, index: usize, cause: &dyn std::fmt::Display) -> String {
-        let (node, worker) = self.end_of(index);
-        let node = &self.cluster.nodes[usize::from(node)];
-        format!("node {} at {}: {cause}", node.name, node.worker_address(worker))
     }
 }

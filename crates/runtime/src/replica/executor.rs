@@ -3,10 +3,10 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use psmr_paxos::{Slot, Stream};
+use psmr_paxos::{Batch, Slot, Stream};
 
-use super::check::digest_of;
 use super::group::Group;
+use super::image::{Position, Share};
 use super::relay::{Inbox, Next};
 use super::runner::Runner;
 use crate::service::Service;
@@ -20,10 +20,27 @@ const STEP_BYTES: usize = 256;
 /// More reads than this are dropped while they wait for execution, and their clients ask again.
 const READ_BYTES_MAX: usize = 16 << 20;
 
+/// Where decided batches come from.
+pub(crate) trait Slots {
+    /// The first slot that is still to be had.
+    fn first(&self) -> Slot;
+    fn batch(&self, slot: Slot) -> Option<&Batch>;
+}
+
+impl Slots for Stream {
+    fn first(&self) -> Slot {
+        self.first()
+    }
+
+    fn batch(&self, slot: Slot) -> Option<&Batch> {
+        self.batch(slot)
+    }
+}
+
 /// One worker's execution.
 pub(crate) struct Executor<S: Service> {
     seat: Seat<S::Shared, Group<S>>,
-    inbox: Inbox,
+    inbox: Inbox<S>,
     runner: Runner<S>,
     doorbell: Arc<Doorbell>,
     /// How often to spin at a barrier before going back to the ring.
@@ -47,27 +64,18 @@ enum Step {
 impl<S: Service> Executor<S> {
     pub(crate) fn new(
         seat: Seat<S::Shared, Group<S>>,
-        inbox: Inbox,
+        inbox: Inbox<S>,
         runner: Runner<S>,
+        Position { applied, marker }: Position,
         doorbell: Arc<Doorbell>,
         spins: u32,
     ) -> Self {
         let reads = VecDeque::new();
-        Self {
-            seat,
-            inbox,
-            runner,
-            doorbell,
-            spins,
-            applied: 0,
-            marker: None,
-            reads,
-            read_bytes: 0,
-        }
+        Self { seat, inbox, runner, doorbell, spins, applied, marker, reads, read_bytes: 0 }
     }
 
     /// How far the group's stream is executed: `None` if a slot is gone that never was.
-    pub(crate) fn applied(&self, stream: &Stream) -> Option<Slot> {
+    pub(crate) fn applied(&self, stream: &impl Slots) -> Option<Slot> {
         let needed = self.applied + u64::from(self.marker.is_some());
         (needed >= stream.first()).then_some(self.applied)
     }
@@ -84,12 +92,13 @@ impl<S: Service> Executor<S> {
     /// to do at once; otherwise the doorbell or the network will say when there is.
     pub(crate) fn advance(
         &mut self,
-        stream: &Stream,
+        stream: &impl Slots,
         answer: &mut impl FnMut(u64, &Frame, &[u8]),
     ) -> bool {
         // A ring that ends a spin may have been meant for the rest of the worker.
         let (mut spent, mut rung) = (0, false);
         while spent < TURN_BYTES {
+            self.step_freeze();
             // Reads and the log take turns, so that neither starves the other.
             let read = self.step_reads();
             let step = self.step_log(stream);
@@ -111,8 +120,19 @@ impl<S: Service> Executor<S> {
     pub(crate) fn digest(&mut self) -> Option<u128> {
         self.seat.alone(|held| {
             let group = &held.owned[0].1;
-            digest_of(&(held.shared.get(), &group.shard, &group.sessions, group.time_us))
+            let state = (held.shared.get(), &group.shard, &group.ledger);
+            Some(xxhash_rust::xxh3::xxh3_128(&postcard::to_stdvec(&state).ok()?))
         })?
+    }
+
+    /// Gives this group's share of a snapshot, if one is due here.
+    fn step_freeze(&mut self) {
+        let Some((all, shares)) = self.inbox.pop_freeze() else { return };
+        let position = Position { applied: self.applied, marker: self.marker };
+        let share = self.seat.alone(|held| Share::of(&held, all, position));
+        // The keeper may have lost interest.
+        let _ = shares.send(share.expect("a group is lent only for the batch at its ring's head"));
+        self.runner.wake_keeper();
     }
 
     fn step_reads(&mut self) -> Option<usize> {
@@ -124,7 +144,7 @@ impl<S: Service> Executor<S> {
         Some(bytes)
     }
 
-    fn step_log(&mut self, stream: &Stream) -> Step {
+    fn step_log(&mut self, stream: &impl Slots) -> Step {
         if let Some(marker) = self.marker {
             return self.step_marker(marker);
         }

@@ -1,5 +1,8 @@
 //! The state that one worker owns.
 
+use serde::{Deserialize, Serialize};
+
+use super::restore::Gate;
 use super::sessions::Sessions;
 use crate::service::{Service, Shard};
 use crate::wire::Frame;
@@ -10,17 +13,24 @@ const OUTBOX_BYTES_MAX: usize = 32 << 20;
 /// One group's share of a replica.
 pub(crate) struct Group<S: Service> {
     pub(crate) shard: Shard<S>,
-    pub(crate) sessions: Sessions,
-    /// The greatest stamp executed, here or by a group that this one has met since.
-    pub(crate) time_us: u64,
+    pub(crate) ledger: Ledger,
     /// Not replicated. It is here so that a barrier's leader can leave answers for the group's own
     /// worker to send: a lane's replies then reach the client on one connection, in order.
     pub(crate) outbox: Outbox,
 }
 
+/// The runtime's own replicated state in a group.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Ledger {
+    pub(super) sessions: Sessions,
+    /// The greatest stamp executed, here or by a group that this one has met since.
+    pub(super) time_us: u64,
+    pub(super) gate: Gate,
+}
+
 impl<S: Service> Group<S> {
-    pub(crate) fn new(shard: Shard<S>) -> Self {
-        Self { shard, sessions: Sessions::default(), time_us: 0, outbox: Outbox::default() }
+    pub(crate) fn new(shard: Shard<S>, ledger: Ledger) -> Self {
+        Self { shard, ledger, outbox: Outbox::default() }
     }
 }
 

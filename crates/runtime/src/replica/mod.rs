@@ -1,16 +1,54 @@
 //! What a replica does with decided batches: merges, executes and answers.
 
-mod check;
 mod executor;
 mod group;
+mod image;
+mod markers;
 mod relay;
+mod restore;
 mod runner;
 mod script;
 mod sessions;
 
-pub use check::Digester;
-pub(crate) use check::{Checks, checks};
-pub(crate) use executor::Executor;
-pub(crate) use group::Group;
-pub(crate) use relay::{Relay, RelayBoard, relay};
+use std::sync::Arc;
+
+pub(crate) use executor::{Executor, Slots};
+pub(crate) use image::{Cut, Image, Loader, Manifest, Origin, Pieces, Share};
+pub(crate) use markers::{Markers, Wanted};
+pub(crate) use relay::{Board, Relay};
 pub(crate) use runner::Runner;
+
+use crate::Service;
+use crate::sync::{Doorbell, seats};
+use group::Group;
+
+/// One worker's share of a replica. A replica that takes on a snapshot gets new ones throughout, so
+/// its workers need not agree on when to switch.
+pub(crate) struct Replica<S: Service> {
+    pub(crate) executor: Executor<S>,
+    /// On worker 0.
+    pub(crate) relay: Option<Relay<S>>,
+    pub(crate) board: Arc<Board>,
+}
+
+impl<S: Service> Replica<S> {
+    /// One for each doorbell, going on from `image`. A worker at a barrier spins `spins` times.
+    pub(crate) fn assemble(
+        image: Image<S>,
+        doorbells: &[Arc<Doorbell>],
+        spins: u32,
+        runner: impl Fn() -> Runner<S>,
+    ) -> Vec<Self> {
+        let (relay, inboxes) = Relay::new(doorbells, image.cut.all);
+        let (board, mut relay) = (relay.board(), Some(relay));
+        let groups = image.groups.into_iter().map(|(shard, ledger)| Group::new(shard, ledger));
+        let seats = seats(image.shared, groups.zip(doorbells.iter().cloned()));
+        let places = seats.into_iter().zip(inboxes).zip(image.cut.groups).zip(doorbells);
+        let replicas = places.map(|(((seat, inbox), position), doorbell)| Self {
+            executor: Executor::new(seat, inbox, runner(), position, doorbell.clone(), spins),
+            relay: relay.take(),
+            board: board.clone(),
+        });
+        replicas.collect()
+    }
+}

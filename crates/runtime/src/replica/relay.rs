@@ -1,13 +1,20 @@
 //! Passes what `all` decides from worker 0, which hosts it, to the workers that it concerns.
+//!
+//! It also cuts snapshots. Groups affect each other only at these batches, so if each freezes itself
+//! at the same point among them, whenever it gets there, the shares fit together. No worker waits for
+//! another, and nothing is logged.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::mpsc::Sender;
 
 use crossbeam_utils::CachePadded;
-use psmr_paxos::{Batch, Slot, Stream};
+use psmr_paxos::{Batch, Slot};
 use rtrb::{Consumer, Producer, RingBuffer};
 
+use super::{Share, Slots};
+use crate::Service;
 use crate::groups::Groups;
 use crate::sync::Doorbell;
 use crate::wire::BatchHeader;
@@ -15,128 +22,143 @@ use crate::wire::BatchHeader;
 /// How many batches may wait for one worker.
 const RING_BATCHES: usize = 256;
 
-/// What worker 0 publishes about `all`.
-pub(crate) struct RelayBoard {
-    /// For each group: the marker that would cover every decided batch that names it.
-    wanted: Box<[CachePadded<AtomicU64>]>,
+/// What the workers of one replica share.
+pub(crate) struct Board {
     /// The batches before this slot are in their workers' rings.
     passed: CachePadded<AtomicU64>,
-    learning: CachePadded<AtomicBool>,
+    halted: AtomicBool,
     doorbells: Vec<Arc<Doorbell>>,
 }
 
-impl RelayBoard {
-    pub(crate) fn wanted_marker(&self, group: usize) -> Slot {
-        self.wanted[group].load(Relaxed)
+impl Board {
+    /// Whether some stream has dropped a slot that this replica never executed. Since groups meet,
+    /// that stops them all, until a snapshot arrives.
+    pub(crate) fn is_halted(&self) -> bool {
+        self.halted.load(Relaxed)
     }
 
-    /// Whether this node learns what `all` decides. If not, it would withhold markers.
-    pub(crate) fn is_learning(&self) -> bool {
-        self.learning.load(Relaxed)
+    /// Passes one stream's `progress` through, unless that or any other has none.
+    pub(crate) fn note(&self, progress: Option<Slot>) -> Option<Slot> {
+        if progress.is_none() && !self.halted.swap(true, Relaxed) {
+            tracing::info!("this replica is behind the logs that are kept, and needs a snapshot");
+            self.doorbells.iter().for_each(|doorbell| doorbell.ring());
+        }
+        progress.filter(|_| !self.is_halted())
     }
+}
+
+enum Item<S: Service> {
+    Batch(Slot, Groups, Batch),
+    /// Every batch before the slot has gone ahead, and none after it.
+    Freeze(Slot, Sender<Share<S>>),
 }
 
 /// Worker 0's end.
-pub(crate) struct Relay {
-    board: Arc<RelayBoard>,
-    rings: Vec<Producer<(Slot, Groups, Batch)>>,
-    /// The batches before this slot count in `wanted`.
-    noted: Slot,
+pub(crate) struct Relay<S: Service> {
+    board: Arc<Board>,
+    rings: Vec<Producer<Item<S>>>,
     passed: Slot,
+    freeze: Option<Sender<Share<S>>>,
 }
 
 /// One worker's end.
-pub(crate) struct Inbox {
-    board: Arc<RelayBoard>,
-    ring: Consumer<(Slot, Groups, Batch)>,
+pub(crate) struct Inbox<S: Service> {
+    board: Arc<Board>,
+    ring: Consumer<Item<S>>,
 }
 
 /// What stands between a worker and the end of a marker.
 pub(super) enum Next<'a> {
     Batch(Slot, Groups, &'a Batch),
     Nothing,
-    /// This node has not learnt `all` that far.
+    /// The doorbell will say.
     Unknown,
 }
 
-pub(crate) fn relay(doorbells: &[Arc<Doorbell>]) -> (Arc<RelayBoard>, Relay, Vec<Inbox>) {
-    let board = Arc::new(RelayBoard {
-        wanted: doorbells.iter().map(|_| CachePadded::default()).collect(),
-        passed: CachePadded::default(),
-        learning: CachePadded::new(true.into()),
-        doorbells: doorbells.to_vec(),
-    });
-    let ends = doorbells.iter().map(|_| RingBuffer::new(RING_BATCHES));
-    let (rings, inboxes) =
-        ends.map(|(producer, ring)| (producer, Inbox { board: board.clone(), ring })).unzip();
-    (board.clone(), Relay { board, rings, noted: 0, passed: 0 }, inboxes)
-}
+impl<S: Service> Relay<S> {
+    /// Goes on from slot `passed` of `all`.
+    pub(super) fn new(doorbells: &[Arc<Doorbell>], passed: Slot) -> (Self, Vec<Inbox<S>>) {
+        let board = Arc::new(Board {
+            passed: CachePadded::new(passed.into()),
+            halted: false.into(),
+            doorbells: doorbells.to_vec(),
+        });
+        let ends = doorbells.iter().map(|_| RingBuffer::new(RING_BATCHES));
+        let (rings, inboxes) =
+            ends.map(|(producer, ring)| (producer, Inbox { board: board.clone(), ring })).unzip();
+        (Self { board, rings, passed, freeze: None }, inboxes)
+    }
 
-impl Relay {
-    /// Tells each group which marker it needs. This never waits for execution, which waits for
-    /// markers.
-    pub(crate) fn note(&mut self, all: &Stream) {
-        if self.board.is_learning() != all.is_learning() {
-            self.board.learning.store(all.is_learning(), Relaxed);
-        }
-        let mut named = Groups::default();
-        while self.noted < all.decided() {
-            // Slots that this node never saw may have named anyone.
-            let batch = all.batch(self.noted);
-            let groups = batch.map_or(self.everyone(), |batch| self.destinations(batch));
-            self.noted = (self.noted + 1).max(all.first());
-            groups.iter().for_each(|group| self.board.wanted[group].store(self.noted, Relaxed));
-            named = named.union(groups);
-        }
-        self.ring(named);
+    pub(super) fn board(&self) -> Arc<Board> {
+        self.board.clone()
+    }
+
+    /// Has every group send its share of one snapshot to `shares`.
+    pub(crate) fn freeze(&mut self, shares: Sender<Share<S>>) {
+        self.freeze = Some(shares);
     }
 
     /// Hands decided batches to their workers while those have room, and returns how far that has
     /// come: `None` if a batch is gone that was never handed on.
-    pub(crate) fn pass(&mut self, all: &Stream) -> Option<Slot> {
+    pub(crate) fn pass(&mut self, all: &impl Slots) -> Option<Slot> {
+        let everyone = Groups::first(self.rings.len());
         let (before, mut named) = (self.passed, Groups::default());
-        while let Some(batch) = all.batch(self.passed) {
-            let groups = self.destinations(batch);
-            if groups.iter().any(|group| self.rings[group].is_full()) {
+        while self.freeze.is_none()
+            && let Some(batch) = all.batch(self.passed)
+        {
+            let (slot, groups) = (self.passed, BatchHeader::destinations(batch, everyone));
+            if !self.push(groups, || Item::Batch(slot, groups, batch.clone())) {
                 break;
-            }
-            for group in groups.iter() {
-                let pushed = self.rings[group].push((self.passed, groups, batch.clone()));
-                assert!(pushed.is_ok(), "only this thread fills the ring");
             }
             self.passed += 1;
             named = named.union(groups);
         }
+        if let Some(shares) = self.freeze.take() {
+            let slot = self.passed;
+            named = everyone;
+            if !self.push(everyone, || Item::Freeze(slot, shares.clone())) {
+                (self.freeze, named) = (Some(shares), Groups::default());
+            }
+        }
         if self.passed > before {
             self.board.passed.store(self.passed, Release);
-            self.ring(named);
         }
+        named.iter().for_each(|group| self.board.doorbells[group].ring());
         (self.passed >= all.first()).then_some(self.passed)
     }
 
-    fn everyone(&self) -> Groups {
-        Groups::first(self.rings.len())
+    /// Says that `all` will never go on, so that no marker waits for it.
+    pub(crate) fn finish(&mut self) {
+        self.board.passed.store(Slot::MAX, Release);
     }
 
-    fn destinations(&self, batch: &[u8]) -> Groups {
-        Groups(BatchHeader::split(batch).0.groups.0 & self.everyone().0)
-    }
-
-    fn ring(&self, groups: Groups) {
-        groups.iter().for_each(|group| self.board.doorbells[group].ring());
+    /// Gives an item to each of `groups`, or to none if one has no room.
+    fn push(&mut self, groups: Groups, item: impl Fn() -> Item<S>) -> bool {
+        let room = groups.iter().all(|group| !self.rings[group].is_full());
+        room && groups.iter().all(|group| self.rings[group].push(item()).is_ok())
     }
 }
 
-impl Inbox {
+impl<S: Service> Inbox<S> {
     /// The next batch for this worker among the slots before `marker`.
     pub(super) fn peek(&self, marker: Slot) -> Next<'_> {
         // Read first: whatever was passed by then is in the ring now.
         let passed = self.board.passed.load(Acquire);
         match self.ring.peek() {
-            Ok((slot, groups, batch)) if *slot < marker => Next::Batch(*slot, *groups, batch),
+            Ok(Item::Batch(slot, groups, batch)) if *slot < marker => {
+                Next::Batch(*slot, *groups, batch)
+            }
+            Ok(Item::Freeze(..)) => Next::Unknown,
             Err(_) if passed < marker => Next::Unknown,
             _ => Next::Nothing,
         }
+    }
+
+    pub(super) fn pop_freeze(&mut self) -> Option<(Slot, Sender<Share<S>>)> {
+        let Ok(Item::Freeze(slot, shares)) = self.ring.peek() else { return None };
+        let freeze = (*slot, shares.clone());
+        self.pop();
+        Some(freeze)
     }
 
     pub(super) fn pop(&mut self) {

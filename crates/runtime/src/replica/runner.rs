@@ -6,10 +6,12 @@ use psmr_paxos::plant::{Bug, planted};
 use psmr_paxos::{NodeId, Slot};
 use smallvec::SmallVec;
 
-use super::check::Checks;
-use super::group::{Group, Outbox};
+use super::group::{Group, Ledger, Outbox};
+use super::image::{Image, Origin};
+use super::restore::{self, Gate};
 use super::script::{Part, Script};
-use super::sessions::{Session, Sessions};
+use super::sessions::Session;
+use crate::keeper::{Desk, Job};
 use crate::limits::KEPT_REPLY_BYTES_MAX;
 use crate::service::{Clock, Service, State};
 use crate::sync::{Held, SharedRef};
@@ -20,7 +22,8 @@ pub(crate) type HeldGroups<'a, S> = Held<'a, <S as Service>::Shared, Group<S>>;
 
 pub(crate) struct Runner<S: Service> {
     service: Arc<S>,
-    checks: Arc<Checks<S>>,
+    desk: Arc<Desk<S>>,
+    origin: Origin,
     me: NodeId,
     /// Answers every logged command, whichever replica its client named.
     answers_all: bool,
@@ -34,31 +37,36 @@ pub(crate) struct Runner<S: Service> {
 struct Stage<'a, S: Service> {
     state: State<'a, S>,
     /// Those of the run's lane.
-    sessions: &'a mut Sessions,
+    ledger: &'a mut Ledger,
     outbox: &'a mut Outbox,
 }
 
 impl<S: Service> Runner<S> {
     pub(crate) fn new(
         service: Arc<S>,
-        checks: Arc<Checks<S>>,
+        desk: Arc<Desk<S>>,
+        origin: Origin,
         me: NodeId,
         answers_all: bool,
     ) -> Self {
         let (commands, parts, read_replies) = Default::default();
-        Self { service, checks, me, answers_all, commands, parts, read_replies }
+        Self { service, desk, origin, me, answers_all, commands, parts, read_replies }
     }
 
     /// Runs the decided `batch` of `slot`.
     pub(crate) fn run_batch(&mut self, held: &mut HeldGroups<'_, S>, slot: Slot, batch: &[u8]) {
         let (header, runs) = BatchHeader::split(batch);
-        let times = held.owned.iter().map(|(_, group)| group.time_us);
+        let times = held.owned.iter().map(|(_, group)| group.ledger.time_us);
         let time_us = times.fold(header.time_us, u64::max);
         for (_, group) in &mut held.owned {
-            group.time_us = time_us;
-            group.sessions.expire(time_us);
+            group.ledger.time_us = time_us;
+            group.ledger.sessions.expire(time_us);
         }
         self.run(held, runs, Some((slot, Clock { time_us, seed: header.seed })));
+    }
+
+    pub(crate) fn wake_keeper(&self) {
+        self.desk.doorbell.ring();
     }
 
     /// Answers runs of reads that are in no log. They change nothing, whatever they say.
@@ -81,10 +89,23 @@ impl<S: Service> Runner<S> {
         for part in self.parts.drain(..) {
             script.begin(&part);
             let run = &part.run;
-            if let (Action::Check, Some((slot, _)), SharedRef::Writable(_)) =
-                (run.action, logged, &held.shared)
-            {
-                self.checks.freeze(run.proxy, slot, held);
+            if let (Some((slot, _)), SharedRef::Writable(_)) = (logged, &held.shared) {
+                match run.action {
+                    Action::Check if self.desk.begin_check(run.proxy) => {
+                        self.desk.give(Job::Check { id: run.proxy, slot, image: Image::of(held) });
+                    }
+                    Action::Backup if run.replier == self.me => {
+                        self.desk.give(Job::Backup { id: run.proxy, image: Image::of(held) });
+                    }
+                    Action::Restore { number, step } => {
+                        let items = runs(bytes).nth(part.index as usize).map(|(_, items)| items);
+                        let bytes = items.map_or(&[][..], |items| items.as_bytes());
+                        let next =
+                            restore::step(held, &self.origin, run.proxy, number, step, bytes);
+                        held.owned[0].1.outbox.push(run.proxy, Frame::Restored(next), &[]);
+                    }
+                    _ => {}
+                }
             }
             // Each run has its own randomness, since not every replica executes every run.
             let clock = logged.map(|(_, clock)| Clock { seed: clock.seed ^ part.index, ..clock });
@@ -93,7 +114,7 @@ impl<S: Service> Runner<S> {
             let time_us = clock.map_or(0, |clock| clock.time_us);
             match run.action {
                 Action::Open => stage.open(run, time_us, answers),
-                Action::Close { session } => stage.sessions.close(session),
+                Action::Close { session } => stage.ledger.sessions.close(session),
                 Action::Commands { session, first, acknowledged } => {
                     let numbers = Numbers { session, first, acknowledged };
                     stage.commands(run, numbers, time_us, answers, &mut script);
@@ -101,7 +122,7 @@ impl<S: Service> Runner<S> {
                 Action::Reads { first } => {
                     stage.reads(run, first, &mut self.read_replies, &mut script);
                 }
-                Action::Check => {}
+                Action::Check | Action::Backup | Action::Restore { .. } => {}
             }
         }
     }
@@ -121,18 +142,18 @@ impl<'a, S: Service> Stage<'a, S> {
         let mut shards = SmallVec::new();
         let mut tables = None;
         for (index, group) in &mut held.owned {
-            let Group { shard, sessions, outbox, .. } = &mut **group;
+            let Group { shard, ledger, outbox } = &mut **group;
             shards.push(shard);
             if *index == home {
-                tables = Some((sessions, outbox));
+                tables = Some((ledger, outbox));
             }
         }
-        let (sessions, outbox) = tables?;
-        Some(Self { state: State::new(held.shared.reborrow(), shards, clock), sessions, outbox })
+        let (ledger, outbox) = tables?;
+        Some(Self { state: State::new(held.shared.reborrow(), shards, clock), ledger, outbox })
     }
 
     fn open(&mut self, run: &Run, time_us: u64, answers: bool) {
-        let session = self.sessions.open(time_us);
+        let session = self.ledger.sessions.open(time_us);
         if answers {
             self.outbox.push(run.proxy, Frame::Opened { lane: run.lane, session }, &[]);
         }
@@ -153,7 +174,8 @@ impl<'a, S: Service> Stage<'a, S> {
                 self.outbox.push(run.proxy, Frame::Replies(header), replies);
             }
         };
-        let found = self.sessions.visit(numbers.session, time_us, |session| {
+        let gate = &mut self.ledger.gate;
+        let found = self.ledger.sessions.visit(numbers.session, time_us, |session| {
             session.acknowledge(numbers.acknowledged.min(u64::MAX / 2));
             if numbers.first > session.next {
                 return answer(session.next, Some(Stop::Gap), &[]);
@@ -161,7 +183,7 @@ impl<'a, S: Service> Stage<'a, S> {
             let first = numbers.first.max(session.first);
             let end = first.max(numbers.first + script.remaining());
             let start = session.offset_of(first);
-            let stop = run_in_session(session, numbers.first, script, &mut self.state);
+            let stop = run_in_session(session, numbers.first, script, &mut self.state, gate);
             answer(first, stop, &session.replies[start..session.offset_of(end)]);
         });
         if found.is_none() {
@@ -173,7 +195,8 @@ impl<'a, S: Service> Stage<'a, S> {
         if self.outbox.is_full() {
             return;
         }
-        let (_, stop) = script.play(&mut self.state, replies, KEPT_REPLY_BYTES_MAX);
+        let (_, stop) =
+            script.play(&mut self.state, &mut self.ledger.gate, replies, KEPT_REPLY_BYTES_MAX);
         let header =
             RepliesHeader { lane: run.lane, session: 0, attempt: run.attempt, first, stop };
         self.outbox.push(run.proxy, Frame::Replies(header), replies);
@@ -187,14 +210,15 @@ fn run_in_session<S: Service>(
     first: u64,
     script: &mut Script<'_, S>,
     state: &mut State<'_, S>,
+    gate: &mut Gate,
 ) -> Option<Stop> {
     let repeated = session.next - first;
     if planted(Bug::RepeatedCommand) && script.remaining() <= repeated {
-        return script.play(state, &mut Vec::new(), usize::MAX).1;
+        return script.play(state, gate, &mut Vec::new(), usize::MAX).1;
     }
     script.skip(repeated);
     let (count, stop) =
-        script.play(state, &mut session.replies, session.start + KEPT_REPLY_BYTES_MAX);
+        script.play(state, gate, &mut session.replies, session.start + KEPT_REPLY_BYTES_MAX);
     session.next += count;
     stop
 }

@@ -2,6 +2,7 @@
 
 use std::vec::Drain;
 
+use super::restore::Gate;
 use crate::limits::REPLY_BYTES_MAX;
 use crate::service::{Abort, Cause, Service, State};
 use crate::wire::{Action, Failure, Items, Run, Stop, decode, push_failure, push_value};
@@ -29,7 +30,8 @@ impl Part {
     ) -> Self {
         let before = commands.len();
         let mut malformed = false;
-        for item in items {
+        let has_commands = matches!(run.action, Action::Commands { .. } | Action::Reads { .. });
+        for item in items.take_while(|_| has_commands) {
             let Some(command) = item.ok().and_then(decode) else {
                 malformed = true;
                 break;
@@ -83,6 +85,7 @@ impl<'a, S: Service> Script<'a, S> {
     pub(super) fn play(
         &mut self,
         state: &mut State<'_, S>,
+        gate: &mut Gate,
         replies: &mut Vec<u8>,
         bytes_max: usize,
     ) -> (u64, Option<Stop>) {
@@ -98,6 +101,8 @@ impl<'a, S: Service> Script<'a, S> {
             let access = self.service.access(&command);
             if !state.holds(&access) || self.only_reads && !access.read_only {
                 push_failure(replies, Failure::Misrouted);
+            } else if !gate.admits(&access) {
+                push_failure(replies, Failure::Restoring);
             } else {
                 match state.execute(self.service, command, access) {
                     Ok(reply) => push_value(replies, &reply, REPLY_BYTES_MAX)

@@ -2,13 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use crate::limits::{SESSION_IDLE_MAX, SESSION_TABLE_BYTES_MAX, SESSIONS_MAX};
 use crate::wire::Items;
 
 /// One group's sessions. This is replicated state, so nothing in it depends on the replica.
-#[derive(Clone, Default, Serialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Sessions {
     /// Ids are never reused, so a late command of an ended session can never run in a new one.
     open: BTreeMap<u64, Session>,
@@ -20,7 +20,7 @@ pub(crate) struct Sessions {
     sweep_at_us: u64,
 }
 
-#[derive(Clone, Default, Serialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Session {
     /// The number of the oldest reply that is kept.
     pub(crate) first: u64,

@@ -27,6 +27,11 @@ impl BatchHeader {
         batch[..Self::BYTES].copy_from_slice(words.as_flattened());
     }
 
+    /// Those of `everyone` that a batch of `all` names.
+    pub(crate) fn destinations(batch: &[u8], everyone: Groups) -> Groups {
+        Groups(Self::split(batch).0.groups.0 & everyone.0)
+    }
+
     /// The header and the runs. Something too short to be a batch counts as an empty one.
     pub(crate) fn split(batch: &[u8]) -> (Self, &[u8]) {
         let Some(&words) = batch.as_chunks::<8>().0.first_chunk::<4>() else {
@@ -92,11 +97,28 @@ pub(crate) enum Action {
     },
     /// Has every replica digest its state at this point. The run's `proxy` names the check.
     Check,
+    /// Has the replier send its state at this point to whoever asked for the backup `proxy`.
+    Backup,
+    /// One step of filling a new cluster from a backup. The items are bytes of the backup's pieces.
+    Restore {
+        number: u64,
+        step: RestoreStep,
+    },
+}
+
+/// What the bytes of an [`Action::Restore`] are, together with those of the `Part`s before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum RestoreStep {
+    Manifest,
+    Part,
+    Shared,
+    Partition(usize),
+    End,
 }
 
 impl Run {
     /// The most that a header takes.
-    pub(crate) const BYTES_MAX: usize = 80;
+    pub(crate) const BYTES_MAX: usize = 96;
 
     /// Replaces `bytes` with this header and its `items`.
     pub(crate) fn encode(&self, items: &[u8], bytes: &mut Vec<u8>) {

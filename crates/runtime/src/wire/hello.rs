@@ -13,20 +13,20 @@ const VERSION: u8 = 1;
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Hello {
     pub(crate) terms: Terms,
-    /// The node and the worker that the caller meant to reach.
-    pub(crate) to: (NodeId, usize),
+    /// The name of the node, and the worker, that the caller meant to reach.
+    pub(crate) to: (String, usize),
     pub(crate) caller: Caller,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) enum Caller {
-    /// The same worker of another node.
-    Peer { cluster: ClusterId, node: NodeId },
+    /// The same worker of another node, which means to reach the incarnation `to`.
+    Peer { cluster: ClusterId, node: NodeId, to: NodeId },
     /// The control thread of another node.
     Control { node: NodeId },
     /// A client proxy.
     Client { proxy: u64 },
-    /// `status` or `check`.
+    /// An operator's command, or a replica that needs a snapshot.
     Admin,
 }
 
@@ -43,11 +43,18 @@ impl Refusal {
         Self { reason: reason.into(), lasting: true }
     }
 
-    /// The reason as another process gave it, made fit for a log or a terminal.
-    pub(crate) fn text(&self) -> String {
-        let printable = |character: char| if character.is_control() { ' ' } else { character };
-        self.reason.chars().take(400).map(printable).collect()
+    pub(crate) fn passing(reason: impl Into<String>) -> Self {
+        Self { reason: reason.into(), lasting: false }
     }
+
+    pub(crate) fn text(&self) -> String {
+        printable(&self.reason)
+    }
+}
+
+/// Makes what another process said fit for a log or a terminal.
+pub(crate) fn printable(text: &str) -> String {
+    text.chars().take(400).map(|each| if each.is_control() { ' ' } else { each }).collect()
 }
 
 impl Hello {
@@ -79,27 +86,16 @@ pub(crate) struct Terms {
 
 impl Terms {
     pub(crate) fn of_layout(cluster: &Cluster) -> Self {
-        let names = |nodes: &mut dyn Iterator<Item = usize>| {
-            nodes.map(|node| cluster.nodes[node].name.as_str()).collect::<Vec<_>>().join(" ")
-        };
-        let nodes = 0..cluster.nodes.len();
-        let mut layout = vec![
+        let keyword = |value: &dyn std::fmt::Debug| format!("{value:?}").to_lowercase();
+        let layout = vec![
             ("name".into(), cluster.name.clone()),
             ("service".into(), cluster.service.clone()),
             ("workers".into(), cluster.workers.to_string()),
             ("partitions".into(), cluster.partitions.to_string()),
-            ("reads".into(), format!("{:?}", cluster.reads).to_lowercase()),
-            ("replies".into(), format!("{:?}", cluster.replies).to_lowercase()),
-            ("the list of nodes".into(), names(&mut nodes.clone())),
-            (
-                "the list of replicas".into(),
-                names(&mut nodes.filter(|&n| cluster.nodes[n].replica)),
-            ),
+            ("storage".into(), keyword(&cluster.storage)),
+            ("reads".into(), keyword(&cluster.reads)),
+            ("replies".into(), keyword(&cluster.replies)),
         ];
-        for (stream, acceptors) in cluster.acceptors.iter().enumerate() {
-            let key = format!("the list of stream {}'s acceptors", cluster.stream_name(stream));
-            layout.push((key, names(&mut acceptors.iter().copied())));
-        }
         Self { layout, settings: None }
     }
 

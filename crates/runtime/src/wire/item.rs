@@ -19,6 +19,8 @@ pub(crate) enum Failure {
     Undeclared = 2,
     /// It ran, and its reply is too large or does not encode.
     BadReply = 3,
+    /// The cluster is being filled from a backup, and it did not run.
+    Restoring = 4,
 }
 
 /// An encoded value, or why there is none.
@@ -41,7 +43,7 @@ pub(crate) fn push_value(
     let start = items.len();
     // Most values are short enough for a length of one byte, so leave that and move the others.
     items.push(0);
-    let encoded = postcard::serialize_with_flavor(value, Append(items));
+    let encoded = append(items, value);
     let bytes = items.len() - start - 1;
     let error = match encoded {
         Err(error) => EncodeError::Serde(error),
@@ -57,6 +59,11 @@ pub(crate) fn push_value(
     };
     items.truncate(start);
     Err(error)
+}
+
+#[inline]
+pub(crate) fn append(bytes: &mut Vec<u8>, value: &impl Serialize) -> postcard::Result<()> {
+    postcard::serialize_with_flavor(value, Append(bytes))
 }
 
 pub(crate) fn push_failure(items: &mut Vec<u8>, failure: Failure) {
@@ -81,6 +88,11 @@ impl<'a> Items<'a> {
         Self(bytes)
     }
 
+    /// The bytes that are left, for a run that holds something else than items.
+    pub(crate) fn as_bytes(self) -> &'a [u8] {
+        self.0
+    }
+
     /// The length of the first `count` items.
     pub(crate) fn bytes_of(mut self, count: u64) -> usize {
         let before = self.0.len();
@@ -99,6 +111,7 @@ impl<'a> Items<'a> {
             1 => Failure::Misrouted,
             2 => Failure::Undeclared,
             3 => Failure::BadReply,
+            4 => Failure::Restoring,
             _ => Failure::Malformed,
         };
         Some((Err(failure), rest))

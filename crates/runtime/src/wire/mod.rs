@@ -11,13 +11,15 @@ use psmr_paxos::{Ballot, NodeId, Slot};
 use psmr_transport::{ConnectionId, Network, Options, SendError};
 use serde::{Deserialize, Serialize};
 
-pub(crate) use batch::{Action, BatchHeader, LaneId, LaneKind, Run, runs};
-pub(crate) use hello::{Caller, Hello, Refusal, Terms};
-pub(crate) use item::{EncodeError, Failure, Items, Outcome, decode, push_failure, push_value};
+pub(crate) use batch::{Action, BatchHeader, LaneId, LaneKind, RestoreStep, Run, runs};
+pub(crate) use hello::{Caller, Hello, Refusal, Terms, printable};
+pub(crate) use item::{
+    EncodeError, Failure, Items, Outcome, append, decode, push_failure, push_value,
+};
 
 use crate::admin::{Digest, WorkerReport};
 use crate::limits::{COMMAND_BYTES_MAX, KEPT_REPLY_BYTES_MAX, REPLY_BYTES_MAX};
-use crate::node::Standing;
+use crate::membership::{Contact, Roster, Standing};
 
 /// A group's number, or the number of groups for the stream `all`.
 pub(crate) type StreamId = usize;
@@ -33,6 +35,12 @@ pub(crate) enum Frame {
     /// Accepts the hello of a peer or a client.
     Welcome {
         cluster: ClusterId,
+        node: NodeId,
+    },
+    /// To a client or an administrator, at first and after each change: the cluster's nodes.
+    Nodes {
+        version: u64,
+        nodes: Vec<Contact>,
     },
 
     /// Between peers, with a batch if the message has one.
@@ -49,6 +57,11 @@ pub(crate) enum Frame {
     Vouch {
         cluster: ClusterId,
     },
+    /// From a control thread: this node is running, here.
+    Announce {
+        cluster: ClusterId,
+        contact: Contact,
+    },
 
     /// From a client, with one run for the log.
     Submit,
@@ -60,6 +73,8 @@ pub(crate) enum Frame {
         ballot: Ballot,
         held: bool,
     },
+    /// To a client: whether the sender has the state, and so can be a replier. At first it has not.
+    Serving(bool),
     /// To a client: the answer to [`Action::Open`].
     Opened {
         lane: LaneId,
@@ -68,9 +83,28 @@ pub(crate) enum Frame {
     /// To a client, with one item for each command from `first` on.
     Replies(RepliesHeader),
 
+    /// To a client that restores a backup: the step that the replica takes next, or why it takes none.
+    Restored(Result<u64, String>),
+
+    /// Asks the coordinator of `all` to make this the next roster.
+    Propose {
+        cluster: ClusterId,
+        roster: Roster,
+    },
+    /// The coordinator is trying to, or will not.
+    Verdict(Result<(), String>),
+    /// Asks a replica for its state: as it is now, or as it will be at the [`Action::Backup`] that
+    /// `backup` names.
+    AskSnapshot {
+        cluster: ClusterId,
+        backup: Option<u64>,
+    },
+    /// With the next bytes of a snapshot.
+    Chunk,
+
     /// Asks how far a node has come in forming the cluster.
     AskStanding,
-    Standing(Standing),
+    Standing(Box<Standing>),
     /// Asks for a worker's status.
     AskReport,
     Report(Box<WorkerReport>),
@@ -131,8 +165,8 @@ impl Frame {
     }
 }
 
-/// Appends one of this module's own types to `bytes`.
-fn encode(value: &impl Serialize, bytes: Vec<u8>) -> Vec<u8> {
+/// Appends one of the runtime's own types to `bytes`.
+pub(crate) fn encode(value: &impl Serialize, bytes: Vec<u8>) -> Vec<u8> {
     postcard::to_extend(value, bytes).expect("wire types always encode")
 }
 
@@ -140,9 +174,4 @@ fn encode(value: &impl Serialize, bytes: Vec<u8>) -> Vec<u8> {
 pub(crate) fn transport_options() -> Options {
     let payload = COMMAND_BYTES_MAX.max(KEPT_REPLY_BYTES_MAX + REPLY_BYTES_MAX);
     Options { message_bytes_max: payload + 1024, ..Options::default() }
-}
-
-/// The number that the node at `index` of the cluster file has on the wire.
-pub(crate) fn node_id(index: usize) -> NodeId {
-    NodeId::try_from(index).expect("a valid cluster has few nodes")
 }

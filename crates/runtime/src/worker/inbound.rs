@@ -8,10 +8,11 @@ use psmr_transport::{CloseReason, ConnectionId, Event, Network};
 
 use super::links::Link;
 use super::{QUEUE_BYTES_MAX, Worker};
+use crate::admin::Digest;
 use crate::groups::Groups;
 use crate::limits::{BATCH_BYTES_MAX, COMMAND_BYTES_MAX};
 use crate::service::Service;
-use crate::wire::{Action, Caller, Frame, Hello, Refusal, Run, node_id};
+use crate::wire::{Action, Caller, Frame, Hello, Refusal, Run};
 
 impl<S: Service> Worker<S> {
     /// Takes in one event. `now` is on the clock of [`turn`](Self::turn).
@@ -39,28 +40,21 @@ impl<S: Service> Worker<S> {
         }
     }
 
-    pub(super) fn dial_peers(&mut self, network: &mut dyn Network) {
-        if std::mem::replace(&mut self.links.dialled, true) {
-            return;
-        }
-        let later = self.commons.cluster.nodes.iter().enumerate();
-        for (node, config) in later.skip(usize::from(self.commons.me) + 1) {
-            let connection = network.connect(&config.worker_address(self.index));
-            self.links.add_dialled(connection, node_id(node));
-        }
-    }
-
     fn greet(&mut self, network: &mut dyn Network, connection: ConnectionId) {
-        if let Some(Link::Dialled { node }) = self.links.get(connection)
-            && let Some(cluster) = self.commons.formed()
-        {
-            let caller = Caller::Peer { cluster, node: self.commons.me };
-            let hello = Hello { terms: self.commons.terms.clone(), to: (node, self.index), caller };
-            hello.send(network, connection);
+        if let Some((peer, cluster)) = self.links.dialled(connection).zip(self.commons.formed()) {
+            let caller = Caller::Peer { cluster, node: self.commons.contact.id, to: peer.id };
+            let (terms, to) = (self.commons.terms.clone(), (peer.name.clone(), self.index));
+            Hello { terms, to, caller }.send(network, connection);
         }
     }
 
     fn disconnect(&mut self, connection: ConnectionId) {
+        if let Some(Link::Accepted { caller: Caller::Control { .. }, .. }) =
+            self.links.get(connection)
+            && self.index == 0
+        {
+            self.commons.change_directory(|directory| directory.announce(connection, None));
+        }
         if let Some(peer) = self.links.forget(connection) {
             let now = self.clock.now;
             self.sequencers_mut().for_each(|each| each.stream.handle_disconnect(peer, now));
@@ -118,15 +112,10 @@ impl<S: Service> Worker<S> {
                     }
                     Ok(())
                 }
-                (Caller::Control { node }, (Frame::Vouch { cluster }, _)) => {
-                    if self.commons.formed() == Some(cluster) {
-                        let now = self.clock.now;
-                        self.sequencers_mut().for_each(|each| each.stream.handle_vouch(node, now));
+                (caller, (frame, _)) => {
+                    if let Some(answer) = self.on_question(connection, caller, frame)? {
+                        answer.post(network, connection, &[]);
                     }
-                    Ok(())
-                }
-                (_, (question, _)) => {
-                    self.answer_to(&question)?.post(network, connection, &[]);
                     Ok(())
                 }
             },
@@ -143,10 +132,20 @@ impl<S: Service> Worker<S> {
         let cluster = self.commons.admit(hello, self.index)?;
         self.links.admit(network, connection, from, hello.caller);
         if let Some(cluster) = cluster {
-            Frame::Welcome { cluster }.post(network, connection, &[]);
+            Frame::Welcome { cluster, node: self.commons.contact.id }.post(
+                network,
+                connection,
+                &[],
+            );
+        }
+        if let (Caller::Client { .. } | Caller::Admin, 0, Some(_)) =
+            (hello.caller, self.index, self.commons.formed())
+        {
+            self.commons.directory().frame().post(network, connection, &[]);
         }
         if let Caller::Client { .. } = hello.caller {
-            for frame in self.sequencers().filter_map(|sequencer| sequencer.office_frame()) {
+            let offices = self.sequencers().filter_map(|sequencer| sequencer.office_frame());
+            for frame in [Frame::Serving(self.replica.is_some())].into_iter().chain(offices) {
                 frame.post(network, connection, &[]);
             }
         }
@@ -162,8 +161,8 @@ impl<S: Service> Worker<S> {
                 }
             }
             Frame::Serve { slot } => {
-                if let Some(executor) = &mut self.executor {
-                    executor.serve(slot, payload.to_vec());
+                if let Some(replica) = &mut self.replica {
+                    replica.executor.serve(slot, payload.to_vec());
                 }
             }
             _ => return Err(unexpected()),
@@ -180,7 +179,7 @@ impl<S: Service> Worker<S> {
                 let sequencer = self.sequencer(stream).ok_or_else(unexpected)?;
                 sequencer.enqueue(bytes, run.groups);
             }
-            (_, Action::Reads { .. }) if stream == self.index && self.group.is_some() => {
+            (_, Action::Reads { .. }) if stream == self.index => {
                 self.reads.push(run.replier, bytes);
             }
             _ => return Err(unexpected()),
@@ -188,13 +187,46 @@ impl<S: Service> Worker<S> {
         Ok(())
     }
 
-    fn answer_to(&self, question: &Frame) -> Result<Frame, Refusal> {
-        match *question {
-            Frame::AskStanding => Ok(Frame::Standing(self.commons.standing().clone())),
-            Frame::AskReport => Ok(Frame::Report(Box::new(self.report()))),
-            Frame::AskDigest { check } => Ok(Frame::Digest(self.commons.digest(check))),
-            _ => Err(unexpected()),
+    /// Takes in a frame from a control thread or an administrator, and returns the answer.
+    fn on_question(
+        &mut self,
+        connection: ConnectionId,
+        caller: Caller,
+        frame: Frame,
+    ) -> Result<Option<Frame>, Refusal> {
+        let ours = self.commons.formed();
+        match (frame, caller) {
+            (Frame::AskStanding, _) => {
+                return Ok(Some(Frame::Standing(Box::new(self.commons.standing()))));
+            }
+            (Frame::AskReport, _) => return Ok(Some(Frame::Report(Box::new(self.report())))),
+            (Frame::AskDigest { check }, _) => {
+                let unable = self.replica.is_none().then(|| Digest::Unable(self.node_state()));
+                return Ok(Some(Frame::Digest(self.commons.desk.check(check).or(unable))));
+            }
+            (Frame::AskSnapshot { cluster, backup }, _) if ours == Some(cluster) => {
+                self.on_ask_snapshot(connection, backup)?;
+            }
+            (Frame::AskSnapshot { .. }, _) => return Err(Refusal::passing("it is no member")),
+            (
+                Frame::Vouch { cluster }
+                | Frame::Announce { cluster, .. }
+                | Frame::Propose { cluster, .. },
+                _,
+            ) if ours != Some(cluster) => {}
+            (Frame::Propose { roster, .. }, _) => {
+                return Ok(self.on_proposal(roster).map(Frame::Verdict));
+            }
+            (Frame::Vouch { .. }, Caller::Control { node }) => {
+                let now = self.clock.now;
+                self.sequencers_mut().for_each(|each| each.stream.handle_vouch(node, now));
+            }
+            (Frame::Announce { contact, .. }, Caller::Control { .. }) if self.index == 0 => {
+                self.commons.change_directory(|each| each.announce(connection, Some(contact)));
+            }
+            _ => return Err(unexpected()),
         }
+        Ok(None)
     }
 }
 
@@ -211,7 +243,9 @@ fn check_run(bytes: &[u8], all: Groups) -> Result<Run, Refusal> {
     if run.groups.union(all) != all || !run.groups.contains(run.lane.group.into()) {
         return Err(Refusal::lasting("a run of commands names the wrong groups"));
     }
-    if bytes.len() > BATCH_BYTES_MAX {
+    let is_one_piece =
+        matches!(run.action, Action::Restore { .. }) && bytes.len() <= COMMAND_BYTES_MAX;
+    if bytes.len() > BATCH_BYTES_MAX && !is_one_piece {
         let command = items.next().and_then(Result::ok).filter(|_| items.next().is_none());
         let size = command.ok_or_else(|| Refusal::lasting("a run is larger than a batch"))?.len();
         if size > COMMAND_BYTES_MAX {

@@ -7,6 +7,8 @@ use std::time::Duration;
 use psmr_paxos::NodeId;
 use psmr_transport::{ConnectionId, Network};
 
+use crate::cluster::worker_address;
+use crate::membership::Contact;
 use crate::node::Complaints;
 use crate::wire::{Caller, Frame};
 
@@ -26,43 +28,57 @@ pub(super) enum Link {
         from: SocketAddr,
         caller: Caller,
     },
-    /// Of two nodes, the one that comes first in the cluster file dials.
+    /// Of two nodes, the one with the lower incarnation dials.
     Dialled {
         node: NodeId,
     },
 }
 
+#[derive(Default)]
 pub(super) struct Links {
     all: BTreeMap<ConnectionId, Link>,
     /// By node: the connection on which both ends have accepted each other.
-    peers: Vec<Option<ConnectionId>>,
+    peers: BTreeMap<NodeId, ConnectionId>,
+    dialled: BTreeMap<ConnectionId, Contact>,
     /// By proxy.
     clients: BTreeMap<u64, ConnectionId>,
     paused: Vec<ConnectionId>,
     hello_deadlines: VecDeque<(Duration, ConnectionId)>,
-    pub(super) dialled: bool,
     pub(super) complaints: Complaints,
 }
 
 impl Links {
-    pub(super) fn new(nodes: usize) -> Self {
-        Self {
-            all: BTreeMap::new(),
-            peers: vec![None; nodes],
-            clients: BTreeMap::new(),
-            paused: Vec::new(),
-            hello_deadlines: VecDeque::new(),
-            dialled: false,
-            complaints: Complaints::default(),
-        }
-    }
-
     pub(super) fn get(&self, connection: ConnectionId) -> Option<Link> {
         self.all.get(&connection).copied()
     }
 
-    pub(super) fn add_dialled(&mut self, connection: ConnectionId, node: NodeId) {
-        self.all.insert(connection, Link::Dialled { node });
+    /// Keeps dialling this `worker` of those `contacts` that do not dial node `me`, and no others.
+    pub(super) fn dial_peers(
+        &mut self,
+        network: &mut dyn Network,
+        mut contacts: Vec<Contact>,
+        me: NodeId,
+        worker: usize,
+    ) {
+        for (connection, contact) in self.dialled.clone() {
+            if !contacts.contains(&contact) {
+                network.close(connection);
+                self.forget(connection);
+                self.all.remove(&connection);
+                self.dialled.remove(&connection);
+            }
+        }
+        contacts
+            .retain(|contact| contact.id > me && self.dialled.values().all(|each| each != contact));
+        for contact in contacts {
+            let connection = network.connect(&worker_address(&contact.address, worker));
+            self.all.insert(connection, Link::Dialled { node: contact.id });
+            self.dialled.insert(connection, contact);
+        }
+    }
+
+    pub(super) fn dialled(&self, connection: ConnectionId) -> Option<&Contact> {
+        self.dialled.get(&connection)
     }
 
     pub(super) fn add_new(&mut self, connection: ConnectionId, from: SocketAddr, now: Duration) {
@@ -80,7 +96,7 @@ impl Links {
     ) {
         self.all.insert(connection, Link::Accepted { from, caller });
         let replaced = match caller {
-            Caller::Peer { node, .. } => self.peers[usize::from(node)].replace(connection),
+            Caller::Peer { node, .. } => self.peers.insert(node, connection),
             Caller::Client { proxy } => self.clients.insert(proxy, connection),
             Caller::Control { .. } | Caller::Admin => None,
         };
@@ -92,7 +108,7 @@ impl Links {
 
     /// The peer has accepted this dialled connection.
     pub(super) fn welcome(&mut self, connection: ConnectionId, node: NodeId) {
-        self.peers[usize::from(node)] = Some(connection);
+        self.peers.insert(node, connection);
     }
 
     /// Takes note that `connection` is down, and returns the peer that is thereby cut off.
@@ -103,7 +119,8 @@ impl Links {
         }
         match link {
             Link::Dialled { node } | Link::Accepted { caller: Caller::Peer { node, .. }, .. } => {
-                self.peers[usize::from(node)].take_if(|held| *held == connection).map(|_| node)
+                let is_current = self.peers.get(&node) == Some(&connection);
+                is_current.then(|| self.peers.remove(&node)).map(|_| node)
             }
             Link::Accepted { caller: Caller::Client { proxy }, .. } => {
                 if self.clients.get(&proxy) == Some(&connection) {
@@ -133,7 +150,7 @@ impl Links {
         frame: &Frame,
         payload: &[u8],
     ) {
-        if let Some(&Some(connection)) = self.peers.get(usize::from(node)) {
+        if let Some(&connection) = self.peers.get(&node) {
             frame.post(network, connection, payload);
         }
     }

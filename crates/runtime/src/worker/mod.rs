@@ -3,22 +3,29 @@
 mod inbound;
 mod links;
 mod reads;
+mod roster;
 mod sequencer;
+mod upkeep;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::Receiver;
 use std::time::Duration;
 
 use psmr_paxos::{HEARTBEAT_INTERVAL, Stream};
-use psmr_transport::Network;
+use psmr_transport::{ConnectionId, Network};
 
-use crate::admin::{NodeState, StreamReport, WorkerReport};
+pub(crate) use sequencer::Sequencer;
+
+use crate::admin::{NodeState, StreamReport, Usage, WorkerReport};
+use crate::keeper::{Order, Tap};
 use crate::node::Commons;
-use crate::replica::{Executor, Relay};
+use crate::replica::{Markers, Replica};
 use crate::service::Service;
 use crate::wire::StreamId;
 use links::Links;
 use reads::ReadQueue;
-use sequencer::Sequencer;
+use roster::RosterView;
 
 /// Clients are paused while more than this waits for the coordinator.
 const QUEUE_BYTES_MAX: usize = 4 << 20;
@@ -32,13 +39,17 @@ pub struct Worker<S: Service> {
     commons: Arc<Commons<S>>,
     clock: StreamClock,
     links: Links,
-    /// The group's stream, if this node takes part in it.
-    group: Option<Sequencer>,
-    /// On worker 0: the stream `all`, if this node takes part in it.
-    all: Option<(Sequencer, Relay)>,
+    view: RosterView,
+    group: Sequencer,
+    /// On worker 0: the stream `all`, and the markers that it calls for.
+    all: Option<Sequencer>,
+    markers: Markers,
     reads: ReadQueue,
-    /// On a replica.
-    executor: Option<Executor<S>>,
+    /// Absent on a node that is no replica, or that waits for a snapshot.
+    replica: Option<Box<Replica<S>>>,
+    orders: Receiver<Order<S>>,
+    /// On worker 0: the snapshots that are being sent.
+    taps: Vec<(ConnectionId, Tap)>,
 }
 
 /// The time as the streams see it. It starts when the cluster has formed, and a stall of this worker
@@ -58,23 +69,27 @@ impl StreamClock {
 }
 
 impl<S: Service> Worker<S> {
-    /// `relay` is given to worker 0.
     pub(crate) fn new(
         index: usize,
         commons: Arc<Commons<S>>,
-        relay: Option<Relay>,
-        executor: Option<Executor<S>>,
+        group: Sequencer,
+        all: Option<Sequencer>,
+        orders: Receiver<Order<S>>,
     ) -> Self {
-        let sequencer = |id| Sequencer::new(&commons.cluster, id, commons.me, commons.incarnation);
+        let (clock, links, view, markers, reads, replica, taps) = Default::default();
         Self {
             index,
-            clock: StreamClock::default(),
-            links: Links::new(commons.cluster.nodes.len()),
-            group: sequencer(index),
-            all: relay.and_then(|relay| Some((sequencer(commons.cluster.workers)?, relay))),
-            reads: ReadQueue::default(),
-            executor,
             commons,
+            clock,
+            links,
+            view,
+            group,
+            all,
+            markers,
+            reads,
+            replica,
+            orders,
+            taps,
         }
     }
 
@@ -90,100 +105,95 @@ impl<S: Service> Worker<S> {
         self.links.close_mute_connections(network, now);
         let mut sleep = HEARTBEAT_INTERVAL;
         if self.commons.formed().is_some() {
-            self.dial_peers(network);
             let now = self.clock.advance(now);
+            self.take_orders(network);
+            self.follow_roster(network, now);
             self.order(network, unix_time);
             let more = self.execute(network);
             self.flush(network, now);
-            let more = more || self.group.as_ref().is_some_and(|g| self.reads.is_ready(&g.stream));
+            let more = more || self.reads.is_ready(&self.group.stream);
             for sequencer in self.sequencers() {
                 let due = sequencer.stream.next_tick().saturating_sub(now);
-                sleep =
-                    if more || sequencer.can_propose() { Duration::ZERO } else { sleep.min(due) };
+                sleep = if more || sequencer.has_work() { Duration::ZERO } else { sleep.min(due) };
             }
         }
         let may_sleep = !sleep.is_zero() && self.commons.doorbells[self.index].may_sleep();
         if may_sleep { sleep } else { Duration::ZERO }
     }
 
-    /// The node's part in its cluster.
-    pub fn state(&self) -> NodeState {
-        self.commons.state()
-    }
-
-    /// Names the cluster that the node is a member of. One that forms anew has another name.
-    pub fn cluster_id(&self) -> Option<u64> {
-        self.commons.formed()
-    }
-
-    /// The streams that this worker takes part in. The stream `all` has the number of groups as its
-    /// number.
+    /// The streams that this worker hosts. The stream `all` has the number of groups as its number.
     pub fn streams(&self) -> impl Iterator<Item = (usize, &Stream)> {
         self.sequencers().map(|sequencer| (sequencer.id, &sequencer.stream))
     }
 
-    /// On a replica that has missed nothing: how many slots of the group's stream are executed.
+    /// The node's part in its cluster.
+    pub fn node_state(&self) -> NodeState {
+        self.commons.state()
+    }
+
+    /// On a replica that has its state: how many slots of the group's stream are executed.
     pub fn applied(&self) -> Option<u64> {
-        let executor = self.executor.as_ref().filter(|_| !self.commons.is_left_behind())?;
-        executor.applied(&self.group.as_ref()?.stream)
+        let replica = self.replica.as_ref().filter(|replica| !replica.board.is_halted())?;
+        replica.executor.applied(&self.group.stream)
     }
 
     /// On a replica, outside a barrier: a digest of the group's state and the shared value.
     pub fn digest(&mut self) -> Option<u128> {
-        self.executor.as_mut()?.digest()
+        self.replica.as_mut()?.executor.digest()
     }
 
     fn order(&mut self, network: &mut dyn Network, unix_time: Duration) {
-        let left_behind = self.commons.is_left_behind();
-        let time_us = unix_time.as_micros() as u64;
-        if let Some((all, relay)) = &mut self.all {
+        let (commons, time_us) = (&self.commons, unix_time.as_micros() as u64);
+        let ready = commons.gauges[self.index].ready.load(Relaxed);
+        if let Some(all) = &mut self.all {
+            all.stream.set_fit(ready);
             all.propose(time_us);
-            relay.note(&all.stream);
-            if self.executor.is_some() {
-                let passed = relay.pass(&all.stream).filter(|_| !left_behind);
-                all.stream.set_applied(self.commons.note_progress(passed));
+            self.markers.note(&all.stream, &commons.wanted, &commons.doorbells);
+            if let Some(Replica { relay: Some(relay), board, .. }) = self.replica.as_deref_mut() {
+                all.stream.set_applied(board.note(relay.pass(&all.stream)));
             }
         }
-        if let Some(group) = &mut self.group {
-            group.want_marker(self.commons.relay.wanted_marker(self.index));
-            group.stream.set_fit(self.commons.relay.is_learning() && !left_behind);
-            group.propose(time_us);
-            self.reads.take_index(&mut group.stream);
-            self.release_reads(network);
-        }
-    }
-
-    fn flush(&mut self, network: &mut dyn Network, now: Duration) {
-        for sequencer in self.group.iter_mut().chain(self.all.as_mut().map(|(all, _)| all)) {
-            sequencer.flush(network, &mut self.links, now);
-        }
-        if self.queued_bytes() < QUEUE_BYTES_MAX / 2 {
-            self.links.resume_clients(network);
-        }
+        self.group.want_marker(commons.wanted.marker(self.index));
+        self.group.stream.set_fit(ready && commons.wanted.is_learning());
+        self.group.propose(time_us);
+        self.reads.take_index(&mut self.group.stream);
+        self.release_reads(network);
     }
 
     /// Returns whether there is more to execute at once.
     fn execute(&mut self, network: &mut dyn Network) -> bool {
-        let (Some(executor), Some(group)) = (&mut self.executor, &mut self.group) else {
+        let Some(Replica { executor, board, .. }) = self.replica.as_deref_mut() else {
             return false;
         };
-        let more = !self.commons.is_left_behind()
-            && self.commons.while_busy(self.index, || {
-                executor.advance(&group.stream, &mut |proxy, frame, payload| {
-                    self.links.answer(network, proxy, frame, payload);
-                })
-            });
-        let applied = executor.applied(&group.stream).filter(|_| !self.commons.is_left_behind());
-        group.stream.set_applied(self.commons.note_progress(applied));
+        let stream = &mut self.group.stream;
+        let more = self.commons.gauges[self.index].while_busy(|| {
+            executor.advance(stream, &mut |proxy, frame, payload| {
+                self.links.answer(network, proxy, frame, payload);
+            })
+        });
+        stream.set_applied(board.note(executor.applied(stream)));
         more
     }
 
+    fn flush(&mut self, network: &mut dyn Network, now: Duration) {
+        let logged = &self.commons.gauges[self.index].logged_bytes;
+        for sequencer in [Some(&mut self.group), self.all.as_mut()].into_iter().flatten() {
+            let bytes = sequencer.flush(network, &mut self.links, now);
+            logged.store(logged.load(Relaxed) + bytes, Relaxed);
+        }
+        if self.queued_bytes() < QUEUE_BYTES_MAX / 2 {
+            self.links.resume_clients(network);
+        }
+        self.pour_snapshots(network);
+        self.note_readiness();
+    }
+
     fn sequencers(&self) -> impl Iterator<Item = &Sequencer> {
-        self.group.iter().chain(self.all.as_ref().map(|(all, _)| all))
+        [&self.group].into_iter().chain(&self.all)
     }
 
     fn sequencers_mut(&mut self) -> impl Iterator<Item = &mut Sequencer> {
-        self.group.iter_mut().chain(self.all.as_mut().map(|(all, _)| all))
+        [&mut self.group].into_iter().chain(&mut self.all)
     }
 
     fn sequencer(&mut self, id: StreamId) -> Option<&mut Sequencer> {
@@ -195,12 +205,21 @@ impl<S: Service> Worker<S> {
     }
 
     fn report(&self) -> WorkerReport {
-        let streams = self.streams().map(|(id, stream)| StreamReport {
-            id,
-            ballot: stream.ballot(),
-            coordinating: stream.is_coordinator(),
-            decided: stream.decided(),
+        let streams = self.sequencers().map(|sequencer| StreamReport {
+            id: sequencer.id,
+            ballot: sequencer.stream.ballot(),
+            coordinating: sequencer.stream.is_coordinator(),
+            decided: sequencer.stream.decided(),
+            roster: sequencer.roster_version(),
         });
-        self.commons.report(self.index, streams.collect(), self.applied())
+        let placement = self.commons.gauges[self.index].placement.get().cloned();
+        WorkerReport {
+            state: self.node_state(),
+            replica: self.commons.contact.replica,
+            usage: placement.as_ref().and_then(|_| Usage::of_this_process()),
+            placement,
+            streams: streams.collect(),
+            applied: self.applied(),
+        }
     }
 }

@@ -66,13 +66,15 @@ impl ReadQueue {
 impl<S: Service> Worker<S> {
     /// Passes confirmed reads to the replicas that are to answer them.
     pub(super) fn release_reads(&mut self, network: &mut dyn Network) {
-        let Some(group) = &self.group else { return };
+        let group = &self.group;
         let confirmed = |index: Option<_>| index.is_some_and(|i| group.stream.is_confirmed(i));
         while let Some(ReadBatch { replier, runs, index: Some(index) }) =
             self.reads.pop_if(confirmed)
         {
-            match &mut self.executor {
-                Some(executor) if replier == self.commons.me => executor.serve(index.slot, runs),
+            match &mut self.replica {
+                Some(replica) if replier == self.commons.contact.id => {
+                    replica.executor.serve(index.slot, runs)
+                }
                 _ => self.links.tell_peer(
                     network,
                     replier,

@@ -3,14 +3,15 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use psmr_paxos::{Ballot, NodeId, Slot, Stream};
+use psmr_paxos::{Ballot, Config, NodeId, Record, Saved, Slot, Stream};
+use psmr_storage::Log;
 use psmr_transport::Network;
 
 use super::links::Links;
 use crate::Cluster;
 use crate::groups::Groups;
 use crate::limits::BATCH_BYTES_MAX;
-use crate::node::stream_config;
+use crate::membership::{Contact, Roster};
 use crate::wire::{BatchHeader, Frame, StreamId};
 
 /// A batch that could take more runs is proposed only while fewer slots than this are undecided. So
@@ -18,11 +19,20 @@ use crate::wire::{BatchHeader, Frame, StreamId};
 const PARTIAL_BATCH_SLOTS: u64 = 2;
 /// Markers need no room in the stream, but are not proposed on top of this many undecided slots.
 const MARKER_SLOTS: u64 = 64;
+/// What an entry counts towards the next checkpoint, however small: one that is written alone takes
+/// a sector.
+const ENTRY_BYTES_MIN: usize = 512;
 
-pub(super) struct Sequencer {
+pub(crate) struct Sequencer {
     pub(super) id: StreamId,
     pub(super) stream: Stream,
+    pub(super) log: Option<Log>,
     name: String,
+    me: NodeId,
+    /// The stream's epoch when its members were last looked at, and the roster that they are of.
+    roster: Option<(u32, u64)>,
+    /// Whether the latest roster gives this node a part in the stream.
+    expected: bool,
     /// The ballot in which clients were told that this node coordinates.
     office: Option<Ballot>,
     drafts: VecDeque<Draft>,
@@ -49,20 +59,85 @@ impl Draft {
 }
 
 impl Sequencer {
-    /// Absent if node `me` takes no part in the stream.
-    pub(super) fn new(cluster: &Cluster, id: StreamId, me: NodeId, seed: u64) -> Option<Self> {
+    pub(crate) fn new(
+        cluster: &Cluster,
+        id: StreamId,
+        me: &Contact,
+        saved: Saved,
+        log: Option<Log>,
+        seed: u64,
+    ) -> Self {
         let mut rng = fastrand::Rng::with_seed(seed ^ id as u64);
-        Some(Self {
+        let config = Config {
+            me: me.id,
+            executes: me.replica,
+            durable: log.is_some(),
+            log_bytes: cluster.log_bytes as u64,
+            seed: rng.u64(..),
+        };
+        Self {
             id,
-            stream: Stream::new(stream_config(cluster, id, me, rng.u64(..))?, Duration::ZERO),
+            stream: Stream::new(config, saved, Duration::ZERO),
+            log,
             name: cluster.stream_name(id),
+            me: me.id,
+            roster: None,
+            expected: true,
             office: None,
             drafts: VecDeque::new(),
             draft_bytes: 0,
             wanted_marker: 0,
             proposed_marker: 0,
             rng,
-        })
+        }
+    }
+
+    /// The roster that the stream has changed to, the first time that it is asked for.
+    pub(super) fn take_new_roster(
+        &mut self,
+        founders: Option<&Roster>,
+        now: Duration,
+    ) -> Option<Roster> {
+        if let Some(founders) = founders.filter(|_| self.stream.epoch() == 0) {
+            self.stream.found(founders.members(self.id), now);
+        }
+        if !self.has_new_epoch() {
+            return None;
+        }
+        let roster = Roster::of(self.stream.members());
+        self.roster = Some((self.stream.epoch(), roster.as_ref().map_or(0, |each| each.version)));
+        roster
+    }
+
+    pub(super) fn roster_version(&self) -> Option<u64> {
+        self.roster.map(|(_, version)| version)
+    }
+
+    /// Has a group's stream change to the `latest` roster.
+    pub(super) fn pursue(&mut self, latest: &Roster) {
+        let members = latest.members(self.id);
+        self.expected = members.includes(self.me);
+        let is_behind = self.roster_version().is_some_and(|version| version < latest.version);
+        self.stream.set_goal(is_behind.then_some(members));
+    }
+
+    /// Whether this node does all that the latest roster wants of it here.
+    pub(super) fn has_caught_up(&self) -> bool {
+        !self.expected || self.stream.members().includes(self.me) && self.stream.is_caught_up()
+    }
+
+    pub(super) fn note_checkpoint(&mut self, frontier: Slot) {
+        self.stream.set_checkpoint(frontier);
+        self.log.iter_mut().for_each(Log::note_high_water);
+    }
+
+    /// Whether the next turn has something to do here, with no further input.
+    pub(super) fn has_work(&self) -> bool {
+        self.can_propose() || self.has_new_epoch()
+    }
+
+    fn has_new_epoch(&self) -> bool {
+        self.stream.epoch() != self.roster.map_or(0, |(epoch, _)| epoch)
     }
 
     pub(super) fn queued_bytes(&self) -> usize {
@@ -89,7 +164,7 @@ impl Sequencer {
         self.wanted_marker = marker;
     }
 
-    pub(super) fn can_propose(&self) -> bool {
+    fn can_propose(&self) -> bool {
         self.holds_office() && (self.draft_is_due() || self.marker_is_due())
     }
 
@@ -109,7 +184,13 @@ impl Sequencer {
     }
 
     /// Ticks the stream, sends its messages, and tells clients if the office has changed hands.
-    pub(super) fn flush(&mut self, network: &mut dyn Network, links: &mut Links, now: Duration) {
+    /// Returns how many bytes it has appended to the log.
+    pub(super) fn flush(
+        &mut self,
+        network: &mut dyn Network,
+        links: &mut Links,
+        now: Duration,
+    ) -> u64 {
         self.stream.tick(now);
         while let Some(envelope) = self.stream.poll_message() {
             let frame = Frame::Paxos { stream: self.id, message: envelope.message };
@@ -127,6 +208,25 @@ impl Sequencer {
             self.office = Some(ballot);
             links.tell_clients(network, &Frame::Office { stream: self.id, ballot, held: true });
         }
+        self.store()
+    }
+
+    fn store(&mut self) -> u64 {
+        let mut appended = 0;
+        while let Some((log, record)) = self.log.as_mut().zip(self.stream.poll_record()) {
+            match record {
+                Record::Entry { slot, header, batch } => {
+                    let batch = batch.as_deref().unwrap_or(&[]);
+                    log.append(slot, &[&header, batch]);
+                    appended += (header.len() + batch.len()).max(ENTRY_BYTES_MIN) as u64;
+                }
+                Record::State { bytes, first } => {
+                    log.set_state(&bytes);
+                    log.trim(first);
+                }
+            }
+        }
+        appended
     }
 
     /// What a client that has just connected needs to know.
@@ -148,6 +248,8 @@ impl Sequencer {
     }
 
     fn marker_is_due(&self) -> bool {
-        self.wanted_marker > self.proposed_marker && self.stream.in_flight() < MARKER_SLOTS
+        self.wanted_marker > self.proposed_marker
+            && self.stream.in_flight() < MARKER_SLOTS
+            && self.stream.is_open()
     }
 }

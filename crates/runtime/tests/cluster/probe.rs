@@ -110,7 +110,7 @@ impl Nodes {
 
     pub(crate) fn start_with(settings: &str, services: [Probe; 3]) -> Self {
         let host = own_loopback_address();
-        let mut text = format!("service = 'probe'\nworkers = 3\n{settings}\n");
+        let mut text = format!("service = 'probe'\nworkers = 3\nstorage = 'memory'\n{settings}\n");
         for (name, port) in [("a", 7400), ("b", 7410), ("c", 7420)] {
             text += &format!("[[node]]\nname = '{name}'\naddress = '{host}:{port}'\n");
         }

@@ -1,0 +1,120 @@
+//! Saves the state of a running cluster at one point in its order.
+
+use std::fs::File;
+use std::io::Write;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use psmr_storage::snapshot::Decoder;
+use tempfile::NamedTempFile;
+
+use super::survey::{Respondent, Survey, deadline_after};
+use super::{AdminError, NodeState, system_run};
+use crate::Cluster;
+use crate::wire::{Action, Frame};
+
+/// How often the command that cuts the backup is sent again, until the first bytes arrive.
+const RESEND_AFTER: Duration = Duration::from_millis(500);
+
+/// Writes a backup that holds every command acknowledged before the call, and returns its size. The
+/// cluster serves meanwhile. `timeout` bounds each wait, not the whole; `progress` gets the bytes so far.
+///
+/// # Errors
+///
+/// If `path` exists or cannot be written, or the cluster does not answer. No file is left then.
+pub fn backup(
+    cluster: &Cluster,
+    path: &Path,
+    timeout: Duration,
+    mut progress: impl FnMut(u64),
+) -> Result<u64, AdminError> {
+    let mut file = BackupFile::create(path)?;
+    let (mut survey, cluster_id, _) = Survey::of_roster(cluster, deadline_after(timeout))?;
+    let (donor, replier) = find_donor(&mut survey, timeout)?;
+    let id = crate::random_id();
+    let run = system_run(cluster, id, replier, Action::Backup, &[]);
+    survey.tell(donor, &Frame::AskSnapshot { cluster: cluster_id, backup: Some(id) }, &[]);
+
+    let (mut decoder, mut deadline) =
+        (Decoder::named("the replica's snapshot"), deadline_after(timeout));
+    while !decoder.is_finished() {
+        if Instant::now() >= deadline || survey.respondents[donor].trouble.is_some() {
+            return Err(survey.unavailable("the backup did not arrive whole"));
+        }
+        if file.bytes == 0 {
+            survey.tell_all(&Frame::Submit, &run);
+        }
+        let has_news = |each: &Respondent| !each.inbox.is_empty() || each.trouble.is_some();
+        let wait = deadline.min(Instant::now() + RESEND_AFTER);
+        survey.collect(wait, |all| has_news(&all.respondents[donor]))?;
+        for (_, chunk) in survey.respondents[donor].inbox.drain(..) {
+            decoder.feed(&chunk);
+            let damaged = |error: psmr_storage::Error| AdminError::Unavailable(error.to_string());
+            while decoder.next_piece().map_err(damaged)?.is_some() {}
+            file.write(&chunk)?;
+            progress(file.bytes);
+            deadline = deadline_after(timeout);
+        }
+    }
+    file.commit()
+}
+
+/// A replica that has caught up: its place in the survey, and its id.
+fn find_donor(survey: &mut Survey, timeout: Duration) -> Result<(usize, u64), AdminError> {
+    let donor = |survey: &Survey| {
+        survey.respondents.iter().enumerate().find_map(|(index, each)| {
+            let serves =
+                each.report.as_ref().is_some_and(|r| r.replica && r.state == NodeState::Member);
+            Some((
+                index,
+                each.standing.as_ref().filter(|_| serves && each.trouble.is_none())?.contact.id,
+            ))
+        })
+    };
+    let deadline = deadline_after(timeout);
+    while donor(survey).is_none() && Instant::now() < deadline {
+        survey.tell_all(&Frame::AskReport, &[]);
+        survey.collect(deadline.min(Instant::now() + RESEND_AFTER), |all| donor(all).is_some())?;
+    }
+    donor(survey).ok_or_else(|| survey.unavailable("no replica is up to date"))
+}
+
+/// A file that appears under its name whole and durable, or not at all, and never replaces another.
+pub(super) struct BackupFile<'a> {
+    path: &'a Path,
+    draft: NamedTempFile,
+    bytes: u64,
+}
+
+impl<'a> BackupFile<'a> {
+    pub(super) fn create(path: &'a Path) -> Result<Self, AdminError> {
+        if path.symlink_metadata().is_ok() {
+            return Err(AdminError::Invalid(format!("{} exists already", path.display())));
+        }
+        let draft = NamedTempFile::new_in(folder_of(path))
+            .map_err(|error| unwritable(path, error.kind()))?;
+        Ok(Self { path, draft, bytes: 0 })
+    }
+
+    pub(super) fn write(&mut self, bytes: &[u8]) -> Result<(), AdminError> {
+        self.bytes += bytes.len() as u64;
+        self.draft.as_file().write_all(bytes).map_err(|error| unwritable(self.path, error))
+    }
+
+    pub(super) fn commit(self) -> Result<u64, AdminError> {
+        let commit = || {
+            self.draft.as_file().sync_all()?;
+            self.draft.persist_noclobber(self.path)?;
+            File::open(folder_of(self.path))?.sync_all()
+        };
+        commit().map(|()| self.bytes).map_err(|error| unwritable(self.path, error))
+    }
+}
+
+fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+fn unwritable(path: &Path, cause: impl std::fmt::Display) -> AdminError {
+    AdminError::Invalid(format!("cannot write {}: {cause}", path.display()))
+}

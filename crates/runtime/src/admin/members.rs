@@ -1,0 +1,142 @@
+//! Adds, removes and replaces nodes.
+
+use std::time::{Duration, Instant};
+
+use super::survey::{ASK_EVERY, Survey, deadline_after};
+use super::{AdminError, status};
+use crate::Cluster;
+use crate::membership::{Contact, Roster};
+use crate::wire::{ClusterId, Frame, printable};
+
+/// A refusal must stand for so long: a node can miss a heartbeat, or be just connecting.
+const REFUSAL_STANDS: Duration = Duration::from_secs(1);
+/// How long one look at the status waits for a silent node.
+const STATUS_WAIT: Duration = Duration::from_millis(300);
+
+/// A change of the cluster's nodes. One that comes in is in the cluster file, and is running.
+#[derive(Clone, Copy, Debug)]
+pub enum Change<'a> {
+    /// Adds this node. The streams' acceptors become those of the cluster file.
+    Add(&'a str),
+    /// Removes this node. In each stream another acceptor takes its place, if one is free.
+    Remove(&'a str),
+    /// Gives the node `new` the place of `old`. The names may be the same.
+    Replace {
+        /// Its name in the cluster.
+        old: &'a str,
+        /// Its name in the cluster file.
+        new: &'a str,
+    },
+}
+
+/// Makes `change`, and waits until every stream has taken it on and a new node has caught up.
+///
+/// # Errors
+///
+/// [`AdminError::Refused`] if the change would lose a quorum or the last running replica.
+pub fn change_members(
+    cluster: &Cluster,
+    change: Change<'_>,
+    timeout: Duration,
+) -> Result<(), AdminError> {
+    let deadline = deadline_after(timeout);
+    let (mut survey, id, roster) = Survey::of_roster(cluster, deadline)?;
+    let newcomer = match change {
+        Change::Add(name) | Change::Replace { new: name, .. } => {
+            Some(find_newcomer(cluster, &mut survey, name, deadline)?)
+        }
+        Change::Remove(_) => None,
+    };
+    let next = match (change, newcomer.clone()) {
+        (Change::Remove(name), _) => roster.removing(name).map(Some),
+        // It has its place already: it took that by itself, or this is being run again.
+        (Change::Add(name) | Change::Replace { old: name, .. }, Some(node))
+            if roster.nodes.contains(&node)
+                && roster.position(name).is_none_or(|place| roster.nodes[place] == node) =>
+        {
+            Ok(None)
+        }
+        (Change::Add(_), Some(node)) => roster.adding(node, cluster).map(Some),
+        (Change::Replace { old, .. }, Some(node)) => roster.replacing(old, node).map(Some),
+        (_, None) => Ok(None),
+    };
+    let version = match next.map_err(AdminError::Refused)? {
+        Some(next) => propose(&mut survey, id, &next, deadline).map(|()| next.version)?,
+        None => roster.version,
+    };
+
+    while Instant::now() < deadline {
+        let status = status(cluster, STATUS_WAIT)?;
+        let is_in = |new: &Contact| status.nodes.iter().any(|n| n.name == new.name && n.voting);
+        if status.roster_version() >= Some(version) && newcomer.as_ref().is_none_or(is_in) {
+            return Ok(());
+        }
+        std::thread::sleep(ASK_EVERY);
+    }
+    Err(AdminError::Unavailable(format!(
+        "the change is decided, but not finished after {timeout:?}; it goes on by itself, and no \
+         node should be stopped until the status shows all of them voting"
+    )))
+}
+
+/// The incarnation that runs where the cluster file has the node `name`.
+fn find_newcomer(
+    cluster: &Cluster,
+    survey: &mut Survey,
+    name: &str,
+    deadline: Instant,
+) -> Result<Contact, AdminError> {
+    let index = cluster.node(name).map_err(|error| AdminError::Invalid(error.to_string()))?;
+    let config = &cluster.nodes[index];
+    let contact = |survey: &Survey| {
+        let respondent = &survey.respondents[index];
+        let is_there = respondent.target.address() == config.address;
+        Some(respondent.standing.as_ref().filter(|_| is_there)?.contact.clone())
+    };
+    survey
+        .collect(deadline.min(Instant::now() + 2 * REFUSAL_STANDS), |all| contact(all).is_some())?;
+    contact(survey).ok_or_else(|| {
+        survey.unavailable(&format!(
+            "start node {name} first: it does not answer at {}",
+            config.address
+        ))
+    })
+}
+
+/// Asks every node for `next`, so that the coordinator of `all` hears, until it is the roster.
+fn propose(
+    survey: &mut Survey,
+    cluster: ClusterId,
+    next: &Roster,
+    deadline: Instant,
+) -> Result<(), AdminError> {
+    let (mut accepted, mut refusal) = (false, None::<(Instant, String)>);
+    while Instant::now() < deadline {
+        survey.tell_all(&Frame::Propose { cluster, roster: next.clone() }, &[]);
+        survey.tell_all(&Frame::AskStanding, &[]);
+        survey.collect(Instant::now() + ASK_EVERY, |_| false)?;
+        match survey.roster().filter(|(_, roster)| roster.version >= next.version) {
+            Some((_, roster)) if roster.nodes == next.nodes => return Ok(()),
+            Some(_) => {
+                return Err(AdminError::Unavailable("the cluster has changed meanwhile".into()));
+            }
+            None => {}
+        }
+        for (frame, _) in survey.respondents.iter_mut().flat_map(|each| each.inbox.drain(..)) {
+            match frame {
+                Frame::Verdict(Ok(())) => accepted = true,
+                Frame::Verdict(Err(cause)) => {
+                    let since = refusal.map_or_else(Instant::now, |(since, _)| since);
+                    refusal = Some((since, printable(&cause)));
+                }
+                _ => {}
+            }
+        }
+        if let Some((_, cause)) =
+            refusal.take_if(|(at, _)| !accepted && at.elapsed() > REFUSAL_STANDS)
+        {
+            return Err(AdminError::Refused(cause));
+        }
+    }
+    Err(survey.unavailable("the change is not decided, though it may yet be"))
+}

@@ -1,0 +1,187 @@
+//! Sends a backup to a new cluster, step by step through its log.
+
+use std::collections::VecDeque;
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use psmr_storage::snapshot::Decoder;
+
+use super::survey::{Survey, deadline_after};
+use super::{AdminError, system_run};
+use crate::Cluster;
+use crate::groups::Groups;
+use crate::replica::Manifest;
+use crate::wire::{Action, Caller, Frame, RestoreStep, decode, printable};
+
+const STEP_BYTES_MAX: usize = 256 << 10;
+const STEPS_IN_FLIGHT: usize = 16;
+const RESEND_AFTER: Duration = Duration::from_secs(1);
+
+/// Fills a running cluster that was never written to from the backup at `path`. It may have another
+/// number of workers. `timeout` bounds each wait; `progress` gets the bytes of the file read so far.
+///
+/// The cluster refuses commands meanwhile, and after an interrupted restore until one is finished.
+///
+/// # Errors
+///
+/// [`AdminError::Invalid`] if the file is damaged, which is found before anything is sent.
+/// [`AdminError::Refused`] if the cluster has been written to, or runs another service.
+pub fn restore(
+    cluster: &Cluster,
+    path: &Path,
+    timeout: Duration,
+    mut progress: impl FnMut(u64),
+) -> Result<(), AdminError> {
+    let mut trial = Steps::open(path)?;
+    while trial.next()?.is_some() {}
+
+    let (mut steps, id) = (Steps::open(path)?, crate::random_id());
+    let mut survey = Survey::new(cluster, 1, Caller::Client { proxy: id }, Frame::AskReport)?;
+    let stream = cluster.stream_of(Groups::first(cluster.workers));
+    let mut window = Window { runs: VecDeque::new(), first: 0, sent: 0, coordinator: None };
+    let (mut deadline, mut resend_at) = (deadline_after(timeout), Instant::now() + RESEND_AFTER);
+    loop {
+        // The first step goes alone: if it is refused, so is everything.
+        let room = if window.first == 0 { 1 } else { STEPS_IN_FLIGHT };
+        while window.runs.len() < room
+            && let Some((step, bytes)) = steps.next()?
+        {
+            let action = Action::Restore { number: window.first + window.runs.len() as u64, step };
+            window.runs.push_back(system_run(cluster, id, 0, action, &bytes));
+        }
+        if window.runs.is_empty() {
+            return Ok(());
+        }
+        if Instant::now() >= deadline || survey.each(|each| each.refuses) {
+            return Err(survey.unavailable("the restore is not finished; run it again"));
+        }
+        if Instant::now() >= resend_at {
+            (window.sent, resend_at) = (0, Instant::now() + RESEND_AFTER);
+        }
+        window.send(&mut survey);
+        survey.collect(deadline.min(resend_at), |all| !all.each(|each| each.inbox.is_empty()))?;
+        if window.take_answers(&mut survey, stream)? {
+            (deadline, resend_at) = (deadline_after(timeout), Instant::now() + RESEND_AFTER);
+            progress(steps.bytes);
+        }
+    }
+}
+
+/// The steps that no replica has taken yet.
+struct Window {
+    runs: VecDeque<Vec<u8>>,
+    /// The number of the first, and how many have been sent.
+    first: u64,
+    sent: usize,
+    coordinator: Option<usize>,
+}
+
+impl Window {
+    fn send(&mut self, survey: &mut Survey) {
+        if let Some(coordinator) = self.coordinator {
+            self.runs
+                .range(self.sent..)
+                .for_each(|run| survey.tell(coordinator, &Frame::Submit, run));
+            self.sent = self.runs.len();
+        }
+    }
+
+    /// Returns whether the restore has got on.
+    fn take_answers(&mut self, survey: &mut Survey, stream: usize) -> Result<bool, AdminError> {
+        let before = self.first;
+        for (index, respondent) in survey.respondents.iter_mut().enumerate() {
+            for (frame, _) in respondent.inbox.drain(..) {
+                match frame {
+                    Frame::Office { stream: held, held: true, .. } if held == stream => {
+                        (self.coordinator, self.sent) = (Some(index), 0);
+                    }
+                    Frame::Restored(Err(cause)) => {
+                        return Err(AdminError::Refused(printable(&cause)));
+                    }
+                    Frame::Restored(Ok(next)) => {
+                        while self.first < next && self.runs.pop_front().is_some() {
+                            (self.first, self.sent) = (self.first + 1, self.sent.saturating_sub(1));
+                        }
+                    }
+                    _ => {}
+                }
+            }
+        }
+        Ok(self.first > before)
+    }
+}
+
+/// Reads a backup as the steps of a restore.
+struct Steps<'a> {
+    path: &'a Path,
+    file: File,
+    bytes: u64,
+    decoder: Decoder,
+    /// How many pieces have been read, and how many groups the backup has.
+    pieces: usize,
+    groups: usize,
+    ready: VecDeque<(RestoreStep, Vec<u8>)>,
+    ended: bool,
+}
+
+impl<'a> Steps<'a> {
+    fn open(path: &'a Path) -> Result<Self, AdminError> {
+        let file = File::open(path).map_err(|error| unreadable(path, error))?;
+        let (decoder, ready) = (Decoder::named("it"), VecDeque::new());
+        Ok(Self { path, file, bytes: 0, decoder, pieces: 0, groups: 0, ready, ended: false })
+    }
+
+    fn next(&mut self) -> Result<Option<(RestoreStep, Vec<u8>)>, AdminError> {
+        while self.ready.is_empty() && !self.ended {
+            match self.decoder.next_piece().map_err(|error| unreadable(self.path, error))? {
+                Some(piece) => self.split(&piece)?,
+                None => self.read()?,
+            }
+        }
+        Ok(self.ready.pop_front())
+    }
+
+    fn read(&mut self) -> Result<(), AdminError> {
+        let mut bytes = Vec::new();
+        let read = (&self.file).take(1 << 20).read_to_end(&mut bytes);
+        self.bytes += read.map_err(|error| unreadable(self.path, error))? as u64;
+        if !bytes.is_empty() {
+            self.decoder.feed(&bytes);
+        } else if self.decoder.is_finished() {
+            self.ready.push_back((RestoreStep::End, bytes));
+            self.ended = true;
+        } else {
+            return Err(unreadable(self.path, "it is cut short"));
+        }
+        Ok(())
+    }
+
+    /// Client sessions are left out: they belong to the old cluster's clients.
+    fn split(&mut self, piece: &[u8]) -> Result<(), AdminError> {
+        self.pieces += 1;
+        let (last, bytes) = match self.pieces - 1 {
+            0 => {
+                let manifest: Manifest =
+                    decode(piece).ok_or_else(|| unreadable(self.path, "it has no manifest"))?;
+                self.groups = manifest.cut.groups.len();
+                (RestoreStep::Manifest, piece)
+            }
+            1 => (RestoreStep::Shared, piece),
+            index if index - 2 < self.groups => return Ok(()),
+            index => {
+                (RestoreStep::Partition(index - 2 - self.groups), piece.get(1..).unwrap_or(&[]))
+            }
+        };
+        let (parts, rest) = bytes.split_at(bytes.len() - bytes.len() % STEP_BYTES_MAX);
+        self.ready
+            .extend(parts.chunks(STEP_BYTES_MAX).map(|part| (RestoreStep::Part, part.to_vec())));
+        self.ready.push_back((last, rest.to_vec()));
+        Ok(())
+    }
+}
+
+fn unreadable(path: &Path, cause: impl std::fmt::Display) -> AdminError {
+    AdminError::Invalid(format!("cannot use the backup {}: {cause}", path.display()))
+}

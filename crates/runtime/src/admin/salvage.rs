@@ -1,0 +1,173 @@
+//! Makes a backup from one stopped node's folder: the way out when a quorum is lost for good.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::mpsc::channel;
+
+use psmr_paxos::{Batch, Saved, Slot};
+use psmr_storage::snapshot::Encoder;
+use psmr_storage::{Disk, Folder};
+
+use super::AdminError;
+use super::backup::BackupFile;
+use crate::folder::{Identity, StoredLog, read_checkpoint};
+use crate::keeper::Desk;
+use crate::replica::{Image, Origin, Replica, Runner, Slots};
+use crate::sync::Doorbell;
+use crate::wire::BatchHeader;
+use crate::{Cluster, Service};
+
+/// What an offline backup holds.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Salvage {
+    /// Its size.
+    pub bytes: u64,
+    /// What may be missing from it, or in it without ever having been acknowledged.
+    pub warnings: Vec<String>,
+}
+
+/// Writes a backup from the folder of the stopped replica `name`, and changes nothing there.
+///
+/// # Errors
+///
+/// If the folder is in use or holds no usable state, or `path` exists or cannot be written.
+pub fn backup_offline<S: Service>(
+    cluster: &Cluster,
+    name: &str,
+    service: S,
+    path: &Path,
+) -> Result<Salvage, AdminError> {
+    let valid = cluster.validate().and_then(|()| cluster.require_service(S::NAME));
+    let me =
+        valid.and_then(|()| cluster.node(name)).map_err(|e| AdminError::Invalid(e.to_string()))?;
+    let mut file = BackupFile::create(path)?;
+    let (origin, dir) = (Origin::new(cluster, &service), &cluster.nodes[me].dir);
+    let unusable = |cause| {
+        AdminError::Invalid(format!("cannot use the data folder {}: {cause}", dir.display()))
+    };
+    let mut warnings = vec![format!(
+        "commands that the other nodes acknowledged while node {name} was behind, cut off or \
+         down are missing"
+    )];
+    let (image, logs) = read_folder(cluster, me, &service, &mut warnings).map_err(unusable)?;
+    let image = replay(image, &logs, service, &origin).map_err(unusable)?;
+
+    let (mut pieces, mut encoder) = (image.into_pieces(0, origin), Encoder::new());
+    let (mut piece, mut encoded) = (Vec::new(), Vec::new());
+    while pieces.next(&mut piece).map_err(AdminError::Invalid)? {
+        encoder.piece(&piece, &mut encoded);
+        file.write(&std::mem::take(&mut encoded))?;
+    }
+    encoder.finish(&mut encoded);
+    file.write(&encoded)?;
+    Ok(Salvage { bytes: file.commit()?, warnings })
+}
+
+/// The checkpoint, and the groups' logs followed by that of `all`.
+fn read_folder<S: Service>(
+    cluster: &Cluster,
+    me: usize,
+    service: &S,
+    warnings: &mut Vec<String>,
+) -> Result<(Image<S>, Vec<Votes>), String> {
+    if !cluster.nodes[me].replica {
+        return Err("the node is only an acceptor, and holds no state".into());
+    }
+    let folder =
+        Folder::open_existing(&cluster.nodes[me].dir).map_err(|error| error.to_string())?;
+    let disk: Arc<dyn Disk> = Arc::new(folder);
+    let expected = Identity::new(cluster, me, &Origin::new(cluster, service), 0);
+    let identity = expected.read_like(&disk).map_err(|error| error.to_string())?;
+    let identity =
+        identity.filter(|each| each.joined.is_some()).ok_or("it holds no cluster's data")?;
+    let checkpoint = read_checkpoint(&disk, &identity)?;
+    let image = checkpoint.map_or_else(|| Image::new(cluster, service), |(image, _)| image);
+
+    let starts = image.cut.groups.iter().map(|group| group.applied).chain([image.cut.all]);
+    let mut logs = Vec::new();
+    for (stream, start) in starts.enumerate() {
+        let log = StoredLog::read(&disk, cluster, stream, identity.incarnation);
+        let StoredLog { saved, damage, .. } = log.map_err(|error| error.to_string())?;
+        let ([first, decided, end], name) = (saved.frontiers(), cluster.stream_name(stream));
+        if first > start {
+            return Err(format!("the node was waiting for a snapshot: stream {name} has a gap"));
+        }
+        warnings.extend(damage.map(|damage| format!("{damage}; what followed is missing")));
+        warnings.extend((end > decided).then(|| {
+            let count = end - decided;
+            format!("the last {count} batches of stream {name} are included, though not known as decided")
+        }));
+        logs.push(Votes::new(saved, start));
+    }
+    Ok((image, logs))
+}
+
+/// Executes `logs` on this thread, through the workers' own merge.
+fn replay<S: Service>(
+    image: Image<S>,
+    logs: &[Votes],
+    service: S,
+    origin: &Origin,
+) -> Result<Image<S>, String> {
+    let stuck = "its logs cannot be merged";
+    let (all, groups) = logs.split_last().ok_or(stuck)?;
+    let doorbells: Vec<_> = groups.iter().map(|_| Arc::new(Doorbell::new(|| {}))).collect();
+    let (service, desk) = (Arc::new(service), Arc::new(Desk::new(Doorbell::new(|| {})).0));
+    let runner = || Runner::new(service.clone(), desk.clone(), origin.clone(), 0, false);
+    let mut replicas = Replica::assemble(image, &doorbells, 0, runner);
+    let mut relay = replicas[0].relay.take().ok_or(stuck)?;
+    let mut advance = || {
+        let advance = |(replica, log): (&mut Replica<S>, &Votes)| {
+            while replica.executor.advance(log, &mut |_, _, _| {}) {}
+            replica.executor.applied(log) > Some(log.end)
+        };
+        replicas.iter_mut().zip(groups).map(advance).filter(|done| *done).count() == groups.len()
+    };
+    // The oldest batch that is left always has all its destinations at hand, so each round gets on.
+    loop {
+        if relay.pass(all) > Some(all.end) {
+            relay.finish();
+        }
+        if advance() {
+            break;
+        }
+    }
+    let (sender, shares) = channel();
+    relay.freeze(sender);
+    relay.pass(all);
+    advance();
+    Image::join(shares.try_iter().collect()).ok_or_else(|| stuck.into())
+}
+
+/// All that a node voted for in one stream, then a marker that covers whatever is left in `all`.
+struct Votes {
+    saved: Saved,
+    end: Slot,
+    empty: Batch,
+    last: Batch,
+}
+
+impl Votes {
+    fn new(saved: Saved, start: Slot) -> Self {
+        let mut last = [0; BatchHeader::BYTES];
+        BatchHeader { marker: Slot::MAX, ..BatchHeader::default() }.write(&mut last);
+        // The checkpoint may be ahead of the log, and inside the marker of slot `start`.
+        let end = saved.frontiers()[2].max(start + 1);
+        Self { saved, end, empty: Batch::default(), last: last.into() }
+    }
+}
+
+impl Slots for Votes {
+    fn first(&self) -> Slot {
+        0
+    }
+
+    fn batch(&self, slot: Slot) -> Option<&Batch> {
+        match slot.cmp(&self.end) {
+            std::cmp::Ordering::Less => Some(self.saved.batch(slot).unwrap_or(&self.empty)),
+            std::cmp::Ordering::Equal => Some(&self.last),
+            std::cmp::Ordering::Greater => None,
+        }
+    }
+}

@@ -1,0 +1,203 @@
+//! A node's data folder: whose it is, and what is recovered from it.
+
+use std::sync::Arc;
+
+use psmr_paxos::{Health, NodeId, Saved};
+use psmr_storage::snapshot::Reader;
+use psmr_storage::{
+    DamageKind, Disk, Janitor, Log, LogOptions, Recovery, read_value, remove_temporary_files,
+    write_value,
+};
+use serde::{Deserialize, Serialize};
+
+use crate::membership::Roster;
+use crate::replica::{Image, Loader, Origin};
+use crate::wire::{ClusterId, StreamId, decode, encode};
+use crate::{Cluster, Service};
+
+const IDENTITY: &str = "identity";
+pub(crate) const CHECKPOINT: &str = "checkpoint";
+/// The version of what the runtime and Paxos put in the folder's files.
+const FORMAT: u8 = 1;
+
+/// Why a data folder cannot be used, or no longer.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StorageError {
+    /// A file cannot be read or written, or is damaged beyond repair.
+    #[error(transparent)]
+    File(#[from] psmr_storage::Error),
+    /// The files are sound, but not what this node needs.
+    #[error("{0}")]
+    Unfit(String),
+}
+
+/// Whose folder this is.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Identity {
+    pub(crate) incarnation: NodeId,
+    name: String,
+    replica: bool,
+    cluster_name: String,
+    workers: usize,
+    origin: Origin,
+    /// The cluster, and its roster when this node joined. Until then the node has cast no vote.
+    pub(crate) joined: Option<(ClusterId, Roster)>,
+}
+
+impl Identity {
+    pub(crate) fn new(cluster: &Cluster, me: usize, origin: &Origin, incarnation: NodeId) -> Self {
+        Self {
+            incarnation,
+            name: cluster.nodes[me].name.clone(),
+            replica: cluster.nodes[me].replica,
+            cluster_name: cluster.name.clone(),
+            workers: cluster.workers,
+            origin: origin.clone(),
+            joined: None,
+        }
+    }
+
+    /// The identity in the folder, which must match this one. `None` if the folder is new.
+    pub(crate) fn read_like(&self, disk: &Arc<dyn Disk>) -> Result<Option<Self>, StorageError> {
+        let unfit = |cause: String| Err(StorageError::Unfit(cause));
+        let stored: Self = match read_value(disk, IDENTITY)?.as_deref() {
+            None if disk.list().is_ok_and(|names| {
+                names.iter().any(|name| name == CHECKPOINT || name.starts_with("stream-"))
+            }) =>
+            {
+                return unfit(format!("it has logs, but its file `{IDENTITY}` is missing"));
+            }
+            None => return Ok(None),
+            Some([FORMAT, identity @ ..]) => match decode(identity) {
+                Some(identity) => identity,
+                None => return unfit(format!("its file `{IDENTITY}` does not decode")),
+            },
+            Some(other) => {
+                let version = other.first().copied().unwrap_or(0);
+                return unfit(format!(
+                    "it has format {version}, and this psmr knows only {FORMAT}"
+                ));
+            }
+        };
+        if !stored.name.eq_ignore_ascii_case(&self.name) {
+            return unfit(format!("it belongs to node {:?}, not {:?}", stored.name, self.name));
+        }
+        if stored.cluster_name != self.cluster_name {
+            let (theirs, ours) = (&stored.cluster_name, &self.cluster_name);
+            return unfit(format!("it belongs to the cluster {theirs:?}, not {ours:?}"));
+        }
+        if stored.workers != self.workers {
+            let (theirs, ours) = (stored.workers, self.workers);
+            return unfit(format!(
+                "it is of a cluster with workers = {theirs}, not {ours}; \
+                 a backup can be restored into a cluster with another number"
+            ));
+        }
+        if stored.replica != self.replica {
+            return unfit("the node had another role; to change that, replace the node".into());
+        }
+        self.origin.check(&stored.origin).map(|()| Some(stored)).map_err(StorageError::Unfit)
+    }
+
+    pub(crate) fn write(&self, disk: &Arc<dyn Disk>) -> Result<(), StorageError> {
+        Ok(write_value(disk, IDENTITY, &encode(self, vec![FORMAT]))?)
+    }
+
+    /// Takes the identity in the folder, or gives a new folder this one.
+    pub(crate) fn open(
+        self,
+        disk: &Arc<dyn Disk>,
+        cluster: &Cluster,
+    ) -> Result<Self, StorageError> {
+        let identity = match self.read_like(disk)? {
+            Some(stored) => stored,
+            None => self.write(disk).map(|()| self)?,
+        };
+        remove_temporary_files(disk)?;
+        for stream in (0..=cluster.workers).filter(|_| identity.joined.is_none()) {
+            let name = log_name(cluster, stream);
+            Log::create(disk, &name, identity.incarnation, log_options(cluster))?;
+        }
+        Ok(identity)
+    }
+}
+
+fn log_name(cluster: &Cluster, stream: StreamId) -> String {
+    format!("stream-{}", cluster.stream_name(stream))
+}
+
+fn log_options(cluster: &Cluster) -> LogOptions {
+    LogOptions { segment_bytes: (cluster.log_bytes as u64 / 4).min(16 << 20) }
+}
+
+/// One stream's log, read and not yet changed.
+pub(crate) struct StoredLog {
+    pub(crate) saved: Saved,
+    pub(crate) bytes: u64,
+    /// What is wrong with it, in words.
+    pub(crate) damage: Option<String>,
+    recovery: Recovery,
+    state: Vec<u8>,
+}
+
+impl StoredLog {
+    pub(crate) fn read(
+        disk: &Arc<dyn Disk>,
+        cluster: &Cluster,
+        stream: StreamId,
+        owner: NodeId,
+    ) -> Result<Self, StorageError> {
+        let (name, mut saved, mut bytes) = (log_name(cluster, stream), Saved::default(), 0);
+        let recovery = Log::read(disk, &name, owner, |_, entry| {
+            saved.push(entry);
+            bytes += entry.len() as u64;
+        })?;
+        let found = match recovery.damage().map(|damage| damage.kind) {
+            None => Health::Whole,
+            Some(DamageKind::Torn) => Health::Torn,
+            Some(DamageKind::Rotted) => Health::Rotted,
+        };
+        let undecodable = || StorageError::Unfit(format!("the state of {name} does not decode"));
+        let state = saved.finish(recovery.state(), found).ok_or_else(undecodable)?;
+        let damage = recovery.damage().map(ToString::to_string).or_else(|| {
+            (saved.health() != Health::Whole).then(|| format!("{name} has not been repaired yet"))
+        });
+        Ok(Self { saved, bytes, damage, recovery, state })
+    }
+
+    /// Notes any damage in the log's state, then cuts it off, to be filled in by the peers.
+    pub(crate) fn resume(self, cluster: &Cluster) -> Result<(Saved, Log, Janitor), StorageError> {
+        if let Some(damage) = &self.damage {
+            if self.saved.health() == Health::Rotted && self.saved.has_no_peer() {
+                let cause =
+                    format!("{damage}, and the stream has no other acceptor to repair it from");
+                return Err(StorageError::Unfit(cause));
+            }
+            tracing::warn!(
+                "{damage}; this node may have forgotten votes, so until its peers have repaired \
+                 the log, an election needs a quorum without it, or every acceptor"
+            );
+        }
+        let (log, janitor) = self.recovery.resume(&self.state, log_options(cluster))?;
+        Ok((self.saved, log, janitor))
+    }
+}
+
+/// The folder's checkpoint and its size, if it has one. `Err` says what is wrong with it.
+pub(crate) fn read_checkpoint<S: Service>(
+    disk: &Arc<dyn Disk>,
+    identity: &Identity,
+) -> Result<Option<(Image<S>, u64)>, String> {
+    let Some((cluster, _)) = identity.joined else { return Ok(None) };
+    let Some(mut reader) = Reader::open(disk, CHECKPOINT).map_err(|error| error.to_string())?
+    else {
+        return Ok(None);
+    };
+    let (mut loader, mut bytes) = (Loader::new(identity.origin.clone(), identity.workers), 0);
+    while let Some(piece) = reader.next_piece().map_err(|error| error.to_string())? {
+        loader.push(&piece)?;
+        bytes += piece.len() as u64;
+    }
+    Ok(Some((loader.finish(cluster)?, bytes)))
+}

@@ -1,0 +1,130 @@
+//! What workers and the keeper hand each other.
+
+use std::collections::VecDeque;
+use std::sync::mpsc::{Receiver, Sender, SyncSender, TrySendError, sync_channel};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+
+use psmr_paxos::Slot;
+
+use crate::Service;
+use crate::admin::Digest;
+use crate::replica::{Image, Replica, Share};
+use crate::sync::Doorbell;
+
+const JOBS_MAX: usize = 8;
+/// How many results of checks are remembered.
+const RESULTS_MAX: usize = 64;
+/// How many chunks of a snapshot may wait for worker 0.
+const CHUNKS_MAX: usize = 8;
+
+/// From a worker to the keeper.
+pub(crate) enum Job<S: Service> {
+    Check {
+        id: u64,
+        slot: Slot,
+        image: Image<S>,
+    },
+    Backup {
+        id: u64,
+        image: Image<S>,
+    },
+    /// Somebody wants a snapshot: a fresh one, or that of a backup.
+    Send {
+        backup: Option<u64>,
+        outlet: Outlet,
+    },
+    /// Freeing a whole state takes too long for a worker.
+    Retire(Box<Replica<S>>),
+}
+
+/// From the keeper to a worker.
+pub(crate) enum Order<S: Service> {
+    Install(Box<Replica<S>>),
+    /// To worker 0: have every group send its share of a snapshot.
+    Freeze(Sender<Share<S>>),
+    /// A checkpoint holds the slots before these.
+    Checkpointed {
+        group: Slot,
+        all: Slot,
+    },
+}
+
+/// Where workers leave jobs, and find the results of checks.
+pub(crate) struct Desk<S: Service> {
+    pub(crate) doorbell: Doorbell,
+    jobs: SyncSender<Job<S>>,
+    /// The latest checks by their ids, newest first.
+    results: Mutex<VecDeque<(u64, Digest)>>,
+}
+
+impl<S: Service> Desk<S> {
+    pub(crate) fn new(doorbell: Doorbell) -> (Self, Receiver<Job<S>>) {
+        let (jobs, receiver) = sync_channel(JOBS_MAX);
+        (Self { doorbell, jobs, results: Mutex::default() }, receiver)
+    }
+
+    /// Never waits. A job that finds no room is dropped, and whoever wanted it asks again.
+    pub(crate) fn give(&self, job: Job<S>) {
+        if let Err(TrySendError::Full(Job::Check { id, .. })) = self.jobs.try_send(job) {
+            self.finish_check(id, Digest::Busy);
+        }
+        self.doorbell.ring();
+    }
+
+    /// Returns whether this is the first that the replica sees of the check.
+    pub(crate) fn begin_check(&self, id: u64) -> bool {
+        let mut results = self.results();
+        let is_new = results.iter().all(|(each, _)| *each != id);
+        if is_new {
+            results.truncate(RESULTS_MAX - 1);
+            results.push_front((id, Digest::Working));
+        }
+        is_new
+    }
+
+    pub(super) fn finish_check(&self, id: u64, digest: Digest) {
+        if let Some((_, result)) = self.results().iter_mut().find(|(each, _)| *each == id) {
+            *result = digest;
+        }
+    }
+
+    /// The state of a check, if this replica has come to it.
+    pub(crate) fn check(&self, id: u64) -> Option<Digest> {
+        self.results().iter().find(|(each, _)| *each == id).map(|(_, digest)| *digest)
+    }
+
+    fn results(&self) -> MutexGuard<'_, VecDeque<(u64, Digest)>> {
+        self.results.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// The keeper's end of a snapshot's way to a connection of worker 0.
+pub(crate) struct Outlet {
+    chunks: SyncSender<Vec<u8>>,
+    worker: Arc<Doorbell>,
+    tap: Weak<()>,
+}
+
+/// Worker 0's end.
+pub(crate) struct Tap {
+    pub(crate) chunks: Receiver<Vec<u8>>,
+    _open: Arc<()>,
+}
+
+impl Outlet {
+    pub(crate) fn new(worker: Arc<Doorbell>) -> (Self, Tap) {
+        let ((sender, chunks), open) = (sync_channel(CHUNKS_MAX), Arc::new(()));
+        (Self { chunks: sender, worker, tap: Arc::downgrade(&open) }, Tap { chunks, _open: open })
+    }
+
+    pub(super) fn is_open(&self) -> bool {
+        self.tap.strong_count() > 0
+    }
+
+    /// Returns whether there was room for `chunk`.
+    pub(super) fn offer(&self, chunk: &[u8]) -> bool {
+        let taken = self.chunks.try_send(chunk.to_vec()).is_ok();
+        self.worker.ring();
+        taken
+    }
+}

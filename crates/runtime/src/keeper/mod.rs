@@ -1,0 +1,238 @@
+//! The keeper's thread, as a step function. Off the command path, it encodes frozen state for
+//! checkpoints, peers, backups and checks, and fetches a snapshot when this replica is too far behind.
+
+mod desk;
+mod fetch;
+mod task;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, Sender, TryRecvError, channel};
+use std::time::Duration;
+
+use psmr_storage::snapshot::Writer;
+use psmr_transport::{Event, Network};
+
+pub(crate) use desk::{Desk, Job, Order, Outlet, Tap};
+
+use crate::Service;
+use crate::admin::Digest;
+use crate::folder::{CHECKPOINT, StorageError};
+use crate::node::Commons;
+use crate::replica::{Board, Cut, Image, Share};
+use fetch::Fetcher;
+use task::{Progress, Sink, Task};
+
+/// How often the keeper looks whether a checkpoint is due.
+const LOOK_EVERY: Duration = Duration::from_millis(50);
+/// How soon it tries again to pass bytes to an outlet that was full.
+const OUTLET_RETRY: Duration = Duration::from_millis(1);
+/// Each frozen view keeps old copies of whatever changes, so only so many checks run at once.
+const CHECKS_MAX: usize = 2;
+
+/// A node's keeper. It is driven like [`Control`](crate::step::Control), and blocks on the disk.
+pub struct Keeper<S: Service> {
+    commons: Arc<Commons<S>>,
+    jobs: Receiver<Job<S>>,
+    /// By worker.
+    orders: Vec<Sender<Order<S>>>,
+    /// Of the replica that the workers were last given; absent on a node that is none.
+    board: Option<Arc<Board>>,
+    /// Those who wait for a snapshot, each with the backup that it is for.
+    outlets: Vec<(Option<u64>, Outlet)>,
+    freezing: Option<Freezing<S>>,
+    tasks: VecDeque<Box<Task<S>>>,
+    fetcher: Fetcher<S>,
+    /// How many bytes had been logged at the last checkpoint, and its size.
+    checkpointed: (u64, u64),
+}
+
+/// A snapshot whose shares are coming in.
+struct Freezing<S: Service> {
+    /// For a peer, or else for a checkpoint.
+    outlet: Option<Outlet>,
+    receiver: Receiver<Share<S>>,
+    shares: Vec<Share<S>>,
+}
+
+impl<S: Service> Keeper<S> {
+    pub(crate) fn new(
+        commons: Arc<Commons<S>>,
+        jobs: Receiver<Job<S>>,
+        orders: Vec<Sender<Order<S>>>,
+    ) -> Self {
+        let (outlets, tasks, checkpointed) = Default::default();
+        let fetcher = Fetcher::default();
+        Self {
+            commons,
+            jobs,
+            orders,
+            board: None,
+            outlets,
+            freezing: None,
+            tasks,
+            fetcher,
+            checkpointed,
+        }
+    }
+
+    /// Takes in one event.
+    pub fn handle(&mut self, network: &mut dyn Network, event: Event<'_>, now: Duration) {
+        self.fetcher.handle(network, event, &self.commons, now);
+    }
+
+    /// Does one piece of each task, and returns how long the thread may sleep unless it is woken.
+    ///
+    /// # Errors
+    ///
+    /// If a checkpoint cannot be written. The node must stop: its log would grow for ever.
+    pub fn turn(
+        &mut self,
+        network: &mut dyn Network,
+        now: Duration,
+    ) -> Result<Duration, StorageError> {
+        self.commons.desk.doorbell.answer();
+        while let Ok(job) = self.jobs.try_recv() {
+            self.take(job, now);
+        }
+        if self.board.as_ref().is_some_and(|board| board.is_halted()) {
+            // Whatever this replica has is of no use to anybody, and would overwrite what arrives.
+            self.tasks.retain(|task| !task.is_checkpoint());
+            (self.freezing, self.outlets) = (None, Vec::new());
+            if let Some((image, bytes)) = self.fetcher.turn(network, &self.commons, now)? {
+                self.install(image, bytes);
+            }
+        } else if self.board.is_some() {
+            self.freeze(now)?;
+        }
+        let sleep = self.work(now)?;
+        Ok(if !sleep.is_zero() && self.commons.desk.doorbell.may_sleep() {
+            sleep
+        } else {
+            Duration::ZERO
+        })
+    }
+
+    /// Gives the workers a replica that goes on from `image`, which is in a checkpoint of `bytes`.
+    pub(crate) fn install(&mut self, image: Image<S>, bytes: u64) {
+        let cut = image.cut.clone();
+        for (worker, replica) in self.commons.assemble(image).into_iter().enumerate() {
+            self.board = Some(replica.board.clone());
+            self.order(worker, Order::Install(Box::new(replica)));
+        }
+        self.checkpointed.1 = bytes;
+        self.announce_checkpoint(&cut);
+    }
+
+    fn take(&mut self, job: Job<S>, now: Duration) {
+        match job {
+            Job::Check { id, .. }
+                if self.tasks.iter().filter(|t| t.is_check()).count() >= CHECKS_MAX =>
+            {
+                self.commons.desk.finish_check(id, Digest::Busy);
+            }
+            Job::Check { id, slot, image } => self.start(image, Sink::check(id, slot), now),
+            Job::Backup { id, image } => {
+                if let Some(place) = self.outlets.iter().position(|(backup, _)| *backup == Some(id))
+                {
+                    let outlet = self.outlets.remove(place).1;
+                    self.start(image, Sink::Outlet(outlet), now);
+                }
+            }
+            Job::Send { backup, outlet } => {
+                self.outlets.retain(|(_, outlet)| outlet.is_open());
+                self.outlets.extend(self.board.is_some().then_some((backup, outlet)));
+            }
+            Job::Retire(replica) => drop(replica),
+        }
+    }
+
+    /// Asks the workers for a snapshot when one is wanted, and starts its task when it is whole.
+    fn freeze(&mut self, now: Duration) -> Result<(), StorageError> {
+        if self.freezing.is_none() {
+            let waiting = self.outlets.iter().position(|(backup, _)| backup.is_none());
+            let outlet = waiting.map(|place| self.outlets.remove(place).1);
+            if outlet.is_none() && !self.checkpoint_is_due() {
+                return Ok(());
+            }
+            let (sender, receiver) = channel();
+            self.order(0, Order::Freeze(sender));
+            self.freezing = Some(Freezing { outlet, receiver, shares: Vec::new() });
+        }
+        let Some(mut freezing) = self.freezing.take() else { return Ok(()) };
+        while freezing.shares.len() < self.orders.len() {
+            match freezing.receiver.try_recv() {
+                Ok(share) => freezing.shares.push(share),
+                Err(TryRecvError::Disconnected) => return Ok(()),
+                Err(TryRecvError::Empty) => {
+                    self.freezing = Some(freezing);
+                    return Ok(());
+                }
+            }
+        }
+        let sink = match (freezing.outlet, &self.commons.disk) {
+            (Some(outlet), _) => Sink::Outlet(outlet),
+            (None, Some(disk)) => {
+                self.checkpointed.0 = self.commons.logged_bytes();
+                Sink::Checkpoint(Writer::create(disk, CHECKPOINT)?)
+            }
+            (None, None) => return Ok(()),
+        };
+        if let Some(image) = Image::join(freezing.shares) {
+            self.start(image, sink, now);
+        }
+        Ok(())
+    }
+
+    /// Once the log has grown by twice the state: then checkpoints cost a fixed share of the work, and
+    /// the disk and a restart take time and room in proportion to the state.
+    fn checkpoint_is_due(&self) -> bool {
+        let (logged, size) = self.checkpointed;
+        let interval = (2 * size).max(self.commons.cluster.log_bytes as u64);
+        self.commons.logged_bytes() - logged >= interval
+            && self.commons.formed().is_some()
+            && !self.tasks.iter().any(|task| task.is_checkpoint())
+    }
+
+    fn start(&mut self, image: Image<S>, sink: Sink, now: Duration) {
+        let cluster = self.commons.formed().unwrap_or_default();
+        let pieces = image.into_pieces(cluster, self.commons.origin.clone());
+        self.tasks.push_back(Task::new(pieces, sink, now));
+    }
+
+    fn work(&mut self, now: Duration) -> Result<Duration, StorageError> {
+        let mut sleep = LOOK_EVERY;
+        for task in std::mem::take(&mut self.tasks) {
+            match task.step(now)? {
+                Progress::Busy(task) => {
+                    self.tasks.push_back(task);
+                    sleep = Duration::ZERO;
+                }
+                Progress::Blocked(task) => {
+                    self.tasks.push_back(task);
+                    sleep = sleep.min(OUTLET_RETRY);
+                }
+                Progress::Checkpointed { cut, bytes } => {
+                    tracing::debug!("wrote a checkpoint of {bytes} bytes");
+                    self.checkpointed.1 = bytes;
+                    self.announce_checkpoint(&cut);
+                }
+                Progress::Checked { id, digest } => self.commons.desk.finish_check(id, digest),
+                Progress::Over => {}
+            }
+        }
+        Ok(sleep)
+    }
+
+    fn announce_checkpoint(&self, cut: &Cut) {
+        for (worker, position) in cut.groups.iter().enumerate() {
+            self.order(worker, Order::Checkpointed { group: position.applied, all: cut.all });
+        }
+    }
+
+    fn order(&self, worker: usize, order: Order<S>) {
+        // A worker that is gone has stopped the node.
+        let _ = self.orders[worker].send(order);
+        self.commons.doorbells[worker].ring();
+    }
+}

@@ -1,0 +1,13 @@
+//! Who belongs to the cluster: how it forms, how it changes, and where its nodes are.
+
+mod changes;
+mod directory;
+mod formation;
+mod preference;
+mod roster;
+mod target;
+
+pub(crate) use directory::Directory;
+pub(crate) use formation::{Phase, Standing};
+pub(crate) use roster::{Contact, Roster};
+pub(crate) use target::Target;

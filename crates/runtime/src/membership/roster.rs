@@ -1,0 +1,99 @@
+//! The cluster's nodes and each stream's acceptors.
+//!
+//! A new roster is decided as a change of the members of `all`. Each group's stream then changes to
+//! it in its own log.
+
+use psmr_paxos::{Members, NodeId};
+use psmr_transport::Address;
+use serde::{Deserialize, Serialize};
+
+use super::preference::preferences;
+use crate::cluster::check_name;
+use crate::limits::NODES_MAX;
+use crate::wire::{StreamId, encode};
+
+/// One incarnation of a node, which lives and dies with its storage.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Contact {
+    pub(crate) id: NodeId,
+    #[serde(deserialize_with = "plain_name")]
+    pub(crate) name: String,
+    #[serde(with = "address_text")]
+    pub(crate) address: Address,
+    pub(crate) replica: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Roster {
+    /// Zero for the founders; one more with each change.
+    pub(crate) version: u64,
+    pub(crate) nodes: Vec<Contact>,
+    /// By stream: indexes into `nodes`.
+    pub(crate) acceptors: Vec<Vec<usize>>,
+}
+
+impl Roster {
+    /// The roster that a stream's members were taken from.
+    pub(crate) fn of(members: &Members) -> Option<Self> {
+        postcard::from_bytes(&members.note).ok()
+    }
+
+    pub(crate) fn includes(&self, id: NodeId) -> bool {
+        self.nodes.iter().any(|node| node.id == id)
+    }
+
+    pub(crate) fn position(&self, name: &str) -> Option<usize> {
+        self.nodes.iter().position(|node| node.name.eq_ignore_ascii_case(name))
+    }
+
+    /// Whether this can be the roster of a cluster with so many `workers`. Only such a one is used.
+    pub(crate) fn is_valid(&self, workers: usize) -> bool {
+        fn distinct<T>(items: &[T], same: impl Fn(&T, &T) -> bool) -> bool {
+            (0..items.len()).all(|i| items[..i].iter().all(|other| !same(other, &items[i])))
+        }
+        let is_stream = |acceptors: &Vec<usize>| {
+            (1..=self.nodes.len()).contains(&acceptors.len())
+                && acceptors.iter().all(|&node| node < self.nodes.len())
+                && distinct(acceptors, usize::eq)
+        };
+        self.nodes.len() <= NODES_MAX
+            && self.nodes.iter().any(|node| node.replica)
+            && distinct(&self.nodes, |a, b| a.id == b.id || a.name.eq_ignore_ascii_case(&b.name))
+            && self.acceptors.len() == workers + 1
+            && self.acceptors.iter().all(is_stream)
+    }
+
+    /// Who takes part in `stream`. Every node learns `all`, which has the markers and the rosters.
+    pub(crate) fn members(&self, stream: StreamId) -> Members {
+        let is_all = stream + 1 == self.acceptors.len();
+        let acceptors = preferences(&self.acceptors).swap_remove(stream);
+        let acceptors: Vec<_> = acceptors.into_iter().map(|node| self.nodes[node].id).collect();
+        let learns = |node: &&Contact| (node.replica || is_all) && !acceptors.contains(&node.id);
+        Members {
+            learners: self.nodes.iter().filter(learns).map(|node| node.id).collect(),
+            replicas: self.nodes.iter().filter(|node| node.replica).map(|node| node.id).collect(),
+            acceptors,
+            note: encode(self, Vec::new()),
+        }
+    }
+}
+
+/// Names end up in logs and on terminals, wherever they came from.
+fn plain_name<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
+    let name = String::deserialize(deserializer)?;
+    check_name(&name).map(|()| name).map_err(serde::de::Error::custom)
+}
+
+mod address_text {
+    use psmr_transport::Address;
+    use serde::de::Error;
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    pub(super) fn serialize<S: Serializer>(address: &Address, to: S) -> Result<S::Ok, S::Error> {
+        to.serialize_str(&address.to_string())
+    }
+
+    pub(super) fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Address, D::Error> {
+        String::deserialize(from)?.parse().map_err(D::Error::custom)
+    }
+}

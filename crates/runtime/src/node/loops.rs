@@ -1,0 +1,85 @@
+//! The loop of each of a node's threads.
+
+use std::io;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::Receiver;
+use std::time::{Duration, Instant, SystemTime};
+
+use psmr_transport::{Io, Options, Transport, Waker};
+
+use super::{Control, Janitors, NodeError};
+use crate::keeper::Keeper;
+use crate::worker::Worker;
+use crate::{Poll, Service};
+
+/// How often the janitors look for work that nobody has woken them for.
+const JANITOR_INTERVAL: Duration = Duration::from_millis(50);
+
+pub(super) fn run_worker<S: Service>(
+    mut worker: Worker<S>,
+    mut transport: Box<dyn Transport>,
+    poll: Poll,
+    stop: &AtomicBool,
+) -> Result<(), NodeError> {
+    let start = Instant::now();
+    while !stop.load(Relaxed) {
+        let unix_time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let sleep = worker.turn(&mut *transport, start.elapsed(), unix_time);
+        while let Some((token, write)) = worker.poll_write() {
+            let file = write.file.os_file().ok_or(io::Error::from(io::ErrorKind::Unsupported))?;
+            transport.write_synced(file, write.offset, write.buffer, write.start, token);
+        }
+        let sleep = if poll == Poll::Busy { Duration::ZERO } else { sleep };
+        transport
+            .poll(sleep, &mut |network, event| worker.handle(network, event, start.elapsed()))?;
+        while let Some((token, buffer, result)) = transport.take_written() {
+            worker.handle_written(token, buffer, result, start.elapsed())?;
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn run_control<S: Service>(
+    mut control: Control<S>,
+    stop: &AtomicBool,
+) -> Result<(), NodeError> {
+    let (mut transport, start) = (side_transport(None)?, Instant::now());
+    while !stop.load(Relaxed) {
+        let sleep = control.turn(&mut *transport, start.elapsed())?;
+        transport
+            .poll(sleep, &mut |network, event| control.handle(network, event, start.elapsed()))?;
+    }
+    Ok(())
+}
+
+pub(super) fn run_keeper<S: Service>(
+    mut keeper: Keeper<S>,
+    waker: Waker,
+    stop: &AtomicBool,
+) -> Result<(), NodeError> {
+    let (mut transport, start) = (side_transport(Some(waker))?, Instant::now());
+    while !stop.load(Relaxed) {
+        let sleep = keeper.turn(&mut *transport, start.elapsed())?;
+        transport
+            .poll(sleep, &mut |network, event| keeper.handle(network, event, start.elapsed()))?;
+    }
+    Ok(())
+}
+
+pub(super) fn run_janitors(
+    mut janitors: Janitors,
+    calls: &Receiver<()>,
+    stop: &AtomicBool,
+) -> Result<(), NodeError> {
+    while !stop.load(Relaxed) {
+        janitors.work()?;
+        let _ = calls.recv_timeout(JANITOR_INTERVAL);
+    }
+    Ok(())
+}
+
+/// For a thread off the command path, where a ring would only cost locked memory.
+fn side_transport(waker: Option<Waker>) -> io::Result<Box<dyn Transport>> {
+    psmr_transport::open(Options { io: Io::Epoll, waker, ..Options::default() })
+}

@@ -1,0 +1,111 @@
+//! Fills a new cluster from a backup, by commands in the log, so that every replica does the same.
+
+use serde::{Deserialize, Serialize};
+
+use super::image::{Manifest, Origin};
+use super::runner::HeldGroups;
+use crate::service::{Access, Service};
+use crate::sync::SharedRef;
+use crate::wire::{RestoreStep, decode};
+
+/// The largest piece of a backup, which is one partition or the shared value.
+const PIECE_BYTES_MAX: usize = 16 << 30;
+
+/// Keeps a restore and the service's commands apart, in each group.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(super) enum Gate {
+    /// No command has written, so a restore would lose nothing.
+    #[default]
+    Fresh,
+    /// The progress is kept in group 0 alone.
+    Restoring(Progress),
+    /// With the restore that ended here, so that it can be told so again.
+    Written(Option<(u64, u64)>),
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(super) struct Progress {
+    id: u64,
+    next: u64,
+    piece: Vec<u8>,
+}
+
+impl Gate {
+    /// Whether a command with this `access` may run.
+    #[inline]
+    pub(super) fn admits(&mut self, access: &Access) -> bool {
+        if let (Self::Fresh, false) = (&self, access.read_only) {
+            *self = Self::Written(None);
+        }
+        !matches!(self, Self::Restoring(_))
+    }
+}
+
+/// Takes step `number` of the restore `id` if it is due, and returns the one that is due then.
+/// Everything is `held`.
+pub(super) fn step<S: Service>(
+    held: &mut HeldGroups<'_, S>,
+    origin: &Origin,
+    id: u64,
+    number: u64,
+    step: RestoreStep,
+    bytes: &[u8],
+) -> Result<u64, String> {
+    let piece = match &mut held.owned[0].1.ledger.gate {
+        Gate::Written(Some((ended, next))) if *ended == id => return Ok(*next),
+        Gate::Restoring(progress) if progress.id == id => {
+            if number != progress.next {
+                return Ok(progress.next);
+            }
+            if progress.piece.len() + bytes.len() > PIECE_BYTES_MAX {
+                return Err(format!("a piece of the backup is over {PIECE_BYTES_MAX} bytes"));
+            }
+            progress.piece.extend_from_slice(bytes);
+            if step == RestoreStep::Part {
+                progress.next += 1;
+                return Ok(progress.next);
+            }
+            std::mem::take(&mut progress.piece)
+        }
+        _ if step == RestoreStep::Manifest => return begin(held, origin, id, bytes),
+        _ => return Err("another restore has taken over".into()),
+    };
+    let unreadable = "the backup's state does not decode";
+    match (step, &mut held.shared) {
+        (RestoreStep::Shared, SharedRef::Writable(shared)) => {
+            **shared = decode(&piece).ok_or(unreadable)?;
+        }
+        (RestoreStep::Partition(index), _) => {
+            let mut shards = held.owned.iter_mut().map(|(_, group)| &mut group.shard);
+            let partition = shards.find_map(|shard| shard.get_mut(index)?.as_mut());
+            *partition.ok_or(unreadable)? = decode(&piece).ok_or(unreadable)?;
+        }
+        (RestoreStep::End, _) => set_gates(held, &Gate::Written(Some((id, number + 1)))),
+        _ => return Err(unreadable.into()),
+    }
+    // Only now: the steps behind one that failed must not end the restore.
+    if let Gate::Restoring(progress) = &mut held.owned[0].1.ledger.gate {
+        progress.next += 1;
+    }
+    Ok(number + 1)
+}
+
+/// A restore that was interrupted can be started again, since every piece is written anew.
+fn begin<S: Service>(
+    held: &mut HeldGroups<'_, S>,
+    origin: &Origin,
+    id: u64,
+    manifest: &[u8],
+) -> Result<u64, String> {
+    if held.owned.iter().any(|(_, group)| matches!(group.ledger.gate, Gate::Written(_))) {
+        return Err("the cluster has been written to; a backup is restored into a new one".into());
+    }
+    let manifest: Manifest = decode(manifest).ok_or("the backup's manifest does not decode")?;
+    origin.check(&manifest.origin).map_err(|why| format!("the backup does not fit: {why}"))?;
+    set_gates(held, &Gate::Restoring(Progress { id, next: 1, piece: Vec::new() }));
+    Ok(1)
+}
+
+fn set_gates<S: Service>(held: &mut HeldGroups<'_, S>, gate: &Gate) {
+    held.owned.iter_mut().for_each(|(_, group)| group.ledger.gate = gate.clone());
+}

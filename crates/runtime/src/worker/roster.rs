@@ -1,0 +1,95 @@
+//! Keeps a worker's streams and links in step with the roster, and on the coordinator of `all` takes
+//! proposals for the next one.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use psmr_paxos::NodeId;
+use psmr_transport::Network;
+
+use super::Worker;
+use crate::Service;
+use crate::membership::Roster;
+
+/// How long a proposed roster is pursued, and keeps others out, unless it is proposed anew after that.
+const GOAL_LASTS: Duration = Duration::from_secs(3);
+
+/// What a worker last saw of the directory.
+#[derive(Default)]
+pub(super) struct RosterView {
+    version: Option<u64>,
+    pub(super) includes_me: bool,
+    goal_until: Option<Duration>,
+}
+
+impl<S: Service> Worker<S> {
+    pub(super) fn follow_roster(&mut self, network: &mut dyn Network, now: Duration) {
+        let commons = &self.commons;
+        let mut changed = false;
+        for sequencer in [Some(&mut self.group), self.all.as_mut()].into_iter().flatten() {
+            if let Some(roster) = sequencer.take_new_roster(commons.founders(), now) {
+                commons.learn(&roster);
+                changed = true;
+            }
+        }
+        if let Some(all) = &mut self.all
+            && self
+                .view
+                .goal_until
+                .take_if(|until| all.stream.goal().is_none() || now > *until)
+                .is_some()
+        {
+            all.stream.set_goal(None);
+            commons.directory().goal = None;
+        }
+        let version = commons.directory_version();
+        if self.view.version.replace(version) == Some(version) && !changed {
+            return;
+        }
+
+        let directory = commons.directory().clone();
+        let Some(roster) = &directory.roster else { return };
+        self.view.includes_me = roster.includes(commons.contact.id);
+        self.group.pursue(roster);
+        self.links.dial_peers(network, directory.contacts(), commons.contact.id, self.index);
+        if self.index == 0 {
+            self.links.tell_clients(network, &directory.frame());
+        }
+    }
+
+    /// Says whether this worker has its part in the cluster. Once it has, an election or a burst of
+    /// load does not take that away.
+    pub(super) fn note_readiness(&self) {
+        let gauges = &self.commons.gauges[self.index];
+        let has_state = self.replica.is_some() || !self.commons.contact.replica;
+        let was_ready = gauges.ready.load(Relaxed);
+        let caught_up = was_ready || self.sequencers().all(|sequencer| sequencer.has_caught_up());
+        gauges.ready.store(self.view.includes_me && has_state && caught_up, Relaxed);
+        gauges.fed.store(self.sequencers().all(|each| each.stream.is_learning()), Relaxed);
+    }
+
+    /// The verdict on `next`, if this worker coordinates `all`.
+    pub(super) fn on_proposal(&mut self, next: Roster) -> Option<Result<(), String>> {
+        let all = self.all.as_mut().filter(|all| all.stream.is_coordinator())?;
+        let current = Roster::of(all.stream.members())?;
+        let mut directory = self.commons.directory();
+        if current == next || directory.goal.as_ref() == Some(&next) {
+            return Some(Ok(()));
+        }
+        if directory.goal.is_some() {
+            return Some(Err("another change is under way".into()));
+        }
+        if !next.is_valid(self.commons.cluster.workers) {
+            return Some(Err("the cluster would have no replica, or is otherwise unsound".into()));
+        }
+        let is_newcomer =
+            |id: NodeId| !current.includes(id) && directory.announced().any(|node| node.id == id);
+        let verdict = current.check_change(&next, |id| all.stream.hears(id) || is_newcomer(id));
+        if verdict.is_ok() {
+            all.stream.set_goal(Some(next.members(all.id)));
+            directory.goal = Some(next);
+            self.view.goal_until = Some(self.clock.now + GOAL_LASTS);
+        }
+        Some(verdict)
+    }
+}
