@@ -36,6 +36,8 @@ struct Link {
     state: LinkState,
     /// The node has said why it closes this connection, which is a better cause than the closing.
     explained: bool,
+    /// The node has said, on this connection, that it executes no more.
+    left_behind: bool,
 }
 
 #[derive(PartialEq, Eq)]
@@ -61,7 +63,7 @@ pub(super) enum News<'a> {
     Frame(Frame, &'a [u8]),
     /// The stream has another coordinator, or the same on a new connection.
     Office(StreamId),
-    /// The connection to this node's worker is lost.
+    /// This node's worker answers no more: it is out of reach, or left behind.
     Lost(NodeId, usize),
 }
 
@@ -77,7 +79,8 @@ impl Routes {
             for worker in 0..cluster.workers {
                 let address = node.worker_address(worker);
                 let state = LinkState::Down(format!("node {} at {address} is silent", node.name));
-                links.push(Link { connection: network.connect(&address), state, explained: false });
+                let connection = network.connect(&address);
+                links.push(Link { connection, state, explained: false, left_behind: false });
             }
         }
         Self {
@@ -141,6 +144,10 @@ impl Routes {
                 Some((Frame::Office { stream, ballot, held }, _)) => {
                     return self.note_office(index, stream, ballot, held);
                 }
+                Some((Frame::LeftBehind, _)) => {
+                    self.links[index].left_behind = true;
+                    return Some(News::Lost(node, worker));
+                }
                 frame => return frame.map(|(frame, payload)| News::Frame(frame, payload)),
             },
         };
@@ -160,6 +167,7 @@ impl Routes {
 
     fn set_state(&mut self, index: usize, state: LinkState) {
         self.links[index].state = state;
+        self.links[index].left_behind = false;
         for stream in 0..self.offices.len() {
             if self.coordinator_link(stream) == Some(index) {
                 self.offices[stream].1 = false;
@@ -216,12 +224,13 @@ impl Routes {
         self.replier_from(coordinator, group)
     }
 
-    /// The first replica in reach, going round the nodes from `start`.
+    /// The first replica that is in reach and executes, going round the nodes from `start`.
     pub(super) fn replier_from(&self, start: NodeId, group: usize) -> Option<NodeId> {
         let nodes = &self.cluster.nodes;
         let mut round = (0..nodes.len()).map(|step| (usize::from(start) + step) % nodes.len());
-        let in_reach = |node| self.links[self.index_of(node, group)].state == LinkState::Up;
-        round.find(|&node| nodes[node].replica && in_reach(node)).map(node_id)
+        let answers = |link: &Link| link.state == LinkState::Up && !link.left_behind;
+        let link = |node| &self.links[self.index_of(node, group)];
+        round.find(|&node| nodes[node].replica && answers(link(node))).map(node_id)
     }
 
     /// Why a command for `stream` has waited in vain, as far as this proxy can tell.

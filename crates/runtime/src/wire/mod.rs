@@ -60,6 +60,8 @@ pub(crate) enum Frame {
         ballot: Ballot,
         held: bool,
     },
+    /// To a client: the sender executes no more, so it is no use as a replier.
+    LeftBehind,
     /// To a client: the answer to [`Action::Open`].
     Opened {
         lane: LaneId,

@@ -146,7 +146,9 @@ impl<S: Service> Worker<S> {
             Frame::Welcome { cluster }.post(network, connection, &[]);
         }
         if let Caller::Client { .. } = hello.caller {
-            for frame in self.sequencers().filter_map(|sequencer| sequencer.office_frame()) {
+            let left_behind = self.announced_left_behind.then_some(Frame::LeftBehind);
+            let offices = self.sequencers().filter_map(|sequencer| sequencer.office_frame());
+            for frame in left_behind.into_iter().chain(offices) {
                 frame.post(network, connection, &[]);
             }
         }

@@ -15,7 +15,7 @@ use crate::admin::{NodeState, StreamReport, WorkerReport};
 use crate::node::Commons;
 use crate::replica::{Executor, Relay};
 use crate::service::Service;
-use crate::wire::StreamId;
+use crate::wire::{Frame, StreamId};
 use links::Links;
 use reads::ReadQueue;
 use sequencer::Sequencer;
@@ -39,6 +39,7 @@ pub struct Worker<S: Service> {
     reads: ReadQueue,
     /// On a replica.
     executor: Option<Executor<S>>,
+    announced_left_behind: bool,
 }
 
 /// The time as the streams see it. It starts when the cluster has formed, and a stall of this worker
@@ -74,6 +75,7 @@ impl<S: Service> Worker<S> {
             all: relay.and_then(|relay| Some((sequencer(commons.cluster.workers)?, relay))),
             reads: ReadQueue::default(),
             executor,
+            announced_left_behind: false,
             commons,
         }
     }
@@ -154,6 +156,10 @@ impl<S: Service> Worker<S> {
     }
 
     fn flush(&mut self, network: &mut dyn Network, now: Duration) {
+        if !self.announced_left_behind && self.commons.is_left_behind() {
+            self.announced_left_behind = true;
+            self.links.tell_clients(network, &Frame::LeftBehind);
+        }
         for sequencer in self.group.iter_mut().chain(self.all.as_mut().map(|(all, _)| all)) {
             sequencer.flush(network, &mut self.links, now);
         }
