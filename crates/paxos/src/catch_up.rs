@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::config::{ELECTION_TIMEOUT, FETCH_AFTER, HEARTBEAT_INTERVAL, WINDOW_BYTES};
 use crate::log::Vote;
-use crate::message::{Body, Horizon};
+use crate::message::{Body, Horizon, Progress};
 use crate::stream::{Role, Stream};
 use crate::{Ballot, NodeId, Slot};
 
@@ -48,7 +48,8 @@ impl Stream {
         if let Some(source) = source {
             self.fetcher.ask_at = self.now + HEARTBEAT_INTERVAL;
             self.fetcher.asked = self.log.decided();
-            self.outbox.send(source, Body::Fetch { from: self.fetcher.asked });
+            let (from, progress) = (self.fetcher.asked, self.progress());
+            self.outbox.send(source, Body::Fetch { from, progress });
         }
     }
 
@@ -62,7 +63,14 @@ impl Stream {
         peers.nth(self.fetcher.turn)
     }
 
-    pub(crate) fn on_fetch(&mut self, to: NodeId, from: Slot) {
+    pub(crate) fn on_fetch(&mut self, to: NodeId, from: Slot, progress: Progress) {
+        // A coordinator that heard nothing of the replicas would fill its log, and then stop.
+        match self.coordinator().filter(|&coordinator| coordinator != self.config.me) {
+            Some(coordinator) => {
+                self.outbox.send(coordinator, Body::Relayed { member: to, progress });
+            }
+            None => self.on_progress(to, progress),
+        }
         let (promised, log) = (self.promised, &self.log);
         for slot in from..log.decided() {
             let within_window = log.offset(slot) - log.offset(from) < WINDOW_BYTES;

@@ -6,7 +6,7 @@ use crate::config::{
     Config, ELECTION_TIMEOUT, FETCH_AFTER, HANDOVER_AFTER, HEARTBEAT_INTERVAL, WINDOW_BYTES,
 };
 use crate::log::{Log, Vote};
-use crate::message::{Ack, Body, Horizon, Lead};
+use crate::message::{Ack, Body, Horizon, Lead, Progress};
 use crate::peer::Peer;
 use crate::plant::{Bug, planted};
 use crate::stream::{Role, Stream};
@@ -67,10 +67,10 @@ impl Coordinator {
     }
 
     fn horizon(&self, decided: Slot) -> Horizon {
-        let replicas = self.peers.iter().filter(|peer| peer.ack.executing);
-        let applied = replicas.map(|peer| peer.ack.applied);
+        let members = self.peers.iter().map(|peer| peer.ack.progress);
+        let applied = members.clone().filter(|each| each.executing).map(|each| each.applied);
         Horizon {
-            unneeded: self.peers.iter().map(|peer| peer.ack.applied).min().unwrap_or(0),
+            unneeded: members.map(|each| each.applied).min().unwrap_or(0),
             safe: reached_by(applied.clone().count().div_ceil(2), applied).unwrap_or(decided),
         }
     }
@@ -157,17 +157,25 @@ impl Stream {
         self.count_votes();
     }
 
+    /// Takes in the progress of a member that learns by fetching. It is a fact in any ballot.
+    pub(crate) fn on_progress(&mut self, member: NodeId, progress: Progress) {
+        if let Role::Coordinator(coordinator) = &mut self.role
+            && let Some(peer) = coordinator.peer(member)
+        {
+            peer.record_progress(progress, &self.config, &self.log, self.now);
+        }
+    }
+
     /// Decides what a quorum has voted for. The coordinator's own votes count here and nowhere else.
     pub(crate) fn count_votes(&mut self) {
-        let applied = self.needed();
+        let progress = self.progress();
         let Role::Coordinator(coordinator) = &mut self.role else { return };
         let own = Ack {
             ballot: self.promised,
             round: coordinator.round,
             matched: self.log.end(),
             missing: false,
-            applied,
-            executing: self.applied.is_some(),
+            progress,
             fit: self.fit,
         };
         if let Some(me) = coordinator.peer(self.config.me) {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::config::ELECTION_TIMEOUT;
 use crate::log::{Log, Vote};
-use crate::message::{Ack, Body, Lead};
+use crate::message::{Ack, Body, Lead, Progress};
 use crate::stream::{Role, Stream};
 use crate::{NodeId, Slot};
 
@@ -89,7 +89,7 @@ impl Stream {
 
     /// Tells the coordinator what has changed. A follower's votes leave here and nowhere else.
     pub(crate) fn acknowledge(&mut self) {
-        let applied = self.needed();
+        let progress = self.progress();
         let Role::Follower(follower) = &mut self.role else { return };
         let Some(coordinator) = follower.coordinator() else { return };
         let last = follower.acknowledged;
@@ -98,13 +98,13 @@ impl Stream {
             round: follower.round,
             matched: follower.matched(&self.log),
             missing: follower.missing,
-            applied,
-            executing: self.applied.is_some(),
+            progress,
             fit: self.fit,
         };
         // Execution alone is news only in steps large enough to matter to the stream's pace.
-        let executed = self.log.offset(applied).saturating_sub(self.log.offset(last.applied));
-        let news = Ack { applied: last.applied, ..ack } != last;
+        let applied = last.progress.applied;
+        let executed = self.log.offset(progress.applied).saturating_sub(self.log.offset(applied));
+        let news = Ack { progress: Progress { applied, ..progress }, ..ack } != last;
         if news || executed > self.config.lag_bytes_max() / 4 {
             follower.acknowledged = ack;
             self.outbox.send(coordinator, Body::Ack(ack));

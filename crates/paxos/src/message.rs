@@ -44,7 +44,9 @@ pub(crate) enum Body {
     /// The coordinator asks the receiver to take over.
     Invite { ballot: Ballot },
     /// Asks any member for decided slots.
-    Fetch { from: Slot },
+    Fetch { from: Slot, progress: Progress },
+    /// Passes on to the coordinator what `member` said in a fetch.
+    Relayed { member: NodeId, progress: Progress },
     /// A decided slot, with its batch.
     Decided { promised: Ballot, slot: Slot },
     /// The end of the answer to a fetch. `led` says that the sender hears a coordinator.
@@ -81,6 +83,15 @@ impl Horizon {
     }
 }
 
+/// How far a member has come, which decides the stream's pace and what its log keeps.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Progress {
+    /// The member has no use for the slots before this.
+    pub(crate) applied: Slot,
+    /// The member is a replica, and has missed no slot.
+    pub(crate) executing: bool,
+}
+
 /// A member's state, as it tells the coordinator.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Ack {
@@ -90,10 +101,7 @@ pub(crate) struct Ack {
     pub(crate) matched: Slot,
     /// Something from `matched` on was sent and did not arrive.
     pub(crate) missing: bool,
-    /// The sender has no use for the slots before this.
-    pub(crate) applied: Slot,
-    /// The sender is a replica, and has missed no slot.
-    pub(crate) executing: bool,
+    pub(crate) progress: Progress,
     /// See [`Stream::set_fit`](crate::Stream::set_fit).
     pub(crate) fit: bool,
 }

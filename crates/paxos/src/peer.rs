@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::config::{Config, PATIENCE, WINDOW_BYTES};
 use crate::log::Log;
-use crate::message::{Ack, Body, Lead, Outbox};
+use crate::message::{Ack, Body, Lead, Outbox, Progress};
 use crate::{NodeId, Slot};
 
 pub(crate) struct Peer {
@@ -27,10 +27,11 @@ pub(crate) struct Peer {
 
 impl Peer {
     pub(crate) fn new(node: NodeId, config: &Config, log: &Log, now: Duration) -> Self {
+        let progress = Progress { applied: 0, executing: config.replicas.contains(&node) };
         Self {
             node,
             votes: config.votes(node),
-            ack: Ack { executing: config.replicas.contains(&node), ..Ack::default() },
+            ack: Ack { progress, ..Ack::default() },
             heard_at: now,
             next: log.decided(),
             rewound_in: 0,
@@ -41,18 +42,29 @@ impl Peer {
     }
 
     pub(crate) fn record(&mut self, ack: Ack, config: &Config, log: &Log, now: Duration) {
-        let applied = ack.applied.min(log.end());
-        if applied > self.ack.applied && ack.executing {
-            self.pace(applied, config, log, now);
-        }
+        self.record_progress(ack.progress, config, log, now);
         self.ack = Ack {
             round: self.ack.round.max(ack.round),
             matched: self.ack.matched.max(ack.matched.min(log.end())),
-            applied: self.ack.applied.max(applied),
+            progress: self.ack.progress,
             ..ack
         };
         self.heard_at = now;
         self.next = self.next.max(self.ack.matched);
+    }
+
+    pub(crate) fn record_progress(
+        &mut self,
+        progress: Progress,
+        config: &Config,
+        log: &Log,
+        now: Duration,
+    ) {
+        let applied = progress.applied.min(log.end()).max(self.ack.progress.applied);
+        if progress.executing && applied > self.ack.progress.applied {
+            self.pace(applied, config, log, now);
+        }
+        self.ack.progress = Progress { applied, ..progress };
     }
 
     /// A replica that keeps up allows the stream a fixed lead. One that is far behind allows it half
@@ -61,7 +73,7 @@ impl Peer {
         if now >= self.awaited_until {
             self.allowance = log.offset(log.end());
         }
-        let progress = log.offset(applied) - log.offset(self.ack.applied);
+        let progress = log.offset(applied) - log.offset(self.ack.progress.applied);
         let lead = log.offset(applied) + config.lag_bytes_max();
         self.allowance = lead.max(self.allowance + progress / 2);
         self.awaited_until = now + PATIENCE;

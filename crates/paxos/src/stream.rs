@@ -8,7 +8,7 @@ use crate::coordinator::Coordinator;
 use crate::election::{Candidate, Canvass};
 use crate::follower::Follower;
 use crate::log::Log;
-use crate::message::{Body, Horizon, Outbox};
+use crate::message::{Body, Horizon, Outbox, Progress};
 use crate::{Ballot, Batch, Config, Envelope, Message, NodeId, Slot};
 
 /// One member's part in one stream: acceptor or learner, and coordinator when elected.
@@ -89,7 +89,8 @@ impl Stream {
             Body::Heartbeat { lead, sent } => self.on_lead(from, lead, sent, None),
             Body::Ack(ack) => self.on_ack(from, ack),
             Body::Invite { ballot } => self.on_invite(ballot),
-            Body::Fetch { from: slot } => self.on_fetch(from, slot),
+            Body::Fetch { from: slot, progress } => self.on_fetch(from, slot, progress),
+            Body::Relayed { member, progress } => self.on_progress(member, progress),
             Body::Decided { promised, slot } => self.on_decided(promised, slot, batch),
             Body::Fetched { promised, first, horizon, led } => {
                 self.on_fetched(from, promised, first, horizon, led);
@@ -230,13 +231,13 @@ impl Stream {
         self.canvass_after(FETCH_AFTER);
     }
 
-    /// The first slot that this member still has a use for.
-    pub(crate) fn needed(&self) -> Slot {
-        self.applied.unwrap_or(self.log.decided())
+    pub(crate) fn progress(&self) -> Progress {
+        let applied = self.applied.unwrap_or(self.log.decided());
+        Progress { applied, executing: self.applied.is_some() }
     }
 
     fn trim(&mut self) {
-        self.log.trim(self.horizon.unneeded.min(self.needed()).min(self.log.decided()));
+        self.log.trim(self.horizon.unneeded.min(self.progress().applied).min(self.log.decided()));
         let safe = self.horizon.safe.min(self.log.decided());
         // Half a window is left free, so that a coordinator still has room to propose.
         let kept = self.config.log_bytes - self.config.lag_bytes_max() / 2;
