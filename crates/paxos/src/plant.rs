@@ -19,6 +19,10 @@ pub enum Bug {
     OvertakenKey,
     /// A node that restarted empty votes in its old place.
     RestartedNodeVotes,
+    /// The client proxy reports a command as not done, though it was sent.
+    FalseNotDone,
+    /// A barrier's leader does not wake the workers that it releases.
+    LostWakeUp,
 }
 
 #[cfg(feature = "plant")]

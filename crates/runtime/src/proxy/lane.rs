@@ -7,6 +7,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use psmr_paxos::NodeId;
+use psmr_paxos::plant::{Bug, planted};
 use psmr_transport::Network;
 
 use super::queue::Queue;
@@ -151,7 +152,8 @@ impl Lane {
     /// Finishes the commands before `end` unanswered, and says of each whether it may take effect.
     pub(super) fn give_up(&mut self, end: u64, done: &mut impl FnMut(u64, bool)) {
         while let Some(tag) = self.queue.pop_before(end) {
-            done(tag, self.queue.head() <= self.sent && !self.only_reads());
+            let was_sent = self.queue.head() <= self.sent && !planted(Bug::FalseNotDone);
+            done(tag, was_sent && !self.only_reads());
         }
     }
 

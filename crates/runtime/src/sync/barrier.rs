@@ -141,7 +141,9 @@ impl<Shared, Owned> Seat<Shared, Owned> {
         unsafe { self.hold(members, work) };
         for guest in guests().map(|guest| &self.table.places[guest]) {
             guest.lent.store(AT_HOME, Release);
-            guest.doorbell.ring();
+            if !planted(Bug::LostWakeUp) {
+                guest.doorbell.ring();
+            }
         }
         true
     }
