@@ -20,6 +20,9 @@ pub(crate) const HANDOVER_AFTER: Duration = Duration::from_secs(1);
 /// How long a replica may stand still before the stream stops waiting for it.
 pub(crate) const PATIENCE: Duration = Duration::from_millis(100);
 
+/// The same in a new stream, whose links may still be coming up.
+pub(crate) const FOUNDING_PATIENCE: Duration = Duration::from_secs(1);
+
 /// The most bytes undecided, unacknowledged by one peer, or in one answer to a fetch. One batch more
 /// is always allowed, so a batch of any size gets through.
 pub(crate) const WINDOW_BYTES: u64 = 512 << 10;

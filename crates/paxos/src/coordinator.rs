@@ -66,12 +66,15 @@ impl Coordinator {
         reached_by(values.clone().count() / 2 + 1, values).unwrap_or_default()
     }
 
-    fn horizon(&self, decided: Slot) -> Horizon {
+    fn horizon(&self, decided: Slot, now: Duration) -> Horizon {
         let members = self.peers.iter().map(|peer| peer.ack.progress);
         let applied = members.clone().filter(|each| each.executing).map(|each| each.applied);
+        let by_half = reached_by(applied.clone().count().div_ceil(2), applied).unwrap_or(decided);
+        // Pacing alone cannot keep a replica within the log: one large batch may fill it.
+        let awaited = self.peers.iter().filter(|peer| peer.is_awaited(now));
         Horizon {
             unneeded: members.map(|each| each.applied).min().unwrap_or(0),
-            safe: reached_by(applied.clone().count().div_ceil(2), applied).unwrap_or(decided),
+            safe: awaited.map(|peer| peer.ack.progress.applied).fold(by_half, Slot::min),
         }
     }
 
@@ -202,7 +205,7 @@ impl Stream {
 
     fn feed_peers(&mut self) {
         let Role::Coordinator(coordinator) = &mut self.role else { return };
-        self.horizon.raise(coordinator.horizon(self.log.decided()));
+        self.horizon.raise(coordinator.horizon(self.log.decided(), self.now));
         let lead = Lead {
             ballot: self.promised,
             round: coordinator.round,

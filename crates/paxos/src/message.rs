@@ -72,7 +72,8 @@ pub(crate) struct Lead {
 pub(crate) struct Horizon {
     /// No member needs the slots before this.
     pub(crate) unneeded: Slot,
-    /// Half of the replicas have executed the slots before this, so a full log may drop them.
+    /// Half of the replicas have executed the slots before this, and all that are not standing
+    /// still. A full log may drop them.
     pub(crate) safe: Slot,
 }
 

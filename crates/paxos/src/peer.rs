@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::config::{Config, PATIENCE, WINDOW_BYTES};
+use crate::config::{Config, FOUNDING_PATIENCE, PATIENCE, WINDOW_BYTES};
 use crate::log::Log;
 use crate::message::{Ack, Body, Lead, Outbox, Progress};
 use crate::{NodeId, Slot};
@@ -28,6 +28,7 @@ pub(crate) struct Peer {
 impl Peer {
     pub(crate) fn new(node: NodeId, config: &Config, log: &Log, now: Duration) -> Self {
         let progress = Progress { applied: 0, executing: config.replicas.contains(&node) };
+        let patience = if log.end() == 0 { FOUNDING_PATIENCE } else { PATIENCE };
         Self {
             node,
             votes: config.votes(node),
@@ -36,8 +37,8 @@ impl Peer {
             next: log.decided(),
             rewound_in: 0,
             told: (0, 0),
-            allowance: 0,
-            awaited_until: now,
+            allowance: log.offset(log.end()) + config.lag_bytes_max(),
+            awaited_until: now + patience,
         }
     }
 
@@ -61,7 +62,8 @@ impl Peer {
         now: Duration,
     ) {
         let applied = progress.applied.min(log.end()).max(self.ack.progress.applied);
-        if progress.executing && applied > self.ack.progress.applied {
+        // One that has nothing to execute is not standing still, and a burst must not overrun it.
+        if progress.executing && (applied > self.ack.progress.applied || applied == log.end()) {
             self.pace(applied, config, log, now);
         }
         self.ack.progress = Progress { applied, ..progress };
@@ -81,7 +83,12 @@ impl Peer {
 
     /// Whether new batches should wait until this replica has executed more.
     pub(crate) fn holds_back(&self, log: &Log, now: Duration) -> bool {
-        now < self.awaited_until && log.offset(log.end()) > self.allowance
+        self.is_awaited(now) && log.offset(log.end()) > self.allowance
+    }
+
+    /// Whether this is a replica that has not been standing still.
+    pub(crate) fn is_awaited(&self, now: Duration) -> bool {
+        self.ack.progress.executing && now < self.awaited_until
     }
 
     pub(crate) fn stop_waiting(&mut self) {

@@ -212,6 +212,7 @@ fn an_unfit_coordinator_hands_over_only_to_a_fit_one() {
 fn the_log_stays_bounded_for_a_dead_member_which_later_votes_without_executing() {
     let mut net = Net::new(3, 0);
     net.stop(C);
+    net.run(200);
     let batch = "x".repeat(1000);
     for _ in 0..500 {
         assert!(net.at(A).has_room());
@@ -249,4 +250,26 @@ fn the_stream_waits_for_a_slow_replica_but_not_for_a_still_one() {
     assert!(net.at(A).decided() * 1000 < LOG_BYTES / 4);
     net.run(110);
     assert!(net.at(A).has_room());
+}
+
+#[test]
+fn a_burst_does_not_overrun_a_replica_that_was_idle() {
+    let mut net = Net::new(3, 0);
+    net.run(2000);
+    net.stop(C);
+    let batch = "x".repeat(1000);
+    for _ in 0..LOG_BYTES / 4000 {
+        net.propose(A, &batch);
+        net.settle();
+    }
+    assert!(!net.at(A).has_room());
+}
+
+#[test]
+fn a_coordinator_trims_for_replicas_that_it_hears_of_only_through_a_peer() {
+    let mut net = Net::new(3, 4);
+    (3..7).for_each(|learner| net.cut(A, learner));
+    net.propose(A, "x");
+    net.run(1000);
+    assert_eq!(net.at(A).first(), 1);
 }
