@@ -105,7 +105,9 @@ impl Stream {
         let applied = last.progress.applied;
         let executed = self.log.offset(progress.applied).saturating_sub(self.log.offset(applied));
         let news = Ack { progress: Progress { applied, ..progress }, ..ack } != last;
-        if news || executed > self.config.lag_bytes_max() / 4 {
+        // What a full log has dropped can no longer be weighed.
+        let unweighed = applied < progress.applied.min(self.log.first());
+        if news || unweighed || executed > self.config.lag_bytes_max() / 4 {
             follower.acknowledged = ack;
             self.outbox.send(coordinator, Body::Ack(ack));
         }

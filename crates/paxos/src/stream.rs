@@ -127,12 +127,13 @@ impl Stream {
         self.now = now;
         self.tick_election();
         self.tick_fetcher();
-        self.trim();
         match self.role {
             Role::Follower(_) => self.acknowledge(),
             Role::Candidate(_) => {}
             Role::Coordinator(_) => self.tick_coordinator(),
         }
+        // Last, so that the room that this tick's acks have made is there before the driver sleeps.
+        self.trim();
     }
 
     /// The next message to send.

@@ -47,6 +47,8 @@ pub enum Reached {
     Stranger,
     /// A replica that fell further behind than the log reaches.
     LeftBehind,
+    /// A cluster without a crash, all of whose replicas were left behind.
+    AllLeftBehind,
     /// A client that heard that the cluster had formed anew.
     ClusterReplaced,
     /// Two replicas' digests of one group that were compared.

@@ -38,6 +38,7 @@ pub(crate) enum Action {
     Flurry {
         client: usize,
         commands: u32,
+        only_reads: bool,
     },
     /// The client closes its proxy once that is idle, and starts another.
     Reconnect {
@@ -52,6 +53,8 @@ enum Fault {
     Loss,
     Break,
     Pause,
+    Deafness,
+    Exile,
     StepClock,
     Crash,
     Blackout,
@@ -66,7 +69,7 @@ pub(crate) struct Plan {
 
 impl Plan {
     pub(crate) fn draw(rng: &mut Rng, setup: &Setup) -> Self {
-        let end = ms(rng.u64(2000..6000));
+        let end = ms(rng.u64(3000..7000));
         let reckless = rng.one_in(4);
         let mut planner =
             Planner { rng, setup, actions: Vec::new(), crashed: Vec::new(), reckless };
@@ -101,7 +104,7 @@ impl Planner<'_> {
 
     fn plan_load(&mut self, end: Duration) {
         for client in 0..self.setup.clients.len() {
-            for _ in 0..self.rng.u32(4..24) {
+            for _ in 0..self.rng.u32(2..16) {
                 let at = self.rng.up_to(end);
                 self.flurry(at, client);
             }
@@ -113,36 +116,38 @@ impl Planner<'_> {
 
     fn flurry(&mut self, at: Duration, client: usize) {
         let most = self.rng.pick(&[3, 10, 30, 100]);
-        self.actions.push((at, Action::Flurry { client, commands: self.rng.u32(1..=most) }));
+        let (commands, only_reads) = (self.rng.u32(1..=most), self.rng.one_in(8));
+        self.actions.push((at, Action::Flurry { client, commands, only_reads }));
     }
 
     /// A run has only some kinds of fault, since one kind can keep another from doing its worst.
     fn plan_faults(&mut self, end: Duration) {
         use Fault::*;
         let mut kinds = vec![Partition, Partition, Partition, Delay, Delay, Loss, Break, Pause];
-        kinds.extend([Pause, StepClock, Crash]);
+        kinds.extend([Pause, Deafness, Deafness, Exile, Exile, StepClock, Crash]);
         kinds.extend(self.rng.one_in(6).then_some(Blackout));
         self.rng.shuffle(&mut kinds);
-        kinds.truncate(self.rng.usize(1..=kinds.len()));
+        kinds.truncate(self.rng.pick(&[1, 2, 4, kinds.len()]));
+        // Faults that pile up find other bugs than faults that strike a cluster in good health.
+        let overlapping = self.rng.bool();
 
         let gap_max = self.rng.between(ms(100), ms(1500));
         let mut at = if self.rng.one_in(4) { Duration::ZERO } else { ms(400) };
         while at < end {
             at += self.rng.up_to(gap_max);
-            // Most of the races are with commands that are under way.
-            for client in 0..self.setup.clients.len() {
-                if self.rng.one_in(3) {
-                    let lead = self.rng.up_to(8 * self.setup.pace.network);
-                    self.flurry(at.saturating_sub(lead), client);
-                }
-            }
             let kind = self.rng.pick(&kinds);
-            self.plan_fault(at, kind);
+            let span = match kind {
+                Exile => ms(self.rng.u64(900..1400)),
+                _ => self.rng.between(ms(30), ms(4000)),
+            };
+            self.plan_fault(kind, at, span);
+            if !overlapping {
+                at += span;
+            }
         }
     }
 
-    fn plan_fault(&mut self, at: Duration, kind: Fault) {
-        let span = self.rng.between(ms(30), ms(4000));
+    fn plan_fault(&mut self, kind: Fault, at: Duration, span: Duration) {
         let action = match kind {
             Fault::Partition => self.obstacle(at + span, Effect::Cut),
             Fault::Delay => {
@@ -154,12 +159,50 @@ impl Planner<'_> {
                 self.obstacle(at + span, Effect::Loss { one_in })
             }
             Fault::Break => Action::Break { sides: self.sides() },
-            Fault::Pause => Action::Pause { threads: self.victim(), span: span / 2 },
+            Fault::Pause => Action::Pause { threads: self.victim(), span },
+            Fault::Deafness => self.deafen(at + span),
+            Fault::Exile => return self.exile(at, at + span),
             Fault::StepClock => Action::StepClock { node: self.node() },
             Fault::Crash => return self.crash_one(at, span),
             Fault::Blackout => return self.crash_all(at),
         };
         self.actions.push((at, action));
+        self.load_around(at, span);
+    }
+
+    /// Most of the races are with commands that are under way as a fault starts, lasts or ends.
+    fn load_around(&mut self, at: Duration, span: Duration) {
+        for client in 0..self.setup.clients.len() {
+            let lead = self.rng.up_to(8 * self.setup.pace.network);
+            let moments = [at, at, at + self.rng.up_to(span), at + span];
+            if self.rng.bool() {
+                let moment = self.rng.pick(&moments);
+                self.flurry(moment.saturating_sub(lead), client);
+            }
+        }
+    }
+
+    /// The victim hears its peers late or not at all, so they know of decisions before it does.
+    fn deafen(&mut self, until: Duration) -> Action {
+        let delay = Effect::Delay(self.rng.between(ms(5), ms(80)));
+        let effect = self.rng.pick(&[delay, Effect::Loss { one_in: 2 }]);
+        let (from, to) = (!Threads::CLIENTS, self.victim());
+        Action::Obstruct(Obstacle { from, to, both_ways: false, effect, until })
+    }
+
+    /// The victim sleeps through an election, and wakes cut off with a client that knows no better.
+    fn exile(&mut self, at: Duration, until: Duration) {
+        let (victim, loyal) = (self.victim(), self.rng.usize(..self.setup.clients.len()));
+        let (side, wakes_at) = (victim | Thread::Client { index: loyal }.into(), until - ms(200));
+        let cut = Obstacle { from: side, to: !side, both_ways: true, effect: Effect::Cut, until };
+        self.actions.push((at, Action::Obstruct(cut)));
+        self.actions.push((at, Action::Pause { threads: victim, span: wakes_at - at }));
+        for client in 0..self.setup.clients.len() {
+            // A write would get stuck in the victim's log, and hold later reads up.
+            let only_reads = client == loyal;
+            let start = if only_reads { wakes_at } else { wakes_at - ms(100) };
+            self.actions.push((start, Action::Flurry { client, commands: 20, only_reads }));
+        }
     }
 
     fn crash_one(&mut self, at: Duration, downtime: Duration) {
@@ -169,6 +212,7 @@ impl Planner<'_> {
             self.crashed.push(node);
             self.actions.push((at, Action::Crash { node, silent: self.rng.bool() }));
             self.actions.push((at + downtime, Action::Start { node }));
+            self.load_around(at, downtime);
         }
     }
 
@@ -178,6 +222,7 @@ impl Planner<'_> {
         }
         self.crashed.clear();
         self.start_nodes(at);
+        self.load_around(at, ms(500));
     }
 
     fn obstacle(&mut self, until: Duration, effect: Effect) -> Action {

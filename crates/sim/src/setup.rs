@@ -41,7 +41,8 @@ impl Setup {
         let fault_free = rng.one_in(10);
         let lasting_cuts = !fault_free && rng.one_in(5);
         let patient = fault_free || lasting_cuts;
-        let clients = (0..rng.usize(1..=4)).map(|_| draw_client(rng, patient)).collect();
+        let clients =
+            (0..rng.pick(&[1, 2, 2, 3, 3, 4])).map(|_| draw_client(rng, patient)).collect();
         let network = rng.between(us(50), ms(4));
         Self {
             cluster: draw_cluster(rng, service),
@@ -75,7 +76,7 @@ impl Setup {
 fn draw_client(rng: &mut Rng, patient: bool) -> ClientOptions {
     let impatient = !patient && !rng.one_in(3);
     let timeout = if impatient { rng.between(ms(40), ms(1500)) } else { ms(10_000) };
-    ClientOptions { timeout, window: rng.pick(&[1, 2, 4, 16, 64]) }
+    ClientOptions { timeout, window: rng.pick(&[1, 1, 2, 4, 16, 64]) }
 }
 
 fn draw_cluster(rng: &mut Rng, service: &str) -> Cluster {

@@ -3,14 +3,14 @@
 use fastrand::Rng;
 use psmr_kvstore::{Bytes, Command, Comparison, KvStore, Layout, Operation, Settings, Transaction};
 
-use super::{Workload, draw_mix};
+use super::{Workload, draw_key, draw_mix};
 use crate::dice::Dice;
 
 /// Every command of the key-value store, in either layout, with or without room to spare.
 #[derive(Debug)]
 pub struct KvWorkload {
     settings: Settings,
-    keys: u32,
+    keys: u64,
     mix: Vec<Kind>,
     /// One value in so many is large.
     large_odds: u32,
@@ -33,13 +33,13 @@ impl Workload for KvWorkload {
     fn draw(rng: &mut Rng) -> Self {
         use Kind::*;
         let keys = rng.pick(&[2, 8, 40]);
-        let memory_limit = if rng.one_in(3) { u64::from(keys) * rng.u64(8..40) } else { 1 << 30 };
+        let memory_limit = if rng.one_in(3) { keys * rng.u64(8..40) } else { 1 << 30 };
         let layout = rng.pick(&[Layout::Partitioned, Layout::Shared]);
         let mut mix = vec![Read, Update, Insert];
         mix.extend(draw_mix(rng, &[Read, Update, Insert, Delete, Range, Transaction]));
-        let (large_odds, large_bytes_max) = match rng.u32(..20) {
+        let (large_odds, large_bytes_max) = match rng.u32(..16) {
             // Enough to fill windows and queues.
-            0 => (2, 512 << 10),
+            0 => (2, 1 << 20),
             1..=6 => (10, 20 << 10),
             _ => (20, 300),
         };
@@ -51,14 +51,14 @@ impl Workload for KvWorkload {
     }
 
     fn command(&self, rng: &mut Rng, id: u64) -> Command {
-        let key = self.key(rng);
+        let key = self.key(rng, id);
         match rng.pick(&self.mix) {
             Kind::Read => Command::Read { key },
             Kind::Update => Command::Update { key, value: self.value(rng, id) },
             Kind::Insert => Command::Insert { key, value: self.value(rng, id) },
             Kind::Delete => Command::Delete { key },
             Kind::Range => {
-                let to = rng.bool().then(|| self.key(rng));
+                let to = rng.bool().then(|| self.key(rng, id));
                 Command::Range { from: key, to, limit: rng.u32(1..6) }
             }
             Kind::Transaction => Command::Transaction(Box::new(Transaction {
@@ -71,8 +71,8 @@ impl Workload for KvWorkload {
 }
 
 impl KvWorkload {
-    fn key(&self, rng: &mut Rng) -> Bytes {
-        format!("k{}", rng.u32(..self.keys)).into()
+    fn key(&self, rng: &mut Rng, id: u64) -> Bytes {
+        format!("k{}", draw_key(rng, self.keys, id)).into()
     }
 
     fn value(&self, rng: &mut Rng, id: u64) -> Bytes {
@@ -81,7 +81,7 @@ impl KvWorkload {
     }
 
     fn comparison(&self, rng: &mut Rng, id: u64) -> Comparison {
-        let key = self.key(rng);
+        let key = self.key(rng, id);
         match rng.u32(..4) {
             0 => Comparison::Absent { key },
             1 => Comparison::NotEqual { key, value: self.value(rng, id) },
@@ -90,7 +90,7 @@ impl KvWorkload {
     }
 
     fn operation(&self, rng: &mut Rng, id: u64) -> Operation {
-        let key = self.key(rng);
+        let key = self.key(rng, id);
         match rng.u32(..5) {
             0 => Operation::Delete { key },
             1..=2 => Operation::Read { key },

@@ -31,6 +31,11 @@ pub trait Workload: Debug {
 pub(crate) type Command<W> = <<W as Workload>::Service as Service>::Command;
 pub(crate) type Reply<W> = <<W as Workload>::Service as Service>::Reply;
 
+/// One of `keys`. Commands that are close in time often get the same, and so have a race to lose.
+fn draw_key(rng: &mut Rng, keys: u64, id: u64) -> u64 {
+    if rng.bool() { id / 16 % keys } else { rng.u64(..keys) }
+}
+
 /// A random few of `kinds`, some more than once, so that runs differ in what they stress.
 fn draw_mix<T: Copy>(rng: &mut Rng, kinds: &[T]) -> Vec<T> {
     kinds.iter().flat_map(|&kind| vec![kind; [0, 1, 1, 4][rng.usize(..4)]]).collect()

@@ -7,7 +7,7 @@ use fastrand::Rng;
 use psmr_runtime::{Abort, Access, Key, Service, State};
 use serde::{Deserialize, Serialize};
 
-use super::{Workload, draw_mix};
+use super::{Workload, draw_key, draw_mix};
 use crate::dice::Dice;
 
 /// The service, and its workload.
@@ -153,7 +153,7 @@ impl Workload for Probe {
         let mut mix = [Append, Read].repeat(rng.usize(1..12));
         let rare = [AppendWidened, AppendAll, AppendAllOn, ReadWithClock, ReadShared];
         mix.extend(draw_mix(rng, &rare));
-        Self { keys: rng.pick(&[1, 3, 8, 24]), mix, padding_max: rng.pick(&[0, 0, 3000]) }
+        Self { keys: rng.pick(&[1, 3, 8, 24]), mix, padding_max: rng.pick(&[0, 0, 3000, 12_000]) }
     }
 
     fn service(&self) -> Self {
@@ -161,7 +161,8 @@ impl Workload for Probe {
     }
 
     fn command(&self, rng: &mut Rng, id: u64) -> Command {
-        let keys = (0..rng.pick(&[1, 1, 1, 1, 2, 3])).map(|_| rng.u64(..self.keys)).collect();
+        let keys =
+            (0..rng.pick(&[1, 1, 1, 1, 2, 3])).map(|_| draw_key(rng, self.keys, id)).collect();
         let padding = ".".repeat(rng.usize(..=self.padding_max));
         Command { kind: rng.pick(&self.mix), id, keys, padding }
     }

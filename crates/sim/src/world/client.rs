@@ -13,6 +13,8 @@ use crate::thread::Thread;
 use crate::witness::Witness;
 use crate::workload::{Reply, Workload};
 
+const REDRAWS_MAX: usize = 16;
+
 pub(super) struct Client<W: Workload> {
     index: usize,
     proxy: Proxy<Witness<W::Service>>,
@@ -20,6 +22,8 @@ pub(super) struct Client<W: Workload> {
     service: W::Service,
     /// How many commands it has yet to submit.
     pub(super) unsent: u32,
+    /// Passes over the writes that the workload draws, as long as it also draws reads.
+    pub(super) only_reads: bool,
     /// Leaves the window unused, so that no command waits for another.
     pub(super) one_at_a_time: bool,
     /// Wants a new proxy, once this one is idle.
@@ -37,6 +41,7 @@ impl<W: Workload> Client<W> {
             proxy_id,
             service: workload.service(),
             unsent: 0,
+            only_reads: false,
             one_at_a_time: false,
             reconnect: false,
         }
@@ -79,7 +84,13 @@ impl<W: Workload> Client<W> {
     fn submit(&mut self, context: &mut Context<W>) {
         let Context { workload, observer, rng, now, .. } = context;
         let id = observer.history.next_id();
-        let tagged @ (_, command) = &(id, workload.command(rng, id as u64));
+        let mut command = workload.command(rng, id as u64);
+        for _ in 0..REDRAWS_MAX {
+            if self.only_reads && !self.service.access(&command).is_read_only() {
+                command = workload.command(rng, id as u64);
+            }
+        }
+        let tagged @ (_, command) = &(id, command);
         observer.tracer.event(*now, format_args!("c{} makes call {id}: {command:?}", self.index));
         observer.history.submit(self.proxy_id, command.clone(), self.service.access(command), *now);
         self.unsent -= 1;
@@ -109,7 +120,7 @@ impl<W: Workload> Client<W> {
         self.proxy.close(&mut context.fabric.port(thread, context.now));
         context.fabric.unplug(thread.into(), Host::Refusing, context.now);
         context.observer.coverage.add(Reached::Resend, self.resent());
-        let Self { unsent, one_at_a_time, .. } = *self;
-        *self = Self { unsent, one_at_a_time, ..Self::start(self.index, context) };
+        let Self { unsent, only_reads, one_at_a_time, .. } = *self;
+        *self = Self { unsent, only_reads, one_at_a_time, ..Self::start(self.index, context) };
     }
 }

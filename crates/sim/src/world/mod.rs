@@ -129,7 +129,8 @@ impl<W: Workload> World<W> {
             }
             Action::Obstruct(obstacle) => fabric.obstruct(obstacle, now),
             Action::Break { sides } => fabric.break_between(sides, now),
-            Action::Flurry { client, commands } => {
+            Action::Flurry { client, commands, only_reads } => {
+                self.clients[client].only_reads = only_reads;
                 self.clients[client].unsent += commands;
                 self.scheduler.wake(Thread::Client { index: client }, now);
             }

@@ -73,7 +73,7 @@ impl<W: Workload> World<W> {
         let first = self.context.observer.history.next_id();
         for client in 0..self.clients.len() {
             self.clients[client].one_at_a_time = true;
-            self.act(Action::Flurry { client, commands: PROOF_COMMANDS });
+            self.act(Action::Flurry { client, commands: PROOF_COMMANDS, only_reads: false });
         }
         self.wait_for("the commands after recovery", ms(60_000), Self::clients_are_idle)?;
         let observer = &self.context.observer;
@@ -145,6 +145,8 @@ impl<W: Workload> World<W> {
 
     /// Does what an operator would. The strangers need no restart to form the new cluster.
     fn restart_members(&mut self) {
+        let coverage = &mut self.context.observer.coverage;
+        coverage.add(Reached::AllLeftBehind, (coverage.count(Reached::Crash) == 0).into());
         for node in self.context.setup.nodes() {
             if self.is_member(node) {
                 self.act(Action::Crash { node, silent: false });

@@ -1,0 +1,68 @@
+//! Each planted bug is caught by the checker that is there for it. `--nocapture` shows how soon.
+
+use psmr_paxos::plant::{Bug, plant};
+use psmr_sim::{Property, Trace, simulate_builtin};
+
+/// Many times what the rarest bug needs, so that no test rests on a lucky seed.
+const SEEDS_MAX: u64 = 3000;
+
+fn assert_caught(bug: Bug, properties: &[Property]) {
+    for &property in properties {
+        plant(Some(bug));
+        let mut reports = (0..SEEDS_MAX).map(|seed| simulate_builtin(seed, Trace::Off));
+        let report = reports
+            .find(|report| report.violations.iter().any(|each| each.property == property))
+            .unwrap_or_else(|| panic!("{bug:?} never violated {property:?}"));
+        println!("{bug:?} violates {property:?} after {} seeds", report.seed + 1);
+        assert_eq!(simulate_builtin(report.seed, Trace::Off), report, "a failure replays");
+
+        plant(None);
+        let unplanted = simulate_builtin(report.seed, Trace::Off);
+        assert!(unplanted.violations.is_empty(), "also without {bug:?}, {unplanted}");
+    }
+}
+
+#[test]
+fn a_barrier_that_does_not_wait() {
+    assert_caught(Bug::EarlyBarrier, &[Property::EqualReplicas, Property::Linearizability]);
+}
+
+#[test]
+fn the_decided_frontier_as_the_read_index() {
+    assert_caught(Bug::DecidedAsReadIndex, &[Property::Linearizability]);
+}
+
+#[test]
+fn a_read_without_a_quorum() {
+    assert_caught(Bug::UnconfirmedRead, &[Property::Linearizability]);
+}
+
+#[test]
+fn a_coordinator_that_ignores_earlier_votes() {
+    assert_caught(Bug::ForgottenVotes, &[Property::Agreement]);
+}
+
+#[test]
+fn a_resent_command_that_runs_again() {
+    assert_caught(Bug::RepeatedCommand, &[Property::ExactlyOnce]);
+}
+
+#[test]
+fn a_command_that_overtakes_another_on_its_key() {
+    assert_caught(Bug::OvertakenKey, &[Property::KeyOrder]);
+}
+
+#[test]
+fn a_restarted_node_that_votes() {
+    assert_caught(Bug::RestartedNodeVotes, &[Property::Membership, Property::Agreement]);
+}
+
+#[test]
+fn a_sent_command_that_is_called_not_done() {
+    assert_caught(Bug::FalseNotDone, &[Property::NotDone]);
+}
+
+#[test]
+fn a_lost_wake_up() {
+    assert_caught(Bug::LostWakeUp, &[Property::Progress]);
+}

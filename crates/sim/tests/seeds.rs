@@ -1,0 +1,34 @@
+//! The shipped code, under a few hundred seeds.
+
+use psmr_sim::{Reached, Trace, simulate_builtin, sweep};
+
+#[test]
+fn seeds_pass_and_reach_what_they_are_meant_to() {
+    use Reached::*;
+    let summary = sweep(0..500);
+    assert!(summary.failures.is_empty(), "{summary}");
+
+    let common = [Reply, NotDone, Unknown, UnknownTookEffect, Resend, UnloggedRead, DetouredRead];
+    let also_common = [Widened, Barrier, Reelection, BrokenConnection, DroppedFrame, Backlog];
+    let floors: [(u64, &[Reached]); 5] = [
+        (500, &common),
+        (500, &also_common),
+        (100, &[Crash, Stranger, ClusterReplaced, DigestsCompared]),
+        (20, &[FaultFreeRun, LastingCuts]),
+        (1, &[LeftBehind, PausedClient]),
+    ];
+    for (floor, things) in floors {
+        for &what in things {
+            assert!(summary.coverage.count(what) >= floor, "too few of {what:?}:\n{summary}");
+        }
+    }
+}
+
+#[test]
+fn a_seed_replays_exactly_and_no_two_run_alike() {
+    let run = || (0..12).map(|seed| simulate_builtin(seed, Trace::Off)).collect::<Vec<_>>();
+    let reports = run();
+    // Another thread has other keys for its hash maps, and other addresses.
+    assert_eq!(reports, std::thread::spawn(run).join().unwrap());
+    assert!(reports.array_windows().all(|[one, next]| one.trace_hash != next.trace_hash));
+}
