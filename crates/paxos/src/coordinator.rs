@@ -81,13 +81,16 @@ impl Coordinator {
         reached_by(members.quorum(), values).unwrap_or_default()
     }
 
-    fn horizon(&self, members: &Members) -> Horizon {
+    fn horizon(&self, members: &Members, now: Duration) -> Horizon {
         let replicas =
             self.peers_among(&members.replicas).filter(|peer| peer.ack.progress.executing);
         let applied = replicas.map(|peer| peer.ack.progress.applied);
+        let by_half = reached_by(members.replicas.len().div_ceil(2), applied).unwrap_or(0);
+        // Pacing alone cannot keep a replica within the log: one large batch may fill it.
+        let awaited = self.peers.iter().filter(|peer| peer.is_awaited(now));
         Horizon {
             unneeded: self.peers.iter().map(|peer| peer.ack.progress.applied).min().unwrap_or(0),
-            safe: reached_by(members.replicas.len().div_ceil(2), applied).unwrap_or(0),
+            safe: awaited.map(|peer| peer.ack.progress.applied).fold(by_half, Slot::min),
         }
     }
 
@@ -217,7 +220,9 @@ impl Stream {
         coordinator.peers.retain(|peer| nodes.clone().any(|node| node == peer.node));
         for node in nodes {
             if coordinator.peer(node).is_none() {
-                coordinator.peers.push(Peer::new(node, &self.log, self.now));
+                let executes = self.membership.members.replicas.contains(&node);
+                let peer = Peer::new(node, executes, &self.config, &self.log, self.now);
+                coordinator.peers.push(peer);
             }
         }
     }
@@ -241,7 +246,7 @@ impl Stream {
 
     fn feed_peers(&mut self) {
         let Role::Coordinator(coordinator) = &mut self.role else { return };
-        self.horizon.raise(coordinator.horizon(&self.membership.members));
+        self.horizon.raise(coordinator.horizon(&self.membership.members, self.now));
         let lead = Lead {
             ballot: self.promised,
             round: coordinator.round,

@@ -117,7 +117,9 @@ impl Stream {
         let executed = self.log.offset(applied).saturating_sub(self.log.offset(before));
         let progress = Progress { applied: before, ..ack.progress };
         let news = Ack { progress, decided: last.decided, ..ack } != last;
-        if news || executed > self.config.lag_bytes_max() / 4 {
+        // What a full log has dropped can no longer be weighed.
+        let unweighed = before < applied.min(self.log.first());
+        if news || unweighed || executed > self.config.lag_bytes_max() / 4 {
             follower.acknowledged = ack;
             self.outbox.send(coordinator, Body::Ack(ack));
         }

@@ -81,8 +81,9 @@ pub(crate) struct Lead {
 pub(crate) struct Horizon {
     /// No member needs the slots before this.
     pub(crate) unneeded: Slot,
-    /// Half of the replicas have no use for the slots before this, even after a crash. Only these
-    /// may be dropped by a log that is full, or that has a checkpoint.
+    /// Half of the replicas have no use for the slots before this, even after a crash, and nor has
+    /// any that is not standing still. Only these may be dropped by a log that is full, or that has a
+    /// checkpoint.
     pub(crate) safe: Slot,
 }
 

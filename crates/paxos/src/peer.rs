@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::config::{Config, FETCH_AFTER, PATIENCE, WINDOW_BYTES};
+use crate::config::{Config, FETCH_AFTER, FOUNDING_PATIENCE, PATIENCE, WINDOW_BYTES};
 use crate::log::Log;
 use crate::message::{Ack, Body, Lead, Outbox, Progress};
 use crate::{NodeId, Slot};
@@ -25,16 +25,24 @@ pub(crate) struct Peer {
 }
 
 impl Peer {
-    pub(crate) fn new(node: NodeId, log: &Log, now: Duration) -> Self {
+    pub(crate) fn new(
+        node: NodeId,
+        executes: bool,
+        config: &Config,
+        log: &Log,
+        now: Duration,
+    ) -> Self {
+        let progress = Progress { applied: 0, executing: executes };
+        let patience = if log.end() == 0 { FOUNDING_PATIENCE } else { PATIENCE };
         Self {
             node,
-            ack: Ack::default(),
+            ack: Ack { progress, ..Ack::default() },
             heard_at: now,
             next: log.decided(),
             rewound_in: 0,
             told: (0, 0),
-            allowance: 0,
-            awaited_until: now,
+            allowance: log.offset(log.end()) + config.lag_bytes_max(),
+            awaited_until: now + patience,
         }
     }
 
@@ -58,7 +66,8 @@ impl Peer {
         now: Duration,
     ) {
         let applied = progress.applied.min(log.end());
-        if progress.executing && applied > self.ack.progress.applied {
+        // One that has nothing to execute is not standing still, and a burst must not overrun it.
+        if progress.executing && (applied > self.ack.progress.applied || applied == log.end()) {
             self.pace(applied, config, log, now);
         }
         self.ack.progress = Progress { applied, ..progress };
@@ -70,7 +79,7 @@ impl Peer {
         if now >= self.awaited_until {
             self.allowance = log.offset(log.end());
         }
-        let progress = log.offset(applied) - log.offset(self.ack.progress.applied);
+        let progress = log.offset(applied).saturating_sub(log.offset(self.ack.progress.applied));
         let lead = log.offset(applied) + config.lag_bytes_max();
         self.allowance = lead.max(self.allowance + progress / 2);
         self.awaited_until = now + PATIENCE;
@@ -87,7 +96,12 @@ impl Peer {
 
     /// Whether new batches should wait until this replica has executed more.
     pub(crate) fn holds_back(&self, log: &Log, now: Duration) -> bool {
-        now < self.awaited_until && log.offset(log.end()) > self.allowance
+        self.is_awaited(now) && log.offset(log.end()) > self.allowance
+    }
+
+    /// Whether this is a replica that has not been standing still.
+    pub(crate) fn is_awaited(&self, now: Duration) -> bool {
+        self.ack.progress.executing && now < self.awaited_until
     }
 
     pub(crate) fn stop_waiting(&mut self) {

@@ -23,6 +23,10 @@ pub enum Bug {
     VoteBeforeSync,
     /// An acceptor whose log is damaged promises as if it remembered every vote.
     DamagedLogVotes,
+    /// The client proxy reports a command as not done, though it was sent.
+    FalseNotDone,
+    /// A barrier's leader does not wake the workers that it releases.
+    LostWakeUp,
 }
 
 #[cfg(feature = "plant")]
