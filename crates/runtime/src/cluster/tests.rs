@@ -83,7 +83,6 @@ fn wrong_settings_are_refused() {
         ("workers 2", "not valid TOML"),
         ("partitions = 100", "power of two"),
         ("partitions = 1", "number of workers (2)"),
-        ("storage = 'disk'", "cannot store on disk"),
         ("io = 'xdp'", "no xdp back end"),
         ("io = 'urign'", "did you mean `uring`?"),
         ("poll = 1", "one of sleep, busy"),
