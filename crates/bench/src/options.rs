@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use std::str::FromStr;
 
 use psmr_kvstore::Layout;
-use psmr_runtime::Io;
 use psmr_runtime::limits::WINDOW_MAX;
+use psmr_runtime::{Io, Storage};
 use serde::Serialize;
 
 use crate::error::{Error, check_range};
@@ -46,6 +46,8 @@ pub struct LocalNodes {
     pub binary: PathBuf,
     /// Workers on each node.
     pub workers: usize,
+    /// Where the nodes keep their data.
+    pub storage: Storage,
     /// The transport's back end.
     pub io: Io,
     /// How the store lays out its trees.

@@ -42,7 +42,7 @@ impl PortBlock {
         reserved.ok_or(io::ErrorKind::AddrInUse).trying_to("find free loopback ports")
     }
 
-    fn claim(first: u16) -> io::Result<PortBlock> {
+    pub(crate) fn claim(first: u16) -> io::Result<PortBlock> {
         let lock = UdpSocket::bind((Ipv4Addr::LOCALHOST, first))?;
         block(first).try_for_each(check_free)?;
         Ok(PortBlock { first, _lock: lock })

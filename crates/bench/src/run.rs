@@ -43,9 +43,9 @@ pub fn run(options: RunOptions) -> Result<Report, Error> {
 }
 
 fn local_options(nodes: LocalNodes, dir: &TempDir) -> LocalOptions {
-    let LocalNodes { binary, workers, io, layout, mut extra_lines } = nodes;
+    let LocalNodes { binary, workers, storage, io, layout, mut extra_lines } = nodes;
     extra_lines.push(format!("{}.layout = \"{layout}\"", KvStore::NAME));
-    LocalOptions { workers, io, extra_lines, ..LocalOptions::new(binary, dir.path()) }
+    LocalOptions { workers, storage, io, extra_lines, ..LocalOptions::new(binary, dir.path()) }
 }
 
 /// Asks for less than readiness, because a cluster with a node down is worth measuring.

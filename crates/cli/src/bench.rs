@@ -4,7 +4,7 @@ use std::env;
 
 use psmr_bench::{LocalNodes, Parameters, RunOptions, Shares, Workload};
 use psmr_kvstore::Layout;
-use psmr_runtime::{Cluster, Io};
+use psmr_runtime::{Cluster, Io, Storage};
 use serde::Deserialize;
 use serde::de::value::{self, StrDeserializer};
 
@@ -112,7 +112,7 @@ impl Load {
 }
 
 impl Nodes {
-    fn choose(mut self, target: &Target) -> Result<psmr_bench::Target, Failure> {
+    fn choose(self, target: &Target) -> Result<psmr_bench::Target, Failure> {
         if let Some(file) = target.named_file() {
             // Every cluster is in memory, so that flag alone asks for nothing untrue.
             if self != (Nodes { memory: self.memory, ..Nodes::default() }) {
@@ -124,10 +124,10 @@ impl Nodes {
             }
             return Ok(psmr_bench::Target::File(file));
         }
-        self.set.extend(self.memory.then(|| "storage = \"memory\"".to_owned()));
         Ok(psmr_bench::Target::Local(LocalNodes {
             binary: env::current_exe().map_err(Failure::unavailable)?,
             workers: self.workers.unwrap_or(Cluster::default().workers),
+            storage: if self.memory { Storage::Memory } else { Storage::Disk },
             io: self.io.unwrap_or_default(),
             layout: self.layout.unwrap_or_default(),
             extra_lines: self.set,

@@ -9,7 +9,7 @@ use std::{env, io, thread};
 
 use psmr_bench::local::{Exit, LocalCluster, LocalOptions, Logs};
 use psmr_kvstore::KvStore;
-use psmr_runtime::{Cluster, Io, Service};
+use psmr_runtime::{Cluster, Io, Service, Storage};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::discovery::{self, Announcement};
@@ -75,14 +75,13 @@ impl Arguments {
             Some(dir) => path::absolute(dir)?,
             None => discovery::user_folder()?.join("dev"),
         };
-        let mut extra_lines = vec![format!("service = \"{}\"", self.service)];
-        extra_lines.extend(self.memory.then(|| "storage = \"memory\"".to_owned()));
         Ok(LocalOptions {
             nodes: self.nodes,
             workers: self.workers,
             io: self.io,
             first_port: self.port,
-            extra_lines,
+            storage: if self.memory { Storage::Memory } else { Storage::Disk },
+            extra_lines: vec![format!("service = \"{}\"", self.service)],
             logs: Logs::Inherit,
             ..LocalOptions::new(env::current_exe()?, dir)
         })

@@ -14,6 +14,7 @@
 mod options;
 
 use std::fs::{self, File};
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus, Stdio};
 use std::time::Duration;
@@ -57,7 +58,7 @@ impl LocalCluster {
     pub fn start(options: &LocalOptions) -> Result<LocalCluster, Error> {
         options.check()?;
         let (ports, blocks) = options.ports()?;
-        let config = options.dir.join("cluster.toml");
+        let config = options.config();
         fs::create_dir_all(&options.dir)
             .and_then(|()| fs::write(&config, options.cluster_file(&ports)))
             .trying_to(format_args!("write {}", config.display()))?;
@@ -141,6 +142,16 @@ impl LocalCluster {
         self.kill(name)?;
         *self.process(name)? = Some(self.spawn(name)?);
         Ok(())
+    }
+
+    /// Kills a node if it still runs, and deletes its data folder, as if its disk were lost.
+    pub fn wipe(&mut self, name: &str) -> Result<(), Error> {
+        self.kill(name)?;
+        let dir = &self.cluster.nodes[self.cluster.node(name)?].dir;
+        match fs::remove_dir_all(dir) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+            removed => removed.trying_to(format_args!("delete {}", dir.display())),
+        }
     }
 
     /// Freezes a node with `SIGSTOP`. Its connections stay open.

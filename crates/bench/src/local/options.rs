@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use psmr_runtime::limits::{NODES_MAX, WORKERS_MAX};
-use psmr_runtime::{Cluster, Io};
+use psmr_runtime::{Cluster, Io, Storage};
 
 use crate::error::{Context, Error, check_range};
 use crate::ports::{self, PortBlock};
@@ -19,6 +19,9 @@ pub struct LocalOptions {
     pub nodes: usize,
     /// Workers on each node.
     pub workers: usize,
+    /// Where the nodes keep their data. On disk, a cluster that ran in `dir` before comes back, on
+    /// its old ports unless `first_port` says otherwise.
+    pub storage: Storage,
     /// The transport's back end.
     pub io: Io,
     /// The first of `nodes * workers` consecutive ports. Without it, free ports are chosen.
@@ -60,6 +63,7 @@ impl LocalOptions {
             dir: dir.into(),
             nodes: 3,
             workers: Cluster::default().workers,
+            storage: Storage::Disk,
             io: Io::Auto,
             first_port: None,
             extra_lines: Vec::new(),
@@ -74,27 +78,58 @@ impl LocalOptions {
         check_range("the number of roles", self.roles.len(), 0, self.nodes)
     }
 
+    pub(super) fn config(&self) -> PathBuf {
+        self.dir.join("cluster.toml")
+    }
+
     /// Each node's first port, and what holds the ports that were chosen here.
     pub(super) fn ports(&self) -> Result<(Vec<u16>, Vec<PortBlock>), Error> {
-        let Some(first) = self.first_port else {
-            let blocks: Vec<_> =
-                (0..self.nodes).map(|_| PortBlock::reserve()).collect::<Result<_, _>>()?;
-            return Ok((blocks.iter().map(PortBlock::first).collect(), blocks));
+        let firsts: Vec<u16> = match (self.first_port, self.earlier_cluster()?) {
+            (Some(first), _) => {
+                let further = (self.nodes * self.workers - 1) as u16;
+                check_range("the first port", first, 1, u16::MAX - further)?;
+                (first..=first + further).step_by(self.workers).collect()
+            }
+            (None, Some(earlier)) => earlier.nodes.iter().map(|node| node.address.port()).collect(),
+            (None, None) => {
+                let blocks: Vec<_> =
+                    (0..self.nodes).map(|_| PortBlock::reserve()).collect::<Result<_, _>>()?;
+                return Ok((blocks.iter().map(PortBlock::first).collect(), blocks));
+            }
         };
-        let further = (self.nodes * self.workers - 1) as u16;
-        check_range("the first port", first, 1, u16::MAX - further)?;
-        let all = first..=first + further;
         // The nodes would find this out too, but by then an earlier cluster on these ports has lost
         // its file, and may have answered for the new one that it is ready.
-        for port in all.clone() {
+        for port in firsts.iter().flat_map(|&first| (first..=u16::MAX).take(self.workers)) {
             ports::wait_free(port).trying_to(format_args!("listen on 127.0.0.1:{port}"))?;
         }
-        Ok((all.step_by(self.workers).collect(), Vec::new()))
+        let blocks = firsts.iter().flat_map(|&first| PortBlock::claim(first)).collect();
+        Ok((firsts, blocks))
+    }
+
+    /// The cluster whose data is in `dir`, and which is about to come back.
+    fn earlier_cluster(&self) -> Result<Option<Cluster>, Error> {
+        let earlier = Cluster::load(self.config()).ok().filter(|earlier| {
+            [earlier.storage, self.storage] == [Storage::Disk; 2]
+                && earlier.nodes.iter().any(|node| node.dir.exists())
+        });
+        match earlier.as_ref().map(|earlier| (earlier.nodes.len(), earlier.workers)) {
+            Some((nodes, workers)) if (nodes, workers) != (self.nodes, self.workers) => {
+                Err(Error::Invalid(format!(
+                    "{} holds the data of a cluster with nodes = {nodes} and workers = {workers}; \
+                     ask for the same, choose another folder, or delete this one",
+                    self.dir.display()
+                )))
+            }
+            _ => Ok(earlier),
+        }
     }
 
     pub(super) fn cluster_file(&self, ports: &[u16]) -> String {
-        let mut lines =
-            vec![format!("workers = {}", self.workers), format!("io = \"{}\"", self.io)];
+        let mut lines = vec![
+            format!("workers = {}", self.workers),
+            format!("storage = \"{}\"", storage_name(self.storage)),
+            format!("io = \"{}\"", self.io),
+        ];
         lines.extend_from_slice(&self.extra_lines);
         for (index, port) in ports.iter().enumerate() {
             lines.push("\n[[node]]".into());
@@ -107,6 +142,14 @@ impl LocalOptions {
             }
         }
         lines.join("\n") + "\n"
+    }
+}
+
+/// The word that the cluster file has for it.
+pub(crate) fn storage_name(storage: Storage) -> &'static str {
+    match storage {
+        Storage::Disk => "disk",
+        Storage::Memory => "memory",
     }
 }
 
@@ -144,6 +187,21 @@ mod tests {
         assert_eq!(nodes, [("a", false), ("b", true), ("c", true)]);
         assert_eq!(cluster.acceptors[0], [0, 2]);
         assert_eq!([25, 26, 31].map(node_name), ["z", "aa", "af"]);
+    }
+
+    #[test]
+    fn a_cluster_with_data_keeps_its_ports_and_its_shape() {
+        let dir = tempfile::TempDir::new().unwrap();
+        let options = LocalOptions::new("psmr", dir.path());
+        let (ports, _held) = options.ports().unwrap();
+        std::fs::write(options.config(), options.cluster_file(&ports)).unwrap();
+        assert_ne!(options.ports().unwrap().0, ports);
+
+        std::fs::create_dir_all(dir.path().join("data/b")).unwrap();
+        assert_eq!(options.ports().unwrap().0, ports);
+        let larger = LocalOptions { nodes: 5, ..options };
+        assert!(larger.ports().unwrap_err().to_string().contains("with nodes = 3 and workers = 2"));
+        assert_eq!(LocalOptions { storage: Storage::Memory, ..larger }.ports().unwrap().0.len(), 5);
     }
 
     #[test]
