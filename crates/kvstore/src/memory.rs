@@ -1,36 +1,13 @@
 //! The memory limit, kept exactly and without a counter that groups share.
-//!
-//! Each partition has an allowance, and the allowances add up to no more than the limit. A command
-//! that stays within them concerns no other group. One that does not stops all groups, and either
-//! deals the free memory out anew or is refused.
 
-use psmr_runtime::{Abort, Key};
+use psmr_runtime::{Abort, Allowance, Key};
 use serde::{Deserialize, Serialize};
 
 use crate::Error;
 use crate::execute::Failure;
 use crate::hash::Hashed;
-use crate::layout::{partition_keys, partitions};
+use crate::layout::partitions;
 use crate::service::State;
-
-/// The bytes of keys and values in one partition.
-#[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Account {
-    used: u64,
-    allowance: u64,
-    /// What was used when the allowance was set.
-    settled: u64,
-}
-
-impl Account {
-    pub(crate) fn new(allowance: u64) -> Self {
-        Self { used: 0, allowance, settled: 0 }
-    }
-
-    fn growth(&self) -> u64 {
-        self.used.saturating_sub(self.settled)
-    }
-}
 
 /// Left by a refusal: the whole store has at most `free` bytes to give.
 ///
@@ -72,8 +49,7 @@ pub(crate) fn charge(state: &mut State<'_>, changes: &[Change], limit: u64) -> R
         _ => {}
     }
     for change in changes {
-        let account = &state.partition(change.key)?.account;
-        if exceeds(change.bytes, account.allowance.saturating_sub(account.used)) {
+        if exceeds(change.bytes, state.partition(change.key)?.allowance.room()) {
             return charge_whole_store(state, changes, net, limit);
         }
     }
@@ -88,36 +64,21 @@ fn charge_whole_store(
     limit: u64,
 ) -> Result<(), Failure> {
     state.widen()?;
-    let used = partitions(state)?.iter().map(|partition| partition.account.used).sum();
+    let used = partitions(state)?.iter().map(|partition| partition.allowance.used()).sum();
     let free = limit.saturating_sub(used);
     if exceeds(net, free) {
         state.shared_mut()?.shortage = Some(Shortage { free });
         return Err(Error::OutOfMemory.into());
     }
     book(state, changes)?;
-    Ok(redistribute(state, free.saturating_sub_signed(net))?)
+    let free = free.saturating_sub_signed(net);
+    Ok(Allowance::redistribute(state, free, |partition| &mut partition.allowance)?)
 }
 
 #[inline]
 fn book(state: &mut State<'_>, changes: &[Change]) -> Result<(), Abort> {
     for change in changes {
-        let account = &mut state.partition_mut(change.key)?.account;
-        account.used = account.used.saturating_add_signed(change.bytes);
-    }
-    Ok(())
-}
-
-/// Deals `free` bytes out: half evenly, and half by how much each partition has grown since the
-/// last time. Under a steady load, however skewed, the next time comes when half of them are gone.
-fn redistribute(state: &mut State<'_>, free: u64) -> Result<(), Abort> {
-    let growth: u64 = partitions(state)?.iter().map(|partition| partition.account.growth()).sum();
-    let even_share = free / 2 / state.partition_count() as u64;
-    let rest = free - even_share * state.partition_count() as u64;
-    for key in partition_keys(state) {
-        let account = &mut state.partition_mut(key)?.account;
-        let share = u128::from(rest) * u128::from(account.growth()) / u128::from(growth.max(1));
-        account.allowance = account.used + even_share + share as u64;
-        account.settled = account.used;
+        state.partition_mut(change.key)?.allowance.book(change.bytes);
     }
     Ok(())
 }

@@ -1,11 +1,11 @@
 //! The store as the runtime sees it.
 
-use psmr_runtime::{Abort, Access, Service};
+use psmr_runtime::{Abort, Access, Allowance, Service};
 use serde::{Deserialize, Serialize};
 
 use crate::execute::{Failure, execute};
 use crate::layout::{Entries, SharedTree, TreePerPartition, Values};
-use crate::memory::{Account, Shortage};
+use crate::memory::Shortage;
 use crate::{Command, Error, Layout, Reply, Settings, Tree};
 
 pub(crate) type State<'a> = psmr_runtime::State<'a, KvStore>;
@@ -35,7 +35,7 @@ pub struct Shared {
 /// The state of one partition. A layout uses either `tree` or `values`.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Partition {
-    pub(crate) account: Account,
+    pub(crate) allowance: Allowance,
     pub(crate) tree: Tree,
     pub(crate) values: Values,
 }
@@ -52,9 +52,9 @@ impl Service for KvStore {
         Shared::default()
     }
 
-    fn new_partition(&self, partitions: usize) -> Partition {
-        let account = Account::new(self.settings.memory_limit / partitions as u64);
-        Partition { account, tree: Tree::default(), values: Values::default() }
+    fn new_partition(&self, _index: usize, partitions: usize) -> Partition {
+        let allowance = Allowance::new(self.settings.memory_limit, partitions);
+        Partition { allowance, tree: Tree::default(), values: Values::default() }
     }
 
     #[inline]

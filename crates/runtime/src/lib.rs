@@ -26,7 +26,10 @@ pub use cluster::{
 pub use folder::StorageError;
 pub use node::{Node, NodeError};
 pub use psmr_transport::{Address, Io};
-pub use service::{Abort, Access, Data, Dependencies, Dependency, Key, Service, Standalone, State};
+pub use service::{
+    Abort, Access, Allowance, Data, Dependencies, Dependency, Key, Service, Standalone, State,
+    deserialize_size,
+};
 
 /// Nodes and clients as step functions, without threads, sockets or clocks, for a simulator to drive.
 pub mod step {

@@ -32,8 +32,8 @@ impl<S: Service<Reply: Clone>> Service for Witness<S> {
         self.service.new_shared()
     }
 
-    fn new_partition(&self, partitions: usize) -> S::Partition {
-        self.service.new_partition(partitions)
+    fn new_partition(&self, index: usize, partitions: usize) -> S::Partition {
+        self.service.new_partition(index, partitions)
     }
 
     fn access(&self, (_, command): &Self::Command) -> Access {

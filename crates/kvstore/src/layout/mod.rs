@@ -44,13 +44,8 @@ pub(crate) trait Entries {
     ) -> Result<impl Iterator<Item = (Bytes, Bytes)>, Abort>;
 }
 
-/// A key in each partition, in order.
-pub(crate) fn partition_keys(state: &State<'_>) -> impl Iterator<Item = Key> + use<> {
-    (0..state.partition_count() as u64).map(Key)
-}
-
 pub(crate) fn partitions<'a>(state: &'a State<'_>) -> Result<Vec<&'a Partition>, Abort> {
-    partition_keys(state).map(|key| state.partition(key)).collect()
+    state.partition_keys().map(|key| state.partition(key)).collect()
 }
 
 /// What a transaction needs, with `to_write` giving the access of one that may change its keys.

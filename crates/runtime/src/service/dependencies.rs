@@ -72,14 +72,15 @@ impl<K: Copy + Eq> Dependencies<K> {
         derived
     }
 
-    /// The access of a command of this `kind` on `key`. A command that lacks the key that its kind
+    /// The access of a command of this `kind` on `keys`. A command that lacks the key that its kind
     /// depends on goes to all groups.
     #[inline]
-    pub fn access(&self, kind: K, key: Option<Key>) -> Access {
+    pub fn access(&self, kind: K, keys: impl IntoIterator<Item = Key>) -> Access {
+        let keys = Access::keys(keys).keys;
         let rule = self.rules.iter().find(|rule| rule.kind == kind);
         let (scope, writes) = rule.map_or((Scope::Shared, false), |rule| (rule.scope, rule.writes));
-        let scope = if scope == Scope::Keys && key.is_none() { Scope::All } else { scope };
-        Access { scope, read_only: !writes, ..key.map_or_else(Access::any, Access::key) }
+        let scope = if scope == Scope::Keys && keys.is_empty() { Scope::All } else { scope };
+        Access { scope, read_only: !writes, keys }
     }
 
     fn index_of(&mut self, kind: K) -> usize {

@@ -1,7 +1,9 @@
 //! What a replicated service implements, and what it is given.
 
 mod access;
+mod allowance;
 mod dependencies;
+mod size;
 mod standalone;
 mod state;
 
@@ -10,7 +12,9 @@ use serde::de::DeserializeOwned;
 
 pub(crate) use access::Scope;
 pub use access::{Access, Key};
+pub use allowance::Allowance;
 pub use dependencies::{Dependencies, Dependency};
+pub use size::deserialize_size;
 pub use standalone::Standalone;
 pub use state::{Abort, State};
 pub(crate) use state::{Cause, Clock, Shard, shards};
@@ -37,8 +41,8 @@ pub trait Service: Send + Sync + Sized + 'static {
     /// The shared value of a new cluster.
     fn new_shared(&self) -> Self::Shared;
 
-    /// One of the `partitions` partitions of a new cluster.
-    fn new_partition(&self, partitions: usize) -> Self::Partition;
+    /// Number `index` of the `partitions` partitions of a new cluster.
+    fn new_partition(&self, index: usize, partitions: usize) -> Self::Partition;
 
     /// What `command` needs. Clients route by it and replicas enforce it.
     fn access(&self, command: &Self::Command) -> Access;

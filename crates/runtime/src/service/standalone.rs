@@ -36,12 +36,22 @@ where
     ///
     /// If the command used state that it did not declare.
     pub fn execute(&mut self, command: S::Command) -> Result<S::Reply, Abort> {
+        self.execute_at(self.commands + 1, command)
+    }
+
+    /// Runs `command` with `time_us` as its [time](State::time_us).
+    ///
+    /// # Errors
+    ///
+    /// If the command used state that it did not declare.
+    pub fn execute_at(&mut self, time_us: u64, command: S::Command) -> Result<S::Reply, Abort> {
         self.commands += 1;
+        let clock = Clock { time_us, seed: self.commands };
         let groups = self.map.groups_of(&self.service.access(&command), 0);
-        match self.execute_in(groups, command.clone()) {
+        match self.execute_in(groups, clock, command.clone()) {
             Err(Abort(Cause::Detour)) => {
                 self.widened += 1;
-                self.execute_in(self.map.all(), command)
+                self.execute_in(self.map.all(), clock, command)
             }
             outcome => outcome,
         }
@@ -52,7 +62,12 @@ where
         self.widened
     }
 
-    fn execute_in(&mut self, groups: Groups, command: S::Command) -> Result<S::Reply, Abort> {
+    fn execute_in(
+        &mut self,
+        groups: Groups,
+        clock: Clock,
+        command: S::Command,
+    ) -> Result<S::Reply, Abort> {
         let shared = if groups == self.map.all() {
             SharedRef::Writable(&mut self.shared)
         } else {
@@ -60,7 +75,6 @@ where
         };
         let shards = self.shards.iter_mut().enumerate();
         let held = shards.filter(|(group, _)| groups.contains(*group)).map(|(_, shard)| shard);
-        let clock = Clock { time_us: self.commands, seed: self.commands };
         let mut state = State::new(shared, held.collect(), Some(clock));
         state.prefetch(&self.service, std::slice::from_ref(&command));
         let access = self.service.access(&command);

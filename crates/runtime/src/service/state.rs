@@ -11,7 +11,8 @@ pub(crate) type Shard<S> = Vec<Option<<S as Service>::Partition>>;
 /// The shards of a new cluster. Partition `p` starts in group `p % groups`.
 pub(crate) fn shards<S: Service>(service: &S, groups: usize, partitions: usize) -> Vec<Shard<S>> {
     let shard = |group| {
-        let new = |index| (index % groups == group).then(|| service.new_partition(partitions));
+        let new =
+            |index| (index % groups == group).then(|| service.new_partition(index, partitions));
         (0..partitions).map(new).collect()
     };
     (0..groups).map(shard).collect()
@@ -95,6 +96,11 @@ impl<'a, S: Service> State<'a, S> {
     #[inline]
     pub fn partition_count(&self) -> usize {
         self.partitions
+    }
+
+    /// A key in each partition, in order.
+    pub fn partition_keys(&self) -> impl Iterator<Item = Key> + use<S> {
+        (0..self.partitions as u64).map(Key)
     }
 
     /// The shared value.

@@ -52,7 +52,7 @@ impl Service for Probe {
         Vec::new()
     }
 
-    fn new_partition(&self, _partitions: usize) -> Vec<u64> {
+    fn new_partition(&self, _index: usize, _partitions: usize) -> Vec<u64> {
         Vec::new()
     }
 

@@ -88,7 +88,7 @@ impl Service for Probe {
         List::default()
     }
 
-    fn new_partition(&self, _partitions: usize) -> Partition {
+    fn new_partition(&self, _index: usize, _partitions: usize) -> Partition {
         Partition::default()
     }
 
