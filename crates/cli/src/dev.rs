@@ -33,13 +33,14 @@ pub(crate) struct Arguments {
     /// The service to replicate
     #[arg(long, default_value = KvStore::NAME, value_parser = [KvStore::NAME], ignore_case = true)]
     service: String,
-    /// The folder for cluster.toml [default: ~/.local/state/psmr/dev]
+    /// The folder for cluster.toml and the data [default: ~/.local/state/psmr/dev]
     #[arg(long)]
     dir: Option<PathBuf>,
-    /// Keep the state in memory, as this version always does
+    /// Keep the data in memory only, so that it goes with the cluster
     #[arg(long)]
     memory: bool,
-    /// The first of consecutive ports, one for each worker of each node [default: free ports]
+    /// The first of consecutive ports, one for each worker of each node [default: those
+    /// of the last run in the folder, or free ones]
     #[arg(long)]
     port: Option<u16>,
     /// auto, uring or epoll
@@ -128,10 +129,14 @@ fn welcome(local: &mut LocalCluster, announced: bool) -> String {
     let table = output::table(["NODE", "ADDRESS", "PID"], rows);
     let file = printable(local.config().as_os_str().as_encoded_bytes());
     let export = if announced { String::new() } else { format!("  export PSMR_CONFIG='{file}'\n") };
+    let data = match local.cluster().storage {
+        Storage::Disk => "is kept beside the cluster file, for the next `psmr dev` there",
+        Storage::Memory => "is in memory, and goes with it",
+    };
     format!(
         "{table}\nready: the cluster file is {file}\nIn another terminal, try:\n{export}  \
          psmr kv insert greeting hello\n  psmr kv read greeting\n  psmr status\n\
-         Ctrl-C stops the cluster. Its data is in memory, and goes with it.\n"
+         Ctrl-C stops the cluster. Its data {data}.\n"
     )
 }
 

@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::io::ErrorKind;
 use std::process::ExitCode;
 
+use psmr_runtime::admin::AdminError;
 use psmr_runtime::{ClusterError, Error, NodeError, Reason};
 
 use crate::output;
@@ -58,6 +59,16 @@ impl From<ClusterError> for Failure {
 impl From<NodeError> for Failure {
     fn from(error: NodeError) -> Failure {
         Failure::new(if error.is_configuration() { USAGE } else { UNAVAILABLE }, error)
+    }
+}
+
+impl From<AdminError> for Failure {
+    fn from(error: AdminError) -> Failure {
+        match error {
+            AdminError::Refused(_) => Failure::refused(error),
+            AdminError::Invalid(_) => Failure::usage(error),
+            _ => Failure::unavailable(error),
+        }
     }
 }
 

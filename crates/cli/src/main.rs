@@ -1,5 +1,6 @@
 //! The `psmr` program: arguments and printing.
 
+mod backup;
 mod bench;
 mod check;
 mod dev;
@@ -7,6 +8,7 @@ mod discovery;
 mod failure;
 mod kv;
 mod logging;
+mod member;
 mod node;
 mod output;
 mod status;
@@ -32,8 +34,8 @@ struct Arguments {
 const AFTER_HELP: &str = "\
 To begin, run `psmr dev`, and in another terminal `psmr kv insert greeting hello`.
 
-Exit status: 0 done; 1 the service said no; 2 wrong arguments or cluster file;
-3 cluster unreachable or outcome unknown.";
+Exit status: 0 done; 1 the service or the cluster said no; 2 wrong arguments or cluster
+file; 3 cluster unreachable or outcome unknown.";
 
 #[derive(Subcommand)]
 enum Command {
@@ -48,6 +50,13 @@ enum Command {
     Status(status::Arguments),
     /// Compare every replica's digest at one cut
     Check,
+    /// Add, remove or replace a node while the cluster serves
+    #[command(subcommand)]
+    Member(member::Arguments),
+    /// Save the cluster's state to a file
+    Backup(backup::Backup),
+    /// Fill a new cluster from a backup
+    Restore(backup::Restore),
     /// Measure a cluster
     #[command(subcommand)]
     Bench(bench::Arguments),
@@ -73,6 +82,9 @@ fn run() -> Result<(), Failure> {
         Command::Kv(arguments) => kv::run(arguments, &target),
         Command::Status(arguments) => status::run(&arguments, &target),
         Command::Check => check::run(&target),
+        Command::Member(arguments) => member::run(&arguments, &target),
+        Command::Backup(arguments) => backup::backup(&arguments, &target),
+        Command::Restore(arguments) => backup::restore(&arguments, &target),
         Command::Bench(arguments) => bench::run(arguments, &target),
     }
 }

@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use psmr_runtime::admin::{self, ClusterStatus, NodeStatus, StreamStatus};
-use psmr_runtime::{Cluster, NodeConfig};
+use psmr_runtime::admin::{self, ClusterStatus, NodeState, NodeStatus, StreamStatus};
 
 use crate::failure::Failure;
 use crate::output::{self, printable};
@@ -26,7 +25,7 @@ pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure>
     if arguments.json {
         output::print_json(&status)?;
     } else {
-        output::print(render(&cluster, &status))?;
+        output::print(render(&status))?;
     }
     if status.nodes.iter().any(|node| node.up) {
         return Ok(());
@@ -37,10 +36,9 @@ pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure>
     }
 }
 
-fn render(cluster: &Cluster, status: &ClusterStatus) -> String {
-    let nodes = cluster.nodes.iter().zip(&status.nodes).map(node_row);
-    let streams = status.streams.iter().zip(&cluster.acceptors);
-    let streams = streams.map(|(stream, acceptors)| stream_row(cluster, stream, acceptors));
+fn render(status: &ClusterStatus) -> String {
+    let nodes = status.nodes.iter().map(node_row);
+    let streams = status.streams.iter().map(stream_row);
     let mut sections = vec![
         output::table(["NODE", "ADDRESS", "STATE", "IO", "CORES", "LAG", "MEMORY"], nodes),
         output::table(["STREAM", "COORDINATOR", "ACCEPTORS", "DECIDED"], streams),
@@ -52,17 +50,19 @@ fn render(cluster: &Cluster, status: &ClusterStatus) -> String {
     sections.join("\n")
 }
 
-fn node_row((config, node): (&NodeConfig, &NodeStatus)) -> [String; 7] {
-    let state = match (node.up, node.voting) {
+fn node_row(node: &NodeStatus) -> [String; 7] {
+    let state = match node.state {
         _ if node.refused => "refuses",
-        (false, _) => "down",
-        (true, false) => "not voting",
-        (true, true) => "up",
+        None => "down",
+        Some(NodeState::Member) => "up",
+        Some(NodeState::Forming) => "forming",
+        Some(NodeState::CatchingUp) => "catching up",
+        Some(_) => "stranger",
     };
     let cores = node.workers.iter().filter_map(|worker| Some(worker.core?.to_string()));
     [
         node.name.clone(),
-        config.address.to_string(),
+        node.address.clone(),
         state.to_owned(),
         or_dash(node.io.as_ref()),
         or_dash(cores.reduce(|all, core| format!("{all},{core}"))),
@@ -71,10 +71,9 @@ fn node_row((config, node): (&NodeConfig, &NodeStatus)) -> [String; 7] {
     ]
 }
 
-fn stream_row(cluster: &Cluster, stream: &StreamStatus, acceptors: &[usize]) -> [String; 4] {
-    let names: Vec<_> = acceptors.iter().map(|&node| cluster.nodes[node].name.as_str()).collect();
+fn stream_row(stream: &StreamStatus) -> [String; 4] {
     let coordinator = or_dash(stream.coordinator.as_ref());
-    [stream.name.clone(), coordinator, names.join(","), stream.decided.to_string()]
+    [stream.name.clone(), coordinator, stream.acceptors.join(","), stream.decided.to_string()]
 }
 
 fn or_dash(cell: Option<impl ToString>) -> String {

@@ -51,7 +51,7 @@ impl CheckReport {
 /// If the cluster is not valid, or this process can have no transport. Nodes that are down are none.
 pub fn check(cluster: &Cluster, timeout: Duration) -> io::Result<CheckReport> {
     let (check, deadline) = (crate::random_id(), deadline_after(timeout));
-    let mut survey = Survey::new(cluster, 1, Caller::Admin, Frame::AskDigest { check })?;
+    let mut survey = Survey::new(cluster, 1, Caller::Admin, Some(Frame::AskDigest { check }))?;
     let run = system_run(cluster, check, 0, Action::Check, &[]);
     let is_replica = |all: &Survey, each: &Respondent| all.is_replica(cluster, each) == Some(true);
     let finished = |all: &Survey| {

@@ -38,7 +38,7 @@ pub fn restore(
     while trial.next()?.is_some() {}
 
     let (mut steps, id) = (Steps::open(path)?, crate::random_id());
-    let mut survey = Survey::new(cluster, 1, Caller::Client { proxy: id }, Frame::AskReport)?;
+    let mut survey = Survey::new(cluster, 1, Caller::Client { proxy: id }, None)?;
     let stream = cluster.stream_of(Groups::first(cluster.workers));
     let mut window = Window { runs: VecDeque::new(), first: 0, sent: 0, coordinator: None };
     let (mut deadline, mut resend_at) = (deadline_after(timeout), Instant::now() + RESEND_AFTER);

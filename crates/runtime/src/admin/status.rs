@@ -26,6 +26,8 @@ pub struct ClusterStatus {
 pub struct NodeStatus {
     /// Its name in the cluster file.
     pub name: String,
+    /// Where it was asked: as in the cluster file, unless the cluster knows better.
+    pub address: String,
     /// Every worker answered.
     pub up: bool,
     /// Every stream has admitted it, and it has caught up.
@@ -66,6 +68,8 @@ pub struct StreamStatus {
     pub name: String,
     /// The node that holds the highest ballot, if it is in office.
     pub coordinator: Option<String>,
+    /// By the latest roster, or while none is known by the cluster file.
+    pub acceptors: Vec<String>,
     /// How many slots are decided.
     pub decided: u64,
     /// Rises with each election.
@@ -93,11 +97,12 @@ impl ClusterStatus {
 ///
 /// If the cluster is not valid, or this process can have no transport. Nodes that are down are none.
 pub fn status(cluster: &Cluster, timeout: Duration) -> io::Result<ClusterStatus> {
-    let mut survey = Survey::new(cluster, cluster.workers, Caller::Admin, Frame::AskReport)?;
+    let mut survey = Survey::new(cluster, cluster.workers, Caller::Admin, Some(Frame::AskReport))?;
     let finished = |each: &Respondent| each.report.is_some() || each.trouble.is_some();
     survey.collect(deadline_after(timeout), |all| all.each(finished))?;
     let all = &survey.respondents;
-    let streams: Vec<_> = (0..=cluster.workers).map(|id| stream_status(cluster, id, all)).collect();
+    let streams: Vec<_> =
+        (0..=cluster.workers).map(|id| stream_status(cluster, id, &survey)).collect();
     let nodes = all.chunks(cluster.workers).filter_map(|workers| {
         let first = &workers[0];
         let replica =
@@ -107,8 +112,16 @@ pub fn status(cluster: &Cluster, timeout: Duration) -> io::Result<ClusterStatus>
     Ok(ClusterStatus { nodes: nodes.collect(), streams })
 }
 
-fn stream_status(cluster: &Cluster, id: usize, respondents: &[Respondent]) -> StreamStatus {
-    let reports = respondents.iter().filter_map(|each| Some((each, each.report.as_ref()?)));
+fn stream_status(cluster: &Cluster, id: usize, survey: &Survey) -> StreamStatus {
+    let acceptors = match survey.roster() {
+        Some((_, roster)) => {
+            roster.acceptors[id].iter().map(|&node| roster.nodes[node].name.clone()).collect()
+        }
+        None => {
+            cluster.acceptors[id].iter().map(|&node| cluster.nodes[node].name.clone()).collect()
+        }
+    };
+    let reports = survey.respondents.iter().filter_map(|each| Some((each, each.report.as_ref()?)));
     let views = reports.flat_map(|(each, report)| report.streams.iter().map(move |s| (each, s)));
     let views = views.filter(|(_, view)| view.id == id);
     let ballot = views.clone().map(|(_, view)| view.ballot).max().unwrap_or_default();
@@ -116,6 +129,7 @@ fn stream_status(cluster: &Cluster, id: usize, respondents: &[Respondent]) -> St
     StreamStatus {
         name: cluster.stream_name(id),
         coordinator: coordinator.map(|(each, _)| each.target.name.clone()),
+        acceptors,
         decided: views.map(|(_, view)| view.decided).max().unwrap_or(0),
         ballot: ballot.round.into(),
         roster: coordinator.and_then(|(_, view)| view.roster),
@@ -143,6 +157,7 @@ fn node_status(workers: &[Respondent], replica: bool, streams: &[StreamStatus]) 
     let usage = first.and_then(|report| report.usage);
     NodeStatus {
         name: workers[0].target.name.clone(),
+        address: workers[0].target.address().to_string(),
         up: silent.is_none(),
         voting: state == Some(NodeState::Member),
         replica,

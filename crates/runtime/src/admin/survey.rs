@@ -36,9 +36,11 @@ pub(super) struct Survey {
     transport: Box<dyn Transport>,
     terms: Terms,
     caller: Caller,
+    /// How many workers a node has, and how many of them are asked.
+    groups: usize,
     workers: usize,
-    /// What each new connection is asked.
-    question: Frame,
+    /// What each new connection is asked, after how its node stands.
+    question: Option<Frame>,
     /// By node, then by worker.
     pub(super) respondents: Vec<Respondent>,
     /// The latest roster's version and nodes.
@@ -51,13 +53,14 @@ impl Survey {
         cluster: &Cluster,
         workers: usize,
         caller: Caller,
-        question: Frame,
+        question: Option<Frame>,
     ) -> io::Result<Self> {
         cluster.validate().map_err(|error| io::Error::new(io::ErrorKind::InvalidInput, error))?;
         let transport = psmr_transport::open(Options { io: Io::Epoll, ..transport_options() })?;
-        let (terms, respondents) = (Terms::of_layout(cluster), Vec::new());
+        let (terms, groups) = (Terms::of_layout(cluster), cluster.workers);
+        let (respondents, members) = Default::default();
         let mut survey =
-            Self { transport, terms, caller, workers, question, respondents, members: None };
+            Self { transport, terms, caller, groups, workers, question, respondents, members };
         cluster.nodes.iter().for_each(|node| survey.dial(&node.name, &node.address));
         Ok(survey)
     }
@@ -67,22 +70,25 @@ impl Survey {
         cluster: &Cluster,
         deadline: Instant,
     ) -> Result<(Self, ClusterId, Roster), AdminError> {
-        let mut survey = Self::new(cluster, 1, Caller::Admin, Frame::AskStanding)?;
+        let mut survey = Self::new(cluster, 1, Caller::Admin, None)?;
         let has_spoken = |each: &Respondent| each.standing.is_some() || each.trouble.is_some();
         survey.collect(deadline, |all| all.roster().is_some() || all.each(has_spoken))?;
         survey
             .collect(deadline.min(Instant::now() + STRAGGLER_WAIT), |all| all.each(has_spoken))?;
-        match survey.roster().filter(|(_, roster)| roster.is_valid(cluster.workers)) {
+        match survey.roster() {
             Some((id, roster)) => Ok((survey, id, roster)),
             None => Err(survey.unavailable("no member of the cluster answers")),
         }
     }
 
-    /// The cluster, and the latest roster among the standings.
+    /// The cluster that most nodes belong to, and its latest roster among the standings.
     pub(super) fn roster(&self) -> Option<(ClusterId, Roster)> {
         let known =
             self.respondents.iter().filter_map(|each| each.standing.as_ref()?.phase.formed());
-        known.max_by_key(|(_, roster)| roster.version).map(|(id, roster)| (id, roster.clone()))
+        let known = known.filter(|(_, roster)| roster.is_valid(self.groups));
+        let following = |id| known.clone().filter(|(other, _)| *other == id).count();
+        let latest = known.clone().max_by_key(|(id, roster)| (following(*id), roster.version));
+        latest.map(|(id, roster)| (id, roster.clone()))
     }
 
     /// Whether `respondent` is a replica by the roster, or while none is known by the cluster file.
@@ -148,7 +154,9 @@ impl Survey {
                 };
                 if let Event::Connected { connection } = event {
                     each.target.greet(network, &self.terms, self.caller);
-                    self.question.post(network, connection, &[]);
+                    for question in [&Frame::AskStanding].into_iter().chain(&self.question) {
+                        question.post(network, connection, &[]);
+                    }
                 }
                 news.extend(each.handle(event));
             })?;

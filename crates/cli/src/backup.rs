@@ -1,0 +1,81 @@
+//! `psmr backup` and `psmr restore`.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
+use psmr_runtime::admin;
+
+use crate::failure::Failure;
+use crate::output::{self, printable};
+use crate::target::{self, Target};
+
+/// For each wait, not for the whole: a large state takes as long as it takes.
+const TIMEOUT: Duration = Duration::from_secs(30);
+
+#[derive(clap::Args)]
+#[command(after_help = "\
+The backup holds every command that was acknowledged before it began. The cluster serves meanwhile.")]
+pub(crate) struct Backup {
+    /// The file to write, which must not exist
+    file: PathBuf,
+    /// Read a stopped replica's data folder instead: the way out when a quorum is lost for good.
+    /// The latest commands may be missing
+    #[arg(long, requires = "name")]
+    offline: bool,
+    /// The replica whose folder --offline reads
+    #[arg(long, requires = "offline")]
+    name: Option<String>,
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "\
+The cluster must run, and must never have been written to. Its nodes and workers may differ from
+those that the backup came from; its service, the service's table and `partitions` may not.")]
+pub(crate) struct Restore {
+    /// A file that `psmr backup` wrote
+    file: PathBuf,
+}
+
+pub(crate) fn backup(arguments: &Backup, target: &Target) -> Result<(), Failure> {
+    let file = &arguments.file;
+    let bytes = match &arguments.name {
+        Some(name) => backup_offline(file, name, target)?,
+        None => {
+            let (cluster, _) = target.load()?;
+            let (timeout, progress) = (target.timeout.unwrap_or(TIMEOUT), progress("received"));
+            admin::backup(&cluster, file, timeout, |bytes| progress.set_position(bytes))?
+        }
+    };
+    output::print(format!("wrote {} to {}\n", HumanBytes(bytes), shown(file)))
+}
+
+fn backup_offline(file: &Path, name: &str, target: &Target) -> Result<u64, Failure> {
+    let cause = "an offline backup needs the node's cluster file: give --config FILE";
+    let (cluster, store) = target::load(&target.named_file().ok_or(Failure::usage(cause))?)?;
+    let salvage = admin::backup_offline(&cluster, name, store, file)?;
+    for warning in &salvage.warnings {
+        output::remark(&format!("warning: {warning}"));
+    }
+    Ok(salvage.bytes)
+}
+
+pub(crate) fn restore(Restore { file }: &Restore, target: &Target) -> Result<(), Failure> {
+    let (cluster, _) = target.load()?;
+    let (timeout, progress) = (target.timeout.unwrap_or(TIMEOUT), progress("sent"));
+    admin::restore(&cluster, file, timeout, move |bytes| progress.set_position(bytes))?;
+    output::print(format!("restored {}\n", shown(file)))
+}
+
+/// A count of bytes on standard error, if that is a terminal.
+fn progress(verb: &'static str) -> ProgressBar {
+    let style = ProgressStyle::with_template("{spinner} {bytes} {msg}, {bytes_per_sec}");
+    ProgressBar::no_length()
+        .with_style(style.expect("the template is sound"))
+        .with_message(verb)
+        .with_finish(ProgressFinish::AndClear)
+}
+
+fn shown(file: &Path) -> String {
+    printable(file.as_os_str().as_encoded_bytes())
+}

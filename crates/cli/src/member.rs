@@ -1,0 +1,59 @@
+//! `psmr member`: changes of the cluster's nodes.
+
+use std::time::Duration;
+
+use psmr_runtime::admin::{self, Change};
+
+use crate::failure::Failure;
+use crate::output;
+use crate::target::Target;
+
+/// Long, because a new replica has to fetch the whole state.
+const TIMEOUT: Duration = Duration::from_secs(120);
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Arguments {
+    /// Admit a new node, and wait until it has caught up
+    ///
+    /// First put the node in the cluster file, and start it with an empty data folder. The streams'
+    /// acceptors become those of that file.
+    Add {
+        /// The node's name in the cluster file
+        name: String,
+    },
+    /// Take a node out, whether it runs or not
+    ///
+    /// Afterwards stop the node, and delete it from the cluster file. A change that would leave a
+    /// stream without a running quorum, or the cluster without a running replica, is refused.
+    Remove {
+        /// The node's name in the cluster
+        name: String,
+    },
+    /// Give a new node the place of an old one, and wait until it has caught up
+    ///
+    /// First put the new node in the cluster file, and start it with an empty data folder. A node
+    /// that comes back empty at its old address, or with its folder at a new one, needs no command.
+    Replace {
+        /// The name of the node that leaves, whether it runs or not
+        old: String,
+        /// The new node's name in the cluster file [default: the same]
+        new: Option<String>,
+    },
+}
+
+pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure> {
+    let (cluster, _) = target.load()?;
+    let change = match arguments {
+        Arguments::Add { name } => Change::Add(name),
+        Arguments::Remove { name } => Change::Remove(name),
+        Arguments::Replace { old, new } => {
+            Change::Replace { old, new: new.as_ref().unwrap_or(old) }
+        }
+    };
+    admin::change_members(&cluster, change, target.timeout.unwrap_or(TIMEOUT))?;
+    output::print(match change {
+        Change::Add(name) => format!("node {name} is a member\n"),
+        Change::Remove(name) => format!("node {name} is removed, and can be stopped\n"),
+        Change::Replace { old, new } => format!("node {new} has the place of the old node {old}\n"),
+    })
+}
