@@ -131,6 +131,11 @@ impl Stream {
         self.journal.checkpoint = frontier;
     }
 
+    /// The frontier that was last [set](Self::set_checkpoint).
+    pub fn checkpoint(&self) -> Slot {
+        self.journal.checkpoint
+    }
+
     /// Votes for `value` in an undecided slot.
     pub(crate) fn vote(&mut self, slot: Slot, ballot: Ballot, value: Value) {
         self.write_entry(slot, Some((ballot, &value)));

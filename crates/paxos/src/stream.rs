@@ -226,6 +226,11 @@ impl Stream {
         self.promised
     }
 
+    /// Whether this member may have forgotten votes.
+    pub fn health(&self) -> Health {
+        self.health
+    }
+
     /// Whether this member coordinates the stream, for all it knows.
     pub fn is_coordinator(&self) -> bool {
         matches!(self.role, Role::Coordinator(_))

@@ -34,6 +34,7 @@ pub use service::{
 /// Nodes and clients as step functions, without threads, sockets or clocks, for a simulator to drive.
 pub mod step {
     pub use crate::keeper::Keeper;
+    pub use crate::membership::{Contact, Roster};
     pub use crate::node::{Control, Janitors, NodeParts, Setup, Sleeper};
     pub use crate::proxy::Proxy;
     pub use crate::worker::Worker;

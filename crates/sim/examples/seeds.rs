@@ -37,6 +37,10 @@ fn run_range(seeds: &str) -> Option<bool> {
 
 /// Whether `seed` passes, if it is a number.
 fn replay(seed: &str, trace: Trace) -> Option<bool> {
+    if trace > Trace::Off {
+        // What the nodes log stands between the lines of the trace.
+        tracing_subscriber::fmt().without_time().with_target(false).init();
+    }
     let report = simulate_builtin(seed.parse().ok()?, trace);
     println!("{}{report}", report.coverage);
     Some(report.violations.is_empty())

@@ -41,14 +41,56 @@ pub enum Reached {
     Backlog,
     /// A client's connection that a worker stopped reading.
     PausedClient,
-    /// A node that crashed.
+    /// A running node that crashed.
     Crash,
-    /// A restarted node that took no part.
+    /// A disk that lost its power.
+    PowerCut,
+    /// A node whose disk failed or was full, and that stopped or did not start.
+    DiskFailure,
+    /// A node that crashed with a checkpoint half written.
+    CrashInCheckpoint,
+    /// A write that a slow disk held up.
+    SlowWrite,
+    /// A bit that was flipped in a stopped node's files.
+    BitFlip,
+    /// A node that lost its folder, or in memory its process.
+    Wipe,
+    /// A log that was found with its last write unreadable.
+    TornLog,
+    /// A log that was found to have lost synced records.
+    RottedLog,
+    /// Such a log, of either kind, that was made whole again.
+    RepairedLog,
+    /// A log that was found to have dropped its start.
+    TrimmedLog,
+    /// A checkpoint that became durable.
+    Checkpoint,
+    /// A replica that started from its checkpoint.
+    StartFromCheckpoint,
+    /// A node that found a cluster which does not name it.
     Stranger,
     /// A replica that fell further behind than the log reaches.
     LeftBehind,
-    /// A cluster without a crash, all of whose replicas were left behind.
-    AllLeftBehind,
+    /// A replica that took on a peer's snapshot.
+    Snapshot,
+    /// A stream whose members changed, at one node.
+    NewMembers,
+    /// A wiped node that took its place again.
+    Refilled,
+    /// A node that an operator added.
+    Added,
+    /// A node that an operator removed.
+    Removed,
+    /// A node that an operator replaced with another.
+    Replaced,
+    /// A node that started at a new address.
+    Moved,
+    /// A change that the coordinator of `all` refused.
+    RefusedChange,
+    /// A run that proved its service with a node still down.
+    NodeStayedDown,
+    /// A cluster that was formed anew, having lost more than it can bear.
+    Rebuilt,
     /// A client that heard that the cluster had formed anew.
     ClusterReplaced,
     /// Two replicas' digests of one group that were compared.

@@ -40,6 +40,8 @@ pub(crate) struct Execution<W: Workload> {
     pub(crate) at: Moment,
     pub(crate) cluster: ClusterId,
     pub(crate) node: usize,
+    /// Rises whenever the node goes back to a checkpoint or a snapshot, and may run a command again.
+    pub(crate) life: u64,
     pub(crate) reply: Reply<W>,
 }
 
@@ -88,12 +90,12 @@ impl<W: Workload> History<W> {
     pub(crate) fn execute(
         &mut self,
         call: CallId,
-        (cluster, node): (ClusterId, usize),
+        (cluster, node, life): (ClusterId, usize, u64),
         reply: Reply<W>,
         now: Duration,
     ) {
         let at = self.moment(now);
-        self.calls[call].executions.push(Execution { at, cluster, node, reply });
+        self.calls[call].executions.push(Execution { at, cluster, node, life, reply });
     }
 
     pub(crate) fn finish(&mut self, call: CallId, outcome: Result<Reply<W>, Error>, now: Duration) {

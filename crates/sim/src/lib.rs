@@ -12,11 +12,13 @@
 
 #![forbid(unsafe_code)]
 
+mod action;
 mod agenda;
 mod check;
 mod coverage;
 mod dice;
 mod history;
+mod layout;
 mod network;
 mod plan;
 mod setup;
@@ -27,10 +29,12 @@ mod witness;
 mod workload;
 mod world;
 
+pub use action::{Change, Crash, DiskFault};
 pub use check::{Property, Violation};
 pub use coverage::{Coverage, Reached};
 pub use fastrand::Rng;
 pub use sweep::{Summary, simulate_builtin, sweep};
+pub use thread::Threads;
 pub use trace::Trace;
 pub use workload::{KvWorkload, Workload};
-pub use world::{Report, simulate};
+pub use world::{Report, Scenario, simulate};

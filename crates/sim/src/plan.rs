@@ -5,46 +5,11 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use crate::action::{Action, Change, Crash, DiskFault};
 use crate::dice::{Dice, ms, us};
 use crate::network::{Effect, Obstacle};
 use crate::setup::Setup;
-use crate::thread::{Thread, Threads};
-
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Action {
-    /// Starts the node empty, unless it runs.
-    Start {
-        node: usize,
-    },
-    /// Unless it is `silent`, the node's peers get resets.
-    Crash {
-        node: usize,
-        silent: bool,
-    },
-    Pause {
-        threads: Threads,
-        span: Duration,
-    },
-    /// Sets the node's wall clock anew, forwards or back.
-    StepClock {
-        node: usize,
-    },
-    Obstruct(Obstacle),
-    /// Resets some of the connections between the two sides.
-    Break {
-        sides: (Threads, Threads),
-    },
-    /// The client sends so many commands, as fast as its window allows.
-    Flurry {
-        client: usize,
-        commands: u32,
-        only_reads: bool,
-    },
-    /// The client closes its proxy once that is idle, and starts another.
-    Reconnect {
-        client: usize,
-    },
-}
+use crate::thread::{NODES_MAX, Thread, Threads};
 
 #[derive(Clone, Copy)]
 enum Fault {
@@ -58,6 +23,11 @@ enum Fault {
     StepClock,
     Crash,
     Blackout,
+    SlowDisk,
+    FailingDisk,
+    Rot,
+    Wipe,
+    Change,
 }
 
 pub(crate) struct Plan {
@@ -65,23 +35,24 @@ pub(crate) struct Plan {
     pub(crate) actions: VecDeque<(Duration, Action)>,
     /// When the faults end.
     pub(crate) end: Duration,
+    /// Wipes nodes also when the cluster cannot bear it, which must stop it and not corrupt it.
+    pub(crate) reckless: bool,
 }
 
 impl Plan {
     pub(crate) fn draw(rng: &mut Rng, setup: &Setup) -> Self {
         let end = ms(rng.u64(3000..7000));
-        let reckless = rng.one_in(4);
-        let mut planner =
-            Planner { rng, setup, actions: Vec::new(), crashed: Vec::new(), reckless };
-        planner.start_nodes(Duration::ZERO);
-        planner.plan_load(end);
+        let (reckless, nodes) = (rng.one_in(5), setup.nodes().end);
+        let mut planner = Planner { rng, setup, actions: Vec::new(), nodes, end };
+        setup.nodes().for_each(|node| planner.start(Duration::ZERO, node));
+        planner.plan_load();
         if !setup.fault_free {
-            planner.plan_faults(end);
+            planner.plan_faults();
         }
         let mut actions = planner.actions;
         actions.retain(|(at, _)| *at < end);
         actions.sort_by_key(|(at, _)| *at);
-        Self { actions: actions.into(), end }
+        Self { actions: actions.into(), end, reckless }
     }
 }
 
@@ -89,27 +60,24 @@ struct Planner<'a> {
     rng: &'a mut Rng,
     setup: &'a Setup,
     actions: Vec<(Duration, Action)>,
-    /// The nodes that have lost their state since all last started together.
-    crashed: Vec<usize>,
-    /// Crashes more nodes than the cluster can bear.
-    reckless: bool,
+    /// The founders, and those that the changes so far may have brought in.
+    nodes: usize,
+    end: Duration,
 }
 
 impl Planner<'_> {
-    fn start_nodes(&mut self, at: Duration) {
-        for node in self.setup.nodes() {
-            self.actions.push((at + self.rng.up_to(ms(100)), Action::Start { node }));
-        }
+    fn start(&mut self, at: Duration, node: usize) {
+        self.actions.push((at + self.rng.up_to(ms(100)), Action::Start { node }));
     }
 
-    fn plan_load(&mut self, end: Duration) {
+    fn plan_load(&mut self) {
         for client in 0..self.setup.clients.len() {
             for _ in 0..self.rng.u32(2..16) {
-                let at = self.rng.up_to(end);
+                let at = self.rng.up_to(self.end);
                 self.flurry(at, client);
             }
             if self.rng.one_in(4) {
-                self.actions.push((self.rng.up_to(end), Action::Reconnect { client }));
+                self.actions.push((self.rng.up_to(self.end), Action::Reconnect { client }));
             }
         }
     }
@@ -121,19 +89,26 @@ impl Planner<'_> {
     }
 
     /// A run has only some kinds of fault, since one kind can keep another from doing its worst.
-    fn plan_faults(&mut self, end: Duration) {
+    fn plan_faults(&mut self) {
         use Fault::*;
         let mut kinds = vec![Partition, Partition, Partition, Delay, Delay, Loss, Break, Pause];
-        kinds.extend([Pause, Deafness, Deafness, Exile, Exile, StepClock, Crash]);
-        kinds.extend(self.rng.one_in(6).then_some(Blackout));
+        kinds.extend([
+            Pause, Deafness, Deafness, Exile, Exile, StepClock, Crash, Crash, Change, Change,
+        ]);
+        if self.setup.has_disks() {
+            kinds.extend([Crash, Blackout, Blackout, SlowDisk, SlowDisk, FailingDisk, FailingDisk]);
+            kinds.extend([Rot, Rot, Wipe, Wipe]);
+        } else if self.rng.one_in(6) {
+            kinds.push(Blackout);
+        }
         self.rng.shuffle(&mut kinds);
-        kinds.truncate(self.rng.pick(&[1, 2, 4, kinds.len()]));
+        kinds.truncate(self.rng.pick(&[1, 2, 4, 4, 8, kinds.len()]));
         // Faults that pile up find other bugs than faults that strike a cluster in good health.
         let overlapping = self.rng.bool();
 
         let gap_max = self.rng.between(ms(100), ms(1500));
         let mut at = if self.rng.one_in(4) { Duration::ZERO } else { ms(400) };
-        while at < end {
+        while at < self.end {
             at += self.rng.up_to(gap_max);
             let kind = self.rng.pick(&kinds);
             let span = match kind {
@@ -159,12 +134,23 @@ impl Planner<'_> {
                 self.obstacle(at + span, Effect::Loss { one_in })
             }
             Fault::Break => Action::Break { sides: self.sides() },
-            Fault::Pause => Action::Pause { threads: self.victim(), span },
+            Fault::Pause => Action::Pause { threads: self.sleeper(), span },
             Fault::Deafness => self.deafen(at + span),
             Fault::Exile => return self.exile(at, at + span),
             Fault::StepClock => Action::StepClock { node: self.node() },
-            Fault::Crash => return self.crash_one(at, span),
-            Fault::Blackout => return self.crash_all(at),
+            Fault::Crash => {
+                let how = self.rng.pick(&[Crash::Kill, Crash::PowerCut, Crash::PowerCut]);
+                self.crash(how, at + span)
+            }
+            Fault::Rot => self.crash(Crash::BitFlip, at + span),
+            Fault::Wipe => self.crash(Crash::Wipe, at + span),
+            Fault::Blackout => return self.black_out(at, span),
+            Fault::SlowDisk => {
+                let delay = if self.rng.bool() { span } else { self.rng.between(ms(5), ms(300)) };
+                Action::SlowDisk { threads: self.victim(), delay, until: self.end.min(at + span) }
+            }
+            Fault::FailingDisk => self.fail_disk(at + span),
+            Fault::Change => Action::Change(self.change()),
         };
         self.actions.push((at, action));
         self.load_around(at, span);
@@ -205,24 +191,40 @@ impl Planner<'_> {
         }
     }
 
-    fn crash_one(&mut self, at: Duration, downtime: Duration) {
+    fn crash(&mut self, how: Crash, until: Duration) -> Action {
         let node = self.node();
-        let survives = |other| other != node && !self.crashed.contains(&other);
-        if self.reckless || self.setup.can_serve(survives, survives) {
-            self.crashed.push(node);
-            self.actions.push((at, Action::Crash { node, silent: self.rng.bool() }));
-            self.actions.push((at + downtime, Action::Start { node }));
-            self.load_around(at, downtime);
-        }
+        self.actions.push((until, Action::Start { node }));
+        Action::Crash { node, how, silent: self.rng.bool() }
     }
 
-    fn crash_all(&mut self, at: Duration) {
-        for node in self.setup.nodes() {
-            self.actions.push((at, Action::Crash { node, silent: self.rng.one_in(4) }));
+    /// All nodes stop, or with disks most of them, in the midst of their work.
+    fn black_out(&mut self, at: Duration, span: Duration) {
+        let has_disks = self.setup.has_disks();
+        let spared = (has_disks && self.rng.bool()).then(|| self.node());
+        let how = if has_disks { Crash::PowerCut } else { Crash::Blackout };
+        for node in (0..self.nodes).filter(|&node| Some(node) != spared) {
+            self.actions.push((at, Action::Crash { node, how, silent: self.rng.one_in(4) }));
+            let downtime = if self.rng.one_in(3) { span } else { Duration::ZERO };
+            self.start(at + downtime, node);
         }
-        self.crashed.clear();
-        self.start_nodes(at);
-        self.load_around(at, ms(500));
+        self.load_around(at, span);
+    }
+
+    fn fail_disk(&mut self, until: Duration) -> Action {
+        let (node, cut) = (self.node(), DiskFault::PowerCutAfter(self.rng.u64(..60)));
+        let fault = self.rng.pick(&[DiskFault::Sync, DiskFault::Write, DiskFault::Full, cut, cut]);
+        self.actions.extend([Action::Mend { node }, Action::Start { node }].map(|it| (until, it)));
+        Action::FailDisk { node, fault }
+    }
+
+    fn change(&mut self) -> Change {
+        let (node, lost) = (self.node(), self.rng.bool());
+        let (remove, replace) = (Change::Remove { node }, Change::Replace { node, lost });
+        let change = self.rng.pick(&[Change::Add, remove, replace, Change::Move { node }]);
+        if matches!(change, Change::Add | Change::Replace { .. }) {
+            self.nodes = NODES_MAX.min(self.nodes + 1);
+        }
+        change
     }
 
     fn obstacle(&mut self, until: Duration, effect: Effect) -> Action {
@@ -258,11 +260,21 @@ impl Planner<'_> {
         }
     }
 
+    /// A victim, or a thread that blocks on its disk.
+    fn sleeper(&mut self) -> Threads {
+        let node = self.node();
+        match self.rng.u32(..8) {
+            0 => Thread::Keeper { node }.into(),
+            1 => Thread::Janitor { node }.into(),
+            _ => self.victim(),
+        }
+    }
+
     fn client(&mut self) -> Threads {
         Thread::Client { index: self.rng.usize(..self.setup.clients.len()) }.into()
     }
 
     fn node(&mut self) -> usize {
-        self.rng.usize(self.setup.nodes())
+        self.rng.usize(..self.nodes)
     }
 }

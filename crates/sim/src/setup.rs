@@ -1,16 +1,17 @@
 //! The cluster, the clients and the machines that a seed stands for.
 
 use std::fmt;
-use std::net::SocketAddr;
 use std::time::Duration;
 
 use fastrand::Rng;
-use psmr_runtime::{ClientOptions, Cluster, NodeConfig, Reads, Replies};
+use psmr_runtime::{ClientOptions, Cluster, Reads, Replies, Storage};
 
 use crate::dice::{Dice, ms, us};
+use crate::layout::Site;
 use crate::thread::WORKERS_MAX;
 
 pub(crate) struct Setup {
+    /// The founders' cluster file.
     pub(crate) cluster: Cluster,
     pub(crate) clients: Vec<ClientOptions>,
     pub(crate) fault_free: bool,
@@ -29,11 +30,13 @@ pub(crate) struct Pace {
     pub(crate) network: Duration,
     /// The longest that a thread waits for a core.
     pub(crate) scheduler: Duration,
+    /// The longest that a write takes, with its sync.
+    pub(crate) disk: Duration,
 }
 
 impl Pace {
     /// So fast that a command which waits for a timer stands out.
-    pub(crate) const BRISK: Self = Self { network: us(100), scheduler: us(30) };
+    pub(crate) const BRISK: Self = Self { network: us(100), scheduler: us(30), disk: us(100) };
 }
 
 impl Setup {
@@ -43,33 +46,44 @@ impl Setup {
         let patient = fault_free || lasting_cuts;
         let clients =
             (0..rng.pick(&[1, 2, 2, 3, 3, 4])).map(|_| draw_client(rng, patient)).collect();
-        let network = rng.between(us(50), ms(4));
+        let (network, disk) = (rng.between(us(50), ms(4)), rng.between(us(50), ms(10)));
         Self {
             cluster: draw_cluster(rng, service),
             clients,
             fault_free,
             lasting_cuts,
-            pace: Pace { network, scheduler: rng.between(us(10), ms(2)) },
+            pace: Pace { network, disk, scheduler: rng.between(us(10), ms(2)) },
             socket_bytes: rng.pick(&[4 << 10, 64 << 10, 4 << 20]),
             barrier_spins: rng.u32(..3),
         }
     }
 
-    pub(crate) fn nodes(&self) -> std::ops::Range<usize> {
-        0..self.cluster.nodes.len()
+    /// Three nodes with two workers and disks, and two clients, on fast machines.
+    pub(crate) fn plain(service: &str) -> Self {
+        let cluster = Cluster {
+            service: service.into(),
+            partitions: 2,
+            nodes: (0..3).map(|node| Site::first(node).config(true)).collect(),
+            acceptors: vec![vec![0, 1, 2]; 3],
+            ..Cluster::default()
+        };
+        Self {
+            cluster,
+            clients: vec![ClientOptions { timeout: ms(3000), window: 16 }; 2],
+            fault_free: false,
+            lasting_cuts: false,
+            pace: Pace::BRISK,
+            socket_bytes: 4 << 20,
+            barrier_spins: 1,
+        }
     }
 
-    /// Whether each stream has a quorum among the nodes that `vote`, and some replica `executes`.
-    pub(crate) fn can_serve(
-        &self,
-        votes: impl Fn(usize) -> bool,
-        executes: impl Fn(usize) -> bool,
-    ) -> bool {
-        let has_quorum = |acceptors: &Vec<usize>| {
-            2 * acceptors.iter().filter(|&&node| votes(node)).count() > acceptors.len()
-        };
-        self.cluster.acceptors.iter().all(has_quorum)
-            && self.nodes().any(|node| self.cluster.nodes[node].replica && executes(node))
+    pub(crate) fn has_disks(&self) -> bool {
+        self.cluster.storage == Storage::Disk
+    }
+
+    pub(crate) fn nodes(&self) -> std::ops::Range<usize> {
+        0..self.cluster.nodes.len()
     }
 }
 
@@ -82,17 +96,15 @@ fn draw_client(rng: &mut Rng, patient: bool) -> ClientOptions {
 fn draw_cluster(rng: &mut Rng, service: &str) -> Cluster {
     let workers = if rng.bool() { rng.usize(1..=3) } else { rng.usize(1..=WORKERS_MAX) };
     let (replicas, acceptors) = draw_roles(rng, workers + 1);
-    let node = |(index, replica)| {
-        let address = SocketAddr::from(([127, 0, 0, 1], 7400 + 100 * index as u16));
-        NodeConfig { replica, ..NodeConfig::new(&format!("n{index}"), address.into()) }
-    };
+    let node = |(node, replica)| Site::first(node).config(replica);
     let cluster = Cluster {
         service: service.into(),
         workers,
         partitions: workers.next_power_of_two() << rng.u32(..3),
+        storage: rng.pick(&[Storage::Disk, Storage::Disk, Storage::Memory]),
         reads: rng.pick(&[Reads::Index, Reads::Index, Reads::Ordered]),
         replies: rng.pick(&[Replies::One, Replies::All]),
-        log_bytes: rng.pick(&[64 << 10, 256 << 10, 64 << 20, 64 << 20]),
+        log_bytes: rng.pick(&[64 << 10, 64 << 10, 256 << 10, 1 << 20]),
         nodes: replicas.into_iter().enumerate().map(node).collect(),
         acceptors,
         ..Cluster::default()
@@ -128,12 +140,13 @@ fn draw_roles_per_stream(rng: &mut Rng, streams: usize) -> (Vec<bool>, Vec<Vec<u
 
 impl fmt::Display for Setup {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Cluster { workers, reads, replies, log_bytes, nodes, acceptors, .. } = &self.cluster;
+        let Cluster { workers, storage, reads, replies, log_bytes, nodes, acceptors, .. } =
+            &self.cluster;
         let replicas: Vec<_> = self.nodes().filter(|&node| nodes[node].replica).collect();
         write!(
             formatter,
-            "{workers} workers, replicas {replicas:?}, acceptors {acceptors:?}, reads {reads:?}, \
-             replies {replies:?}, log_bytes {log_bytes}, {:?}, {:?}",
+            "{workers} workers, replicas {replicas:?}, acceptors {acceptors:?}, {storage:?}, \
+             reads {reads:?}, replies {replies:?}, log_bytes {log_bytes}, {:?}, {:?}",
             self.pace, self.clients
         )
     }

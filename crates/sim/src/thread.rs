@@ -4,14 +4,17 @@ use std::fmt;
 use std::ops::{BitOr, Not};
 
 pub(crate) const WORKERS_MAX: usize = 8;
-const NODES_MAX: usize = 8;
-const THREADS_PER_NODE: usize = WORKERS_MAX + 1;
+pub(crate) const NODES_MAX: usize = 8;
+const THREADS_PER_NODE: usize = WORKERS_MAX + 3;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Thread {
     Worker { node: usize, index: usize },
     Control { node: usize },
+    Keeper { node: usize },
+    Janitor { node: usize },
     Client { index: usize },
+    Operator,
 }
 
 impl Thread {
@@ -22,16 +25,26 @@ impl Thread {
         match self {
             Self::Worker { node, index } => node * THREADS_PER_NODE + index,
             Self::Control { node } => node * THREADS_PER_NODE + WORKERS_MAX,
+            Self::Keeper { node } => node * THREADS_PER_NODE + WORKERS_MAX + 1,
+            Self::Janitor { node } => node * THREADS_PER_NODE + WORKERS_MAX + 2,
+            Self::Operator => Self::COUNT - 1,
             Self::Client { index } => NODES_MAX * THREADS_PER_NODE + index,
         }
     }
 
     pub(crate) fn from_number(number: usize) -> Self {
         match (number / THREADS_PER_NODE, number % THREADS_PER_NODE) {
+            _ if number == Self::COUNT - 1 => Self::Operator,
             (NODES_MAX.., _) => Self::Client { index: number - NODES_MAX * THREADS_PER_NODE },
+            (node, index @ ..WORKERS_MAX) => Self::Worker { node, index },
             (node, WORKERS_MAX) => Self::Control { node },
-            (node, index) => Self::Worker { node, index },
+            (node, place) if place == WORKERS_MAX + 1 => Self::Keeper { node },
+            (node, _) => Self::Janitor { node },
         }
+    }
+
+    pub(crate) fn node(self) -> Option<usize> {
+        Some(self.number() / THREADS_PER_NODE).filter(|&node| node < NODES_MAX)
     }
 
     pub(crate) fn is_worker(self) -> bool {
@@ -44,21 +57,36 @@ impl fmt::Debug for Thread {
         match self {
             Self::Worker { node, index } => write!(formatter, "n{node}.w{index}"),
             Self::Control { node } => write!(formatter, "n{node}.control"),
+            Self::Keeper { node } => write!(formatter, "n{node}.keeper"),
+            Self::Janitor { node } => write!(formatter, "n{node}.janitor"),
+            Self::Operator => write!(formatter, "operator"),
             Self::Client { index } => write!(formatter, "c{index}"),
         }
     }
 }
 
-/// A set of threads.
+/// A set of threads, for a fault to strike. `|` joins two, and `!` gives all the others.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub(crate) struct Threads(u128);
+pub struct Threads(u128);
 
 impl Threads {
     pub(crate) const ALL: Self = Self(u128::MAX);
-    pub(crate) const CLIENTS: Self = Self(u128::MAX << (NODES_MAX * THREADS_PER_NODE));
+    /// Every client.
+    pub const CLIENTS: Self = Self(u128::MAX << (NODES_MAX * THREADS_PER_NODE));
 
-    pub(crate) fn of_node(node: usize) -> Self {
+    /// Every thread of a node.
+    pub fn of_node(node: usize) -> Self {
         Self(((1 << THREADS_PER_NODE) - 1) << (node * THREADS_PER_NODE))
+    }
+
+    /// One worker of a node.
+    pub fn of_worker(node: usize, index: usize) -> Self {
+        Thread::Worker { node, index }.into()
+    }
+
+    /// One client.
+    pub fn of_client(index: usize) -> Self {
+        Thread::Client { index }.into()
     }
 
     pub(crate) fn contains(self, thread: Thread) -> bool {

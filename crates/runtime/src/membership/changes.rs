@@ -8,7 +8,7 @@ use crate::limits::NODES_MAX;
 
 impl Roster {
     /// With `node` added. The streams' acceptors become those in the cluster `file`, which names it.
-    pub(crate) fn adding(&self, node: Contact, file: &Cluster) -> Result<Self, String> {
+    pub fn adding(&self, node: Contact, file: &Cluster) -> Result<Self, String> {
         if self.position(&node.name).is_some() {
             return Err(format!("the cluster has a node {} already", node.name));
         }
@@ -30,7 +30,7 @@ impl Roster {
     }
 
     /// Without the node `name`. Another acceptor takes its place in each stream, if one is free.
-    pub(crate) fn removing(&self, name: &str) -> Result<Self, String> {
+    pub fn removing(&self, name: &str) -> Result<Self, String> {
         let gone = self.find(name)?;
         let mut next = self.next();
         for stream in (0..self.acceptors.len()).filter(|&s| self.acceptors[s].contains(&gone)) {
@@ -49,7 +49,7 @@ impl Roster {
     }
 
     /// With `node` in the place of the one called `name`, which may be itself at a new address.
-    pub(crate) fn replacing(&self, name: &str, node: Contact) -> Result<Self, String> {
+    pub fn replacing(&self, name: &str, node: Contact) -> Result<Self, String> {
         let place = self.find(name)?;
         if self.position(&node.name).is_some_and(|other| other != place) {
             return Err(format!("the cluster has a node {} already", node.name));

@@ -9,5 +9,5 @@ mod target;
 
 pub(crate) use directory::Directory;
 pub(crate) use formation::{Phase, Standing};
-pub(crate) use roster::{Contact, Roster};
+pub use roster::{Contact, Roster};
 pub(crate) use target::Target;

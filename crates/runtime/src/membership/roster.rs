@@ -14,27 +14,33 @@ use crate::wire::{StreamId, encode};
 
 /// One incarnation of a node, which lives and dies with its storage.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Contact {
-    pub(crate) id: NodeId,
+pub struct Contact {
+    /// Names the incarnation.
+    pub id: NodeId,
+    /// As in the cluster file.
     #[serde(deserialize_with = "plain_name")]
-    pub(crate) name: String,
+    pub name: String,
+    /// Where its worker 0 listens.
     #[serde(with = "address_text")]
-    pub(crate) address: Address,
-    pub(crate) replica: bool,
+    pub address: Address,
+    /// Whether it holds the service's state.
+    pub replica: bool,
 }
 
+/// The members of a cluster, between two changes.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Roster {
+pub struct Roster {
     /// Zero for the founders; one more with each change.
-    pub(crate) version: u64,
-    pub(crate) nodes: Vec<Contact>,
+    pub version: u64,
+    /// Each has a name of its own.
+    pub nodes: Vec<Contact>,
     /// By stream: indexes into `nodes`.
-    pub(crate) acceptors: Vec<Vec<usize>>,
+    pub acceptors: Vec<Vec<usize>>,
 }
 
 impl Roster {
     /// The roster that a stream's members were taken from.
-    pub(crate) fn of(members: &Members) -> Option<Self> {
+    pub fn of(members: &Members) -> Option<Self> {
         postcard::from_bytes(&members.note).ok()
     }
 

@@ -5,6 +5,7 @@ use std::sync::mpsc::channel;
 use std::sync::{Arc, Mutex, OnceLock};
 
 use psmr_paxos::Saved;
+use psmr_paxos::plant::{Bug, planted};
 use psmr_storage::{Disk, Janitor};
 
 use super::{Commons, Control};
@@ -86,7 +87,8 @@ impl<S: Service> NodeParts<S> {
         setup: Setup,
     ) -> Result<Self, StorageError> {
         let origin = Origin::new(cluster, &service);
-        let mut identity = Identity::new(cluster, me, &origin, setup.seed);
+        let incarnation = if planted(Bug::RestartedNodeVotes) { me as u64 + 1 } else { setup.seed };
+        let mut identity = Identity::new(cluster, me, &origin, incarnation);
         if let Some(disk) = &setup.disk {
             identity = identity.open(disk, cluster)?;
         }

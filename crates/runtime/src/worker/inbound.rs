@@ -215,7 +215,7 @@ impl<S: Service> Worker<S> {
                 _,
             ) if ours != Some(cluster) => {}
             (Frame::Propose { roster, .. }, _) => {
-                return Ok(self.on_proposal(roster).map(Frame::Verdict));
+                return Ok(self.handle_proposal(roster).map(Frame::Verdict));
             }
             (Frame::Vouch { .. }, Caller::Control { node }) => {
                 let now = self.clock.now;

@@ -9,7 +9,7 @@ use psmr_transport::Network;
 
 use super::Worker;
 use crate::Service;
-use crate::membership::Roster;
+use crate::membership::{Contact, Roster};
 
 /// How long a proposed roster is pursued, and keeps others out, unless it is proposed anew after that.
 const GOAL_LASTS: Duration = Duration::from_secs(3);
@@ -23,6 +23,21 @@ pub(super) struct RosterView {
 }
 
 impl<S: Service> Worker<S> {
+    /// This run of the node, as a roster would name it.
+    pub fn contact(&self) -> &Contact {
+        &self.commons.contact
+    }
+
+    /// The id of the cluster that the node has joined.
+    pub fn cluster_id(&self) -> Option<u64> {
+        self.commons.formed()
+    }
+
+    /// The latest roster that the node knows as decided.
+    pub fn roster(&self) -> Option<Roster> {
+        self.commons.directory().roster.clone()
+    }
+
     pub(super) fn follow_roster(&mut self, network: &mut dyn Network, now: Duration) {
         let commons = &self.commons;
         let mut changed = false;
@@ -68,8 +83,8 @@ impl<S: Service> Worker<S> {
         gauges.fed.store(self.sequencers().all(|each| each.stream.is_learning()), Relaxed);
     }
 
-    /// The verdict on `next`, if this worker coordinates `all`.
-    pub(super) fn on_proposal(&mut self, next: Roster) -> Option<Result<(), String>> {
+    /// Takes in a proposal for the `next` roster, and gives a verdict if it coordinates `all`.
+    pub fn handle_proposal(&mut self, next: Roster) -> Option<Result<(), String>> {
         let all = self.all.as_mut().filter(|all| all.stream.is_coordinator())?;
         let current = Roster::of(all.stream.members())?;
         let mut directory = self.commons.directory();

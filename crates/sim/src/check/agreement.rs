@@ -7,13 +7,8 @@ use psmr_paxos::{Batch, Slot};
 use super::{Property, Verdict};
 use crate::history::ClusterId;
 
-/// What one stream of one cluster has decided.
-#[derive(Default)]
-struct Decisions {
-    /// Each with the node that was first seen to decide it.
-    batches: BTreeMap<Slot, (usize, Batch)>,
-    bytes: usize,
-}
+/// What one stream of one cluster has decided, each with the node that was first seen to decide it.
+type Decisions = BTreeMap<Slot, (usize, Batch)>;
 
 #[derive(Default)]
 pub(crate) struct Agreement {
@@ -29,10 +24,7 @@ impl Agreement {
         batch: &Batch,
     ) -> Verdict {
         let decisions = self.streams.entry((cluster, stream)).or_default();
-        let (first, decided) = decisions.batches.entry(slot).or_insert_with(|| {
-            decisions.bytes += batch.len();
-            (node, batch.clone())
-        });
+        let (first, decided) = decisions.entry(slot).or_insert_with(|| (node, batch.clone()));
         if decided == batch {
             return Ok(());
         }
@@ -41,14 +33,15 @@ impl Agreement {
         ))
     }
 
+    /// The first slot of a cluster's stream that no node has decided.
+    pub(crate) fn frontier(&self, cluster: ClusterId, stream: usize) -> Slot {
+        let last = self.streams.get(&(cluster, stream)).and_then(BTreeMap::last_key_value);
+        last.map_or(0, |(slot, _)| slot + 1)
+    }
+
     /// How many batches were decided in `stream`, in all clusters together.
     pub(crate) fn batches(&self, stream: usize) -> u64 {
         let streams = self.streams.iter().filter(|((_, each), _)| *each == stream);
-        streams.map(|(_, decisions)| decisions.batches.len() as u64).sum()
-    }
-
-    /// The bytes of the longest stream.
-    pub(crate) fn bytes_max(&self) -> usize {
-        self.streams.values().map(|decisions| decisions.bytes).max().unwrap_or(0)
+        streams.map(|(_, decisions)| decisions.len() as u64).sum()
     }
 }

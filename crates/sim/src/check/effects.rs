@@ -14,7 +14,8 @@ pub(super) fn check_exactly_once<W: Workload>(calls: &[Call<W>]) -> Verdict {
         }
         let effects = call.effects();
         for (index, effect) in effects.iter().enumerate() {
-            if effects[..index].iter().any(|earlier| earlier.node == effect.node) {
+            let place = (effect.node, effect.life);
+            if effects[..index].iter().any(|earlier| (earlier.node, earlier.life) == place) {
                 return Property::ExactlyOnce
                     .violated(format_args!("call {id} ran twice on n{}", effect.node));
             }

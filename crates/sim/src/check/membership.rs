@@ -1,6 +1,9 @@
-//! Neither a node that has forgotten its votes nor a client crosses from one cluster to another.
+//! Nodes agree on each stream's members, one that has forgotten its votes is none of them, and no
+//! client crosses from one cluster to another.
 
 use std::collections::{BTreeMap, BTreeSet};
+
+use psmr_paxos::{Members, NodeId};
 
 use super::{Property, Verdict};
 use crate::history::{Call, ClusterId};
@@ -8,21 +11,43 @@ use crate::workload::Workload;
 
 #[derive(Default)]
 pub(crate) struct Membership {
-    members: BTreeSet<(ClusterId, usize)>,
+    /// By cluster, stream and epoch.
+    members: BTreeMap<(ClusterId, usize, u32), Members>,
+    /// The incarnations whose storage is gone.
+    lost: BTreeSet<NodeId>,
 }
 
 impl Membership {
-    /// Takes in that a run of `node`, which started empty, has become a member of `cluster`.
-    pub(crate) fn check(&mut self, cluster: ClusterId, node: usize) -> Verdict {
-        if self.members.insert((cluster, node)) {
+    /// Takes in that `node` has these `members` for an epoch of a cluster's stream.
+    pub(crate) fn check_members(
+        &mut self,
+        node: usize,
+        place @ (_, stream, epoch): (ClusterId, usize, u32),
+        members: &Members,
+    ) -> Verdict {
+        if self.members.entry(place).or_insert_with(|| members.clone()) == members {
+            return Ok(());
+        }
+        Property::Membership.violated(format_args!(
+            "n{node} has other members than its peers in epoch {epoch} of stream {stream}"
+        ))
+    }
+
+    pub(crate) fn lose(&mut self, incarnation: NodeId) {
+        self.lost.insert(incarnation);
+    }
+
+    /// Takes in that `node` takes part in a cluster as `incarnation`.
+    pub(crate) fn check_incarnation(&self, node: usize, incarnation: NodeId) -> Verdict {
+        if !self.lost.contains(&incarnation) {
             return Ok(());
         }
         Property::Membership
-            .violated(format_args!("n{node} restarted empty, and is back in its old cluster"))
+            .violated(format_args!("n{node} restarted empty, and is back as its old self"))
     }
 
     pub(crate) fn clusters(&self) -> usize {
-        self.members.iter().map(|(cluster, _)| cluster).collect::<BTreeSet<_>>().len()
+        self.members.keys().map(|(cluster, ..)| cluster).collect::<BTreeSet<_>>().len()
     }
 }
 

@@ -22,11 +22,12 @@ pub(crate) use membership::Membership;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Property {
-    /// Nothing panics, and every stream's invariants hold after every step.
+    /// Nothing panics, no node stops on a sound disk, and every stream's invariants hold after every step.
     Invariants,
     /// All nodes decide the same batch in a slot.
     Agreement,
-    /// A node that restarted empty stays out of its old cluster, and a client stays with one cluster.
+    /// Nodes agree on each stream's members, one that restarted empty does not pass for its old
+    /// self, and a client stays with one cluster.
     Membership,
     /// Replicas give equal replies, and end with equal state.
     EqualReplicas,

@@ -33,21 +33,10 @@ pub(crate) fn check_served<W: Workload>(
     Ok(())
 }
 
-/// A replica is left behind only by a stream that has outgrown its log. The margin is for what the
-/// log counts on top of each batch.
-pub(crate) fn check_left_behind(node: usize, stream_bytes: usize, log_bytes: usize) -> Verdict {
-    if stream_bytes >= log_bytes / 4 {
-        return Ok(());
-    }
-    Property::Progress.violated(format_args!(
-        "n{node} was left behind, though no stream has more than {stream_bytes} bytes"
-    ))
-}
-
 /// Nothing that a run without faults has reached is a sign of trouble.
 pub(crate) fn check_stability(coverage: &Coverage) -> Verdict {
-    use Reached::{LeftBehind, NotDone, Reelection, Stranger, Unknown};
-    let troubles = [Reelection, NotDone, Unknown, LeftBehind, Stranger];
+    use Reached::{LeftBehind, NewMembers, NotDone, Reelection, Stranger, Unknown};
+    let troubles = [Reelection, NotDone, Unknown, LeftBehind, Stranger, NewMembers];
     match troubles.into_iter().find(|&trouble| coverage.count(trouble) > 0) {
         Some(trouble) => {
             Property::Stability.violated(format_args!("a run without faults reached {trouble:?}"))

@@ -38,7 +38,7 @@ impl Story {
 
     fn run(&mut self, node: usize, call: CallId) -> Reply {
         let reply = self.replicas[node].execute(self.history.calls[call].command.clone()).unwrap();
-        self.history.execute(call, (0, node), reply.clone(), self.now);
+        self.history.execute(call, (0, node, 0), reply.clone(), self.now);
         reply
     }
 
@@ -214,11 +214,21 @@ fn only_a_new_proxy_may_reach_a_new_cluster() {
 }
 
 #[test]
-fn a_node_joins_a_cluster_once() {
+fn an_epoch_has_one_set_of_members() {
     let mut membership = Membership::default();
-    let joins = [(7, 0), (7, 1), (8, 0), (7, 0)];
-    let accepted = joins.map(|(cluster, node)| membership.check(cluster, node).is_ok());
-    assert_eq!(accepted, [true, true, true, false]);
+    let mut adopt = |place, acceptor| {
+        let members = psmr_paxos::Members { acceptors: vec![acceptor], ..Default::default() };
+        membership.check_members(0, place, &members).is_ok()
+    };
+    assert!(adopt((0, 0, 1), 7) && adopt((0, 0, 1), 7) && adopt((0, 0, 2), 8));
+    assert!(!adopt((0, 0, 1), 8));
+}
+
+#[test]
+fn an_incarnation_ends_with_its_storage() {
+    let mut membership = Membership::default();
+    membership.lose(7);
+    assert_eq!([7, 8].map(|id| membership.check_incarnation(0, id).is_ok()), [false, true]);
 }
 
 #[test]
@@ -249,12 +259,6 @@ fn service_after_recovery_is_prompt_and_without_errors() {
     assert!(served(ms(20), Some(reply.clone()), false) && !served(ms(21), Some(reply), false));
     assert!(served(ms(1), Some(replaced.clone()), true) && !served(ms(1), Some(replaced), false));
     assert!(!served(ms(1), Some(Err(NOT_DONE)), true) && !served(ms(1), None, true));
-}
-
-#[test]
-fn a_replica_is_left_behind_only_by_a_long_stream() {
-    assert!(progress::check_left_behind(0, 64 << 10, 64 << 10).is_ok());
-    assert!(progress::check_left_behind(0, 1 << 10, 64 << 10).is_err());
 }
 
 #[test]

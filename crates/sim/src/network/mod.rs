@@ -6,15 +6,15 @@ mod port;
 mod tests;
 mod weather;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use fastrand::Rng;
-use psmr_transport::Address;
 
 use crate::agenda::Agenda;
 use crate::coverage::{Coverage, Reached};
 use crate::dice::{Dice, ms};
+use crate::layout::Site;
 use crate::setup::Setup;
 use crate::thread::{Thread, Threads};
 use pipe::{Pipe, Segment, opposite};
@@ -31,7 +31,8 @@ const RETRANSMIT_MAX: Duration = ms(200);
 /// What a thread's machine does about a connection attempt.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Host {
-    Listening,
+    /// At this site, and silent at any that it had before.
+    Listening(Site),
     Refusing,
     Silent,
 }
@@ -47,7 +48,6 @@ pub(crate) struct Fabric {
     rng: Rng,
     weather: Weather,
     agenda: Agenda<Task>,
-    listeners: BTreeMap<Address, Thread>,
     socket_bytes: usize,
     sockets: Vec<Socket>,
     pipes: Vec<Pipe>,
@@ -63,17 +63,10 @@ pub(crate) struct Fabric {
 
 impl Fabric {
     pub(crate) fn new(setup: &Setup, rng: Rng) -> Self {
-        let mut listeners = BTreeMap::new();
-        for (node, config) in setup.cluster.nodes.iter().enumerate() {
-            for index in 0..setup.cluster.workers {
-                listeners.insert(config.worker_address(index), Thread::Worker { node, index });
-            }
-        }
         Self {
             rng,
             weather: Weather { delay_max: setup.pace.network, obstacles: Vec::new() },
             agenda: Agenda::new(),
-            listeners,
             socket_bytes: setup.socket_bytes,
             sockets: Vec::new(),
             pipes: Vec::new(),
@@ -135,8 +128,9 @@ impl Fabric {
         }
     }
 
-    pub(crate) fn listen(&mut self, threads: Threads) {
-        threads.iter().for_each(|thread| self.hosts[thread.number()] = Host::Listening);
+    pub(crate) fn listen(&mut self, site: Site) {
+        let threads = Threads::of_node(site.node).iter();
+        threads.for_each(|thread| self.hosts[thread.number()] = Host::Listening(site));
     }
 
     /// Ends every connection of `threads`, whose machine is `host` from now on.
@@ -154,7 +148,10 @@ impl Fabric {
     }
 
     fn dial(&mut self, socket: usize, now: Duration) {
-        let Socket { owner, target: Some(target), .. } = self.sockets[socket] else { return };
+        let Socket { owner, target: Some((site, index)), .. } = self.sockets[socket] else {
+            return;
+        };
+        let target = Thread::Worker { node: site.node, index };
         let (route, inward) = (Route { from: owner, to: target }, self.pipes.len());
         let outward = opposite(inward);
         self.pipes.push(Pipe::new(route.back(), socket));
@@ -164,7 +161,7 @@ impl Fabric {
 
         let cut = self.weather.is_cut(route, now) || self.weather.is_cut(route.back(), now);
         let wait_max = match self.hosts[target.number()] {
-            Host::Listening if !cut => {
+            Host::Listening(home) if home == site && !cut => {
                 self.sockets[self.pipes[outward].socket].pipe = Some(outward);
                 self.transmit(outward, Segment::Open, now);
                 return self.transmit(inward, Segment::Open, now);

@@ -10,6 +10,7 @@ use super::pipe::{Segment, opposite};
 use super::{Fabric, Task};
 use crate::coverage::Reached;
 use crate::dice::{Dice, ms};
+use crate::layout::Site;
 use crate::thread::Thread;
 use crate::trace::Tracer;
 
@@ -21,8 +22,8 @@ const STABLE_AGE: Duration = ms(1000);
 /// What a [`ConnectionId`] names.
 pub(super) struct Socket {
     pub(super) owner: Thread,
-    /// Whom to dial, until the socket is closed.
-    pub(super) target: Option<Thread>,
+    /// The site and the worker to dial, until the socket is closed.
+    pub(super) target: Option<(Site, usize)>,
     /// The pipe that it reads.
     pub(super) pipe: Option<usize>,
     /// When its owner heard that it is up.
@@ -32,7 +33,7 @@ pub(super) struct Socket {
 }
 
 impl Socket {
-    pub(super) fn new(owner: Thread, target: Option<Thread>) -> Self {
+    pub(super) fn new(owner: Thread, target: Option<(Site, usize)>) -> Self {
         Self { owner, target, pipe: None, up_since: None, paused: false, backoff: BACKOFF_MIN }
     }
 
@@ -136,7 +137,7 @@ impl Port<'_> {
 
 impl Network for Port<'_> {
     fn connect(&mut self, address: &Address) -> ConnectionId {
-        let (socket, target) = (self.fabric.sockets.len(), self.fabric.listeners[address]);
+        let (socket, target) = (self.fabric.sockets.len(), Site::of(address));
         self.fabric.sockets.push(Socket::new(self.thread, Some(target)));
         self.fabric.agenda.add(self.now, Task::Dial { socket });
         ConnectionId::from_raw(socket as u64)

@@ -22,7 +22,7 @@ impl Pair {
         let mut rng = Rng::with_seed(1);
         let setup = Setup { socket_bytes: 4, ..Setup::draw(&mut rng, "probe") };
         let (mut fabric, now) = (Fabric::new(&setup, rng), Duration::ZERO);
-        fabric.listen(WORKER.into());
+        fabric.listen(Site::first(0));
         let dialled = fabric.port(CLIENT, now).connect(&setup.cluster.nodes[0].address);
         let mut pair = Self { fabric, now, dialled, accepted: None };
         assert_eq!(pair.run(ms(100)), [["up"]; 2]);
@@ -118,7 +118,7 @@ fn closing_sends_what_is_queued_and_ends_the_dialling() {
 fn a_silent_crash_is_noticed_late() {
     let mut pair = Pair::new();
     pair.fabric.unplug(WORKER.into(), Host::Silent, pair.now);
-    pair.fabric.listen(WORKER.into());
+    pair.fabric.listen(Site::first(0));
     pair.send("into the void");
     assert!(pair.run(ms(10)).iter().all(Vec::is_empty));
     assert_eq!(pair.run(SILENCE_MAX + ms(100)), [vec!["down", "up"], vec!["up"]]);

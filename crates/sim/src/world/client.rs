@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use psmr_runtime::step::Proxy;
-use psmr_runtime::{Error, Reason, Service};
+use psmr_runtime::{Cluster, Error, Reason, Service};
 
 use super::Context;
 use crate::coverage::Reached;
@@ -11,7 +11,7 @@ use crate::history::CallId;
 use crate::network::Host;
 use crate::thread::Thread;
 use crate::witness::Witness;
-use crate::workload::{Reply, Workload};
+use crate::workload::{Command, Reply, Workload};
 
 const REDRAWS_MAX: usize = 16;
 
@@ -20,6 +20,8 @@ pub(super) struct Client<W: Workload> {
     proxy: Proxy<Witness<W::Service>>,
     proxy_id: u64,
     service: W::Service,
+    /// The cluster file that the proxy was started with.
+    pub(super) file: Cluster,
     /// How many commands it has yet to submit.
     pub(super) unsent: u32,
     /// Passes over the writes that the workload draws, as long as it also draws reads.
@@ -32,14 +34,15 @@ pub(super) struct Client<W: Workload> {
 
 impl<W: Workload> Client<W> {
     pub(super) fn start(index: usize, context: &mut Context<W>) -> Self {
-        let Context { setup, workload, fabric, rng, now, .. } = context;
+        let Context { setup, file, workload, fabric, rng, now, .. } = context;
         let witness = Witness { service: workload.service(), sightings: None };
         let (mut port, proxy_id) = (fabric.port(Thread::Client { index }, *now), rng.u64(..));
         Self {
             index,
-            proxy: Proxy::new(&setup.cluster, witness, setup.clients[index], proxy_id, &mut port),
+            proxy: Proxy::new(file, witness, setup.clients[index], proxy_id, &mut port),
             proxy_id,
             service: workload.service(),
+            file: file.clone(),
             unsent: 0,
             only_reads: false,
             one_at_a_time: false,
@@ -67,7 +70,9 @@ impl<W: Workload> Client<W> {
             self.replace_proxy(context);
         }
         while self.may_submit() {
-            self.submit(context);
+            let command = self.draw(context);
+            self.unsent -= 1;
+            self.submit(command, context);
         }
         let mut port = context.fabric.port(thread, now);
         let sleep = self.proxy.turn(&mut port, now, &mut |tag, end| finished.push((tag, end)));
@@ -81,8 +86,8 @@ impl<W: Workload> Client<W> {
         self.unsent > 0 && self.proxy.has_room() && !waits
     }
 
-    fn submit(&mut self, context: &mut Context<W>) {
-        let Context { workload, observer, rng, now, .. } = context;
+    fn draw(&self, context: &mut Context<W>) -> Command<W> {
+        let Context { workload, observer, rng, .. } = context;
         let id = observer.history.next_id();
         let mut command = workload.command(rng, id as u64);
         for _ in 0..REDRAWS_MAX {
@@ -90,13 +95,19 @@ impl<W: Workload> Client<W> {
                 command = workload.command(rng, id as u64);
             }
         }
+        command
+    }
+
+    pub(super) fn submit(&mut self, command: Command<W>, context: &mut Context<W>) -> CallId {
+        let Context { observer, now, .. } = context;
+        let id = observer.history.next_id();
         let tagged @ (_, command) = &(id, command);
         observer.tracer.event(*now, format_args!("c{} makes call {id}: {command:?}", self.index));
         observer.history.submit(self.proxy_id, command.clone(), self.service.access(command), *now);
-        self.unsent -= 1;
         if let Err(error) = self.proxy.submit(tagged, id as u64) {
             observer.on_finished(self.index, id, Err(error), *now);
         }
+        id
     }
 
     fn finish(

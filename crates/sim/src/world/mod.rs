@@ -1,30 +1,41 @@
-//! Nodes, clients and the network between them, run one step at a time.
+//! Machines, clients and the network between them, run one step at a time.
 
+mod budget;
 mod client;
 mod clock;
+mod drive;
+mod faults;
+mod machine;
 mod node;
 mod observer;
+mod operator;
 mod report;
+mod scenario;
 mod scheduler;
 mod stages;
+mod watch;
 
 use std::time::Duration;
 
 use fastrand::Rng;
-use psmr_runtime::Service;
+use psmr_runtime::Cluster;
 
 use crate::check::{Property, Verdict};
-use crate::coverage::Reached;
-use crate::network::{Fabric, Host};
-use crate::plan::Action;
+use crate::layout::Layout;
+use crate::network::Fabric;
 use crate::setup::Setup;
-use crate::thread::{Thread, Threads};
+use crate::thread::Thread;
 use crate::trace::Trace;
 use crate::workload::Workload;
+use budget::Budget;
 use client::Client;
+use drive::Drives;
+use machine::Machine;
 use node::Node;
 use observer::Observer;
+use operator::Project;
 pub use report::{Report, simulate};
+pub use scenario::Scenario;
 use scheduler::Scheduler;
 
 /// Many times what any run needs, so that one which takes more has a thread that spins.
@@ -33,9 +44,12 @@ const STEPS_MAX: u64 = 2_000_000;
 struct World<W: Workload> {
     context: Context<W>,
     scheduler: Scheduler,
-    /// Absent while they are down.
-    nodes: Vec<Option<Node<W>>>,
+    machines: Vec<Machine<W>>,
     clients: Vec<Client<W>>,
+    /// The members that the operator wants, and the change that is under way to get them.
+    layout: Layout,
+    project: Option<Project>,
+    budget: Budget,
     steps: u64,
 }
 
@@ -45,25 +59,29 @@ struct Context<W: Workload> {
     now: Duration,
     rng: Rng,
     setup: Setup,
+    /// The operator's latest cluster file.
+    file: Cluster,
     workload: W,
     fabric: Fabric,
+    drives: Drives,
     observer: Observer<W>,
 }
 
 impl<W: Workload> World<W> {
-    fn new(seed: u64, trace: Trace) -> Self {
-        let mut rng = Rng::with_seed(seed).fork();
-        let (setup, workload) = (Setup::draw(&mut rng, W::Service::NAME), W::draw(&mut rng));
+    fn new(setup: Setup, workload: W, mut rng: Rng, trace: Trace) -> Self {
         let (now, observer) = (Duration::ZERO, Observer::new(trace));
         observer.tracer.event(now, format_args!("{setup}"));
         observer.tracer.event(now, format_args!("{workload:?}"));
 
         let scheduler = Scheduler::new(setup.pace.scheduler, rng.fork());
-        let fabric = Fabric::new(&setup, rng.fork());
-        let (nodes, clients) = (setup.nodes().map(|_| None).collect(), 0..setup.clients.len());
-        let mut context = Context { now, rng, setup, workload, fabric, observer };
+        let (fabric, drives) = (Fabric::new(&setup, rng.fork()), Drives::new(setup.pace.disk));
+        let (file, layout) = (setup.cluster.clone(), Layout::of_founders(&setup.cluster));
+        let founder = |node: usize| Machine::new(node, file.nodes[node].replica, &setup, &mut rng);
+        let (machines, clients) = (setup.nodes().map(founder).collect(), 0..setup.clients.len());
+        let mut context = Context { now, rng, setup, file, workload, fabric, drives, observer };
         let clients = clients.map(|index| Client::start(index, &mut context)).collect();
-        Self { context, scheduler, nodes, clients, steps: 0 }
+        let (project, budget, steps) = Default::default();
+        Self { context, scheduler, machines, clients, layout, project, budget, steps }
     }
 
     /// Lets everything happen that is due before `end`.
@@ -79,62 +97,42 @@ impl<W: Workload> World<W> {
                 return Ok(());
             } else if now == network_at {
                 self.context.fabric.advance(now);
-            } else if let Some(thread) = self.scheduler.pop(now) {
-                self.step(thread);
+            } else if let Some(thread) = self.scheduler.pop(now)
+                && let Some(sleep) = self.step(thread)
+            {
+                self.steps += 1;
+                self.context.observer.tracer.record(now, thread, &[]);
+                self.scheduler.wake(thread, now + sleep);
             }
         }
         Property::Progress.violated(format_args!("the run has not ended after {STEPS_MAX} steps"))
     }
 
-    fn step(&mut self, thread: Thread) {
-        let (now, context) = (self.context.now, &mut self.context);
-        let sleep = match thread {
-            Thread::Client { index } => self.clients[index].step(context),
-            Thread::Worker { node, .. } | Thread::Control { node } => {
-                let Some(node) = &mut self.nodes[node] else { return };
-                let sleep = match thread {
-                    Thread::Worker { index, .. } => node.step_worker(index, context),
-                    _ => node.step_control(context),
-                };
-                while let Some(worker) = node.pop_woken() {
-                    self.scheduler.wake(worker, now);
-                }
-                sleep
-            }
+    /// Returns how long the thread sleeps, unless it has ended.
+    fn step(&mut self, thread: Thread) -> Option<Duration> {
+        let index = match thread {
+            Thread::Client { index } => return Some(self.clients[index].step(&mut self.context)),
+            Thread::Operator => return Some(self.operate()),
+            _ => thread.node()?,
         };
-        self.steps += 1;
-        context.observer.tracer.record(now, thread, &[]);
-        self.scheduler.wake(thread, now + sleep);
+        let machine = &mut self.machines[index];
+        let node = machine.node.as_mut()?;
+        let sleep = node.step(thread, &mut self.context);
+        while let Some(sleeper) = node.pop_woken() {
+            self.scheduler.wake(sleeper, self.context.now);
+        }
+        if let Thread::Control { .. } = thread {
+            machine.note_recovery(&mut self.context);
+        }
+        sleep.map_err(|error| self.stop_on(index, &error)).ok()
     }
 
-    fn act(&mut self, action: Action) {
-        let Context { now, rng, fabric, observer, .. } = &mut self.context;
-        let now = *now;
-        observer.tracer.event(now, format_args!("{action:?}"));
-        match action {
-            Action::Start { node } if self.nodes[node].is_none() => {
-                fabric.listen(Threads::of_node(node));
-                let node = self.nodes[node].insert(Node::start(node, &mut self.context));
-                node.threads().for_each(|thread| self.scheduler.wake(thread, now));
-            }
-            Action::Start { .. } => {}
-            Action::Crash { node, silent } => {
-                observer.coverage.add(Reached::Crash, self.nodes[node].take().is_some().into());
-                let host = if silent { Host::Silent } else { Host::Refusing };
-                fabric.unplug(Threads::of_node(node), host, now);
-            }
-            Action::Pause { threads, span } => self.scheduler.pause(threads, now + span),
-            Action::StepClock { node } => {
-                self.nodes[node].iter_mut().for_each(|node| node.clock.step(rng));
-            }
-            Action::Obstruct(obstacle) => fabric.obstruct(obstacle, now),
-            Action::Break { sides } => fabric.break_between(sides, now),
-            Action::Flurry { client, commands, only_reads } => {
-                self.clients[client].only_reads = only_reads;
-                self.clients[client].unsent += commands;
-                self.scheduler.wake(Thread::Client { index: client }, now);
-            }
-            Action::Reconnect { client } => self.clients[client].reconnect = true,
-        }
+    fn node(&self, node: usize) -> Option<&Node<W>> {
+        self.machines[node].node.as_ref()
+    }
+
+    /// The running nodes that are to be members.
+    fn members(&self) -> impl Iterator<Item = &Node<W>> + Clone {
+        self.layout.nodes.iter().filter_map(|&node| self.node(node))
     }
 }

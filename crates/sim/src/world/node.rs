@@ -1,145 +1,169 @@
-//! One run of one node, from its start to its crash.
+//! One run of one node, from its start to its crash. Each step is one round of a thread's loop.
 
+use std::sync::Arc;
 use std::sync::mpsc::{Receiver, channel};
 use std::time::Duration;
 
-use psmr_paxos::{Ballot, Slot};
+use psmr_paxos::Stream;
 use psmr_runtime::admin::NodeState;
-use psmr_runtime::step::{Control, NodeParts, Worker};
+use psmr_runtime::step::{Contact, NodeParts, Setup, Sleeper, Worker};
+use psmr_runtime::{Cluster, StorageError};
+use psmr_storage::{Disk, MemoryDisk};
 
+use super::Context;
 use super::clock::Clock;
-use super::{Context, Observer};
+use super::drive::Flight;
+use super::watch::Watch;
 use crate::coverage::Reached;
-use crate::history::ClusterId;
+use crate::layout::name_of;
 use crate::thread::Thread;
-use crate::witness::{Sighting, Witness};
-use crate::workload::{Reply, Workload};
+use crate::witness::Witness;
+use crate::workload::Workload;
+
+/// The janitors run only when they are woken, so that a lost wake-up shows.
+const JANITOR_SLEEP: Duration = Duration::from_secs(3600);
 
 pub(super) struct Node<W: Workload> {
-    index: usize,
+    pub(super) index: usize,
     pub(super) clock: Clock,
-    pub(super) workers: Vec<Worker<Witness<W::Service>>>,
-    control: Control<Witness<W::Service>>,
-    /// The workers whose doorbells have woken them.
-    woken: Receiver<usize>,
-    sightings: Receiver<Sighting<Reply<W>>>,
-    /// What the observer has been told of the node, and by stream.
-    pub(super) state: NodeState,
-    cluster: Option<ClusterId>,
-    streams: Vec<Seen>,
-}
-
-#[derive(Clone, Default)]
-struct Seen {
-    decided: Slot,
-    office: Option<Ballot>,
+    pub(super) parts: NodeParts<Witness<W::Service>>,
+    pub(super) watch: Watch<W>,
+    /// By worker.
+    flights: Vec<Vec<Flight>>,
+    woken: Receiver<Sleeper>,
 }
 
 impl<W: Workload> Node<W> {
-    pub(super) fn start(index: usize, context: &mut Context<W>) -> Self {
+    pub(super) fn start(
+        index: usize,
+        file: &Cluster,
+        disk: Option<MemoryDisk>,
+        context: &mut Context<W>,
+    ) -> Result<Self, StorageError> {
         let Context { setup, workload, rng, now, .. } = context;
         let ((wake, woken), (sight, sightings)) = (channel(), channel());
         let service = Witness { service: workload.service(), sightings: Some(sight) };
-        let wake = move |worker| wake.send(worker).expect("a node outlasts its workers");
-        let NodeParts { workers, control, .. } =
-            NodeParts::new(&setup.cluster, index, service, rng.u64(..), setup.barrier_spins, wake);
-        Self {
+        let driver = Setup {
+            seed: rng.u64(..),
+            disk: disk.map(|disk| Arc::new(disk) as Arc<dyn Disk>),
+            spins: setup.barrier_spins,
+            wake: Arc::new(move |sleeper| wake.send(sleeper).expect("a node outlasts its parts")),
+        };
+        let me = file.node(&name_of(index)).expect("a node is started with a file that names it");
+        let parts = NodeParts::new(file, me, service, driver)?;
+        Ok(Self {
             index,
             clock: Clock::draw(rng, !setup.fault_free, *now),
-            workers,
-            control,
+            watch: Watch::new(index, &parts.workers, sightings, context),
+            flights: parts.workers.iter().map(|_| Vec::new()).collect(),
+            parts,
             woken,
-            sightings,
-            state: NodeState::Forming,
-            cluster: None,
-            streams: vec![Seen::default(); setup.cluster.workers + 1],
-        }
+        })
     }
 
     pub(super) fn threads(&self) -> impl Iterator<Item = Thread> {
         let node = self.index;
-        let workers = (0..self.workers.len()).map(move |index| Thread::Worker { node, index });
-        workers.chain([Thread::Control { node }])
+        let workers =
+            (0..self.parts.workers.len()).map(move |index| Thread::Worker { node, index });
+        workers.chain([Thread::Control { node }, Thread::Keeper { node }, Thread::Janitor { node }])
     }
 
     pub(super) fn pop_woken(&mut self) -> Option<Thread> {
-        self.woken.try_recv().ok().map(|index| Thread::Worker { node: self.index, index })
+        let node = self.index;
+        self.woken.try_recv().ok().map(|sleeper| match sleeper {
+            Sleeper::Worker(index) => Thread::Worker { node, index },
+            Sleeper::Keeper => Thread::Keeper { node },
+            Sleeper::Janitor => Thread::Janitor { node },
+        })
     }
 
-    /// Whether it is a replica that has missed nothing.
+    /// Worker 0, which speaks for the node.
+    pub(super) fn host(&self) -> &Worker<Witness<W::Service>> {
+        &self.parts.workers[0]
+    }
+
+    pub(super) fn contact(&self) -> &Contact {
+        self.host().contact()
+    }
+
+    /// A group's stream, or for the number of groups `all`.
+    pub(super) fn stream(&self, id: usize) -> &Stream {
+        let mut streams = self.parts.workers.get(id).unwrap_or(self.host()).streams();
+        streams.find(|(each, _)| *each == id).expect("there is such a stream").1
+    }
+
+    pub(super) fn is_member(&self) -> bool {
+        self.watch.state == NodeState::Member
+    }
+
+    /// Whether it is a replica that has its state.
     pub(super) fn executes(&self) -> bool {
-        self.state == NodeState::Member && self.workers[0].applied().is_some()
+        self.parts.workers.iter().all(|worker| worker.applied().is_some())
+    }
+
+    pub(super) fn is_synced(&self) -> bool {
+        self.flights.iter().all(Vec::is_empty)
     }
 
     /// Polls, takes a turn, and returns how long the thread sleeps.
-    pub(super) fn step_control(&mut self, context: &mut Context<W>) -> Duration {
+    pub(super) fn step(
+        &mut self,
+        thread: Thread,
+        context: &mut Context<W>,
+    ) -> Result<Duration, StorageError> {
         let Context { fabric, observer, now, .. } = context;
-        let mut port = fabric.port(Thread::Control { node: self.index }, *now);
-        let time = self.clock.monotonic(*now);
-        port.poll(&mut observer.tracer, |network, event| self.control.handle(network, event, time));
-        let sleep = self.control.turn(&mut port, time);
-        self.show_state(context);
-        self.clock.real(sleep)
-    }
-
-    /// Polls, takes a turn, and returns how long the worker sleeps.
-    pub(super) fn step_worker(&mut self, index: usize, context: &mut Context<W>) -> Duration {
-        let Context { fabric, observer, now, .. } = context;
-        let mut port = fabric.port(Thread::Worker { node: self.index, index }, *now);
-        let (worker, time) = (&mut self.workers[index], self.clock.monotonic(*now));
-        port.poll(&mut observer.tracer, |network, event| worker.handle(network, event, time));
-        // Before the turn as well, since that may trim what has just been decided.
-        self.show_streams(index, observer, *now);
-        let sleep = self.workers[index].turn(&mut port, time, self.clock.wall(*now));
-        self.show_streams(index, observer, *now);
-        self.show_executions(observer, *now);
-        if self.cluster.is_some() {
-            self.show_state(context);
-        }
-        self.clock.real(sleep)
-    }
-
-    fn show_state(&mut self, context: &mut Context<W>) {
-        let Context { observer, setup, now, .. } = context;
-        let state = self.workers[0].state();
-        if std::mem::replace(&mut self.state, state) != state {
-            self.cluster = self.workers[0].cluster_id();
-            observer.on_state(self.index, state, self.cluster, setup, *now);
-        }
-    }
-
-    fn show_streams(&mut self, worker: usize, observer: &mut Observer<W>, now: Duration) {
-        let Some(cluster) = self.cluster else { return };
-        for (id, stream) in self.workers[worker].streams() {
-            stream.check_invariants();
-            let seen = &mut self.streams[id];
-            assert!(stream.decided() >= seen.decided, "a decision was taken back");
-            for slot in seen.decided.max(stream.first())..stream.decided() {
-                let batch = stream.batch(slot).expect("a decided slot is held until it is trimmed");
-                observer.on_decision(self.index, (cluster, id, slot), batch, now);
-            }
-            let office = stream.is_coordinator().then(|| stream.ballot());
-            if office != seen.office {
-                observer.on_office(self.index, (cluster, id), office, now);
-            }
-            *seen = Seen { decided: stream.decided(), office };
-        }
-    }
-
-    fn show_executions(&mut self, observer: &mut Observer<W>, now: Duration) {
-        for Sighting { call, logged, reply } in self.sightings.try_iter() {
-            let cluster = self.cluster.expect("only a member executes");
-            let Some(reply) = reply else {
-                observer.coverage.note(if logged {
-                    Reached::Widened
-                } else {
-                    Reached::DetouredRead
+        let (mut port, time) = (fabric.port(thread, *now), self.clock.monotonic(*now));
+        let NodeParts { control, keeper, janitors, .. } = &mut self.parts;
+        let sleep = match thread {
+            Thread::Worker { index, .. } => return self.step_worker(index, context),
+            Thread::Control { .. } => {
+                port.poll(&mut observer.tracer, |network, event| {
+                    control.handle(network, event, time)
                 });
-                continue;
-            };
-            observer.coverage.add(Reached::UnloggedRead, (!logged).into());
-            observer.tracer.event(now, format_args!("n{} runs call {call}: {reply:?}", self.index));
-            observer.history.execute(call, (cluster, self.index), reply, now);
+                let sleep = control.turn(&mut port, time)?;
+                self.watch.show_state(&self.parts.workers[0], observer, *now);
+                sleep
+            }
+            Thread::Keeper { .. } => {
+                port.poll(&mut observer.tracer, |network, event| {
+                    keeper.handle(network, event, time)
+                });
+                keeper.turn(&mut port, time)?
+            }
+            _ => janitors.work().map(|()| JANITOR_SLEEP)?,
+        };
+        Ok(self.clock.real(sleep))
+    }
+
+    fn step_worker(
+        &mut self,
+        index: usize,
+        context: &mut Context<W>,
+    ) -> Result<Duration, StorageError> {
+        let Context { fabric, drives, observer, rng, now, .. } = context;
+        let (thread, now) = (Thread::Worker { node: self.index, index }, *now);
+        let (worker, flights) = (&mut self.parts.workers[index], &mut self.flights[index]);
+        let (mut port, time) = (fabric.port(thread, now), self.clock.monotonic(now));
+        port.poll(&mut observer.tracer, |network, event| worker.handle(network, event, time));
+        for flight in flights.extract_if(.., |flight| flight.due_at <= now) {
+            let (token, (buffer, result)) = (flight.token, flight.finish());
+            worker.handle_written(token, buffer, result, time)?;
         }
+        // Before the turn as well, since that may trim what has just been decided.
+        self.watch.show_streams(worker, observer, now);
+        let sleep = worker.turn(&mut port, time, self.clock.wall(now));
+        self.watch.show_streams(worker, observer, now);
+        self.watch.show_replica(index, worker, observer, now);
+
+        while let Some((token, write)) = worker.poll_write() {
+            let held_until = drives.held_until(thread, now);
+            observer.coverage.add(Reached::SlowWrite, held_until.is_some().into());
+            flights.push(Flight::start(
+                token,
+                write,
+                held_until.unwrap_or(now) + drives.latency(rng),
+            ));
+        }
+        Ok(flights.iter().map(|flight| flight.due_at - now).fold(self.clock.real(sleep), Ord::min))
     }
 }

@@ -3,14 +3,12 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use psmr_paxos::{Ballot, Batch, Slot};
+use psmr_paxos::{Ballot, Batch, Members, Slot};
 use psmr_runtime::Error;
-use psmr_runtime::admin::NodeState;
 
-use crate::check::{Agreement, Membership, Verdict, Violation, progress};
+use crate::check::{Agreement, Membership, Verdict, Violation};
 use crate::coverage::{Coverage, Reached};
 use crate::history::{CallId, ClusterId, History};
-use crate::setup::Setup;
 use crate::trace::{Trace, Tracer};
 use crate::workload::{Reply, Workload};
 
@@ -22,6 +20,9 @@ pub(super) struct Observer<W: Workload> {
     pub(super) tracer: Tracer,
     /// The first of each property.
     pub(super) violations: Vec<Violation>,
+    /// Why a node last stopped by itself.
+    pub(super) last_failure: Option<String>,
+    lives: u64,
     /// The streams that have had a coordinator.
     elected: BTreeSet<(ClusterId, usize)>,
 }
@@ -35,6 +36,8 @@ impl<W: Workload> Observer<W> {
             coverage: Coverage::default(),
             tracer: Tracer::new(trace),
             violations: Vec::new(),
+            last_failure: None,
+            lives: 0,
             elected: BTreeSet::new(),
         }
     }
@@ -48,28 +51,27 @@ impl<W: Workload> Observer<W> {
         }
     }
 
-    pub(super) fn on_state(
+    /// A name for a replica's state from one checkpoint or snapshot on.
+    pub(super) fn new_life(&mut self) -> u64 {
+        self.lives += 1;
+        self.lives
+    }
+
+    /// Counts that `node` has come to `what`.
+    pub(super) fn note(&mut self, node: usize, what: Reached, now: Duration) {
+        self.tracer.event(now, format_args!("n{node} reaches {what:?}"));
+        self.coverage.note(what);
+    }
+
+    pub(super) fn on_members(
         &mut self,
         node: usize,
-        state: NodeState,
-        cluster: Option<ClusterId>,
-        setup: &Setup,
+        place @ (_, stream, epoch): (ClusterId, usize, u32),
+        members: &Members,
         now: Duration,
     ) {
-        self.tracer.event(now, format_args!("n{node} is {state}"));
-        let verdict = match (state, cluster) {
-            (NodeState::Member, Some(cluster)) => self.membership.check(cluster, node),
-            (NodeState::LeftBehind, _) => {
-                self.coverage.note(Reached::LeftBehind);
-                progress::check_left_behind(
-                    node,
-                    self.agreement.bytes_max(),
-                    setup.cluster.log_bytes,
-                )
-            }
-            (NodeState::Stranger, _) => return self.coverage.note(Reached::Stranger),
-            _ => return,
-        };
+        self.tracer.event(now, format_args!("n{node} is in epoch {epoch} of stream {stream}"));
+        let verdict = self.membership.check_members(node, place, members);
         self.judge(verdict, now);
     }
 

@@ -4,12 +4,14 @@ use std::any::Any;
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use psmr_runtime::Error;
+use fastrand::Rng;
+use psmr_runtime::{Error, Service};
 
 use super::client::Client;
 use super::{Context, World};
 use crate::check::{Property, Verdict, Violation, check_history, progress};
 use crate::coverage::{Coverage, Reached};
+use crate::setup::Setup;
 use crate::trace::Trace;
 use crate::workload::Workload;
 
@@ -29,20 +31,11 @@ pub struct Report {
 
 /// Runs the cluster that `seed` stands for under workload `W`, and checks every [`Property`].
 pub fn simulate<W: Workload>(seed: u64, trace: Trace) -> Report {
-    let mut world = World::<W>::new(seed, trace);
+    let mut rng = Rng::with_seed(seed).fork();
+    let (setup, workload) = (Setup::draw(&mut rng, W::Service::NAME), W::draw(&mut rng));
+    let mut world = World::new(setup, workload, rng, trace);
     let verdict = catch_unwind(AssertUnwindSafe(|| world.run())).unwrap_or_else(panicked);
-    world.count();
-
-    let Context { now, setup, workload, mut observer, .. } = world.context;
-    observer.judge(verdict, now);
-    for violation in check_history(&observer.history, &workload, setup.cluster.partitions) {
-        observer.judge(Err(violation), now);
-    }
-    if setup.fault_free {
-        observer.judge(progress::check_stability(&observer.coverage), now);
-    }
-    let trace_hash = observer.tracer.hash();
-    Report { seed, violations: observer.violations, coverage: observer.coverage, trace_hash }
+    world.report(seed, verdict)
 }
 
 fn panicked(panic: Box<dyn Any + Send>) -> Verdict {
@@ -52,6 +45,21 @@ fn panicked(panic: Box<dyn Any + Send>) -> Verdict {
 }
 
 impl<W: Workload> World<W> {
+    /// Checks the history of a run that has ended with `verdict`.
+    pub(super) fn report(mut self, seed: u64, verdict: Verdict) -> Report {
+        self.count();
+        let Context { now, setup, workload, mut observer, .. } = self.context;
+        observer.judge(verdict, now);
+        for violation in check_history(&observer.history, &workload, setup.cluster.partitions) {
+            observer.judge(Err(violation), now);
+        }
+        if setup.fault_free {
+            observer.judge(progress::check_stability(&observer.coverage), now);
+        }
+        let trace_hash = observer.tracer.hash();
+        Report { seed, violations: observer.violations, coverage: observer.coverage, trace_hash }
+    }
+
     /// Adds to the coverage what is known only at the end.
     fn count(&mut self) {
         let Context { setup, fabric, observer, .. } = &mut self.context;

@@ -61,17 +61,27 @@ impl Scheduler {
     }
 
     pub(super) fn pause(&mut self, threads: Threads, until: Duration) {
-        threads.iter().for_each(|thread| self.threads[thread.number()].paused_until = until);
+        for thread in threads.iter() {
+            self.threads[thread.number()].paused_until = until;
+        }
     }
 
-    /// Ends every pause.
-    pub(super) fn heal(&mut self, latency_max: Duration, now: Duration) {
-        self.latency_max = latency_max;
-        for thread in Threads::ALL.iter() {
+    pub(super) fn is_paused(&self, thread: Thread, now: Duration) -> bool {
+        now < self.threads[thread.number()].paused_until
+    }
+
+    pub(super) fn resume(&mut self, threads: Threads, now: Duration) {
+        for thread in threads.iter() {
             let schedule = &mut self.threads[thread.number()];
             if std::mem::take(&mut schedule.paused_until) > now && schedule.due_at.is_some() {
                 self.wake(thread, now);
             }
         }
+    }
+
+    /// Ends every pause.
+    pub(super) fn heal(&mut self, latency_max: Duration, now: Duration) {
+        self.latency_max = latency_max;
+        self.resume(Threads::ALL, now);
     }
 }

@@ -2,16 +2,14 @@
 
 use std::time::Duration;
 
-use psmr_runtime::admin::NodeState;
-
-use super::client::Client;
-use super::node::Node;
-use super::{Context, World};
+use super::budget::Condition;
+use super::{Client, Context, Drives, Machine, Node, World};
+use crate::action::{Action, Crash};
 use crate::check::{Property, Verdict, progress, replicas};
 use crate::coverage::Reached;
 use crate::dice::{Dice, ms};
 use crate::network::{Effect, Obstacle};
-use crate::plan::{Action, Plan};
+use crate::plan::Plan;
 use crate::setup::Pace;
 use crate::thread::Threads;
 use crate::workload::Workload;
@@ -21,6 +19,8 @@ const GLANCE: Duration = ms(50);
 /// From when every broken connection is known as such, until all is well again. It takes a dial
 /// that times out, an election, a handover and a client's longest wait to send again.
 const RECOVERY: Duration = ms(5000);
+/// How much longer it may take to refill nodes and to finish a change, one after the other.
+const REPAIR_MAX: Duration = ms(15_000);
 /// How many commands each client sends to prove that the cluster serves.
 const PROOF_COMMANDS: u32 = 24;
 /// The longest that one of them may take. It is well below a heartbeat, which would otherwise make
@@ -31,6 +31,17 @@ impl<W: Workload> World<W> {
     /// Ends early only if there is no progress.
     pub(super) fn run(&mut self) -> Verdict {
         self.suffer_faults()?;
+        self.heal();
+        // A cluster must also do without the nodes that stay down, if it can bear their loss.
+        if self.context.rng.bool() && self.can_spare_stopped_nodes() {
+            self.context.observer.coverage.note(Reached::NodeStayedDown);
+        } else {
+            self.start_all();
+        }
+        self.recover_and_check()
+    }
+
+    pub(super) fn recover_and_check(&mut self) -> Verdict {
         self.recover()?;
         self.prove_service()?;
         self.compare_replicas()
@@ -38,6 +49,7 @@ impl<W: Workload> World<W> {
 
     fn suffer_faults(&mut self) -> Verdict {
         let plan = Plan::draw(&mut self.context.rng, &self.context.setup);
+        self.budget.reckless = plan.reckless;
         for (at, action) in plan.actions {
             self.run_until(at)?;
             self.act(action);
@@ -45,27 +57,38 @@ impl<W: Workload> World<W> {
         self.run_until(plan.end)
     }
 
-    fn recover(&mut self) -> Verdict {
-        let Context { now, fabric, observer, .. } = &mut self.context;
+    pub(super) fn heal(&mut self) {
+        let Context { now, fabric, drives, observer, .. } = &mut self.context;
         observer.tracer.event(*now, format_args!("the faults end"));
         fabric.heal(Pace::BRISK.network);
+        *drives = Drives::new(Pace::BRISK.disk);
         self.scheduler.heal(Pace::BRISK.scheduler, *now);
-        let mut healed_at = *now;
+        self.machines.iter_mut().for_each(Machine::mend_disk);
+    }
+
+    fn recover(&mut self) -> Verdict {
         for client in &mut self.clients {
             client.unsent = client.unsent.min(PROOF_COMMANDS);
         }
-        // A cluster that has formed must also do without a node that stays down.
-        if self.is_forming() || self.context.rng.bool() {
-            self.start_all();
+        self.settle()?;
+        if self.budget.overdrawn && !self.is_whole() {
+            self.rebuild();
+            self.settle()?;
         }
-        while self.context.now < healed_at.max(self.context.fabric.last_reset_at()) + RECOVERY {
-            self.run_until(self.context.now + GLANCE)?;
-            if self.is_beyond_repair() {
-                self.restart_members();
-                healed_at = self.context.now;
-            }
+        if !self.is_whole() {
+            self.wait_for("the nodes to take their places", REPAIR_MAX, Self::is_whole)?;
+            self.settle()?;
         }
+        self.update_client_files();
         self.wait_for("the commands from before recovery", Duration::ZERO, Self::clients_are_idle)
+    }
+
+    fn settle(&mut self) -> Verdict {
+        let start = self.context.now;
+        while self.context.now < start.max(self.context.fabric.last_reset_at()) + RECOVERY {
+            self.run_until(self.context.now + GLANCE)?;
+        }
+        Ok(())
     }
 
     fn prove_service(&mut self) -> Verdict {
@@ -87,12 +110,15 @@ impl<W: Workload> World<W> {
         self.wait_for("the replicas to catch up", RECOVERY, Self::replicas_have_caught_up)?;
         let Context { setup, observer, now, .. } = &mut self.context;
         for group in 0..setup.cluster.workers {
-            let mut digests = Vec::new();
-            for (index, node) in self.nodes.iter_mut().enumerate() {
-                if let Some(node) = node.as_mut().filter(|node| node.executes()) {
-                    digests.push((index, node.workers[group].digest().expect("the state encodes")));
-                }
-            }
+            let members = self.machines.iter_mut().filter_map(|machine| machine.node.as_mut());
+            let replicas = members.filter(|node| node.contact().replica);
+            let digest = |node: &mut Node<W>| {
+                (node.index, node.parts.workers[group].digest().expect("the state encodes"))
+            };
+            let digests: Vec<_> = replicas
+                .filter(|node| self.layout.place(node.index).is_some())
+                .map(digest)
+                .collect();
             observer.coverage.add(Reached::DigestsCompared, digests.len().saturating_sub(1) as u64);
             observer.judge(replicas::check_digests(group, &digests), *now);
         }
@@ -115,59 +141,67 @@ impl<W: Workload> World<W> {
     }
 
     fn replicas_have_caught_up(&self) -> bool {
-        let nodes = || self.nodes.iter().flatten();
         (0..self.context.setup.cluster.workers).all(|group| {
-            let streams = nodes().flat_map(|node| node.workers[group].streams());
-            let decided = streams.filter(|(id, _)| *id == group).map(|(_, s)| s.decided()).max();
-            nodes().filter(|n| n.executes()).all(|node| node.workers[group].applied() == decided)
+            let decided = self.members().map(|node| node.stream(group).decided()).max();
+            let mut replicas = self.members().filter(|node| node.contact().replica);
+            replicas.all(|node| node.parts.workers[group].applied() == decided)
         })
     }
 
-    fn is_member(&self, node: usize) -> bool {
-        let state = self.nodes[node].as_ref().map(|node| node.state);
-        matches!(state, Some(NodeState::Member | NodeState::LeftBehind))
+    /// Whether every running node takes its full part, and every stream has a coordinator.
+    pub(super) fn is_whole(&self) -> bool {
+        self.project.is_none()
+            && self.members().all(Node::is_member)
+            && self.streams_follow_layout()
     }
 
-    /// Whether a node may be waiting for one that is down.
-    fn is_forming(&self) -> bool {
-        !self.context.setup.nodes().any(|node| self.is_member(node))
+    fn can_spare_stopped_nodes(&self) -> bool {
+        let mut stopped = self.layout.nodes.clone();
+        stopped.retain(|&node| self.node(node).is_none());
+        !stopped.is_empty()
+            && !self.budget.overdrawn
+            && self.project.is_none()
+            && self.members().any(Node::is_member)
+            && self.can_bear(&stopped, Condition::Lost)
     }
 
-    /// Whether the cluster has lost a quorum, or its last replica, for good.
-    fn is_beyond_repair(&self) -> bool {
-        let may_join =
-            |node: usize| self.nodes[node].as_ref().is_some_and(|n| n.state == NodeState::Forming);
-        let votes = |node| may_join(node) || self.is_member(node);
-        let executes =
-            |node| may_join(node) || self.nodes[node].as_ref().is_some_and(Node::executes);
-        !self.is_forming() && !self.context.setup.can_serve(votes, executes)
-    }
-
-    /// Does what an operator would. The strangers need no restart to form the new cluster.
-    fn restart_members(&mut self) {
-        let coverage = &mut self.context.observer.coverage;
-        coverage.add(Reached::AllLeftBehind, (coverage.count(Reached::Crash) == 0).into());
-        for node in self.context.setup.nodes() {
-            if self.is_member(node) {
-                self.act(Action::Crash { node, silent: false });
-            }
-        }
+    /// Does what an operator would: empties what is left of the cluster, so that a new one forms.
+    fn rebuild(&mut self) {
+        self.context.observer.coverage.note(Reached::Rebuilt);
+        self.project = None;
+        (0..self.machines.len()).for_each(|node| self.crash(node, Crash::Blackout, false));
         self.start_all();
     }
 
-    fn start_all(&mut self) {
-        self.context.setup.nodes().for_each(|node| self.act(Action::Start { node }));
+    pub(super) fn start_all(&mut self) {
+        (0..self.machines.len()).for_each(|node| self.act(Action::Start { node }));
+    }
+
+    /// A client needs the address of one running member, from which it learns of the others.
+    fn update_client_files(&mut self) {
+        let is_replaced = self.context.observer.membership.clusters() > 1;
+        for client in 0..self.clients.len() {
+            let listed = |node: &Node<W>| {
+                self.clients[client]
+                    .file
+                    .nodes
+                    .iter()
+                    .any(|it| it.address == node.contact().address)
+            };
+            let is_outdated = !self.members().all(listed);
+            self.clients[client].reconnect |=
+                !self.members().any(listed) || is_replaced && is_outdated;
+        }
     }
 
     /// Cuts links between nodes for good, but none of one member that is an acceptor of every stream:
     /// that keeps a quorum connected. Returns whether there is such a hub.
     fn cut_around_hub(&mut self) -> bool {
-        let (nodes, streams) = (self.context.setup.nodes(), &self.context.setup.cluster.acceptors);
-        let is_hub =
-            |node: &usize| self.is_member(*node) && streams.iter().all(|s| s.contains(node));
-        let hubs: Vec<_> = nodes.clone().filter(is_hub).collect();
+        let is_hub = |node: &usize| self.layout.acceptors.iter().all(|each| each.contains(node));
+        let hubs: Vec<_> = self.members().map(|node| node.index).filter(is_hub).collect();
         let Some(hub) = self.context.rng.choice(hubs) else { return false };
-        let pairs = nodes.flat_map(|one| (0..one).map(move |other| (one, other)));
+        let pairs =
+            (0..self.machines.len()).flat_map(|one| (0..one).map(move |other| (one, other)));
         for (one, other) in pairs.filter(|&(one, other)| one != hub && other != hub) {
             if !self.context.rng.one_in(4) {
                 let (from, to) = (Threads::of_node(one), Threads::of_node(other));

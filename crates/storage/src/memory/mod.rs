@@ -49,6 +49,13 @@ impl MemoryDisk {
         lock(&self.0).capacity = bytes;
     }
 
+    /// Calls off every failure that has been asked for.
+    pub fn mend(&self) {
+        let mut device = lock(&self.0);
+        (device.fail_write, device.fail_sync) = (false, false);
+        (device.operations_left, device.capacity) = (None, None);
+    }
+
     /// The sum of the files' lengths.
     pub fn bytes_used(&self) -> u64 {
         lock(&self.0).bytes_used()

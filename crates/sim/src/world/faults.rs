@@ -1,0 +1,168 @@
+//! Carries out the actions of a plan or a scenario.
+
+use psmr_runtime::StorageError;
+use psmr_storage::MemoryDisk;
+
+use super::budget::Condition;
+use super::{Context, Node, World};
+use crate::action::{Action, Crash, DiskFault};
+use crate::check::Property;
+use crate::coverage::Reached;
+use crate::dice::Dice;
+use crate::network::Host;
+use crate::thread::{Thread, Threads};
+use crate::workload::Workload;
+
+impl<W: Workload> World<W> {
+    /// A fault that the cluster could not bear is softened, or left out.
+    pub(super) fn act(&mut self, action: Action) {
+        let Context { now, rng, fabric, drives, observer, .. } = &mut self.context;
+        let now = *now;
+        observer.tracer.event(now, format_args!("{action:?}"));
+        match action {
+            // The plan has reckoned with a new machine that was never set up.
+            Action::Start { node }
+            | Action::Crash { node, .. }
+            | Action::StepClock { node }
+            | Action::FailDisk { node, .. }
+            | Action::Mend { node }
+                if node >= self.machines.len() => {}
+            Action::Start { node } => self.start(node),
+            Action::Crash { node, how, silent } => {
+                if let Some(how) = self.soften(node, how) {
+                    self.crash(node, how, silent);
+                }
+            }
+            Action::Pause { threads, span } => self.scheduler.pause(threads, now + span),
+            Action::StepClock { node } => {
+                self.machines[node].node.iter_mut().for_each(|node| node.clock.step(rng));
+            }
+            Action::Obstruct(obstacle) => fabric.obstruct(obstacle, now),
+            Action::Break { sides } => fabric.break_between(sides, now),
+            Action::SlowDisk { threads, delay, until } => drives.slow_down(threads, delay, until),
+            Action::FailDisk { node, fault } if self.can_bear(&[node], Condition::Torn) => {
+                self.fail_disk(node, fault);
+            }
+            Action::FailDisk { .. } => {}
+            Action::Mend { node } => self.machines[node].mend_disk(),
+            Action::Change(change) => self.begin(change),
+            Action::Flurry { client, commands, only_reads } => {
+                self.clients[client].only_reads = only_reads;
+                self.clients[client].unsent += commands;
+                self.scheduler.wake(Thread::Client { index: client }, now);
+            }
+            Action::Reconnect { client } => self.clients[client].reconnect = true,
+        }
+    }
+
+    /// Starts the node with the latest cluster file that names it.
+    pub(super) fn start(&mut self, index: usize) {
+        let layout = self.layouts().find(|layout| layout.place(index).is_some());
+        let Some(layout) = layout.filter(|_| self.may_start(index)) else { return };
+        let (file, machine) = (self.file_of(layout), &mut self.machines[index]);
+        match Node::start(index, &file, machine.disk.clone(), &mut self.context) {
+            Ok(node) => {
+                self.context.fabric.listen(machine.site);
+                node.threads().for_each(|thread| self.scheduler.wake(thread, self.context.now));
+                (machine.incarnation, machine.node) = (Some(node.contact().id), Some(node));
+            }
+            Err(error) => self.stop_on(index, &error),
+        }
+    }
+
+    fn may_start(&self, node: usize) -> bool {
+        self.node(node).is_none() && self.project.as_ref().is_none_or(|it| it.lost != Some(node))
+    }
+
+    /// The worst crash, up to `how`, that the cluster can bear.
+    fn soften(&mut self, node: usize, how: Crash) -> Option<Crash> {
+        let has_disk = self.machines[node].disk.is_some();
+        let how = if has_disk || how == Crash::Blackout { how } else { Crash::Wipe };
+        if self.can_bear(&[node], harm_of(how)) || how == Crash::Kill {
+            return Some(how);
+        }
+        match how {
+            Crash::Wipe if !self.budget.reckless => has_disk.then_some(Crash::Kill),
+            Crash::Wipe | Crash::Blackout => {
+                self.budget.overdrawn = true;
+                Some(how)
+            }
+            _ => Some(Crash::Kill),
+        }
+    }
+
+    pub(super) fn crash(&mut self, node: usize, how: Crash, silent: bool) {
+        let (Context { now, rng, fabric, observer, .. }, machine) =
+            (&mut self.context, &mut self.machines[node]);
+        if machine.node.is_some() {
+            observer.note(node, Reached::Crash, *now);
+            observer
+                .coverage
+                .add(Reached::CrashInCheckpoint, machine.is_writing_checkpoint().into());
+        }
+        machine.kill();
+        let host = if silent { Host::Silent } else { Host::Refusing };
+        fabric.unplug(Threads::of_node(node), host, *now);
+        self.scheduler.resume(Threads::of_node(node), *now);
+
+        let how = if machine.disk.is_some() { how } else { Crash::Wipe };
+        machine.condition = machine.condition.max(harm_of(how));
+        match how {
+            Crash::Kill => {}
+            Crash::PowerCut | Crash::BitFlip => {
+                machine.disk.iter().for_each(MemoryDisk::power_loss);
+                observer.note(node, Reached::PowerCut, *now);
+            }
+            Crash::Wipe | Crash::Blackout => {
+                machine.disk.iter_mut().for_each(|disk| *disk = MemoryDisk::new(rng.u64(..)));
+                machine.incarnation.take().into_iter().for_each(|id| observer.membership.lose(id));
+                machine.fault = None;
+                observer.note(node, Reached::Wipe, *now);
+            }
+        }
+        if how == Crash::BitFlip {
+            let prefix = rng.pick(&["stream-", "stream-", "stream-", "checkpoint"]);
+            self.flip_bit(node, prefix);
+        }
+    }
+
+    /// Returns whether the node has a file whose name starts with `prefix`.
+    pub(super) fn flip_bit(&mut self, node: usize, prefix: &str) -> bool {
+        let Context { now, rng, observer, .. } = &mut self.context;
+        let Some((name, offset)) = self.machines[node].flip_bit(prefix, rng) else { return false };
+        observer.tracer.event(*now, format_args!("a bit flips in byte {offset} of {name}"));
+        observer.coverage.note(Reached::BitFlip);
+        true
+    }
+
+    pub(super) fn fail_disk(&mut self, node: usize, fault: DiskFault) {
+        let machine = &mut self.machines[node];
+        machine.condition = machine.condition.max(Condition::Torn);
+        machine.fail_disk(fault);
+    }
+
+    /// A part of the node has failed, or its start.
+    pub(super) fn stop_on(&mut self, node: usize, error: &StorageError) {
+        let Context { now, observer, .. } = &mut self.context;
+        observer.tracer.event(*now, format_args!("n{node} stops: {error}"));
+        observer.last_failure = Some(error.to_string());
+        match self.machines[node].fault {
+            Some(DiskFault::PowerCutAfter(_)) => return self.crash(node, Crash::PowerCut, true),
+            Some(_) => observer.coverage.note(Reached::DiskFailure),
+            None => {
+                let evidence = format_args!("n{node} stopped on a disk that works: {error}");
+                observer.judge(Property::Invariants.violated(evidence), *now);
+            }
+        }
+        self.crash(node, Crash::Kill, false);
+    }
+}
+
+fn harm_of(crash: Crash) -> Condition {
+    match crash {
+        Crash::Kill => Condition::Sound,
+        Crash::PowerCut => Condition::Torn,
+        Crash::BitFlip => Condition::Rotted,
+        Crash::Wipe | Crash::Blackout => Condition::Lost,
+    }
+}

@@ -1,0 +1,100 @@
+//! What outlasts a run of a node: its address, its disk, and the harm that it has taken.
+
+use fastrand::Rng;
+use psmr_paxos::NodeId;
+use psmr_runtime::NodeConfig;
+use psmr_storage::{Disk, MemoryDisk};
+
+use super::budget::Condition;
+use super::{Context, Node};
+use crate::action::DiskFault;
+use crate::coverage::Reached;
+use crate::layout::Site;
+use crate::setup::Setup;
+use crate::workload::Workload;
+
+pub(super) struct Machine<W: Workload> {
+    pub(super) site: Site,
+    pub(super) replica: bool,
+    pub(super) disk: Option<MemoryDisk>,
+    /// Absent while it is down.
+    pub(super) node: Option<Node<W>>,
+    /// That of its storage, once a node has run on that.
+    pub(super) incarnation: Option<NodeId>,
+    pub(super) condition: Condition,
+    /// What its disk has been told to do.
+    pub(super) fault: Option<DiskFault>,
+}
+
+impl<W: Workload> Machine<W> {
+    pub(super) fn new(node: usize, replica: bool, setup: &Setup, rng: &mut Rng) -> Self {
+        Self {
+            site: Site::first(node),
+            replica,
+            disk: setup.has_disks().then(|| MemoryDisk::new(rng.u64(..))),
+            node: None,
+            incarnation: None,
+            condition: Condition::Sound,
+            fault: None,
+        }
+    }
+
+    pub(super) fn config(&self) -> NodeConfig {
+        self.site.config(self.replica)
+    }
+
+    /// Harm is over once the node says that it takes its full part, and its disk knows that too.
+    pub(super) fn note_recovery(&mut self, context: &mut Context<W>) {
+        let recovered = self.node.as_ref().is_some_and(|node| node.is_member() && node.is_synced());
+        if recovered && self.fault.is_none() {
+            if self.condition == Condition::Lost {
+                context.observer.note(self.site.node, Reached::Refilled, context.now);
+            }
+            self.condition = Condition::Sound;
+        }
+    }
+
+    /// Ends the process, which gets no chance to tidy its folder up.
+    pub(super) fn kill(&mut self) {
+        self.disk.iter().for_each(|disk| disk.stop_after(Some(0)));
+        self.node = None;
+        self.disk.iter().for_each(|disk| disk.stop_after(None));
+    }
+
+    pub(super) fn is_writing_checkpoint(&self) -> bool {
+        self.disk.as_ref().is_some_and(|disk| files(disk).any(|name| name == "checkpoint.tmp"))
+    }
+
+    pub(super) fn fail_disk(&mut self, fault: DiskFault) {
+        let Some(disk) = &self.disk else { return };
+        disk.mend();
+        self.fault = Some(fault);
+        match fault {
+            DiskFault::Sync => disk.fail_next_sync(),
+            DiskFault::Write => disk.fail_next_write(),
+            DiskFault::Full => disk.set_capacity(Some(0)),
+            DiskFault::PowerCutAfter(operations) => disk.stop_after(Some(operations)),
+        }
+    }
+
+    pub(super) fn mend_disk(&mut self) {
+        self.fault = None;
+        self.disk.iter().for_each(MemoryDisk::mend);
+    }
+
+    /// Flips a bit in one of the files whose names start with `prefix`, and says where. Most of a
+    /// file may be padding, so it takes a byte that is not zero.
+    pub(super) fn flip_bit(&self, prefix: &str, rng: &mut Rng) -> Option<(String, usize)> {
+        let disk = self.disk.as_ref()?;
+        let names: Vec<_> = files(disk).filter(|name| name.starts_with(prefix)).collect();
+        let name = rng.choice(names)?;
+        let bytes = disk.copy_file(&name)?;
+        let used: Vec<_> = (0..bytes.len()).filter(|&offset| bytes[offset] != 0).collect();
+        let offset = rng.choice(used)?;
+        disk.flip_bit(&name, 8 * offset as u64 + rng.u64(..8)).then_some((name, offset))
+    }
+}
+
+fn files(disk: &MemoryDisk) -> impl Iterator<Item = String> {
+    disk.list().unwrap_or_default().into_iter()
+}

@@ -1,0 +1,173 @@
+//! Tells the observer what has changed in one run of a node.
+
+use std::sync::mpsc::Receiver;
+use std::time::Duration;
+
+use psmr_paxos::{Ballot, Health, Slot, Stream};
+use psmr_runtime::admin::NodeState;
+
+use super::{Context, Observer};
+use crate::coverage::Reached;
+use crate::history::ClusterId;
+use crate::witness::{Sighting, Witness};
+use crate::workload::{Reply, Workload};
+
+type Worker<W> = psmr_runtime::step::Worker<Witness<<W as Workload>::Service>>;
+
+pub(super) struct Watch<W: Workload> {
+    node: usize,
+    sightings: Receiver<Sighting<Reply<W>>>,
+    /// As of the control thread's last step.
+    pub(super) state: NodeState,
+    streams: Vec<Seen>,
+    /// Names the replica's state since it last came from a checkpoint or a snapshot.
+    life: u64,
+    replica: Replica,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Replica {
+    None,
+    Starting,
+    Executing,
+    LeftBehind,
+}
+
+/// What the observer has been told of one stream.
+#[derive(Clone, Default)]
+struct Seen {
+    decided: Slot,
+    office: Option<Ballot>,
+    epoch: u32,
+    health: Health,
+    checkpoint: Slot,
+}
+
+impl<W: Workload> Watch<W> {
+    pub(super) fn new(
+        node: usize,
+        workers: &[Worker<W>],
+        sightings: Receiver<Sighting<Reply<W>>>,
+        context: &mut Context<W>,
+    ) -> Self {
+        let Context { observer, now, .. } = context;
+        for (_, stream) in workers.iter().flat_map(Worker::<W>::streams) {
+            observer.coverage.add(Reached::TrimmedLog, (stream.first() > 0).into());
+        }
+        observer.tracer.event(*now, format_args!("n{node} runs as {:?}", workers[0].contact()));
+        Self {
+            node,
+            sightings,
+            state: NodeState::Forming,
+            streams: vec![Seen::default(); workers.len() + 1],
+            life: observer.new_life(),
+            replica: if workers[0].contact().replica { Replica::Starting } else { Replica::None },
+        }
+    }
+
+    pub(super) fn show_state(
+        &mut self,
+        host: &Worker<W>,
+        observer: &mut Observer<W>,
+        now: Duration,
+    ) {
+        let (node, state) = (self.node, host.node_state());
+        if std::mem::replace(&mut self.state, state) == state {
+            return;
+        }
+        observer.tracer.event(now, format_args!("n{node} is {state:?}"));
+        observer.coverage.add(Reached::Stranger, (state == NodeState::Stranger).into());
+        if host.cluster_id().is_some() {
+            observer.judge(observer.membership.check_incarnation(node, host.contact().id), now);
+        }
+    }
+
+    pub(super) fn show_streams(
+        &mut self,
+        worker: &Worker<W>,
+        observer: &mut Observer<W>,
+        now: Duration,
+    ) {
+        let Some(cluster) = worker.cluster_id() else { return };
+        for (id, stream) in worker.streams() {
+            stream.check_invariants();
+            self.show_stream((cluster, id), stream, observer, now);
+        }
+    }
+
+    fn show_stream(
+        &mut self,
+        (cluster, id): (ClusterId, usize),
+        stream: &Stream,
+        observer: &mut Observer<W>,
+        now: Duration,
+    ) {
+        let node = self.node;
+        let seen = &mut self.streams[id];
+        assert!(stream.decided() >= seen.decided, "a decision was taken back");
+        for slot in seen.decided.max(stream.first())..stream.decided() {
+            let batch = stream.batch(slot).expect("a decided slot is held until it is trimmed");
+            observer.on_decision(node, (cluster, id, slot), batch, now);
+        }
+        let (epoch, health) = (stream.epoch(), stream.health());
+        if epoch != seen.epoch {
+            observer.on_members(node, (cluster, id, epoch), stream.members(), now);
+            observer.coverage.add(Reached::NewMembers, (seen.epoch > 0).into());
+        }
+        let office = stream.is_coordinator().then(|| stream.ballot());
+        if office != seen.office {
+            observer.on_office(node, (cluster, id), office, now);
+        }
+        match health {
+            _ if health == seen.health => {}
+            Health::Whole => observer.note(node, Reached::RepairedLog, now),
+            Health::Torn => observer.note(node, Reached::TornLog, now),
+            Health::Rotted => observer.note(node, Reached::RottedLog, now),
+        }
+        let checkpoint = stream.checkpoint();
+        match self.replica {
+            _ if checkpoint == seen.checkpoint || id > 0 => {}
+            Replica::Starting => observer.note(node, Reached::StartFromCheckpoint, now),
+            Replica::Executing => observer.note(node, Reached::Checkpoint, now),
+            Replica::None | Replica::LeftBehind => {}
+        }
+        *seen = Seen { decided: stream.decided(), office, epoch, health, checkpoint };
+    }
+
+    /// After a turn of the worker with this `index`.
+    pub(super) fn show_replica(
+        &mut self,
+        index: usize,
+        worker: &Worker<W>,
+        observer: &mut Observer<W>,
+        now: Duration,
+    ) {
+        let Some(cluster) = worker.cluster_id() else { return };
+        for Sighting { call, logged, reply } in self.sightings.try_iter() {
+            let Some(reply) = reply else {
+                observer.coverage.note(if logged {
+                    Reached::Widened
+                } else {
+                    Reached::DetouredRead
+                });
+                continue;
+            };
+            observer.coverage.add(Reached::UnloggedRead, (!logged).into());
+            observer.tracer.event(now, format_args!("n{} runs call {call}: {reply:?}", self.node));
+            observer.history.execute(call, (cluster, self.node, self.life), reply, now);
+        }
+        self.replica = match (self.replica, worker.applied()) {
+            (Replica::Starting | Replica::Executing, None) => {
+                observer.note(self.node, Reached::LeftBehind, now);
+                self.life = observer.new_life();
+                Replica::LeftBehind
+            }
+            (Replica::LeftBehind, Some(_)) => {
+                observer.note(self.node, Reached::Snapshot, now);
+                Replica::Executing
+            }
+            (Replica::Starting, Some(_)) if index == 0 => Replica::Executing,
+            (replica, _) => replica,
+        };
+    }
+}
