@@ -15,7 +15,7 @@ pub enum Error {
     /// The cluster file is wrong, or lacks the node that was named.
     #[error(transparent)]
     ClusterFile(#[from] ClusterError),
-    /// A node exited before its cluster was ready.
+    /// A node exited without being told to.
     #[error("node {name} stopped ({status}){}", after_colon(last_words))]
     NodeExited {
         /// The node's name.
@@ -36,6 +36,9 @@ pub enum Error {
     /// Redis could not be measured.
     #[error("cannot measure Redis: {0}")]
     Redis(String),
+    /// See [`interrupting_signal`](crate::interrupting_signal).
+    #[error("interrupted")]
+    Interrupted,
     /// The operating system refused.
     #[error("cannot {action}: {cause}")]
     System {

@@ -1,12 +1,12 @@
 //! Waiting for a cluster to become fit for use.
 
-use std::thread;
 use std::time::{Duration, Instant};
 
 use psmr_runtime::Cluster;
 use psmr_runtime::admin::{self, ClusterStatus};
 
 use crate::error::{Context, Error};
+use crate::interrupt;
 
 /// Short, because a child that exits goes unnoticed while the others are asked.
 const STATUS_TIMEOUT: Duration = Duration::from_millis(500);
@@ -29,7 +29,7 @@ pub(crate) fn wait_until(
             let cause = format!("the cluster is not ready after {timeout:?}: {}", lacking(&status));
             return Err(Error::Unavailable(cause));
         }
-        thread::sleep(RETRY_PAUSE);
+        interrupt::sleep_until(Instant::now() + RETRY_PAUSE)?;
     }
 }
 

@@ -1,18 +1,28 @@
-//! Local clusters, and the load generator behind `psmr bench`.
+//! Local clusters, and the load generator and the fault runs behind `psmr bench`.
 
 mod error;
+pub mod faults;
+mod folders;
 mod health;
+mod interrupt;
 mod load;
 pub mod local;
 mod options;
+mod own_nodes;
 mod ports;
 mod process;
 mod redis;
 mod report;
 mod run;
 mod sample;
+mod scratch;
+mod subject;
+mod text;
 
 pub use error::Error;
-pub use options::{LocalNodes, Parameters, RunOptions, Shares, Target, Workload};
-pub use report::{Measurement, NodeReport, RedisReport, Report};
+pub use interrupt::interrupting_signal;
+pub use options::{
+    LocalNodes, LocalRun, Parameters, Recover, RunOptions, Shares, Target, Workload,
+};
+pub use report::{Measurement, MemoryReport, NodeReport, Recovery, RedisReport, Report};
 pub use run::run;

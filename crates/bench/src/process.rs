@@ -1,10 +1,9 @@
 //! Child processes that never outlive their owner.
 
-use std::io;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, ExitStatus};
 use std::sync::mpsc;
-use std::thread;
+use std::{fs, io, thread};
 
 use nix::errno::Errno;
 use nix::sys::prctl;
@@ -43,6 +42,14 @@ impl Process {
         self.child.try_wait().ok().flatten()
     }
 
+    /// Kills a child that leads a process group, with whatever it has forked.
+    pub(crate) fn kill_group(&mut self) {
+        if let Some(pid) = self.pid() {
+            // It can fail only if they are all gone.
+            let _ = signal::killpg(Pid::from_raw(pid.cast_signed()), Signal::SIGKILL);
+        }
+    }
+
     pub(crate) fn signal(&mut self, signal: Signal) -> nix::Result<()> {
         let pid = self.pid().ok_or(Errno::ESRCH)?;
         signal::kill(Pid::from_raw(pid.cast_signed()), signal)
@@ -55,6 +62,13 @@ impl Drop for Process {
             let _ = self.child.wait();
         }
     }
+}
+
+/// The most memory that a running process has held, as the kernel has recorded it.
+pub(crate) fn resident_bytes_peak(pid: u32) -> Option<u64> {
+    let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+    let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?;
+    Some(peak.split_whitespace().next()?.parse::<u64>().ok()? << 10)
 }
 
 #[expect(unsafe_code, reason = "only the child itself can ask for a parent-death signal")]

@@ -2,10 +2,12 @@
 
 use std::fs::{self, File};
 use std::io;
+use std::os::unix::process::CommandExt;
+use std::path::Path;
 use std::process::{Command, Stdio};
-use std::thread;
 use std::time::{Duration, Instant};
 
+use psmr_runtime::Storage;
 use tempfile::TempDir;
 
 use crate::error::{Context, Error};
@@ -13,6 +15,7 @@ use crate::options::Workload;
 use crate::ports::PortBlock;
 use crate::process::Process;
 use crate::report::{RedisReport, median};
+use crate::{interrupt, scratch};
 
 const KEYS: u32 = 1_000_000;
 
@@ -37,6 +40,8 @@ pub(crate) struct Redis {
     server: Process,
     dir: TempDir,
     ports: PortBlock,
+    /// The server's arguments that say what it writes to the disk.
+    persistence: &'static str,
     /// `set` or `get`.
     test: &'static str,
     /// For each round, the result of each shape.
@@ -51,7 +56,11 @@ struct Figures {
 }
 
 impl Redis {
-    pub(crate) fn start(workload: Workload) -> Result<Redis, Error> {
+    pub(crate) fn start(
+        workload: Workload,
+        storage: Storage,
+        parent: Option<&Path>,
+    ) -> Result<Redis, Error> {
         let test = match workload {
             Workload::Read => "get",
             Workload::Update => "set",
@@ -60,16 +69,21 @@ impl Redis {
                 return Err(Error::Invalid(cause));
             }
         };
-        let dir = TempDir::with_prefix("psmr-redis-").trying_to("make a temporary folder")?;
+        let dir = scratch::folder(parent)?;
         let ports = PortBlock::reserve()?;
         let port = ports.first().to_string();
-        let arguments =
-            ["--bind", "127.0.0.1", "--port", &port, "--save", "", "--appendonly", "no"];
+        let persistence = match storage {
+            Storage::Disk => "--appendonly yes --appendfsync always",
+            Storage::Memory => "--appendonly no",
+        };
+        let mut arguments = vec!["--bind", "127.0.0.1", "--port", &port, "--save", ""];
+        arguments.extend(persistence.split(' '));
         let server = spawn("redis-server", &arguments, &dir)?;
 
-        let mut redis = Redis { server, dir, ports, test, rounds: Vec::new() };
+        let mut redis = Redis { server, dir, ports, persistence, test, rounds: Vec::new() };
         redis.wait_until_up()?;
         redis.load_keys()?;
+        redis.wait_for_rewrite()?;
         Ok(redis)
     }
 
@@ -83,7 +97,7 @@ impl Redis {
             *result = self.benchmark(shape, requests, patience)?;
         }
         self.rounds.push(results);
-        Ok(())
+        self.wait_for_rewrite()
     }
 
     /// The medians of the better shape, after at least one round.
@@ -96,6 +110,7 @@ impl Redis {
                 commands_per_second: rate,
                 p50_us: median(rounds().map(|round| round.p50_ms * 1e3)).round(),
                 p99_us: median(rounds().map(|round| round.p99_ms * 1e3)).round(),
+                server_arguments: self.persistence,
                 arguments: self.arguments(SHAPES[shape]),
                 rounds: rounds().map(|round| round.rate).collect(),
             }
@@ -111,6 +126,21 @@ impl Redis {
                 answer => return answer.map(drop),
             }
         }
+    }
+
+    /// A rewrite of its log that went on would take the processor and the disk from whatever is
+    /// measured next.
+    fn wait_for_rewrite(&mut self) -> Result<(), Error> {
+        let started = Instant::now();
+        while started.elapsed() < PATIENCE {
+            // Redis looks ten times a second whether one is due.
+            interrupt::sleep_until(Instant::now() + Duration::from_millis(200))?;
+            let state = self.client("redis-cli", &["info", "persistence"], PATIENCE)?;
+            if !state.contains("aof_rewrite_in_progress:1") {
+                break;
+            }
+        }
+        Ok(())
     }
 
     /// Makes the keys that `redis-benchmark` draws from: as on our side, no command misses.
@@ -159,7 +189,7 @@ impl Redis {
         let started = Instant::now();
         // `redis-benchmark` never gives up on a server that is gone.
         while started.elapsed() < patience {
-            thread::sleep(RETRY_PAUSE);
+            interrupt::sleep_until(Instant::now() + RETRY_PAUSE)?;
             match client.exit_status() {
                 Some(status) if status.success() => return Ok(self.output(program)),
                 Some(_) => return Err(self.stopped(program)),
@@ -182,6 +212,12 @@ impl Redis {
     }
 }
 
+impl Drop for Redis {
+    fn drop(&mut self) {
+        self.server.kill_group();
+    }
+}
+
 /// Starts `program` in `dir`, with all its output going to a file of its own name there.
 fn spawn(program: &'static str, arguments: &[&str], dir: &TempDir) -> Result<Process, Error> {
     let path = dir.path().join(program);
@@ -189,6 +225,8 @@ fn spawn(program: &'static str, arguments: &[&str], dir: &TempDir) -> Result<Pro
         .and_then(|file| Ok((file.try_clone()?, file)))
         .trying_to(format_args!("create {}", path.display()))?;
     let mut command = Command::new(program);
+    // The server forks to rewrite its log, and only its group leads to that child.
+    command.process_group(0);
     command.args(arguments).current_dir(dir).stdin(Stdio::null()).stdout(stdout).stderr(stderr);
     match Process::spawn(command) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Err(Error::RedisMissing(program)),

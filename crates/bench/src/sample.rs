@@ -9,6 +9,7 @@ use psmr_runtime::Cluster;
 use psmr_runtime::admin::{self, ClusterStatus, NodeStatus};
 
 use crate::error::{Context, Error};
+use crate::folders::FolderWatch;
 use crate::report::NodeReport;
 
 /// A node that takes longer than this to answer counts as down.
@@ -18,12 +19,14 @@ const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
 pub(crate) struct Sample {
     status: ClusterStatus,
     client_cpu_us: i64,
+    checkpoints: Option<u64>,
 }
 
 impl Sample {
-    pub(crate) fn take(cluster: &Cluster) -> Result<Sample, Error> {
+    pub(crate) fn take(cluster: &Cluster, folders: Option<&FolderWatch>) -> Result<Sample, Error> {
         let usage = getrusage(UsageWho::RUSAGE_SELF).trying_to("read this process's CPU time")?;
         Ok(Sample {
+            checkpoints: folders.map(FolderWatch::checkpoints),
             status: admin::status(cluster, STATUS_TIMEOUT).trying_to("ask the nodes")?,
             client_cpu_us: (usage.user_time() + usage.system_time()).num_microseconds(),
         })
@@ -39,6 +42,10 @@ impl Sample {
     pub(crate) fn elections_since(&self, earlier: &Sample) -> u64 {
         let streams = self.status.streams.iter().zip(&earlier.status.streams);
         streams.map(|(now, then)| now.ballot.saturating_sub(then.ballot)).sum()
+    }
+
+    pub(crate) fn checkpoints_since(&self, earlier: &Sample) -> Option<u64> {
+        Some(self.checkpoints? - earlier.checkpoints?)
     }
 
     pub(crate) fn server_cpu_seconds_since(&self, earlier: &Sample) -> f64 {
@@ -57,6 +64,7 @@ impl Sample {
             name: now.name.clone(),
             resident_bytes_start: then.resident_bytes,
             resident_bytes_end: now.resident_bytes,
+            ..NodeReport::default()
         };
         self.nodes_with(earlier).map(report).collect()
     }

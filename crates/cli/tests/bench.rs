@@ -1,10 +1,13 @@
 //! `psmr bench run` on real processes. The runs are short, and no test depends on their speed.
 
 use std::io::{self, Write};
+use std::os::unix::process::ExitStatusExt;
 use std::process::{Command, Output, Stdio};
 use std::time::{Duration, Instant};
-use std::{env, thread};
+use std::{env, fs, thread};
 
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use psmr_bench::local::{LocalCluster, LocalOptions};
 use serde_json::Value;
 use tempfile::TempDir;
@@ -43,6 +46,17 @@ fn sound_report(output: Output) -> Value {
 #[track_caller]
 fn measure(words: &str) -> Value {
     sound_report(bench(&format!("--json --seconds 1 --warm-up 0.2 {words}")).output().unwrap())
+}
+
+#[track_caller]
+fn figure(value: &Value) -> f64 {
+    value.as_f64().unwrap()
+}
+
+#[track_caller]
+fn assert_ratio(report: &Value, peer: &str) {
+    let [ours, theirs] = [report, &report[peer]].map(|side| figure(&side["commands_per_second"]));
+    assert!((figure(&report[peer]["ratio"]) * theirs / ours - 1.0).abs() < 1e-9, "{report:#}");
 }
 
 fn ready_cluster(dir: &TempDir) -> LocalCluster {
@@ -111,6 +125,55 @@ fn a_node_that_dies_is_part_of_the_report() {
 }
 
 #[test]
+fn disk_and_memory_are_compared_in_one_run() {
+    let report = measure("--compare-memory --repeats 2 --set log_bytes=65536");
+    let (disk, memory) = (&report["nodes"][2], &report["memory"]["nodes"][2]);
+    assert_eq!(report["storage"], "disk");
+    assert!(report["checkpoints"].as_u64() > Some(0), "{report:#}");
+    assert!(disk["disk_bytes_peak"].as_u64() > Some(0), "{report:#}");
+    assert!(report["memory"]["checkpoints"] == 0 && memory["disk_bytes_peak"] == 0, "{report:#}");
+
+    let peak = figure(&disk["resident_bytes_peak"]);
+    assert!(
+        peak > 0.0 && (figure(&disk["resident_bytes_peak_per_key"]) * 200.0 - peak).abs() < 1.0
+    );
+    assert_ratio(&report, "memory");
+}
+
+#[test]
+fn a_restart_and_a_refill_are_timed() {
+    for (words, node) in [("restart --nodes 1", "a"), ("wipe", "c"), ("restart --memory", "c")] {
+        let report = measure(&format!("--recover {words}"));
+        assert_eq!(report["recovery"]["node"], node);
+        assert!(figure(&report["recovery"]["seconds"]) > 0.0, "{report:#}");
+    }
+}
+
+#[test]
+fn options_that_cannot_work_together_are_refused() {
+    for words in ["--recover wipe --nodes 2", "--compare-memory --memory", "--nodes 1 --config x"] {
+        assert_eq!(bench(words).output().unwrap().status.code(), Some(2), "{words}");
+    }
+}
+
+#[test]
+fn an_interrupted_run_leaves_no_folder() {
+    let dir = TempDir::new().unwrap();
+    let mut run = bench("--seconds 600 --rate 5000 --set log_bytes=65536 --dir");
+    let mut run = run.arg(dir.path()).spawn().unwrap();
+    let folders = || fs::read_dir(&dir).unwrap().flatten();
+    let started = Instant::now();
+    while !folders().any(|folder| folder.path().join("data/a/checkpoint").exists()) {
+        assert!(started.elapsed() < PATIENCE, "the measurement never began");
+        thread::sleep(Duration::from_millis(20));
+    }
+    kill(Pid::from_raw(run.id().cast_signed()), Signal::SIGINT).unwrap();
+
+    assert_eq!(run.wait().unwrap().signal(), Some(Signal::SIGINT as i32));
+    assert_eq!(folders().count(), 0);
+}
+
+#[test]
 fn redis_is_measured_in_the_same_run() {
     if Command::new("redis-server").arg("--version").output().is_err() {
         assert!(env::var_os("CI").is_none(), "CI needs redis-server for this test");
@@ -119,10 +182,9 @@ fn redis_is_measured_in_the_same_run() {
         return;
     }
     let report = measure("--workload read --redis --repeats 2");
-    let figure = |value: &Value| value.as_f64().unwrap();
-    let (ours, redis) = (figure(&report["commands_per_second"]), &report["redis"]);
-    let ratio = ours / figure(&redis["commands_per_second"]);
-    assert!((figure(&redis["ratio"]) / ratio - 1.0).abs() < 1e-9, "{report:#}");
+    let redis = &report["redis"];
+    assert_ratio(&report, "redis");
+    assert_eq!(redis["server_arguments"], "--appendonly yes --appendfsync always");
     assert!(figure(&redis["p99_us"]) > 0.0);
     assert!(redis["arguments"].as_str().unwrap().starts_with("-t get -r 1000000 -d 8 -c "));
     assert_eq!(redis["rounds"].as_array().unwrap().len(), 2);

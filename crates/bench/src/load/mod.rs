@@ -19,6 +19,7 @@ use self::requests::{Kind, Request, loaded_key};
 use self::schedule::Span;
 pub(crate) use self::tally::Tally;
 use crate::error::{Context, Error};
+use crate::interrupt;
 use crate::options::Parameters;
 
 /// Commands in flight while keys are loaded: enough to fill every stream's batches.
@@ -59,7 +60,8 @@ impl Load<'_> {
             let threads = threads.trying_to("start a load thread")?;
 
             let observed = [span.start, span.end].map(|time| {
-                thread::sleep(Duration::from_nanos(time).saturating_sub(origin.elapsed()));
+                // An interruption ends the threads too, and they report it.
+                let _ = interrupt::sleep_until(origin + Duration::from_nanos(time));
                 observe()
             });
             let mut total = Tally::new(span);
@@ -139,6 +141,7 @@ impl World for Connection {
     }
 
     fn poll(&mut self, timeout: Duration, deliver: impl FnMut(u64, Outcome)) -> io::Result<()> {
+        interrupt::check().map_err(io::Error::other)?;
         self.pipeline.poll(timeout, deliver)
     }
 }

@@ -11,17 +11,21 @@
 //! # Ok::<(), psmr_bench::Error>(())
 //! ```
 
+mod network;
 mod options;
 
 use std::fs::{self, File};
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus, Stdio};
+use std::sync::Arc;
 use std::time::Duration;
 
 use nix::sys::signal::Signal;
 use psmr_runtime::Cluster;
 
+pub(crate) use self::network::Network;
+pub(crate) use self::options::storage_name;
 pub use self::options::{LocalOptions, Logs, Role};
 use crate::error::{Context, Error};
 use crate::health;
@@ -38,6 +42,8 @@ pub struct LocalCluster {
     config: PathBuf,
     logs: Logs,
     cluster: Cluster,
+    /// Without one, the nodes are on the host's loopback interface.
+    network: Option<Arc<Network>>,
     /// One for each of `cluster.nodes`; `None` once it was killed or its exit was reported.
     processes: Vec<Option<Process>>,
     /// Declared after `processes`, so that the ports are held until the nodes are gone.
@@ -56,14 +62,22 @@ pub struct Exit {
 impl LocalCluster {
     /// Writes `cluster.toml` and starts its nodes, without waiting for them.
     pub fn start(options: &LocalOptions) -> Result<LocalCluster, Error> {
+        LocalCluster::start_in(options, None)
+    }
+
+    /// The nodes of a `network` can be reached only from a thread that is in it.
+    pub(crate) fn start_in(
+        options: &LocalOptions,
+        network: Option<Arc<Network>>,
+    ) -> Result<LocalCluster, Error> {
         options.check()?;
         let (ports, blocks) = options.ports()?;
         let config = options.config();
         fs::create_dir_all(&options.dir)
-            .and_then(|()| fs::write(&config, options.cluster_file(&ports)))
+            .and_then(|()| fs::write(&config, options.cluster_file(&ports, network.is_some())))
             .trying_to(format_args!("write {}", config.display()))?;
 
-        let mut local = LocalCluster::start_from_file(&options.binary, &config, options.logs)?;
+        let mut local = LocalCluster::launch(&options.binary, &config, options.logs, network)?;
         local.ports = blocks;
         Ok(local)
     }
@@ -75,11 +89,21 @@ impl LocalCluster {
         config: &Path,
         logs: Logs,
     ) -> Result<LocalCluster, Error> {
+        LocalCluster::launch(binary, config, logs, None)
+    }
+
+    fn launch(
+        binary: &Path,
+        config: &Path,
+        logs: Logs,
+        network: Option<Arc<Network>>,
+    ) -> Result<LocalCluster, Error> {
         let mut local = LocalCluster {
             binary: binary.to_owned(),
             config: config.to_owned(),
             logs,
             cluster: Cluster::load(config)?,
+            network,
             processes: Vec::new(),
             ports: Vec::new(),
         };
@@ -105,10 +129,14 @@ impl LocalCluster {
     ///
     /// [`Error::NodeExited`] as soon as a node exits, and [`Error::Unavailable`] after `timeout`.
     pub fn wait_ready(&mut self, timeout: Duration) -> Result<(), Error> {
-        health::wait_until(&self.cluster.clone(), timeout, |status| match self.poll_exit() {
-            Some(exit) => Err(self.explain(exit)),
-            None => Ok(status.ready()),
+        health::wait_until(&self.cluster.clone(), timeout, |status| {
+            self.check_running().map(|()| status.ready())
         })
+    }
+
+    /// Fails with the last words of a node that has ended by itself.
+    pub(crate) fn check_running(&mut self) -> Result<(), Error> {
+        self.poll_exit().map_or(Ok(()), |exit| Err(self.explain(exit)))
     }
 
     /// A node that has ended by itself, or by another's hand. Each exit is reported once.
@@ -195,6 +223,11 @@ impl LocalCluster {
             let log = File::options().create(true).append(true).open(&path);
             command.stderr(log.trying_to(format_args!("open {}", path.display()))?);
         }
-        Process::spawn(command).trying_to(format_args!("run {}", self.binary.display()))
+        let binary = &self.binary;
+        let spawn = || Process::spawn(command).trying_to(format_args!("run {}", binary.display()));
+        match &self.network {
+            Some(network) => network.node(self.cluster.node(name)?).run(spawn),
+            None => spawn(),
+        }
     }
 }

@@ -1,10 +1,12 @@
 //! The description of a local cluster, and the cluster file that follows from it.
 
+use std::net::Ipv4Addr;
 use std::path::PathBuf;
 
 use psmr_runtime::limits::{NODES_MAX, WORKERS_MAX};
 use psmr_runtime::{Cluster, Io, Storage};
 
+use super::Network;
 use crate::error::{Context, Error, check_range};
 use crate::ports::{self, PortBlock};
 
@@ -124,17 +126,19 @@ impl LocalOptions {
         }
     }
 
-    pub(super) fn cluster_file(&self, ports: &[u16]) -> String {
+    pub(super) fn cluster_file(&self, ports: &[u16], in_network: bool) -> String {
         let mut lines = vec![
             format!("workers = {}", self.workers),
             format!("storage = \"{}\"", storage_name(self.storage)),
             format!("io = \"{}\"", self.io),
         ];
+        lines.extend(in_network.then(|| "insecure = true".into()));
         lines.extend_from_slice(&self.extra_lines);
         for (index, port) in ports.iter().enumerate() {
             lines.push("\n[[node]]".into());
             lines.push(format!("name = \"{}\"", node_name(index)));
-            lines.push(format!("address = \"127.0.0.1:{port}\""));
+            let host = if in_network { Network::address(index) } else { Ipv4Addr::LOCALHOST };
+            lines.push(format!("address = \"{host}:{port}\""));
             match self.roles.get(index) {
                 None | Some(Role::Both) => {}
                 Some(Role::Acceptor) => lines.push("role = \"acceptor\"".into()),
@@ -178,7 +182,7 @@ mod tests {
             roles: vec![Role::Acceptor, Role::Replica],
             ..LocalOptions::new("psmr", ".")
         };
-        let text = options.cluster_file(&[7400, 7403, 7406]);
+        let text = options.cluster_file(&[7400, 7403, 7406], false);
         let cluster = Cluster::parse(&text, Path::new(".")).unwrap();
 
         assert_eq!((cluster.workers, cluster.io), (3, Io::Epoll));
@@ -194,7 +198,7 @@ mod tests {
         let dir = tempfile::TempDir::new().unwrap();
         let options = LocalOptions::new("psmr", dir.path());
         let (ports, _held) = options.ports().unwrap();
-        std::fs::write(options.config(), options.cluster_file(&ports)).unwrap();
+        std::fs::write(options.config(), options.cluster_file(&ports, false)).unwrap();
         assert_ne!(options.ports().unwrap().0, ports);
 
         std::fs::create_dir_all(dir.path().join("data/b")).unwrap();

@@ -1,14 +1,15 @@
 //! What to measure, and on which cluster.
 
+mod target;
+
 use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use psmr_kvstore::Layout;
 use psmr_runtime::limits::WINDOW_MAX;
-use psmr_runtime::{Io, Storage};
 use serde::Serialize;
 
+pub use self::target::{LocalNodes, LocalRun, Recover, Target};
 use crate::error::{Error, check_range};
 
 /// A key's number fills the upper half of its eight bytes.
@@ -19,7 +20,7 @@ const THREADS_MAX: usize = 255;
 
 const RATE_MAX: u64 = 1_000_000_000;
 const REPEATS_MAX: usize = 1000;
-const SECONDS_MAX: f64 = 7.0 * 24.0 * 3600.0;
+pub(crate) const SECONDS_MAX: f64 = 7.0 * 24.0 * 3600.0;
 
 /// The input of [`run`](crate::run).
 #[derive(Clone, Debug)]
@@ -28,32 +29,9 @@ pub struct RunOptions {
     pub target: Target,
     /// The load to put on it.
     pub parameters: Parameters,
-}
-
-/// The cluster to measure.
-#[derive(Clone, Debug)]
-pub enum Target {
-    /// The running cluster that this file describes. It keeps the keys that are loaded into it.
-    File(PathBuf),
-    /// Three nodes that are started for the run, in a temporary folder.
-    Local(LocalNodes),
-}
-
-/// How to start the nodes of [`Target::Local`].
-#[derive(Clone, Debug)]
-pub struct LocalNodes {
-    /// The `psmr` program.
-    pub binary: PathBuf,
-    /// Workers on each node.
-    pub workers: usize,
-    /// Where the nodes keep their data.
-    pub storage: Storage,
-    /// The transport's back end.
-    pub io: Io,
-    /// How the store lays out its trees.
-    pub layout: Layout,
-    /// More top-level lines for the cluster file, such as `reads = "ordered"`.
-    pub extra_lines: Vec<String>,
+    /// Where local nodes and Redis get their temporary folders. Without it, among the system's
+    /// temporary files.
+    pub dir: Option<PathBuf>,
 }
 
 /// The load. Its default is the paper's: 10M keys, and 50 clients with a window of 50.
@@ -82,7 +60,7 @@ pub struct Parameters {
     pub timeout_seconds: f64,
     /// How many rounds there are. One by default.
     pub repeats: usize,
-    /// Whether each round also measures one unreplicated Redis.
+    /// Whether each round also measures one unreplicated Redis, which is durable if the cluster is.
     pub redis: bool,
 }
 

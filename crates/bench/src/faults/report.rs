@@ -1,0 +1,169 @@
+//! What a fault run found, for people and as JSON.
+
+use std::fmt;
+use std::path::PathBuf;
+
+use serde::Serialize;
+
+use super::history::{Outcome, Record};
+use super::options::Fault;
+use super::schedule::Step;
+use crate::text::{count, rows};
+
+/// The result of [`run`](super::run).
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Report {
+    /// What decided the faults.
+    pub seed: u64,
+    /// `disk` or `memory`.
+    pub storage: &'static str,
+    /// The kinds of fault.
+    pub faults: Vec<Fault>,
+    /// The rounds that passed.
+    pub rounds: u32,
+    /// How long the run took.
+    pub seconds: f64,
+    /// The faults that struck.
+    pub struck: Struck,
+    /// The commands of the histories.
+    pub commands: Commands,
+    /// The checkpoints that were seen to appear, on all nodes together.
+    pub checkpoints: u64,
+    /// The longest time from a round's last step until every node was voting.
+    pub recovery_seconds_max: f64,
+    /// What ended the run, if it failed.
+    pub violation: Option<Violation>,
+    /// The folder of a run that failed, with the nodes' logs and data.
+    pub kept: Option<PathBuf>,
+}
+
+/// How often each fault struck.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Struck {
+    /// Kills of one node, of two, and of all three.
+    pub kills: [u64; 3],
+    /// Pauses, of any number of nodes.
+    pub pauses: u64,
+    /// Wiped folders.
+    pub wipes: u64,
+    /// Partitions, full or partial.
+    pub partitions: u64,
+}
+
+/// Commands, by what their clients heard.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Commands {
+    /// Those that had a reply.
+    pub done: u64,
+    /// Those of them that named several keys.
+    pub several_keys: u64,
+    /// Those that were said to have no effect.
+    pub not_done: u64,
+    /// Those whose outcome was unknown.
+    pub unknown: u64,
+}
+
+/// A promise that was broken.
+#[derive(Clone, Debug, Serialize)]
+pub struct Violation {
+    /// Which promise.
+    pub property: Property,
+    /// How it shows.
+    pub cause: String,
+    /// The commands that show it, one a line. They are written to the run's folder.
+    #[serde(skip)]
+    pub(super) history: String,
+}
+
+/// What a fault run checks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Property {
+    /// Some order of the commands explains every reply.
+    Linearizability,
+    /// No acknowledged write is lost.
+    Durability,
+    /// A write that was "not done" never appears.
+    NotDone,
+    /// Every reply fits its request, and holds only values that were written.
+    Replies,
+    /// The replicas have equal digests.
+    Agreement,
+    /// No node stops by itself, and once the faults end, every node and client is served again.
+    Progress,
+}
+
+impl Property {
+    pub(super) fn violated(self, cause: impl fmt::Display) -> Violation {
+        Violation { property: self, cause: cause.to_string(), history: String::new() }
+    }
+}
+
+impl Violation {
+    pub(super) fn with_history(self, records: &[Record]) -> Violation {
+        Violation { history: records.iter().map(|record| format!("{record}\n")).collect(), ..self }
+    }
+}
+
+impl Struck {
+    pub(super) fn add(&mut self, step: &Step) {
+        match step {
+            Step::Kill(nodes) => self.kills[nodes.len() - 1] += 1,
+            Step::Pause(_) => self.pauses += 1,
+            Step::Wipe(_) => self.wipes += 1,
+            Step::Cut(_) => self.partitions += 1,
+            Step::Start(_) | Step::Resume(_) | Step::Mend => {}
+        }
+    }
+}
+
+impl Commands {
+    pub(super) fn add(&mut self, record: &Record) {
+        match record.outcome {
+            Outcome::NotDone => self.not_done += 1,
+            Outcome::Unknown => self.unknown += 1,
+            Outcome::Written | Outcome::Found(_) | Outcome::Nonsense(_) => {
+                self.done += 1;
+                self.several_keys += u64::from(record.request.keys.len() > 1);
+            }
+        }
+    }
+}
+
+impl fmt::Display for Violation {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let broken = match self.property {
+            Property::Linearizability => "the history is not shown to be linearizable",
+            Property::Durability => "an acknowledged write is lost",
+            Property::NotDone => "a write that was \"not done\" has appeared",
+            Property::Replies => "a reply is wrong",
+            Property::Agreement => "the replicas differ",
+            Property::Progress => "the cluster has not recovered",
+        };
+        write!(formatter, "{broken}: {}", self.cause)
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Report { seed, storage, rounds, seconds, .. } = self;
+        let Struck { kills: [one, two, all], pauses, wipes, partitions } = self.struck;
+        let Commands { done, several_keys, not_done, unknown } = self.commands;
+        let [done, several, not_done, unknown] =
+            [done, several_keys, not_done, unknown].map(|number| count(number as f64));
+        let result = match self.violation {
+            None => format!("{rounds} of {rounds} rounds passed"),
+            Some(_) => format!("round {} failed", rounds + 1),
+        };
+        formatter.write_str(&rows([
+            ("run", format!("seed {seed}, storage {storage}, {seconds:.0} s")),
+            ("kills", format!("{one} of one node, {two} of two, {all} of all")),
+            ("other faults", format!("pauses {pauses}, wipes {wipes}, partitions {partitions}")),
+            ("commands", format!("{done} done, {several} of them on several keys")),
+            ("given up", format!("{not_done} not done, {unknown} outcome unknown")),
+            ("checkpoints", count(self.checkpoints as f64)),
+            ("recovery", format!("at most {:.2} s", self.recovery_seconds_max)),
+            ("result", result),
+        ]))
+    }
+}

@@ -1,0 +1,111 @@
+//! Nodes that are started for a measurement, and what can be measured of those alone.
+
+use std::ops::Range;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use psmr_runtime::{Cluster, Storage};
+use tempfile::TempDir;
+
+use crate::error::Error;
+use crate::folders::FolderWatch;
+use crate::local::LocalCluster;
+use crate::options::{LocalRun, Recover};
+use crate::report::{NodeReport, Recovery};
+use crate::{interrupt, process, scratch};
+
+const START_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// Long, because a recovery takes time in proportion to the keys.
+const RECOVERY_TIMEOUT: Duration = Duration::from_secs(600);
+
+const RETRY_PAUSE: Duration = Duration::from_millis(20);
+
+/// How far into a measurement a node is killed, at most.
+const KILL_AFTER: Duration = Duration::from_secs(1);
+
+#[derive(Debug)]
+pub(crate) struct OwnNodes {
+    local: LocalCluster,
+    folders: FolderWatch,
+    recover: Option<Recover>,
+    /// By node, over all its processes.
+    resident_bytes_peaks: Vec<Option<u64>>,
+    /// Declared last, so that it is removed once the nodes are gone.
+    _dir: TempDir,
+}
+
+impl OwnNodes {
+    pub(crate) fn start(run: &LocalRun, parent: Option<&Path>) -> Result<OwnNodes, Error> {
+        let dir = scratch::folder(parent)?;
+        if run.nodes.storage == Storage::Disk {
+            scratch::warn_unless_on_disk(dir.path());
+        }
+        let mut local = LocalCluster::start(&run.nodes.in_folder(dir.path(), run.count))?;
+        local.wait_ready(START_TIMEOUT)?;
+        let folders = FolderWatch::start(local.cluster())?;
+        let resident_bytes_peaks = vec![None; run.count];
+        Ok(OwnNodes { local, folders, recover: run.recover, resident_bytes_peaks, _dir: dir })
+    }
+
+    pub(crate) fn cluster(&self) -> &Cluster {
+        self.local.cluster()
+    }
+
+    pub(crate) fn folders(&self) -> FolderWatch {
+        self.folders.clone()
+    }
+
+    pub(crate) fn check_running(&mut self) -> Result<(), Error> {
+        self.local.check_running()
+    }
+
+    /// One that went on would take the processor and the disk from whatever is measured next.
+    pub(crate) fn wait_for_checkpoints(&self) -> Result<(), Error> {
+        while self.folders.is_checkpointing() {
+            interrupt::sleep_until(Instant::now() + RETRY_PAUSE)?;
+        }
+        Ok(())
+    }
+
+    /// If that was asked for, kills the last node early in the `measurement`, starts it again at once,
+    /// and waits until it is voting.
+    pub(crate) fn recover(
+        &mut self,
+        measurement: Range<Instant>,
+    ) -> Result<Option<Recovery>, Error> {
+        let Some(kind) = self.recover else { return Ok(None) };
+        let lead = KILL_AFTER.min((measurement.end - measurement.start) / 10);
+        interrupt::sleep_until(measurement.start + lead)?;
+        self.note_memory();
+        let node = self.cluster().nodes.last().expect("a cluster has nodes").name.clone();
+        match kind {
+            Recover::Restart => self.local.kill(&node)?,
+            Recover::Wipe => self.local.wipe(&node)?,
+        }
+        let started = Instant::now();
+        self.local.restart(&node)?;
+        self.local.wait_ready(RECOVERY_TIMEOUT)?;
+        let (seconds, under_load) =
+            (started.elapsed().as_secs_f64(), Instant::now() < measurement.end);
+        Ok(Some(Recovery { kind, node, seconds, under_load }))
+    }
+
+    pub(crate) fn add_peaks(&mut self, nodes: &mut [NodeReport], keys: u64) {
+        self.note_memory();
+        let peaks = self.resident_bytes_peaks.iter().zip(self.folders.usage());
+        for (node, (&resident_bytes, usage)) in nodes.iter_mut().zip(peaks) {
+            node.resident_bytes_peak = resident_bytes;
+            node.resident_bytes_peak_per_key =
+                resident_bytes.map(|bytes| bytes as f64 / keys as f64);
+            node.disk_bytes_peak = Some(usage.bytes_peak);
+        }
+    }
+
+    fn note_memory(&mut self) {
+        let nodes = self.cluster().nodes.clone();
+        for (node, peak) in nodes.iter().zip(&mut self.resident_bytes_peaks) {
+            *peak = self.local.pid(&node.name).and_then(process::resident_bytes_peak).max(*peak);
+        }
+    }
+}

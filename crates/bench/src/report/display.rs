@@ -1,0 +1,152 @@
+//! A report as text for people.
+
+use std::fmt;
+
+use super::{Measurement, MemoryReport, NodeReport, Recovery, RedisReport, Report, median};
+use crate::options::{Parameters, Recover, Workload};
+use crate::text::{self, count, list, mebibytes, time};
+
+impl fmt::Display for Report {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let overall = &self.overall;
+        let mut rows = vec![
+            ("load", self.load()),
+            ("cluster", self.cluster()),
+            ("throughput", overall.throughput(&self.rounds)),
+            ("latency", overall.latency()),
+            ("longest gap", time(overall.longest_gap_us)),
+            ("errors", overall.failures()),
+            ("elections", overall.elections.to_string()),
+            ("CPU time", overall.cpu()),
+            ("memory", list(self.nodes.iter().map(NodeReport::memory))),
+        ];
+        rows.extend(self.local_rows());
+        rows.extend(self.peer_rows());
+        formatter.write_str(&text::rows(rows))
+    }
+}
+
+impl Report {
+    fn load(&self) -> String {
+        let Parameters { workload, shares, keys, clients, window, rate, seconds, .. } =
+            self.parameters;
+        let commands = match workload {
+            Workload::Mixed => format!(
+                "{}% read, {}% update, {}% insert-delete",
+                shares.read, shares.update, shares.insert_delete
+            ),
+            _ => workload.to_string(),
+        };
+        let pace = rate.map_or("closed loop".into(), |rate| format!("{}/s", count(rate as f64)));
+        let keys = count(keys as f64);
+        format!(
+            "{commands}; keys {keys}, clients {clients}, window {window}; {pace} for {seconds} s"
+        )
+    }
+
+    fn cluster(&self) -> String {
+        let (Report { workers, storage, layout, io, .. }, nodes) = (self, self.nodes.len());
+        format!("nodes {nodes}, workers {workers}, storage {storage}, layout {layout}, io {io}")
+    }
+
+    /// What is known only of local nodes.
+    fn local_rows(&self) -> Vec<(&str, String)> {
+        let Some(checkpoints) = self.overall.checkpoints else { return Vec::new() };
+        let mut rows = vec![("peak memory", list(self.nodes.iter().map(NodeReport::peak_memory)))];
+        if self.nodes.iter().any(|node| node.disk_bytes_peak > Some(0)) {
+            rows.push(("peak disk", list(self.nodes.iter().map(NodeReport::peak_disk))));
+            rows.push(("checkpoints", checkpoints.to_string()));
+        }
+        if let Some(Recovery { kind, node, .. }) = &self.overall.recovery {
+            let times = self.rounds.iter().flat_map(|round| &round.recovery).map(Recovery::time);
+            let label = if *kind == Recover::Wipe { "refill" } else { "restart" };
+            rows.push((label, format!("node {node} in {}", list(times))));
+        }
+        rows
+    }
+
+    fn peer_rows(&self) -> Vec<(&str, String)> {
+        let mut rows = Vec::new();
+        if let Some(MemoryReport { ratio, overall, rounds, .. }) = &self.memory {
+            let (throughput, failures) = (overall.throughput(rounds), overall.failures());
+            rows.push(("in memory", format!("{throughput}; errors {failures}")));
+            rows.push(("ratio", format!("{ratio:.2} times the rate in memory")));
+        }
+        if let Some(redis) = &self.redis {
+            rows.push(("Redis", redis.throughput()));
+            rows.push(("ratio", format!("{:.2} times Redis's rate", redis.ratio)));
+        }
+        rows
+    }
+}
+
+impl Recovery {
+    fn time(&self) -> String {
+        let remark = if self.under_load { "" } else { " (the load ended first)" };
+        format!("{:.2} s{remark}", self.seconds)
+    }
+}
+
+impl Measurement {
+    fn throughput(&self, rounds: &[Measurement]) -> String {
+        throughput(
+            &Vec::from_iter(rounds.iter().map(|round| round.commands_per_second)),
+            self.p99_us,
+        )
+    }
+
+    fn latency(&self) -> String {
+        let [mean, p50, p99, p999, max] =
+            [self.mean_us, self.p50_us, self.p99_us, self.p999_us, self.max_us].map(time);
+        format!("mean {mean}, p50 {p50}, p99 {p99}, p99.9 {p999}, max {max}")
+    }
+
+    fn failures(&self) -> String {
+        let mut text = count(self.errors as f64);
+        if let Some(first) = &self.first_error {
+            text += &format!(" (wrong replies: {}; the first error: {first})", self.wrong_replies);
+        }
+        if self.unsent > 0 {
+            text += &format!("; the rate was not kept, {} unsent", count(self.unsent as f64));
+        }
+        text
+    }
+
+    fn cpu(&self) -> String {
+        format!("nodes {:.2} s, clients {:.2} s", self.server_cpu_seconds, self.client_cpu_seconds)
+    }
+}
+
+impl NodeReport {
+    fn memory(&self) -> String {
+        let [start, end] = [self.resident_bytes_start, self.resident_bytes_end].map(size);
+        format!("{} {start} -> {end}", self.name)
+    }
+
+    fn peak_memory(&self) -> String {
+        let per_key = self.resident_bytes_peak_per_key;
+        let per_key = per_key.map_or(String::new(), |bytes| format!(", {} B a key", count(bytes)));
+        format!("{} {}{per_key}", self.name, size(self.resident_bytes_peak))
+    }
+
+    fn peak_disk(&self) -> String {
+        format!("{} {}", self.name, size(self.disk_bytes_peak))
+    }
+}
+
+fn size(bytes: Option<u64>) -> String {
+    bytes.map_or("down".into(), mebibytes)
+}
+
+impl RedisReport {
+    fn throughput(&self) -> String {
+        let RedisReport { server_arguments, arguments, .. } = self;
+        format!("{}; {server_arguments}; {arguments}", throughput(&self.rounds, self.p99_us))
+    }
+}
+
+fn throughput(rates: &[f64], p99_us: f64) -> String {
+    let rates = rates.iter().copied();
+    let text = format!("{} commands/s at p99 {}", count(median(rates.clone())), time(p99_us));
+    if rates.len() > 1 { format!("{text} (median of {})", list(rates.map(count))) } else { text }
+}

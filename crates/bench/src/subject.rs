@@ -1,0 +1,122 @@
+//! A cluster that is being measured, with its results so far.
+
+use std::panic::resume_unwind;
+use std::path::Path;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use psmr_kvstore::{KvStore, Settings};
+use psmr_runtime::{Cluster, Service};
+
+use crate::error::Error;
+use crate::health;
+use crate::load::{Load, Tally};
+use crate::local::storage_name;
+use crate::options::{LocalRun, Parameters};
+use crate::own_nodes::OwnNodes;
+use crate::report::{Measurement, Report};
+use crate::sample::Sample;
+
+#[derive(Debug)]
+pub(crate) struct Subject {
+    cluster: Cluster,
+    settings: Settings,
+    /// Absent if somebody else runs the nodes.
+    own: Option<OwnNodes>,
+    rounds: Vec<Measurement>,
+    /// From both ends of each round.
+    samples: Vec<Sample>,
+}
+
+impl Subject {
+    /// Asks for less than readiness, because a cluster with a node down is worth measuring.
+    pub(crate) fn reach(cluster: Cluster, timeout: Duration) -> Result<Subject, Error> {
+        cluster.require_service(KvStore::NAME)?;
+        health::wait_until(&cluster, timeout, |status| {
+            Ok(status.streams.iter().all(|stream| stream.coordinator.is_some()))
+        })?;
+        Subject::new(cluster, None)
+    }
+
+    pub(crate) fn start(run: &LocalRun, parent: Option<&Path>) -> Result<Subject, Error> {
+        let own = OwnNodes::start(run, parent)?;
+        Subject::new(own.cluster().clone(), Some(own))
+    }
+
+    fn new(cluster: Cluster, own: Option<OwnNodes>) -> Result<Subject, Error> {
+        let settings = cluster.settings()?;
+        Ok(Subject { cluster, settings, own, rounds: Vec::new(), samples: Vec::new() })
+    }
+
+    pub(crate) fn load_keys(&mut self, parameters: &Parameters) -> Result<(), Error> {
+        let loaded =
+            Load { cluster: &self.cluster, settings: self.settings, parameters }.load_keys();
+        // A node that has run out of memory or of room explains a failure better than a client can.
+        self.own.as_mut().map_or(Ok(()), OwnNodes::check_running).and(loaded)?;
+        self.own.as_ref().map_or(Ok(()), OwnNodes::wait_for_checkpoints)
+    }
+
+    pub(crate) fn round(&mut self, parameters: &Parameters) -> Result<(), Error> {
+        let load = Load { cluster: &self.cluster, settings: self.settings, parameters };
+        let folders = self.own.as_ref().map(OwnNodes::folders);
+        let start = Instant::now() + Duration::from_secs_f64(parameters.warm_up_seconds);
+        let span = start..start + Duration::from_secs_f64(parameters.seconds);
+        let (loaded, recovery) = thread::scope(|scope| {
+            let recovery =
+                scope.spawn(|| self.own.as_mut().map_or(Ok(None), |own| own.recover(span)));
+            let loaded = load.round(|| Sample::take(load.cluster, folders.as_ref()));
+            (loaded, recovery.join().unwrap_or_else(|panic| resume_unwind(panic)))
+        });
+        let (tally, [before, after]) = loaded?;
+        let (before, after) = (before?, after?);
+        let measured = measurement(tally, parameters.seconds, &before, &after);
+        self.rounds.push(Measurement { recovery: recovery?, ..measured });
+        self.samples.extend([before, after]);
+        self.own.as_ref().map_or(Ok(()), OwnNodes::wait_for_checkpoints)
+    }
+
+    /// After at least one round. It has no peers yet.
+    pub(crate) fn report(mut self, parameters: Parameters) -> Report {
+        let (first, last) = (&self.samples[0], &self.samples[self.samples.len() - 1]);
+        let mut nodes = last.memory_since(first);
+        if let Some(own) = &mut self.own {
+            own.add_peaks(&mut nodes, parameters.keys);
+        }
+        Report {
+            overall: Measurement::overall(&self.rounds),
+            storage: storage_name(self.cluster.storage),
+            io: first.io(),
+            workers: self.cluster.workers,
+            layout: self.settings.layout.to_string(),
+            nodes,
+            rounds: self.rounds,
+            memory: None,
+            redis: None,
+            parameters,
+        }
+    }
+}
+
+fn measurement(tally: Tally, seconds: f64, before: &Sample, after: &Sample) -> Measurement {
+    let microseconds = |nanoseconds: u64| nanoseconds as f64 / 1e3;
+    let quantile = |share| microseconds(tally.latencies.value_at_quantile(share));
+    Measurement {
+        commands_per_second: tally.commands as f64 / seconds,
+        commands: tally.commands,
+        mean_us: microseconds(tally.latencies.mean() as u64),
+        p50_us: quantile(0.5),
+        p99_us: quantile(0.99),
+        p999_us: quantile(0.999),
+        max_us: microseconds(tally.latencies.max()),
+        longest_gap_us: microseconds(tally.longest_gap),
+        errors: tally.errors,
+        wrong_replies: tally.wrong_replies,
+        first_error: tally.first_error,
+        unsent: tally.unsent,
+        elections: after.elections_since(before),
+        checkpoints: after.checkpoints_since(before),
+        recovery: None,
+        server_cpu_seconds: after.server_cpu_seconds_since(before),
+        client_cpu_seconds: after.client_cpu_seconds_since(before),
+    }
+}

@@ -1,0 +1,85 @@
+//! `psmr bench`: measurements and fault runs.
+
+mod faults;
+mod run;
+
+use std::env;
+use std::sync::atomic::Ordering;
+
+use psmr_bench::LocalNodes;
+use psmr_kvstore::Layout;
+use psmr_runtime::{Cluster, Io, Storage};
+use serde::Deserialize;
+use serde::de::value::{self, StrDeserializer};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+
+use crate::failure::Failure;
+use crate::target::Target;
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Arguments {
+    /// Measure the cluster in --config, or else local nodes started for the purpose
+    Run(run::Arguments),
+    /// Kill, pause, wipe and partition local nodes under load, and check the history
+    Faults(faults::Arguments),
+}
+
+#[derive(Default, PartialEq, clap::Args)]
+#[command(next_help_heading = "Local nodes")]
+struct Nodes {
+    /// Keep the data in memory, not on disk
+    #[arg(long)]
+    memory: bool,
+    /// Workers on each node [default: 2]
+    #[arg(long)]
+    workers: Option<usize>,
+    /// auto, uring or epoll [default: auto]
+    #[arg(long)]
+    io: Option<Io>,
+    /// partitioned, or the paper's shared tree [default: partitioned]
+    #[arg(long, value_parser = parse_layout)]
+    layout: Option<Layout>,
+    /// A top-level line for the cluster file, such as 'reads = "ordered"'; may be repeated
+    #[arg(long, value_name = "LINE")]
+    set: Vec<String>,
+}
+
+pub(crate) fn run(arguments: Arguments, target: &Target) -> Result<(), Failure> {
+    match arguments {
+        Arguments::Run(arguments) => run::run(arguments, target),
+        Arguments::Faults(arguments) => faults::run(arguments, target),
+    }
+}
+
+/// Does `work`. A signal that would end this process waits until `work` has cleaned up.
+fn tidily<T>(work: impl FnOnce() -> Result<T, psmr_bench::Error>) -> Result<T, Failure> {
+    let caught = psmr_bench::interrupting_signal();
+    for signal in [SIGINT, SIGTERM, SIGHUP] {
+        signal_hook::flag::register_usize(signal, caught.clone(), signal as usize)
+            .map_err(Failure::unavailable)?;
+    }
+    let outcome = work();
+    if let signal @ 1.. = caught.load(Ordering::Relaxed) {
+        // A shell stops a script only if its command has died of the signal.
+        signal_hook::low_level::emulate_default_handler(signal as i32)
+            .map_err(Failure::unavailable)?;
+    }
+    Ok(outcome?)
+}
+
+impl Nodes {
+    fn into_options(self) -> Result<LocalNodes, Failure> {
+        Ok(LocalNodes {
+            binary: env::current_exe().map_err(Failure::unavailable)?,
+            workers: self.workers.unwrap_or(Cluster::default().workers),
+            storage: if self.memory { Storage::Memory } else { Storage::Disk },
+            io: self.io.unwrap_or_default(),
+            layout: self.layout.unwrap_or_default(),
+            extra_lines: self.set,
+        })
+    }
+}
+
+fn parse_layout(name: &str) -> Result<Layout, value::Error> {
+    Layout::deserialize(StrDeserializer::new(name))
+}

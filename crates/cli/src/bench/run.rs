@@ -1,0 +1,127 @@
+//! `psmr bench run`: one measurement.
+
+use std::path::PathBuf;
+
+use psmr_bench::{LocalRun, Parameters, Recover, RunOptions, Shares, Workload};
+
+use super::{Nodes, tidily};
+use crate::failure::Failure;
+use crate::output;
+use crate::target::Target;
+
+const NODES_DEFAULT: usize = 3;
+
+#[derive(clap::Args)]
+pub(crate) struct Arguments {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    /// Where local nodes and Redis get their temporary folders [default: $TMPDIR or /tmp]
+    #[arg(long)]
+    dir: Option<PathBuf>,
+    #[command(flatten)]
+    load: Load,
+    #[command(flatten)]
+    local: Local,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Load")]
+struct Load {
+    /// read, update, insert-delete or mixed
+    #[arg(long, default_value_t)]
+    workload: Workload,
+    /// The mixed workload's percentages of read, update and insert-delete
+    #[arg(long, default_value_t)]
+    shares: Shares,
+    /// How many keys to load first
+    #[arg(long, default_value_t = Parameters::default().keys)]
+    keys: u64,
+    /// How many clients send commands
+    #[arg(long, default_value_t = Parameters::default().clients)]
+    clients: usize,
+    /// The most commands that each client keeps unanswered
+    #[arg(long, default_value_t = Parameters::default().window)]
+    window: usize,
+    /// Threads that the clients are spread over
+    #[arg(long, default_value_t = Parameters::default().threads)]
+    threads: usize,
+    /// Send this many commands a second [default: the next one after each reply]
+    #[arg(long)]
+    rate: Option<u64>,
+    /// How long to measure each round
+    #[arg(long, default_value_t = Parameters::default().seconds)]
+    seconds: f64,
+    /// How long to run before each round's measurement
+    #[arg(long, value_name = "SECONDS", default_value_t = Parameters::default().warm_up_seconds)]
+    warm_up: f64,
+    /// How many rounds to measure
+    #[arg(long, default_value_t = Parameters::default().repeats)]
+    repeats: usize,
+    /// Also measure one unreplicated Redis in each round, durable if the cluster is
+    #[arg(long)]
+    redis: bool,
+}
+
+#[derive(Default, PartialEq, clap::Args)]
+#[command(next_help_heading = "Local nodes")]
+struct Local {
+    /// How many nodes to start [default: 3]
+    #[arg(long)]
+    nodes: Option<usize>,
+    #[command(flatten)]
+    each: Nodes,
+    /// Also measure a second cluster in each round, which keeps its data in memory
+    #[arg(long)]
+    compare_memory: bool,
+    /// Kill a node in each round, and time its return: restart with its folder, or wipe it first
+    #[arg(long, value_name = "restart|wipe")]
+    recover: Option<Recover>,
+}
+
+pub(super) fn run(arguments: Arguments, target: &Target) -> Result<(), Failure> {
+    let Arguments { json, dir, load, local } = arguments;
+    let parameters = load.parameters(target);
+    let options = RunOptions { target: local.choose(target)?, parameters, dir };
+    let report = tidily(|| psmr_bench::run(options))?;
+    if json { output::print_json(&report) } else { output::print(format!("{report}\n")) }
+}
+
+impl Load {
+    fn parameters(self, target: &Target) -> Parameters {
+        let timeout_seconds = target.timeout.map(|timeout| timeout.as_secs_f64());
+        Parameters {
+            workload: self.workload,
+            shares: self.shares,
+            keys: self.keys,
+            clients: self.clients,
+            window: self.window,
+            threads: self.threads,
+            rate: self.rate,
+            seconds: self.seconds,
+            warm_up_seconds: self.warm_up,
+            timeout_seconds: timeout_seconds.unwrap_or(Parameters::default().timeout_seconds),
+            repeats: self.repeats,
+            redis: self.redis,
+        }
+    }
+}
+
+impl Local {
+    fn choose(self, target: &Target) -> Result<psmr_bench::Target, Failure> {
+        match target.named_file() {
+            Some(file) if self == Local::default() => Ok(psmr_bench::Target::File(file)),
+            Some(file) => Err(Failure::usage(format!(
+                "--nodes, --memory, --workers, --io, --layout, --set, --compare-memory and --recover \
+                 shape local nodes, and cannot change the cluster in {}",
+                file.display()
+            ))),
+            None => Ok(psmr_bench::Target::Local(LocalRun {
+                nodes: self.each.into_options()?,
+                count: self.nodes.unwrap_or(NODES_DEFAULT),
+                compare_memory: self.compare_memory,
+                recover: self.recover,
+            })),
+        }
+    }
+}
