@@ -175,8 +175,12 @@ impl Stream {
         if !self.journal.durable {
             return;
         }
+        // The stream's pace goes by what is marked, so it may be waiting for this very mark.
+        let unmarked = self.log.offset(self.log.decided()) - self.log.offset(self.journal.marked);
+        let is_pressing = unmarked > self.config.lag_bytes_max() / 4;
         if self.log.decided() > self.journal.marked
-            && self.now >= *self.journal.mark_at.get_or_insert(self.now + MARK_DELAY)
+            && (is_pressing
+                || self.now >= *self.journal.mark_at.get_or_insert(self.now + MARK_DELAY))
         {
             self.write_entry(self.log.decided(), None);
         }

@@ -123,6 +123,9 @@ impl Not for Threads {
 /// Names whole nodes, and all clients, as one.
 impl fmt::Debug for Threads {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.0.count_ones() > u128::BITS / 2 {
+            return write!(formatter, "all but {:?}", !*self);
+        }
         let nodes = (0..NODES_MAX).map(|node| (format!("n{node}"), Self::of_node(node)));
         let (mut list, mut rest) = (formatter.debug_list(), *self);
         for (name, whole) in nodes.chain([("clients".into(), Self::CLIENTS)]) {

@@ -145,7 +145,7 @@ impl<S: Service> Worker<S> {
         }
         if let Caller::Client { .. } = hello.caller {
             let offices = self.sequencers().filter_map(|sequencer| sequencer.office_frame());
-            for frame in [Frame::Serving(self.replica.is_some())].into_iter().chain(offices) {
+            for frame in [Frame::Serving(self.view.serving)].into_iter().chain(offices) {
                 frame.post(network, connection, &[]);
             }
         }

@@ -185,7 +185,7 @@ impl<S: Service> Worker<S> {
             self.links.resume_clients(network);
         }
         self.pour_snapshots(network);
-        self.note_readiness();
+        self.note_readiness(network);
     }
 
     fn sequencers(&self) -> impl Iterator<Item = &Sequencer> {

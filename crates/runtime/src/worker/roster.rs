@@ -10,6 +10,7 @@ use psmr_transport::Network;
 use super::Worker;
 use crate::Service;
 use crate::membership::{Contact, Roster};
+use crate::wire::Frame;
 
 /// How long a proposed roster is pursued, and keeps others out, unless it is proposed anew after that.
 const GOAL_LASTS: Duration = Duration::from_secs(3);
@@ -19,6 +20,8 @@ const GOAL_LASTS: Duration = Duration::from_secs(3);
 pub(super) struct RosterView {
     version: Option<u64>,
     pub(super) includes_me: bool,
+    /// What clients have been told: whether this worker can be their replier.
+    pub(super) serving: bool,
     goal_until: Option<Duration>,
 }
 
@@ -74,13 +77,21 @@ impl<S: Service> Worker<S> {
 
     /// Says whether this worker has its part in the cluster. Once it has, an election or a burst of
     /// load does not take that away.
-    pub(super) fn note_readiness(&self) {
+    pub(super) fn note_readiness(&mut self, network: &mut dyn Network) {
+        // A replica that has been removed keeps its state, but learns nothing more.
+        self.set_serving(network, self.replica.is_some() && self.view.includes_me);
         let gauges = &self.commons.gauges[self.index];
         let has_state = self.replica.is_some() || !self.commons.contact.replica;
         let was_ready = gauges.ready.load(Relaxed);
         let caught_up = was_ready || self.sequencers().all(|sequencer| sequencer.has_caught_up());
         gauges.ready.store(self.view.includes_me && has_state && caught_up, Relaxed);
         gauges.fed.store(self.sequencers().all(|each| each.stream.is_learning()), Relaxed);
+    }
+
+    pub(super) fn set_serving(&mut self, network: &mut dyn Network, serving: bool) {
+        if std::mem::replace(&mut self.view.serving, serving) != serving {
+            self.links.tell_clients(network, &Frame::Serving(serving));
+        }
     }
 
     /// Takes in a proposal for the `next` roster, and gives a verdict if it coordinates `all`.

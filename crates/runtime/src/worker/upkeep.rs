@@ -62,7 +62,6 @@ impl<S: Service> Worker<S> {
                 Order::Install(replica) => {
                     self.retire(network);
                     self.replica = Some(replica);
-                    self.links.tell_clients(network, &Frame::Serving(true));
                 }
                 Order::Freeze(shares) => {
                     if let Some(relay) = self.replica.as_mut().and_then(|each| each.relay.as_mut())
@@ -94,7 +93,7 @@ impl<S: Service> Worker<S> {
         if let Some(replica) = self.replica.take() {
             self.commons.gauges[self.index].ready.store(false, Relaxed);
             self.commons.desk.give(Job::Retire(replica));
-            self.links.tell_clients(network, &Frame::Serving(false));
+            self.set_serving(network, false);
         }
     }
 

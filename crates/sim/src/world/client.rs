@@ -14,6 +14,8 @@ use crate::witness::Witness;
 use crate::workload::{Command, Reply, Workload};
 
 const REDRAWS_MAX: usize = 16;
+/// A larger command may fill so many of the smallest log segments that it is slow for good reason.
+const SMALL_BYTES_MAX: usize = 24 << 10;
 
 pub(super) struct Client<W: Workload> {
     index: usize,
@@ -26,7 +28,7 @@ pub(super) struct Client<W: Workload> {
     pub(super) unsent: u32,
     /// Passes over the writes that the workload draws, as long as it also draws reads.
     pub(super) only_reads: bool,
-    /// Leaves the window unused, so that no command waits for another.
+    /// Leaves the window unused, and passes over large commands, so that none waits for another.
     pub(super) one_at_a_time: bool,
     /// Wants a new proxy, once this one is idle.
     pub(super) reconnect: bool,
@@ -91,11 +93,18 @@ impl<W: Workload> Client<W> {
         let id = observer.history.next_id();
         let mut command = workload.command(rng, id as u64);
         for _ in 0..REDRAWS_MAX {
-            if self.only_reads && !self.service.access(&command).is_read_only() {
-                command = workload.command(rng, id as u64);
+            if !self.passes_over(&command) {
+                break;
             }
+            command = workload.command(rng, id as u64);
         }
         command
+    }
+
+    fn passes_over(&self, command: &Command<W>) -> bool {
+        let is_large = || postcard::to_stdvec(command).is_ok_and(|it| it.len() > SMALL_BYTES_MAX);
+        self.only_reads && !self.service.access(command).is_read_only()
+            || self.one_at_a_time && is_large()
     }
 
     pub(super) fn submit(&mut self, command: Command<W>, context: &mut Context<W>) -> CallId {

@@ -79,8 +79,9 @@ impl<W: Workload> World<W> {
             self.wait_for("the nodes to take their places", REPAIR_MAX, Self::is_whole)?;
             self.settle()?;
         }
-        self.update_client_files();
-        self.wait_for("the commands from before recovery", Duration::ZERO, Self::clients_are_idle)
+        // A client that has lost the cluster finds out only when its commands time out.
+        let wait_max = if self.update_client_files() { REPAIR_MAX } else { Duration::ZERO };
+        self.wait_for("the commands from before recovery", wait_max, Self::clients_are_idle)
     }
 
     fn settle(&mut self) -> Verdict {
@@ -177,21 +178,17 @@ impl<W: Workload> World<W> {
         (0..self.machines.len()).for_each(|node| self.act(Action::Start { node }));
     }
 
-    /// A client needs the address of one running member, from which it learns of the others.
-    fn update_client_files(&mut self) {
+    /// A client needs the address of one running member, from which it learns of the others. Returns
+    /// whether any has to be restarted with the latest cluster file.
+    fn update_client_files(&mut self) -> bool {
         let is_replaced = self.context.observer.membership.clusters() > 1;
-        for client in 0..self.clients.len() {
-            let listed = |node: &Node<W>| {
-                self.clients[client]
-                    .file
-                    .nodes
-                    .iter()
-                    .any(|it| it.address == node.contact().address)
-            };
-            let is_outdated = !self.members().all(listed);
-            self.clients[client].reconnect |=
-                !self.members().any(listed) || is_replaced && is_outdated;
+        let members: Vec<_> = self.members().map(|node| node.contact().address.clone()).collect();
+        for client in &mut self.clients {
+            let listed = client.file.nodes.iter().filter(|node| members.contains(&node.address));
+            let (listed, nodes) = (listed.count(), client.file.nodes.len());
+            client.reconnect |= listed == 0 || is_replaced && listed < nodes;
         }
+        self.clients.iter().any(|client| client.reconnect)
     }
 
     /// Cuts links between nodes for good, but none of one member that is an acceptor of every stream:
