@@ -58,6 +58,16 @@ fn a_restarted_node_that_votes() {
 }
 
 #[test]
+fn a_vote_that_is_sent_before_its_sync() {
+    assert_caught(Bug::VoteBeforeSync, &[Property::Agreement, Property::Linearizability]);
+}
+
+#[test]
+fn a_damaged_log_that_votes() {
+    assert_caught(Bug::DamagedLogVotes, &[Property::Agreement]);
+}
+
+#[test]
 fn a_sent_command_that_is_called_not_done() {
     assert_caught(Bug::FalseNotDone, &[Property::NotDone]);
 }

@@ -1,5 +1,8 @@
 //! Races and failures, each as a short story. The simulator tries the ones that nobody thought of.
 
+mod disk;
+mod durability;
+mod members;
 mod net;
 
 use net::{A, B, C, LOG_BYTES, Net};

@@ -3,7 +3,9 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use psmr_paxos::{Config, Envelope, Members, NodeId, Saved, Stream};
+use psmr_paxos::{Config, Envelope, Health, Members, NodeId, Saved, Stream};
+
+use crate::disk::Disk;
 
 pub(crate) const A: NodeId = 0;
 pub(crate) const B: NodeId = 1;
@@ -12,8 +14,14 @@ pub(crate) const LOG_BYTES: u64 = 64 << 10;
 
 const STEP: Duration = Duration::from_millis(10);
 
+fn config(me: NodeId, durable: bool) -> Config {
+    Config { me, executes: true, durable, log_bytes: LOG_BYTES, seed: me }
+}
+
 pub(crate) struct Net {
     streams: Vec<Stream>,
+    /// One for each member of a durable stream.
+    disks: Vec<Disk>,
     /// What each member has executed; `None` once it has missed a slot.
     executed: Vec<Option<Vec<String>>>,
     /// Members that take no step, and links that lose everything.
@@ -25,6 +33,15 @@ pub(crate) struct Net {
 impl Net {
     /// Replicas, of which the first `acceptors` vote, just after `A` has taken office.
     pub(crate) fn new(acceptors: NodeId, learners: NodeId) -> Self {
+        Self::found(acceptors, learners, false)
+    }
+
+    /// The same with disks, which sync at every tick unless they are stalled.
+    pub(crate) fn durable(acceptors: NodeId) -> Self {
+        Self::found(acceptors, 0, true)
+    }
+
+    fn found(acceptors: NodeId, learners: NodeId, durable: bool) -> Self {
         let all = 0..acceptors + learners;
         let members = Members {
             acceptors: (0..acceptors).collect(),
@@ -33,14 +50,13 @@ impl Net {
             note: Vec::new(),
         };
         let founder = |me| {
-            let config =
-                Config { me, executes: true, durable: false, log_bytes: LOG_BYTES, seed: me };
-            let mut stream = Stream::new(config, Saved::default(), Duration::ZERO);
+            let mut stream = Stream::new(config(me, durable), Saved::default(), Duration::ZERO);
             stream.found(members.clone(), Duration::ZERO);
             stream
         };
         let mut net = Self {
             streams: all.clone().map(founder).collect(),
+            disks: all.clone().filter(|_| durable).map(|_| Disk::default()).collect(),
             executed: all.clone().map(|_| Some(Vec::new())).collect(),
             stopped: BTreeSet::new(),
             cut: BTreeSet::new(),
@@ -55,12 +71,36 @@ impl Net {
         &mut self.streams[node as usize]
     }
 
+    pub(crate) fn disk(&mut self, node: NodeId) -> &mut Disk {
+        &mut self.disks[node as usize]
+    }
+
+    /// Starts a node that is no member yet, in a stream with disks.
+    pub(crate) fn add_node(&mut self) -> NodeId {
+        let me = self.streams.len() as NodeId;
+        self.streams.push(Stream::new(config(me, true), Saved::default(), self.now));
+        self.disks.push(Disk::default());
+        self.executed.push(Some(Vec::new()));
+        me
+    }
+
+    /// Cuts a member's power, and starts it with what its disk has synced and `found` it to be.
+    pub(crate) fn restart(&mut self, node: NodeId, found: Health) {
+        let saved = self.disk(node).recover(found);
+        self.streams[node as usize] = Stream::new(config(node, true), saved, self.now);
+        self.executed[node as usize] = Some(Vec::new());
+    }
+
     pub(crate) fn now(&self) -> Duration {
         self.now
     }
 
     pub(crate) fn executed(&self, node: NodeId) -> Option<String> {
-        self.executed[node as usize].as_ref().map(|batches| batches.join(" "))
+        self.executed[node as usize].as_ref().map(|batches| {
+            // A change of members reads as an empty batch.
+            let shown = batches.iter().map(|batch| if batch.is_empty() { "|" } else { batch });
+            shown.collect::<Vec<_>>().join(" ")
+        })
     }
 
     /// The running members that take themselves for the coordinator.
@@ -101,6 +141,10 @@ impl Net {
         }
         stream.set_applied(executed.as_ref().map(|batches| batches.len() as u64));
         stream.tick(self.now);
+        if let Some(disk) = self.disks.get_mut(node as usize) {
+            disk.sync(stream, self.now);
+            stream.tick(self.now);
+        }
         stream.check_invariants();
         std::iter::from_fn(|| stream.poll_message()).collect()
     }

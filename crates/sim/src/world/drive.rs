@@ -40,7 +40,7 @@ pub(super) struct Flight {
     pub(super) token: u64,
     pub(super) due_at: Duration,
     write: Write,
-    written: io::Result<()>,
+    pub(super) written: io::Result<()>,
 }
 
 impl Flight {

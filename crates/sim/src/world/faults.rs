@@ -44,7 +44,7 @@ impl<W: Workload> World<W> {
                 self.fail_disk(node, fault);
             }
             Action::FailDisk { .. } => {}
-            Action::Mend { node } => self.machines[node].mend_disk(),
+            Action::Mend { node } => self.mend_disk(node),
             Action::Change(change) => self.begin(change),
             Action::Flurry { client, commands, only_reads } => {
                 self.clients[client].only_reads = only_reads;
@@ -139,6 +139,13 @@ impl<W: Workload> World<W> {
         let machine = &mut self.machines[node];
         machine.condition = machine.condition.max(Condition::Torn);
         machine.fail_disk(fault);
+    }
+
+    pub(super) fn mend_disk(&mut self, node: usize) {
+        if self.node(node).is_some_and(Node::is_doomed) {
+            self.crash(node, Crash::Kill, false);
+        }
+        self.machines[node].mend_disk();
     }
 
     /// A part of the node has failed, or its start.

@@ -105,6 +105,11 @@ impl<W: Workload> Node<W> {
         self.flights.iter().all(Vec::is_empty)
     }
 
+    /// Whether a write has failed, and the node has yet to hear of it.
+    pub(super) fn is_doomed(&self) -> bool {
+        self.flights.iter().flatten().any(|flight| flight.written.is_err())
+    }
+
     /// Polls, takes a turn, and returns how long the thread sleeps.
     pub(super) fn step(
         &mut self,

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::budget::Condition;
-use super::{Client, Context, Drives, Machine, Node, World};
+use super::{Client, Context, Drives, Node, World};
 use crate::action::{Action, Crash};
 use crate::check::{Property, Verdict, progress, replicas};
 use crate::coverage::Reached;
@@ -63,7 +63,7 @@ impl<W: Workload> World<W> {
         fabric.heal(Pace::BRISK.network);
         *drives = Drives::new(Pace::BRISK.disk);
         self.scheduler.heal(Pace::BRISK.scheduler, *now);
-        self.machines.iter_mut().for_each(Machine::mend_disk);
+        (0..self.machines.len()).for_each(|node| self.mend_disk(node));
     }
 
     fn recover(&mut self) -> Verdict {

@@ -1,0 +1,66 @@
+//! Faults that have broken other replicated stores, each as a short story about a whole cluster.
+//!
+//! Each ends with the faults healed and every checker run. `PSMR_TRACE=1` prints what happens.
+
+mod damage;
+mod members;
+mod partitions;
+mod power;
+mod registers;
+
+use std::time::Duration;
+
+use psmr_runtime::Cluster;
+use psmr_sim::{Threads, Trace};
+use registers::Registers;
+
+type Scenario = psmr_sim::Scenario<Registers>;
+
+/// Each is the first coordinator of the stream with its number.
+const A: usize = 0;
+const B: usize = 1;
+const C: usize = 2;
+/// The stream of the commands that span both groups.
+const ALL: usize = 2;
+
+/// Tells a story under several seeds, which vary the timing and the damage.
+fn tell(edit: fn(&mut Cluster), mut story: impl FnMut(&mut Scenario)) {
+    let trace = if std::env::var_os("PSMR_TRACE").is_some() { Trace::Events } else { Trace::Off };
+    for seed in 0..8 {
+        println!("seed {seed}");
+        let mut scenario = Scenario::new(seed, trace, Registers, edit);
+        // A lane's first command opens its session, which no story is about.
+        for (client, registers) in [&[0][..], &[1], &[0, 1]].repeat(2).into_iter().enumerate() {
+            scenario.call(client % 2, registers::write(registers, 0)).unwrap();
+        }
+        scenario.run(ms(100));
+        story(&mut scenario);
+        let report = scenario.finish();
+        assert!(report.violations.is_empty(), "{report}");
+    }
+}
+
+fn plain(_: &mut Cluster) {}
+
+fn small_logs(cluster: &mut Cluster) {
+    cluster.log_bytes = 64 << 10;
+}
+
+fn ms(milliseconds: u64) -> Duration {
+    Duration::from_millis(milliseconds)
+}
+
+fn node(node: usize) -> Threads {
+    Threads::of_node(node)
+}
+
+fn isolate(scenario: &mut Scenario, side: Threads) {
+    scenario.cut(side, !side);
+}
+
+/// Writes several times as much as a small log holds, in both groups and in `all`.
+fn outrun_small_logs(scenario: &mut Scenario) {
+    for registers in [&[2][..], &[3], &[2, 3]].repeat(30) {
+        scenario.call(1, registers::write_with_ballast(registers, 7, 6000)).unwrap();
+    }
+}

@@ -1,0 +1,72 @@
+//! Cut links and stalled disks.
+
+use psmr_runtime::Error;
+use psmr_sim::{Reached, Threads};
+
+use crate::registers::{read, write};
+use crate::*;
+
+#[test]
+fn a_write_that_is_reported_as_not_done_never_appears() {
+    tell(plain, |cluster| {
+        isolate(cluster, node(A) | Threads::of_client(0));
+        let sent = cluster.submit(0, write(&[0], 1));
+        cluster.wait_until(|cluster| !cluster.stream(A, 0).is_coordinator());
+        cluster.run(ms(10));
+        let unsent = [write(&[2], 2), write(&[2, 3], 3)].map(|command| cluster.submit(0, command));
+
+        assert!(matches!(cluster.wait_for(sent), Err(Error::Unknown(_))));
+        for call in unsent {
+            assert!(matches!(cluster.wait_for(call), Err(Error::NotDone(_))));
+        }
+        cluster.heal();
+        cluster.run(ms(3000));
+        assert_eq!(cluster.call(0, read(&[2, 3])), Ok(vec![0, 0]));
+    });
+}
+
+#[test]
+fn an_isolated_coordinator_cannot_remove_its_peers() {
+    tell(plain, |cluster| {
+        isolate(cluster, node(C) | Threads::of_client(0));
+        let remove =
+            |name| move |roster: psmr_runtime::step::Roster| roster.removing(name).unwrap();
+        assert_eq!(cluster.propose(C, remove("n0")), Some(Ok(())), "it has not missed them yet");
+        assert!(cluster.propose(C, remove("n1")).unwrap().is_err());
+        cluster.run(ms(1));
+        assert_eq!(cluster.stream(C, ALL).in_flight(), 1, "it has voted for the change");
+
+        let stranded = cluster.submit(0, write(&[0, 1], 1));
+        assert_eq!(cluster.call(1, write(&[0, 1], 2)), Ok(vec![0, 0]));
+        assert!(cluster.wait_for(stranded).is_err());
+        cluster.heal();
+        cluster.run(ms(3000));
+        assert_eq!(cluster.call(0, read(&[0, 1])), Ok(vec![2, 2]));
+        assert_eq!(cluster.count(Reached::NewMembers), 0);
+    });
+}
+
+#[test]
+fn the_others_go_on_while_the_coordinators_sync_stalls() {
+    tell(plain, |cluster| {
+        cluster.slow_disk(node(A), ms(6000));
+        let stalled_at = cluster.now();
+        assert_eq!(cluster.call(0, write(&[0], 1)), Ok(vec![0]));
+        assert!(cluster.count(Reached::SlowWrite) > 0 && cluster.now() < stalled_at + ms(10));
+
+        cluster.wait_until(|cluster| cluster.coordinator(0).is_some_and(|node| node != A));
+        assert_eq!(cluster.call(0, write(&[0, 1], 2)), Ok(vec![1, 0]));
+        assert!(cluster.now() < stalled_at + ms(2000), "long before the sync ends");
+        cluster.run(ms(6000));
+    });
+}
+
+#[test]
+fn a_replica_that_is_behind_in_one_stream_takes_a_snapshot_of_all() {
+    tell(small_logs, |cluster| {
+        cluster.cut(Threads::of_worker(A, 1), node(B) | node(C));
+        outrun_small_logs(cluster);
+        cluster.heal();
+        cluster.wait_until(|cluster| cluster.count(Reached::Snapshot) == 1);
+    });
+}
