@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use psmr_runtime::Cluster;
-use psmr_runtime::admin::{self, ClusterStatus};
+use psmr_runtime::admin::{self, ClusterStatus, NodeStatus, StreamStatus};
 
 use crate::error::{Context, Error};
 use crate::interrupt;
@@ -33,10 +33,23 @@ pub(crate) fn wait_until(
     }
 }
 
+/// Whether every replica has executed the slots that were decided `earlier`.
+pub(crate) fn has_executed(status: &ClusterStatus, earlier: &[StreamStatus]) -> bool {
+    status.nodes.iter().filter(|node| node.replica).all(|node| {
+        let mut groups = node.workers.iter().zip(&status.streams).zip(earlier);
+        groups.all(|((worker, now), then)| {
+            worker.lag.is_some_and(|lag| now.decided >= then.decided + lag)
+        })
+    })
+}
+
 fn lacking(status: &ClusterStatus) -> String {
-    let nodes = status.nodes.iter();
-    let nodes =
-        nodes.filter_map(|node| Some(format!("node {}: {}", node.name, node.problem.as_ref()?)));
+    let problem = |node: &NodeStatus| {
+        let lag: u64 = node.workers.iter().filter_map(|worker| worker.lag).sum();
+        let problem = node.problem.clone().or((lag > 0).then(|| format!("{lag} slots behind")));
+        Some(format!("node {}: {}", node.name, problem?))
+    };
+    let nodes = status.nodes.iter().filter_map(problem);
     let streams = status.streams.iter().filter(|stream| stream.coordinator.is_none());
     let streams = streams.map(|stream| format!("stream {} has no coordinator", stream.name));
     nodes.chain(streams).collect::<Vec<_>>().join("; ")

@@ -69,7 +69,7 @@ impl OwnNodes {
     }
 
     /// If that was asked for, kills the last node early in the `measurement`, starts it again at once,
-    /// and waits until it is voting.
+    /// and waits until it has caught up.
     pub(crate) fn recover(
         &mut self,
         measurement: Range<Instant>,
@@ -85,7 +85,7 @@ impl OwnNodes {
         }
         let started = Instant::now();
         self.local.restart(&node)?;
-        self.local.wait_ready(RECOVERY_TIMEOUT)?;
+        self.local.wait_caught_up(RECOVERY_TIMEOUT)?;
         let (seconds, under_load) =
             (started.elapsed().as_secs_f64(), Instant::now() < measurement.end);
         Ok(Some(Recovery { kind, node, seconds, under_load }))

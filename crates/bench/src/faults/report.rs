@@ -29,7 +29,7 @@ pub struct Report {
     pub commands: Commands,
     /// The checkpoints that were seen to appear, on all nodes together.
     pub checkpoints: u64,
-    /// The longest time from a round's last step until every node was voting.
+    /// The longest time from a round's last step until every node was voting and had caught up.
     pub recovery_seconds_max: f64,
     /// What ended the run, if it failed.
     pub violation: Option<Violation>,

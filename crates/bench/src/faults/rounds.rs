@@ -14,7 +14,7 @@ use crate::error::{Context, Error};
 use crate::interrupt;
 use crate::local::{LocalCluster, Network};
 
-/// How long the load goes on once every node is voting again.
+/// How long the load goes on once every node has caught up.
 const AFTERMATH: Duration = Duration::from_millis(50);
 
 pub(super) struct Rounds<'a> {
@@ -63,7 +63,7 @@ impl<'a> Rounds<'a> {
             self.report.struck.add(step);
         }
         let ended = Instant::now();
-        self.local.wait_ready(self.site.options.patience)?;
+        self.local.wait_caught_up(self.site.options.patience)?;
         let longest = &mut self.report.recovery_seconds_max;
         *longest = longest.max(ended.elapsed().as_secs_f64());
         interrupt::sleep_until(Instant::now() + AFTERMATH)
@@ -114,6 +114,8 @@ impl<'a> Rounds<'a> {
     }
 
     fn check_replicas(&mut self) -> Result<(), Halt> {
+        // A replica that skips the check by way of a snapshot has no digest to give.
+        self.local.wait_caught_up(self.site.options.patience)?;
         let found = admin::check(self.site.cluster, self.site.options.patience);
         let found = found.trying_to("ask the replicas")?;
         self.local.check_running()?;

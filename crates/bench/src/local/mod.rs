@@ -134,6 +134,17 @@ impl LocalCluster {
         })
     }
 
+    /// Like [`wait_ready`](Self::wait_ready), and then until each replica has executed what was
+    /// decided by that time. A node that was paused or cut off votes long before that.
+    pub(crate) fn wait_caught_up(&mut self, timeout: Duration) -> Result<(), Error> {
+        let mut goal = None;
+        health::wait_until(&self.cluster.clone(), timeout, |status| {
+            self.check_running()?;
+            Ok(status.ready()
+                && health::has_executed(status, goal.get_or_insert_with(|| status.streams.clone())))
+        })
+    }
+
     /// Fails with the last words of a node that has ended by itself.
     pub(crate) fn check_running(&mut self) -> Result<(), Error> {
         self.poll_exit().map_or(Ok(()), |exit| Err(self.explain(exit)))
