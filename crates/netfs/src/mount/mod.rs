@@ -1,0 +1,188 @@
+//! The FUSE client: one proxy for all the programs on its host.
+//!
+//! One thread reads the kernel's requests and submits their commands, and the proxy's thread answers
+//! them as the replies come. So any number are in flight. A third thread renews the lease.
+
+mod answer;
+mod arguments;
+mod filesystem;
+mod handles;
+mod remote;
+mod task;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::time::Duration;
+use std::{fs, io, thread};
+
+use fuser::{Config, MountOption, Session, SessionACL, SessionUnmounter};
+use psmr_runtime::{Client, ClientOptions, Cluster};
+
+use crate::{Command, NetFs};
+use filesystem::Frontend;
+use remote::Remote;
+
+/// A few in a row may be late without harm.
+const RENEWALS_PER_LEASE: u32 = 6;
+
+/// How long an unmount waits to give its handles back. Otherwise its lease runs out.
+const FAREWELL_MAX: Duration = Duration::from_secs(1);
+
+/// How a mount behaves.
+#[derive(Clone, Copy, Debug)]
+pub struct MountOptions {
+    /// How long a command is sent again before its call fails with `EIO`.
+    pub timeout: Duration,
+    /// Lets other users in than the one who mounts, as far as each file's permissions do.
+    pub allow_other: bool,
+}
+
+impl Default for MountOptions {
+    fn default() -> Self {
+        Self { timeout: ClientOptions::default().timeout, allow_other: false }
+    }
+}
+
+/// Why a mount did not start, or did not end well.
+#[derive(Debug, thiserror::Error)]
+#[allow(missing_docs, reason = "the messages say it all")]
+pub enum MountError {
+    #[error("cannot mount on {}: {cause}", folder.display())]
+    Folder { folder: PathBuf, cause: io::Error },
+    #[error("{0} is still mounted by a program that has ended; run `fusermount3 -u {0}` first")]
+    Abandoned(PathBuf),
+    #[error("FUSE failed: {0}; it needs /dev/fuse, and either root or the program fusermount3")]
+    Fuse(io::Error),
+    #[error(transparent)]
+    System(#[from] io::Error),
+    #[error(transparent)]
+    Cluster(#[from] psmr_runtime::Error),
+    #[error("the cluster takes no further mount: {0}")]
+    Refused(#[from] crate::Error),
+}
+
+/// A mount whose cluster has answered, and whose folder is still as it was.
+pub struct Prepared {
+    remote: Arc<Remote>,
+    folder: PathBuf,
+    config: Config,
+    lease: Duration,
+}
+
+impl Prepared {
+    /// Mounts.
+    ///
+    /// # Errors
+    ///
+    /// If FUSE is not to be had.
+    pub fn start(self) -> Result<Mount, MountError> {
+        let Self { remote, folder, config, lease } = self;
+        let session = Session::new(Frontend(remote.clone()), folder, &config);
+        let mut session = session.map_err(MountError::Fuse)?;
+        let ((end, ended), (finish, finishing)) = (mpsc::channel(), mpsc::channel());
+        let (farewell, finished) = mpsc::channel();
+        let mount = Mount { unmounter: session.unmount_callable(), end, ended, finish, finished };
+        thread::Builder::new().name("psmr-lease".into()).spawn(move || {
+            keep_lease(remote, lease / RENEWALS_PER_LEASE, &finishing);
+            farewell.send(())
+        })?;
+        let end = mount.end.clone();
+        thread::Builder::new().name("psmr-mount".into()).spawn(move || end.send(session.run()))?;
+        Ok(mount)
+    }
+}
+
+/// NetFS on a folder, until this is dropped or the folder is unmounted.
+pub struct Mount {
+    unmounter: SessionUnmounter,
+    /// The kernel's session has ended, or is to.
+    end: Sender<io::Result<()>>,
+    ended: Receiver<io::Result<()>>,
+    /// To the lease's thread, and back from it.
+    finish: Sender<()>,
+    finished: Receiver<()>,
+}
+
+impl Mount {
+    /// Waits until `cluster` has answered. Until [`Prepared::start`], there is nothing to unmount.
+    ///
+    /// # Errors
+    ///
+    /// If `folder` is unfit, or the cluster does not answer.
+    pub fn prepare(
+        cluster: &Cluster,
+        service: NetFs,
+        folder: &Path,
+        options: MountOptions,
+    ) -> Result<Prepared, MountError> {
+        check_folder(folder)?;
+        let lease = service.settings.lease();
+        let client_options = ClientOptions { timeout: options.timeout, ..ClientOptions::default() };
+        let remote = Arc::new(Remote::new(Client::connect(cluster, service, client_options)?));
+        remote.client.call(Command::Renew { mount: remote.handles.mount })??;
+        Ok(Prepared { remote, folder: folder.into(), config: fuse_config(cluster, options), lease })
+    }
+
+    /// A function that makes [`wait`](Self::wait) return, from any thread.
+    pub fn stopper(&self) -> impl Fn() + Send + use<> {
+        let end = self.end.clone();
+        move || drop(end.send(Ok(())))
+    }
+
+    /// Waits until the folder is unmounted, or else for a [stopper](Self::stopper) and unmounts it.
+    /// That needs no cluster, and works while files are open.
+    ///
+    /// # Errors
+    ///
+    /// If the connection to the kernel fails, or the kernel refuses to unmount.
+    pub fn wait(mut self) -> Result<(), MountError> {
+        let ended = self.ended.recv().expect("the mount holds a sender");
+        Ok(ended.and(self.unmounter.unmount())?)
+    }
+}
+
+impl Drop for Mount {
+    fn drop(&mut self) {
+        if let Err(error) = self.unmounter.unmount() {
+            tracing::error!("cannot unmount: {error}");
+        }
+        let _ = self.finish.send(());
+        let _ = self.finished.recv_timeout(FAREWELL_MAX);
+    }
+}
+
+fn check_folder(folder: &Path) -> Result<(), MountError> {
+    fs::read_dir(folder).map(drop).map_err(|cause| match cause.kind() {
+        io::ErrorKind::NotConnected => MountError::Abandoned(folder.into()),
+        _ => MountError::Folder { folder: folder.into(), cause },
+    })
+}
+
+fn fuse_config(cluster: &Cluster, options: MountOptions) -> Config {
+    let mut config = Config::default();
+    config.acl = if options.allow_other { SessionACL::All } else { SessionACL::Owner };
+    config.mount_options = vec![
+        MountOption::FSName(cluster.name.clone()),
+        MountOption::Subtype("netfs".into()),
+        // Only the kernel knows all of a caller's groups and capabilities.
+        MountOption::DefaultPermissions,
+        MountOption::NoAtime,
+        // Whoever reaches the cluster can make any inode, and must not gain this host by it.
+        MountOption::NoSuid,
+        MountOption::NoDev,
+    ];
+    config
+}
+
+fn keep_lease(remote: Arc<Remote>, period: Duration, finishing: &Receiver<()>) {
+    let mut lease = None;
+    loop {
+        // A failure has been logged, and the next round makes up for it.
+        let _ = remote.renew(&mut lease);
+        if finishing.recv_timeout(period) != Err(RecvTimeoutError::Timeout) {
+            break;
+        }
+    }
+    let _ = remote.client.call(Command::Unmount { mount: remote.handles.mount });
+}

@@ -1,0 +1,29 @@
+//! The `[netfs]` table of the cluster file.
+
+use std::num::NonZeroU32;
+use std::time::Duration;
+
+use serde::Deserialize;
+
+/// How a file system is set up. Every node and mount of a cluster must agree on it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    /// The most bytes of blocks, inodes and entries together.
+    #[serde(deserialize_with = "psmr_runtime::deserialize_size")]
+    pub size_limit: u64,
+    /// How long a mount may be silent before its handles are released.
+    pub lease_seconds: NonZeroU32,
+}
+
+impl Settings {
+    pub(crate) fn lease(&self) -> Duration {
+        Duration::from_secs(self.lease_seconds.get().into())
+    }
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { size_limit: 4 << 30, lease_seconds: const { NonZeroU32::new(30).unwrap() } }
+    }
+}

@@ -1,0 +1,80 @@
+//! The table of open files, and the leases of the mounts that hold them.
+
+use imbl::OrdMap;
+use serde::{Deserialize, Serialize};
+
+use crate::limits::{HANDLES_MAX, MOUNTS_MAX};
+use crate::{Error, Handle, InodeId, Lease};
+
+/// The mount of every open handle has a lease.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Handles {
+    open: OrdMap<Handle, InodeId>,
+    tenants: OrdMap<u64, Tenant>,
+    leases_given: u64,
+    /// Leases run on this clock. It follows the log's time, but all but stops while no mount is
+    /// heard: a cluster that was down must not take that for the death of its mounts.
+    clock_us: u64,
+    /// The log's time when the clock last moved.
+    ticked_us: u64,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Tenant {
+    lease: Lease,
+    renewed_us: u64,
+}
+
+impl Handles {
+    pub(crate) fn get(&self, handle: Handle) -> Option<InodeId> {
+        self.open.get(&handle).copied()
+    }
+
+    /// Refuses unless there is room for another handle of `mount`.
+    pub(crate) fn check_room(&self, mount: u64) -> Result<(), Error> {
+        if self.open.len() >= HANDLES_MAX {
+            return Err(Error::TooManyOpen);
+        }
+        self.check_tenant(mount)
+    }
+
+    pub(crate) fn insert(&mut self, handle: Handle, inode: InodeId) -> Result<(), Error> {
+        self.renew(handle.mount)?;
+        self.open.insert(handle, inode);
+        Ok(())
+    }
+
+    pub(crate) fn remove(&mut self, handle: Handle) -> Option<InodeId> {
+        self.open.remove(&handle)
+    }
+
+    pub(crate) fn renew(&mut self, mount: u64) -> Result<Lease, Error> {
+        self.check_tenant(mount)?;
+        let tenant = self.tenants.entry(mount).or_insert_with(|| {
+            self.leases_given += 1;
+            Tenant { lease: Lease(self.leases_given), renewed_us: 0 }
+        });
+        tenant.renewed_us = self.clock_us;
+        Ok(tenant.lease)
+    }
+
+    /// Moves the clock, and returns the mounts whose leases have run out.
+    pub(crate) fn tick(&mut self, now_us: u64, lease_us: u64) -> Vec<u64> {
+        self.clock_us += now_us.saturating_sub(self.ticked_us).min(lease_us / 4);
+        self.ticked_us = now_us;
+        let is_silent = |tenant: &Tenant| self.clock_us - tenant.renewed_us > lease_us;
+        self.tenants.iter().filter(|(_, tenant)| is_silent(tenant)).map(|(&id, _)| id).collect()
+    }
+
+    /// Ends the lease of `mount`, and returns the handles that are now to be released.
+    pub(crate) fn evict(&mut self, mount: u64) -> Vec<Handle> {
+        self.tenants.remove(&mount);
+        let [first, last] = [0, u64::MAX].map(|number| Handle { mount, number });
+        self.open.range(first..=last).map(|(&handle, _)| handle).collect()
+    }
+
+    fn check_tenant(&self, mount: u64) -> Result<(), Error> {
+        let fits = self.tenants.len() < MOUNTS_MAX || self.tenants.contains_key(&mount);
+        if fits { Ok(()) } else { Err(Error::TooManyOpen) }
+    }
+}

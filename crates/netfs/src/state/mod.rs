@@ -1,0 +1,129 @@
+//! The replicated state: inodes in the partitions, and what spans them in the shared value.
+//!
+//! Every collection is ordered and copy-on-write, so that freezing the state copies nothing, and
+//! equal contents encode equally.
+
+mod contents;
+mod directory;
+mod handles;
+mod inode;
+
+use imbl::{OrdMap, Vector};
+use psmr_runtime::{Abort, Allowance, State};
+use serde::{Deserialize, Serialize};
+
+use crate::{Attributes, Error, InodeId, NetFs, Owner, Settings, Time};
+pub(crate) use contents::Contents;
+pub(crate) use directory::{Child, Directory};
+use handles::Handles;
+pub(crate) use inode::{Body, Inode};
+
+/// The state that only a command of all groups changes.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Shared {
+    /// How many inodes have been made, the root aside.
+    pub(crate) inodes_made: u64,
+    pub(crate) handles: Handles,
+    /// Inodes that lately lost their last name to a rename, oldest first. Each has a hold.
+    pub(crate) replaced: Vector<(Time, InodeId)>,
+}
+
+/// The inodes of one partition.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Partition {
+    pub(crate) allowance: Allowance,
+    pub(crate) inodes: OrdMap<InodeId, Inode>,
+}
+
+impl Partition {
+    pub(crate) fn new(index: usize, partitions: usize, size_limit: u64) -> Self {
+        let mut inodes = OrdMap::new();
+        if InodeId::ROOT.key().partition(partitions) == index {
+            // As in tmpfs, whoever mounts it first can write to it.
+            let body = Body::Directory(Box::new(Directory::new(InodeId::ROOT)));
+            inodes.insert(InodeId::ROOT, Inode::new(body, 0o1777, Owner::ROOT, Time::default()));
+        }
+        Self { allowance: Allowance::new(size_limit, partitions), inodes }
+    }
+}
+
+/// Why a command ended early.
+pub(crate) enum Failure {
+    /// For the client.
+    Refused(Error),
+    /// For the runtime.
+    Aborted(Abort),
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self::Refused(error)
+    }
+}
+
+impl From<Abort> for Failure {
+    fn from(abort: Abort) -> Self {
+        Self::Aborted(abort)
+    }
+}
+
+pub(crate) type Outcome<T> = Result<T, Failure>;
+
+/// The file system as one command sees it. All changes to inodes go through here, so that what is
+/// booked cannot drift from what is stored.
+pub(crate) struct Fs<'a, 's> {
+    pub(crate) state: &'a mut State<'s, NetFs>,
+    pub(crate) settings: Settings,
+}
+
+impl<'a, 's> Fs<'a, 's> {
+    pub(crate) fn new(state: &'a mut State<'s, NetFs>, settings: Settings) -> Self {
+        Self { state, settings }
+    }
+
+    pub(crate) fn now(&self) -> Outcome<Time> {
+        Ok(Time::from_us(self.state.time_us()?))
+    }
+
+    pub(crate) fn inode(&self, id: InodeId) -> Outcome<&Inode> {
+        Ok(self.state.partition(id.key())?.inodes.get(&id).ok_or(Error::Stale)?)
+    }
+
+    pub(crate) fn attributes(&self, id: InodeId) -> Outcome<Attributes> {
+        Ok(self.inode(id)?.attributes(id))
+    }
+
+    /// Gives `inode` the next number.
+    pub(crate) fn insert(&mut self, inode: Inode) -> Outcome<InodeId> {
+        let id = self.next_id();
+        self.state.shared_mut()?.inodes_made += 1;
+        let partition = self.state.partition_mut(id.key())?;
+        partition.allowance.book(inode.footprint() as i64);
+        partition.inodes.insert(id, inode);
+        Ok(id)
+    }
+
+    /// The number that [`insert`](Self::insert) will give.
+    pub(crate) fn next_id(&self) -> InodeId {
+        InodeId(InodeId::ROOT.0 + self.state.shared().inodes_made + 1)
+    }
+
+    /// Changes an inode, books the difference, and removes the inode if nothing keeps it any more.
+    pub(crate) fn update<T>(
+        &mut self,
+        id: InodeId,
+        change: impl FnOnce(&mut Inode) -> Result<T, Error>,
+    ) -> Outcome<T> {
+        let partition = self.state.partition_mut(id.key())?;
+        let inode = partition.inodes.get_mut(&id).ok_or(Error::Stale)?;
+        let before = inode.footprint();
+        let result = change(inode);
+        let mut after = inode.footprint();
+        if inode.links == 0 && inode.holds == 0 {
+            partition.inodes.remove(&id);
+            after = 0;
+        }
+        partition.allowance.book(after as i64 - before as i64);
+        Ok(result?)
+    }
+}

@@ -1,0 +1,132 @@
+//! The calls as system calls.
+
+use std::fs::{self, DirBuilder, File, FileType, Metadata, OpenOptions, Permissions};
+use std::io::{self, Write};
+use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::{
+    DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt, lchown, symlink,
+};
+use std::path::PathBuf;
+
+use nix::fcntl::{
+    AT_FDCWD, FallocateFlags, FcntlArg, OFlag, RenameFlags, fallocate, fcntl, renameat2,
+};
+use nix::sys::stat::{Mode, UtimensatFlags, umask, utimensat};
+use nix::sys::time::TimeSpec;
+use psmr_netfs::{Kind, Owner, RenameMode, Time};
+
+use super::call::{Call, FileSystem, SLOTS, Value};
+
+pub(super) struct System {
+    /// Ways to the same folder, which the calls take in turn.
+    roots: Vec<PathBuf>,
+    files: [Option<File>; SLOTS],
+}
+
+impl FileSystem for System {
+    fn apply(&mut self, call: &Call) -> Result<Value, i32> {
+        self.roots.rotate_left(1);
+        self.on_paths(call).map_err(|error| error.raw_os_error().unwrap())
+    }
+}
+
+impl System {
+    pub(super) fn new(roots: Vec<PathBuf>) -> Self {
+        umask(Mode::empty());
+        Self { roots, files: Default::default() }
+    }
+
+    fn on_paths(&mut self, call: &Call) -> io::Result<Value> {
+        let at = |path| self.roots[0].join(path);
+        let mut options = OpenOptions::new();
+        options.read(true).write(true);
+        match *call {
+            Call::Mkdir(ref path, mode) => DirBuilder::new().mode(mode.into()).create(at(path))?,
+            Call::Mkfifo(ref path, mode) => {
+                nix::unistd::mkfifo(&at(path), Mode::from_bits_truncate(mode.into()))?;
+            }
+            Call::Symlink(ref path, ref target) => symlink(target, at(path))?,
+            Call::Link(ref from, ref to) => fs::hard_link(at(from), at(to))?,
+            Call::Unlink(ref path) => fs::remove_file(at(path))?,
+            Call::Rmdir(ref path) => fs::remove_dir(at(path))?,
+            Call::Rename(ref from, ref to, mode) => {
+                let flags = match mode {
+                    RenameMode::Replace => RenameFlags::empty(),
+                    RenameMode::NoReplace => RenameFlags::RENAME_NOREPLACE,
+                    RenameMode::Exchange => RenameFlags::RENAME_EXCHANGE,
+                };
+                renameat2(AT_FDCWD, &at(from), AT_FDCWD, &at(to), flags)?;
+            }
+            Call::Lstat(ref path) => return Ok(stat(&at(path).symlink_metadata()?)),
+            Call::Readlink(ref path) => {
+                return Ok(Value::Bytes(at(path).read_link()?.into_os_string().into_vec()));
+            }
+            Call::List(ref path) => {
+                let pair = |entry: fs::DirEntry| Ok((entry.file_name(), kind(entry.file_type()?)));
+                let entries = at(path).read_dir()?.map(|entry| entry.and_then(pair));
+                return Ok(Value::listing(entries.collect::<io::Result<_>>()?));
+            }
+            Call::Chmod(ref path, mode) => {
+                fs::set_permissions(at(path), Permissions::from_mode(mode.into()))?;
+            }
+            Call::Lchown(ref path, user, group) => lchown(at(path), user, group)?,
+            Call::Lutimens(ref path, time) => {
+                let time = TimeSpec::new(time.seconds, time.nanoseconds.into());
+                let flags = UtimensatFlags::NoFollowSymlink;
+                utimensat(AT_FDCWD, &at(path), &TimeSpec::UTIME_OMIT, &time, flags)?;
+            }
+            Call::Create(slot, ref path, mode) => {
+                self.files[slot] = Some(options.create_new(true).mode(mode.into()).open(at(path))?);
+            }
+            Call::Open(slot, ref path) => {
+                let file = options.open(at(path))?;
+                self.files[slot] = file.metadata()?.is_file().then_some(file);
+            }
+            Call::Close(slot) => self.files[slot] = None,
+            _ => return self.on_files(call),
+        }
+        Ok(Value::Done)
+    }
+
+    fn on_files(&self, call: &Call) -> io::Result<Value> {
+        let file = |slot: usize| self.files[slot].as_ref().ok_or(nix::Error::EBADF);
+        match *call {
+            Call::Fstat(slot) => return Ok(stat(&file(slot)?.metadata()?)),
+            Call::Read(slot, offset, bytes) => {
+                let mut data = vec![0; bytes as usize];
+                let read = file(slot)?.read_at(&mut data, offset)?;
+                return Ok(Value::Bytes(data[..read].to_vec()));
+            }
+            Call::Write(slot, Some(offset), ref data) => file(slot)?.write_all_at(data, offset)?,
+            Call::Write(slot, None, ref data) => {
+                fcntl(file(slot)?, FcntlArg::F_SETFL(OFlag::O_APPEND))?;
+                file(slot)?.write_all(data)?;
+                fcntl(file(slot)?, FcntlArg::F_SETFL(OFlag::empty()))?;
+            }
+            Call::Truncate(slot, size) => file(slot)?.set_len(size)?,
+            Call::Punch(slot, offset, bytes) => {
+                let mode =
+                    FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
+                fallocate(file(slot)?, mode, offset as i64, bytes as i64)?;
+            }
+            _ => unreachable!("{call:?} takes a path"),
+        }
+        Ok(Value::Done)
+    }
+}
+
+fn stat(found: &Metadata) -> Value {
+    let (mode, owner) =
+        (found.mode() as u16 & 0o7777, Owner { user: found.uid(), group: found.gid() });
+    let mtime = Time { seconds: found.mtime(), nanoseconds: found.mtime_nsec() as u32 };
+    Value::stat(kind(found.file_type()), mode, owner, found.nlink(), found.size(), mtime)
+}
+
+fn kind(file_type: FileType) -> Kind {
+    match file_type {
+        _ if file_type.is_file() => Kind::File,
+        _ if file_type.is_dir() => Kind::Directory,
+        _ if file_type.is_symlink() => Kind::Symlink,
+        _ => Kind::Fifo,
+    }
+}

@@ -1,0 +1,121 @@
+//! Two mounts that work on the same files at the same time.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File, OpenOptions};
+use std::io::{ErrorKind, Read, Write};
+use std::num::NonZeroU32;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::sync::Barrier;
+use std::thread;
+
+use psmr_netfs::{Command, Handle, Settings, Space};
+
+use crate::service::entry;
+use crate::support::{Mounted, Nodes, eventually};
+
+fn free_bytes(mount: &Mounted) -> u64 {
+    let space = nix::sys::statvfs::statvfs(&mount.join("")).unwrap();
+    space.blocks_available() * space.fragment_size()
+}
+
+#[test]
+fn open_files_see_each_change_at_once() {
+    let Some(nodes) = Nodes::start(Settings::default()) else { return };
+    let [here, there] = [nodes.mount(), nodes.mount()];
+    let writer = File::create(here.join("a")).unwrap();
+    let mut follower = File::open(there.join("a")).unwrap();
+    for round in 1..=50_u8 {
+        // The same size and, for all we know, the same time.
+        writer.write_all_at(&[round], 0).unwrap();
+        let mut first = [0];
+        follower.read_exact_at(&mut first, 0).unwrap();
+        assert_eq!(first, [round]);
+    }
+    writer.write_all_at(b" and more", 1).unwrap();
+    fs::remove_file(here.join("a")).unwrap();
+    drop(writer);
+    let mut text = String::new();
+    follower.read_to_string(&mut text).unwrap();
+    assert_eq!((text.as_str(), follower.metadata().unwrap().nlink()), ("2 and more", 0));
+}
+
+#[test]
+fn a_file_that_is_replaced_again_and_again_is_always_there_and_whole() {
+    let Some(nodes) = Nodes::start(Settings::default()) else { return };
+    let [here, there] = [nodes.mount(), nodes.mount()];
+    let replace = |round: u8| {
+        fs::write(here.join("draft"), [round; 5000]).unwrap();
+        fs::rename(here.join("draft"), here.join("a")).unwrap();
+    };
+    replace(0);
+    thread::scope(|scope| {
+        let writer = scope.spawn(|| (1..=150).for_each(replace));
+        let mut last = 0;
+        while !writer.is_finished() {
+            let data = fs::read(there.join("a")).unwrap();
+            assert!(data[0] >= last && data == [data[0]; 5000]);
+            last = data[0];
+        }
+    });
+}
+
+#[test]
+fn of_two_that_create_one_name_both_open_it_unless_it_is_exclusive() {
+    let Some(nodes) = Nodes::start(Settings::default()) else { return };
+    let (mounts, start) = ([nodes.mount(), nodes.mount()], Barrier::new(2));
+    for round in 0..100 {
+        let exclusive = round % 2 == 0;
+        let open = |mount: &Mounted| {
+            let mut options = OpenOptions::new();
+            options.append(true).create(true).create_new(exclusive);
+            start.wait();
+            options.open(mount.join(round.to_string()))?.write_all(b"x")
+        };
+        let outcomes = thread::scope(|scope| {
+            mounts.each_ref().map(|mount| scope.spawn(|| open(mount))).map(|t| t.join().unwrap())
+        });
+        let errors: Vec<_> =
+            outcomes.iter().filter_map(|o| o.as_ref().err().map(|e| e.kind())).collect();
+        assert_eq!(errors, Vec::from_iter(exclusive.then_some(ErrorKind::AlreadyExists)));
+        assert_eq!(fs::read(mounts[0].join(round.to_string())).unwrap().len(), 2 - errors.len());
+    }
+    let entries = fs::read_dir(mounts[1].join("")).unwrap();
+    let numbers: BTreeSet<_> =
+        entries.map(|entry| entry.unwrap().metadata().unwrap().ino()).collect();
+    assert_eq!(numbers.len(), 100);
+}
+
+#[test]
+fn a_full_file_system_says_so_and_takes_writes_again_once_there_is_room() {
+    let size_limit = 8 << 20;
+    let Some(nodes) = Nodes::start(Settings { size_limit, ..Settings::default() }) else { return };
+    let mount = nodes.mount();
+    assert_eq!(free_bytes(&mount), size_limit);
+    let error = fs::write(mount.join("a"), vec![1; 9 << 20]).unwrap_err();
+    assert_eq!(error.raw_os_error(), Some(libc::ENOSPC));
+    assert!(free_bytes(&mount) <= 1 << 20);
+    fs::remove_file(mount.join("a")).unwrap();
+    eventually("all is free", || free_bytes(&mount) == size_limit);
+    fs::write(mount.join("b"), vec![1; 7 << 20]).unwrap();
+}
+
+#[test]
+fn handles_go_with_a_client_that_is_silent_and_with_a_mount_that_ends() {
+    let lease_seconds = NonZeroU32::new(2).unwrap();
+    let Some(nodes) = Nodes::start(Settings { lease_seconds, ..Settings::default() }) else {
+        return;
+    };
+    let (mount, client) = (nodes.mount(), nodes.client());
+    let inodes = || {
+        let space: Space = client.call(Command::Statfs).unwrap().unwrap().into_value().unwrap();
+        space.inodes
+    };
+    client.call(Command::Create(entry("a"), Handle { mount: 1, number: 1 })).unwrap().unwrap();
+    fs::remove_file(mount.join("a")).unwrap();
+    eventually("the silent client's file is gone", || inodes() == 1);
+
+    let _open = File::create(mount.join("b")).unwrap();
+    fs::remove_file(mount.join("b")).unwrap();
+    drop(mount);
+    eventually("the mount's file is gone", || inodes() == 1);
+}
