@@ -24,7 +24,7 @@ pub use cluster::{
     Cluster, ClusterError, ClusterSource, NodeConfig, Poll, Reads, Replies, Storage,
 };
 pub use folder::StorageError;
-pub use node::{Node, NodeError};
+pub use node::{FrontDoor, FrontDoors, Node, NodeError};
 pub use psmr_transport::{Address, Io};
 pub use service::{
     Abort, Access, Allowance, Data, Dependencies, Dependency, Key, Service, Standalone, State,

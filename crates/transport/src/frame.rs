@@ -45,6 +45,16 @@ impl Inbox {
         }
     }
 
+    /// For a stream without frames: all the held bytes, or else all of `input`.
+    pub(crate) fn next_piece<'piece, 'input: 'piece>(
+        &'piece mut self,
+        input: &mut &'input [u8],
+    ) -> Option<&'piece [u8]> {
+        let start = mem::replace(&mut self.start, self.bytes.len());
+        let held = &self.bytes[start..];
+        Some(if held.is_empty() { mem::take(input) } else { held }).filter(|each| !each.is_empty())
+    }
+
     /// Keeps `input` for later calls of [`next`](Self::next).
     pub(crate) fn hold(&mut self, input: &[u8]) {
         if !input.is_empty() {
@@ -113,13 +123,16 @@ impl Outbox {
 
     /// Queues a frame; `length` is that of all `parts` together.
     pub(crate) fn push(&mut self, length: u32, parts: &[&[u8]]) {
-        let extent = HEADER_BYTES + length as usize;
-        self.filling.reserve(extent);
-        self.filling.extend_from_slice(&length.to_le_bytes());
+        self.filling.reserve(HEADER_BYTES + length as usize);
+        self.push_unframed(&[&length.to_le_bytes()]);
+        self.push_unframed(parts);
+    }
+
+    pub(crate) fn push_unframed(&mut self, parts: &[&[u8]]) {
         for part in parts {
             self.filling.extend_from_slice(part);
+            self.backlog += part.len();
         }
-        self.backlog += extent;
     }
 
     /// What to send now, unless nothing is queued or a send is in flight.

@@ -33,13 +33,15 @@ pub enum Event<'a> {
         connection: ConnectionId,
         /// The peer's address.
         from: SocketAddr,
+        /// False if it came through [`Transport::listen_unframed`].
+        framed: bool,
     },
     /// A dialled connection came up, for the first time or again.
     Connected {
         /// The id that [`Network::connect`] returned.
         connection: ConnectionId,
     },
-    /// One whole frame arrived.
+    /// One whole frame arrived, or on an unframed connection the next bytes.
     Message {
         /// Where it arrived.
         connection: ConnectionId,
@@ -149,6 +151,20 @@ pub trait Network {
 pub trait Transport: Network {
     /// Accepts connections on `address`, and returns it with the port that was bound.
     fn listen(&mut self, address: SocketAddr) -> io::Result<SocketAddr>;
+
+    /// Accepts up to `connections_max` connections on `address` that speak a protocol of their own.
+    ///
+    /// Their bytes are sent as they are, and arrive in pieces of any size. An empty piece says that
+    /// the peer sends no more; it can still be answered, and must be closed. They do not count
+    /// towards [`Options::connections_max`](crate::Options::connections_max), the caller bounds
+    /// their backlog, and their peers may stop reading for a minute.
+    ///
+    /// Several transports may listen on one such address, and the kernel spreads the connections.
+    fn listen_unframed(
+        &mut self,
+        address: SocketAddr,
+        connections_max: usize,
+    ) -> io::Result<SocketAddr>;
 
     /// Sends what is queued, waits up to `timeout` for events or the waker, and hands each event
     /// to `handler`.

@@ -10,6 +10,9 @@ use socket2::{Domain, Socket, TcpKeepalive, Type};
 const SILENCE_MAX: Duration = Duration::from_secs(5);
 const KEEPALIVE_IDLE: Duration = Duration::from_secs(2);
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(1);
+/// The same for other people's programs, which may be slow to read and idle in their thousands.
+const UNFRAMED_SILENCE_MAX: Duration = Duration::from_secs(60);
+const UNFRAMED_KEEPALIVE_IDLE: Duration = Duration::from_secs(40);
 const LISTEN_BACKLOG: i32 = 4096;
 
 /// The flags for accepting a connection.
@@ -29,7 +32,19 @@ fn open(address: SocketAddr) -> io::Result<Socket> {
 
 /// Returns a listener and its address. The sockets that it accepts inherit its options.
 pub(crate) fn listen(address: SocketAddr) -> io::Result<(Socket, SocketAddr)> {
+    bind(open(address)?, address)
+}
+
+/// A listener that shares its port with others of its kind.
+pub(crate) fn listen_unframed(address: SocketAddr) -> io::Result<(Socket, SocketAddr)> {
     let socket = open(address)?;
+    socket.set_reuse_port(true)?;
+    socket.set_tcp_user_timeout(Some(UNFRAMED_SILENCE_MAX))?;
+    socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(UNFRAMED_KEEPALIVE_IDLE))?;
+    bind(socket, address)
+}
+
+fn bind(socket: Socket, address: SocketAddr) -> io::Result<(Socket, SocketAddr)> {
     socket.bind(&address.into())?;
     socket.listen(LISTEN_BACKLOG)?;
     let bound = socket.local_addr()?.as_socket().unwrap_or(address);

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use psmr_transport::{Io, Options, Transport, Waker};
 
+use super::door::{FrontDoor, claims};
 use super::{Control, Janitors, NodeError};
 use crate::keeper::Keeper;
 use crate::worker::Worker;
@@ -18,6 +19,7 @@ const JANITOR_INTERVAL: Duration = Duration::from_millis(50);
 
 pub(super) fn run_worker<S: Service>(
     mut worker: Worker<S>,
+    mut door: Option<Box<dyn FrontDoor>>,
     mut transport: Box<dyn Transport>,
     poll: Poll,
     stop: &AtomicBool,
@@ -25,14 +27,19 @@ pub(super) fn run_worker<S: Service>(
     let start = Instant::now();
     while !stop.load(Relaxed) {
         let unix_time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        let sleep = worker.turn(&mut *transport, start.elapsed(), unix_time);
+        let mut sleep = worker.turn(&mut *transport, start.elapsed(), unix_time);
+        if let Some(door) = &mut door {
+            sleep = sleep.min(door.turn(&mut *transport, start.elapsed()));
+        }
         while let Some((token, write)) = worker.poll_write() {
             let file = write.file.os_file().ok_or(io::Error::from(io::ErrorKind::Unsupported))?;
             transport.write_synced(file, write.offset, write.buffer, write.start, token);
         }
         let sleep = if poll == Poll::Busy { Duration::ZERO } else { sleep };
-        transport
-            .poll(sleep, &mut |network, event| worker.handle(network, event, start.elapsed()))?;
+        transport.poll(sleep, &mut |network, event| match door.as_deref_mut() {
+            Some(door) if claims(door, &event) => door.handle(network, event),
+            _ => worker.handle(network, event, start.elapsed()),
+        })?;
         while let Some((token, buffer, result)) = transport.take_written() {
             worker.handle_written(token, buffer, result, start.elapsed())?;
         }

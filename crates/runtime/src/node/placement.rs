@@ -1,9 +1,15 @@
 //! Where a node's workers run and listen.
 
+use std::io;
 use std::net::SocketAddr;
+use std::time::{Duration, Instant};
 
 use super::NodeError;
-use crate::Cluster;
+use crate::{Address, Cluster};
+
+/// How long a port that is in use may take to come free.
+const PORT_WAIT: Duration = Duration::from_secs(2);
+const PORT_RETRY: Duration = Duration::from_millis(10);
 
 /// A core for each worker of node `me`, among those that the calling thread may use.
 pub(super) fn cores(cluster: &Cluster, me: usize) -> Result<Vec<usize>, NodeError> {
@@ -31,18 +37,36 @@ fn choose_cores(
     }
 }
 
-/// The address that worker 0 of node `me` listens on.
-pub(super) fn listening_address(cluster: &Cluster, me: usize) -> Result<SocketAddr, NodeError> {
-    let address = &cluster.nodes[me].address;
+/// Where to listen for an `address` of the cluster file.
+pub(super) fn listening_address(
+    cluster: &Cluster,
+    address: &Address,
+) -> Result<SocketAddr, NodeError> {
     let unresolved = |source| NodeError::Unresolved { address: address.clone(), source };
     let resolved = address.resolve().map_err(unresolved)?;
     // A name often has an IPv6 address on a host that has no IPv6.
     let chosen = resolved.iter().find(|each| each.is_ipv4()).or(resolved.first());
-    let chosen = *chosen.ok_or_else(|| unresolved(std::io::ErrorKind::NotFound.into()))?;
+    let chosen = *chosen.ok_or_else(|| unresolved(io::ErrorKind::NotFound.into()))?;
     if !cluster.insecure && !chosen.ip().to_canonical().is_loopback() {
         return Err(NodeError::Insecure { address: chosen });
     }
     Ok(chosen)
+}
+
+/// The kernel takes a ring down only after its process has ended, and until then the ring holds the
+/// port. So a node that is restarted at once has to wait for its predecessor.
+pub(super) fn wait_for_port<T>(mut listen: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    let start = Instant::now();
+    loop {
+        match listen() {
+            Err(error)
+                if error.kind() == io::ErrorKind::AddrInUse && start.elapsed() < PORT_WAIT =>
+            {
+                std::thread::sleep(PORT_RETRY);
+            }
+            outcome => return outcome,
+        }
+    }
 }
 
 #[cfg(test)]

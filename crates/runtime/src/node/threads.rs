@@ -9,13 +9,12 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{Receiver, Sender, channel, sync_channel};
 use std::thread::JoinHandle;
-use std::time::{Duration, Instant};
 
 use psmr_storage::{Disk, Folder};
 use psmr_transport::{Address, Options, Transport, Waker};
 
 use super::loops::{run_control, run_janitors, run_keeper, run_worker};
-use super::{Commons, NodeParts, Setup, Sleeper, placement};
+use super::{Commons, FrontDoors, NodeParts, Setup, Sleeper, placement};
 use crate::admin::Placement;
 use crate::folder::StorageError;
 use crate::wire::transport_options;
@@ -24,10 +23,6 @@ use crate::{Cluster, ClusterError, Service, Storage};
 /// A few microseconds: enough to meet a worker that has a core of its own, and little to lose to one
 /// that has not.
 const BARRIER_SPINS: u32 = 256;
-
-/// How long a port that is in use may take to come free.
-const PORT_WAIT: Duration = Duration::from_secs(2);
-const PORT_RETRY: Duration = Duration::from_millis(10);
 
 /// Why a node did not start, or has stopped.
 #[derive(Debug, thiserror::Error)]
@@ -83,11 +78,25 @@ impl Node {
     ///
     /// If the cluster is not valid, or a core, a port, the data folder or the chosen I/O is not to be had.
     pub fn start<S: Service>(cluster: &Cluster, name: &str, service: S) -> Result<Self, NodeError> {
+        Self::start_with_doors(cluster, name, service, None)
+    }
+
+    /// Like [`start`](Self::start), but each worker also serves a front door, if there are `doors`.
+    ///
+    /// # Errors
+    ///
+    /// As for `start`.
+    pub fn start_with_doors<S: Service>(
+        cluster: &Cluster,
+        name: &str,
+        service: S,
+        doors: Option<FrontDoors>,
+    ) -> Result<Self, NodeError> {
         cluster.validate()?;
         cluster.require_service(S::NAME)?;
         let me = cluster.node(name)?;
         let cores = placement::cores(cluster, me)?;
-        let first_address = placement::listening_address(cluster, me)?;
+        let first_address = placement::listening_address(cluster, &cluster.nodes[me].address)?;
         let wakers: Arc<[Waker]> = cores.iter().map(|_| Waker::new()).collect::<io::Result<_>>()?;
         let (keeper_waker, (call_janitor, janitor_calls)) = (Waker::new()?, sync_channel(1));
         let wake = {
@@ -105,15 +114,18 @@ impl Node {
         let dir = cluster.nodes[me].dir.clone();
         let parts = parts.map_err(|source| NodeError::Folder { dir, source })?;
 
+        let doorway = doors.map(|doors| doors.reserve(cluster)).transpose()?;
         let mut node = Self { stop: Arc::default(), threads: Vec::new(), news: channel() };
         for (index, worker) in parts.workers.into_iter().enumerate() {
             let address = SocketAddr::new(first_address.ip(), first_address.port() + index as u16);
             let site = Site { index, core: cores[index], address, waker: wakers[index].clone() };
             let (commons, listening) = (parts.commons.clone(), node.news.0.clone());
+            let doorway = doorway.clone();
             node.spawn(format!("worker-{index}"), move |stop| {
-                let transport = site.open(&commons)?;
+                let mut transport = site.open(&commons)?;
+                let door = doorway.map(|each| each.open(index, &mut *transport)).transpose()?;
                 let _ = listening.send(Ok(()));
-                run_worker(worker, transport, commons.cluster.poll, stop)
+                run_worker(worker, door, transport, commons.cluster.poll, stop)
             })?;
             node.next_news()?;
         }
@@ -192,26 +204,11 @@ impl Site {
         }
         let options = Options { io: commons.cluster.io, waker: Some(waker), ..transport_options() };
         let mut transport = psmr_transport::open(options).map_err(NodeError::Transport)?;
-        listen(&mut *transport, address).map_err(|source| NodeError::Listen { address, source })?;
+        placement::wait_for_port(|| transport.listen(address))
+            .map_err(|source| NodeError::Listen { address, source })?;
         let io = transport.backend().to_string();
         tracing::info!("worker {index} listens on {address}, on core {core}, with {io}");
         commons.gauges[index].placement.get_or_init(|| Placement { core, io });
         Ok(transport)
-    }
-}
-
-/// The kernel takes a ring down only after its process has ended, and until then the ring holds the
-/// port. So a node that is restarted at once has to wait for its predecessor.
-fn listen(transport: &mut dyn Transport, address: SocketAddr) -> io::Result<()> {
-    let start = Instant::now();
-    loop {
-        match transport.listen(address) {
-            Err(error)
-                if error.kind() == io::ErrorKind::AddrInUse && start.elapsed() < PORT_WAIT =>
-            {
-                std::thread::sleep(PORT_RETRY);
-            }
-            outcome => return outcome.map(drop),
-        }
     }
 }

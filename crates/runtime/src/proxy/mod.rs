@@ -8,7 +8,7 @@ mod routes;
 
 use std::time::Duration;
 
-use psmr_transport::{Event, Network};
+use psmr_transport::{ConnectionId, Event, Network};
 
 use crate::client::{ClientOptions, Error, Reason};
 use crate::groups::{Groups, PartitionMap};
@@ -71,6 +71,11 @@ impl<S: Service> Proxy<S> {
             unanswered_bytes: 0,
             submitted: id,
         }
+    }
+
+    /// Whether `connection` is one of this proxy's, for a driver that has others too.
+    pub fn owns(&self, connection: ConnectionId) -> bool {
+        self.routes.owns(connection)
     }
 
     /// How many commands are not finished.

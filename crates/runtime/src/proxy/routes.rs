@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use psmr_paxos::{Ballot, NodeId};
-use psmr_transport::{Address, Event, Network};
+use psmr_transport::{Address, ConnectionId, Event, Network};
 
 use crate::Cluster;
 use crate::client::Reason;
@@ -107,6 +107,10 @@ impl Routes {
 
     pub(super) fn proxy(&self) -> u64 {
         self.proxy
+    }
+
+    pub(super) fn owns(&self, connection: ConnectionId) -> bool {
+        self.links.iter().any(|link| link.target.connection == connection)
     }
 
     pub(super) fn all_groups(&self) -> Groups {

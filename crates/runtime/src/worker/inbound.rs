@@ -21,7 +21,7 @@ impl<S: Service> Worker<S> {
             self.clock.advance(now);
         }
         match event {
-            Event::Accepted { connection, from } => self.links.add_new(connection, from, now),
+            Event::Accepted { connection, from, .. } => self.links.add_new(connection, from, now),
             Event::Connected { connection } => self.greet(network, connection),
             Event::Message { connection, bytes } => {
                 if let Err(refusal) = self.receive(network, connection, bytes) {

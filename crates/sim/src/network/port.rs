@@ -103,7 +103,7 @@ impl Port<'_> {
                 let from = SocketAddr::from(([127, 0, 0, 1], index as u16));
                 return Some(match socket.target {
                     Some(_) => Event::Connected { connection },
-                    None => Event::Accepted { connection, from },
+                    None => Event::Accepted { connection, from, framed: true },
                 });
             }
             Segment::Frame(bytes) => return Some(Event::Message { connection, bytes }),

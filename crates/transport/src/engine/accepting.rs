@@ -8,10 +8,10 @@ use std::{fmt, io};
 use socket2::Socket;
 
 use super::streaming::Stream;
-use super::table::State;
+use super::table::{Quota, State};
 use super::{Engine, Handler};
+use crate::Event;
 use crate::driver::Driver;
-use crate::{Event, socket};
 
 /// Out of descriptors, an accept fails again at once. Newcomers wait in the kernel meanwhile.
 const REST: Duration = Duration::from_millis(50);
@@ -20,12 +20,24 @@ const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 #[derive(Default)]
 pub(super) struct Listeners {
     sockets: Vec<Rc<Socket>>,
+    /// The addresses of those whose connections carry no frames.
+    pub(super) unframed: Vec<SocketAddr>,
     /// When those that failed accept again.
     pub(super) resume_at: Option<Instant>,
     warned_at: Option<Instant>,
 }
 
 impl Listeners {
+    fn is_framed(&self, accepted: &Socket) -> bool {
+        let local = || accepted.local_addr().ok()?.as_socket();
+        !self.unframed.iter().any(|listener| {
+            local().is_some_and(|local| {
+                local == *listener
+                    || local.port() == listener.port() && listener.ip().is_unspecified()
+            })
+        })
+    }
+
     /// Strangers must not be able to flood the log.
     fn warn(&mut self, message: fmt::Arguments<'_>) {
         if self.warned_at.is_none_or(|at| at.elapsed() >= WARNING_INTERVAL) {
@@ -45,10 +57,17 @@ impl Drop for Listeners {
 }
 
 impl<D: Driver> Engine<D> {
-    pub(super) fn add_listener(&mut self, address: SocketAddr) -> io::Result<SocketAddr> {
-        let (socket, bound) = socket::listen(address)?;
+    pub(super) fn add_listener(
+        &mut self,
+        address: SocketAddr,
+        listen: fn(SocketAddr) -> io::Result<(Socket, SocketAddr)>,
+    ) -> io::Result<SocketAddr> {
+        let explain = |error: io::Error| {
+            io::Error::new(error.kind(), format!("cannot listen on {address}: {error}"))
+        };
+        let (socket, bound) = listen(address).map_err(explain)?;
         let socket = Rc::new(socket);
-        self.driver.listen(socket.clone())?;
+        self.driver.listen(socket.clone()).map_err(explain)?;
         self.listeners.sockets.push(socket);
         Ok(bound)
     }
@@ -65,17 +84,18 @@ impl<D: Driver> Engine<D> {
         let Some(from) = socket.peer_addr().ok().and_then(|from| from.as_socket()) else {
             return Ok(());
         };
-        if self.table.is_full() {
-            let limit = self.table.options.connections_max;
+        let framed = self.listeners.is_framed(&socket);
+        let Quota { count, limit } = *self.table.quota(framed);
+        if count >= limit {
             self.listeners.warn(format_args!("refused {from}: {limit} connections is the limit"));
             return Ok(());
         }
-        let id = self.table.insert(None);
+        let id = self.table.insert(None, framed);
         let link = self.attach(id, socket).inspect_err(|_| self.table.remove(id))?;
         let stream = Stream::new(link, self.table.options.first_message_bytes_max);
         self.table.set_state(id, State::Up(stream));
         self.table.touch(id);
-        self.table.announce(handler, Event::Accepted { connection: id, from });
+        self.table.announce(handler, Event::Accepted { connection: id, from, framed });
         Ok(())
     }
 }

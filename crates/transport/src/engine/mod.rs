@@ -22,7 +22,7 @@ use crate::driver::{Completion, Driver};
 use crate::file::FileWrite;
 use crate::{
     Address, Backend, CloseReason, ConnectionId, Event, Network, Options, SendError, Transport,
-    Waker,
+    Waker, socket,
 };
 
 /// Keeps any timeout within what the kernel's clocks can add up.
@@ -136,9 +136,18 @@ impl<D: Driver> Engine<D> {
 
 impl<D: Driver> Transport for Engine<D> {
     fn listen(&mut self, address: SocketAddr) -> io::Result<SocketAddr> {
-        self.add_listener(address).map_err(|error| {
-            io::Error::new(error.kind(), format!("cannot listen on {address}: {error}"))
-        })
+        self.add_listener(address, socket::listen)
+    }
+
+    fn listen_unframed(
+        &mut self,
+        address: SocketAddr,
+        connections_max: usize,
+    ) -> io::Result<SocketAddr> {
+        let bound = self.add_listener(address, socket::listen_unframed)?;
+        self.listeners.unframed.push(bound);
+        self.table.unframed.limit = self.table.unframed.limit.saturating_add(connections_max);
+        Ok(bound)
     }
 
     fn poll(&mut self, mut timeout: Duration, handler: &mut Handler<'_>) -> io::Result<()> {

@@ -24,8 +24,16 @@ pub(super) struct Stream {
     frame_bytes_max: usize,
     /// Why nothing more will arrive. The frames in the inbox still come first.
     end: Option<CloseReason>,
+    /// An unframed stream whose peer has ended its half stays up, to be answered.
+    half_closed: Option<HalfClosed>,
     /// Whether our end of the stream has been sent.
     finished: bool,
+}
+
+#[derive(PartialEq, Eq)]
+enum HalfClosed {
+    Untold,
+    Told,
 }
 
 impl Stream {
@@ -37,6 +45,7 @@ impl Stream {
             inbox: Inbox::default(),
             frame_bytes_max,
             end: None,
+            half_closed: None,
             finished: false,
         }
     }
@@ -52,6 +61,7 @@ impl Stream {
 
     /// The reason to give, if the stream is over. It must have delivered all that it may.
     fn take_verdict(&mut self, paused: bool) -> Option<CloseReason> {
+        let paused = paused || self.half_closed.is_some();
         let end = self.end.take_if(|_| !paused || self.inbox.is_empty());
         match (&mut self.outbox, end) {
             // The kernel reports an error only once, so the send may have got the real cause. And
@@ -73,14 +83,18 @@ impl Stream {
         if outbox.backlog() == 0 && !mem::replace(&mut self.finished, true) {
             self.link.shut_down(Shutdown::Write);
         }
-        self.finished && self.end.is_some()
+        self.finished && self.has_ended()
     }
 
     fn drive(&mut self, driver: &mut impl Driver, receiving: bool) {
         if let Some(chunk) = self.outbox.as_mut().ok().and_then(Outbox::start_send) {
             driver.send(self.link.key, chunk);
         }
-        driver.set_receiving(self.link.key, receiving && self.end.is_none());
+        driver.set_receiving(self.link.key, receiving && !self.has_ended());
+    }
+
+    fn has_ended(&self) -> bool {
+        self.end.is_some() || self.half_closed.is_some()
     }
 }
 
@@ -108,7 +122,11 @@ impl Table {
     }
 
     pub(super) fn on_ended(&mut self, id: ConnectionId, result: io::Result<()>) {
-        if let Some(stream) = self.touch_stream(id) {
+        let unframed = self.get(id).is_some_and(|connection| !connection.framed);
+        let Some(stream) = self.touch_stream(id) else { return };
+        if unframed && result.is_ok() {
+            stream.half_closed.get_or_insert(HalfClosed::Untold);
+        } else {
             stream.end.get_or_insert(result.map_or_else(reason, |()| CloseReason::ByPeer));
         }
     }
@@ -136,8 +154,13 @@ impl Table {
         let mut inbox = mem::take(&mut stream.inbox);
         let mut limit = stream.frame_bytes_max;
         let mut refusal = None;
-        while self.get_open(id).is_some_and(|connection| !connection.paused) {
-            match inbox.next(&mut input, limit) {
+        while let Some(Connection { paused: false, framed, .. }) = self.get_open(id) {
+            let next = if *framed {
+                inbox.next(&mut input, limit)
+            } else {
+                Ok(inbox.next_piece(&mut input))
+            };
+            match next {
                 Ok(Some(bytes)) => self.announce(handler, Event::Message { connection: id, bytes }),
                 Ok(None) => break,
                 Err(reason) => {
@@ -156,6 +179,16 @@ impl Table {
             stream.frame_bytes_max = limit;
         }
     }
+
+    fn tell_half_close(&mut self, id: ConnectionId, handler: &mut Handler<'_>) {
+        let flowing = self.get_open(id).filter(|connection| !connection.paused);
+        if let Some(stream) = flowing.and_then(Connection::stream)
+            && stream.half_closed == Some(HalfClosed::Untold)
+        {
+            stream.half_closed = Some(HalfClosed::Told);
+            self.announce(handler, Event::Message { connection: id, bytes: &[] });
+        }
+    }
 }
 
 impl<D: Driver> Engine<D> {
@@ -163,6 +196,7 @@ impl<D: Driver> Engine<D> {
     pub(super) fn serve(&mut self, id: ConnectionId, handler: &mut Handler<'_>) {
         // Held frames go before receiving resumes, which is what bounds the inbox.
         self.table.deliver(id, &[], handler);
+        self.table.tell_half_close(id, handler);
         let Some(connection) = self.table.get(id) else { return };
         let (paused, has_deadline) = (connection.paused, connection.has_deadline());
         match (&mut connection.state, connection.closed) {

@@ -24,8 +24,8 @@ const LINGER: Duration = Duration::from_secs(5);
 pub(super) struct Table {
     pub(super) options: Options,
     connections: Slab<Connection>,
-    /// How many of them were accepted, lingering ones included.
-    accepted: usize,
+    framed: Quota,
+    pub(super) unframed: Quota,
     /// Each connection whose `due` is set, once; and some that are gone.
     due: VecDeque<ConnectionId>,
     /// Exactly the `deadline`s of the connections.
@@ -34,10 +34,18 @@ pub(super) struct Table {
     pub(super) announced: bool,
 }
 
+/// The accepted connections of one kind, lingering ones included.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Quota {
+    pub(super) count: usize,
+    pub(super) limit: usize,
+}
+
 pub(super) struct Connection {
     pub(super) state: State,
     /// `None` for an accepted connection.
     pub(super) dialler: Option<Dialler>,
+    pub(super) framed: bool,
     pub(super) paused: bool,
     /// By the caller, who hears no more of it.
     pub(super) closed: bool,
@@ -90,20 +98,22 @@ impl Table {
         options.first_message_bytes_max =
             options.first_message_bytes_max.min(options.message_bytes_max);
         Table {
+            framed: Quota { count: 0, limit: options.connections_max },
+            unframed: Quota::default(),
             options,
             connections: Slab::default(),
-            accepted: 0,
             due: VecDeque::new(),
             deadlines: BTreeSet::new(),
             announced: false,
         }
     }
 
-    pub(super) fn insert(&mut self, dialler: Option<Dialler>) -> ConnectionId {
-        self.accepted += usize::from(dialler.is_none());
+    pub(super) fn insert(&mut self, dialler: Option<Dialler>, framed: bool) -> ConnectionId {
+        self.quota(framed).count += usize::from(dialler.is_none());
         ConnectionId::from_raw(self.connections.insert(Connection {
             state: State::Down,
             dialler,
+            framed,
             paused: false,
             closed: false,
             due: false,
@@ -114,12 +124,12 @@ impl Table {
     pub(super) fn remove(&mut self, id: ConnectionId) {
         self.set_deadline(id, None);
         if let Some(connection) = self.connections.remove(id.into_raw()) {
-            self.accepted -= usize::from(connection.dialler.is_none());
+            self.quota(connection.framed).count -= usize::from(connection.dialler.is_none());
         }
     }
 
-    pub(super) fn is_full(&self) -> bool {
-        self.accepted >= self.options.connections_max
+    pub(super) fn quota(&mut self, framed: bool) -> &mut Quota {
+        if framed { &mut self.framed } else { &mut self.unframed }
     }
 
     pub(super) fn get(&mut self, id: ConnectionId) -> Option<&mut Connection> {
@@ -188,7 +198,7 @@ impl Table {
 
 impl Network for Table {
     fn connect(&mut self, address: &Address) -> ConnectionId {
-        let id = self.insert(Some(Dialler::new(address.clone())));
+        let id = self.insert(Some(Dialler::new(address.clone())), true);
         self.set_deadline(id, Some(Duration::ZERO));
         id
     }
@@ -196,12 +206,17 @@ impl Network for Table {
     fn send(&mut self, id: ConnectionId, parts: &[&[u8]]) -> Result<(), SendError> {
         let Options { message_bytes_max: limit, backlog_bytes_max, .. } = self.options;
         let bytes: usize = parts.iter().map(|part| part.len()).sum();
-        if bytes > limit {
+        let framed = self.get(id).is_none_or(|connection| connection.framed);
+        if framed && bytes > limit {
             return Err(SendError::Oversized { bytes, limit });
         }
         let connection = self.touch(id).filter(|connection| !connection.closed);
         let stream = connection.and_then(Connection::stream).ok_or(SendError::Disconnected)?;
         let outbox = stream.outbox.as_mut().map_err(|_| SendError::Disconnected)?;
+        if !framed {
+            outbox.push_unframed(parts);
+            return Ok(());
+        }
         if outbox.backlog() > 0 && outbox.backlog() + HEADER_BYTES + bytes > backlog_bytes_max {
             return Err(SendError::Full);
         }

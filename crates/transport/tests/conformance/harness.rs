@@ -46,7 +46,7 @@ impl Endpoint {
     pub(crate) fn step(&mut self, timeout: Duration) {
         let mut record = |network: &mut dyn Network, event: Event<'_>| {
             self.seen.push_back(match event {
-                Event::Accepted { connection, from } => Seen::Accepted(connection, from),
+                Event::Accepted { connection, from, .. } => Seen::Accepted(connection, from),
                 Event::Connected { connection } => Seen::Connected(connection),
                 Event::Closed { connection, reason } => Seen::Closed(connection, reason),
                 Event::Message { connection, bytes } => {

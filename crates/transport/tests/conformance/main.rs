@@ -7,6 +7,7 @@ mod flow;
 mod framing;
 mod harness;
 mod polling;
+mod unframed;
 
 /// Makes a test for each back end out of each `fn(Io)`.
 macro_rules! on_each_back_end {
