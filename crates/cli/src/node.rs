@@ -1,5 +1,6 @@
 //! `psmr node`: one node in the foreground.
 
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use psmr_runtime::{Io, Node};
 
 use crate::failure::Failure;
@@ -21,11 +22,15 @@ pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure>
         .ok_or_else(|| Failure::usage("a node needs its cluster file: give --config FILE"))?;
     let (mut cluster, store) = target::load(&file)?;
     cluster.io = arguments.io.unwrap_or(cluster.io);
-    let config = &cluster.nodes[cluster.node(&arguments.name)?];
-    for (key, address) in [("redis", &config.redis), ("metrics", &config.metrics)] {
-        if let Some(address) = address {
-            tracing::warn!("nothing is served on {address}: this version ignores `{key}`");
-        }
+    let me = cluster.node(&arguments.name)?;
+    let config = &cluster.nodes[me];
+    if let Some(address) = &config.metrics {
+        tracing::warn!("nothing is served on {address}: this version ignores `metrics`");
     }
-    Ok(Node::start(&cluster, &config.name, store)?.wait()?)
+    // The usual soft limit of 1,024 files is kept low for `select`, which nothing here calls.
+    if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
+    }
+    let doors = psmr_kvstore::redis::front_doors(&cluster, me, &store);
+    Ok(Node::start_with_doors(&cluster, &config.name, store, doors)?.wait()?)
 }

@@ -5,9 +5,11 @@
 use serde::{Deserialize, Serialize};
 
 use crate::Bytes;
+use crate::redis::{Request, Response};
 
 /// A request to the store.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum Command {
     /// Adds an entry, or fails with [`Error::Exists`].
     Insert {
@@ -16,7 +18,7 @@ pub enum Command {
         /// Its value.
         value: Bytes,
     },
-    /// Replaces a value, or fails with [`Error::NotFound`].
+    /// Replaces a value and keeps its deadline, or fails with [`Error::NotFound`].
     Update {
         /// A key that is present.
         key: Bytes,
@@ -44,6 +46,16 @@ pub enum Command {
     },
     /// Gives a [`Reply::Transaction`].
     Transaction(Box<Transaction>),
+    /// Sets a key's value, whether or not the key is present, and takes away its deadline.
+    Put {
+        /// The key to set.
+        key: Bytes,
+        /// Its new value.
+        value: Bytes,
+    },
+    /// What the Redis front door asks for. Only it can make one.
+    #[doc(hidden)]
+    Redis(Box<Request>),
 }
 
 impl Command {
@@ -57,6 +69,11 @@ impl Command {
         Self::Update { key: key.into(), value: value.into() }
     }
 
+    /// A [`Command::Put`].
+    pub fn put(key: impl Into<Bytes>, value: impl Into<Bytes>) -> Self {
+        Self::Put { key: key.into(), value: value.into() }
+    }
+
     /// A [`Command::Read`].
     pub fn read(key: impl Into<Bytes>) -> Self {
         Self::Read { key: key.into() }
@@ -67,14 +84,16 @@ impl Command {
         Self::Delete { key: key.into() }
     }
 
-    /// The key of a command that has exactly one.
+    /// The key to prefetch with those of other commands. One with many sees to them itself.
     #[inline]
     pub(crate) fn key(&self) -> Option<&Bytes> {
         match self {
             Self::Insert { key, .. }
             | Self::Update { key, .. }
+            | Self::Put { key, .. }
             | Self::Read { key }
             | Self::Delete { key } => Some(key),
+            Self::Redis(request) => request.first_key(),
             Self::Range { .. } | Self::Transaction(_) => None,
         }
     }
@@ -163,7 +182,7 @@ impl Comparison {
 /// A step of a [`Transaction`].
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Operation {
-    /// Sets a key's value, whether or not the key is present.
+    /// Sets a key's value, whether or not the key is present, and takes away its deadline.
     Put {
         /// The key to set.
         key: Bytes,
@@ -192,8 +211,9 @@ impl Operation {
 
 /// The answer to a command that succeeded.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum Reply {
-    /// An insert, update or delete took effect.
+    /// An insert, update, put or delete took effect.
     Done,
     /// The value that was read.
     Value(Bytes),
@@ -211,10 +231,14 @@ pub enum Reply {
         /// What each [`Operation::Read`] of the branch that ran found.
         reads: Vec<Option<Bytes>>,
     },
+    /// For the Redis front door.
+    #[doc(hidden)]
+    Redis(Response),
 }
 
 /// Why a command was refused. A refused command has changed nothing.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[non_exhaustive]
 pub enum Error {
     /// The key of an insert is present.
     #[error("the key already exists")]
@@ -250,9 +274,15 @@ pub enum Error {
         /// The most allowed.
         limit: usize,
     },
-    /// A transaction reads more than [`REPLY_BYTES_MAX`](crate::limits::REPLY_BYTES_MAX).
-    #[error("the transaction reads more than the {limit} bytes that fit in a reply")]
+    /// A command reads more than [`REPLY_BYTES_MAX`](crate::limits::REPLY_BYTES_MAX).
+    #[error("the command reads more than the {limit} bytes that fit in a reply")]
     ReplyTooLong {
+        /// The most bytes allowed.
+        limit: usize,
+    },
+    /// A command writes more than [`WRITTEN_BYTES_MAX`](crate::limits::WRITTEN_BYTES_MAX).
+    #[error("the command writes more than the limit of {limit} bytes")]
+    WritesTooMuch {
         /// The most bytes allowed.
         limit: usize,
     },

@@ -1,16 +1,17 @@
 //! What each command does, in either layout.
 //!
 //! Every write has one shape: check the limits, look, charge the memory, and only then change an
-//! entry. So a command that is refused, or has to run again in all groups, has changed nothing.
+//! entry. So a command that is refused, or has to run again in all groups, has changed nothing
+//! that anyone can see.
 
 use psmr_runtime::Abort;
 
+use crate::draft::Draft;
 use crate::hash::Hashed;
-use crate::layout::Entries;
 use crate::limits::{RANGE_ENTRIES_MAX, REPLY_BYTES_MAX, check_key, check_value, in_reply};
 use crate::memory::{Change, charge};
 use crate::service::State;
-use crate::{Bytes, Command, Error, Reply, transaction};
+use crate::{Bytes, Command, Error, Reply, Settings, expiry, transaction};
 
 /// Why a command ended early.
 pub(crate) enum Failure {
@@ -33,81 +34,119 @@ impl From<Abort> for Failure {
 }
 
 #[inline]
-pub(crate) fn execute<E: Entries>(
+pub(crate) fn execute(
     command: &Command,
     state: &mut State<'_>,
-    memory_limit: u64,
+    settings: Settings,
 ) -> Result<Reply, Failure> {
     match command {
-        Command::Insert { key, value } => insert::<E>(state, checked(key)?, value, memory_limit),
-        Command::Update { key, value } => update::<E>(state, checked(key)?, value, memory_limit),
-        Command::Read { key } => {
-            Ok(Reply::Value(E::get(state, checked(key)?)?.ok_or(Error::NotFound)?))
+        Command::Read { key } => read(state, settings, key),
+        Command::Insert { key, value } => write(state, settings, key, Write::Insert(value)),
+        Command::Update { key, value } => write(state, settings, key, Write::Update(value)),
+        Command::Put { key, value } => write(state, settings, key, Write::Put(value)),
+        Command::Delete { key } => write(state, settings, key, Write::Delete),
+        Command::Range { from, to, limit } => {
+            Ok(range(&Draft::new(state, settings), from, to.as_ref(), *limit)?)
         }
-        Command::Delete { key } => delete::<E>(state, checked(key)?, memory_limit),
-        Command::Range { from, to, limit } => Ok(range::<E>(state, from, to.as_ref(), *limit)?),
-        Command::Transaction(steps) => transaction::execute::<E>(state, steps, memory_limit),
+        Command::Transaction(steps) => transaction::execute(Draft::new(state, settings), steps),
+        Command::Redis(request) => request.execute(state, settings).map(Reply::Redis),
     }
 }
 
 #[inline]
-fn checked(key: &[u8]) -> Result<Hashed<'_>, Error> {
-    check_key(key).map(|()| Hashed::new(key))
+fn read(state: &State<'_>, settings: Settings, key: &[u8]) -> Result<Reply, Failure> {
+    check_key(key)?;
+    let key = Hashed::new(key);
+    let value = settings.layout.get(state, key)?.ok_or(Error::NotFound)?;
+    if expiry::has_passed(state, expiry::deadline(state, key)?)? {
+        return Err(Error::NotFound.into());
+    }
+    Ok(Reply::Value(value))
 }
 
-fn insert<E: Entries>(
+/// A change to one key, which needs no [`Draft`] and allocates nothing of its own.
+#[derive(Clone, Copy)]
+enum Write<'a> {
+    Insert(&'a Bytes),
+    Update(&'a Bytes),
+    Put(&'a Bytes),
+    Delete,
+}
+
+#[inline(always)]
+fn write(
     state: &mut State<'_>,
-    key: Hashed<'_>,
-    value: &Bytes,
-    memory_limit: u64,
+    settings: Settings,
+    key: &[u8],
+    write: Write<'_>,
 ) -> Result<Reply, Failure> {
-    check_value(value)?;
-    if E::get(state, key)?.is_some() {
-        return Err(Error::Exists.into());
+    check_key(key)?;
+    if let Write::Insert(value) | Write::Update(value) | Write::Put(value) = write {
+        check_value(value)?;
     }
-    charge(state, &[Change::of(key, None, Some(value.len()))], memory_limit)?;
-    E::insert(state, key, value)?;
+    let key = Hashed::new(key);
+    let partition = state.partition(key.hash)?;
+    let is_plain = partition.deadlines.is_empty() && partition.watches.is_empty();
+    if !is_plain && expiry::has_passed(state, expiry::deadline(state, key)?)? {
+        expiry::reclaim(state, settings, key)?;
+    }
+    match write {
+        Write::Insert(_) if settings.layout.get(state, key)?.is_some() => Err(Error::Exists)?,
+        Write::Insert(value) => change(state, settings, key, None, Some(value))?,
+        Write::Update(value) => overwrite(state, settings, key, value, false)?,
+        Write::Put(value) => overwrite(state, settings, key, value, true)?,
+        Write::Delete => {
+            let old = settings.layout.get(state, key)?.ok_or(Error::NotFound)?;
+            change(state, settings, key, Some(old.len()), None)?;
+        }
+    }
+    if !is_plain {
+        let partition = state.partition_mut(key.hash)?;
+        partition.watches.note_change(key.bytes);
+        if !matches!(write, Write::Update(_)) {
+            partition.deadlines.set(key.bytes, None);
+        }
+    }
     Ok(Reply::Done)
 }
 
 #[inline]
-fn update<E: Entries>(
+fn overwrite(
     state: &mut State<'_>,
+    settings: Settings,
     key: Hashed<'_>,
     value: &Bytes,
-    memory_limit: u64,
-) -> Result<Reply, Failure> {
-    check_value(value)?;
+    may_insert: bool,
+) -> Result<(), Failure> {
     // A value of the same length has nothing to charge, and is done in one descent.
-    let len = value.len();
-    let old_len = E::replace_if(state, key, value, |old_len| old_len == len)?;
-    if old_len.ok_or(Error::NotFound)? != len {
-        charge(state, &[Change::of(key, old_len, Some(len))], memory_limit)?;
-        E::replace_if(state, key, value, |_| true)?;
+    match settings.layout.replace_if(state, key, value, |old_len| old_len == value.len())? {
+        Some(old_len) if old_len == value.len() => Ok(()),
+        None if !may_insert => Err(Error::NotFound.into()),
+        old_len => change(state, settings, key, old_len, Some(value)),
     }
-    Ok(Reply::Done)
 }
 
-fn delete<E: Entries>(
+/// Turns the entry of `key`, whose value has `old_len` bytes if there is one, into `new`.
+pub(crate) fn change(
     state: &mut State<'_>,
+    settings: Settings,
     key: Hashed<'_>,
-    memory_limit: u64,
-) -> Result<Reply, Failure> {
-    let old = E::get(state, key)?.ok_or(Error::NotFound)?;
-    charge(state, &[Change::of(key, Some(old.len()), None)], memory_limit)?;
-    E::remove(state, key)?;
-    Ok(Reply::Done)
+    old_len: Option<usize>,
+    new: Option<&Bytes>,
+) -> Result<(), Failure> {
+    charge(state, &[Change::of(key, old_len, new.map(|new| new.len()))], settings.memory_limit)?;
+    Ok(settings.layout.store(state, key, old_len.is_some(), new)?)
 }
 
-fn range<E: Entries>(
-    state: &State<'_>,
+fn range(
+    draft: &Draft<'_, '_>,
     from: &[u8],
     to: Option<&Bytes>,
     limit: u32,
 ) -> Result<Reply, Abort> {
     let limit = RANGE_ENTRIES_MAX.min(limit as usize);
     let (mut entries, mut reply_bytes) = (Vec::new(), 0);
-    for (key, value) in E::iter_from(state, from)? {
+    for (key, value) in draft.iter_from(from)? {
         if to.is_some_and(|to| key >= *to) {
             break;
         }

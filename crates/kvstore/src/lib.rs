@@ -2,6 +2,7 @@
 //!
 //! [`KvStore`] is a [`Service`](psmr_runtime::Service) that answers a [`Command`] with a [`Reply`]
 //! or an [`Error`]. It keeps its entries in copy-on-write B+-trees ([`Tree`]).
+//! [`redis`] opens it to Redis clients.
 //!
 //! ```
 //! use psmr_kvstore::{Command, Error, KvStore, Reply};
@@ -14,19 +15,25 @@
 //! # Ok::<(), psmr_runtime::Abort>(())
 //! ```
 
+mod access;
 mod bytes;
 mod command;
 mod cow;
+mod draft;
 mod execute;
+mod expiry;
 mod hash;
 mod layout;
 pub mod limits;
 mod memory;
 mod prefetch;
+mod ranks;
+pub mod redis;
 mod service;
 mod settings;
 mod transaction;
 mod tree;
+mod watch;
 
 pub use bytes::Bytes;
 pub use command::{Command, Comparison, Error, Operation, Reply, Transaction};

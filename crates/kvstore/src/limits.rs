@@ -16,6 +16,10 @@ pub const RANGE_ENTRIES_MAX: usize = 10_000;
 /// The most comparisons and operations in one transaction, both branches together.
 pub const TRANSACTION_STEPS_MAX: usize = 1 << 16;
 
+/// The most bytes of values that one command writes, each time that it writes them. Only Redis
+/// commands can write more than they carry.
+pub const WRITTEN_BYTES_MAX: usize = 256 << 20;
+
 /// The most bytes of keys and values in one reply, counting four more for the encoding of each.
 /// The rest of the runtime's limit is for what encloses them.
 pub const REPLY_BYTES_MAX: usize = psmr_runtime::limits::REPLY_BYTES_MAX - 64;

@@ -3,24 +3,34 @@
 use psmr_runtime::{Abort, Access, Allowance, Service};
 use serde::{Deserialize, Serialize};
 
+use crate::access::Routing;
 use crate::execute::{Failure, execute};
-use crate::layout::{Entries, SharedTree, TreePerPartition, Values};
+use crate::layout::Values;
 use crate::memory::Shortage;
-use crate::{Command, Error, Layout, Reply, Settings, Tree};
+use crate::ranks::Ranks;
+use crate::redis::Cursors;
+use crate::watch::Watches;
+use crate::{Command, Error, Reply, Settings, Tree};
 
 pub(crate) type State<'a> = psmr_runtime::State<'a, KvStore>;
 
 /// The key-value service.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub struct KvStore {
-    settings: Settings,
-    shared_tree: SharedTree,
+    pub(crate) settings: Settings,
+    routing: Routing,
+}
+
+impl Default for KvStore {
+    fn default() -> Self {
+        Self::new(Settings::default())
+    }
 }
 
 impl KvStore {
     /// A service with these settings.
     pub fn new(settings: Settings) -> Self {
-        Self { settings, shared_tree: SharedTree::default() }
+        Self { settings, routing: Routing::new(settings.layout) }
     }
 }
 
@@ -30,6 +40,7 @@ pub struct Shared {
     pub(crate) shortage: Option<Shortage>,
     /// In the shared layout, each key's place in its partition's `values`.
     pub(crate) places: Tree,
+    pub(crate) cursors: Cursors,
 }
 
 /// The state of one partition. A layout uses either `tree` or `values`.
@@ -38,6 +49,18 @@ pub struct Partition {
     pub(crate) allowance: Allowance,
     pub(crate) tree: Tree,
     pub(crate) values: Values,
+    /// In milliseconds since the Unix epoch, for the keys that have one.
+    pub(crate) deadlines: Ranks,
+    pub(crate) watches: Watches,
+}
+
+impl Partition {
+    /// An empty one of `partitions`.
+    pub(crate) fn new(memory_limit: u64, partitions: usize) -> Self {
+        let allowance = Allowance::new(memory_limit, partitions);
+        let (tree, values, deadlines, watches) = Default::default();
+        Self { allowance, tree, values, deadlines, watches }
+    }
 }
 
 impl Service for KvStore {
@@ -53,26 +76,17 @@ impl Service for KvStore {
     }
 
     fn new_partition(&self, _index: usize, partitions: usize) -> Partition {
-        let allowance = Allowance::new(self.settings.memory_limit, partitions);
-        Partition { allowance, tree: Tree::default(), values: Values::default() }
+        Partition::new(self.settings.memory_limit, partitions)
     }
 
     #[inline]
     fn access(&self, command: &Command) -> Access {
-        match self.settings.layout {
-            Layout::Partitioned => TreePerPartition.access(command),
-            Layout::Shared => self.shared_tree.access(command),
-        }
+        self.routing.access(command)
     }
 
     #[inline]
     fn execute(&self, command: Command, state: &mut State<'_>) -> Result<Self::Reply, Abort> {
-        let Settings { layout, memory_limit } = self.settings;
-        let outcome = match layout {
-            Layout::Partitioned => execute::<TreePerPartition>(&command, state, memory_limit),
-            Layout::Shared => execute::<SharedTree>(&command, state, memory_limit),
-        };
-        match outcome {
+        match execute(&command, state, self.settings) {
             Ok(reply) => Ok(Ok(reply)),
             Err(Failure::Refused(error)) => Ok(Err(error)),
             Err(Failure::Aborted(abort)) => Err(abort),
@@ -80,11 +94,7 @@ impl Service for KvStore {
     }
 
     fn prefetch(&self, commands: &[Command], state: &State<'_>) {
-        let keys = commands.iter().filter_map(Command::key);
-        match self.settings.layout {
-            Layout::Partitioned => TreePerPartition::prefetch(state, keys),
-            Layout::Shared => SharedTree::prefetch(state, keys),
-        }
+        self.settings.layout.prefetch(state, commands.iter().filter_map(Command::key));
     }
 
     fn settings(&self) -> String {

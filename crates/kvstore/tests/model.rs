@@ -31,6 +31,11 @@ fn execute(model: &mut Entries, command: Command, memory_limit: u64) -> Result<R
             Ok(Reply::Range { entries, more: within.next().is_some() })
         }
         Command::Transaction(transaction) => Ok(transact(&mut entries, *transaction)),
+        Command::Put { key, value } => {
+            entries.insert(key, value);
+            Ok(Reply::Done)
+        }
+        other => unreachable!("{other:?} is never drawn"),
     }?;
     let used: usize = entries.iter().map(|(key, value)| key.len() + value.len()).sum();
     if used as u64 > memory_limit {
@@ -97,7 +102,8 @@ fn several<T>(rng: &mut Rng, most: usize, make: fn(&mut Rng) -> T) -> Vec<T> {
 }
 
 fn command(rng: &mut Rng) -> Command {
-    match rng.u8(..10) {
+    match rng.u8(..11) {
+        10 => Command::put(key(rng), value(rng)),
         0..3 => Command::insert(key(rng), value(rng)),
         3..5 => Command::update(key(rng), value(rng)),
         5 => Command::read(key(rng)),

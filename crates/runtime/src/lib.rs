@@ -41,7 +41,8 @@ pub mod step {
 }
 
 /// A number from the operating system's randomness, which no other process or call will come to.
-fn random_id() -> u64 {
+/// It suits the id of a [`Proxy`](step::Proxy).
+pub fn random_id() -> u64 {
     use std::hash::BuildHasher;
     std::hash::RandomState::new().hash_one(std::time::SystemTime::now())
 }

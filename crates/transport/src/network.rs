@@ -143,6 +143,11 @@ pub trait Network {
 
     /// Sends what is queued, for a bounded time, then closes. The connection has no more events.
     fn close(&mut self, connection: ConnectionId);
+
+    /// Like [`close`](Self::close), but what is queued may be dropped at once, to free its memory.
+    fn abort(&mut self, connection: ConnectionId) {
+        self.close(connection);
+    }
 }
 
 /// A [`Network`] on real sockets, driven by the thread that opened it.

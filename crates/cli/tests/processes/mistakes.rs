@@ -81,9 +81,9 @@ fn a_port_in_use_stops_only_the_newcomer() {
 #[test]
 fn an_address_that_nothing_serves_is_pointed_out() {
     let mut running = Running::start_with(|options| options.nodes = 1);
-    running.home.write("cluster.toml", &(running.file() + "redis = '127.0.0.1:6379'\n"));
+    running.home.write("cluster.toml", &(running.file() + "metrics = '127.0.0.1:9400'\n"));
     running.local.restart("a").unwrap();
-    running.wait_for_log("a", "nothing is served on 127.0.0.1:6379");
+    running.wait_for_log("a", "nothing is served on 127.0.0.1:9400");
     running.assert_healthy();
 }
 

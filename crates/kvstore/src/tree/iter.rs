@@ -44,6 +44,17 @@ impl Iterator for Iter<'_> {
         self.index += 1;
         Some(entry)
     }
+
+    /// Steps over whole leaves.
+    fn nth(&mut self, skip: usize) -> Option<Self::Item> {
+        let mut index = self.index.saturating_add(skip);
+        while index >= self.leaf.len() {
+            (index, self.index) = (index - self.leaf.len(), self.leaf.len());
+            self.leaf = self.next_leaf()?;
+        }
+        self.index = index;
+        self.next()
+    }
 }
 
 fn descend<'a>(

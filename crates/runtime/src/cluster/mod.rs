@@ -156,7 +156,7 @@ pub struct NodeConfig {
     pub dir: PathBuf,
     /// One core for each worker. Without it, workers take the cores that the process may use in turn.
     pub cores: Option<Vec<usize>>,
-    /// The address set aside for Redis clients.
+    /// Where it serves Redis clients.
     pub redis: Option<Address>,
     /// The address set aside for metrics.
     pub metrics: Option<Address>,

@@ -217,4 +217,8 @@ impl<D> Network for Engine<D> {
     fn close(&mut self, connection: ConnectionId) {
         self.table.close(connection);
     }
+
+    fn abort(&mut self, connection: ConnectionId) {
+        self.table.abort(connection);
+    }
 }

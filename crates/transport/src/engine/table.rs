@@ -245,4 +245,9 @@ impl Network for Table {
             self.set_deadline(id, Some(LINGER));
         }
     }
+
+    fn abort(&mut self, id: ConnectionId) {
+        self.close(id);
+        self.set_deadline(id, Some(Duration::ZERO));
+    }
 }

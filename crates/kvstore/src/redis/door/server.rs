@@ -1,0 +1,97 @@
+//! What a node's doors share: its settings, and the list of its clients. No command on keys touches it.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Instant;
+
+use psmr_runtime::{Address, Cluster};
+
+use crate::redis::limits::CLIENTS_MAX;
+use crate::redis::value::Value;
+use crate::{Bytes, KvStore};
+
+pub(in crate::redis) struct Server {
+    pub(super) cluster: Cluster,
+    pub(super) store: KvStore,
+    pub(super) address: Address,
+    pub(super) started: Instant,
+    clients: Mutex<Clients>,
+}
+
+#[derive(Default)]
+struct Clients {
+    by_id: BTreeMap<u64, Listing>,
+    last_id: u64,
+}
+
+struct Listing {
+    from: SocketAddr,
+    since: Instant,
+    /// By [`Label`].
+    labels: [String; 3],
+}
+
+/// Something that a client says of itself.
+#[derive(Clone, Copy)]
+pub(super) enum Label {
+    Name,
+    Library,
+    LibraryVersion,
+}
+
+impl Server {
+    pub(in crate::redis) fn new(cluster: Cluster, store: KvStore, address: Address) -> Self {
+        Self { cluster, store, address, started: Instant::now(), clients: Mutex::default() }
+    }
+
+    /// The id of a new client, if there is room for one.
+    pub(super) fn enrol(&self, from: SocketAddr) -> Option<u64> {
+        let mut clients =
+            Some(self.clients()).filter(|clients| clients.by_id.len() < CLIENTS_MAX)?;
+        clients.last_id += 1;
+        let id = clients.last_id;
+        clients
+            .by_id
+            .insert(id, Listing { from, since: Instant::now(), labels: Default::default() });
+        Some(id)
+    }
+
+    pub(super) fn forget(&self, id: u64) {
+        self.clients().by_id.remove(&id);
+    }
+
+    pub(super) fn label(&self, id: u64, label: Label, text: &str) {
+        if let Some(listing) = self.clients().by_id.get_mut(&id) {
+            listing.labels[label as usize] = text.into();
+        }
+    }
+
+    pub(super) fn name_of(&self, id: u64) -> Option<Bytes> {
+        let name = self.clients().by_id.get(&id)?.labels[Label::Name as usize].clone();
+        (!name.is_empty()).then(|| name.into())
+    }
+
+    /// How many clients there are, and how many there have been.
+    pub(super) fn counts(&self) -> (usize, u64) {
+        let clients = self.clients();
+        (clients.by_id.len(), clients.last_id)
+    }
+
+    /// A line for each client whose id is `wanted`.
+    pub(super) fn describe(&self, wanted: impl Fn(u64) -> bool) -> Value {
+        let line = |(id, listing): (&u64, &Listing)| {
+            let Listing { from, since, labels: [name, library, version] } = listing;
+            let (address, age) = (&self.address, since.elapsed().as_secs());
+            format!(
+                "id={id} addr={from} laddr={address} name={name} age={age} db=0 user=default \
+                 lib-name={library} lib-ver={version}\n"
+            )
+        };
+        Value::Text(self.clients().by_id.iter().filter(|(id, _)| wanted(**id)).map(line).collect())
+    }
+
+    fn clients(&self) -> MutexGuard<'_, Clients> {
+        self.clients.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

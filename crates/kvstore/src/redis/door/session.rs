@@ -1,0 +1,266 @@
+//! What a client's requests mean: which are answered here, which go to the cluster, and which wait in
+//! a transaction.
+
+use std::collections::BTreeMap;
+use std::mem;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use super::connection::{Local, Voice};
+use super::{Outcome, Server};
+use crate::limits::check_key;
+use crate::redis::commands::{Call, Spec, check_arity, keyword};
+use crate::redis::limits::{ARGUMENT_BYTES, REQUEST_BYTES_MAX};
+use crate::redis::request::{Answer, Ask, Request, Response, Step, Watch};
+use crate::redis::value::{Protocol, Value};
+use crate::{Bytes, Command, Error, Reply};
+
+pub(super) enum Action {
+    Reply(Value),
+    Submit(Command),
+    /// After the earlier replies, and this one if there is any.
+    Close(Option<Value>),
+}
+
+pub(super) struct Session {
+    pub(super) server: Arc<Server>,
+    pub(super) id: u64,
+    pub(super) from: SocketAddr,
+    pub(super) protocol: Protocol,
+    pub(super) voice: Voice,
+    transaction: Transaction,
+    /// The number of a `WATCH` that is under way. What follows it waits, since an `EXEC` needs its reply.
+    watching: Option<u32>,
+}
+
+/// All that `EXEC` and `DISCARD` end.
+#[derive(Default)]
+struct Transaction {
+    /// Present after `MULTI`.
+    queue: Option<Vec<Queued>>,
+    /// A command could not be queued.
+    spoiled: bool,
+    watches: BTreeMap<Bytes, Watch>,
+    /// A `WATCH` has failed, so its keys count as changed.
+    blind: bool,
+    queued_bytes: usize,
+    watched_bytes: usize,
+}
+
+enum Queued {
+    Call(Call),
+    Local(&'static Local, Vec<Bytes>),
+}
+
+impl Session {
+    /// `None` if the node has all the clients that it takes.
+    pub(super) fn open(server: Arc<Server>, from: SocketAddr) -> Option<Self> {
+        let (id, (protocol, voice, transaction)) = (server.enrol(from)?, Default::default());
+        Some(Self { server, id, from, protocol, voice, transaction, watching: None })
+    }
+
+    pub(super) fn close(&mut self) {
+        self.server.forget(self.id);
+        self.discard();
+    }
+
+    pub(super) fn is_waiting(&self) -> bool {
+        self.watching.is_some()
+    }
+
+    pub(super) fn held_bytes(&self) -> usize {
+        self.transaction.queued_bytes + self.transaction.watched_bytes
+    }
+
+    /// The protocol to answer the last request in, unless the client wants no reply to it.
+    #[inline]
+    pub(super) fn take_voice(&mut self) -> Option<Protocol> {
+        self.voice.take().then_some(self.protocol)
+    }
+
+    /// Takes in the request that will have this `number`.
+    #[inline]
+    pub(super) fn act(&mut self, words: &mut Vec<Bytes>, number: u32) -> Action {
+        // The two commands that matter most are the store's own.
+        match (&mut words[..], &self.transaction.queue) {
+            ([name, key], None) if name.eq_ignore_ascii_case(b"get") => {
+                Action::Submit(Command::Read { key: mem::take(key) })
+            }
+            ([name, key, value], None) if name.eq_ignore_ascii_case(b"set") => {
+                Action::Submit(Command::Put { key: mem::take(key), value: mem::take(value) })
+            }
+            _ => self.dispatch(mem::take(words), number).unwrap_or_else(|refusal| {
+                self.transaction.spoiled |= self.transaction.queue.is_some();
+                Action::Reply(refusal)
+            }),
+        }
+    }
+
+    /// The reply to the command that was submitted for request `number`.
+    #[inline]
+    pub(super) fn finish(&mut self, number: u32, outcome: Outcome) -> Value {
+        let was_watch = self.watching.take_if(|watching| *watching == number).is_some();
+        self.transaction.blind |= was_watch && !matches!(outcome, Ok(Ok(_)));
+        match outcome {
+            Ok(Ok(Reply::Done)) => Value::OK,
+            Ok(Ok(Reply::Value(value))) => Value::Bulk(value),
+            Ok(Ok(Reply::Redis(Response(Answer::Encoded(reply))))) => Value::Encoded(reply),
+            Ok(Ok(Reply::Redis(Response(Answer::Watching(watches))))) => {
+                self.transaction.add(watches);
+                Value::OK
+            }
+            Ok(Ok(_)) => Value::error("the replicas' reply does not fit the command"),
+            Ok(Err(Error::NotFound)) => Value::Null,
+            Ok(Err(refusal)) => refusal.into(),
+            Err(error) => error.into(),
+        }
+    }
+
+    pub(super) fn discard(&mut self) {
+        self.transaction = Transaction::default();
+    }
+
+    /// An error is a refusal, which spoils a transaction.
+    fn dispatch(&mut self, words: Vec<Bytes>, number: u32) -> Result<Action, Value> {
+        let (name, bytes) = (keyword(&words[0]), weight(&words));
+        let queued = match Spec::named(&name) {
+            Some(spec) => Queued::Call(Call::new(spec, words)?),
+            None if matches!(&*name, b"post" | b"host:") => {
+                // A web page can make a browser send its text here.
+                return Ok(Action::Close(None));
+            }
+            None => {
+                let local = Local::named(&name, &words)?;
+                if let Some(action) = self.steer(local, &words, number)? {
+                    return Ok(action);
+                }
+                Queued::Local(local, words)
+            }
+        };
+        if self.transaction.queue.is_some() {
+            return self.transaction.enqueue(queued, bytes);
+        }
+        Ok(match queued {
+            Queued::Call(call) => submit(Ask::Call(self.protocol, call)),
+            Queued::Local(local, words) => Action::Reply(self.answer(local, &words)),
+        })
+    }
+
+    /// Checks a command of the door's own, and runs it if it is one that no transaction queues.
+    fn steer(
+        &mut self,
+        local: &Local,
+        words: &[Bytes],
+        number: u32,
+    ) -> Result<Option<Action>, Value> {
+        let in_multi = self.transaction.queue.is_some();
+        if local.name == "exec" && words.len() > 1 {
+            self.discard();
+            return Err(exec_abort("because of: wrong number of arguments for 'exec' command"));
+        }
+        check_arity(local.name, local.arity, words)?;
+        let reply = match (local.name, in_multi) {
+            ("multi", false) => {
+                self.transaction.queue = Some(Vec::new());
+                Value::OK
+            }
+            ("discard", true) => {
+                self.discard();
+                Value::OK
+            }
+            ("unwatch", false) => {
+                self.discard();
+                Value::OK
+            }
+            ("exec", true) => return Ok(Some(self.exec())),
+            ("watch", false) => return self.watch(&words[1..], number).map(Some),
+            ("quit", _) => return Ok(Some(Action::Close(Some(Value::OK)))),
+            ("reset", _) => self.answer(local, words),
+            ("multi", true) => Value::error("MULTI calls can not be nested"),
+            ("watch", true) => Value::error("WATCH inside MULTI is not allowed"),
+            ("exec", false) => Value::error("EXEC without MULTI"),
+            ("discard", false) => Value::error("DISCARD without MULTI"),
+            ("hello" | "client|reply", true) => {
+                return Err(Value::error("Command not allowed inside a transaction"));
+            }
+            _ => return Ok(None),
+        };
+        Ok(Some(Action::Reply(reply)))
+    }
+
+    fn answer(&mut self, local: &Local, words: &[Bytes]) -> Value {
+        local.run(self, words).unwrap_or_else(|error| error)
+    }
+
+    fn watch(&mut self, keys: &[Bytes], number: u32) -> Result<Action, Value> {
+        let within_limits = keys.iter().try_for_each(|key| check_key(key)).map_err(Value::from);
+        let checked = within_limits.and_then(|()| self.transaction.check_room(weight(keys)));
+        self.transaction.blind |= checked.is_err();
+        checked?;
+        self.watching = Some(number);
+        Ok(submit(Ask::Watch(keys.to_vec())))
+    }
+
+    fn exec(&mut self) -> Action {
+        let Transaction { queue, spoiled, watches, blind, .. } = mem::take(&mut self.transaction);
+        if spoiled {
+            return Action::Reply(exec_abort("because of previous errors."));
+        } else if blind {
+            return Action::Reply(Value::NullArray);
+        }
+        let (mut steps, mut room) = (Vec::new(), REQUEST_BYTES_MAX);
+        for queued in queue.unwrap_or_default() {
+            steps.push(match queued {
+                Queued::Call(call) => Step::Call(call),
+                Queued::Local(local, words) => {
+                    let mut reply = Vec::new();
+                    if !self.answer(local, &words).encode(self.protocol, &mut reply, room) {
+                        return Action::Reply(exec_abort("because its reply would be too long."));
+                    }
+                    room = room.saturating_sub(reply.len());
+                    Step::Answered(reply.into())
+                }
+            });
+        }
+        submit(Ask::Exec(self.protocol, watches.into_values().collect(), steps))
+    }
+}
+
+impl Transaction {
+    fn enqueue(&mut self, queued: Queued, bytes: usize) -> Result<Action, Value> {
+        self.check_room(bytes)?;
+        self.queued_bytes += bytes;
+        self.queue.get_or_insert_default().push(queued);
+        Ok(Action::Reply(Value::Status("QUEUED")))
+    }
+
+    /// A key that is watched already stays as it was first seen.
+    fn add(&mut self, watches: Vec<Watch>) {
+        for watch in watches {
+            self.watches.entry(watch.key.clone()).or_insert_with_key(|key| {
+                self.watched_bytes += key.len() + ARGUMENT_BYTES;
+                watch
+            });
+        }
+    }
+
+    fn check_room(&self, bytes: usize) -> Result<(), Value> {
+        if self.queued_bytes + self.watched_bytes + bytes > REQUEST_BYTES_MAX {
+            let text = format!("the transaction is over the limit of {REQUEST_BYTES_MAX} bytes");
+            return Err(Value::error(text));
+        }
+        Ok(())
+    }
+}
+
+fn submit(ask: Ask) -> Action {
+    Action::Submit(Command::Redis(Box::new(Request(ask))))
+}
+
+fn exec_abort(cause: &str) -> Value {
+    Value::Error(format!("EXECABORT Transaction discarded {cause}").into())
+}
+
+fn weight(words: &[Bytes]) -> usize {
+    words.iter().map(|word| word.len() + ARGUMENT_BYTES).sum()
+}

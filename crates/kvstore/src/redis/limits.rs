@@ -1,0 +1,41 @@
+//! The bounds on Redis clients, beside [those of the store](crate::limits).
+
+use std::time::Duration;
+
+/// The most connections to one node.
+pub const CLIENTS_MAX: usize = 10_000;
+
+/// The most bytes in one request, or in one transaction with its watched keys. Each argument counts
+/// [`ARGUMENT_BYTES`] more than its length.
+pub const REQUEST_BYTES_MAX: usize = psmr_runtime::limits::COMMAND_BYTES_MAX - 64;
+
+/// What an argument counts beyond its length, which bounds how many there are.
+pub const ARGUMENT_BYTES: usize = 16;
+
+/// The longest inline command.
+pub const LINE_BYTES_MAX: usize = 64 << 10;
+
+/// The most commands of one connection that are under way. The others wait their turn.
+pub const PIPELINE_MAX: usize = 512;
+
+/// A connection starts no command while so many bytes of its replies are unread.
+pub const UNREAD_BYTES_MAX: usize = 1 << 20;
+
+/// So many bytes of such a connection's requests are still taken, for the clients that write a whole
+/// pipeline before they read.
+pub const READ_AHEAD_BYTES_MAX: usize = 32 << 20;
+
+/// The most bytes that one worker holds for all its connections. More close those that hold most.
+pub const HELD_BYTES_MAX: usize = 256 << 20;
+
+/// How long a command is sent again, through elections, before it is answered with an error.
+pub const COMMAND_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// The most keys that one `SCAN` looks at.
+pub const SCAN_COUNT_MAX: usize = 10_000;
+
+/// The most cursors that the cluster remembers; a scan under way has two.
+pub const CURSORS_MAX: usize = 16_384;
+
+/// The greatest product of the lengths of two values that `LCS` compares.
+pub const LCS_CELLS_MAX: usize = 16 << 20;

@@ -1,0 +1,33 @@
+//! The Redis front door: string keys over RESP2, RESP3 and inline commands, on every worker.
+//!
+//! A door parses what its clients send and answers the commands about their connection. It passes the
+//! others to the cluster as a native client would, where the replicas run them and encode the replies.
+
+mod commands;
+mod door;
+mod float;
+mod glob;
+pub mod limits;
+#[doc(hidden)]
+pub mod parser;
+mod request;
+mod value;
+
+use std::sync::Arc;
+
+use psmr_runtime::{Cluster, FrontDoors};
+
+pub(crate) use self::commands::Cursors;
+use self::door::{Door, Server};
+pub(crate) use self::request::{Request, Response};
+use crate::KvStore;
+
+/// The doors of the node at index `node`, if the cluster gives it a `redis` address. Pass them to
+/// [`Node::start_with_doors`](psmr_runtime::Node::start_with_doors).
+pub fn front_doors(cluster: &Cluster, node: usize, store: &KvStore) -> Option<FrontDoors> {
+    let address = cluster.nodes.get(node)?.redis.clone()?;
+    let server = Arc::new(Server::new(cluster.clone(), store.clone(), address.clone()));
+    Some(FrontDoors::new(address, move |worker, network| {
+        Box::new(Door::new(server.clone(), worker, network))
+    }))
+}
