@@ -5,8 +5,14 @@ use std::io;
 use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
 
 use crate::{Caching, Disk, Error, File};
+
+/// How long the writes of a process that has ended may take.
+const LATE_WRITE_WAIT: Duration = Duration::from_secs(30);
+const LATE_WRITE_RETRY: Duration = Duration::from_millis(5);
 
 /// A data folder, locked until this is dropped or the process ends.
 #[derive(Debug)]
@@ -33,11 +39,34 @@ impl Folder {
     fn lock(path: &Path, writable: bool) -> Result<Folder, Error> {
         let directory = OpenOptions::new().read(true).custom_flags(libc::O_DIRECTORY).open(path);
         let directory = directory.map_err(Error::io("open the data folder", path))?;
-        match if writable { directory.try_lock() } else { directory.try_lock_shared() } {
-            Ok(()) => Ok(Folder { path: path.to_owned(), directory, writable }),
+        let folder = Folder { path: path.to_owned(), directory, writable };
+        let locked = match writable {
+            true => folder.directory.try_lock().and_then(|()| folder.wait_for_late_writes()),
+            false => folder.directory.try_lock_shared(),
+        };
+        match locked {
+            Ok(()) => Ok(folder),
             Err(TryLockError::WouldBlock) => Err(Error::InUse { path: path.to_owned() }),
             Err(TryLockError::Error(cause)) => Err(Error::io("lock the data folder", path)(cause)),
         }
+    }
+
+    /// A write in a ring can outlive its killed process, and must not land on what a successor has
+    /// written. It keeps its file open, and with that the shared lock that is taken on opening one.
+    fn wait_for_late_writes(&self) -> Result<(), TryLockError> {
+        let deadline = Instant::now() + LATE_WRITE_WAIT;
+        let names = self.list().map_err(TryLockError::Error)?;
+        let files = names.iter().map(|name| self.path(name)).filter(|path| path.is_file());
+        // What cannot be opened is reported if it is ever needed.
+        for file in files.filter_map(|path| fs::File::open(path).ok()) {
+            while let Err(error) = file.try_lock() {
+                if !matches!(error, TryLockError::WouldBlock) || Instant::now() >= deadline {
+                    return Err(error);
+                }
+                thread::sleep(LATE_WRITE_RETRY);
+            }
+        }
+        Ok(())
     }
 
     fn path_to_change(&self, name: &str) -> io::Result<PathBuf> {
@@ -64,8 +93,9 @@ fn open_file(path: &Path, options: &OpenOptions, caching: Caching) -> io::Result
             Err(error) if error.raw_os_error() == Some(libc::EINVAL) => options.open(path),
             result => result,
         },
-    };
-    Ok(Arc::new(OsFile(Arc::new(file?))))
+    }?;
+    file.lock_shared()?;
+    Ok(Arc::new(OsFile(Arc::new(file))))
 }
 
 impl Disk for Folder {

@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use psmr_storage::{Disk, Error, Folder, LogOptions, read_value, write_value};
+use psmr_storage::{Caching, Disk, Error, Folder, LogOptions, read_value, write_value};
 
 use crate::harness::{Open, STATE_FILE, read};
 use crate::snapshot::{encode, load, save};
@@ -72,4 +72,24 @@ fn a_newer_format_is_refused_by_name() {
         let error = read_value(&disk, "identity").and(load(&disk)).and(read(&disk)).err().unwrap();
         assert!(matches!(error, Error::NewerFormat { path, version: 2 } if path.ends_with(name)));
     }
+}
+
+#[test]
+fn a_folder_is_not_handed_on_while_a_write_of_its_last_user_can_land() {
+    let dir = tempfile::tempdir().unwrap();
+    let folder = Folder::open(dir.path()).unwrap();
+    let in_a_ring = folder.create("segment", Caching::Buffered).unwrap();
+    drop(folder);
+
+    std::thread::scope(|scope| {
+        let successor = scope.spawn(|| {
+            let folder = Folder::open(dir.path()).unwrap();
+            folder.open("segment", Caching::Buffered).unwrap().len().unwrap()
+        });
+        // The successor should be held up, and no event shows that it is.
+        std::thread::sleep(std::time::Duration::from_millis(100));
+        in_a_ring.write_at(0, b"late").unwrap();
+        drop(in_a_ring);
+        assert_eq!(successor.join().unwrap(), 4);
+    });
 }
