@@ -114,17 +114,33 @@ impl Identity {
             Some(stored) => stored,
             None => self.write(disk).map(|()| self)?,
         };
+        check_checkpoint_format(disk)?;
         remove_temporary_files(disk)?;
         for stream in (0..=cluster.workers).filter(|_| identity.joined.is_none()) {
-            let name = log_name(cluster, stream);
-            Log::create(disk, &name, identity.incarnation, log_options(cluster))?;
+            let (name, owner) =
+                (log_name(cluster, stream), log_owner(identity.incarnation, stream));
+            Log::create(disk, &name, owner, log_options(cluster))?;
         }
         Ok(identity)
     }
 }
 
+/// A checkpoint that cannot be read is replaced by a peer's, but not if a later release could read it.
+fn check_checkpoint_format(disk: &Arc<dyn Disk>) -> Result<(), StorageError> {
+    let Ok(Some(mut reader)) = Reader::open(disk, CHECKPOINT) else { return Ok(()) };
+    match reader.next_piece() {
+        Err(error @ psmr_storage::Error::NewerFormat { .. }) => Err(error.into()),
+        _ => Ok(()),
+    }
+}
+
 fn log_name(cluster: &Cluster, stream: StreamId) -> String {
     format!("stream-{}", cluster.stream_name(stream))
+}
+
+/// Tells a log's files from those of any other node, and of this node's other streams.
+fn log_owner(incarnation: NodeId, stream: StreamId) -> u64 {
+    incarnation.wrapping_add(stream as u64)
 }
 
 fn log_options(cluster: &Cluster) -> LogOptions {
@@ -146,10 +162,10 @@ impl StoredLog {
         disk: &Arc<dyn Disk>,
         cluster: &Cluster,
         stream: StreamId,
-        owner: NodeId,
+        incarnation: NodeId,
     ) -> Result<Self, StorageError> {
         let (name, mut saved, mut bytes) = (log_name(cluster, stream), Saved::default(), 0);
-        let recovery = Log::read(disk, &name, owner, |_, entry| {
+        let recovery = Log::read(disk, &name, log_owner(incarnation, stream), |_, entry| {
             saved.push(entry);
             bytes += entry.len() as u64;
         })?;
