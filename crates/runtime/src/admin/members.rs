@@ -61,7 +61,10 @@ pub fn change_members(
         (_, None) => Ok(None),
     };
     let version = match next.map_err(AdminError::Refused)? {
-        Some(next) => propose(&mut survey, id, &next, deadline).map(|()| next.version)?,
+        Some(next) => {
+            check_reach(&survey, &roster, &next)?;
+            propose(&mut survey, id, &next, deadline).map(|()| next.version)?
+        }
         None => roster.version,
     };
 
@@ -101,6 +104,18 @@ fn find_newcomer(
             config.address
         ))
     })
+}
+
+/// The coordinator checks the change too. But it takes a node that has just died for a running one,
+/// and without a quorum there is no coordinator to say what is wrong.
+fn check_reach(survey: &Survey, roster: &Roster, next: &Roster) -> Result<(), AdminError> {
+    let is_up = |id| {
+        let mut nodes = roster.nodes.iter().chain(&next.nodes).filter(|node| node.id == id);
+        nodes.all(|node| {
+            survey.each(|each| !each.target.is_named(&node.name) || each.trouble.is_none())
+        })
+    };
+    roster.check_change(next, is_up).map_err(AdminError::Refused)
 }
 
 /// Asks every node for `next`, so that the coordinator of `all` hears, until it is the roster.

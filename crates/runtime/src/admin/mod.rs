@@ -16,7 +16,7 @@ pub use report::NodeState;
 pub(crate) use report::{Digest, Placement, StreamReport, Usage, WorkerReport};
 pub use restore::restore;
 pub use salvage::{Salvage, backup_offline};
-pub use status::{ClusterStatus, NodeStatus, StreamStatus, WorkerStatus, status};
+pub use status::{ClusterStatus, NodeStatus, StreamStatus, WorkerStatus, compare_settings, status};
 
 use crate::Cluster;
 use crate::groups::Groups;

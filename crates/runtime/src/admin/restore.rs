@@ -128,6 +128,9 @@ struct Steps<'a> {
 
 impl<'a> Steps<'a> {
     fn open(path: &'a Path) -> Result<Self, AdminError> {
+        if path.metadata().is_ok_and(|metadata| !metadata.is_file()) {
+            return Err(unreadable(path, "it must be a regular file, because it is read twice"));
+        }
         let file = File::open(path).map_err(|error| unreadable(path, error))?;
         let (decoder, ready) = (Decoder::named("it"), VecDeque::new());
         Ok(Self { path, file, bytes: 0, decoder, pieces: 0, groups: 0, ready, ended: false })

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::NodeState;
 use super::survey::{Respondent, Survey, deadline_after};
-use crate::Cluster;
-use crate::wire::{Caller, Frame};
+use super::{AdminError, NodeState};
+use crate::wire::{Caller, Frame, Terms};
+use crate::{Cluster, Service};
 
 /// A cluster as its workers describe it.
 #[derive(Clone, Debug, Serialize)]
@@ -110,6 +110,26 @@ pub fn status(cluster: &Cluster, timeout: Duration) -> io::Result<ClusterStatus>
         Some(node_status(workers, replica, &streams))
     });
     Ok(ClusterStatus { nodes: nodes.collect(), streams })
+}
+
+/// Asks the nodes whether they have set their service up as `service` is. [`status`] and
+/// [`check`](super::check) need no service, and so cannot tell.
+///
+/// # Errors
+///
+/// [`AdminError::Invalid`] with the difference, if no node agrees and some node disagrees.
+pub fn compare_settings(
+    cluster: &Cluster,
+    service: &impl Service,
+    timeout: Duration,
+) -> Result<(), AdminError> {
+    let mut survey = Survey::new(cluster, 1, Caller::Admin, None)?;
+    survey.terms = Terms::of_service(cluster, service);
+    let agreed = |all: &Survey| !all.each(|each| each.standing.is_none());
+    let finished = |all: &Survey| agreed(all) || all.each(|each| each.trouble.is_some());
+    survey.collect(deadline_after(timeout), finished)?;
+    let refusal = survey.respondents.iter().find(|each| each.refuses && !agreed(&survey));
+    refusal.and_then(|each| each.trouble.clone()).map(AdminError::Invalid).map_or(Ok(()), Err)
 }
 
 fn stream_status(cluster: &Cluster, id: usize, survey: &Survey) -> StreamStatus {

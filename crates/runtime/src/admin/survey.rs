@@ -34,7 +34,7 @@ pub(super) struct Respondent {
 
 pub(super) struct Survey {
     transport: Box<dyn Transport>,
-    terms: Terms,
+    pub(super) terms: Terms,
     caller: Caller,
     /// How many workers a node has, and how many of them are asked.
     groups: usize,
