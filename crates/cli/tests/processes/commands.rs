@@ -4,7 +4,8 @@ use std::io;
 
 use psmr_kvstore::Command;
 
-use crate::support::{Run, Running};
+use crate::running::Running;
+use crate::support::Run;
 
 #[test]
 fn the_exit_status_says_what_the_store_answered() {

@@ -82,6 +82,23 @@ fn a_first_visit_needs_no_flags() {
 }
 
 #[test]
+fn it_comes_back_with_its_data_unless_that_was_in_memory() {
+    let home = Home::new();
+    let dev = Dev::start(&home, "");
+    home.psmr("kv insert key kept").succeeds();
+    killpg(dev.pid(), Signal::SIGKILL).unwrap();
+    drop(dev);
+    home.psmr("dev --nodes 5").fails(2, "holds the data of a cluster with nodes = 3");
+
+    for _ in 0..2 {
+        let _dev = Dev::start(&home, "--memory --dir brief");
+        home.psmr("kv insert key gone").succeeds();
+    }
+    let _dev = Dev::start(&home, "");
+    assert_eq!(home.psmr("kv read key").succeeds(), "kept\n");
+}
+
+#[test]
 fn it_outlives_a_node_and_says_so() {
     let home = Home::new();
     let dev = Dev::start(&home, "--dir here --workers 1 --memory --service kv");

@@ -1,9 +1,17 @@
 //! Tests of the `psmr` program as users run it: real processes on loopback ports.
 
+mod backups;
 mod commands;
+mod damage;
 mod dev;
 mod faults;
+mod files;
+mod folders;
 mod load;
+mod members;
 mod mistakes;
+mod mounts;
+mod running;
+mod samples;
 mod setups;
 mod support;

@@ -1,15 +1,14 @@
 //! Each mistake gets a message that names its cause, and harms no running cluster.
 
-use std::fs::{self, File};
 use std::io::{ErrorKind, Read, Write};
 use std::net::TcpStream;
-use std::process::Child;
 
 use psmr_kvstore::{Command, Reply};
 use psmr_runtime::limits::COMMAND_BYTES_MAX;
 use psmr_runtime::{Error, Reason};
 
-use crate::support::{Home, PATIENCE, Run, Running, wait_until};
+use crate::running::Running;
+use crate::support::{Home, PATIENCE, Run};
 
 #[test]
 fn wrong_arguments_are_refused_without_terminal_escapes() {
@@ -24,6 +23,10 @@ fn wrong_arguments_are_refused_without_terminal_escapes() {
         ("status --config missing\x1b[2J.toml", "cannot read the cluster file"),
         ("status --config /dev/zero", "too large"),
         ("node --name a", "--config"),
+        ("member add", "NAME"),
+        ("backup file --offline", "--name"),
+        ("backup file --name a", "--offline"),
+        ("backup file --offline --name a", "--config"),
         ("node --name a --io \x1b[2J\x07", "choose auto, uring or epoll"),
     ] {
         let message = home.psmr(words).fails(2, cause);
@@ -68,7 +71,9 @@ fn a_missing_core_stops_only_that_node() {
 fn a_port_in_use_stops_only_the_newcomer() {
     let mut running = Running::start();
     let port = running.local.cluster().nodes[0].address.port();
-    for words in ["node --name a".to_owned(), format!("dev --dir second --port {port}")] {
+    running.home.write("other.toml", &running.file().replace("\"a\"", "'a'\ndir = 'elsewhere'"));
+    let node = "node --name a --config other.toml".to_owned();
+    for words in [node, format!("dev --dir second --port {port}")] {
         let message = running.psmr(&words).fails(2, "in use");
         assert!(
             [port, port + 1].iter().any(|port| message.contains(&port.to_string())),
@@ -87,31 +92,16 @@ fn an_address_that_nothing_serves_is_pointed_out() {
     running.assert_healthy();
 }
 
-/// A process that ends with the test.
-struct Stranger(Child);
-
-impl Drop for Stranger {
-    fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
-    }
-}
-
 #[test]
 fn a_peer_from_another_cluster_is_turned_away() {
     let mut running = Running::start();
     running.psmr("kv insert key ours").succeeds();
-    running.local.kill("c").unwrap();
-
     running.home.write("other.toml", &format!("name = 'other'\n{}", running.file()));
-    let log = running.home.path().join("stranger.log");
-    let mut command = running.psmr("node --name c --config other.toml");
-    let _stranger = Stranger(command.stderr(File::create(&log).unwrap()).spawn().unwrap());
+    running.local.wipe("c").unwrap();
+    running.start_guest("c", "other.toml");
 
     running.wait_for_log("a", "another cluster");
-    wait_until("the stranger is told", || {
-        fs::read_to_string(&log).unwrap().contains("another cluster")
-    });
+    running.wait_for_log("c", "another cluster");
     assert_eq!(running.node_status("c")["voting"], false);
     assert_eq!(running.psmr("kv read key").succeeds(), "ours\n");
     running.psmr("kv update key still-ours").succeeds();
@@ -124,6 +114,8 @@ fn a_client_with_another_clusters_file_is_turned_away() {
     for other in [format!("name = 'other'\n{file}"), format!("{file}[kv]\nlayout = 'shared'\n")] {
         running.home.write("other.toml", &other);
         running.psmr("kv insert key value --config other.toml").fails(2, "another cluster");
+        running.psmr("status --config other.toml").fails(2, "another cluster");
+        running.psmr("check --config other.toml").fails(2, "another cluster");
     }
     running.home.write("other.toml", &format!("partitions = 16\n{file}"));
     running.psmr("status --config other.toml").fails(2, "partitions is");

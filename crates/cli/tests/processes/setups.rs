@@ -7,7 +7,8 @@ use psmr_bench::local::Role;
 use psmr_runtime::Io;
 
 use crate::load::Load;
-use crate::support::{Run, Running};
+use crate::running::{Running, small_logs};
+use crate::support::Run;
 
 fn assert_serves(running: &mut Running) {
     let mut load = Load::new(running);
@@ -81,12 +82,13 @@ fn five_nodes_share_out_the_streams() {
 }
 
 #[test]
-fn the_papers_setup_survives_an_acceptor_and_a_replica() {
+fn the_papers_setup_survives_an_acceptor_and_a_replica_and_then_all() {
     let mut running = Running::start_with(|options| {
         options.nodes = 5;
         options.roles = [[Role::Acceptor; 3].as_slice(), &[Role::Replica; 2]].concat();
         let lines = ["reads = 'ordered'", "replies = 'all'", "kv = { layout = 'shared' }"];
         options.extra_lines = lines.map(str::to_owned).into();
+        small_logs(options);
     });
     let mut load = Load::new(&running);
     load.run(50);
@@ -98,4 +100,9 @@ fn the_papers_setup_survives_an_acceptor_and_a_replica() {
         load.run(50);
     }
     load.verify(&running);
+
+    running.kill(&["b", "c", "e"]);
+    running.restart(&["a", "b", "c", "d", "e"]);
+    load.verify(&running);
+    running.assert_healthy();
 }

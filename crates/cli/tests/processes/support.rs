@@ -1,20 +1,20 @@
-//! Runs the program and its clusters, apart from other tests and from the user's own.
+//! Runs the program, apart from other tests and from the user's own clusters.
 
 use std::ffi::OsStr;
 use std::io::{Seek, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::process::{Command, Output};
+use std::process::{Child, Command, Output, Stdio};
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
-use psmr_bench::local::{LocalCluster, LocalOptions};
-use psmr_kvstore::KvStore;
-use psmr_runtime::{Client, ClientOptions};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use serde_json::Value;
 use tempfile::TempDir;
 
-const PROGRAM: &str = env!("CARGO_BIN_EXE_psmr");
+pub(crate) const PROGRAM: &str = env!("CARGO_BIN_EXE_psmr");
 
 /// Only a test that fails waits this long.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
@@ -45,6 +45,7 @@ impl Home {
         let mut command = Command::new(PROGRAM);
         command.args(words.split_whitespace()).current_dir(self.path());
         command.env_clear().env("HOME", self.path());
+        command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
         command
     }
 
@@ -92,7 +93,7 @@ impl Run for Command {
 
     #[track_caller]
     fn exits(&mut self, status: i32) -> Output {
-        let output = self.output().unwrap();
+        let output = output_or_kill(self.spawn().unwrap());
         let [results, messages] =
             [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
         assert_eq!(output.status.code(), Some(status), "{self:?}\n{results:.2000}\n{messages}");
@@ -100,74 +101,13 @@ impl Run for Command {
     }
 }
 
-/// A cluster that is ready, and that shows its nodes' logs if the test fails.
-pub(crate) struct Running {
-    pub(crate) local: LocalCluster,
-    pub(crate) home: Home,
-}
-
-impl Running {
-    pub(crate) fn start() -> Running {
-        Running::start_with(|_| {})
-    }
-
-    pub(crate) fn start_with(change: impl FnOnce(&mut LocalOptions)) -> Running {
-        let home = Home::new();
-        let mut options = LocalOptions::new(PROGRAM, home.path());
-        change(&mut options);
-        let mut running = Running { local: LocalCluster::start(&options).unwrap(), home };
-        running.local.wait_ready(PATIENCE).unwrap();
-        running
-    }
-
-    /// The program, aimed at this cluster.
-    pub(crate) fn psmr(&self, words: &str) -> Command {
-        let mut command = self.home.psmr(words);
-        command.env("PSMR_CONFIG", self.local.config());
-        command
-    }
-
-    pub(crate) fn file(&self) -> String {
-        fs::read_to_string(self.local.config()).unwrap()
-    }
-
-    pub(crate) fn store(&self) -> KvStore {
-        KvStore::new(self.local.cluster().settings().unwrap())
-    }
-
-    pub(crate) fn client(&self) -> Client<KvStore> {
-        let options = ClientOptions { timeout: PATIENCE, ..ClientOptions::default() };
-        Client::connect(self.local.cluster(), self.store(), options).unwrap()
-    }
-
-    /// One node's entry in `psmr status --json`.
-    pub(crate) fn node_status(&self, name: &str) -> Value {
-        let index = self.local.cluster().node(name).unwrap();
-        self.psmr("status --json --timeout 60").json()["nodes"][index].take()
-    }
-
-    #[track_caller]
-    pub(crate) fn wait_for_log(&self, name: &str, text: &str) {
-        wait_until(&format!("node {name} logs `{text}`"), || self.local.log(name).contains(text));
-    }
-
-    /// Checks that every node runs, that commands are served and that the replicas agree.
-    #[track_caller]
-    pub(crate) fn assert_healthy(&mut self) {
-        self.local.wait_ready(PATIENCE).unwrap();
-        self.psmr("kv insert probe 1").succeeds();
-        assert_eq!(self.psmr("kv read probe").succeeds(), "1\n");
-        self.psmr("kv delete probe").succeeds();
-        self.psmr("check").succeeds();
-    }
-}
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        if thread::panicking() {
-            for node in &self.local.cluster().nodes {
-                eprintln!("--- the log of node {}\n{}", node.name, self.local.log(&node.name));
-            }
+/// A node that should have refused to start would otherwise hold its test up for ever.
+fn output_or_kill(child: Child) -> Output {
+    let (pid, (_running, ended)) = (Pid::from_raw(child.id().cast_signed()), mpsc::channel::<()>());
+    thread::spawn(move || {
+        if ended.recv_timeout(2 * PATIENCE) == Err(RecvTimeoutError::Timeout) {
+            let _ = kill(pid, Signal::SIGKILL);
         }
-    }
+    });
+    child.wait_with_output().unwrap()
 }

@@ -1,0 +1,174 @@
+//! Nodes that join, leave and move.
+
+use psmr_bench::local::Role;
+use psmr_runtime::Storage;
+
+use crate::load::{Load, listing};
+use crate::running::{NODES, Running, STORAGES};
+use crate::support::{Run, wait_until};
+
+/// Puts the node `name` in the cluster file, and starts it.
+fn start_new_node(running: &mut Running, name: &str, number: usize) {
+    let address = running.spare_address(number);
+    let table = format!("\n[[node]]\nname = \"{name}\"\naddress = \"{address}\"\n");
+    running.home.write("cluster.toml", &(running.file() + &table));
+    running.start_guest(name, "cluster.toml");
+}
+
+/// The names in `psmr status`, and each stream's acceptors.
+fn layout(running: &Running) -> (String, Vec<String>) {
+    let status = running.status();
+    let joined = |names: Vec<&serde_json::Value>| {
+        let mut names: Vec<_> = names.iter().map(|name| name.as_str().unwrap()).collect();
+        names.sort_unstable();
+        names.concat()
+    };
+    let nodes = status["nodes"].as_array().unwrap().iter().map(|node| &node["name"]);
+    let streams = status["streams"].as_array().unwrap().iter();
+    let acceptors =
+        streams.map(|each| joined(each["acceptors"].as_array().unwrap().iter().collect()));
+    (joined(nodes.collect()), acceptors.collect())
+}
+
+#[test]
+fn under_load_every_node_can_give_way_to_a_new_one() {
+    for storage in STORAGES {
+        let mut running = Running::with_small_logs(storage);
+        let mut load = Load::new(&running);
+        load.run(100);
+        load.during(|| {
+            start_new_node(&mut running, "d", 0);
+            running.wait_for_state("d", "stranger");
+            running.psmr("member add d").succeeds();
+            assert_eq!(layout(&running).1, ["abc", "bcd", "acd"]);
+
+            running.psmr("member remove a").succeeds();
+            running.kill(&["a"]);
+            assert_eq!(layout(&running), ("bcd".into(), vec!["bcd".into(); 3]));
+
+            start_new_node(&mut running, "e", 1);
+            running.psmr("member replace b e").succeeds();
+            running.kill(&["b", "c"]);
+            start_new_node(&mut running, "f", 2);
+            running.psmr("member replace c f").succeeds();
+            assert_eq!(layout(&running), ("def".into(), vec!["def".into(); 3]));
+        });
+        // The load's client has followed the cluster, although its file names none of these nodes.
+        let steps = load.finish();
+        let listed = running.psmr("kv range key kez --timeout 60").succeeds();
+        assert!(listed == listing(steps));
+        assert!(running.psmr("check").succeeds().contains("3 of 3 replicas"));
+    }
+}
+
+#[test]
+fn one_node_grows_to_three_which_come_back_from_their_disks() {
+    let mut running = Running::start_with(|options| options.nodes = 1);
+    let mut load = Load::new(&running);
+    load.during(|| {
+        for (number, name) in ["b", "c"].into_iter().enumerate() {
+            start_new_node(&mut running, name, number);
+            running.psmr(&format!("member add {name}")).succeeds();
+        }
+    });
+    running.psmr("member add c").succeeds();
+    assert_eq!(layout(&running).1, ["abc"; 3]);
+
+    let steps = load.finish();
+    running.kill(&NODES);
+    ["b", "c"].iter().for_each(|name| running.start_guest(name, "cluster.toml"));
+    assert!(running.psmr("kv range key kez --timeout 60").succeeds() == listing(steps));
+    running.restart(&["a"]);
+    running.assert_healthy();
+}
+
+#[test]
+fn a_change_that_would_lose_the_quorum_is_refused() {
+    let mut running = Running::start();
+    running.psmr("kv insert key value").succeeds();
+    running.kill(&["c"]);
+    running.psmr("member remove b").fails(1, "would have no quorum");
+    running.psmr("member remove z").fails(1, "no node \"z\"");
+    running.psmr("member add z").fails(2, "unknown node `z`");
+    assert_eq!(layout(&running).1, ["abc"; 3]);
+
+    running.psmr("member remove c").succeeds();
+    running.psmr("member remove b").succeeds();
+    running.kill(&["b"]);
+    running.psmr("member remove a").fails(1, "last acceptor");
+    running.psmr("member add b").fails(3, "start node b first");
+    assert_eq!(running.psmr("kv read key --timeout 60").succeeds(), "value\n");
+}
+
+#[test]
+fn the_last_running_replica_is_not_removed() {
+    let mut running = Running::start_with(|options| options.roles = vec![Role::Acceptor]);
+    running.kill(&["c"]);
+    running.psmr("member remove b").fails(1, "no running replica");
+}
+
+#[test]
+fn a_removed_node_that_comes_back_takes_no_part_until_it_is_added() {
+    let mut running = Running::with_small_logs(Storage::Disk);
+    let mut load = Load::new(&running);
+    load.run(10);
+    running.kill(&["c"]);
+    running.psmr("member remove c").succeeds();
+    load.run(100);
+    running.restart(&["c"]);
+    running.wait_for_state("c", "stranger");
+    load.verify(&running);
+
+    running.psmr("member add c").succeeds();
+    running.assert_healthy();
+    running.kill(&["a"]);
+    load.run(10);
+    load.verify(&running);
+}
+
+#[test]
+fn a_node_with_its_folder_may_change_its_address() {
+    let mut running = Running::start();
+    let mut load = Load::new(&running);
+    let moved = running.spare_address(0);
+    load.during(|| {
+        running.edit_file(&running.address("b"), &moved);
+        running.restart(&["b"]);
+        running.wait_ready();
+    });
+    running.kill(&["a"]);
+    load.run(20);
+    load.verify(&running);
+    assert_eq!(running.node_status("b")["address"], moved);
+}
+
+#[test]
+fn all_nodes_may_change_their_addresses_at_once() {
+    let mut running = Running::start();
+    running.psmr("kv insert key value").succeeds();
+    running.kill(&NODES);
+    for (number, name) in NODES.into_iter().enumerate() {
+        running.edit_file(&running.address(name), &running.spare_address(number));
+    }
+    running.restart(&NODES);
+    assert_eq!(running.psmr("kv read key --timeout 60").succeeds(), "value\n");
+    wait_until("every move is in every stream's log", || {
+        running.status()["streams"].as_array().unwrap().iter().all(|stream| stream["roster"] == 3)
+    });
+}
+
+#[test]
+fn an_empty_node_at_a_new_address_waits_for_the_operator() {
+    let mut running = Running::start();
+    running.psmr("kv insert key value").succeeds();
+    running.local.wipe("b").unwrap();
+    running.edit_file(&running.address("b"), &running.spare_address(0));
+    running.restart(&["b"]);
+    running.wait_for_log("b", "`psmr member replace b` admits it");
+    running.psmr("member add b").fails(1, "has a node b already");
+
+    running.psmr("member replace b").succeeds();
+    running.assert_healthy();
+    running.kill(&["a"]);
+    assert_eq!(running.psmr("kv read key --timeout 60").succeeds(), "value\n");
+}
