@@ -3,6 +3,7 @@
 use std::fs;
 use std::path::Path;
 
+use psmr_bench::local::Role;
 use psmr_kvstore::Command;
 use psmr_runtime::Storage;
 
@@ -49,6 +50,31 @@ fn a_backup_under_load_is_one_cut_and_fits_any_number_of_workers() {
     assert_eq!(counters.len(), 32);
     for pair in counters.chunks(2) {
         assert_eq!(pair[0].replace("left", "right"), pair[1], "half of a transaction is in it");
+    }
+}
+
+#[test]
+fn the_papers_one_tree_is_backed_up_too() {
+    let start = |workers| {
+        Running::start_with(|options| {
+            (options.workers, options.roles) = (workers, vec![Role::Acceptor]);
+            options.extra_lines = vec!["kv.layout = 'shared'".into()];
+        })
+    };
+    let mut source = start(3);
+    let mut load = Load::new(&source);
+    source.kill(&["c"]);
+    load.run(20);
+    let steps = load.finish();
+    source.psmr("backup online").succeeds();
+    source.kill(&NODES);
+    source.psmr("backup offline --offline --name a").fails(2, "only an acceptor");
+    source.psmr("backup offline --offline --name b").succeeds();
+
+    for (file, workers) in [("online", 2), ("offline", 1)] {
+        let copy = start(workers);
+        copy.psmr("restore").arg(source.home.path().join(file)).succeeds();
+        assert_holds(&copy, steps);
     }
 }
 

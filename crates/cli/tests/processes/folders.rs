@@ -4,12 +4,13 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use psmr_bench::local::Role;
 use psmr_kvstore::Command;
 use psmr_runtime::Storage;
 use psmr_storage::{Disk, Folder, read_value, write_value};
 
 use crate::files::{copy_folder, files, with_format_version};
-use crate::running::{Running, SMALL_LOG_BYTES};
+use crate::running::{Running, SMALL_LOG_BYTES, small_logs};
 use crate::support::{Run, wait_until};
 
 fn contents(folder: &Path) -> Vec<(PathBuf, Vec<u8>)> {
@@ -97,8 +98,11 @@ fn a_folder_of_a_newer_format_is_refused_by_name() {
 }
 
 #[test]
-fn disk_use_stays_bounded_also_while_a_node_is_down() {
-    let mut running = Running::with_small_logs(Storage::Disk);
+fn disk_use_stays_bounded_also_on_an_acceptor_and_while_a_node_is_down() {
+    let mut running = Running::start_with(|options| {
+        options.roles = vec![Role::Acceptor];
+        small_logs(options);
+    });
     let size = |folder: PathBuf| -> u64 {
         files(&folder).iter().filter_map(|file| Some(file.metadata().ok()?.len())).sum()
     };

@@ -127,6 +127,25 @@ fn a_removed_node_that_comes_back_takes_no_part_until_it_is_added() {
 }
 
 #[test]
+fn a_node_changes_its_role_by_leaving_and_joining() {
+    let mut running = Running::with_small_logs(Storage::Disk);
+    let mut load = Load::new(&running);
+    load.run(100);
+    load.during(|| {
+        running.psmr("member remove c").succeeds();
+        running.local.wipe("c").unwrap();
+        running.edit_file("\"c\"", "'c'\nrole = 'acceptor'");
+        running.restart(&["c"]);
+        running.wait_for_state("c", "stranger");
+        running.psmr("member add c").succeeds();
+    });
+    assert!(running.psmr("check").succeeds().contains("2 of 2 replicas"));
+    running.kill(&["a"]);
+    load.run(10);
+    load.verify(&running);
+}
+
+#[test]
 fn a_node_with_its_folder_may_change_its_address() {
     let mut running = Running::start();
     let mut load = Load::new(&running);
