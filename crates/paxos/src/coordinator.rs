@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use crate::config::{ELECTION_TIMEOUT, HANDOVER_AFTER, HEARTBEAT_INTERVAL, WINDOW_BYTES};
+use crate::fence::Fencing;
 use crate::log::{Kind, Log, Value};
 use crate::membership::Drain;
 use crate::message::{Ack, Body, Horizon, Lead, Progress};
@@ -34,6 +35,7 @@ pub(crate) struct Coordinator {
     /// When to invite a better coordinator, if one is at hand all the while.
     handover_at: Duration,
     pub(crate) drain: Drain,
+    pub(crate) fencing: Fencing,
 }
 
 impl Coordinator {
@@ -45,6 +47,7 @@ impl Coordinator {
             heartbeat_at: now,
             handover_at: now + HANDOVER_AFTER,
             drain: Drain::default(),
+            fencing: Fencing::default(),
         }
     }
 
@@ -81,17 +84,27 @@ impl Coordinator {
         reached_by(members.quorum(), values).unwrap_or_default()
     }
 
+    /// The highest value of `field` that half of the replicas have reached.
+    fn half_reached(&self, members: &Members, field: impl Fn(Progress) -> Slot) -> Slot {
+        let replicas = self.peers_among(&members.replicas).map(|peer| peer.ack.progress);
+        let values = replicas.filter(|progress| progress.executing).map(&field);
+        reached_by(members.replicas.len().div_ceil(2), values).unwrap_or(0)
+    }
+
     fn horizon(&self, members: &Members, now: Duration) -> Horizon {
-        let replicas =
-            self.peers_among(&members.replicas).filter(|peer| peer.ack.progress.executing);
-        let applied = replicas.map(|peer| peer.ack.progress.applied);
-        let by_half = reached_by(members.replicas.len().div_ceil(2), applied).unwrap_or(0);
+        let applied = |peer: &Peer| peer.ack.progress.applied;
+        let by_all = self.peers_among(&members.replicas).map(applied).min().unwrap_or(0);
+        let fenced = self.half_reached(members, |progress| progress.fenced.min(progress.applied));
         // Pacing alone cannot keep a replica within the log: one large batch may fill it.
         let awaited = self.peers.iter().filter(|peer| peer.is_awaited(now));
         Horizon {
-            unneeded: self.peers.iter().map(|peer| peer.ack.progress.applied).min().unwrap_or(0),
-            safe: awaited.map(|peer| peer.ack.progress.applied).fold(by_half, Slot::min),
+            unneeded: self.peers.iter().map(applied).min().unwrap_or(0),
+            safe: awaited.map(applied).fold(by_all.max(fenced), Slot::min),
         }
+    }
+
+    pub(crate) fn fence_asked(&self) -> Slot {
+        self.peers.iter().map(|peer| peer.ack.progress.fence_asked).max().unwrap_or(0)
     }
 
     /// The acceptor that should coordinate: the most preferred of the fit ones that keep up, or of
@@ -259,6 +272,8 @@ impl Stream {
             let by_voting = self.membership.members.decides_by_voting(peer.node, &self.config);
             peer.feed(lead, by_voting, &self.log, &mut self.outbox);
         }
+        let executed = coordinator.half_reached(&self.membership.members, |it| it.applied);
+        self.tick_fencing(executed);
     }
 
     /// Steps down without a quorum, so that the followers left are free to elect another. Invites a

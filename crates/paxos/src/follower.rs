@@ -137,6 +137,8 @@ impl Stream {
             progress: Progress {
                 applied: self.needed().min(synced.decided),
                 executing: self.applied.is_some(),
+                fenced: self.fenced,
+                fence_asked: self.fence_asked,
             },
             fit: self.fit && !self.journal.is_stalled(self.now),
         }

@@ -62,6 +62,8 @@ pub(crate) struct Journal {
     first: (Slot, u64),
     /// The slots before this are in a checkpoint of this member.
     checkpoint: Slot,
+    /// The stored log has not been trimmed since that was set.
+    checkpoint_is_new: bool,
 }
 
 impl Journal {
@@ -79,6 +81,7 @@ impl Journal {
             mark_at: None,
             first: (log.first(), log.offset(log.first())),
             checkpoint: 0,
+            checkpoint_is_new: false,
         }
     }
 
@@ -128,12 +131,21 @@ impl Stream {
     /// Says that this replica has a durable checkpoint of the slots before `frontier`. Their records
     /// are dropped once enough other replicas can do without them too.
     pub fn set_checkpoint(&mut self, frontier: Slot) {
-        self.journal.checkpoint = frontier;
+        (self.journal.checkpoint, self.journal.checkpoint_is_new) = (frontier, true);
     }
 
     /// The frontier that was last [set](Self::set_checkpoint).
     pub fn checkpoint(&self) -> Slot {
         self.journal.checkpoint
+    }
+
+    /// Whether this member would know the slots before `frontier` as decided even after a crash. If
+    /// it would not, it sees to that without delay.
+    pub fn secure(&mut self, frontier: Slot) -> bool {
+        if self.journal.durable && self.journal.marked < frontier.min(self.log.decided()) {
+            self.write_entry(self.log.decided(), None);
+        }
+        self.synced_point().decided >= frontier
     }
 
     /// Votes for `value` in an undecided slot.
@@ -184,17 +196,25 @@ impl Stream {
         {
             self.write_entry(self.log.decided(), None);
         }
-        // A node without state drops from its disk what it has dropped from memory, in large steps.
-        let dropped = self.log.offset(self.log.first()) - self.journal.first.1;
-        let first = match self.config.executes {
-            true => self.journal.checkpoint,
-            false if dropped > self.config.log_bytes / 4 => self.log.first(),
-            false => 0,
-        };
-        if first > self.journal.first.0 && first <= self.horizon.safe.min(self.log.decided()) {
+        if let Some(first) = self.next_stored_first().filter(|&first| first > self.journal.first.0)
+        {
             self.start_stored_log_at(first);
         }
         self.note_point();
+    }
+
+    /// Where the stored log could start, if it is time to move that, which costs a change of state.
+    fn next_stored_first(&mut self) -> Option<Slot> {
+        let (safe, journal) = (self.horizon.safe.min(self.log.decided()), &mut self.journal);
+        if self.config.executes {
+            // While a replica is away, each checkpoint may be replaced before all of it is safe.
+            let is_due =
+                std::mem::take(&mut journal.checkpoint_is_new) || journal.checkpoint <= safe;
+            return is_due.then(|| journal.checkpoint.min(safe));
+        }
+        // A node without state drops from its disk what it has dropped from memory, in large steps.
+        let dropped = self.log.offset(self.log.first()) - journal.first.1;
+        (dropped > self.config.log_bytes / 4).then(|| self.log.first().min(safe))
     }
 
     /// What this member can answer for now.

@@ -12,6 +12,7 @@ mod catch_up;
 mod config;
 mod coordinator;
 mod election;
+mod fence;
 mod follower;
 mod journal;
 mod log;

@@ -81,9 +81,9 @@ pub(crate) struct Lead {
 pub(crate) struct Horizon {
     /// No member needs the slots before this.
     pub(crate) unneeded: Slot,
-    /// Half of the replicas have no use for the slots before this, even after a crash, and nor has
-    /// any that is not standing still. Only these may be dropped by a log that is full, or that has a
-    /// checkpoint.
+    /// No replica has a use for the slots before this, even after a crash; or else half of them have
+    /// passed a fence behind these slots, and the others are standing still. Only these may be
+    /// dropped by a log that is full, or that has a checkpoint.
     pub(crate) safe: Slot,
 }
 
@@ -101,6 +101,10 @@ pub(crate) struct Progress {
     pub(crate) applied: Slot,
     /// The member is a replica, and is not waiting for a checkpoint.
     pub(crate) executing: bool,
+    /// See [`Stream::set_fenced`](crate::Stream::set_fenced).
+    pub(crate) fenced: Slot,
+    /// See [`Stream::ask_for_fence`](crate::Stream::ask_for_fence).
+    pub(crate) fence_asked: Slot,
 }
 
 /// A member's state, as it tells the coordinator.

@@ -32,7 +32,7 @@ impl Peer {
         log: &Log,
         now: Duration,
     ) -> Self {
-        let progress = Progress { applied: 0, executing: executes };
+        let progress = Progress { executing: executes, ..Progress::default() };
         let patience = if log.end() == 0 { FOUNDING_PATIENCE } else { PATIENCE };
         Self {
             node,

@@ -39,6 +39,10 @@ pub struct Stream {
     pub(crate) horizon: Horizon,
     /// How far this replica has executed; absent if it is none, or waits for a checkpoint.
     pub(crate) applied: Option<Slot>,
+    /// Where the last fence cuts this stream that this replica has passed in all its streams.
+    pub(crate) fenced: Slot,
+    /// This member wants a fence in the slot before this, or a later one.
+    pub(crate) fence_asked: Slot,
     /// How much more than `log_bytes` is kept while this replica itself still needs it.
     slack_bytes: u64,
     pub(crate) fit: bool,
@@ -69,6 +73,8 @@ impl Stream {
             fetcher: Fetcher::new(now),
             horizon: Horizon::default(),
             applied: None,
+            fenced: 0,
+            fence_asked: 0,
             slack_bytes: log.bytes_from(log.first()),
             fit: true,
             outbox: Outbox::default(),

@@ -31,6 +31,8 @@ pub enum Reached {
     Widened,
     /// A batch that was decided in the stream `all`.
     Barrier,
+    /// Such a batch that was a fence, for a stream to drop what a lagging replica needs.
+    Fence,
     /// A coordinator that took office after a stream's first.
     Reelection,
     /// A connection that was reset or timed out.

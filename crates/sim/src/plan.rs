@@ -20,6 +20,7 @@ enum Fault {
     Pause,
     Deafness,
     Exile,
+    Shear,
     StepClock,
     Crash,
     Blackout,
@@ -93,7 +94,7 @@ impl Planner<'_> {
         use Fault::*;
         let mut kinds = vec![Partition, Partition, Partition, Delay, Delay, Loss, Break, Pause];
         kinds.extend([
-            Pause, Deafness, Deafness, Exile, Exile, StepClock, Crash, Crash, Change, Change,
+            Pause, Deafness, Deafness, Exile, Exile, Shear, StepClock, Crash, Crash, Change, Change,
         ]);
         if self.setup.has_disks() {
             kinds.extend([Crash, Blackout, Blackout, SlowDisk, SlowDisk, FailingDisk, FailingDisk]);
@@ -137,6 +138,7 @@ impl Planner<'_> {
             Fault::Pause => Action::Pause { threads: self.sleeper(), span },
             Fault::Deafness => self.deafen(at + span),
             Fault::Exile => return self.exile(at, at + span),
+            Fault::Shear => return self.shear(at, span),
             Fault::StepClock => Action::StepClock { node: self.node() },
             Fault::Crash => {
                 let how = self.rng.pick(&[Crash::Kill, Crash::PowerCut, Crash::PowerCut]);
@@ -189,6 +191,18 @@ impl Planner<'_> {
             let start = if only_reads { wakes_at } else { wakes_at - ms(100) };
             self.actions.push((start, Action::Flurry { client, commands: 20, only_reads }));
         }
+    }
+
+    /// Each node loses another worker, so that each stream has another replica to leave behind.
+    fn shear(&mut self, at: Duration, span: Duration) {
+        let (workers, shift) = (self.setup.cluster.workers, self.node());
+        for node in 0..self.nodes {
+            let threads = Threads::of_worker(node, (node + shift) % workers);
+            let (from, to, until) = (threads, !threads, at + span);
+            let cut = Obstacle { from, to, both_ways: true, effect: Effect::Cut, until };
+            self.actions.push((at, Action::Obstruct(cut)));
+        }
+        self.load_around(at, span);
     }
 
     fn crash(&mut self, how: Crash, until: Duration) -> Action {

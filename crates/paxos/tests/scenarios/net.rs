@@ -140,6 +140,8 @@ impl Net {
             }
         }
         stream.set_applied(executed.as_ref().map(|batches| batches.len() as u64));
+        // With one stream, every slot is as good as a fence.
+        stream.set_fenced(executed.as_ref().map_or(0, |batches| batches.len() as u64));
         stream.tick(self.now);
         if let Some(disk) = self.disks.get_mut(node as usize) {
             disk.sync(stream, self.now);

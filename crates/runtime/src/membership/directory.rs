@@ -49,7 +49,7 @@ impl Directory {
     }
 
     /// The roster's nodes, each where it last said that it is.
-    fn members(&self) -> Vec<Contact> {
+    pub(crate) fn members(&self) -> Vec<Contact> {
         let latest = |node| self.announced().filter(|c| c.id == node).last();
         let nodes = self.roster.iter().flat_map(|roster| &roster.nodes);
         nodes.map(|node| latest(node.id).unwrap_or(node).clone()).collect()

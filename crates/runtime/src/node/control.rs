@@ -28,8 +28,9 @@ pub struct Control<S: Service> {
     commons: Arc<Commons<S>>,
     identity: Identity,
     links: BTreeMap<ConnectionId, Link>,
-    /// The directory's version that the links were made for, and whether one goes to this node.
-    dialled: Option<(u64, bool)>,
+    /// The versions of the roster and of the directory that the links were made for, and whether
+    /// one goes to this node.
+    dialled: Option<([u64; 2], bool)>,
     /// By worker: its busy count, and since when that has stood.
     samples: Vec<(u64, Duration)>,
     unsettled_since: Option<Duration>,
@@ -224,12 +225,15 @@ impl<S: Service> Control<S> {
         to_self: bool,
     ) {
         let version = known.map_or(0, |(_, roster)| roster.version + 1);
+        let version = [version, self.commons.directory_version()];
         if self.dialled.replace((version, to_self)) == Some((version, to_self)) {
             return;
         }
         let (cluster, me) = (&self.commons.cluster, &self.commons.contact);
         let in_file = cluster.nodes.iter().map(|node| (&node.name, &node.address));
-        let members = known.iter().flat_map(|(_, roster)| &roster.nodes);
+        // A member that has moved may not know that this node has too, until it is told there.
+        let announced = self.commons.directory().members();
+        let members = known.iter().flat_map(|(_, roster)| &roster.nodes).chain(&announced);
         let nodes = in_file.chain(members.map(|node| (&node.name, &node.address)));
         let mut places = BTreeSet::new();
         for (name, address) in nodes.filter(|(name, _)| **name != me.name) {

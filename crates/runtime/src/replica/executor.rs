@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use psmr_paxos::{Batch, Slot, Stream};
 
+use super::fences::Fences;
 use super::group::Group;
 use super::image::{Position, Share};
 use super::relay::{Inbox, Next};
@@ -52,6 +53,7 @@ pub(crate) struct Executor<S: Service> {
     /// Confirmed reads, each with the slot to reach first.
     reads: VecDeque<(Slot, Vec<u8>)>,
     read_bytes: usize,
+    pub(crate) fences: Fences,
 }
 
 enum Step {
@@ -70,8 +72,8 @@ impl<S: Service> Executor<S> {
         doorbell: Arc<Doorbell>,
         spins: u32,
     ) -> Self {
-        let reads = VecDeque::new();
-        Self { seat, inbox, runner, doorbell, spins, applied, marker, reads, read_bytes: 0 }
+        let (reads, read_bytes, fences) = Default::default();
+        Self { seat, inbox, runner, doorbell, spins, applied, marker, reads, read_bytes, fences }
     }
 
     /// How far the group's stream is executed: `None` if a slot is gone that never was.
@@ -173,6 +175,9 @@ impl<S: Service> Executor<S> {
                     .meet(slot, groups, |mut held| runner.run_batch(&mut held, slot, batch))
                 {
                     return Step::AtBarrier;
+                }
+                if bytes == BatchHeader::BYTES {
+                    self.fences.pass(slot, self.applied);
                 }
                 self.inbox.pop();
                 Step::Ran(bytes)

@@ -16,16 +16,26 @@ pub(crate) struct Wanted {
     /// For each group: the marker that would cover every decided batch that names it.
     markers: Box<[CachePadded<AtomicU64>]>,
     learning: CachePadded<AtomicBool>,
+    /// The other way: a stream that this node coordinates wants a fence.
+    fence: CachePadded<AtomicBool>,
 }
 
 impl Wanted {
     pub(crate) fn new(groups: usize) -> Self {
         let markers = (0..groups).map(|_| CachePadded::default()).collect();
-        Self { markers, learning: CachePadded::new(true.into()) }
+        Self { markers, learning: CachePadded::new(true.into()), fence: CachePadded::default() }
     }
 
     pub(crate) fn marker(&self, group: usize) -> Slot {
         self.markers[group].load(Relaxed)
+    }
+
+    pub(crate) fn want_fence(&self) {
+        self.fence.store(true, Relaxed);
+    }
+
+    pub(crate) fn take_fence(&self) -> bool {
+        self.fence.load(Relaxed) && self.fence.swap(false, Relaxed)
     }
 
     /// Whether this node learns what `all` decides. If not, it would withhold markers.

@@ -1,6 +1,7 @@
 //! What a replica does with decided batches: merges, executes and answers.
 
 mod executor;
+mod fences;
 mod group;
 mod image;
 mod markers;

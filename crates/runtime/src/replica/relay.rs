@@ -27,6 +27,8 @@ pub(crate) struct Board {
     /// The batches before this slot are in their workers' rings.
     passed: CachePadded<AtomicU64>,
     halted: AtomicBool,
+    /// By worker: the latest fence that it has secured.
+    fences: Box<[AtomicU64]>,
     doorbells: Vec<Arc<Doorbell>>,
 }
 
@@ -44,6 +46,16 @@ impl Board {
             self.doorbells.iter().for_each(|doorbell| doorbell.ring());
         }
         progress.filter(|_| !self.is_halted())
+    }
+
+    pub(super) fn note_fence(&self, worker: usize, fence: Slot) {
+        self.fences[worker].store(fence, Relaxed);
+        self.doorbells.iter().for_each(|doorbell| doorbell.ring());
+    }
+
+    /// Whether every worker has secured `fence`.
+    pub(super) fn is_past(&self, fence: Slot) -> bool {
+        self.fences.iter().all(|secured| secured.load(Relaxed) >= fence)
     }
 }
 
@@ -81,6 +93,7 @@ impl<S: Service> Relay<S> {
         let board = Arc::new(Board {
             passed: CachePadded::new(passed.into()),
             halted: false.into(),
+            fences: doorbells.iter().map(|_| 0.into()).collect(),
             doorbells: doorbells.to_vec(),
         });
         let ends = doorbells.iter().map(|_| RingBuffer::new(RING_BATCHES));

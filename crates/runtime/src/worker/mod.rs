@@ -147,6 +147,9 @@ impl<S: Service> Worker<S> {
         let ready = commons.gauges[self.index].ready.load(Relaxed);
         if let Some(all) = &mut self.all {
             all.stream.set_fit(ready);
+            if commons.wanted.take_fence() {
+                all.stream.ask_for_fence();
+            }
             all.propose(time_us);
             self.markers.note(&all.stream, &commons.wanted, &commons.doorbells);
             if let Some(Replica { relay: Some(relay), board, .. }) = self.replica.as_deref_mut() {
@@ -172,6 +175,12 @@ impl<S: Service> Worker<S> {
             })
         });
         stream.set_applied(board.note(executor.applied(stream)));
+        executor.fences.report(
+            self.index,
+            board,
+            stream,
+            self.all.as_mut().map(|it| &mut it.stream),
+        );
         more
     }
 
@@ -180,6 +189,10 @@ impl<S: Service> Worker<S> {
         for sequencer in [Some(&mut self.group), self.all.as_mut()].into_iter().flatten() {
             let bytes = sequencer.flush(network, &mut self.links, now);
             logged.store(logged.load(Relaxed) + bytes, Relaxed);
+            if sequencer.stream.poll_fence_wanted() {
+                self.commons.wanted.want_fence();
+                self.commons.doorbells[0].ring();
+            }
         }
         if self.queued_bytes() < QUEUE_BYTES_MAX / 2 {
             self.links.resume_clients(network);

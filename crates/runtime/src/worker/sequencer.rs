@@ -28,6 +28,7 @@ pub(crate) struct Sequencer {
     pub(super) stream: Stream,
     pub(super) log: Option<Log>,
     name: String,
+    everyone: Groups,
     me: NodeId,
     /// The stream's epoch when its members were last looked at, and the roster that they are of.
     roster: Option<(u32, u64)>,
@@ -80,6 +81,7 @@ impl Sequencer {
             stream: Stream::new(config, saved, Duration::ZERO),
             log,
             name: cluster.stream_name(id),
+            everyone: Groups::first(cluster.workers),
             me: me.id,
             roster: None,
             expected: true,
@@ -133,7 +135,7 @@ impl Sequencer {
 
     /// Whether the next turn has something to do here, with no further input.
     pub(super) fn has_work(&self) -> bool {
-        self.can_propose() || self.has_new_epoch()
+        self.can_propose() || self.stream.is_fence_due() || self.has_new_epoch()
     }
 
     fn has_new_epoch(&self) -> bool {
@@ -180,6 +182,12 @@ impl Sequencer {
             let (seed, groups) = (self.rng.u64(..), draft.groups);
             BatchHeader { time_us, seed, groups, marker }.write(&mut draft.bytes);
             self.stream.propose(draft.bytes.into());
+        }
+        if self.stream.is_fence_due() {
+            let mut fence = [0; BatchHeader::BYTES];
+            BatchHeader { time_us, groups: self.everyone, ..BatchHeader::default() }
+                .write(&mut fence);
+            self.stream.propose_fence(fence.into());
         }
     }
 

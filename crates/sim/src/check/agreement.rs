@@ -39,9 +39,9 @@ impl Agreement {
         last.map_or(0, |(slot, _)| slot + 1)
     }
 
-    /// How many batches were decided in `stream`, in all clusters together.
-    pub(crate) fn batches(&self, stream: usize) -> u64 {
-        let streams = self.streams.iter().filter(|((_, each), _)| *each == stream);
-        streams.map(|(_, decisions)| decisions.len() as u64).sum()
+    /// The batches that were decided in `stream`, in all clusters together.
+    pub(crate) fn batches(&self, stream: usize) -> impl Iterator<Item = &Batch> {
+        let streams = self.streams.iter().filter(move |((_, each), _)| *each == stream);
+        streams.flat_map(|(_, decisions)| decisions.values()).map(|(_, batch)| batch)
     }
 }

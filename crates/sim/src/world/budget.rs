@@ -36,7 +36,7 @@ impl<W: Workload> World<W> {
         let takes_state =
             harm > Condition::Torn && victims.iter().any(|&n| self.machines[n].replica);
         self.layouts().all(|layout| self.survives(layout, condition))
-            && (!takes_state || self.keeps_state_without(victims))
+            && (!takes_state || self.keeps_a_fence(condition) || self.keeps_state_without(victims))
     }
 
     /// The layouts that some stream may have, now or soon.
@@ -59,6 +59,13 @@ impl<W: Workload> World<W> {
         layout.acceptors.iter().all(elects)
             && !replicas.is_empty()
             && 2 * count(&replicas, Condition::Rotted) <= replicas.len()
+    }
+
+    /// Half of the replicas have missed nothing in any stream, so fewer than that may be lost.
+    fn keeps_a_fence(&self, condition: impl Fn(usize) -> Condition) -> bool {
+        let replicas = self.layout.nodes.iter().filter(|&&node| self.machines[node].replica);
+        let lost = replicas.clone().filter(|&&node| condition(node) >= Condition::Rotted);
+        self.project.is_none() && lost.count() < replicas.count().div_ceil(2)
     }
 
     /// Whether another replica holds all that any node has decided, or no cluster has formed yet.

@@ -90,6 +90,10 @@ impl<W: Workload> World<W> {
     }
 
     fn relocate(&mut self, node: usize) {
+        // One that has not joined yet goes by its file alone, and would have to be restarted.
+        if self.members().any(|other| other.index != node && other.host().cluster_id().is_none()) {
+            return;
+        }
         self.act(Action::Crash { node, how: Crash::Kill, silent: false });
         if self.node(node).is_none() {
             self.machines[node].site.moves += 1;

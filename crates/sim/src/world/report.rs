@@ -15,6 +15,9 @@ use crate::setup::Setup;
 use crate::trace::Trace;
 use crate::workload::Workload;
 
+/// A fence is a batch's header alone.
+const FENCE_BYTES: usize = 32;
+
 /// What came of one seed.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -71,7 +74,10 @@ impl<W: Workload> World<W> {
         coverage.add(Reached::Step, self.steps);
         coverage.add(Reached::UnknownTookEffect, unknown.count() as u64);
         coverage.add(Reached::Resend, self.clients.iter().map(Client::resent).sum());
-        coverage.add(Reached::Barrier, observer.agreement.batches(setup.cluster.workers));
+        for batch in observer.agreement.batches(setup.cluster.workers) {
+            coverage.add(Reached::Barrier, (!batch.is_empty()).into());
+            coverage.add(Reached::Fence, (batch.len() == FENCE_BYTES).into());
+        }
     }
 }
 

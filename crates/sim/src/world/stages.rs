@@ -108,7 +108,9 @@ impl<W: Workload> World<W> {
     }
 
     fn compare_replicas(&mut self) -> Verdict {
-        self.wait_for("the replicas to catch up", RECOVERY, Self::replicas_have_caught_up)?;
+        // A snapshot needs a direct link to a replica.
+        self.heal();
+        self.wait_for("the replicas to catch up", REPAIR_MAX, Self::replicas_have_caught_up)?;
         let Context { setup, observer, now, .. } = &mut self.context;
         for group in 0..setup.cluster.workers {
             let members = self.machines.iter_mut().filter_map(|machine| machine.node.as_mut());

@@ -87,3 +87,13 @@ fn a_node_that_moves_with_its_folder_rejoins() {
         assert_eq!(cluster.count(Reached::Stranger), 0);
     });
 }
+
+#[test]
+fn two_nodes_that_move_while_the_third_is_down_find_each_other() {
+    tell(plain, |cluster| {
+        cluster.crash(C, Crash::Kill);
+        [A, B].into_iter().for_each(|node| cluster.change(Change::Move { node }));
+        cluster.wait_until_whole();
+        assert_eq!(cluster.count(Reached::Moved), 2);
+    });
+}

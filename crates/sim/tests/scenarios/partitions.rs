@@ -1,9 +1,9 @@
 //! Cut links and stalled disks.
 
 use psmr_runtime::Error;
-use psmr_sim::{Reached, Threads};
+use psmr_sim::{Crash, Reached, Threads};
 
-use crate::registers::{read, write};
+use crate::registers::{read, write, write_with_ballast};
 use crate::*;
 
 #[test]
@@ -68,5 +68,41 @@ fn a_replica_that_is_behind_in_one_stream_takes_a_snapshot_of_all() {
         outrun_small_logs(cluster);
         cluster.heal();
         cluster.wait_until(|cluster| cluster.count(Reached::Snapshot) == 1);
+    });
+}
+
+#[test]
+fn streams_that_each_lose_another_replica_leave_one_that_has_missed_nothing() {
+    fn two_replicas(cluster: &mut Cluster) {
+        small_logs(cluster);
+        cluster.nodes[C].replica = false;
+    }
+    tell(two_replicas, |cluster| {
+        isolate(cluster, Threads::of_worker(A, 1));
+        isolate(cluster, Threads::of_worker(B, 0));
+        let commands = [0, 1].repeat(8).into_iter().map(|it| write_with_ballast(&[it], 1, 30_000));
+        let calls: Vec<_> = commands.map(|command| cluster.submit(0, command)).collect();
+        cluster.run(ms(2000));
+        let answered = calls.iter().filter(|&&call| cluster.outcome(call).is_some()).count();
+        assert!((2..16).contains(&answered), "both groups serve until their logs are full");
+
+        cluster.heal();
+        assert_eq!(cluster.call(1, read(&[0, 1])), Ok(vec![1, 1]));
+    });
+}
+
+#[test]
+fn the_logs_stay_bounded_while_a_replica_is_down() {
+    tell(small_logs, |cluster| {
+        cluster.crash(C, Crash::Kill);
+        for value in 0..300 {
+            cluster.call(0, write_with_ballast(&[value % 2], value, 6000)).unwrap();
+        }
+        cluster.crash(A, Crash::Kill);
+        cluster.start(A);
+        for (node, id) in [(A, 0), (A, 1), (B, 0), (B, 1)] {
+            let stream = cluster.stream(node, id);
+            assert!(stream.first() > stream.decided() / 2, "on the disk of A, in the memory of B");
+        }
     });
 }
