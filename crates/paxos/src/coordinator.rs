@@ -94,7 +94,9 @@ impl Coordinator {
     fn horizon(&self, members: &Members, now: Duration) -> Horizon {
         let applied = |peer: &Peer| peer.ack.progress.applied;
         let by_all = self.peers_among(&members.replicas).map(applied).min().unwrap_or(0);
-        let fenced = self.half_reached(members, |progress| progress.fenced.min(progress.applied));
+        let fenced = self.half_reached(members, |Progress { fenced, applied, .. }| {
+            if planted(Bug::UnfencedTrim) { applied } else { fenced.min(applied) }
+        });
         // Pacing alone cannot keep a replica within the log: one large batch may fill it.
         let awaited = self.peers.iter().filter(|peer| peer.is_awaited(now));
         Horizon {

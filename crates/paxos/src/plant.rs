@@ -23,6 +23,8 @@ pub enum Bug {
     VoteBeforeSync,
     /// An acceptor whose log is damaged promises as if it remembered every vote.
     DamagedLogVotes,
+    /// A stream leaves a replica behind for others that have executed only that stream.
+    UnfencedTrim,
     /// The client proxy reports a command as not done, though it was sent.
     FalseNotDone,
     /// A barrier's leader does not wake the workers that it releases.

@@ -21,6 +21,7 @@ enum Fault {
     Deafness,
     Exile,
     Shear,
+    Amnesia,
     StepClock,
     Crash,
     Blackout,
@@ -94,11 +95,12 @@ impl Planner<'_> {
         use Fault::*;
         let mut kinds = vec![Partition, Partition, Partition, Delay, Delay, Loss, Break, Pause];
         kinds.extend([
-            Pause, Deafness, Deafness, Exile, Exile, Shear, StepClock, Crash, Crash, Change, Change,
+            Pause, Deafness, Deafness, Exile, Exile, Shear, Amnesia, StepClock, Crash, Crash,
+            Change, Change,
         ]);
         if self.setup.has_disks() {
             kinds.extend([Crash, Blackout, Blackout, SlowDisk, SlowDisk, FailingDisk, FailingDisk]);
-            kinds.extend([Rot, Rot, Wipe, Wipe]);
+            kinds.extend([Rot, Rot, Amnesia, Wipe, Wipe]);
         } else if self.rng.one_in(6) {
             kinds.push(Blackout);
         }
@@ -139,6 +141,7 @@ impl Planner<'_> {
             Fault::Deafness => self.deafen(at + span),
             Fault::Exile => return self.exile(at, at + span),
             Fault::Shear => return self.shear(at, span),
+            Fault::Amnesia => return self.amnesia(at, at + span.min(ms(600))),
             Fault::StepClock => Action::StepClock { node: self.node() },
             Fault::Crash => {
                 let how = self.rng.pick(&[Crash::Kill, Crash::PowerCut, Crash::PowerCut]);
@@ -182,8 +185,7 @@ impl Planner<'_> {
     fn exile(&mut self, at: Duration, until: Duration) {
         let (victim, loyal) = (self.victim(), self.rng.usize(..self.setup.clients.len()));
         let (side, wakes_at) = (victim | Thread::Client { index: loyal }.into(), until - ms(200));
-        let cut = Obstacle { from: side, to: !side, both_ways: true, effect: Effect::Cut, until };
-        self.actions.push((at, Action::Obstruct(cut)));
+        self.isolate(side, at, until);
         self.actions.push((at, Action::Pause { threads: victim, span: wakes_at - at }));
         for client in 0..self.setup.clients.len() {
             // A write would get stuck in the victim's log, and hold later reads up.
@@ -197,12 +199,29 @@ impl Planner<'_> {
     fn shear(&mut self, at: Duration, span: Duration) {
         let (workers, shift) = (self.setup.cluster.workers, self.node());
         for node in 0..self.nodes {
-            let threads = Threads::of_worker(node, (node + shift) % workers);
-            let (from, to, until) = (threads, !threads, at + span);
-            let cut = Obstacle { from, to, both_ways: true, effect: Effect::Cut, until };
-            self.actions.push((at, Action::Obstruct(cut)));
+            self.isolate(Threads::of_worker(node, (node + shift) % workers), at, at + span);
         }
         self.load_around(at, span);
+    }
+
+    /// One node misses some decisions, a second forgets them, and then a third goes away.
+    fn amnesia(&mut self, at: Duration, turn: Duration) {
+        let first = self.node();
+        let [absent, forgetful, witness] = [0, 1, 2].map(|i| (first + i) % self.nodes);
+        let how = self.rng.pick(&[Crash::PowerCut, Crash::BitFlip, Crash::BitFlip, Crash::Wipe]);
+        self.isolate(Threads::of_node(absent), at, turn);
+        self.actions.push((turn, Action::Crash { node: forgetful, how, silent: false }));
+        self.start(turn, forgetful);
+        self.isolate(Threads::of_node(witness), turn, turn + ms(1500));
+        for moment in [at, turn.saturating_sub(4 * self.setup.pace.network), turn + ms(1000)] {
+            let client = self.rng.usize(..self.setup.clients.len());
+            self.flurry(moment, client);
+        }
+    }
+
+    fn isolate(&mut self, side: Threads, at: Duration, until: Duration) {
+        let cut = Obstacle { from: side, to: !side, both_ways: true, effect: Effect::Cut, until };
+        self.actions.push((at, Action::Obstruct(cut)));
     }
 
     fn crash(&mut self, how: Crash, until: Duration) -> Action {

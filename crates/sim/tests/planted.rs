@@ -68,6 +68,11 @@ fn a_damaged_log_that_votes() {
 }
 
 #[test]
+fn streams_that_trim_without_a_fence() {
+    assert_caught(Bug::UnfencedTrim, &[Property::Progress]);
+}
+
+#[test]
 fn a_sent_command_that_is_called_not_done() {
     assert_caught(Bug::FalseNotDone, &[Property::NotDone]);
 }
