@@ -100,7 +100,7 @@ impl<S: Service> Control<S> {
     ///
     /// # Errors
     ///
-    /// If the node cannot record that it has joined. It must stop.
+    /// If the node cannot record that it has joined, or has another cluster's folder. It must stop.
     pub fn turn(
         &mut self,
         network: &mut dyn Network,
@@ -110,6 +110,7 @@ impl<S: Service> Control<S> {
             self.form()?;
         }
         if now >= self.talk_at {
+            self.check_cluster()?;
             self.talk(network, now);
         }
         if now >= self.vouch_at {
@@ -136,6 +137,27 @@ impl<S: Service> Control<S> {
         }
         self.commons.enter(phase);
         Ok(())
+    }
+
+    /// A node with the folder of another cluster could never vote here, and would draw clients away
+    /// from the nodes that can.
+    fn check_cluster(&self) -> Result<(), StorageError> {
+        let Some(ours) = self.commons.formed().filter(|_| self.commons.disk.is_some()) else {
+            return Ok(());
+        };
+        let foreign = self
+            .standings()
+            .filter(|standing| standing.phase.formed().is_some_and(|(cluster, _)| cluster != ours));
+        let (cluster, mut names) = (&self.commons.cluster, BTreeSet::new());
+        names.extend(foreign.map(|each| &*each.contact.name).filter(|n| cluster.node(n).is_ok()));
+        if 2 * names.len() <= cluster.nodes.len() {
+            return Ok(());
+        }
+        Err(StorageError::Unfit(format!(
+            "its data folder belongs to another cluster than nodes {}; to join them, start it with \
+             an empty one",
+            Vec::from_iter(names).join(", ")
+        )))
     }
 
     /// The file's nodes, and how each stands.

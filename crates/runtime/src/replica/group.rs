@@ -28,6 +28,13 @@ pub(crate) struct Ledger {
     pub(super) gate: Gate,
 }
 
+impl Ledger {
+    /// Whether the state beside it is part new cluster and part backup.
+    pub(crate) fn is_restoring(&self) -> bool {
+        matches!(self.gate, Gate::Restoring(_))
+    }
+}
+
 impl<S: Service> Group<S> {
     pub(crate) fn new(shard: Shard<S>, ledger: Ledger) -> Self {
         Self { shard, ledger, outbox: Outbox::default() }

@@ -14,6 +14,7 @@ mod sessions;
 use std::sync::Arc;
 
 pub(crate) use executor::{Executor, Slots};
+pub(crate) use group::Ledger;
 pub(crate) use image::{Cut, Image, Loader, Manifest, Origin, Pieces, Share};
 pub(crate) use markers::{Markers, Wanted};
 pub(crate) use relay::{Board, Relay};
