@@ -67,7 +67,10 @@ impl Peer {
     ) {
         let applied = progress.applied.min(log.end());
         // One that has nothing to execute is not standing still, and a burst must not overrun it.
-        if progress.executing && (applied > self.ack.progress.applied || applied == log.end()) {
+        let moves = applied > self.ack.progress.applied || applied == log.end();
+        // One that replays its own log from before this one's start makes progress that cannot be
+        // weighed here, so waiting for it would stop the stream for the whole replay.
+        if progress.executing && moves && applied >= log.first() {
             self.pace(applied, config, log, now);
         }
         self.ack.progress = Progress { applied, ..progress };
@@ -134,6 +137,30 @@ impl Peer {
         if self.told.0 < lead.round || waits_for_decision {
             outbox.send(self.node, Body::Heartbeat { lead, sent: self.next });
             self.told = (lead.round, lead.decided);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::log::{Kind, Value, Vote};
+
+    #[test]
+    fn a_replica_is_awaited_only_once_it_has_reached_the_log_that_is_held() {
+        let config = Config { me: 0, executes: true, durable: true, log_bytes: 1 << 16, seed: 0 };
+        let mut log = Log::default();
+        log.trim(1000);
+        let value = Value::new(Kind::Batch, &[0; 1000]);
+        (1000..1050).for_each(|slot| {
+            log.put(slot, Vote { ballot: Default::default(), value: value.clone() })
+        });
+        let mut peer = Peer::new(1, true, &config, &log, Duration::ZERO);
+
+        for (applied, is_awaited) in [(500, false), (999, false), (1001, true)] {
+            let (progress, now) = (peer.ack.progress, peer.awaited_until + PATIENCE);
+            peer.record_progress(Progress { applied, ..progress }, &config, &log, now);
+            assert_eq!(peer.is_awaited(now), is_awaited, "at slot {applied}");
         }
     }
 }
