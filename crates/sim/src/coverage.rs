@@ -63,6 +63,8 @@ pub enum Reached {
     RottedLog,
     /// Such a log, of either kind, that was made whole again.
     RepairedLog,
+    /// A folder that its node refused as beyond repair, and that the operator then emptied.
+    RefusedFolder,
     /// A log that was found to have dropped its start.
     TrimmedLog,
     /// A checkpoint that became durable.

@@ -1,4 +1,6 @@
 //! Each planted bug is caught by the checker that is there for it. `--nocapture` shows how soon.
+//!
+//! Those that take hundreds of seeds are caught in `scenarios` instead.
 
 use psmr_paxos::plant::{Bug, plant};
 use psmr_sim::{Property, Trace, simulate_builtin};
@@ -33,11 +35,6 @@ fn the_decided_frontier_as_the_read_index() {
 }
 
 #[test]
-fn a_read_without_a_quorum() {
-    assert_caught(Bug::UnconfirmedRead, &[Property::Linearizability]);
-}
-
-#[test]
 fn a_coordinator_that_ignores_earlier_votes() {
     assert_caught(Bug::ForgottenVotes, &[Property::Agreement]);
 }
@@ -65,11 +62,6 @@ fn a_vote_that_is_sent_before_its_sync() {
 #[test]
 fn a_damaged_log_that_votes() {
     assert_caught(Bug::DamagedLogVotes, &[Property::Agreement]);
-}
-
-#[test]
-fn streams_that_trim_without_a_fence() {
-    assert_caught(Bug::UnfencedTrim, &[Property::Progress]);
 }
 
 #[test]

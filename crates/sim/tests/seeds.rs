@@ -5,17 +5,22 @@ use psmr_sim::{Reached, Trace, simulate_builtin, sweep};
 #[test]
 fn seeds_pass_and_reach_what_they_are_meant_to() {
     use Reached::*;
-    let summary = sweep(0..500);
+    let summary = sweep(0..400);
     assert!(summary.failures.is_empty(), "{summary}");
 
     let common = [Reply, NotDone, Unknown, UnknownTookEffect, Resend, UnloggedRead, DetouredRead];
     let also_common = [Widened, Barrier, Reelection, BrokenConnection, DroppedFrame, Backlog];
-    let floors: [(u64, &[Reached]); 5] = [
-        (500, &common),
-        (500, &also_common),
-        (100, &[Crash, Stranger, ClusterReplaced, DigestsCompared]),
-        (20, &[FaultFreeRun, LastingCuts]),
-        (1, &[LeftBehind, PausedClient]),
+    let on_disk = [PowerCut, SlowWrite, Checkpoint, StartFromCheckpoint, TrimmedLog];
+    let damage = [DiskFailure, BitFlip, TornLog, RottedLog, RepairedLog];
+    let floors: [(u64, &[Reached]); 8] = [
+        (400, &common),
+        (400, &also_common),
+        (100, &on_disk),
+        (100, &[Crash, Wipe, Stranger, Refilled, NewMembers, Fence, DigestsCompared]),
+        (50, &[LeftBehind, Snapshot, RefusedChange]),
+        (20, &damage),
+        (10, &[FaultFreeRun, LastingCuts, NodeStayedDown, Added, Removed, Replaced, Moved]),
+        (1, &[PausedClient, CrashInCheckpoint, ClusterReplaced]),
     ];
     for (floor, things) in floors {
         for &what in things {

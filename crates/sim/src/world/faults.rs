@@ -1,7 +1,7 @@
 //! Carries out the actions of a plan or a scenario.
 
 use psmr_runtime::StorageError;
-use psmr_storage::MemoryDisk;
+use psmr_storage::{Error, MemoryDisk};
 
 use super::budget::Condition;
 use super::{Context, Node, World};
@@ -156,6 +156,12 @@ impl<W: Workload> World<W> {
         match self.machines[node].fault {
             Some(DiskFault::PowerCutAfter(_)) => return self.crash(node, Crash::PowerCut, true),
             Some(_) => observer.coverage.note(Reached::DiskFailure),
+            None if self.machines[node].condition == Condition::Rotted && is_state_lost(error) => {
+                observer.note(node, Reached::RefusedFolder, *now);
+                self.budget.overdrawn |= !self.can_bear(&[node], Condition::Lost);
+                self.crash(node, Crash::Wipe, false);
+                return self.start(node);
+            }
             None => {
                 let evidence = format_args!("n{node} stopped on a disk that works: {error}");
                 observer.judge(Property::Invariants.violated(evidence), *now);
@@ -163,6 +169,12 @@ impl<W: Workload> World<W> {
         }
         self.crash(node, Crash::Kill, false);
     }
+}
+
+/// A bit has flipped in one copy of a log's state, and the other was torn or has rotted too.
+fn is_state_lost(error: &StorageError) -> bool {
+    let StorageError::File(Error::Damaged { path, .. }) = error else { return false };
+    path.extension().is_some_and(|extension| extension == "state")
 }
 
 fn harm_of(crash: Crash) -> Condition {

@@ -104,3 +104,21 @@ fn a_node_whose_disk_is_full_stops_and_starts_again_once_there_is_room() {
         cluster.wait_until_whole();
     });
 }
+
+#[test]
+fn a_wiped_or_damaged_node_that_voted_would_lose_a_write() {
+    let story = |harm: fn(&mut Scenario)| {
+        move |cluster: &mut Scenario| {
+            cluster.crash(C, Crash::Kill);
+            write_on_a_and_b(cluster);
+            harm(cluster);
+            [B, C].into_iter().for_each(|node| cluster.start(node));
+            cluster.submit(1, read(&[0, 1]));
+            cluster.run(ms(3000));
+        }
+    };
+    let wiped = story(|cluster| cluster.crash(B, Crash::Wipe));
+    catch(Bug::RestartedNodeVotes, Property::Linearizability, plain, wiped);
+    let rotted = story(|cluster| cluster.flip_bit(B, "stream-all.0000000001.log"));
+    catch(Bug::DamagedLogVotes, Property::Agreement, plain, rotted);
+}

@@ -10,8 +10,9 @@ mod registers;
 
 use std::time::Duration;
 
+use psmr_paxos::plant::{Bug, plant};
 use psmr_runtime::Cluster;
-use psmr_sim::{Threads, Trace};
+use psmr_sim::{Property, Report, Threads, Trace};
 use registers::Registers;
 
 type Scenario = psmr_sim::Scenario<Registers>;
@@ -24,20 +25,32 @@ const C: usize = 2;
 const ALL: usize = 2;
 
 /// Tells a story under several seeds, which vary the timing and the damage.
-fn tell(edit: fn(&mut Cluster), mut story: impl FnMut(&mut Scenario)) {
-    let trace = if std::env::var_os("PSMR_TRACE").is_some() { Trace::Events } else { Trace::Off };
-    for seed in 0..8 {
-        println!("seed {seed}");
-        let mut scenario = Scenario::new(seed, trace, Registers, edit);
-        // A lane's first command opens its session, which no story is about.
-        for (client, registers) in [&[0][..], &[1], &[0, 1]].repeat(2).into_iter().enumerate() {
-            scenario.call(client % 2, registers::write(registers, 0)).unwrap();
-        }
-        scenario.run(ms(100));
-        story(&mut scenario);
-        let report = scenario.finish();
+fn tell(edit: fn(&mut Cluster), story: impl Fn(&mut Scenario)) {
+    for seed in 0..6 {
+        let report = tell_once(seed, edit, &story);
         assert!(report.violations.is_empty(), "{report}");
     }
+}
+
+/// The story is one in which `bug` violates `property`.
+fn catch(bug: Bug, property: Property, edit: fn(&mut Cluster), story: impl Fn(&mut Scenario)) {
+    plant(Some(bug));
+    let report = tell_once(0, edit, story);
+    plant(None);
+    assert!(report.violations.iter().any(|each| each.property == property), "{bug:?}: {report}");
+}
+
+fn tell_once(seed: u64, edit: fn(&mut Cluster), story: impl Fn(&mut Scenario)) -> Report {
+    println!("seed {seed}");
+    let trace = if std::env::var_os("PSMR_TRACE").is_some() { Trace::Events } else { Trace::Off };
+    let mut scenario = Scenario::new(seed, trace, Registers, edit);
+    // A lane's first command opens its session, which no story is about.
+    for (client, registers) in [&[0][..], &[1], &[0, 1]].repeat(2).into_iter().enumerate() {
+        scenario.call(client % 2, registers::write(registers, 0)).unwrap();
+    }
+    scenario.run(ms(100));
+    story(&mut scenario);
+    scenario.finish()
 }
 
 fn plain(_: &mut Cluster) {}

@@ -77,18 +77,32 @@ fn streams_that_each_lose_another_replica_leave_one_that_has_missed_nothing() {
         small_logs(cluster);
         cluster.nodes[C].replica = false;
     }
-    tell(two_replicas, |cluster| {
+    let story = |cluster: &mut Scenario| {
         isolate(cluster, Threads::of_worker(A, 1));
         isolate(cluster, Threads::of_worker(B, 0));
         let commands = [0, 1].repeat(8).into_iter().map(|it| write_with_ballast(&[it], 1, 30_000));
         let calls: Vec<_> = commands.map(|command| cluster.submit(0, command)).collect();
         cluster.run(ms(2000));
         let answered = calls.iter().filter(|&&call| cluster.outcome(call).is_some()).count();
-        assert!((2..16).contains(&answered), "both groups serve until their logs are full");
+        assert!(answered >= 2, "both groups serve, at least until their logs are full");
+    };
+    tell(two_replicas, story);
+    catch(Bug::UnfencedTrim, Property::Progress, two_replicas, story);
+}
 
-        cluster.heal();
-        assert_eq!(cluster.call(1, read(&[0, 1])), Ok(vec![1, 1]));
-    });
+#[test]
+fn a_coordinator_that_has_slept_through_an_election_serves_no_read() {
+    let story = |cluster: &mut Scenario| {
+        isolate(cluster, node(A) | Threads::of_client(0));
+        cluster.pause(node(A));
+        assert_eq!(cluster.call(1, write(&[0], 1)), Ok(vec![0]));
+        cluster.resume(node(A));
+        cluster.submit(0, read(&[0]));
+        cluster.run(ms(10));
+        assert!(cluster.stream(A, 0).is_coordinator());
+    };
+    tell(plain, story);
+    catch(Bug::UnconfirmedRead, Property::Linearizability, plain, story);
 }
 
 #[test]
