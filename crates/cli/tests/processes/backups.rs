@@ -146,6 +146,7 @@ fn a_cluster_whose_restore_broke_off_serves_nothing_until_one_is_finished() {
     copy.psmr("restore broken").fails(1, "does not decode");
     copy.psmr("kv read key").fails(3, "being restored");
     copy.psmr("kv insert other value").fails(3, "being restored");
+    copy.psmr("backup file").fails(1, "restore is not finished");
 
     copy.psmr("restore").arg(sound).succeeds();
     assert_eq!(everything(&copy), "key\tunreadable\n");

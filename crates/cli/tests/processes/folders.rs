@@ -71,6 +71,22 @@ fn a_folder_that_does_not_fit_the_cluster_file_is_refused_by_name() {
 }
 
 #[test]
+fn a_folder_of_another_cluster_with_the_same_names_stops_its_node() {
+    let mut other = Running::start();
+    other.psmr("kv insert key theirs").succeeds();
+    other.kill(&["a", "b", "c"]);
+    let mut running = Running::start();
+    running.psmr("kv insert key ours").succeeds();
+    running.kill(&["a"]);
+    copy_folder(&other.folder("a"), &running.folder("a"));
+
+    running.restart(&["a"]);
+    assert_eq!(running.wait_for_exit().name, "a");
+    running.wait_for_log("a", "belongs to another cluster than nodes b, c");
+    assert_eq!(running.psmr("kv read key --timeout 60").succeeds(), "ours\n");
+}
+
+#[test]
 fn a_folder_of_a_newer_format_is_refused_by_name() {
     let mut running = Running::with_small_logs(Storage::Disk);
     let checkpoint = running.folder("a").join("checkpoint");

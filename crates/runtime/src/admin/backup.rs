@@ -11,17 +11,21 @@ use tempfile::NamedTempFile;
 use super::survey::{Respondent, Survey, deadline_after};
 use super::{AdminError, NodeState, system_run};
 use crate::Cluster;
-use crate::wire::{Action, Frame};
+use crate::replica::Ledger;
+use crate::wire::{Action, Frame, decode};
 
 /// How often the command that cuts the backup is sent again, until the first bytes arrive.
 const RESEND_AFTER: Duration = Duration::from_millis(500);
+/// The piece of a snapshot that follows the manifest and the shared value.
+const FIRST_LEDGER: usize = 2;
 
 /// Writes a backup that holds every command acknowledged before the call, and returns its size. The
 /// cluster serves meanwhile. `timeout` bounds each wait, not the whole; `progress` gets the bytes so far.
 ///
 /// # Errors
 ///
-/// If `path` exists or cannot be written, or the cluster does not answer. No file is left then.
+/// If `path` exists or cannot be written, the cluster does not answer, or it is being restored. No
+/// file is left then.
 pub fn backup(
     cluster: &Cluster,
     path: &Path,
@@ -35,9 +39,8 @@ pub fn backup(
     let run = system_run(cluster, id, replier, Action::Backup, &[]);
     survey.tell(donor, &Frame::AskSnapshot { cluster: cluster_id, backup: Some(id) }, &[]);
 
-    let (mut decoder, mut deadline) =
-        (Decoder::named("the replica's snapshot"), deadline_after(timeout));
-    while !decoder.is_finished() {
+    let mut deadline = deadline_after(timeout);
+    while !file.decoder.is_finished() {
         if Instant::now() >= deadline || survey.respondents[donor].trouble.is_some() {
             return Err(survey.unavailable("the backup did not arrive whole"));
         }
@@ -48,9 +51,6 @@ pub fn backup(
         let wait = deadline.min(Instant::now() + RESEND_AFTER);
         survey.collect(wait, |all| has_news(&all.respondents[donor]))?;
         for (_, chunk) in survey.respondents[donor].inbox.drain(..) {
-            decoder.feed(&chunk);
-            let damaged = |error: psmr_storage::Error| AdminError::Unavailable(error.to_string());
-            while decoder.next_piece().map_err(damaged)?.is_some() {}
             file.write(&chunk)?;
             progress(file.bytes);
             deadline = deadline_after(timeout);
@@ -84,6 +84,9 @@ pub(super) struct BackupFile<'a> {
     path: &'a Path,
     draft: NamedTempFile,
     bytes: u64,
+    /// Reads what is written, so that no file is kept that could not be restored.
+    decoder: Decoder,
+    pieces: usize,
 }
 
 impl<'a> BackupFile<'a> {
@@ -93,11 +96,22 @@ impl<'a> BackupFile<'a> {
         }
         let draft = NamedTempFile::new_in(folder_of(path))
             .map_err(|error| unwritable(path, error.kind()))?;
-        Ok(Self { path, draft, bytes: 0 })
+        Ok(Self { path, draft, bytes: 0, decoder: Decoder::named("the snapshot"), pieces: 0 })
     }
 
     pub(super) fn write(&mut self, bytes: &[u8]) -> Result<(), AdminError> {
         self.bytes += bytes.len() as u64;
+        self.decoder.feed(bytes);
+        let damaged = |error: psmr_storage::Error| AdminError::Unavailable(error.to_string());
+        while let Some(piece) = self.decoder.next_piece().map_err(damaged)? {
+            if self.pieces == FIRST_LEDGER
+                && decode(&piece).is_some_and(|l: Ledger| l.is_restoring())
+            {
+                let cause = "the cluster holds only part of a backup: its restore is not finished";
+                return Err(AdminError::Refused(cause.into()));
+            }
+            self.pieces += 1;
+        }
         self.draft.as_file().write_all(bytes).map_err(|error| unwritable(self.path, error))
     }
 
