@@ -8,6 +8,7 @@ use psmr_runtime::admin;
 
 use crate::failure::Failure;
 use crate::output::{self, printable};
+use crate::services::AnyService;
 use crate::target::{self, Target};
 
 /// For each wait, not for the whole: a large state takes as long as it takes.
@@ -52,8 +53,11 @@ pub(crate) fn backup(arguments: &Backup, target: &Target) -> Result<(), Failure>
 
 fn backup_offline(file: &Path, name: &str, target: &Target) -> Result<u64, Failure> {
     let cause = "an offline backup needs the node's cluster file: give --config FILE";
-    let (cluster, store) = target::load(&target.named_file().ok_or(Failure::usage(cause))?)?;
-    let salvage = admin::backup_offline(&cluster, name, store, file)?;
+    let (cluster, service) = target::load(&target.named_file().ok_or(Failure::usage(cause))?)?;
+    let salvage = match service {
+        AnyService::Kv(store) => admin::backup_offline(&cluster, name, store, file)?,
+        AnyService::NetFs(fs) => admin::backup_offline(&cluster, name, fs, file)?,
+    };
     for warning in &salvage.warnings {
         output::remark(&format!("warning: {warning}"));
     }

@@ -12,13 +12,13 @@ use crate::target::Target;
 const TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(crate) fn run(target: &Target) -> Result<(), Failure> {
-    let (cluster, store) = target.load()?;
+    let (cluster, service) = target.load()?;
     let timeout = target.timeout.unwrap_or(TIMEOUT);
     let report = admin::check(&cluster, timeout).map_err(Failure::unavailable)?;
     output::print(output::table(["REPLICA", "DIGEST"], report.replicas.iter().map(row)))?;
 
     if report.replicas.iter().any(|replica| replica.digest.is_ok()) {
-        admin::compare_settings(&cluster, &store, timeout)?;
+        service.compare_settings(&cluster, timeout)?;
     }
     let replicas = report.replicas.len();
     let answers = report.replicas.iter().filter(|replica| replica.digest.is_ok()).count();

@@ -15,6 +15,7 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use crate::discovery::{self, Announcement};
 use crate::failure::Failure;
 use crate::output::{self, printable};
+use crate::services;
 use crate::target::Target;
 
 const READY_TIMEOUT: Duration = Duration::from_secs(60);
@@ -31,9 +32,10 @@ pub(crate) struct Arguments {
     #[arg(long, default_value_t = Cluster::default().workers)]
     workers: usize,
     /// The service to replicate
-    #[arg(long, default_value = KvStore::NAME, value_parser = [KvStore::NAME], ignore_case = true)]
+    #[arg(long, default_value = KvStore::NAME, value_parser = services::NAMES, ignore_case = true)]
     service: String,
-    /// The folder for cluster.toml and the data [default: ~/.local/state/psmr/dev]
+    /// The folder for cluster.toml and the data [default: ~/.local/state/psmr/dev, or
+    /// dev-netfs there]
     #[arg(long)]
     dir: Option<PathBuf>,
     /// Keep the data in memory only, so that it goes with the cluster
@@ -72,9 +74,11 @@ pub(crate) fn run(arguments: Arguments, target: &Target) -> Result<(), Failure> 
 
 impl Arguments {
     fn into_options(self) -> io::Result<LocalOptions> {
+        let service = self.service.to_ascii_lowercase();
         let dir = match self.dir {
             Some(dir) => path::absolute(dir)?,
-            None => discovery::user_folder()?.join("dev"),
+            None if service == KvStore::NAME => discovery::user_folder()?.join("dev"),
+            None => discovery::user_folder()?.join(format!("dev-{service}")),
         };
         Ok(LocalOptions {
             nodes: self.nodes,
@@ -82,7 +86,7 @@ impl Arguments {
             io: self.io,
             first_port: self.port,
             storage: if self.memory { Storage::Memory } else { Storage::Disk },
-            extra_lines: vec![format!("service = \"{}\"", self.service)],
+            extra_lines: vec![format!("service = \"{service}\"")],
             logs: Logs::Inherit,
             ..LocalOptions::new(env::current_exe()?, dir)
         })
@@ -133,9 +137,13 @@ fn welcome(local: &mut LocalCluster, announced: bool) -> String {
         Storage::Disk => "is kept beside the cluster file, for the next `psmr dev` there",
         Storage::Memory => "is in memory, and goes with it",
     };
+    let first_steps = match &*local.cluster().service {
+        KvStore::NAME => "psmr kv insert greeting hello\n  psmr kv read greeting",
+        _ => "mkdir -p ~/netfs && psmr mount ~/netfs",
+    };
     format!(
         "{table}\nready: the cluster file is {file}\nIn another terminal, try:\n{export}  \
-         psmr kv insert greeting hello\n  psmr kv read greeting\n  psmr status\n\
+         {first_steps}\n  psmr status\n\
          Ctrl-C stops the cluster. Its data {data}.\n"
     )
 }

@@ -79,7 +79,7 @@ struct Store(Client<KvStore>);
 
 impl Store {
     fn connect(target: &Target) -> Result<Store, Failure> {
-        let (cluster, service) = target.load()?;
+        let (cluster, service) = target.load_for(KvStore::new)?;
         let mut options = ClientOptions::default();
         options.timeout = target.timeout.unwrap_or(options.timeout);
         Client::connect(&cluster, service, options).map(Store).map_err(Failure::unavailable)

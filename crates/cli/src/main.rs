@@ -9,8 +9,10 @@ mod failure;
 mod kv;
 mod logging;
 mod member;
+mod mount;
 mod node;
 mod output;
+mod services;
 mod status;
 mod target;
 
@@ -46,6 +48,8 @@ enum Command {
     /// Use the key-value store
     #[command(subcommand)]
     Kv(kv::Arguments),
+    /// Mount NetFS on a folder until Ctrl-C
+    Mount(mount::Arguments),
     /// Show nodes, streams, coordinators and lag
     Status(status::Arguments),
     /// Compare every replica's digest at one cut
@@ -80,6 +84,7 @@ fn run() -> Result<(), Failure> {
         Command::Dev(arguments) => dev::run(arguments, &target),
         Command::Node(arguments) => node::run(&arguments, &target),
         Command::Kv(arguments) => kv::run(arguments, &target),
+        Command::Mount(arguments) => mount::run(&arguments, &target),
         Command::Status(arguments) => status::run(&arguments, &target),
         Command::Check => check::run(&target),
         Command::Member(arguments) => member::run(&arguments, &target),

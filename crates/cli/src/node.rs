@@ -4,6 +4,7 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use psmr_runtime::{Io, Node};
 
 use crate::failure::Failure;
+use crate::services::AnyService;
 use crate::target::{self, Target};
 
 #[derive(clap::Args)]
@@ -20,7 +21,7 @@ pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure>
     let file = target
         .named_file()
         .ok_or_else(|| Failure::usage("a node needs its cluster file: give --config FILE"))?;
-    let (mut cluster, store) = target::load(&file)?;
+    let (mut cluster, service) = target::load(&file)?;
     cluster.io = arguments.io.unwrap_or(cluster.io);
     let me = cluster.node(&arguments.name)?;
     let config = &cluster.nodes[me];
@@ -31,6 +32,15 @@ pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure>
     if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
         let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
     }
-    let doors = psmr_kvstore::redis::front_doors(&cluster, me, &store);
-    Ok(Node::start_with_doors(&cluster, &config.name, store, doors)?.wait()?)
+    let node = match service {
+        AnyService::Kv(store) => {
+            let doors = psmr_kvstore::redis::front_doors(&cluster, me, &store);
+            Node::start_with_doors(&cluster, &config.name, store, doors)?
+        }
+        AnyService::NetFs(_) if config.redis.is_some() => {
+            return Err(Failure::usage("`redis` needs `service = \"kv\"`, and this is `netfs`"));
+        }
+        AnyService::NetFs(fs) => Node::start(&cluster, &config.name, fs)?,
+    };
+    Ok(node.wait()?)
 }

@@ -19,7 +19,7 @@ pub(crate) struct Arguments {
 }
 
 pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure> {
-    let (cluster, store) = target.load()?;
+    let (cluster, service) = target.load()?;
     let timeout = target.timeout.unwrap_or(TIMEOUT);
     let status = admin::status(&cluster, timeout).map_err(Failure::unavailable)?;
     if arguments.json {
@@ -28,7 +28,7 @@ pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure>
         output::print(render(&status))?;
     }
     if status.nodes.iter().any(|node| node.up) {
-        return Ok(admin::compare_settings(&cluster, &store, timeout)?);
+        return Ok(service.compare_settings(&cluster, timeout)?);
     }
     match status.nodes.iter().filter(|node| node.refused).find_map(|node| node.problem.as_ref()) {
         Some(refusal) => Err(Failure::usage(refusal)),

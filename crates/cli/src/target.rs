@@ -4,10 +4,11 @@ use std::env;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use psmr_kvstore::KvStore;
 use psmr_runtime::{Cluster, Service};
+use serde::de::DeserializeOwned;
 
 use crate::failure::Failure;
+use crate::services::AnyService;
 use crate::{discovery, output};
 
 const TIMEOUT_SECONDS_MIN: f64 = 0.001;
@@ -32,26 +33,43 @@ impl Target {
     }
 
     /// The cluster that the user named, or else that of `psmr dev`, with its service.
-    pub(crate) fn load(&self) -> Result<(Cluster, KvStore), Failure> {
-        load(&self.named_file().map_or_else(dev_file, Ok)?)
+    pub(crate) fn load(&self) -> Result<(Cluster, AnyService), Failure> {
+        load(&self.named_file().map_or_else(|| dev_file(None), Ok)?)
+    }
+
+    /// As [`load`](Self::load), for a command that needs the service which `new` makes.
+    pub(crate) fn load_for<S: Service, T: DeserializeOwned + Default>(
+        &self,
+        new: fn(T) -> S,
+    ) -> Result<(Cluster, S), Failure> {
+        let cluster =
+            Cluster::load(self.named_file().map_or_else(|| dev_file(Some(S::NAME)), Ok)?)?;
+        cluster.require_service(S::NAME)?;
+        let service = new(cluster.settings()?);
+        Ok((cluster, service))
     }
 }
 
 /// Reads a whole cluster file, the service's table included.
-pub(crate) fn load(file: &Path) -> Result<(Cluster, KvStore), Failure> {
+pub(crate) fn load(file: &Path) -> Result<(Cluster, AnyService), Failure> {
     let cluster = Cluster::load(file)?;
-    cluster.require_service(KvStore::NAME)?;
-    let store = KvStore::new(cluster.settings()?);
-    Ok((cluster, store))
+    let service = AnyService::of(&cluster)?;
+    Ok((cluster, service))
 }
 
-fn dev_file() -> Result<PathBuf, Failure> {
-    let running = discovery::running_clusters().map_err(Failure::usage)?;
+/// The file of the newest `psmr dev` cluster, among those that run `service` if one is given.
+fn dev_file(service: Option<&str>) -> Result<PathBuf, Failure> {
+    let mut running = discovery::running_clusters().map_err(Failure::usage)?;
+    running.retain(|file| match (service, Cluster::load(file)) {
+        (Some(service), Ok(cluster)) => cluster.require_service(service).is_ok(),
+        _ => true,
+    });
     let Some(newest) = running.first() else {
-        return Err(Failure::unavailable(
-            "no cluster is known: start one with `psmr dev`, or name a cluster file with --config \
-             or PSMR_CONFIG",
-        ));
+        let flag = service.map_or(String::new(), |service| format!(" --service {service}"));
+        return Err(Failure::unavailable(format!(
+            "no cluster is known: start one with `psmr dev{flag}`, or name a cluster file with \
+             --config or PSMR_CONFIG",
+        )));
     };
     if running.len() > 1 {
         let (count, newest) = (running.len(), newest.display());

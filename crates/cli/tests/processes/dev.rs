@@ -12,13 +12,13 @@ use nix::unistd::Pid;
 use crate::support::{Home, Run, wait_until};
 
 /// A `psmr dev` that has said it is ready, in a process group of its own as under a shell.
-struct Dev {
+pub(crate) struct Dev {
     child: Child,
     transcript: PathBuf,
 }
 
 impl Dev {
-    fn start(home: &Home, flags: &str) -> Dev {
+    pub(crate) fn start(home: &Home, flags: &str) -> Dev {
         let (file, transcript) =
             tempfile::NamedTempFile::new_in(home.path()).unwrap().keep().unwrap();
         let mut command = home.psmr(&format!("dev {flags}"));

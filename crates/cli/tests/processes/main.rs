@@ -11,6 +11,7 @@ mod load;
 mod members;
 mod mistakes;
 mod mounts;
+mod netfs;
 mod running;
 mod samples;
 mod setups;

@@ -45,7 +45,7 @@ fn a_wrong_cluster_file_is_refused_by_line() {
         (file.replace("\"b\"", "'a'"), "'a'", "duplicate name"),
         (file.replace(&own, &overlapping), &overlapping, "ports overlap"),
         (format!("{file}[kv]\nlayuot = 'shared'\n"), "layuot", "did you mean `layout`?"),
-        (format!("service = 'netfs'\n{file}"), "netfs", "this program runs `kv`"),
+        (format!("service = 'queue'\n{file}"), "queue", "this needs `kv`"),
     ] {
         running.home.write("wrong.toml", &wrong);
         let line = wrong.lines().position(|line| line.contains(culprit)).unwrap() + 1;

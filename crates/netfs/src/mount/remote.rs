@@ -202,8 +202,8 @@ impl Remote {
         let renewed =
             self.value_of(self.client.call(Command::Renew { mount: self.handles.mount }))?;
         if lease.is_some_and(|lease| lease != renewed) {
-            tracing::warn!("the lease ran out; open files that have no name any more are lost");
             self.open_again()?;
+            tracing::warn!("the lease ran out; open files that had no name meanwhile are lost");
         }
         *lease = Some(renewed);
         loop {

@@ -106,11 +106,18 @@ impl Cluster {
 
     /// Fails unless the cluster runs the service with this name.
     pub fn require_service(&self, name: &str) -> Result<(), ClusterError> {
-        if self.service.eq_ignore_ascii_case(name) {
-            return Ok(());
-        }
-        let cause = format!("the service is `{}`, but this program runs `{name}`", self.service);
-        Err(self.source.explain(&Mistake::new(Place::Top("service"), cause)))
+        self.choose_service(&[name]).map(drop)
+    }
+
+    /// Which of the services with these names the cluster runs.
+    pub fn choose_service<'a>(&self, names: &[&'a str]) -> Result<&'a str, ClusterError> {
+        names.iter().copied().find(|name| self.service.eq_ignore_ascii_case(name)).ok_or_else(
+            || {
+                let names = names.join("` or `");
+                let cause = format!("the service is `{}`, but this needs `{names}`", self.service);
+                self.source.explain(&Mistake::new(Place::Top("service"), cause))
+            },
+        )
     }
 
     /// Checks all that the runtime relies on. A cluster fresh from a file has passed already.

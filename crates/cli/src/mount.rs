@@ -1,0 +1,56 @@
+//! `psmr mount`: NetFS on a folder, in the foreground.
+
+use std::io::{self, IsTerminal};
+use std::path::PathBuf;
+use std::thread;
+
+use psmr_netfs::{Mount, MountError, MountOptions, NetFs};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use crate::failure::Failure;
+use crate::output::{self, printable};
+use crate::target::Target;
+
+#[derive(clap::Args)]
+#[command(after_help = "\
+Ctrl-C or `umount DIR` ends it. A call that the cluster does not answer within --timeout (10 s) fails
+with EIO.")]
+pub(crate) struct Arguments {
+    /// The folder to mount on, which must exist
+    dir: PathBuf,
+    /// Let other users in too, as far as each file's permissions do
+    #[arg(long)]
+    allow_other: bool,
+}
+
+pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure> {
+    let (cluster, service) = target.load_for(NetFs::new)?;
+    let timeout = target.timeout.unwrap_or(MountOptions::default().timeout);
+    let options = MountOptions { timeout, allow_other: arguments.allow_other };
+    let prepared = Mount::prepare(&cluster, service, &arguments.dir, options)?;
+
+    // From here on, to die of a signal would leave a dead mount. `nohup` takes the terminal away.
+    let hangup = io::stdout().is_terminal().then_some(SIGHUP);
+    let signals = Signals::new([SIGINT, SIGTERM].into_iter().chain(hangup));
+    let mut signals = signals.map_err(Failure::unavailable)?;
+    let mount = prepared.start()?;
+    let stop = mount.stopper();
+    let listen = move || signals.forever().for_each(|_| stop());
+    thread::Builder::new().spawn(listen).map_err(Failure::unavailable)?;
+
+    let dir = printable(arguments.dir.as_os_str().as_encoded_bytes());
+    output::print(format!("ready: NetFS is mounted on {dir}; Ctrl-C unmounts it\n"))?;
+    Ok(mount.wait()?)
+}
+
+impl From<MountError> for Failure {
+    fn from(error: MountError) -> Failure {
+        match error {
+            MountError::Cluster(error) => error.into(),
+            MountError::Refused(_) => Failure::refused(error),
+            MountError::System(_) => Failure::unavailable(error),
+            _ => Failure::usage(error),
+        }
+    }
+}
