@@ -11,13 +11,15 @@ use psmr_runtime::Storage;
 use tempfile::TempDir;
 
 use crate::error::{Context, Error};
-use crate::options::Workload;
+use crate::load::RECORD_BYTES;
+use crate::options::{Parameters, Workload};
 use crate::ports::PortBlock;
 use crate::process::Process;
 use crate::report::{RedisReport, median};
 use crate::{interrupt, scratch};
 
-const KEYS: u32 = 1_000_000;
+/// The keys, and the bytes of each value, that Redis gets beside the key-value store.
+const STORE_CONTENTS: (u64, usize) = (1_000_000, 8);
 
 /// Two ways to keep 2,500 commands in flight. Our clients share connections, so Redis is given the
 /// one that suits it better.
@@ -44,6 +46,8 @@ pub(crate) struct Redis {
     persistence: &'static str,
     /// `set` or `get`.
     test: &'static str,
+    keys: u64,
+    value_bytes: usize,
     /// For each round, the result of each shape.
     rounds: Vec<[Figures; 2]>,
 }
@@ -57,13 +61,16 @@ struct Figures {
 
 impl Redis {
     pub(crate) fn start(
-        workload: Workload,
+        parameters: &Parameters,
         storage: Storage,
         parent: Option<&Path>,
     ) -> Result<Redis, Error> {
+        let workload = parameters.workload;
+        let (keys, value_bytes) =
+            if workload.is_on_files() { (parameters.keys, RECORD_BYTES) } else { STORE_CONTENTS };
         let test = match workload {
-            Workload::Read => "get",
-            Workload::Update => "set",
+            Workload::Read | Workload::NetfsRead => "get",
+            Workload::Update | Workload::NetfsWrite => "set",
             Workload::InsertDelete | Workload::Mixed => {
                 let cause = format!("Redis is compared on read and update, not on {workload}");
                 return Err(Error::Invalid(cause));
@@ -80,7 +87,8 @@ impl Redis {
         arguments.extend(persistence.split(' '));
         let server = spawn("redis-server", &arguments, &dir)?;
 
-        let mut redis = Redis { server, dir, ports, persistence, test, rounds: Vec::new() };
+        let mut redis =
+            Redis { server, dir, ports, persistence, test, keys, value_bytes, rounds: Vec::new() };
         redis.wait_until_up()?;
         redis.load_keys()?;
         redis.wait_for_rewrite()?;
@@ -145,21 +153,22 @@ impl Redis {
 
     /// Makes the keys that `redis-benchmark` draws from: as on our side, no command misses.
     fn load_keys(&mut self) -> Result<(), Error> {
+        let Redis { keys, value_bytes, .. } = *self;
         let script = format!(
-            "for key = 0, {KEYS} - 1 do \
-                redis.call('SET', string.format('key:%012d', key), 'xxxxxxxx') \
+            "for key = 0, {keys} - 1 do \
+                redis.call('SET', string.format('key:%012d', key), string.rep('x', {value_bytes})) \
              end \
              return redis.call('DBSIZE')"
         );
         let answer = self.client("redis-cli", &["eval", &script, "0"], PATIENCE)?;
-        if answer != KEYS.to_string() {
-            return Err(Error::Redis(format!("loading {KEYS} keys gave: {answer}")));
+        if answer != keys.to_string() {
+            return Err(Error::Redis(format!("loading {keys} keys gave: {answer}")));
         }
         Ok(())
     }
 
     fn arguments(&self, shape: &str) -> String {
-        format!("-t {} -r {KEYS} -d 8 {shape}", self.test)
+        format!("-t {} -r {} -d {} {shape}", self.test, self.keys, self.value_bytes)
     }
 
     fn benchmark(

@@ -1,7 +1,5 @@
 //! One benchmark run, from finding the cluster to the report.
 
-use std::time::Duration;
-
 use psmr_runtime::{Cluster, Storage};
 
 use crate::error::Error;
@@ -10,7 +8,7 @@ use crate::redis::Redis;
 use crate::report::{MemoryReport, Report};
 use crate::subject::Subject;
 
-/// Loads the keys, and measures the key-value store under a load. The peers that were asked for take
+/// Loads the keys, and measures a service under a load. The peers that were asked for take
 /// turns with it in each round, so that all meet the same weather.
 ///
 /// Once the keys are loaded, commands that fail and nodes that die are part of the report, and no
@@ -20,20 +18,22 @@ pub fn run(options: RunOptions) -> Result<Report, Error> {
     let dir = dir.as_deref();
     parameters.check()?;
     // Redis comes first, so that nobody waits for the nodes only to hear that it is missing.
-    let start_redis = |storage| {
-        parameters.redis.then(|| Redis::start(parameters.workload, storage, dir)).transpose()
-    };
+    let start_redis =
+        |storage| parameters.redis.then(|| Redis::start(&parameters, storage, dir)).transpose();
     let (mut redis, mut subject, mut memory) = match target {
         Target::File(config) => {
             let cluster = Cluster::load(config)?;
-            let timeout = Duration::from_secs_f64(parameters.timeout_seconds);
-            (start_redis(cluster.storage)?, Subject::reach(cluster, timeout)?, None)
+            (start_redis(cluster.storage)?, Subject::reach(cluster, &parameters)?, None)
         }
         Target::Local(run) => {
             run.check()?;
-            let start_memory = || Subject::start(&in_memory(&run), dir);
+            let start_memory = || Subject::start(&in_memory(&run), &parameters, dir);
             let redis = start_redis(run.nodes.storage)?;
-            (redis, Subject::start(&run, dir)?, run.compare_memory.then(start_memory).transpose()?)
+            (
+                redis,
+                Subject::start(&run, &parameters, dir)?,
+                run.compare_memory.then(start_memory).transpose()?,
+            )
         }
     };
 

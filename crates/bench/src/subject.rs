@@ -5,12 +5,11 @@ use std::path::Path;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use psmr_kvstore::{KvStore, Settings};
-use psmr_runtime::{Cluster, Service};
+use psmr_runtime::Cluster;
 
 use crate::error::Error;
 use crate::health;
-use crate::load::{Load, Tally};
+use crate::load::{AnyDriver, Load, Tally};
 use crate::local::storage_name;
 use crate::options::{LocalRun, Parameters};
 use crate::own_nodes::OwnNodes;
@@ -20,7 +19,7 @@ use crate::sample::Sample;
 #[derive(Debug)]
 pub(crate) struct Subject {
     cluster: Cluster,
-    settings: Settings,
+    driver: AnyDriver,
     /// Absent if somebody else runs the nodes.
     own: Option<OwnNodes>,
     rounds: Vec<Measurement>,
@@ -30,34 +29,44 @@ pub(crate) struct Subject {
 
 impl Subject {
     /// Asks for less than readiness, because a cluster with a node down is worth measuring.
-    pub(crate) fn reach(cluster: Cluster, timeout: Duration) -> Result<Subject, Error> {
-        cluster.require_service(KvStore::NAME)?;
+    pub(crate) fn reach(cluster: Cluster, parameters: &Parameters) -> Result<Subject, Error> {
+        cluster.require_service(parameters.workload.service())?;
+        let timeout = Duration::from_secs_f64(parameters.timeout_seconds);
         health::wait_until(&cluster, timeout, |status| {
             Ok(status.streams.iter().all(|stream| stream.coordinator.is_some()))
         })?;
-        Subject::new(cluster, None)
+        Subject::new(cluster, None, parameters)
     }
 
-    pub(crate) fn start(run: &LocalRun, parent: Option<&Path>) -> Result<Subject, Error> {
-        let own = OwnNodes::start(run, parent)?;
-        Subject::new(own.cluster().clone(), Some(own))
+    pub(crate) fn start(
+        run: &LocalRun,
+        parameters: &Parameters,
+        parent: Option<&Path>,
+    ) -> Result<Subject, Error> {
+        let mut run = run.clone();
+        run.nodes.extra_lines.push(format!("service = \"{}\"", parameters.workload.service()));
+        let own = OwnNodes::start(&run, parent)?;
+        Subject::new(own.cluster().clone(), Some(own), parameters)
     }
 
-    fn new(cluster: Cluster, own: Option<OwnNodes>) -> Result<Subject, Error> {
-        let settings = cluster.settings()?;
-        Ok(Subject { cluster, settings, own, rounds: Vec::new(), samples: Vec::new() })
+    fn new(
+        cluster: Cluster,
+        own: Option<OwnNodes>,
+        parameters: &Parameters,
+    ) -> Result<Subject, Error> {
+        let driver = AnyDriver::new(&cluster, parameters)?;
+        Ok(Subject { cluster, driver, own, rounds: Vec::new(), samples: Vec::new() })
     }
 
     pub(crate) fn load_keys(&mut self, parameters: &Parameters) -> Result<(), Error> {
-        let loaded =
-            Load { cluster: &self.cluster, settings: self.settings, parameters }.load_keys();
+        let loaded = Load { cluster: &self.cluster, driver: &self.driver, parameters }.load_keys();
         // A node that has run out of memory or of room explains a failure better than a client can.
         self.own.as_mut().map_or(Ok(()), OwnNodes::check_running).and(loaded)?;
         self.own.as_ref().map_or(Ok(()), OwnNodes::wait_for_checkpoints)
     }
 
     pub(crate) fn round(&mut self, parameters: &Parameters) -> Result<(), Error> {
-        let load = Load { cluster: &self.cluster, settings: self.settings, parameters };
+        let load = Load { cluster: &self.cluster, driver: &self.driver, parameters };
         let folders = self.own.as_ref().map(OwnNodes::folders);
         let start = Instant::now() + Duration::from_secs_f64(parameters.warm_up_seconds);
         let span = start..start + Duration::from_secs_f64(parameters.seconds);
@@ -87,7 +96,7 @@ impl Subject {
             storage: storage_name(self.cluster.storage),
             io: first.io(),
             workers: self.cluster.workers,
-            layout: self.settings.layout.to_string(),
+            layout: self.driver.layout(),
             nodes,
             rounds: self.rounds,
             memory: None,

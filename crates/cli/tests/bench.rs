@@ -72,7 +72,7 @@ fn decided(local: &LocalCluster) -> u64 {
 
 #[test]
 fn every_workload_runs_without_errors() {
-    for workload in ["read", "update", "insert-delete", "mixed"] {
+    for workload in ["read", "update", "insert-delete", "mixed", "netfs-read", "netfs-write"] {
         let report = measure(&format!("--workload {workload}"));
         assert_eq!(report["parameters"]["workload"], workload);
         assert!(report["nodes"][2]["resident_bytes_end"].as_u64() > Some(0), "{report:#}");
@@ -188,6 +188,10 @@ fn redis_is_measured_in_the_same_run() {
     assert!(figure(&redis["p99_us"]) > 0.0);
     assert!(redis["arguments"].as_str().unwrap().starts_with("-t get -r 1000000 -d 8 -c "));
     assert_eq!(redis["rounds"].as_array().unwrap().len(), 2);
+
+    let report = measure("--workload netfs-write --memory --redis");
+    assert_ratio(&report, "redis");
+    assert!(report["redis"]["arguments"].as_str().unwrap().starts_with("-t set -r 200 -d 1024 "));
 }
 
 #[test]

@@ -1,6 +1,8 @@
 //! The load generator.
 
 mod clients;
+mod driver;
+mod files;
 mod requests;
 mod schedule;
 mod tally;
@@ -11,10 +13,12 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use psmr_kvstore::{KvStore, Settings};
-use psmr_runtime::{ClientOptions, Cluster, Pipeline};
+use psmr_runtime::{ClientOptions, Cluster, Pipeline, Service};
 
 use self::clients::{Clients, Outcome, World};
+pub(crate) use self::driver::AnyDriver;
+use self::driver::{Answer, Driver};
+pub(crate) use self::files::RECORD_BYTES;
 use self::requests::{Kind, Request, loaded_key};
 use self::schedule::Span;
 pub(crate) use self::tally::Tally;
@@ -29,19 +33,26 @@ const LOADING_WINDOW: usize = 8192;
 #[derive(Debug)]
 pub(crate) struct Load<'a> {
     pub(crate) cluster: &'a Cluster,
-    pub(crate) settings: Settings,
+    pub(crate) driver: &'a AnyDriver,
     pub(crate) parameters: &'a Parameters,
 }
 
 impl Load<'_> {
     /// Inserts the keys that are not there yet.
     pub(crate) fn load_keys(&self) -> Result<(), Error> {
+        match self.driver {
+            AnyDriver::Store(store) => self.load_keys_with(store),
+            AnyDriver::Files(files) => self.load_keys_with(files),
+        }
+    }
+
+    fn load_keys_with(&self, driver: &impl Driver) -> Result<(), Error> {
         let style = "loading keys {wide_bar} {human_pos}/{human_len}, {eta} left";
         let progress = ProgressBar::new(self.parameters.keys)
             .with_style(ProgressStyle::with_template(style).expect("the template is valid"))
             .with_finish(ProgressFinish::AndClear);
         let keys = (0..self.parameters.keys).map(loaded_key);
-        let mut connection = self.connect(LOADING_WINDOW, Instant::now())?;
+        let mut connection = self.connect(driver, LOADING_WINDOW, Instant::now())?;
         connection
             .apply(Kind::Load, keys, &progress)
             .map_err(|cause| Error::Unavailable(format!("cannot load the keys: {cause}")))
@@ -54,7 +65,10 @@ impl Load<'_> {
         thread::scope(|scope| {
             let spawn = |thread| {
                 let builder = thread::Builder::new().name(format!("load-{thread}"));
-                builder.spawn_scoped(scope, move || self.run_thread(thread, origin))
+                builder.spawn_scoped(scope, move || match self.driver {
+                    AnyDriver::Store(store) => self.run_thread(store, thread, origin),
+                    AnyDriver::Files(files) => self.run_thread(files, thread, origin),
+                })
             };
             let threads: io::Result<Vec<_>> = (0..self.parameters.threads).map(spawn).collect();
             let threads = threads.trying_to("start a load thread")?;
@@ -72,8 +86,13 @@ impl Load<'_> {
         })
     }
 
-    fn run_thread(&self, thread: usize, origin: Instant) -> Result<Tally, Error> {
-        let mut connection = self.connect(self.parameters.in_flight(thread), origin)?;
+    fn run_thread(
+        &self,
+        driver: &impl Driver,
+        thread: usize,
+        origin: Instant,
+    ) -> Result<Tally, Error> {
+        let mut connection = self.connect(driver, self.parameters.in_flight(thread), origin)?;
         let (tally, inserted) = Clients::new(self.parameters, thread)
             .run(&mut connection)
             .trying_to("send commands")?;
@@ -82,24 +101,30 @@ impl Load<'_> {
         Ok(tally)
     }
 
-    fn connect(&self, window: usize, origin: Instant) -> Result<Connection, Error> {
+    fn connect<'a, D: Driver>(
+        &self,
+        driver: &'a D,
+        window: usize,
+        origin: Instant,
+    ) -> Result<Connection<'a, D>, Error> {
         let timeout = Duration::from_secs_f64(self.parameters.timeout_seconds);
-        let store = KvStore::new(self.settings);
-        let pipeline = Pipeline::connect(self.cluster, store, ClientOptions { timeout, window })
-            .trying_to("start a client")?;
-        Ok(Connection { pipeline, window, origin, salts: fastrand::Rng::new() })
+        let pipeline =
+            Pipeline::connect(self.cluster, driver.service(), ClientOptions { timeout, window })
+                .trying_to("start a client")?;
+        Ok(Connection { driver, pipeline, window, origin, salts: fastrand::Rng::new() })
     }
 }
 
 /// One thread's way to a real cluster.
-struct Connection {
-    pipeline: Pipeline<KvStore>,
+struct Connection<'a, D: Driver> {
+    driver: &'a D,
+    pipeline: Pipeline<D::Service>,
     window: usize,
     origin: Instant,
     salts: fastrand::Rng,
 }
 
-impl Connection {
+impl<D: Driver> Connection<'_, D> {
     /// Sends one kind of request for each key as fast as the window allows, until one goes wrong.
     fn apply(
         &mut self,
@@ -115,10 +140,10 @@ impl Connection {
                 return Ok(());
             }
             let (mut done, mut verdict) = (0, Ok(()));
-            let check = |key, outcome: Outcome| {
+            let check = |key, outcome: Outcome<<Self as World>::Reply>| {
                 let request = Request { kind, key };
                 match outcome {
-                    Ok(reply) if request.accepts(&reply) => done += 1,
+                    Ok(reply) if reply.answers(request) => done += 1,
                     Ok(reply) => verdict = Err(request.complaint(&reply)),
                     Err(error) => verdict = Err(error.to_string()),
                 }
@@ -130,17 +155,23 @@ impl Connection {
     }
 }
 
-impl World for Connection {
+impl<D: Driver> World for Connection<'_, D> {
+    type Reply = <D::Service as Service>::Reply;
+
     fn now(&self) -> u64 {
         self.origin.elapsed().as_nanos() as u64
     }
 
     #[inline]
     fn send(&mut self, request: Request, tag: u64) -> Result<(), psmr_runtime::Error> {
-        self.pipeline.send(&request.command(self.salts.u32(..)), tag)
+        self.pipeline.send(&self.driver.command(request, self.salts.u32(..)), tag)
     }
 
-    fn poll(&mut self, timeout: Duration, deliver: impl FnMut(u64, Outcome)) -> io::Result<()> {
+    fn poll(
+        &mut self,
+        timeout: Duration,
+        deliver: impl FnMut(u64, Outcome<Self::Reply>),
+    ) -> io::Result<()> {
         interrupt::check().map_err(io::Error::other)?;
         self.pipeline.poll(timeout, deliver)
     }

@@ -50,7 +50,7 @@ impl Request {
     }
 
     /// Describes a reply that was not accepted.
-    pub(super) fn complaint(self, reply: &Result<Reply, Error>) -> String {
+    pub(super) fn complaint(self, reply: &impl std::fmt::Debug) -> String {
         format!("{:?} of key {:#018x} was answered with {reply:?}", self.kind, self.key)
     }
 }
@@ -59,6 +59,10 @@ impl Request {
 /// need to delete a key that a read expects.
 pub(super) fn loaded_key(number: u64) -> u64 {
     number << 32
+}
+
+pub(super) fn loaded_number(key: u64) -> u64 {
+    key >> 32
 }
 
 /// Four random bytes, then four of a hash of those and the key: it does not compress, and it fits

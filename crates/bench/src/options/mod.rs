@@ -6,6 +6,9 @@ use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
+use psmr_kvstore::KvStore;
+use psmr_netfs::NetFs;
+use psmr_runtime::Service;
 use psmr_runtime::limits::WINDOW_MAX;
 use serde::Serialize;
 
@@ -69,7 +72,7 @@ impl Default for Parameters {
         Parameters {
             workload: Workload::default(),
             shares: Shares::default(),
-            keys: 10_000_000,
+            keys: Workload::default().usual_keys(),
             clients: 50,
             window: 50,
             threads: 1,
@@ -110,8 +113,8 @@ impl Parameters {
     pub(crate) fn workload_shares(&self) -> Shares {
         let none = Shares { read: 0, update: 0, insert_delete: 0 };
         match self.workload {
-            Workload::Read => Shares { read: 100, ..none },
-            Workload::Update => Shares { update: 100, ..none },
+            Workload::Read | Workload::NetfsRead => Shares { read: 100, ..none },
+            Workload::Update | Workload::NetfsWrite => Shares { update: 100, ..none },
             Workload::InsertDelete => Shares { insert_delete: 100, ..none },
             Workload::Mixed => self.shares,
         }
@@ -131,16 +134,38 @@ pub enum Workload {
     InsertDelete,
     /// All of these, in the given [`Shares`].
     Mixed,
+    /// Reads from NetFS, where a key is a record of 1,024 bytes in a file.
+    NetfsRead,
+    /// Writes over such records.
+    NetfsWrite,
+}
+
+impl Workload {
+    /// How many keys are loaded unless a run says otherwise.
+    pub fn usual_keys(self) -> u64 {
+        if self.is_on_files() { 100_000 } else { 10_000_000 }
+    }
+
+    pub(crate) fn is_on_files(self) -> bool {
+        matches!(self, Workload::NetfsRead | Workload::NetfsWrite)
+    }
+
+    /// The name of the service that it is for.
+    pub(crate) fn service(self) -> &'static str {
+        if self.is_on_files() { NetFs::NAME } else { KvStore::NAME }
+    }
 }
 
 impl FromStr for Workload {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Workload, Error> {
-        let all = [Workload::Read, Workload::Update, Workload::InsertDelete, Workload::Mixed];
+        use Workload::*;
+        let all = [Read, Update, InsertDelete, Mixed, NetfsRead, NetfsWrite];
         all.into_iter().find(|workload| workload.to_string() == text).ok_or_else(|| {
             Error::Invalid(format!(
-                "`{text}` is not a workload: choose read, update, insert-delete or mixed"
+                "`{text}` is not a workload: choose read, update, insert-delete, mixed, \
+                 netfs-read or netfs-write"
             ))
         })
     }
@@ -153,6 +178,8 @@ impl fmt::Display for Workload {
             Workload::Update => "update",
             Workload::InsertDelete => "insert-delete",
             Workload::Mixed => "mixed",
+            Workload::NetfsRead => "netfs-read",
+            Workload::NetfsWrite => "netfs-write",
         })
     }
 }

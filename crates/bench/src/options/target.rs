@@ -46,8 +46,8 @@ pub struct LocalNodes {
     pub storage: Storage,
     /// The transport's back end.
     pub io: Io,
-    /// How the store lays out its trees.
-    pub layout: Layout,
+    /// How the store lays out its trees, if not in its usual way.
+    pub layout: Option<Layout>,
     /// More top-level lines for the cluster file, such as `reads = "ordered"`.
     pub extra_lines: Vec<String>,
 }
@@ -80,7 +80,7 @@ impl LocalRun {
 impl LocalNodes {
     pub(crate) fn in_folder(&self, dir: &Path, nodes: usize) -> LocalOptions {
         let LocalNodes { binary, workers, storage, io, layout, mut extra_lines } = self.clone();
-        extra_lines.push(format!("{}.layout = \"{layout}\"", KvStore::NAME));
+        extra_lines.extend(layout.map(|layout| format!("{}.layout = \"{layout}\"", KvStore::NAME)));
         LocalOptions { nodes, workers, storage, io, extra_lines, ..LocalOptions::new(binary, dir) }
     }
 }

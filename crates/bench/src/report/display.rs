@@ -46,7 +46,8 @@ impl Report {
 
     fn cluster(&self) -> String {
         let (Report { workers, storage, layout, io, .. }, nodes) = (self, self.nodes.len());
-        format!("nodes {nodes}, workers {workers}, storage {storage}, layout {layout}, io {io}")
+        let layout = layout.as_ref().map_or(String::new(), |layout| format!(", layout {layout}"));
+        format!("nodes {nodes}, workers {workers}, storage {storage}{layout}, io {io}")
     }
 
     /// What is known only of local nodes.

@@ -19,8 +19,8 @@ pub struct Report {
     pub io: String,
     /// Workers on each node.
     pub workers: usize,
-    /// The store's layout.
-    pub layout: String,
+    /// The key-value store's layout. NetFS has none.
+    pub layout: Option<String>,
     /// Each node's memory and disk.
     pub nodes: Vec<NodeReport>,
     /// Each round by itself.

@@ -74,7 +74,7 @@ impl Nodes {
             workers: self.workers.unwrap_or(Cluster::default().workers),
             storage: if self.memory { Storage::Memory } else { Storage::Disk },
             io: self.io.unwrap_or_default(),
-            layout: self.layout.unwrap_or_default(),
+            layout: self.layout,
             extra_lines: self.set,
         })
     }

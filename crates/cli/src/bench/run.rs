@@ -28,15 +28,15 @@ pub(crate) struct Arguments {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Load")]
 struct Load {
-    /// read, update, insert-delete or mixed
+    /// read, update, insert-delete or mixed; or on NetFS, netfs-read or netfs-write
     #[arg(long, default_value_t)]
     workload: Workload,
     /// The mixed workload's percentages of read, update and insert-delete
     #[arg(long, default_value_t)]
     shares: Shares,
-    /// How many keys to load first
-    #[arg(long, default_value_t = Parameters::default().keys)]
-    keys: u64,
+    /// How many keys to load first [default: 10000000, or on NetFS 100000 records of 1,024 bytes]
+    #[arg(long)]
+    keys: Option<u64>,
     /// How many clients send commands
     #[arg(long, default_value_t = Parameters::default().clients)]
     clients: usize,
@@ -93,7 +93,7 @@ impl Load {
         Parameters {
             workload: self.workload,
             shares: self.shares,
-            keys: self.keys,
+            keys: self.keys.unwrap_or(self.workload.usual_keys()),
             clients: self.clients,
             window: self.window,
             threads: self.threads,

@@ -6,8 +6,7 @@
 use std::io;
 use std::time::Duration;
 
-use psmr_kvstore::{Error, Reply};
-
+use super::driver::Answer;
 use super::requests::{Kind, Request, Requests};
 use super::schedule::{Schedule, Span};
 use super::tally::Tally;
@@ -20,17 +19,23 @@ const WAIT_MIN: Duration = Duration::from_micros(50);
 /// How late the end of the round can be noticed.
 const WAIT_MAX: Duration = Duration::from_millis(10);
 
-/// The store's reply, or why there is none.
-pub(super) type Outcome = Result<Result<Reply, Error>, psmr_runtime::Error>;
+/// The service's reply, or why there is none.
+pub(super) type Outcome<R> = Result<R, psmr_runtime::Error>;
 
 /// The cluster and the clock, as the clients see them.
 pub(super) trait World {
+    type Reply: Answer;
+
     fn now(&self) -> u64;
 
     fn send(&mut self, request: Request, tag: u64) -> Result<(), psmr_runtime::Error>;
 
     /// Waits for outcomes, at most for `timeout`. Each request that was sent gets one in the end.
-    fn poll(&mut self, timeout: Duration, deliver: impl FnMut(u64, Outcome)) -> io::Result<()>;
+    fn poll(
+        &mut self,
+        timeout: Duration,
+        deliver: impl FnMut(u64, Outcome<Self::Reply>),
+    ) -> io::Result<()>;
 }
 
 /// One thread's logical clients.
@@ -134,9 +139,9 @@ impl Clients {
     }
 
     #[inline]
-    fn check(&mut self, request: Request, outcome: &Outcome) -> bool {
+    fn check(&mut self, request: Request, outcome: &Outcome<impl Answer>) -> bool {
         match outcome {
-            Ok(reply) if request.accepts(reply) => {
+            Ok(reply) if reply.answers(request) => {
                 self.requests.confirm(request);
                 return true;
             }

@@ -3,9 +3,12 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
+use psmr_kvstore::{Error, Reply};
 use psmr_runtime::Reason;
 
 use super::*;
+
+type Outcome = super::Outcome<Result<Reply, Error>>;
 
 const MS: u64 = 1_000_000;
 
@@ -35,6 +38,8 @@ impl Script {
 }
 
 impl World for Script {
+    type Reply = Result<Reply, Error>;
+
     fn now(&self) -> u64 {
         self.now
     }

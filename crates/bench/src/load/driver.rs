@@ -1,0 +1,70 @@
+//! What the load needs to know of a service.
+
+use std::fmt::Debug;
+
+use psmr_kvstore::{Command, Error, KvStore, Reply, Settings};
+use psmr_runtime::{Cluster, Service};
+
+use super::files::Files;
+use super::requests::Request;
+use crate::options::Parameters;
+
+/// Turns requests into one service's commands.
+pub(super) trait Driver {
+    type Service: Service<Reply: Answer>;
+
+    fn service(&self) -> Self::Service;
+
+    /// `salt` is what is random about anything that the command writes.
+    fn command(&self, request: Request, salt: u32) -> <Self::Service as Service>::Command;
+}
+
+/// A service's reply.
+pub(super) trait Answer: Debug {
+    /// Whether a sound service could have given it.
+    fn answers(&self, request: Request) -> bool;
+}
+
+/// The driver for a cluster's service.
+#[derive(Debug)]
+pub(crate) enum AnyDriver {
+    Store(Settings),
+    Files(Files),
+}
+
+impl AnyDriver {
+    pub(crate) fn new(cluster: &Cluster, parameters: &Parameters) -> Result<Self, crate::Error> {
+        Ok(if parameters.workload.is_on_files() {
+            AnyDriver::Files(Files::make(cluster, parameters)?)
+        } else {
+            AnyDriver::Store(cluster.settings()?)
+        })
+    }
+
+    pub(crate) fn layout(&self) -> Option<String> {
+        match self {
+            AnyDriver::Store(settings) => Some(settings.layout.to_string()),
+            AnyDriver::Files(_) => None,
+        }
+    }
+}
+
+impl Driver for Settings {
+    type Service = KvStore;
+
+    fn service(&self) -> KvStore {
+        KvStore::new(*self)
+    }
+
+    #[inline]
+    fn command(&self, request: Request, salt: u32) -> Command {
+        request.command(salt)
+    }
+}
+
+impl Answer for Result<Reply, Error> {
+    #[inline]
+    fn answers(&self, request: Request) -> bool {
+        request.accepts(self)
+    }
+}
