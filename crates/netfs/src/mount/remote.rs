@@ -60,7 +60,7 @@ impl Remote {
     fn value_of<T: TryFrom<Reply>>(&self, outcome: Outcome) -> Result<T, Errno> {
         match (&outcome, self.failing.swap(outcome.is_err(), Relaxed)) {
             (Err(error), false) => tracing::warn!("calls fail with EIO: {error}"),
-            (Ok(_), true) => tracing::info!("the cluster answers again"),
+            (Ok(_), true) => tracing::warn!("the cluster answers again"),
             _ => {}
         }
         outcome.map_err(|_| Errno::EIO)??.into_value().ok_or(Errno::EIO)
