@@ -10,10 +10,9 @@ use nix::errno::Errno;
 use nix::sys::signal::Signal;
 use psmr_runtime::Storage;
 
-use super::{Mounted, Nodes, can_run, shell};
-use crate::support::{PATIENCE, Run, wait_until};
-
-const NAMES: [&str; 3] = ["a", "b", "c"];
+use super::{Mounted, can_run, shell};
+use crate::running::{NODES, Running};
+use crate::support::{Run, wait_until};
 
 /// Records differ in length, and many span two blocks.
 fn record(writer: usize, number: usize) -> String {
@@ -25,8 +24,8 @@ fn appends_from_two_mounts_are_each_there_once_and_whole() {
     if !can_run(&[]) {
         return;
     }
-    let mut nodes = Nodes::start(Storage::Disk, "");
-    let mounts = [nodes.mount("one"), nodes.mount("two")];
+    let mut running = Running::netfs(Storage::Disk, "");
+    let mounts = [running.mount("one"), running.mount("two")];
     File::create(mounts[0].join("log")).unwrap();
     let enough = AtomicBool::new(false);
     let append = |writer: usize| {
@@ -38,11 +37,11 @@ fn appends_from_two_mounts_are_each_there_once_and_whole() {
         let writers = [0, 1, 2, 3].map(|writer| scope.spawn(move || append(writer)));
         let size = || mounts[1].join("log").metadata().unwrap().len();
         // One of them is the file's coordinator.
-        for name in NAMES {
-            nodes.local.restart(name).unwrap();
+        for name in NODES {
+            running.local.restart(name).unwrap();
             let goal = size() + 200_000;
             wait_until("the log has grown", || size() > goal || writers[0].is_finished());
-            nodes.local.wait_ready(PATIENCE).unwrap();
+            running.wait_ready();
         }
         enough.store(true, Ordering::Relaxed);
         writers.map(|writer| writer.join().unwrap())
@@ -55,7 +54,7 @@ fn appends_from_two_mounts_are_each_there_once_and_whole() {
         seen[writer] += 1;
     }
     assert_eq!(seen, counts);
-    nodes.assert_replicas_agree();
+    running.assert_replicas_agree();
 }
 
 #[test]
@@ -64,31 +63,32 @@ fn a_large_copy_outlasts_a_node_and_then_a_restart_of_all() {
         return;
     }
     // The copy is long enough for checkpoints, and for the dead node to need one.
-    let mut nodes = Nodes::start(Storage::Disk, "log_bytes = 8388608");
+    let mut running = Running::netfs(Storage::Disk, "log_bytes = 8388608");
     let script = "mkdir tree && for n in 1 2 3 4; do head -c 32M /dev/urandom > tree/$n; done
         cd tree && sha256sum * > ../sums";
-    shell(&nodes.home, script).succeeds();
-    let mounted = nodes.mount("mnt");
-    let mut copy = shell(&nodes.home, "cp -a tree mnt").spawn().unwrap();
+    shell(&running.home, script).succeeds();
+    let mounted = running.mount("mnt");
+    let copy = shell(&running.home, "cp -a tree mnt").spawn().unwrap();
     wait_until("the copy is under way", || mounted.used_bytes() > 8 << 20);
-    nodes.local.kill("a").unwrap();
+    running.local.kill("a").unwrap();
     assert!(mounted.used_bytes() < 128 << 20, "the node died too late");
-    assert!(copy.wait().unwrap().success());
-    let verify = |nodes: &Nodes, folder: &str| {
-        shell(&nodes.home, &format!("cd {folder}/tree && sha256sum -c ~/sums")).succeeds();
+    let copied = copy.wait_with_output().unwrap();
+    assert!(copied.status.success(), "{copied:?}");
+    let verify = |running: &Running, folder: &str| {
+        shell(&running.home, &format!("cd {folder}/tree && sha256sum -c ~/sums")).succeeds();
     };
-    verify(&nodes, "mnt");
+    verify(&running, "mnt");
 
     let nameless = File::open(mounted.join("tree/1")).unwrap();
     fs::copy(mounted.join("tree/1"), mounted.join("tree/copy")).unwrap();
     fs::rename(mounted.join("tree/copy"), mounted.join("tree/1")).unwrap();
-    NAMES.into_iter().for_each(|name| nodes.local.kill(name).unwrap());
-    NAMES.into_iter().for_each(|name| nodes.local.restart(name).unwrap());
-    verify(&nodes, "mnt");
+    NODES.into_iter().for_each(|name| running.local.kill(name).unwrap());
+    NODES.into_iter().for_each(|name| running.local.restart(name).unwrap());
+    verify(&running, "mnt");
     nameless.read_exact_at(&mut [0; 100], 30 << 20).unwrap();
-    let _fresh = nodes.mount("fresh");
-    verify(&nodes, "fresh");
-    nodes.assert_replicas_agree();
+    let _fresh = running.mount("fresh");
+    verify(&running, "fresh");
+    running.assert_replicas_agree();
 }
 
 #[test]
@@ -96,13 +96,13 @@ fn without_a_quorum_calls_fail_and_unmounting_works() {
     if !can_run(&[]) {
         return;
     }
-    let mut nodes = Nodes::start(Storage::Disk, "");
+    let mut running = Running::netfs(Storage::Disk, "");
     let flags = "--config cluster.toml --timeout 3";
     let [kept, signalled, unmounted] =
-        ["one", "two", "three"].map(|name| Mounted::start(&nodes.home, name, flags));
+        ["one", "two", "three"].map(|name| Mounted::start(&running.home, name, flags));
     fs::write(kept.join("file"), "text").unwrap();
     let busy = OpenOptions::new().write(true).open(signalled.join("file")).unwrap();
-    ["a", "b"].into_iter().for_each(|name| nodes.local.kill(name).unwrap());
+    ["a", "b"].into_iter().for_each(|name| running.local.kill(name).unwrap());
 
     thread::scope(|scope| {
         let read = scope.spawn(|| fs::read(kept.join("file")).unwrap_err());
@@ -113,11 +113,11 @@ fn without_a_quorum_calls_fail_and_unmounting_works() {
     });
     assert!(kept.said().contains("calls fail with EIO"), "{}", kept.said());
     signalled.signal(Signal::SIGTERM);
-    shell(&nodes.home, "fusermount3 -u three").succeeds();
+    shell(&running.home, "fusermount3 -u three").succeeds();
     signalled.assert_ends_cleanly();
     unmounted.assert_ends_cleanly();
 
-    nodes.local.restart("a").unwrap();
+    running.local.restart("a").unwrap();
     wait_until("it works again", || fs::read(kept.join("file")).is_ok_and(|text| text == b"text"));
 }
 
@@ -126,8 +126,8 @@ fn the_handles_of_a_dead_mount_are_released_and_a_stalled_one_takes_its_own_back
     if !can_run(&[]) {
         return;
     }
-    let nodes = Nodes::start(Storage::Memory, "netfs.lease_seconds = 3");
-    let [watcher, dying, stalling] = ["one", "two", "three"].map(|name| nodes.mount(name));
+    let running = Running::netfs(Storage::Memory, "netfs.lease_seconds = 3");
+    let [watcher, dying, stalling] = ["one", "two", "three"].map(|name| running.mount(name));
     let open = |mount: &Mounted, name: &str| {
         fs::write(mount.join(name), vec![7; 1 << 20]).unwrap();
         File::open(mount.join(name)).unwrap()
@@ -138,7 +138,7 @@ fn the_handles_of_a_dead_mount_are_released_and_a_stalled_one_takes_its_own_back
     stalling.signal(Signal::SIGSTOP);
     wait_until("only the named file is left", || watcher.used_bytes() < 2 << 20);
     stalling.signal(Signal::SIGCONT);
-    nodes.psmr("mount two").fails(2, "fusermount3 -u two");
+    running.psmr("mount two").fails(2, "fusermount3 -u two");
 
     wait_until("it has its handles back", || stalling.said().contains("the lease ran out"));
     fs::remove_file(watcher.join("z")).unwrap();

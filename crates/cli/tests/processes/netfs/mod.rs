@@ -7,14 +7,14 @@ mod sizes;
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command};
+use std::process::{Child, Command, Stdio};
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
-use psmr_bench::local::{LocalCluster, LocalOptions};
 use psmr_runtime::Storage;
 
-use crate::support::{Home, PATIENCE, PROGRAM, Run, wait_until};
+use crate::running::Running;
+use crate::support::{Home, Run, wait_until};
 
 /// Whether this machine can mount, and has `programs`.
 fn can_run(programs: &[&str]) -> bool {
@@ -38,28 +38,16 @@ fn shell(home: &Home, script: &str) -> Command {
     let mut command = Command::new("bash");
     command.args(["-euxo", "pipefail", "-c", script]).current_dir(home.path());
     command.env_clear().env("HOME", home.path()).env("PATH", std::env::var_os("PATH").unwrap());
+    command.stdout(Stdio::piped()).stderr(Stdio::piped());
     command
 }
 
-/// Three nodes, whose `cluster.toml` is in `home`.
-struct Nodes {
-    local: LocalCluster,
-    home: Home,
-}
-
-impl Nodes {
-    fn start(storage: Storage, settings: &str) -> Nodes {
-        let home = Home::new();
-        let extra_lines = vec!["service = 'netfs'".into(), settings.into()];
-        let options =
-            LocalOptions { storage, extra_lines, ..LocalOptions::new(PROGRAM, home.path()) };
-        let mut local = LocalCluster::start(&options).unwrap();
-        local.wait_ready(PATIENCE).unwrap();
-        Nodes { local, home }
-    }
-
-    fn psmr(&self, words: &str) -> Command {
-        self.home.psmr(&format!("{words} --config cluster.toml"))
+impl Running {
+    fn netfs(storage: Storage, settings: &str) -> Running {
+        Running::start_with(|options| {
+            options.storage = storage;
+            options.extra_lines = vec!["service = 'netfs'".into(), settings.into()];
+        })
     }
 
     fn mount(&self, name: &str) -> Mounted {
@@ -67,7 +55,7 @@ impl Nodes {
     }
 
     fn assert_replicas_agree(&mut self) {
-        self.local.wait_ready(PATIENCE).unwrap();
+        self.wait_ready();
         self.psmr("check --timeout 120").succeeds();
     }
 }
@@ -136,25 +124,25 @@ impl Drop for Mounted {
 
 #[test]
 fn mistakes_are_named_and_leave_nothing_mounted() {
-    let mut nodes = Nodes::start(Storage::Memory, "");
-    fs::create_dir(nodes.home.path().join("folder")).unwrap();
-    nodes.home.psmr("mount folder").fails(3, "psmr dev --service netfs");
-    nodes.psmr("mount nowhere").fails(2, "cannot mount on nowhere: No such file");
-    nodes.psmr("mount cluster.toml").fails(2, "Not a directory");
-    nodes.psmr("bench run").fails(2, "this needs `kv`");
-    nodes.psmr("kv read key").fails(2, "the service is `netfs`, but this needs `kv`");
+    let mut running = Running::netfs(Storage::Memory, "");
+    fs::create_dir(running.home.path().join("folder")).unwrap();
+    running.home.psmr("mount folder").fails(3, "psmr dev --service netfs");
+    running.psmr("mount nowhere").fails(2, "cannot mount on nowhere: No such file");
+    running.psmr("mount cluster.toml").fails(2, "Not a directory");
+    running.psmr("bench run").fails(2, "this needs `kv`");
+    running.psmr("kv read key").fails(2, "the service is `netfs`, but this needs `kv`");
 
-    let file = fs::read_to_string(nodes.local.config()).unwrap();
+    let file = running.file();
     for (wrong, cause) in [
         (file.replace("'netfs'", "'kv'"), "this needs `netfs`"),
         (format!("{file}[netfs]\nsize_limt = 1\n"), "did you mean `size_limit`?"),
         (format!("{file}[netfs]\nlease_seconds = 0\n"), "nonzero"),
         (format!("{file}[netfs]\nsize_limit = '1MiB'\n"), "size_limit = 1048576"),
     ] {
-        nodes.home.write("wrong.toml", &wrong);
-        nodes.home.psmr("mount folder --config wrong.toml").fails(2, cause);
+        running.home.write("wrong.toml", &wrong);
+        running.home.psmr("mount folder --config wrong.toml").fails(2, cause);
     }
-    nodes.home.psmr("status --config wrong.toml").fails(2, "size_limit = 1048576");
-    ["a", "b"].into_iter().for_each(|name| nodes.local.kill(name).unwrap());
-    nodes.psmr("mount folder --timeout 1").fails(3, "no answer");
+    running.home.psmr("status --config wrong.toml").fails(2, "size_limit = 1048576");
+    ["a", "b"].into_iter().for_each(|name| running.local.kill(name).unwrap());
+    running.psmr("mount folder --timeout 1").fails(3, "no answer");
 }

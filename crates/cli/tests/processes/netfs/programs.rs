@@ -6,8 +6,9 @@ use std::os::unix::fs::PermissionsExt;
 use nix::sys::signal::Signal;
 use psmr_runtime::Storage;
 
-use super::{Mounted, Nodes, can_run, has, shell};
+use super::{Mounted, can_run, has, shell};
 use crate::dev::Dev;
+use crate::running::Running;
 use crate::support::{Home, Run};
 
 /// Copies this program's own sources, and some files of the other kinds.
@@ -83,10 +84,10 @@ fn other_users_get_in_only_if_allowed_and_as_far_as_permissions_go() {
     if !can_run(&["setpriv"]) || !has("root", nix::unistd::geteuid().is_root()) {
         return;
     }
-    let nodes = Nodes::start(Storage::Memory, "");
-    fs::set_permissions(nodes.home.path(), Permissions::from_mode(0o755)).unwrap();
-    let _private = nodes.mount("private");
-    let _public = Mounted::start(&nodes.home, "public", "--config cluster.toml --allow-other");
+    let running = Running::netfs(Storage::Memory, "");
+    fs::set_permissions(running.home.path(), Permissions::from_mode(0o755)).unwrap();
+    let _private = running.mount("private");
+    let _public = Mounted::start(&running.home, "public", "--config cluster.toml --allow-other");
     let script = r#"
         guest() { setpriv --reuid 5 --regid 6 --groups 7 bash -c "$*"; }
         echo secret > private/secret && chmod 640 private/secret
@@ -96,7 +97,7 @@ fn other_users_get_in_only_if_allowed_and_as_far_as_permissions_go() {
         guest 'cat public/secret && echo more >> public/secret'
         test "$(stat -c %a private/secret)" = 660
     "#;
-    shell(&nodes.home, script).succeeds();
+    shell(&running.home, script).succeeds();
 }
 
 #[test]
@@ -104,7 +105,8 @@ fn a_backup_fills_another_cluster() {
     if !can_run(&[]) {
         return;
     }
-    let (mut old, mut new) = (Nodes::start(Storage::Disk, ""), Nodes::start(Storage::Memory, ""));
+    let (mut old, mut new) =
+        (Running::netfs(Storage::Disk, ""), Running::netfs(Storage::Memory, ""));
     let mounted = old.mount("mnt");
     shell(&old.home, "mkdir mnt/d && seq 100000 > mnt/d/numbers && ln -s d/numbers mnt/link")
         .succeeds();

@@ -6,7 +6,8 @@ use std::io::{Read, Write};
 use psmr_netfs::{Command, InodeId, Kind, NetFs, NewEntry, Owner};
 use psmr_runtime::{ClientOptions, Pipeline, Storage};
 
-use super::{Nodes, can_run};
+use super::can_run;
+use crate::running::Running;
 use crate::support::PATIENCE;
 
 #[test]
@@ -16,9 +17,10 @@ fn a_directory_holds_a_million_files() {
         return;
     }
     // The kernel makes one file of a directory at a time, so they are made past it.
-    let mut nodes = Nodes::start(Storage::Memory, "");
+    let mut running = Running::netfs(Storage::Memory, "");
     let options = ClientOptions { timeout: PATIENCE, ..ClientOptions::default() };
-    let mut pipeline = Pipeline::connect(nodes.local.cluster(), NetFs::default(), options).unwrap();
+    let mut pipeline =
+        Pipeline::connect(running.local.cluster(), NetFs::default(), options).unwrap();
     for number in 0..FILES {
         let (directory, name) = (InodeId::ROOT, number.to_string().as_str().into());
         let entry = NewEntry { directory, name, permissions: 0o644, owner: Owner::ROOT };
@@ -28,7 +30,7 @@ fn a_directory_holds_a_million_files() {
         }
     }
 
-    let mounted = nodes.mount("mnt");
+    let mounted = running.mount("mnt");
     fs::remove_file(mounted.join("500000")).unwrap();
     fs::write(mounted.join("500000"), "again").unwrap();
     assert_eq!(mounted.join("999999").metadata().unwrap().len(), 0);
@@ -37,7 +39,7 @@ fn a_directory_holds_a_million_files() {
         listings[entry.unwrap().file_name().to_str().unwrap().parse::<usize>().unwrap()] += 1;
     }
     assert!(listings.iter().all(|&times| times == 1));
-    nodes.assert_replicas_agree();
+    running.assert_replicas_agree();
 }
 
 #[test]
@@ -46,8 +48,8 @@ fn a_file_holds_a_gibibyte() {
     if !can_run(&[]) {
         return;
     }
-    let mut nodes = Nodes::start(Storage::Memory, "");
-    let [here, there] = [nodes.mount("one"), nodes.mount("two")];
+    let mut running = Running::netfs(Storage::Memory, "");
+    let [here, there] = [running.mount("one"), running.mount("two")];
     // Each mebibyte is another stretch of this, and does not compress.
     let mut noise = vec![0; MIB + 1024];
     fastrand::Rng::with_seed(1).fill(&mut noise);
@@ -60,5 +62,5 @@ fn a_file_holds_a_gibibyte() {
         file.read_exact(&mut read).unwrap();
         assert!(read == part, "mebibyte {index} differs");
     }
-    nodes.assert_replicas_agree();
+    running.assert_replicas_agree();
 }
