@@ -140,7 +140,7 @@ fn a_stalled_node_is_passed_over_and_catches_up() {
     let mut running = Running::start();
     let mut load = Load::new(&running);
     load.run(50);
-    running.local.pause("a").unwrap();
+    running.pause("a");
     load.run(50);
     running.local.resume("a").unwrap();
     load.run(50);
@@ -153,7 +153,7 @@ fn a_node_that_is_far_behind_catches_up_by_snapshot() {
     for storage in STORAGES {
         let mut running = Running::with_small_logs(storage);
         let mut load = Load::new(&running);
-        running.local.pause("b").unwrap();
+        running.pause("b");
         load.run(300);
         running.local.resume("b").unwrap();
         load.during(|| running.wait_for_log("b", "took on a snapshot"));
@@ -202,7 +202,7 @@ fn followers_may_die_in_turn_and_when_all_nodes_do_the_outcome_is_unknown() {
     let options = ClientOptions { timeout: Duration::from_secs(5), ..ClientOptions::default() };
     let client = Client::connect(running.local.cluster(), running.store(), options).unwrap();
     client.call(Command::insert("last", "sure")).unwrap().unwrap();
-    NODES.iter().for_each(|name| running.local.pause(name).unwrap());
+    NODES.iter().for_each(|name| running.pause(name));
     let outcome = client.call(Command::update("last", "unsure"));
     assert!(matches!(outcome, Err(Error::Unknown(_))), "{outcome:?}");
     running.kill(&NODES);

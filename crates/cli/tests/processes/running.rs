@@ -125,6 +125,18 @@ impl Running {
         }
     }
 
+    /// Freezes a node. The signal alone lets its threads go on until one of them has taken it.
+    pub(crate) fn pause(&mut self, name: &str) {
+        self.local.pause(name).unwrap();
+        let threads = format!("/proc/{}/task", self.local.pid(name).unwrap());
+        wait_until("every worker is stopped", || {
+            fs::read_dir(&threads).unwrap().all(|thread| {
+                let stat = fs::read_to_string(thread.unwrap().path().join("stat"));
+                stat.is_ok_and(|stat| !stat.contains("(worker-") || stat.contains(") T "))
+            })
+        });
+    }
+
     pub(crate) fn restart(&mut self, names: &[&str]) {
         names.iter().for_each(|name| self.local.restart(name).unwrap());
     }
