@@ -1,6 +1,7 @@
 //! The part that differs between back ends: moving bytes, with no notion of frames or dialling.
 
 use std::io;
+use std::net::{Shutdown, SocketAddr};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -9,7 +10,7 @@ use socket2::Socket;
 use crate::file::FileWrite;
 use crate::frame::Chunk;
 use crate::slab::Key;
-use crate::{Backend, ConnectionId};
+use crate::{Arrivals, Backend, Binding, ConnectionId};
 
 /// Runs operations on sockets and files, and reports their results after a [`wait`](Self::wait).
 pub(crate) trait Driver {
@@ -22,13 +23,19 @@ pub(crate) trait Driver {
     fn resume_accepting(&mut self);
 
     /// Takes a socket on. Its completions name `owner`.
-    fn attach(&mut self, socket: Rc<Socket>, owner: ConnectionId) -> io::Result<Key>;
+    fn attach(&mut self, socket: Socket, owner: ConnectionId) -> io::Result<Key>;
+
+    /// The same for the connection of a [`Completion::Offered`], in a back end that makes those.
+    fn adopt(&mut self, _key: Key, _owner: ConnectionId) {}
+
+    /// Starts to connect a new socket. [`Completion::Dialled`] follows.
+    fn dial(&mut self, to: SocketAddr, binding: &Binding, owner: ConnectionId) -> io::Result<Key>;
+
+    /// Ends the stream, unless the connection is gone already.
+    fn shut_down(&mut self, key: Key, direction: Shutdown);
 
     /// Cancels the socket's operations. Nothing more is reported about it.
     fn detach(&mut self, key: Key);
-
-    /// Asks for [`Completion::Dialled`] on a socket that was just attached.
-    fn await_dialled(&mut self, key: Key);
 
     /// Starts or stops receiving. A bounded amount may still arrive after a stop.
     fn set_receiving(&mut self, key: Key, receiving: bool);
@@ -38,6 +45,11 @@ pub(crate) trait Driver {
 
     /// Writes some of the bytes, and syncs them.
     fn write_synced(&mut self, write: FileWrite);
+
+    /// Makes each wait begin by polling the device's queue, for up to `micros`.
+    fn set_busy_poll(&mut self, micros: u32) -> io::Result<()>;
+
+    fn arrivals(&self) -> Arrivals;
 
     /// Waits up to `timeout` for a completion.
     fn wait(&mut self, timeout: Duration) -> io::Result<()>;
@@ -49,12 +61,19 @@ pub(crate) trait Driver {
     fn received(&self) -> &[u8];
 }
 
+/// A connection that was accepted without the kernel. It must be adopted or detached.
+pub(crate) struct Offer {
+    pub(crate) key: Key,
+    pub(crate) local: SocketAddr,
+    pub(crate) from: SocketAddr,
+}
+
 pub(crate) enum Completion {
     Woken,
     /// After an error the listener rests until [`Driver::resume_accepting`].
     Accepted(io::Result<Socket>),
-    /// The attempt to connect is over, for better or worse.
-    Dialled(ConnectionId),
+    Offered(Offer),
+    Dialled(ConnectionId, io::Result<()>),
     Received(ConnectionId),
     /// Nothing more can be received: the stream is at its end, or broken.
     Ended(ConnectionId, io::Result<()>),

@@ -1,4 +1,5 @@
-//! Framed messages over TCP for one thread, and its synced writes to files, on io_uring or epoll.
+//! Framed messages over TCP for one thread, and its synced writes to files, on io_uring, AF_XDP
+//! or epoll.
 //!
 //! A thread [`open`]s a [`Transport`], listens and dials, and calls [`Transport::poll`] in a loop:
 //!
@@ -21,31 +22,57 @@
 //! assert_eq!(heard, b"hello");
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
+//!
+//! For a transport per core, give each thread a [`Binding`] of its own. With [`Io::Xdp`] its
+//! packets then bypass the kernel, which so far has run only on virtual devices:
+//!
+//! ```no_run
+//! use psmr_transport::{Binding, Io, Options};
+//!
+//! let binding = Binding {
+//!     address: Some("10.0.0.1".parse()?),
+//!     interface: Some("eth1".to_owned()),
+//!     queue: Some(3),
+//!     local_ports: Some(17920..=18431),
+//! };
+//! let transport = psmr_transport::open(Options { io: Io::Xdp, binding, ..Options::default() })?;
+//! println!("packets arrive on the queues {:?}", transport.arrivals().queues);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
 
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
 compile_error!("psmr-transport needs 64-bit Linux");
 
 mod address;
+mod arrivals;
+mod binding;
 mod driver;
 mod engine;
 mod epoll;
 mod file;
 mod frame;
+mod interface;
+mod netlink;
 mod network;
 mod options;
 mod slab;
 mod socket;
+mod sys;
 mod uring;
 mod waker;
+mod xdp;
 
 use std::io;
 use std::sync::Once;
 
 pub use address::{Address, ParseAddressError};
+pub use arrivals::{Arrivals, XdpArrivals};
+pub use binding::Binding;
 pub use network::{CloseReason, ConnectionId, Event, Network, SendError, Transport};
 pub use options::{Backend, Io, Options, ParseIoError};
 pub use waker::Waker;
 
+use self::xdp::Xdp;
 use engine::Engine;
 use epoll::Epoll;
 use uring::Uring;
@@ -53,18 +80,24 @@ use uring::Uring;
 /// Opens a transport for the calling thread.
 ///
 /// Where io_uring cannot be used, [`Io::Uring`] fails with the reason and the likely fix.
-/// [`Io::Auto`] logs them as a warning, once per process, and uses epoll.
+/// [`Io::Auto`] logs them as a warning, once per process, and uses epoll. It never picks
+/// [`Io::Xdp`], which may wait a few seconds for the last user of its queue to let go.
 pub fn open(mut options: Options) -> io::Result<Box<dyn Transport>> {
     static FALLBACK_WARNING: Once = Once::new();
 
     // Host name look-ups need a waker even if the caller does not.
     let waker = options.waker.take().map_or_else(Waker::new, Ok)?;
+    let interface = options.binding.check()?;
+    if options.io == Io::Xdp {
+        let driver = Xdp::new(&options.binding, interface.as_ref(), &waker)?;
+        return Engine::open(driver, waker, options, interface);
+    }
     if options.io != Io::Epoll {
         match Uring::new(&waker) {
-            Ok(driver) => return Ok(Box::new(Engine::new(driver, waker, options))),
+            Ok(driver) => return Engine::open(driver, waker, options, interface),
             Err(error) if options.io == Io::Uring => return Err(error),
             Err(error) => FALLBACK_WARNING.call_once(|| tracing::warn!("using epoll, as {error}")),
         }
     }
-    Ok(Box::new(Engine::new(Epoll::new(&waker)?, waker, options)))
+    Engine::open(Epoll::new(&waker)?, waker, options, interface)
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, io};
 
-use crate::{Address, Backend};
+use crate::{Address, Arrivals, Backend};
 
 /// Names a connection. One transport never uses an id twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -129,7 +129,7 @@ pub trait Network {
     /// Queues one frame made of `parts`. All frames queued before a poll leave in one send.
     fn send(&mut self, connection: ConnectionId, parts: &[&[u8]]) -> Result<(), SendError>;
 
-    /// The bytes queued and not yet taken by the kernel.
+    /// The bytes queued and not yet taken by TCP.
     fn backlog(&self, connection: ConnectionId) -> usize;
 
     /// Holds back the connection's messages from now on, so that TCP slows the peer down.
@@ -204,6 +204,10 @@ pub trait Transport: Network {
 
     /// The token, buffer and result of a write that a poll has seen complete.
     fn take_written(&mut self) -> Option<(u64, Vec<u8>, io::Result<()>)>;
+
+    /// Where the transport's packets really arrive, to compare with its
+    /// [`Binding`](crate::Binding). It takes a system call or two for each connection.
+    fn arrivals(&self) -> Arrivals;
 
     /// The back end in use.
     fn backend(&self) -> Backend;

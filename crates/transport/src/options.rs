@@ -2,14 +2,20 @@
 
 use std::fmt;
 use std::str::FromStr;
+use std::time::Duration;
 
-use crate::Waker;
+use crate::{Binding, Waker};
 
 /// How to [`open`](crate::open) a transport.
 #[derive(Clone, Debug)]
 pub struct Options {
     /// The back end to use.
     pub io: Io,
+    /// The local address, interface, queue and ports. [`Io::Xdp`] needs the first two.
+    pub binding: Binding,
+    /// How long a poll that would sleep first polls the device's queue itself (NAPI busy polling),
+    /// up to 10 ms. Zero by default; more takes Linux 6.9.
+    pub busy_poll: Duration,
     /// The longest frame sent or received. 8 MiB by default.
     pub message_bytes_max: usize,
     /// The longest first frame on an accepted connection, whose peer is still a stranger. 64 KiB
@@ -27,6 +33,8 @@ impl Default for Options {
     fn default() -> Options {
         Options {
             io: Io::Auto,
+            binding: Binding::default(),
+            busy_poll: Duration::ZERO,
             message_bytes_max: 8 << 20,
             first_message_bytes_max: 64 << 10,
             backlog_bytes_max: 64 << 20,
@@ -46,18 +54,20 @@ pub enum Io {
     Uring,
     /// epoll.
     Epoll,
+    /// AF_XDP with a TCP of its own, which bypasses the kernel; or an error.
+    Xdp,
 }
 
 /// A text that names no [`Io`].
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("`{0}` is not an I/O back end: choose auto, uring or epoll")]
+#[error("`{0}` is not an I/O back end: choose auto, uring, epoll or xdp")]
 pub struct ParseIoError(String);
 
 impl FromStr for Io {
     type Err = ParseIoError;
 
     fn from_str(text: &str) -> Result<Io, ParseIoError> {
-        [Io::Auto, Io::Uring, Io::Epoll]
+        [Io::Auto, Io::Uring, Io::Epoll, Io::Xdp]
             .into_iter()
             .find(|io| text.eq_ignore_ascii_case(&io.to_string()))
             .ok_or_else(|| ParseIoError(text.to_owned()))
@@ -70,6 +80,7 @@ impl fmt::Display for Io {
             Io::Auto => "auto",
             Io::Uring => "uring",
             Io::Epoll => "epoll",
+            Io::Xdp => "xdp",
         })
     }
 }
@@ -81,6 +92,8 @@ pub enum Backend {
     Uring,
     /// epoll.
     Epoll,
+    /// AF_XDP.
+    Xdp,
 }
 
 impl fmt::Display for Backend {
@@ -88,6 +101,7 @@ impl fmt::Display for Backend {
         formatter.pad(match self {
             Backend::Uring => "uring",
             Backend::Epoll => "epoll",
+            Backend::Xdp => "xdp",
         })
     }
 }

@@ -51,6 +51,14 @@ impl<T> Slab<T> {
         self.slots.get_mut(index(key)).filter(|slot| slot.key == key)?.value.as_mut()
     }
 
+    pub(crate) fn values(&self) -> impl Iterator<Item = &T> {
+        self.slots.iter().filter_map(|slot| slot.value.as_ref())
+    }
+
+    pub(crate) fn iter_mut(&mut self) -> impl Iterator<Item = (Key, &mut T)> {
+        self.slots.iter_mut().filter_map(|slot| Some((slot.key, slot.value.as_mut()?)))
+    }
+
     pub(crate) fn remove(&mut self, key: Key) -> Option<T> {
         let value = self.slots.get_mut(index(key)).filter(|slot| slot.key == key)?.value.take()?;
         // A slot that has run out of generations is retired.

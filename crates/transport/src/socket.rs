@@ -6,8 +6,10 @@ use std::time::Duration;
 
 use socket2::{Domain, Socket, TcpKeepalive, Type};
 
+use crate::Binding;
+
 /// How long a peer may leave data or keepalive probes unanswered, or its window shut.
-const SILENCE_MAX: Duration = Duration::from_secs(5);
+pub(crate) const SILENCE_MAX: Duration = Duration::from_secs(5);
 const KEEPALIVE_IDLE: Duration = Duration::from_secs(2);
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(1);
 /// The same for other people's programs, which may be slow to read and idle in their thousands.
@@ -18,8 +20,9 @@ const LISTEN_BACKLOG: i32 = 4096;
 /// The flags for accepting a connection.
 pub(crate) const ACCEPT_FLAGS: i32 = libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK;
 
-fn open(address: SocketAddr) -> io::Result<Socket> {
+fn open(address: SocketAddr, binding: &Binding) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
+    binding.confine(&socket, address.ip())?;
     // On dialling sockets too: otherwise the port that one happens to get is barred to a listener,
     // for a minute after it closes.
     socket.set_reuse_address(true)?;
@@ -31,13 +34,16 @@ fn open(address: SocketAddr) -> io::Result<Socket> {
 }
 
 /// Returns a listener and its address. The sockets that it accepts inherit its options.
-pub(crate) fn listen(address: SocketAddr) -> io::Result<(Socket, SocketAddr)> {
-    bind(open(address)?, address)
+pub(crate) fn listen(address: SocketAddr, binding: &Binding) -> io::Result<(Socket, SocketAddr)> {
+    bind(open(address, binding)?, address)
 }
 
 /// A listener that shares its port with others of its kind.
-pub(crate) fn listen_unframed(address: SocketAddr) -> io::Result<(Socket, SocketAddr)> {
-    let socket = open(address)?;
+pub(crate) fn listen_unframed(
+    address: SocketAddr,
+    binding: &Binding,
+) -> io::Result<(Socket, SocketAddr)> {
+    let socket = open(address, binding)?;
     socket.set_reuse_port(true)?;
     socket.set_tcp_user_timeout(Some(UNFRAMED_SILENCE_MAX))?;
     socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(UNFRAMED_KEEPALIVE_IDLE))?;
@@ -52,12 +58,25 @@ fn bind(socket: Socket, address: SocketAddr) -> io::Result<(Socket, SocketAddr)>
 }
 
 /// Starts to connect. Once the socket is writable, [`check_dialled`] gives the result.
-pub(crate) fn dial(address: SocketAddr) -> io::Result<Socket> {
-    let socket = open(address)?;
-    match socket.connect(&address.into()) {
-        Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => Err(error),
-        _ => Ok(socket),
-    }
+pub(crate) fn dial(address: SocketAddr, binding: &Binding) -> io::Result<Socket> {
+    binding.try_sources(address, |source| {
+        let socket = open(address, binding)?;
+        if source.port() != 0 || !source.ip().is_unspecified() {
+            socket.bind(&source.into())?;
+        }
+        match socket.connect(&address.into()) {
+            Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => Err(error),
+            _ => Ok(socket),
+        }
+    })
+}
+
+/// A port from which to dial `address` without the kernel, and a socket that keeps all others off it.
+pub(crate) fn reserve_port(address: SocketAddr, binding: &Binding) -> io::Result<(Socket, u16)> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    binding.try_sources(address, |source| socket.bind(&source.into()))?;
+    let port = socket.local_addr()?.as_socket().map_or(0, |local| local.port());
+    Ok((socket, port))
 }
 
 pub(crate) fn check_dialled(socket: &Socket) -> io::Result<()> {
@@ -89,9 +108,9 @@ mod tests {
 
     #[test]
     fn accepted_sockets_inherit_the_options() {
-        let (listener, address) = listen(LOOPBACK).unwrap();
+        let (listener, address) = listen(LOOPBACK, &Binding::default()).unwrap();
         listener.set_nonblocking(false).unwrap();
-        let dialled = dial(address).unwrap();
+        let dialled = dial(address, &Binding::default()).unwrap();
         let (accepted, _) = listener.accept4(ACCEPT_FLAGS).unwrap();
         for socket in [dialled, accepted] {
             assert!(socket.tcp_nodelay().unwrap());

@@ -21,7 +21,7 @@ impl Waker {
 
     /// Wakes the transport, at the cost of one system call. Several wakes may end the same poll.
     pub fn wake(&self) {
-        // Both back ends watch for edges, so nobody has to read the counter. The write fails only
+        // All back ends watch for edges, so nobody has to read the counter. The write fails only
         // once the counter is full, after 2^64 wakes.
         let _ = self.0.write(1);
     }

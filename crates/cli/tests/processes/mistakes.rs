@@ -27,7 +27,7 @@ fn wrong_arguments_are_refused_without_terminal_escapes() {
         ("backup file --offline", "--name"),
         ("backup file --name a", "--offline"),
         ("backup file --offline --name a", "--config"),
-        ("node --name a --io \x1b[2J\x07", "choose auto, uring or epoll"),
+        ("node --name a --io \x1b[2J\x07", "choose auto, uring, epoll or xdp"),
     ] {
         let message = home.psmr(words).fails(2, cause);
         assert!(!message.contains(['\x1b', '\x07']), "{message:?}");

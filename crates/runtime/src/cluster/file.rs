@@ -146,7 +146,8 @@ impl File {
             IoKeyword::Uring => Ok(Io::Uring),
             IoKeyword::Epoll => Ok(Io::Epoll),
             IoKeyword::Xdp => {
-                let cause = "this version has no xdp back end; choose auto, uring or epoll";
+                let cause =
+                    "nodes have no xdp back end in this version; choose auto, uring or epoll";
                 Err(Mistake::new(Place::Top("io"), cause))
             }
         }

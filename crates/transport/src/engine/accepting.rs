@@ -10,8 +10,9 @@ use socket2::Socket;
 use super::streaming::Stream;
 use super::table::{Quota, State};
 use super::{Engine, Handler};
-use crate::Event;
-use crate::driver::Driver;
+use crate::driver::{Driver, Offer};
+use crate::slab::Key;
+use crate::{Binding, ConnectionId, Event};
 
 /// Out of descriptors, an accept fails again at once. Newcomers wait in the kernel meanwhile.
 const REST: Duration = Duration::from_millis(50);
@@ -28,13 +29,9 @@ pub(super) struct Listeners {
 }
 
 impl Listeners {
-    fn is_framed(&self, accepted: &Socket) -> bool {
-        let local = || accepted.local_addr().ok()?.as_socket();
+    fn is_framed(&self, local: SocketAddr) -> bool {
         !self.unframed.iter().any(|listener| {
-            local().is_some_and(|local| {
-                local == *listener
-                    || local.port() == listener.port() && listener.ip().is_unspecified()
-            })
+            local == *listener || local.port() == listener.port() && listener.ip().is_unspecified()
         })
     }
 
@@ -60,12 +57,14 @@ impl<D: Driver> Engine<D> {
     pub(super) fn add_listener(
         &mut self,
         address: SocketAddr,
-        listen: fn(SocketAddr) -> io::Result<(Socket, SocketAddr)>,
+        listen: fn(SocketAddr, &Binding) -> io::Result<(Socket, SocketAddr)>,
     ) -> io::Result<SocketAddr> {
+        let binding = &self.table.options.binding;
+        let address = binding.listening_address(address);
         let explain = |error: io::Error| {
             io::Error::new(error.kind(), format!("cannot listen on {address}: {error}"))
         };
-        let (socket, bound) = listen(address).map_err(explain)?;
+        let (socket, bound) = listen(address, binding).map_err(explain)?;
         let socket = Rc::new(socket);
         self.driver.listen(socket.clone()).map_err(explain)?;
         self.listeners.sockets.push(socket);
@@ -79,23 +78,50 @@ impl<D: Driver> Engine<D> {
         }
     }
 
+    pub(super) fn on_offered(
+        &mut self,
+        Offer { key, local, from }: Offer,
+        handler: &mut Handler<'_>,
+    ) {
+        let Some((id, framed)) = self.make_room(local, from) else {
+            return self.driver.detach(key);
+        };
+        self.driver.adopt(key, id);
+        self.welcome(id, key, from, framed, handler);
+    }
+
     fn admit(&mut self, socket: Socket, handler: &mut Handler<'_>) -> io::Result<()> {
         // A peer without an address has reset the connection already.
-        let Some(from) = socket.peer_addr().ok().and_then(|from| from.as_socket()) else {
-            return Ok(());
-        };
-        let framed = self.listeners.is_framed(&socket);
+        let from = socket.peer_addr().ok().and_then(|from| from.as_socket());
+        let Some((local, from)) = socket.local_addr()?.as_socket().zip(from) else { return Ok(()) };
+        let Some((id, framed)) = self.make_room(local, from) else { return Ok(()) };
+        let key = self.driver.attach(socket, id).inspect_err(|_| self.table.remove(id))?;
+        self.welcome(id, key, from, framed, handler);
+        Ok(())
+    }
+
+    /// The newcomer's id and whether it is framed, unless it is one too many.
+    fn make_room(&mut self, local: SocketAddr, from: SocketAddr) -> Option<(ConnectionId, bool)> {
+        let framed = self.listeners.is_framed(local);
         let Quota { count, limit } = *self.table.quota(framed);
         if count >= limit {
             self.listeners.warn(format_args!("refused {from}: {limit} connections is the limit"));
-            return Ok(());
+            return None;
         }
-        let id = self.table.insert(None, framed);
-        let link = self.attach(id, socket).inspect_err(|_| self.table.remove(id))?;
-        let stream = Stream::new(link, self.table.options.first_message_bytes_max);
+        Some((self.table.insert(None, framed), framed))
+    }
+
+    fn welcome(
+        &mut self,
+        id: ConnectionId,
+        key: Key,
+        from: SocketAddr,
+        framed: bool,
+        handler: &mut Handler<'_>,
+    ) {
+        let stream = Stream::new(key, self.table.options.first_message_bytes_max);
         self.table.set_state(id, State::Up(stream));
         self.table.touch(id);
         self.table.announce(handler, Event::Accepted { connection: id, from, framed });
-        Ok(())
     }
 }

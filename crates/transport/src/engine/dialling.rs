@@ -9,7 +9,7 @@ use super::streaming::Stream;
 use super::table::State;
 use super::{Engine, Handler};
 use crate::driver::Driver;
-use crate::{Address, CloseReason, ConnectionId, Event, Waker, socket};
+use crate::{Address, CloseReason, ConnectionId, Event, Waker};
 
 const BACKOFF_MIN: Duration = Duration::from_millis(10);
 const BACKOFF_MAX: Duration = Duration::from_millis(250);
@@ -116,28 +116,32 @@ impl<D: Driver> Engine<D> {
     }
 
     fn dial(&mut self, id: ConnectionId, address: SocketAddr, handler: &mut Handler<'_>) {
-        match socket::dial(address).and_then(|socket| self.attach(id, socket)) {
-            Ok(link) => {
-                self.driver.await_dialled(link.key);
-                self.table.set_state(id, State::Dialling(link));
+        match self.driver.dial(address, &self.table.options.binding, id) {
+            Ok(key) => {
+                self.table.set_state(id, State::Dialling(key));
                 self.table.set_deadline(id, Some(STEP_TIMEOUT));
             }
             Err(error) => self.dial_next(id, error, handler),
         }
     }
 
-    pub(super) fn on_dialled(&mut self, id: ConnectionId, handler: &mut Handler<'_>) {
+    pub(super) fn on_dialled(
+        &mut self,
+        id: ConnectionId,
+        result: io::Result<()>,
+        handler: &mut Handler<'_>,
+    ) {
         let limit = self.table.options.message_bytes_max;
         let Some(connection) = self.table.get_open(id) else { return };
-        let (State::Dialling(link), Some(dialler)) = (&connection.state, &mut connection.dialler)
+        let (&State::Dialling(key), Some(dialler)) = (&connection.state, &mut connection.dialler)
         else {
             return;
         };
-        if let Err(error) = socket::check_dialled(&link.socket) {
+        if let Err(error) = result {
             return self.dial_next(id, error, handler);
         }
         dialler.untried = Default::default();
-        connection.state = State::Up(Stream::new(link.clone(), limit));
+        connection.state = State::Up(Stream::new(key, limit));
         self.table.set_deadline(id, None);
         self.table.touch(id);
         self.table.announce(handler, Event::Connected { connection: id });

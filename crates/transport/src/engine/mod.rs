@@ -9,24 +9,24 @@ use std::collections::VecDeque;
 use std::fs::File;
 use std::io;
 use std::net::{Shutdown, SocketAddr};
-use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use socket2::Socket;
-
 use self::accepting::Listeners;
 use self::dialling::Resolver;
-use self::table::{Link, State, Table};
+use self::table::{State, Table};
 use crate::driver::{Completion, Driver};
 use crate::file::FileWrite;
+use crate::interface::Interface;
 use crate::{
-    Address, Backend, CloseReason, ConnectionId, Event, Network, Options, SendError, Transport,
-    Waker, socket,
+    Address, Arrivals, Backend, CloseReason, ConnectionId, Event, Network, Options, SendError,
+    Transport, Waker, socket,
 };
 
 /// Keeps any timeout within what the kernel's clocks can add up.
 const WAIT_MAX: Duration = Duration::from_secs(24 * 60 * 60);
+/// The most that io_uring allows.
+const BUSY_POLL_MAX: Duration = Duration::from_millis(10);
 
 type Handler<'a> = dyn FnMut(&mut dyn Network, Event<'_>) + 'a;
 
@@ -35,21 +35,33 @@ pub(crate) struct Engine<D> {
     table: Table,
     listeners: Listeners,
     resolver: Resolver,
+    /// The one that the binding names.
+    interface: Option<Interface>,
     /// Completed writes, until they are taken.
     written: VecDeque<(u64, Vec<u8>, io::Result<()>)>,
 }
 
 impl<D: Driver> Engine<D> {
     /// `waker` is the one that `driver` watches.
-    pub(crate) fn new(driver: D, waker: Waker, options: Options) -> Engine<D> {
-        let (table, resolver) = (Table::new(options), Resolver::new(waker));
-        Engine {
-            driver,
-            table,
-            listeners: Listeners::default(),
-            resolver,
-            written: VecDeque::new(),
+    pub(crate) fn open(
+        mut driver: D,
+        waker: Waker,
+        options: Options,
+        interface: Option<Interface>,
+    ) -> io::Result<Box<dyn Transport>>
+    where
+        D: 'static,
+    {
+        if !options.busy_poll.is_zero() {
+            let micros = options.busy_poll.min(BUSY_POLL_MAX).as_micros() as u32;
+            driver.set_busy_poll(micros).map_err(|error| {
+                let cause = format!("cannot busy poll: {error}; it takes Linux 6.9 or later");
+                io::Error::new(error.kind(), cause)
+            })?;
         }
+        let (table, resolver) = (Table::new(options), Resolver::new(waker));
+        let (listeners, written) = Default::default();
+        Ok(Box::new(Engine { driver, table, listeners, resolver, interface, written }))
     }
 
     fn next_deadline(&self) -> Option<Instant> {
@@ -87,7 +99,8 @@ impl<D: Driver> Engine<D> {
         match completion {
             Completion::Woken => self.collect_answers(handler),
             Completion::Accepted(result) => self.on_accepted(result, handler),
-            Completion::Dialled(id) => self.on_dialled(id, handler),
+            Completion::Offered(offer) => self.on_offered(offer, handler),
+            Completion::Dialled(id, result) => self.on_dialled(id, result, handler),
             Completion::Received(id) => self.table.on_received(id, self.driver.received(), handler),
             Completion::Ended(id, result) => self.table.on_ended(id, result),
             Completion::Sent(id, chunk, result) => self.table.on_sent(id, chunk, result),
@@ -98,21 +111,16 @@ impl<D: Driver> Engine<D> {
         }
     }
 
-    fn attach(&mut self, id: ConnectionId, socket: Socket) -> io::Result<Link> {
-        let socket = Rc::new(socket);
-        Ok(Link { key: self.driver.attach(socket.clone(), id)?, socket })
-    }
-
     /// Lets go of the connection's socket and buffers, and returns how long it was up.
     fn release(&mut self, id: ConnectionId) -> Duration {
-        let (link, age) = match self.table.set_state(id, State::Down) {
-            Some(State::Up(stream)) => (stream.link, stream.since.elapsed()),
-            Some(State::Dialling(link)) => (link, Duration::ZERO),
+        let (key, age) = match self.table.set_state(id, State::Down) {
+            Some(State::Up(stream)) => (stream.key, stream.since.elapsed()),
+            Some(State::Dialling(key)) => (key, Duration::ZERO),
             _ => return Duration::ZERO,
         };
         // The driver may hold the socket open for a while, and the peer should not wait for that.
-        link.shut_down(Shutdown::Both);
-        self.driver.detach(link.key);
+        self.driver.shut_down(key, Shutdown::Both);
+        self.driver.detach(key);
         age
     }
 
@@ -186,6 +194,14 @@ impl<D: Driver> Transport for Engine<D> {
 
     fn take_written(&mut self) -> Option<(u64, Vec<u8>, io::Result<()>)> {
         self.written.pop_front()
+    }
+
+    fn arrivals(&self) -> Arrivals {
+        let mut arrivals = self.driver.arrivals();
+        if let Some(interface) = self.interface.as_ref().filter(|_| arrivals.xdp.is_none()) {
+            arrivals.name_queues(interface);
+        }
+        arrivals
     }
 
     fn backend(&self) -> Backend {

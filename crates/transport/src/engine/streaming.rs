@@ -5,17 +5,19 @@ use std::mem;
 use std::net::Shutdown;
 use std::time::{Duration, Instant};
 
-use super::table::{Connection, Link, State, Table};
+use super::table::{Connection, State, Table};
 use super::{Engine, Handler};
 use crate::driver::Driver;
 use crate::frame::{Chunk, Inbox, Outbox};
+use crate::slab::Key;
 use crate::{CloseReason, ConnectionId, Event};
 
 /// Long enough that a steady flow of large frames does not pay for allocations.
 const DEFLATE_DELAY: Duration = Duration::from_secs(1);
 
 pub(super) struct Stream {
-    pub(super) link: Link,
+    /// Its socket, in the driver.
+    pub(super) key: Key,
     pub(super) since: Instant,
     /// Once a send has failed, the reason.
     pub(super) outbox: Result<Outbox, CloseReason>,
@@ -37,9 +39,9 @@ enum HalfClosed {
 }
 
 impl Stream {
-    pub(super) fn new(link: Link, frame_bytes_max: usize) -> Stream {
+    pub(super) fn new(key: Key, frame_bytes_max: usize) -> Stream {
         Stream {
-            link,
+            key,
             since: Instant::now(),
             outbox: Ok(Outbox::new()),
             inbox: Inbox::default(),
@@ -78,19 +80,23 @@ impl Stream {
     ///
     /// Closing a socket with unread bytes resets it, and discards what it has yet to send. So we
     /// send our end, then read and drop everything up to the peer's.
-    fn linger(&mut self) -> bool {
+    fn linger(&mut self, driver: &mut impl Driver) -> bool {
         let Ok(outbox) = &self.outbox else { return true };
         if outbox.backlog() == 0 && !mem::replace(&mut self.finished, true) {
-            self.link.shut_down(Shutdown::Write);
+            driver.shut_down(self.key, Shutdown::Write);
         }
         self.finished && self.has_ended()
     }
 
     fn drive(&mut self, driver: &mut impl Driver, receiving: bool) {
-        if let Some(chunk) = self.outbox.as_mut().ok().and_then(Outbox::start_send) {
-            driver.send(self.link.key, chunk);
+        // After a failed send the peer's last frames may say why, so the stream is read to its end.
+        if self.outbox.is_err() && !mem::replace(&mut self.finished, true) {
+            driver.shut_down(self.key, Shutdown::Both);
         }
-        driver.set_receiving(self.link.key, receiving && !self.has_ended());
+        if let Some(chunk) = self.outbox.as_mut().ok().and_then(Outbox::start_send) {
+            driver.send(self.key, chunk);
+        }
+        driver.set_receiving(self.key, receiving && !self.has_ended());
     }
 
     fn has_ended(&self) -> bool {
@@ -136,11 +142,7 @@ impl Table {
         match (result, &mut stream.outbox) {
             (Ok(sent), Ok(outbox)) => outbox.finish_send(chunk, sent),
             (Ok(_), Err(_)) => {}
-            // The peer's last frames may say why it left, so the stream is read to its end.
-            (Err(error), outbox) => {
-                *outbox = Err(reason(error));
-                stream.link.shut_down(Shutdown::Both);
-            }
+            (Err(error), outbox) => *outbox = Err(reason(error)),
         }
     }
 
@@ -210,7 +212,7 @@ impl<D: Driver> Engine<D> {
                 }
             }
             (State::Up(stream), true) => {
-                if stream.linger() {
+                if stream.linger(&mut self.driver) {
                     return self.discard(id);
                 }
                 stream.drive(&mut self.driver, true);

@@ -5,11 +5,7 @@
 
 use std::collections::{BTreeSet, VecDeque};
 use std::mem;
-use std::net::Shutdown;
-use std::rc::Rc;
 use std::time::{Duration, Instant};
-
-use socket2::Socket;
 
 use super::Handler;
 use super::dialling::Dialler;
@@ -60,23 +56,9 @@ pub(super) enum State {
     /// The attempt fails at the deadline.
     Resolving,
     /// This address is given up at the deadline.
-    Dialling(Link),
+    Dialling(Key),
     /// Inflated buffers shrink at the deadline.
     Up(Stream),
-}
-
-/// A socket, and its key in the driver.
-#[derive(Clone)]
-pub(super) struct Link {
-    pub(super) socket: Rc<Socket>,
-    pub(super) key: Key,
-}
-
-impl Link {
-    pub(super) fn shut_down(&self, direction: Shutdown) {
-        // This fails only if the connection is gone already.
-        let _ = self.socket.shutdown(direction);
-    }
 }
 
 impl Connection {

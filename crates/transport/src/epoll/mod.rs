@@ -4,7 +4,8 @@ mod writer;
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind, Read};
-use std::os::fd::AsRawFd;
+use std::net::{Shutdown, SocketAddr};
+use std::os::fd::{AsRawFd, RawFd};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -17,14 +18,15 @@ use crate::driver::{Completion, Driver};
 use crate::file::FileWrite;
 use crate::frame::Chunk;
 use crate::slab::{Key, Slab};
-use crate::socket::ACCEPT_FLAGS;
-use crate::{Backend, ConnectionId, Waker};
+use crate::socket::{self, ACCEPT_FLAGS};
+use crate::{Arrivals, Backend, Binding, ConnectionId, Waker, sys};
 
 const EVENTS_MAX: usize = 256;
 /// The most that one socket is read in one poll.
 const READ_BYTES_MAX: usize = 256 << 10;
-/// No slab key is zero.
+// No slab key is this small.
 const WAKER: Key = 0;
+const WATCHED: Key = 1;
 
 pub(crate) struct Epoll {
     poll: Poll,
@@ -82,7 +84,8 @@ impl Source {
         if event.is_writable() || event.is_write_closed() || event.is_error() {
             if let Some(owner) = self.owner.filter(|_| self.dialling) {
                 self.dialling = false;
-                tasks.push_back(Task::Report(key, Completion::Dialled(owner)));
+                let result = socket::check_dialled(&self.socket);
+                tasks.push_back(Task::Report(key, Completion::Dialled(owner, result)));
             }
             if let Some(chunk) = self.blocked.take() {
                 self.send(key, chunk, tasks);
@@ -110,6 +113,12 @@ impl Epoll {
             received: 0,
             writer: Writer::new(waker),
         })
+    }
+
+    /// Ends a wait whenever something new can be read from `descriptor`.
+    pub(crate) fn watch(&self, descriptor: RawFd) -> io::Result<()> {
+        let token = Token(WATCHED as usize);
+        self.poll.registry().register(&mut SourceFd(&descriptor), token, Interest::READABLE)
     }
 
     fn register(&mut self, socket: Rc<Socket>, owner: Option<ConnectionId>) -> io::Result<Key> {
@@ -194,8 +203,22 @@ impl Driver for Epoll {
         }
     }
 
-    fn attach(&mut self, socket: Rc<Socket>, owner: ConnectionId) -> io::Result<Key> {
-        self.register(socket, Some(owner))
+    fn attach(&mut self, socket: Socket, owner: ConnectionId) -> io::Result<Key> {
+        self.register(Rc::new(socket), Some(owner))
+    }
+
+    fn dial(&mut self, to: SocketAddr, binding: &Binding, owner: ConnectionId) -> io::Result<Key> {
+        let key = self.attach(socket::dial(to, binding)?, owner)?;
+        if let Some(source) = self.sources.get_mut(key) {
+            source.dialling = true;
+        }
+        Ok(key)
+    }
+
+    fn shut_down(&mut self, key: Key, direction: Shutdown) {
+        if let Some(source) = self.sources.get(key) {
+            let _ = source.socket.shutdown(direction);
+        }
     }
 
     fn detach(&mut self, key: Key) {
@@ -203,12 +226,6 @@ impl Driver for Epoll {
             // Closing is not enough while a forked child shares the socket. Should this fail, the
             // events that remain carry a stale key.
             let _ = self.poll.registry().deregister(&mut SourceFd(&source.socket.as_raw_fd()));
-        }
-    }
-
-    fn await_dialled(&mut self, key: Key) {
-        if let Some(source) = self.sources.get_mut(key) {
-            source.dialling = true;
         }
     }
 
@@ -228,6 +245,15 @@ impl Driver for Epoll {
 
     fn write_synced(&mut self, write: FileWrite) {
         self.writer.write_synced(write);
+    }
+
+    fn set_busy_poll(&mut self, micros: u32) -> io::Result<()> {
+        sys::set_epoll_busy_poll(&self.poll, micros)
+    }
+
+    fn arrivals(&self) -> Arrivals {
+        let connections = self.sources.values().filter(|source| source.owner.is_some());
+        Arrivals::of(connections.map(|source| &*source.socket))
     }
 
     fn wait(&mut self, timeout: Duration) -> io::Result<()> {

@@ -4,6 +4,7 @@ mod buffers;
 mod ring;
 
 use std::collections::VecDeque;
+use std::net::{Shutdown, SocketAddr};
 use std::rc::Rc;
 use std::time::Duration;
 use std::{io, mem};
@@ -15,7 +16,7 @@ use crate::driver::{Completion, Driver};
 use crate::file::FileWrite;
 use crate::frame::Chunk;
 use crate::slab::{Key, Slab};
-use crate::{Backend, ConnectionId, Waker};
+use crate::{Arrivals, Backend, Binding, ConnectionId, Waker, socket};
 
 pub(crate) struct Uring {
     ring: Ring,
@@ -105,7 +106,10 @@ impl Uring {
                 }
                 Some(Completion::Accepted(result))
             }
-            Outcome::Writable => Some(Completion::Dialled(self.sockets.get(key)?.owner)),
+            Outcome::Writable => {
+                let Attached { socket, owner, .. } = self.sockets.get(key)?;
+                Some(Completion::Dialled(*owner, socket::check_dialled(socket)))
+            }
             Outcome::Received(result) => self.on_received(key, last, result),
             Outcome::Sent(chunk, result) => {
                 Some(Completion::Sent(self.sockets.get(key)?.owner, chunk, result))
@@ -169,21 +173,30 @@ impl Driver for Uring {
         }
     }
 
-    fn attach(&mut self, socket: Rc<Socket>, owner: ConnectionId) -> io::Result<Key> {
+    fn attach(&mut self, socket: Socket, owner: ConnectionId) -> io::Result<Key> {
+        let socket = Rc::new(socket);
         let attached = Attached { socket, owner, receiving: false, receive: None, send: None };
         Ok(self.sockets.insert(attached))
+    }
+
+    fn dial(&mut self, to: SocketAddr, binding: &Binding, owner: ConnectionId) -> io::Result<Key> {
+        let key = self.attach(socket::dial(to, binding)?, owner)?;
+        if let Some(attached) = self.sockets.get_mut(key) {
+            let request = Request::AwaitWritable(attached.socket.clone());
+            attached.send = Some(self.ring.submit(key, request));
+        }
+        Ok(key)
+    }
+
+    fn shut_down(&mut self, key: Key, direction: Shutdown) {
+        if let Some(attached) = self.sockets.get(key) {
+            let _ = attached.socket.shutdown(direction);
+        }
     }
 
     fn detach(&mut self, key: Key) {
         if let Some(Attached { receive, send, .. }) = self.sockets.remove(key) {
             receive.into_iter().chain(send).for_each(|ticket| self.ring.cancel(ticket));
-        }
-    }
-
-    fn await_dialled(&mut self, key: Key) {
-        if let Some(attached) = self.sockets.get_mut(key) {
-            let request = Request::AwaitWritable(attached.socket.clone());
-            attached.send = Some(self.ring.submit(key, request));
         }
     }
 
@@ -212,6 +225,14 @@ impl Driver for Uring {
             tracing::warn!("io_uring's kernel workers may run on any core: {error}");
         }
         self.ring.submit(0, Request::Write(write));
+    }
+
+    fn set_busy_poll(&mut self, micros: u32) -> io::Result<()> {
+        self.ring.set_busy_poll(micros)
+    }
+
+    fn arrivals(&self) -> Arrivals {
+        Arrivals::of(self.sockets.values().map(|attached| &*attached.socket))
     }
 
     fn wait(&mut self, timeout: Duration) -> io::Result<()> {

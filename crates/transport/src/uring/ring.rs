@@ -9,7 +9,7 @@ use std::os::fd::{AsRawFd, FromRawFd};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use io_uring::types::{CancelBuilder, Fd, SubmitArgs, Timespec};
+use io_uring::types::{CancelBuilder, Fd, Napi, SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
 use socket2::Socket;
 
@@ -140,6 +140,11 @@ impl Ring {
             return Err(io::Error::last_os_error());
         }
         self.ring.submitter().register_iowq_aff(&cores)
+    }
+
+    pub(super) fn set_busy_poll(&self, micros: u32) -> io::Result<()> {
+        let mut napi = Napi::new().set_busy_poll_timeout(micros).set_prefer_busy_poll(true);
+        self.ring.submitter().register_napi(&mut napi)
     }
 
     /// Stages `request` for the next [`enter`](Self::enter).

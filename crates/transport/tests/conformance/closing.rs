@@ -1,6 +1,6 @@
 //! Closing connections, and dropping the transport.
 
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::net::Shutdown;
 use std::time::{Duration, Instant};
 
@@ -99,9 +99,14 @@ fn dropping_frees_the_port_with_requests_in_flight(io: Io) {
         endpoint.address = endpoint.listen(address).unwrap();
         let (id, mut stream) = endpoint.visitor();
         endpoint.send(id, &[&vec![7; 8 << 20]]).unwrap();
-        endpoint.connect(&address.into());
+        endpoint.dial(address);
         (0..polls % 5).for_each(|_| endpoint.step(Duration::ZERO));
         drop(endpoint);
-        assert!(read_to_end(&mut stream).iter().skip(4).all(|&byte| byte == 7));
+        // A kernel sends on for a while, and AF_XDP can only reset.
+        let mut bytes = Vec::new();
+        if let Err(error) = stream.read_to_end(&mut bytes) {
+            assert_eq!((io, error.kind()), (Io::Xdp, io::ErrorKind::ConnectionReset));
+        }
+        assert!(bytes.iter().skip(4).all(|&byte| byte == 7));
     }
 }

@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 
 use psmr_transport::{Address, CloseReason, Io, Options, SendError};
 
-use crate::harness::{Endpoint, Seen, plain_socket, read_to_end, reserve_port};
+use crate::harness::{Endpoint, Seen, connect, foreign_socket, read_to_end, reserve_port};
+use crate::lab;
 
 crate::on_each_back_end!(
     dialling_backs_off_until_someone_listens,
@@ -21,7 +22,7 @@ fn dialling_backs_off_until_someone_listens(io: Io) {
     let mut endpoint = Endpoint::new(io);
     let (_reserved, address) = reserve_port();
     let start = Instant::now();
-    let dialled = endpoint.connect(&address.into());
+    let dialled = endpoint.dial(address);
     for _ in 0..4 {
         assert_eq!(endpoint.send(dialled, &[b"early"]), Err(SendError::Disconnected));
         let CloseReason::Io(error) = endpoint.closed(dialled) else { panic!("expected an error") };
@@ -51,7 +52,8 @@ fn a_lost_connection_returns_with_an_empty_queue(io: Io) {
 /// Where `localhost` is `::1` first, this takes the second address.
 fn a_host_name_is_resolved(io: Io) {
     let mut endpoint = Endpoint::new(io);
-    let address = "localhost:0".parse::<Address>().unwrap().with_port(endpoint.address.port());
+    let port = endpoint.listen(([127, 0, 0, 1], 0).into()).unwrap().port();
+    let address = "localhost:0".parse::<Address>().unwrap().with_port(port);
     let dialled = endpoint.connect(&address);
     let accepted = endpoint.meet(dialled);
     endpoint.close(accepted);
@@ -62,9 +64,9 @@ fn an_unanswered_attempt_times_out(io: Io) {
     // A listener with a full queue ignores further attempts.
     let (listener, address) = reserve_port();
     listener.listen(0).unwrap();
-    let _queued = plain_socket(address);
+    let _queued = connect(foreign_socket(), address);
     let mut endpoint = Endpoint::new(io);
-    let dialled = endpoint.connect(&address.into());
+    let dialled = endpoint.dial(address);
     let CloseReason::Io(error) = endpoint.closed(dialled) else { panic!("expected an error") };
     assert_eq!(error.kind(), ErrorKind::TimedOut);
 
@@ -75,7 +77,7 @@ fn an_unanswered_attempt_times_out(io: Io) {
 fn closing_stops_the_dialling(io: Io) {
     let mut endpoint = Endpoint::new(io);
     let (_reserved, address) = reserve_port();
-    let (failed, untried) = (endpoint.connect(&address.into()), endpoint.connect(&address.into()));
+    let (failed, untried) = (endpoint.dial(address), endpoint.dial(address));
     endpoint.close(untried);
     endpoint.closed(failed);
     endpoint.close(failed);
@@ -84,7 +86,9 @@ fn closing_stops_the_dialling(io: Io) {
 }
 
 fn a_port_in_use_is_an_error(io: Io) {
-    let (first, mut second) = (Endpoint::new(io), Endpoint::new(io));
+    let binding = if lab::is_inside() { lab::binding(lab::HOME, 1) } else { Default::default() };
+    let first = Endpoint::new(io);
+    let mut second = Endpoint::with(Options { io, binding, ..Options::default() });
     let error = second.listen(first.address).unwrap_err();
     assert_eq!(error.kind(), ErrorKind::AddrInUse);
     assert!(error.to_string().contains(&first.address.to_string()), "{error}");
@@ -94,7 +98,7 @@ fn connections_over_the_limit_are_turned_away(io: Io) {
     let mut endpoint = Endpoint::with(Options { io, connections_max: 2, ..Options::default() });
     endpoint.pair();
     let (id, stream) = endpoint.visitor();
-    let mut surplus = plain_socket(endpoint.address);
+    let mut surplus = endpoint.knock();
     assert!(endpoint.during(|| read_to_end(&mut surplus)).is_empty());
 
     drop(stream);

@@ -2,15 +2,16 @@
 
 use std::collections::VecDeque;
 use std::io::{self, Write};
-use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4, TcpStream};
+use std::net::{Ipv4Addr, SocketAddr, TcpStream};
 use std::ops::{Deref, DerefMut};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use psmr_transport::{CloseReason, ConnectionId, Event, Io, Network, Options, Transport};
+use psmr_transport::{Binding, CloseReason, ConnectionId, Event, Io, Network, Options, Transport};
 use socket2::{Domain, Socket, Type};
 
-pub(crate) const ANY_PORT: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 0));
+use crate::lab;
+
 /// Only a failing test waits this long.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(30);
 
@@ -35,12 +36,22 @@ impl Endpoint {
         Endpoint::with(Options { io, ..Options::default() })
     }
 
-    pub(crate) fn with(options: Options) -> Endpoint {
-        let io = options.io;
+    /// In a lab, the default binding stands for queue 0 at home.
+    pub(crate) fn with(mut options: Options) -> Endpoint {
+        if lab::is_inside() && options.binding == Binding::default() {
+            options.binding = lab::binding(lab::HOME, 0);
+        }
+        let (io, ip) = (options.io, options.binding.address.unwrap_or(any_port().ip()));
         let mut transport = psmr_transport::open(options).unwrap();
         assert_eq!(transport.backend().to_string(), io.to_string());
-        let address = transport.listen(ANY_PORT).unwrap();
+        let address = transport.listen((ip, 0).into()).unwrap();
         Endpoint { transport, address, seen: VecDeque::new(), on_message: |_, _, _| {} }
+    }
+
+    /// Dials a port of our own; in a lab, over the wire.
+    pub(crate) fn dial(&mut self, address: SocketAddr) -> ConnectionId {
+        let ip = if lab::is_inside() { lab::MIRROR.into() } else { address.ip() };
+        self.transport.connect(&SocketAddr::new(ip, address.port()).into())
     }
 
     pub(crate) fn step(&mut self, timeout: Duration) {
@@ -103,9 +114,15 @@ impl Endpoint {
         }
     }
 
-    /// Connects a plain socket to the endpoint.
+    /// Connects a plain socket to the endpoint. AF_XDP answers only while it is polled.
+    pub(crate) fn knock(&mut self) -> TcpStream {
+        let (socket, address) = (foreign_socket(), self.address);
+        self.during(|| connect(socket, address))
+    }
+
+    /// The same, for a socket that is let in.
     pub(crate) fn visitor(&mut self) -> (ConnectionId, TcpStream) {
-        let stream = plain_socket(self.address);
+        let stream = self.knock();
         match self.event() {
             Seen::Accepted(id, from) if from == stream.local_addr().unwrap() => (id, stream),
             other => panic!("expected the visitor, got {other:?}"),
@@ -130,7 +147,7 @@ impl Endpoint {
 
     /// Connects the endpoint to itself, and returns the dialled side and the accepted one.
     pub(crate) fn pair(&mut self) -> (ConnectionId, ConnectionId) {
-        let dialled = self.transport.connect(&self.address.into());
+        let dialled = self.dial(self.address);
         (dialled, self.meet(dialled))
     }
 }
@@ -149,8 +166,18 @@ impl DerefMut for Endpoint {
     }
 }
 
-pub(crate) fn plain_socket(address: SocketAddr) -> TcpStream {
-    let stream = TcpStream::connect(address).unwrap();
+pub(crate) fn any_port() -> SocketAddr {
+    (if lab::is_inside() { lab::HOME } else { Ipv4Addr::LOCALHOST }, 0).into()
+}
+
+/// In a lab, it is on the other side.
+pub(crate) fn foreign_socket() -> Socket {
+    lab::abroad(|| Socket::new(Domain::IPV4, Type::STREAM, None)).unwrap()
+}
+
+pub(crate) fn connect(socket: Socket, address: SocketAddr) -> TcpStream {
+    socket.connect_timeout(&address.into(), PATIENCE).unwrap();
+    let stream = TcpStream::from(socket);
     stream.set_nodelay(true).unwrap();
     stream.set_read_timeout(Some(PATIENCE)).unwrap();
     stream.set_write_timeout(Some(PATIENCE)).unwrap();
@@ -161,7 +188,7 @@ pub(crate) fn plain_socket(address: SocketAddr) -> TcpStream {
 pub(crate) fn reserve_port() -> (Socket, SocketAddr) {
     let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
     socket.set_reuse_address(true).unwrap();
-    socket.bind(&ANY_PORT.into()).unwrap();
+    socket.bind(&any_port().into()).unwrap();
     let address = socket.local_addr().unwrap().as_socket().unwrap();
     (socket, address)
 }

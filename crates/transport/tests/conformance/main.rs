@@ -1,11 +1,15 @@
-//! One suite, run against each back end on loopback sockets.
+//! One suite, run against each back end: on loopback sockets, and for AF_XDP in a [`lab`].
 
+mod binding;
+mod bypass;
+mod bypass_setup;
 mod closing;
 mod dialling;
 mod files;
 mod flow;
 mod framing;
 mod harness;
+mod lab;
 mod polling;
 mod unframed;
 
@@ -14,6 +18,9 @@ macro_rules! on_each_back_end {
     ($($case:ident),* $(,)?) => {
         $crate::on_each_back_end!(@module uring, Uring, $($case),*);
         $crate::on_each_back_end!(@module epoll, Epoll, $($case),*);
+        mod xdp {
+            $(#[test] fn $case() { $crate::lab::run(|| super::$case(psmr_transport::Io::Xdp)) })*
+        }
     };
     (@module $module:ident, $io:ident, $($case:ident),*) => {
         mod $module {

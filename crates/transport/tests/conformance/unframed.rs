@@ -1,11 +1,11 @@
 //! Connections that speak a protocol of their own.
 
 use std::io::{Read, Write};
-use std::net::{Shutdown, TcpStream};
+use std::net::Shutdown;
 
 use psmr_transport::{ConnectionId, Io, Options};
 
-use crate::harness::{ANY_PORT, Endpoint};
+use crate::harness::{Endpoint, any_port};
 
 crate::on_each_back_end!(
     bytes_pass_as_they_are_and_a_half_closed_peer_is_answered,
@@ -15,7 +15,7 @@ crate::on_each_back_end!(
 
 fn unframed(io: Io) -> Endpoint {
     let mut endpoint = Endpoint::new(io);
-    endpoint.address = endpoint.listen_unframed(ANY_PORT, 8).unwrap();
+    endpoint.address = endpoint.listen_unframed(any_port(), 8).unwrap();
     endpoint
 }
 
@@ -54,9 +54,9 @@ fn a_pause_holds_back_the_bytes_and_then_their_end(io: Io) {
 fn they_have_a_limit_of_their_own(io: Io) {
     let mut endpoint = Endpoint::with(Options { io, connections_max: 1, ..Options::default() });
     let framed = endpoint.address;
-    endpoint.address = endpoint.listen_unframed(ANY_PORT, 2).unwrap();
+    endpoint.address = endpoint.listen_unframed(any_port(), 2).unwrap();
     let _admitted = [endpoint.visitor(), endpoint.visitor()];
-    let mut third = TcpStream::connect(endpoint.address).unwrap();
+    let mut third = endpoint.knock();
     assert_eq!(endpoint.during(|| third.read(&mut [0]).unwrap_or(0)), 0);
 
     endpoint.address = framed;

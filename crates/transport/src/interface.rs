@@ -1,0 +1,145 @@
+//! What the kernel knows of a network interface, in the calling thread's network namespace.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::net::Ipv4Addr;
+
+use libc::{NETLINK_GENERIC, NETLINK_ROUTE};
+
+use crate::netlink::{Request, attribute, number};
+use crate::sys;
+
+/// An Ethernet address.
+pub(crate) type Mac = [u8; 6];
+
+const IPV4: u8 = libc::AF_INET as u8;
+
+#[derive(Clone)]
+pub(crate) struct Interface {
+    pub(crate) name: String,
+    pub(crate) index: u32,
+    /// `None` unless the interface speaks Ethernet.
+    pub(crate) mac: Option<Mac>,
+    pub(crate) mtu: usize,
+    pub(crate) receive_queues: u32,
+    pub(crate) is_veth: bool,
+}
+
+#[derive(PartialEq, Eq)]
+pub(crate) enum Route {
+    /// The address is the interface's own.
+    Local,
+    /// Through this neighbour: a gateway, or the destination itself.
+    Via(Ipv4Addr),
+}
+
+impl Interface {
+    pub(crate) fn find(name: &str) -> io::Result<Interface> {
+        let missing =
+            || io::Error::new(io::ErrorKind::NotFound, format!("there is no interface `{name}`"));
+        if name.is_empty() || name.len() >= libc::IFNAMSIZ || name.contains('\0') {
+            return Err(missing());
+        }
+        let request =
+            Request::new(libc::RTM_GETLINK, 0, &[0; 16]).with(libc::IFLA_IFNAME, name.as_bytes());
+        let (link, attributes) = match request.ask_one::<16>(NETLINK_ROUTE) {
+            Err(error) if error.raw_os_error() == Some(libc::ENODEV) => return Err(missing()),
+            answer => answer?,
+        };
+        let is_ethernet = u16::from_ne_bytes([link[2], link[3]]) == libc::ARPHRD_ETHER;
+        let mac = attribute(&attributes, libc::IFLA_ADDRESS).and_then(|it| it.try_into().ok());
+        let driver = attribute(&attributes, libc::IFLA_LINKINFO)
+            .and_then(|details| attribute(details, libc::IFLA_INFO_KIND));
+        let allocated = number(&attributes, libc::IFLA_NUM_RX_QUEUES).unwrap_or(1);
+        Ok(Interface {
+            name: name.to_owned(),
+            index: u32::from_ne_bytes([link[4], link[5], link[6], link[7]]),
+            mac: mac.filter(|_| is_ethernet),
+            mtu: number(&attributes, libc::IFLA_MTU).unwrap_or(0) as usize,
+            receive_queues: sys::receive_queues(name).unwrap_or(allocated).max(1),
+            is_veth: driver == Some(b"veth\0"),
+        })
+    }
+
+    /// How a packet from `source` that leaves by this interface gets to `destination`.
+    pub(crate) fn route(&self, source: Ipv4Addr, destination: Ipv4Addr) -> io::Result<Route> {
+        let request =
+            Request::new(libc::RTM_GETROUTE, 0, &[IPV4, 32, 32, 0, 0, 0, 0, 0, 0, 0, 0, 0])
+                .with(libc::RTA_SRC, &source.octets())
+                .with(libc::RTA_DST, &destination.octets())
+                .with(libc::RTA_OIF, &self.index.to_ne_bytes());
+        let ([.., kind, _, _, _, _], attributes) = request.ask_one::<12>(NETLINK_ROUTE)?;
+        let gateway = attribute(&attributes, libc::RTA_GATEWAY).and_then(|it| it.first_chunk());
+        match kind {
+            libc::RTN_LOCAL => Ok(Route::Local),
+            libc::RTN_UNICAST => Ok(Route::Via(gateway.map_or(destination, |it| (*it).into()))),
+            _ => Err(io::Error::from_raw_os_error(libc::ENETUNREACH)),
+        }
+    }
+
+    /// The neighbour's Ethernet address, if the kernel has it. If it has none, or doubts the one
+    /// that it has, this makes it ask by ARP.
+    pub(crate) fn neighbour(&self, address: Ipv4Addr) -> io::Result<Option<Mac>> {
+        let request = |kind, flags, neighbour_flags| {
+            let [a, b, c, d] = self.index.to_ne_bytes();
+            Request::new(kind, flags, &[IPV4, 0, 0, 0, a, b, c, d, 0, 0, neighbour_flags, 0])
+                .with(libc::NDA_DST, &address.octets())
+        };
+        let (entry, attributes) = match request(libc::RTM_GETNEIGH, 0, 0).ask_one(NETLINK_ROUTE) {
+            Err(error) if error.raw_os_error() == Some(libc::ENOENT) => ([0; 12], Vec::new()),
+            answer => answer?,
+        };
+        // Not for every entry, because `NTF_USE` makes a permanent one ordinary.
+        let state = u16::from_ne_bytes([entry[8], entry[9]]);
+        if matches!(state, libc::NUD_NONE | libc::NUD_STALE | libc::NUD_FAILED) {
+            request(libc::RTM_NEWNEIGH, libc::NLM_F_CREATE, libc::NTF_USE).ask(NETLINK_ROUTE)?;
+        }
+        Ok(attribute(&attributes, libc::NDA_LLADDR).and_then(|mac| mac.try_into().ok()))
+    }
+
+    /// The NAPI id of each receive queue, where the driver tells. It takes Linux 6.8.
+    pub(crate) fn napi_ids(&self) -> io::Result<BTreeMap<u32, Option<u32>>> {
+        // From <linux/netdev.h>.
+        const CMD_QUEUE_GET: u8 = 10;
+        const A_QUEUE_ID: u16 = 1;
+        const A_QUEUE_IFINDEX: u16 = 2;
+        const A_QUEUE_TYPE: u16 = 3;
+        const A_QUEUE_NAPI_ID: u16 = 4;
+        const QUEUE_TYPE_RX: u32 = 0;
+
+        let command = [libc::CTRL_CMD_GETFAMILY as u8, 1, 0, 0];
+        let (_, family) = Request::new(libc::GENL_ID_CTRL as u16, 0, &command)
+            .with(libc::CTRL_ATTR_FAMILY_NAME as u16, b"netdev\0")
+            .ask_one::<4>(NETLINK_GENERIC)?;
+        let family = attribute(&family, libc::CTRL_ATTR_FAMILY_ID as u16)
+            .and_then(|id| id.first_chunk().copied().map(u16::from_ne_bytes))
+            .ok_or(io::ErrorKind::InvalidData)?;
+        let queues = Request::new(family, libc::NLM_F_DUMP, &[CMD_QUEUE_GET, 1, 0, 0])
+            .with(A_QUEUE_IFINDEX, &self.index.to_ne_bytes())
+            .ask(NETLINK_GENERIC)?;
+        Ok(queues
+            .iter()
+            .filter_map(|answer| answer.get(4..))
+            .filter(|queue| number(queue, A_QUEUE_TYPE) == Some(QUEUE_TYPE_RX))
+            .filter_map(|queue| Some((number(queue, A_QUEUE_ID)?, number(queue, A_QUEUE_NAPI_ID))))
+            .collect())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn loopback_has_one_queue_and_no_napi_id() {
+        let loopback = Interface::find("lo").unwrap();
+        assert_eq!((loopback.index, loopback.mac, loopback.receive_queues), (1, None, 1));
+        match loopback.napi_ids() {
+            Ok(ids) => assert_eq!(ids, BTreeMap::from([(0, None)])),
+            // Before Linux 6.8, the family or the command is unknown.
+            Err(error) => {
+                assert!(matches!(error.raw_os_error(), Some(libc::ENOENT | libc::EOPNOTSUPP)));
+            }
+        }
+    }
+}

@@ -1,0 +1,200 @@
+//! The AF_XDP back end: smoltcp's TCP on one queue of one interface.
+//!
+//! An epoll back end inside does the waiting and the file writes. It also carries the connections
+//! that never touch the interface: those within this host.
+
+mod bpf;
+mod clock;
+mod connection;
+mod connections;
+mod program;
+mod queue;
+mod setup;
+mod stack;
+mod steering;
+mod wire;
+
+use std::io;
+use std::net::{Shutdown, SocketAddr};
+use std::rc::Rc;
+use std::time::Duration;
+
+use socket2::Socket;
+
+use self::connection::{BUFFER_BYTES, Connection, Flow, Phase};
+use self::queue::Queue;
+use self::stack::Stack;
+use crate::driver::{Completion, Driver};
+use crate::epoll::Epoll;
+use crate::file::FileWrite;
+use crate::frame::Chunk;
+use crate::interface::{Interface, Route};
+use crate::slab::Key;
+use crate::{Arrivals, Backend, Binding, ConnectionId, Waker, socket};
+
+/// Marks the keys of the stack's connections. No slab's index gets as high.
+const OWN: Key = 1 << 31;
+/// How soon to try again when the device has not taken all that is queued.
+const FLUSH_DELAY: Duration = Duration::from_millis(1);
+
+pub(crate) struct Xdp {
+    // First, so that its ports go back to the kernel before the queue and the listeners close.
+    stack: Stack,
+    queue: Queue,
+    kernel: Epoll,
+    received: Vec<u8>,
+    /// Whether the latest completion came from the stack.
+    is_from_stack: bool,
+}
+
+/// The stack's key, unless `key` is one of the kernel's sockets.
+fn own(key: Key) -> Option<Key> {
+    (key & OWN != 0).then_some(key & !OWN)
+}
+
+impl Xdp {
+    /// The error says why AF_XDP cannot be used, and what is likely to help.
+    pub(crate) fn new(
+        binding: &Binding,
+        interface: Option<&Interface>,
+        waker: &Waker,
+    ) -> io::Result<Xdp> {
+        let (station, mut queue) = setup::open(binding, interface, waker)?;
+        let kernel = Epoll::new(waker)?;
+        kernel.watch(queue.descriptor())?;
+        let (stack, received) = (Stack::new(station, &mut queue), Vec::with_capacity(BUFFER_BYTES));
+        Ok(Xdp { stack, queue, kernel, received, is_from_stack: false })
+    }
+
+    fn change(&mut self, key: Key, change: impl FnOnce(&mut Connection)) {
+        if let Some(connection) = self.stack.connections.touch(key) {
+            change(connection);
+        }
+    }
+
+    /// Gives the stack a round, and returns how long it can then do without one.
+    fn run(&mut self) -> Duration {
+        let is_busy = self.stack.run(&mut self.queue);
+        let flush_in = if self.queue.flush() { FLUSH_DELAY } else { Duration::MAX };
+        match self.stack.connections.timer {
+            _ if is_busy || !self.stack.connections.reporting.is_empty() => Duration::ZERO,
+            Some(timer) => flush_in.min(self.stack.clock.until(timer)),
+            None => flush_in,
+        }
+    }
+}
+
+impl Driver for Xdp {
+    const BACKEND: Backend = Backend::Xdp;
+
+    /// The kernel's listener stays: it holds the port, and accepts the connections from this host.
+    fn listen(&mut self, listener: Rc<Socket>) -> io::Result<()> {
+        let ip = self.stack.station.ip;
+        match listener.local_addr()?.as_socket() {
+            Some(local) if local.ip().is_loopback() => {}
+            Some(local) if local.ip() == ip => {
+                let silence = listener.tcp_user_timeout()?.unwrap_or(socket::SILENCE_MAX);
+                self.stack.listen(local.port(), silence)?;
+            }
+            _ => {
+                let cause = format!("this AF_XDP transport is bound to {ip}");
+                return Err(io::Error::new(io::ErrorKind::AddrNotAvailable, cause));
+            }
+        }
+        self.kernel.listen(listener)
+    }
+
+    fn resume_accepting(&mut self) {
+        self.kernel.resume_accepting();
+    }
+
+    fn attach(&mut self, socket: Socket, owner: ConnectionId) -> io::Result<Key> {
+        self.kernel.attach(socket, owner)
+    }
+
+    fn adopt(&mut self, key: Key, owner: ConnectionId) {
+        self.stack.connections.set_phase(key & !OWN, Phase::Open(owner));
+    }
+
+    fn dial(&mut self, to: SocketAddr, binding: &Binding, owner: ConnectionId) -> io::Result<Key> {
+        let station = &self.stack.station;
+        if let SocketAddr::V4(peer) = to
+            && !peer.ip().is_loopback()
+            && let Route::Via(neighbour) = station.interface.route(station.ip, *peer.ip())?
+        {
+            let (reserved, port) = socket::reserve_port(to, binding)?;
+            return Ok(OWN | self.stack.dial(Flow { port, peer }, reserved, neighbour, owner)?);
+        }
+        self.kernel.dial(to, binding, owner)
+    }
+
+    fn shut_down(&mut self, key: Key, direction: Shutdown) {
+        match own(key) {
+            // The other direction is shut only before `detach`, or when the connection is over.
+            Some(key) => self.change(key, |connection| connection.socket().close()),
+            None => self.kernel.shut_down(key, direction),
+        }
+    }
+
+    fn detach(&mut self, key: Key) {
+        match own(key) {
+            Some(key) => self.stack.detach(key),
+            None => self.kernel.detach(key),
+        }
+    }
+
+    fn set_receiving(&mut self, key: Key, receiving: bool) {
+        match own(key) {
+            Some(key) => self.change(key, |connection| connection.receiving = receiving),
+            None => self.kernel.set_receiving(key, receiving),
+        }
+    }
+
+    fn send(&mut self, key: Key, chunk: Chunk) {
+        match own(key) {
+            Some(key) => self.change(key, |connection| connection.blocked = Some(chunk)),
+            None => self.kernel.send(key, chunk),
+        }
+    }
+
+    fn write_synced(&mut self, write: FileWrite) {
+        self.kernel.write_synced(write);
+    }
+
+    fn set_busy_poll(&mut self, micros: u32) -> io::Result<()> {
+        self.kernel.set_busy_poll(micros)
+    }
+
+    fn arrivals(&self) -> Arrivals {
+        let (queues, counts) = self.stack.arrivals();
+        Arrivals { queues, xdp: Some(counts), ..self.kernel.arrivals() }
+    }
+
+    fn wait(&mut self, timeout: Duration) -> io::Result<()> {
+        let timeout = timeout.min(self.run());
+        self.kernel.wait(timeout)?;
+        if !timeout.is_zero() {
+            self.run();
+        }
+        Ok(())
+    }
+
+    fn next(&mut self) -> Option<Completion> {
+        let mut completion = self.stack.next(&mut self.received);
+        if let Some(Completion::Offered(offer)) = &mut completion {
+            offer.key |= OWN;
+        }
+        self.is_from_stack = completion.is_some();
+        completion.or_else(|| self.kernel.next())
+    }
+
+    fn received(&self) -> &[u8] {
+        if self.is_from_stack { &self.received } else { self.kernel.received() }
+    }
+}
+
+impl Drop for Xdp {
+    fn drop(&mut self) {
+        self.stack.reset_all(&mut self.queue);
+    }
+}

@@ -1,0 +1,124 @@
+//! Addresses, interfaces, queues and local ports.
+
+use std::io::ErrorKind;
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::time::Duration;
+
+use psmr_transport::{Binding, CloseReason, Io, Options};
+
+use crate::harness::{Endpoint, Seen, write_frame};
+use crate::lab::{self, ABROAD, HOME, INTERFACE};
+
+crate::on_each_back_end!(
+    connections_come_from_the_bound_address_and_ports,
+    the_bound_interface_overrules_the_routing_table,
+    an_impossible_binding_is_refused,
+    arrivals_name_the_queue,
+    busy_polling_loses_no_message,
+);
+
+fn bound(io: Io, binding: Binding) -> Endpoint {
+    Endpoint::with(Options { io, binding, ..Options::default() })
+}
+
+fn connections_come_from_the_bound_address_and_ports(io: Io) {
+    lab::run(|| {
+        let second = Ipv4Addr::new(10, 0, 0, 9);
+        lab::shell(&format!("ip address add {second}/24 dev {INTERFACE}"));
+        let local_ports = Some(16384..=16386);
+        let mut endpoint = bound(io, Binding { local_ports, ..lab::binding(second, 0) });
+        assert_eq!(endpoint.listen(([0; 4], 7000).into()).unwrap(), (second, 7000).into());
+
+        let _taken = TcpListener::bind((second, 16385)).unwrap();
+        let listener = lab::abroad(|| TcpListener::bind((ABROAD, 0))).unwrap();
+        let address = listener.local_addr().unwrap().into();
+        let mut accepted = [(); 2].map(|()| {
+            endpoint.connect(&address);
+            assert!(matches!(endpoint.event(), Seen::Connected(_)));
+            endpoint.during(|| listener.accept().unwrap())
+        });
+        accepted.sort_by_key(|(_, from)| *from);
+        let sources = accepted.each_ref().map(|(_, from)| *from);
+        assert_eq!(sources, [16384, 16386].map(|port| SocketAddr::from((second, port))));
+
+        let surplus = endpoint.connect(&address);
+        let reason = endpoint.closed(surplus).to_string();
+        assert!(reason.contains("16384..=16386"), "{reason}");
+    });
+}
+
+fn the_bound_interface_overrules_the_routing_table(io: Io) {
+    lab::run(|| {
+        lab::shell(&format!(
+            "ip link add nowhere up type bridge
+            ip route add {ABROAD} dev nowhere
+            echo 0 | tee /proc/sys/net/ipv4/conf/*/rp_filter"
+        ));
+        let mut endpoint = Endpoint::new(io);
+        endpoint.visitor();
+        let listener = lab::abroad(|| TcpListener::bind((ABROAD, 0))).unwrap();
+        let dialled = endpoint.connect(&listener.local_addr().unwrap().into());
+        let is_up = |seen: &Seen| matches!(seen, Seen::Connected(id) if *id == dialled);
+        endpoint.until(|endpoint| endpoint.seen.iter().any(is_up));
+    });
+}
+
+fn an_impossible_binding_is_refused(io: Io) {
+    lab::run(|| {
+        let good = || lab::binding(HOME, 0);
+        let named = |name: &str| Binding { interface: Some(name.to_owned()), ..good() };
+        for (binding, cause) in [
+            (named("absent"), "no interface `absent`"),
+            (named("a name that is too long"), "no interface"),
+            (lab::binding(HOME, 2), "no queue 2"),
+            (lab::binding(ABROAD, 0), "cannot bind to 10.0.0.2"),
+            (Binding { interface: None, ..good() }, "needs an interface"),
+            (Binding { local_ports: Some(0..=9), ..good() }, "local ports 0..=9"),
+        ] {
+            let opened = psmr_transport::open(Options { io, binding, ..Options::default() });
+            let error = opened.err().expect(cause).to_string();
+            assert!(error.contains(cause), "{error}");
+        }
+
+        let mut endpoint = Endpoint::new(io);
+        let dialled = endpoint.connect(&"[fd00::1]:7000".parse().unwrap());
+        let reason = endpoint.closed(dialled);
+        assert!(matches!(reason, CloseReason::Io(it) if it.kind() == ErrorKind::InvalidInput));
+    });
+}
+
+fn arrivals_name_the_queue(io: Io) {
+    lab::run(|| {
+        // With one queue, veth need not say which NAPI id is whose, and it never does.
+        let (here, there) = (Ipv4Addr::new(10, 0, 2, 1), Ipv4Addr::new(10, 0, 2, 2));
+        lab::abroad(|| {
+            lab::shell(&format!(
+                "ip link add single up type veth peer name single netns {}
+                ip address add {there}/24 dev single",
+                lab::home_path()
+            ))
+        });
+        lab::shell(&format!("ip address add {here}/24 dev single; ip link set single up"));
+        let interface = Some("single".to_owned());
+        let mut endpoint = bound(io, Binding { interface, ..lab::binding(here, 0) });
+        assert!(endpoint.arrivals().queues.is_empty());
+
+        let (id, mut stream) = endpoint.visitor();
+        write_frame(&mut stream, b"here");
+        endpoint.message(id);
+        let arrivals = endpoint.arrivals();
+        assert_eq!(arrivals.queues, [0].into());
+        assert_eq!(arrivals.cores.len(), usize::from(io != Io::Xdp));
+        assert_eq!(arrivals.xdp.is_some_and(|counts| counts.direct >= 3), io == Io::Xdp);
+    });
+}
+
+fn busy_polling_loses_no_message(io: Io) {
+    let busy_poll = Duration::from_micros(50);
+    let mut endpoint = Endpoint::with(Options { io, busy_poll, ..Options::default() });
+    let (dialled, accepted) = endpoint.pair();
+    for round in 0..100 {
+        endpoint.send(dialled, &[&[round]]).unwrap();
+        assert_eq!(endpoint.message(accepted), [round]);
+    }
+}
