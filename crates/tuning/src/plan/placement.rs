@@ -1,0 +1,128 @@
+//! Gives each worker an interface, a queue and a core.
+
+use super::{Request, WORKERS_MAX, Worker};
+use crate::cores::CoreSet;
+use crate::error::Error;
+use crate::host::{Core, Host, Interface};
+
+/// What is wrong with a core for a worker, the worst first, so that the least is the best core.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+struct Drawbacks {
+    sibling_taken: bool,
+    /// How much further it is from the interface than the interface's own NUMA node is.
+    detour: u32,
+    /// The first physical core gets the most of the kernel's own work, and is left to the rest of
+    /// the process for as long as possible.
+    housekeeping: bool,
+}
+
+struct Place<'a> {
+    interface: &'a Interface,
+    /// How many workers came to the interface before.
+    turn: usize,
+    core: &'a Core,
+    drawbacks: Drawbacks,
+}
+
+impl Place<'_> {
+    fn shares_queue(&self) -> bool {
+        self.turn >= queues_max(self.interface)
+    }
+}
+
+/// The workers, and warnings about their cores.
+pub(super) fn place(
+    host: &Host,
+    interfaces: &[&Interface],
+    request: &Request,
+) -> Result<(Vec<Worker>, Vec<String>), Error> {
+    let mut places = rank_places(host, interfaces);
+    let is_ideal =
+        |place: &&Place| place.drawbacks == Drawbacks::default() && !place.shares_queue();
+    let ideal = places.iter().take_while(is_ideal).count();
+    let count = request.workers.unwrap_or(ideal.max(interfaces.len()).min(places.len()));
+    check(count, &places, request).map_err(Error::Request)?;
+    places.truncate(count);
+
+    let worker = |(index, place): (usize, &Place)| Worker {
+        core: place.core.id,
+        numa_node: place.core.numa_node,
+        interface: place.interface.name.clone(),
+        queue: place.turn % queues_max(place.interface),
+        port: request.port + index as u16,
+    };
+    Ok((places.iter().enumerate().map(worker).collect(), warnings(&places)))
+}
+
+fn queues_max(interface: &Interface) -> usize {
+    interface.queues_max.unwrap_or(interface.queues)
+}
+
+/// As many places as there can be workers, such that the first n are the ones for n workers.
+fn rank_places<'a>(host: &'a Host, interfaces: &[&'a Interface]) -> Vec<Place<'a>> {
+    let mut places: Vec<Place> = Vec::new();
+    while places.len() < WORKERS_MAX {
+        let turns = interfaces.iter().map(|&interface| {
+            (
+                interface,
+                places.iter().filter(|place| place.interface.name == interface.name).count(),
+            )
+        });
+        let least_used =
+            turns.min_by_key(|&(interface, turn)| (turn >= queues_max(interface), turn));
+        let Some((interface, turn)) = least_used else { break };
+
+        let taken: CoreSet = places.iter().map(|place| place.core.id).collect();
+        let free = host.cores.iter().filter(|core| core.allowed && !taken.contains(core.id));
+        let rated = free.map(|core| (core, drawbacks(host, interface, core, &taken)));
+        let Some((core, drawbacks)) = rated.min_by_key(|&(_, drawbacks)| drawbacks) else { break };
+        places.push(Place { interface, turn, core, drawbacks });
+    }
+    places
+}
+
+fn drawbacks(host: &Host, interface: &Interface, core: &Core, taken: &CoreSet) -> Drawbacks {
+    let detour = || {
+        let home = host.numa_nodes.iter().find(|node| Some(node.id) == interface.numa_node)?;
+        home.distances.get(&core.numa_node?)?.checked_sub(*home.distances.get(&home.id)?)
+    };
+    Drawbacks {
+        sibling_taken: core.siblings.iter().any(|sibling| taken.contains(sibling)),
+        detour: detour().unwrap_or(0),
+        housekeeping: core.siblings.contains(0),
+    }
+}
+
+fn check(count: usize, places: &[Place], request: &Request) -> Result<(), String> {
+    if !(1..=WORKERS_MAX).contains(&count) {
+        return Err(format!("a node has 1 to {WORKERS_MAX} workers, not {count}"));
+    }
+    if count > places.len() {
+        let cores = places.len();
+        return Err(format!("{count} workers need a core each, and this process may use {cores}"));
+    }
+    if request.port == 0 || request.port.checked_add(count as u16 - 1).is_none() {
+        return Err(format!("{count} workers cannot listen from port {} on", request.port));
+    }
+    match places[..count].iter().position(Place::shares_queue) {
+        Some(queues) if request.xdp => {
+            Err(format!("{count} XDP workers need a queue each, and there can be only {queues}"))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn warnings(places: &[Place]) -> Vec<String> {
+    let warn = |applies: fn(&Place) -> bool, what: &str| {
+        let indices = places.iter().enumerate().filter(|(_, place)| applies(place));
+        let workers: CoreSet = indices.map(|(index, _)| index).collect();
+        let noun = if workers.iter().count() == 1 { "worker" } else { "workers" };
+        (workers != CoreSet::default()).then(|| format!("{noun} {workers}: {what}"))
+    };
+    let warnings = [
+        warn(|place| place.drawbacks.detour > 0, "no core is left on the interface's NUMA node"),
+        warn(|place| place.drawbacks.sibling_taken, "another worker has the same physical core"),
+        warn(|place| place.shares_queue(), "another worker has the same queue"),
+    ];
+    warnings.into_iter().flatten().collect()
+}
