@@ -15,6 +15,7 @@ mod output;
 mod services;
 mod status;
 mod target;
+mod tune;
 
 use std::process::ExitCode;
 
@@ -61,6 +62,8 @@ enum Command {
     Backup(backup::Backup),
     /// Fill a new cluster from a backup
     Restore(backup::Restore),
+    /// Give each worker a core and a NIC queue, and set this host up for them
+    Tune(tune::Arguments),
     /// Measure a cluster
     #[command(subcommand)]
     Bench(bench::Arguments),
@@ -90,6 +93,7 @@ fn run() -> Result<(), Failure> {
         Command::Member(arguments) => member::run(&arguments, &target),
         Command::Backup(arguments) => backup::backup(&arguments, &target),
         Command::Restore(arguments) => backup::restore(&arguments, &target),
+        Command::Tune(arguments) => tune::run(arguments),
         Command::Bench(arguments) => bench::run(arguments, &target),
     }
 }
