@@ -65,6 +65,11 @@ impl Target {
         }
     }
 
+    /// One silence costs more time than a whole turn of refusals, so it ends the address's turn.
+    pub(crate) fn timed_out(&mut self) {
+        self.tries = 1;
+    }
+
     /// After a failure: dials the other address if its turn has come, and returns whether it has.
     pub(crate) fn fall_back(&mut self, network: &mut dyn Network) -> bool {
         self.tries = self.tries.saturating_sub(1);
@@ -74,5 +79,49 @@ impl Target {
         self.connection = network.connect(&worker_address(&other, self.worker));
         (self.address, self.tries) = (other, FAILURES_MAX);
         true
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use psmr_transport::SendError;
+
+    use super::*;
+
+    /// Keeps the ports that are dialled.
+    #[derive(Default)]
+    struct Dials(Vec<u16>);
+
+    impl Network for Dials {
+        fn connect(&mut self, address: &Address) -> ConnectionId {
+            self.0.push(address.port());
+            ConnectionId::from_raw(self.0.len() as u64)
+        }
+
+        fn send(&mut self, _: ConnectionId, _: &[&[u8]]) -> Result<(), SendError> {
+            Err(SendError::Disconnected)
+        }
+
+        fn backlog(&self, _: ConnectionId) -> usize {
+            0
+        }
+
+        fn pause(&mut self, _: ConnectionId) {}
+        fn resume(&mut self, _: ConnectionId) {}
+        fn close(&mut self, _: ConnectionId) {}
+    }
+
+    #[test]
+    fn the_listed_address_and_the_told_one_take_turns() {
+        let [listed, told] = ["127.0.0.1:1", "127.0.0.1:2"].map(|text| text.parse().unwrap());
+        let mut dials = Dials::default();
+        let mut target = Target::dial(&mut dials, "a", &listed, 0);
+        assert!(!target.fall_back(&mut dials), "there is no other yet");
+        target.hear(&told);
+        let switches = [(); 5].map(|()| target.fall_back(&mut dials));
+        assert_eq!(switches, [true, false, false, false, true]);
+        target.timed_out();
+        assert!(target.fall_back(&mut dials));
+        assert_eq!(dials.0, [1, 2, 1, 2]);
     }
 }

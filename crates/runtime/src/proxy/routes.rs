@@ -3,10 +3,11 @@
 //! A proxy never searches: each coordinator tells all its clients when it takes office, and the nodes
 //! tell of any that the client's cluster file lacks.
 
+use std::io::ErrorKind;
 use std::time::Duration;
 
 use psmr_paxos::{Ballot, NodeId};
-use psmr_transport::{Address, ConnectionId, Event, Network};
+use psmr_transport::{Address, CloseReason, ConnectionId, Event, Network};
 
 use crate::Cluster;
 use crate::client::Reason;
@@ -140,6 +141,10 @@ impl Routes {
             }
             Event::Closed { reason, .. } => {
                 let cause = link.describe(&reason);
+                if matches!(&reason, CloseReason::Io(error) if error.kind() == ErrorKind::TimedOut)
+                {
+                    link.target.timed_out();
+                }
                 link.target.fall_back(network);
                 (!std::mem::take(&mut link.explained)).then_some(LinkState::Down(cause))?
             }

@@ -7,6 +7,7 @@ mod tests;
 mod weather;
 
 use std::collections::VecDeque;
+use std::io::ErrorKind;
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -160,18 +161,18 @@ impl Fabric {
         self.sockets.push(Socket::new(target, None));
 
         let cut = self.weather.is_cut(route, now) || self.weather.is_cut(route.back(), now);
-        let wait_max = match self.hosts[target.number()] {
+        let (wait_max, kind) = match self.hosts[target.number()] {
             Host::Listening(home) if home == site && !cut => {
                 self.sockets[self.pipes[outward].socket].pipe = Some(outward);
                 self.transmit(outward, Segment::Open, now);
                 return self.transmit(inward, Segment::Open, now);
             }
-            Host::Refusing if !cut => self.weather.delay_max,
-            _ => DIAL_TIMEOUT,
+            Host::Refusing if !cut => (self.weather.delay_max, ErrorKind::ConnectionRefused),
+            _ => (DIAL_TIMEOUT, ErrorKind::TimedOut),
         };
         self.pipes[outward].ended = true;
         let failed_at = now + self.rng.up_to(wait_max);
-        self.push(inward, failed_at, Segment::Reset);
+        self.push(inward, failed_at, Segment::Reset(kind));
     }
 
     /// Sends `segment`, unless the connection has broken unnoticed.
@@ -191,14 +192,14 @@ impl Fabric {
     fn sever(&mut self, pipe: usize, at: Duration) {
         let kept = self.rng.usize(..=self.pipes[pipe].travelling.len());
         self.pipes[pipe].lose_after(kept);
-        self.push(pipe, at, Segment::Reset);
+        self.push(pipe, at, Segment::Reset(ErrorKind::ConnectionReset));
         self.last_reset_at = self.last_reset_at.max(at);
     }
 
     fn deliver(&mut self, index: usize, now: Duration) {
         let pipe = &mut self.pipes[index];
         while let Some((due, segment)) = pipe.travelling.pop_front_if(|(due, _)| *due <= now) {
-            if !matches!(segment, Segment::Reset) && self.weather.is_cut(pipe.route, now) {
+            if !matches!(segment, Segment::Reset(_)) && self.weather.is_cut(pipe.route, now) {
                 pipe.travelling.push_front((due, segment));
                 return self.stall(index, now);
             }

@@ -1,6 +1,7 @@
 //! One direction of one connection.
 
 use std::collections::VecDeque;
+use std::io::ErrorKind;
 use std::time::Duration;
 
 use super::weather::Route;
@@ -10,7 +11,7 @@ pub(super) enum Segment {
     Frame(Vec<u8>),
     Close,
     /// A reset or a timeout. No cut holds it up, because the receiver's own kernel can make it.
-    Reset,
+    Reset(ErrorKind),
 }
 
 pub(super) struct Pipe {
@@ -52,7 +53,7 @@ impl Pipe {
                 due += Duration::from_nanos(bytes.len() as u64);
                 self.unread_bytes += bytes.len();
             }
-            Segment::Close | Segment::Reset => self.ended = true,
+            Segment::Close | Segment::Reset(_) => self.ended = true,
         }
         self.travelling.push_back((due, segment));
         due

@@ -1,6 +1,5 @@
 //! One thread's side of the network.
 
-use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -108,7 +107,7 @@ impl Port<'_> {
             }
             Segment::Frame(bytes) => return Some(Event::Message { connection, bytes }),
             Segment::Close => CloseReason::ByPeer,
-            Segment::Reset => CloseReason::Io(io::ErrorKind::ConnectionReset.into()),
+            Segment::Reset(kind) => CloseReason::Io((*kind).into()),
         };
         socket.pipe = None;
         let up_since = socket.up_since.take();
