@@ -42,6 +42,8 @@ pub(crate) struct Execution<W: Workload> {
     pub(crate) node: usize,
     /// Rises whenever the node goes back to a checkpoint or a snapshot, and may run a command again.
     pub(crate) life: u64,
+    /// The time that the service was given, unless it ran outside the log.
+    pub(crate) time_us: Option<u64>,
     pub(crate) reply: Reply<W>,
 }
 
@@ -91,11 +93,12 @@ impl<W: Workload> History<W> {
         &mut self,
         call: CallId,
         (cluster, node, life): (ClusterId, usize, u64),
+        time_us: Option<u64>,
         reply: Reply<W>,
         now: Duration,
     ) {
         let at = self.moment(now);
-        self.calls[call].executions.push(Execution { at, cluster, node, life, reply });
+        self.calls[call].executions.push(Execution { at, cluster, node, life, time_us, reply });
     }
 
     pub(crate) fn finish(&mut self, call: CallId, outcome: Result<Reply<W>, Error>, now: Duration) {

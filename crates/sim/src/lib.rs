@@ -36,5 +36,5 @@ pub use fastrand::Rng;
 pub use sweep::{Summary, simulate_builtin, sweep};
 pub use thread::Threads;
 pub use trace::Trace;
-pub use workload::{KvWorkload, Workload};
+pub use workload::{KvWorkload, NetFsWorkload, Workload};
 pub use world::{Report, Scenario, simulate};

@@ -6,15 +6,15 @@ use std::ops::Range;
 use std::sync::Mutex;
 
 use crate::workload::probe::Probe;
-use crate::{Coverage, KvWorkload, Report, Trace, simulate};
+use crate::{Coverage, KvWorkload, NetFsWorkload, Report, Trace, simulate};
 
-/// Simulates the key-value store for an even seed, and for an odd one a service that is made to
-/// show mistakes.
+/// Simulates, for an odd seed, a service that is made to show mistakes. The even ones take the
+/// key-value store and NetFS in turn.
 pub fn simulate_builtin(seed: u64, trace: Trace) -> Report {
-    if seed.is_multiple_of(2) {
-        simulate::<KvWorkload>(seed, trace)
-    } else {
-        simulate::<Probe>(seed, trace)
+    match seed % 4 {
+        0 => simulate::<KvWorkload>(seed, trace),
+        2 => simulate::<NetFsWorkload>(seed, trace),
+        _ => simulate::<Probe>(seed, trace),
     }
 }
 

@@ -15,7 +15,8 @@ pub(crate) struct Witness<S: Service> {
 
 pub(crate) struct Sighting<R> {
     pub(crate) call: CallId,
-    pub(crate) logged: bool,
+    /// Absent outside the log.
+    pub(crate) time_us: Option<u64>,
     /// Absent if the command aborted, to run again another way.
     pub(crate) reply: Option<R>,
 }
@@ -47,8 +48,8 @@ impl<S: Service<Reply: Clone>> Service for Witness<S> {
     ) -> Result<S::Reply, Abort> {
         let outcome = state.delegate(&self.service, command);
         if let Some(sightings) = &self.sightings {
-            let (logged, reply) = (state.time_us().is_ok(), outcome.clone().ok());
-            sightings.send(Sighting { call, logged, reply }).expect("a node outlasts its workers");
+            let (time_us, reply) = (state.time_us().ok(), outcome.clone().ok());
+            sightings.send(Sighting { call, time_us, reply }).expect("a node outlasts its workers");
         }
         outcome
     }

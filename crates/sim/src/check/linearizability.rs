@@ -38,6 +38,7 @@ pub(super) fn check<W: Workload>(
         let mut replay = Replay {
             model: Standalone::new(workload.service(), 1, partitions),
             place: 0,
+            latest_us: 0,
             coming: reads.into(),
             open: Vec::new(),
             places: &mut places,
@@ -63,6 +64,8 @@ struct Replay<'a, W: Workload> {
     model: Standalone<W::Service>,
     /// The place of a read that sees the model as it is.
     place: Place,
+    /// The time of such a read: the latest of any write so far.
+    latest_us: u64,
     /// The reads that were not called yet, in the order of their calls.
     coming: VecDeque<&'a Call<W>>,
     /// The reads that wait for their replies.
@@ -79,7 +82,7 @@ impl<W: Workload> Replay<'_, W> {
         }
         self.open.retain(|read| {
             let Some((reply, replied_at)) = read.reply() else { return false };
-            if self.model.execute(read.command.clone()).as_ref() == Ok(reply) {
+            if self.model.execute_at(self.latest_us, read.command.clone()).as_ref() == Ok(reply) {
                 self.places[read.id].push(self.place);
             }
             !is_before_next(replied_at)
@@ -88,7 +91,9 @@ impl<W: Workload> Replay<'_, W> {
 
     fn write(&mut self, write: &Call<W>) -> Verdict {
         let (id, ran) = (write.id, &write.executions[0]);
-        let expected = self.model.execute(write.command.clone());
+        let time_us = ran.time_us.unwrap_or(self.latest_us);
+        self.latest_us = self.latest_us.max(time_us);
+        let expected = self.model.execute_at(time_us, write.command.clone());
         if write.reply().is_some_and(|(_, replied_at)| replied_at < ran.at) {
             return Property::Linearizability
                 .violated(format_args!("call {id} had its reply before it ran"));

@@ -1,6 +1,7 @@
 //! Services to simulate, and the commands that clients send them.
 
 mod kv;
+mod netfs;
 pub(crate) mod probe;
 
 use std::fmt::Debug;
@@ -9,11 +10,13 @@ use fastrand::Rng;
 use psmr_runtime::Service;
 
 pub use kv::KvWorkload;
+pub use netfs::NetFsWorkload;
 
 /// A service, and the commands to try it with. The checkers need nothing more: the service itself,
 /// run in one thread, is their model.
 ///
-/// The model has its own time and randomness, so these may show in the state but not in a reply.
+/// The model gives each write the time that it had. It has its own randomness, and its own time for
+/// reads, so these must not show in a reply.
 pub trait Workload: Debug {
     /// The service under test.
     type Service: Service<Command: Clone + Debug, Reply: Clone + Debug + PartialEq>;

@@ -143,7 +143,8 @@ impl<W: Workload> Watch<W> {
         now: Duration,
     ) {
         let Some(cluster) = worker.cluster_id() else { return };
-        for Sighting { call, logged, reply } in self.sightings.try_iter() {
+        for Sighting { call, time_us, reply } in self.sightings.try_iter() {
+            let logged = time_us.is_some();
             let Some(reply) = reply else {
                 observer.coverage.note(if logged {
                     Reached::Widened
@@ -154,7 +155,7 @@ impl<W: Workload> Watch<W> {
             };
             observer.coverage.add(Reached::UnloggedRead, (!logged).into());
             observer.tracer.event(now, format_args!("n{} runs call {call}: {reply:?}", self.node));
-            observer.history.execute(call, (cluster, self.node, self.life), reply, now);
+            observer.history.execute(call, (cluster, self.node, self.life), time_us, reply, now);
         }
         self.replica = match (self.replica, worker.applied()) {
             (Replica::Starting | Replica::Executing, None) => {

@@ -1,0 +1,147 @@
+//! NetFS, on a few names and inodes that every client fights over.
+
+use std::num::NonZeroU32;
+
+use fastrand::Rng;
+use psmr_netfs::{
+    Command, Handle, InodeId, Kind, Name, NetFs, NewEntry, NewTime, Owner, Packed, Position,
+    Region, Rename, RenameMode, Settings,
+};
+
+use super::{Workload, draw_key, draw_mix};
+use crate::dice::Dice;
+
+/// The first commands of a run make inodes, so that the others find some.
+const FOUNDING_COMMANDS: u64 = 12;
+
+/// Every command of NetFS, with or without room to spare, and with leases that run out.
+#[derive(Debug)]
+pub struct NetFsWorkload {
+    settings: Settings,
+    names: u64,
+    mix: Vec<Topic>,
+    write_bytes_max: usize,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Topic {
+    Read,
+    Look,
+    Write,
+    Change,
+    Make,
+    Remove,
+    Hold,
+}
+
+impl Workload for NetFsWorkload {
+    type Service = NetFs;
+
+    fn draw(rng: &mut Rng) -> Self {
+        use Topic::*;
+        let size_limit = if rng.one_in(3) { rng.u64(8..100) << 10 } else { 1 << 30 };
+        let lease_seconds = NonZeroU32::new(rng.pick(&[1, 30])).expect("neither is zero");
+        let mut mix = vec![Read, Write, Make];
+        mix.extend(draw_mix(rng, &[Read, Look, Write, Change, Make, Remove, Hold]));
+        Self {
+            settings: Settings { size_limit, lease_seconds },
+            names: rng.pick(&[4, 8, 40]),
+            mix,
+            write_bytes_max: rng.pick(&[24, 300, 20 << 10]),
+        }
+    }
+
+    fn service(&self) -> NetFs {
+        NetFs::new(self.settings)
+    }
+
+    fn command(&self, rng: &mut Rng, id: u64) -> Command {
+        let (inode, offset) = (self.inode(rng, id), rng.u64(..3) * rng.u64(..5000));
+        match if id < FOUNDING_COMMANDS { Topic::Make } else { rng.pick(&self.mix) } {
+            Topic::Read => Command::Read { inode, offset, bytes: rng.u32(..6000) },
+            Topic::Look => self.look(rng, id, inode, offset),
+            Topic::Write => {
+                let at = rng.pick(&[Position::End, Position::Offset(offset)]);
+                let text = id.to_string() + &".".repeat(rng.usize(..self.write_bytes_max));
+                Command::Write {
+                    inode,
+                    at,
+                    data: Packed::new(text.as_bytes()),
+                    unprivileged: false,
+                }
+            }
+            Topic::Change => match rng.u32(..5) {
+                0 => Command::Truncate { inode, size: offset },
+                1 => Command::Punch { inode, offset, bytes: rng.u64(..9000) },
+                2 => Command::Chmod { inode, permissions: id as u16 },
+                3 => Command::Chown { inode, user: Some(id as u32), group: None },
+                _ => Command::Utimens { inode, accessed: Some(NewTime::Now), modified: None },
+            },
+            Topic::Make => self.make(rng, id, inode),
+            Topic::Remove => match (rng.u32(..4), self.place(rng, id)) {
+                (0, (directory, name)) => Command::Unlink { directory, name },
+                (1, (directory, name)) => Command::Rmdir { directory, name },
+                (_, from) => {
+                    let modes = [RenameMode::Replace, RenameMode::NoReplace, RenameMode::Exchange];
+                    Command::Rename(Rename {
+                        from,
+                        to: self.place(rng, id),
+                        mode: rng.pick(&modes),
+                    })
+                }
+            },
+            Topic::Hold => match (rng.u32(..10), handle(rng)) {
+                (0..=2, handle) => Command::Open(inode, handle),
+                (3, handle) => Command::Opendir(inode, handle),
+                (4, handle) => Command::Release(handle),
+                (5, handle) => Command::Releasedir(handle),
+                (6, Handle { mount, .. }) => Command::Unmount { mount },
+                (_, Handle { mount, .. }) => Command::Renew { mount },
+            },
+        }
+    }
+}
+
+impl NetFsWorkload {
+    /// A guess, since a command is drawn without the replies to earlier ones.
+    fn inode(&self, rng: &mut Rng, id: u64) -> InodeId {
+        let inodes = if rng.one_in(4) { 8 + id / 16 } else { 8 };
+        InodeId(InodeId::ROOT.0 + draw_key(rng, inodes, id))
+    }
+
+    fn place(&self, rng: &mut Rng, id: u64) -> (InodeId, Name) {
+        let directory = if rng.one_in(3) { self.inode(rng, id) } else { InodeId::ROOT };
+        (directory, Name::from(&format!("n{}", rng.u64(..self.names))))
+    }
+
+    fn look(&self, rng: &mut Rng, id: u64, inode: InodeId, offset: u64) -> Command {
+        let (directory, name) = self.place(rng, id);
+        match rng.u32(..9) {
+            0..=1 => Command::Lookup { directory, name },
+            2..=3 => Command::Lstat { inode },
+            4 => {
+                Command::Readdir { inode: directory, offset: rng.u64(..9), entries: rng.u32(1..9) }
+            }
+            5 => Command::Access { inode, caller: Owner { user: 1, group: 1 }, mask: rng.u8(..8) },
+            6 => Command::Readlink { inode },
+            7 => Command::Seek { inode, offset, to: rng.pick(&[Region::Data, Region::Hole]) },
+            _ => Command::Statfs,
+        }
+    }
+
+    fn make(&self, rng: &mut Rng, id: u64, inode: InodeId) -> Command {
+        let (directory, name) = self.place(rng, id);
+        let entry = NewEntry { directory, name, permissions: id as u16, owner: Owner::ROOT };
+        match rng.u32(..10) {
+            0..=2 => Command::Create(entry, handle(rng)),
+            3..=5 => Command::Mknod { entry, kind: Kind::File, device: 0 },
+            6..=7 => Command::Mkdir(entry),
+            8 => Command::Symlink { entry, target: Name::from(&id.to_string()) },
+            _ => Command::Link { inode, directory, name: entry.name },
+        }
+    }
+}
+
+fn handle(rng: &mut Rng) -> Handle {
+    Handle { mount: rng.u64(..4), number: rng.u64(..8) }
+}
