@@ -8,6 +8,7 @@ use serde::ser::SerializeSeq;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::Tree;
+use super::build::Builder;
 use crate::Bytes;
 
 impl Serialize for Tree {
@@ -34,12 +35,12 @@ impl<'de> Visitor<'de> for TreeVisitor {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut entries: A) -> Result<Tree, A::Error> {
-        let mut tree = Tree::default();
+        let mut builder = Builder::default();
         while let Some((key, value)) = entries.next_element::<(Bytes, Bytes)>()? {
-            if !tree.insert(&key, &value) {
-                return Err(de::Error::custom(format_args!("the key {key:?} occurs twice")));
+            if !builder.push(key, &value) {
+                return Err(de::Error::custom("the keys of a tree are not in order"));
             }
         }
-        Ok(tree)
+        Ok(builder.finish())
     }
 }

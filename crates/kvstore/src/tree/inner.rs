@@ -7,7 +7,7 @@ use super::node::{Node, Slot, SlotKey, common_len};
 use crate::Bytes;
 use crate::cow::CowBox;
 
-const INNER_SLOTS: usize = 64;
+pub(super) const INNER_SLOTS: usize = 64;
 
 /// A subtree. All leaves are at one depth, so siblings are of one kind.
 #[derive(Clone)]
@@ -20,7 +20,7 @@ pub(super) enum Child {
 #[repr(C)] // See `Node`.
 pub(super) struct Inner {
     /// The keys below every separator.
-    first: Child,
+    pub(super) first: Child,
     pub(super) branches: Branches,
 }
 
@@ -29,8 +29,8 @@ type Branches = Node<Branch, INNER_SLOTS>;
 /// A child with the keys from `separator` up to the next separator.
 #[derive(Clone)]
 pub(super) struct Branch {
-    separator: Bytes,
-    child: Child,
+    pub(super) separator: Bytes,
+    pub(super) child: Child,
 }
 
 impl Slot for Branch {
@@ -87,7 +87,7 @@ impl Child {
             Self::Leaf(left) => {
                 let mut right = CowBox::<Leaf>::default();
                 left.make_mut().share(right.make_mut(), keep);
-                Branch { separator: separator(left, &right), child: Self::Leaf(right) }
+                Branch { separator: between(left, &right), child: Self::Leaf(right) }
             }
             Self::Inner(left) => {
                 let mut branches = Branches::default();
@@ -99,7 +99,7 @@ impl Child {
     }
 
     /// Evens this child out with its right neighbour, and returns that unless the two merged.
-    fn balance(&mut self, mut right: Branch) -> Option<Branch> {
+    pub(super) fn balance(&mut self, mut right: Branch) -> Option<Branch> {
         let total = self.len() + right.child.len();
         // A merged node keeps some room, or the next insert could split it again.
         let merge = total <= self.capacity() * 3 / 4;
@@ -107,7 +107,7 @@ impl Child {
         right.separator = match (self, &mut right.child) {
             (Self::Leaf(left), Self::Leaf(leaf)) => {
                 left.make_mut().share(leaf.make_mut(), keep);
-                (!merge).then(|| separator(left, leaf))?
+                (!merge).then(|| between(left, leaf))?
             }
             (Self::Inner(left), Self::Inner(inner)) => {
                 let (left, inner) = (&mut left.make_mut().branches, inner.make_mut());
@@ -197,12 +197,15 @@ impl Inner {
     }
 }
 
-fn insert_branch(branches: &mut Branches, index: usize, branch: Branch) {
+pub(super) fn insert_branch(branches: &mut Branches, index: usize, branch: Branch) {
     branches.insert(index, &branch.separator.clone(), |_| branch);
 }
 
-/// The shortest string that is above every key in `left`, and not above any in `right`.
-fn separator(left: &Leaf, right: &Leaf) -> Bytes {
-    let (below, above) = (left.key(left.len() - 1), right.key(0));
-    above[..=common_len(&below, &above)].into()
+fn between(left: &Leaf, right: &Leaf) -> Bytes {
+    separator(&left.key(left.len() - 1), &right.key(0))
+}
+
+/// The shortest string that is above `below`, and not above `above`.
+pub(super) fn separator(below: &[u8], above: &[u8]) -> Bytes {
+    above[..=common_len(below, above)].into()
 }

@@ -1,6 +1,7 @@
 //! A copy-on-write B+-tree over byte strings.
 
 mod batch;
+mod build;
 mod encoding;
 mod inner;
 mod iter;

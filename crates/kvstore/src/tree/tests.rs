@@ -201,6 +201,24 @@ fn the_encoding_depends_on_the_contents_only() {
 }
 
 #[test]
+fn a_decoded_tree_is_sound_at_every_size_and_goes_on() {
+    let mut rng = Rng::with_seed(1);
+    let around = |size: usize| size - 15..size + 45;
+    for size in (0..100).chain(around(30 * 61).step_by(7)).chain([30 * 61 * 61 + 1]) {
+        let shape =
+            if size > 100_000 { |rng: &mut Rng| rng.u64(..).to_be_bytes().into() } else { mixed };
+        let mut model = Model::new();
+        while model.len() < size {
+            model.insert(shape(&mut rng).into(), value(&mut rng));
+        }
+        let mut tree = postcard::from_bytes(&postcard::to_stdvec(&model).unwrap()).unwrap();
+        check(&tree, &model);
+        (0..200).for_each(|_| step(&mut tree, &mut model, shape(&mut rng).into(), 50, &mut rng));
+        check(&tree, &model);
+    }
+}
+
+#[test]
 fn a_damaged_encoding_is_refused() {
     let repeated_key = [2, 1, b'k', 0, 1, b'k', 0];
     assert!(postcard::from_bytes::<Tree>(&repeated_key).is_err());
