@@ -21,7 +21,11 @@ pub(crate) enum Arguments {
     Insert(Entry),
     /// Replace the value of a key that exists
     Update(Entry),
+    /// Set a key's value, whether the key exists or not
+    #[command(alias = "set")]
+    Put(Entry),
     /// Print a key's value and a newline
+    #[command(alias = "get")]
     Read {
         #[arg(allow_hyphen_values = true)]
         key: OsString,
@@ -64,6 +68,7 @@ pub(crate) fn run(arguments: Arguments, target: &Target) -> Result<(), Failure> 
     match arguments {
         Arguments::Insert(entry) => store.write(entry, Command::insert),
         Arguments::Update(entry) => store.write(entry, Command::update),
+        Arguments::Put(entry) => store.write(entry, Command::put),
         Arguments::Read { key, raw } => store.read(&key.into_vec(), raw),
         Arguments::Delete { key } => {
             let key = key.into_vec();

@@ -35,7 +35,7 @@ impl Fetcher {
 
 impl Stream {
     pub(crate) fn tick_fetcher(&mut self) {
-        if self.now < self.fetcher.ask_at {
+        if self.now < self.fetcher.ask_at || self.journal.is_full() {
             return;
         }
         let source = match &self.role {

@@ -66,15 +66,17 @@ impl Stream {
             return self.outbox.send(from, Body::Reject { promised: self.promised });
         }
         let Role::Follower(follower) = &self.role else { return };
-        if lead.first > follower.matched(&self.log) {
+        // Without room for its record, a slot is as good as lost. It is asked for once there is room.
+        let has_room = !self.journal.is_full();
+        if has_room && lead.first > follower.matched(&self.log) {
             self.skip_to(lead.first);
         }
         let Role::Follower(follower) = &mut self.role else { return };
         let next = follower.matched(&self.log);
-        let value = value.filter(|_| slot == next);
+        let value = value.filter(|_| has_room && slot == next);
         let voted = next + u64::from(value.is_some());
         (follower.leader, follower.elected) = (Some(from), true);
-        (follower.voted, follower.missing) = (voted, slot > next);
+        (follower.voted, follower.missing) = (voted, has_room && slot > next);
         follower.round = follower.round.max(lead.round);
         let repaired = voted >= *follower.joined_at.get_or_insert(lead.end);
         self.horizon.raise(lead.horizon);

@@ -13,6 +13,13 @@ use crate::saved::{Entry, State, encode};
 use crate::stream::{Role, Stream};
 use crate::{Ballot, Batch, Slot};
 
+/// A member takes no more slots while so many bytes of its records wait for the disk.
+const WAITING_BYTES_MAX: usize = 16 << 20;
+/// What a record counts towards that beyond its batch.
+const RECORD_BYTES: usize = 256;
+/// A sync that takes longer is worth an operator's attention.
+const STUCK_AFTER: Duration = Duration::from_secs(5);
+
 /// Something to store. Records must become durable in the order given.
 pub enum Record {
     /// To be appended, as `header` and `batch` in one piece.
@@ -48,6 +55,9 @@ pub(crate) struct Journal {
     /// Counts of records.
     written: u64,
     synced: u64,
+    /// The size of each record that is not synced, and their sum.
+    waiting: VecDeque<usize>,
+    waiting_bytes: usize,
     /// Since when no sync has ended although one was due.
     waiting_since: Option<Duration>,
     /// The count that includes the last state, and when that was written.
@@ -73,6 +83,8 @@ impl Journal {
             records: VecDeque::new(),
             written: 0,
             synced: 0,
+            waiting: VecDeque::new(),
+            waiting_bytes: 0,
             waiting_since: None,
             state: (0, Duration::ZERO),
             points: VecDeque::new(),
@@ -102,7 +114,17 @@ impl Journal {
         self.waiting_since.is_some_and(|since| now > since + ELECTION_TIMEOUT)
     }
 
+    pub(crate) fn is_full(&self) -> bool {
+        self.waiting_bytes > WAITING_BYTES_MAX
+    }
+
     fn push(&mut self, record: Record, now: Duration) {
+        let bytes = match &record {
+            Record::Entry { batch: Some(batch), .. } => RECORD_BYTES + batch.len(),
+            _ => RECORD_BYTES,
+        };
+        self.waiting.push_back(bytes);
+        self.waiting_bytes += bytes;
         self.records.push_back(record);
         self.written += 1;
         self.waiting_since.get_or_insert(now);
@@ -120,12 +142,20 @@ impl Stream {
         self.now = now;
         let journal = &mut self.journal;
         if records > journal.synced {
-            journal.synced = records.min(journal.written);
+            let count = records.min(journal.written) - journal.synced;
+            journal.synced += count;
+            journal.waiting_bytes -= journal.waiting.drain(..count as usize).sum::<usize>();
             journal.waiting_since = (journal.synced < journal.written).then_some(now);
             self.note_point();
             self.try_to_take_office();
             self.count_votes();
         }
+    }
+
+    /// Whether this member's disk hangs, or is so far behind that the member takes no more slots.
+    pub fn is_disk_stuck(&self) -> bool {
+        let hangs = |since| self.now > since + STUCK_AFTER;
+        self.journal.is_full() || self.journal.waiting_since.is_some_and(hangs)
     }
 
     /// Says that this replica has a durable checkpoint of the slots before `frontier`. Their records

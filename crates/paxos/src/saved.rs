@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::log::{Kind, Log, Value, Vote};
 use crate::membership::Membership;
-use crate::{Ballot, Batch, Slot};
+use crate::{Ballot, Batch, NodeId, Slot};
 
 /// Whether a member may have forgotten votes. Until it is whole again, which it is once it has caught
 /// up with a coordinator, its promise is not enough for a quorum.
@@ -74,9 +74,9 @@ impl Saved {
         self.state.health
     }
 
-    /// Whether the stream has one acceptor and no other member.
-    pub fn has_no_peer(&self) -> bool {
-        self.state.membership.members.all().count() == 1
+    /// Whether `node` is the stream's only acceptor.
+    pub fn is_sole_acceptor(&self, node: NodeId) -> bool {
+        self.state.membership.members.acceptors == [node]
     }
 
     /// The first slot that is held, the first that is not known as decided, and the end of the votes.

@@ -183,9 +183,13 @@ impl StoredLog {
     }
 
     /// Notes any damage in the log's state, then cuts it off, to be filled in by the peers.
-    pub(crate) fn resume(self, cluster: &Cluster) -> Result<(Saved, Log, Janitor), StorageError> {
+    pub(crate) fn resume(
+        self,
+        cluster: &Cluster,
+        me: NodeId,
+    ) -> Result<(Saved, Log, Janitor), StorageError> {
         if let Some(damage) = &self.damage {
-            if self.saved.health() == Health::Rotted && self.saved.has_no_peer() {
+            if self.saved.health() == Health::Rotted && self.saved.is_sole_acceptor(me) {
                 let cause =
                     format!("{damage}, and the stream has no other acceptor to repair it from");
                 return Err(StorageError::Unfit(cause));

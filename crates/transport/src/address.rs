@@ -96,6 +96,8 @@ fn parse_host(host: &str) -> Result<String, &'static str> {
     } else if host.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.') {
         let ip: Ipv4Addr = host.parse().map_err(|_| "the IPv4 address is malformed")?;
         Ok(ip.to_string())
+    } else if host.len() > 254 {
+        Err("a host name has at most 253 characters")
     } else if host.strip_suffix('.').unwrap_or(host).split('.').all(is_label) {
         Ok(host.to_ascii_lowercase())
     } else {

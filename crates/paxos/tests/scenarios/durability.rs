@@ -155,3 +155,25 @@ fn a_hole_among_the_entries_counts_as_rot() {
     assert_eq!(net.at(B).health(), Whole);
     all_executed(&net, &[A, B], "x y");
 }
+
+#[test]
+fn a_follower_whose_disk_hangs_holds_only_so_much_and_rejoins() {
+    let mut net = Net::durable(3);
+    net.disk(C).stalled = true;
+    let batch = "x".repeat(256 << 10);
+    for _ in 0..120 {
+        net.propose(A, &batch);
+        net.run(10);
+    }
+    assert!(net.at(C).is_disk_stuck() && net.at(A).decided() == 120);
+    let written = net.disk(C).entries.len();
+    net.disk(C).stalled = false;
+    net.tick(C);
+    let held_bytes: usize = net.disk(C).entries[written..].iter().map(Vec::len).sum();
+    assert!((15 << 20..17 << 20).contains(&held_bytes), "{held_bytes}");
+
+    net.stop(B);
+    net.propose(A, "y");
+    net.run(200);
+    assert!(!net.at(C).is_disk_stuck() && net.at(A).decided() == 121);
+}

@@ -157,7 +157,7 @@ fn open_stream<S: Service>(
     };
     let stored = StoredLog::read(disk, cluster, stream, me.id)?;
     commons.gauges[cluster.host_of(stream)].logged_bytes.fetch_add(stored.bytes, Relaxed);
-    let (saved, log, janitor) = stored.resume(cluster)?;
+    let (saved, log, janitor) = stored.resume(cluster, me.id)?;
     janitors.0.push((janitor, commons.doorbells[cluster.host_of(stream)].clone()));
     Ok(Sequencer::new(cluster, stream, me, saved, Some(log), seed))
 }

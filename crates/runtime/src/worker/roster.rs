@@ -84,7 +84,8 @@ impl<S: Service> Worker<S> {
         let has_state = self.replica.is_some() || !self.commons.contact.replica;
         let was_ready = gauges.ready.load(Relaxed);
         let caught_up = was_ready || self.sequencers().all(|sequencer| sequencer.has_caught_up());
-        gauges.ready.store(self.view.includes_me && has_state && caught_up, Relaxed);
+        let writes = !self.sequencers().any(|sequencer| sequencer.stream.is_disk_stuck());
+        gauges.ready.store(self.view.includes_me && has_state && caught_up && writes, Relaxed);
         gauges.fed.store(self.sequencers().all(|each| each.stream.is_learning()), Relaxed);
     }
 

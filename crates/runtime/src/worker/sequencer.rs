@@ -216,6 +216,10 @@ impl Sequencer {
             self.office = Some(ballot);
             links.tell_clients(network, &Frame::Office { stream: self.id, ballot, held: true });
         }
+        if self.stream.is_disk_stuck() {
+            let text = "the disk does not keep up, so this node's votes are late or missing";
+            links.complaints.warn(text.into(), now);
+        }
         self.store()
     }
 
