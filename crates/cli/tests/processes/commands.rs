@@ -16,6 +16,8 @@ fn the_exit_status_says_what_the_store_answered() {
     assert_eq!(running.psmr("kv insert key first").succeeds(), "");
     running.psmr("kv insert key second").fails(1, "exists");
     assert_eq!(running.psmr("kv read key").succeeds(), "first\n");
+    running.psmr("kv put key other").succeeds();
+    assert_eq!(running.psmr("kv get key").succeeds(), "other\n");
     running.psmr("kv update key third").succeeds();
     assert_eq!(running.psmr("kv read key").succeeds(), "third\n");
     running.psmr("kv delete key").succeeds();
