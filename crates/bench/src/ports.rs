@@ -43,8 +43,13 @@ impl PortBlock {
     }
 
     pub(crate) fn claim(first: u16) -> io::Result<PortBlock> {
+        PortBlock::claim_range(block(first))
+    }
+
+    pub(crate) fn claim_range(mut ports: RangeInclusive<u16>) -> io::Result<PortBlock> {
+        let first = *ports.start();
         let lock = UdpSocket::bind((Ipv4Addr::LOCALHOST, first))?;
-        block(first).try_for_each(check_free)?;
+        ports.try_for_each(check_free)?;
         Ok(PortBlock { first, _lock: lock })
     }
 

@@ -26,7 +26,7 @@ use psmr_runtime::Cluster;
 
 pub(crate) use self::network::Network;
 pub(crate) use self::options::storage_name;
-pub use self::options::{LocalOptions, Logs, Role};
+pub use self::options::{LocalOptions, Logs, RedisPorts, Role};
 use crate::error::{Context, Error};
 use crate::health;
 use crate::ports::PortBlock;
@@ -71,10 +71,12 @@ impl LocalCluster {
         network: Option<Arc<Network>>,
     ) -> Result<LocalCluster, Error> {
         options.check()?;
-        let (ports, blocks) = options.ports()?;
+        let (ports, mut blocks) = options.ports()?;
+        let redis_ports = options.redis_ports(&ports, &mut blocks)?;
+        let text = options.cluster_file(&ports, &redis_ports, network.is_some());
         let config = options.config();
         fs::create_dir_all(&options.dir)
-            .and_then(|()| fs::write(&config, options.cluster_file(&ports, network.is_some())))
+            .and_then(|()| fs::write(&config, text))
             .trying_to(format_args!("write {}", config.display()))?;
 
         let mut local = LocalCluster::launch(&options.binary, &config, options.logs, network)?;

@@ -10,6 +10,9 @@ use super::Network;
 use crate::error::{Context, Error, check_range};
 use crate::ports::{self, PortBlock};
 
+/// Where Redis clients look unless told otherwise.
+const REDIS_PORT: u16 = 6379;
+
 /// A cluster to run on this host.
 #[derive(Clone, Debug)]
 pub struct LocalOptions {
@@ -28,12 +31,23 @@ pub struct LocalOptions {
     pub io: Io,
     /// The first of `nodes * workers` consecutive ports. Without it, free ports are chosen.
     pub first_port: Option<u16>,
+    /// Where the nodes serve Redis clients, if they do.
+    pub redis: Option<RedisPorts>,
     /// More top-level lines for the cluster file, such as `reads = "ordered"`.
     pub extra_lines: Vec<String>,
     /// The roles of the first nodes. The others are [`Role::Both`].
     pub roles: Vec<Role>,
     /// Where the nodes' standard error goes.
     pub logs: Logs,
+}
+
+/// How the ports for Redis clients are chosen.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RedisPorts {
+    /// Any that are free.
+    Any,
+    /// 6379, 6380 and so on, and others in place of those that are taken.
+    Customary,
 }
 
 /// What a node does.
@@ -68,6 +82,7 @@ impl LocalOptions {
             storage: Storage::Disk,
             io: Io::Auto,
             first_port: None,
+            redis: None,
             extra_lines: Vec::new(),
             roles: Vec::new(),
             logs: Logs::Files,
@@ -108,6 +123,29 @@ impl LocalOptions {
         Ok((firsts, blocks))
     }
 
+    /// Each node's port for Redis clients, given its first port. What holds them is added to `held`.
+    pub(super) fn redis_ports(
+        &self,
+        firsts: &[u16],
+        held: &mut Vec<PortBlock>,
+    ) -> Result<Vec<u16>, Error> {
+        let Some(choice) = self.redis else { return Ok(Vec::new()) };
+        let spare = PortBlock::reserve()?;
+        let is_wanted = |port: &u16| {
+            let is_workers = |&first: &u16| usize::from(port.wrapping_sub(first)) < self.workers;
+            choice == RedisPorts::Customary && !firsts.iter().any(is_workers)
+        };
+        let mut ports = Vec::new();
+        for index in 0..self.nodes as u16 {
+            let wanted = Some(REDIS_PORT + index).filter(is_wanted);
+            let claimed = wanted.and_then(|port| PortBlock::claim_range(port..=port).ok());
+            ports.push(claimed.as_ref().map_or(spare.first() + index, PortBlock::first));
+            held.extend(claimed);
+        }
+        held.push(spare);
+        Ok(ports)
+    }
+
     /// The cluster whose data is in `dir`, and which is about to come back.
     fn earlier_cluster(&self) -> Result<Option<Cluster>, Error> {
         let earlier = Cluster::load(self.config()).ok().filter(|earlier| {
@@ -126,7 +164,12 @@ impl LocalOptions {
         }
     }
 
-    pub(super) fn cluster_file(&self, ports: &[u16], in_network: bool) -> String {
+    pub(super) fn cluster_file(
+        &self,
+        ports: &[u16],
+        redis_ports: &[u16],
+        in_network: bool,
+    ) -> String {
         let mut lines = vec![
             format!("workers = {}", self.workers),
             format!("storage = \"{}\"", storage_name(self.storage)),
@@ -139,6 +182,7 @@ impl LocalOptions {
             lines.push(format!("name = \"{}\"", node_name(index)));
             let host = if in_network { Network::address(index) } else { Ipv4Addr::LOCALHOST };
             lines.push(format!("address = \"{host}:{port}\""));
+            lines.extend(redis_ports.get(index).map(|port| format!("redis = \"{host}:{port}\"")));
             match self.roles.get(index) {
                 None | Some(Role::Both) => {}
                 Some(Role::Acceptor) => lines.push("role = \"acceptor\"".into()),
@@ -182,13 +226,14 @@ mod tests {
             roles: vec![Role::Acceptor, Role::Replica],
             ..LocalOptions::new("psmr", ".")
         };
-        let text = options.cluster_file(&[7400, 7403, 7406], false);
+        let text = options.cluster_file(&[7400, 7403, 7406], &[6379, 6380, 6381], false);
         let cluster = Cluster::parse(&text, Path::new(".")).unwrap();
 
         assert_eq!((cluster.workers, cluster.io), (3, Io::Epoll));
         assert_eq!(cluster.settings::<Settings>().unwrap().layout, Layout::Shared);
         let nodes: Vec<_> = cluster.nodes.iter().map(|node| (&*node.name, node.replica)).collect();
         assert_eq!(nodes, [("a", false), ("b", true), ("c", true)]);
+        assert_eq!(cluster.nodes[2].redis.as_ref().unwrap().to_string(), "127.0.0.1:6381");
         assert_eq!(cluster.acceptors[0], [0, 2]);
         assert_eq!([25, 26, 31].map(node_name), ["z", "aa", "af"]);
     }
@@ -198,7 +243,7 @@ mod tests {
         let dir = tempfile::TempDir::new().unwrap();
         let options = LocalOptions::new("psmr", dir.path());
         let (ports, _held) = options.ports().unwrap();
-        std::fs::write(options.config(), options.cluster_file(&ports, false)).unwrap();
+        std::fs::write(options.config(), options.cluster_file(&ports, &[], false)).unwrap();
         assert_ne!(options.ports().unwrap().0, ports);
 
         std::fs::create_dir_all(dir.path().join("data/b")).unwrap();
