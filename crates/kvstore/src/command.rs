@@ -286,4 +286,10 @@ pub enum Error {
         /// The most bytes allowed.
         limit: usize,
     },
+    /// A command takes more than [`WORK_STEPS_MAX`](crate::limits::WORK_STEPS_MAX).
+    #[error("the command would hold up the store for too long: it takes over {limit} steps")]
+    TakesTooLong {
+        /// The most steps allowed.
+        limit: usize,
+    },
 }

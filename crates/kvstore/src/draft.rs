@@ -3,6 +3,7 @@
 //! Its writes are worked out in full before any entry changes, so a command that is refused, or has
 //! to run again in all groups, needs no undoing.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::mem;
 use std::ops::Bound;
@@ -12,7 +13,7 @@ use psmr_runtime::Abort;
 use crate::execute::Failure;
 use crate::hash::{Hashed, hash};
 use crate::layout::{Entries, merge, partitions};
-use crate::limits::WRITTEN_BYTES_MAX;
+use crate::limits::{WORK_STEPS_MAX, WRITTEN_BYTES_MAX};
 use crate::memory::{Change, charge};
 use crate::service::{Partition, Shared, State};
 use crate::{Bytes, Error, Settings, expiry};
@@ -22,6 +23,9 @@ const PREFETCHED_KEYS_MAX: usize = 256;
 
 /// How many stored keys are drawn at random in search of one that is present.
 const DRAWS_MAX: usize = 16;
+
+/// What going past one key counts towards [`WORK_STEPS_MAX`].
+const KEY_STEPS: usize = 16;
 
 #[derive(Clone)]
 pub(crate) struct Entry {
@@ -43,11 +47,22 @@ pub(crate) struct Draft<'a, 's> {
     /// `None` where the key is removed. No deadline here has passed.
     writes: BTreeMap<Bytes, Option<Entry>>,
     written_bytes: usize,
+    work_steps: Cell<usize>,
 }
 
 impl<'a, 's> Draft<'a, 's> {
     pub(crate) fn new(state: &'a mut State<'s>, settings: Settings) -> Self {
-        Self { state, settings, cleared: false, writes: BTreeMap::new(), written_bytes: 0 }
+        let (cleared, writes, written_bytes, work_steps) = Default::default();
+        Self { state, settings, cleared, writes, written_bytes, work_steps }
+    }
+
+    /// Counts work that the command's own size does not bound, and ends the command after too much.
+    pub(crate) fn spend(&self, steps: usize) -> Result<(), Failure> {
+        self.work_steps.update(|spent| spent.saturating_add(steps));
+        if self.work_steps.get() > WORK_STEPS_MAX {
+            return Err(Error::TakesTooLong { limit: WORK_STEPS_MAX }.into());
+        }
+        Ok(())
     }
 
     pub(crate) fn prefetch<'k>(&'k self, keys: impl Iterator<Item = &'k Bytes> + Clone) {
@@ -131,22 +146,30 @@ impl<'a, 's> Draft<'a, 's> {
 
 /// For commands that hold the whole store.
 impl Draft<'_, '_> {
-    pub(crate) fn clear(&mut self) {
+    pub(crate) fn clear(&mut self) -> Result<(), Failure> {
         self.cleared = true;
         self.writes.values_mut().for_each(|written| *written = None);
+        self.pass_keys(self.writes.len())
+    }
+
+    pub(crate) fn pass_keys(&self, count: usize) -> Result<(), Failure> {
+        self.spend(count * KEY_STEPS)
     }
 
     /// How many keys are present.
-    pub(crate) fn len(&self) -> Result<usize, Abort> {
+    pub(crate) fn len(&self) -> Result<usize, Failure> {
         let mut len = 0;
         if !self.cleared {
             len = self.settings.layout.trees(self.state)?.iter().map(|tree| tree.len()).sum();
             for partition in partitions(self.state)? {
                 let now_ms = if partition.deadlines.is_empty() { 0 } else { self.now_ms()? };
-                let expired = partition.deadlines.iter().take_while(|(at_ms, _)| *at_ms < now_ms);
-                len = len.saturating_sub(expired.count());
+                let deadlines = partition.deadlines.iter();
+                let expired = deadlines.take_while(|(at_ms, _)| *at_ms < now_ms).count();
+                self.pass_keys(1 + expired)?;
+                len = len.saturating_sub(expired);
             }
         }
+        self.pass_keys(self.writes.len())?;
         for (key, new) in &self.writes {
             len = len + usize::from(new.is_some()) - usize::from(self.stored(key)?.is_some());
         }
@@ -154,7 +177,8 @@ impl Draft<'_, '_> {
     }
 
     /// The entries whose keys are `from` or greater.
-    pub(crate) fn iter_from(&self, from: &[u8]) -> Result<Entries<'_>, Abort> {
+    pub(crate) fn iter_from(&self, from: &[u8]) -> Result<Entries<'_>, Failure> {
+        self.pass_keys(self.state.partition_count() + self.writes.len())?;
         let written = self.writes.range::<[u8], _>((Bound::Included(from), Bound::Unbounded));
         let written: Entries<'_> = Box::new(
             written.filter_map(|(key, new)| Some((key.clone(), new.as_ref()?.value.clone()))),
@@ -171,25 +195,29 @@ impl Draft<'_, '_> {
         let now_ms = if any_expires { self.now_ms()? } else { 0 };
         let stored = stored.filter(move |(key, _)| {
             let deadline_ms = partitions[hash(key).partition(partitions.len())].deadlines.get(key);
-            !self.writes.contains_key(key) && deadline_ms.is_none_or(|at_ms| at_ms >= now_ms)
+            let has_expired = deadline_ms.is_some_and(|at_ms| at_ms < now_ms);
+            // If that is too much, the next `spend` says so.
+            self.work_steps.update(|spent| spent + KEY_STEPS * usize::from(has_expired));
+            !has_expired && !self.writes.contains_key(key)
         });
         Ok(Box::new(merge(vec![Box::new(stored), written])))
     }
 
     /// Draws by rank, since the shape of a tree differs between replicas.
-    pub(crate) fn random_key(&mut self) -> Result<Option<Bytes>, Abort> {
+    pub(crate) fn random_key(&mut self) -> Result<Option<Bytes>, Failure> {
         for _ in 0..DRAWS_MAX {
             let random = self.state.random()? as usize;
             let trees = self.settings.layout.trees(self.state)?;
             let total = trees.iter().map(|tree| tree.len()).sum();
             let Some(mut rank) = random.checked_rem(total) else { break };
-            let drawn = trees.into_iter().find_map(|tree| match rank.checked_sub(tree.len()) {
+            let drawn = trees.iter().find_map(|tree| match rank.checked_sub(tree.len()) {
                 Some(beyond) => {
                     rank = beyond;
                     None
                 }
                 None => tree.iter().nth(rank),
             });
+            self.spend(trees.len() + rank)?;
             if let Some((key, _)) = drawn
                 && self.contains(&key)?
             {

@@ -46,7 +46,7 @@ pub(crate) fn execute(
         Command::Put { key, value } => write(state, settings, key, Write::Put(value)),
         Command::Delete { key } => write(state, settings, key, Write::Delete),
         Command::Range { from, to, limit } => {
-            Ok(range(&Draft::new(state, settings), from, to.as_ref(), *limit)?)
+            range(&Draft::new(state, settings), from, to.as_ref(), *limit)
         }
         Command::Transaction(steps) => transaction::execute(Draft::new(state, settings), steps),
         Command::Redis(request) => request.execute(state, settings).map(Reply::Redis),
@@ -88,7 +88,11 @@ fn write(
     let partition = state.partition(key.hash)?;
     let is_plain = partition.deadlines.is_empty() && partition.watches.is_empty();
     if !is_plain && expiry::has_passed(state, expiry::deadline(state, key)?)? {
-        expiry::reclaim(state, settings, key)?;
+        match write {
+            Write::Insert(_) | Write::Put(_) => expiry::reclaim(state, settings, key)?,
+            // In the shared layout, an update lacks the access that it takes to remove a key.
+            Write::Update(_) | Write::Delete => Err(Error::NotFound)?,
+        }
     }
     match write {
         Write::Insert(_) if settings.layout.get(state, key)?.is_some() => Err(Error::Exists)?,
@@ -143,7 +147,7 @@ fn range(
     from: &[u8],
     to: Option<&Bytes>,
     limit: u32,
-) -> Result<Reply, Abort> {
+) -> Result<Reply, Failure> {
     let limit = RANGE_ENTRIES_MAX.min(limit as usize);
     let (mut entries, mut reply_bytes) = (Vec::new(), 0);
     for (key, value) in draft.iter_from(from)? {

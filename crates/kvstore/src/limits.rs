@@ -20,6 +20,10 @@ pub const TRANSACTION_STEPS_MAX: usize = 1 << 16;
 /// commands can write more than they carry.
 pub const WRITTEN_BYTES_MAX: usize = 256 << 20;
 
+/// The most work in one command, counted in steps of a few nanoseconds, such as comparing two bytes.
+/// Only Redis commands can ask for more. Every replica does it, and again when it replays its log.
+pub const WORK_STEPS_MAX: usize = 1 << 28;
+
 /// The most bytes of keys and values in one reply, counting four more for the encoding of each.
 /// The rest of the runtime's limit is for what encloses them.
 pub const REPLY_BYTES_MAX: usize = psmr_runtime::limits::REPLY_BYTES_MAX - 64;

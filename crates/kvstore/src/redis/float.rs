@@ -7,6 +7,9 @@ use num_bigint::BigUint;
 use rustc_apfloat::ieee::X87DoubleExtended as Extended;
 use rustc_apfloat::{Float, Round, Status};
 
+/// What a sum counts as work. Most take far less, but its numbers may have thousands of digits.
+pub(super) const SUM_STEPS: usize = 1 << 14;
+
 const TEXT_BYTES_MAX: usize = 5 << 10;
 const DECIMALS: usize = 17;
 /// The bits of the significand after its leading one.

@@ -1,24 +1,38 @@
 //! Redis's patterns: `*`, `?`, `[a-c]`, `[^a]` and `\`.
 
-/// Whether all of `text` matches. It takes at most the product of the lengths, whatever the pattern.
-pub(super) fn matches(mut pattern: &[u8], mut text: &[u8]) -> bool {
+/// Whether all of `text` matches.
+pub(super) fn matches(pattern: &[u8], text: &[u8]) -> bool {
+    try_match(pattern, text).0
+}
+
+/// Also tells how many steps that took: at most about the product of the lengths, whatever the pattern.
+pub(super) fn try_match(mut pattern: &[u8], mut text: &[u8]) -> (bool, usize) {
     if text.is_empty() {
-        return pattern.is_empty() || pattern == b"*";
+        return (pattern.is_empty() || pattern == b"*", 0);
     }
     // What follows the last star, and the text that it was last tried on.
-    let mut star = None;
+    let (mut star, mut steps) = (None, 0);
     while let Some((&byte, rest)) = text.split_first() {
         if let [b'*', after @ ..] = pattern {
-            (pattern, star) = (after, Some((after, text)));
-        } else if take_item(&mut pattern, byte) {
+            if after.is_empty() {
+                return (true, steps);
+            }
+            (pattern, star, steps) = (after, Some((after, text)), steps + 1);
+            continue;
+        }
+        let before = pattern.len();
+        let fits = take_item(&mut pattern, byte);
+        steps += (before - pattern.len()).max(1);
+        if fits {
             text = rest;
         } else if let Some((after, [_, shorter @ ..])) = star {
             (pattern, text, star) = (after, shorter, Some((after, shorter)));
         } else {
-            return false;
+            return (false, steps);
         }
     }
-    pattern.iter().all(|&byte| byte == b'*')
+    let stars = pattern.iter().take_while(|&&byte| byte == b'*').count();
+    (stars == pattern.len(), steps + stars)
 }
 
 /// What every match starts with.
@@ -81,6 +95,7 @@ mod tests {
     #[test]
     fn many_stars_do_not_multiply_the_work() {
         let pattern = [&b"a*".repeat(200)[..], b"b"].concat();
-        assert!(!matches(&pattern, &[b'a'; 4000]));
+        let (found, steps) = try_match(&pattern, &[b'a'; 4000]);
+        assert!(!found && steps <= pattern.len() * 4000, "{steps}");
     }
 }

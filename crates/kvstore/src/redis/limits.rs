@@ -18,6 +18,9 @@ pub const LINE_BYTES_MAX: usize = 64 << 10;
 /// The most commands of one connection that are under way. The others wait their turn.
 pub const PIPELINE_MAX: usize = 512;
 
+/// It is fewer if their replies, were they as long as the latest, would take more bytes than this.
+pub const PIPELINE_BYTES_MAX: usize = 8 << 20;
+
 /// A connection starts no command while so many bytes of its replies are unread.
 pub const UNREAD_BYTES_MAX: usize = 1 << 20;
 

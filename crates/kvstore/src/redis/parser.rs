@@ -114,7 +114,7 @@ impl Parser {
             self.arguments.push(take_word(&mut line).ok_or(ProtocolError::Quotes)?.into());
             line = line.trim_ascii_start();
         }
-        self.bytes = end + ARGUMENT_BYTES * self.arguments.len();
+        self.bytes = self.arguments.iter().map(|word| word.len() + ARGUMENT_BYTES).sum();
         Ok(true)
     }
 }

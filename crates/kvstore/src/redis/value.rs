@@ -1,5 +1,6 @@
 //! Replies, and their encoding in either version of the protocol.
 
+use psmr_runtime::Reason;
 use serde::{Deserialize, Serialize};
 
 use crate::{Bytes, Error};
@@ -171,9 +172,10 @@ impl From<Error> for Value {
 
 impl From<psmr_runtime::Error> for Value {
     /// Clients take `TRYAGAIN` as leave to send the command again, which is right only for one that
-    /// was not done.
+    /// was not done, and may be done next time.
     fn from(error: psmr_runtime::Error) -> Self {
         let code = match error {
+            psmr_runtime::Error::NotDone(Reason::CommandTooLarge { .. }) => "ERR",
             psmr_runtime::Error::NotDone(_) => "TRYAGAIN",
             psmr_runtime::Error::Unknown(_) => "UNKNOWN",
         };

@@ -73,6 +73,6 @@ pub(super) fn flush(draft: &mut Draft<'_, '_>, words: &[Bytes]) -> Outcome {
         [mode] if matches!(&*keyword(mode), b"sync" | b"async") => {}
         _ => Err(Value::syntax_error())?,
     }
-    draft.clear();
+    draft.clear()?;
     Ok(Value::OK)
 }

@@ -34,6 +34,7 @@ pub(super) fn lcs(draft: &mut Draft<'_, '_>, words: &[Bytes]) -> Outcome {
             "the product of the lengths is over the limit of {LCS_CELLS_MAX}"
         )))?;
     }
+    draft.spend((left.len() + 1) * (right.len() + 1))?;
     let runs = common_runs(&left, &right);
     let len: usize = runs.iter().map(|run| run.len).sum();
     Ok(if wants_runs {

@@ -102,7 +102,9 @@ fn page(
         if seen == count || bytes > PAGE_BYTES_MAX {
             return Ok((keys, Some(key)));
         }
-        if glob::matches(pattern, &key) {
+        let (matches, steps) = glob::try_match(pattern, &key);
+        draft.pass_keys(1).and_then(|()| draft.spend(steps))?;
+        if matches {
             bytes += key.len() + ARGUMENT_BYTES;
             keys.push(key.into());
         }

@@ -195,6 +195,7 @@ pub(super) fn add(draft: &mut Draft<'_, '_>, key: &Bytes, step: i64) -> Outcome 
 
 pub(super) fn incrbyfloat(draft: &mut Draft<'_, '_>, words: &[Bytes]) -> Outcome {
     let invalid = || Value::error("value is not a valid float");
+    draft.spend(float::SUM_STEPS)?;
     let value = edit(draft, &words[0], |old| {
         let [old, step] = [old.unwrap_or(b"0"), &words[1]].map(float::parse);
         let sum = float::add(old.ok_or_else(invalid)?, step.ok_or_else(invalid)?).map(Bytes::from);

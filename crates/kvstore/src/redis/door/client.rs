@@ -9,7 +9,7 @@ use super::replies::Replies;
 use super::session::{Action, Session};
 use super::{Outcome, Tag};
 use crate::KvStore;
-use crate::redis::limits::{HELD_BYTES_MAX, PIPELINE_MAX, READ_AHEAD_BYTES_MAX, UNREAD_BYTES_MAX};
+use crate::redis::limits::{HELD_BYTES_MAX, READ_AHEAD_BYTES_MAX, UNREAD_BYTES_MAX};
 use crate::redis::parser::Parser;
 use crate::redis::value::Value;
 
@@ -67,7 +67,7 @@ impl Client {
             paused: false,
             parser: Parser::default(),
             session,
-            replies: Replies::default(),
+            replies: Replies::new(),
         }
     }
 
@@ -162,7 +162,7 @@ impl Client {
         while self.phase < Phase::Answering && !input.is_empty() {
             if backlog + self.replies.ready_bytes() >= UNREAD_BYTES_MAX {
                 return Wait::Reader;
-            } else if self.replies.len() >= PIPELINE_MAX || self.session.is_waiting() {
+            } else if self.replies.is_full() || self.session.is_waiting() {
                 return Wait::Reply;
             } else if !proxy.has_room() {
                 return Wait::Room;

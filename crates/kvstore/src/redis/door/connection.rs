@@ -1,5 +1,6 @@
 //! The commands that a door answers by itself.
 
+use std::collections::BTreeSet;
 use std::time::SystemTime;
 
 use super::introspection;
@@ -43,7 +44,7 @@ pub(super) static LOCALS: &[Local] = &[
     local("client|help", 2, |_, _| Ok(introspection::help("client"))),
     local("client|id", 2, |session, _| Ok(Value::Integer(session.id as i64))),
     local("client|info", 2, |session, _| Ok(session.server.describe(|id| id == session.id))),
-    local("client|list", 2, |session, _| Ok(session.server.describe(|_| true))),
+    local("client|list", -2, list),
     local("client|reply", 3, reply),
     local("client|setinfo", 4, setinfo),
     local("client|setname", 3, |session, words| label(session, Label::Name, &words[0])),
@@ -190,6 +191,22 @@ fn hello(session: &mut Session, words: &[Bytes]) -> Answer {
         ("role", "master".into()),
         ("modules", Value::Array(Vec::new())),
     ]))
+}
+
+fn list(session: &mut Session, words: &[Bytes]) -> Answer {
+    match (words.first().map(|word| keyword(word)).as_deref(), words) {
+        (None, _) => Ok(session.server.describe(|_| true)),
+        (Some(b"type"), [_, kind]) => {
+            let wants_normal = kind.eq_ignore_ascii_case(b"normal");
+            Ok(session.server.describe(|_| wants_normal))
+        }
+        (Some(b"id"), [_, ids @ ..]) if !ids.is_empty() => {
+            let ids: Option<BTreeSet<_>> = ids.iter().map(|id| integer(id)).collect();
+            let ids = ids.ok_or_else(|| Value::error("Invalid client ID"))?;
+            Ok(session.server.describe(|id| ids.contains(&(id as i64))))
+        }
+        _ => Err(Value::syntax_error()),
+    }
 }
 
 fn setinfo(session: &mut Session, words: &[Bytes]) -> Answer {

@@ -5,12 +5,16 @@ use std::collections::VecDeque;
 use psmr_transport::{ConnectionId, Network};
 
 use crate::Bytes;
+use crate::redis::limits::{PIPELINE_BYTES_MAX, PIPELINE_MAX};
 use crate::redis::value::{Protocol, Value};
 
 /// So many bytes leave without waiting for the rest of their burst.
 const SEND_BYTES: usize = 16 << 10;
 
-#[derive(Default)]
+/// Before any reply tells how long they are. So many of the longest values are no reason to close a
+/// connection.
+const FIRST_DEPTH: usize = 64;
+
 pub(super) struct Replies {
     /// Empty, or the first is awaited.
     slots: VecDeque<Slot>,
@@ -23,6 +27,8 @@ pub(super) struct Replies {
     /// How many of the slots are of the oldest burst of requests. Its replies come from several
     /// groups, and one send for all is cheaper for both sides.
     burst: usize,
+    /// How many slots there may be. A reply cannot be refused, so this is what bounds their bytes.
+    depth: usize,
     discarding: bool,
 }
 
@@ -33,6 +39,16 @@ enum Slot {
 }
 
 impl Replies {
+    pub(super) fn new() -> Self {
+        let (slots, first, early_bytes, output, burst, discarding) = Default::default();
+        Self { slots, first, early_bytes, output, burst, depth: FIRST_DEPTH, discarding }
+    }
+
+    #[inline]
+    pub(super) fn is_full(&self) -> bool {
+        self.slots.len() >= self.depth
+    }
+
     /// How many commands are not finished, or are finished before an earlier one.
     pub(super) fn len(&self) -> usize {
         self.slots.len()
@@ -60,8 +76,13 @@ impl Replies {
         if let (Slot::Awaited(Some(protocol)), false) = (&self.slots[index], self.discarding) {
             value.encode(*protocol, &mut self.output, usize::MAX);
         }
+        let bytes = self.output.len() - end;
+        self.depth = PIPELINE_MAX.min(self.depth + 1);
+        if bytes * self.depth > PIPELINE_BYTES_MAX {
+            self.depth = PIPELINE_BYTES_MAX.div_ceil(bytes);
+        }
         if index > 0 {
-            self.early_bytes += self.output.len() - end;
+            self.early_bytes += bytes;
             self.slots[index] = Slot::Early(self.output[end..].into());
             return self.output.truncate(end);
         }
@@ -99,5 +120,29 @@ impl Replies {
     fn pop(&mut self) {
         self.slots.pop_front();
         (self.first, self.burst) = (self.first.wrapping_add(1), self.burst.saturating_sub(1));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Starts as many commands as there may be, and answers each with `bytes`.
+    fn round(replies: &mut Replies, bytes: usize) -> usize {
+        let mut numbers = Vec::new();
+        while !replies.is_full() {
+            numbers.push(replies.reserve(Some(Protocol::Resp2)));
+        }
+        let reply = Value::Encoded(vec![0; bytes].into());
+        numbers.iter().for_each(|&number| replies.fill(number, &reply));
+        replies.output.clear();
+        numbers.len()
+    }
+
+    #[test]
+    fn a_pipeline_deepens_while_replies_are_short() {
+        let mut replies = Replies::new();
+        let depths = [5, 5, 5, 5, 32 << 10, 5].map(|bytes| round(&mut replies, bytes));
+        assert_eq!(depths, [64, 128, 256, PIPELINE_MAX, PIPELINE_MAX, PIPELINE_BYTES_MAX >> 15]);
     }
 }

@@ -1,4 +1,4 @@
-//! Has expired keys reclaimed. It asks by reads, so a store in which none has expired logs nothing.
+//! Has expired keys reclaimed. It asks by reads, which as a rule need no log entry.
 
 use std::collections::VecDeque;
 use std::time::{Duration, SystemTime};
