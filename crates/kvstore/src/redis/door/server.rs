@@ -28,9 +28,11 @@ struct Clients {
 struct Listing {
     from: SocketAddr,
     since: Instant,
-    /// By [`Label`].
-    labels: [String; 3],
+    labels: Labels,
 }
+
+/// By [`Label`].
+pub(super) type Labels = [String; 3];
 
 /// Something that a client says of itself.
 #[derive(Clone, Copy)]
@@ -67,9 +69,17 @@ impl Server {
         }
     }
 
+    pub(super) fn labels(&self, id: u64) -> Labels {
+        self.clients().by_id.get(&id).map(|listing| listing.labels.clone()).unwrap_or_default()
+    }
+
+    pub(super) fn relabel(&self, id: u64, labels: Labels) {
+        self.clients().by_id.entry(id).and_modify(|listing| listing.labels = labels);
+    }
+
     pub(super) fn name_of(&self, id: u64) -> Option<Bytes> {
-        let name = self.clients().by_id.get(&id)?.labels[Label::Name as usize].clone();
-        (!name.is_empty()).then(|| name.into())
+        let name = &self.labels(id)[Label::Name as usize];
+        (!name.is_empty()).then(|| name.as_str().into())
     }
 
     /// How many clients there are, and how many there have been.

@@ -7,6 +7,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::connection::{Local, Voice};
+use super::server::Labels;
 use super::{Outcome, Server};
 use crate::limits::check_key;
 use crate::redis::commands::{Call, Spec, check_arity, keyword};
@@ -29,8 +30,14 @@ pub(super) struct Session {
     pub(super) protocol: Protocol,
     pub(super) voice: Voice,
     transaction: Transaction,
-    /// The number of a `WATCH` that is under way. What follows it waits, since an `EXEC` needs its reply.
-    watching: Option<u32>,
+    /// A request under way, by its number, whose outcome matters to those after it. They wait.
+    awaited: Option<(u32, Awaited)>,
+}
+
+enum Awaited {
+    Watch,
+    /// A transaction that has labelled the client, which had these labels before.
+    Exec(Labels),
 }
 
 /// All that `EXEC` and `DISCARD` end.
@@ -56,7 +63,7 @@ impl Session {
     /// `None` if the node has all the clients that it takes.
     pub(super) fn open(server: Arc<Server>, from: SocketAddr) -> Option<Self> {
         let (id, (protocol, voice, transaction)) = (server.enrol(from)?, Default::default());
-        Some(Self { server, id, from, protocol, voice, transaction, watching: None })
+        Some(Self { server, id, from, protocol, voice, transaction, awaited: None })
     }
 
     pub(super) fn close(&mut self) {
@@ -65,7 +72,7 @@ impl Session {
     }
 
     pub(super) fn is_waiting(&self) -> bool {
-        self.watching.is_some()
+        self.awaited.is_some()
     }
 
     pub(super) fn held_bytes(&self) -> usize {
@@ -99,8 +106,13 @@ impl Session {
     /// The reply to the command that was submitted for request `number`.
     #[inline]
     pub(super) fn finish(&mut self, number: u32, outcome: Outcome) -> Value {
-        let was_watch = self.watching.take_if(|watching| *watching == number).is_some();
-        self.transaction.blind |= was_watch && !matches!(outcome, Ok(Ok(_)));
+        match self.awaited.take_if(|(awaited, _)| *awaited == number) {
+            Some((_, Awaited::Watch)) => self.transaction.blind |= !matches!(outcome, Ok(Ok(_))),
+            Some((_, Awaited::Exec(labels))) if !has_run(&outcome) => {
+                self.server.relabel(self.id, labels)
+            }
+            Some((_, Awaited::Exec(_))) | None => {}
+        }
         match outcome {
             Ok(Ok(Reply::Done)) => Value::OK,
             Ok(Ok(Reply::Value(value))) => Value::Bulk(value),
@@ -172,7 +184,7 @@ impl Session {
                 self.discard();
                 Value::OK
             }
-            ("exec", true) => return Ok(Some(self.exec())),
+            ("exec", true) => return Ok(Some(self.exec(number))),
             ("watch", false) => return self.watch(&words[1..], number).map(Some),
             ("quit", _) => return Ok(Some(Action::Close(Some(Value::OK)))),
             ("reset", _) => self.answer(local, words),
@@ -197,32 +209,50 @@ impl Session {
         let checked = within_limits.and_then(|()| self.transaction.check_room(weight(keys)));
         self.transaction.blind |= checked.is_err();
         checked?;
-        self.watching = Some(number);
+        self.awaited = Some((number, Awaited::Watch));
         Ok(submit(Ask::Watch(keys.to_vec())))
     }
 
-    fn exec(&mut self) -> Action {
+    fn exec(&mut self, number: u32) -> Action {
         let Transaction { queue, spoiled, watches, blind, .. } = mem::take(&mut self.transaction);
         if spoiled {
             return Action::Reply(exec_abort("because of previous errors."));
         } else if blind {
             return Action::Reply(Value::NullArray);
         }
+        let queue = queue.unwrap_or_default();
+        let labels = queue.iter().any(Queued::labels_client).then(|| self.server.labels(self.id));
+        let Some(steps) = self.answer_locals(queue) else {
+            labels.into_iter().for_each(|labels| self.server.relabel(self.id, labels));
+            return Action::Reply(exec_abort("because its reply would be too long."));
+        };
+        self.awaited = labels.map(|labels| (number, Awaited::Exec(labels)));
+        submit(Ask::Exec(self.protocol, watches.into_values().collect(), steps))
+    }
+
+    /// Runs the door's own commands of a transaction. `None` if their replies are too long.
+    fn answer_locals(&mut self, queue: Vec<Queued>) -> Option<Vec<Step>> {
         let (mut steps, mut room) = (Vec::new(), REQUEST_BYTES_MAX);
-        for queued in queue.unwrap_or_default() {
+        for queued in queue {
             steps.push(match queued {
                 Queued::Call(call) => Step::Call(call),
                 Queued::Local(local, words) => {
                     let mut reply = Vec::new();
                     if !self.answer(local, &words).encode(self.protocol, &mut reply, room) {
-                        return Action::Reply(exec_abort("because its reply would be too long."));
+                        return None;
                     }
                     room = room.saturating_sub(reply.len());
                     Step::Answered(reply.into())
                 }
             });
         }
-        submit(Ask::Exec(self.protocol, watches.into_values().collect(), steps))
+        Some(steps)
+    }
+}
+
+impl Queued {
+    fn labels_client(&self) -> bool {
+        matches!(self, Self::Local(local, _) if local.name.starts_with("client|set"))
     }
 }
 
@@ -251,6 +281,12 @@ impl Transaction {
         }
         Ok(())
     }
+}
+
+/// Whether this is the array of a transaction's replies.
+fn has_run(outcome: &Outcome) -> bool {
+    let Ok(Ok(Reply::Redis(Response(Answer::Encoded(reply))))) = outcome else { return false };
+    matches!(**reply, [b'*', b'0'..=b'9', ..])
 }
 
 fn submit(ask: Ask) -> Action {
