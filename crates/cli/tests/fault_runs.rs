@@ -42,6 +42,8 @@ fn passed(words: &str) -> Value {
     assert_eq!(fs::read_dir(&dir).unwrap().count(), 0);
     let report: Value = serde_json::from_slice(&output.stdout).unwrap();
     assert!(report["commands"]["several_keys"].as_u64() > Some(0), "{report:#}");
+    let doors = report["commands"]["through_redis"].as_array().unwrap();
+    assert!(doors.iter().all(|done| done != 0), "{report:#}");
     report
 }
 

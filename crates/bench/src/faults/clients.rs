@@ -18,13 +18,21 @@ use crate::error::Error;
 use crate::local::Network;
 
 /// In a network, two are beside each node and are cut off with it, and two are in the hub.
-const CLIENTS: usize = 2 * (NODES.len() + 1);
+const NATIVE_CLIENTS: usize = 2 * (NODES.len() + 1);
+
+/// Two more are beside each node, and speak the Redis protocol to it.
+const CLIENTS: usize = NATIVE_CLIENTS + 2 * NODES.len();
 
 /// Every second client gives up before an election is over, and so has outcomes that are unknown.
 const HASTY_TIMEOUT: Duration = Duration::from_millis(250);
 
 /// A client with so many rests until the round ends, which bounds the history of a slow round.
 const RECORDS_MAX: usize = 100_000;
+
+/// The node whose Redis front door a client uses, unless the client is native.
+pub(super) fn door_of(client: usize) -> Option<usize> {
+    (NATIVE_CLIENTS..CLIENTS).contains(&client).then(|| (client - NATIVE_CLIENTS) / 2)
+}
 
 /// One client.
 pub(super) struct Client {
@@ -41,7 +49,7 @@ impl Client {
     }
 
     fn connect(site: Site<'_>, number: usize, timeout: Duration) -> Result<Client, Error> {
-        let driver = driver::connect(site.cluster, timeout)?;
+        let driver = driver::connect(site.cluster, door_of(number), timeout)?;
         Ok(Client { number, driver, origin: site.origin, patience: site.options.patience })
     }
 
@@ -129,8 +137,9 @@ impl Clients {
             scope.spawn(move || {
                 let sender = histories.clone();
                 let serve = move || serve(site, number, &rounds, &sender);
-                let served = match site.network.filter(|_| number / 2 < NODES.len()) {
-                    Some(network) => network.node(number / 2).run(serve),
+                let home = door_of(number).unwrap_or(number / 2);
+                let served = match site.network.filter(|_| home < NODES.len()) {
+                    Some(network) => network.node(home).run(serve),
                     None => serve(),
                 };
                 // Nobody listens if the run is over already.

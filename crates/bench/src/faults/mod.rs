@@ -24,7 +24,7 @@ use self::rounds::Rounds;
 use self::schedule::NODES;
 use crate::error::{Context, Error};
 use crate::folders::FolderWatch;
-use crate::local::{LocalCluster, LocalOptions, Network, storage_name};
+use crate::local::{LocalCluster, LocalOptions, Network, RedisPorts, storage_name};
 use crate::{interrupt, scratch};
 
 /// So small that every round has checkpoints, and a node that was away needs a snapshot.
@@ -65,6 +65,7 @@ pub fn run(options: &Options, announce: impl FnMut(&str) + Send) -> Result<Repor
     let (faults, network) = choose_faults(&options.faults)?;
     let dir = scratch::folder(options.dir.as_deref())?;
     let mut nodes = options.nodes.in_folder(dir.path(), NODES.len());
+    nodes.redis = Some(RedisPorts::Any);
     if !nodes.extra_lines.iter().any(|line| line.trim_start().starts_with("log_bytes")) {
         nodes.extra_lines.push(LOG_BYTES.into());
     }

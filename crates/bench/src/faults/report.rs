@@ -5,10 +5,11 @@ use std::path::PathBuf;
 
 use serde::Serialize;
 
-use super::history::{Outcome, Record};
+use super::clients::door_of;
+use super::history::{Action, Outcome, Record};
 use super::options::Fault;
-use super::schedule::Step;
-use crate::text::{count, rows};
+use super::schedule::{NODES, Step};
+use crate::text::{count, list, rows};
 
 /// The result of [`run`](super::run).
 #[derive(Clone, Debug, Default, Serialize)]
@@ -57,6 +58,10 @@ pub struct Commands {
     pub done: u64,
     /// Those of them that named several keys.
     pub several_keys: u64,
+    /// Those of them that went through each node's Redis front door.
+    pub through_redis: [u64; NODES.len()],
+    /// Those of these that wrote several keys which they had read under `WATCH`.
+    pub watched_writes: u64,
     /// Those that were said to have no effect.
     pub not_done: u64,
     /// Those whose outcome was unknown.
@@ -125,9 +130,19 @@ impl Commands {
             Outcome::Written | Outcome::Found(_) | Outcome::Nonsense(_) => {
                 self.done += 1;
                 self.several_keys += u64::from(record.request.keys.len() > 1);
+                if let Some(node) = door_of(record.client) {
+                    self.through_redis[node] += 1;
+                    self.watched_writes += u64::from(has_replaced_several(record));
+                }
             }
         }
     }
+}
+
+fn has_replaced_several(record: &Record) -> bool {
+    let (keys, action) = (record.request.keys, record.request.action);
+    let Action::Replace { expected, .. } = action else { return false };
+    keys.len() > 1 && record.found().is_some_and(|found| keys.agree(found, &expected))
 }
 
 impl fmt::Display for Violation {
@@ -148,7 +163,10 @@ impl fmt::Display for Report {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Report { seed, storage, rounds, seconds, .. } = self;
         let Struck { kills: [one, two, all], pauses, wipes, partitions } = self.struck;
-        let Commands { done, several_keys, not_done, unknown } = self.commands;
+        let Commands { done, several_keys, through_redis, watched_writes, not_done, unknown } =
+            self.commands;
+        let doors = list(through_redis.into_iter().map(|number| count(number as f64)));
+        let watched = count(watched_writes as f64);
         let [done, several, not_done, unknown] =
             [done, several_keys, not_done, unknown].map(|number| count(number as f64));
         let result = match self.violation {
@@ -160,6 +178,7 @@ impl fmt::Display for Report {
             ("kills", format!("{one} of one node, {two} of two, {all} of all")),
             ("other faults", format!("pauses {pauses}, wipes {wipes}, partitions {partitions}")),
             ("commands", format!("{done} done, {several} of them on several keys")),
+            ("by Redis", format!("{doors}; {watched} wrote several keys under WATCH")),
             ("given up", format!("{not_done} not done, {unknown} outcome unknown")),
             ("checkpoints", count(self.checkpoints as f64)),
             ("recovery", format!("at most {:.2} s", self.recovery_seconds_max)),

@@ -2,6 +2,8 @@
 //! knows of it.
 
 mod native;
+mod redis;
+mod resp;
 
 use std::time::Duration;
 
@@ -23,9 +25,19 @@ pub(super) trait Driver {
     fn execute(&mut self, requests: &[Request]) -> Result<Vec<Outcome>, Error>;
 }
 
-/// A driver that gives a request up after `timeout`.
-pub(super) fn connect(cluster: &Cluster, timeout: Duration) -> Result<Box<dyn Driver>, Error> {
-    Ok(Box::new(native::Native::connect(cluster, timeout)?))
+/// A driver that gives a request up after `timeout`. It is a Redis client of the node at index `door`,
+/// or else a native one.
+pub(super) fn connect(
+    cluster: &Cluster,
+    door: Option<usize>,
+    timeout: Duration,
+) -> Result<Box<dyn Driver>, Error> {
+    let address =
+        door.map(|node| cluster.nodes[node].redis.clone().expect("every node has a door"));
+    Ok(match address {
+        Some(address) => Box::new(redis::Redis::new(address, timeout)),
+        None => Box::new(native::Native::connect(cluster, timeout)?),
+    })
 }
 
 /// The names of a request's keys in the store.
