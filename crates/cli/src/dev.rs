@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 use std::{env, io, thread};
 
-use psmr_bench::local::{Exit, LocalCluster, LocalOptions, Logs};
+use psmr_bench::local::{Exit, LocalCluster, LocalOptions, Logs, RedisPorts};
 use psmr_kvstore::KvStore;
 use psmr_runtime::{Cluster, Io, Service, Storage};
 use signal_hook::consts::{SIGINT, SIGTERM};
@@ -85,6 +85,7 @@ impl Arguments {
             workers: self.workers,
             io: self.io,
             first_port: self.port,
+            redis: (service == KvStore::NAME).then_some(RedisPorts::Customary),
             storage: if self.memory { Storage::Memory } else { Storage::Disk },
             extra_lines: vec![format!("service = \"{service}\"")],
             logs: Logs::Inherit,
@@ -141,9 +142,17 @@ fn welcome(local: &mut LocalCluster, announced: bool) -> String {
         KvStore::NAME => "psmr kv insert greeting hello\n  psmr kv read greeting",
         _ => "mkdir -p ~/netfs && psmr mount ~/netfs",
     };
+    let doors = local.cluster().nodes.iter().filter_map(|node| node.redis.as_ref());
+    let redis = match &Vec::from_iter(doors.map(|address| address.port().to_string()))[..] {
+        [] => String::new(),
+        [port] => format!("  redis-cli -p {port} get greeting\n"),
+        [port, others @ ..] => {
+            format!("  redis-cli -p {port} get greeting    # or -p {}\n", others.join(", "))
+        }
+    };
     format!(
         "{table}\nready: the cluster file is {file}\nIn another terminal, try:\n{export}  \
-         {first_steps}\n  psmr status\n\
+         {first_steps}\n{redis}  psmr status\n\
          Ctrl-C stops the cluster. Its data {data}.\n"
     )
 }

@@ -1,6 +1,8 @@
 //! `psmr dev`, and how client commands find it.
 
 use std::fs::{self, File, Permissions};
+use std::io::{self, Write};
+use std::net::TcpStream;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -79,6 +81,20 @@ fn a_first_visit_needs_no_flags() {
     killpg(dev.pid(), Signal::SIGINT).unwrap();
     dev.assert_stops_cleanly();
     home.psmr("kv read greeting").fails(3, "psmr dev");
+}
+
+#[test]
+fn each_cluster_names_a_redis_port_of_its_own() {
+    let homes = [Home::new(), Home::new()];
+    let devs = homes.each_ref().map(|home| Dev::start(home, "--memory --nodes 1"));
+    for (index, (home, dev)) in homes.iter().zip(&devs).enumerate() {
+        home.psmr(&format!("kv insert greeting {index}")).succeeds();
+        let said = dev.said();
+        let port = said.split("redis-cli -p ").nth(1).unwrap().split(' ').next().unwrap();
+        let mut stream = TcpStream::connect(format!("127.0.0.1:{port}")).unwrap();
+        stream.write_all(b"get greeting\r\nquit\r\n").unwrap();
+        assert_eq!(io::read_to_string(stream).unwrap(), format!("$1\r\n{index}\r\n+OK\r\n"));
+    }
 }
 
 #[test]
