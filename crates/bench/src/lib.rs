@@ -24,5 +24,6 @@ pub use interrupt::interrupting_signal;
 pub use options::{
     LocalNodes, LocalRun, Parameters, Recover, RunOptions, Shares, Target, Workload,
 };
+pub use redis::front_door;
 pub use report::{Measurement, MemoryReport, NodeReport, Recovery, RedisReport, Report};
 pub use run::run;

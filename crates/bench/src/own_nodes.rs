@@ -9,7 +9,7 @@ use tempfile::TempDir;
 
 use crate::error::Error;
 use crate::folders::FolderWatch;
-use crate::local::LocalCluster;
+use crate::local::{LocalCluster, LocalOptions, RedisPorts};
 use crate::options::{LocalRun, Recover};
 use crate::report::{NodeReport, Recovery};
 use crate::{interrupt, process, scratch};
@@ -36,12 +36,17 @@ pub(crate) struct OwnNodes {
 }
 
 impl OwnNodes {
-    pub(crate) fn start(run: &LocalRun, parent: Option<&Path>) -> Result<OwnNodes, Error> {
+    pub(crate) fn start(
+        run: &LocalRun,
+        redis: Option<RedisPorts>,
+        parent: Option<&Path>,
+    ) -> Result<OwnNodes, Error> {
         let dir = scratch::folder(parent)?;
         if run.nodes.storage == Storage::Disk {
             scratch::warn_unless_on_disk(dir.path());
         }
-        let mut local = LocalCluster::start(&run.nodes.in_folder(dir.path(), run.count))?;
+        let options = LocalOptions { redis, ..run.nodes.in_folder(dir.path(), run.count) };
+        let mut local = LocalCluster::start(&options)?;
         local.wait_ready(START_TIMEOUT)?;
         let folders = FolderWatch::start(local.cluster())?;
         let resident_bytes_peaks = vec![None; run.count];

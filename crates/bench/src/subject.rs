@@ -45,7 +45,7 @@ impl Subject {
     ) -> Result<Subject, Error> {
         let mut run = run.clone();
         run.nodes.extra_lines.push(format!("service = \"{}\"", parameters.workload.service()));
-        let own = OwnNodes::start(&run, parent)?;
+        let own = OwnNodes::start(&run, None, parent)?;
         Subject::new(own.cluster().clone(), Some(own), parameters)
     }
 

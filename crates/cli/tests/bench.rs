@@ -173,12 +173,39 @@ fn an_interrupted_run_leaves_no_folder() {
     assert_eq!(folders().count(), 0);
 }
 
-#[test]
-fn redis_is_measured_in_the_same_run() {
-    if Command::new("redis-server").arg("--version").output().is_err() {
+/// Says so if it is not.
+fn redis_is_installed() -> bool {
+    let is_installed = Command::new("redis-server").arg("--version").output().is_ok();
+    if !is_installed {
         assert!(env::var_os("CI").is_none(), "CI needs redis-server for this test");
         // Unlike `eprintln!`, this is not captured by the test harness.
         writeln!(io::stderr(), "skipped: the Redis comparison needs redis-server").unwrap();
+    }
+    is_installed
+}
+
+#[test]
+fn the_front_door_and_redis_get_the_same_command() {
+    if !redis_is_installed() {
+        return;
+    }
+    let words = "--front-door --redis --clients 2 --window 5 --seconds 0.01 --repeats 2 --json";
+    let report: Value = serde_json::from_str(&printed(bench(words).output().unwrap())).unwrap();
+    let arguments = report["arguments"].as_str().unwrap();
+    assert!(arguments.starts_with("-t set,get -r 200 -d 8 -c 2 -P 5 -n "), "{arguments}");
+    assert_eq!(report["server_arguments"], "--appendonly yes --appendfsync always");
+    for test in [&report["set"], &report["get"]] {
+        let [ours, theirs] =
+            ["psmr", "redis"].map(|side| figure(&test[side]["commands_per_second"]));
+        assert!((figure(&test["ratio"]) * theirs / ours - 1.0).abs() < 1e-9, "{report:#}");
+        assert_eq!(test["redis"]["rounds"].as_array().unwrap().len(), 2);
+    }
+    assert_eq!(bench("--front-door --rate 10").output().unwrap().status.code(), Some(2));
+}
+
+#[test]
+fn redis_is_measured_in_the_same_run() {
+    if !redis_is_installed() {
         return;
     }
     let report = measure("--workload read --redis --repeats 2");

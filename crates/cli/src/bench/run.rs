@@ -1,8 +1,10 @@
 //! `psmr bench run`: one measurement.
 
+use std::fmt::Display;
 use std::path::PathBuf;
 
-use psmr_bench::{LocalRun, Parameters, Recover, RunOptions, Shares, Workload};
+use psmr_bench::{LocalRun, Parameters, Recover, RunOptions, Shares, Workload, front_door};
+use serde::Serialize;
 
 use super::{Nodes, tidily};
 use crate::failure::Failure;
@@ -10,6 +12,10 @@ use crate::output;
 use crate::target::Target;
 
 const NODES_DEFAULT: usize = 3;
+
+/// The options that mean nothing to `redis-benchmark`.
+const NATIVE_ONLY: [&str; 7] =
+    ["workload", "shares", "threads", "rate", "warm_up", "compare_memory", "recover"];
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -61,6 +67,10 @@ struct Load {
     /// Also measure one unreplicated Redis in each round, durable if the cluster is
     #[arg(long)]
     redis: bool,
+    /// Measure SET and GET through the Redis front door, with the same redis-benchmark command as
+    /// --redis then gets, and 1000000 keys unless told otherwise
+    #[arg(long, conflicts_with_all = NATIVE_ONLY)]
+    front_door: bool,
 }
 
 #[derive(Default, PartialEq, clap::Args)]
@@ -81,19 +91,28 @@ struct Local {
 
 pub(super) fn run(arguments: Arguments, target: &Target) -> Result<(), Failure> {
     let Arguments { json, dir, load, local } = arguments;
-    let parameters = load.parameters(target);
+    let (through_door, parameters) = (load.front_door, load.parameters(target));
     let options = RunOptions { target: local.choose(target)?, parameters, dir };
-    let report = tidily(|| psmr_bench::run(options))?;
+    if through_door {
+        print(tidily(|| front_door::run(options))?, json)
+    } else {
+        print(tidily(|| psmr_bench::run(options))?, json)
+    }
+}
+
+fn print(report: impl Serialize + Display, json: bool) -> Result<(), Failure> {
     if json { output::print_json(&report) } else { output::print(format!("{report}\n")) }
 }
 
 impl Load {
     fn parameters(self, target: &Target) -> Parameters {
         let timeout_seconds = target.timeout.map(|timeout| timeout.as_secs_f64());
+        let usual_keys =
+            if self.front_door { front_door::USUAL_KEYS } else { self.workload.usual_keys() };
         Parameters {
             workload: self.workload,
             shares: self.shares,
-            keys: self.keys.unwrap_or(self.workload.usual_keys()),
+            keys: self.keys.unwrap_or(usual_keys),
             clients: self.clients,
             window: self.window,
             threads: self.threads,

@@ -1,0 +1,203 @@
+//! The cluster's Redis front door and one Redis, under the very same `redis-benchmark` command.
+
+use std::fmt;
+use std::path::Path;
+
+use psmr_runtime::{Address, Cluster};
+use serde::Serialize;
+use tempfile::TempDir;
+
+use super::peer::Peer;
+use super::tools::{Figures, PATIENCE, Server};
+use super::{TRIAL_REQUESTS, VALUE_BYTES, patience, requests};
+use crate::error::Error;
+use crate::local::{RedisPorts, storage_name};
+use crate::options::{Parameters, RunOptions, Target};
+use crate::own_nodes::OwnNodes;
+use crate::report::median;
+use crate::scratch;
+use crate::text::{self, count, list, time};
+
+/// How many keys are loaded unless a run says otherwise.
+pub const USUAL_KEYS: u64 = super::KEYS;
+
+/// How many pipelines each connection sends to find the rate, if that makes fewer requests than usual.
+const TRIAL_PIPELINES: usize = 2000;
+
+/// The result of [`run`].
+#[derive(Clone, Debug, Serialize)]
+pub struct Report {
+    /// What `redis-benchmark` was given, for both sides.
+    pub arguments: String,
+    /// `disk` or `memory`.
+    pub storage: &'static str,
+    /// How many nodes the cluster has. The first with a `redis` address has all the clients.
+    pub nodes: usize,
+    /// Workers on each node.
+    pub workers: usize,
+    /// What `redis-server` was told to write to the disk, if it was asked for.
+    pub server_arguments: Option<&'static str>,
+    /// The `SET` test.
+    pub set: Test,
+    /// The `GET` test.
+    pub get: Test,
+}
+
+/// One of `redis-benchmark`'s tests.
+#[derive(Clone, Debug, Serialize)]
+pub struct Test {
+    /// The cluster.
+    pub psmr: Rates,
+    /// Redis, if it was asked for.
+    pub redis: Option<Rates>,
+    /// The cluster's `commands_per_second` divided by Redis's.
+    pub ratio: Option<f64>,
+}
+
+/// One side's medians over the rounds.
+#[derive(Clone, Debug, Serialize)]
+pub struct Rates {
+    /// Its rate.
+    pub commands_per_second: f64,
+    /// Its median latency.
+    pub p50_us: f64,
+    /// The latency that 99% of its commands kept to.
+    pub p99_us: f64,
+    /// Its rate in each round.
+    pub rounds: Vec<f64>,
+}
+
+/// Loads the keys, and measures `SET` and `GET`. The two sides take turns in each round.
+///
+/// Of the parameters it uses `keys`, `clients`, `window`, `seconds`, `repeats` and `redis`. An error
+/// reply ends `redis-benchmark`, and so the run.
+pub fn run(options: RunOptions) -> Result<Report, Error> {
+    let RunOptions { target, parameters, dir } = options;
+    parameters.check()?;
+    let Parameters { keys, clients, window, seconds, repeats, redis, .. } = parameters;
+    let mut door = Door::reach(target, dir.as_deref())?;
+    let mut peer = redis.then(|| Peer::start(door.cluster.storage, dir.as_deref())).transpose()?;
+    door.load_keys(keys, VALUE_BYTES)?;
+    peer.iter_mut().try_for_each(|peer| peer.load_keys(keys, VALUE_BYTES))?;
+
+    let arguments = format!("-t set,get -r {keys} -d {VALUE_BYTES} -c {clients} -P {window}");
+    let trial_requests = (TRIAL_PIPELINES * clients * window).min(TRIAL_REQUESTS as usize);
+    let trial = format!("{arguments} -n {trial_requests}");
+    let [set, _] = door.benchmark(&trial, PATIENCE)?;
+    peer.iter_mut().try_for_each(|peer| peer.benchmark::<2>(&trial, PATIENCE).map(drop))?;
+
+    let arguments = format!("{arguments} -n {}", requests(set.rate, seconds));
+    let (mut ours, mut theirs) = (Vec::new(), Vec::new());
+    for _ in 0..repeats {
+        ours.push(round(&mut door, &arguments, seconds)?);
+        theirs.extend(peer.as_mut().map(|peer| round(peer, &arguments, seconds)).transpose()?);
+    }
+    let [set, get] = [0, 1].map(|test| {
+        let (psmr, redis) = (Rates::of(&ours, test), redis.then(|| Rates::of(&theirs, test)));
+        let ratio =
+            redis.as_ref().map(|redis| psmr.commands_per_second / redis.commands_per_second);
+        Test { psmr, redis, ratio }
+    });
+    Ok(Report {
+        arguments,
+        storage: storage_name(door.cluster.storage),
+        nodes: door.cluster.nodes.len(),
+        workers: door.cluster.workers,
+        server_arguments: peer.map(|peer| peer.persistence),
+        set,
+        get,
+    })
+}
+
+fn round(server: &mut impl Server, arguments: &str, seconds: f64) -> Result<[Figures; 2], Error> {
+    let figures = server.benchmark(arguments, patience(2.0 * seconds))?;
+    server.settle().map(|()| figures)
+}
+
+/// One node's front door.
+struct Door {
+    cluster: Cluster,
+    address: Address,
+    /// Absent if somebody else runs the nodes.
+    own: Option<OwnNodes>,
+    dir: TempDir,
+}
+
+impl Door {
+    fn reach(target: Target, parent: Option<&Path>) -> Result<Door, Error> {
+        let (cluster, own) = match target {
+            Target::File(config) => (Cluster::load(config)?, None),
+            Target::Local(run) => {
+                let own = OwnNodes::start(&run, Some(RedisPorts::Any), parent)?;
+                (own.cluster().clone(), Some(own))
+            }
+        };
+        let address = cluster.nodes.iter().find_map(|node| node.redis.clone());
+        let address = address
+            .ok_or_else(|| Error::Invalid("no node of the cluster has a `redis` address".into()))?;
+        Ok(Door { cluster, address, own, dir: scratch::folder(parent)? })
+    }
+}
+
+impl Server for Door {
+    fn address(&self) -> (&str, u16) {
+        (self.address.host(), self.address.port())
+    }
+
+    fn dir(&self) -> &Path {
+        self.dir.path()
+    }
+
+    fn check_running(&mut self) -> Result<(), Error> {
+        self.own.as_mut().map_or(Ok(()), OwnNodes::check_running)
+    }
+
+    fn settle(&mut self) -> Result<(), Error> {
+        self.own.as_ref().map_or(Ok(()), OwnNodes::wait_for_checkpoints)
+    }
+}
+
+impl Rates {
+    fn of(rounds: &[[Figures; 2]], test: usize) -> Rates {
+        let rounds = || rounds.iter().map(|round| round[test]);
+        Rates {
+            commands_per_second: median(rounds().map(|round| round.rate)),
+            p50_us: median(rounds().map(|round| round.p50_ms * 1e3)).round(),
+            p99_us: median(rounds().map(|round| round.p99_ms * 1e3)).round(),
+            rounds: rounds().map(|round| round.rate).collect(),
+        }
+    }
+}
+
+impl fmt::Display for Rates {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (rate, [p50, p99]) =
+            (count(self.commands_per_second), [self.p50_us, self.p99_us].map(time));
+        write!(formatter, "{rate} commands/s, p50 {p50}, p99 {p99}")?;
+        if self.rounds.len() > 1 {
+            write!(formatter, " (median of {})", list(self.rounds.iter().copied().map(count)))?;
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Report { arguments, storage, nodes, workers, .. } = self;
+        let mut rows = vec![
+            ("load", format!("redis-benchmark {arguments}")),
+            ("cluster", format!("nodes {nodes}, workers {workers}, storage {storage}")),
+        ];
+        rows.extend(self.server_arguments.map(|arguments| ("Redis", arguments.into())));
+        for ([ours, theirs], test) in
+            [(["SET", "Redis's SET"], &self.set), (["GET", "Redis's GET"], &self.get)]
+        {
+            rows.push((ours, test.psmr.to_string()));
+            rows.extend(test.redis.as_ref().map(|rates| (theirs, rates.to_string())));
+            rows.extend(
+                test.ratio.map(|ratio| ("ratio", format!("{ratio:.2} times Redis's rate"))),
+            );
+        }
+        formatter.write_str(&text::rows(rows))
+    }
+}

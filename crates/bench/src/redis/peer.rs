@@ -1,0 +1,83 @@
+//! One unreplicated Redis.
+
+use std::path::Path;
+use std::process::Stdio;
+use std::time::{Duration, Instant};
+
+use psmr_runtime::Storage;
+use tempfile::TempDir;
+
+use super::tools::{PATIENCE, Server, spawn, stopped};
+use crate::error::Error;
+use crate::ports::PortBlock;
+use crate::process::Process;
+use crate::{interrupt, scratch};
+
+const PROGRAM: &str = "redis-server";
+const HOST: &str = "127.0.0.1";
+
+#[derive(Debug)]
+pub(super) struct Peer {
+    process: Process,
+    dir: TempDir,
+    ports: PortBlock,
+    /// Its arguments that say what it writes to the disk.
+    pub(super) persistence: &'static str,
+}
+
+impl Peer {
+    /// Returns once it answers.
+    pub(super) fn start(storage: Storage, parent: Option<&Path>) -> Result<Peer, Error> {
+        let (dir, ports) = (scratch::folder(parent)?, PortBlock::reserve()?);
+        let persistence = match storage {
+            Storage::Disk => "--appendonly yes --appendfsync always",
+            Storage::Memory => "--appendonly no",
+        };
+        // The last argument is empty.
+        let arguments = format!("--bind {HOST} --port {} {persistence} --save ", ports.first());
+        let process = spawn(PROGRAM, &arguments, Stdio::null(), dir.path())?;
+        let (mut peer, started) = (Peer { process, dir, ports, persistence }, Instant::now());
+        loop {
+            match peer.ask("ping") {
+                Err(Error::Redis(_)) if started.elapsed() < PATIENCE => peer.check_running()?,
+                answer => return answer.map(|_| peer),
+            }
+        }
+    }
+
+    fn ask(&mut self, command: &str) -> Result<String, Error> {
+        self.run_tool("redis-cli", command, Stdio::null(), PATIENCE)
+    }
+}
+
+impl Server for Peer {
+    fn address(&self) -> (&str, u16) {
+        (HOST, self.ports.first())
+    }
+
+    fn dir(&self) -> &Path {
+        self.dir.path()
+    }
+
+    fn check_running(&mut self) -> Result<(), Error> {
+        self.process.exit_status().map_or(Ok(()), |_| Err(stopped(PROGRAM, self.dir())))
+    }
+
+    fn settle(&mut self) -> Result<(), Error> {
+        let started = Instant::now();
+        while started.elapsed() < PATIENCE {
+            // Redis looks ten times a second whether a rewrite of its log is due.
+            interrupt::sleep_until(Instant::now() + Duration::from_millis(200))?;
+            if !self.ask("info persistence")?.contains("aof_rewrite_in_progress:1") {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Peer {
+    fn drop(&mut self) {
+        self.process.kill_group();
+    }
+}
