@@ -51,6 +51,7 @@ fn passed(words: &str) -> Value {
 fn kills_of_one_two_and_all_nodes_lose_nothing() {
     let report = passed("--faults kill --rounds 8 --seed 2");
     assert_eq!(report["rounds"], 8);
+    assert!(report["commands"]["watched_writes"] != 0, "{report:#}");
     assert!(report["struck"]["kills"].as_array().unwrap().iter().all(|n| n != 0), "{report:#}");
 }
 

@@ -6,7 +6,8 @@ use std::path::PathBuf;
 use serde::Serialize;
 
 use super::clients::door_of;
-use super::history::{Action, Outcome, Record};
+use super::driver::is_watched;
+use super::history::{Outcome, Record};
 use super::options::Fault;
 use super::schedule::{NODES, Step};
 use crate::text::{count, list, rows};
@@ -132,17 +133,17 @@ impl Commands {
                 self.several_keys += u64::from(record.request.keys.len() > 1);
                 if let Some(node) = door_of(record.client) {
                     self.through_redis[node] += 1;
-                    self.watched_writes += u64::from(has_replaced_several(record));
+                    self.watched_writes += u64::from(has_written_several_under_watch(record));
                 }
             }
         }
     }
 }
 
-fn has_replaced_several(record: &Record) -> bool {
-    let (keys, action) = (record.request.keys, record.request.action);
-    let Action::Replace { expected, .. } = action else { return false };
-    keys.len() > 1 && record.found().is_some_and(|found| keys.agree(found, &expected))
+fn has_written_several_under_watch(record: &Record) -> bool {
+    let request = &record.request;
+    let has_written = record.found().is_some_and(|found| request.apply(*found) != *found);
+    has_written && request.keys.len() > 1 && is_watched(request)
 }
 
 impl fmt::Display for Violation {

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use psmr_runtime::Cluster;
 
+pub(super) use self::redis::is_watched;
 use super::history::{ABSENT, FAMILY_KEYS, Outcome, Request, Value};
 use crate::error::Error;
 

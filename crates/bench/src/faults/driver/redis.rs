@@ -33,8 +33,8 @@ impl Redis {
             empty => empty.insert(Connection::open(&self.address, deadline)?),
         };
         connection.set_deadline(deadline);
-        let (watched, mut pipelined): (Vec<_>, Vec<_>) = (requests.iter().zip(outcomes))
-            .partition(|(request, _)| matches!(request.action, Action::Replace { .. }));
+        let (watched, mut pipelined): (Vec<_>, Vec<_>) =
+            (requests.iter().zip(outcomes)).partition(|(request, _)| is_watched(request));
 
         for (request, outcome) in &mut pipelined {
             if request.value().is_some() {
@@ -47,7 +47,9 @@ impl Redis {
             *outcome = outcome_of(request, connection.last_of(commands.len())?);
         }
         // A connection has one set of watched keys, so these take turns.
-        watched.into_iter().try_for_each(|(request, outcome)| replace(connection, request, outcome))
+        watched
+            .into_iter()
+            .try_for_each(|(request, outcome)| read_then_write(connection, request, outcome))
     }
 }
 
@@ -68,16 +70,26 @@ impl Driver for Redis {
     }
 }
 
-/// Reads under `WATCH`, and writes if it has found what it expects and nobody has come between.
-fn replace(
+/// Whether a Redis client reads under `WATCH` before it writes. It does for every second swap too,
+/// because among so many clients a replacement seldom finds what it expects.
+pub(in crate::faults) fn is_watched(request: &Request) -> bool {
+    match request.action {
+        Action::Read | Action::Write(_) => false,
+        Action::Swap(value) => value.is_multiple_of(2),
+        Action::Replace { .. } => true,
+    }
+}
+
+/// Reads under `WATCH`, and writes if the request then would and nobody has come between.
+fn read_then_write(
     connection: &mut Connection,
     request: &Request,
     outcome: &mut Outcome,
 ) -> io::Result<()> {
-    let Action::Replace { expected, value } = request.action else { unreachable!() };
+    let value = request.value().expect("it is watched in order to write");
     connection.send(&[on_keys("WATCH", request), read(request)])?;
-    let seen = outcome_of(request, connection.last_of(2)?);
-    if !matches!(&seen, Outcome::Found(values) if request.keys.agree(values, &expected)) {
+    let seen = outcome_of(&Request { action: Action::Read, ..*request }, connection.last_of(2)?);
+    if !matches!(&seen, Outcome::Found(values) if request.apply(*values) != *values) {
         *outcome = seen;
         connection.send(&[bare("UNWATCH")])?;
         return connection.last_of(1).map(drop);
