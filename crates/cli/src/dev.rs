@@ -18,6 +18,10 @@ use crate::output::{self, printable};
 use crate::services;
 use crate::target::Target;
 
+const CLUSTER_FILE: &str = "cluster.toml";
+/// Holds a copy of the cluster file as it was written.
+const LOCK_FILE: &str = "dev.lock";
+
 const READY_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// How long a signal or a node's exit may go unnoticed.
@@ -57,10 +61,12 @@ pub(crate) fn run(arguments: Arguments, target: &Target) -> Result<(), Failure> 
     }
     let stop = Stop::on_signals().map_err(Failure::unavailable)?;
     let options = arguments.into_options().map_err(Failure::usage)?;
-    let _claim = claim(&options.dir).map_err(|error| {
-        Failure::usage(format!("cannot use the folder {}: {error}", options.dir.display()))
-    })?;
-    let mut local = LocalCluster::start(&options)?;
+    let unusable =
+        |error| Failure::usage(format!("cannot use the folder {}: {error}", options.dir.display()));
+    let _claim = claim(&options.dir).map_err(unusable)?;
+    let started = LocalCluster::start(&options);
+    note_written(&options.dir).map_err(unusable)?;
+    let mut local = started?;
     let ready = wait_ready(&mut local, target.timeout.unwrap_or(READY_TIMEOUT), &stop);
     if stop.requested() {
         return Ok(());
@@ -96,10 +102,15 @@ impl Arguments {
 
 /// Locks the folder, so that neither a running cluster's file nor a user's own is overwritten.
 fn claim(dir: &Path) -> io::Result<File> {
-    let path = dir.join("dev.lock");
-    if dir.join("cluster.toml").exists() && !path.exists() {
-        let cause = "it holds a cluster.toml that `psmr dev` did not write; choose another --dir";
-        return Err(io::Error::other(cause));
+    let path = dir.join(LOCK_FILE);
+    let written = fs::read(&path).ok();
+    // The copy is empty until the first start.
+    let is_ours = |file: &[u8]| written.is_some_and(|copy| copy.is_empty() || copy == file);
+    if fs::read(dir.join(CLUSTER_FILE)).is_ok_and(|file| !is_ours(&file)) {
+        return Err(io::Error::other(
+            "it holds a cluster.toml that `psmr dev` did not write, or that has been edited; run \
+             its nodes with `psmr node`, or choose another --dir",
+        ));
     }
     fs::create_dir_all(dir)?;
     let lock = File::options().create(true).append(true).open(path)?;
@@ -110,6 +121,10 @@ fn claim(dir: &Path) -> io::Result<File> {
             Err(io::Error::other("another `psmr dev` runs there; stop it, or choose another --dir"))
         }
     }
+}
+
+fn note_written(dir: &Path) -> io::Result<()> {
+    fs::write(dir.join(LOCK_FILE), fs::read(dir.join(CLUSTER_FILE)).unwrap_or_default())
 }
 
 /// Waits in short turns, between which Ctrl-C is heard.
@@ -169,7 +184,11 @@ fn watch(local: &mut LocalCluster, stop: &Stop) -> Result<(), Failure> {
         }
         if let Some(Exit { name, status }) = exit {
             running -= 1;
-            tracing::warn!("node {name} stopped ({status}); {running} of {nodes} still run");
+            let file = printable(local.config().as_os_str().as_encoded_bytes());
+            tracing::warn!(
+                "node {name} stopped ({status}); {running} of {nodes} still run. To bring it back: \
+                 psmr node --config '{file}' --name {name}"
+            );
         }
     }
     Err(Failure::unavailable("every node has stopped"))

@@ -155,6 +155,8 @@ fn wrong_options_start_nothing_and_overwrite_nothing() {
     let home = Home::new();
     home.write("cluster.toml", "# Mine.");
     home.psmr("dev --dir .").fails(2, "did not write");
+    home.write("dev.lock", "# As it was written.");
+    home.psmr("dev --dir .").fails(2, "has been edited");
     home.psmr("dev --config cluster.toml").fails(2, "psmr node");
     assert_eq!(fs::read_to_string(home.path().join("cluster.toml")).unwrap(), "# Mine.");
 
