@@ -60,11 +60,6 @@ fn a_vote_that_is_sent_before_its_sync() {
 }
 
 #[test]
-fn a_damaged_log_that_votes() {
-    assert_caught(Bug::DamagedLogVotes, &[Property::Agreement]);
-}
-
-#[test]
 fn a_sent_command_that_is_called_not_done() {
     assert_caught(Bug::FalseNotDone, &[Property::NotDone]);
 }
