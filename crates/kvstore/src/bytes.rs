@@ -12,40 +12,57 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::prefetch;
 
-/// What is left of three words after the tag and the length.
-const INLINE_MAX: usize = 22;
+const INLINE_MAX: usize = 16;
 
 /// An owned, immutable byte string.
 ///
-/// Up to 22 bytes are stored inline. Longer strings are reference-counted, so a clone never
+/// Up to 16 bytes are stored inline. Longer strings are reference-counted, so a clone never
 /// allocates.
 #[derive(Clone)]
 pub struct Bytes(Repr);
 
+/// Three whole words in either form. Anything that is written by the byte and then moved by the word
+/// makes the processor wait for its stores, and commands are moved often.
 #[derive(Clone)]
 enum Repr {
-    Inline { len: u8, data: [u8; INLINE_MAX] },
+    Inline { data: [u8; INLINE_MAX], len: Len },
     Heap(Arc<[u8]>),
 }
 
-impl Bytes {
-    /// The first `len` bytes of `padded`. Copying a fixed size saves a call to `memcpy`.
+/// A length up to [`INLINE_MAX`]. Its word has values to spare, for the tags of what encloses it.
+#[derive(Clone, Copy)]
+#[repr(usize)]
+#[rustfmt::skip]
+enum Len { L0, L1, L2, L3, L4, L5, L6, L7, L8, L9, L10, L11, L12, L13, L14, L15, L16 }
+
+impl Len {
     #[inline]
-    pub(crate) fn from_padded<const N: usize>(padded: &[u8; N], len: u8) -> Self {
-        let mut data = [0; INLINE_MAX];
-        data[..N].copy_from_slice(padded);
-        Self(Repr::Inline { len, data })
+    fn of(len: usize) -> Self {
+        use Len::*;
+        [L0, L1, L2, L3, L4, L5, L6, L7, L8, L9, L10, L11, L12, L13, L14, L15, L16][len]
+    }
+}
+
+impl Bytes {
+    #[inline]
+    fn inline(number: u128, len: usize) -> Self {
+        Self(Repr::Inline { data: number.to_le_bytes(), len: Len::of(len) })
     }
 
+    /// The first `len` bytes of `padded`.
+    #[inline]
+    pub(crate) fn from_padded<const N: usize>(padded: &[u8; N], len: u8) -> Self {
+        Self::inline(little_endian(padded), len.into())
+    }
+
+    #[inline]
     pub(crate) fn concat(front: &[u8], back: &[u8]) -> Self {
         let len = front.len() + back.len();
         if len > INLINE_MAX {
-            return [front, back].concat().into();
+            return Self(Repr::Heap([front, back].concat().into()));
         }
-        let mut data = [0; INLINE_MAX];
-        data[..front.len()].copy_from_slice(front);
-        data[front.len()..len].copy_from_slice(back);
-        Self(Repr::Inline { len: len as u8, data })
+        let back = little_endian(back).unbounded_shl(8 * front.len() as u32);
+        Self::inline(little_endian(front) | back, len)
     }
 
     /// Starts loading the reference count and the first bytes of a string that is not inline.
@@ -57,9 +74,21 @@ impl Bytes {
     }
 }
 
+/// Up to 16 bytes as a number, by two loads that may overlap and no call to `memcpy`.
+#[inline(always)]
+fn little_endian(bytes: &[u8]) -> u128 {
+    let len = bytes.len() as u32;
+    if let (Some(first), Some(last)) = (bytes.first_chunk(), bytes.last_chunk()) {
+        let high = u64::from_le_bytes(*last).unbounded_shr(8 * (16 - len));
+        u128::from(u64::from_le_bytes(*first)) | u128::from(high) << 64
+    } else {
+        bytes.iter().rev().fold(0_u64, |number, &byte| number << 8 | u64::from(byte)).into()
+    }
+}
+
 impl Default for Bytes {
     fn default() -> Self {
-        Self::from_padded(&[], 0)
+        Self::inline(0, 0)
     }
 }
 
@@ -69,7 +98,7 @@ impl Deref for Bytes {
     #[inline]
     fn deref(&self) -> &[u8] {
         match &self.0 {
-            Repr::Inline { len, data } => &data[..usize::from(*len)],
+            Repr::Inline { len, data } => &data[..*len as usize],
             Repr::Heap(bytes) => bytes,
         }
     }
@@ -92,10 +121,8 @@ impl Borrow<[u8]> for Bytes {
 impl From<&[u8]> for Bytes {
     #[inline]
     fn from(bytes: &[u8]) -> Self {
-        if let Ok(word) = <&[u8; 8]>::try_from(bytes) {
-            Self::from_padded(word, 8)
-        } else if bytes.len() <= INLINE_MAX {
-            Self::concat(bytes, &[])
+        if bytes.len() <= INLINE_MAX {
+            Self::inline(little_endian(bytes), bytes.len())
         } else {
             Self(Repr::Heap(bytes.into()))
         }

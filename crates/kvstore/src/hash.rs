@@ -20,13 +20,19 @@ impl<'a> Hashed<'a> {
 /// XXH3 of the key's hash tag, or of the whole key if it has none.
 #[inline]
 pub(crate) fn hash(key: &[u8]) -> Key {
-    match key.as_array::<8>() {
-        // With the length known, the search is one vector comparison and the hash has no branch.
-        Some(word) if !word.iter().fold(false, |any, &byte| any | (byte == b'{')) => {
-            Key(xxh3_64(word))
+    let is_plain = |word: &[u8; 8]| !word.iter().fold(false, |any, &byte| any | (byte == b'{'));
+    match (key.first_chunk(), key.last_chunk()) {
+        // With the length bounded, the search is two vector comparisons and the hash has one branch.
+        (Some(first), Some(last)) if key.len() <= 16 && is_plain(first) && is_plain(last) => {
+            Key(xxh3_64(key))
         }
-        _ => Key(xxh3_64(tag(key).unwrap_or(key))),
+        _ => hash_any(key),
     }
+}
+
+#[inline(never)]
+fn hash_any(key: &[u8]) -> Key {
+    Key(xxh3_64(tag(key).unwrap_or(key)))
 }
 
 /// As in Redis: what stands between the first `{` and the next `}`, unless that is empty.

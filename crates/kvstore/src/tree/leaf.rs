@@ -4,7 +4,8 @@ use super::node::{Node, Slot, SlotKey};
 use crate::Bytes;
 use crate::cow::CowBox;
 
-pub(super) const LEAF_SLOTS: usize = 32;
+/// A leaf then just fits in 1 KiB, which allocators round to.
+pub(super) const LEAF_SLOTS: usize = 40;
 
 /// What is left of two words after the tag and the lengths.
 const INLINE_VALUE_MAX: usize = 12;

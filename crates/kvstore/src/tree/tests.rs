@@ -204,7 +204,7 @@ fn the_encoding_depends_on_the_contents_only() {
 fn a_decoded_tree_is_sound_at_every_size_and_goes_on() {
     let mut rng = Rng::with_seed(1);
     let around = |size: usize| size - 15..size + 45;
-    for size in (0..100).chain(around(30 * 61).step_by(7)).chain([30 * 61 * 61 + 1]) {
+    for size in (0..100).chain(around(38 * 61).step_by(7)).chain([38 * 61 * 61 + 1]) {
         let shape =
             if size > 100_000 { |rng: &mut Rng| rng.u64(..).to_be_bytes().into() } else { mixed };
         let mut model = Model::new();
