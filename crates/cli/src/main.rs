@@ -24,6 +24,11 @@ use clap::{Parser, Subcommand};
 use crate::failure::Failure;
 use crate::target::Target;
 
+/// It gives the trees huge pages, and lets workers reuse what other threads have freed, such as the
+/// log that a restart has read.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// Parallel State-Machine Replication
 #[derive(Parser)]
 #[command(version, after_help = AFTER_HELP)]
