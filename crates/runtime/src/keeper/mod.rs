@@ -16,7 +16,7 @@ use psmr_transport::{Event, Network};
 pub(crate) use desk::{Desk, Job, Order, Outlet, Tap};
 
 use crate::Service;
-use crate::admin::Digest;
+use crate::admin::{Digest, NodeState};
 use crate::folder::{CHECKPOINT, StorageError};
 use crate::node::Commons;
 use crate::replica::{Board, Cut, Image, Share};
@@ -184,11 +184,16 @@ impl<S: Service> Keeper<S> {
         Ok(())
     }
 
-    /// Once the log has grown by twice the state: then checkpoints cost a fixed share of the work, and
+    /// Once the log has grown by the size of the state: then checkpoints cost a fixed share of the work, and
     /// the disk and a restart take time and room in proportion to the state.
     fn checkpoint_is_due(&self) -> bool {
         let (logged, size) = self.checkpointed;
-        let interval = (2 * size).max(self.commons.cluster.log_bytes as u64);
+        let interval = size.max(self.commons.cluster.log_bytes as u64);
+        // Replicas that kept step would all be slow at once.
+        let interval = interval - interval / 4 * (self.commons.contact.id % 16) / 16;
+        // Catching up, this node's or a peer's, comes first for a while.
+        let is_busy = !self.tasks.is_empty() || self.commons.state() == NodeState::CatchingUp;
+        let interval = if is_busy { 2 * interval } else { interval };
         self.commons.logged_bytes() - logged >= interval
             && self.commons.formed().is_some()
             && !self.tasks.iter().any(|task| task.is_checkpoint())

@@ -14,9 +14,10 @@ use crate::limits::BATCH_BYTES_MAX;
 use crate::membership::{Contact, Roster};
 use crate::wire::{BatchHeader, Frame, StreamId};
 
-/// A batch that could take more runs is proposed only while fewer slots than this are undecided. So
-/// an idle stream never waits, and a busy one fills its batches.
-const PARTIAL_BATCH_SLOTS: u64 = 2;
+/// Batches leave in waves: all that have gathered, once the stream has decided the wave before. So an
+/// idle stream never waits, and a busy one pays for a round of messages and syncs once for many
+/// commands. Full batches beyond this many do not wait for that.
+const WAVE_BATCHES: usize = 8;
 /// Markers need no room in the stream, but are not proposed on top of this many undecided slots.
 const MARKER_SLOTS: u64 = 64;
 /// What an entry counts towards the next checkpoint, however small: one that is written alone takes
@@ -38,6 +39,8 @@ pub(crate) struct Sequencer {
     office: Option<Ballot>,
     drafts: VecDeque<Draft>,
     draft_bytes: usize,
+    /// How many of the first drafts are of a wave that has started.
+    leaving: usize,
     /// The marker that this group needs, and the last one proposed in this term of office.
     wanted_marker: Slot,
     proposed_marker: Slot,
@@ -88,6 +91,7 @@ impl Sequencer {
             office: None,
             drafts: VecDeque::new(),
             draft_bytes: 0,
+            leaving: 0,
             wanted_marker: 0,
             proposed_marker: 0,
             rng,
@@ -174,6 +178,7 @@ impl Sequencer {
     pub(super) fn propose(&mut self, time_us: u64) {
         while self.can_propose() {
             let due = self.draft_is_due();
+            self.leaving = self.leaving.max(self.wave()) - usize::from(due);
             let mut draft = self.drafts.pop_front_if(|_| due).unwrap_or_else(Draft::new);
             self.draft_bytes -= draft.bytes.len() - BatchHeader::BYTES;
             let marker =
@@ -208,7 +213,7 @@ impl Sequencer {
             tracing::info!("no longer coordinating stream {}", self.name);
             links.tell_clients(network, &Frame::Office { stream: self.id, ballot, held: false });
             self.drafts.clear();
-            (self.office, self.draft_bytes, self.proposed_marker) = (None, 0, 0);
+            (self.office, self.draft_bytes, self.leaving, self.proposed_marker) = (None, 0, 0, 0);
         }
         if self.office.is_none() && self.stream.is_coordinator() {
             let ballot = self.stream.ballot();
@@ -251,12 +256,16 @@ impl Sequencer {
     }
 
     fn draft_is_due(&self) -> bool {
-        let due = match self.drafts.len() {
-            0 => false,
-            1 => self.stream.in_flight() < PARTIAL_BATCH_SLOTS || self.marker_is_due(),
-            _ => true,
-        };
-        due && self.stream.has_room()
+        (self.leaving > 0 || self.wave() > 0) && self.stream.has_room()
+    }
+
+    /// How many drafts make up a wave that starts now.
+    fn wave(&self) -> usize {
+        match self.drafts.len() {
+            drafts if self.stream.in_flight() == 0 || self.marker_is_due() => drafts,
+            drafts if drafts > WAVE_BATCHES => drafts - 1,
+            _ => 0,
+        }
     }
 
     fn marker_is_due(&self) -> bool {
