@@ -12,7 +12,7 @@ pub(crate) fn print(bytes: impl AsRef<[u8]>) -> Result<(), Failure> {
     print_if_read(bytes.as_ref()).map(drop)
 }
 
-/// Like [`print`], and tells whether anyone is still reading.
+/// Like [`print()`], and tells whether anyone is still reading.
 pub(crate) fn print_if_read(bytes: &[u8]) -> Result<bool, Failure> {
     let mut stdout = io::stdout().lock();
     match stdout.write_all(bytes).and_then(|()| stdout.flush()) {

@@ -179,7 +179,7 @@ fn redis_is_installed() -> bool {
     if !is_installed {
         assert!(env::var_os("CI").is_none(), "CI needs redis-server for this test");
         // Unlike `eprintln!`, this is not captured by the test harness.
-        writeln!(io::stderr(), "skipped: the Redis comparison needs redis-server").unwrap();
+        let _ = writeln!(io::stderr(), "skipped: the Redis comparison needs redis-server");
     }
     is_installed
 }

@@ -30,7 +30,7 @@ pub(crate) fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
 pub(crate) fn skip(wanted: &str) {
     assert!(env::var("CI").as_deref() != Ok("true"), "CI needs {wanted} for this test");
     // Unlike `eprintln!`, this is not captured by the test harness.
-    writeln!(io::stderr(), "skipped, for want of {wanted}").unwrap();
+    let _ = writeln!(io::stderr(), "skipped, for want of {wanted}");
 }
 
 /// Absent, and the test skipped, if the program is not installed.
