@@ -1,5 +1,6 @@
 //! The `psmr` program: arguments and printing.
 
+mod allocator;
 mod backup;
 mod bench;
 mod check;
@@ -23,11 +24,6 @@ use clap::{Parser, Subcommand};
 
 use crate::failure::Failure;
 use crate::target::Target;
-
-/// It gives the trees huge pages, and lets workers reuse what other threads have freed, such as the
-/// log that a restart has read.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// Parallel State-Machine Replication
 #[derive(Parser)]
