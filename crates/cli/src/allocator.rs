@@ -18,6 +18,15 @@ struct BySize;
 #[global_allocator]
 static ALLOCATOR: BySize = BySize;
 
+/// Has mimalloc keep free pages for 30 s. Each checkpoint's copies then reuse those of the last, which
+/// the kernel would otherwise have to clear again. It is for the start of `main`.
+pub(crate) fn keep_free_pages() {
+    /// `mi_option_purge_delay`, which the bindings leave out.
+    const PURGE_DELAY_MS: libmimalloc_sys::mi_option_t = 15;
+    // SAFETY: The option exists, and no other thread runs yet that could be reading it.
+    unsafe { libmimalloc_sys::mi_option_set(PURGE_DELAY_MS, 30_000) };
+}
+
 fn is_small(bytes: usize) -> bool {
     bytes <= SMALL_BYTES_MAX
 }

@@ -71,6 +71,7 @@ enum Command {
 }
 
 fn main() -> ExitCode {
+    allocator::keep_free_pages();
     run().map_or_else(Failure::report, |()| ExitCode::SUCCESS)
 }
 

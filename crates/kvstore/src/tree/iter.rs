@@ -26,6 +26,12 @@ impl<'a> Iter<'a> {
             let (inner, index) = self.path.pop()?;
             if index < inner.branches.len() {
                 self.path.push((inner, index + 1));
+                // Leaves lie anywhere, so the processor cannot guess the one after.
+                if let Some(Child::Leaf(after)) =
+                    inner.branches.slots().get(index + 1).map(|b| &b.child)
+                {
+                    after.prefetch(size_of::<Leaf>());
+                }
                 return Some(descend(&mut self.path, inner.child(index + 1), |_| 0));
             }
         }
@@ -35,6 +41,7 @@ impl<'a> Iter<'a> {
 impl Iterator for Iter<'_> {
     type Item = (Bytes, Bytes);
 
+    #[inline]
     fn next(&mut self) -> Option<Self::Item> {
         if self.index == self.leaf.len() {
             self.leaf = self.next_leaf()?;

@@ -71,9 +71,13 @@ impl<T: Slot, const N: usize> Node<T, N> {
         self.slots.len()
     }
 
+    #[inline]
     pub(super) fn key(&self, index: usize) -> Bytes {
         match self.slots[index].key() {
             SlotKey::Whole(key) => key.clone(),
+            SlotKey::Length(len) if self.prefix.is_empty() => {
+                Bytes::from_padded(&self.heads[index].to_be_bytes(), len as u8)
+            }
             SlotKey::Length(len) => {
                 let head = self.heads[index].to_be_bytes();
                 Bytes::concat(&self.prefix, &head[..len - self.prefix.len()])

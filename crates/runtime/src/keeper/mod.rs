@@ -188,9 +188,9 @@ impl<S: Service> Keeper<S> {
     /// the disk and a restart take time and room in proportion to the state.
     fn checkpoint_is_due(&self) -> bool {
         let (logged, size) = self.checkpointed;
-        let interval = size.max(self.commons.cluster.log_bytes as u64);
         // Replicas that kept step would all be slow at once.
-        let interval = interval - interval / 4 * (self.commons.contact.id % 16) / 16;
+        let stagger = size / 3 * (self.commons.contact.id % 16) / 16;
+        let interval = (size + stagger).max(self.commons.cluster.log_bytes as u64);
         // Catching up, this node's or a peer's, comes first for a while.
         let is_busy = !self.tasks.is_empty() || self.commons.state() == NodeState::CatchingUp;
         let interval = if is_busy { 2 * interval } else { interval };
