@@ -19,6 +19,9 @@ const HINTS: usize = 1 << 14;
 /// How often a call starts again because another mount took a name away in the middle of it.
 const ATTEMPTS_MAX: usize = 16;
 
+/// So many releases that failed are sent again at once. More could make the next renewal late.
+const RELEASES_PER_RENEWAL: usize = 1024;
+
 type Outcome = Result<Result<Reply, Error>, psmr_runtime::Error>;
 
 pub(super) struct Remote {
@@ -201,15 +204,27 @@ impl Remote {
     pub(super) fn renew(&self, lease: &mut Option<Lease>) -> Result<(), Errno> {
         let renewed =
             self.value_of(self.client.call(Command::Renew { mount: self.handles.mount }))?;
-        if lease.is_some_and(|lease| lease != renewed) {
+        // Without an earlier lease to compare with, one may have run out unnoticed.
+        if *lease != Some(renewed) {
             self.open_again()?;
+        }
+        if lease.replace(renewed).is_some_and(|earlier| earlier != renewed) {
             tracing::warn!("the lease ran out; open files that had no name meanwhile are lost");
         }
-        *lease = Some(renewed);
-        loop {
-            let Some(release) = self.handles.table().unreleased.pop() else { return Ok(()) };
-            let outcome = self.value_of::<()>(self.client.call(release.clone()));
-            outcome.inspect_err(|_| self.handles.table().unreleased.push(release))?;
+        self.release_again();
+        Ok(())
+    }
+
+    fn release_again(&self) {
+        let releases = {
+            let unreleased = &mut self.handles.table().unreleased;
+            unreleased.split_off(unreleased.len().saturating_sub(RELEASES_PER_RENEWAL))
+        };
+        let calls: Vec<_> = releases.iter().map(|each| self.client.submit(each.clone())).collect();
+        for (call, release) in calls.into_iter().zip(releases) {
+            if self.value_of::<()>(call.wait()).is_err() {
+                self.handles.table().unreleased.push(release);
+            }
         }
     }
 
