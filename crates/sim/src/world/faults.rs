@@ -162,6 +162,13 @@ impl<W: Workload> World<W> {
                 self.crash(node, Crash::Wipe, false);
                 return self.start(node);
             }
+            // All the nodes of a file that had dropped this one were empty, and have formed anew.
+            None if self.budget.overdrawn
+                && observer.membership.clusters() > 1
+                && error.to_string().contains("belongs to another cluster") =>
+            {
+                return self.crash(node, Crash::Wipe, false);
+            }
             None => {
                 let evidence = format_args!("n{node} stopped on a disk that works: {error}");
                 observer.judge(Property::Invariants.violated(evidence), *now);

@@ -71,7 +71,9 @@ impl<W: Workload> World<W> {
             client.unsent = client.unsent.min(PROOF_COMMANDS);
         }
         self.settle()?;
-        if self.budget.overdrawn && !self.is_whole() {
+        // The only node that had formed was replaced, and the others wait for it by their old file.
+        let never_formed = self.project.is_some() && self.roster().is_none();
+        if (self.budget.overdrawn || never_formed) && !self.is_whole() {
             self.rebuild();
             self.settle()?;
         }
