@@ -1,21 +1,18 @@
 //! `psmr bench run` on real processes. The runs are short, and no test depends on their speed.
 
-use std::io::{self, Write};
+mod support;
+
+use std::fs;
 use std::os::unix::process::ExitStatusExt;
 use std::process::{Command, Output, Stdio};
-use std::time::{Duration, Instant};
-use std::{env, fs, thread};
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
-use psmr_bench::local::{LocalCluster, LocalOptions};
+use psmr_bench::local::LocalCluster;
 use serde_json::Value;
 use tempfile::TempDir;
 
-const PROGRAM: &str = env!("CARGO_BIN_EXE_psmr");
-
-/// Only a test that fails waits this long.
-const PATIENCE: Duration = Duration::from_secs(60);
+use crate::support::{PATIENCE, PROGRAM, Running, installed, wait_until};
 
 /// A run on few keys, with the further arguments that `words` lists between spaces.
 fn bench(words: &str) -> Command {
@@ -59,12 +56,6 @@ fn assert_ratio(report: &Value, peer: &str) {
     assert!((figure(&report[peer]["ratio"]) * theirs / ours - 1.0).abs() < 1e-9, "{report:#}");
 }
 
-fn ready_cluster(dir: &TempDir) -> LocalCluster {
-    let mut local = LocalCluster::start(&LocalOptions::new(PROGRAM, dir.path())).unwrap();
-    local.wait_ready(PATIENCE).unwrap();
-    local
-}
-
 /// How many slots the first group has decided.
 fn decided(local: &LocalCluster) -> u64 {
     psmr_runtime::admin::status(local.cluster(), PATIENCE).unwrap().streams[0].decided
@@ -95,29 +86,23 @@ fn a_fixed_rate_is_not_exceeded() {
 
 #[test]
 fn a_second_run_takes_the_keys_that_the_first_left() {
-    let dir = TempDir::new().unwrap();
-    let local = ready_cluster(&dir);
+    let running = Running::start();
     for workload in ["mixed", "read"] {
         let mut run = bench(&format!("--seconds 0.5 --warm-up 0 --workload {workload}"));
-        let text = printed(run.arg("--config").arg(local.config()).output().unwrap());
+        let text = printed(run.arg("--config").arg(running.local.config()).output().unwrap());
         assert!(text.contains("commands/s at p99") && text.contains("errors       0\n"), "{text}");
     }
 }
 
 #[test]
 fn a_node_that_dies_is_part_of_the_report() {
-    let dir = TempDir::new().unwrap();
-    let mut local = ready_cluster(&dir);
+    let mut running = Running::start();
     let mut run = bench("--json --seconds 5 --warm-up 0 --clients 2 --window 2 --config");
-    let run = run.arg(local.config()).spawn().unwrap();
+    let run = run.arg(running.local.config()).spawn().unwrap();
 
     // Loading takes fewer slots than there are keys.
-    let started = Instant::now();
-    while decided(&local) < 200 {
-        assert!(started.elapsed() < PATIENCE, "the measurement never began");
-        thread::sleep(Duration::from_millis(20));
-    }
-    local.kill("a").unwrap();
+    wait_until("the measurement begins", || decided(&running.local) >= 200);
+    running.kill(&["a"]);
 
     let report = sound_report(run.wait_with_output().unwrap());
     assert!(report["elections"].as_u64() > Some(0), "{report:#}");
@@ -162,31 +147,18 @@ fn an_interrupted_run_leaves_no_folder() {
     let mut run = bench("--seconds 600 --rate 5000 --set log_bytes=65536 --dir");
     let mut run = run.arg(dir.path()).spawn().unwrap();
     let folders = || fs::read_dir(&dir).unwrap().flatten();
-    let started = Instant::now();
-    while !folders().any(|folder| folder.path().join("data/a/checkpoint").exists()) {
-        assert!(started.elapsed() < PATIENCE, "the measurement never began");
-        thread::sleep(Duration::from_millis(20));
-    }
+    wait_until("the measurement begins", || {
+        folders().any(|folder| folder.path().join("data/a/checkpoint").exists())
+    });
     kill(Pid::from_raw(run.id().cast_signed()), Signal::SIGINT).unwrap();
 
     assert_eq!(run.wait().unwrap().signal(), Some(Signal::SIGINT as i32));
     assert_eq!(folders().count(), 0);
 }
 
-/// Says so if it is not.
-fn redis_is_installed() -> bool {
-    let is_installed = Command::new("redis-server").arg("--version").output().is_ok();
-    if !is_installed {
-        assert!(env::var_os("CI").is_none(), "CI needs redis-server for this test");
-        // Unlike `eprintln!`, this is not captured by the test harness.
-        let _ = writeln!(io::stderr(), "skipped: the Redis comparison needs redis-server");
-    }
-    is_installed
-}
-
 #[test]
 fn the_front_door_and_redis_get_the_same_command() {
-    if !redis_is_installed() {
+    if installed("redis-server").is_none() {
         return;
     }
     let words = "--front-door --redis --clients 2 --window 5 --seconds 0.01 --repeats 2 --json";
@@ -205,7 +177,7 @@ fn the_front_door_and_redis_get_the_same_command() {
 
 #[test]
 fn redis_is_measured_in_the_same_run() {
-    if !redis_is_installed() {
+    if installed("redis-server").is_none() {
         return;
     }
     let report = measure("--workload read --redis --repeats 2");

@@ -1,11 +1,13 @@
 //! Short runs of `psmr bench faults`. The checker's own tests show which histories it rejects.
 
-use std::io::{self, BufRead, BufReader, Write};
+mod support;
+
+use std::fs;
+use std::io::{BufRead, BufReader};
 use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
 use std::process::{Command, Output, Stdio};
-use std::time::{Duration, Instant};
-use std::{env, fs, thread};
+use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
@@ -14,10 +16,7 @@ use psmr_runtime::{Client, ClientOptions, Cluster};
 use serde_json::Value;
 use tempfile::TempDir;
 
-const PROGRAM: &str = env!("CARGO_BIN_EXE_psmr");
-
-/// Only a test that fails waits this long.
-const PATIENCE: Duration = Duration::from_secs(60);
+use crate::support::{PROGRAM, can_make_networks, wait_for};
 
 /// A run in `dir`, with the further arguments that `words` lists between spaces.
 fn faults(dir: &TempDir, words: &str) -> Command {
@@ -69,12 +68,7 @@ fn a_cluster_in_memory_loses_nothing() {
 
 #[test]
 fn partitions_lose_nothing() {
-    let probe =
-        Command::new("unshare").args(["--net", "ip", "link", "add", "type", "veth"]).output();
-    if !probe.is_ok_and(|probe| probe.status.success()) {
-        assert!(env::var_os("CI").is_none(), "CI needs root and iproute2 for this test");
-        // Unlike `eprintln!`, this is not captured by the test harness.
-        writeln!(io::stderr(), "skipped: partitions need root and iproute2").unwrap();
+    if !can_make_networks() {
         return;
     }
     let report = passed("--faults partition --rounds 4 --seed 1");
@@ -96,17 +90,10 @@ fn partitions_are_refused_or_left_out_where_they_cannot_be_made() {
 
 /// The cluster of a run in `dir`, once it has one.
 fn cluster_in(dir: &Path) -> Cluster {
-    let started = Instant::now();
-    loop {
-        let mut folders = fs::read_dir(dir).unwrap().flatten();
-        if let Some(Ok(cluster)) =
-            folders.next().map(|run| Cluster::load(run.path().join("cluster.toml")))
-        {
-            return cluster;
-        }
-        assert!(started.elapsed() < PATIENCE, "the run never began");
-        thread::sleep(Duration::from_millis(20));
-    }
+    wait_for("the run begins", || {
+        let run = fs::read_dir(dir).unwrap().flatten().next()?;
+        Cluster::load(run.path().join("cluster.toml")).ok()
+    })
 }
 
 #[test]

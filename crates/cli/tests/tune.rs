@@ -1,10 +1,14 @@
 //! `psmr tune`, on a veth pair in a network namespace of the test's own.
 
+mod support;
+
+use std::fs;
 use std::process::Command;
-use std::{env, fs};
 
 use psmr_runtime::Cluster;
 use serde_json::Value;
+
+use crate::support::{PROGRAM, skip};
 
 const SET_UP: &str = "mount -t sysfs sysfs /sys && \
     ip link add name psmr-near up numrxqueues 4 numtxqueues 4 type veth peer name psmr-far";
@@ -29,11 +33,10 @@ fn a_veth_is_planned_for_tuned_verified_and_put_back() {
     let run = |script: &str| {
         let mut shell = Command::new("unshare");
         shell.args(["--net", "--mount", "sh", "-c", &format!("{SET_UP} || exit\n{script}")]);
-        shell.arg(env!("CARGO_BIN_EXE_psmr")).current_dir(&folder).output()
+        shell.arg(PROGRAM).current_dir(&folder).output()
     };
     if !run("").is_ok_and(|output| output.status.success()) {
-        assert!(env::var_os("CI").is_none(), "CI needs root and iproute2 for this test");
-        return eprintln!("skipped: this test needs root and iproute2");
+        return skip("root and iproute2");
     }
     let output = run(SCRIPT).unwrap();
     let remarks = String::from_utf8_lossy(&output.stderr);

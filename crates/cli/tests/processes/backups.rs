@@ -9,8 +9,7 @@ use psmr_runtime::Storage;
 
 use crate::files::{files, with_changed_piece, with_format_version};
 use crate::load::{Load, assert_holds, key, value};
-use crate::running::{NODES, Running, small_logs};
-use crate::support::{Run, wait_until};
+use crate::support::{NODES, Run, Running, small_logs, wait_until};
 
 fn restored(backup: &Path, workers: usize, storage: Storage) -> Running {
     let running = Running::start_with(|options| {

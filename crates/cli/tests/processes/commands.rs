@@ -4,8 +4,7 @@ use std::io;
 
 use psmr_kvstore::Command;
 
-use crate::running::Running;
-use crate::support::Run;
+use crate::support::{Run, Running};
 
 #[test]
 fn the_exit_status_says_what_the_store_answered() {

@@ -6,8 +6,7 @@ use psmr_runtime::Storage;
 
 use crate::files::{copy_folder, files_named, flip_bit, with_changed_piece};
 use crate::load::{self, Load};
-use crate::running::Running;
-use crate::support::{Run, wait_until};
+use crate::support::{Run, Running, wait_until};
 
 /// Writes on a and b alone, and leaves no node running.
 fn write_without_c(running: &mut Running, rounds: u64) -> Load {

@@ -7,8 +7,7 @@ use psmr_kvstore::Command;
 use psmr_runtime::{Client, ClientOptions, Error, Storage};
 
 use crate::load::Load;
-use crate::running::{NODES, Running, STORAGES};
-use crate::support::{PATIENCE, Run, wait_until};
+use crate::support::{NODES, PATIENCE, Run, Running, STORAGES, wait_until};
 
 const STREAMS: usize = 3;
 

@@ -10,8 +10,7 @@ use psmr_runtime::Storage;
 use psmr_storage::{Disk, Folder, read_value, write_value};
 
 use crate::files::{copy_folder, files, with_format_version};
-use crate::running::{Running, SMALL_LOG_BYTES, small_logs};
-use crate::support::{Run, wait_until};
+use crate::support::{Run, Running, SMALL_LOG_BYTES, small_logs, wait_until};
 
 fn contents(folder: &Path) -> Vec<(PathBuf, Vec<u8>)> {
     let lasting = files(folder).into_iter().filter(|file| file.extension() != Some("tmp".as_ref()));

@@ -11,8 +11,7 @@ use std::time::Duration;
 use psmr_kvstore::{Bytes, Command, Comparison, KvStore, Operation, Reply, Transaction};
 use psmr_runtime::{ClientOptions, Pipeline};
 
-use crate::running::Running;
-use crate::support::{PATIENCE, Run};
+use crate::support::{PATIENCE, Run, Running};
 
 /// Enough that some pairs lie in one group, and some span two.
 const PAIRS: u64 = 16;

@@ -12,7 +12,7 @@ mod members;
 mod mistakes;
 mod mounts;
 mod netfs;
-mod running;
 mod samples;
 mod setups;
+#[path = "../support/mod.rs"]
 mod support;

@@ -4,8 +4,7 @@ use psmr_bench::local::Role;
 use psmr_runtime::Storage;
 
 use crate::load::{Load, listing};
-use crate::running::{NODES, Running, STORAGES};
-use crate::support::{Run, wait_until};
+use crate::support::{NODES, Run, Running, STORAGES, wait_until};
 
 /// Puts the node `name` in the cluster file, and starts it.
 fn start_new_node(running: &mut Running, name: &str, number: usize) {

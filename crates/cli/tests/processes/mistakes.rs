@@ -7,8 +7,7 @@ use psmr_kvstore::{Command, Reply};
 use psmr_runtime::limits::COMMAND_BYTES_MAX;
 use psmr_runtime::{Error, Reason};
 
-use crate::running::Running;
-use crate::support::{Home, PATIENCE, Run};
+use crate::support::{Home, PATIENCE, Run, Running};
 
 #[test]
 fn wrong_arguments_are_refused_without_terminal_escapes() {

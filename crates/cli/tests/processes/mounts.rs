@@ -5,8 +5,8 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::thread;
 use std::time::Duration;
-use std::{env, thread};
 
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::sched::{CloneFlags, unshare};
@@ -14,8 +14,7 @@ use psmr_kvstore::Command;
 use psmr_runtime::{Client, ClientOptions};
 
 use crate::load::Load;
-use crate::running::{NODES, Running};
-use crate::support::{Home, Run, wait_until};
+use crate::support::{Home, NODES, Run, Running, skip, wait_until};
 
 const NONE: Option<&str> = None;
 
@@ -23,8 +22,7 @@ const NONE: Option<&str> = None;
 fn with_private_mounts(test: impl FnOnce() + Send + 'static) {
     let run = || {
         if let Err(error) = unshare(CloneFlags::CLONE_NEWNS) {
-            assert!(env::var("CI").as_deref() != Ok("true"), "CI must be able to mount: {error}");
-            return eprintln!("skipped: this test needs root, to mount ({error})");
+            return skip(&format!("root, to mount ({error})"));
         }
         mount(NONE, "/", NONE, MsFlags::MS_REC | MsFlags::MS_PRIVATE, NONE).unwrap();
         test();

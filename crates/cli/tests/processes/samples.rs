@@ -17,8 +17,7 @@ use psmr_bench::local::LocalOptions;
 
 use crate::files::{copy_folder, files};
 use crate::load::Load;
-use crate::running::Running;
-use crate::support::{Home, Run, wait_until};
+use crate::support::{Home, Run, Running, wait_until};
 
 fn samples() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/samples")

@@ -7,8 +7,7 @@ use psmr_bench::local::Role;
 use psmr_runtime::Io;
 
 use crate::load::Load;
-use crate::running::{Running, small_logs};
-use crate::support::Run;
+use crate::support::{Run, Running, small_logs};
 
 fn assert_serves(running: &mut Running) {
     let mut load = Load::new(running);

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use redis::TypedCommands;
 
-use crate::support::{Running, installed, skip, succeeds};
+use crate::support::{Run, Running, installed, skip};
 use crate::wire::encode;
 
 fn libraries() -> PathBuf {
@@ -18,10 +18,10 @@ fn run_program(interpreter: &Path, file: &str, library: &str) {
         return skip("the libraries that .ci/clients installs");
     }
     let Some(mut command) = installed(interpreter) else { return };
-    let running = Running::start();
+    let running = Running::redis();
     command.arg(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/redis/programs").join(file));
     command.arg(running.port(0).to_string()).env("NODE_PATH", libraries().join("node_modules"));
-    succeeds(&mut command);
+    command.succeeds();
     assert_eq!(running.connect(1).ask("get done"), library);
 }
 
@@ -42,7 +42,7 @@ fn ioredis_works() {
 
 #[test]
 fn the_redis_crate_works() {
-    let running = Running::start();
+    let running = Running::redis();
     for query in ["", "?protocol=resp3"] {
         let url = format!("redis://127.0.0.1:{}/{query}", running.port(0));
         let mut client = redis::Client::open(url).unwrap().get_connection().unwrap();
@@ -61,7 +61,7 @@ fn the_redis_crate_works() {
 
 #[test]
 fn redis_cli_runs_commands_pipes_and_scans() {
-    let running = Running::start();
+    let running = Running::redis();
     let cli = |words: &str| {
         let mut command = installed("redis-cli")?;
         command.args(["-p", &running.port(0).to_string()]).args(words.split(' '));
@@ -74,9 +74,9 @@ fn redis_cli_runs_commands_pipes_and_scans() {
         .write_all(&Vec::from_iter(keys.iter().flat_map(|key| encode(["set", key, "v"]))))
         .unwrap();
     input.rewind().unwrap();
-    assert!(succeeds(pipe.stdin(input)).contains("errors: 0, replies: 3000"));
+    assert!(pipe.stdin(input).succeeds().contains("errors: 0, replies: 3000"));
 
-    let run = |words| succeeds(&mut cli(words).unwrap());
+    let run = |words| cli(words).unwrap().succeeds();
     assert_eq!(Vec::from_iter(run("--scan").lines()), keys);
     assert_eq!(Vec::from_iter(run("--scan --pattern key:12*").lines()), keys[1200..1300]);
     assert_eq!(run("append key:0007 w"), "2\n");
@@ -86,7 +86,7 @@ fn redis_cli_runs_commands_pipes_and_scans() {
 #[test]
 fn redis_benchmark_runs_without_a_warning() {
     let Some(mut command) = installed("redis-benchmark") else { return };
-    let running = Running::start();
+    let running = Running::redis();
     command.args(["-p", &running.port(0).to_string()]);
     let output =
         command.args("-t ping,set,get,incr,mset -n 3000 --csv".split(' ')).output().unwrap();

@@ -9,7 +9,8 @@ use psmr_kvstore::limits::VALUE_BYTES_MAX;
 use psmr_kvstore::redis::limits::{CLIENTS_MAX, HELD_BYTES_MAX, READ_AHEAD_BYTES_MAX};
 use psmr_runtime::Io;
 
-use crate::support::{Running, assert_starts, skip, wait_until};
+use crate::doors::assert_starts;
+use crate::support::{Running, skip, wait_until};
 use crate::wire::{Connection, Reply, encode};
 
 const ECHO_BYTES: usize = 64 << 10;
@@ -58,7 +59,7 @@ fn thousands_of_connections_are_served_in_little_memory_up_to_the_limit() {
 #[test]
 fn a_client_that_does_not_read_is_held_back_and_loses_nothing() {
     for io in [Io::Auto, Io::Epoll] {
-        let running = Running::start_with(|options| (options.nodes, options.io) = (1, io));
+        let running = Running::redis_with(|options| (options.nodes, options.io) = (1, io));
         let mut deaf = running.connect(0);
         deaf.send(&echoes(READ_AHEAD_BYTES_MAX));
         // No more is taken than fits in the kernel's buffers.
@@ -75,7 +76,7 @@ fn a_client_that_does_not_read_is_held_back_and_loses_nothing() {
 
 #[test]
 fn a_client_that_asks_for_gigabytes_and_never_reads_takes_bounded_memory() {
-    let mut running = Running::start_with(|options| (options.nodes, options.workers) = (1, 1));
+    let mut running = Running::redis_with(|options| (options.nodes, options.workers) = (1, 1));
     let [mut deaf, mut client] = [0; 2].map(|node| running.connect(node));
     assert_eq!(client.ask(&format!("setrange large {} x", VALUE_BYTES_MAX - 1)), ":2097152");
     deaf.send(&[b"incr begun\r\n", &b"get large\r\n".repeat(5000)[..], b"incr ended\r\n"].concat());
@@ -92,7 +93,7 @@ fn a_client_that_asks_for_gigabytes_and_never_reads_takes_bounded_memory() {
 
 #[test]
 fn when_many_clients_do_not_read_those_that_hold_the_most_are_closed() {
-    let mut running = Running::start_with(|options| (options.nodes, options.workers) = (1, 1));
+    let mut running = Running::redis_with(|options| (options.nodes, options.workers) = (1, 1));
     let (mut client, requests) = (running.connect(0), echoes(READ_AHEAD_BYTES_MAX));
     let mut deaf = Vec::new();
     for _ in 0..3 * HELD_BYTES_MAX / READ_AHEAD_BYTES_MAX {

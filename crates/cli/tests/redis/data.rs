@@ -2,21 +2,22 @@
 
 use std::collections::BTreeSet;
 
-use crate::support::{Running, assert_starts, succeeds, wait_until};
+use crate::doors::assert_starts;
+use crate::support::{Run, Running, wait_until};
 
 #[test]
 fn redis_clients_and_psmr_kv_see_the_same_data() {
-    let running = Running::start();
-    succeeds(&mut running.psmr("kv insert native 41"));
+    let running = Running::redis();
+    running.psmr("kv insert native 41 --timeout 60").succeeds();
     assert_eq!(running.connect(0).pipeline(["incr native", "set guest x"]), [":42", "+OK"]);
-    assert_eq!(succeeds(&mut running.psmr("kv read native")), "42\n");
-    succeeds(&mut running.psmr("kv delete guest"));
+    assert_eq!(running.psmr("kv read native --timeout 60").succeeds(), "42\n");
+    running.psmr("kv delete guest --timeout 60").succeeds();
     assert_eq!(running.connect(2).ask("keys *"), "[native]");
 }
 
 #[test]
 fn a_pipeline_keeps_each_keys_order_across_groups() {
-    let running = Running::start();
+    let running = Running::redis();
     let (mut lines, mut expected) = (Vec::new(), Vec::new());
     for round in 0..500 {
         let (one, other, next) = (round % 7, 7 + round % 5, round + 1);
@@ -40,7 +41,7 @@ fn a_pipeline_keeps_each_keys_order_across_groups() {
 #[test]
 fn an_expired_key_is_absent_to_every_client() {
     for layout in ["partitioned", "shared"] {
-        let running = Running::start_with(|options| {
+        let running = Running::redis_with(|options| {
             options.extra_lines.push(format!("kv.layout = '{layout}'"));
         });
         let mut client = running.connect(0);
@@ -49,15 +50,15 @@ fn an_expired_key_is_absent_to_every_client() {
         wait_until("the key has expired", || client.ask("get soon") == "$-1");
 
         for words in ["kv update soon w", "kv read soon", "kv delete soon"] {
-            assert_eq!(running.psmr(words).output().unwrap().status.code(), Some(1), "{words}");
+            running.psmr(&format!("{words} --timeout 60")).exits(1);
         }
-        assert!(!succeeds(&mut running.psmr("kv range a z")).contains("soon"));
+        assert!(!running.psmr("kv range a z --timeout 60").succeeds().contains("soon"));
         assert_eq!(
             client.pipeline(["ttl soon", "dbsize", "keys *", "randomkey", "multi", "exec"]),
             [":-2", ":1", "[later]", "later", "+OK", "*-1"]
         );
-        succeeds(&mut running.psmr("kv insert soon w"));
-        succeeds(&mut running.psmr("kv update later w"));
+        running.psmr("kv insert soon w --timeout 60").succeeds();
+        running.psmr("kv update later w --timeout 60").succeeds();
         assert_eq!(client.pipeline(["ttl soon", "expiretime later"]), [":-1", ":4102444801"]);
         running.assert_replicas_agree();
     }
@@ -78,7 +79,7 @@ fn a_key_that_expires_while_it_is_watched_counts_as_changed() {
 #[test]
 fn expired_keys_are_reclaimed_untouched_so_a_full_store_has_room_again() {
     for layout in ["partitioned", "shared"] {
-        let running = Running::start_with(|options| {
+        let running = Running::redis_with(|options| {
             let settings = format!("kv = {{ layout = '{layout}', memory_limit = 10000 }}");
             options.extra_lines.push(settings);
         });
@@ -99,7 +100,7 @@ fn expired_keys_are_reclaimed_untouched_so_a_full_store_has_room_again() {
 
 #[test]
 fn a_scan_through_all_nodes_finds_each_lasting_key_once_while_others_change() {
-    let running = Running::start();
+    let running = Running::redis();
     let mut clients = [0, 1, 2].map(|node| running.connect(node));
     let lasting = Vec::from_iter((0..300).map(|number| format!("{number:03}")));
     clients[0].pipeline(lasting.iter().map(|key| format!("mset {key} v {key}+ v")));

@@ -11,7 +11,7 @@ use fastrand::Rng;
 use psmr_kvstore::limits::VALUE_BYTES_MAX;
 
 use crate::random::{self, Words, words};
-use crate::support::{PATIENCE, Running, installed, skip, succeeds, wait_until};
+use crate::support::{PATIENCE, Run, Running, installed, skip, wait_until};
 use crate::wire::{Connection, Reply, encode};
 
 #[test]
@@ -31,11 +31,11 @@ fn replies_agree_with_redis_in_the_shared_layout() {
 
 fn compare(protocol: &str, layout: &str, count: usize, seed: u64) {
     let Some(mut program) = installed("redis-server") else { return };
-    if !succeeds(program.arg("--version")).contains(" v=7.0.") {
+    if !program.arg("--version").succeeds().contains(" v=7.0.") {
         return skip("version 7.0 of redis-server");
     }
     let running =
-        Running::start_with(|options| options.extra_lines.push(format!("kv.layout = '{layout}'")));
+        Running::redis_with(|options| options.extra_lines.push(format!("kv.layout = '{layout}'")));
     // The ports after the nodes' are held for this cluster too.
     let redis = Redis::start(running.port(2) + 1);
     let mut pairs = [0, 1, 2].map(|node| Pair {

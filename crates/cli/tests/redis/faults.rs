@@ -7,12 +7,13 @@ use std::{fs, thread};
 use psmr_bench::local::Role;
 use psmr_runtime::{Storage, admin};
 
-use crate::support::{PATIENCE, Running, assert_starts, wait_until};
+use crate::doors::assert_starts;
+use crate::support::{PATIENCE, Running, wait_until};
 use crate::wire::Connection;
 
 #[test]
 fn counters_raised_through_a_surviving_node_end_exact_while_coordinators_are_killed() {
-    let mut running = Running::start_with(|options| {
+    let mut running = Running::redis_with(|options| {
         (options.nodes, options.roles, options.storage) = (4, vec![Role::Replica], Storage::Disk);
     });
     let (client, bursts, stop) = (running.connect(0), AtomicUsize::new(0), AtomicBool::new(false));
@@ -86,13 +87,13 @@ fn coordinator(running: &Running, stream: usize) -> String {
 
 #[test]
 fn without_a_quorum_errors_tell_not_done_from_unknown() {
-    let mut running = Running::start_with(|options| options.storage = Storage::Disk);
+    let mut running = Running::redis_with(|options| options.storage = Storage::Disk);
     let (mut client, mut watcher) = (running.connect(0), running.connect(0));
     let sets = |name: &'static str| (0..8).map(move |key| format!("set {name}{key} v"));
     assert_eq!(client.pipeline(sets("served")), ["+OK"; 8]);
 
     // The door cannot tell a stalled coordinator from a slow one, so it sends it these.
-    ["b", "c"].iter().for_each(|name| running.stall(name));
+    ["b", "c"].iter().for_each(|name| running.pause(name));
     let stalled = client.pipeline(sets("stalled").chain(["get served0".into(), "ping".into()]));
     assert!(
         stalled.iter().any(|reply| reply.starts_with("-UNKNOWN outcome unknown")),
@@ -124,7 +125,7 @@ fn without_a_quorum_errors_tell_not_done_from_unknown() {
 
 #[test]
 fn deadlines_watches_and_cursors_outlast_a_checkpoint_and_a_restart_of_every_replica() {
-    let mut running = Running::start_with(|options| {
+    let mut running = Running::redis_with(|options| {
         (options.roles, options.storage) = (vec![Role::Acceptor], Storage::Disk);
         options.extra_lines.push("log_bytes = '64KiB'".into());
     });

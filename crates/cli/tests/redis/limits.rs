@@ -7,7 +7,8 @@ use psmr_kvstore::redis::limits::{
     ARGUMENT_BYTES, CURSORS_MAX, LINE_BYTES_MAX, REQUEST_BYTES_MAX, SCAN_COUNT_MAX,
 };
 
-use crate::support::{Running, assert_starts};
+use crate::doors::assert_starts;
+use crate::support::Running;
 use crate::wire::encode;
 
 #[test]

@@ -4,8 +4,10 @@ mod clients;
 mod connections;
 mod data;
 mod differential;
+mod doors;
 mod faults;
 mod limits;
 mod random;
+#[path = "../support/mod.rs"]
 mod support;
 mod wire;

@@ -11,8 +11,7 @@ use nix::sys::signal::Signal;
 use psmr_runtime::Storage;
 
 use super::{Mounted, can_run, shell};
-use crate::running::{NODES, Running};
-use crate::support::{Run, wait_until};
+use crate::support::{NODES, Run, Running, wait_until};
 
 /// Records differ in length, and many span two blocks.
 fn record(writer: usize, number: usize) -> String {
@@ -54,6 +53,7 @@ fn appends_from_two_mounts_are_each_there_once_and_whole() {
         seen[writer] += 1;
     }
     assert_eq!(seen, counts);
+    running.wait_ready();
     running.assert_replicas_agree();
 }
 
@@ -88,6 +88,7 @@ fn a_large_copy_outlasts_a_node_and_then_a_restart_of_all() {
     nameless.read_exact_at(&mut [0; 100], 30 << 20).unwrap();
     let _fresh = running.mount("fresh");
     verify(&running, "fresh");
+    running.wait_ready();
     running.assert_replicas_agree();
 }
 

@@ -5,7 +5,6 @@ mod programs;
 mod sizes;
 
 use std::fs::{self, File, OpenOptions};
-use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
@@ -13,24 +12,12 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use psmr_runtime::Storage;
 
-use crate::running::Running;
-use crate::support::{Home, Run, wait_until};
+use crate::support::{Home, Run, Running, has, installed, wait_until};
 
 /// Whether this machine can mount, and has `programs`.
 fn can_run(programs: &[&str]) -> bool {
-    let runs = |name: &&str| has(name, Command::new(name).arg("--version").output().is_ok());
     has("/dev/fuse", OpenOptions::new().read(true).write(true).open("/dev/fuse").is_ok())
-        && programs.iter().chain(&["fusermount3"]).all(runs)
-}
-
-/// Passes on whether the test has `what` it needs. Without it the test is skipped, but not in CI.
-fn has(what: &str, present: bool) -> bool {
-    if !present {
-        assert!(std::env::var("CI").as_deref() != Ok("true"), "{what} is missing");
-        // Past the harness, which would hide it.
-        let _ = writeln!(io::stderr(), "skipped, for want of {what}");
-    }
-    present
+        && programs.iter().chain(&["fusermount3"]).all(|name| installed(name).is_some())
 }
 
 /// Runs a script in `home`, which stops at the first command that fails.
@@ -52,11 +39,6 @@ impl Running {
 
     fn mount(&self, name: &str) -> Mounted {
         Mounted::start(&self.home, name, "--config cluster.toml --timeout 60")
-    }
-
-    fn assert_replicas_agree(&mut self) {
-        self.wait_ready();
-        self.psmr("check --timeout 120").succeeds();
     }
 }
 

@@ -6,10 +6,9 @@ use std::os::unix::fs::PermissionsExt;
 use nix::sys::signal::Signal;
 use psmr_runtime::Storage;
 
-use super::{Mounted, can_run, has, shell};
+use super::{Mounted, can_run, shell};
 use crate::dev::Dev;
-use crate::running::Running;
-use crate::support::{Home, Run};
+use crate::support::{Home, Run, Running, has};
 
 /// Copies this program's own sources, and some files of the other kinds.
 const COPY_AND_TAR: &str = r#"
@@ -113,6 +112,7 @@ fn a_backup_fills_another_cluster() {
     let expected = fs::read(mounted.join("link")).unwrap();
     assert!(old.psmr("status").succeeds().contains("COORDINATOR"));
     old.psmr("backup online").succeeds();
+    old.wait_ready();
     old.assert_replicas_agree();
     old.local.kill("a").unwrap();
     old.psmr("backup offline --offline --name a").succeeds();
@@ -122,5 +122,6 @@ fn a_backup_fills_another_cluster() {
     assert!(fs::read(restored.join("link")).unwrap() == expected);
     shell(&new.home, "touch mnt/d/more && test \"$(ls mnt/d | xargs)\" = 'more numbers'")
         .succeeds();
+    new.wait_ready();
     new.assert_replicas_agree();
 }

@@ -7,8 +7,7 @@ use psmr_netfs::{Command, InodeId, Kind, NetFs, NewEntry, Owner};
 use psmr_runtime::{ClientOptions, Pipeline, Storage};
 
 use super::can_run;
-use crate::running::Running;
-use crate::support::PATIENCE;
+use crate::support::{PATIENCE, Running};
 
 #[test]
 fn a_directory_holds_a_million_files() {
@@ -39,6 +38,7 @@ fn a_directory_holds_a_million_files() {
         listings[entry.unwrap().file_name().to_str().unwrap().parse::<usize>().unwrap()] += 1;
     }
     assert!(listings.iter().all(|&times| times == 1));
+    running.wait_ready();
     running.assert_replicas_agree();
 }
 
@@ -62,5 +62,6 @@ fn a_file_holds_a_gibibyte() {
         file.read_exact(&mut read).unwrap();
         assert!(read == part, "mebibyte {index} differs");
     }
+    running.wait_ready();
     running.assert_replicas_agree();
 }

@@ -10,7 +10,7 @@ use psmr_kvstore::KvStore;
 use psmr_runtime::{Client, ClientOptions, Storage};
 use serde_json::Value;
 
-use crate::support::{Home, PATIENCE, PROGRAM, Run, wait_until};
+use super::{Home, PATIENCE, PROGRAM, Run, wait_for, wait_until};
 
 pub(crate) const NODES: [&str; 3] = ["a", "b", "c"];
 pub(crate) const STORAGES: [Storage; 2] = [Storage::Disk, Storage::Memory];
@@ -108,12 +108,9 @@ impl Running {
 
     /// The node that coordinates the stream with this index, once there is one.
     pub(crate) fn coordinator(&self, stream: usize) -> String {
-        let mut name = None;
-        wait_until("the stream has a coordinator", || {
-            name = self.status()["streams"][stream]["coordinator"].as_str().map(str::to_owned);
-            name.is_some()
-        });
-        name.unwrap()
+        wait_for("the stream has a coordinator", || {
+            self.status()["streams"][stream]["coordinator"].as_str().map(str::to_owned)
+        })
     }
 
     pub(crate) fn kill(&mut self, names: &[&str]) {
@@ -171,12 +168,12 @@ impl Running {
 
     #[track_caller]
     pub(crate) fn wait_for_exit(&mut self) -> Exit {
-        let mut exit = None;
-        wait_until("a node stops", || {
-            exit = self.local.poll_exit();
-            exit.is_some()
-        });
-        exit.unwrap()
+        wait_for("a node stops", || self.local.poll_exit())
+    }
+
+    #[track_caller]
+    pub(crate) fn assert_replicas_agree(&self) {
+        self.psmr("check --timeout 120").succeeds();
     }
 
     /// Checks that every node runs, that commands are served and that the replicas agree.
@@ -186,7 +183,7 @@ impl Running {
         self.psmr("kv insert probe 1 --timeout 60").succeeds();
         assert_eq!(self.psmr("kv read probe --timeout 60").succeeds(), "1\n");
         self.psmr("kv delete probe --timeout 60").succeeds();
-        self.psmr("check").succeeds();
+        self.assert_replicas_agree();
     }
 }
 

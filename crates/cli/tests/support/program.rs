@@ -6,7 +6,6 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::process::{Child, Command, Output, Stdio};
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::time::{Duration, Instant};
 use std::{fs, thread};
 
 use nix::sys::signal::{Signal, kill};
@@ -14,19 +13,9 @@ use nix::unistd::Pid;
 use serde_json::Value;
 use tempfile::TempDir;
 
+use super::PATIENCE;
+
 pub(crate) const PROGRAM: &str = env!("CARGO_BIN_EXE_psmr");
-
-/// Only a test that fails waits this long.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
-
-#[track_caller]
-pub(crate) fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
-    let started = Instant::now();
-    while !condition() {
-        assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}");
-        thread::sleep(Duration::from_millis(20));
-    }
-}
 
 /// A temporary folder that stands in for a user's home.
 pub(crate) struct Home(TempDir);
@@ -93,7 +82,8 @@ impl Run for Command {
 
     #[track_caller]
     fn exits(&mut self, status: i32) -> Output {
-        let output = output_or_kill(self.spawn().unwrap());
+        let output =
+            output_or_kill(self.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap());
         let [results, messages] =
             [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
         assert_eq!(output.status.code(), Some(status), "{self:?}\n{results:.2000}\n{messages}");
