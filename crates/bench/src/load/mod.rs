@@ -3,6 +3,7 @@
 mod clients;
 mod driver;
 mod files;
+mod keys;
 mod requests;
 mod schedule;
 mod tally;

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use psmr_kvstore::{Command, Error, Reply};
 
+use super::keys::Keys;
 use crate::options::{Parameters, Shares};
 
 /// One command, with what it takes to check the reply.
@@ -79,7 +80,7 @@ fn value(key: u64, salt: u32) -> [u8; 8] {
 #[derive(Debug)]
 pub(super) struct Requests {
     random: fastrand::Rng,
-    keys: u64,
+    keys: Keys,
     shares: Shares,
     /// With `serial`, this keeps inserted keys apart from loaded ones and from each other.
     thread_mark: u64,
@@ -94,7 +95,7 @@ impl Requests {
     pub(super) fn new(parameters: &Parameters, thread: usize) -> Requests {
         Requests {
             random: fastrand::Rng::new(),
-            keys: parameters.keys,
+            keys: Keys::new(parameters.keys, parameters.zipf),
             shares: parameters.workload_shares(),
             thread_mark: (thread as u64 + 1) << 24,
             serial: fastrand::u32(..),
@@ -106,8 +107,8 @@ impl Requests {
 
     #[inline]
     pub(super) fn draw(&mut self) -> Request {
-        let key = loaded_key(self.random.u64(..self.keys));
-        let percentile = self.random.u8(..100);
+        let key = loaded_key(self.keys.draw(&mut self.random));
+        let percentile = self.random.f64() * 100.0;
         if percentile < self.shares.read {
             Request { kind: Kind::Read, key }
         } else if percentile < self.shares.read + self.shares.update {

@@ -21,6 +21,9 @@ const KEYS_MAX: u64 = 1 << 32;
 /// One byte of an inserted key names the load thread, and is never zero.
 const THREADS_MAX: usize = 255;
 
+/// At this exponent the hottest key already gets all but a thousandth of the commands.
+const ZIPF_MAX: f64 = 10.0;
+
 const RATE_MAX: u64 = 1_000_000_000;
 const REPEATS_MAX: usize = 1000;
 pub(crate) const SECONDS_MAX: f64 = 7.0 * 24.0 * 3600.0;
@@ -44,8 +47,11 @@ pub struct Parameters {
     pub workload: Workload,
     /// What [`Workload::Mixed`] consists of. Other workloads ignore it.
     pub shares: Shares,
-    /// How many keys are loaded first. Commands choose among them uniformly.
+    /// How many keys are loaded first.
     pub keys: u64,
+    /// The exponent of the Zipf distribution by which commands choose among the keys. Without it,
+    /// they choose uniformly.
+    pub zipf: Option<f64>,
     /// Logical clients, which are spread over the threads.
     pub clients: usize,
     /// The most commands that each client keeps unanswered.
@@ -73,6 +79,7 @@ impl Default for Parameters {
             workload: Workload::default(),
             shares: Shares::default(),
             keys: Workload::default().usual_keys(),
+            zipf: None,
             clients: 50,
             window: 50,
             threads: 1,
@@ -89,6 +96,7 @@ impl Default for Parameters {
 impl Parameters {
     pub(crate) fn check(&self) -> Result<(), Error> {
         check_range("keys", self.keys, 1, KEYS_MAX)?;
+        check_range("the Zipf exponent", self.zipf.unwrap_or(0.0), 0.0, ZIPF_MAX)?;
         check_range("clients", self.clients, 1, WINDOW_MAX * THREADS_MAX)?;
         check_range("window", self.window, 1, WINDOW_MAX)?;
         check_range("threads", self.threads, 1, THREADS_MAX.min(self.clients))?;
@@ -101,6 +109,9 @@ impl Parameters {
         if self.redis && self.rate.is_some() {
             return Err(Error::Invalid("Redis cannot be compared at a fixed rate".into()));
         }
+        if self.redis && self.zipf.is_some() {
+            return Err(Error::Invalid("Redis cannot be compared with Zipf keys".into()));
+        }
         self.shares.check()
     }
 
@@ -111,11 +122,11 @@ impl Parameters {
 
     /// What the chosen workload consists of.
     pub(crate) fn workload_shares(&self) -> Shares {
-        let none = Shares { read: 0, update: 0, insert_delete: 0 };
+        let none = Shares { read: 0.0, update: 0.0, insert_delete: 0.0 };
         match self.workload {
-            Workload::Read | Workload::NetfsRead => Shares { read: 100, ..none },
-            Workload::Update | Workload::NetfsWrite => Shares { update: 100, ..none },
-            Workload::InsertDelete => Shares { insert_delete: 100, ..none },
+            Workload::Read | Workload::NetfsRead => Shares { read: 100.0, ..none },
+            Workload::Update | Workload::NetfsWrite => Shares { update: 100.0, ..none },
+            Workload::InsertDelete => Shares { insert_delete: 100.0, ..none },
             Workload::Mixed => self.shares,
         }
     }
@@ -185,28 +196,38 @@ impl fmt::Display for Workload {
 }
 
 /// Percentages that add up to 100. As text they are `50,40,10`, which is also the default.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub struct Shares {
     /// Reads.
-    pub read: u8,
+    pub read: f64,
     /// Updates.
-    pub update: u8,
+    pub update: f64,
     /// Inserts and deletes together.
-    pub insert_delete: u8,
+    pub insert_delete: f64,
 }
 
 impl Shares {
+    /// The paper's mix: reads, but for this percentage of inserts and deletes, which in its shared
+    /// tree depend on every command.
+    pub fn dependent(percent: f64) -> Shares {
+        Shares { read: 100.0 - percent, update: 0.0, insert_delete: percent }
+    }
+
     fn check(self) -> Result<(), Error> {
-        match u32::from(self.read) + u32::from(self.update) + u32::from(self.insert_delete) {
-            100 => Ok(()),
-            sum => Err(Error::Invalid(format!("the shares {self} add up to {sum}, not to 100"))),
+        let shares = [self.insert_delete, self.update, self.read];
+        shares.into_iter().try_for_each(|share| check_range("a percentage", share, 0.0, 100.0))?;
+        let sum: f64 = shares.iter().sum();
+        // Decimal fractions are not exact in binary.
+        if (sum - 100.0).abs() < 1e-9 {
+            return Ok(());
         }
+        Err(Error::Invalid(format!("the shares {self} add up to {sum}, not to 100")))
     }
 }
 
 impl Default for Shares {
     fn default() -> Shares {
-        Shares { read: 50, update: 40, insert_delete: 10 }
+        Shares { read: 50.0, update: 40.0, insert_delete: 10.0 }
     }
 }
 
@@ -214,7 +235,8 @@ impl FromStr for Shares {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Shares, Error> {
-        let numbers: Result<Vec<u8>, _> = text.split(',').map(|part| part.trim().parse()).collect();
+        let numbers: Result<Vec<f64>, _> =
+            text.split(',').map(|part| part.trim().parse()).collect();
         let Ok(&[read, update, insert_delete]) = numbers.as_deref() else {
             return Err(Error::Invalid(format!(
                 "`{text}` is not the percentages of read, update and insert-delete, as in 50,40,10"
@@ -257,7 +279,9 @@ mod tests {
         assert!(refusal(|p| p.warm_up_seconds = -1.0).contains("warm-up"));
         assert!(refusal(|p| p.timeout_seconds = f64::INFINITY).contains("timeout"));
         assert!(refusal(|p| p.repeats = 0).starts_with("repeats must"));
-        assert!(refusal(|p| p.shares.read = 255).contains("add up to 305"));
+        assert!(refusal(|p| p.shares.read = 55.5).contains("add up to 105.5"));
+        assert!(refusal(|p| p.shares = Shares::dependent(101.0)).contains("not 101"));
+        assert!(refusal(|p| p.zipf = Some(-1.0)).contains("Zipf"));
     }
 
     #[test]
@@ -269,7 +293,8 @@ mod tests {
     #[test]
     fn shares_are_three_percentages() {
         assert_eq!("50, 40,10".parse::<Shares>().unwrap(), Shares::default());
-        for wrong in ["", "50,50", "50,40,10,0", "50,40,11", "-1,1,100", "300,0,0"] {
+        assert_eq!("99.9,0,0.1".parse::<Shares>().unwrap(), Shares::dependent(0.1));
+        for wrong in ["", "NaN,0,0", "50,50", "50,40,10,0", "50,40,11", "-1,1,100", "300,0,0"] {
             assert!(wrong.parse::<Shares>().is_err(), "{wrong}");
         }
     }

@@ -38,7 +38,8 @@ impl Report {
             _ => workload.to_string(),
         };
         let pace = rate.map_or("closed loop".into(), |rate| format!("{}/s", count(rate as f64)));
-        let keys = count(keys as f64);
+        let skew = self.parameters.zipf.map(|exponent| format!(" (Zipf, exponent {exponent})"));
+        let keys = count(keys as f64) + &skew.unwrap_or_default();
         format!(
             "{commands}; keys {keys}, clients {clients}, window {window}; {pace} for {seconds} s"
         )

@@ -14,8 +14,17 @@ use crate::target::Target;
 const NODES_DEFAULT: usize = 3;
 
 /// The options that mean nothing to `redis-benchmark`.
-const NATIVE_ONLY: [&str; 7] =
-    ["workload", "shares", "threads", "rate", "warm_up", "compare_memory", "recover"];
+const NATIVE_ONLY: [&str; 9] = [
+    "workload",
+    "shares",
+    "dependent",
+    "zipf",
+    "threads",
+    "rate",
+    "warm_up",
+    "compare_memory",
+    "recover",
+];
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -40,6 +49,13 @@ struct Load {
     /// The mixed workload's percentages of read, update and insert-delete
     #[arg(long, default_value_t)]
     shares: Shares,
+    /// Send reads, but for this percentage of inserts and deletes: with --layout shared, the
+    /// paper's dependent commands
+    #[arg(long, value_name = "PERCENT", conflicts_with_all = ["workload", "shares"])]
+    dependent: Option<f64>,
+    /// Choose keys by a Zipf distribution with this exponent [default: uniformly]
+    #[arg(long, value_name = "EXPONENT")]
+    zipf: Option<f64>,
     /// How many keys to load first [default: 10000000, or on NetFS 100000 records of 1,024 bytes]
     #[arg(long)]
     keys: Option<u64>,
@@ -110,8 +126,9 @@ impl Load {
         let usual_keys =
             if self.front_door { front_door::USUAL_KEYS } else { self.workload.usual_keys() };
         Parameters {
-            workload: self.workload,
-            shares: self.shares,
+            workload: if self.dependent.is_some() { Workload::Mixed } else { self.workload },
+            shares: self.dependent.map_or(self.shares, Shares::dependent),
+            zipf: self.zipf,
             keys: self.keys.unwrap_or(usual_keys),
             clients: self.clients,
             window: self.window,
