@@ -1,4 +1,4 @@
-//! Local clusters, and the load generator and the fault runs behind `psmr bench`.
+//! Local clusters, and the load generator, the studies and the fault runs behind `psmr bench`.
 
 mod error;
 pub mod faults;
@@ -16,6 +16,7 @@ mod report;
 mod run;
 mod sample;
 mod scratch;
+mod study;
 mod subject;
 mod text;
 
@@ -27,3 +28,4 @@ pub use options::{
 pub use redis::front_door;
 pub use report::{Measurement, MemoryReport, NodeReport, Recovery, RedisReport, Report};
 pub use run::run;
+pub use study::{StudyOptions, study, study_names};

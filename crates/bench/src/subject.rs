@@ -13,7 +13,7 @@ use crate::load::{AnyDriver, Load, Tally};
 use crate::local::storage_name;
 use crate::options::{LocalRun, Parameters};
 use crate::own_nodes::OwnNodes;
-use crate::report::{Measurement, Report};
+use crate::report::{Measurement, PERCENTILES, Report};
 use crate::sample::Sample;
 
 #[derive(Debug)]
@@ -117,6 +117,7 @@ fn measurement(tally: Tally, seconds: f64, before: &Sample, after: &Sample) -> M
         p99_us: quantile(0.99),
         p999_us: quantile(0.999),
         max_us: microseconds(tally.latencies.max()),
+        percentiles_us: PERCENTILES.map(|percent| quantile(percent / 100.0)),
         longest_gap_us: microseconds(tally.longest_gap),
         errors: tally.errors,
         wrong_replies: tally.wrong_replies,

@@ -6,6 +6,12 @@ use serde::Serialize;
 
 use crate::options::{Parameters, Recover};
 
+/// Where a latency distribution is sampled: evenly, and more closely in its tail.
+pub(crate) const PERCENTILES: [f64; 19] = [
+    0.1, 1.0, 5.0, 10.0, 20.0, 30.0, 40.0, 50.0, 60.0, 70.0, 80.0, 85.0, 90.0, 95.0, 97.0, 98.0,
+    99.0, 99.5, 99.9,
+];
+
 /// The result of [`run`](crate::run).
 #[derive(Clone, Debug, Serialize)]
 pub struct Report {
@@ -53,6 +59,9 @@ pub struct Measurement {
     pub p999_us: f64,
     /// The longest latency.
     pub max_us: f64,
+    /// The latency at each of [`PERCENTILES`].
+    #[serde(skip)]
+    pub(crate) percentiles_us: [f64; PERCENTILES.len()],
     /// The longest time in which a load thread got no right reply. A failover shows here.
     pub longest_gap_us: f64,
     /// Commands that were not done, had an unknown outcome or got a wrong reply, also in a warm-up.
@@ -154,6 +163,9 @@ impl Measurement {
             p99_us: median(each(|round| round.p99_us)),
             p999_us: median(each(|round| round.p999_us)),
             max_us: each(|round| round.max_us).fold(0.0, f64::max),
+            percentiles_us: std::array::from_fn(|index| {
+                median(rounds.iter().map(|round| round.percentiles_us[index]))
+            }),
             longest_gap_us: each(|round| round.longest_gap_us).fold(0.0, f64::max),
             errors: total(|round| round.errors),
             wrong_replies: total(|round| round.wrong_replies),

@@ -2,6 +2,7 @@
 
 mod faults;
 mod run;
+mod study;
 
 use std::env;
 use std::sync::atomic::Ordering;
@@ -20,6 +21,8 @@ use crate::target::Target;
 pub(crate) enum Arguments {
     /// Measure the cluster in --config, or else local nodes started for the purpose
     Run(run::Arguments),
+    /// Run the paper's experiments and ours, and write CSV files, plots and a page
+    Study(study::Arguments),
     /// Kill, pause, wipe and partition local nodes under load, and check the history
     Faults(faults::Arguments),
 }
@@ -47,6 +50,7 @@ struct Nodes {
 pub(crate) fn run(arguments: Arguments, target: &Target) -> Result<(), Failure> {
     match arguments {
         Arguments::Run(arguments) => run::run(arguments, target),
+        Arguments::Study(arguments) => study::run(arguments, target),
         Arguments::Faults(arguments) => faults::run(arguments, target),
     }
 }

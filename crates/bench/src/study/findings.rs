@@ -1,0 +1,234 @@
+//! What a study yields: labelled points with their repeats, in sections.
+
+use std::fmt::{self, Display};
+
+use super::metric::{Metric, Unit};
+use crate::report::{Measurement, PERCENTILES, median};
+
+/// All that one study has to say.
+#[derive(Debug, Default)]
+pub(super) struct Findings {
+    /// Paragraphs that say what was measured, and how to read it.
+    pub(super) notes: Vec<String>,
+    pub(super) comparisons: Vec<Comparison>,
+    pub(super) sections: Vec<Section>,
+    pub(super) omissions: Vec<Omission>,
+}
+
+/// A finding of the paper's, beside ours.
+#[derive(Debug)]
+pub(super) struct Comparison {
+    pub(super) what: String,
+    pub(super) paper: String,
+    /// Each with the heading of its column.
+    pub(super) ours: Vec<(String, String)>,
+}
+
+/// Something that was not measured.
+#[derive(Debug)]
+pub(super) struct Omission {
+    pub(super) what: String,
+    pub(super) why: String,
+    /// It was tried, and so the run fails.
+    pub(super) failed: bool,
+}
+
+/// Points that are drawn together.
+#[derive(Debug)]
+pub(super) struct Section {
+    /// Part of its plots' file names. With `setup`, it is unique in its study.
+    pub(super) name: String,
+    pub(super) title: String,
+    pub(super) setup: Setup,
+    /// A paragraph under the title, unless it is empty.
+    pub(super) note: String,
+    /// With one, each system is a line through its points. Without, each point is a bar.
+    pub(super) axis: Option<Axis>,
+    /// Each gets a plot. So do the latency distributions, if there are any.
+    pub(super) plotted: Vec<Metric>,
+    pub(super) points: Vec<Point>,
+}
+
+/// What varies along a line.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Axis {
+    pub(super) metric: Metric,
+    pub(super) logarithmic: bool,
+}
+
+/// Where a section's figures come from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Setup {
+    Host,
+    Namespaces,
+    Hosts,
+    Alone,
+    Projection,
+}
+
+/// One system under one load.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Point {
+    /// Names its bar or its line, and gives it the same colour in all of a study's plots.
+    pub(super) system: String,
+    /// What else tells it apart, such as its number of workers. It may be empty.
+    pub(super) detail: String,
+    /// Its place on the section's axis, if there is one.
+    pub(super) x: f64,
+    /// On the most crowded host, those of the clients included.
+    pub(super) busy_threads: usize,
+    /// Of that host.
+    pub(super) cores: usize,
+    /// It comes from a model, and not from a measurement.
+    pub(super) modelled: bool,
+    /// The command or the settings that measure it.
+    pub(super) how: String,
+    pub(super) repeats: Vec<Repeat>,
+}
+
+/// One measurement of a point.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Repeat {
+    figures: Vec<(Metric, f64)>,
+    /// In microseconds, at each of [`PERCENTILES`].
+    latencies: Option<[f64; PERCENTILES.len()]>,
+}
+
+/// One figure over a point's repeats.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct Spread {
+    pub(super) median: f64,
+    pub(super) least: f64,
+    pub(super) most: f64,
+}
+
+impl Findings {
+    /// Notes that something cannot be measured here.
+    pub(super) fn skip(&mut self, what: impl Display, why: impl Display) {
+        self.omit(what.to_string(), why.to_string(), false);
+    }
+
+    /// Notes that something went wrong. The run goes on, and fails at its end.
+    pub(super) fn fail(&mut self, what: impl Display, why: impl Display) {
+        self.omit(what.to_string(), why.to_string(), true);
+    }
+
+    fn omit(&mut self, what: String, why: String, failed: bool) {
+        if !self.omissions.iter().any(|known| known.what == what && known.why == why) {
+            self.omissions.push(Omission { what, why, failed });
+        }
+    }
+
+    pub(super) fn points(&self) -> impl Iterator<Item = &Point> {
+        self.sections.iter().flat_map(|section| &section.points)
+    }
+}
+
+impl Display for Omission {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{}: {}", self.what, self.why)
+    }
+}
+
+impl Setup {
+    /// For files and their names.
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            Setup::Host => "host",
+            Setup::Namespaces => "namespaces",
+            Setup::Hosts => "hosts",
+            Setup::Alone => "alone",
+            Setup::Projection => "projection",
+        }
+    }
+
+    pub(super) fn label(self) -> &'static str {
+        match self {
+            Setup::Host => "Whole cluster on this host",
+            Setup::Namespaces => "Network namespaces on this host",
+            Setup::Hosts => "Nodes and clients on other hosts",
+            Setup::Alone => "One replica alone",
+            Setup::Projection => "Projection from a model",
+        }
+    }
+}
+
+impl Point {
+    /// Whether it had more busy threads than cores.
+    pub(super) fn is_crowded(&self) -> bool {
+        self.busy_threads > self.cores
+    }
+
+    /// The system and the detail.
+    pub(super) fn label(&self) -> String {
+        let Point { system, detail, .. } = self;
+        if detail.is_empty() { system.clone() } else { format!("{system}, {detail}") }
+    }
+
+    pub(super) fn spread(&self, metric: Metric) -> Option<Spread> {
+        Spread::of(self.repeats.iter().filter_map(|repeat| repeat.get(metric)))
+    }
+
+    /// Each percentile with its latency. Empty if latencies were not measured.
+    pub(super) fn distribution(&self) -> Vec<(f64, Spread)> {
+        let spread = |index: usize| {
+            Spread::of(self.repeats.iter().filter_map(|repeat| Some(repeat.latencies?[index])))
+        };
+        let percentiles = PERCENTILES.into_iter().enumerate();
+        percentiles.filter_map(|(index, percent)| Some((percent, spread(index)?))).collect()
+    }
+}
+
+impl Repeat {
+    /// The figures of a round of the load generator that lasted `seconds`.
+    pub(super) fn of(round: &Measurement, seconds: f64) -> Repeat {
+        Repeat { figures: Vec::new(), latencies: Some(round.percentiles_us) }
+            .with(Metric::THROUGHPUT, round.commands_per_second)
+            .with(Metric::SERVER_CPU, round.server_cpu_seconds / seconds)
+            .with(Metric::CLIENT_CPU, round.client_cpu_seconds / seconds)
+            .with(Metric::MEAN_LATENCY, round.mean_us)
+            .with(Metric::P50, round.p50_us)
+            .with(Metric::P99, round.p99_us)
+            .with(Metric::SLOWEST, round.max_us)
+            .with(Metric::ERRORS, round.errors as f64)
+    }
+
+    /// Adds a figure, unless it is no number, as a ratio to nothing is.
+    pub(super) fn with(mut self, metric: Metric, figure: f64) -> Repeat {
+        self.figures.extend(figure.is_finite().then_some((metric, figure)));
+        self
+    }
+
+    pub(super) fn get(&self, metric: Metric) -> Option<f64> {
+        self.figures.iter().find(|(known, _)| *known == metric).map(|&(_, figure)| figure)
+    }
+}
+
+impl Spread {
+    pub(super) fn of(figures: impl Iterator<Item = f64> + Clone) -> Option<Spread> {
+        let least = figures.clone().reduce(f64::min)?;
+        Some(Spread { least, most: figures.clone().fold(least, f64::max), median: median(figures) })
+    }
+
+    pub(super) fn show(self, unit: Unit) -> String {
+        let [median, least, most] = [self.median, self.least, self.most].map(|f| unit.show(f));
+        if least == most { median } else { format!("{median} ({least} to {most})") }
+    }
+}
+
+/// Those that any of the `points` has, in the order in which they first come.
+pub(super) fn metrics<'a>(points: impl Iterator<Item = &'a Point>) -> Vec<Metric> {
+    let figures = points.flat_map(|point| &point.repeats).flat_map(|repeat| &repeat.figures);
+    distinct(figures.map(|&(metric, _)| metric))
+}
+
+/// Each item once, in the order in which they first come.
+pub(super) fn distinct<T: PartialEq>(items: impl Iterator<Item = T>) -> Vec<T> {
+    let mut seen = Vec::new();
+    for item in items {
+        if !seen.contains(&item) {
+            seen.push(item);
+        }
+    }
+    seen
+}

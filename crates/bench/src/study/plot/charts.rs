@@ -1,0 +1,143 @@
+//! The three kinds of plot.
+
+use super::canvas::{Anchor, Canvas, FAINT, Frame, INK, LINE_HEIGHT, MARGIN, Pen, WIDTH, width_of};
+use super::scale::Scale;
+use super::{Plot, Value};
+use crate::study::findings::{Axis, Point, Spread, distinct};
+use crate::study::metric::Unit;
+
+const FRAME_HEIGHT: f64 = 210.0;
+const BAR_STEP: f64 = 28.0;
+
+/// Beyond this ratio between a plot's figures, the small ones need a logarithmic axis to be seen.
+const LINEAR_RANGE_MAX: f64 = 40.0;
+
+pub(super) fn bars(plot: &Plot) -> String {
+    let (mut canvas, unit) = (start(plot), plot.metric.unit);
+    let labels = plot.values.iter().map(|value| width_of(&value.point.label()));
+    let left = (labels.fold(0.0, f64::max) + 2.0 * MARGIN).min(WIDTH * 0.6);
+    let top = canvas.height + 8.0;
+    let bottom = top + BAR_STEP * plot.values.len() as f64;
+    let frame = Frame { left, right: WIDTH - 64.0, top, bottom };
+    let scale = Scale::from_zero(range(plot).most);
+    canvas.x_axis(frame, &scale, unit);
+    for (row, &Value { point, spread, .. }) in plot.values.iter().enumerate() {
+        let y = top + BAR_STEP * (row as f64 + 0.5);
+        let [least, median, most] =
+            [spread.least, spread.median, spread.most].map(|figure| frame.x(&scale, figure));
+        canvas.text((left - 6.0, y), Anchor::End, INK, &point.label());
+        canvas.bar((left, y), median, pen(plot, point), point.is_crowded(), &spread.show(unit));
+        canvas.whisker((least, y), (most, y), INK);
+        canvas.text((most + 6.0, y), Anchor::Start, INK, &unit.show(spread.median));
+    }
+    finish(canvas, plot, "Hatched")
+}
+
+pub(super) fn lines(plot: &Plot, axis: Axis) -> String {
+    let (mut canvas, unit) = (start(plot), plot.metric.unit);
+    let systems = distinct(plot.values.iter().map(|value| &value.point.system));
+    let of_system = |system| plot.values.iter().filter(move |value| &value.point.system == system);
+    let pens = systems.iter().map(|&system| (system.clone(), pen_of(plot, system)));
+    canvas.legend(&Vec::from_iter(pens), true);
+
+    let across = Scale::through(plot.values.iter().map(|value| value.place), axis.logarithmic);
+    let Spread { least, most, .. } = range(plot);
+    let is_wide = least > 0.0 && most / least > LINEAR_RANGE_MAX;
+    let up = if is_wide { Scale::decades(least, most) } else { Scale::from_zero(most) };
+    let frame = axes(&mut canvas, (&across, axis.metric.unit), (&up, unit), axis.metric.title);
+    let spot = |value: &Value, figure| (frame.x(&across, value.place), frame.y(&up, figure));
+
+    // The first system is the one of most interest, so it is drawn last, on top.
+    for &system in systems.iter().rev() {
+        let pen = pen_of(plot, system);
+        for modelled in [true, false] {
+            let values = of_system(system).filter(|value| value.point.modelled == modelled);
+            let mut spots = Vec::from_iter(values.map(|value| spot(value, value.spread.median)));
+            spots.sort_by(|a, b| a.0.total_cmp(&b.0));
+            if spots.len() > 1 {
+                canvas.curve(&spots, pen, modelled);
+            }
+        }
+        for value in of_system(system).filter(|value| !value.point.modelled) {
+            let Value { point, spread, .. } = *value;
+            canvas.whisker(spot(value, spread.least), spot(value, spread.most), pen.colour);
+            let tooltip = format!("{}: {}", point.label(), spread.show(unit));
+            canvas.marker(spot(value, spread.median), pen, point.is_crowded(), &tooltip);
+        }
+    }
+    finish(canvas, plot, "Hollow")
+}
+
+pub(super) fn distribution(plot: &Plot) -> String {
+    let mut canvas = start(plot);
+    let curves = Vec::from_iter(plot.values.chunk_by(|a, b| std::ptr::eq(a.point, b.point)));
+    let systems = distinct(curves.iter().map(|curve| &curve[0].point.system));
+    // Bars of one system share a colour, but curves have no label to tell them apart.
+    let choose_pen = |index: usize, point| {
+        if systems.len() == curves.len() { pen(plot, point) } else { Pen::number(index) }
+    };
+    let entries = Vec::from_iter(curves.iter().enumerate().map(|(index, curve)| {
+        let point = curve[0].point;
+        let mark = if point.is_crowded() { " †" } else { "" };
+        (format!("{}{mark}", point.label()), choose_pen(index, point))
+    }));
+    if let Some(Axis { metric, .. }) = plot.section.axis {
+        let places = distinct(curves.iter().map(|curve| metric.unit.show(curve[0].point.x)));
+        canvas.remark(&format!("{}: {}", metric.title, places.join(", ")));
+    }
+    canvas.legend(&entries, false);
+
+    let medians = || plot.values.iter().map(|value| value.spread.median.max(1.0));
+    let across = Scale::decades(medians().fold(f64::MAX, f64::min), medians().fold(1.0, f64::max));
+    let up = Scale::from_zero(100.0);
+    let title = "Commands that were answered within this time";
+    let frame = axes(&mut canvas, (&across, plot.metric.unit), (&up, Unit::Percent), title);
+    for (curve, (_, pen)) in curves.iter().zip(&entries).rev() {
+        let spot =
+            |value: &Value| (frame.x(&across, value.spread.median), frame.y(&up, value.place));
+        canvas.curve(&Vec::from_iter(curve.iter().map(spot)), *pen, false);
+    }
+    finish(canvas, plot, "†")
+}
+
+/// A plot names its section and its set-up, because it may be shown far from its page.
+fn start(plot: &Plot) -> Canvas {
+    let mut canvas = Canvas::new(plot.metric.title);
+    canvas.remark(&format!("{} · {}", plot.section.title, plot.section.setup.label()));
+    canvas
+}
+
+fn finish(mut canvas: Canvas, plot: &Plot, crowded_mark: &str) -> String {
+    let any = |test: fn(&Point) -> bool| plot.values.iter().any(|value| test(value.point));
+    if any(Point::is_crowded) {
+        canvas.remark(&format!("{crowded_mark}: more busy threads than cores."));
+    }
+    if any(|point| point.modelled) {
+        canvas.remark("Dashed: a projection, not a measurement.");
+    }
+    canvas.finish()
+}
+
+fn axes(canvas: &mut Canvas, across: (&Scale, Unit), up: (&Scale, Unit), title: &str) -> Frame {
+    let top = canvas.height + 12.0;
+    let frame = Frame { left: 60.0, right: WIDTH - 26.0, top, bottom: top + FRAME_HEIGHT };
+    canvas.y_axis(frame, up.0, up.1);
+    canvas.x_axis(frame, across.0, across.1);
+    let spot = (frame.left.midpoint(frame.right), canvas.height + LINE_HEIGHT / 2.0);
+    canvas.text(spot, Anchor::Middle, FAINT, title);
+    canvas.height += LINE_HEIGHT + 2.0;
+    frame
+}
+
+fn range(plot: &Plot) -> Spread {
+    let ends = plot.values.iter().flat_map(|value| [value.spread.least, value.spread.most]);
+    Spread::of(ends).expect("a plot has values")
+}
+
+fn pen(plot: &Plot, point: &Point) -> Pen {
+    pen_of(plot, &point.system)
+}
+
+fn pen_of(plot: &Plot, system: &str) -> Pen {
+    Pen::number(plot.systems.iter().position(|&known| known == system).unwrap_or(0))
+}
