@@ -1,12 +1,12 @@
 //! Seeded simulation of whole clusters, through the workers and client proxies that ship.
 //!
 //! One seed decides the set-up, the load, the faults and every thread's schedule, so a run replays
-//! exactly. To simulate a service of your own, implement [`Workload`] for it.
+//! exactly. [`simulate_service`] takes a service of your own.
 //!
 //! ```
 //! use psmr_sim::{KvWorkload, Trace, simulate};
 //!
-//! let report = simulate::<KvWorkload>(7, Trace::Off);
+//! let report = simulate(7, Trace::Off, KvWorkload::draw);
 //! assert!(report.violations.is_empty(), "{report}");
 //! ```
 
@@ -36,5 +36,5 @@ pub use fastrand::Rng;
 pub use sweep::{Summary, simulate_builtin, sweep};
 pub use thread::Threads;
 pub use trace::Trace;
-pub use workload::{KvWorkload, NetFsWorkload, Workload};
+pub use workload::{KvWorkload, NetFsWorkload, Workload, simulate_service};
 pub use world::{Report, Scenario, simulate};

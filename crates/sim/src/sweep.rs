@@ -12,9 +12,9 @@ use crate::{Coverage, KvWorkload, NetFsWorkload, Report, Trace, simulate};
 /// key-value store and NetFS in turn.
 pub fn simulate_builtin(seed: u64, trace: Trace) -> Report {
     match seed % 4 {
-        0 => simulate::<KvWorkload>(seed, trace),
-        2 => simulate::<NetFsWorkload>(seed, trace),
-        _ => simulate::<Probe>(seed, trace),
+        0 => simulate(seed, trace, KvWorkload::draw),
+        2 => simulate(seed, trace, NetFsWorkload::draw),
+        _ => simulate(seed, trace, Probe::draw),
     }
 }
 

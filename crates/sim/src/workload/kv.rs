@@ -27,10 +27,9 @@ enum Kind {
     Transaction,
 }
 
-impl Workload for KvWorkload {
-    type Service = KvStore;
-
-    fn draw(rng: &mut Rng) -> Self {
+impl KvWorkload {
+    /// Draws the settings and the mix of commands for one run.
+    pub fn draw(rng: &mut Rng) -> Self {
         use Kind::*;
         let keys = rng.pick(&[2, 8, 40]);
         let memory_limit = if rng.one_in(3) { keys * rng.u64(8..40) } else { 1 << 30 };
@@ -45,6 +44,10 @@ impl Workload for KvWorkload {
         };
         Self { settings: Settings { layout, memory_limit }, keys, mix, large_odds, large_bytes_max }
     }
+}
+
+impl Workload for KvWorkload {
+    type Service = KvStore;
 
     fn service(&self) -> KvStore {
         KvStore::new(self.settings)

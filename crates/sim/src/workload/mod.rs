@@ -1,5 +1,6 @@
 //! Services to simulate, and the commands that clients send them.
 
+mod given;
 mod kv;
 mod netfs;
 pub(crate) mod probe;
@@ -9,6 +10,7 @@ use std::fmt::Debug;
 use fastrand::Rng;
 use psmr_runtime::Service;
 
+pub use given::simulate_service;
 pub use kv::KvWorkload;
 pub use netfs::NetFsWorkload;
 
@@ -20,9 +22,6 @@ pub use netfs::NetFsWorkload;
 pub trait Workload: Debug {
     /// The service under test.
     type Service: Service<Command: Clone + Debug, Reply: Clone + Debug + PartialEq>;
-
-    /// Draws the service's settings and the mix of commands for one run.
-    fn draw(rng: &mut Rng) -> Self;
 
     /// The service, for one node or client.
     fn service(&self) -> Self::Service;

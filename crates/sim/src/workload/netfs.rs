@@ -34,10 +34,9 @@ enum Topic {
     Hold,
 }
 
-impl Workload for NetFsWorkload {
-    type Service = NetFs;
-
-    fn draw(rng: &mut Rng) -> Self {
+impl NetFsWorkload {
+    /// Draws the settings and the mix of commands for one run.
+    pub fn draw(rng: &mut Rng) -> Self {
         use Topic::*;
         let size_limit = if rng.one_in(3) { rng.u64(8..100) << 10 } else { 1 << 30 };
         let lease_seconds = NonZeroU32::new(rng.pick(&[1, 30])).expect("neither is zero");
@@ -50,6 +49,10 @@ impl Workload for NetFsWorkload {
             write_bytes_max: rng.pick(&[24, 300, 20 << 10]),
         }
     }
+}
+
+impl Workload for NetFsWorkload {
+    type Service = NetFs;
 
     fn service(&self) -> NetFs {
         NetFs::new(self.settings)

@@ -145,16 +145,19 @@ fn append(state: &mut State<'_, Probe>, keys: &[u64], id: u64) -> Result<Reply, 
     Ok(reply)
 }
 
-impl Workload for Probe {
-    type Service = Self;
-
-    fn draw(rng: &mut Rng) -> Self {
+impl Probe {
+    /// Draws the settings and the mix of commands for one run.
+    pub(crate) fn draw(rng: &mut Rng) -> Self {
         use Kind::*;
         let mut mix = [Append, Read].repeat(rng.usize(1..12));
         let rare = [AppendWidened, AppendAll, AppendAllOn, ReadWithClock, ReadShared];
         mix.extend(draw_mix(rng, &rare));
         Self { keys: rng.pick(&[1, 3, 8, 24]), mix, padding_max: rng.pick(&[0, 0, 3000, 12_000]) }
     }
+}
+
+impl Workload for Probe {
+    type Service = Self;
 
     fn service(&self) -> Self {
         self.clone()

@@ -32,10 +32,11 @@ pub struct Report {
     pub trace_hash: u64,
 }
 
-/// Runs the cluster that `seed` stands for under workload `W`, and checks every [`Property`].
-pub fn simulate<W: Workload>(seed: u64, trace: Trace) -> Report {
+/// Runs the cluster that `seed` stands for under the workload that `draw` makes of the same seed, and
+/// checks every [`Property`].
+pub fn simulate<W: Workload>(seed: u64, trace: Trace, draw: impl FnOnce(&mut Rng) -> W) -> Report {
     let mut rng = Rng::with_seed(seed).fork();
-    let (setup, workload) = (Setup::draw(&mut rng, W::Service::NAME), W::draw(&mut rng));
+    let (setup, workload) = (Setup::draw(&mut rng, W::Service::NAME), draw(&mut rng));
     let mut world = World::new(setup, workload, rng, trace);
     let verdict = catch_unwind(AssertUnwindSafe(|| world.run())).unwrap_or_else(panicked);
     world.report(seed, verdict)

@@ -64,10 +64,6 @@ impl Service for Registers {
 impl Workload for Registers {
     type Service = Self;
 
-    fn draw(_: &mut Rng) -> Self {
-        Self
-    }
-
     fn service(&self) -> Self {
         Self
     }

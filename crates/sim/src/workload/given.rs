@@ -1,0 +1,50 @@
+//! A workload made of a service and a function.
+
+use std::fmt::{self, Debug};
+
+use fastrand::Rng;
+use psmr_runtime::Service;
+
+use super::Workload;
+use crate::{Report, Trace, simulate};
+
+/// Runs `service` in the cluster and under the faults that `seed` stands for, and checks every
+/// [`Property`](crate::Property). Clients send what `command` draws, as by [`Workload::command`].
+pub fn simulate_service<S>(
+    seed: u64,
+    trace: Trace,
+    service: S,
+    command: impl Fn(&mut Rng, u64) -> S::Command,
+) -> Report
+where
+    S: Service<Command: Clone + Debug, Reply: Clone + Debug + PartialEq> + Clone,
+{
+    simulate(seed, trace, |_| Given { service, command })
+}
+
+struct Given<S, F> {
+    service: S,
+    command: F,
+}
+
+impl<S, F> Workload for Given<S, F>
+where
+    S: Service<Command: Clone + Debug, Reply: Clone + Debug + PartialEq> + Clone,
+    F: Fn(&mut Rng, u64) -> S::Command,
+{
+    type Service = S;
+
+    fn service(&self) -> S {
+        self.service.clone()
+    }
+
+    fn command(&self, rng: &mut Rng, id: u64) -> S::Command {
+        (self.command)(rng, id)
+    }
+}
+
+impl<S: Service, F> Debug for Given<S, F> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(S::NAME)
+    }
+}
