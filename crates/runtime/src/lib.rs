@@ -1,7 +1,8 @@
 //! A runtime for Parallel State-Machine Replication.
 //!
 //! Implement [`Service`], describe the nodes in a [`Cluster`], and [`Node::start`] each of them.
-//! Reach them through a [`Client`], or for the most speed a [`Pipeline`].
+//! Reach them through a [`Client`], or for the most speed a [`Pipeline`]. [`testing`] runs a
+//! cluster inside a test, and [`multicast`] is the ordering alone, without a service.
 
 pub mod admin;
 mod client;
@@ -11,11 +12,13 @@ mod groups;
 mod keeper;
 pub mod limits;
 mod membership;
+pub mod multicast;
 mod node;
 mod proxy;
 mod replica;
 mod service;
 mod sync;
+pub mod testing;
 mod wire;
 mod worker;
 

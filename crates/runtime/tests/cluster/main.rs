@@ -1,20 +1,23 @@
 //! The runtime's promises to a service and its clients, on real threads and sockets.
 
+mod multicast;
 mod probe;
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::pin;
 use std::sync::{Arc, mpsc};
 use std::task::{Context, Poll, Wake};
 use std::time::Duration;
 
-use probe::{Command, Nodes, PATIENCE, Probe};
+use probe::{Command, Probe, start, start_each};
+use psmr_runtime::testing::PATIENCE;
 use psmr_runtime::{Client, ClientOptions, Error, NodeError, Pipeline, Reason, admin};
 
 /// Sends a long mix of commands without waiting, and compares each reply with a plain model's.
 fn pipelined_commands_keep_each_keys_order(settings: &str) {
-    let nodes = Nodes::start(settings);
+    let nodes = start(settings);
     let options = ClientOptions { timeout: PATIENCE, window: 500 };
-    let mut pipeline = Pipeline::connect(&nodes.cluster, Probe::default(), options).unwrap();
+    let mut pipeline = Pipeline::connect(nodes.cluster(), Probe::default(), options).unwrap();
     let (mut rng, mut lists) = (fastrand::Rng::with_seed(7), vec![Vec::new(); 40]);
     let mut expected: Vec<Option<Vec<u64>>> = Vec::new();
     let mut answered = 0;
@@ -44,8 +47,7 @@ fn pipelined_commands_keep_each_keys_order(settings: &str) {
         };
         pipeline.poll(PATIENCE, check).unwrap();
     }
-    let report = admin::check(&nodes.cluster, PATIENCE).unwrap();
-    assert!(report.complete() && report.agree(), "{report:?}");
+    nodes.assert_replicas_agree();
 }
 
 #[test]
@@ -60,7 +62,7 @@ fn each_keys_order_holds_in_the_papers_modes() {
 
 #[test]
 fn a_command_on_everything_keeps_its_place_among_all_others() {
-    let nodes = Nodes::start("");
+    let nodes = start("");
     let client = nodes.client();
     let pair = |n| (client.submit(Command::AppendShared(n)), client.submit(Command::ReadShared));
     let calls: Vec<_> = (0..50).map(pair).collect();
@@ -72,9 +74,9 @@ fn a_command_on_everything_keeps_its_place_among_all_others() {
 
 #[test]
 fn threads_share_a_client_through_a_small_window() {
-    let nodes = Nodes::start("");
+    let nodes = start("");
     let options = ClientOptions { timeout: PATIENCE, window: 2 };
-    let client = Client::connect(&nodes.cluster, Probe::default(), options).unwrap();
+    let client = Client::connect(nodes.cluster(), Probe::default(), options).unwrap();
     std::thread::scope(|scope| {
         for key in 0..8 {
             let client = client.clone();
@@ -95,7 +97,7 @@ fn a_call_wakes_whatever_polls_it() {
             let _ = self.0.send(());
         }
     }
-    let nodes = Nodes::start("");
+    let nodes = start("");
     let client = nodes.client();
     let (sender, woken) = mpsc::channel();
     let waker = Arc::new(Notify(sender)).into();
@@ -114,7 +116,7 @@ fn a_call_wakes_whatever_polls_it() {
 
 #[test]
 fn reads_need_no_log_entry_unless_they_ask_for_the_time() {
-    let nodes = Nodes::start("");
+    let nodes = start("");
     let client = nodes.client();
     let decided = || nodes.status().streams.iter().map(|stream| stream.decided).sum::<u64>();
     (0..20).for_each(|key| assert_eq!(client.call(Command::Read(key)), Ok(vec![])));
@@ -127,21 +129,20 @@ fn reads_need_no_log_entry_unless_they_ask_for_the_time() {
 
 #[test]
 fn a_wrong_declaration_is_an_error_that_leaves_the_replicas_equal() {
-    let nodes = Nodes::start("");
+    let nodes = start("");
     let client = nodes.client();
     // Partitions 0 and 3 are in one group, and 1 is in another.
     for command in [Command::Stray(0, 3), Command::Stray(0, 1), Command::WriteInARead(0)] {
         assert_eq!(client.call(command), Err(Error::Unknown(Reason::Undeclared)));
     }
     assert_eq!(client.call(Command::Read(0)), Ok(vec![]));
-    let report = admin::check(&nodes.cluster, PATIENCE).unwrap();
-    assert!(report.complete() && report.agree(), "{report:?}");
+    nodes.assert_replicas_agree();
 }
 
 #[test]
 fn sizes_are_limited_and_large_replies_take_their_turn() {
     for settings in ["", "reads = 'ordered'"] {
-        let nodes = Nodes::start(settings);
+        let nodes = start(settings);
         let client = nodes.client();
         let oversized = client.call(Command::Append(vec![1 << 60; 500_000], 0));
         assert!(matches!(oversized, Err(Error::NotDone(Reason::CommandTooLarge { .. }))));
@@ -154,42 +155,41 @@ fn sizes_are_limited_and_large_replies_take_their_turn() {
 #[test]
 fn a_long_command_causes_no_election() {
     // Only group 1's coordinator is slow, so its followers are awake to miss it.
-    let nodes =
-        Nodes::start_with("", [false, true, false].map(|sleeps| Probe { drift: 0, sleeps }));
+    let nodes = start_each("", [false, true, false].map(|sleeps| Probe { drift: 0, sleeps }));
     let ballots = || nodes.status().streams.iter().map(|stream| stream.ballot).collect::<Vec<_>>();
     let before = ballots();
     assert_eq!(nodes.client().call(Command::Sleep(1, Duration::from_millis(1500))), Ok(vec![]));
-    assert!(admin::check(&nodes.cluster, PATIENCE).unwrap().complete());
+    assert!(admin::check(nodes.cluster(), PATIENCE).unwrap().complete());
     assert_eq!(ballots(), before);
 }
 
 #[test]
 fn a_check_finds_a_replica_that_differs() {
-    let nodes = Nodes::start_with("", [0, 0, 1].map(|drift| Probe { drift, sleeps: false }));
+    let nodes = start_each("", [0, 0, 1].map(|drift| Probe { drift, sleeps: false }));
     nodes.client().call(Command::Append(vec![200], 1)).unwrap();
-    let report = admin::check(&nodes.cluster, PATIENCE).unwrap();
+    let report = admin::check(nodes.cluster(), PATIENCE).unwrap();
     assert!(report.complete() && !report.agree(), "{report:?}");
     assert_eq!(report.replicas[0].digest, report.replicas[1].digest);
+    assert!(catch_unwind(AssertUnwindSafe(|| nodes.assert_replicas_agree())).is_err());
 }
 
 #[test]
 fn a_client_notices_a_cluster_that_has_formed_anew() {
-    let mut nodes = Nodes::start("");
+    let mut nodes = start("");
     let client = nodes.client();
     client.call(Command::Append(vec![1], 1)).unwrap();
-    nodes.restart(Default::default());
+    nodes.restart_all();
     assert_eq!(client.call(Command::Read(1)), Err(Error::NotDone(Reason::ClusterReplaced)));
     assert_eq!(nodes.client().call(Command::Read(1)), Ok(vec![]));
 }
 
 #[test]
 fn a_panic_in_the_service_stops_the_node_and_the_outcome_is_unknown() {
-    let mut nodes = Nodes::start("");
+    let mut nodes = start("");
     let options = ClientOptions { timeout: Duration::from_secs(3), ..ClientOptions::default() };
-    let client = Client::connect(&nodes.cluster, Probe::default(), options).unwrap();
+    let client = Client::connect(nodes.cluster(), Probe::default(), options).unwrap();
     assert!(matches!(client.call(Command::Panic), Err(Error::Unknown(Reason::Timeout { .. }))));
     // One node may have lost its quorum before it learnt of the command.
-    let up: Vec<bool> = nodes.status().nodes.iter().map(|node| node.up).collect();
-    let stopped = up.iter().position(|up| !up).expect("a node has stopped");
-    assert!(matches!(nodes.nodes.swap_remove(stopped).wait(), Err(NodeError::Panicked { .. })));
+    let stopped = nodes.status().nodes.into_iter().find(|node| !node.up).expect("one has stopped");
+    assert!(matches!(nodes.wait_for_failure(&stopped.name), NodeError::Panicked { .. }));
 }

@@ -1,16 +1,10 @@
 //! A service that does whatever a test needs, mistakes included, and nodes to run it on.
 
-use std::net::TcpListener;
-use std::path::Path;
-use std::sync::atomic::{AtomicU32, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use psmr_runtime::{
-    Abort, Access, Client, ClientOptions, Cluster, Key, Node, Service, State, admin,
-};
+use psmr_runtime::testing::TestCluster;
+use psmr_runtime::{Abort, Access, Key, Service, State};
 use serde::{Deserialize, Serialize};
-
-pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
 
 /// Each partition, and the shared value, is a list of numbers.
 #[derive(Clone, Default)]
@@ -97,58 +91,18 @@ impl Service for Probe {
     }
 }
 
-/// Three nodes of three workers, in this process.
-pub(crate) struct Nodes {
-    pub(crate) cluster: Cluster,
-    pub(crate) nodes: Vec<Node>,
+/// Three nodes of three workers.
+pub(crate) fn start(settings: &str) -> TestCluster<Probe> {
+    start_each(settings, Default::default())
 }
 
-impl Nodes {
-    pub(crate) fn start(settings: &str) -> Self {
-        Self::start_with(settings, Default::default())
-    }
-
-    pub(crate) fn start_with(settings: &str, services: [Probe; 3]) -> Self {
-        let host = own_loopback_address();
-        let mut text = format!("service = 'probe'\nworkers = 3\nstorage = 'memory'\n{settings}\n");
-        for (name, port) in [("a", 7400), ("b", 7410), ("c", 7420)] {
-            text += &format!("[[node]]\nname = '{name}'\naddress = '{host}:{port}'\n");
-        }
-        let cluster = Cluster::parse(&text, Path::new(".")).unwrap();
-        let mut nodes = Self { cluster, nodes: Vec::new() };
-        nodes.restart(services);
-        nodes
-    }
-
-    /// Stops every node, starts each anew, and waits until each stream has its preferred coordinator.
-    pub(crate) fn restart(&mut self, services: [Probe; 3]) {
-        self.nodes.clear();
-        for (config, service) in self.cluster.nodes.iter().zip(services) {
-            self.nodes.push(Node::start(&self.cluster, &config.name, service).unwrap());
-        }
-        let deadline = Instant::now() + PATIENCE;
-        let preferred = ["a", "b", "c", "a"].map(|name| Some(name.to_owned()));
-        while !self.status().streams.into_iter().map(|s| s.coordinator).eq(preferred.clone()) {
-            assert!(Instant::now() < deadline, "never ready: {:?}", self.status());
-            std::thread::sleep(Duration::from_millis(20));
-        }
-    }
-
-    pub(crate) fn status(&self) -> admin::ClusterStatus {
-        admin::status(&self.cluster, PATIENCE).unwrap()
-    }
-
-    pub(crate) fn client(&self) -> Client<Probe> {
-        let options = ClientOptions { timeout: PATIENCE, ..ClientOptions::default() };
-        Client::connect(&self.cluster, Probe::default(), options).unwrap()
-    }
-}
-
-/// An address in 127/8 that no other test has, in this process or another, so no port is fought over.
-fn own_loopback_address() -> String {
-    static CLUSTERS: AtomicU32 = AtomicU32::new(1);
-    let [low, high, ..] = std::process::id().to_le_bytes();
-    let host = format!("127.{}.{high}.{low}", CLUSTERS.fetch_add(1, Ordering::Relaxed));
-    TcpListener::bind((host.as_str(), 0)).expect("all of 127/8 is loopback");
-    host
+/// Waits until each stream has its preferred coordinator, so that no election is still to come.
+pub(crate) fn start_each(settings: &str, services: [Probe; 3]) -> TestCluster<Probe> {
+    let settings = format!("workers = 3\nstorage = 'memory'\n{settings}");
+    let nodes = TestCluster::start_with(&settings, services);
+    nodes.wait_until(|status| {
+        let coordinators = status.streams.iter().map(|stream| stream.coordinator.as_deref());
+        coordinators.eq(["a", "b", "c", "a"].map(Some))
+    });
+    nodes
 }
