@@ -12,7 +12,7 @@ pub(crate) struct Arguments {
     /// The node's name in the cluster file
     #[arg(long)]
     pub(crate) name: String,
-    /// auto, uring or epoll [default: the cluster file's]
+    /// auto, uring, epoll or xdp [default: the cluster file's]
     #[arg(long)]
     io: Option<Io>,
 }
@@ -22,8 +22,8 @@ pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure>
         .named_file()
         .ok_or_else(|| Failure::usage("a node needs its cluster file: give --config FILE"))?;
     let (mut cluster, service) = target::load(&file)?;
-    cluster.io = arguments.io.unwrap_or(cluster.io);
     let me = cluster.node(&arguments.name)?;
+    cluster.nodes[me].io = arguments.io.or(cluster.nodes[me].io);
     let config = &cluster.nodes[me];
     if let Some(address) = &config.metrics {
         tracing::warn!("nothing is served on {address}: this version ignores `metrics`");

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use psmr_runtime::admin::{self, ClusterStatus, NodeState, NodeStatus, StreamStatus};
+use psmr_runtime::admin::{self, ClusterStatus, NodeState, NodeStatus, StreamStatus, WorkerStatus};
 
 use crate::failure::Failure;
 use crate::output::{self, printable};
@@ -43,6 +43,13 @@ fn render(status: &ClusterStatus) -> String {
         output::table(["NODE", "ADDRESS", "STATE", "IO", "CORES", "LAG", "MEMORY"], nodes),
         output::table(["STREAM", "COORDINATOR", "ACCEPTORS", "DECIDED"], streams),
     ];
+    let workers =
+        || status.nodes.iter().flat_map(|node| node.workers.iter().map(move |w| (node, w)));
+    if workers().any(|(_, worker)| worker.interface.is_some()) {
+        let headings =
+            ["NODE", "WORKER AT", "CORE", "NUMA", "INTERFACE", "QUEUE", "PACKETS ARRIVE ON"];
+        sections.push(output::table(headings, workers().map(worker_row)));
+    }
     let problem = |node: &NodeStatus| {
         Some(format!("node {}: {}\n", node.name, printable(node.problem.as_ref()?)))
     };
@@ -68,6 +75,18 @@ fn node_row(node: &NodeStatus) -> [String; 7] {
         or_dash(cores.reduce(|all, core| format!("{all},{core}"))),
         or_dash(node.workers.iter().filter_map(|worker| worker.lag).max()),
         or_dash(node.resident_bytes.map(|bytes| format!("{} MiB", bytes >> 20))),
+    ]
+}
+
+fn worker_row((node, worker): (&NodeStatus, &WorkerStatus)) -> [String; 7] {
+    [
+        node.name.clone(),
+        worker.address.clone(),
+        or_dash(worker.core),
+        or_dash(worker.numa_node),
+        or_dash(worker.interface.as_ref()),
+        or_dash(worker.queue),
+        or_dash(worker.arrival.as_ref()),
     ]
 }
 

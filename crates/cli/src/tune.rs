@@ -150,10 +150,15 @@ fn print_plan(
 }
 
 fn cluster_file_lines(workers: &[Worker]) -> String {
-    let cores: Vec<usize> = workers.iter().map(|worker| worker.core).collect();
+    let table = |Worker { core, interface, queue, .. }: &Worker| {
+        format!("[[node.worker]]\ncore = {core}\ninterface = {interface:?}\nqueue = {queue}\n")
+    };
+    let several = workers.iter().any(|worker| worker.interface != workers[0].interface);
+    let advice = if several { ", each with an `address` on its interface" } else { "" };
     format!(
-        "# At the top of the cluster file:\nworkers = {}\n# In this node's table:\ncores = {cores:?}\n",
-        workers.len()
+        "# At the top of the cluster file:\nworkers = {}\n# After this node's table{advice}:\n{}",
+        workers.len(),
+        workers.iter().map(table).collect::<String>()
     )
 }
 

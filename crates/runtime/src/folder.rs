@@ -11,6 +11,7 @@ use psmr_storage::{
 use serde::{Deserialize, Serialize};
 
 use crate::membership::Roster;
+use crate::node::Numa;
 use crate::replica::{Image, Loader, Origin};
 use crate::wire::{ClusterId, StreamId, decode, encode};
 use crate::{Cluster, Service};
@@ -208,13 +209,14 @@ impl StoredLog {
 pub(crate) fn read_checkpoint<S: Service>(
     disk: &Arc<dyn Disk>,
     identity: &Identity,
+    numa: &Numa,
 ) -> Result<Option<(Image<S>, u64)>, String> {
     let Some((cluster, _)) = identity.joined else { return Ok(None) };
     let Some(mut reader) = Reader::open(disk, CHECKPOINT).map_err(|error| error.to_string())?
     else {
         return Ok(None);
     };
-    let (mut loader, mut bytes) = (Loader::new(identity.origin.clone(), identity.workers), 0);
+    let (mut loader, mut bytes) = (Loader::new(identity.origin.clone(), identity.workers, numa), 0);
     while let Some(piece) = reader.next_piece().map_err(|error| error.to_string())? {
         loader.push(&piece)?;
         bytes += piece.len() as u64;

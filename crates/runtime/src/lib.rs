@@ -24,7 +24,7 @@ mod worker;
 
 pub use client::{Call, Client, ClientOptions, Error, Pipeline, Reason};
 pub use cluster::{
-    Cluster, ClusterError, ClusterSource, NodeConfig, Poll, Reads, Replies, Storage,
+    Cluster, ClusterError, ClusterSource, NodeConfig, Poll, Reads, Replies, Storage, WorkerConfig,
 };
 pub use folder::StorageError;
 pub use node::{FrontDoor, FrontDoors, Node, NodeError};
@@ -37,7 +37,7 @@ pub use service::{
 /// Nodes and clients as step functions, without threads, sockets or clocks, for a simulator to drive.
 pub mod step {
     pub use crate::keeper::Keeper;
-    pub use crate::membership::{Contact, Roster};
+    pub use crate::membership::{Addresses, Contact, Roster};
     pub use crate::node::{Control, Janitors, NodeParts, Setup, Sleeper};
     pub use crate::proxy::Proxy;
     pub use crate::worker::Worker;

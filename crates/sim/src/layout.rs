@@ -55,7 +55,7 @@ impl Layout {
 
     pub(crate) fn of_roster(roster: &Roster) -> Self {
         let nodes: Vec<_> =
-            roster.nodes.iter().map(|node| Site::of(&node.address).0.node).collect();
+            roster.nodes.iter().map(|node| Site::of(&node.addresses.of_worker(0)).0.node).collect();
         let machines = |stream: &Vec<usize>| stream.iter().map(|&place| nodes[place]).collect();
         Self { acceptors: roster.acceptors.iter().map(machines).collect(), nodes }
     }

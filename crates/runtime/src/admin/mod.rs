@@ -1,5 +1,6 @@
 //! Operating a cluster: its status, whether its replicas agree, its members, and backups.
 
+mod arrival;
 mod backup;
 mod check;
 mod members;
@@ -9,6 +10,7 @@ mod salvage;
 mod status;
 mod survey;
 
+pub use arrival::Arrival;
 pub use backup::backup;
 pub use check::{CheckReport, ReplicaDigest, check};
 pub use members::{Change, change_members};

@@ -5,6 +5,7 @@ use std::fmt;
 use psmr_paxos::{Ballot, Slot};
 use serde::{Deserialize, Serialize};
 
+use super::Arrival;
 use crate::wire::StreamId;
 
 /// A running node's part in its cluster.
@@ -40,6 +41,7 @@ pub(crate) struct WorkerReport {
     pub(crate) state: NodeState,
     pub(crate) replica: bool,
     pub(crate) placement: Option<Placement>,
+    pub(crate) arrival: Option<Arrival>,
     pub(crate) usage: Option<Usage>,
     pub(crate) streams: Vec<StreamReport>,
     pub(crate) applied: Option<Slot>,
@@ -48,7 +50,10 @@ pub(crate) struct WorkerReport {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Placement {
     pub(crate) core: usize,
+    pub(crate) numa_node: Option<usize>,
     pub(crate) io: String,
+    pub(crate) interface: Option<String>,
+    pub(crate) queue: Option<u32>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -12,6 +12,7 @@ use super::AdminError;
 use super::backup::BackupFile;
 use crate::folder::{Identity, StoredLog, read_checkpoint};
 use crate::keeper::Desk;
+use crate::node::Numa;
 use crate::replica::{Image, Origin, Replica, Runner, Slots};
 use crate::sync::Doorbell;
 use crate::wire::BatchHeader;
@@ -81,7 +82,7 @@ fn read_folder<S: Service>(
     let identity = expected.read_like(&disk).map_err(|error| error.to_string())?;
     let identity =
         identity.filter(|each| each.joined.is_some()).ok_or("it holds no cluster's data")?;
-    let checkpoint = read_checkpoint(&disk, &identity)?;
+    let checkpoint = read_checkpoint(&disk, &identity, &Numa::default())?;
     let image = checkpoint.map_or_else(|| Image::new(cluster, service), |(image, _)| image);
 
     let starts = image.cut.groups.iter().map(|group| group.applied).chain([image.cut.all]);

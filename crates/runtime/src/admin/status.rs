@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::survey::{Respondent, Survey, deadline_after};
-use super::{AdminError, NodeState};
+use super::{AdminError, Arrival, NodeState};
 use crate::wire::{Caller, Frame, Terms};
 use crate::{Cluster, Service};
 
@@ -54,8 +54,18 @@ pub struct NodeStatus {
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct WorkerStatus {
+    /// Where it was asked.
+    pub address: String,
     /// The core that it is pinned to.
     pub core: Option<usize>,
+    /// That core's NUMA node.
+    pub numa_node: Option<usize>,
+    /// The interface that it is bound to.
+    pub interface: Option<String>,
+    /// Its queue of that interface.
+    pub queue: Option<u32>,
+    /// With an interface: where its packets really arrive.
+    pub arrival: Option<Arrival>,
     /// On a replica: how many decided slots of its group it has yet to execute.
     pub lag: Option<u64>,
 }
@@ -169,8 +179,14 @@ fn node_status(workers: &[Respondent], replica: bool, streams: &[StreamStatus]) 
     };
     let worker_status = |(respondent, stream): (&Respondent, &StreamStatus)| {
         let report = respondent.report.as_ref()?;
+        let placement = report.placement.as_ref();
         Some(WorkerStatus {
-            core: report.placement.as_ref().map(|placement| placement.core),
+            address: respondent.target.address().to_string(),
+            core: placement.map(|it| it.core),
+            numa_node: placement.and_then(|it| it.numa_node),
+            interface: placement.and_then(|it| it.interface.clone()),
+            queue: placement.and_then(|it| it.queue),
+            arrival: report.arrival.clone(),
             lag: report.applied.map(|applied| stream.decided.saturating_sub(applied)),
         })
     };

@@ -4,12 +4,12 @@
 use std::io;
 use std::time::{Duration, Instant};
 
-use psmr_transport::{Address, Event, Io, Network, Options, Transport};
+use psmr_transport::{Event, Io, Network, Options, Transport};
 
 use super::{AdminError, Digest, WorkerReport};
 use crate::Cluster;
 use crate::limits::NODES_MAX;
-use crate::membership::{Contact, Roster, Standing, Target};
+use crate::membership::{Addresses, Contact, Roster, Standing, Target};
 use crate::wire::{Caller, ClusterId, Frame, Terms, transport_options};
 
 /// How often a question is asked again while its answer is awaited.
@@ -61,7 +61,7 @@ impl Survey {
         let (respondents, members) = Default::default();
         let mut survey =
             Self { transport, terms, caller, groups, workers, question, respondents, members };
-        cluster.nodes.iter().for_each(|node| survey.dial(&node.name, &node.address));
+        cluster.nodes.iter().for_each(|node| survey.dial(&node.name, &node.addresses()));
         Ok(survey)
     }
 
@@ -176,18 +176,18 @@ impl Survey {
         }
         for node in nodes.iter().take(NODES_MAX) {
             if self.each(|each| !each.target.is_named(&node.name)) {
-                self.dial(&node.name, &node.address);
+                self.dial(&node.name, &node.addresses);
             }
             let named = self.respondents.iter_mut().filter(|each| each.target.is_named(&node.name));
-            named.for_each(|each| each.target.hear(&node.address));
+            named.for_each(|each| each.target.hear(&node.addresses));
         }
         self.members = Some((version, nodes));
     }
 
-    fn dial(&mut self, name: &str, address: &Address) {
+    fn dial(&mut self, name: &str, addresses: &Addresses) {
         let network: &mut dyn Network = &mut *self.transport;
         self.respondents.extend((0..self.workers).map(|worker| Respondent {
-            target: Target::dial(network, name, address, worker),
+            target: Target::dial(network, name, addresses, worker),
             standing: None,
             report: None,
             digest: None,

@@ -49,6 +49,8 @@ pub(super) enum Place {
     Top(&'static str),
     /// In the `[[node]]` table with this index.
     Node(usize, &'static str),
+    /// In the `[[node.worker]]` table with these indexes.
+    Worker(usize, usize, &'static str),
     /// In the `[[stream]]` table with this index.
     Stream(usize, &'static str),
 }

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use psmr_transport::{Address, Io};
 use serde::de::{self, DeserializeOwned, Visitor};
@@ -12,7 +13,7 @@ use toml::de::DeValue;
 use super::error::{ClusterError, Mistake, Place};
 use super::lenient::Lenient;
 use super::source::{ClusterSource, find};
-use super::{Cluster, NodeConfig, Poll, Reads, Replies, Storage, rules};
+use super::{Cluster, NodeConfig, Poll, Reads, Replies, Storage, WorkerConfig, rules};
 
 /// The acceptors of a stream that does not name its own: the fewest that survive a crash.
 const ACCEPTORS_DEFAULT: usize = 3;
@@ -27,6 +28,7 @@ struct File {
     storage: Storage,
     io: IoKeyword,
     poll: Poll,
+    busy_poll_us: u64,
     reads: Reads,
     replies: Replies,
     log_bytes: Option<Size>,
@@ -42,9 +44,20 @@ struct NodeTable {
     #[serde(default)]
     role: Role,
     dir: Option<PathBuf>,
+    io: Option<IoKeyword>,
     cores: Option<Vec<usize>>,
+    #[serde(default)]
+    worker: Vec<WorkerTable>,
     redis: Option<AddressText>,
     metrics: Option<AddressText>,
+}
+
+#[derive(Deserialize)]
+struct WorkerTable {
+    core: Option<usize>,
+    address: Option<AddressText>,
+    interface: Option<String>,
+    queue: Option<u32>,
 }
 
 #[derive(Deserialize)]
@@ -53,7 +66,7 @@ struct StreamTable {
     acceptors: Vec<String>,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Clone, Copy, Default, Deserialize)]
 #[serde(rename_all = "lowercase")]
 enum IoKeyword {
     #[default]
@@ -61,6 +74,17 @@ enum IoKeyword {
     Uring,
     Epoll,
     Xdp,
+}
+
+impl From<IoKeyword> for Io {
+    fn from(keyword: IoKeyword) -> Io {
+        match keyword {
+            IoKeyword::Auto => Io::Auto,
+            IoKeyword::Uring => Io::Uring,
+            IoKeyword::Epoll => Io::Epoll,
+            IoKeyword::Xdp => Io::Xdp,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Deserialize)]
@@ -117,40 +141,32 @@ impl File {
     fn build(&self, folder: &Path) -> Result<Cluster, Mistake> {
         let default = Cluster::default();
         let service = self.service.as_ref().map(|name| name.trim().to_ascii_lowercase());
+        let workers = self.workers.unwrap_or(default.workers);
         let mut cluster = Cluster {
             name: self.name.clone().unwrap_or(default.name),
             service: service.unwrap_or(default.service),
-            workers: self.workers.unwrap_or(default.workers),
+            workers,
             partitions: self.partitions.unwrap_or(default.partitions),
             storage: self.storage,
-            io: self.io()?,
+            io: self.io.into(),
             poll: self.poll,
+            busy_poll: Duration::from_micros(self.busy_poll_us),
             reads: self.reads,
             replies: self.replies,
             log_bytes: self.log_bytes.as_ref().map_or(default.log_bytes, |size| size.0),
-            nodes: self.node.iter().map(|node| node.build(folder)).collect(),
             insecure: self.insecure,
             ..default
         };
         // Streams can be laid out only over sound numbers of workers and nodes.
         rules::check_settings(&cluster)?;
+        for (index, node) in self.node.iter().enumerate() {
+            let mistake = |cause| Mistake::new(Place::Node(index, "cores"), cause);
+            cluster.nodes.push(node.build(folder, workers).map_err(mistake)?);
+        }
         rules::check_nodes(&cluster)?;
         cluster.acceptors = self.acceptors(&cluster)?;
         rules::check_streams(&cluster)?;
         Ok(cluster)
-    }
-
-    fn io(&self) -> Result<Io, Mistake> {
-        match self.io {
-            IoKeyword::Auto => Ok(Io::Auto),
-            IoKeyword::Uring => Ok(Io::Uring),
-            IoKeyword::Epoll => Ok(Io::Epoll),
-            IoKeyword::Xdp => {
-                let cause =
-                    "nodes have no xdp back end in this version; choose auto, uring or epoll";
-                Err(Mistake::new(Place::Top("io"), cause))
-            }
-        }
     }
 
     fn acceptors(&self, cluster: &Cluster) -> Result<Vec<Vec<usize>>, Mistake> {
@@ -186,15 +202,42 @@ fn default_acceptors(stream: usize, able: &[usize]) -> Vec<usize> {
 }
 
 impl NodeTable {
-    fn build(&self, folder: &Path) -> NodeConfig {
+    /// `Err` says what is wrong with `cores`.
+    fn build(&self, folder: &Path, workers: usize) -> Result<NodeConfig, String> {
         let default = NodeConfig::new(&self.name, self.address.0.clone());
-        NodeConfig {
+        let mut node = NodeConfig {
             replica: self.role != Role::Acceptor,
             dir: folder.join(self.dir.as_ref().unwrap_or(&default.dir)),
-            cores: self.cores.clone(),
+            io: self.io.map(Io::from),
+            workers: self.worker.iter().map(WorkerTable::build).collect(),
             redis: self.redis.as_ref().map(|address| address.0.clone()),
             metrics: self.metrics.as_ref().map(|address| address.0.clone()),
             ..default
+        };
+        let Some(cores) = &self.cores else { return Ok(node) };
+        if cores.len() != workers {
+            let counts = format!("`{}` lists {} for workers = {workers}", self.name, cores.len());
+            return Err(format!("`cores` needs one core per worker, but {counts}"));
+        }
+        if node.workers.is_empty() {
+            node.workers.resize(workers, WorkerConfig::default());
+        }
+        for (worker, &core) in node.workers.iter_mut().zip(cores) {
+            if worker.core.replace(core).is_some() {
+                return Err("give either `cores`, or a `core` in each [[node.worker]]".into());
+            }
+        }
+        Ok(node)
+    }
+}
+
+impl WorkerTable {
+    fn build(&self) -> WorkerConfig {
+        WorkerConfig {
+            core: self.core,
+            address: self.address.as_ref().map(|address| address.0.clone()),
+            interface: self.interface.as_ref().map(|name| name.trim().to_owned()),
+            queue: self.queue,
         }
     }
 }

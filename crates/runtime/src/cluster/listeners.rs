@@ -13,9 +13,9 @@ use super::{Cluster, NodeConfig};
 
 pub(super) fn check(cluster: &Cluster) -> Result<(), Mistake> {
     let mut earlier: Vec<Listener<'_>> = Vec::new();
-    for (index, node) in cluster.nodes.iter().enumerate() {
-        for listener in listeners(node, cluster.workers) {
-            let mistake = |cause| Mistake::new(Place::Node(index, listener.key), cause);
+    for index in 0..cluster.nodes.len() {
+        for listener in listeners(cluster, index) {
+            let mistake = |cause| Mistake::new(listener.place, cause);
             listener.check(cluster.insecure).map_err(mistake)?;
             if let Some(other) = earlier.iter().find(|other| other.overlaps(&listener)) {
                 return Err(mistake(format!("ports overlap: {listener}, and {other}")));
@@ -32,21 +32,33 @@ pub(super) fn same_machine(left: &NodeConfig, right: &NodeConfig) -> bool {
     left == right || (left.is_loopback() && right.is_loopback())
 }
 
-fn listeners(node: &NodeConfig, workers: usize) -> impl Iterator<Item = Listener<'_>> {
-    [
-        ("address", Some(&node.address), workers),
-        ("redis", node.redis.as_ref(), 1),
-        ("metrics", node.metrics.as_ref(), 1),
-    ]
-    .into_iter()
-    .filter_map(move |(key, address, ports)| Some(Listener { node, key, address: address?, ports }))
+fn listeners(cluster: &Cluster, index: usize) -> Vec<Listener<'_>> {
+    let node = &cluster.nodes[index];
+    let listener = |key, address, ports| Listener {
+        node,
+        place: Place::Node(index, key),
+        key,
+        address,
+        ports,
+    };
+    let has_own = node.workers.iter().skip(1).any(|worker| worker.address.is_some());
+    let ports = if has_own { 1 } else { cluster.workers };
+    let mut all = vec![listener("address", node.address.clone(), ports)];
+    all.extend((ports..cluster.workers).map(|worker| Listener {
+        place: Place::Worker(index, worker, "address"),
+        ..listener("address", node.worker_address(worker), 1)
+    }));
+    all.extend(node.redis.clone().map(|address| listener("redis", address, 1)));
+    all.extend(node.metrics.clone().map(|address| listener("metrics", address, 1)));
+    all
 }
 
 /// A run of ports that a node listens on.
 struct Listener<'a> {
     node: &'a NodeConfig,
+    place: Place,
     key: &'static str,
-    address: &'a Address,
+    address: Address,
     ports: usize,
 }
 
@@ -60,7 +72,7 @@ impl Listener<'_> {
     }
 
     fn check(&self, insecure: bool) -> Result<(), String> {
-        let address = self.address;
+        let address = &self.address;
         if self.first_port() == 0 {
             return Err(format!("`{address}` has port 0, but others must know where to connect"));
         }
@@ -86,7 +98,7 @@ impl Listener<'_> {
         self.first_port() <= other.last_port()
             && other.first_port() <= self.last_port()
             && same_machine(self.node, other.node)
-            && Host::of(self.address).overlaps(Host::of(other.address))
+            && Host::of(&self.address).overlaps(Host::of(&other.address))
     }
 }
 

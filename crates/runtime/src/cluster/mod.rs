@@ -4,14 +4,16 @@ mod error;
 mod file;
 mod lenient;
 mod listeners;
+mod node;
 mod rules;
 mod source;
 #[cfg(test)]
 mod tests;
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
+use std::time::Duration;
 
-use psmr_transport::{Address, Io};
+use psmr_transport::Io;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
@@ -20,6 +22,7 @@ use crate::wire::StreamId;
 
 pub use error::ClusterError;
 use error::{Mistake, Place};
+pub use node::{NodeConfig, WorkerConfig};
 pub(crate) use rules::check_name;
 pub use source::ClusterSource;
 
@@ -36,10 +39,12 @@ pub struct Cluster {
     pub partitions: usize,
     /// Where the nodes keep their logs and their state.
     pub storage: Storage,
-    /// The transport's back end.
+    /// The back end of the nodes that choose none of their own.
     pub io: Io,
     /// What a worker does when it has nothing to do.
     pub poll: Poll,
+    /// How long a worker that would sleep first polls its device's queue.
+    pub busy_poll: Duration,
     /// How one group's reads are ordered.
     pub reads: Reads,
     /// Who answers a logged command.
@@ -68,6 +73,7 @@ impl Default for Cluster {
             storage: Storage::default(),
             io: Io::default(),
             poll: Poll::default(),
+            busy_poll: Duration::ZERO,
             reads: Reads::default(),
             replies: Replies::default(),
             log_bytes: 64 << 20,
@@ -128,6 +134,10 @@ impl Cluster {
             .map_err(|mistake| self.source.explain(&mistake))
     }
 
+    pub(crate) fn io_of(&self, node: &NodeConfig) -> Io {
+        node.io.unwrap_or(self.io)
+    }
+
     pub(crate) fn stream_name(&self, stream: StreamId) -> String {
         if stream == self.workers { "all".into() } else { stream.to_string() }
     }
@@ -148,49 +158,6 @@ impl Cluster {
             .position(|known| known.eq_ignore_ascii_case(name))
             .ok_or_else(|| error::unknown("node", name, names()))
     }
-}
-
-/// One node of a cluster.
-#[derive(Clone, Debug)]
-pub struct NodeConfig {
-    /// Unique in the cluster.
-    pub name: String,
-    /// Worker `i` listens on this port plus `i`.
-    pub address: Address,
-    /// Whether the node holds the service's state and executes commands.
-    pub replica: bool,
-    /// The node's data folder.
-    pub dir: PathBuf,
-    /// One core for each worker. Without it, workers take the cores that the process may use in turn.
-    pub cores: Option<Vec<usize>>,
-    /// Where it serves Redis clients.
-    pub redis: Option<Address>,
-    /// The address set aside for metrics.
-    pub metrics: Option<Address>,
-}
-
-impl NodeConfig {
-    /// A replica with every option at its default.
-    pub fn new(name: &str, address: Address) -> NodeConfig {
-        NodeConfig {
-            name: name.to_owned(),
-            address,
-            replica: true,
-            dir: Path::new("data").join(name),
-            cores: None,
-            redis: None,
-            metrics: None,
-        }
-    }
-
-    /// Where one of the node's workers listens.
-    pub fn worker_address(&self, worker: usize) -> Address {
-        worker_address(&self.address, worker)
-    }
-}
-
-pub(crate) fn worker_address(node: &Address, worker: usize) -> Address {
-    node.with_port(node.port().saturating_add(worker as u16))
 }
 
 /// Where the nodes keep their logs and their state.

@@ -1,11 +1,17 @@
 //! What must hold of a cluster, whether it came from a file or was built in code.
 
+use std::time::Duration;
+
+use psmr_transport::Io;
+
 use super::error::{Mistake, Place};
-use super::{Cluster, listeners};
+use super::{Cluster, WorkerConfig, listeners};
 use crate::limits::{NODES_MAX, PARTITIONS_MAX, WORKERS_MAX};
 
 const NAME_BYTES_MAX: usize = 64;
 const LOG_BYTES_MIN: usize = 64 << 10;
+const INTERFACE_BYTES_MAX: usize = 15;
+const BUSY_POLL_MAX: Duration = Duration::from_millis(10);
 
 pub(super) fn check_settings(cluster: &Cluster) -> Result<(), Mistake> {
     let &Cluster { workers, partitions, log_bytes, .. } = cluster;
@@ -25,6 +31,10 @@ pub(super) fn check_settings(cluster: &Cluster) -> Result<(), Mistake> {
         let least = LOG_BYTES_MIN >> 10;
         let cause = format!("`log_bytes` must be at least {least}KiB, not {log_bytes} bytes");
         return mistake("log_bytes", cause);
+    }
+    if cluster.busy_poll > BUSY_POLL_MAX {
+        let cause = format!("`busy_poll_us` must be at most {}", BUSY_POLL_MAX.as_micros());
+        return mistake("busy_poll_us", cause);
     }
     Ok(())
 }
@@ -60,13 +70,46 @@ fn check_node(cluster: &Cluster, index: usize) -> Result<(), Mistake> {
         let (other, dir) = (&other.name, node.dir.display());
         return mistake("dir", format!("nodes `{other}` and `{name}` share the folder {dir}"));
     }
-    match node.cores.as_ref().map(Vec::len) {
-        Some(cores) if cores != cluster.workers => {
-            let counts = format!("lists {cores} for workers = {}", cluster.workers);
-            mistake("cores", format!("`cores` needs one core per worker, but `{name}` {counts}"))
-        }
-        _ => Ok(()),
+    if ![0, cluster.workers].contains(&node.workers.len()) {
+        let counts =
+            format!("`{name}` has {} for workers = {}", node.workers.len(), cluster.workers);
+        return mistake("worker", format!("give a [[node.worker]] for each worker, but {counts}"));
     }
+    (0..cluster.workers).try_for_each(|worker| check_worker(cluster, index, worker))
+}
+
+fn check_worker(cluster: &Cluster, node_index: usize, index: usize) -> Result<(), Mistake> {
+    let node = &cluster.nodes[node_index];
+    let (name, worker, is_xdp) = (&node.name, node.worker(index), cluster.io_of(node) == Io::Xdp);
+    let mistake = |key, cause: &str| {
+        let cause = format!("worker {index} of node `{name}` {cause}");
+        Err(Mistake::new(Place::Worker(node_index, index, key), cause))
+    };
+    if index == 0 && node.worker_address(0) != node.address {
+        return mistake("address", "listens on the node's own address, so the two must be equal");
+    }
+    let Some(interface) = &worker.interface else {
+        return match (is_xdp, worker.queue) {
+            (true, _) => {
+                mistake("interface", "needs an `interface` in its [[node.worker]] for xdp")
+            }
+            (_, Some(_)) => mistake("queue", "has a `queue`, and so needs an `interface`"),
+            _ => Ok(()),
+        };
+    };
+    let is_allowed = |letter: char| letter.is_ascii_graphic() && !"/:".contains(letter);
+    if !(1..=INTERFACE_BYTES_MAX).contains(&interface.len()) || !interface.chars().all(is_allowed) {
+        return mistake("interface", "has an `interface` that Linux would not allow as a name");
+    }
+    let queue = worker.queue.unwrap_or(0);
+    let shares = |other: &WorkerConfig| {
+        other.interface == worker.interface && other.queue.unwrap_or(0) == queue
+    };
+    if is_xdp && node.workers[..index].iter().any(shares) {
+        let cause = format!("shares queue {queue} of {interface}, but xdp needs one for each");
+        return mistake("queue", &cause);
+    }
+    Ok(())
 }
 
 /// Names become folders and appear in logs and tables, so they keep to a plain alphabet.

@@ -63,15 +63,15 @@ impl ClusterSource {
     /// The offset of a key, or that of its table if the key was left at its default.
     fn locate(&self, place: Place) -> Option<usize> {
         let document = self.document().ok()?;
-        let (array, index, key) = match place {
+        let (table, key) = match place {
             Place::Top(key) => return Some(find(&document, key).next()?.span().start),
-            Place::Node(index, key) => ("node", index, key),
-            Place::Stream(index, key) => ("stream", index, key),
+            Place::Node(index, key) => (nth_table(&document, "node", index)?, key),
+            Place::Worker(node, index, key) => {
+                let node = nth_table(&document, "node", node)?;
+                (nth_table(node.get_ref().as_table()?, "worker", index).unwrap_or(node), key)
+            }
+            Place::Stream(index, key) => (nth_table(&document, "stream", index)?, key),
         };
-        let lists = find(&document, array).filter_map(|list| list.get_ref().as_array());
-        let mut tables: Vec<_> = lists.flatten().collect();
-        tables.sort_by_key(|table| table.span().start);
-        let table = *tables.get(index)?;
         Some(find(table.get_ref().as_table()?, key).next().unwrap_or(table).span().start)
     }
 
@@ -99,6 +99,18 @@ pub(super) fn find<'a, 'i>(
     key: &'a str,
 ) -> impl Iterator<Item = &'a Spanned<DeValue<'i>>> {
     table.iter().filter(|(name, _)| name.get_ref().eq_ignore_ascii_case(key)).map(|entry| entry.1)
+}
+
+/// The table with this `index` among those of `array`, in the order of the text.
+fn nth_table<'a, 'i>(
+    parent: &'a DeTable<'i>,
+    array: &'a str,
+    index: usize,
+) -> Option<&'a Spanned<DeValue<'i>>> {
+    let lists = find(parent, array).filter_map(|list| list.get_ref().as_array());
+    let mut tables: Vec<_> = lists.flatten().collect();
+    tables.sort_by_key(|table| table.span().start);
+    tables.get(index).copied()
 }
 
 /// Decodes UTF-8 or UTF-16. What is neither becomes U+FFFD, which does no harm in a comment and is

@@ -83,7 +83,7 @@ fn wrong_settings_are_refused() {
         ("workers 2", "not valid TOML"),
         ("partitions = 100", "power of two"),
         ("partitions = 1", "number of workers (2)"),
-        ("io = 'xdp'", "no xdp back end"),
+        ("busy_poll_us = 10001", "at most 10000"),
         ("io = 'urign'", "did you mean `uring`?"),
         ("poll = 1", "one of sleep, busy"),
         ("log_bytes = 1000", "at least 64KiB"),
@@ -122,6 +122,13 @@ fn wrong_nodes_are_refused() {
     }
     for (key, cause) in [
         ("cores = [0]", "one core per worker"),
+        ("worker = [{}]", "for each worker"),
+        ("worker = [{ address = '127.0.0.1:9' }, {}]", "the two must be equal"),
+        ("worker = [{}, { address = '127.0.0.1:7400' }]", "ports overlap"),
+        ("worker = [{}, { address = '10.0.0.1:7400' }]", "beyond loopback"),
+        ("worker = [{}, { queue = 1 }]", "needs an `interface`"),
+        ("worker = [{}, { interface = '../lo' }]", "would not allow"),
+        ("worker = [{}, { qeue = 1 }]", "did you mean `queue`"),
         ("cores = '0, 1'", "a list in square brackets"),
         ("dir = 'data/a'", "share the folder"),
         ("redis = '127.0.0.1:7401'", "ports overlap"),

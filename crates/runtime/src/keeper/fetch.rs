@@ -152,10 +152,10 @@ impl<S: Service> Fetcher<S> {
         };
         let donor = donors.swap_remove(place);
         Ok(Some(Attempt {
-            connection: network.connect(&donor.address),
+            connection: network.connect(&donor.addresses.of_worker(0)),
             donor: donor.name,
             decoder: Decoder::default(),
-            loader: Loader::new(commons.origin.clone(), commons.cluster.workers),
+            loader: Loader::new(commons.origin.clone(), commons.cluster.workers, &commons.numa),
             writer: commons
                 .disk
                 .as_ref()

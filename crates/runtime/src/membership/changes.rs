@@ -63,7 +63,7 @@ impl Roster {
     /// or its new address if it has moved with its storage. Anything else is for an operator to say.
     pub(crate) fn wish_of(&self, me: &Contact) -> Option<Self> {
         let held = &self.nodes[self.position(&me.name)?];
-        let differs_in_one = (held.id == me.id) != (held.address == me.address);
+        let differs_in_one = (held.id == me.id) != (held.addresses == me.addresses);
         let is_wish = differs_in_one && held.replica == me.replica;
         is_wish.then(|| self.replacing(&me.name, me.clone()).ok())?
     }
@@ -116,13 +116,15 @@ pub(super) mod tests {
     /// Node `a` has the id 0 and the port 7400, and so on.
     pub(in crate::membership) fn contact(name: char) -> Contact {
         let id = name as u64 - 'a' as u64;
-        let address = format!("127.0.0.1:{}", 7400 + 10 * id).parse().unwrap();
-        Contact { id, name: name.into(), address, replica: true }
+        let address: crate::Address = format!("127.0.0.1:{}", 7400 + 10 * id).parse().unwrap();
+        Contact { id, name: name.into(), addresses: address.into(), replica: true }
     }
 
     fn file(names: &str) -> Cluster {
-        let table =
-            |name| format!("[[node]]\nname = '{name}'\naddress = '{}'\n", contact(name).address);
+        let table = |name| {
+            let address = contact(name).addresses.of_worker(0);
+            format!("[[node]]\nname = '{name}'\naddress = '{address}'\n")
+        };
         Cluster::parse(&names.chars().map(table).collect::<String>(), Path::new(".")).unwrap()
     }
 
@@ -169,8 +171,8 @@ pub(super) mod tests {
         let wish = |me: Contact| three.wish_of(&me).map(|next| next.nodes[2] == me);
         assert_eq!(wish(c.clone()), None);
         assert_eq!(wish(Contact { id: 9, ..c.clone() }), Some(true));
-        assert_eq!(wish(Contact { address: contact('z').address, ..c.clone() }), Some(true));
-        assert_eq!(wish(Contact { id: 9, address: contact('z').address, ..c }), None);
+        assert_eq!(wish(Contact { addresses: contact('z').addresses, ..c.clone() }), Some(true));
+        assert_eq!(wish(Contact { id: 9, addresses: contact('z').addresses, ..c }), None);
         assert_eq!(wish(contact('d')), None);
     }
 }

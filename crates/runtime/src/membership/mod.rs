@@ -1,5 +1,6 @@
 //! Who belongs to the cluster: how it forms, how it changes, and where its nodes are.
 
+mod addresses;
 mod changes;
 mod directory;
 mod formation;
@@ -7,6 +8,7 @@ mod preference;
 mod roster;
 mod target;
 
+pub use addresses::Addresses;
 pub(crate) use directory::Directory;
 pub(crate) use formation::{Phase, Standing};
 pub use roster::{Contact, Roster};

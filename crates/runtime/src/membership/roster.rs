@@ -4,9 +4,9 @@
 //! it in its own log.
 
 use psmr_paxos::{Members, NodeId};
-use psmr_transport::Address;
 use serde::{Deserialize, Serialize};
 
+use super::Addresses;
 use super::preference::preferences;
 use crate::cluster::check_name;
 use crate::limits::NODES_MAX;
@@ -20,9 +20,8 @@ pub struct Contact {
     /// As in the cluster file.
     #[serde(deserialize_with = "plain_name")]
     pub name: String,
-    /// Where its worker 0 listens.
-    #[serde(with = "address_text")]
-    pub address: Address,
+    /// Where its workers listen.
+    pub addresses: Addresses,
     /// Whether it holds the service's state.
     pub replica: bool,
 }
@@ -88,18 +87,4 @@ impl Roster {
 fn plain_name<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
     let name = String::deserialize(deserializer)?;
     check_name(&name).map(|()| name).map_err(serde::de::Error::custom)
-}
-
-mod address_text {
-    use psmr_transport::Address;
-    use serde::de::Error;
-    use serde::{Deserialize, Deserializer, Serializer};
-
-    pub(super) fn serialize<S: Serializer>(address: &Address, to: S) -> Result<S::Ok, S::Error> {
-        to.serialize_str(&address.to_string())
-    }
-
-    pub(super) fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Address, D::Error> {
-        String::deserialize(from)?.parse().map_err(D::Error::custom)
-    }
 }

@@ -3,7 +3,7 @@
 
 use psmr_transport::{Address, ConnectionId, Network};
 
-use crate::cluster::worker_address;
+use super::Addresses;
 use crate::wire::{Caller, Hello, Terms};
 
 /// How often an address fails before the other is tried again. Each switch starts the backoff anew.
@@ -14,7 +14,7 @@ pub(crate) struct Target {
     pub(crate) name: String,
     pub(crate) worker: usize,
     pub(crate) connection: ConnectionId,
-    /// The node's address that is dialled, the one in the file, and the one that the cluster gave.
+    /// The address that is dialled, the one in the file, and the one that the cluster gave.
     address: Address,
     listed: Address,
     told: Option<Address>,
@@ -26,16 +26,17 @@ impl Target {
     pub(crate) fn dial(
         network: &mut dyn Network,
         name: &str,
-        address: &Address,
+        addresses: &Addresses,
         worker: usize,
     ) -> Self {
-        let connection = network.connect(&worker_address(address, worker));
+        let address = addresses.of_worker(worker);
+        let connection = network.connect(&address);
         Self {
             name: name.into(),
             worker,
             connection,
             address: address.clone(),
-            listed: address.clone(),
+            listed: address,
             told: None,
             tries: 1,
         }
@@ -46,7 +47,7 @@ impl Target {
     }
 
     pub(crate) fn address(&self) -> Address {
-        worker_address(&self.address, self.worker)
+        self.address.clone()
     }
 
     pub(crate) fn greet(&self, network: &mut dyn Network, terms: &Terms, caller: Caller) {
@@ -58,9 +59,10 @@ impl Target {
         self.tries = FAILURES_MAX;
     }
 
-    pub(crate) fn hear(&mut self, address: &Address) {
+    pub(crate) fn hear(&mut self, addresses: &Addresses) {
+        let address = addresses.of_worker(self.worker);
         let before = self.told.replace(address.clone());
-        if before.is_some_and(|before| before != *address) {
+        if before.is_some_and(|before| before != address) {
             self.tries = 1;
         }
     }
@@ -76,7 +78,7 @@ impl Target {
         let mut others = self.told.iter().chain([&self.listed]).filter(|it| **it != self.address);
         let Some(other) = others.next().filter(|_| self.tries == 0).cloned() else { return false };
         network.close(self.connection);
-        self.connection = network.connect(&worker_address(&other, self.worker));
+        self.connection = network.connect(&other);
         (self.address, self.tries) = (other, FAILURES_MAX);
         true
     }
@@ -113,7 +115,8 @@ mod tests {
 
     #[test]
     fn the_listed_address_and_the_told_one_take_turns() {
-        let [listed, told] = ["127.0.0.1:1", "127.0.0.1:2"].map(|text| text.parse().unwrap());
+        let [listed, told] =
+            ["127.0.0.1:1", "127.0.0.1:2"].map(|text| text.parse::<Address>().unwrap().into());
         let mut dials = Dials::default();
         let mut target = Target::dial(&mut dials, "a", &listed, 0);
         assert!(!target.fall_back(&mut dials), "there is no other yet");

@@ -7,13 +7,14 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use crossbeam_utils::CachePadded;
 use psmr_storage::Disk;
 
+use super::Numa;
 use crate::admin::{NodeState, Placement};
 use crate::keeper::Desk;
 use crate::membership::{Contact, Directory, Phase, Roster, Standing};
 use crate::replica::{Image, Origin, Replica, Runner, Wanted};
 use crate::sync::Doorbell;
 use crate::wire::{Caller, ClusterId, Hello, Refusal, Terms, printable};
-use crate::{Cluster, Replies, Service};
+use crate::{Address, Cluster, Replies, Service};
 
 pub(crate) struct Commons<S: Service> {
     pub(crate) cluster: Cluster,
@@ -24,6 +25,7 @@ pub(crate) struct Commons<S: Service> {
     pub(crate) disk: Option<Arc<dyn Disk>>,
     pub(super) service: Arc<S>,
     pub(super) spins: u32,
+    pub(crate) numa: Numa,
     /// One of each for each worker.
     pub(crate) doorbells: Vec<Arc<Doorbell>>,
     pub(crate) gauges: Vec<CachePadded<Gauges>>,
@@ -115,6 +117,13 @@ impl<S: Service> Commons<S> {
         if roster.is_valid(self.cluster.workers) {
             self.change_directory(|directory| directory.learn(roster));
         }
+    }
+
+    /// Which worker, of any node, listens at `address`.
+    pub(super) fn worker_at(&self, address: &Address) -> Option<usize> {
+        let known = self.directory().contacts().into_iter().map(|contact| contact.addresses);
+        let mut nodes = self.cluster.nodes.iter().map(|node| node.addresses()).chain(known);
+        nodes.find_map(|node| (0..self.cluster.workers).find(|&i| node.of_worker(i) == *address))
     }
 
     pub(crate) fn logged_bytes(&self) -> u64 {

@@ -11,7 +11,6 @@ use psmr_transport::{Address, ConnectionId, Event, Network};
 
 use super::{Commons, Complaints};
 use crate::Service;
-use crate::cluster::worker_address;
 use crate::folder::{Identity, StorageError};
 use crate::limits::VOUCH_MAX;
 use crate::membership::{Phase, Roster, Standing};
@@ -252,16 +251,16 @@ impl<S: Service> Control<S> {
             return;
         }
         let (cluster, me) = (&self.commons.cluster, &self.commons.contact);
-        let in_file = cluster.nodes.iter().map(|node| (&node.name, &node.address));
+        let in_file = cluster.nodes.iter().map(|node| (&node.name, node.addresses()));
         // A member that has moved may not know that this node has too, until it is told there.
         let announced = self.commons.directory().members();
         let members = known.iter().flat_map(|(_, roster)| &roster.nodes).chain(&announced);
-        let nodes = in_file.chain(members.map(|node| (&node.name, &node.address)));
+        let nodes = in_file.chain(members.map(|node| (&node.name, node.addresses.clone())));
         let mut places = BTreeSet::new();
-        for (name, address) in nodes.filter(|(name, _)| **name != me.name) {
-            places.extend((0..cluster.workers).map(|i| (name.clone(), address.clone(), i)));
+        for (name, addresses) in nodes.filter(|(name, _)| **name != me.name) {
+            places.extend((0..cluster.workers).map(|i| (name.clone(), addresses.of_worker(i), i)));
         }
-        places.extend(to_self.then(|| (me.name.clone(), me.address.clone(), 0)));
+        places.extend(to_self.then(|| (me.name.clone(), me.addresses.of_worker(0), 0)));
         self.links.retain(|&connection, link| {
             places.remove(&link.place) || {
                 network.close(connection);
@@ -269,7 +268,7 @@ impl<S: Service> Control<S> {
             }
         });
         for place in places {
-            let connection = network.connect(&worker_address(&place.1, place.2));
+            let connection = network.connect(&place.1);
             self.links.insert(connection, Link { place, standing: None });
         }
     }

@@ -6,9 +6,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant, SystemTime};
 
-use psmr_transport::{Io, Options, Transport, Waker};
+use psmr_transport::Transport;
 
 use super::door::{FrontDoor, claims};
+use super::tunnel::SideNetwork;
 use super::{Control, Janitors, NodeError};
 use crate::keeper::Keeper;
 use crate::worker::Worker;
@@ -19,7 +20,7 @@ const JANITOR_INTERVAL: Duration = Duration::from_millis(50);
 
 pub(super) fn run_worker<S: Service>(
     mut worker: Worker<S>,
-    mut door: Option<Box<dyn FrontDoor>>,
+    mut doors: Vec<Box<dyn FrontDoor>>,
     mut transport: Box<dyn Transport>,
     poll: Poll,
     stop: &AtomicBool,
@@ -28,7 +29,7 @@ pub(super) fn run_worker<S: Service>(
     while !stop.load(Relaxed) {
         let unix_time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         let mut sleep = worker.turn(&mut *transport, start.elapsed(), unix_time);
-        if let Some(door) = &mut door {
+        for door in &mut doors {
             sleep = sleep.min(door.turn(&mut *transport, start.elapsed()));
         }
         while let Some((token, write)) = worker.poll_write() {
@@ -36,10 +37,14 @@ pub(super) fn run_worker<S: Service>(
             transport.write_synced(file, write.offset, write.buffer, write.start, token);
         }
         let sleep = if poll == Poll::Busy { Duration::ZERO } else { sleep };
-        transport.poll(sleep, &mut |network, event| match door.as_deref_mut() {
-            Some(door) if claims(door, &event) => door.handle(network, event),
-            _ => worker.handle(network, event, start.elapsed()),
+        transport.poll(sleep, &mut |network, event| match doors
+            .iter_mut()
+            .find(|door| claims(door.as_ref(), &event))
+        {
+            Some(door) => door.handle(network, event),
+            None => worker.handle(network, event, start.elapsed()),
         })?;
+        worker.note_arrivals(|| transport.arrivals());
         while let Some((token, buffer, result)) = transport.take_written() {
             worker.handle_written(token, buffer, result, start.elapsed())?;
         }
@@ -49,27 +54,26 @@ pub(super) fn run_worker<S: Service>(
 
 pub(super) fn run_control<S: Service>(
     mut control: Control<S>,
+    mut side: SideNetwork,
     stop: &AtomicBool,
 ) -> Result<(), NodeError> {
-    let (mut transport, start) = (side_transport(None)?, Instant::now());
+    let start = Instant::now();
     while !stop.load(Relaxed) {
-        let sleep = control.turn(&mut *transport, start.elapsed())?;
-        transport
-            .poll(sleep, &mut |network, event| control.handle(network, event, start.elapsed()))?;
+        let sleep = control.turn(side.network(), start.elapsed())?;
+        side.poll(sleep, &mut |network, event| control.handle(network, event, start.elapsed()))?;
     }
     Ok(())
 }
 
 pub(super) fn run_keeper<S: Service>(
     mut keeper: Keeper<S>,
-    waker: Waker,
+    mut side: SideNetwork,
     stop: &AtomicBool,
 ) -> Result<(), NodeError> {
-    let (mut transport, start) = (side_transport(Some(waker))?, Instant::now());
+    let start = Instant::now();
     while !stop.load(Relaxed) {
-        let sleep = keeper.turn(&mut *transport, start.elapsed())?;
-        transport
-            .poll(sleep, &mut |network, event| keeper.handle(network, event, start.elapsed()))?;
+        let sleep = keeper.turn(side.network(), start.elapsed())?;
+        side.poll(sleep, &mut |network, event| keeper.handle(network, event, start.elapsed()))?;
     }
     Ok(())
 }
@@ -84,9 +88,4 @@ pub(super) fn run_janitors(
         let _ = calls.recv_timeout(JANITOR_INTERVAL);
     }
     Ok(())
-}
-
-/// For a thread off the command path, where a ring would only cost locked memory.
-fn side_transport(waker: Option<Waker>) -> io::Result<Box<dyn Transport>> {
-    psmr_transport::open(Options { io: Io::Epoll, waker, ..Options::default() })
 }

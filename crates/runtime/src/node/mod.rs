@@ -5,13 +5,17 @@ mod complaints;
 mod control;
 mod door;
 mod loops;
+mod numa;
 mod parts;
 mod placement;
+mod site;
 mod threads;
+mod tunnel;
 
 pub(crate) use commons::Commons;
 pub(crate) use complaints::Complaints;
 pub use control::Control;
 pub use door::{FrontDoor, FrontDoors};
+pub(crate) use numa::Numa;
 pub use parts::{Janitors, NodeParts, Setup, Sleeper};
 pub use threads::{Node, NodeError};

@@ -8,7 +8,7 @@ use psmr_paxos::Saved;
 use psmr_paxos::plant::{Bug, planted};
 use psmr_storage::{Disk, Janitor};
 
-use super::{Commons, Control};
+use super::{Commons, Control, Numa};
 use crate::folder::{Identity, StorageError, StoredLog, read_checkpoint};
 use crate::keeper::{Desk, Keeper};
 use crate::membership::{Contact, Phase};
@@ -44,7 +44,7 @@ pub struct Setup {
 
 /// The step functions that make up one run of a node. [`Node`](crate::Node) gives each a thread.
 pub struct NodeParts<S: Service> {
-    /// Worker `i` expects the connections that arrive at the node's port plus `i`.
+    /// Worker `i` expects the connections that arrive at that worker's address.
     pub workers: Vec<Worker<S>>,
     /// Forms and joins the cluster, and vouches for busy workers.
     pub control: Control<S>,
@@ -86,6 +86,16 @@ impl<S: Service> NodeParts<S> {
         service: S,
         setup: Setup,
     ) -> Result<Self, StorageError> {
+        Self::on_numa(cluster, me, service, setup, Numa::default())
+    }
+
+    pub(super) fn on_numa(
+        cluster: &Cluster,
+        me: usize,
+        service: S,
+        setup: Setup,
+        numa: Numa,
+    ) -> Result<Self, StorageError> {
         let origin = Origin::new(cluster, &service);
         let incarnation = if planted(Bug::RestartedNodeVotes) { me as u64 + 1 } else { setup.seed };
         let mut identity = Identity::new(cluster, me, &origin, incarnation);
@@ -105,12 +115,13 @@ impl<S: Service> NodeParts<S> {
             contact: Contact {
                 id: identity.incarnation,
                 name: config.name.clone(),
-                address: config.address.clone(),
+                addresses: config.addresses(),
                 replica: config.replica,
             },
             disk: setup.disk.clone(),
             service: Arc::new(service),
             spins: setup.spins,
+            numa,
             doorbells: workers.clone().map(|i| Arc::new(doorbell(Sleeper::Worker(i)))).collect(),
             gauges: workers.clone().map(|_| Default::default()).collect(),
             wanted: Wanted::new(cluster.workers),
@@ -165,8 +176,8 @@ fn open_stream<S: Service>(
 /// The checkpoint, or else the state of a new cluster. If the logs do not reach back to that, the
 /// replica halts at once and fetches a snapshot.
 fn first_image<S: Service>(commons: &Commons<S>, identity: &Identity) -> (Image<S>, u64) {
-    let read = commons.disk.as_ref().map_or(Ok(None), |disk| read_checkpoint(disk, identity));
-    let checkpoint = read.unwrap_or_else(|cause| {
+    let read = |disk| read_checkpoint(disk, identity, &commons.numa);
+    let checkpoint = commons.disk.as_ref().map_or(Ok(None), read).unwrap_or_else(|cause| {
         tracing::warn!("the checkpoint is of no use, and will be replaced: {cause}");
         None
     });

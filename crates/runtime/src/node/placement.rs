@@ -11,30 +11,28 @@ use crate::{Address, Cluster};
 const PORT_WAIT: Duration = Duration::from_secs(2);
 const PORT_RETRY: Duration = Duration::from_millis(10);
 
-/// A core for each worker of node `me`, among those that the calling thread may use.
-pub(super) fn cores(cluster: &Cluster, me: usize) -> Result<Vec<usize>, NodeError> {
-    let allowed = core_affinity::get_core_ids().unwrap_or_default();
-    choose_cores(cluster, me, allowed.iter().map(|core| core.id).collect())
+/// The cores that the calling thread may use.
+pub(super) fn allowed_cores() -> Vec<usize> {
+    core_affinity::get_core_ids().unwrap_or_default().iter().map(|core| core.id).collect()
 }
 
-fn choose_cores(
+/// A core for each worker of node `me`.
+pub(super) fn choose_cores(
     cluster: &Cluster,
     me: usize,
-    allowed: Vec<usize>,
+    allowed: &[usize],
 ) -> Result<Vec<usize>, NodeError> {
     let node = &cluster.nodes[me];
     // Nodes that share a host take its cores in turn.
     let same_host = |other: &&crate::NodeConfig| other.address.host() == node.address.host();
     let taken = cluster.nodes[..me].iter().filter(same_host).count() * cluster.workers;
-    let in_turn = || allowed.iter().copied().cycle().skip(taken).take(cluster.workers).collect();
-    let cores: Vec<usize> = node.cores.clone().unwrap_or_else(in_turn);
-    match (0..cluster.workers).find(|&i| !cores.get(i).is_some_and(|core| allowed.contains(core))) {
-        Some(worker) => {
-            let core = cores.get(worker).copied().unwrap_or_default();
-            Err(NodeError::MissingCore { core, allowed })
-        }
-        None => Ok(cores),
-    }
+    let choose = |worker| {
+        let in_turn = allowed.iter().copied().cycle().nth(taken + worker);
+        let core = node.worker(worker).core.or(in_turn).unwrap_or_default();
+        let missing = || NodeError::MissingCore { core, allowed: allowed.to_vec() };
+        allowed.contains(&core).then_some(core).ok_or_else(missing)
+    };
+    (0..cluster.workers).map(choose).collect()
 }
 
 /// Where to listen for an `address` of the cluster file.
@@ -82,7 +80,7 @@ mod tests {
             [[node]]\nname = 'b'\naddress = '127.0.0.1:7410'\n\
             [[node]]\nname = 'c'\naddress = '127.0.0.2:7400'\n";
         let cluster = Cluster::parse(text, Path::new(".")).unwrap();
-        let cores = |me| choose_cores(&cluster, me, vec![4, 6, 8]).unwrap();
+        let cores = |me| choose_cores(&cluster, me, &[4, 6, 8]).unwrap();
         assert_eq!([cores(0), cores(1), cores(2)], [[4, 6], [8, 4], [4, 6]]);
     }
 }

@@ -11,13 +11,13 @@ use std::sync::mpsc::{Receiver, Sender, channel, sync_channel};
 use std::thread::JoinHandle;
 
 use psmr_storage::{Disk, Folder};
-use psmr_transport::{Address, Options, Transport, Waker};
+use psmr_transport::{Address, Io, Waker};
 
 use super::loops::{run_control, run_janitors, run_keeper, run_worker};
-use super::{Commons, FrontDoors, NodeParts, Setup, Sleeper, placement};
-use crate::admin::Placement;
+use super::site::Site;
+use super::tunnel::{Carrier, SideNetwork, Tunnel};
+use super::{Commons, FrontDoors, NodeParts, Numa, Setup, Sleeper, numa, placement};
 use crate::folder::StorageError;
-use crate::wire::transport_options;
 use crate::{Cluster, ClusterError, Service, Storage};
 
 /// A few microseconds: enough to meet a worker that has a core of its own, and little to lose to one
@@ -95,9 +95,11 @@ impl Node {
         cluster.validate()?;
         cluster.require_service(S::NAME)?;
         let me = cluster.node(name)?;
-        let cores = placement::cores(cluster, me)?;
-        let first_address = placement::listening_address(cluster, &cluster.nodes[me].address)?;
-        let wakers: Arc<[Waker]> = cores.iter().map(|_| Waker::new()).collect::<io::Result<_>>()?;
+        let allowed = placement::allowed_cores();
+        let cores = placement::choose_cores(cluster, me, &allowed)?;
+        let sites = cores.iter().enumerate().map(|(i, &core)| Site::new(cluster, me, i, core));
+        let sites: Vec<Site> = sites.collect::<Result<_, _>>()?;
+        let wakers: Arc<[Waker]> = sites.iter().map(|site| site.waker.clone()).collect();
         let (keeper_waker, (call_janitor, janitor_calls)) = (Waker::new()?, sync_channel(1));
         let wake = {
             let (wakers, keeper) = (wakers.clone(), keeper_waker.clone());
@@ -109,28 +111,37 @@ impl Node {
         };
         let parts = open_folder(cluster, me).and_then(|disk| {
             let (seed, spins, wake) = (crate::random_id(), BARRIER_SPINS, Arc::new(wake));
-            NodeParts::new(cluster, me, service, Setup { seed, disk, spins, wake })
+            let numa = Numa::new(&cores, &allowed, numa::node_of);
+            NodeParts::on_numa(cluster, me, service, Setup { seed, disk, spins, wake }, numa)
         });
         let dir = cluster.nodes[me].dir.clone();
         let parts = parts.map_err(|source| NodeError::Folder { dir, source })?;
 
         let doorway = doors.map(|doors| doors.reserve(cluster)).transpose()?;
+        let mut carriers: Vec<Vec<Carrier>> = sites.iter().map(|_| Vec::new()).collect();
+        let [control_side, keeper_side] = [Waker::new()?, keeper_waker].map(|waker| {
+            let bypasses = cluster.io_of(&cluster.nodes[me]) == Io::Xdp;
+            let dig = || dig_tunnel(&parts.commons, &waker, &wakers, &mut carriers);
+            let tunnel = bypasses.then(dig);
+            move || SideNetwork::open(waker, tunnel)
+        });
         let mut node = Self { stop: Arc::default(), threads: Vec::new(), news: channel() };
-        for (index, worker) in parts.workers.into_iter().enumerate() {
-            let address = SocketAddr::new(first_address.ip(), first_address.port() + index as u16);
-            let site = Site { index, core: cores[index], address, waker: wakers[index].clone() };
+        let workers = parts.workers.into_iter().zip(sites).zip(carriers);
+        for (index, ((worker, site), carriers)) in workers.enumerate() {
             let (commons, listening) = (parts.commons.clone(), node.news.0.clone());
             let doorway = doorway.clone();
             node.spawn(format!("worker-{index}"), move |stop| {
                 let mut transport = site.open(&commons)?;
                 let door = doorway.map(|each| each.open(index, &mut *transport)).transpose()?;
+                let carriers = carriers.into_iter().map(|each| Box::new(each) as _);
+                let doors = door.into_iter().chain(carriers).collect();
                 let _ = listening.send(Ok(()));
-                run_worker(worker, door, transport, commons.cluster.poll, stop)
+                run_worker(worker, doors, transport, commons.cluster.poll, stop)
             })?;
             node.next_news()?;
         }
-        node.spawn("control".into(), move |stop| run_control(parts.control, stop))?;
-        node.spawn("keeper".into(), move |stop| run_keeper(parts.keeper, keeper_waker, stop))?;
+        node.spawn("control".into(), |stop| run_control(parts.control, control_side()?, stop))?;
+        node.spawn("keeper".into(), |stop| run_keeper(parts.keeper, keeper_side()?, stop))?;
         if cluster.storage == Storage::Disk {
             node.spawn("janitor".into(), move |stop| {
                 run_janitors(parts.janitors, &janitor_calls, stop)
@@ -186,29 +197,16 @@ fn open_folder(cluster: &Cluster, me: usize) -> Result<Option<Arc<dyn Disk>>, St
     })
 }
 
-/// Where one worker runs.
-struct Site {
-    index: usize,
-    core: usize,
-    address: SocketAddr,
-    waker: Waker,
-}
-
-impl Site {
-    /// Pins the calling thread, and gives it its own ring and port.
-    fn open<S: Service>(self, commons: &Commons<S>) -> Result<Box<dyn Transport>, NodeError> {
-        let Self { index, core, address, waker } = self;
-        if !core_affinity::set_for_current(core_affinity::CoreId { id: core }) {
-            let text = format!("cannot pin worker {index} to core {core}");
-            return Err(io::Error::other(text).into());
-        }
-        let options = Options { io: commons.cluster.io, waker: Some(waker), ..transport_options() };
-        let mut transport = psmr_transport::open(options).map_err(NodeError::Transport)?;
-        placement::wait_for_port(|| transport.listen(address))
-            .map_err(|source| NodeError::Listen { address, source })?;
-        let io = transport.backend().to_string();
-        tracing::info!("worker {index} listens on {address}, on core {core}, with {io}");
-        commons.gauges[index].placement.get_or_init(|| Placement { core, io });
-        Ok(transport)
-    }
+/// On AF_XDP: a tunnel for the thread that `waker` wakes. Its ends are added to `carriers`.
+fn dig_tunnel<S: Service>(
+    commons: &Arc<Commons<S>>,
+    waker: &Waker,
+    workers: &[Waker],
+    carriers: &mut [Vec<Carrier>],
+) -> Tunnel {
+    let commons = commons.clone();
+    let router = move |address: &Address| commons.worker_at(address).unwrap_or(0);
+    let (tunnel, ends) = Tunnel::new(Box::new(router), waker, workers);
+    carriers.iter_mut().zip(ends).for_each(|(carriers, end)| carriers.push(end));
+    tunnel
 }

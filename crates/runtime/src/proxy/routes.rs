@@ -7,13 +7,13 @@ use std::io::ErrorKind;
 use std::time::Duration;
 
 use psmr_paxos::{Ballot, NodeId};
-use psmr_transport::{Address, CloseReason, ConnectionId, Event, Network};
+use psmr_transport::{CloseReason, ConnectionId, Event, Network};
 
 use crate::Cluster;
 use crate::client::Reason;
 use crate::groups::Groups;
 use crate::limits::NODES_MAX;
-use crate::membership::{Contact, Target};
+use crate::membership::{Addresses, Contact, Target};
 use crate::wire::{Caller, ClusterId, Frame, Run, StreamId, Terms};
 
 /// Nothing more is sent to a coordinator that has not read this much.
@@ -102,7 +102,7 @@ impl Routes {
             dead_end: None,
             run: Vec::new(),
         };
-        cluster.nodes.iter().for_each(|node| routes.dial(network, &node.name, &node.address));
+        cluster.nodes.iter().for_each(|node| routes.dial(network, &node.name, &node.addresses()));
         routes
     }
 
@@ -195,15 +195,15 @@ impl Routes {
     fn hear_of(&mut self, network: &mut dyn Network, node: &Contact) {
         let is_known = self.links.iter().any(|link| link.target.is_named(&node.name));
         if !is_known && self.links.len() < 4 * NODES_MAX * self.cluster.workers {
-            self.dial(network, &node.name, &node.address);
+            self.dial(network, &node.name, &node.addresses);
         }
         let links = self.links.iter_mut().filter(|link| link.target.is_named(&node.name));
-        links.for_each(|link| link.target.hear(&node.address));
+        links.for_each(|link| link.target.hear(&node.addresses));
     }
 
-    fn dial(&mut self, network: &mut dyn Network, name: &str, address: &Address) {
+    fn dial(&mut self, network: &mut dyn Network, name: &str, addresses: &Addresses) {
         self.links.extend((0..self.cluster.workers).map(|worker| {
-            let target = Target::dial(network, name, address, worker);
+            let target = Target::dial(network, name, addresses, worker);
             let state = LinkState::Down(format!("node {name} at {} is silent", target.address()));
             Link { target, state, explained: false }
         }));

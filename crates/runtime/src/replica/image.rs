@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::group::Ledger;
 use super::runner::HeldGroups;
 use crate::Cluster;
+use crate::node::Numa;
 use crate::service::{Service, Shard, shards};
 use crate::wire::{ClusterId, append, decode};
 
@@ -171,6 +172,7 @@ impl<S: Service> Pieces<S> {
 pub(crate) struct Loader<S: Service> {
     origin: Origin,
     workers: usize,
+    numa: Numa,
     manifest: Option<Manifest>,
     shared: Option<S::Shared>,
     groups: Vec<(Shard<S>, Ledger)>,
@@ -178,8 +180,9 @@ pub(crate) struct Loader<S: Service> {
 }
 
 impl<S: Service> Loader<S> {
-    pub(crate) fn new(origin: Origin, workers: usize) -> Self {
-        Self { origin, workers, manifest: None, shared: None, groups: Vec::new(), partitions: 0 }
+    pub(crate) fn new(origin: Origin, workers: usize, numa: &Numa) -> Self {
+        let (numa, groups) = (numa.clone(), Vec::new());
+        Self { origin, workers, numa, manifest: None, shared: None, groups, partitions: 0 }
     }
 
     pub(crate) fn push(&mut self, piece: &[u8]) -> Result<(), String> {
@@ -199,7 +202,9 @@ impl<S: Service> Loader<S> {
             let shard = (0..self.origin.partitions).map(|_| None).collect();
             self.groups.push((shard, read(piece, "table of client sessions")?));
         } else {
-            let (group, partition): (u8, _) = read(piece, "partition")?;
+            let owner = piece.first().map_or(0, |&group| group.into());
+            let (group, partition): (u8, _) =
+                self.numa.visit(owner, || read(piece, "partition"))?;
             let shard = self.groups.get_mut(usize::from(group)).map(|(shard, _)| shard);
             let place = shard.and_then(|shard| shard.get_mut(self.partitions));
             *place.ok_or("it has a partition too many")? = Some(partition);

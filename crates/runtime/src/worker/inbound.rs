@@ -199,7 +199,7 @@ impl<S: Service> Worker<S> {
             (Frame::AskStanding, _) => {
                 return Ok(Some(Frame::Standing(Box::new(self.commons.standing()))));
             }
-            (Frame::AskReport, _) => return Ok(Some(Frame::Report(Box::new(self.report())))),
+            (Frame::AskReport, _) => self.reports.ask(connection),
             (Frame::AskDigest { check }, _) => {
                 let unable = self.replica.is_none().then(|| Digest::Unable(self.node_state()));
                 return Ok(Some(Frame::Digest(self.commons.desk.check(check).or(unable))));

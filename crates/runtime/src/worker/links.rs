@@ -7,7 +7,6 @@ use std::time::Duration;
 use psmr_paxos::NodeId;
 use psmr_transport::{ConnectionId, Network};
 
-use crate::cluster::worker_address;
 use crate::membership::Contact;
 use crate::node::Complaints;
 use crate::wire::{Caller, Frame};
@@ -71,7 +70,7 @@ impl Links {
         contacts
             .retain(|contact| contact.id > me && self.dialled.values().all(|each| each != contact));
         for contact in contacts {
-            let connection = network.connect(&worker_address(&contact.address, worker));
+            let connection = network.connect(&contact.addresses.of_worker(worker));
             self.all.insert(connection, Link::Dialled { node: contact.id });
             self.dialled.insert(connection, contact);
         }

@@ -3,6 +3,7 @@
 mod inbound;
 mod links;
 mod reads;
+mod reports;
 mod roster;
 mod sequencer;
 mod upkeep;
@@ -17,7 +18,7 @@ use psmr_transport::{ConnectionId, Network};
 
 pub(crate) use sequencer::Sequencer;
 
-use crate::admin::{NodeState, StreamReport, Usage, WorkerReport};
+use crate::admin::NodeState;
 use crate::keeper::{Order, Tap};
 use crate::node::Commons;
 use crate::replica::{Markers, Replica};
@@ -25,6 +26,7 @@ use crate::service::Service;
 use crate::wire::StreamId;
 use links::Links;
 use reads::ReadQueue;
+use reports::Reports;
 use roster::RosterView;
 
 /// Clients are paused while more than this waits for the coordinator.
@@ -45,6 +47,7 @@ pub struct Worker<S: Service> {
     all: Option<Sequencer>,
     markers: Markers,
     reads: ReadQueue,
+    reports: Reports,
     /// Absent on a node that is no replica, or that waits for a snapshot.
     replica: Option<Box<Replica<S>>>,
     orders: Receiver<Order<S>>,
@@ -76,7 +79,7 @@ impl<S: Service> Worker<S> {
         all: Option<Sequencer>,
         orders: Receiver<Order<S>>,
     ) -> Self {
-        let (clock, links, view, markers, reads, replica, taps) = Default::default();
+        let (clock, links, view, markers, reads, reports, replica, taps) = Default::default();
         Self {
             index,
             commons,
@@ -87,6 +90,7 @@ impl<S: Service> Worker<S> {
             all,
             markers,
             reads,
+            reports,
             replica,
             orders,
             taps,
@@ -103,6 +107,7 @@ impl<S: Service> Worker<S> {
     ) -> Duration {
         self.commons.doorbells[self.index].answer();
         self.links.close_mute_connections(network, now);
+        self.send_reports(network);
         let mut sleep = HEARTBEAT_INTERVAL;
         if self.commons.formed().is_some() {
             let now = self.clock.advance(now);
@@ -215,24 +220,5 @@ impl<S: Service> Worker<S> {
 
     fn queued_bytes(&self) -> usize {
         self.reads.bytes() + self.sequencers().map(Sequencer::queued_bytes).sum::<usize>()
-    }
-
-    fn report(&self) -> WorkerReport {
-        let streams = self.sequencers().map(|sequencer| StreamReport {
-            id: sequencer.id,
-            ballot: sequencer.stream.ballot(),
-            coordinating: sequencer.stream.is_coordinator(),
-            decided: sequencer.stream.decided(),
-            roster: sequencer.roster_version(),
-        });
-        let placement = self.commons.gauges[self.index].placement.get().cloned();
-        WorkerReport {
-            state: self.node_state(),
-            replica: self.commons.contact.replica,
-            usage: placement.as_ref().and_then(|_| Usage::of_this_process()),
-            placement,
-            streams: streams.collect(),
-            applied: self.applied(),
-        }
     }
 }

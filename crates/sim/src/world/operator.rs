@@ -64,7 +64,7 @@ impl<W: Workload> World<W> {
         // One that has come back empty at a new address does not take its place by itself.
         let contacts = self.members().map(Node::contact).filter(|contact| {
             let held = roster.nodes.iter().find(|held| held.name == contact.name);
-            held.is_some_and(|held| held.id != contact.id && held.address != contact.address)
+            held.is_some_and(|held| held.id != contact.id && held.addresses != contact.addresses)
         });
         let admissions = contacts.map(|contact| roster.replacing(&contact.name, contact.clone()));
         let proposals: Vec<_> = admissions.flatten().chain(self.next_roster(&roster)).collect();

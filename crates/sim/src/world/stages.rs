@@ -186,7 +186,8 @@ impl<W: Workload> World<W> {
     /// whether any has to be restarted with the latest cluster file.
     fn update_client_files(&mut self) -> bool {
         let is_replaced = self.context.observer.membership.clusters() > 1;
-        let members: Vec<_> = self.members().map(|node| node.contact().address.clone()).collect();
+        let members: Vec<_> =
+            self.members().map(|node| node.contact().addresses.of_worker(0)).collect();
         for client in &mut self.clients {
             let listed = client.file.nodes.iter().filter(|node| members.contains(&node.address));
             let (listed, nodes) = (listed.count(), client.file.nodes.len());

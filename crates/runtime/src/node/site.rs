@@ -1,0 +1,81 @@
+//! Puts a worker in its place: on its core, address, interface and queue.
+
+use std::io;
+use std::net::SocketAddr;
+use std::ops::RangeInclusive;
+
+use psmr_transport::{Binding, Options, Transport, Waker};
+
+use super::{Commons, NodeError, numa, placement};
+use crate::admin::Placement;
+use crate::wire::transport_options;
+use crate::{Cluster, Io, Service, WorkerConfig};
+
+/// A worker with a queue dials from its own block of ports, so that answers can be steered by port.
+/// `psmr tune` plans for the same blocks.
+const LOCAL_PORTS_START: u16 = 16384;
+const LOCAL_PORTS_PER_WORKER: u16 = 512;
+
+/// Where one worker runs.
+pub(super) struct Site {
+    index: usize,
+    core: usize,
+    address: SocketAddr,
+    io: Io,
+    config: WorkerConfig,
+    pub(super) waker: Waker,
+}
+
+impl Site {
+    /// For worker `index` of node `me`.
+    pub(super) fn new(
+        cluster: &Cluster,
+        me: usize,
+        index: usize,
+        core: usize,
+    ) -> Result<Self, NodeError> {
+        let node = &cluster.nodes[me];
+        let address = placement::listening_address(cluster, &node.worker_address(index))?;
+        let (io, config) = (cluster.io_of(node), node.worker(index));
+        Ok(Self { index, core, address, io, config, waker: Waker::new()? })
+    }
+
+    /// Pins the calling thread, and gives it its own ring and port.
+    pub(super) fn open<S: Service>(
+        self,
+        commons: &Commons<S>,
+    ) -> Result<Box<dyn Transport>, NodeError> {
+        let (binding, busy_poll) = (self.binding(), commons.cluster.busy_poll);
+        let Self { index, core, address, io, config, waker } = self;
+        if !core_affinity::set_for_current(core_affinity::CoreId { id: core }) {
+            let text = format!("cannot pin worker {index} to core {core}");
+            return Err(io::Error::other(text).into());
+        }
+        let options = Options { io, binding, busy_poll, waker: Some(waker), ..transport_options() };
+        let mut transport = psmr_transport::open(options).map_err(NodeError::Transport)?;
+        placement::wait_for_port(|| transport.listen(address))
+            .map_err(|source| NodeError::Listen { address, source })?;
+        let queue = config.queue.or((io == Io::Xdp).then_some(0));
+        let (io, numa_node) = (transport.backend().to_string(), numa::node_of(core));
+        tracing::info!("worker {index} listens on {address}, on core {core}, with {io}");
+        let placement = Placement { core, numa_node, io, interface: config.interface, queue };
+        commons.gauges[index].placement.get_or_init(|| placement);
+        Ok(transport)
+    }
+
+    fn binding(&self) -> Binding {
+        let WorkerConfig { address, interface, queue, .. } = self.config.clone();
+        let is_steered = queue.is_some() || self.io == Io::Xdp;
+        Binding {
+            address: (address.is_some() || interface.is_some()).then_some(self.address.ip()),
+            interface,
+            queue,
+            local_ports: is_steered.then(|| local_ports(self.index)),
+        }
+    }
+}
+
+fn local_ports(worker: usize) -> RangeInclusive<u16> {
+    let first = LOCAL_PORTS_START + LOCAL_PORTS_PER_WORKER * worker as u16;
+    first..=first + (LOCAL_PORTS_PER_WORKER - 1)
+}

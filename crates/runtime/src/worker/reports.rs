@@ -1,0 +1,60 @@
+//! What a worker tells those who ask how it stands.
+
+use std::collections::BTreeSet;
+
+use psmr_transport::{Arrivals, ConnectionId, Network};
+
+use super::Worker;
+use crate::Service;
+use crate::admin::{Arrival, StreamReport, Usage, WorkerReport};
+use crate::wire::Frame;
+
+/// A report waits for the next turn, so that the driver can look at its sockets first.
+#[derive(Default)]
+pub(super) struct Reports {
+    askers: BTreeSet<ConnectionId>,
+    arrival: Option<Arrival>,
+}
+
+impl Reports {
+    pub(super) fn ask(&mut self, connection: ConnectionId) {
+        self.askers.insert(connection);
+    }
+}
+
+impl<S: Service> Worker<S> {
+    /// Calls `find`, which takes system calls, if a report is about to need it.
+    pub(crate) fn note_arrivals(&mut self, find: impl FnOnce() -> Arrivals) {
+        if !self.reports.askers.is_empty() {
+            let placement = self.commons.gauges[self.index].placement.get();
+            let bound = placement.filter(|placement| placement.interface.is_some());
+            self.reports.arrival = bound.map(|placement| Arrival::new(&find(), placement));
+        }
+    }
+
+    pub(super) fn send_reports(&mut self, network: &mut dyn Network) {
+        while let Some(connection) = self.reports.askers.pop_first() {
+            Frame::Report(Box::new(self.report())).post(network, connection, &[]);
+        }
+    }
+
+    fn report(&self) -> WorkerReport {
+        let streams = self.sequencers().map(|sequencer| StreamReport {
+            id: sequencer.id,
+            ballot: sequencer.stream.ballot(),
+            coordinating: sequencer.stream.is_coordinator(),
+            decided: sequencer.stream.decided(),
+            roster: sequencer.roster_version(),
+        });
+        let placement = self.commons.gauges[self.index].placement.get().cloned();
+        WorkerReport {
+            state: self.node_state(),
+            replica: self.commons.contact.replica,
+            usage: placement.as_ref().and_then(|_| Usage::of_this_process()),
+            placement,
+            arrival: self.reports.arrival.clone(),
+            streams: streams.collect(),
+            applied: self.applied(),
+        }
+    }
+}
