@@ -11,6 +11,7 @@
 //! # Ok::<(), psmr_bench::Error>(())
 //! ```
 
+mod namespace;
 mod network;
 mod options;
 
@@ -24,7 +25,8 @@ use std::time::Duration;
 use nix::sys::signal::Signal;
 use psmr_runtime::Cluster;
 
-pub(crate) use self::network::Network;
+pub use self::namespace::Namespace;
+pub use self::network::Network;
 pub(crate) use self::options::storage_name;
 pub use self::options::{LocalOptions, Logs, RedisPorts, Role};
 use crate::error::{Context, Error};
@@ -94,7 +96,9 @@ impl LocalCluster {
         LocalCluster::launch(binary, config, logs, None)
     }
 
-    fn launch(
+    /// Like [`start_from_file`](Self::start_from_file), with each node in its namespace of
+    /// `network`, if there is one. They can then be reached only from a thread in the network.
+    pub fn launch(
         binary: &Path,
         config: &Path,
         logs: Logs,

@@ -1,125 +1,166 @@
-//! A private network for a local cluster, whose links can be cut.
+//! A private network for a local cluster, whose links can be cut, shaped and made to lose packets.
 //!
-//! Each node has a network namespace, and a veth pair to a bridge in one more, the hub. The
-//! namespaces have no names and no link to the host's, so the kernel removes all of it however this
-//! process ends.
+//! Each node has a network namespace, and for each link a veth pair to that link's bridge in one
+//! more, the hub. The namespaces have no names and no link to the host's, so the kernel removes all
+//! of it however this process ends.
 
-use std::fs::File;
 use std::net::Ipv4Addr;
-use std::os::fd::AsRawFd;
-use std::panic::resume_unwind;
-use std::process::{self, Command};
-use std::{io, thread};
 
-use nix::sched::{CloneFlags, setns, unshare};
-
-use crate::error::{Context, Error};
+use super::Namespace;
+use crate::error::{Error, check_range};
 
 /// An Ethernet address that nobody has. What is sent to it is lost without a word to the sender.
 const NOWHERE: &str = "02:00:00:00:00:00";
 
+/// What a shaped link may send at once, to make up for a timer that fires late.
+const BURST_BYTES: usize = 32 << 10;
+
+/// Hosts for the nodes of a [`LocalCluster`](super::LocalCluster). Making one takes root.
 #[derive(Debug)]
-pub(crate) struct Network {
+pub struct Network {
     hub: Namespace,
     nodes: Vec<Namespace>,
+    links: usize,
 }
 
 impl Network {
     pub(crate) fn new(nodes: usize) -> Result<Network, Error> {
+        Network::with_links(nodes, 1, 1)
+    }
+
+    /// Every node has the interfaces `eth0`, `eth1` and so on: `links` of them, with `queues` each.
+    pub fn with_links(nodes: usize, links: usize, queues: usize) -> Result<Network, Error> {
+        check_range("nodes", nodes, 1, 253)?;
+        check_range("links", links, 1, 256)?;
         let hub = Namespace::new()?;
-        hub.ip("link add bridge0 type bridge")?;
-        hub.ip(&format!("address add {}/24 dev bridge0", Network::address(nodes)))?;
-        hub.ip("link set bridge0 up")?;
-        let attach = |node| {
-            let namespace = Namespace::new()?;
-            let path = format!("/proc/{}/fd/{}", process::id(), namespace.0.as_raw_fd());
-            hub.ip(&format!("link add port{node} type veth peer name eth0 netns {path}"))?;
-            hub.ip(&format!("link set port{node} master bridge0 up"))?;
-            namespace.ip(&format!("address add {}/24 dev eth0", Network::address(node)))?;
-            namespace.ip("link set eth0 up")?;
-            Ok(namespace)
-        };
-        let nodes = (0..nodes).map(attach).collect::<Result<_, Error>>()?;
-        Ok(Network { hub, nodes })
+        let hosts = (0..nodes).map(|_| Namespace::new()).collect::<Result<Vec<_>, _>>()?;
+        for link in 0..links {
+            let (bridge, interface) = (format!("bridge{link}"), Network::interface(link));
+            hub.exec(&format!("ip link add {bridge} type bridge"))?;
+            hub.bring_up(&bridge, Network::address_on(link, nodes))?;
+            for (node, host) in hosts.iter().enumerate() {
+                let port = port(link, node);
+                hub.join(&port, host, &interface, queues)?;
+                hub.exec(&format!("ip link set {port} master {bridge} up"))?;
+                host.bring_up(&interface, Network::address_on(link, node))?;
+            }
+        }
+        Ok(Network { hub, nodes: hosts, links })
+    }
+
+    pub(super) fn address(node: usize) -> Ipv4Addr {
+        Network::address_on(0, node)
     }
 
     /// From a range that is set aside for benchmarks (RFC 2544).
-    pub(super) fn address(node: usize) -> Ipv4Addr {
-        Ipv4Addr::new(198, 18, 0, node as u8 + 1)
+    pub fn address_on(link: usize, node: usize) -> Ipv4Addr {
+        Ipv4Addr::new(198, 18, link as u8, node as u8 + 1)
+    }
+
+    /// What every node calls its end of `link`.
+    pub fn interface(link: usize) -> String {
+        format!("eth{link}")
     }
 
     /// The namespace that reaches every node, whatever is cut.
-    pub(crate) fn hub(&self) -> &Namespace {
+    pub fn hub(&self) -> &Namespace {
         &self.hub
     }
 
-    pub(crate) fn node(&self, node: usize) -> &Namespace {
+    /// A node's namespace.
+    pub fn node(&self, node: usize) -> &Namespace {
         &self.nodes[node]
     }
 
     /// Drops every packet from one node's namespace to another's.
     pub(crate) fn cut(&self, from: usize, to: usize) -> Result<(), Error> {
         let to = Network::address(to);
-        self.nodes[from].ip(&format!("neigh replace {to} lladdr {NOWHERE} dev eth0 nud permanent"))
+        let command = format!("ip neigh replace {to} lladdr {NOWHERE} dev eth0 nud permanent");
+        self.nodes[from].exec(&command).map(drop)
     }
 
     /// Undoes every cut of packets from this node's namespace.
     pub(crate) fn mend(&self, from: usize) -> Result<(), Error> {
-        self.nodes[from].ip("neigh flush dev eth0 nud permanent")
-    }
-}
-
-#[derive(Debug)]
-pub(crate) struct Namespace(File);
-
-impl Namespace {
-    fn new() -> Result<Namespace, Error> {
-        let make = || {
-            unshare(CloneFlags::CLONE_NEWNET)?;
-            File::open("/proc/thread-self/ns/net")
-        };
-        let file = on_own_thread(make).trying_to("make a network namespace, which takes root")?;
-        let namespace = Namespace(file);
-        namespace.ip("link set lo up")?;
-        Ok(namespace)
+        self.nodes[from].exec("ip neigh flush dev eth0 nud permanent").map(drop)
     }
 
-    /// Does `work` on a thread in this namespace. The threads and children that it starts are too.
-    pub(crate) fn run<T: Send>(
-        &self,
-        work: impl FnOnce() -> Result<T, Error> + Send,
-    ) -> Result<T, Error> {
-        on_own_thread(|| {
-            setns(&self.0, CloneFlags::CLONE_NEWNET).trying_to("enter a network namespace")?;
-            work()
-        })
+    /// Limits what each node sends and receives on each link. AF_XDP's sends get round the limit.
+    pub fn shape(&self, bits_per_second: u64) -> Result<(), Error> {
+        let tbf = format!("root tbf rate {bits_per_second} burst {BURST_BYTES} latency 100ms");
+        for (link, node) in self.ends() {
+            let interface = Network::interface(link);
+            self.nodes[node].exec(&format!("tc qdisc add dev {interface} {tbf}"))?;
+            self.hub.exec(&format!("tc qdisc add dev {} {tbf}", port(link, node)))?;
+        }
+        Ok(())
     }
 
-    fn ip(&self, arguments: &str) -> Result<(), Error> {
-        self.run(|| {
-            let output = Command::new("ip").args(arguments.split(' ')).output();
-            let output = output.trying_to("run `ip` (on Debian, from the iproute2 package)")?;
-            if output.status.success() {
-                return Ok(());
+    /// Has what is sent from `cores[i]` arrive on queue `i`, by XPS. It stands in for a NIC's
+    /// steering by port, which veth lacks, where worker `i` of every node has that core and queue.
+    pub fn steer(&self, cores: &[usize]) -> Result<(), Error> {
+        let set_xps = |namespace: &Namespace, interface: &str| {
+            // Sysfs shows the interfaces of whoever mounted it.
+            let mut script = String::from("mount -t sysfs sysfs /sys");
+            for (queue, core) in cores.iter().enumerate() {
+                let mask = format!("{:x}{}", 1_u32 << (core % 32), ",0".repeat(core / 32));
+                let folder = format!("/sys/class/net/{interface}/queues/tx-{queue}");
+                script += &format!("\necho {mask} > {folder}/xps_cpus");
             }
-            let complaint = String::from_utf8_lossy(&output.stderr);
-            Err(io::Error::other(complaint.trim())).trying_to(format_args!("run `ip {arguments}`"))
+            namespace.exec_words(&["unshare", "--mount", "sh", "-ec", &script]).map(drop)
+        };
+        self.ends().try_for_each(|(link, node)| {
+            // A kernel socket keeps to the queue that its own interface gave it.
+            set_xps(&self.nodes[node], &Network::interface(link))?;
+            set_xps(&self.hub, &port(link, node))
         })
+    }
+
+    /// Drops `percent` of the TCP packets, at random: those between nodes, and the hub's own.
+    pub fn lose(&self, percent: u8) -> Result<(), Error> {
+        // Or one draw would decide on all the packets of a large send.
+        for (link, node) in self.ends() {
+            let interface = Network::interface(link);
+            self.nodes[node].exec(&format!("ip link set {interface} gso_max_segs 1"))?;
+            self.hub.exec(&format!("ip link set bridge{link} gso_max_segs 1"))?;
+        }
+        let rule = format!("ip protocol tcp numgen random mod 100 < {percent} counter name lost");
+        let chain = |hook| {
+            format!("chain on_{hook} {{ type filter hook {hook} priority 0; {rule} drop; }};")
+        };
+        let chains = ["input", "forward", "output"].map(chain).concat();
+        let table = format!("table bridge loss {{ counter lost {{ }}; {chains} }}");
+        self.hub.exec_words(&["nft", &table]).map(drop)
+    }
+
+    /// How many packets [`lose`](Self::lose) has dropped.
+    pub fn packets_lost(&self) -> Result<u64, Error> {
+        let listing = self.hub.exec("nft list counter bridge loss lost")?;
+        let count = listing.split_whitespace().skip_while(|&word| word != "packets").nth(1);
+        count
+            .and_then(|count| count.parse().ok())
+            .ok_or_else(|| Error::Unavailable(format!("nft gave no count of packets: {listing}")))
+    }
+
+    /// Each link, with each node.
+    fn ends(&self) -> impl Iterator<Item = (usize, usize)> {
+        (0..self.links).flat_map(|link| (0..self.nodes.len()).map(move |node| (link, node)))
     }
 }
 
-fn on_own_thread<T: Send>(work: impl FnOnce() -> T + Send) -> T {
-    thread::scope(|scope| scope.spawn(work).join().unwrap_or_else(|panic| resume_unwind(panic)))
+/// The hub's end of a node's link.
+fn port(link: usize, node: usize) -> String {
+    format!("port{link}-{node}")
 }
 
 #[cfg(test)]
 mod tests {
     use std::env;
-    use std::io::Write;
+    use std::io::{self, Write};
     use std::net::UdpSocket;
     use std::time::Duration;
 
     use super::*;
+    use crate::error::Context;
 
     #[test]
     fn a_cut_drops_packets_one_way_until_it_is_mended() {
