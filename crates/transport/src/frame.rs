@@ -63,6 +63,10 @@ impl Inbox {
         }
     }
 
+    pub(crate) fn held(&self) -> &[u8] {
+        &self.bytes[self.start..]
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         self.start == self.bytes.len()
     }

@@ -23,6 +23,8 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
+//! With [`Options::tls`], the same code runs over mutual TLS.
+//!
 //! For a transport per core, give each thread a [`Binding`] of its own. With [`Io::Xdp`] its
 //! packets then bypass the kernel, which so far has run only on virtual devices:
 //!
@@ -58,6 +60,7 @@ mod options;
 mod slab;
 mod socket;
 mod sys;
+mod tls;
 mod uring;
 mod waker;
 mod xdp;
@@ -70,6 +73,7 @@ pub use arrivals::{Arrivals, XdpArrivals};
 pub use binding::Binding;
 pub use network::{CloseReason, ConnectionId, Event, Network, SendError, Transport};
 pub use options::{Backend, Io, Options, ParseIoError};
+pub use tls::{CredentialsError, Tls};
 pub use waker::Waker;
 
 use self::xdp::Xdp;

@@ -25,6 +25,9 @@ impl ConnectionId {
 }
 
 /// Something that happened to a connection.
+///
+/// With TLS, a connection is announced before its handshake. What is sent meanwhile waits for that,
+/// and no message comes before it.
 #[derive(Debug)]
 pub enum Event<'a> {
     /// A listener took a new connection.
@@ -82,6 +85,11 @@ pub enum CloseReason {
         /// The longest frame allowed at that point.
         limit: usize,
     },
+    /// One end refused the other's certificate, only one uses TLS, or a record was damaged. The
+    /// text says which.
+    Tls(String),
+    /// The peer did not authenticate in time, or before newcomers needed its place.
+    Unauthenticated,
     /// The operating system reported an error.
     Io(io::Error),
 }
@@ -95,6 +103,10 @@ impl fmt::Display for CloseReason {
                 "the peer announced a message of {bytes} bytes, over the limit of {limit}; \
                  it may speak another protocol"
             ),
+            CloseReason::Tls(cause) => formatter.write_str(cause),
+            CloseReason::Unauthenticated => {
+                formatter.write_str("the peer did not authenticate in time")
+            }
             CloseReason::Io(error) => error.fmt(formatter),
         }
     }
@@ -123,8 +135,29 @@ pub enum SendError {
 pub trait Network {
     /// Dials `address`, and again whenever the connection goes down, until [`close`](Self::close).
     ///
-    /// Each attempt resolves the host anew, on another thread, and tries all its addresses.
+    /// Each attempt resolves the host anew, on another thread, and tries all its addresses. With
+    /// TLS, the peer's certificate must name the host.
     fn connect(&mut self, address: &Address) -> ConnectionId;
+
+    /// Like [`connect`](Self::connect), but with TLS the peer's certificate must have the DNS name
+    /// `name`, wherever the peer is.
+    fn connect_named(&mut self, address: &Address, name: &str) -> ConnectionId {
+        let _ = name;
+        self.connect(address)
+    }
+
+    /// The DNS names in the certificate that the peer has proved to hold, from its first message
+    /// on. Without TLS there are none.
+    fn peer_names(&self, connection: ConnectionId) -> &[String] {
+        let _ = connection;
+        &[]
+    }
+
+    /// For a protocol with a login of its own. While this is false, the peer is a
+    /// [stranger](crate::Options::strangers_max), as it is during a handshake. It starts as true.
+    fn set_logged_in(&mut self, connection: ConnectionId, logged_in: bool) {
+        let _ = (connection, logged_in);
+    }
 
     /// Queues one frame made of `parts`. All frames queued before a poll leave in one send.
     fn send(&mut self, connection: ConnectionId, parts: &[&[u8]]) -> Result<(), SendError>;

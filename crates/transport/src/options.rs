@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
-use crate::{Binding, Waker};
+use crate::{Binding, Tls, Waker};
 
 /// How to [`open`](crate::open) a transport.
 #[derive(Clone, Debug)]
@@ -25,6 +25,15 @@ pub struct Options {
     pub backlog_bytes_max: usize,
     /// The most accepted connections; further ones are closed at once. 4096 by default.
     pub connections_max: usize,
+    /// Encrypts every connection. Both ends of a framed one prove who they are, and of an unframed
+    /// one only the listener.
+    pub tls: Option<Tls>,
+    /// The most accepted connections, framed and unframed each, whose peers have yet to finish
+    /// their handshake or to [log in](crate::Network::set_logged_in). One more closes the oldest.
+    /// 1024 by default.
+    pub strangers_max: usize,
+    /// How long a peer may take for that. 10 s by default.
+    pub stranger_timeout: Duration,
     /// Lets other threads end a poll's wait. A waker serves one transport at a time.
     pub waker: Option<Waker>,
 }
@@ -39,6 +48,9 @@ impl Default for Options {
             first_message_bytes_max: 64 << 10,
             backlog_bytes_max: 64 << 20,
             connections_max: 4096,
+            tls: None,
+            strangers_max: 1024,
+            stranger_timeout: Duration::from_secs(10),
             waker: None,
         }
     }

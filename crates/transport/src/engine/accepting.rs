@@ -7,8 +7,8 @@ use std::{fmt, io};
 
 use socket2::Socket;
 
-use super::streaming::Stream;
-use super::table::{Quota, State};
+use super::stream::Stream;
+use super::table::Quota;
 use super::{Engine, Handler};
 use crate::driver::{Driver, Offer};
 use crate::slab::Key;
@@ -83,7 +83,7 @@ impl<D: Driver> Engine<D> {
         Offer { key, local, from }: Offer,
         handler: &mut Handler<'_>,
     ) {
-        let Some((id, framed)) = self.make_room(local, from) else {
+        let Some((id, framed)) = self.make_room(local, from, handler) else {
             return self.driver.detach(key);
         };
         self.driver.adopt(key, id);
@@ -94,16 +94,24 @@ impl<D: Driver> Engine<D> {
         // A peer without an address has reset the connection already.
         let from = socket.peer_addr().ok().and_then(|from| from.as_socket());
         let Some((local, from)) = socket.local_addr()?.as_socket().zip(from) else { return Ok(()) };
-        let Some((id, framed)) = self.make_room(local, from) else { return Ok(()) };
+        let Some((id, framed)) = self.make_room(local, from, handler) else { return Ok(()) };
         let key = self.driver.attach(socket, id).inspect_err(|_| self.table.remove(id))?;
         self.welcome(id, key, from, framed, handler);
         Ok(())
     }
 
     /// The newcomer's id and whether it is framed, unless it is one too many.
-    fn make_room(&mut self, local: SocketAddr, from: SocketAddr) -> Option<(ConnectionId, bool)> {
+    fn make_room(
+        &mut self,
+        local: SocketAddr,
+        from: SocketAddr,
+        handler: &mut Handler<'_>,
+    ) -> Option<(ConnectionId, bool)> {
         let framed = self.listeners.is_framed(local);
-        let Quota { count, limit } = *self.table.quota(framed);
+        if let Some(stranger) = self.table.stranger_in_the_way(framed) {
+            self.expel(stranger, handler);
+        }
+        let Quota { count, limit, .. } = *self.table.quota(framed);
         if count >= limit {
             self.listeners.warn(format_args!("refused {from}: {limit} connections is the limit"));
             return None;
@@ -119,9 +127,9 @@ impl<D: Driver> Engine<D> {
         framed: bool,
         handler: &mut Handler<'_>,
     ) {
-        let stream = Stream::new(key, self.table.options.first_message_bytes_max);
-        self.table.set_state(id, State::Up(stream));
-        self.table.touch(id);
+        let options = &self.table.options;
+        let tls = options.tls.as_ref().map(|tls| tls.accept(framed));
+        self.table.bring_up(id, Stream::new(key, options.first_message_bytes_max, tls));
         self.table.announce(handler, Event::Accepted { connection: id, from, framed });
     }
 }

@@ -5,7 +5,7 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 use std::{io, thread, vec};
 
-use super::streaming::Stream;
+use super::stream::Stream;
 use super::table::State;
 use super::{Engine, Handler};
 use crate::driver::Driver;
@@ -20,6 +20,8 @@ const STEP_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(super) struct Dialler {
     address: Address,
+    /// What the peer's certificate must say.
+    name: String,
     backoff: Duration,
     /// The addresses that this attempt has yet to try.
     untried: vec::IntoIter<SocketAddr>,
@@ -28,8 +30,9 @@ pub(super) struct Dialler {
 }
 
 impl Dialler {
-    pub(super) fn new(address: Address) -> Dialler {
-        Dialler { address, backoff: BACKOFF_MIN, untried: Default::default(), looking_up: false }
+    pub(super) fn new(address: Address, name: String) -> Dialler {
+        let untried = Default::default();
+        Dialler { address, name, backoff: BACKOFF_MIN, untried, looking_up: false }
     }
 
     /// The delay before the next attempt, given how long the last connection was up.
@@ -131,19 +134,18 @@ impl<D: Driver> Engine<D> {
         result: io::Result<()>,
         handler: &mut Handler<'_>,
     ) {
-        let limit = self.table.options.message_bytes_max;
+        let (limit, tls) = (self.table.options.message_bytes_max, self.table.options.tls.clone());
         let Some(connection) = self.table.get_open(id) else { return };
         let (&State::Dialling(key), Some(dialler)) = (&connection.state, &mut connection.dialler)
         else {
             return;
         };
-        if let Err(error) = result {
-            return self.dial_next(id, error, handler);
-        }
+        let tls = match result.and_then(|()| tls.map(|tls| tls.dial(&dialler.name)).transpose()) {
+            Ok(tls) => tls,
+            Err(error) => return self.dial_next(id, error, handler),
+        };
         dialler.untried = Default::default();
-        connection.state = State::Up(Stream::new(key, limit));
-        self.table.set_deadline(id, None);
-        self.table.touch(id);
+        self.table.bring_up(id, Stream::new(key, limit, tls));
         self.table.announce(handler, Event::Connected { connection: id });
     }
 }
@@ -154,7 +156,7 @@ mod tests {
 
     #[test]
     fn the_backoff_doubles_until_a_connection_lasts() {
-        let mut dialler = Dialler::new("localhost:1".parse().unwrap());
+        let mut dialler = Dialler::new("localhost:1".parse().unwrap(), String::new());
         let ages_ms = [0, 0, 900, 0, 0, 0, 0, 1000, 0];
         let delays_ms = ages_ms.map(|age| dialler.back_off(Duration::from_millis(age)).as_millis());
         assert_eq!(delays_ms, [10, 20, 40, 80, 160, 250, 250, 10, 20]);

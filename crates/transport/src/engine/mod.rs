@@ -2,6 +2,8 @@
 
 mod accepting;
 mod dialling;
+mod strangers;
+mod stream;
 mod streaming;
 mod table;
 
@@ -84,6 +86,7 @@ impl<D: Driver> Engine<D> {
     fn on_deadline(&mut self, id: ConnectionId, handler: &mut Handler<'_>) {
         let timed_out = |message| io::Error::new(io::ErrorKind::TimedOut, message);
         let Some(connection) = self.table.touch(id) else { return };
+        let is_stranger = connection.stranger_since.is_some();
         match &mut connection.state {
             _ if connection.closed => self.discard(id),
             State::Down => self.start_attempt(id, handler),
@@ -91,6 +94,7 @@ impl<D: Driver> Engine<D> {
                 self.dial_next(id, timed_out("resolving the host timed out"), handler)
             }
             State::Dialling(_) => self.dial_next(id, timed_out("connecting timed out"), handler),
+            State::Up(stream) if is_stranger || stream.is_parting() => self.expel(id, handler),
             State::Up(stream) => stream.deflate(),
         }
     }
@@ -132,6 +136,7 @@ impl<D: Driver> Engine<D> {
     /// Ends a connection, or an attempt, that the caller has not closed.
     fn go_down(&mut self, id: ConnectionId, reason: CloseReason, handler: &mut Handler<'_>) {
         let age = self.release(id);
+        self.table.review(id);
         let Some(connection) = self.table.get_open(id) else { return };
         connection.paused = false;
         match connection.dialler.as_mut().map(|dialler| dialler.back_off(age)) {
@@ -212,6 +217,18 @@ impl<D: Driver> Transport for Engine<D> {
 impl<D> Network for Engine<D> {
     fn connect(&mut self, address: &Address) -> ConnectionId {
         self.table.connect(address)
+    }
+
+    fn connect_named(&mut self, address: &Address, name: &str) -> ConnectionId {
+        self.table.connect_named(address, name)
+    }
+
+    fn peer_names(&self, connection: ConnectionId) -> &[String] {
+        self.table.peer_names(connection)
+    }
+
+    fn set_logged_in(&mut self, connection: ConnectionId, logged_in: bool) {
+        self.table.set_logged_in(connection, logged_in);
     }
 
     fn send(&mut self, connection: ConnectionId, parts: &[&[u8]]) -> Result<(), SendError> {

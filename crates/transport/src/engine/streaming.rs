@@ -2,107 +2,20 @@
 
 use std::io::{self, ErrorKind};
 use std::mem;
-use std::net::Shutdown;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use super::stream::{HalfClosed, Stream};
 use super::table::{Connection, State, Table};
 use super::{Engine, Handler};
 use crate::driver::Driver;
-use crate::frame::{Chunk, Inbox, Outbox};
-use crate::slab::Key;
-use crate::{CloseReason, ConnectionId, Event};
+use crate::frame::Chunk;
+use crate::tls::mismatch;
+use crate::{CloseReason, ConnectionId, Event, Network};
 
 /// Long enough that a steady flow of large frames does not pay for allocations.
 const DEFLATE_DELAY: Duration = Duration::from_secs(1);
-
-pub(super) struct Stream {
-    /// Its socket, in the driver.
-    pub(super) key: Key,
-    pub(super) since: Instant,
-    /// Once a send has failed, the reason.
-    pub(super) outbox: Result<Outbox, CloseReason>,
-    inbox: Inbox,
-    /// The limit on the next incoming frame.
-    frame_bytes_max: usize,
-    /// Why nothing more will arrive. The frames in the inbox still come first.
-    end: Option<CloseReason>,
-    /// An unframed stream whose peer has ended its half stays up, to be answered.
-    half_closed: Option<HalfClosed>,
-    /// Whether our end of the stream has been sent.
-    finished: bool,
-}
-
-#[derive(PartialEq, Eq)]
-enum HalfClosed {
-    Untold,
-    Told,
-}
-
-impl Stream {
-    pub(super) fn new(key: Key, frame_bytes_max: usize) -> Stream {
-        Stream {
-            key,
-            since: Instant::now(),
-            outbox: Ok(Outbox::new()),
-            inbox: Inbox::default(),
-            frame_bytes_max,
-            end: None,
-            half_closed: None,
-            finished: false,
-        }
-    }
-
-    pub(super) fn deflate(&mut self) {
-        self.inbox.deflate();
-        self.outbox.iter_mut().for_each(Outbox::deflate);
-    }
-
-    fn is_inflated(&self) -> bool {
-        self.inbox.is_inflated() || self.outbox.as_ref().is_ok_and(Outbox::is_inflated)
-    }
-
-    /// The reason to give, if the stream is over. It must have delivered all that it may.
-    fn take_verdict(&mut self, paused: bool) -> Option<CloseReason> {
-        let paused = paused || self.half_closed.is_some();
-        let end = self.end.take_if(|_| !paused || self.inbox.is_empty());
-        match (&mut self.outbox, end) {
-            // The kernel reports an error only once, so the send may have got the real cause. And
-            // a paused stream is not read, so it would never find its end.
-            (Err(failure), Some(CloseReason::ByPeer)) => {
-                Some(mem::replace(failure, CloseReason::ByPeer))
-            }
-            (Err(failure), None) if paused => Some(mem::replace(failure, CloseReason::ByPeer)),
-            (_, end) => end,
-        }
-    }
-
-    /// Moves a closed stream on, and says whether it is done.
-    ///
-    /// Closing a socket with unread bytes resets it, and discards what it has yet to send. So we
-    /// send our end, then read and drop everything up to the peer's.
-    fn linger(&mut self, driver: &mut impl Driver) -> bool {
-        let Ok(outbox) = &self.outbox else { return true };
-        if outbox.backlog() == 0 && !mem::replace(&mut self.finished, true) {
-            driver.shut_down(self.key, Shutdown::Write);
-        }
-        self.finished && self.has_ended()
-    }
-
-    fn drive(&mut self, driver: &mut impl Driver, receiving: bool) {
-        // After a failed send the peer's last frames may say why, so the stream is read to its end.
-        if self.outbox.is_err() && !mem::replace(&mut self.finished, true) {
-            driver.shut_down(self.key, Shutdown::Both);
-        }
-        if let Some(chunk) = self.outbox.as_mut().ok().and_then(Outbox::start_send) {
-            driver.send(self.key, chunk);
-        }
-        driver.set_receiving(self.key, receiving && !self.has_ended());
-    }
-
-    fn has_ended(&self) -> bool {
-        self.end.is_some() || self.half_closed.is_some()
-    }
-}
+/// How long a peer that is refused has to read why.
+const PARTING: Duration = Duration::from_secs(1);
 
 fn reason(error: io::Error) -> CloseReason {
     match error.kind() {
@@ -122,15 +35,47 @@ impl Table {
         bytes: &[u8],
         handler: &mut Handler<'_>,
     ) {
-        if self.touch_stream(id).is_some_and(|stream| stream.end.is_none()) {
-            self.deliver(id, bytes, handler);
+        match self.touch_stream(id) {
+            Some(Stream { end: None, parting: None, tls: None, .. }) => {
+                self.deliver(id, bytes, handler);
+            }
+            Some(Stream { end: None, parting: None, .. }) => self.decrypt(id, bytes, handler),
+            _ => {}
+        }
+    }
+
+    fn decrypt(&mut self, id: ConnectionId, records: &[u8], handler: &mut Handler<'_>) {
+        let mut plain = mem::take(&mut self.decrypted);
+        if let Some(Connection { state: State::Up(stream), closed, .. }) = self.get(id)
+            && let Some(session) = &mut stream.tls
+            // What was queued before a close still needs the handshake.
+            && (!*closed || session.is_handshaking())
+        {
+            let outcome = session.open(records, &mut plain);
+            self.review(id);
+            self.deliver(id, &plain, handler);
+            match outcome {
+                Ok(false) => {}
+                Ok(true) => self.on_ended(id, Ok(())),
+                Err(reason) => self.part(id, reason),
+            }
+        }
+        plain.clear();
+        self.decrypted = plain;
+    }
+
+    /// Ends the stream once the peer has had the bytes that say why.
+    fn part(&mut self, id: ConnectionId, reason: CloseReason) {
+        if let Some(stream) = self.get(id).and_then(Connection::stream) {
+            stream.parting = Some(reason);
+            self.set_deadline(id, Some(PARTING));
         }
     }
 
     pub(super) fn on_ended(&mut self, id: ConnectionId, result: io::Result<()>) {
         let unframed = self.get(id).is_some_and(|connection| !connection.framed);
         let Some(stream) = self.touch_stream(id) else { return };
-        if unframed && result.is_ok() {
+        if unframed && result.is_ok() && !stream.is_handshaking() {
             stream.half_closed.get_or_insert(HalfClosed::Untold);
         } else {
             stream.end.get_or_insert(result.map_or_else(reason, |()| CloseReason::ByPeer));
@@ -139,10 +84,10 @@ impl Table {
 
     pub(super) fn on_sent(&mut self, id: ConnectionId, chunk: Chunk, result: io::Result<usize>) {
         let Some(stream) = self.touch_stream(id) else { return };
-        match (result, &mut stream.outbox) {
-            (Ok(sent), Ok(outbox)) => outbox.finish_send(chunk, sent),
-            (Ok(_), Err(_)) => {}
-            (Err(error), outbox) => *outbox = Err(reason(error)),
+        match (result, stream.wire()) {
+            (Ok(sent), Some(wire)) => wire.finish_send(chunk, sent),
+            (Ok(_), None) => {}
+            (Err(error), _) => stream.outbox = Err(reason(error)),
         }
     }
 
@@ -172,13 +117,28 @@ impl Table {
             }
             limit = self.options.message_bytes_max;
         }
-        let Some(stream) = self.get_open(id).and_then(Connection::stream) else { return };
-        if refusal.is_some() {
-            stream.end = refusal;
-        } else {
+        if let Some(reason) = refusal {
+            self.refuse_frame(id, reason);
+        } else if let Some(stream) = self.get_open(id).and_then(Connection::stream) {
             inbox.hold(input);
             stream.inbox = inbox;
             stream.frame_bytes_max = limit;
+        }
+    }
+
+    fn refuse_frame(&mut self, id: ConnectionId, reason: CloseReason) {
+        let first_limit = self.options.first_message_bytes_max;
+        let Some(stream) = self.get_open(id).and_then(Connection::stream) else { return };
+        match reason {
+            CloseReason::Oversized { bytes, limit }
+                if limit == first_limit
+                    && stream.tls.is_none()
+                    && mismatch::is_handshake(bytes) =>
+            {
+                let _ = self.send(id, &[mismatch::NO_TLS_HERE]);
+                self.part(id, mismatch::only_the_peer());
+            }
+            _ => stream.end = Some(reason),
         }
     }
 
@@ -202,18 +162,20 @@ impl<D: Driver> Engine<D> {
         let Some(connection) = self.table.get(id) else { return };
         let (paused, has_deadline) = (connection.paused, connection.has_deadline());
         match (&mut connection.state, connection.closed) {
-            (State::Up(stream), false) => {
+            (State::Up(stream), false) if !stream.is_parting() => {
                 if let Some(reason) = stream.take_verdict(paused) {
                     return self.go_down(id, reason, handler);
                 }
-                stream.drive(&mut self.driver, !paused);
+                stream.seal(false);
+                stream.drive(&mut self.driver, !paused || stream.is_handshaking());
                 if !has_deadline && stream.is_inflated() {
                     self.table.set_deadline(id, Some(DEFLATE_DELAY));
                 }
             }
-            (State::Up(stream), true) => {
+            (State::Up(stream), _) => {
+                stream.seal(true);
                 if stream.linger(&mut self.driver) {
-                    return self.discard(id);
+                    return self.expel(id, handler);
                 }
                 stream.drive(&mut self.driver, true);
             }

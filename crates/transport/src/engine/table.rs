@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use super::Handler;
 use super::dialling::Dialler;
-use super::streaming::Stream;
+use super::stream::Stream;
 use crate::frame::HEADER_BYTES;
 use crate::slab::{Key, Slab};
 use crate::{Address, ConnectionId, Event, Network, Options, SendError};
@@ -28,13 +28,17 @@ pub(super) struct Table {
     deadlines: BTreeSet<(Instant, ConnectionId)>,
     /// Whether this poll has had an event, and so must not sleep.
     pub(super) announced: bool,
+    /// Room for what one receive decrypts to.
+    pub(super) decrypted: Vec<u8>,
 }
 
 /// The accepted connections of one kind, lingering ones included.
-#[derive(Clone, Copy, Default)]
+#[derive(Default)]
 pub(super) struct Quota {
     pub(super) count: usize,
     pub(super) limit: usize,
+    /// Those that have a `stranger_since`, by that.
+    pub(super) strangers: BTreeSet<(Instant, ConnectionId)>,
 }
 
 pub(super) struct Connection {
@@ -45,6 +49,9 @@ pub(super) struct Connection {
     pub(super) paused: bool,
     /// By the caller, who hears no more of it.
     pub(super) closed: bool,
+    pub(super) logged_in: bool,
+    /// Present while the peer has yet to authenticate.
+    pub(super) stranger_since: Option<Instant>,
     due: bool,
     /// Ends the linger of a closed connection. For the others, see [`State`].
     deadline: Option<Instant>,
@@ -57,7 +64,7 @@ pub(super) enum State {
     Resolving,
     /// This address is given up at the deadline.
     Dialling(Key),
-    /// Inflated buffers shrink at the deadline.
+    /// The deadline ends the time of a stranger or of a parting. Otherwise inflated buffers shrink.
     Up(Stream),
 }
 
@@ -80,13 +87,14 @@ impl Table {
         options.first_message_bytes_max =
             options.first_message_bytes_max.min(options.message_bytes_max);
         Table {
-            framed: Quota { count: 0, limit: options.connections_max },
+            framed: Quota { limit: options.connections_max, ..Quota::default() },
             unframed: Quota::default(),
             options,
             connections: Slab::default(),
             due: VecDeque::new(),
             deadlines: BTreeSet::new(),
             announced: false,
+            decrypted: Vec::new(),
         }
     }
 
@@ -98,6 +106,8 @@ impl Table {
             framed,
             paused: false,
             closed: false,
+            logged_in: true,
+            stranger_since: None,
             due: false,
             deadline: None,
         }))
@@ -106,7 +116,11 @@ impl Table {
     pub(super) fn remove(&mut self, id: ConnectionId) {
         self.set_deadline(id, None);
         if let Some(connection) = self.connections.remove(id.into_raw()) {
-            self.quota(connection.framed).count -= usize::from(connection.dialler.is_none());
+            let quota = self.quota(connection.framed);
+            quota.count -= usize::from(connection.dialler.is_none());
+            if let Some(since) = connection.stranger_since {
+                quota.strangers.remove(&(since, id));
+            }
         }
     }
 
@@ -135,6 +149,20 @@ impl Table {
     /// Returns the state before.
     pub(super) fn set_state(&mut self, id: ConnectionId, state: State) -> Option<State> {
         Some(mem::replace(&mut self.get(id)?.state, state))
+    }
+
+    pub(super) fn bring_up(&mut self, id: ConnectionId, stream: Stream) {
+        self.set_state(id, State::Up(stream));
+        self.set_deadline(id, None);
+        self.review(id);
+        self.touch(id);
+    }
+
+    fn stream(&self, id: ConnectionId) -> Option<&Stream> {
+        match &self.connections.get(id.into_raw())?.state {
+            State::Up(stream) => Some(stream),
+            _ => None,
+        }
     }
 
     pub(super) fn due_count(&self) -> usize {
@@ -180,9 +208,24 @@ impl Table {
 
 impl Network for Table {
     fn connect(&mut self, address: &Address) -> ConnectionId {
-        let id = self.insert(Some(Dialler::new(address.clone())), true);
+        self.connect_named(address, address.host())
+    }
+
+    fn connect_named(&mut self, address: &Address, name: &str) -> ConnectionId {
+        let id = self.insert(Some(Dialler::new(address.clone(), name.to_owned())), true);
         self.set_deadline(id, Some(Duration::ZERO));
         id
+    }
+
+    fn peer_names(&self, id: ConnectionId) -> &[String] {
+        self.stream(id).map_or(&[], Stream::peer_names)
+    }
+
+    fn set_logged_in(&mut self, id: ConnectionId, logged_in: bool) {
+        if let Some(connection) = self.touch(id) {
+            connection.logged_in = logged_in;
+            self.review(id);
+        }
     }
 
     fn send(&mut self, id: ConnectionId, parts: &[&[u8]]) -> Result<(), SendError> {
@@ -207,10 +250,7 @@ impl Network for Table {
     }
 
     fn backlog(&self, id: ConnectionId) -> usize {
-        match self.connections.get(id.into_raw()).map(|connection| &connection.state) {
-            Some(State::Up(Stream { outbox: Ok(outbox), .. })) => outbox.backlog(),
-            _ => 0,
-        }
+        self.stream(id).map_or(0, Stream::backlog)
     }
 
     fn pause(&mut self, id: ConnectionId) {

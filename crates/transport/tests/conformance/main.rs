@@ -11,6 +11,8 @@ mod framing;
 mod harness;
 mod lab;
 mod polling;
+mod strangers;
+mod tls;
 mod unframed;
 
 /// Makes a test for each back end out of each `fn(Io)`.

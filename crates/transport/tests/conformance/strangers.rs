@@ -1,0 +1,63 @@
+//! Peers that have not authenticated.
+
+use std::time::Duration;
+
+use psmr_transport::{CloseReason, Io, Options};
+
+use crate::harness::{Endpoint, PATIENCE, Seen, any_port};
+use crate::tls::{Authority, pair};
+
+crate::on_each_back_end!(
+    they_give_way_to_newcomers_and_never_displace_the_known,
+    a_handshake_has_only_so_long_at_either_end,
+    a_login_has_only_so_long,
+);
+
+fn they_give_way_to_newcomers_and_never_displace_the_known(io: Io) {
+    for (connections_max, strangers_max) in [(3, 100), (100, 2)] {
+        let (tls, stranger_timeout) = (Authority::new("ours").tls("server"), PATIENCE);
+        let limits = Options { connections_max, strangers_max, ..Options::default() };
+        let mut endpoint = Endpoint::with(Options { io, tls, stranger_timeout, ..limits });
+        let (dialled, known) = pair(&mut endpoint);
+        endpoint.send(dialled, &[b"before"]).unwrap();
+        assert_eq!(endpoint.message(known), b"before");
+
+        let strangers = [endpoint.visitor(), endpoint.visitor()];
+        let mut newcomers = Vec::new();
+        for (oldest, _) in &strangers {
+            newcomers.push(endpoint.knock());
+            assert!(matches!(endpoint.closed(*oldest), CloseReason::Unauthenticated));
+            assert!(matches!(endpoint.event(), Seen::Accepted(..)));
+        }
+        endpoint.send(dialled, &[b"after"]).unwrap();
+        assert_eq!(endpoint.message(known), b"after");
+    }
+}
+
+fn a_handshake_has_only_so_long_at_either_end(io: Io) {
+    let (tls, stranger_timeout) = (Authority::new("ours").tls("server"), Duration::from_millis(50));
+    let mut endpoint = Endpoint::with(Options { io, tls, stranger_timeout, ..Options::default() });
+    let (accepted, _mute) = endpoint.visitor();
+    assert!(matches!(endpoint.closed(accepted), CloseReason::Unauthenticated));
+
+    let deaf = crate::harness::foreign_socket();
+    let ip = if crate::lab::is_inside() { crate::lab::ABROAD.into() } else { any_port().ip() };
+    deaf.bind(&std::net::SocketAddr::new(ip, 0).into()).and_then(|()| deaf.listen(8)).unwrap();
+    let dialled = endpoint.connect(&deaf.local_addr().unwrap().as_socket().unwrap().into());
+    for _attempt in 0..2 {
+        assert!(matches!(endpoint.event(), Seen::Connected(_)));
+        assert!(matches!(endpoint.closed(dialled), CloseReason::Unauthenticated));
+    }
+}
+
+fn a_login_has_only_so_long(io: Io) {
+    let stranger_timeout = Duration::from_millis(50);
+    let mut endpoint = Endpoint::with(Options { io, stranger_timeout, ..Options::default() });
+    endpoint.address = endpoint.listen_unframed(any_port(), 8).unwrap();
+    let [(prompt, _first), (slow, _second)] = [endpoint.visitor(), endpoint.visitor()];
+    endpoint.set_logged_in(prompt, false);
+    endpoint.set_logged_in(slow, false);
+    endpoint.set_logged_in(prompt, true);
+    assert!(matches!(endpoint.closed(slow), CloseReason::Unauthenticated));
+    endpoint.expect_silence();
+}
