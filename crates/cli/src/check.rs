@@ -14,7 +14,7 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 pub(crate) fn run(target: &Target) -> Result<(), Failure> {
     let (cluster, service) = target.load()?;
     let timeout = target.timeout.unwrap_or(TIMEOUT);
-    let report = admin::check(&cluster, timeout).map_err(Failure::unavailable)?;
+    let report = admin::check(&cluster, timeout)?;
     output::print(output::table(["REPLICA", "DIGEST"], report.replicas.iter().map(row)))?;
 
     if report.replicas.iter().any(|replica| replica.digest.is_ok()) {
@@ -26,9 +26,9 @@ pub(crate) fn run(target: &Target) -> Result<(), Failure> {
     match answers {
         _ if !report.agree() => Err(Failure::refused("the replicas differ")),
         _ if report.complete() => output::print(format!("\n{agreement}\n")),
-        0 if report.replicas.iter().any(|replica| replica.refused) => {
-            Err(Failure::usage("the nodes at these addresses have another cluster file"))
-        }
+        0 if report.replicas.iter().any(|replica| replica.refused) => Err(Failure::usage(
+            "the nodes at these addresses have another cluster file, or other certificates",
+        )),
         0 => Err(Failure::unavailable("no replica gave a digest")),
         1 => Err(Failure::unavailable(format!("only 1 of {replicas} replicas answered"))),
         _ => Err(Failure::unavailable(format!("only {agreement}"))),

@@ -1,10 +1,11 @@
 //! Why a command failed, and the exit status that tells a script so.
 
 use std::fmt::Display;
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::process::ExitCode;
 
 use psmr_runtime::admin::AdminError;
+use psmr_runtime::security::SecurityError;
 use psmr_runtime::{ClusterError, Error, NodeError, Reason};
 
 use crate::output;
@@ -56,6 +57,24 @@ impl From<ClusterError> for Failure {
     }
 }
 
+impl From<SecurityError> for Failure {
+    fn from(error: SecurityError) -> Failure {
+        Failure::usage(error)
+    }
+}
+
+/// Of connecting to a cluster.
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Failure {
+        Failure::new(if is_mistake(&error) { USAGE } else { UNAVAILABLE }, error)
+    }
+}
+
+fn is_mistake(error: &io::Error) -> bool {
+    use ErrorKind::{AddrInUse, InvalidInput, PermissionDenied};
+    matches!(error.kind(), AddrInUse | InvalidInput | PermissionDenied)
+}
+
 impl From<NodeError> for Failure {
     fn from(error: NodeError) -> Failure {
         Failure::new(if error.is_configuration() { USAGE } else { UNAVAILABLE }, error)
@@ -67,6 +86,7 @@ impl From<AdminError> for Failure {
         match error {
             AdminError::Refused(_) => Failure::refused(error),
             AdminError::Invalid(_) => Failure::usage(error),
+            AdminError::Io(error) => error.into(),
             _ => Failure::unavailable(error),
         }
     }
@@ -75,9 +95,9 @@ impl From<AdminError> for Failure {
 impl From<Error> for Failure {
     fn from(error: Error) -> Failure {
         match error {
-            Error::NotDone(Reason::CommandTooLarge { .. } | Reason::Refused(_)) => {
-                Failure::usage(error)
-            }
+            Error::NotDone(
+                Reason::CommandTooLarge { .. } | Reason::Refused(_) | Reason::Tls(_),
+            ) => Failure::usage(error),
             _ => Failure::unavailable(error),
         }
     }
@@ -89,9 +109,7 @@ impl From<psmr_bench::Error> for Failure {
         let is_usage = match &error {
             Invalid(_) | ClusterFile(_) | RedisMissing(_) => true,
             NodeExited { status, .. } => status.code() == Some(USAGE.into()),
-            System { cause, .. } => {
-                matches!(cause.kind(), ErrorKind::AddrInUse | ErrorKind::PermissionDenied)
-            }
+            System { cause, .. } => is_mistake(cause),
             _ => false,
         };
         Failure::new(if is_usage { USAGE } else { UNAVAILABLE }, error)

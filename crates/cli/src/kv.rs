@@ -87,7 +87,7 @@ impl Store {
         let (cluster, service) = target.load_for(KvStore::new)?;
         let mut options = ClientOptions::default();
         options.timeout = target.timeout.unwrap_or(options.timeout);
-        Client::connect(&cluster, service, options).map(Store).map_err(Failure::unavailable)
+        Ok(Store(Client::connect(&cluster, service, options)?))
     }
 
     fn call(&self, key: &[u8], command: Command) -> Result<Reply, Failure> {

@@ -7,6 +7,7 @@ mod check;
 mod dev;
 mod discovery;
 mod failure;
+mod init;
 mod kv;
 mod logging;
 mod member;
@@ -45,6 +46,11 @@ file; 3 cluster unreachable or outcome unknown.";
 enum Command {
     /// Run a local cluster until Ctrl-C
     Dev(dev::Arguments),
+    /// Write the cluster file and the certificates of a new cluster
+    Init(init::Arguments),
+    /// Issue, renew and list a cluster's certificates
+    #[command(subcommand)]
+    Cert(init::cert::Arguments),
     /// Run one node of a cluster in the foreground
     Node(node::Arguments),
     /// Use the key-value store
@@ -87,6 +93,8 @@ fn run() -> Result<(), Failure> {
     })?;
     match command {
         Command::Dev(arguments) => dev::run(arguments, &target),
+        Command::Init(arguments) => init::run(&arguments, &target),
+        Command::Cert(arguments) => init::cert::run(&arguments, &target),
         Command::Node(arguments) => node::run(&arguments, &target),
         Command::Kv(arguments) => kv::run(arguments, &target),
         Command::Mount(arguments) => mount::run(&arguments, &target),

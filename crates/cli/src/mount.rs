@@ -49,6 +49,9 @@ impl From<MountError> for Failure {
         match error {
             MountError::Cluster(error) => error.into(),
             MountError::Refused(_) => Failure::refused(error),
+            MountError::System(error) if error.kind() == io::ErrorKind::InvalidInput => {
+                error.into()
+            }
             MountError::System(_) => Failure::unavailable(error),
             _ => Failure::usage(error),
         }

@@ -21,7 +21,7 @@ pub(crate) struct Arguments {
 pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure> {
     let (cluster, service) = target.load()?;
     let timeout = target.timeout.unwrap_or(TIMEOUT);
-    let status = admin::status(&cluster, timeout).map_err(Failure::unavailable)?;
+    let status = admin::status(&cluster, timeout)?;
     if arguments.json {
         output::print_json(&status)?;
     } else {

@@ -20,6 +20,10 @@ pub(crate) struct Target {
     /// The cluster file [default: $PSMR_CONFIG, or for a client that of `psmr dev`]
     #[arg(long, global = true, value_name = "FILE")]
     pub(crate) config: Option<PathBuf>,
+    /// The certificate and key to show [default: $PSMR_IDENTITY, or client.pem or admin.pem in the
+    /// cluster's TLS folder]
+    #[arg(long, global = true, value_name = "FILE")]
+    identity: Option<PathBuf>,
     /// How long to wait for the cluster
     #[arg(long, global = true, value_name = "SECONDS", value_parser = parse_timeout)]
     pub(crate) timeout: Option<Duration>,
@@ -28,13 +32,13 @@ pub(crate) struct Target {
 impl Target {
     /// The cluster file that the user named, if any.
     pub(crate) fn named_file(&self) -> Option<PathBuf> {
-        let variable = env::var_os("PSMR_CONFIG").filter(|path| !path.is_empty());
-        self.config.clone().or(variable.map(PathBuf::from))
+        self.config.clone().or_else(|| path_in("PSMR_CONFIG"))
     }
 
     /// The cluster that the user named, or else that of `psmr dev`, with its service.
     pub(crate) fn load(&self) -> Result<(Cluster, AnyService), Failure> {
-        load(&self.named_file().map_or_else(|| dev_file(None), Ok)?)
+        let (cluster, service) = load(&self.named_file().map_or_else(|| dev_file(None), Ok)?)?;
+        Ok((self.identified(cluster), service))
     }
 
     /// As [`load`](Self::load), for a command that needs the service which `new` makes.
@@ -46,8 +50,19 @@ impl Target {
             Cluster::load(self.named_file().map_or_else(|| dev_file(Some(S::NAME)), Ok)?)?;
         cluster.require_service(S::NAME)?;
         let service = new(cluster.settings()?);
-        Ok((cluster, service))
+        Ok((self.identified(cluster), service))
     }
+
+    fn identified(&self, mut cluster: Cluster) -> Cluster {
+        if let Some(files) = &mut cluster.tls {
+            files.identity = self.identity.clone().or_else(|| path_in("PSMR_IDENTITY"));
+        }
+        cluster
+    }
+}
+
+fn path_in(variable: &str) -> Option<PathBuf> {
+    env::var_os(variable).filter(|path| !path.is_empty()).map(PathBuf::from)
 }
 
 /// Reads a whole cluster file, the service's table included.

@@ -16,6 +16,7 @@ pub mod multicast;
 mod node;
 mod proxy;
 mod replica;
+pub mod security;
 mod service;
 mod sync;
 pub mod testing;
@@ -27,7 +28,7 @@ pub use cluster::{
     Cluster, ClusterError, ClusterSource, NodeConfig, Poll, Reads, Replies, Storage, WorkerConfig,
 };
 pub use folder::StorageError;
-pub use node::{FrontDoor, FrontDoors, Node, NodeError};
+pub use node::{Complaints, FrontDoor, FrontDoors, Node, NodeError};
 pub use psmr_transport::{Address, Io};
 pub use service::{
     Abort, Access, Allowance, Data, Dependencies, Dependency, Key, Service, Standalone, State,

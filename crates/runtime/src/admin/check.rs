@@ -26,7 +26,7 @@ pub struct ReplicaDigest {
     pub name: String,
     /// The cut and the digest of its state and its client sessions there, or why there is none.
     pub digest: Result<String, String>,
-    /// It answered that it has another cluster file.
+    /// It has another cluster file, or certificates that do not go with ours.
     pub refused: bool,
 }
 

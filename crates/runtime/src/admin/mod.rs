@@ -37,7 +37,8 @@ pub enum AdminError {
     /// The cluster did not answer in time. The text says whether the operation may yet happen.
     #[error("{0}")]
     Unavailable(String),
-    /// The cluster is not valid, or this process can have no transport.
+    /// The cluster is not valid, the certificate cannot be read or does not allow the operation, or
+    /// this process can have no transport.
     #[error(transparent)]
     Io(#[from] std::io::Error),
 }

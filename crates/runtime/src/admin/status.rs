@@ -38,7 +38,7 @@ pub struct NodeStatus {
     pub state: Option<NodeState>,
     /// What is wrong with it, if anything is.
     pub problem: Option<String>,
-    /// It answered that it has another cluster file.
+    /// It has another cluster file, or certificates that do not go with ours.
     pub refused: bool,
     /// Its workers' back end.
     pub io: Option<String>,

@@ -4,12 +4,13 @@
 use std::io;
 use std::time::{Duration, Instant};
 
-use psmr_transport::{Event, Io, Network, Options, Transport};
+use psmr_transport::{CloseReason, Event, Io, Network, Options, Transport};
 
 use super::{AdminError, Digest, WorkerReport};
 use crate::Cluster;
 use crate::limits::NODES_MAX;
 use crate::membership::{Addresses, Contact, Roster, Standing, Target};
+use crate::security::{self, Role};
 use crate::wire::{Caller, ClusterId, Frame, Terms, transport_options};
 
 /// How often a question is asked again while its answer is awaited.
@@ -27,9 +28,11 @@ pub(super) struct Respondent {
     pub(super) inbox: Vec<(Frame, Vec<u8>)>,
     /// Why its connection last ended, until it answers again.
     pub(super) trouble: Option<String>,
-    /// It has said why, and it has a cluster file that differs from ours.
+    /// It has said why; and its cluster file or its certificates do not go with ours.
     explained: bool,
     pub(super) refuses: bool,
+    /// Why our certificate does not allow what we asked for.
+    forbids: Option<String>,
 }
 
 pub(super) struct Survey {
@@ -56,7 +59,9 @@ impl Survey {
         question: Option<Frame>,
     ) -> io::Result<Self> {
         cluster.validate().map_err(|error| io::Error::new(io::ErrorKind::InvalidInput, error))?;
-        let transport = psmr_transport::open(Options { io: Io::Epoll, ..transport_options() })?;
+        let tls = security::for_caller(cluster, Role::Admin)?;
+        let transport =
+            psmr_transport::open(Options { io: Io::Epoll, tls, ..transport_options() })?;
         let (terms, groups) = (Terms::of_layout(cluster), cluster.workers);
         let (respondents, members) = Default::default();
         let mut survey =
@@ -160,6 +165,9 @@ impl Survey {
                 }
                 news.extend(each.handle(event));
             })?;
+            if let Some(cause) = self.respondents.iter_mut().find_map(|each| each.forbids.take()) {
+                return Err(io::Error::new(io::ErrorKind::PermissionDenied, cause));
+            }
             news.into_iter().for_each(|(version, nodes)| self.hear_of(version, nodes));
             for each in self.respondents.iter_mut().filter(|each| each.trouble.is_some()) {
                 if each.target.fall_back(&mut *self.transport) {
@@ -195,6 +203,7 @@ impl Survey {
             trouble: None,
             explained: false,
             refuses: false,
+            forbids: None,
         }));
     }
 }
@@ -205,7 +214,10 @@ impl Respondent {
         let (frame, payload) = match event {
             Event::Connected { .. } | Event::Accepted { .. } => return None,
             Event::Closed { .. } if std::mem::take(&mut self.explained) => return None,
-            Event::Closed { reason, .. } => return self.fail(reason.to_string()),
+            Event::Closed { reason, .. } => {
+                self.refuses |= matches!(reason, CloseReason::Tls(_));
+                return self.fail(reason.to_string());
+            }
             Event::Message { bytes, .. } => match Frame::decode(bytes) {
                 Some(decoded) => decoded,
                 None => return self.fail("it does not speak the psmr protocol".into()),
@@ -213,6 +225,7 @@ impl Respondent {
         };
         if let Frame::Refused(refusal) = frame {
             (self.explained, self.refuses) = (true, refusal.lasting);
+            self.forbids = refusal.forbidden.then(|| refusal.text());
             return self.fail(refusal.text());
         }
         self.target.answered();

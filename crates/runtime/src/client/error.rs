@@ -32,6 +32,8 @@ pub enum Reason {
     Unencodable(String),
     #[error("refused by {0}")]
     Refused(String),
+    #[error("no TLS connection to {0}")]
+    Tls(String),
     #[error("the cluster has formed anew, and its earlier state is gone; connect again to use it")]
     ClusterReplaced,
     #[error("the cluster has ended this client's session")]

@@ -7,6 +7,7 @@ use psmr_transport::{Io, Options, Transport, Waker};
 
 use super::{ClientOptions, Error};
 use crate::proxy::Proxy;
+use crate::security::{self, Role};
 use crate::wire::transport_options;
 use crate::{Cluster, Service};
 
@@ -26,7 +27,8 @@ impl<S: Service> Pipeline<S> {
     ///
     /// # Errors
     ///
-    /// If the cluster is not valid, runs another service, or the process can have no transport.
+    /// If the cluster is not valid, runs another service, or needs a certificate that cannot be read;
+    /// or if the process can have no transport.
     pub fn connect(cluster: &Cluster, service: S, options: ClientOptions) -> io::Result<Self> {
         Self::with_waker(cluster, service, options, None)
     }
@@ -41,7 +43,9 @@ impl<S: Service> Pipeline<S> {
         valid.map_err(|error| io::Error::new(io::ErrorKind::InvalidInput, error))?;
         // That the nodes insist on io_uring says nothing of the client's host.
         let io = if cluster.io == Io::Epoll { Io::Epoll } else { Io::Auto };
-        let mut transport = psmr_transport::open(Options { io, waker, ..transport_options() })?;
+        let tls = security::for_caller(cluster, Role::Client)?;
+        let mut transport =
+            psmr_transport::open(Options { io, tls, waker, ..transport_options() })?;
         let proxy = Proxy::new(cluster, service, options, crate::random_id(), &mut *transport);
         Ok(Self { proxy, transport, start: Instant::now() })
     }

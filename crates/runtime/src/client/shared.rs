@@ -38,7 +38,7 @@ impl<S: Service> Client<S> {
     ///
     /// # Errors
     ///
-    /// If the cluster is not valid, runs another service, or the process can have no transport.
+    /// As for [`Pipeline::connect`].
     pub fn connect(cluster: &Cluster, service: S, options: ClientOptions) -> io::Result<Self> {
         let waker = psmr_transport::Waker::new()?;
         let doorbell = Arc::new(Doorbell::new({

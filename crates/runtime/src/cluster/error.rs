@@ -15,6 +15,11 @@ impl ClusterError {
     pub(super) fn new(file: Option<&Path>, line: Option<usize>, cause: &str) -> ClusterError {
         ClusterError { file: file.map(Path::to_owned), line, cause: cause.to_owned() }
     }
+
+    /// What is wrong, without the file and the line.
+    pub fn cause(&self) -> &str {
+        &self.cause
+    }
 }
 
 impl fmt::Display for ClusterError {

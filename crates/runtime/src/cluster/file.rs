@@ -14,6 +14,7 @@ use super::error::{ClusterError, Mistake, Place};
 use super::lenient::Lenient;
 use super::source::{ClusterSource, find};
 use super::{Cluster, NodeConfig, Poll, Reads, Replies, Storage, WorkerConfig, rules};
+use crate::security::TlsFiles;
 
 /// The acceptors of a stream that does not name its own: the fewest that survive a crash.
 const ACCEPTORS_DEFAULT: usize = 3;
@@ -32,9 +33,16 @@ struct File {
     reads: Reads,
     replies: Replies,
     log_bytes: Option<Size>,
+    redis_password_file: Option<PathBuf>,
     insecure: bool,
+    tls: Option<TlsTable>,
     node: Vec<NodeTable>,
     stream: Vec<StreamTable>,
+}
+
+#[derive(Deserialize)]
+struct TlsTable {
+    dir: Option<PathBuf>,
 }
 
 #[derive(Deserialize)]
@@ -154,6 +162,8 @@ impl File {
             reads: self.reads,
             replies: self.replies,
             log_bytes: self.log_bytes.as_ref().map_or(default.log_bytes, |size| size.0),
+            tls: self.tls.as_ref().map(|tls| tls.build(folder)),
+            redis_password_file: self.redis_password_file.as_ref().map(|file| folder.join(file)),
             insecure: self.insecure,
             ..default
         };
@@ -199,6 +209,12 @@ fn default_acceptors(stream: usize, able: &[usize]) -> Vec<usize> {
         return able.to_vec();
     }
     able.iter().copied().cycle().skip(stream).take(ACCEPTORS_DEFAULT).collect()
+}
+
+impl TlsTable {
+    fn build(&self, folder: &Path) -> TlsFiles {
+        TlsFiles::new(folder.join(self.dir.as_deref().unwrap_or(Path::new("tls"))))
+    }
 }
 
 impl NodeTable {

@@ -16,7 +16,7 @@ pub(super) fn check(cluster: &Cluster) -> Result<(), Mistake> {
     for index in 0..cluster.nodes.len() {
         for listener in listeners(cluster, index) {
             let mistake = |cause| Mistake::new(listener.place, cause);
-            listener.check(cluster.insecure).map_err(mistake)?;
+            listener.check(cluster).map_err(mistake)?;
             if let Some(other) = earlier.iter().find(|other| other.overlaps(&listener)) {
                 return Err(mistake(format!("ports overlap: {listener}, and {other}")));
             }
@@ -71,7 +71,7 @@ impl Listener<'_> {
         self.first_port() + self.ports - 1
     }
 
-    fn check(&self, insecure: bool) -> Result<(), String> {
+    fn check(&self, cluster: &Cluster) -> Result<(), String> {
         let address = &self.address;
         if self.first_port() == 0 {
             return Err(format!("`{address}` has port 0, but others must know where to connect"));
@@ -86,12 +86,24 @@ impl Listener<'_> {
             Host::Ip(ip) if ip.is_multicast() || ip == Ipv4Addr::BROADCAST => {
                 Err(format!("`{address}` is not the address of one host"))
             }
-            Host::Ip(ip) if !ip.is_loopback() && !insecure => Err(format!(
-                "`{address}` is beyond loopback, and traffic is neither encrypted nor \
-                 authenticated; on a network that you trust, put `insecure = true` at the top"
-            )),
+            Host::Ip(ip) if !ip.is_loopback() && !cluster.insecure => self.check_guarded(cluster),
             _ => Ok(()),
         }
+    }
+
+    fn check_guarded(&self, cluster: &Cluster) -> Result<(), String> {
+        let lack = if cluster.tls.is_none() {
+            "a [tls] table, for which `psmr cert init` makes the certificates"
+        } else if self.key == "redis" && cluster.redis_password_file.is_none() {
+            "a `redis_password_file`, since Redis clients show no certificate"
+        } else {
+            return Ok(());
+        };
+        Err(format!(
+            "`{}` is beyond loopback, and so needs {lack}; or on a network that you trust, put \
+             `insecure = true` at the top",
+            self.address
+        ))
     }
 
     fn overlaps(&self, other: &Listener<'_>) -> bool {

@@ -10,7 +10,7 @@ mod source;
 #[cfg(test)]
 mod tests;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use psmr_transport::Io;
@@ -18,6 +18,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use crate::groups::Groups;
+use crate::security::TlsFiles;
 use crate::wire::StreamId;
 
 pub use error::ClusterError;
@@ -25,6 +26,7 @@ use error::{Mistake, Place};
 pub use node::{NodeConfig, WorkerConfig};
 pub(crate) use rules::check_name;
 pub use source::ClusterSource;
+pub(crate) use source::decode as decode_text;
 
 /// A whole cluster, as every node and client knows it.
 #[derive(Clone, Debug)]
@@ -56,7 +58,11 @@ pub struct Cluster {
     pub nodes: Vec<NodeConfig>,
     /// Each stream's acceptors, as indexes into `nodes`: the groups' streams in order, then `all`.
     pub acceptors: Vec<Vec<usize>>,
-    /// Whether nodes may listen beyond loopback, where nothing protects their traffic.
+    /// With this, every connection is encrypted, and nodes and native clients show certificates.
+    pub tls: Option<TlsFiles>,
+    /// Holds the password that Redis clients must give.
+    pub redis_password_file: Option<PathBuf>,
+    /// Whether nodes may listen beyond loopback without TLS, or for Redis without a password.
     pub insecure: bool,
     /// The text that this was read from, for the service's settings and for line numbers.
     pub source: ClusterSource,
@@ -79,6 +85,8 @@ impl Default for Cluster {
             log_bytes: 64 << 20,
             nodes: Vec::new(),
             acceptors: Vec::new(),
+            tls: None,
+            redis_password_file: None,
             insecure: false,
             source: ClusterSource::default(),
         }

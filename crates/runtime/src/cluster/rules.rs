@@ -7,6 +7,7 @@ use psmr_transport::Io;
 use super::error::{Mistake, Place};
 use super::{Cluster, WorkerConfig, listeners};
 use crate::limits::{NODES_MAX, PARTITIONS_MAX, WORKERS_MAX};
+use crate::security::{Identity, Role};
 
 const NAME_BYTES_MAX: usize = 64;
 const LOG_BYTES_MIN: usize = 64 << 10;
@@ -61,6 +62,9 @@ fn check_node(cluster: &Cluster, index: usize) -> Result<(), Mistake> {
     let name = &node.name;
     let mistake = |key, cause: String| Err(Mistake::new(Place::Node(index, key), cause));
     check_name(name).or_else(|cause| mistake("name", cause))?;
+    if let (Some(_), Err(cause)) = (&cluster.tls, Identity::new(Role::Node, name)) {
+        return mistake("name", cause);
+    }
     if earlier.iter().any(|other| other.name.eq_ignore_ascii_case(name)) {
         return mistake("name", format!("duplicate name: an earlier node is also called `{name}`"));
     }

@@ -82,6 +82,7 @@ impl ClusterSource {
     fn quote(&self, offset: usize) -> String {
         match self.text.lines().nth(self.lines_before(offset)).map(str::trim) {
             None | Some("") => String::new(),
+            Some(line) if may_be_secret(line) => String::new(),
             Some(line) => format!(" (in `{}`)", line.chars().take(80).collect::<String>()),
         }
     }
@@ -91,6 +92,12 @@ impl fmt::Debug for ClusterSource {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.debug_struct("ClusterSource").field("path", &self.path).finish_non_exhaustive()
     }
+}
+
+/// People write a password into the cluster file, or name the password's file in its place.
+fn may_be_secret(line: &str) -> bool {
+    let is_setting = line.starts_with('[') || line.trim_end_matches('=').contains('=');
+    !is_setting || line.to_ascii_lowercase().contains("pass")
 }
 
 /// The values of `key`, in any letter case.
@@ -115,7 +122,7 @@ fn nth_table<'a, 'i>(
 
 /// Decodes UTF-8 or UTF-16. What is neither becomes U+FFFD, which does no harm in a comment and is
 /// refused in a value.
-fn decode(bytes: &[u8]) -> String {
+pub(crate) fn decode(bytes: &[u8]) -> String {
     // TOML starts with an ASCII character, so UTF-16 shows even without its byte-order mark.
     let unit = match bytes {
         [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => u16::from_le_bytes,

@@ -152,6 +152,28 @@ fn nodes_on_different_machines_may_look_alike() {
 }
 
 #[test]
+fn beyond_loopback_takes_tls_and_for_redis_a_password() {
+    let node = "[[node]]\nname = 'a'\naddress = '192.0.2.1:7400'\nredis = '192.0.2.1:6379'\n";
+    let password = "redis_password_file = 'secret'\n";
+    assert_refused(&format!("{password}{node}"), 4, "needs a [tls] table");
+    assert_refused(&format!("[tls]\n{node}"), 5, "needs a `redis_password_file`");
+    let cluster = parse(&format!("{password}[TLS]\n{node}")).unwrap();
+    assert_eq!(cluster.tls.unwrap().dir, Path::new("/etc/psmr/tls"));
+    assert_eq!(cluster.redis_password_file.unwrap(), Path::new("/etc/psmr/secret"));
+
+    assert_refused(&format!("tls = true\n{NODE}"), 1, "expected a table");
+    assert_refused(&format!("[tls]\n{}", NODE.replace("\"a\"", "'a-'")), 3, "in a certificate");
+}
+
+#[test]
+fn a_password_in_the_wrong_place_is_not_quoted() {
+    for line in ["hunter2", "hunter2==", "redis_password = hunter2", "Password = 'hunter2'"] {
+        let message = parse(&format!("{line}\n{NODE}")).unwrap_err().to_string();
+        assert!(message.contains("line 1") && !message.contains("hunter2"), "{message}");
+    }
+}
+
+#[test]
 fn wrong_roles_and_streams_are_refused() {
     assert_refused(&nodes(&["acceptor"]), 4, "no replica");
     assert_refused(&nodes(&["replica"]), 4, "no node can be an acceptor");

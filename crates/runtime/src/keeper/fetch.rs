@@ -10,6 +10,7 @@ use crate::Service;
 use crate::folder::{CHECKPOINT, StorageError};
 use crate::node::{Commons, Complaints};
 use crate::replica::{Image, Loader};
+use crate::security;
 use crate::wire::{Caller, Frame, Hello};
 
 /// How long a donor may be silent. This doubles while attempts end in silence, because a donor says
@@ -152,7 +153,7 @@ impl<S: Service> Fetcher<S> {
         };
         let donor = donors.swap_remove(place);
         Ok(Some(Attempt {
-            connection: network.connect(&donor.addresses.of_worker(0)),
+            connection: security::dial(network, &donor.name, &donor.addresses.of_worker(0)),
             donor: donor.name,
             decoder: Decoder::default(),
             loader: Loader::new(commons.origin.clone(), commons.cluster.workers, &commons.numa),

@@ -4,6 +4,7 @@
 use psmr_transport::{Address, ConnectionId, Network};
 
 use super::Addresses;
+use crate::security;
 use crate::wire::{Caller, Hello, Terms};
 
 /// How often an address fails before the other is tried again. Each switch starts the backoff anew.
@@ -30,7 +31,7 @@ impl Target {
         worker: usize,
     ) -> Self {
         let address = addresses.of_worker(worker);
-        let connection = network.connect(&address);
+        let connection = security::dial(network, name, &address);
         Self {
             name: name.into(),
             worker,
@@ -78,7 +79,7 @@ impl Target {
         let mut others = self.told.iter().chain([&self.listed]).filter(|it| **it != self.address);
         let Some(other) = others.next().filter(|_| self.tries == 0).cloned() else { return false };
         network.close(self.connection);
-        self.connection = network.connect(&other);
+        self.connection = security::dial(network, &self.name, &other);
         (self.address, self.tries) = (other, FAILURES_MAX);
         true
     }

@@ -9,8 +9,9 @@ const QUIET: Duration = Duration::from_secs(30);
 /// No more than this many are made within it.
 const COMPLAINTS_MAX: usize = 16;
 
-#[derive(Default)]
-pub(crate) struct Complaints {
+/// Logs warnings that others can cause at will, but none twice in 30 s, and no more than 16.
+#[derive(Debug, Default)]
+pub struct Complaints {
     recent: VecDeque<(Duration, String)>,
 }
 
@@ -20,7 +21,8 @@ impl Complaints {
         self.warn(format!("closed a connection from {}: {cause}", from.ip()), now);
     }
 
-    pub(crate) fn warn(&mut self, text: String, now: Duration) {
+    /// `now` is on a monotonic clock.
+    pub fn warn(&mut self, text: String, now: Duration) {
         self.recent.retain(|(at, _)| now < *at + QUIET);
         if self.recent.len() < COMPLAINTS_MAX && self.recent.iter().all(|(_, said)| *said != text) {
             tracing::warn!("{text}");

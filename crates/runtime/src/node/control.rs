@@ -7,13 +7,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use psmr_paxos::HEARTBEAT_INTERVAL;
-use psmr_transport::{Address, ConnectionId, Event, Network};
+use psmr_transport::{Address, CloseReason, ConnectionId, Event, Network};
 
 use super::{Commons, Complaints};
 use crate::Service;
 use crate::folder::{Identity, StorageError};
 use crate::limits::VOUCH_MAX;
 use crate::membership::{Phase, Roster, Standing};
+use crate::security;
 use crate::wire::{Caller, ClusterId, Frame, Hello, printable};
 
 /// How long a node waits for the others before it says so.
@@ -73,7 +74,11 @@ impl<S: Service> Control<S> {
                 self.talk_at = now;
                 return;
             }
-            Event::Closed { .. } => return link.standing = None,
+            Event::Closed { reason, .. } => {
+                link.standing = None;
+                let CloseReason::Tls(cause) = reason else { return };
+                format!("has no TLS connection with this one: {cause}")
+            }
             Event::Message { bytes, .. } => match Frame::decode(bytes) {
                 Some((Frame::Standing(standing), _)) => {
                     let workers = self.commons.cluster.workers;
@@ -268,7 +273,7 @@ impl<S: Service> Control<S> {
             }
         });
         for place in places {
-            let connection = network.connect(&place.1);
+            let connection = security::dial(network, &place.0, &place.1);
             self.links.insert(connection, Link { place, standing: None });
         }
     }

@@ -8,7 +8,7 @@ use nix::sys::resource::{Resource, getrlimit};
 use psmr_transport::{Address, ConnectionId, Event, Network, Transport};
 
 use super::NodeError;
-use super::placement::{listening_address, wait_for_port};
+use super::placement::{listening_address, needs_guarding, wait_for_port};
 use crate::Cluster;
 
 /// Serves clients that speak a protocol of their own, and so cannot route or resend.
@@ -33,6 +33,7 @@ type Open = dyn Fn(usize, &mut dyn Network) -> Box<dyn FrontDoor> + Send + Sync;
 #[derive(Clone)]
 pub struct FrontDoors {
     address: Address,
+    has_login: bool,
     open: Arc<Open>,
 }
 
@@ -42,11 +43,21 @@ impl FrontDoors {
         address: Address,
         open: impl Fn(usize, &mut dyn Network) -> Box<dyn FrontDoor> + Send + Sync + 'static,
     ) -> Self {
-        Self { address, open: Arc::new(open) }
+        Self { address, has_login: false, open: Arc::new(open) }
+    }
+
+    /// Says whether the doors make their clients [log in](Network::set_logged_in). TLS asks those for
+    /// no certificate, so other doors listen beyond loopback only in an `insecure` cluster.
+    #[must_use]
+    pub fn with_login(self, has_login: bool) -> Self {
+        Self { has_login, ..self }
     }
 
     pub(super) fn reserve(self, cluster: &Cluster) -> Result<Doorway, NodeError> {
         let address = listening_address(cluster, &self.address)?;
+        if !self.has_login && needs_guarding(cluster, address) {
+            return Err(NodeError::NoLogin { address });
+        }
         // The workers share the port, and so would not notice another node's workers on it.
         let address =
             wait_for_port(|| TcpListener::bind(address)?.local_addr()).map_err(|error| {

@@ -12,6 +12,7 @@ use super::door::{FrontDoor, claims};
 use super::tunnel::SideNetwork;
 use super::{Control, Janitors, NodeError};
 use crate::keeper::Keeper;
+use crate::security::Reminder;
 use crate::worker::Worker;
 use crate::{Poll, Service};
 
@@ -55,10 +56,12 @@ pub(super) fn run_worker<S: Service>(
 pub(super) fn run_control<S: Service>(
     mut control: Control<S>,
     mut side: SideNetwork,
+    mut reminder: Reminder,
     stop: &AtomicBool,
 ) -> Result<(), NodeError> {
     let start = Instant::now();
     while !stop.load(Relaxed) {
+        reminder.turn(start.elapsed());
         let sleep = control.turn(side.network(), start.elapsed())?;
         side.poll(sleep, &mut |network, event| control.handle(network, event, start.elapsed()))?;
     }

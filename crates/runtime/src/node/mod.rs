@@ -13,7 +13,7 @@ mod threads;
 mod tunnel;
 
 pub(crate) use commons::Commons;
-pub(crate) use complaints::Complaints;
+pub use complaints::Complaints;
 pub use control::Control;
 pub use door::{FrontDoor, FrontDoors};
 pub(crate) use numa::Numa;

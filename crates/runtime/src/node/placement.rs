@@ -45,10 +45,14 @@ pub(super) fn listening_address(
     // A name often has an IPv6 address on a host that has no IPv6.
     let chosen = resolved.iter().find(|each| each.is_ipv4()).or(resolved.first());
     let chosen = *chosen.ok_or_else(|| unresolved(io::ErrorKind::NotFound.into()))?;
-    if !cluster.insecure && !chosen.ip().to_canonical().is_loopback() {
+    if cluster.tls.is_none() && needs_guarding(cluster, chosen) {
         return Err(NodeError::Insecure { address: chosen });
     }
     Ok(chosen)
+}
+
+pub(super) fn needs_guarding(cluster: &Cluster, address: SocketAddr) -> bool {
+    !cluster.insecure && !address.ip().to_canonical().is_loopback()
 }
 
 /// The kernel takes a ring down only after its process has ended, and until then the ring holds the

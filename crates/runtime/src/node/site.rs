@@ -4,7 +4,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 
-use psmr_transport::{Binding, Options, Transport, Waker};
+use psmr_transport::{Binding, Options, Tls, Transport, Waker};
 
 use super::{Commons, NodeError, numa, placement};
 use crate::admin::Placement;
@@ -44,6 +44,7 @@ impl Site {
     pub(super) fn open<S: Service>(
         self,
         commons: &Commons<S>,
+        tls: Option<Tls>,
     ) -> Result<Box<dyn Transport>, NodeError> {
         let (binding, busy_poll) = (self.binding(), commons.cluster.busy_poll);
         let Self { index, core, address, io, config, waker } = self;
@@ -51,7 +52,8 @@ impl Site {
             let text = format!("cannot pin worker {index} to core {core}");
             return Err(io::Error::other(text).into());
         }
-        let options = Options { io, binding, busy_poll, waker: Some(waker), ..transport_options() };
+        let options =
+            Options { io, binding, busy_poll, tls, waker: Some(waker), ..transport_options() };
         let mut transport = psmr_transport::open(options).map_err(NodeError::Transport)?;
         placement::wait_for_port(|| transport.listen(address))
             .map_err(|source| NodeError::Listen { address, source })?;

@@ -18,6 +18,7 @@ use super::site::Site;
 use super::tunnel::{Carrier, SideNetwork, Tunnel};
 use super::{Commons, FrontDoors, NodeParts, Numa, Setup, Sleeper, numa, placement};
 use crate::folder::StorageError;
+use crate::security::{self, Reminder, SecurityError};
 use crate::{Cluster, ClusterError, Service, Storage};
 
 /// A few microseconds: enough to meet a worker that has a core of its own, and little to lose to one
@@ -35,10 +36,12 @@ pub enum NodeError {
     MissingCore { core: usize, allowed: Vec<usize> },
     #[error("cannot resolve this node's address {address}: {source}")]
     Unresolved { address: Address, source: io::Error },
-    #[error(
-        "{address} is beyond loopback, and traffic is not encrypted; `insecure = true` allows it"
-    )]
+    #[error("{address} is beyond loopback, and so needs a [tls] table, or `insecure = true`")]
     Insecure { address: SocketAddr },
+    #[error("{address} is beyond loopback, and so needs a password, or `insecure = true`")]
+    NoLogin { address: SocketAddr },
+    #[error(transparent)]
+    Security(#[from] SecurityError),
     #[error("{source}")]
     Listen { address: SocketAddr, source: io::Error },
     #[error("cannot set up I/O: {0}")]
@@ -76,7 +79,7 @@ impl Node {
     ///
     /// # Errors
     ///
-    /// If the cluster is not valid, or a core, a port, the data folder or the chosen I/O is not to be had.
+    /// If the cluster is not valid, or a certificate, a core, a port, the data folder or the chosen I/O is not to be had.
     pub fn start<S: Service>(cluster: &Cluster, name: &str, service: S) -> Result<Self, NodeError> {
         Self::start_with_doors(cluster, name, service, None)
     }
@@ -95,6 +98,8 @@ impl Node {
         cluster.validate()?;
         cluster.require_service(S::NAME)?;
         let me = cluster.node(name)?;
+        let credentials = security::for_node(cluster, name)?;
+        let tls = || credentials.as_ref().map(|credentials| credentials.tls.clone());
         let allowed = placement::allowed_cores();
         let cores = placement::choose_cores(cluster, me, &allowed)?;
         let sites = cores.iter().enumerate().map(|(i, &core)| Site::new(cluster, me, i, core));
@@ -122,16 +127,16 @@ impl Node {
         let [control_side, keeper_side] = [Waker::new()?, keeper_waker].map(|waker| {
             let bypasses = cluster.io_of(&cluster.nodes[me]) == Io::Xdp;
             let dig = || dig_tunnel(&parts.commons, &waker, &wakers, &mut carriers);
-            let tunnel = bypasses.then(dig);
-            move || SideNetwork::open(waker, tunnel)
+            let (tunnel, tls) = (bypasses.then(dig), tls());
+            move || SideNetwork::open(waker, tunnel, tls)
         });
         let mut node = Self { stop: Arc::default(), threads: Vec::new(), news: channel() };
         let workers = parts.workers.into_iter().zip(sites).zip(carriers);
         for (index, ((worker, site), carriers)) in workers.enumerate() {
             let (commons, listening) = (parts.commons.clone(), node.news.0.clone());
-            let doorway = doorway.clone();
+            let (doorway, tls) = (doorway.clone(), tls());
             node.spawn(format!("worker-{index}"), move |stop| {
-                let mut transport = site.open(&commons)?;
+                let mut transport = site.open(&commons, tls)?;
                 let door = doorway.map(|each| each.open(index, &mut *transport)).transpose()?;
                 let carriers = carriers.into_iter().map(|each| Box::new(each) as _);
                 let doors = door.into_iter().chain(carriers).collect();
@@ -140,7 +145,10 @@ impl Node {
             })?;
             node.next_news()?;
         }
-        node.spawn("control".into(), |stop| run_control(parts.control, control_side()?, stop))?;
+        let reminder = Reminder::new(credentials);
+        node.spawn("control".into(), |stop| {
+            run_control(parts.control, control_side()?, reminder, stop)
+        })?;
         node.spawn("keeper".into(), |stop| run_keeper(parts.keeper, keeper_side()?, stop))?;
         if cluster.storage == Storage::Disk {
             node.spawn("janitor".into(), move |stop| {

@@ -2,7 +2,7 @@
 //!
 //! On AF_XDP the workers have every queue, and a thread without one could only use the kernel's TCP.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::time::Duration;
 
-use psmr_transport::{Address, CloseReason, ConnectionId, Event, Network, SendError, Waker};
+use psmr_transport::{Address, CloseReason, ConnectionId, Event, Network, SendError, Tls, Waker};
 
 use super::FrontDoor;
 
@@ -23,13 +23,16 @@ const QUEUED_BYTES_MAX: usize = 4 << 20;
 type Generation = u64;
 
 enum Request {
-    Connect(Address),
+    /// With the name that the peer's certificate must have.
+    Connect(Address, String),
     Send(Generation, Vec<u8>),
     Close,
 }
 
 enum Notice {
     Connected(Generation),
+    /// The names in the peer's certificate, before its first message.
+    Named(Vec<String>),
     Message(Vec<u8>),
     Closed(CloseReason),
 }
@@ -51,6 +54,7 @@ pub(super) struct Tunnel {
     queued: Arc<Queued>,
     /// Each with its worker, and its generation while it is up.
     connections: BTreeMap<ConnectionId, (usize, Option<Generation>)>,
+    peer_names: BTreeMap<ConnectionId, Vec<String>>,
     dialled: u64,
 }
 
@@ -62,6 +66,8 @@ pub(super) struct Carrier {
     queued: Arc<Queued>,
     /// By the worker's own id: the tunnel's id, and the generation.
     connections: BTreeMap<ConnectionId, (ConnectionId, Generation)>,
+    /// Those that have had no message since they came up.
+    unnamed: BTreeSet<ConnectionId>,
     paused: Vec<ConnectionId>,
 }
 
@@ -72,13 +78,14 @@ impl Tunnel {
         let ends = workers.iter().map(|worker| {
             let (to_carrier, requests) = channel();
             let (notices, waker, queued) = (to_tunnel.clone(), waker.clone(), queued.clone());
-            let (connections, paused) = Default::default();
-            let carrier = Carrier { requests, notices, waker, queued, connections, paused };
+            let (connections, unnamed, paused) = Default::default();
+            let carrier =
+                Carrier { requests, notices, waker, queued, connections, unnamed, paused };
             ((to_carrier, worker.clone()), carrier)
         });
         let (workers, carriers) = ends.unzip();
-        let connections = BTreeMap::new();
-        (Self { router, workers, notices, queued, connections, dialled: 0 }, carriers)
+        let (connections, peer_names) = Default::default();
+        (Self { router, workers, notices, queued, connections, peer_names, dialled: 0 }, carriers)
     }
 
     /// Hands `handler` what has arrived, but not so much that the thread's other work has to wait.
@@ -95,11 +102,13 @@ impl Tunnel {
                     *generation = Some(current);
                     handler(self, Event::Connected { connection });
                 }
+                Notice::Named(names) => drop(self.peer_names.insert(connection, names)),
                 Notice::Message(bytes) => {
                     handler(self, Event::Message { connection, bytes: &bytes });
                 }
                 Notice::Closed(reason) => {
                     *generation = None;
+                    self.peer_names.remove(&connection);
                     handler(self, Event::Closed { connection, reason });
                 }
             }
@@ -117,11 +126,19 @@ impl Tunnel {
 
 impl Network for Tunnel {
     fn connect(&mut self, address: &Address) -> ConnectionId {
+        self.connect_named(address, address.host())
+    }
+
+    fn connect_named(&mut self, address: &Address, name: &str) -> ConnectionId {
         self.dialled += 1;
         let (connection, worker) = (ConnectionId::from_raw(self.dialled), (self.router)(address));
         self.connections.insert(connection, (worker, None));
-        self.request(worker, connection, Request::Connect(address.clone()));
+        self.request(worker, connection, Request::Connect(address.clone(), name.to_owned()));
         connection
+    }
+
+    fn peer_names(&self, connection: ConnectionId) -> &[String] {
+        self.peer_names.get(&connection).map_or(&[], Vec::as_slice)
     }
 
     fn send(&mut self, connection: ConnectionId, parts: &[&[u8]]) -> Result<(), SendError> {
@@ -146,6 +163,7 @@ impl Network for Tunnel {
     fn resume(&mut self, _: ConnectionId) {}
 
     fn close(&mut self, connection: ConnectionId) {
+        self.peer_names.remove(&connection);
         if let Some((worker, _)) = self.connections.remove(&connection) {
             self.request(worker, connection, Request::Close);
         }
@@ -157,8 +175,8 @@ impl Carrier {
         let mut carried = self.connections.iter().filter(|(_, (each, _))| *each == id);
         let found = carried.next().map(|(own, (_, generation))| (*own, *generation));
         match (request, found) {
-            (Request::Connect(address), _) => {
-                self.connections.insert(network.connect(&address), (id, 0));
+            (Request::Connect(address, name), _) => {
+                self.connections.insert(network.connect_named(&address, &name), (id, 0));
             }
             (Request::Send(meant, frame), found) => {
                 self.queued.outbound.fetch_sub(frame.len(), Relaxed);
@@ -172,6 +190,7 @@ impl Carrier {
             (Request::Close, Some((own, _))) => {
                 network.close(own);
                 self.connections.remove(&own);
+                self.unnamed.remove(&own);
             }
             (Request::Close, None) => {}
         }
@@ -189,9 +208,13 @@ impl FrontDoor for Carrier {
         let notice = match event {
             Event::Connected { .. } | Event::Accepted { .. } => {
                 *generation += 1;
+                self.unnamed.insert(own);
                 Notice::Connected(*generation)
             }
             Event::Message { bytes, .. } => {
+                if self.unnamed.remove(&own) {
+                    let _ = self.notices.send((*id, Notice::Named(network.peer_names(own).into())));
+                }
                 if self.queued.inbound.fetch_add(bytes.len(), Relaxed) > QUEUED_BYTES_MAX {
                     network.pause(own);
                     self.paused.push(own);
@@ -225,9 +248,9 @@ pub(super) struct SideNetwork {
 
 impl SideNetwork {
     /// It uses epoll, since a ring would only cost locked memory.
-    pub(super) fn open(waker: Waker, tunnel: Option<Tunnel>) -> io::Result<Self> {
+    pub(super) fn open(waker: Waker, tunnel: Option<Tunnel>, tls: Option<Tls>) -> io::Result<Self> {
         use psmr_transport::{Io, Options};
-        let options = Options { io: Io::Epoll, waker: Some(waker), ..Options::default() };
+        let options = Options { io: Io::Epoll, tls, waker: Some(waker), ..Options::default() };
         Ok(Self { transport: psmr_transport::open(options)?, tunnel, behind: false })
     }
 

@@ -51,13 +51,17 @@ enum LinkState {
     Down(String),
     /// For a reason that will not pass.
     Refused(String),
+    /// One end does not take the other's certificate, which will not pass either.
+    Untrusted(String),
 }
 
 impl Link {
     fn cause(&self) -> Option<&str> {
         match &self.state {
             LinkState::Up { .. } => None,
-            LinkState::Down(cause) | LinkState::Refused(cause) => Some(cause),
+            LinkState::Down(cause) | LinkState::Refused(cause) | LinkState::Untrusted(cause) => {
+                Some(cause)
+            }
         }
     }
 
@@ -66,8 +70,11 @@ impl Link {
     }
 
     fn refusal(&self) -> Option<Reason> {
-        let LinkState::Refused(cause) = &self.state else { return None };
-        Some(Reason::Refused(cause.clone()))
+        match &self.state {
+            LinkState::Refused(cause) => Some(Reason::Refused(cause.clone())),
+            LinkState::Untrusted(cause) => Some(Reason::Tls(cause.clone())),
+            LinkState::Up { .. } | LinkState::Down(_) => None,
+        }
     }
 
     fn describe(&self, cause: &dyn std::fmt::Display) -> String {
@@ -146,7 +153,9 @@ impl Routes {
                     link.target.timed_out();
                 }
                 link.target.fall_back(network);
-                (!std::mem::take(&mut link.explained)).then_some(LinkState::Down(cause))?
+                let is_tls = matches!(reason, CloseReason::Tls(_));
+                let state = if is_tls { LinkState::Untrusted } else { LinkState::Down };
+                (!std::mem::take(&mut link.explained)).then_some(state(cause))?
             }
             Event::Message { bytes, .. } => match Frame::decode(bytes)? {
                 (Frame::Welcome { cluster, node }, _) => self.join(index, cluster, node),

@@ -36,15 +36,21 @@ pub(crate) struct Refusal {
     pub(crate) reason: String,
     /// Trying again will not help.
     pub(crate) lasting: bool,
+    /// The caller's certificate does not allow what it asked for, and no other node will either.
+    pub(crate) forbidden: bool,
 }
 
 impl Refusal {
     pub(crate) fn lasting(reason: impl Into<String>) -> Self {
-        Self { reason: reason.into(), lasting: true }
+        Self { reason: reason.into(), lasting: true, forbidden: false }
     }
 
     pub(crate) fn passing(reason: impl Into<String>) -> Self {
-        Self { reason: reason.into(), lasting: false }
+        Self { reason: reason.into(), lasting: false, forbidden: false }
+    }
+
+    pub(crate) fn forbidden(reason: String) -> Self {
+        Self { reason, lasting: true, forbidden: true }
     }
 
     pub(crate) fn text(&self) -> String {

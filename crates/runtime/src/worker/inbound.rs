@@ -11,6 +11,7 @@ use super::{QUEUE_BYTES_MAX, Worker};
 use crate::admin::Digest;
 use crate::groups::Groups;
 use crate::limits::{BATCH_BYTES_MAX, COMMAND_BYTES_MAX};
+use crate::security::Gate;
 use crate::service::Service;
 use crate::wire::{Action, Caller, Frame, Hello, Refusal, Run};
 
@@ -31,7 +32,7 @@ impl<S: Service> Worker<S> {
             Event::Closed { connection, reason } => {
                 if let Some(Link::New { from } | Link::Accepted { from, .. }) =
                     self.links.get(connection)
-                    && let CloseReason::Oversized { .. } = reason
+                    && let CloseReason::Oversized { .. } | CloseReason::Tls(_) = reason
                 {
                     self.links.complaints.closed(from, &reason.to_string(), now);
                 }
@@ -99,6 +100,12 @@ impl<S: Service> Worker<S> {
                 (frame, payload) => self.on_peer_frame(node, frame, payload),
             },
             Link::Accepted { caller, .. } => match (caller, frame()?) {
+                (_, (frame, payload))
+                    if let Some(gate) = self.gate(network, connection)?
+                        && !gate.check_frame(caller, &frame, payload)? =>
+                {
+                    Ok(())
+                }
                 (Caller::Peer { node, .. }, (frame, payload)) => {
                     self.on_peer_frame(node, frame, payload)
                 }
@@ -122,6 +129,16 @@ impl<S: Service> Worker<S> {
         }
     }
 
+    /// With TLS: what judges the caller on an accepted connection, by its certificate.
+    fn gate<'a>(
+        &'a self,
+        network: &'a dyn Network,
+        connection: ConnectionId,
+    ) -> Result<Option<Gate<'a>>, Refusal> {
+        let gate = || Gate::new(network.peer_names(connection), self.view.roster.as_ref());
+        self.commons.cluster.tls.is_some().then(gate).transpose()
+    }
+
     fn on_hello(
         &mut self,
         network: &mut dyn Network,
@@ -129,6 +146,7 @@ impl<S: Service> Worker<S> {
         from: SocketAddr,
         hello: &Hello,
     ) -> Result<(), Refusal> {
+        self.gate(network, connection)?.map_or(Ok(()), |gate| gate.check_caller(hello.caller))?;
         let cluster = self.commons.admit(hello, self.index)?;
         self.links.admit(network, connection, from, hello.caller);
         if let Some(cluster) = cluster {

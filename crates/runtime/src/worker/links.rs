@@ -9,6 +9,7 @@ use psmr_transport::{ConnectionId, Network};
 
 use crate::membership::Contact;
 use crate::node::Complaints;
+use crate::security;
 use crate::wire::{Caller, Frame};
 
 /// How long a new connection may take to say hello.
@@ -70,7 +71,8 @@ impl Links {
         contacts
             .retain(|contact| contact.id > me && self.dialled.values().all(|each| each != contact));
         for contact in contacts {
-            let connection = network.connect(&contact.addresses.of_worker(worker));
+            let connection =
+                security::dial(network, &contact.name, &contact.addresses.of_worker(worker));
             self.all.insert(connection, Link::Dialled { node: contact.id });
             self.dialled.insert(connection, contact);
         }

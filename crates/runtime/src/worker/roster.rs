@@ -19,6 +19,8 @@ const GOAL_LASTS: Duration = Duration::from_secs(3);
 #[derive(Default)]
 pub(super) struct RosterView {
     version: Option<u64>,
+    /// A copy, so that judging a frame takes no lock.
+    pub(super) roster: Option<Roster>,
     pub(super) includes_me: bool,
     /// What clients have been told: whether this worker can be their replier.
     pub(super) serving: bool,
@@ -67,6 +69,7 @@ impl<S: Service> Worker<S> {
 
         let directory = commons.directory().clone();
         let Some(roster) = &directory.roster else { return };
+        self.view.roster = Some(roster.clone());
         self.view.includes_me = roster.includes(commons.contact.id);
         self.group.pursue(roster);
         self.links.dial_peers(network, directory.contacts(), commons.contact.id, self.index);

@@ -52,6 +52,7 @@ impl Authority {
     }
 
     /// A client of the name `server` that has no certificate.
+    #[allow(deprecated, reason = "it uses ring, as the library does")]
     fn visit(&self, socket: TcpStream) -> StreamOwned<ClientConnection, TcpStream> {
         let mut roots = RootCertStore::empty();
         roots.add(self.0.der().clone()).unwrap();

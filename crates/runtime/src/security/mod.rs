@@ -1,0 +1,26 @@
+//! Certificates, who they say that a caller is, and what each caller may do.
+//!
+//! With [`Cluster::tls`](crate::Cluster::tls), nodes and clients find their files by themselves.
+//! This module is for programs that issue or inspect those files.
+
+mod credentials;
+mod files;
+mod identity;
+mod password;
+mod permissions;
+#[cfg(test)]
+mod tests;
+
+use psmr_transport::{Address, ConnectionId, Network};
+
+pub use credentials::{Credentials, TlsFiles};
+pub(crate) use credentials::{Reminder, for_caller, for_node};
+pub use files::{SecurityError, read_pem};
+pub use identity::{Identity, Role};
+pub use password::Password;
+pub(crate) use permissions::Gate;
+
+/// Dials a worker of the node `name`, which with TLS must prove to be that node.
+pub(crate) fn dial(network: &mut dyn Network, name: &str, address: &Address) -> ConnectionId {
+    network.connect_named(address, &Identity { role: Role::Node, name }.dns_name())
+}

@@ -1,0 +1,113 @@
+//! What the holder of a certificate may say to a worker. Whatever is not allowed here is refused.
+
+use psmr_paxos::NodeId;
+
+use super::{Identity, Role};
+use crate::membership::Roster;
+use crate::wire::{Action, Caller, Frame, Refusal, Run, printable};
+
+/// Judges what arrives on one accepted connection. It keeps nothing, so a claim that only a later
+/// roster shows to be false is refused from then on.
+pub(crate) struct Gate<'a> {
+    holder: Identity<'a>,
+    roster: Option<&'a Roster>,
+}
+
+impl<'a> Gate<'a> {
+    /// `names` are those in the caller's certificate, and `roster` is the latest that is known.
+    pub(crate) fn new(names: &'a [String], roster: Option<&'a Roster>) -> Result<Self, Refusal> {
+        let holder = Identity::among(names).ok_or_else(|| {
+            Refusal::lasting("the caller's certificate lacks its one name NAME.ROLE.psmr")
+        })?;
+        Ok(Self { holder, roster })
+    }
+
+    pub(crate) fn check_caller(&self, caller: Caller) -> Result<(), Refusal> {
+        match caller {
+            Caller::Peer { node, .. } | Caller::Control { node } => self.check_incarnation(node),
+            // These only choose what the caller is told.
+            Caller::Client { .. } | Caller::Admin => Ok(()),
+        }
+    }
+
+    /// Returns whether to act on the frame. One that cannot be judged yet is dropped.
+    pub(crate) fn check_frame(
+        &self,
+        caller: Caller,
+        frame: &Frame,
+        payload: &[u8],
+    ) -> Result<bool, Refusal> {
+        self.check_caller(caller)?;
+        match frame {
+            Frame::AskStanding | Frame::AskReport => Ok(()),
+            Frame::Submit | Frame::Read => self.check_run(payload),
+            Frame::Paxos { .. } | Frame::Serve { .. } | Frame::Vouch { .. } => self.check_node(),
+            Frame::Announce { contact, .. } => {
+                self.check_name(&contact.name).and_then(|()| self.check_incarnation(contact.id))
+            }
+            Frame::AskSnapshot { backup: None, .. } if self.holder.role == Role::Node => Ok(()),
+            Frame::Propose { roster, .. } if self.holder.role == Role::Node => {
+                return self.check_wish(roster);
+            }
+            _ => self.check_admin(),
+        }
+        .map(|()| true)
+    }
+
+    fn check_run(&self, mut run: &[u8]) -> Result<(), Refusal> {
+        match Run::take(&mut run).map(|(run, _)| run.action) {
+            Some(
+                Action::Open
+                | Action::Close { .. }
+                | Action::Commands { .. }
+                | Action::Reads { .. },
+            ) => Ok(()),
+            _ => self.check_admin(),
+        }
+    }
+
+    /// A node may ask for its own place back, or for its new address, and for nothing else.
+    fn check_wish(&self, next: &Roster) -> Result<bool, Refusal> {
+        let Some(roster) = self.roster.filter(|it| it.version.checked_add(1) == Some(next.version))
+        else {
+            return Ok(false);
+        };
+        let own = next.nodes.iter().find(|node| self.holder.is_node(&node.name));
+        if own.and_then(|own| roster.wish_of(own)).as_ref() == Some(next) {
+            return Ok(true);
+        }
+        self.check_admin().map(|()| true)
+    }
+
+    /// An incarnation that the roster lacks is a newcomer's, which has no vote.
+    fn check_incarnation(&self, id: NodeId) -> Result<(), Refusal> {
+        let mut members = self.roster.iter().flat_map(|roster| &roster.nodes);
+        match members.find(|member| member.id == id) {
+            Some(member) => self.check_name(&member.name),
+            None => self.check_node(),
+        }
+    }
+
+    fn check_name(&self, name: &str) -> Result<(), Refusal> {
+        self.require(self.holder.is_node(name), || format!("node {}", printable(name)))
+    }
+
+    fn check_node(&self) -> Result<(), Refusal> {
+        self.require(self.holder.role == Role::Node, || "a node".into())
+    }
+
+    fn check_admin(&self) -> Result<(), Refusal> {
+        self.require(self.holder.role == Role::Admin, || "an administrator".into())
+    }
+
+    fn require(&self, holds: bool, wanted: impl FnOnce() -> String) -> Result<(), Refusal> {
+        if holds {
+            return Ok(());
+        }
+        Err(Refusal::forbidden(format!(
+            "this takes the certificate of {}, and the caller has that of {}",
+            wanted(),
+            self.holder
+        )))
+    }
+}
