@@ -34,7 +34,7 @@ pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure>
     }
     let node = match service {
         AnyService::Kv(store) => {
-            let doors = psmr_kvstore::redis::front_doors(&cluster, me, &store);
+            let doors = psmr_kvstore::redis::front_doors(&cluster, me, &store)?;
             Node::start_with_doors(&cluster, &config.name, store, doors)?
         }
         AnyService::NetFs(_) if config.redis.is_some() => {

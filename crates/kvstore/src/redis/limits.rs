@@ -5,6 +5,12 @@ use std::time::Duration;
 /// The most connections to one node.
 pub const CLIENTS_MAX: usize = 10_000;
 
+/// The most requests that a client may send until it has logged in, `AUTH` included.
+pub const LOGIN_TRIES_MAX: u8 = 16;
+
+/// The most bytes of an unfinished request that are kept for such a client.
+pub const LOGIN_BYTES_MAX: usize = 4 << 10;
+
 /// The most bytes in one request, or in one transaction with its watched keys. Each argument counts
 /// [`ARGUMENT_BYTES`] more than its length.
 pub const REQUEST_BYTES_MAX: usize = psmr_runtime::limits::COMMAND_BYTES_MAX - 64;

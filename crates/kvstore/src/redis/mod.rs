@@ -15,6 +15,7 @@ mod value;
 
 use std::sync::Arc;
 
+use psmr_runtime::security::{Password, SecurityError};
 use psmr_runtime::{Cluster, FrontDoors};
 
 pub(crate) use self::commands::Cursors;
@@ -24,10 +25,23 @@ use crate::KvStore;
 
 /// The doors of the node at index `node`, if the cluster gives it a `redis` address. Pass them to
 /// [`Node::start_with_doors`](psmr_runtime::Node::start_with_doors).
-pub fn front_doors(cluster: &Cluster, node: usize, store: &KvStore) -> Option<FrontDoors> {
-    let address = cluster.nodes.get(node)?.redis.clone()?;
-    let server = Arc::new(Server::new(cluster.clone(), store.clone(), address.clone()));
-    Some(FrontDoors::new(address, move |worker, network| {
+///
+/// # Errors
+///
+/// If the cluster's `redis_password_file` is of no use.
+pub fn front_doors(
+    cluster: &Cluster,
+    node: usize,
+    store: &KvStore,
+) -> Result<Option<FrontDoors>, SecurityError> {
+    let Some(address) = cluster.nodes.get(node).and_then(|node| node.redis.clone()) else {
+        return Ok(None);
+    };
+    let password = cluster.redis_password_file.as_deref().map(Password::read).transpose()?;
+    let has_login = password.is_some();
+    let server = Arc::new(Server::new(cluster.clone(), store.clone(), address.clone(), password));
+    let doors = FrontDoors::new(address, move |worker, network| {
         Box::new(Door::new(server.clone(), worker, network))
-    }))
+    });
+    Ok(Some(doors.with_login(has_login)))
 }

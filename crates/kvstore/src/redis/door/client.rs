@@ -3,7 +3,7 @@
 use std::mem;
 
 use psmr_runtime::step::Proxy;
-use psmr_transport::{ConnectionId, Network};
+use psmr_transport::{CloseReason, ConnectionId, Network};
 
 use super::replies::Replies;
 use super::session::{Action, Session};
@@ -26,6 +26,8 @@ pub(super) struct Client {
     input: Vec<u8>,
     start: usize,
     paused: bool,
+    /// What the transport has been told.
+    logged_in: bool,
     parser: Parser,
     session: Session,
     replies: Replies,
@@ -65,6 +67,7 @@ impl Client {
             input: Vec::new(),
             start: 0,
             paused: false,
+            logged_in: true,
             parser: Parser::default(),
             session,
             replies: Replies::new(),
@@ -117,6 +120,7 @@ impl Client {
         self.input = input;
         self.compact_input();
         self.replies.send(network, self.connection);
+        self.report_login(network);
 
         if self.phase == Phase::Ending && wait == Wait::Input {
             self.phase = Phase::Answering;
@@ -131,6 +135,21 @@ impl Client {
         }
         self.pace(network, wait);
         matches!(wait, Wait::Reader | Wait::Room)
+    }
+
+    /// The transport gives a client that has not logged in little time, and its place to others.
+    pub(super) fn report_login(&mut self, network: &mut dyn Network) {
+        if self.logged_in != self.session.is_logged_in() {
+            self.logged_in = !self.logged_in;
+            network.set_logged_in(self.connection, self.logged_in);
+        }
+    }
+
+    pub(super) fn lose(&mut self, reason: &CloseReason) {
+        if let CloseReason::Tls(_) | CloseReason::Unauthenticated = reason {
+            self.session.server.complain(self.session.from, reason);
+        }
+        self.hang_up();
     }
 
     /// The connection is gone. Commands under way still take effect.
@@ -164,12 +183,17 @@ impl Client {
                 return Wait::Reader;
             } else if self.replies.is_full() || self.session.is_waiting() {
                 return Wait::Reply;
-            } else if !proxy.has_room() {
+            } else if !proxy.has_room() && self.session.is_logged_in() {
                 return Wait::Room;
             }
             let action = match self.parser.read(input) {
                 Ok(Some(words)) => self.session.act(words, self.replies.next_number()),
-                Ok(None) => break,
+                Ok(None) => {
+                    match self.session.screen_part(self.parser.held_bytes() + input.len()) {
+                        Some(refusal) => refusal,
+                        None => break,
+                    }
+                }
                 Err(error) => Action::Close(Some(Value::error(format!("Protocol error: {error}")))),
             };
             self.parser.finish();

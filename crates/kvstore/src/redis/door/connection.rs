@@ -38,7 +38,7 @@ fn ok(_: &mut Session, _: &[Bytes]) -> Answer {
 }
 
 pub(super) static LOCALS: &[Local] = &[
-    local("auth", -2, |_, words| auth(words)),
+    local("auth", -2, Session::log_in),
     local("client", -2, ok),
     local("client|getname", 2, |session, _| Ok(session.server.name_of(session.id).into())),
     local("client|help", 2, |_, _| Ok(introspection::help("client"))),
@@ -141,24 +141,10 @@ fn time(_: &mut Session, _: &[Bytes]) -> Answer {
 
 fn reset(session: &mut Session, _: &[Bytes]) -> Answer {
     session.discard();
+    session.log_out();
     (session.protocol, session.voice) = Default::default();
     session.server.label(session.id, Label::Name, "");
     Ok(Value::Status("RESET"))
-}
-
-/// As a Redis without passwords answers.
-fn auth(words: &[Bytes]) -> Answer {
-    match words {
-        [_] => Err(Value::error(
-            "AUTH <password> called without any password configured for the default user. \
-             Are you sure your configuration is correct?",
-        )),
-        [user, _] if **user == *b"default" => Ok(Value::OK),
-        [_, _] => Err(Value::Error(
-            b"WRONGPASS invalid username-password pair or user is disabled.".into(),
-        )),
-        _ => Err(Value::syntax_error()),
-    }
 }
 
 fn hello(session: &mut Session, words: &[Bytes]) -> Answer {
@@ -174,13 +160,14 @@ fn hello(session: &mut Session, words: &[Bytes]) -> Answer {
     let mut options = words.get(1..).unwrap_or_default();
     while let Some(option) = options.split_off_first() {
         match &*keyword(option) {
-            b"auth" if let Some(login) = options.split_off(..2) => auth(login)?,
+            b"auth" if let Some(login) = options.split_off(..2) => session.log_in(login)?,
             b"setname" if let Some(name) = options.split_off_first() => {
                 label(session, Label::Name, name)?
             }
             _ => return Err(Value::error_about("Syntax error in HELLO option '", option, "'")),
         };
     }
+    session.require_login_for_hello()?;
     session.protocol = protocol;
     Ok(Value::map([
         ("server", "psmr".into()),

@@ -3,6 +3,7 @@
 mod client;
 mod connection;
 mod introspection;
+mod login;
 mod replies;
 mod server;
 mod session;
@@ -106,7 +107,7 @@ impl Door {
         };
         let place = self.callers.clients.vacant_entry();
         let index = place.key();
-        place.insert(Client::new(connection, index as u32, session));
+        place.insert(Client::new(connection, index as u32, session)).report_login(network);
         self.indexes.insert(connection, index);
     }
 
@@ -162,8 +163,8 @@ impl FrontDoor for Door {
             (Some(&index), Event::Message { bytes, .. }) => {
                 self.callers.wake(index).receive(network, &mut self.proxy, bytes);
             }
-            (Some(&index), _) => self.callers.wake(index).hang_up(),
-            (None, event) => {
+            (Some(&index), Event::Closed { reason, .. }) => self.callers.wake(index).lose(&reason),
+            (_, event) => {
                 let mut finish = |tag, outcome| self.callers.finish(tag, outcome);
                 self.proxy.handle(network, event, &mut finish);
             }

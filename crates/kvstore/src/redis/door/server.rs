@@ -1,11 +1,13 @@
 //! What a node's doors share: its settings, and the list of its clients. No command on keys touches it.
 
 use std::collections::BTreeMap;
+use std::fmt::Display;
 use std::net::SocketAddr;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
-use psmr_runtime::{Address, Cluster};
+use psmr_runtime::security::Password;
+use psmr_runtime::{Address, Cluster, Complaints};
 
 use crate::redis::limits::CLIENTS_MAX;
 use crate::redis::value::Value;
@@ -15,6 +17,7 @@ pub(in crate::redis) struct Server {
     pub(super) cluster: Cluster,
     pub(super) store: KvStore,
     pub(super) address: Address,
+    pub(super) password: Option<Password>,
     pub(super) started: Instant,
     clients: Mutex<Clients>,
 }
@@ -23,12 +26,17 @@ pub(in crate::redis) struct Server {
 struct Clients {
     by_id: BTreeMap<u64, Listing>,
     last_id: u64,
+    /// How many are `seated`.
+    seated: usize,
+    complaints: Complaints,
 }
 
 struct Listing {
     from: SocketAddr,
     since: Instant,
     labels: Labels,
+    /// Whether it counts towards the limit, which a client does once it has logged in.
+    seated: bool,
 }
 
 /// By [`Label`].
@@ -43,24 +51,48 @@ pub(super) enum Label {
 }
 
 impl Server {
-    pub(in crate::redis) fn new(cluster: Cluster, store: KvStore, address: Address) -> Self {
-        Self { cluster, store, address, started: Instant::now(), clients: Mutex::default() }
+    pub(in crate::redis) fn new(
+        cluster: Cluster,
+        store: KvStore,
+        address: Address,
+        password: Option<Password>,
+    ) -> Self {
+        let (started, clients) = (Instant::now(), Mutex::default());
+        Self { cluster, store, address, password, started, clients }
     }
 
     /// The id of a new client, if there is room for one.
     pub(super) fn enrol(&self, from: SocketAddr) -> Option<u64> {
-        let mut clients =
-            Some(self.clients()).filter(|clients| clients.by_id.len() < CLIENTS_MAX)?;
-        clients.last_id += 1;
-        let id = clients.last_id;
-        clients
-            .by_id
-            .insert(id, Listing { from, since: Instant::now(), labels: Default::default() });
+        let mut clients = Some(self.clients()).filter(|clients| clients.seated < CLIENTS_MAX)?;
+        let (id, seated) = (clients.last_id + 1, self.password.is_none());
+        let listing = Listing { from, since: Instant::now(), labels: Default::default(), seated };
+        clients.by_id.insert(id, listing);
+        clients.last_id = id;
+        clients.seated += usize::from(seated);
         Some(id)
     }
 
+    /// Counts a client that logs in, and returns whether there is room for it.
+    pub(super) fn seat(&self, id: u64) -> bool {
+        let Clients { by_id, seated, .. } = &mut *self.clients();
+        let Some(listing) = by_id.get_mut(&id) else { return false };
+        if !listing.seated && *seated < CLIENTS_MAX {
+            listing.seated = true;
+            *seated += 1;
+        }
+        listing.seated
+    }
+
     pub(super) fn forget(&self, id: u64) {
-        self.clients().by_id.remove(&id);
+        let mut clients = self.clients();
+        let was_seated = clients.by_id.remove(&id).is_some_and(|listing| listing.seated);
+        clients.seated -= usize::from(was_seated);
+    }
+
+    /// Says why a client was refused.
+    pub(super) fn complain(&self, from: SocketAddr, cause: &dyn Display) {
+        let text = format!("refused a Redis client from {}: {cause}", from.ip());
+        self.clients().complaints.warn(text, self.started.elapsed());
     }
 
     pub(super) fn label(&self, id: u64, label: Label, text: &str) {
@@ -91,7 +123,7 @@ impl Server {
     /// A line for each client whose id is `wanted`.
     pub(super) fn describe(&self, wanted: impl Fn(u64) -> bool) -> Value {
         let line = |(id, listing): (&u64, &Listing)| {
-            let Listing { from, since, labels: [name, library, version] } = listing;
+            let Listing { from, since, labels: [name, library, version], .. } = listing;
             let (address, age) = (&self.address, since.elapsed().as_secs());
             format!(
                 "id={id} addr={from} laddr={address} name={name} age={age} db=0 user=default \

@@ -29,6 +29,8 @@ pub(super) struct Session {
     pub(super) from: SocketAddr,
     pub(super) protocol: Protocol,
     pub(super) voice: Voice,
+    /// Present until the client has logged in: how many more requests it may send.
+    pub(super) tries_left: Option<u8>,
     transaction: Transaction,
     /// A request under way, by its number, whose outcome matters to those after it. They wait.
     awaited: Option<(u32, Awaited)>,
@@ -63,7 +65,11 @@ impl Session {
     /// `None` if the node has all the clients that it takes.
     pub(super) fn open(server: Arc<Server>, from: SocketAddr) -> Option<Self> {
         let (id, (protocol, voice, transaction)) = (server.enrol(from)?, Default::default());
-        Some(Self { server, id, from, protocol, voice, transaction, awaited: None })
+        let (tries_left, awaited) = (None, None);
+        let mut session =
+            Self { server, id, from, protocol, voice, tries_left, transaction, awaited };
+        session.log_out();
+        Some(session)
     }
 
     pub(super) fn close(&mut self) {
@@ -88,6 +94,11 @@ impl Session {
     /// Takes in the request that will have this `number`.
     #[inline]
     pub(super) fn act(&mut self, words: &mut Vec<Bytes>, number: u32) -> Action {
+        if !self.is_logged_in()
+            && let Some(action) = self.screen(words)
+        {
+            return action;
+        }
         // The two commands that matter most are the store's own.
         match (&mut words[..], &self.transaction.queue) {
             ([name, key], None) if name.eq_ignore_ascii_case(b"get") => {
