@@ -26,6 +26,6 @@ pub use options::{
     LocalNodes, LocalRun, Parameters, Recover, RunOptions, Shares, Target, Workload,
 };
 pub use redis::front_door;
-pub use report::{Measurement, MemoryReport, NodeReport, Recovery, RedisReport, Report};
+pub use report::{Measurement, NodeReport, Recovery, RedisReport, Report, TwinReport};
 pub use run::run;
 pub use study::{StudyOptions, study, study_names};

@@ -1,11 +1,11 @@
 //! One benchmark run, from finding the cluster to the report.
 
-use psmr_runtime::{Cluster, Storage};
+use psmr_runtime::Storage;
 
 use crate::error::Error;
 use crate::options::{LocalNodes, LocalRun, RunOptions, Target};
 use crate::redis::Redis;
-use crate::report::{MemoryReport, Report};
+use crate::report::{Report, TwinReport};
 use crate::subject::Subject;
 
 /// Loads the keys, and measures a service under a load. The peers that were asked for take
@@ -20,40 +20,41 @@ pub fn run(options: RunOptions) -> Result<Report, Error> {
     // Redis comes first, so that nobody waits for the nodes only to hear that it is missing.
     let start_redis =
         |storage| parameters.redis.then(|| Redis::start(&parameters, storage, dir)).transpose();
-    let (mut redis, mut subject, mut memory) = match target {
-        Target::File(config) => {
-            let cluster = Cluster::load(config)?;
-            (start_redis(cluster.storage)?, Subject::reach(cluster, &parameters)?, None)
+    let (mut redis, mut subject, mut twins) = match target {
+        Target::Running(cluster) => {
+            (start_redis(cluster.storage)?, Subject::reach(*cluster, &parameters)?, [None, None])
         }
         Target::Local(run) => {
             run.check()?;
-            let start_memory = || Subject::start(&in_memory(&run), &parameters, dir);
             let redis = start_redis(run.nodes.storage)?;
-            (
-                redis,
-                Subject::start(&run, &parameters, dir)?,
-                run.compare_memory.then(start_memory).transpose()?,
-            )
+            let start = |run: &LocalRun| Subject::start(run, &parameters, dir);
+            let subject = start(&run)?;
+            let [memory, plain] = twins_of(&run).map(|twin| twin.as_ref().map(start).transpose());
+            (redis, subject, [memory?, plain?])
         }
     };
 
     subject.load_keys(&parameters)?;
-    memory.iter_mut().try_for_each(|memory| memory.load_keys(&parameters))?;
+    twins.iter_mut().flatten().try_for_each(|twin| twin.load_keys(&parameters))?;
     for _ in 0..parameters.repeats {
         subject.round(&parameters)?;
-        memory.iter_mut().try_for_each(|memory| memory.round(&parameters))?;
+        twins.iter_mut().flatten().try_for_each(|twin| twin.round(&parameters))?;
         redis.iter_mut().try_for_each(|redis| redis.round(parameters.seconds))?;
     }
 
     let report = subject.report(parameters.clone());
     let rate = report.overall.commands_per_second;
-    let memory = memory.map(|memory| {
-        let Report { overall, nodes, rounds, .. } = memory.report(parameters);
-        MemoryReport { ratio: rate / overall.commands_per_second, overall, nodes, rounds }
+    let [memory, plain] = twins.map(|twin| {
+        let Report { overall, nodes, rounds, .. } = twin?.report(parameters.clone());
+        Some(TwinReport { ratio: rate / overall.commands_per_second, overall, nodes, rounds })
     });
-    Ok(Report { memory, redis: redis.map(|redis| redis.report(rate)), ..report })
+    Ok(Report { memory, plain, redis: redis.map(|redis| redis.report(rate)), ..report })
 }
 
-fn in_memory(run: &LocalRun) -> LocalRun {
-    LocalRun { nodes: LocalNodes { storage: Storage::Memory, ..run.nodes.clone() }, ..run.clone() }
+/// The same cluster in memory, and the same without TLS, where they were asked for.
+fn twins_of(run: &LocalRun) -> [Option<LocalRun>; 2] {
+    let in_memory = LocalNodes { storage: Storage::Memory, ..run.nodes.clone() };
+    let plain = LocalNodes { tls: false, ..run.nodes.clone() };
+    [(run.compare_memory, in_memory), (run.compare_plain, plain)]
+        .map(|(wanted, nodes)| wanted.then(|| LocalRun { nodes, ..run.clone() }))
 }

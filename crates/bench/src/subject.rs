@@ -95,11 +95,13 @@ impl Subject {
             overall: Measurement::overall(&self.rounds),
             storage: storage_name(self.cluster.storage),
             io: first.io(),
+            tls: self.cluster.tls.is_some(),
             workers: self.cluster.workers,
             layout: self.driver.layout(),
             nodes,
             rounds: self.rounds,
             memory: None,
+            plain: None,
             redis: None,
             parameters,
         }

@@ -135,6 +135,14 @@ fn a_restart_and_a_refill_are_timed() {
 }
 
 #[test]
+fn tls_and_plain_tcp_are_compared_in_one_run() {
+    let report = measure("--memory --tls --compare-plain");
+    assert!(report["tls"] == true && report["plain"]["errors"] == 0, "{report:#}");
+    assert_ratio(&report, "plain");
+    assert_eq!(bench("--compare-plain").output().unwrap().status.code(), Some(2));
+}
+
+#[test]
 fn options_that_cannot_work_together_are_refused() {
     for words in ["--recover wipe --nodes 2", "--compare-memory --memory", "--nodes 1 --config x"] {
         assert_eq!(bench(words).output().unwrap().status.code(), Some(2), "{words}");

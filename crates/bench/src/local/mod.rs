@@ -80,6 +80,7 @@ impl LocalCluster {
         fs::create_dir_all(&options.dir)
             .and_then(|()| fs::write(&config, text))
             .trying_to(format_args!("write {}", config.display()))?;
+        options.make_certificates()?;
 
         let mut local = LocalCluster::launch(&options.binary, &config, options.logs, network)?;
         local.ports = blocks;

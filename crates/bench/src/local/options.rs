@@ -2,6 +2,7 @@
 
 use std::net::Ipv4Addr;
 use std::path::PathBuf;
+use std::process::Command;
 
 use psmr_runtime::limits::{NODES_MAX, WORKERS_MAX};
 use psmr_runtime::{Cluster, Io, Storage};
@@ -12,6 +13,7 @@ use crate::ports::{self, PortBlock};
 
 /// Where Redis clients look unless told otherwise.
 const REDIS_PORT: u16 = 6379;
+const TLS_DIR: &str = "tls";
 
 /// A cluster to run on this host.
 #[derive(Clone, Debug)]
@@ -33,6 +35,8 @@ pub struct LocalOptions {
     pub first_port: Option<u16>,
     /// Where the nodes serve Redis clients, if they do.
     pub redis: Option<RedisPorts>,
+    /// Whether the cluster uses TLS. Its certificates are made in `dir/tls`, unless that exists.
+    pub tls: bool,
     /// More top-level lines for the cluster file, such as `reads = "ordered"`.
     pub extra_lines: Vec<String>,
     /// The roles of the first nodes. The others are [`Role::Both`].
@@ -83,6 +87,7 @@ impl LocalOptions {
             io: Io::Auto,
             first_port: None,
             redis: None,
+            tls: false,
             extra_lines: Vec::new(),
             roles: Vec::new(),
             logs: Logs::Files,
@@ -97,6 +102,19 @@ impl LocalOptions {
 
     pub(super) fn config(&self) -> PathBuf {
         self.dir.join("cluster.toml")
+    }
+
+    /// Has the program make the certificates that the cluster file calls for.
+    pub(super) fn make_certificates(&self) -> Result<(), Error> {
+        if !self.tls || self.dir.join(TLS_DIR).exists() {
+            return Ok(());
+        }
+        let mut command = Command::new(&self.binary);
+        let output = command.args(["cert", "init", "--config"]).arg(self.config()).output();
+        let output = output.trying_to(format_args!("run {}", self.binary.display()))?;
+        let complaint = String::from_utf8_lossy(&output.stderr);
+        let cause = complaint.trim().trim_start_matches("error: ");
+        output.status.success().then_some(()).ok_or_else(|| Error::Invalid(cause.into()))
     }
 
     /// Each node's first port, and what holds the ports that were chosen here.
@@ -176,6 +194,7 @@ impl LocalOptions {
             format!("io = \"{}\"", self.io),
         ];
         lines.extend(in_network.then(|| "insecure = true".into()));
+        lines.extend(self.tls.then(|| format!("tls.dir = \"{TLS_DIR}\"")));
         lines.extend_from_slice(&self.extra_lines);
         for (index, port) in ports.iter().enumerate() {
             lines.push("\n[[node]]".into());

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use psmr_kvstore::{KvStore, Layout};
-use psmr_runtime::{Io, Service, Storage};
+use psmr_runtime::{Cluster, Io, Service, Storage};
 use serde::Serialize;
 
 use crate::error::Error;
@@ -16,8 +16,8 @@ const REFILLING_NODES_MIN: usize = 3;
 /// The cluster to measure.
 #[derive(Clone, Debug)]
 pub enum Target {
-    /// The running cluster that this file describes. It keeps the keys that are loaded into it.
-    File(PathBuf),
+    /// A cluster that is running already. It keeps the keys that are loaded into it.
+    Running(Box<Cluster>),
     /// Nodes that are started for the run, in a temporary folder.
     Local(LocalRun),
 }
@@ -31,6 +31,8 @@ pub struct LocalRun {
     pub count: usize,
     /// Whether each round also measures a second cluster, which keeps its data in memory.
     pub compare_memory: bool,
+    /// Whether each round also measures a second cluster, which has no TLS.
+    pub compare_plain: bool,
     /// Whether each round kills a node, and times its return.
     pub recover: Option<Recover>,
 }
@@ -46,6 +48,8 @@ pub struct LocalNodes {
     pub storage: Storage,
     /// The transport's back end.
     pub io: Io,
+    /// Whether the nodes and their clients use TLS.
+    pub tls: bool,
     /// How the store lays out its trees, if not in its usual way.
     pub layout: Option<Layout>,
     /// More top-level lines for the cluster file, such as `reads = "ordered"`.
@@ -68,6 +72,8 @@ impl LocalRun {
         let refills = self.recover.is_some_and(|kind| kind == Recover::Wipe || in_memory);
         let cause = if self.compare_memory && (in_memory || self.recover.is_some()) {
             "memory is compared only with nodes on disk, of which none is killed".into()
+        } else if self.compare_plain && (!self.nodes.tls || self.recover.is_some()) {
+            "plain TCP is compared only with nodes that use TLS, of which none is killed".into()
         } else if refills && self.count < REFILLING_NODES_MIN {
             format!("it takes {REFILLING_NODES_MIN} nodes to refill one that comes back empty")
         } else {
@@ -79,9 +85,18 @@ impl LocalRun {
 
 impl LocalNodes {
     pub(crate) fn in_folder(&self, dir: &Path, nodes: usize) -> LocalOptions {
-        let LocalNodes { binary, workers, storage, io, layout, mut extra_lines } = self.clone();
+        let LocalNodes { binary, workers, storage, io, tls, layout, mut extra_lines } =
+            self.clone();
         extra_lines.extend(layout.map(|layout| format!("{}.layout = \"{layout}\"", KvStore::NAME)));
-        LocalOptions { nodes, workers, storage, io, extra_lines, ..LocalOptions::new(binary, dir) }
+        LocalOptions {
+            nodes,
+            workers,
+            storage,
+            io,
+            tls,
+            extra_lines,
+            ..LocalOptions::new(binary, dir)
+        }
     }
 }
 

@@ -126,12 +126,16 @@ struct Door {
 impl Door {
     fn reach(target: Target, parent: Option<&Path>) -> Result<Door, Error> {
         let (cluster, own) = match target {
-            Target::File(config) => (Cluster::load(config)?, None),
+            Target::Running(cluster) => (*cluster, None),
             Target::Local(run) => {
                 let own = OwnNodes::start(&run, Some(RedisPorts::Any), parent)?;
                 (own.cluster().clone(), Some(own))
             }
         };
+        if cluster.tls.is_some() || cluster.redis_password_file.is_some() {
+            let cause = "the front door is measured only without TLS and without a password";
+            return Err(Error::Invalid(cause.into()));
+        }
         let address = cluster.nodes.iter().find_map(|node| node.redis.clone());
         let address = address
             .ok_or_else(|| Error::Invalid("no node of the cluster has a `redis` address".into()))?;

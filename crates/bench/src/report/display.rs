@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::{Measurement, MemoryReport, NodeReport, Recovery, RedisReport, Report, median};
+use super::{Measurement, NodeReport, Recovery, RedisReport, Report, TwinReport, median};
 use crate::options::{Parameters, Recover, Workload};
 use crate::text::{self, count, list, mebibytes, time};
 
@@ -48,7 +48,8 @@ impl Report {
     fn cluster(&self) -> String {
         let (Report { workers, storage, layout, io, .. }, nodes) = (self, self.nodes.len());
         let layout = layout.as_ref().map_or(String::new(), |layout| format!(", layout {layout}"));
-        format!("nodes {nodes}, workers {workers}, storage {storage}{layout}, io {io}")
+        let tls = if self.tls { ", TLS" } else { "" };
+        format!("nodes {nodes}, workers {workers}, storage {storage}{layout}, io {io}{tls}")
     }
 
     /// What is known only of local nodes.
@@ -69,10 +70,11 @@ impl Report {
 
     fn peer_rows(&self) -> Vec<(&str, String)> {
         let mut rows = Vec::new();
-        if let Some(MemoryReport { ratio, overall, rounds, .. }) = &self.memory {
+        for (label, twin) in [("in memory", &self.memory), ("without TLS", &self.plain)] {
+            let Some(TwinReport { ratio, overall, rounds, .. }) = twin else { continue };
             let (throughput, failures) = (overall.throughput(rounds), overall.failures());
-            rows.push(("in memory", format!("{throughput}; errors {failures}")));
-            rows.push(("ratio", format!("{ratio:.2} times the rate in memory")));
+            rows.push((label, format!("{throughput}; errors {failures}")));
+            rows.push(("ratio", format!("{ratio:.2} times the rate {label}")));
         }
         if let Some(redis) = &self.redis {
             rows.push(("Redis", redis.throughput()));

@@ -23,6 +23,8 @@ pub struct Report {
     pub storage: &'static str,
     /// The back end that the nodes ran on; a list with commas if they differ.
     pub io: String,
+    /// Whether the nodes and their clients used TLS.
+    pub tls: bool,
     /// Workers on each node.
     pub workers: usize,
     /// The key-value store's layout. NetFS has none.
@@ -32,7 +34,9 @@ pub struct Report {
     /// Each round by itself.
     pub rounds: Vec<Measurement>,
     /// The same cluster in memory, if it was asked for.
-    pub memory: Option<MemoryReport>,
+    pub memory: Option<TwinReport>,
+    /// The same cluster without TLS, if it was asked for.
+    pub plain: Option<TwinReport>,
     /// Redis, if it was asked for.
     pub redis: Option<RedisReport>,
     /// The load that was asked for.
@@ -115,9 +119,9 @@ pub struct NodeReport {
     pub disk_bytes_peak: Option<u64>,
 }
 
-/// A second cluster, which differs only in that it keeps its data in memory.
+/// A second cluster, which differs from the first in one setting.
 #[derive(Clone, Debug, Serialize)]
-pub struct MemoryReport {
+pub struct TwinReport {
     /// The first cluster's `commands_per_second` divided by this one's.
     pub ratio: f64,
     /// See [`Report::overall`].

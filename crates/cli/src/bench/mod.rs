@@ -39,6 +39,9 @@ struct Nodes {
     /// auto, uring or epoll [default: auto]
     #[arg(long)]
     io: Option<Io>,
+    /// Use TLS, with certificates that are made for the run
+    #[arg(long)]
+    tls: bool,
     /// partitioned, or the paper's shared tree [default: partitioned]
     #[arg(long, value_parser = parse_layout)]
     layout: Option<Layout>,
@@ -78,6 +81,7 @@ impl Nodes {
             workers: self.workers.unwrap_or(Cluster::default().workers),
             storage: if self.memory { Storage::Memory } else { Storage::Disk },
             io: self.io.unwrap_or_default(),
+            tls: self.tls,
             layout: self.layout,
             extra_lines: self.set,
         })

@@ -14,7 +14,7 @@ use crate::target::Target;
 const NODES_DEFAULT: usize = 3;
 
 /// The options that mean nothing to `redis-benchmark`.
-const NATIVE_ONLY: [&str; 9] = [
+const NATIVE_ONLY: [&str; 11] = [
     "workload",
     "shares",
     "dependent",
@@ -23,6 +23,8 @@ const NATIVE_ONLY: [&str; 9] = [
     "rate",
     "warm_up",
     "compare_memory",
+    "tls",
+    "compare_plain",
     "recover",
 ];
 
@@ -100,6 +102,9 @@ struct Local {
     /// Also measure a second cluster in each round, which keeps its data in memory
     #[arg(long)]
     compare_memory: bool,
+    /// With --tls, also measure a second cluster in each round, which has no TLS
+    #[arg(long)]
+    compare_plain: bool,
     /// Kill a node in each round, and time its return: restart with its folder, or wipe it first
     #[arg(long, value_name = "restart|wipe")]
     recover: Option<Recover>,
@@ -146,16 +151,19 @@ impl Load {
 impl Local {
     fn choose(self, target: &Target) -> Result<psmr_bench::Target, Failure> {
         match target.named_file() {
-            Some(file) if self == Local::default() => Ok(psmr_bench::Target::File(file)),
+            Some(_) if self == Local::default() => {
+                Ok(psmr_bench::Target::Running(target.load()?.0.into()))
+            }
             Some(file) => Err(Failure::usage(format!(
-                "--nodes, --memory, --workers, --io, --layout, --set, --compare-memory and --recover \
-                 shape local nodes, and cannot change the cluster in {}",
+                "--nodes, --memory, --workers, --io, --tls, --layout, --set, --compare-memory, \
+                 --compare-plain and --recover shape local nodes, and cannot change the cluster in {}",
                 file.display()
             ))),
             None => Ok(psmr_bench::Target::Local(LocalRun {
                 nodes: self.each.into_options()?,
                 count: self.nodes.unwrap_or(NODES_DEFAULT),
                 compare_memory: self.compare_memory,
+                compare_plain: self.compare_plain,
                 recover: self.recover,
             })),
         }

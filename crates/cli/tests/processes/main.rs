@@ -13,6 +13,7 @@ mod mistakes;
 mod mounts;
 mod netfs;
 mod samples;
+mod security;
 mod setups;
 #[path = "../support/mod.rs"]
 mod support;

@@ -7,6 +7,7 @@ mod differential;
 mod doors;
 mod faults;
 mod limits;
+mod login;
 mod random;
 #[path = "../support/mod.rs"]
 mod support;

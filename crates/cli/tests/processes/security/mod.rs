@@ -1,0 +1,32 @@
+//! Clusters with TLS: who gets in, who may do what, and what the others are told.
+
+mod certificates;
+mod init;
+mod roles;
+
+use std::fs;
+use std::path::PathBuf;
+
+use crate::support::{Running, small_logs};
+
+impl Running {
+    fn with_tls() -> Running {
+        Running::start_with(|options| {
+            options.tls = true;
+            small_logs(options);
+        })
+    }
+
+    fn tls_file(&self, name: &str) -> PathBuf {
+        self.home.path().join("tls").join(name)
+    }
+
+    /// Checks that no node has logged a line of any key or certificate.
+    fn assert_logs_keep_secrets(&self) {
+        let logs = String::from_iter(crate::support::NODES.map(|name| self.local.log(name)));
+        for file in fs::read_dir(self.tls_file("")).unwrap() {
+            let text = fs::read_to_string(file.unwrap().path()).unwrap();
+            assert!(text.lines().all(|line| line.len() < 16 || !logs.contains(line)), "{logs}");
+        }
+    }
+}

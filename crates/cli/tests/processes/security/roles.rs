@@ -1,0 +1,57 @@
+//! What a client and an administrator may do.
+
+use std::fs;
+
+use crate::support::{Run, Running, SMALL_LOG_BYTES};
+
+#[test]
+fn only_an_administrator_operates_the_cluster() {
+    let mut running = Running::with_tls();
+    running.psmr("cert issue client shop").succeeds();
+    running.psmr("backup empty --timeout 60").succeeds();
+    for (file, holder) in [("client-shop.pem", "client shop"), ("node-a.pem", "node a")] {
+        let psmr =
+            |words: &str| running.psmr(&format!("{words} --identity tls/{file} --timeout 60"));
+        psmr("status").succeeds();
+        psmr("kv read key").fails(1, "no such key");
+        let cause = format!("certificate of an administrator, and the caller has that of {holder}");
+        for command in ["member remove c", "backup stolen", "restore empty", "check"] {
+            psmr(command).fails(2, &cause);
+        }
+        running.wait_for_log("a", &cause);
+    }
+    assert!(!running.home.path().join("stolen").exists());
+    assert_eq!(running.node_status("c")["voting"], true);
+
+    running.psmr("restore empty --timeout 60").succeeds();
+    running.psmr("member remove c").succeeds();
+    running.kill(&["c"]);
+    let table = format!("[[node]]\nname = 'd'\naddress = '{}'\n", running.spare_address(1));
+    running.home.write("cluster.toml", &(running.file() + &table));
+    running.psmr("node --name d").fails(2, "node-d.pem: No such file");
+    running.psmr("cert issue node d").succeeds();
+    running.start_guest("d", "cluster.toml");
+    running.wait_for_state("d", "stranger");
+    running.psmr("member add d").succeeds();
+    running.assert_replicas_agree();
+}
+
+#[test]
+fn a_node_that_comes_back_empty_needs_no_administrator() {
+    let mut running = Running::with_tls();
+    running.local.wipe("b").unwrap();
+    let value = vec![b'x'; SMALL_LOG_BYTES as usize];
+    for key in 0..16 {
+        running.psmr(&format!("kv put {key} --stdin --timeout 60")).input(&value).succeeds();
+    }
+    running.restart(&["b"]);
+    running.assert_healthy();
+    running.wait_for_log("b", "took on a snapshot");
+    for name in crate::support::NODES {
+        assert!(!running.local.log(name).contains("certificate"), "{}", running.local.log(name));
+    }
+
+    fs::remove_file(running.tls_file("admin.pem")).unwrap();
+    running.psmr("status --timeout 60").succeeds();
+    running.psmr("check").fails(2, "the caller has that of client default");
+}
