@@ -74,7 +74,7 @@ impl OwnNodes {
     }
 
     /// If that was asked for, kills the last node early in the `measurement`, starts it again at once,
-    /// and waits until it has caught up.
+    /// and waits until it has caught up. A rolling restart does so with each node.
     pub(crate) fn recover(
         &mut self,
         measurement: Range<Instant>,
@@ -83,14 +83,20 @@ impl OwnNodes {
         let lead = KILL_AFTER.min((measurement.end - measurement.start) / 10);
         interrupt::sleep_until(measurement.start + lead)?;
         self.note_memory();
-        let node = self.cluster().nodes.last().expect("a cluster has nodes").name.clone();
-        match kind {
-            Recover::Restart => self.local.kill(&node)?,
-            Recover::Wipe => self.local.wipe(&node)?,
+        let names = Vec::from_iter(self.cluster().nodes.iter().map(|node| node.name.clone()));
+        let names = if kind == Recover::Rolling { &names } else { &names[names.len() - 1..] };
+        let mut started = None;
+        for node in names {
+            match kind {
+                Recover::Restart => self.local.kill(node)?,
+                Recover::Wipe => self.local.wipe(node)?,
+                Recover::Rolling => self.local.shut_down(node, RECOVERY_TIMEOUT)?,
+            }
+            started.get_or_insert_with(Instant::now);
+            self.local.restart(node)?;
+            self.local.wait_caught_up(RECOVERY_TIMEOUT)?;
         }
-        let started = Instant::now();
-        self.local.restart(&node)?;
-        self.local.wait_caught_up(RECOVERY_TIMEOUT)?;
+        let (node, started) = (names.join(", "), started.expect("a cluster has nodes"));
         let (seconds, under_load) =
             (started.elapsed().as_secs_f64(), Instant::now() < measurement.end);
         Ok(Some(Recovery { kind, node, seconds, under_load }))

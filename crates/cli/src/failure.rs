@@ -13,6 +13,8 @@ use crate::output;
 const REFUSED: u8 = 1;
 const USAGE: u8 = 2;
 const UNAVAILABLE: u8 = 3;
+/// A restart would only come to the same command again.
+const POISONED: u8 = 4;
 
 pub(crate) struct Failure {
     status: u8,
@@ -77,7 +79,12 @@ fn is_mistake(error: &io::Error) -> bool {
 
 impl From<NodeError> for Failure {
     fn from(error: NodeError) -> Failure {
-        Failure::new(if error.is_configuration() { USAGE } else { UNAVAILABLE }, error)
+        let status = match &error {
+            NodeError::Service(panic) if panic.id.is_some() => POISONED,
+            _ if error.is_configuration() => USAGE,
+            _ => UNAVAILABLE,
+        };
+        Failure::new(status, error)
     }
 }
 

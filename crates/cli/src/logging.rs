@@ -2,11 +2,13 @@
 
 use std::{env, fmt, io};
 
+use serde_json::{Map, Value};
+use tracing::field::{Field, Visit};
 use tracing::level_filters::LevelFilter;
 use tracing::{Event, Subscriber};
 use tracing_subscriber::fmt::format::{DefaultFields, Writer};
 use tracing_subscriber::fmt::time::{FormatTime, SystemTime};
-use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
+use tracing_subscriber::fmt::{FmtContext, FormatEvent};
 use tracing_subscriber::registry::LookupSpan;
 
 use crate::failure::Failure;
@@ -22,32 +24,68 @@ pub(crate) fn start(node: Option<&str>) -> Result<(), Failure> {
         _ if node.is_some() => LevelFilter::INFO,
         _ => LevelFilter::WARN,
     };
+    let json = match env::var("PSMR_LOG_FORMAT").unwrap_or_default().to_lowercase().as_str() {
+        "" | "text" => false,
+        "json" => true,
+        other => {
+            let text = format!("PSMR_LOG_FORMAT is `{other}`, but must be text or json");
+            return Err(Failure::usage(text));
+        }
+    };
     tracing_subscriber::fmt()
         .with_max_level(level)
         .with_writer(io::stderr)
         // It would report a closed standard error on standard error, and panic.
         .log_internal_errors(false)
-        .event_format(Line { prefix: node.map_or(String::new(), |name| format!("[{name}] ")) })
+        .event_format(Line { node: node.map(str::to_owned), json })
         .init();
     Ok(())
 }
 
 struct Line {
     /// Tells apart the nodes that share the terminal of `psmr dev`.
-    prefix: String,
+    node: Option<String>,
+    json: bool,
 }
 
 impl<S: Subscriber + for<'a> LookupSpan<'a>> FormatEvent<S, DefaultFields> for Line {
     fn format_event(
         &self,
-        context: &FmtContext<'_, S, DefaultFields>,
+        _context: &FmtContext<'_, S, DefaultFields>,
         mut writer: Writer<'_>,
         event: &Event<'_>,
     ) -> fmt::Result {
+        let (mut fields, mut time) = (Fields::default(), String::new());
+        event.record(&mut fields);
+        SystemTime.format_time(&mut Writer::new(&mut time))?;
+        let (Fields(mut fields), level) = (fields, event.metadata().level());
+        if self.json {
+            fields.insert("time".into(), time.into());
+            fields.insert("level".into(), level.as_str().to_lowercase().into());
+            fields.extend(self.node.as_deref().map(|name| ("node".into(), name.into())));
+            return writeln!(writer, "{}", Value::Object(fields));
+        }
+        let node = self.node.as_ref().map_or(String::new(), |name| format!("[{name}] "));
+        let message = fields.get("message").and_then(Value::as_str).unwrap_or_default();
         // Events quote what peers have sent, which must not forge lines or steer a terminal.
-        let mut text = self.prefix.clone();
-        context.format_fields(Writer::new(&mut text), event)?;
-        SystemTime.format_time(&mut writer)?;
-        writeln!(writer, " {:>5} {}", event.metadata().level(), printable(text))
+        writeln!(writer, "{time} {level:>5} {}", printable(node + message))
+    }
+}
+
+/// An event's message, which says it all, and the fields that repeat parts of it for programs.
+#[derive(Default)]
+struct Fields(Map<String, Value>);
+
+impl Visit for Fields {
+    fn record_u64(&mut self, field: &Field, value: u64) {
+        self.0.insert(field.name().into(), value.into());
+    }
+
+    fn record_str(&mut self, field: &Field, value: &str) {
+        self.0.insert(field.name().into(), value.into());
+    }
+
+    fn record_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
+        self.record_str(field, &format!("{value:?}"));
     }
 }

@@ -14,6 +14,7 @@ mod member;
 mod mount;
 mod node;
 mod output;
+mod rebalance;
 mod services;
 mod status;
 mod target;
@@ -40,7 +41,7 @@ const AFTER_HELP: &str = "\
 To begin, run `psmr dev`, and in another terminal `psmr kv insert greeting hello`.
 
 Exit status: 0 done; 1 the service or the cluster said no; 2 wrong arguments or cluster
-file; 3 cluster unreachable or outcome unknown.";
+file; 3 cluster unreachable or outcome unknown; 4 the service panicked on a logged command.";
 
 #[derive(Subcommand)]
 enum Command {
@@ -65,6 +66,8 @@ enum Command {
     /// Add, remove or replace a node while the cluster serves
     #[command(subcommand)]
     Member(member::Arguments),
+    /// Move partitions between groups, to even out their load
+    Rebalance(rebalance::Arguments),
     /// Save the cluster's state to a file
     Backup(backup::Backup),
     /// Fill a new cluster from a backup
@@ -101,6 +104,7 @@ fn run() -> Result<(), Failure> {
         Command::Status(arguments) => status::run(&arguments, &target),
         Command::Check => check::run(&target),
         Command::Member(arguments) => member::run(&arguments, &target),
+        Command::Rebalance(arguments) => rebalance::run(&arguments, &target),
         Command::Backup(arguments) => backup::backup(&arguments, &target),
         Command::Restore(arguments) => backup::restore(&arguments, &target),
         Command::Tune(arguments) => tune::run(arguments),

@@ -1,7 +1,12 @@
 //! `psmr node`: one node in the foreground.
 
+use std::{io, thread};
+
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use psmr_runtime::{Io, Node};
+use psmr_runtime::{Io, Node, NodeHandle};
+use sd_notify::NotifyState;
+use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
 
 use crate::failure::Failure;
 use crate::services::AnyService;
@@ -25,9 +30,6 @@ pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure>
     let me = cluster.node(&arguments.name)?;
     cluster.nodes[me].io = arguments.io.or(cluster.nodes[me].io);
     let config = &cluster.nodes[me];
-    if let Some(address) = &config.metrics {
-        tracing::warn!("nothing is served on {address}: this version ignores `metrics`");
-    }
     // The usual soft limit of 1,024 files is kept low for `select`, which nothing here calls.
     if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
         let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
@@ -42,5 +44,31 @@ pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure>
         }
         AnyService::NetFs(fs) => Node::start(&cluster, &config.name, fs)?,
     };
+    supervise(&node.handle()).map_err(Failure::unavailable)?;
     Ok(node.wait()?)
+}
+
+/// Tells systemd when the node has started, and shuts the node down on a signal. Until now a signal has
+/// simply ended the process, which had nothing to hand over.
+fn supervise(node: &NodeHandle) -> io::Result<()> {
+    let (mut signals, stopper, starter) =
+        (Signals::new([SIGTERM, SIGINT])?, node.clone(), node.clone());
+    thread::Builder::new().name("signals".into()).spawn(move || {
+        signals.forever().next();
+        tracing::info!("handing over, and stopping");
+        notify(&[NotifyState::Stopping]);
+        stopper.shut_down();
+    })?;
+    thread::Builder::new().name("start".into()).spawn(move || {
+        if starter.wait_until_started().is_some() {
+            notify(&[NotifyState::Ready]);
+        }
+    })?;
+    Ok(())
+}
+
+fn notify(states: &[NotifyState<'_>]) {
+    if let Err(error) = sd_notify::notify(states) {
+        tracing::warn!("cannot notify the service manager: {error}");
+    }
 }

@@ -1,8 +1,12 @@
 //! `psmr status`: nodes, streams, coordinators and lag.
 
+use std::io::{self, IsTerminal};
+use std::thread;
 use std::time::Duration;
 
-use psmr_runtime::admin::{self, ClusterStatus, NodeState, NodeStatus, StreamStatus, WorkerStatus};
+use psmr_runtime::admin::{
+    self, ClusterStatus, NodeState, NodeStatus, Problem, StreamStatus, WorkerStatus,
+};
 
 use crate::failure::Failure;
 use crate::output::{self, printable};
@@ -10,18 +14,27 @@ use crate::target::Target;
 
 /// Short, because one node that hangs holds the whole answer up for this long.
 const TIMEOUT: Duration = Duration::from_secs(2);
+const WATCH_INTERVAL: Duration = Duration::from_secs(1);
+const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
     /// Print JSON
     #[arg(long)]
     json: bool,
+    /// Show it anew every second, until Ctrl-C. JSON then takes one line each time
+    #[arg(long)]
+    watch: bool,
 }
 
 pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure> {
     let (cluster, service) = target.load()?;
     let timeout = target.timeout.unwrap_or(TIMEOUT);
-    let status = admin::status(&cluster, timeout)?;
+    let look = || admin::status(&cluster, timeout).map_err(Failure::from);
+    if arguments.watch {
+        return watch(look, arguments.json);
+    }
+    let status = look()?;
     if arguments.json {
         output::print_json(&status)?;
     } else {
@@ -33,6 +46,22 @@ pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure>
     match status.nodes.iter().filter(|node| node.refused).find_map(|node| node.problem.as_ref()) {
         Some(refusal) => Err(Failure::usage(refusal)),
         None => Err(Failure::unavailable("no node answers")),
+    }
+}
+
+/// Ends once nobody reads.
+fn watch(look: impl Fn() -> Result<ClusterStatus, Failure>, json: bool) -> Result<(), Failure> {
+    loop {
+        let status = look()?;
+        let text = match (json, io::stdout().is_terminal()) {
+            (true, _) => serde_json::to_string(&status).map_err(Failure::unavailable)? + "\n",
+            (false, true) => CLEAR_SCREEN.to_owned() + &render(&status),
+            (false, false) => render(&status) + "\n",
+        };
+        if !output::print_if_read(text.as_bytes())? {
+            return Ok(());
+        }
+        thread::sleep(WATCH_INTERVAL);
     }
 }
 
@@ -50,10 +79,10 @@ fn render(status: &ClusterStatus) -> String {
             ["NODE", "WORKER AT", "CORE", "NUMA", "INTERFACE", "QUEUE", "PACKETS ARRIVE ON"];
         sections.push(output::table(headings, workers().map(worker_row)));
     }
-    let problem = |node: &NodeStatus| {
-        Some(format!("node {}: {}\n", node.name, printable(node.problem.as_ref()?)))
+    let problem = |Problem { subject, finding, advice, .. }: &Problem| {
+        format!("{}: {}\n  {}\n", printable(subject), printable(finding), printable(advice))
     };
-    sections.extend(status.nodes.iter().filter_map(problem).reduce(|all, line| all + &line));
+    sections.extend(status.problems.iter().map(problem).reduce(|all, lines| all + &lines));
     sections.join("\n")
 }
 

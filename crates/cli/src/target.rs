@@ -25,7 +25,7 @@ pub(crate) struct Target {
     #[arg(long, global = true, value_name = "FILE")]
     identity: Option<PathBuf>,
     /// How long to wait for the cluster
-    #[arg(long, global = true, value_name = "SECONDS", value_parser = parse_timeout)]
+    #[arg(long, global = true, value_name = "SECONDS", value_parser = parse_seconds)]
     pub(crate) timeout: Option<Duration>,
 }
 
@@ -95,7 +95,7 @@ fn dev_file(service: Option<&str>) -> Result<PathBuf, Failure> {
     Ok(newest.clone())
 }
 
-fn parse_timeout(text: &str) -> Result<Duration, String> {
+pub(crate) fn parse_seconds(text: &str) -> Result<Duration, String> {
     let (least, most) = (TIMEOUT_SECONDS_MIN, TIMEOUT_SECONDS_MAX);
     let seconds = text.parse().ok().filter(|seconds| (least..=most).contains(seconds));
     seconds.map(Duration::from_secs_f64).ok_or(format!("expected seconds, from {least} to {most}"))

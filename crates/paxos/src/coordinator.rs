@@ -288,7 +288,7 @@ impl Stream {
         }
         match coordinator.best(members, &self.log, self.now).filter(|&best| best != self.config.me)
         {
-            Some(_) if self.now < coordinator.handover_at => return,
+            Some(_) if self.now < coordinator.handover_at && !self.resigned => return,
             Some(best) => self.outbox.send(best, Body::Invite { ballot: self.promised }),
             None => {}
         }

@@ -46,6 +46,7 @@ pub struct Stream {
     /// How much more than `log_bytes` is kept while this replica itself still needs it.
     slack_bytes: u64,
     pub(crate) fit: bool,
+    pub(crate) resigned: bool,
     pub(crate) outbox: Outbox,
 }
 
@@ -77,6 +78,7 @@ impl Stream {
             fence_asked: 0,
             slack_bytes: log.bytes_from(log.first()),
             fit: true,
+            resigned: false,
             outbox: Outbox::default(),
             membership: state.membership,
             log,
@@ -224,7 +226,12 @@ impl Stream {
     /// Says whether this node would serve well as coordinator. One that would not hands over to one
     /// that would, and carries on if there is none.
     pub fn set_fit(&mut self, fit: bool) {
-        self.fit = fit;
+        self.fit = fit && !self.resigned;
+    }
+
+    /// Says that this member is about to stop: it is unfit for good, and hands over without delay.
+    pub fn resign(&mut self) {
+        (self.resigned, self.fit) = (true, false);
     }
 
     /// The highest ballot that this member has promised.

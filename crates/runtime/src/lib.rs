@@ -12,6 +12,7 @@ mod groups;
 mod keeper;
 pub mod limits;
 mod membership;
+mod monitor;
 pub mod multicast;
 mod node;
 mod proxy;
@@ -25,11 +26,13 @@ mod worker;
 
 pub use client::{Call, Client, ClientOptions, Error, Pipeline, Reason};
 pub use cluster::{
-    Cluster, ClusterError, ClusterSource, NodeConfig, Poll, Reads, Replies, Storage, WorkerConfig,
+    Cluster, ClusterError, ClusterSource, NodeConfig, Poll, Reads, Rebalance, Replies, Storage,
+    WorkerConfig,
 };
 pub use folder::StorageError;
-pub use node::{Complaints, FrontDoor, FrontDoors, Node, NodeError};
+pub use node::{Complaints, FrontDoor, FrontDoors, Node, NodeError, NodeHandle};
 pub use psmr_transport::{Address, Io};
+pub use replica::{CommandId, ServicePanic};
 pub use service::{
     Abort, Access, Allowance, Data, Dependencies, Dependency, Key, Service, Standalone, State,
     deserialize_size,

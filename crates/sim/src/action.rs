@@ -45,6 +45,10 @@ pub(crate) enum Action {
         node: usize,
     },
     Change(Change),
+    /// Gives about one partition in so many to another group.
+    Rebalance {
+        one_in: u32,
+    },
     /// The client sends so many commands, as fast as its window allows.
     Flurry {
         client: usize,

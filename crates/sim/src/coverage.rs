@@ -33,6 +33,8 @@ pub enum Reached {
     Barrier,
     /// Such a batch that was a fence, for a stream to drop what a lagging replica needs.
     Fence,
+    /// A move of partitions between groups that took effect.
+    Rebalanced,
     /// A coordinator that took office after a stream's first.
     Reelection,
     /// A connection that was reset or timed out.

@@ -48,6 +48,7 @@ impl Plan {
         let mut planner = Planner { rng, setup, actions: Vec::new(), nodes, end };
         setup.nodes().for_each(|node| planner.start(Duration::ZERO, node));
         planner.plan_load();
+        planner.plan_moves();
         if !setup.fault_free {
             planner.plan_faults();
         }
@@ -80,6 +81,18 @@ impl Planner<'_> {
             }
             if self.rng.one_in(4) {
                 self.actions.push((self.rng.up_to(self.end), Action::Reconnect { client }));
+            }
+        }
+    }
+
+    /// Moves come in bursts too, so that a partition is gone again when its commands arrive.
+    fn plan_moves(&mut self) {
+        for _ in 0..self.rng.pick(&[0, 0, 1, 3, 8]) {
+            let mut at = self.rng.up_to(self.end);
+            for _ in 0..self.rng.pick(&[1, 1, 3]) {
+                self.actions.push((at, Action::Rebalance { one_in: self.rng.pick(&[1, 2, 4]) }));
+                self.load_around(at, 16 * self.setup.pace.network);
+                at += self.rng.up_to(32 * self.setup.pace.network);
             }
         }
     }

@@ -12,11 +12,12 @@ fn seeds_pass_and_reach_what_they_are_meant_to() {
     let also_common = [Widened, Barrier, Reelection, BrokenConnection, DroppedFrame, Backlog];
     let on_disk = [PowerCut, SlowWrite, Checkpoint, StartFromCheckpoint, TrimmedLog];
     let damage = [DiskFailure, BitFlip, TornLog, RottedLog, RepairedLog];
-    let floors: [(u64, &[Reached]); 8] = [
+    let floors: [(u64, &[Reached]); 9] = [
         (400, &common),
         (400, &also_common),
         (100, &on_disk),
         (100, &[Crash, Wipe, Stranger, Refilled, NewMembers, Fence, DigestsCompared]),
+        (100, &[Rebalanced]),
         (50, &[LeftBehind, Snapshot, RefusedChange]),
         (20, &damage),
         (10, &[FaultFreeRun, LastingCuts, NodeStayedDown, Added, Removed, Replaced, Moved]),

@@ -20,7 +20,7 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus, Stdio};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use nix::sys::signal::Signal;
 use psmr_runtime::Cluster;
@@ -181,6 +181,20 @@ impl LocalCluster {
     pub fn kill(&mut self, name: &str) -> Result<(), Error> {
         *self.process(name)? = None;
         Ok(())
+    }
+
+    /// Ends a node with `SIGTERM`, and waits up to `timeout` until it has handed over and exited.
+    pub fn shut_down(&mut self, name: &str, timeout: Duration) -> Result<(), Error> {
+        self.signal(name, Signal::SIGTERM)?;
+        let deadline = Instant::now() + timeout;
+        while Instant::now() < deadline {
+            match self.process(name)?.as_mut().and_then(Process::exit_status) {
+                Some(status) if status.success() => return self.kill(name),
+                Some(status) => return Err(self.explain(Exit { name: name.into(), status })),
+                None => crate::interrupt::sleep_until(Instant::now() + Duration::from_millis(10))?,
+            }
+        }
+        Err(Error::Unavailable(format!("node {name} still runs {timeout:?} after SIGTERM")))
     }
 
     /// Starts a node anew, after killing it if it still runs.

@@ -64,6 +64,8 @@ pub enum Recover {
     Restart,
     /// Empty, to be refilled by the others.
     Wipe,
+    /// It is not killed: every node in turn is stopped with `SIGTERM`, and started again.
+    Rolling,
 }
 
 impl LocalRun {
@@ -106,8 +108,11 @@ impl FromStr for Recover {
     fn from_str(text: &str) -> Result<Recover, Error> {
         match text {
             "restart" => Ok(Recover::Restart),
+            "rolling" => Ok(Recover::Rolling),
             "wipe" => Ok(Recover::Wipe),
-            _ => Err(Error::Invalid(format!("`{text}` is not a recovery: choose restart or wipe"))),
+            _ => Err(Error::Invalid(format!(
+                "`{text}` is not a recovery: choose restart, wipe or rolling"
+            ))),
         }
     }
 }

@@ -105,8 +105,9 @@ struct Local {
     /// With --tls, also measure a second cluster in each round, which has no TLS
     #[arg(long)]
     compare_plain: bool,
-    /// Kill a node in each round, and time its return: restart with its folder, or wipe it first
-    #[arg(long, value_name = "restart|wipe")]
+    /// Kill a node in each round, and time its return: restart with its folder, or wipe it first.
+    /// Rolling restarts each in turn, with SIGTERM
+    #[arg(long, value_name = "restart|wipe|rolling")]
     recover: Option<Recover>,
 }
 

@@ -12,6 +12,7 @@ mod members;
 mod mistakes;
 mod mounts;
 mod netfs;
+mod operating;
 mod samples;
 mod security;
 mod setups;

@@ -9,10 +9,10 @@ use psmr_storage::snapshot::Decoder;
 use tempfile::NamedTempFile;
 
 use super::survey::{Respondent, Survey, deadline_after};
-use super::{AdminError, NodeState, system_run};
+use super::{AdminError, NodeState};
 use crate::Cluster;
 use crate::replica::Ledger;
-use crate::wire::{Action, Frame, decode};
+use crate::wire::{Action, Frame, Run, decode};
 
 /// How often the command that cuts the backup is sent again, until the first bytes arrive.
 const RESEND_AFTER: Duration = Duration::from_millis(500);
@@ -36,7 +36,7 @@ pub fn backup(
     let (mut survey, cluster_id, _) = Survey::of_roster(cluster, deadline_after(timeout))?;
     let (donor, replier) = find_donor(&mut survey, timeout)?;
     let id = crate::random_id();
-    let run = system_run(cluster, id, replier, Action::Backup, &[]);
+    let run = Run::system(cluster.workers, id, replier, Action::Backup, &[]);
     survey.tell(donor, &Frame::AskSnapshot { cluster: cluster_id, backup: Some(id) }, &[]);
 
     let mut deadline = deadline_after(timeout);

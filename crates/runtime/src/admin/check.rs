@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
+use super::Digest;
 use super::survey::{ASK_EVERY, Respondent, Survey, deadline_after};
-use super::{Digest, system_run};
 use crate::Cluster;
-use crate::wire::{Action, Caller, Frame};
+use crate::wire::{Action, Caller, Frame, Run};
 
 /// What the replicas said.
 #[derive(Clone, Debug, Serialize)]
@@ -52,7 +52,7 @@ impl CheckReport {
 pub fn check(cluster: &Cluster, timeout: Duration) -> io::Result<CheckReport> {
     let (check, deadline) = (crate::random_id(), deadline_after(timeout));
     let mut survey = Survey::new(cluster, 1, Caller::Admin, Some(Frame::AskDigest { check }))?;
-    let run = system_run(cluster, check, 0, Action::Check, &[]);
+    let run = Run::system(cluster.workers, check, 0, Action::Check, &[]);
     let is_replica = |all: &Survey, each: &Respondent| all.is_replica(cluster, each) == Some(true);
     let finished = |all: &Survey| {
         let answered =

@@ -1,9 +1,11 @@
-//! Operating a cluster: its status, whether its replicas agree, its members, and backups.
+//! Operating a cluster: its status, whether its replicas agree, its members, its load, and backups.
 
 mod arrival;
 mod backup;
 mod check;
+mod diagnosis;
 mod members;
+mod rebalance;
 mod report;
 mod restore;
 mod salvage;
@@ -13,16 +15,14 @@ mod survey;
 pub use arrival::Arrival;
 pub use backup::backup;
 pub use check::{CheckReport, ReplicaDigest, check};
+pub use diagnosis::Problem;
 pub use members::{Change, change_members};
+pub use rebalance::{Balance, GroupBalance, Moves, Rebalancing, plan_rebalance, rebalance};
 pub use report::NodeState;
 pub(crate) use report::{Digest, Placement, StreamReport, Usage, WorkerReport};
 pub use restore::restore;
 pub use salvage::{Salvage, backup_offline};
 pub use status::{ClusterStatus, NodeStatus, StreamStatus, WorkerStatus, compare_settings, status};
-
-use crate::Cluster;
-use crate::groups::Groups;
-use crate::wire::{Action, LaneId, LaneKind, Run};
 
 /// Why an operation has not been carried out.
 #[derive(Debug, thiserror::Error)]
@@ -41,13 +41,4 @@ pub enum AdminError {
     /// this process can have no transport.
     #[error(transparent)]
     Io(#[from] std::io::Error),
-}
-
-/// A run of the runtime's own, for all groups. Running it twice must be harmless: it has no session.
-fn system_run(cluster: &Cluster, id: u64, replier: u64, action: Action, bytes: &[u8]) -> Vec<u8> {
-    let (lane, groups) =
-        (LaneId { kind: LaneKind::Several, group: 0 }, Groups::first(cluster.workers));
-    let mut run = Vec::new();
-    Run { proxy: id, lane, replier, attempt: 0, groups, action }.encode(bytes, &mut run);
-    run
 }

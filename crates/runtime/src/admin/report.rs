@@ -1,6 +1,7 @@
 //! What a worker says of itself when asked.
 
 use std::fmt;
+use std::time::Duration;
 
 use psmr_paxos::{Ballot, Slot};
 use serde::{Deserialize, Serialize};
@@ -45,6 +46,12 @@ pub(crate) struct WorkerReport {
     pub(crate) usage: Option<Usage>,
     pub(crate) streams: Vec<StreamReport>,
     pub(crate) applied: Option<Slot>,
+    pub(crate) unix_time: Duration,
+    pub(crate) commands: u64,
+    pub(crate) barriers: u64,
+    pub(crate) barrier_commands: u64,
+    /// From worker 0: the replicas whose digests differ from this one's.
+    pub(crate) differs_from: Vec<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -64,6 +71,8 @@ pub(crate) struct StreamReport {
     pub(crate) decided: Slot,
     /// The version of the roster that its members are of.
     pub(crate) roster: Option<u64>,
+    pub(crate) learning: bool,
+    pub(crate) disk_stuck: bool,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -78,7 +87,7 @@ impl Usage {
         let status = std::fs::read_to_string("/proc/self/status").ok()?;
         let resident = status.lines().find_map(|line| line.strip_prefix("VmRSS:"))?;
         let kibibytes: u64 = resident.split_whitespace().next()?.parse().ok()?;
-        let cpu_seconds = std::time::Duration::from(cpu).as_secs_f64();
+        let cpu_seconds = Duration::from(cpu).as_secs_f64();
         Some(Self { cpu_seconds, resident_bytes: kibibytes << 10 })
     }
 }

@@ -8,12 +8,12 @@ use std::time::{Duration, Instant};
 
 use psmr_storage::snapshot::Decoder;
 
+use super::AdminError;
 use super::survey::{Survey, deadline_after};
-use super::{AdminError, system_run};
 use crate::Cluster;
 use crate::groups::Groups;
 use crate::replica::Manifest;
-use crate::wire::{Action, Caller, Frame, RestoreStep, decode, printable};
+use crate::wire::{Action, Caller, Frame, RestoreStep, Run, decode, printable};
 
 const STEP_BYTES_MAX: usize = 256 << 10;
 const STEPS_IN_FLIGHT: usize = 16;
@@ -49,7 +49,7 @@ pub fn restore(
             && let Some((step, bytes)) = steps.next()?
         {
             let action = Action::Restore { number: window.first + window.runs.len() as u64, step };
-            window.runs.push_back(system_run(cluster, id, 0, action, &bytes));
+            window.runs.push_back(Run::system(cluster.workers, id, 0, action, &bytes));
         }
         if window.runs.is_empty() {
             return Ok(());

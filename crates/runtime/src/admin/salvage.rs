@@ -1,5 +1,6 @@
 //! Makes a backup from one stopped node's folder: the way out when a quorum is lost for good.
 
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::mpsc::channel;
@@ -12,11 +13,12 @@ use super::AdminError;
 use super::backup::BackupFile;
 use crate::folder::{Identity, StoredLog, read_checkpoint};
 use crate::keeper::Desk;
+use crate::monitor::WorkerMeters;
 use crate::node::Numa;
 use crate::replica::{Image, Origin, Replica, Runner, Slots};
 use crate::sync::Doorbell;
 use crate::wire::BatchHeader;
-use crate::{Cluster, Service};
+use crate::{Cluster, Service, ServicePanic};
 
 /// What an offline backup holds.
 #[derive(Clone, Debug)]
@@ -52,7 +54,12 @@ pub fn backup_offline<S: Service>(
          down are missing"
     )];
     let (image, logs) = read_folder(cluster, me, &service, &mut warnings).map_err(unusable)?;
-    let image = replay(image, &logs, service, &origin).map_err(unusable)?;
+    let image = catch_unwind(AssertUnwindSafe(|| replay(cluster, image, &logs, service)));
+    let image = image.map_err(|panic| match panic.downcast::<ServicePanic>() {
+        Ok(panic) => AdminError::Invalid(panic.to_string()),
+        Err(panic) => resume_unwind(panic),
+    })?;
+    let image = image.map_err(unusable)?;
 
     let (mut pieces, mut encoder) = (image.into_pieces(0, origin), Encoder::new());
     let (mut piece, mut encoded) = (Vec::new(), Vec::new());
@@ -106,16 +113,17 @@ fn read_folder<S: Service>(
 
 /// Executes `logs` on this thread, through the workers' own merge.
 fn replay<S: Service>(
+    cluster: &Cluster,
     image: Image<S>,
     logs: &[Votes],
     service: S,
-    origin: &Origin,
 ) -> Result<Image<S>, String> {
     let stuck = "its logs cannot be merged";
     let (all, groups) = logs.split_last().ok_or(stuck)?;
     let doorbells: Vec<_> = groups.iter().map(|_| Arc::new(Doorbell::new(|| {}))).collect();
     let (service, desk) = (Arc::new(service), Arc::new(Desk::new(Doorbell::new(|| {})).0));
-    let runner = || Runner::new(service.clone(), desk.clone(), origin.clone(), 0, false);
+    let runner =
+        |_| Runner::new(cluster, service.clone(), desk.clone(), 0, WorkerMeters::new(cluster));
     let mut replicas = Replica::assemble(image, &doorbells, 0, runner);
     let mut relay = replicas[0].relay.take().ok_or(stuck)?;
     let mut advance = || {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::survey::{Respondent, Survey, deadline_after};
-use super::{AdminError, Arrival, NodeState};
+use super::{AdminError, Arrival, NodeState, Problem, diagnosis};
 use crate::wire::{Caller, Frame, Terms};
 use crate::{Cluster, Service};
 
@@ -18,6 +18,8 @@ pub struct ClusterStatus {
     pub nodes: Vec<NodeStatus>,
     /// The groups' streams, then `all`.
     pub streams: Vec<StreamStatus>,
+    /// What is wrong, and what to do about it. Empty when all is well.
+    pub problems: Vec<Problem>,
 }
 
 /// One node.
@@ -68,6 +70,12 @@ pub struct WorkerStatus {
     pub arrival: Option<Arrival>,
     /// On a replica: how many decided slots of its group it has yet to execute.
     pub lag: Option<u64>,
+    /// The commands that it has executed since it started, reads included.
+    pub commands: u64,
+    /// The barriers that it has led.
+    pub barriers: u64,
+    /// Those of its commands that it executed at a barrier.
+    pub barrier_commands: u64,
 }
 
 /// One stream.
@@ -117,9 +125,12 @@ pub fn status(cluster: &Cluster, timeout: Duration) -> io::Result<ClusterStatus>
         let first = &workers[0];
         let replica =
             first.report.as_ref().map(|r| r.replica).or(survey.is_replica(cluster, first))?;
-        Some(node_status(workers, replica, &streams))
+        Some((node_status(workers, replica, &streams), workers))
     });
-    Ok(ClusterStatus { nodes: nodes.collect(), streams })
+    let nodes: Vec<_> = nodes.collect();
+    let problems = diagnosis::problems(&nodes, &streams);
+    let nodes = nodes.into_iter().map(|(node, _)| node).collect();
+    Ok(ClusterStatus { nodes, streams, problems })
 }
 
 /// Asks the nodes whether they have set their service up as `service` is. [`status`] and
@@ -188,6 +199,9 @@ fn node_status(workers: &[Respondent], replica: bool, streams: &[StreamStatus]) 
             queue: placement.and_then(|it| it.queue),
             arrival: report.arrival.clone(),
             lag: report.applied.map(|applied| stream.decided.saturating_sub(applied)),
+            commands: report.commands,
+            barriers: report.barriers,
+            barrier_commands: report.barrier_commands,
         })
     };
     let usage = first.and_then(|report| report.usage);

@@ -48,6 +48,8 @@ pub enum Reason {
     BadReply,
     #[error("the cluster is being restored from a backup, or that was interrupted")]
     Restoring,
+    #[error("the service panicked on the command, and an operator has had it skipped")]
+    Skipped,
     #[error("the client has stopped")]
     Stopped,
 }
@@ -58,6 +60,7 @@ impl From<Failure> for Error {
             Failure::Malformed => Self::NotDone(Reason::Malformed),
             Failure::Misrouted => Self::NotDone(Reason::Misrouted),
             Failure::Restoring => Self::NotDone(Reason::Restoring),
+            Failure::Skipped => Self::NotDone(Reason::Skipped),
             Failure::Undeclared => Self::Unknown(Reason::Undeclared),
             Failure::BadReply => Self::Unknown(Reason::BadReply),
         }

@@ -13,7 +13,8 @@ use toml::de::DeValue;
 use super::error::{ClusterError, Mistake, Place};
 use super::lenient::Lenient;
 use super::source::{ClusterSource, find};
-use super::{Cluster, NodeConfig, Poll, Reads, Replies, Storage, WorkerConfig, rules};
+use super::{Cluster, NodeConfig, Poll, Reads, Rebalance, Replies, Storage, WorkerConfig, rules};
+use crate::CommandId;
 use crate::security::TlsFiles;
 
 /// The acceptors of a stream that does not name its own: the fewest that survive a crash.
@@ -32,6 +33,8 @@ struct File {
     busy_poll_us: u64,
     reads: Reads,
     replies: Replies,
+    rebalance: Rebalance,
+    skip: Vec<CommandText>,
     log_bytes: Option<Size>,
     redis_password_file: Option<PathBuf>,
     insecure: bool,
@@ -161,6 +164,8 @@ impl File {
             busy_poll: Duration::from_micros(self.busy_poll_us),
             reads: self.reads,
             replies: self.replies,
+            rebalance: self.rebalance,
+            skip: self.skip.iter().map(|command| command.0).collect(),
             log_bytes: self.log_bytes.as_ref().map_or(default.log_bytes, |size| size.0),
             tls: self.tls.as_ref().map(|tls| tls.build(folder)),
             redis_password_file: self.redis_password_file.as_ref().map(|file| folder.join(file)),
@@ -279,6 +284,18 @@ impl TryFrom<String> for AddressText {
 
     fn try_from(text: String) -> Result<AddressText, Self::Error> {
         text.trim().parse().map(AddressText)
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(try_from = "String")]
+struct CommandText(CommandId);
+
+impl TryFrom<String> for CommandText {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<CommandText, String> {
+        text.parse().map(CommandText)
     }
 }
 

@@ -17,6 +17,7 @@ use psmr_transport::Io;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
+use crate::CommandId;
 use crate::groups::Groups;
 use crate::security::TlsFiles;
 use crate::wire::StreamId;
@@ -51,6 +52,10 @@ pub struct Cluster {
     pub reads: Reads,
     /// Who answers a logged command.
     pub replies: Replies,
+    /// Whether partitions move by themselves.
+    pub rebalance: Rebalance,
+    /// Logged commands that the service has panicked on, and that no replica is to run.
+    pub skip: Vec<CommandId>,
     /// How much of each stream's log a node keeps in memory for a peer that is behind, and the
     /// least that it writes between two checkpoints.
     pub log_bytes: usize,
@@ -82,6 +87,8 @@ impl Default for Cluster {
             busy_poll: Duration::ZERO,
             reads: Reads::default(),
             replies: Replies::default(),
+            rebalance: Rebalance::default(),
+            skip: Vec::new(),
             log_bytes: 64 << 20,
             nodes: Vec::new(),
             acceptors: Vec::new(),
@@ -199,6 +206,17 @@ pub enum Reads {
     Index,
     /// Through the log, as in the paper.
     Ordered,
+}
+
+/// Whether partitions move by themselves.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Rebalance {
+    /// Only by [`admin::rebalance`](crate::admin::rebalance).
+    #[default]
+    Manual,
+    /// Also when one group has stayed much busier than the others.
+    Auto,
 }
 
 /// Who answers a logged command.

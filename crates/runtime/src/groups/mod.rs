@@ -1,7 +1,11 @@
-//! Groups, and which of them a command goes to.
+//! Groups, which of them a command goes to, and how their load is evened out.
 
+mod balancer;
+mod load;
 mod map;
 mod set;
 
+pub(crate) use balancer::Balancer;
+pub(crate) use load::{Load, Reading};
 pub(crate) use map::PartitionMap;
 pub(crate) use set::Groups;

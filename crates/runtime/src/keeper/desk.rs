@@ -8,7 +8,7 @@ use psmr_paxos::Slot;
 
 use crate::Service;
 use crate::admin::Digest;
-use crate::replica::{Image, Replica, Share};
+use crate::replica::{Audit, Excerpt, Image, Replica, Share};
 use crate::sync::Doorbell;
 
 const JOBS_MAX: usize = 8;
@@ -28,6 +28,7 @@ pub(crate) enum Job<S: Service> {
         id: u64,
         image: Image<S>,
     },
+    Audit(Excerpt<S>),
     /// Somebody wants a snapshot: a fresh one, or that of a backup.
     Send {
         backup: Option<u64>,
@@ -42,6 +43,8 @@ pub(crate) enum Order<S: Service> {
     Install(Box<Replica<S>>),
     /// To worker 0: have every group send its share of a snapshot.
     Freeze(Sender<Share<S>>),
+    /// To worker 0: this replica's digest.
+    Audited(Audit),
     /// A checkpoint holds the slots before these.
     Checkpointed {
         group: Slot,

@@ -100,6 +100,7 @@ impl<S: Service> Keeper<S> {
             self.tasks.retain(|task| !task.is_checkpoint());
             (self.freezing, self.outlets) = (None, Vec::new());
             if let Some((image, bytes)) = self.fetcher.turn(network, &self.commons, now)? {
+                self.commons.meters.node.snapshots_fetched.add(1);
                 self.install(image, bytes);
             }
         } else if self.board.is_some() {
@@ -138,6 +139,9 @@ impl<S: Service> Keeper<S> {
                     let outlet = self.outlets.remove(place).1;
                     self.start(image, Sink::Outlet(outlet), now);
                 }
+            }
+            Job::Audit(excerpt) => {
+                excerpt.digest().into_iter().for_each(|it| self.order(0, Order::Audited(it)));
             }
             Job::Send { backup, outlet } => {
                 self.outlets.retain(|(_, outlet)| outlet.is_open());
@@ -219,6 +223,7 @@ impl<S: Service> Keeper<S> {
                 }
                 Progress::Checkpointed { cut, bytes } => {
                     tracing::debug!("wrote a checkpoint of {bytes} bytes");
+                    self.commons.meters.node.checkpoints.add(1);
                     self.checkpointed.1 = bytes;
                     self.announce_checkpoint(&cut);
                 }

@@ -11,10 +11,11 @@ use super::Numa;
 use crate::admin::{NodeState, Placement};
 use crate::keeper::Desk;
 use crate::membership::{Contact, Directory, Phase, Roster, Standing};
+use crate::monitor::Meters;
 use crate::replica::{Image, Origin, Replica, Runner, Wanted};
 use crate::sync::Doorbell;
 use crate::wire::{Caller, ClusterId, Hello, Refusal, Terms, printable};
-use crate::{Address, Cluster, Replies, Service};
+use crate::{Address, Cluster, Service};
 
 pub(crate) struct Commons<S: Service> {
     pub(crate) cluster: Cluster,
@@ -29,6 +30,9 @@ pub(crate) struct Commons<S: Service> {
     /// One of each for each worker.
     pub(crate) doorbells: Vec<Arc<Doorbell>>,
     pub(crate) gauges: Vec<CachePadded<Gauges>>,
+    pub(crate) meters: Meters,
+    /// The node is about to stop, and hands its duties over.
+    pub(crate) leaving: AtomicBool,
     pub(crate) wanted: Wanted,
     pub(crate) desk: Arc<Desk<S>>,
     pub(crate) wake_janitor: Box<dyn Fn() + Send + Sync>,
@@ -53,6 +57,8 @@ pub(crate) struct Gauges {
     pub(crate) fed: AtomicBool,
     /// Its streams have admitted this node, and it has caught up.
     pub(crate) ready: AtomicBool,
+    /// The node is leaving, and this worker coordinates nothing that another could.
+    pub(crate) handed_over: AtomicBool,
     pub(crate) placement: OnceLock<Placement>,
 }
 
@@ -145,12 +151,27 @@ impl<S: Service> Commons<S> {
         }
     }
 
+    /// Whether the node does its full part in a cluster that serves, or else what it is.
+    pub(crate) fn health(&self) -> Result<(), String> {
+        Err(match self.state() {
+            _ if self.leaving.load(Relaxed) => "stopping".into(),
+            NodeState::Member if !self.is_fed() => {
+                "cut off from a stream, or without a quorum".into()
+            }
+            NodeState::Member if self.meters.node.outvoted.get() > 0 => {
+                "a replica whose state differs from most others'".into()
+            }
+            NodeState::Member => return Ok(()),
+            state => state.to_string(),
+        })
+    }
+
     /// The workers' shares of a replica that goes on from `image`.
     pub(crate) fn assemble(&self, image: Image<S>) -> Vec<Replica<S>> {
-        let answers_all = self.cluster.replies == Replies::All;
-        Replica::assemble(image, &self.doorbells, self.spins, || {
+        Replica::assemble(image, &self.doorbells, self.spins, |worker| {
             let (service, desk) = (self.service.clone(), self.desk.clone());
-            Runner::new(service, desk, self.origin.clone(), self.contact.id, answers_all)
+            let meters = self.meters.workers[worker].clone();
+            Runner::new(&self.cluster, service, desk, self.contact.id, meters)
         })
     }
 

@@ -1,6 +1,6 @@
 //! Front doors: other protocols, served by the workers on their rings.
 
-use std::net::{SocketAddr, TcpListener};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use nix::sys::resource::{Resource, getrlimit};
 use psmr_transport::{Address, ConnectionId, Event, Network, Transport};
 
 use super::NodeError;
-use super::placement::{listening_address, needs_guarding, wait_for_port};
+use super::placement::{claim_port, listening_address, needs_guarding, wait_for_port};
 use crate::Cluster;
 
 /// Serves clients that speak a protocol of their own, and so cannot route or resend.
@@ -58,12 +58,7 @@ impl FrontDoors {
         if !self.has_login && needs_guarding(cluster, address) {
             return Err(NodeError::NoLogin { address });
         }
-        // The workers share the port, and so would not notice another node's workers on it.
-        let address =
-            wait_for_port(|| TcpListener::bind(address)?.local_addr()).map_err(|error| {
-                let text = format!("cannot listen on {address}: {error}");
-                NodeError::Listen { address, source: std::io::Error::new(error.kind(), text) }
-            })?;
+        let address = claim_port(address)?;
         // A log that could not open its next file would stop the node.
         let (files_max, _) = getrlimit(Resource::RLIMIT_NOFILE).map_err(std::io::Error::from)?;
         let connections_max = (files_max / 4 * 3) as usize / cluster.workers;

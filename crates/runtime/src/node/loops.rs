@@ -6,12 +6,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant, SystemTime};
 
+use psmr_paxos::HEARTBEAT_INTERVAL;
 use psmr_transport::Transport;
 
 use super::door::{FrontDoor, claims};
 use super::tunnel::SideNetwork;
 use super::{Control, Janitors, NodeError};
 use crate::keeper::Keeper;
+use crate::monitor::Server;
 use crate::security::Reminder;
 use crate::worker::Worker;
 use crate::{Poll, Service};
@@ -77,6 +79,21 @@ pub(super) fn run_keeper<S: Service>(
     while !stop.load(Relaxed) {
         let sleep = keeper.turn(side.network(), start.elapsed())?;
         side.poll(sleep, &mut |network, event| keeper.handle(network, event, start.elapsed()))?;
+    }
+    Ok(())
+}
+
+pub(super) fn run_monitor<S: Service>(
+    mut server: Server<S>,
+    mut transport: Box<dyn Transport>,
+    stop: &AtomicBool,
+) -> Result<(), NodeError> {
+    let start = Instant::now();
+    while !stop.load(Relaxed) {
+        server.close_slow_connections(&mut *transport, start.elapsed());
+        transport.poll(HEARTBEAT_INTERVAL, &mut |network, event| {
+            server.handle(network, event, start.elapsed());
+        })?;
     }
     Ok(())
 }

@@ -12,6 +12,7 @@ use super::{Commons, Control, Numa};
 use crate::folder::{Identity, StorageError, StoredLog, read_checkpoint};
 use crate::keeper::{Desk, Keeper};
 use crate::membership::{Contact, Phase};
+use crate::monitor::Meters;
 use crate::replica::{Image, Origin, Wanted};
 use crate::sync::Doorbell;
 use crate::wire::{StreamId, Terms};
@@ -124,6 +125,8 @@ impl<S: Service> NodeParts<S> {
             numa,
             doorbells: workers.clone().map(|i| Arc::new(doorbell(Sleeper::Worker(i)))).collect(),
             gauges: workers.clone().map(|_| Default::default()).collect(),
+            meters: Meters::new(cluster),
+            leaving: false.into(),
             wanted: Wanted::new(cluster.workers),
             desk: Arc::new(desk),
             wake_janitor: Box::new(move || wake(Sleeper::Janitor)),
@@ -163,14 +166,15 @@ fn open_stream<S: Service>(
     janitors: &mut Janitors,
 ) -> Result<Sequencer, StorageError> {
     let (cluster, me) = (&commons.cluster, &commons.contact);
+    let meters = commons.meters.streams[stream].clone();
     let Some(disk) = &commons.disk else {
-        return Ok(Sequencer::new(cluster, stream, me, Saved::default(), None, seed));
+        return Ok(Sequencer::new(cluster, stream, me, Saved::default(), None, seed, meters));
     };
     let stored = StoredLog::read(disk, cluster, stream, me.id)?;
     commons.gauges[cluster.host_of(stream)].logged_bytes.fetch_add(stored.bytes, Relaxed);
     let (saved, log, janitor) = stored.resume(cluster, me.id)?;
     janitors.0.push((janitor, commons.doorbells[cluster.host_of(stream)].clone()));
-    Ok(Sequencer::new(cluster, stream, me, saved, Some(log), seed))
+    Ok(Sequencer::new(cluster, stream, me, saved, Some(log), seed, meters))
 }
 
 /// The checkpoint, or else the state of a new cluster. If the logs do not reach back to that, the

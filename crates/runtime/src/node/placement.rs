@@ -1,7 +1,7 @@
 //! Where a node's workers run and listen.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpListener};
 use std::time::{Duration, Instant};
 
 use super::NodeError;
@@ -53,6 +53,15 @@ pub(super) fn listening_address(
 
 pub(super) fn needs_guarding(cluster: &Cluster, address: SocketAddr) -> bool {
     !cluster.insecure && !address.ip().to_canonical().is_loopback()
+}
+
+/// Checks that nobody listens on `address`. Unframed listeners share their port, and so would not
+/// notice another process on it.
+pub(super) fn claim_port(address: SocketAddr) -> Result<SocketAddr, NodeError> {
+    wait_for_port(|| TcpListener::bind(address)?.local_addr()).map_err(|error| {
+        let text = format!("cannot listen on {address}: {error}");
+        NodeError::Listen { address, source: io::Error::new(error.kind(), text) }
+    })
 }
 
 /// The kernel takes a ring down only after its process has ended, and until then the ring holds the

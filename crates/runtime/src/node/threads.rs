@@ -3,7 +3,6 @@
 use std::io;
 use std::net::SocketAddr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -11,67 +10,33 @@ use std::sync::mpsc::{Receiver, Sender, channel, sync_channel};
 use std::thread::JoinHandle;
 
 use psmr_storage::{Disk, Folder};
-use psmr_transport::{Address, Io, Waker};
+use psmr_transport::{Address, Io, Options, Waker};
 
-use super::loops::{run_control, run_janitors, run_keeper, run_worker};
+use super::loops::{run_control, run_janitors, run_keeper, run_monitor, run_worker};
 use super::site::Site;
 use super::tunnel::{Carrier, SideNetwork, Tunnel};
-use super::{Commons, FrontDoors, NodeParts, Numa, Setup, Sleeper, numa, placement};
+use super::{
+    Commons, FrontDoors, NodeError, NodeHandle, NodeParts, Numa, Setup, Sleeper, numa, placement,
+};
 use crate::folder::StorageError;
-use crate::security::{self, Reminder, SecurityError};
-use crate::{Cluster, ClusterError, Service, Storage};
+use crate::monitor::Server;
+use crate::security::{self, Reminder};
+use crate::{Cluster, Service, Storage};
 
 /// A few microseconds: enough to meet a worker that has a core of its own, and little to lose to one
 /// that has not.
 const BARRIER_SPINS: u32 = 256;
-
-/// Why a node did not start, or has stopped.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-#[allow(missing_docs, reason = "the messages say it all")]
-pub enum NodeError {
-    #[error(transparent)]
-    Cluster(#[from] ClusterError),
-    #[error("there is no core {core} for this process, which may use cores {allowed:?}")]
-    MissingCore { core: usize, allowed: Vec<usize> },
-    #[error("cannot resolve this node's address {address}: {source}")]
-    Unresolved { address: Address, source: io::Error },
-    #[error("{address} is beyond loopback, and so needs a [tls] table, or `insecure = true`")]
-    Insecure { address: SocketAddr },
-    #[error("{address} is beyond loopback, and so needs a password, or `insecure = true`")]
-    NoLogin { address: SocketAddr },
-    #[error(transparent)]
-    Security(#[from] SecurityError),
-    #[error("{source}")]
-    Listen { address: SocketAddr, source: io::Error },
-    #[error("cannot set up I/O: {0}")]
-    Transport(#[source] io::Error),
-    #[error("cannot use the data folder {}: {source}", dir.display())]
-    Folder { dir: PathBuf, source: StorageError },
-    #[error("the node has stopped, having acknowledged nothing that its disk lacks: {0}")]
-    Storage(#[from] StorageError),
-    #[error("the node has stopped: {0}")]
-    Io(#[from] io::Error),
-    #[error("the node has stopped: its thread {thread} panicked")]
-    Panicked { thread: String },
-}
-
-impl NodeError {
-    /// Whether the cluster file does not fit this host.
-    pub fn is_configuration(&self) -> bool {
-        !matches!(self, Self::Storage(_) | Self::Io(_) | Self::Panicked { .. })
-    }
-}
 
 /// A running node. Dropping it stops the node, as a crash would.
 pub struct Node {
     stop: Arc<AtomicBool>,
     threads: Vec<JoinHandle<()>>,
     news: (Sender<News>, Receiver<News>),
+    handle: NodeHandle,
 }
 
-/// `Ok` when a worker listens; `Err` when any thread fails.
-type News = Result<(), NodeError>;
+/// `Ok` when a thread listens, and later when the node is shut down; `Err` when any thread fails.
+pub(super) type News = Result<(), NodeError>;
 
 impl Node {
     /// Starts the node called `name`, and returns once its workers listen. It serves when every node
@@ -130,7 +95,12 @@ impl Node {
             let (tunnel, tls) = (bypasses.then(dig), tls());
             move || SideNetwork::open(waker, tunnel, tls)
         });
-        let mut node = Self { stop: Arc::default(), threads: Vec::new(), news: channel() };
+        let news = channel();
+        let handle = NodeHandle::new(&parts.commons, news.0.clone());
+        let mut node = Self { stop: Arc::default(), threads: Vec::new(), news, handle };
+        if let Some(address) = &cluster.nodes[me].metrics {
+            node.spawn_monitor(placement::listening_address(cluster, address)?, &parts.commons)?;
+        }
         let workers = parts.workers.into_iter().zip(sites).zip(carriers);
         for (index, ((worker, site), carriers)) in workers.enumerate() {
             let (commons, listening) = (parts.commons.clone(), node.news.0.clone());
@@ -158,12 +128,38 @@ impl Node {
         Ok(node)
     }
 
-    /// Waits for as long as the node runs, which is until it fails.
+    /// A way for other threads to watch the node, and to shut it down.
+    pub fn handle(&self) -> NodeHandle {
+        self.handle.clone()
+    }
+
+    /// Waits for as long as the node runs, which is until it fails or is
+    /// [shut down](NodeHandle::shut_down).
     ///
     /// # Errors
     ///
     /// Why it stopped.
     pub fn wait(self) -> Result<(), NodeError> {
+        self.next_news()
+    }
+
+    fn spawn_monitor<S: Service>(
+        &mut self,
+        address: SocketAddr,
+        commons: &Arc<Commons<S>>,
+    ) -> Result<(), NodeError> {
+        let (server, listening) = (Server::new(commons.clone()), self.news.0.clone());
+        self.spawn("monitor".into(), move |stop| {
+            let mut transport =
+                psmr_transport::open(Options { io: Io::Epoll, ..Options::default() })?;
+            let address = placement::claim_port(address)?;
+            placement::wait_for_port(|| {
+                transport.listen_unframed(address, Server::<S>::CONNECTIONS_MAX)
+            })
+            .map_err(|source| NodeError::Listen { address, source })?;
+            let _ = listening.send(Ok(()));
+            run_monitor(server, transport, stop)
+        })?;
         self.next_news()
     }
 
@@ -180,7 +176,7 @@ impl Node {
         let (stop, news) = (self.stop.clone(), self.news.0.clone());
         let thread = std::thread::Builder::new().name(name.clone()).spawn(move || {
             let outcome = catch_unwind(AssertUnwindSafe(|| work(&stop)));
-            if let Err(error) = outcome.unwrap_or(Err(NodeError::Panicked { thread: name })) {
+            if let Err(error) = outcome.unwrap_or_else(|it| Err(NodeError::of_panic(name, it))) {
                 stop.store(true, Relaxed);
                 let _ = news.send(Err(error));
             }

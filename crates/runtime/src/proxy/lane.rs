@@ -35,8 +35,9 @@ pub(super) struct Lane {
     last_session: u64,
     attempt: Attempt,
     replier: Option<(LinkIndex, NodeId)>,
-    /// The commands before this go the wider way: reads through the log, others to all groups.
+    /// The commands before this go a wider way: through the log, and if `wide` to all groups.
     detour_until: u64,
+    wide: bool,
     /// The most commands sent and unanswered. It shrinks when their replies do not fit.
     flight_max: u64,
     /// Attempts in a row that got no answer.
@@ -68,6 +69,7 @@ impl Lane {
             attempt: Attempt::default(),
             replier: None,
             detour_until: 0,
+            wide: false,
             flight_max: WINDOW_MAX as u64,
             timeouts: 0,
             last_sent_at: Duration::ZERO,
@@ -135,7 +137,9 @@ impl Lane {
             _ if !current => return false,
             None if header.first <= head => return false,
             Some(Stop::Full) => self.flight_max = (self.queue.head() - head).max(2),
-            Some(Stop::Detour) => self.detour_until = self.sent,
+            Some(Stop::Detour) => self.detour(self.sent, !self.only_reads()),
+            // All that are queued were routed by the old map, and all groups together hold anything.
+            Some(Stop::Moved) => self.detour(self.queue.tail(), true),
             Some(Stop::Gap) | None => {}
         }
         self.restart();
@@ -272,9 +276,14 @@ impl Lane {
         self.replier = self.replier.and_then(|(link, _)| routes.next_replier(link));
         if self.only_reads() && self.timeouts > 1 {
             // The coordinator may reach no replica itself, but the log reaches them through peers.
-            self.detour_until = self.sent;
+            self.detour(self.sent, false);
         }
         self.restart();
+    }
+
+    fn detour(&mut self, until: u64, wide: bool) {
+        self.wide = wide || self.is_widened();
+        self.detour_until = self.detour_until.max(until);
     }
 
     fn restart(&mut self) {
@@ -295,6 +304,6 @@ impl Lane {
     }
 
     fn is_widened(&self) -> bool {
-        self.is_on_detour() && !self.only_reads()
+        self.is_on_detour() && self.wide
     }
 }

@@ -151,6 +151,11 @@ impl<S: Service> Proxy<S> {
                     lane.on_opened(session);
                 }
             }
+            Some(News::Frame(Frame::Map(map), _))
+                if map.epoch() > self.map.epoch() && map.fits(self.routes.cluster()) =>
+            {
+                self.map = map;
+            }
             Some(News::Office(stream)) => self.lanes.iter_mut().for_each(|l| l.on_office(stream)),
             Some(News::Lost(link)) => {
                 self.lanes.iter_mut().for_each(|lane| lane.on_lost_link(link));

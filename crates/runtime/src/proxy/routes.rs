@@ -117,6 +117,10 @@ impl Routes {
         self.proxy
     }
 
+    pub(super) fn cluster(&self) -> &Cluster {
+        &self.cluster
+    }
+
     pub(super) fn owns(&self, connection: ConnectionId) -> bool {
         self.links.iter().any(|link| link.target.connection == connection)
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use psmr_paxos::{Batch, Slot, Stream};
 
 use super::fences::Fences;
-use super::group::Group;
+use super::group::{Group, Ledger};
 use super::image::{Position, Share};
 use super::relay::{Inbox, Next};
 use super::runner::Runner;
@@ -116,6 +116,16 @@ impl<S: Service> Executor<S> {
             };
         }
         true
+    }
+
+    /// Whether the group stands at a marker.
+    pub(crate) fn is_at_marker(&self) -> bool {
+        self.marker.is_some()
+    }
+
+    /// Looks at the group's ledger, unless that is lent to a barrier.
+    pub(crate) fn with_ledger<R>(&mut self, look: impl FnOnce(&Ledger) -> R) -> Option<R> {
+        self.seat.alone(|held| look(&held.owned[0].1.ledger))
     }
 
     /// A digest of the group's state and the shared value, unless they are lent to a barrier.

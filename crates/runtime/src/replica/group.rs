@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::restore::Gate;
 use super::sessions::Sessions;
+use crate::groups::PartitionMap;
 use crate::service::{Service, Shard};
 use crate::wire::Frame;
 
@@ -26,6 +27,8 @@ pub(crate) struct Ledger {
     /// The greatest stamp executed, here or by a group that this one has met since.
     pub(super) time_us: u64,
     pub(super) gate: Gate,
+    /// In group 0, once partitions have been moved.
+    pub(crate) map: Option<PartitionMap>,
 }
 
 impl Ledger {

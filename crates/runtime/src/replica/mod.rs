@@ -1,22 +1,28 @@
 //! What a replica does with decided batches: merges, executes and answers.
 
+mod excerpt;
 mod executor;
 mod fences;
 mod group;
 mod image;
 mod markers;
+mod moves;
+mod panics;
 mod relay;
 mod restore;
 mod runner;
 mod script;
 mod sessions;
+mod system;
 
 use std::sync::Arc;
 
+pub(crate) use excerpt::{Audit, Excerpt, Slice};
 pub(crate) use executor::{Executor, Slots};
 pub(crate) use group::Ledger;
 pub(crate) use image::{Cut, Image, Loader, Manifest, Origin, Pieces, Share};
 pub(crate) use markers::{Markers, Wanted};
+pub use panics::{CommandId, ServicePanic};
 pub(crate) use relay::{Board, Relay};
 pub(crate) use runner::Runner;
 
@@ -39,15 +45,15 @@ impl<S: Service> Replica<S> {
         image: Image<S>,
         doorbells: &[Arc<Doorbell>],
         spins: u32,
-        runner: impl Fn() -> Runner<S>,
+        runner: impl Fn(usize) -> Runner<S>,
     ) -> Vec<Self> {
         let (relay, inboxes) = Relay::new(doorbells, image.cut.all);
         let (board, mut relay) = (relay.board(), Some(relay));
         let groups = image.groups.into_iter().map(|(shard, ledger)| Group::new(shard, ledger));
         let seats = seats(image.shared, groups.zip(doorbells.iter().cloned()));
         let places = seats.into_iter().zip(inboxes).zip(image.cut.groups).zip(doorbells);
-        let replicas = places.map(|(((seat, inbox), position), doorbell)| Self {
-            executor: Executor::new(seat, inbox, runner(), position, doorbell.clone(), spins),
+        let replicas = places.enumerate().map(|(index, (((seat, inbox), position), bell))| Self {
+            executor: Executor::new(seat, inbox, runner(index), position, bell.clone(), spins),
             relay: relay.take(),
             board: board.clone(),
         });

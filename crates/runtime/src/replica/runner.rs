@@ -6,25 +6,29 @@ use psmr_paxos::plant::{Bug, planted};
 use psmr_paxos::{NodeId, Slot};
 use smallvec::SmallVec;
 
+use super::CommandId;
 use super::group::{Group, Ledger, Outbox};
-use super::image::{Image, Origin};
-use super::restore::{self, Gate};
+use super::image::Origin;
+use super::restore::Gate;
 use super::script::{Part, Script};
 use super::sessions::Session;
-use crate::keeper::{Desk, Job};
+use super::system::System;
+use crate::keeper::Desk;
 use crate::limits::KEPT_REPLY_BYTES_MAX;
+use crate::monitor::WorkerMeters;
 use crate::service::{Clock, Service, State};
 use crate::sync::{Held, SharedRef};
 use crate::wire::{Action, BatchHeader, Frame, RepliesHeader, Run, Stop, runs};
+use crate::{Cluster, Replies};
 
 /// The groups at hand: a worker's own, or at a barrier all the batch's destinations.
 pub(crate) type HeldGroups<'a, S> = Held<'a, <S as Service>::Shared, Group<S>>;
 
 pub(crate) struct Runner<S: Service> {
     service: Arc<S>,
-    desk: Arc<Desk<S>>,
-    origin: Origin,
-    me: NodeId,
+    system: System<S>,
+    meters: Arc<WorkerMeters>,
+    skip: Vec<CommandId>,
     /// Answers every logged command, whichever replica its client named.
     answers_all: bool,
     /// These three are empty between batches, and kept for their memory.
@@ -42,15 +46,24 @@ struct Stage<'a, S: Service> {
 }
 
 impl<S: Service> Runner<S> {
+    /// For one worker of the replica `me`.
     pub(crate) fn new(
+        cluster: &Cluster,
         service: Arc<S>,
         desk: Arc<Desk<S>>,
-        origin: Origin,
         me: NodeId,
-        answers_all: bool,
+        meters: Arc<WorkerMeters>,
     ) -> Self {
-        let (commands, parts, read_replies) = Default::default();
-        Self { service, desk, origin, me, answers_all, commands, parts, read_replies }
+        Self {
+            system: System { desk, origin: Origin::new(cluster, &*service), me },
+            service,
+            meters,
+            answers_all: cluster.replies == Replies::All,
+            skip: cluster.skip.clone(),
+            commands: Vec::new(),
+            parts: Vec::new(),
+            read_replies: Vec::new(),
+        }
     }
 
     /// Runs the decided `batch` of `slot`.
@@ -62,55 +75,64 @@ impl<S: Service> Runner<S> {
             group.ledger.time_us = time_us;
             group.ledger.sessions.expire(time_us);
         }
-        self.run(held, runs, Some((slot, Clock { time_us, seed: header.seed })));
+        let commands = self.run(held, runs, Some((slot, Clock { time_us, seed: header.seed })));
+        if commands > 0 {
+            self.meters.logged_commands.add(commands);
+            self.meters.executed_bytes.add(batch.len() as u64);
+        }
+        if held.owned.len() > 1 {
+            self.meters.barriers.add(1);
+            self.meters.barrier_commands.add(commands);
+        }
     }
 
     pub(crate) fn wake_keeper(&self) {
-        self.desk.doorbell.ring();
+        self.system.desk.doorbell.ring();
     }
 
     /// Answers runs of reads that are in no log. They change nothing, whatever they say.
     pub(crate) fn run_reads(&mut self, held: &mut HeldGroups<'_, S>, runs: &[u8]) {
-        self.run(held, runs, None);
+        let reads = self.run(held, runs, None);
+        self.meters.unlogged_reads.add(reads);
     }
 
-    fn run(&mut self, held: &mut HeldGroups<'_, S>, bytes: &[u8], logged: Option<(Slot, Clock)>) {
-        // The whole batch is decoded first, so that prefetching reaches across its clients.
+    /// The whole batch is decoded first, so that prefetching reaches across its clients.
+    fn decode(&mut self, bytes: &[u8], seed: Option<u64>) {
         for (index, (run, items)) in runs(bytes).enumerate() {
             let concerns_me = match run.action {
-                Action::Reads { .. } => run.replier == self.me,
-                _ => logged.is_some(),
+                Action::Reads { .. } => run.replier == self.system.me,
+                _ => seed.is_some(),
             };
             if concerns_me {
-                self.parts.push(Part::decode::<S>(index, run, items, &mut self.commands));
+                let skips = self.skip.iter().filter(|id| (Some(id.seed), id.run) == (seed, index));
+                let skipped = skips.map(|id| id.item).min();
+                self.parts.push(Part::decode::<S>(index, run, items, skipped, &mut self.commands));
             }
         }
-        let mut script = Script::new(&*self.service, self.commands.drain(..));
+    }
+
+    /// Returns how many commands the service has executed.
+    fn run(
+        &mut self,
+        held: &mut HeldGroups<'_, S>,
+        bytes: &[u8],
+        logged: Option<(Slot, Clock)>,
+    ) -> u64 {
+        let seed = logged.map(|(_, clock)| clock.seed);
+        self.decode(bytes, seed);
+        let load = if held.owned.len() == 1 { &*self.meters.partitions } else { &[] };
+        let mut script = Script::new(&*self.service, self.commands.drain(..), (bytes, seed), load);
         for part in self.parts.drain(..) {
             script.begin(&part);
             let run = &part.run;
             if let (Some((slot, _)), SharedRef::Writable(_)) = (logged, &held.shared) {
-                match run.action {
-                    Action::Check if self.desk.begin_check(run.proxy) => {
-                        self.desk.give(Job::Check { id: run.proxy, slot, image: Image::of(held) });
-                    }
-                    Action::Backup if run.replier == self.me => {
-                        self.desk.give(Job::Backup { id: run.proxy, image: Image::of(held) });
-                    }
-                    Action::Restore { number, step } => {
-                        let items = runs(bytes).nth(part.index as usize).map(|(_, items)| items);
-                        let bytes = items.map_or(&[][..], |items| items.as_bytes());
-                        let next =
-                            restore::step(held, &self.origin, run.proxy, number, step, bytes);
-                        held.owned[0].1.outbox.push(run.proxy, Frame::Restored(next), &[]);
-                    }
-                    _ => {}
-                }
+                self.system.run(held, (slot, part.index), run, bytes);
             }
             // Each run has its own randomness, since not every replica executes every run.
-            let clock = logged.map(|(_, clock)| Clock { seed: clock.seed ^ part.index, ..clock });
+            let clock =
+                logged.map(|(_, clock)| Clock { seed: clock.seed ^ part.index as u64, ..clock });
             let Some(mut stage) = Stage::new(held, run.lane.group.into(), clock) else { continue };
-            let answers = self.answers_all || run.replier == self.me;
+            let answers = self.answers_all || run.replier == self.system.me;
             let time_us = clock.map_or(0, |clock| clock.time_us);
             match run.action {
                 Action::Open => stage.open(run, time_us, answers),
@@ -122,9 +144,10 @@ impl<S: Service> Runner<S> {
                 Action::Reads { first } => {
                     stage.reads(run, first, &mut self.read_replies, &mut script);
                 }
-                Action::Check | Action::Backup | Action::Restore { .. } => {}
+                _ => {}
             }
         }
+        script.executed
     }
 }
 

@@ -39,9 +39,11 @@ impl<'a> Gate<'a> {
     ) -> Result<bool, Refusal> {
         self.check_caller(caller)?;
         match frame {
-            Frame::AskStanding | Frame::AskReport => Ok(()),
+            Frame::AskStanding | Frame::AskReport | Frame::AskReading => Ok(()),
             Frame::Submit | Frame::Read => self.check_run(payload),
-            Frame::Paxos { .. } | Frame::Serve { .. } | Frame::Vouch { .. } => self.check_node(),
+            Frame::Paxos { .. } | Frame::Serve { .. } | Frame::Vouch { .. } | Frame::Pulse(_) => {
+                self.check_node()
+            }
             Frame::Announce { contact, .. } => {
                 self.check_name(&contact.name).and_then(|()| self.check_incarnation(contact.id))
             }

@@ -104,6 +104,16 @@ pub(crate) enum Action {
         number: u64,
         step: RestoreStep,
     },
+    /// Moves partitions, if the map is still that of `epoch`. The items are a byte for each
+    /// partition, which names its group.
+    Move {
+        epoch: u64,
+    },
+    /// Has every replica digest these pieces of its state, to compare them with its peers.
+    Audit {
+        start: usize,
+        end: usize,
+    },
 }
 
 /// What the bytes of an [`Action::Restore`] are, together with those of the `Part`s before it.
@@ -119,6 +129,21 @@ pub(crate) enum RestoreStep {
 impl Run {
     /// The most that a header takes.
     pub(crate) const BYTES_MAX: usize = 96;
+
+    /// An encoded run of the runtime's own, for all of so many `groups`. Running it twice must be
+    /// harmless: it has no session.
+    pub(crate) fn system(
+        groups: usize,
+        id: u64,
+        replier: NodeId,
+        action: Action,
+        bytes: &[u8],
+    ) -> Vec<u8> {
+        let (lane, groups) = (LaneId { kind: LaneKind::Several, group: 0 }, Groups::first(groups));
+        let mut run = Vec::new();
+        Self { proxy: id, lane, replier, attempt: 0, groups, action }.encode(bytes, &mut run);
+        run
+    }
 
     /// Replaces `bytes` with this header and its `items`.
     pub(crate) fn encode(&self, items: &[u8], bytes: &mut Vec<u8>) {

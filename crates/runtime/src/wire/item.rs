@@ -13,7 +13,7 @@ const CODES: usize = 8;
 pub(crate) enum Failure {
     /// It did not decode, and did not run.
     Malformed = 0,
-    /// It needs groups that it was not sent to, and did not run.
+    /// It needs all groups, or the log, and was not sent there. It did not run.
     Misrouted = 1,
     /// It ran until it used state that it had not declared.
     Undeclared = 2,
@@ -21,6 +21,8 @@ pub(crate) enum Failure {
     BadReply = 3,
     /// The cluster is being filled from a backup, and it did not run.
     Restoring = 4,
+    /// The cluster file says to skip it, and it did not run.
+    Skipped = 5,
 }
 
 /// An encoded value, or why there is none.
@@ -112,6 +114,7 @@ impl<'a> Items<'a> {
             2 => Failure::Undeclared,
             3 => Failure::BadReply,
             4 => Failure::Restoring,
+            5 => Failure::Skipped,
             _ => Failure::Malformed,
         };
         Some((Err(failure), rest))

@@ -18,8 +18,10 @@ pub(crate) use item::{
 };
 
 use crate::admin::{Digest, WorkerReport};
+use crate::groups::{PartitionMap, Reading};
 use crate::limits::{COMMAND_BYTES_MAX, KEPT_REPLY_BYTES_MAX, REPLY_BYTES_MAX};
 use crate::membership::{Contact, Roster, Standing};
+use crate::worker::Pulse;
 
 /// A group's number, or the number of groups for the stream `all`.
 pub(crate) type StreamId = usize;
@@ -113,6 +115,14 @@ pub(crate) enum Frame {
         check: u64,
     },
     Digest(Option<Digest>),
+
+    /// To a client, from worker 0 of a replica: where the partitions are, once any has moved.
+    Map(PartitionMap),
+    /// Asks worker 0 for its map and its load since it started. Only a replica has them.
+    AskReading,
+    Reading(Option<Box<Reading>>),
+    /// From worker 0 of a replica to its peers, once a second.
+    Pulse(Box<Pulse>),
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -138,6 +148,8 @@ pub(crate) enum Stop {
     Detour,
     /// There is no such session.
     Expired,
+    /// The next command needs a partition that has moved to another group.
+    Moved,
 }
 
 impl Frame {

@@ -163,7 +163,8 @@ impl<S: Service> Worker<S> {
         }
         if let Caller::Client { .. } = hello.caller {
             let offices = self.sequencers().filter_map(|sequencer| sequencer.office_frame());
-            for frame in [Frame::Serving(self.view.serving)].into_iter().chain(offices) {
+            let map = self.steward.map.clone().map(Frame::Map);
+            for frame in map.into_iter().chain([Frame::Serving(self.view.serving)]).chain(offices) {
                 frame.post(network, connection, &[]);
             }
         }
@@ -183,6 +184,7 @@ impl<S: Service> Worker<S> {
                     replica.executor.serve(slot, payload.to_vec());
                 }
             }
+            Frame::Pulse(pulse) if self.index == 0 => self.on_pulse(peer, *pulse),
             _ => return Err(unexpected()),
         }
         Ok(())
@@ -218,6 +220,9 @@ impl<S: Service> Worker<S> {
                 return Ok(Some(Frame::Standing(Box::new(self.commons.standing()))));
             }
             (Frame::AskReport, _) => self.reports.ask(connection),
+            (Frame::AskReading, _) => {
+                return Ok(Some(Frame::Reading(self.reading().map(Box::new))));
+            }
             (Frame::AskDigest { check }, _) => {
                 let unable = self.replica.is_none().then(|| Digest::Unable(self.node_state()));
                 return Ok(Some(Frame::Digest(self.commons.desk.check(check).or(unable))));

@@ -156,6 +156,10 @@ impl Links {
         }
     }
 
+    pub(super) fn tell_peers(&self, network: &mut dyn Network, frame: &Frame) {
+        self.peers.values().for_each(|&connection| frame.post(network, connection, &[]));
+    }
+
     pub(super) fn tell_clients(&self, network: &mut dyn Network, frame: &Frame) {
         self.clients.values().for_each(|&connection| frame.post(network, connection, &[]));
     }

@@ -1,11 +1,14 @@
 //! One worker, as a step function: it runs its group's stream from the socket to the reply.
 
+mod auditor;
 mod inbound;
 mod links;
 mod reads;
 mod reports;
 mod roster;
 mod sequencer;
+mod steward;
+mod timing;
 mod upkeep;
 
 use std::sync::Arc;
@@ -17,6 +20,7 @@ use psmr_paxos::{HEARTBEAT_INTERVAL, Stream};
 use psmr_transport::{ConnectionId, Network};
 
 pub(crate) use sequencer::Sequencer;
+pub(crate) use steward::Pulse;
 
 use crate::admin::NodeState;
 use crate::keeper::{Order, Tap};
@@ -28,6 +32,7 @@ use links::Links;
 use reads::ReadQueue;
 use reports::Reports;
 use roster::RosterView;
+use steward::Steward;
 
 /// Clients are paused while more than this waits for the coordinator.
 const QUEUE_BYTES_MAX: usize = 4 << 20;
@@ -48,6 +53,9 @@ pub struct Worker<S: Service> {
     markers: Markers,
     reads: ReadQueue,
     reports: Reports,
+    steward: Steward,
+    /// The start of the last turn, if that ended with the group stopped at a marker.
+    stopped_at: Option<Duration>,
     /// Absent on a node that is no replica, or that waits for a snapshot.
     replica: Option<Box<Replica<S>>>,
     orders: Receiver<Order<S>>,
@@ -91,6 +99,8 @@ impl<S: Service> Worker<S> {
             markers,
             reads,
             reports,
+            steward: Steward::default(),
+            stopped_at: None,
             replica,
             orders,
             taps,
@@ -107,14 +117,20 @@ impl<S: Service> Worker<S> {
     ) -> Duration {
         self.commons.doorbells[self.index].answer();
         self.links.close_mute_connections(network, now);
-        self.send_reports(network);
+        self.send_reports(network, unix_time);
         let mut sleep = HEARTBEAT_INTERVAL;
         if self.commons.formed().is_some() {
             let now = self.clock.advance(now);
             self.take_orders(network);
             self.follow_roster(network, now);
+            if self.index == 0 {
+                self.pulse(network, now);
+            }
             self.order(network, unix_time);
             let more = self.execute(network);
+            if self.index == 0 {
+                self.announce_map(network);
+            }
             self.flush(network, now);
             let more = more || self.reads.is_ready(&self.group.stream);
             for sequencer in self.sequencers() {
@@ -155,7 +171,7 @@ impl<S: Service> Worker<S> {
             if commons.wanted.take_fence() {
                 all.stream.ask_for_fence();
             }
-            all.propose(time_us);
+            all.propose(time_us, self.clock.now);
             self.markers.note(&all.stream, &commons.wanted, &commons.doorbells);
             if let Some(Replica { relay: Some(relay), board, .. }) = self.replica.as_deref_mut() {
                 all.stream.set_applied(board.note(relay.pass(&all.stream)));
@@ -163,7 +179,7 @@ impl<S: Service> Worker<S> {
         }
         self.group.want_marker(commons.wanted.marker(self.index));
         self.group.stream.set_fit(ready && commons.wanted.is_learning());
-        self.group.propose(time_us);
+        self.group.propose(time_us, self.clock.now);
         self.reads.take_index(&mut self.group.stream);
         self.release_reads(network);
     }
@@ -179,7 +195,15 @@ impl<S: Service> Worker<S> {
                 self.links.answer(network, proxy, frame, payload);
             })
         });
-        stream.set_applied(board.note(executor.applied(stream)));
+        let applied = board.note(executor.applied(stream));
+        stream.set_applied(applied);
+
+        let (meters, now) = (&self.commons.meters.workers[self.index], self.clock.now);
+        meters.lag.set(applied.map_or(0, |applied| stream.decided().saturating_sub(applied)));
+        let is_stopped = !more && executor.is_at_marker();
+        if let Some(since) = std::mem::replace(&mut self.stopped_at, is_stopped.then_some(now)) {
+            meters.barrier_wait_us.add((now - since).as_micros() as u64);
+        }
         executor.fences.report(
             self.index,
             board,

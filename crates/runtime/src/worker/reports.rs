@@ -1,6 +1,7 @@
 //! What a worker tells those who ask how it stands.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use psmr_transport::{Arrivals, ConnectionId, Network};
 
@@ -32,21 +33,24 @@ impl<S: Service> Worker<S> {
         }
     }
 
-    pub(super) fn send_reports(&mut self, network: &mut dyn Network) {
+    pub(super) fn send_reports(&mut self, network: &mut dyn Network, unix_time: Duration) {
         while let Some(connection) = self.reports.askers.pop_first() {
-            Frame::Report(Box::new(self.report())).post(network, connection, &[]);
+            Frame::Report(Box::new(self.report(unix_time))).post(network, connection, &[]);
         }
     }
 
-    fn report(&self) -> WorkerReport {
+    fn report(&self, unix_time: Duration) -> WorkerReport {
         let streams = self.sequencers().map(|sequencer| StreamReport {
             id: sequencer.id,
             ballot: sequencer.stream.ballot(),
             coordinating: sequencer.stream.is_coordinator(),
             decided: sequencer.stream.decided(),
             roster: sequencer.roster_version(),
+            learning: sequencer.stream.is_learning(),
+            disk_stuck: sequencer.stream.is_disk_stuck(),
         });
         let placement = self.commons.gauges[self.index].placement.get().cloned();
+        let meters = &self.commons.meters.workers[self.index];
         WorkerReport {
             state: self.node_state(),
             replica: self.commons.contact.replica,
@@ -55,6 +59,11 @@ impl<S: Service> Worker<S> {
             arrival: self.reports.arrival.clone(),
             streams: streams.collect(),
             applied: self.applied(),
+            unix_time,
+            commands: meters.logged_commands.get() + meters.unlogged_reads.get(),
+            barriers: meters.barriers.get(),
+            barrier_commands: meters.barrier_commands.get(),
+            differs_from: self.differing_replicas(),
         }
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use psmr_paxos::NodeId;
 use psmr_transport::Network;
 
-use super::Worker;
+use super::{Sequencer, Worker};
 use crate::Service;
 use crate::membership::{Contact, Roster};
 use crate::wire::Frame;
@@ -81,8 +81,12 @@ impl<S: Service> Worker<S> {
     /// Says whether this worker has its part in the cluster. Once it has, an election or a burst of
     /// load does not take that away.
     pub(super) fn note_readiness(&mut self, network: &mut dyn Network) {
+        let is_leaving = self.commons.leaving.load(Relaxed);
         // A replica that has been removed keeps its state, but learns nothing more.
-        self.set_serving(network, self.replica.is_some() && self.view.includes_me);
+        self.set_serving(network, self.replica.is_some() && self.view.includes_me && !is_leaving);
+        if is_leaving {
+            self.hand_over();
+        }
         let gauges = &self.commons.gauges[self.index];
         let has_state = self.replica.is_some() || !self.commons.contact.replica;
         let was_ready = gauges.ready.load(Relaxed);
@@ -90,6 +94,15 @@ impl<S: Service> Worker<S> {
         let writes = !self.sequencers().any(|sequencer| sequencer.stream.is_disk_stuck());
         gauges.ready.store(self.view.includes_me && has_state && caught_up && writes, Relaxed);
         gauges.fed.store(self.sequencers().all(|each| each.stream.is_learning()), Relaxed);
+    }
+
+    fn hand_over(&mut self) {
+        let mut is_over = true;
+        for Sequencer { stream, .. } in self.sequencers_mut() {
+            stream.resign();
+            is_over &= !stream.is_coordinator() || stream.members().acceptors.len() == 1;
+        }
+        self.commons.gauges[self.index].handed_over.store(is_over, Relaxed);
     }
 
     pub(super) fn set_serving(&mut self, network: &mut dyn Network, serving: bool) {

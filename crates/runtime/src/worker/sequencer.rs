@@ -1,6 +1,7 @@
 //! One stream as a worker hosts it: the batches that wait for it, and its messages.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Duration;
 
 use psmr_paxos::{Ballot, Config, NodeId, Record, Saved, Slot, Stream};
@@ -8,10 +9,12 @@ use psmr_storage::Log;
 use psmr_transport::Network;
 
 use super::links::Links;
+use super::timing::Timing;
 use crate::Cluster;
 use crate::groups::Groups;
 use crate::limits::BATCH_BYTES_MAX;
 use crate::membership::{Contact, Roster};
+use crate::monitor::StreamMeters;
 use crate::wire::{BatchHeader, Frame, StreamId};
 
 /// Batches leave in waves: all that have gathered, once the stream has decided the wave before. So an
@@ -28,6 +31,7 @@ pub(crate) struct Sequencer {
     pub(super) id: StreamId,
     pub(super) stream: Stream,
     pub(super) log: Option<Log>,
+    pub(super) timing: Timing,
     name: String,
     everyone: Groups,
     me: NodeId,
@@ -70,6 +74,7 @@ impl Sequencer {
         saved: Saved,
         log: Option<Log>,
         seed: u64,
+        meters: Arc<StreamMeters>,
     ) -> Self {
         let mut rng = fastrand::Rng::with_seed(seed ^ id as u64);
         let config = Config {
@@ -83,6 +88,7 @@ impl Sequencer {
             id,
             stream: Stream::new(config, saved, Duration::ZERO),
             log,
+            timing: Timing::new(meters),
             name: cluster.stream_name(id),
             everyone: Groups::first(cluster.workers),
             me: me.id,
@@ -175,7 +181,7 @@ impl Sequencer {
     }
 
     /// Proposes what the stream has room for. A marker rides on a batch if one is leaving anyway.
-    pub(super) fn propose(&mut self, time_us: u64) {
+    pub(super) fn propose(&mut self, time_us: u64, now: Duration) {
         while self.can_propose() {
             let due = self.draft_is_due();
             self.leaving = self.leaving.max(self.wave()) - usize::from(due);
@@ -186,6 +192,7 @@ impl Sequencer {
             self.proposed_marker = self.wanted_marker;
             let (seed, groups) = (self.rng.u64(..), draft.groups);
             BatchHeader { time_us, seed, groups, marker }.write(&mut draft.bytes);
+            self.timing.note_proposal(&self.stream, draft.bytes.len(), now);
             self.stream.propose(draft.bytes.into());
         }
         if self.stream.is_fence_due() {
@@ -205,19 +212,25 @@ impl Sequencer {
         now: Duration,
     ) -> u64 {
         self.stream.tick(now);
+        self.timing.note_turn(&self.stream, now);
         while let Some(envelope) = self.stream.poll_message() {
             let frame = Frame::Paxos { stream: self.id, message: envelope.message };
             links.tell_peer(network, envelope.to, &frame, envelope.batch.as_deref().unwrap_or(&[]));
         }
         if let Some(ballot) = self.office.filter(|_| !self.holds_office()) {
-            tracing::info!("no longer coordinating stream {}", self.name);
+            tracing::info!(stream = self.name, "no longer coordinating stream {}", self.name);
             links.tell_clients(network, &Frame::Office { stream: self.id, ballot, held: false });
             self.drafts.clear();
             (self.office, self.draft_bytes, self.leaving, self.proposed_marker) = (None, 0, 0, 0);
         }
         if self.office.is_none() && self.stream.is_coordinator() {
             let ballot = self.stream.ballot();
-            tracing::info!("coordinating stream {} in ballot {}", self.name, ballot.round);
+            let (name, round) = (&self.name, ballot.round);
+            tracing::info!(
+                stream = name,
+                ballot = round,
+                "coordinating stream {name} in ballot {round}"
+            );
             self.office = Some(ballot);
             links.tell_clients(network, &Frame::Office { stream: self.id, ballot, held: true });
         }

@@ -29,7 +29,9 @@ impl<S: Service> Worker<S> {
             if log.wants_janitor() {
                 (self.commons.wake_janitor)();
             }
-            Some((sequencer.id as u64, write?))
+            let write = write?;
+            sequencer.timing.note_write(self.clock.now);
+            Some((sequencer.id as u64, write))
         })
     }
 
@@ -51,6 +53,7 @@ impl<S: Service> Worker<S> {
             && let Some(log) = &mut sequencer.log
         {
             log.handle_written(buffer, result)?;
+            sequencer.timing.note_sync(now);
             sequencer.stream.handle_synced(log.synced(), now);
         }
         Ok(())
@@ -68,6 +71,11 @@ impl<S: Service> Worker<S> {
                     {
                         relay.freeze(shares);
                     }
+                }
+                Order::Audited(audit) => {
+                    let (cluster, bytes) =
+                        (&self.commons.cluster, self.commons.meters.executed_bytes());
+                    self.steward.auditor.record(cluster, audit, self.clock.now, bytes);
                 }
                 Order::Checkpointed { group, all } => {
                     self.group.note_checkpoint(group);

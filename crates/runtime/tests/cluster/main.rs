@@ -1,21 +1,21 @@
 //! The runtime's promises to a service and its clients, on real threads and sockets.
 
+mod faulty_service;
 mod multicast;
 mod probe;
+mod rebalance;
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::pin;
 use std::sync::{Arc, mpsc};
 use std::task::{Context, Poll, Wake};
 use std::time::Duration;
 
 use probe::{Command, Probe, start, start_each};
-use psmr_runtime::testing::PATIENCE;
-use psmr_runtime::{Client, ClientOptions, Error, NodeError, Pipeline, Reason, admin};
+use psmr_runtime::testing::{PATIENCE, TestCluster};
+use psmr_runtime::{Client, ClientOptions, Error, Pipeline, Reason, admin};
 
 /// Sends a long mix of commands without waiting, and compares each reply with a plain model's.
-fn pipelined_commands_keep_each_keys_order(settings: &str) {
-    let nodes = start(settings);
+fn pipelined_commands_keep_each_keys_order(nodes: &TestCluster<Probe>) {
     let options = ClientOptions { timeout: PATIENCE, window: 500 };
     let mut pipeline = Pipeline::connect(nodes.cluster(), Probe::default(), options).unwrap();
     let (mut rng, mut lists) = (fastrand::Rng::with_seed(7), vec![Vec::new(); 40]);
@@ -52,12 +52,14 @@ fn pipelined_commands_keep_each_keys_order(settings: &str) {
 
 #[test]
 fn each_keys_order_holds_across_streams_reads_and_detours() {
-    pipelined_commands_keep_each_keys_order("");
+    pipelined_commands_keep_each_keys_order(&start(""));
 }
 
 #[test]
 fn each_keys_order_holds_in_the_papers_modes() {
-    pipelined_commands_keep_each_keys_order("reads = 'ordered'\nreplies = 'all'\nio = 'epoll'");
+    pipelined_commands_keep_each_keys_order(&start(
+        "reads = 'ordered'\nreplies = 'all'\nio = 'epoll'",
+    ));
 }
 
 #[test]
@@ -164,16 +166,6 @@ fn a_long_command_causes_no_election() {
 }
 
 #[test]
-fn a_check_finds_a_replica_that_differs() {
-    let nodes = start_each("", [0, 0, 1].map(|drift| Probe { drift, sleeps: false }));
-    nodes.client().call(Command::Append(vec![200], 1)).unwrap();
-    let report = admin::check(nodes.cluster(), PATIENCE).unwrap();
-    assert!(report.complete() && !report.agree(), "{report:?}");
-    assert_eq!(report.replicas[0].digest, report.replicas[1].digest);
-    assert!(catch_unwind(AssertUnwindSafe(|| nodes.assert_replicas_agree())).is_err());
-}
-
-#[test]
 fn a_client_notices_a_cluster_that_has_formed_anew() {
     let mut nodes = start("");
     let client = nodes.client();
@@ -181,15 +173,4 @@ fn a_client_notices_a_cluster_that_has_formed_anew() {
     nodes.restart_all();
     assert_eq!(client.call(Command::Read(1)), Err(Error::NotDone(Reason::ClusterReplaced)));
     assert_eq!(nodes.client().call(Command::Read(1)), Ok(vec![]));
-}
-
-#[test]
-fn a_panic_in_the_service_stops_the_node_and_the_outcome_is_unknown() {
-    let mut nodes = start("");
-    let options = ClientOptions { timeout: Duration::from_secs(3), ..ClientOptions::default() };
-    let client = Client::connect(nodes.cluster(), Probe::default(), options).unwrap();
-    assert!(matches!(client.call(Command::Panic), Err(Error::Unknown(Reason::Timeout { .. }))));
-    // One node may have lost its quorum before it learnt of the command.
-    let stopped = nodes.status().nodes.into_iter().find(|node| !node.up).expect("one has stopped");
-    assert!(matches!(nodes.wait_for_failure(&stopped.name), NodeError::Panicked { .. }));
 }

@@ -46,6 +46,7 @@ impl<W: Workload> World<W> {
             Action::FailDisk { .. } => {}
             Action::Mend { node } => self.mend_disk(node),
             Action::Change(change) => self.begin(change),
+            Action::Rebalance { one_in } => self.rebalance(one_in),
             Action::Flurry { client, commands, only_reads } => {
                 self.clients[client].only_reads = only_reads;
                 self.clients[client].unsent += commands;

@@ -1,4 +1,5 @@
-//! Changes the cluster's nodes as `psmr member` does, one change at a time, and never gives up.
+//! Changes the cluster's nodes as `psmr member` does, one change at a time, and never gives up. It
+//! also moves partitions.
 
 use std::time::Duration;
 
@@ -87,6 +88,21 @@ impl<W: Workload> World<W> {
         observer.tracer.event(*now, format_args!("n{node} answers a proposal: {verdict:?}"));
         observer.coverage.add(Reached::RefusedChange, verdict.is_err().into());
         Some(verdict)
+    }
+
+    /// Plans on the map of any replica, which may be outdated, and asks every node.
+    pub(super) fn rebalance(&mut self, one_in: u32) {
+        let maps: Vec<_> = self.members().filter_map(|node| node.host().partition_map()).collect();
+        let Context { now, rng, setup, .. } = &mut self.context;
+        let Some((epoch, mut owners)) = rng.choice(maps) else { return };
+        for owner in &mut owners {
+            *owner =
+                if rng.one_in(one_in) { rng.u8(..setup.cluster.workers as u8) } else { *owner };
+        }
+        for node in self.machines.iter_mut().filter_map(|machine| machine.node.as_mut()) {
+            node.parts.workers[0].propose_move(epoch, &owners);
+            self.scheduler.wake(Thread::Worker { node: node.index, index: 0 }, *now);
+        }
     }
 
     fn relocate(&mut self, node: usize) {

@@ -5,7 +5,7 @@ use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use fastrand::Rng;
-use psmr_runtime::{Error, Service};
+use psmr_runtime::{Error, Service, ServicePanic};
 
 use super::client::Client;
 use super::{Context, World};
@@ -43,7 +43,8 @@ pub fn simulate<W: Workload>(seed: u64, trace: Trace, draw: impl FnOnce(&mut Rng
 }
 
 fn panicked(panic: Box<dyn Any + Send>) -> Verdict {
-    let message = panic.downcast_ref::<String>().map(String::as_str);
+    let message = panic.downcast_ref::<ServicePanic>().map(|panic| &panic.message);
+    let message = message.or_else(|| panic.downcast_ref::<String>()).map(String::as_str);
     let message = message.or_else(|| panic.downcast_ref().copied()).unwrap_or("no message");
     Property::Invariants.violated(format_args!("a panic: {message}"))
 }
@@ -66,12 +67,15 @@ impl<W: Workload> World<W> {
 
     /// Adds to the coverage what is known only at the end.
     fn count(&mut self) {
+        let maps = self.members().filter_map(|node| node.host().partition_map());
+        let moves = maps.map(|(epoch, _)| epoch).max().unwrap_or(0);
         let Context { setup, fabric, observer, .. } = &mut self.context;
         let effective = observer.history.calls.iter().filter(|call| !call.effects().is_empty());
         let unknown = effective.filter(|call| matches!(call.error(), Some(Error::Unknown(_))));
         let coverage = &mut observer.coverage;
         coverage.merge(&fabric.coverage);
         coverage.add(Reached::FaultFreeRun, setup.fault_free.into());
+        coverage.add(Reached::Rebalanced, moves);
         coverage.add(Reached::Step, self.steps);
         coverage.add(Reached::UnknownTookEffect, unknown.count() as u64);
         coverage.add(Reached::Resend, self.clients.iter().map(Client::resent).sum());

@@ -1,0 +1,142 @@
+//! What is wrong with a cluster, and what an operator can do about it.
+
+use serde::Serialize;
+
+use super::survey::Respondent;
+use super::{NodeState, NodeStatus, StreamStatus};
+use crate::wire::printable;
+
+/// Under full load a healthy replica is a few thousand slots behind at most.
+const LAG_SLOTS_MAX: u64 = 20_000;
+const CLOCK_SECONDS_MAX: f64 = 10.0;
+
+/// One thing that is wrong.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Problem {
+    /// `node NAME` or `stream NAME`.
+    pub subject: String,
+    /// What is wrong.
+    pub finding: String,
+    /// What to do.
+    pub advice: String,
+}
+
+/// A finding and its advice.
+type Remark = (String, String);
+
+/// A node, and its workers' answers.
+type Answered<'a> = (NodeStatus, &'a [Respondent]);
+
+pub(super) fn problems(nodes: &[Answered<'_>], streams: &[StreamStatus]) -> Vec<Problem> {
+    let mut problems = Vec::new();
+    let mut add = |kind, name: &str, (finding, advice): Remark| {
+        let subject = printable(&format!("{kind} {name}"));
+        problems.push(Problem {
+            subject,
+            finding: printable(&finding),
+            advice: printable(&advice),
+        });
+    };
+    for (node, workers) in nodes {
+        let remarks = [
+            disk(workers).or_else(|| standing(node)),
+            dissent(node, workers, nodes),
+            isolation(node, workers, streams).or_else(|| lag(node)),
+            clock(node, workers, nodes),
+            steering(node),
+        ];
+        remarks.into_iter().flatten().for_each(|remark| add("node", &node.name, remark));
+    }
+    // With no node up, the streams add nothing.
+    for stream in streams.iter().filter(|_| nodes.iter().any(|(node, _)| node.up)) {
+        vacancy(stream, nodes).into_iter().for_each(|remark| add("stream", &stream.name, remark));
+    }
+    problems
+}
+
+fn standing(node: &NodeStatus) -> Option<Remark> {
+    let name = &node.name;
+    let advice = match node.state {
+        _ if node.refused => {
+            "Use the same cluster file, and its certificates, here and there".into()
+        }
+        None => format!(
+            "Start it, or read its log. If its host is gone for good, run `psmr member replace \
+             {name} NEW`"
+        ),
+        Some(NodeState::Forming) => "Start every node of the cluster file".into(),
+        Some(NodeState::Stranger) => format!(
+            "At its old address a quorum admits it by itself. Otherwise run `psmr member add \
+             {name}`, or `psmr member replace {name}` if the cluster knows the name"
+        ),
+        Some(_) => "Wait, and stop no other node meanwhile".into(),
+    };
+    Some((node.problem.clone()?, advice))
+}
+
+fn disk(workers: &[Respondent]) -> Option<Remark> {
+    let mut streams = workers.iter().flat_map(|each| &each.report).flat_map(|it| &it.streams);
+    streams.any(|stream| stream.disk_stuck).then(|| {
+        let advice = "Check its disk, and stop no other node meanwhile";
+        ("its disk does not keep up, so its votes are missing".into(), advice.into())
+    })
+}
+
+fn dissent(node: &NodeStatus, workers: &[Respondent], nodes: &[Answered<'_>]) -> Option<Remark> {
+    let others = &workers[0].report.as_ref()?.differs_from;
+    let replicas = nodes.iter().filter(|(node, _)| node.replica).count();
+    let advice = match 2 * others.len() > replicas {
+        true => format!(
+            "Keep a copy of {}'s folder, and run `psmr check`. If the others agree, wipe it, and \
+             look for what is not deterministic in the service",
+            node.name
+        ),
+        false => "Run `psmr check` to see which replica is outvoted".into(),
+    };
+    let finding = format!("ITS STATE DIFFERS from that of {}", others.join(", "));
+    (!others.is_empty()).then_some((finding, advice))
+}
+
+fn isolation(node: &NodeStatus, workers: &[Respondent], all: &[StreamStatus]) -> Option<Remark> {
+    let views = workers.iter().flat_map(|each| &each.report).flat_map(|it| &it.streams);
+    let mut unheard = views.filter(|view| !view.learning).filter_map(|view| all.get(view.id));
+    let (name, coordinator) = unheard.find_map(|it| Some((&it.name, it.coordinator.as_ref()?)))?;
+    let advice = format!("If this lasts, check the network between it and node {coordinator}");
+    node.voting.then(|| (format!("it hears nothing of stream {name}"), advice))
+}
+
+fn lag(node: &NodeStatus) -> Option<Remark> {
+    let lag = node.workers.iter().filter_map(|worker| worker.lag).max()?;
+    let advice = "If this does not shrink, check what else uses its cores and its links";
+    (node.voting && lag > LAG_SLOTS_MAX)
+        .then(|| (format!("it is {lag} slots behind"), advice.into()))
+}
+
+fn clock(node: &NodeStatus, workers: &[Respondent], nodes: &[Answered<'_>]) -> Option<Remark> {
+    let up = nodes.iter().filter(|(node, _)| node.up);
+    let mut clocks: Vec<f64> = up.map(|(_, workers)| workers[0].clock_ahead).collect();
+    clocks.sort_by(f64::total_cmp);
+    let ahead = workers[0].clock_ahead - clocks.get(clocks.len().checked_sub(1)? / 2)?;
+    let way = if ahead > 0.0 { "ahead of" } else { "behind" };
+    let advice = "Synchronize the clocks: the log's time follows the one that is furthest ahead";
+    (node.up && ahead.abs() > CLOCK_SECONDS_MAX)
+        .then(|| (format!("its clock is {:.0} s {way} the others'", ahead.abs()), advice.into()))
+}
+
+fn steering(node: &NodeStatus) -> Option<Remark> {
+    let on_queue = node.workers.iter().map(|worker| worker.arrival.as_ref()?.on_queue);
+    let (worker, _) = on_queue.enumerate().find(|(_, on_queue)| *on_queue == Some(false))?;
+    let advice = "Run `psmr tune apply` on its host, or give each worker an interface of its own";
+    Some((format!("packets for worker {worker} arrive on other queues"), advice.into()))
+}
+
+fn vacancy(stream: &StreamStatus, nodes: &[Answered<'_>]) -> Option<Remark> {
+    let is_up = |name: &&String| nodes.iter().any(|(node, _)| node.name == **name && node.up);
+    let down: Vec<&str> = stream.acceptors.iter().filter(|it| !is_up(it)).map(|it| &**it).collect();
+    let advice = match 2 * down.len() >= stream.acceptors.len() {
+        true => format!("It lacks a quorum: start {}", down.join(" or ")),
+        false => "If this outlasts an election, see to the nodes above, and to the network".into(),
+    };
+    stream.coordinator.is_none().then(|| ("it has no coordinator, so commands wait".into(), advice))
+}

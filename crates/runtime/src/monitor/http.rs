@@ -1,0 +1,94 @@
+//! Serves `/metrics` and `/health`: one request on each connection, on a thread of its own.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use psmr_transport::{ConnectionId, Event, Network};
+
+use super::exposition;
+use crate::Service;
+use crate::node::Commons;
+
+/// The most that a request's line and headers may take.
+const REQUEST_BYTES_MAX: usize = 8 << 10;
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
+
+pub(crate) struct Server<S: Service> {
+    commons: Arc<Commons<S>>,
+    /// What has arrived of each request, and when the rest is due.
+    requests: BTreeMap<ConnectionId, (Vec<u8>, Duration)>,
+}
+
+impl<S: Service> Server<S> {
+    pub(crate) const CONNECTIONS_MAX: usize = 64;
+
+    pub(crate) fn new(commons: Arc<Commons<S>>) -> Self {
+        Self { commons, requests: BTreeMap::new() }
+    }
+
+    pub(crate) fn handle(&mut self, network: &mut dyn Network, event: Event<'_>, now: Duration) {
+        let connection = event.connection();
+        let bytes = match event {
+            Event::Accepted { .. } => {
+                self.requests.insert(connection, (Vec::new(), now + REQUEST_TIMEOUT));
+                return;
+            }
+            Event::Message { bytes, .. } => bytes,
+            Event::Connected { .. } | Event::Closed { .. } => &[],
+        };
+        let Some((request, _)) = self.requests.get_mut(&connection) else { return };
+        request.extend(bytes.iter().take(REQUEST_BYTES_MAX - request.len()));
+        let response = match request_line(request) {
+            Some(line) => respond(&self.commons, &line),
+            None if request.len() == REQUEST_BYTES_MAX => {
+                response("431 Request Header Fields Too Large", "a request has at most 8 KiB\n")
+            }
+            None if bytes.is_empty() => String::new(),
+            None => return,
+        };
+        let _ = network.send(connection, &[response.as_bytes()]);
+        network.close(connection);
+        self.requests.remove(&connection);
+    }
+
+    pub(crate) fn close_slow_connections(&mut self, network: &mut dyn Network, now: Duration) {
+        let slow = self.requests.extract_if(.., |_, (_, deadline)| *deadline <= now);
+        slow.for_each(|(connection, _)| network.abort(connection));
+    }
+}
+
+/// The first line of a request whose headers have all arrived.
+fn request_line(request: &[u8]) -> Option<String> {
+    let mut lines = request.split_inclusive(|&byte| byte == b'\n');
+    let first = lines.next()?;
+    lines.any(|line| matches!(line, b"\n" | b"\r\n")).then(|| String::from_utf8_lossy(first).into())
+}
+
+fn respond<S: Service>(commons: &Commons<S>, line: &str) -> String {
+    let mut words = line.split([' ', '?']).map(str::trim);
+    let (method, path) = (words.next(), words.next());
+    let mut whole = match (method, path) {
+        (Some("GET" | "HEAD"), Some("/metrics")) => {
+            response("200 OK", &exposition::render(commons))
+        }
+        (Some("GET" | "HEAD"), Some("/health")) => match commons.health() {
+            Ok(()) => response("200 OK", "ok\n"),
+            Err(cause) => response("503 Service Unavailable", &format!("this node is {cause}\n")),
+        },
+        (Some("GET" | "HEAD"), _) => response("404 Not Found", "try /metrics or /health\n"),
+        _ => response("501 Not Implemented", "only GET and HEAD are served\n"),
+    };
+    if let (Some("HEAD"), Some(end)) = (method, whole.find("\r\n\r\n")) {
+        whole.truncate(end + 4);
+    }
+    whole
+}
+
+fn response(status: &str, body: &str) -> String {
+    format!(
+        "HTTP/1.1 {status}\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\n\
+         Content-Length: {}\r\nConnection: close\r\n\r\n{body}",
+        body.len()
+    )
+}

@@ -1,0 +1,80 @@
+//! Watches or stops a node from another thread.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::Sender;
+use std::sync::{Arc, Weak};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use super::Commons;
+use super::threads::News;
+use crate::Service;
+use crate::admin::NodeState;
+
+/// The longest that a node waits for others to take over its streams.
+const HANDOVER_MAX: Duration = Duration::from_secs(2);
+/// How long a starting node may hear no coordinator before it counts as waiting for the others.
+const ALONE_AFTER: Duration = Duration::from_secs(2);
+const LOOK_EVERY: Duration = Duration::from_millis(5);
+
+/// A [`Node`](super::Node) as other threads see it. It does not keep the node running.
+#[derive(Clone)]
+pub struct NodeHandle {
+    node: Weak<dyn Presence>,
+    news: Sender<News>,
+}
+
+impl NodeHandle {
+    pub(super) fn new<S: Service>(commons: &Arc<Commons<S>>, news: Sender<News>) -> Self {
+        Self { node: Arc::downgrade(commons) as Weak<Commons<S>>, news }
+    }
+
+    /// Waits until the node has caught up, or can do nothing more until other nodes start. Returns its
+    /// state then, or `None` if it has stopped.
+    pub fn wait_until_started(&self) -> Option<NodeState> {
+        let mut fed_at = Instant::now();
+        loop {
+            let (state, is_fed) = self.node.upgrade()?.progress();
+            fed_at = if is_fed { Instant::now() } else { fed_at };
+            if state == NodeState::Member || fed_at.elapsed() > ALONE_AFTER {
+                return Some(state);
+            }
+            thread::sleep(LOOK_EVERY);
+        }
+    }
+
+    /// Has other nodes take over the streams that this one coordinates and the clients that it answers,
+    /// which takes two seconds at most. Then [`Node::wait`](super::Node::wait) returns `Ok`.
+    pub fn shut_down(&self) {
+        let start = Instant::now();
+        while self.node.upgrade().is_some_and(|node| !node.hand_over()) {
+            if start.elapsed() > HANDOVER_MAX {
+                tracing::warn!("stopping although no other node has taken over");
+                break;
+            }
+            thread::sleep(LOOK_EVERY);
+        }
+        let _ = self.news.send(Ok(()));
+    }
+}
+
+/// What a handle needs of a node, whatever its service.
+trait Presence: Send + Sync {
+    /// Its state, and whether its streams hear of decisions.
+    fn progress(&self) -> (NodeState, bool);
+    /// Starts to hand over, and returns whether that is done.
+    fn hand_over(&self) -> bool;
+}
+
+impl<S: Service> Presence for Commons<S> {
+    fn progress(&self) -> (NodeState, bool) {
+        (self.state(), self.is_fed())
+    }
+
+    fn hand_over(&self) -> bool {
+        if !self.leaving.swap(true, Relaxed) {
+            self.doorbells.iter().for_each(|doorbell| doorbell.ring());
+        }
+        self.formed().is_none() || self.gauges.iter().all(|it| it.handed_over.load(Relaxed))
+    }
+}

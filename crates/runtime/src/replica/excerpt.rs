@@ -1,0 +1,70 @@
+//! A frozen slice of the state, which replicas digest and compare.
+
+use std::ops::Range;
+
+use psmr_paxos::Slot;
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::Xxh3Default;
+
+use super::Ledger;
+use super::runner::HeldGroups;
+use crate::Service;
+use crate::wire::append;
+
+/// The state's pieces are its partitions, and one more for the shared value and the ledgers.
+pub(crate) type Slice = Range<usize>;
+
+/// One replica's digest of a slice.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Audit {
+    /// The slot and the run that asked for it.
+    pub(crate) place: (Slot, usize),
+    pub(crate) slice: Slice,
+    pub(crate) bytes: u64,
+    pub(crate) digest: u64,
+}
+
+pub(crate) struct Excerpt<S: Service> {
+    place: (Slot, usize),
+    slice: Slice,
+    partitions: Vec<S::Partition>,
+    rest: Option<(S::Shared, Vec<Ledger>)>,
+}
+
+impl<S: Service> Excerpt<S> {
+    /// Everything is `held`.
+    pub(super) fn of(held: &HeldGroups<'_, S>, place: (Slot, usize), slice: Slice) -> Self {
+        let (groups, count) = (held.owned.iter().map(|(_, it)| it), held.owned[0].1.shard.len());
+        let slice = slice.start.min(count + 1)..slice.end.min(count + 1);
+        let find = |index| groups.clone().find_map(|group| group.shard.get(index).cloned()?);
+        let ledgers = || groups.clone().map(|group| group.ledger.clone()).collect();
+        let rest = slice.contains(&count).then(|| (held.shared.get().clone(), ledgers()));
+        Self { place, partitions: slice.clone().filter_map(find).collect(), rest, slice }
+    }
+
+    /// Absent if the state does not encode.
+    pub(crate) fn digest(self) -> Option<Audit> {
+        let mut digester = Digester::default();
+        self.partitions.into_iter().try_for_each(|partition| digester.add(&partition))?;
+        digester.add(&self.rest)?;
+        let (bytes, digest) = (digester.bytes, digester.hasher.digest());
+        Some(Audit { place: self.place, slice: self.slice, bytes, digest })
+    }
+}
+
+#[derive(Default)]
+struct Digester {
+    hasher: Xxh3Default,
+    encoded: Vec<u8>,
+    bytes: u64,
+}
+
+impl Digester {
+    fn add(&mut self, piece: &impl Serialize) -> Option<()> {
+        self.encoded.clear();
+        append(&mut self.encoded, piece).ok()?;
+        self.hasher.update(&self.encoded);
+        self.bytes += self.encoded.len() as u64;
+        Some(())
+    }
+}

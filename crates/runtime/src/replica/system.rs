@@ -1,0 +1,47 @@
+//! The runtime's own commands. They need every group, and have no session.
+
+use std::sync::Arc;
+
+use psmr_paxos::{NodeId, Slot};
+
+use super::runner::HeldGroups;
+use super::{Excerpt, Image, Origin, moves, restore};
+use crate::Service;
+use crate::keeper::{Desk, Job};
+use crate::wire::{Action, Frame, Run, runs};
+
+pub(super) struct System<S: Service> {
+    pub(super) desk: Arc<Desk<S>>,
+    pub(super) origin: Origin,
+    pub(super) me: NodeId,
+}
+
+impl<S: Service> System<S> {
+    /// Carries out `run` if it is one of these. It is number `index` of `batch`, in `slot`.
+    pub(super) fn run(
+        &self,
+        held: &mut HeldGroups<'_, S>,
+        (slot, index): (Slot, usize),
+        run: &Run,
+        batch: &[u8],
+    ) {
+        let bytes = || runs(batch).nth(index).map_or(&[][..], |(_, items)| items.as_bytes());
+        match run.action {
+            Action::Check if self.desk.begin_check(run.proxy) => {
+                self.desk.give(Job::Check { id: run.proxy, slot, image: Image::of(held) });
+            }
+            Action::Backup if run.replier == self.me => {
+                self.desk.give(Job::Backup { id: run.proxy, image: Image::of(held) });
+            }
+            Action::Restore { number, step } => {
+                let next = restore::step(held, &self.origin, run.proxy, number, step, bytes());
+                held.owned[0].1.outbox.push(run.proxy, Frame::Restored(next), &[]);
+            }
+            Action::Move { epoch } => moves::apply(held, epoch, bytes()),
+            Action::Audit { start, end } => {
+                self.desk.give(Job::Audit(Excerpt::of(held, (slot, index), start..end)));
+            }
+            _ => {}
+        }
+    }
+}

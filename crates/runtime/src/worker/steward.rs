@@ -1,0 +1,175 @@
+//! Worker 0's care for the whole replica: it tells clients where the partitions are, has replicas
+//! compare digests, and with `rebalance = "auto"` evens out the load.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use psmr_paxos::NodeId;
+use psmr_transport::Network;
+use serde::{Deserialize, Serialize};
+
+use super::Worker;
+use super::auditor::Auditor;
+use crate::groups::{Balancer, Groups, Load, PartitionMap, Reading};
+use crate::membership::Contact;
+use crate::replica::{Audit, Slice};
+use crate::wire::{Action, Frame, Run};
+use crate::{Rebalance, Service};
+
+const PULSE_INTERVAL: Duration = Duration::from_secs(1);
+
+/// What a replica tells its peers, again and again, so that a lost one does no harm.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Pulse {
+    audits: Vec<Audit>,
+    /// Asks the coordinator for an audit.
+    due: Option<Slice>,
+    /// With `rebalance = "auto"`: the load since the last pulse.
+    reading: Option<Reading>,
+}
+
+#[derive(Default)]
+pub(super) struct Steward {
+    pulse_at: Duration,
+    pub(super) auditor: Auditor,
+    /// The map that clients have been told of.
+    pub(super) map: Option<PartitionMap>,
+    /// At the last pulse.
+    load: Load,
+    /// The rest serves a coordinator. By replica: its last reading, and when that came.
+    readings: BTreeMap<NodeId, (Duration, Reading)>,
+    balancer: Balancer,
+    audit_allowed_at: Duration,
+}
+
+impl<S: Service> Worker<S> {
+    /// On worker 0 of a replica: how often partitions have been moved, and the group of each.
+    pub fn partition_map(&self) -> Option<(u64, Vec<u8>)> {
+        self.reading().map(|Reading { map, .. }| (map.epoch(), map.owners().to_vec()))
+    }
+
+    /// On the coordinator of all groups: proposes new `owners` for the map of `epoch`.
+    pub fn propose_move(&mut self, epoch: u64, owners: &[u8]) {
+        self.propose_for_all(Action::Move { epoch }, owners);
+    }
+
+    /// The replica's map, and its load since the node started.
+    pub(super) fn reading(&self) -> Option<Reading> {
+        let cluster = &self.commons.cluster;
+        let first_map = || PartitionMap::new(cluster.workers, cluster.partitions);
+        (self.index == 0 && self.replica.is_some()).then(|| Reading {
+            map: self.steward.map.clone().unwrap_or_else(first_map),
+            load: self.commons.meters.load(),
+        })
+    }
+
+    pub(super) fn announce_map(&mut self, network: &mut dyn Network) {
+        let known = self.steward.map.as_ref().map_or(0, PartitionMap::epoch);
+        let Some(replica) = &mut self.replica else { return };
+        let newer = replica
+            .executor
+            .with_ledger(|ledger| ledger.map.as_ref().filter(|map| map.epoch() > known).cloned());
+        if let Some(map) = newer.flatten().filter(|map| map.fits(&self.commons.cluster)) {
+            tracing::info!(epoch = map.epoch(), "partitions have moved, to map {}", map.epoch());
+            self.commons.meters.node.map_epoch.set(map.epoch());
+            self.links.tell_clients(network, &Frame::Map(map.clone()));
+            self.steward.map = Some(map);
+        }
+    }
+
+    pub(super) fn pulse(&mut self, network: &mut dyn Network, now: Duration) {
+        if now < self.steward.pulse_at {
+            return;
+        }
+        self.steward.pulse_at = now + PULSE_INTERVAL;
+        if self.replica.is_some() {
+            let (cluster, meters) = (&self.commons.cluster, &self.commons.meters);
+            let is_auto = cluster.rebalance == Rebalance::Auto;
+            let reading = is_auto.then(|| self.reading()).flatten().map(|Reading { map, load }| {
+                let earlier = std::mem::replace(&mut self.steward.load, load);
+                Reading { map, load: self.steward.load.since(&earlier) }
+            });
+            let has_peers = self.replicas().len() > 1;
+            let due = self.steward.auditor.due(cluster, now, meters.executed_bytes());
+            let (audits, due) = (self.steward.auditor.audits(), due.filter(|_| has_peers));
+            let frame = Frame::Pulse(Box::new(Pulse { audits, due, reading }));
+            self.links.tell_peers(network, &frame);
+            if let Frame::Pulse(pulse) = frame {
+                self.on_pulse(self.commons.contact.id, *pulse);
+            }
+        }
+        self.balance(now);
+        self.count_dissent();
+    }
+
+    pub(super) fn on_pulse(&mut self, from: NodeId, pulse: Pulse) {
+        let (now, replicas) = (self.clock.now, self.replicas());
+        let Some(sender) = replicas.iter().find(|replica| replica.id == from) else { return };
+        if from != self.commons.contact.id {
+            let (compared, differing) = self.steward.auditor.compare(from, &pulse.audits);
+            self.commons.meters.node.digests_compared.add(compared);
+            if let Some(Audit { place: (slot, _), slice, .. }) = differing {
+                tracing::error!(
+                    peer = sender.name,
+                    slot,
+                    "REPLICAS DIFFER: this node and node {} have different state at slot {slot}, in \
+                     pieces {slice:?}. The service is not deterministic, or a host is faulty; \
+                     `psmr check` compares the whole state",
+                    sender.name
+                );
+            }
+        }
+        if let Some(Slice { start, end }) =
+            pulse.due.filter(|_| now >= self.steward.audit_allowed_at)
+        {
+            self.steward.audit_allowed_at = now + PULSE_INTERVAL;
+            self.propose_for_all(Action::Audit { start, end }, &[]);
+        }
+        if let Some(reading) = pulse.reading.filter(|it| it.fits(&self.commons.cluster)) {
+            self.steward.readings.insert(from, (now, reading));
+        }
+    }
+
+    /// The names of the replicas whose digests differ from this one's.
+    pub(super) fn differing_replicas(&self) -> Vec<String> {
+        let differs = |node: &Contact| self.steward.auditor.differing().any(|id| id == node.id);
+        self.replicas().into_iter().filter(differs).map(|node| node.name).collect()
+    }
+
+    fn count_dissent(&mut self) {
+        let (replicas, meters) = (self.replicas(), &self.commons.meters.node);
+        self.steward.auditor.keep_peers(|id| replicas.iter().any(|node| node.id == id));
+        let differing = self.steward.auditor.differing().count();
+        meters.replicas_differing.set(differing as u64);
+        meters.outvoted.set((2 * differing > replicas.len()).into());
+    }
+
+    fn balance(&mut self, now: Duration) {
+        let Steward { readings, balancer, .. } = &mut self.steward;
+        readings.retain(|_, (at, _)| now < *at + 2 * PULSE_INTERVAL);
+        let readings = readings.values().map(|(_, reading)| reading);
+        let map = readings.clone().map(|reading| &reading.map).max_by_key(|map| map.epoch());
+        let coordinates = self.all.as_ref().is_some_and(|all| all.stream.is_coordinator());
+        let Some(map) = map.filter(|_| coordinates) else { return };
+        let load = Load::of_replicas(readings.map(|reading| &reading.load));
+        if let Some(owners) = balancer.observe(map, load) {
+            let epoch = map.epoch();
+            self.propose_move(epoch, &owners);
+        }
+    }
+
+    /// Does nothing unless this worker coordinates the commands for all groups.
+    fn propose_for_all(&mut self, action: Action, bytes: &[u8]) {
+        let workers = self.commons.cluster.workers;
+        let (run, all) = (Run::system(workers, 0, 0, action, bytes), Groups::first(workers));
+        if let Some(sequencer) = self.sequencer(self.commons.cluster.stream_of(all)) {
+            sequencer.enqueue(&run, all);
+        }
+    }
+
+    fn replicas(&self) -> Vec<Contact> {
+        let directory = self.commons.directory();
+        let nodes = directory.roster.iter().flat_map(|roster| &roster.nodes);
+        nodes.filter(|node| node.replica).cloned().collect()
+    }
+}
