@@ -1,5 +1,6 @@
 //! Local clusters, and the load generator, the studies and the fault runs behind `psmr bench`.
 
+pub mod baselines;
 mod error;
 pub mod faults;
 mod folders;

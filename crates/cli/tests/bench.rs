@@ -12,7 +12,7 @@ use psmr_bench::local::LocalCluster;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::support::{PATIENCE, PROGRAM, Running, installed, wait_until};
+use crate::support::{PATIENCE, PROGRAM, Run, Running, installed, wait_until};
 
 /// A run on few keys, with the further arguments that `words` lists between spaces.
 fn bench(words: &str) -> Command {
@@ -207,4 +207,33 @@ fn a_comparison_without_redis_says_what_is_missing() {
     let output = bench("--redis").env("PATH", empty.path()).output().unwrap();
     assert_eq!(output.status.code(), Some(2));
     assert!(String::from_utf8_lossy(&output.stderr).contains("redis-server is not installed"));
+}
+
+#[test]
+fn baselines_run_as_child_processes() {
+    let bdb = cfg!(feature = "berkeley-db").then_some(("bdb:2", 1));
+    for (system, nodes) in [("sp-smr:2", 3), ("no-rep:1", 1)].into_iter().chain(bdb) {
+        let report = measure(&format!("--system {system} --workload mixed --memory"));
+        assert_eq!(report["nodes"].as_array().unwrap().len(), nodes, "{report:#}");
+    }
+    bench("--system bdb --workload netfs-read").fails(2, "Berkeley DB is no file system");
+    bench("--system unrelated:2").fails(2, "unrelated:2 needs one replica alone");
+}
+
+#[test]
+fn lone_replicas_replay_all_that_their_clusters_have_decided() {
+    let alone = |systems: &str| {
+        let mut command = Command::new(PROGRAM);
+        command.args("bench alone --keys 500 --seconds 0.1 --repeats 1 --json".split(' '));
+        command.args(["--dependent", "100", "--systems", systems]);
+        command
+    };
+    let curve = alone("smr,sp-smr:2,unrelated:2,psmr:2").json();
+    let count = |place: usize, name| figure(&curve["points"][0]["rounds"][0][place][name]);
+    let commands = count(0, "commands");
+    assert!(commands >= 2500.0, "{curve:#}");
+    assert_eq!([count(1, "commands"), count(2, "commands")], [commands, 2.0 * commands]);
+    assert_eq!(count(3, "barrier_commands"), count(3, "commands"));
+    assert!(count(3, "barriers") > 0.0 && count(3, "cpu_seconds") > 0.0, "{curve:#}");
+    alone("no-rep").fails(2, "no-rep:1 is not replicated");
 }

@@ -10,6 +10,9 @@ mod cluster;
 mod folder;
 mod groups;
 mod keeper;
+#[cfg(feature = "lab")]
+#[doc(hidden)]
+pub mod lab;
 pub mod limits;
 mod membership;
 mod monitor;

@@ -41,6 +41,7 @@ const LAST_LINES: usize = 10;
 #[derive(Debug)]
 pub struct LocalCluster {
     binary: PathBuf,
+    node_command: Vec<String>,
     config: PathBuf,
     logs: Logs,
     cluster: Cluster,
@@ -82,7 +83,8 @@ impl LocalCluster {
             .trying_to(format_args!("write {}", config.display()))?;
         options.make_certificates()?;
 
-        let mut local = LocalCluster::launch(&options.binary, &config, options.logs, network)?;
+        let LocalOptions { binary, node_command, logs, .. } = options;
+        let mut local = LocalCluster::launch_with(binary, node_command, &config, *logs, network)?;
         local.ports = blocks;
         Ok(local)
     }
@@ -105,8 +107,19 @@ impl LocalCluster {
         logs: Logs,
         network: Option<Arc<Network>>,
     ) -> Result<LocalCluster, Error> {
+        LocalCluster::launch_with(binary, &["node".into()], config, logs, network)
+    }
+
+    pub(crate) fn launch_with(
+        binary: &Path,
+        node_command: &[String],
+        config: &Path,
+        logs: Logs,
+        network: Option<Arc<Network>>,
+    ) -> Result<LocalCluster, Error> {
         let mut local = LocalCluster {
             binary: binary.to_owned(),
+            node_command: node_command.to_owned(),
             config: config.to_owned(),
             logs,
             cluster: Cluster::load(config)?,
@@ -248,7 +261,7 @@ impl LocalCluster {
 
     fn spawn(&self, name: &str) -> Result<Process, Error> {
         let mut command = Command::new(&self.binary);
-        command.args(["node", "--config"]).arg(&self.config).args(["--name", name]);
+        command.args(&self.node_command).arg("--config").arg(&self.config).args(["--name", name]);
         // Standard output is kept for the parent's results.
         command.stdin(Stdio::null()).stdout(Stdio::null());
         if let Some(path) = self.log_path(name) {

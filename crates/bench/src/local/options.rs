@@ -20,6 +20,8 @@ const TLS_DIR: &str = "tls";
 pub struct LocalOptions {
     /// The `psmr` program.
     pub binary: PathBuf,
+    /// The arguments with which it runs a node, before `--config` and `--name`.
+    pub node_command: Vec<String>,
     /// Where `cluster.toml`, the logs and the nodes' data go. It is created if need be.
     pub dir: PathBuf,
     /// How many nodes there are. They are named a, b, c and so on.
@@ -80,6 +82,7 @@ impl LocalOptions {
     pub fn new(binary: impl Into<PathBuf>, dir: impl Into<PathBuf>) -> LocalOptions {
         LocalOptions {
             binary: binary.into(),
+            node_command: vec!["node".into()],
             dir: dir.into(),
             nodes: 3,
             workers: Cluster::default().workers,

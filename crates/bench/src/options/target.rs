@@ -7,6 +7,7 @@ use psmr_kvstore::{KvStore, Layout};
 use psmr_runtime::{Cluster, Io, Service, Storage};
 use serde::Serialize;
 
+use crate::baselines::Contender;
 use crate::error::Error;
 use crate::local::LocalOptions;
 
@@ -54,6 +55,8 @@ pub struct LocalNodes {
     pub layout: Option<Layout>,
     /// More top-level lines for the cluster file, such as `reads = "ordered"`.
     pub extra_lines: Vec<String>,
+    /// What runs in place of plain nodes. [`Contender::shape`] sets it.
+    pub baseline: Option<Contender>,
 }
 
 /// How a killed node comes back.
@@ -87,18 +90,12 @@ impl LocalRun {
 
 impl LocalNodes {
     pub(crate) fn in_folder(&self, dir: &Path, nodes: usize) -> LocalOptions {
-        let LocalNodes { binary, workers, storage, io, tls, layout, mut extra_lines } =
+        let LocalNodes { binary, workers, storage, io, tls, layout, mut extra_lines, baseline } =
             self.clone();
         extra_lines.extend(layout.map(|layout| format!("{}.layout = \"{layout}\"", KvStore::NAME)));
-        LocalOptions {
-            nodes,
-            workers,
-            storage,
-            io,
-            tls,
-            extra_lines,
-            ..LocalOptions::new(binary, dir)
-        }
+        let plain = LocalOptions::new(binary, dir);
+        let node_command = baseline.map_or(plain.node_command.clone(), Contender::node_command);
+        LocalOptions { node_command, nodes, workers, storage, io, tls, extra_lines, ..plain }
     }
 }
 

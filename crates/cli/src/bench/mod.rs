@@ -1,5 +1,7 @@
 //! `psmr bench`: measurements and fault runs.
 
+mod alone;
+mod child;
 mod faults;
 mod run;
 mod study;
@@ -23,8 +25,12 @@ pub(crate) enum Arguments {
     Run(run::Arguments),
     /// Run the paper's experiments and ours, and write CSV files, plots and a page
     Study(study::Arguments),
+    /// Record the logs of local nodes, and time one replica of each system replaying them
+    Alone(alone::Arguments),
     /// Kill, pause, wipe and partition local nodes under load, and check the history
     Faults(faults::Arguments),
+    #[command(flatten)]
+    Child(child::Arguments),
 }
 
 #[derive(Default, PartialEq, clap::Args)]
@@ -54,6 +60,8 @@ pub(crate) fn run(arguments: Arguments, target: &Target) -> Result<(), Failure> 
     match arguments {
         Arguments::Run(arguments) => run::run(arguments, target),
         Arguments::Study(arguments) => study::run(arguments, target),
+        Arguments::Alone(arguments) => alone::run(arguments),
+        Arguments::Child(arguments) => child::run(arguments, target),
         Arguments::Faults(arguments) => faults::run(arguments, target),
     }
 }
@@ -84,6 +92,7 @@ impl Nodes {
             tls: self.tls,
             layout: self.layout,
             extra_lines: self.set,
+            baseline: None,
         })
     }
 }

@@ -3,6 +3,7 @@
 use std::fmt::Display;
 use std::path::PathBuf;
 
+use psmr_bench::baselines::Contender;
 use psmr_bench::{LocalRun, Parameters, Recover, RunOptions, Shares, Workload, front_door};
 use serde::Serialize;
 
@@ -99,6 +100,9 @@ struct Local {
     nodes: Option<usize>,
     #[command(flatten)]
     each: Nodes,
+    /// Run a baseline: psmr:K, paper-merge:K, smr, sp-smr:K, no-rep:K or bdb:K, with K threads
+    #[arg(long, conflicts_with_all = ["workers", "front_door"])]
+    system: Option<Contender>,
     /// Also measure a second cluster in each round, which keeps its data in memory
     #[arg(long)]
     compare_memory: bool,
@@ -156,17 +160,22 @@ impl Local {
                 Ok(psmr_bench::Target::Running(target.load()?.0.into()))
             }
             Some(file) => Err(Failure::usage(format!(
-                "--nodes, --memory, --workers, --io, --tls, --layout, --set, --compare-memory, \
-                 --compare-plain and --recover shape local nodes, and cannot change the cluster in {}",
+                "--nodes, --memory, --workers, --io, --tls, --layout, --set, --system, \
+                 --compare-memory, --compare-plain and --recover shape local nodes, and cannot \
+                 change the cluster in {}",
                 file.display()
             ))),
-            None => Ok(psmr_bench::Target::Local(LocalRun {
-                nodes: self.each.into_options()?,
-                count: self.nodes.unwrap_or(NODES_DEFAULT),
-                compare_memory: self.compare_memory,
-                compare_plain: self.compare_plain,
-                recover: self.recover,
-            })),
+            None => {
+                let mut run = LocalRun {
+                    nodes: self.each.into_options()?,
+                    count: self.nodes.unwrap_or(NODES_DEFAULT),
+                    compare_memory: self.compare_memory,
+                    compare_plain: self.compare_plain,
+                    recover: self.recover,
+                };
+                self.system.inspect(|system| system.shape(&mut run));
+                Ok(psmr_bench::Target::Local(run))
+            }
         }
     }
 }

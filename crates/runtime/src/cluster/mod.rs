@@ -71,6 +71,9 @@ pub struct Cluster {
     pub insecure: bool,
     /// The text that this was read from, for the service's settings and for line numbers.
     pub source: ClusterSource,
+    #[cfg(feature = "lab")]
+    #[doc(hidden)]
+    pub lab: crate::lab::Experiment,
 }
 
 /// Every setting at its default, and no nodes or acceptors yet.
@@ -96,6 +99,8 @@ impl Default for Cluster {
             redis_password_file: None,
             insecure: false,
             source: ClusterSource::default(),
+            #[cfg(feature = "lab")]
+            lab: crate::lab::Experiment::default(),
         }
     }
 }

@@ -168,11 +168,14 @@ impl<S: Service> Commons<S> {
 
     /// The workers' shares of a replica that goes on from `image`.
     pub(crate) fn assemble(&self, image: Image<S>) -> Vec<Replica<S>> {
-        Replica::assemble(image, &self.doorbells, self.spins, |worker| {
+        let replicas = Replica::assemble(image, &self.doorbells, self.spins, |worker| {
             let (service, desk) = (self.service.clone(), self.desk.clone());
             let meters = self.meters.workers[worker].clone();
             Runner::new(&self.cluster, service, desk, self.contact.id, meters)
-        })
+        });
+        #[cfg(feature = "lab")]
+        let replicas = crate::lab::equip(replicas, &self.cluster, &self.service, self.contact.id);
+        replicas
     }
 
     /// Decides on a hello that reached `worker`, and returns the cluster to welcome the caller to.

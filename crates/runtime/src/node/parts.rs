@@ -53,7 +53,7 @@ pub struct NodeParts<S: Service> {
     pub keeper: Keeper<S>,
     /// They have a thread of their own, since a log may wait for its janitor.
     pub janitors: Janitors,
-    pub(super) commons: Arc<Commons<S>>,
+    pub(crate) commons: Arc<Commons<S>>,
 }
 
 /// Prepare and remove the files of a node's logs. Each has the doorbell of its log's worker.

@@ -25,7 +25,7 @@ use crate::{Cluster, Service, Storage};
 
 /// A few microseconds: enough to meet a worker that has a core of its own, and little to lose to one
 /// that has not.
-const BARRIER_SPINS: u32 = 256;
+pub(crate) const BARRIER_SPINS: u32 = 256;
 
 /// A running node. Dropping it stops the node, as a crash would.
 pub struct Node {

@@ -40,27 +40,63 @@ impl Slots for Stream {
 
 /// One worker's execution.
 pub(crate) struct Executor<S: Service> {
-    seat: Seat<S::Shared, Group<S>>,
-    inbox: Inbox<S>,
-    runner: Runner<S>,
-    doorbell: Arc<Doorbell>,
+    pub(crate) seat: Seat<S::Shared, Group<S>>,
+    pub(crate) inbox: Inbox<S>,
+    pub(crate) runner: Runner<S>,
+    pub(crate) doorbell: Arc<Doorbell>,
     /// How often to spin at a barrier before going back to the ring.
     spins: u32,
     /// The group's slots before this are executed, their markers included.
-    applied: Slot,
+    pub(crate) applied: Slot,
     /// The marker of slot `applied`, whose own commands have run.
     marker: Option<Slot>,
-    /// Confirmed reads, each with the slot to reach first.
-    reads: VecDeque<(Slot, Vec<u8>)>,
-    read_bytes: usize,
+    pub(crate) reads: Reads,
     pub(crate) fences: Fences,
+    #[cfg(feature = "lab")]
+    pub(crate) rival: Option<Box<dyn crate::lab::Rival<S>>>,
 }
 
-enum Step {
+/// Runs of confirmed reads, each with the slot to reach first.
+#[derive(Default)]
+pub(crate) struct Reads {
+    waiting: VecDeque<(Slot, Vec<u8>)>,
+    bytes: usize,
+}
+
+impl Reads {
+    fn push(&mut self, slot: Slot, runs: Vec<u8>) {
+        if self.bytes < READ_BYTES_MAX {
+            self.bytes += runs.len() + STEP_BYTES;
+            self.waiting.push_back((slot, runs));
+        }
+    }
+
+    /// The oldest, if they wait for no more than the slots before `applied`.
+    pub(crate) fn due(&self, applied: Slot) -> Option<&[u8]> {
+        self.waiting.front().filter(|(slot, _)| *slot <= applied).map(|(_, runs)| &runs[..])
+    }
+
+    pub(crate) fn pop(&mut self) {
+        self.bytes -= self.waiting.pop_front().map_or(0, |(_, runs)| runs.len() + STEP_BYTES);
+    }
+}
+
+pub(crate) enum Step {
     /// Got on by so many bytes.
     Ran(usize),
     AtBarrier,
     Idle,
+}
+
+impl Step {
+    /// This step of the log, together with one that has answered so many bytes of reads.
+    pub(crate) fn beside(self, read: Option<usize>) -> Self {
+        match (self, read) {
+            (step, None) => step,
+            (Self::Ran(bytes), Some(read)) => Self::Ran(bytes + read),
+            (_, Some(read)) => Self::Ran(read),
+        }
+    }
 }
 
 impl<S: Service> Executor<S> {
@@ -72,8 +108,19 @@ impl<S: Service> Executor<S> {
         doorbell: Arc<Doorbell>,
         spins: u32,
     ) -> Self {
-        let (reads, read_bytes, fences) = Default::default();
-        Self { seat, inbox, runner, doorbell, spins, applied, marker, reads, read_bytes, fences }
+        Self {
+            seat,
+            inbox,
+            runner,
+            doorbell,
+            spins,
+            applied,
+            marker,
+            reads: Reads::default(),
+            fences: Fences::default(),
+            #[cfg(feature = "lab")]
+            rival: None,
+        }
     }
 
     /// How far the group's stream is executed: `None` if a slot is gone that never was.
@@ -84,10 +131,7 @@ impl<S: Service> Executor<S> {
 
     /// Takes runs of reads to answer once the slots before `slot` are executed.
     pub(crate) fn serve(&mut self, slot: Slot, runs: Vec<u8>) {
-        if self.read_bytes < READ_BYTES_MAX {
-            self.read_bytes += runs.len() + STEP_BYTES;
-            self.reads.push_back((slot, runs));
-        }
+        self.reads.push(slot, runs);
     }
 
     /// Executes for one turn, giving `answer` each frame for a client. Returns whether there is more
@@ -100,15 +144,11 @@ impl<S: Service> Executor<S> {
         // A ring that ends a spin may have been meant for the rest of the worker.
         let (mut spent, mut rung) = (0, false);
         while spent < TURN_BYTES {
-            self.step_freeze();
-            // Reads and the log take turns, so that neither starves the other.
-            let read = self.step_reads();
-            let step = self.step_log(stream);
+            let step = self.step(stream);
             self.seat.alone(|mut held| held.owned[0].1.outbox.drain(answer));
-            spent += match (step, read) {
-                (Step::Ran(bytes), _) => STEP_BYTES + bytes + read.unwrap_or(0),
-                (_, Some(bytes)) => STEP_BYTES + bytes,
-                (Step::AtBarrier, None) if self.doorbell.spin(self.spins) => {
+            spent += match step {
+                Step::Ran(bytes) => STEP_BYTES + bytes,
+                Step::AtBarrier if self.doorbell.spin(self.spins) => {
                     rung = true;
                     STEP_BYTES
                 }
@@ -137,8 +177,19 @@ impl<S: Service> Executor<S> {
         })?
     }
 
+    fn step(&mut self, stream: &dyn Slots) -> Step {
+        #[cfg(feature = "lab")]
+        if let Some(step) = crate::lab::step(self, stream) {
+            return step;
+        }
+        self.step_freeze();
+        // Reads and the log take turns, so that neither starves the other.
+        let read = self.step_reads();
+        self.step_log(stream).beside(read)
+    }
+
     /// Gives this group's share of a snapshot, if one is due here.
-    fn step_freeze(&mut self) {
+    pub(crate) fn step_freeze(&mut self) {
         let Some((all, shares)) = self.inbox.pop_freeze() else { return };
         let position = Position { applied: self.applied, marker: self.marker };
         let share = self.seat.alone(|held| Share::of(&held, all, position));
@@ -147,16 +198,15 @@ impl<S: Service> Executor<S> {
         self.runner.wake_keeper();
     }
 
-    fn step_reads(&mut self) -> Option<usize> {
-        let (_, runs) = self.reads.front().filter(|(slot, _)| *slot <= self.applied)?;
+    pub(crate) fn step_reads(&mut self) -> Option<usize> {
+        let runs = self.reads.due(self.applied)?;
         self.seat.alone(|mut held| self.runner.run_reads(&mut held, runs))?;
         let bytes = runs.len();
-        self.read_bytes -= bytes + STEP_BYTES;
-        self.reads.pop_front();
+        self.reads.pop();
         Some(bytes)
     }
 
-    fn step_log(&mut self, stream: &impl Slots) -> Step {
+    pub(crate) fn step_log(&mut self, stream: &dyn Slots) -> Step {
         if let Some(marker) = self.marker {
             return self.step_marker(marker);
         }

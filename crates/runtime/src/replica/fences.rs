@@ -19,7 +19,7 @@ pub(crate) struct Fences {
 }
 
 impl Fences {
-    pub(super) fn pass(&mut self, slot: Slot, marker_slot: Slot) {
+    pub(crate) fn pass(&mut self, slot: Slot, marker_slot: Slot) {
         self.passed.push_back((slot + 1, marker_slot));
     }
 

@@ -23,9 +23,9 @@ pub(crate) struct Group<S: Service> {
 /// The runtime's own replicated state in a group.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Ledger {
-    pub(super) sessions: Sessions,
+    pub(crate) sessions: Sessions,
     /// The greatest stamp executed, here or by a group that this one has met since.
-    pub(super) time_us: u64,
+    pub(crate) time_us: u64,
     pub(super) gate: Gate,
     /// In group 0, once partitions have been moved.
     pub(crate) map: Option<PartitionMap>,

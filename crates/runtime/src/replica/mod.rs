@@ -26,6 +26,9 @@ pub use panics::{CommandId, ServicePanic};
 pub(crate) use relay::{Board, Relay};
 pub(crate) use runner::Runner;
 
+#[cfg(feature = "lab")]
+pub(crate) use {executor::Step, relay::Next, runner::HeldGroups};
+
 use crate::Service;
 use crate::sync::{Doorbell, seats};
 use group::Group;

@@ -80,7 +80,7 @@ pub(crate) struct Inbox<S: Service> {
 }
 
 /// What stands between a worker and the end of a marker.
-pub(super) enum Next<'a> {
+pub(crate) enum Next<'a> {
     Batch(Slot, Groups, &'a Batch),
     Nothing,
     /// The doorbell will say.
@@ -154,7 +154,7 @@ impl<S: Service> Relay<S> {
 
 impl<S: Service> Inbox<S> {
     /// The next batch for this worker among the slots before `marker`.
-    pub(super) fn peek(&self, marker: Slot) -> Next<'_> {
+    pub(crate) fn peek(&self, marker: Slot) -> Next<'_> {
         // Read first: whatever was passed by then is in the ring now.
         let passed = self.board.passed.load(Acquire);
         match self.ring.peek() {
@@ -167,6 +167,11 @@ impl<S: Service> Inbox<S> {
         }
     }
 
+    #[cfg(feature = "lab")]
+    pub(crate) fn is_freeze_due(&self) -> bool {
+        matches!(self.ring.peek(), Ok(Item::Freeze(..)))
+    }
+
     pub(super) fn pop_freeze(&mut self) -> Option<(Slot, Sender<Share<S>>)> {
         let Ok(Item::Freeze(slot, shares)) = self.ring.peek() else { return None };
         let freeze = (*slot, shares.clone());
@@ -174,7 +179,7 @@ impl<S: Service> Inbox<S> {
         Some(freeze)
     }
 
-    pub(super) fn pop(&mut self) {
+    pub(crate) fn pop(&mut self) {
         let crowded = self.ring.slots() > RING_BATCHES / 2;
         if self.ring.pop().is_ok() && crowded {
             self.board.doorbells[0].ring();

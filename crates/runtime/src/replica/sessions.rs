@@ -50,6 +50,12 @@ impl Sessions {
         }
     }
 
+    /// The number of the command that the session `id` runs next, if it is open.
+    #[cfg(feature = "lab")]
+    pub(crate) fn next_number(&self, id: u64) -> Option<u64> {
+        self.open.get(&id).map(|session| session.next)
+    }
+
     /// Runs `work` on the session `id`, if it is open.
     pub(crate) fn visit<R>(
         &mut self,

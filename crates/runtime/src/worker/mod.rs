@@ -61,6 +61,8 @@ pub struct Worker<S: Service> {
     orders: Receiver<Order<S>>,
     /// On worker 0: the snapshots that are being sent.
     taps: Vec<(ConnectionId, Tap)>,
+    #[cfg(feature = "lab")]
+    lab: crate::lab::Hook,
 }
 
 /// The time as the streams see it. It starts when the cluster has formed, and a stall of this worker
@@ -104,6 +106,8 @@ impl<S: Service> Worker<S> {
             replica,
             orders,
             taps,
+            #[cfg(feature = "lab")]
+            lab: crate::lab::Hook::default(),
         }
     }
 
@@ -125,6 +129,12 @@ impl<S: Service> Worker<S> {
             self.follow_roster(network, now);
             if self.index == 0 {
                 self.pulse(network, now);
+            }
+            #[cfg(feature = "lab")]
+            {
+                let all = self.all.as_mut().map(|all| &mut all.stream);
+                let cluster = &self.commons.cluster;
+                sleep = self.lab.turn(cluster, (self.index, &self.group.stream), all, unix_time);
             }
             self.order(network, unix_time);
             let more = self.execute(network);

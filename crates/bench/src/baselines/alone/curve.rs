@@ -1,0 +1,91 @@
+//! Lone replicas over a rising share of dependent commands, as a table.
+
+use std::fmt;
+use std::path::Path;
+
+use serde::Serialize;
+
+use super::{Alone, Replayed};
+use crate::baselines::Contender;
+use crate::error::Error;
+use crate::options::{LocalNodes, Parameters, Shares, Workload};
+use crate::text::count;
+
+/// What `psmr bench alone` finds.
+#[derive(Debug, Serialize)]
+pub struct Curve {
+    points: Vec<Point>,
+}
+
+#[derive(Debug, Serialize)]
+struct Point {
+    dependent_percent: f64,
+    /// Each has a replay for each contender.
+    rounds: Vec<Vec<Replayed>>,
+}
+
+impl Curve {
+    /// Measures each of the `percents` of [dependent](Shares::dependent) commands as often as `load`
+    /// says. The other arguments are those of [`Alone::start`].
+    pub fn measure(
+        nodes: &LocalNodes,
+        contenders: &[Contender],
+        percents: &[f64],
+        load: &Parameters,
+        parent: Option<&Path>,
+    ) -> Result<Curve, Error> {
+        let load_at = |percent| Parameters {
+            workload: Workload::Mixed,
+            shares: Shares::dependent(percent),
+            ..load.clone()
+        };
+        percents.iter().try_for_each(|&percent| load_at(percent).check())?;
+        let mut alone = Alone::start(nodes, contenders, load, parent)?;
+        let point = |&dependent_percent| {
+            let rounds = (0..load.repeats).map(|_| alone.round(&load_at(dependent_percent)));
+            Ok(Point { dependent_percent, rounds: rounds.collect::<Result<_, Error>>()? })
+        };
+        Ok(Curve { points: percents.iter().map(point).collect::<Result<_, Error>>()? })
+    }
+}
+
+impl Point {
+    /// The row of the contender in this `place`: medians, and the range of its ratio to the first.
+    fn row(&self, place: usize) -> [String; 6] {
+        let spread = |figure: &dyn Fn(&[Replayed]) -> f64| {
+            let mut figures = Vec::from_iter(self.rounds.iter().map(|round| figure(round)));
+            figures.sort_by(f64::total_cmp);
+            let last = figures.len() - 1;
+            [figures[0], figures[last / 2].midpoint(figures[last.div_ceil(2)]), figures[last]]
+        };
+        let rate = |round: &[Replayed]| round[place].commands_per_second();
+        let [least, ratio, most] = spread(&|round| rate(round) / round[0].commands_per_second());
+        let cores = spread(&|round| round[place].cpu_seconds / round[place].seconds)[1];
+        let per_barrier = spread(&|round| round[place].commands_per_barrier().unwrap_or(0.0))[1];
+        [
+            format!("{}%", self.dependent_percent),
+            self.rounds[0][place].contender.to_string(),
+            count(spread(&rate)[1]),
+            format!("{ratio:.2} ({least:.2} to {most:.2})"),
+            format!("{cores:.2}"),
+            if per_barrier > 0.0 { count(per_barrier) } else { "-".into() },
+        ]
+    }
+}
+
+impl fmt::Display for Curve {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let head =
+            ["dependent", "system", "commands/s", "ratio to the first", "cores", "per barrier"];
+        let rows = self.points.iter().flat_map(|at| (0..at.rounds[0].len()).map(|it| at.row(it)));
+        for [share, system, rate, ratio, cores, barrier] in
+            [head.map(String::from)].into_iter().chain(rows)
+        {
+            writeln!(
+                formatter,
+                "{share:>9}  {system:<14}{rate:>12}  {ratio:<21}{cores:>6}{barrier:>13}"
+            )?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,16 @@
+//! The systems that the paper compares P-SMR with, and the set-up of one replica alone.
+//!
+//! Each is a node that speaks the runtime's protocol, so all get the same clients and the same
+//! transport.
+
+mod alone;
+#[cfg(feature = "berkeley-db")]
+mod berkeley;
+mod contender;
+mod node;
+#[cfg(test)]
+mod tests;
+
+pub use alone::{Alone, Curve, Replayed, WorkerShare, replay};
+pub use contender::{Contender, System};
+pub use node::serve;

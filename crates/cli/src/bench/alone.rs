@@ -1,0 +1,44 @@
+//! `psmr bench alone`: one replica of each system, replaying recorded logs.
+
+use std::path::PathBuf;
+
+use psmr_bench::baselines::{Contender, Curve};
+use psmr_bench::{Parameters, Workload};
+use psmr_kvstore::Layout;
+
+use super::{Nodes, tidily};
+use crate::failure::Failure;
+use crate::output;
+
+#[derive(clap::Args)]
+pub(crate) struct Arguments {
+    /// What to compare with the first: psmr:K, paper-merge:K, smr, sp-smr:K or unrelated:K
+    #[arg(long, value_delimiter = ',', default_value = "smr,psmr:2,unrelated:2")]
+    systems: Vec<Contender>,
+    /// The percentages of inserts and deletes among reads, in the paper's shared tree
+    #[arg(long, value_name = "PERCENTS", value_delimiter = ',', default_value = "0")]
+    dependent: Vec<f64>,
+    /// How many keys to load first
+    #[arg(long, default_value_t = Workload::Read.usual_keys())]
+    keys: u64,
+    /// How long to record each round
+    #[arg(long, default_value_t = 1.0)]
+    seconds: f64,
+    /// How many rounds to measure at each percentage
+    #[arg(long, default_value_t = 3)]
+    repeats: usize,
+    /// Where the recordings get their temporary folders [default: $TMPDIR or /tmp]
+    #[arg(long)]
+    dir: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub(super) fn run(arguments: Arguments) -> Result<(), Failure> {
+    let Arguments { systems, dependent, keys, seconds, repeats, dir, json } = arguments;
+    let nodes = Nodes { layout: Some(Layout::Shared), ..Nodes::default() }.into_options()?;
+    let load = Parameters { keys, seconds, repeats, warm_up_seconds: 0.0, ..Parameters::default() };
+    let curve = tidily(|| Curve::measure(&nodes, &systems, &dependent, &load, dir.as_deref()))?;
+    if json { output::print_json(&curve) } else { output::print(curve.to_string()) }
+}

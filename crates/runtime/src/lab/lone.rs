@@ -1,0 +1,159 @@
+//! One replica alone: its workers merge and execute recorded logs, without sockets or votes.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use nix::time::ClockId;
+use psmr_paxos::Slot;
+
+use super::dormitory::Dormitory;
+use super::tape::Tape;
+use crate::monitor::WorkerMeters;
+use crate::node::{BARRIER_SPINS, NodeParts, Setup, Sleeper};
+use crate::replica::{Image, Replica};
+use crate::wire::{Frame, Items, LaneKind};
+use crate::{Cluster, Replies, Service};
+
+/// A replica that follows the recording of a cluster, one stretch at a time.
+pub struct Lone<S: Service> {
+    players: Vec<Player<S>>,
+    dormitory: Arc<Dormitory>,
+}
+
+/// What a worker has executed. A command that was sent twice counts once.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Work {
+    /// Commands that the service answered.
+    pub commands: u64,
+    /// Those of them that came through `all`.
+    pub barrier_commands: u64,
+    /// Commands that the service did not answer.
+    pub failures: u64,
+    /// The barriers that it has led.
+    pub barriers: u64,
+    /// Its processor time, spinning included.
+    pub cpu_time: Duration,
+}
+
+/// One worker.
+struct Player<S: Service> {
+    index: usize,
+    replica: Replica<S>,
+    meters: Arc<WorkerMeters>,
+    tape: Tape,
+    /// On worker 0.
+    all: Option<Tape>,
+    /// By session: the commands before this are counted.
+    counted: BTreeMap<u64, u64>,
+}
+
+impl<S: Service> Lone<S> {
+    /// A new replica of `cluster`, one of whose nodes records in `folder`.
+    ///
+    /// # Errors
+    ///
+    /// If there is no such recording.
+    pub fn new(cluster: &Cluster, service: S, folder: &Path) -> io::Result<Self> {
+        let mut cluster = Cluster { replies: Replies::All, ..cluster.clone() };
+        // Or the node would have a replica of its own beside this one.
+        cluster.nodes[0].replica = false;
+        let dormitory = Arc::new(Dormitory::new(cluster.workers));
+        let wake = {
+            let dormitory = dormitory.clone();
+            move |sleeper| {
+                if let Sleeper::Worker(index) = sleeper {
+                    dormitory.wake(index);
+                }
+            }
+        };
+        let image = Image::new(&cluster, &service);
+        let setup = Setup { seed: 1, disk: None, spins: BARRIER_SPINS, wake: Arc::new(wake) };
+        let node = NodeParts::new(&cluster, 0, service, setup).map_err(io::Error::other)?;
+        let mut all = Some(Tape::open(folder, cluster.workers)?);
+        let player = |(index, replica): (usize, _)| {
+            let (tape, counted) = (Tape::open(folder, index)?, BTreeMap::new());
+            let meters = Arc::clone(&node.commons.meters.workers[index]);
+            Ok(Player { index, replica, meters, tape, all: all.take(), counted })
+        };
+        let players = node.commons.assemble(image).into_iter().enumerate().map(player);
+        Ok(Self { players: players.collect::<io::Result<_>>()?, dormitory })
+    }
+
+    /// Reads each stream up to its slot in `ends`: the groups' streams, then `all`.
+    ///
+    /// # Errors
+    ///
+    /// If the recording does not get that far.
+    pub fn wind_to(&mut self, ends: &[Slot]) -> io::Result<()> {
+        for (Player { replica, tape, all, .. }, &end) in self.players.iter_mut().zip(ends) {
+            tape.forget_before(replica.executor.applied);
+            tape.wind_to(end)?;
+            if let Some((all, relay)) = all.as_mut().zip(replica.relay.as_mut()) {
+                let passed = relay.pass(all).expect("a tape keeps what is not passed");
+                all.forget_before(passed);
+                all.wind_to(ends[ends.len() - 1])?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Executes what has been read, until no worker can go on. The workers take `cores` in turn, and
+    /// show `inspect` each encoded reply.
+    pub fn play(&mut self, cores: &[usize], inspect: impl Fn(&[u8]) + Sync) -> Vec<Work> {
+        self.dormitory.open();
+        let (dormitory, inspect) = (&*self.dormitory, &inspect);
+        std::thread::scope(|scope| {
+            let mut cores = cores.iter().cycle();
+            let threads = Vec::from_iter(self.players.iter_mut().map(|player| {
+                let core = cores.next().map(|&id| core_affinity::CoreId { id });
+                scope.spawn(move || {
+                    core.map(core_affinity::set_for_current);
+                    player.play(dormitory, inspect)
+                })
+            }));
+            threads.into_iter().map(|thread| thread.join().expect("a worker panicked")).collect()
+        })
+    }
+}
+
+impl<S: Service> Player<S> {
+    /// A worker's loop, with nothing in it but execution.
+    fn play(&mut self, dormitory: &Dormitory, inspect: &impl Fn(&[u8])) -> Work {
+        let Replica { executor, relay, .. } = &mut self.replica;
+        let (mut work, barriers_before) = (Work::default(), self.meters.barriers.get());
+        let mut answer = |_, frame: &Frame, items: &[u8]| {
+            let Frame::Replies(header) = frame else { return };
+            let counted = self.counted.entry(header.session).or_default();
+            let numbered = (header.first..).zip(Items::new(items));
+            for (number, item) in numbered.skip(counted.saturating_sub(header.first) as usize) {
+                *counted = number + 1;
+                let Ok(reply) = item else {
+                    work.failures += 1;
+                    continue;
+                };
+                inspect(reply);
+                work.commands += 1;
+                work.barrier_commands += u64::from(header.lane.kind == LaneKind::Several);
+            }
+        };
+        loop {
+            executor.doorbell.answer();
+            if let Some((all, relay)) = self.all.as_ref().zip(relay.as_mut()) {
+                relay.pass(all);
+            }
+            if executor.advance(&self.tape, &mut answer) || !executor.doorbell.may_sleep() {
+                continue;
+            }
+            let is_done = !executor.rival.as_ref().is_some_and(|rival| rival.is_working());
+            if !dormitory.sleep(self.index, is_done) {
+                break;
+            }
+        }
+        let cpu_time =
+            ClockId::CLOCK_THREAD_CPUTIME_ID.now().map_or(Duration::ZERO, Duration::from);
+        Work { barriers: self.meters.barriers.get() - barriers_before, cpu_time, ..work }
+    }
+}

@@ -1,0 +1,186 @@
+//! The paper's merge: a worker's two streams take fixed turns, and each command has its own barrier.
+//!
+//! A turn is a microsecond of the coordinator's clock, and a batch skips the turns before its own. So
+//! a worker runs the earlier of its streams' next batches, and can run neither until it has both.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use psmr_paxos::{HEARTBEAT_INTERVAL, Slot, Stream};
+
+use super::Rival;
+use super::pool::PREFETCH_COMMANDS;
+use crate::groups::Groups;
+use crate::replica::{Executor, HeldGroups, Next, Slots, Step};
+use crate::service::{Service, State};
+use crate::wire::{Action, BatchHeader, Items, Run, decode, runs};
+
+/// How often `all` skips its turns. The groups' streams skip theirs by the markers that this calls
+/// for, which mean nothing else here.
+const SKIP_INTERVAL: Duration = Duration::from_micros(500);
+/// Tells a skip from a fence, which is as empty.
+const SKIP_SEED: u64 = 1;
+
+/// Keeps an idle `all` from holding the groups up for ever.
+#[derive(Default)]
+pub(super) struct Pacer {
+    skipped_at: Duration,
+}
+
+impl Pacer {
+    /// Proposes a skip if one is due, and returns the time until the next.
+    pub(super) fn skip(
+        &mut self,
+        all: &mut Stream,
+        groups: usize,
+        unix_time: Duration,
+    ) -> Duration {
+        if !all.has_room() {
+            return HEARTBEAT_INTERVAL;
+        }
+        if unix_time.abs_diff(self.skipped_at) >= SKIP_INTERVAL {
+            let (time_us, groups) = (unix_time.as_micros() as u64, Groups::first(groups));
+            let mut skip = [0; BatchHeader::BYTES];
+            BatchHeader { time_us, seed: SKIP_SEED, groups, ..Default::default() }.write(&mut skip);
+            all.propose(skip.into());
+            self.skipped_at = unix_time;
+        }
+        SKIP_INTERVAL - unix_time.abs_diff(self.skipped_at)
+    }
+}
+
+/// One worker's merge.
+pub(super) struct Turns<S: Service> {
+    service: Arc<S>,
+    /// How many barriers the current batch of `all` has had, and how many it takes.
+    met: usize,
+    meetings: usize,
+    /// On the worker that runs that batch.
+    pieces: Pieces<S>,
+}
+
+impl<S: Service> Rival<S> for Turns<S> {
+    fn step(&mut self, executor: &mut Executor<S>, stream: &dyn Slots) -> Step {
+        executor.step_freeze();
+        let read = executor.step_reads();
+        self.step_log(executor, stream).beside(read)
+    }
+}
+
+impl<S: Service> Turns<S> {
+    pub(super) fn new(service: Arc<S>) -> Self {
+        let (bytes, ends, commands) = Default::default();
+        Self { service, met: 0, meetings: 0, pieces: Pieces { bytes, ends, commands } }
+    }
+
+    fn step_log(&mut self, executor: &mut Executor<S>, stream: &dyn Slots) -> Step {
+        let Executor { seat, inbox, runner, applied, fences, .. } = executor;
+        let Some(own) = stream.batch(*applied) else { return Step::Idle };
+        let (slot, groups, batch) = match inbox.peek(Slot::MAX) {
+            Next::Unknown | Next::Nothing => return Step::Idle,
+            Next::Batch(slot, groups, batch) if turn(batch) < turn(own) => (slot, groups, batch),
+            Next::Batch(..) => {
+                seat.alone(|mut held| runner.run_batch(&mut held, *applied, own));
+                *applied += 1;
+                return Step::Ran(own.len());
+            }
+        };
+        let (header, content) = BatchHeader::split(batch);
+        if content.is_empty() && header.seed == SKIP_SEED {
+            inbox.pop();
+            return Step::Ran(0);
+        }
+        if self.meetings == 0 {
+            self.meetings = singles(content).count().max(1);
+        }
+        let work = |mut held: HeldGroups<'_, S>| {
+            if self.met == 0 {
+                self.pieces.cut(batch);
+            }
+            self.pieces.prefetch(self.met, &self.service, &mut held);
+            runner.run_batch(&mut held, slot, self.pieces.get(self.met));
+        };
+        if !seat.meet(slot, groups, work) {
+            return Step::AtBarrier;
+        }
+        self.met += 1;
+        if self.met == self.meetings {
+            if content.is_empty() {
+                fences.pass(slot, *applied);
+            }
+            (self.met, self.meetings) = (0, 0);
+            inbox.pop();
+        }
+        Step::Ran(0)
+    }
+}
+
+fn turn(batch: &[u8]) -> u64 {
+    BatchHeader::split(batch).0.time_us
+}
+
+/// The `content` of a batch as runs of at most one command, each with its items.
+fn singles(content: &[u8]) -> impl Iterator<Item = (Run, &[u8])> {
+    runs(content).flat_map(|(run, items)| {
+        std::iter::successors(Some(split_first(run, items.as_bytes())), |(_, rest)| {
+            rest.map(|(run, items)| split_first(run, items))
+        })
+        .map(|(single, _)| single)
+    })
+}
+
+type RunWithItems<'a> = (Run, &'a [u8]);
+
+/// A run of the first command, and one of the others if there are any.
+fn split_first(run: Run, items: &[u8]) -> (RunWithItems<'_>, Option<RunWithItems<'_>>) {
+    let mut rest = run;
+    let Action::Commands { first, .. } = &mut rest.action else { return ((run, items), None) };
+    *first = first.saturating_add(1);
+    let (item, others) = items.split_at(Items::new(items).bytes_of(1));
+    ((run, item), (!others.is_empty()).then_some((rest, others)))
+}
+
+/// A batch of `all`, cut into one batch for each command.
+struct Pieces<S: Service> {
+    bytes: Vec<u8>,
+    ends: Vec<usize>,
+    /// Decoded only to be prefetched.
+    commands: Vec<S::Command>,
+}
+
+impl<S: Service> Pieces<S> {
+    fn cut(&mut self, batch: &[u8]) {
+        self.bytes.clear();
+        self.ends.clear();
+        self.commands.clear();
+        let (mut header, content) = BatchHeader::split(batch);
+        let mut encoded = Vec::new();
+        for (run, item) in singles(content) {
+            let start = self.bytes.len();
+            self.bytes.resize(start + BatchHeader::BYTES, 0);
+            header.seed = header.seed.wrapping_add(1);
+            header.write(&mut self.bytes[start..]);
+            run.encode(item, &mut encoded);
+            self.bytes.extend_from_slice(&encoded);
+            self.ends.push(self.bytes.len());
+            self.commands.extend(Items::new(item).next().and_then(|item| decode(item.ok()?)));
+        }
+    }
+
+    /// Empty if the batch was.
+    fn get(&self, index: usize) -> &[u8] {
+        let start = index.checked_sub(1).map_or(0, |before| self.ends[before]);
+        self.ends.get(index).map_or(&[], |&end| &self.bytes[start..end])
+    }
+
+    /// Looks as far ahead of piece `index` as a whole batch would.
+    fn prefetch(&self, index: usize, service: &S, held: &mut HeldGroups<'_, S>) {
+        if index.is_multiple_of(PREFETCH_COMMANDS)
+            && let Some(coming) =
+                self.commands.chunks(PREFETCH_COMMANDS).nth(index / PREFETCH_COMMANDS)
+        {
+            let shards = held.owned.iter_mut().map(|(_, group)| &mut group.shard).collect();
+            State::new(held.shared.reborrow(), shards, None).prefetch(service, coming);
+        }
+    }
+}
