@@ -50,8 +50,14 @@ pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure>
             Change::Replace { old, new: new.as_ref().unwrap_or(old) }
         }
     };
-    admin::change_members(&cluster, change, target.timeout.unwrap_or(TIMEOUT))?;
+    let changed = admin::change_members(&cluster, change, target.timeout.unwrap_or(TIMEOUT))?;
     output::print(match change {
+        Change::Replace { old, new } if !changed && !old.eq_ignore_ascii_case(new) => {
+            format!("nothing was changed: node {new} is a member already, and {old} is none\n")
+        }
+        Change::Add(name) | Change::Replace { new: name, .. } if !changed => {
+            format!("nothing was changed: the running node {name} is a member already\n")
+        }
         Change::Add(name) => format!("node {name} is a member\n"),
         Change::Remove(name) => format!("node {name} is removed, and can be stopped\n"),
         Change::Replace { old, new } => format!("node {new} has the place of the old node {old}\n"),

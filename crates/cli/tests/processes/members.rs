@@ -185,7 +185,10 @@ fn an_empty_node_at_a_new_address_waits_for_the_operator() {
     running.wait_for_log("b", "`psmr member replace b` admits it");
     running.psmr("member add b").fails(1, "has a node b already");
 
-    running.psmr("member replace b").succeeds();
+    assert!(running.psmr("member replace b").succeeds().contains("has the place"));
+    for words in ["member replace b", "member add b", "member replace typo b"] {
+        assert!(running.psmr(words).succeeds().starts_with("nothing was changed"), "{words}");
+    }
     running.assert_healthy();
     running.kill(&["a"]);
     assert_eq!(running.psmr("kv read key --timeout 60").succeeds(), "value\n");

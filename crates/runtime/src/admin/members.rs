@@ -30,6 +30,7 @@ pub enum Change<'a> {
 }
 
 /// Makes `change`, and waits until every stream has taken it on and a new node has caught up.
+/// Returns whether there was anything to change: a node may have its place already.
 ///
 /// # Errors
 ///
@@ -38,7 +39,7 @@ pub fn change_members(
     cluster: &Cluster,
     change: Change<'_>,
     timeout: Duration,
-) -> Result<(), AdminError> {
+) -> Result<bool, AdminError> {
     let deadline = deadline_after(timeout);
     let (mut survey, id, roster) = Survey::of_roster(cluster, deadline)?;
     let newcomer = match change {
@@ -72,7 +73,7 @@ pub fn change_members(
         let status = status(cluster, STATUS_WAIT)?;
         let is_in = |new: &Contact| status.nodes.iter().any(|n| n.name == new.name && n.voting);
         if status.roster_version() >= Some(version) && newcomer.as_ref().is_none_or(is_in) {
-            return Ok(());
+            return Ok(version != roster.version);
         }
         std::thread::sleep(ASK_EVERY);
     }
