@@ -159,7 +159,9 @@ fn neither_a_backup_nor_a_restore_overwrites_anything() {
     source.psmr("kv update key new").succeeds();
     let before = files(source.home.path());
     source.psmr("backup file").fails(2, "exists already");
-    source.psmr("backup missing/file").fails(2, "cannot write missing/file");
+    source
+        .psmr("backup missing/file")
+        .fails(2, "cannot write missing/file: there is no folder missing");
     source.psmr("restore file").fails(1, "has been written to");
     assert_eq!(source.psmr("kv read key").succeeds(), "new\n");
     assert_eq!(files(source.home.path()), before);
@@ -190,4 +192,13 @@ fn after_a_lost_quorum_the_survivors_folder_gives_a_backup() {
         assert_holds(&running, steps);
         running.assert_healthy();
     }
+}
+
+#[test]
+fn a_backup_without_a_quorum_says_so_and_leaves_no_file() {
+    let mut running = Running::start();
+    running.kill(&["b", "c"]);
+    let message = running.psmr("backup file --timeout 2").fails(3, "quorum");
+    assert!(message.contains("node b at") && message.contains("node c at"), "{message}");
+    assert!(!running.home.path().join("file").exists());
 }

@@ -1,7 +1,7 @@
 //! Saves the state of a running cluster at one point in its order.
 
 use std::fs::File;
-use std::io::Write;
+use std::io::{ErrorKind, Write};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -42,7 +42,10 @@ pub fn backup(
     let mut deadline = deadline_after(timeout);
     while !file.decoder.is_finished() {
         if Instant::now() >= deadline || survey.respondents[donor].trouble.is_some() {
-            return Err(survey.unavailable("the backup did not arrive whole"));
+            return Err(survey.unavailable(match file.bytes {
+                0 => "the cluster has not begun the backup, which needs a quorum",
+                _ => "the backup did not arrive whole",
+            }));
         }
         if file.bytes == 0 {
             survey.tell_all(&Frame::Submit, &run);
@@ -76,7 +79,10 @@ fn find_donor(survey: &mut Survey, timeout: Duration) -> Result<(usize, u64), Ad
         survey.tell_all(&Frame::AskReport, &[]);
         survey.collect(deadline.min(Instant::now() + RESEND_AFTER), |all| donor(all).is_some())?;
     }
-    donor(survey).ok_or_else(|| survey.unavailable("no replica is up to date"))
+    donor(survey).ok_or_else(|| {
+        survey
+            .unavailable("no replica is up to date: each is down, catching up or without a quorum")
+    })
 }
 
 /// A file that appears under its name whole and durable, or not at all, and never replaces another.
@@ -94,8 +100,14 @@ impl<'a> BackupFile<'a> {
         if path.symlink_metadata().is_ok() {
             return Err(AdminError::Invalid(format!("{} exists already", path.display())));
         }
-        let draft = NamedTempFile::new_in(folder_of(path))
-            .map_err(|error| unwritable(path, error.kind()))?;
+        // The error's own text would name the draft, which the user knows nothing of.
+        let folder = folder_of(path);
+        let draft = NamedTempFile::new_in(folder).map_err(|error| match error.kind() {
+            ErrorKind::NotFound => {
+                unwritable(path, format!("there is no folder {}", folder.display()))
+            }
+            kind => unwritable(path, kind),
+        })?;
         Ok(Self { path, draft, bytes: 0, decoder: Decoder::named("the snapshot"), pieces: 0 })
     }
 
