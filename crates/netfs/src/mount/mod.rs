@@ -52,6 +52,8 @@ pub enum MountError {
     Folder { folder: PathBuf, cause: io::Error },
     #[error("{0} is still mounted by a program that has ended; run `fusermount3 -u {0}` first")]
     Abandoned(PathBuf),
+    #[error("{0} is mounted already; `fusermount3 -u {0}` unmounts it")]
+    Mounted(PathBuf),
     #[error("FUSE failed: {0}; it needs /dev/fuse, and either root or the program fusermount3")]
     Fuse(io::Error),
     #[error(transparent)]
@@ -153,10 +155,23 @@ impl Drop for Mount {
 }
 
 fn check_folder(folder: &Path) -> Result<(), MountError> {
-    fs::read_dir(folder).map(drop).map_err(|cause| match cause.kind() {
+    let path = fs::read_dir(folder).and_then(|_| folder.canonicalize());
+    let path = path.map_err(|cause| match cause.kind() {
         io::ErrorKind::NotConnected => MountError::Abandoned(folder.into()),
         _ => MountError::Folder { folder: folder.into(), cause },
-    })
+    })?;
+    // A second mount would hide the first, whose program then unmounts the wrong one.
+    if is_fuse_mount(&path) { Err(MountError::Mounted(folder.into())) } else { Ok(()) }
+}
+
+fn is_fuse_mount(path: &Path) -> bool {
+    let as_listed = |&byte: &u8| match byte {
+        b' ' | b'\t' | b'\n' | b'\\' => format!("\\{byte:03o}").into_bytes(),
+        _ => vec![byte],
+    };
+    let path: Vec<u8> = path.as_os_str().as_encoded_bytes().iter().flat_map(as_listed).collect();
+    let entry = [b" ", &path[..], b" fuse"].concat();
+    fs::read("/proc/self/mounts").is_ok_and(|list| list.windows(entry.len()).any(|it| it == entry))
 }
 
 fn fuse_config(cluster: &Cluster, options: MountOptions) -> Config {

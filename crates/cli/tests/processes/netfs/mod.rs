@@ -83,7 +83,9 @@ impl Mounted {
     }
 
     fn is_mounted(&self) -> bool {
-        let folder = format!(" {} ", self.folder.display());
+        let folder = fs::read_link(&self.folder)
+            .map_or(self.folder.clone(), |target| self.folder.with_file_name(target));
+        let folder = format!(" {} ", folder.display().to_string().replace(' ', r"\040"));
         fs::read_to_string("/proc/self/mounts").unwrap().contains(&folder)
     }
 
@@ -127,4 +129,20 @@ fn mistakes_are_named_and_leave_nothing_mounted() {
     running.home.psmr("status --config wrong.toml").fails(2, "size_limit = 1048576");
     ["a", "b"].into_iter().for_each(|name| running.local.kill(name).unwrap());
     running.psmr("mount folder --timeout 1").fails(3, "no answer");
+}
+
+#[test]
+fn a_folder_that_is_mounted_is_not_mounted_again() {
+    if !can_run(&[]) {
+        return;
+    }
+    let running = Running::netfs(Storage::Memory, "");
+    // The kernel's list of mounts spells the space otherwise.
+    fs::create_dir(running.home.path().join("two words")).unwrap();
+    std::os::unix::fs::symlink("two words", running.home.path().join("link")).unwrap();
+    let mounted = running.mount("link");
+    running.psmr("mount").arg("two words/").fails(2, "two words/ is mounted already");
+    fs::write(mounted.join("file"), "still served").unwrap();
+    mounted.signal(Signal::SIGTERM);
+    mounted.assert_ends_cleanly();
 }
