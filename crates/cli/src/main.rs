@@ -4,8 +4,10 @@ mod allocator;
 mod backup;
 mod bench;
 mod check;
+mod completions;
 mod dev;
 mod discovery;
+mod examples;
 mod failure;
 mod init;
 mod kv;
@@ -22,7 +24,7 @@ mod tune;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::failure::Failure;
 use crate::target::Target;
@@ -39,6 +41,7 @@ struct Arguments {
 
 const AFTER_HELP: &str = "\
 To begin, run `psmr dev`, and in another terminal `psmr kv insert greeting hello`.
+`psmr COMMAND --help` has examples.
 
 Exit status: 0 done; 1 the service or the cluster said no; 2 wrong arguments or cluster
 file; 3 cluster unreachable or outcome unknown; 4 the service panicked on a logged command.";
@@ -77,6 +80,8 @@ enum Command {
     /// Measure a cluster
     #[command(subcommand)]
     Bench(bench::Arguments),
+    /// Print the script with which a shell completes psmr's commands
+    Completions(completions::Arguments),
 }
 
 fn main() -> ExitCode {
@@ -84,8 +89,13 @@ fn main() -> ExitCode {
     run().map_or_else(Failure::report, |()| ExitCode::SUCCESS)
 }
 
+fn program() -> clap::Command {
+    examples::add_to(Arguments::command())
+}
+
 fn run() -> Result<(), Failure> {
-    let Arguments { command, target } = match Arguments::try_parse() {
+    let parsed = program().try_get_matches().and_then(|it| Arguments::from_arg_matches(&it));
+    let Arguments { command, target } = match parsed {
         Ok(arguments) => arguments,
         Err(error) if error.use_stderr() => return Err(Failure::from(error)),
         Err(help) => return output::print(help.to_string()),
@@ -109,5 +119,6 @@ fn run() -> Result<(), Failure> {
         Command::Restore(arguments) => backup::restore(&arguments, &target),
         Command::Tune(arguments) => tune::run(arguments),
         Command::Bench(arguments) => bench::run(arguments, &target),
+        Command::Completions(arguments) => completions::run(&arguments, program()),
     }
 }

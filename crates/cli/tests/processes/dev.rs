@@ -6,7 +6,7 @@ use std::net::TcpStream;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::Child;
+use std::process::{Child, Command};
 
 use nix::sys::signal::{Signal, kill, killpg};
 use nix::unistd::Pid;
@@ -21,9 +21,12 @@ pub(crate) struct Dev {
 
 impl Dev {
     pub(crate) fn start(home: &Home, flags: &str) -> Dev {
+        Dev::spawn(home, home.psmr(&format!("dev {flags}")))
+    }
+
+    pub(crate) fn spawn(home: &Home, mut command: Command) -> Dev {
         let (file, transcript) =
             tempfile::NamedTempFile::new_in(home.path()).unwrap().keep().unwrap();
-        let mut command = home.psmr(&format!("dev {flags}"));
         command.stdout(File::try_clone(&file).unwrap()).stderr(file).process_group(0);
         let mut dev = Dev { child: command.spawn().unwrap(), transcript };
         wait_until("it is ready", || {

@@ -13,6 +13,7 @@ mod mistakes;
 mod mounts;
 mod netfs;
 mod operating;
+mod packaging;
 mod samples;
 mod security;
 mod setups;
