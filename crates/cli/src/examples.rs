@@ -36,6 +36,8 @@ const EXAMPLES: &[(&str, &str)] = &[
         "psmr backup last.backup --offline --name a --config cluster.toml",
     ),
     ("Fill a new cluster", "psmr restore monday.backup --config new.toml"),
+    ("See how full the service is", "psmr limit"),
+    ("Let it store more", "psmr limit 16GiB"),
     ("Look at this host", "psmr tune show"),
     ("See what four workers on eth1 would need", "psmr tune plan --interface eth1 --workers 4"),
     ("Make those settings, as root", "psmr tune apply --interface eth1 --workers 4"),

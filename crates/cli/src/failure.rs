@@ -37,6 +37,10 @@ impl Failure {
         Failure::new(UNAVAILABLE, cause)
     }
 
+    pub(crate) fn unexpected_reply() -> Failure {
+        Failure::unavailable("the cluster's reply does not fit the command")
+    }
+
     fn new(status: u8, cause: impl Display) -> Failure {
         Failure { status, message: format!("error: {cause}") }
     }

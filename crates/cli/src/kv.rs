@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStringExt;
 
 use psmr_kvstore::limits::VALUE_BYTES_MAX;
 use psmr_kvstore::{Bytes, Command, Error, KvStore, Reply};
-use psmr_runtime::{Client, ClientOptions};
+use psmr_runtime::Client;
 
 use crate::failure::Failure;
 use crate::output::{self, escaped, printable};
@@ -85,9 +85,7 @@ struct Store(Client<KvStore>);
 impl Store {
     fn connect(target: &Target) -> Result<Store, Failure> {
         let (cluster, service) = target.load_for(KvStore::new)?;
-        let mut options = ClientOptions::default();
-        options.timeout = target.timeout.unwrap_or(options.timeout);
-        Ok(Store(Client::connect(&cluster, service, options)?))
+        target.connect(&cluster, service).map(Store)
     }
 
     fn call(&self, key: &[u8], command: Command) -> Result<Reply, Failure> {
@@ -107,7 +105,7 @@ impl Store {
 
     fn read(&self, key: &[u8], raw: bool) -> Result<(), Failure> {
         let Reply::Value(value) = self.call(key, Command::read(key))? else {
-            return Err(unexpected_reply());
+            return Err(Failure::unexpected_reply());
         };
         if raw {
             output::print(value)
@@ -129,7 +127,7 @@ impl Store {
             let limit = wanted.map_or(PAGE_ENTRIES, |wanted| wanted.min(PAGE_ENTRIES));
             let command = Command::Range { from: from.as_slice().into(), to: to.clone(), limit };
             let Reply::Range { entries, more } = self.call(&from, command)? else {
-                return Err(unexpected_reply());
+                return Err(Failure::unexpected_reply());
             };
             let lines = entries
                 .iter()
@@ -155,8 +153,4 @@ fn value_from_stdin() -> Result<Vec<u8>, Failure> {
         ))),
         Err(error) => Err(Failure::usage(format!("cannot read standard input: {error}"))),
     }
-}
-
-fn unexpected_reply() -> Failure {
-    Failure::unavailable("the cluster's reply does not fit the command")
 }

@@ -11,6 +11,7 @@ mod examples;
 mod failure;
 mod init;
 mod kv;
+mod limit;
 mod logging;
 mod member;
 mod mount;
@@ -77,6 +78,8 @@ enum Command {
     Restore(backup::Restore),
     /// Give each worker a core and a NIC queue, and set this host up for them
     Tune(tune::Arguments),
+    /// Show or change how much the service may store
+    Limit(limit::Arguments),
     /// Measure a cluster
     #[command(subcommand)]
     Bench(bench::Arguments),
@@ -117,6 +120,7 @@ fn run() -> Result<(), Failure> {
         Command::Rebalance(arguments) => rebalance::run(&arguments, &target),
         Command::Backup(arguments) => backup::backup(&arguments, &target),
         Command::Restore(arguments) => backup::restore(&arguments, &target),
+        Command::Limit(arguments) => limit::run(&arguments, &target),
         Command::Tune(arguments) => tune::run(arguments),
         Command::Bench(arguments) => bench::run(arguments, &target),
         Command::Completions(arguments) => completions::run(&arguments, program()),

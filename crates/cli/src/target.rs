@@ -4,7 +4,7 @@ use std::env;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use psmr_runtime::{Cluster, Service};
+use psmr_runtime::{Client, ClientOptions, Cluster, Service};
 use serde::de::DeserializeOwned;
 
 use crate::failure::Failure;
@@ -51,6 +51,16 @@ impl Target {
         cluster.require_service(S::NAME)?;
         let service = new(cluster.settings()?);
         Ok((self.identified(cluster), service))
+    }
+
+    pub(crate) fn connect<S: Service>(
+        &self,
+        cluster: &Cluster,
+        service: S,
+    ) -> Result<Client<S>, Failure> {
+        let mut options = ClientOptions::default();
+        options.timeout = self.timeout.unwrap_or(options.timeout);
+        Ok(Client::connect(cluster, service, options)?)
     }
 
     fn identified(&self, mut cluster: Cluster) -> Cluster {

@@ -41,7 +41,8 @@ impl Routing {
             Command::Delete { key } => (Kind::Delete, key),
             Command::Update { key, .. } => (Kind::Update, key),
             Command::Read { key } => (Kind::Read, key),
-            Command::Range { .. } => return Access::all().read_only(),
+            Command::Range { .. } | Command::Usage => return Access::all().read_only(),
+            Command::SetMemoryLimit { .. } => return Access::all(),
             Command::Transaction(transaction) => {
                 let keys = transaction.keys().map(|key| hash(key));
                 return self.layout.access_to(keys, transaction.only_reads());

@@ -56,6 +56,13 @@ pub enum Command {
     /// What the Redis front door asks for. Only it can make one.
     #[doc(hidden)]
     Redis(Box<Request>),
+    /// Gives a [`Reply::Usage`].
+    Usage,
+    /// Replaces the memory limit, or fails with [`Error::OutOfMemory`] if more is stored already.
+    SetMemoryLimit {
+        /// The most bytes of keys and values together.
+        bytes: u64,
+    },
 }
 
 impl Command {
@@ -94,7 +101,10 @@ impl Command {
             | Self::Read { key }
             | Self::Delete { key } => Some(key),
             Self::Redis(request) => request.first_key(),
-            Self::Range { .. } | Self::Transaction(_) => None,
+            Self::Range { .. }
+            | Self::Transaction(_)
+            | Self::Usage
+            | Self::SetMemoryLimit { .. } => None,
         }
     }
 }
@@ -213,7 +223,7 @@ impl Operation {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Reply {
-    /// An insert, update, put or delete took effect.
+    /// An insert, update, put, delete or change of the limit took effect.
     Done,
     /// The value that was read.
     Value(Bytes),
@@ -234,6 +244,13 @@ pub enum Reply {
     /// For the Redis front door.
     #[doc(hidden)]
     Redis(Response),
+    /// How full the store is.
+    Usage {
+        /// The bytes of keys and values together.
+        used: u64,
+        /// The memory limit.
+        limit: u64,
+    },
 }
 
 /// Why a command was refused. A refused command has changed nothing.
@@ -246,8 +263,10 @@ pub enum Error {
     /// The key of an update, read or delete is absent.
     #[error("the key was not found")]
     NotFound,
-    /// The keys and values together would pass [`memory_limit`](crate::Settings::memory_limit).
-    #[error("out of memory: the keys and values would pass `memory_limit` in the [kv] table")]
+    /// The keys and values together would pass the [memory limit](Command::SetMemoryLimit).
+    #[error(
+        "out of memory: the keys and values would pass the limit, which `psmr limit` can raise"
+    )]
     OutOfMemory,
     /// A key is longer than [`KEY_BYTES_MAX`](crate::limits::KEY_BYTES_MAX).
     #[error("the key has {len} bytes, and the limit is {limit}")]

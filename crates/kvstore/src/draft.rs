@@ -107,7 +107,7 @@ impl<'a, 's> Draft<'a, 's> {
 
     /// Makes the writes take effect, all or none.
     pub(crate) fn commit(mut self) -> Result<(), Failure> {
-        let Settings { layout, memory_limit } = self.settings;
+        let layout = self.settings.layout;
         if mem::take(&mut self.cleared) {
             self.clear_state()?;
         }
@@ -123,7 +123,7 @@ impl<'a, 's> Draft<'a, 's> {
                 .and_modify(|total: &mut Change| total.bytes += change.bytes)
                 .or_insert(change);
         }
-        charge(self.state, &changes.into_values().collect::<Vec<_>>(), memory_limit)?;
+        charge(self.state, &changes.into_values().collect::<Vec<_>>())?;
         for ((key, new), present) in self.writes.iter().zip(present) {
             let key = Hashed::new(key);
             layout.store(self.state, key, present, new.as_ref().map(|new| &new.value))?;
@@ -229,13 +229,13 @@ impl Draft<'_, '_> {
 
     /// Empties the store, unless even then the writes would not fit.
     fn clear_state(&mut self) -> Result<(), Failure> {
-        let (limit, count) = (self.settings.memory_limit, self.state.partition_count());
+        let (limit, count) = (self.state.shared().memory_limit, self.state.partition_count());
         let kept = self.writes.iter().filter_map(|(key, new)| Some((key, &new.as_ref()?.value)));
         if kept.map(|(key, value)| (key.len() + value.len()) as u64).sum::<u64>() > limit {
             return Err(Error::OutOfMemory.into());
         }
         let shared = self.state.shared_mut()?;
-        *shared = Shared { cursors: mem::take(&mut shared.cursors), ..Shared::default() };
+        *shared = Shared { cursors: mem::take(&mut shared.cursors), ..Shared::new(limit) };
         for key in self.state.partition_keys() {
             let partition = self.state.partition_mut(key)?;
             let watches = mem::take(&mut partition.watches);

@@ -9,7 +9,7 @@ use psmr_runtime::Abort;
 use crate::draft::Draft;
 use crate::hash::Hashed;
 use crate::limits::{RANGE_ENTRIES_MAX, REPLY_BYTES_MAX, check_key, check_value, in_reply};
-use crate::memory::{Change, charge};
+use crate::memory::{self, Change, charge};
 use crate::service::State;
 use crate::{Bytes, Command, Error, Reply, Settings, expiry, transaction};
 
@@ -50,6 +50,10 @@ pub(crate) fn execute(
         }
         Command::Transaction(steps) => transaction::execute(Draft::new(state, settings), steps),
         Command::Redis(request) => request.execute(state, settings).map(Reply::Redis),
+        Command::Usage => {
+            Ok(Reply::Usage { used: memory::used(state)?, limit: state.shared().memory_limit })
+        }
+        Command::SetMemoryLimit { bytes } => memory::set_limit(state, *bytes).map(|()| Reply::Done),
     }
 }
 
@@ -138,7 +142,7 @@ pub(crate) fn change(
     old_len: Option<usize>,
     new: Option<&Bytes>,
 ) -> Result<(), Failure> {
-    charge(state, &[Change::of(key, old_len, new.map(|new| new.len()))], settings.memory_limit)?;
+    charge(state, &[Change::of(key, old_len, new.map(|new| new.len()))])?;
     Ok(settings.layout.store(state, key, old_len.is_some(), new)?)
 }
 

@@ -38,7 +38,7 @@ impl Change {
 ///
 /// It may widen the command, so it comes before any other write.
 #[inline]
-pub(crate) fn charge(state: &mut State<'_>, changes: &[Change], limit: u64) -> Result<(), Failure> {
+pub(crate) fn charge(state: &mut State<'_>, changes: &[Change]) -> Result<(), Failure> {
     let net = changes.iter().map(|change| change.bytes).sum();
     match state.shared().shortage {
         Some(Shortage { free }) if exceeds(net, free) => return Err(Error::OutOfMemory.into()),
@@ -50,28 +50,35 @@ pub(crate) fn charge(state: &mut State<'_>, changes: &[Change], limit: u64) -> R
     }
     for change in changes {
         if exceeds(change.bytes, state.partition(change.key)?.allowance.room()) {
-            return charge_whole_store(state, changes, net, limit);
+            return charge_whole_store(state, changes, net);
         }
     }
     Ok(book(state, changes)?)
 }
 
 #[cold]
-fn charge_whole_store(
-    state: &mut State<'_>,
-    changes: &[Change],
-    net: i64,
-    limit: u64,
-) -> Result<(), Failure> {
+fn charge_whole_store(state: &mut State<'_>, changes: &[Change], net: i64) -> Result<(), Failure> {
     state.widen()?;
-    let used = partitions(state)?.iter().map(|partition| partition.allowance.used()).sum();
-    let free = limit.saturating_sub(used);
+    let free = state.shared().memory_limit.saturating_sub(used(state)?);
     if exceeds(net, free) {
         state.shared_mut()?.shortage = Some(Shortage { free });
         return Err(Error::OutOfMemory.into());
     }
     book(state, changes)?;
     let free = free.saturating_sub_signed(net);
+    Ok(Allowance::redistribute(state, free, |partition| &mut partition.allowance)?)
+}
+
+/// The bytes that the whole store holds.
+pub(crate) fn used(state: &State<'_>) -> Result<u64, Abort> {
+    let each = partitions(state)?.into_iter().map(|partition| partition.allowance.used());
+    Ok(each.fold(0, u64::saturating_add))
+}
+
+pub(crate) fn set_limit(state: &mut State<'_>, limit: u64) -> Result<(), Failure> {
+    let free = limit.checked_sub(used(state)?).ok_or(Error::OutOfMemory)?;
+    let shared = state.shared_mut()?;
+    (shared.memory_limit, shared.shortage) = (limit, None);
     Ok(Allowance::redistribute(state, free, |partition| &mut partition.allowance)?)
 }
 

@@ -35,12 +35,21 @@ impl KvStore {
 }
 
 /// The state that every group reads.
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Shared {
+    /// Here and not in the settings, so that it changes at one point of every replica's order.
+    pub(crate) memory_limit: u64,
     pub(crate) shortage: Option<Shortage>,
     /// In the shared layout, each key's place in its partition's `values`.
     pub(crate) places: Tree,
     pub(crate) cursors: Cursors,
+}
+
+impl Shared {
+    pub(crate) fn new(memory_limit: u64) -> Self {
+        let (shortage, places, cursors) = Default::default();
+        Self { memory_limit, shortage, places, cursors }
+    }
 }
 
 /// The state of one partition. A layout uses either `tree` or `values`.
@@ -72,7 +81,7 @@ impl Service for KvStore {
     type Partition = Partition;
 
     fn new_shared(&self) -> Shared {
-        Shared::default()
+        Shared::new(self.settings.memory_limit)
     }
 
     fn new_partition(&self, _index: usize, partitions: usize) -> Partition {

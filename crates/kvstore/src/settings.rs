@@ -10,7 +10,8 @@ use serde::{Deserialize, Deserializer, de};
 pub struct Settings {
     /// Where the keys are kept.
     pub layout: Layout,
-    /// The most bytes of keys and values together. The process needs more than that to hold them.
+    /// The most bytes of keys and values together that a new cluster takes, until a
+    /// [`SetMemoryLimit`](crate::Command::SetMemoryLimit). The process needs more to hold them.
     #[serde(deserialize_with = "psmr_runtime::deserialize_size")]
     pub memory_limit: u64,
 }

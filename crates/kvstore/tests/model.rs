@@ -11,8 +11,8 @@ use psmr_runtime::Standalone;
 type Entries = BTreeMap<Bytes, Bytes>;
 
 /// Runs `command` on a copy, and keeps that only if the command succeeds within the limit.
-fn execute(model: &mut Entries, command: Command, memory_limit: u64) -> Result<Reply, Error> {
-    let mut entries = model.clone();
+fn execute(model: &mut Entries, limit: &mut u64, command: Command) -> Result<Reply, Error> {
+    let (mut entries, mut memory_limit) = (model.clone(), *limit);
     let reply = match command {
         Command::Insert { key, value } => {
             entries.insert(key, value).map_or(Ok(Reply::Done), |_| Err(Error::Exists))
@@ -35,14 +35,22 @@ fn execute(model: &mut Entries, command: Command, memory_limit: u64) -> Result<R
             entries.insert(key, value);
             Ok(Reply::Done)
         }
+        Command::Usage => Ok(Reply::Usage { used: used(model), limit: memory_limit }),
+        Command::SetMemoryLimit { bytes } => {
+            memory_limit = bytes;
+            Ok(Reply::Done)
+        }
         other => unreachable!("{other:?} is never drawn"),
     }?;
-    let used: usize = entries.iter().map(|(key, value)| key.len() + value.len()).sum();
-    if used as u64 > memory_limit {
+    if used(&entries) > memory_limit {
         return Err(Error::OutOfMemory);
     }
-    *model = entries;
+    (*model, *limit) = (entries, memory_limit);
     Ok(reply)
+}
+
+fn used(entries: &Entries) -> u64 {
+    entries.iter().map(|(key, value)| (key.len() + value.len()) as u64).sum()
 }
 
 fn transact(entries: &mut Entries, transaction: Transaction) -> Reply {
@@ -127,16 +135,22 @@ fn agrees_with_the_model(layout: Layout) {
         for memory_limit in [0, 300, 4000, u64::MAX] {
             let service = KvStore::new(Settings { layout, memory_limit });
             let mut store = Standalone::new(service, groups, partitions);
-            let mut model = Entries::new();
+            let (mut model, mut limit) = (Entries::new(), memory_limit);
             let mut rng = Rng::with_seed(memory_limit ^ groups as u64);
             for step in 0..3000 {
-                let command = command(&mut rng);
-                let expected = execute(&mut model, command.clone(), memory_limit);
+                let command = match rng.u32(..100) {
+                    0 => Command::Usage,
+                    1 => Command::SetMemoryLimit {
+                        bytes: rng.u64(memory_limit / 2..=memory_limit.saturating_mul(2)),
+                    },
+                    _ => command(&mut rng),
+                };
+                let expected = execute(&mut model, &mut limit, command.clone());
                 refused += u32::from(expected == Err(Error::OutOfMemory));
                 assert_eq!(
                     store.execute(command.clone()),
                     Ok(expected),
-                    "{groups} groups, limit {memory_limit}, step {step}: {command:?}"
+                    "{groups} groups, limit {limit}, step {step}: {command:?}"
                 );
             }
         }

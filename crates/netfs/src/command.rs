@@ -73,6 +73,9 @@ pub enum Command {
     Renew { mount: u64 },
     /// Releases all of a mount's handles: `()`.
     Unmount { mount: u64 },
+
+    /// Replaces the size limit, unless more is stored already: `()`.
+    SetSizeLimit { bytes: u64 },
 }
 
 /// An open file or directory. Its client names it, and so can release one whose opening had an

@@ -53,7 +53,7 @@ impl Service for NetFs {
     type Partition = Partition;
 
     fn new_shared(&self) -> Shared {
-        Shared::default()
+        Shared::new(self.settings.size_limit)
     }
 
     fn new_partition(&self, index: usize, partitions: usize) -> Partition {
@@ -91,6 +91,7 @@ impl Service for NetFs {
             }
             Release(handle) | Releasedir(handle) => structure(&[Key(handle.mount)]),
             Renew { mount } | Unmount { mount } => structure(&[Key(*mount)]),
+            SetSizeLimit { .. } => structure(&[]),
         }
     }
 

@@ -9,7 +9,8 @@ use serde::Deserialize;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
-    /// The most bytes of blocks, inodes and entries together.
+    /// The most bytes of blocks, inodes and entries together that a new cluster takes, until a
+    /// [`SetSizeLimit`](crate::Command::SetSizeLimit).
     #[serde(deserialize_with = "psmr_runtime::deserialize_size")]
     pub size_limit: u64,
     /// How long a mount may be silent before its handles are released.

@@ -7,6 +7,7 @@ mod dev;
 mod faults;
 mod files;
 mod folders;
+mod limits;
 mod load;
 mod members;
 mod mistakes;

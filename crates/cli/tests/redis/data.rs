@@ -99,6 +99,17 @@ fn expired_keys_are_reclaimed_untouched_so_a_full_store_has_room_again() {
 }
 
 #[test]
+fn a_new_memory_limit_shows_and_outlasts_a_flush() {
+    let running = Running::redis_with(|it| it.extra_lines.push("kv.memory_limit = 5".into()));
+    let mut client = running.connect(1);
+    running.psmr("limit 10").succeeds();
+    let replies = client.pipeline(["flushall", "set key 4567890", "set k v"]);
+    assert_eq!(replies[1], "+OK");
+    assert_starts(&replies[2], "-OOM");
+    wait_until("the door knows it", || client.ask("info memory").contains("maxmemory:10"));
+}
+
+#[test]
 fn a_scan_through_all_nodes_finds_each_lasting_key_once_while_others_change() {
     let running = Running::redis();
     let mut clients = [0, 1, 2].map(|node| running.connect(node));

@@ -30,6 +30,7 @@ pub(super) enum Ask {
     Deadline(u16),
     /// Frees expired keys in it.
     Reclaim(u16),
+    MemoryLimit,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -38,6 +39,7 @@ pub(super) enum Answer {
     Encoded(Bytes),
     Watching(Vec<Watch>),
     Deadline(Option<u64>),
+    MemoryLimit(u64),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -71,6 +73,7 @@ impl Request {
             Ask::Watch(keys) => Access::keys(keys.iter().map(|key| hash(key))),
             Ask::Deadline(index) => Access::key(partition(index)).read_only(),
             Ask::Reclaim(index) => layout.access_to([partition(index)].into_iter(), false),
+            Ask::MemoryLimit => Access::any().read_only(),
         }
     }
 
@@ -97,6 +100,9 @@ impl Request {
             &Ask::Reclaim(index) => {
                 let overdue = expiry::reclaim_some(state, settings, Key(index.into()))?;
                 return Ok(Response(Answer::Deadline(overdue)));
+            }
+            Ask::MemoryLimit => {
+                return Ok(Response(Answer::MemoryLimit(state.shared().memory_limit)));
             }
         }
         draft.commit()?;

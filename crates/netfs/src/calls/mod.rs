@@ -50,6 +50,8 @@ impl Fs<'_, '_> {
             Release(handle) | Releasedir(handle) => self.release(handle)?.into(),
             Renew { mount } => self.renew(mount)?.into(),
             Unmount { mount } => self.unmount(mount)?.into(),
+
+            SetSizeLimit { bytes } => self.set_size_limit(bytes)?.into(),
         })
     }
 }

@@ -28,6 +28,16 @@ impl Fs<'_, '_> {
         Ok(Allowance::redistribute(self.state, free, |partition| &mut partition.allowance)?)
     }
 
+    pub(super) fn set_size_limit(&mut self, bytes: u64) -> Outcome<()> {
+        let Space { total_bytes, free_bytes, .. } = self.statfs()?;
+        if bytes < total_bytes.saturating_sub(free_bytes) {
+            return Err(Error::NoSpace.into());
+        }
+        self.forget_replaced_while(|_, _| true)?;
+        self.state.shared_mut()?.size_limit = bytes;
+        self.make_room_anywhere(0)
+    }
+
     /// Counts as free the replaced inodes that nobody has open, since they give way on demand.
     pub(super) fn statfs(&self) -> Outcome<Space> {
         let mut space = self.space()?;
@@ -42,7 +52,7 @@ impl Fs<'_, '_> {
     }
 
     fn space(&self) -> Outcome<Space> {
-        let total_bytes = self.settings.size_limit;
+        let total_bytes = self.state.shared().size_limit;
         let mut space = Space { total_bytes, free_bytes: total_bytes, inodes: 0 };
         for key in self.state.partition_keys() {
             let partition = self.state.partition(key)?;

@@ -19,13 +19,22 @@ use handles::Handles;
 pub(crate) use inode::{Body, Inode};
 
 /// The state that only a command of all groups changes.
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Shared {
+    /// Here and not in the settings, so that it changes at one point of every replica's order.
+    pub(crate) size_limit: u64,
     /// How many inodes have been made, the root aside.
     pub(crate) inodes_made: u64,
     pub(crate) handles: Handles,
     /// Inodes that lately lost their last name to a rename, oldest first. Each has a hold.
     pub(crate) replaced: Vector<(Time, InodeId)>,
+}
+
+impl Shared {
+    pub(crate) fn new(size_limit: u64) -> Self {
+        let (inodes_made, handles, replaced) = Default::default();
+        Self { size_limit, inodes_made, handles, replaced }
+    }
 }
 
 /// The inodes of one partition.

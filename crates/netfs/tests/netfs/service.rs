@@ -111,6 +111,25 @@ fn one_file_can_take_all_the_space_and_seldom_stops_the_other_groups() {
 }
 
 #[test]
+fn the_size_limit_moves_but_not_below_what_is_stored() {
+    let mut fs = with_limit(8 << 10);
+    let (file, block) = (fs.file("a"), [1; BLOCK_BYTES as usize]);
+    let fill = |fs: &mut Alone| {
+        (0..).find(|index| fs.ask::<u64>(write(file, index * BLOCK_BYTES, &block)).is_err())
+    };
+    assert_eq!(fill(&mut fs), Some(1));
+    fs.ask::<()>(Command::SetSizeLimit { bytes: 1 << 30 }).unwrap();
+    // The allowances of the higher limit must not outlast it.
+    fs.ask::<()>(Command::SetSizeLimit { bytes: 40 << 10 }).unwrap();
+    assert_eq!(fill(&mut fs), Some(9));
+
+    let used = (40 << 10) - fs.free_bytes();
+    assert_eq!(fs.ask::<()>(Command::SetSizeLimit { bytes: used - 1 }), Err(Error::NoSpace));
+    fs.ask::<()>(Command::SetSizeLimit { bytes: used }).unwrap();
+    assert_eq!(fs.free_bytes(), 0);
+}
+
+#[test]
 fn a_sparse_file_counts_only_its_blocks_and_tells_where_they_are() {
     let mut fs = with_limit(1 << 20);
     let (inode, far) = (fs.file("a"), 1 << 50);

@@ -25,6 +25,7 @@ enum Kind {
     Delete,
     Range,
     Transaction,
+    Limit,
 }
 
 impl KvWorkload {
@@ -35,7 +36,7 @@ impl KvWorkload {
         let memory_limit = if rng.one_in(3) { keys * rng.u64(8..40) } else { 1 << 30 };
         let layout = rng.pick(&[Layout::Partitioned, Layout::Shared]);
         let mut mix = vec![Read, Update, Insert];
-        mix.extend(draw_mix(rng, &[Read, Update, Insert, Delete, Range, Transaction]));
+        mix.extend(draw_mix(rng, &[Read, Update, Insert, Delete, Range, Transaction, Limit]));
         let (large_odds, large_bytes_max) = match rng.u32(..16) {
             // Enough to fill windows and queues.
             0 => (2, 1 << 20),
@@ -60,6 +61,10 @@ impl Workload for KvWorkload {
             Kind::Update => Command::Update { key, value: self.value(rng, id) },
             Kind::Insert => Command::Insert { key, value: self.value(rng, id) },
             Kind::Delete => Command::Delete { key },
+            Kind::Limit => {
+                let first = self.settings.memory_limit;
+                Command::SetMemoryLimit { bytes: rng.u64(first / 2..first * 2) }
+            }
             Kind::Range => {
                 let to = rng.bool().then(|| self.key(rng, id));
                 Command::Range { from: key, to, limit: rng.u32(1..6) }

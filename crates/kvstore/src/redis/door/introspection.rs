@@ -1,5 +1,7 @@
 //! What a door says of itself: `INFO`, `CONFIG GET`, `COMMAND`, and the commands that it lacks.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use psmr_runtime::Storage;
 
 use super::connection::{Answer, LOCALS, REDIS_VERSION};
@@ -44,7 +46,7 @@ pub(super) fn info(session: &mut Session, wanted: &[Bytes]) -> Answer {
     let (server, (clients, clients_ever)) = (&session.server, session.server.counts());
     let (version, port) = (env!("CARGO_PKG_VERSION"), server.address.port());
     let (process, uptime) = (std::process::id(), server.started.elapsed().as_secs());
-    let limit = server.store.settings.memory_limit;
+    let limit = server.memory_limit.load(Relaxed);
     let on_disk = u8::from(server.cluster.storage == Storage::Disk);
     let sections = [
         (
@@ -78,7 +80,7 @@ pub(super) fn config_get(session: &mut Session, patterns: &[Bytes]) -> Answer {
         ("appendonly", if on_disk { "yes" } else { "no" }.into()),
         ("databases", "1".into()),
         ("maxclients", CLIENTS_MAX.to_string()),
-        ("maxmemory", session.server.store.settings.memory_limit.to_string()),
+        ("maxmemory", session.server.memory_limit.load(Relaxed).to_string()),
         ("maxmemory-policy", "noeviction".into()),
         ("proto-max-bulk-len", VALUE_BYTES_MAX.to_string()),
         ("save", String::new()),

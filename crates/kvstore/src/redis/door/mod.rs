@@ -95,7 +95,8 @@ impl Door {
         let options = ClientOptions { timeout: COMMAND_TIMEOUT, window: WINDOW_MAX / 4 };
         let (cluster, store) = (&server.cluster, server.store.clone());
         let proxy = Proxy::new(cluster, store, options, psmr_runtime::random_id(), network);
-        let sweeper = Sweeper::new(if worker == 0 { cluster.partitions } else { 0 });
+        let sweeper =
+            Sweeper::new(server.clone(), if worker == 0 { cluster.partitions } else { 0 });
         let callers = Callers { clients: Slab::new(), due: Vec::new(), sweeper };
         Self { server, proxy, callers, indexes: BTreeMap::new(), charged_bytes: 0 }
     }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::net::SocketAddr;
+use std::sync::atomic::AtomicU64;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
@@ -19,6 +20,8 @@ pub(in crate::redis) struct Server {
     pub(super) address: Address,
     pub(super) password: Option<Password>,
     pub(super) started: Instant,
+    /// As the sweeper last heard it.
+    pub(super) memory_limit: AtomicU64,
     clients: Mutex<Clients>,
 }
 
@@ -58,7 +61,8 @@ impl Server {
         password: Option<Password>,
     ) -> Self {
         let (started, clients) = (Instant::now(), Mutex::default());
-        Self { cluster, store, address, password, started, clients }
+        let memory_limit = store.settings.memory_limit.into();
+        Self { cluster, store, address, password, started, memory_limit, clients }
     }
 
     /// The id of a new client, if there is room for one.

@@ -1,11 +1,14 @@
-//! Has expired keys reclaimed. It asks by reads, which as a rule need no log entry.
+//! Has expired keys reclaimed, and follows the memory limit. It asks by reads, which as a rule need
+//! no log entry.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime};
 
 use psmr_runtime::step::Proxy;
 
-use super::{Outcome, Tag};
+use super::{Outcome, Server, Tag};
 use crate::redis::request::{Answer, Ask, Request, Response};
 use crate::{Command, KvStore, Reply};
 
@@ -14,7 +17,11 @@ const ROUND_INTERVAL: Duration = Duration::from_secs(1);
 /// Enough to keep up with clients whose every key expires, and few enough not to hold them up.
 const RECLAIMS_MAX: usize = 16;
 
+/// The number in the tag of a question for the limit, in place of a partition.
+const LIMIT: u32 = u32::MAX;
+
 pub(super) struct Sweeper {
+    server: Arc<Server>,
     partitions: u16,
     round_at: Duration,
     /// The partitions that have keys to reclaim, and no command under way.
@@ -25,9 +32,10 @@ pub(super) struct Sweeper {
 }
 
 impl Sweeper {
-    pub(super) fn new(partitions: usize) -> Self {
+    pub(super) fn new(server: Arc<Server>, partitions: usize) -> Self {
         let (overdue, busy) = (VecDeque::new(), vec![false; partitions]);
         Self {
+            server,
             partitions: partitions as u16,
             round_at: ROUND_INTERVAL,
             overdue,
@@ -49,10 +57,19 @@ impl Sweeper {
                     self.submit(proxy, partition, Ask::Deadline(partition));
                 }
             }
+            if self.partitions > 0 {
+                ask(proxy, LIMIT, Ask::MemoryLimit);
+            }
         }
     }
 
     pub(super) fn finish(&mut self, partition: u32, outcome: Outcome) {
+        if partition == LIMIT {
+            if let Ok(Ok(Reply::Redis(Response(Answer::MemoryLimit(bytes))))) = outcome {
+                self.server.memory_limit.store(bytes, Relaxed);
+            }
+            return;
+        }
         self.unanswered -= 1;
         // This clock only says when to ask: the replicas go by the log's.
         let now_ms = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
@@ -66,10 +83,15 @@ impl Sweeper {
         }
     }
 
-    fn submit(&mut self, proxy: &mut Proxy<KvStore>, partition: u16, ask: Ask) {
-        let tag = Tag { client: Tag::SWEEPER, number: partition.into() };
-        let taken = proxy.submit(&Command::Redis(Box::new(Request(ask))), tag.pack()).is_ok();
+    fn submit(&mut self, proxy: &mut Proxy<KvStore>, partition: u16, what: Ask) {
+        let taken = ask(proxy, partition.into(), what);
         self.busy[usize::from(partition)] = taken;
         self.unanswered += usize::from(taken);
     }
+}
+
+/// Returns whether the proxy has taken it.
+fn ask(proxy: &mut Proxy<KvStore>, number: u32, what: Ask) -> bool {
+    let tag = Tag { client: Tag::SWEEPER, number };
+    proxy.submit(&Command::Redis(Box::new(Request(what))), tag.pack()).is_ok()
 }

@@ -1,0 +1,65 @@
+//! `psmr limit`: how much the service may store.
+
+use indicatif::HumanBytes;
+use psmr_kvstore::{KvStore, Reply};
+use psmr_netfs::{NetFs, Space};
+use psmr_runtime::Client;
+use serde::de::value::StrDeserializer;
+
+use crate::failure::Failure;
+use crate::output;
+use crate::services::AnyService;
+use crate::target::Target;
+
+#[derive(clap::Args)]
+pub(crate) struct Arguments {
+    /// The new limit, in bytes or with a unit, such as 16GiB
+    #[arg(value_parser = parse_size)]
+    size: Option<u64>,
+}
+
+/// In bytes.
+struct Usage {
+    used: u64,
+    limit: u64,
+}
+
+pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure> {
+    let (cluster, service) = target.load()?;
+    let (is_taken, Usage { used, limit }) = match service {
+        AnyService::Kv(store) => of_store(&target.connect(&cluster, store)?, arguments.size)?,
+        AnyService::NetFs(fs) => of_file_system(&target.connect(&cluster, fs)?, arguments.size)?,
+    };
+    let [used, limit] = [used, limit].map(|bytes| format!("{bytes} bytes ({})", HumanBytes(bytes)));
+    if !is_taken {
+        let cause = format!("{used} are in use, which is more than that; the limit stays {limit}");
+        return Err(Failure::refused(cause));
+    }
+    output::print(format!("used  {used}\nlimit {limit}\n"))
+}
+
+/// Whether the `new` limit, if any, was taken, and the usage after that.
+fn of_store(client: &Client<KvStore>, new: Option<u64>) -> Result<(bool, Usage), Failure> {
+    use psmr_kvstore::Command::{SetMemoryLimit, Usage as AskUsage};
+    let set = new.map(|bytes| client.call(SetMemoryLimit { bytes })).transpose()?;
+    let Ok(Reply::Usage { used, limit }) = client.call(AskUsage)? else {
+        return Err(Failure::unexpected_reply());
+    };
+    Ok((set.is_none_or(|reply| reply.is_ok()), Usage { used, limit }))
+}
+
+fn of_file_system(client: &Client<NetFs>, new: Option<u64>) -> Result<(bool, Usage), Failure> {
+    use psmr_netfs::Command::{SetSizeLimit, Statfs};
+    let set = new.map(|bytes| client.call(SetSizeLimit { bytes })).transpose()?;
+    let space = client.call(Statfs)?.ok().and_then(|reply| reply.into_value::<Space>());
+    let Space { total_bytes: limit, free_bytes, .. } =
+        space.ok_or_else(Failure::unexpected_reply)?;
+    Ok((
+        set.is_none_or(|reply| reply.is_ok()),
+        Usage { used: limit.saturating_sub(free_bytes), limit },
+    ))
+}
+
+fn parse_size(text: &str) -> Result<u64, serde::de::value::Error> {
+    psmr_runtime::deserialize_size(StrDeserializer::new(text))
+}
