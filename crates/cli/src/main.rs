@@ -76,10 +76,10 @@ enum Command {
     Backup(backup::Backup),
     /// Fill a new cluster from a backup
     Restore(backup::Restore),
-    /// Give each worker a core and a NIC queue, and set this host up for them
-    Tune(tune::Arguments),
     /// Show or change how much the service may store
     Limit(limit::Arguments),
+    /// Give each worker a core and a NIC queue, and set this host up for them
+    Tune(tune::Arguments),
     /// Measure a cluster
     #[command(subcommand)]
     Bench(bench::Arguments),
