@@ -1,4 +1,6 @@
 //! Local clusters, and the load generator, the studies and the fault runs behind `psmr bench`.
+//!
+//! This crate is one of psmr's inner parts: its interface may change with any release.
 
 pub mod baselines;
 mod error;

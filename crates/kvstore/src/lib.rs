@@ -1,7 +1,7 @@
 //! A replicated key-value store over byte strings.
 //!
 //! [`KvStore`] is a [`Service`](psmr_runtime::Service) that answers a [`Command`] with a [`Reply`]
-//! or an [`Error`]. It keeps its entries in copy-on-write B+-trees ([`Tree`]).
+//! or an [`Error`]. It keeps its entries in copy-on-write B+-trees.
 //! [`redis`] opens it to Redis clients.
 //!
 //! ```
@@ -39,4 +39,6 @@ pub use bytes::Bytes;
 pub use command::{Command, Comparison, Error, Operation, Reply, Transaction};
 pub use service::KvStore;
 pub use settings::{Layout, Settings};
+// For its benchmark.
+#[doc(hidden)]
 pub use tree::Tree;

@@ -9,54 +9,161 @@ use crate::{InodeId, Kind, Name, Owner, Packed, Time};
 /// Each does what the system call of its name does, and its text names the type of its
 /// [`Reply`](crate::Reply). Permissions are the caller's business: a mount has its kernel check them.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[allow(missing_docs, reason = "the fields are the system calls' arguments")]
 pub enum Command {
     /// Finds a name in a directory: `InodeId`.
-    Lookup { directory: InodeId, name: Name },
+    Lookup {
+        /// The directory.
+        directory: InodeId,
+        /// The name in it.
+        name: Name,
+    },
     /// `Attributes`.
-    Lstat { inode: InodeId },
+    Lstat {
+        /// The inode.
+        inode: InodeId,
+    },
     /// Whether `caller` has all of the `rwx` bits in `mask`: `()`.
-    Access { inode: InodeId, caller: Owner, mask: u8 },
+    Access {
+        /// The inode.
+        inode: InodeId,
+        /// Who asks.
+        caller: Owner,
+        /// 4 to read, 2 to write, 1 to execute.
+        mask: u8,
+    },
     /// Reads fewer bytes than asked only at the end of the file: `Packed`.
-    Read { inode: InodeId, offset: u64, bytes: u32 },
+    Read {
+        /// The inode.
+        inode: InodeId,
+        /// Where to start.
+        offset: u64,
+        /// How many.
+        bytes: u32,
+    },
     /// Lists at most `entries`, from offset 0 or the [`next`](crate::Entry::next) of an earlier
     /// one: `Listing`. It is empty at the end.
-    Readdir { inode: InodeId, offset: u64, entries: u32 },
+    Readdir {
+        /// The inode.
+        inode: InodeId,
+        /// Where to start.
+        offset: u64,
+        /// The most to list.
+        entries: u32,
+    },
     /// `Name`.
-    Readlink { inode: InodeId },
+    Readlink {
+        /// The inode.
+        inode: InodeId,
+    },
     /// Finds the first such region at or after `offset`: its offset, a `u64`.
-    Seek { inode: InodeId, offset: u64, to: Region },
+    Seek {
+        /// The inode.
+        inode: InodeId,
+        /// Where to start.
+        offset: u64,
+        /// What to look for.
+        to: Region,
+    },
     /// `Space`.
     Statfs,
 
     /// Writes all of `data`, or nothing: the offset of its first byte, a `u64`. An `unprivileged`
     /// writer costs the file its set-user-ID and set-group-ID rights.
-    Write { inode: InodeId, at: Position, data: Packed, unprivileged: bool },
+    Write {
+        /// The inode.
+        inode: InodeId,
+        /// Where in the file.
+        at: Position,
+        /// What to write.
+        data: Packed,
+        /// Whether the writer lacks `CAP_FSETID`.
+        unprivileged: bool,
+    },
     /// `Attributes`.
-    Truncate { inode: InodeId, size: u64 },
+    Truncate {
+        /// The inode.
+        inode: InodeId,
+        /// The new size.
+        size: u64,
+    },
     /// Turns a range into a hole, and keeps the size: `()`.
-    Punch { inode: InodeId, offset: u64, bytes: u64 },
+    Punch {
+        /// The inode.
+        inode: InodeId,
+        /// Where to start.
+        offset: u64,
+        /// How many.
+        bytes: u64,
+    },
     /// `Attributes`.
-    Chmod { inode: InodeId, permissions: u16 },
+    Chmod {
+        /// The inode.
+        inode: InodeId,
+        /// The low twelve bits of the mode.
+        permissions: u16,
+    },
     /// `Attributes`.
-    Chown { inode: InodeId, user: Option<u32>, group: Option<u32> },
+    Chown {
+        /// The inode.
+        inode: InodeId,
+        /// The new user, if any.
+        user: Option<u32>,
+        /// The new group, if any.
+        group: Option<u32>,
+    },
     /// `Attributes`.
-    Utimens { inode: InodeId, accessed: Option<NewTime>, modified: Option<NewTime> },
+    Utimens {
+        /// The inode.
+        inode: InodeId,
+        /// The new time of access, if any.
+        accessed: Option<NewTime>,
+        /// The new time of modification, if any.
+        modified: Option<NewTime>,
+    },
 
     /// Makes a file under a name that is free, and opens it: `Attributes`.
     Create(NewEntry, Handle),
     /// Makes anything but a directory or a symbolic link: `Attributes`.
-    Mknod { entry: NewEntry, kind: Kind, device: u32 },
+    Mknod {
+        /// Where, and for whom.
+        entry: NewEntry,
+        /// What to make.
+        kind: Kind,
+        /// The number of a device.
+        device: u32,
+    },
     /// `Attributes`.
     Mkdir(NewEntry),
     /// `Attributes`.
-    Symlink { entry: NewEntry, target: Name },
+    Symlink {
+        /// Where, and for whom.
+        entry: NewEntry,
+        /// What the link points to.
+        target: Name,
+    },
     /// `Attributes`.
-    Link { inode: InodeId, directory: InodeId, name: Name },
+    Link {
+        /// The inode.
+        inode: InodeId,
+        /// The directory.
+        directory: InodeId,
+        /// The name in it.
+        name: Name,
+    },
     /// `()`.
-    Unlink { directory: InodeId, name: Name },
+    Unlink {
+        /// The directory.
+        directory: InodeId,
+        /// The name in it.
+        name: Name,
+    },
     /// `()`.
-    Rmdir { directory: InodeId, name: Name },
+    Rmdir {
+        /// The directory.
+        directory: InodeId,
+        /// The name in it.
+        name: Name,
+    },
     /// `()`.
     Rename(Rename),
 
@@ -70,12 +177,21 @@ pub enum Command {
     /// As `Release`.
     Releasedir(Handle),
     /// Keeps a mount's handles for another lease, and releases those of silent mounts: `Lease`.
-    Renew { mount: u64 },
+    Renew {
+        /// As in [`Handle::mount`].
+        mount: u64,
+    },
     /// Releases all of a mount's handles: `()`.
-    Unmount { mount: u64 },
+    Unmount {
+        /// As in [`Handle::mount`].
+        mount: u64,
+    },
 
     /// Replaces the size limit, unless more is stored already: `()`.
-    SetSizeLimit { bytes: u64 },
+    SetSizeLimit {
+        /// The new limit.
+        bytes: u64,
+    },
 }
 
 /// An open file or directory. Its client names it, and so can release one whose opening had an

@@ -4,34 +4,47 @@ use serde::{Deserialize, Serialize};
 
 /// A refusal. The command has changed nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
-#[allow(missing_docs, reason = "the messages say it all")]
 pub enum Error {
+    /// `ENOENT`.
     #[error("no such file or directory")]
     NotFound,
+    /// `EEXIST`.
     #[error("the name is taken")]
     Exists,
+    /// `ENOTDIR`.
     #[error("not a directory")]
     NotDirectory,
+    /// `EISDIR`.
     #[error("is a directory")]
     IsDirectory,
+    /// `ENOTEMPTY`.
     #[error("the directory is not empty")]
     NotEmpty,
+    /// `EINVAL`.
     #[error("invalid argument")]
     Invalid,
+    /// `ENAMETOOLONG`.
     #[error("the name is too long")]
     NameTooLong,
+    /// `EFBIG`.
     #[error("the file would be too large")]
     FileTooLarge,
+    /// `ENOSPC`.
     #[error("the file system has reached its size limit")]
     NoSpace,
+    /// `ESTALE`.
     #[error("the inode has been removed")]
     Stale,
+    /// `EPERM`.
     #[error("a directory cannot have another name")]
     LinkToDirectory,
+    /// `EACCES`.
     #[error("permission denied")]
     Denied,
+    /// `ENFILE`.
     #[error("too many mounts or open files")]
     TooManyOpen,
+    /// `ENXIO`.
     #[error("the file has nothing of the kind at or after that offset")]
     PastEnd,
 }

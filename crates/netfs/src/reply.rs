@@ -9,9 +9,8 @@ macro_rules! replies {
     ($($variant:ident($value:ty)),*) => {
         /// The answer to a [`Command`](crate::Command), whose text says which it gets.
         #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-        #[allow(missing_docs, reason = "the commands say what each means")]
         pub enum Reply {
-            $($variant($value)),*
+            $(#[doc = concat!("For the commands that name `", stringify!($value), "`.")] $variant($value)),*
         }
 
         $(

@@ -1,5 +1,7 @@
 //! Pipelined Multi-Paxos for one stream of batches, without I/O, clocks or threads.
 //!
+//! This crate is one of psmr's inner parts: its interface may change with any release.
+//!
 //! Each member of a stream runs one [`Stream`]. Its driver passes in the time and whatever arrives
 //! (`handle_*`), calls [`Stream::tick`] once per turn, and sends what [`Stream::poll_message`] gives.
 //! Messages may be lost, delayed or repeated. For a durable stream it also writes what

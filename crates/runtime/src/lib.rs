@@ -33,7 +33,9 @@ pub use cluster::{
     WorkerConfig,
 };
 pub use folder::StorageError;
-pub use node::{Complaints, FrontDoor, FrontDoors, Node, NodeError, NodeHandle};
+#[doc(hidden)]
+pub use node::Complaints;
+pub use node::{FrontDoor, FrontDoors, Node, NodeError, NodeHandle};
 pub use psmr_transport::{Address, Io};
 pub use replica::{CommandId, ServicePanic};
 pub use service::{
@@ -41,13 +43,18 @@ pub use service::{
     deserialize_size,
 };
 
-/// Nodes and clients as step functions, without threads, sockets or clocks, for a simulator to drive.
+/// The client as a step function, without threads, sockets or clocks, for a [`FrontDoor`] to drive.
 pub mod step {
-    pub use crate::keeper::Keeper;
-    pub use crate::membership::{Addresses, Contact, Roster};
-    pub use crate::node::{Control, Janitors, NodeParts, Setup, Sleeper};
     pub use crate::proxy::Proxy;
-    pub use crate::worker::Worker;
+
+    // A node in the same form, for the simulator. It changes with the runtime's insides.
+    #[doc(hidden)]
+    pub use crate::{
+        keeper::Keeper,
+        membership::{Addresses, Contact, Roster},
+        node::{Control, Janitors, NodeParts, Setup, Sleeper},
+        worker::Worker,
+    };
 }
 
 /// A number from the operating system's randomness, which no other process or call will come to.

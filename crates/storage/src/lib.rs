@@ -1,5 +1,7 @@
 //! What a node keeps on disk: a [`Log`] for each stream, [`snapshot`]s, and small values.
 //!
+//! This crate is one of psmr's inner parts: its interface may change with any release.
+//!
 //! Everything goes through the [`Disk`] trait, so that a simulator can cut the power. A log does
 //! no I/O of its own: its owner carries out the writes that it asks for.
 //!

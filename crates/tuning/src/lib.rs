@@ -1,5 +1,7 @@
 //! Gives each worker a core and a NIC queue, and sets Linux up so that its packets stay on them.
 //!
+//! This crate is one of psmr's inner parts: its interface may change with any release.
+//!
 //! A [`Tuner`] reads the [`Host`], from which a [`Plan`] is made without touching anything. The
 //! tuner can then apply the plan, verify it, and put the old values back.
 //!

@@ -8,18 +8,23 @@ const LENGTH_LINE_BYTES_MAX: usize = 24;
 
 /// Why a connection's bytes make no sense, and so none that follow can.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[allow(missing_docs, reason = "the messages say it all")]
 pub enum ProtocolError {
+    /// The number after `*` is malformed or too large.
     #[error("invalid multibulk length")]
     ArrayLength,
+    /// The number after `$` is malformed or too large.
     #[error("invalid bulk length")]
     BulkLength,
+    /// A word starts with this byte.
     #[error("expected '$', got '{}'", .0.escape_ascii())]
     NotBulk(u8),
+    /// A line does not end.
     #[error("too big inline request")]
     LongLine,
+    /// An inline command leaves a quote open.
     #[error("unbalanced quotes in request")]
     Quotes,
+    /// The words together are too long.
     #[error("the request is over the limit of {REQUEST_BYTES_MAX} bytes")]
     TooLarge,
 }

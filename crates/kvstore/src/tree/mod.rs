@@ -98,7 +98,7 @@ impl Tree {
     }
 
     /// The entries whose keys are `from` or greater, in order.
-    pub fn iter_from(&self, from: &[u8]) -> impl Iterator<Item = (Bytes, Bytes)> + use<'_> {
+    pub(crate) fn iter_from(&self, from: &[u8]) -> impl Iterator<Item = (Bytes, Bytes)> + use<'_> {
         Iter::new(&self.root, from)
     }
 

@@ -46,20 +46,31 @@ impl Default for MountOptions {
 
 /// Why a mount did not start, or did not end well.
 #[derive(Debug, thiserror::Error)]
-#[allow(missing_docs, reason = "the messages say it all")]
 pub enum MountError {
+    /// The mount point is missing, unreadable or no folder.
     #[error("cannot mount on {}: {cause}", folder.display())]
-    Folder { folder: PathBuf, cause: io::Error },
+    Folder {
+        /// The mount point.
+        folder: PathBuf,
+        /// What is wrong with it.
+        cause: io::Error,
+    },
+    /// The mount point holds a dead mount.
     #[error("{0} is still mounted by a program that has ended; run `fusermount3 -u {0}` first")]
     Abandoned(PathBuf),
+    /// The mount point holds a live one.
     #[error("{0} is mounted already; `fusermount3 -u {0}` unmounts it")]
     Mounted(PathBuf),
+    /// The kernel or `fusermount3` refused the mount, or it broke.
     #[error("FUSE failed: {0}; it needs /dev/fuse, and either root or the program fusermount3")]
     Fuse(io::Error),
+    /// A thread or a transport could not be set up.
     #[error(transparent)]
     System(#[from] io::Error),
+    /// The cluster does not answer, or refuses this client.
     #[error(transparent)]
     Cluster(#[from] psmr_runtime::Error),
+    /// The file system has all the mounts that it takes.
     #[error("the cluster takes no further mount: {0}")]
     Refused(#[from] crate::Error),
 }

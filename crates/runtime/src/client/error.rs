@@ -20,36 +20,60 @@ pub enum Error {
 /// The cause of an [`Error`].
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
-#[allow(missing_docs, reason = "the messages say it all")]
 pub enum Reason {
+    /// No reply came in time.
     #[error("no answer within {waited:?}: {cause}")]
-    Timeout { waited: Duration, cause: String },
+    Timeout {
+        /// The timeout.
+        waited: Duration,
+        /// What the client was waiting for.
+        cause: String,
+    },
+    /// The [window](crate::ClientOptions::window) has no room. Wait for replies, and try again.
     #[error("too many commands are waiting for their replies")]
     WindowFull,
+    /// The command is over [`COMMAND_BYTES_MAX`](crate::limits::COMMAND_BYTES_MAX).
     #[error("the command takes {bytes} bytes, over the limit of {limit}")]
-    CommandTooLarge { bytes: usize, limit: usize },
+    CommandTooLarge {
+        /// Its encoded size.
+        bytes: usize,
+        /// The largest allowed.
+        limit: usize,
+    },
+    /// The command's `Serialize` failed.
     #[error("the command cannot be encoded: {0}")]
     Unencodable(String),
+    /// A node will not serve this client, as when their cluster files differ.
     #[error("refused by {0}")]
     Refused(String),
+    /// One end refused the other's certificate, or only one uses TLS.
     #[error("no TLS connection to {0}")]
     Tls(String),
+    /// The nodes have all lost their state, and formed another cluster.
     #[error("the cluster has formed anew, and its earlier state is gone; connect again to use it")]
     ClusterReplaced,
+    /// The cluster no longer knows which commands of this client have run.
     #[error("the cluster has ended this client's session")]
     SessionExpired,
+    /// The command does not decode on the replicas.
     #[error("the replicas cannot decode the command; they may run another version of the service")]
     Malformed,
+    /// [`Service::access`](crate::Service::access) differs between the client and the replicas.
     #[error("the replicas give the command another access than the client does")]
     Misrouted,
+    /// The service is at fault. What the command changed until then stays.
     #[error("the service used state that the command's access does not declare")]
     Undeclared,
+    /// The command took effect, but its reply is lost.
     #[error("the command ran, but its reply is over {REPLY_BYTES_MAX} bytes or does not decode")]
     BadReply,
+    /// A restore has begun, and has not ended.
     #[error("the cluster is being restored from a backup, or that was interrupted")]
     Restoring,
+    /// The cluster file has every replica skip this command.
     #[error("the service panicked on the command, and an operator has had it skipped")]
     Skipped,
+    /// The client's thread or its transport has ended.
     #[error("the client has stopped")]
     Stopped,
 }

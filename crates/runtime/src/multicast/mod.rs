@@ -42,17 +42,32 @@ pub struct Delivery {
 /// Why a message was not multicast or delivered.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
-#[allow(missing_docs, reason = "the messages say it all")]
 pub enum MulticastError {
+    /// The message names no group.
     #[error("a message needs at least one group")]
     NoGroups,
+    /// A group is out of range.
     #[error("there is no group {group}: the cluster has {groups}, numbered from 0")]
-    NoSuchGroup { group: usize, groups: usize },
+    NoSuchGroup {
+        /// The group that was named.
+        group: usize,
+        /// How many there are.
+        groups: usize,
+    },
+    /// The message is over [`MESSAGE_BYTES_MAX`].
     #[error("the message takes {bytes} bytes, over the limit of {MESSAGE_BYTES_MAX}")]
-    TooLarge { bytes: usize },
+    TooLarge {
+        /// Its size.
+        bytes: usize,
+    },
     /// The receiver goes on at position `to`.
     #[error("the messages from position {from} up to {to} are no longer kept")]
-    Missed { from: u64, to: u64 },
+    Missed {
+        /// The first position that was missed.
+        from: u64,
+        /// The oldest that is still kept.
+        to: u64,
+    },
     /// It says whether a message may yet be delivered.
     #[error(transparent)]
     Cluster(#[from] crate::Error),

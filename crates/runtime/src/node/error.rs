@@ -12,34 +12,75 @@ use crate::{Address, ClusterError, ServicePanic};
 /// Why a node did not start, or has stopped.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
-#[allow(missing_docs, reason = "the messages say it all")]
 pub enum NodeError {
+    /// The cluster is not valid, or runs another service.
     #[error(transparent)]
     Cluster(#[from] ClusterError),
+    /// A worker is to be pinned to a core that the process cannot use.
     #[error("there is no core {core} for this process, which may use cores {allowed:?}")]
-    MissingCore { core: usize, allowed: Vec<usize> },
+    MissingCore {
+        /// The core that was asked for.
+        core: usize,
+        /// The process's cores.
+        allowed: Vec<usize>,
+    },
+    /// The node's own host name has no address.
     #[error("cannot resolve this node's address {address}: {source}")]
-    Unresolved { address: Address, source: io::Error },
+    Unresolved {
+        /// As the cluster gives it.
+        address: Address,
+        /// The cause.
+        source: io::Error,
+    },
+    /// The node would take plain connections from other hosts.
     #[error("{address} is beyond loopback, and so needs a [tls] table, or `insecure = true`")]
-    Insecure { address: SocketAddr },
+    Insecure {
+        /// Where it was to listen.
+        address: SocketAddr,
+    },
+    /// A front door would let anybody in from other hosts.
     #[error("{address} is beyond loopback, and so needs a password, or `insecure = true`")]
-    NoLogin { address: SocketAddr },
+    NoLogin {
+        /// Where it was to listen.
+        address: SocketAddr,
+    },
+    /// A certificate, a key or a password cannot be used.
     #[error(transparent)]
     Security(#[from] SecurityError),
+    /// A port cannot be listened on.
     #[error("{source}")]
-    Listen { address: SocketAddr, source: io::Error },
+    Listen {
+        /// Where it was to listen.
+        address: SocketAddr,
+        /// The cause.
+        source: io::Error,
+    },
+    /// A worker's back end cannot be opened.
     #[error("cannot set up I/O: {0}")]
     Transport(#[source] io::Error),
+    /// The data folder cannot be used.
     #[error("cannot use the data folder {}: {source}", dir.display())]
-    Folder { dir: PathBuf, source: StorageError },
+    Folder {
+        /// The folder.
+        dir: PathBuf,
+        /// The cause.
+        source: StorageError,
+    },
+    /// The disk failed while the node ran.
     #[error("the node has stopped, having acknowledged nothing that its disk lacks: {0}")]
     Storage(#[from] StorageError),
+    /// The network failed while the node ran.
     #[error("the node has stopped: {0}")]
     Io(#[from] io::Error),
+    /// The service panicked.
     #[error("the node has stopped: {0}")]
     Service(ServicePanic),
+    /// The runtime itself panicked.
     #[error("the node has stopped: its thread {thread} panicked")]
-    Panicked { thread: String },
+    Panicked {
+        /// The thread's name.
+        thread: String,
+    },
 }
 
 impl NodeError {
