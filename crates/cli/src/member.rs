@@ -51,15 +51,17 @@ pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure>
         }
     };
     let changed = admin::change_members(&cluster, change, target.timeout.unwrap_or(TIMEOUT))?;
-    output::print(match change {
-        Change::Replace { old, new } if !changed && !old.eq_ignore_ascii_case(new) => {
+    output::print(match arguments {
+        Arguments::Add { name } if changed => format!("node {name} is a member\n"),
+        Arguments::Remove { name } => format!("node {name} is removed, and can be stopped\n"),
+        Arguments::Replace { old, new } if changed => {
+            format!("node {} has the place of the old node {old}\n", new.as_ref().unwrap_or(old))
+        }
+        Arguments::Replace { old, new: Some(new) } if !old.eq_ignore_ascii_case(new) => {
             format!("nothing was changed: node {new} is a member already, and {old} is none\n")
         }
-        Change::Add(name) | Change::Replace { new: name, .. } if !changed => {
+        Arguments::Add { name } | Arguments::Replace { old: name, .. } => {
             format!("nothing was changed: the running node {name} is a member already\n")
         }
-        Change::Add(name) => format!("node {name} is a member\n"),
-        Change::Remove(name) => format!("node {name} is removed, and can be stopped\n"),
-        Change::Replace { old, new } => format!("node {new} has the place of the old node {old}\n"),
     })
 }

@@ -27,7 +27,8 @@ pub(crate) struct Arguments {
 pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure> {
     let (cluster, service) = target.load_for(NetFs::new)?;
     let timeout = target.timeout.unwrap_or(MountOptions::default().timeout);
-    let options = MountOptions { timeout, allow_other: arguments.allow_other };
+    let options =
+        MountOptions::default().with_timeout(timeout).with_allow_other(arguments.allow_other);
     let prepared = Mount::prepare(&cluster, service, &arguments.dir, options)?;
 
     // From here on, to die of a signal would leave a dead mount. `nohup` takes the terminal away.

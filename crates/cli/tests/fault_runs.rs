@@ -100,7 +100,7 @@ fn cluster_in(dir: &Path) -> Cluster {
 fn a_write_that_goes_missing_fails_the_run() {
     let dir = TempDir::new().unwrap();
     let mut run = faults(&dir, "--faults pause --rounds 40").spawn().unwrap();
-    let options = ClientOptions { timeout: Duration::from_secs(2), ..ClientOptions::default() };
+    let options = ClientOptions::default().with_timeout(Duration::from_secs(2));
     let client = Client::connect(&cluster_in(dir.path()), KvStore::default(), options).unwrap();
     // To the run, a key that another client deletes looks like one that the store has lost.
     while run.try_wait().unwrap().is_none() {

@@ -141,6 +141,7 @@ impl Transaction {
 
 /// A condition of a [`Transaction`].
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum Comparison {
     /// The key is present and has this value.
     Equal {
@@ -191,6 +192,7 @@ impl Comparison {
 
 /// A step of a [`Transaction`].
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum Operation {
     /// Sets a key's value, whether or not the key is present, and takes away its deadline.
     Put {

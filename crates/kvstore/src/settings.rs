@@ -7,6 +7,7 @@ use serde::{Deserialize, Deserializer, de};
 /// How a store is set up. Every node and client of a cluster must agree on it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
 pub struct Settings {
     /// Where the keys are kept.
     pub layout: Layout,
@@ -14,6 +15,20 @@ pub struct Settings {
     /// [`SetMemoryLimit`](crate::Command::SetMemoryLimit). The process needs more to hold them.
     #[serde(deserialize_with = "psmr_runtime::deserialize_size")]
     pub memory_limit: u64,
+}
+
+impl Settings {
+    /// The same with another [`layout`](Self::layout).
+    #[must_use]
+    pub fn with_layout(self, layout: Layout) -> Self {
+        Self { layout, ..self }
+    }
+
+    /// The same with another [`memory_limit`](Self::memory_limit).
+    #[must_use]
+    pub fn with_memory_limit(self, memory_limit: u64) -> Self {
+        Self { memory_limit, ..self }
+    }
 }
 
 impl Default for Settings {
@@ -24,6 +39,7 @@ impl Default for Settings {
 
 /// Where the keys are kept, which decides the groups that an insert or a delete goes to.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Layout {
     /// A tree per partition. Every command on one key goes to one group.
     #[default]

@@ -59,7 +59,7 @@ fn a_small_entry_takes_under_45_bytes_in_any_order() {
 fn small_reads_and_updates_do_not_allocate() {
     let keys = || (0..10_000_u64).map(u64::to_be_bytes);
     for layout in [Layout::Partitioned, Layout::Shared] {
-        let service = KvStore::new(Settings { layout, ..Settings::default() });
+        let service = KvStore::new(Settings::default().with_layout(layout));
         let mut store = Standalone::new(service, 2, 4);
         let mut succeeds = |command| assert!(matches!(store.execute(command), Ok(Ok(_))));
         keys().for_each(|key| succeeds(Command::insert(key, [0; 8])));

@@ -59,6 +59,7 @@ fn transact(entries: &mut Entries, transaction: Transaction) -> Reply {
         Comparison::NotEqual { key, value } => entries.get(key) != Some(value),
         Comparison::Exists { key } => entries.contains_key(key),
         Comparison::Absent { key } => !entries.contains_key(key),
+        _ => panic!("the model lacks {comparison:?}"),
     });
     let mut reads = Vec::new();
     for operation in if held { transaction.then } else { transaction.otherwise } {
@@ -66,6 +67,7 @@ fn transact(entries: &mut Entries, transaction: Transaction) -> Reply {
             Operation::Put { key, value } => _ = entries.insert(key, value),
             Operation::Delete { key } => _ = entries.remove(&key),
             Operation::Read { key } => reads.push(entries.get(&key).cloned()),
+            _ => panic!("the model lacks {operation:?}"),
         }
     }
     Reply::Transaction { held, reads }
@@ -133,7 +135,9 @@ fn agrees_with_the_model(layout: Layout) {
     let mut refused = 0;
     for (groups, partitions) in [(1, 1), (3, 8), (8, 256)] {
         for memory_limit in [0, 300, 4000, u64::MAX] {
-            let service = KvStore::new(Settings { layout, memory_limit });
+            let service = KvStore::new(
+                Settings::default().with_layout(layout).with_memory_limit(memory_limit),
+            );
             let mut store = Standalone::new(service, groups, partitions);
             let (mut model, mut limit) = (Entries::new(), memory_limit);
             let mut rng = Rng::with_seed(memory_limit ^ groups as u64);

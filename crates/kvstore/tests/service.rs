@@ -12,7 +12,11 @@ use xxhash_rust::xxh3::xxh3_64;
 const LAYOUTS: [Layout; 2] = [Layout::Partitioned, Layout::Shared];
 
 fn store(layout: Layout, memory_limit: u64) -> Standalone<KvStore> {
-    Standalone::new(KvStore::new(Settings { layout, memory_limit }), 4, 256)
+    Standalone::new(
+        KvStore::new(Settings::default().with_layout(layout).with_memory_limit(memory_limit)),
+        4,
+        256,
+    )
 }
 
 /// Also checks that the reply would pass the runtime's limit.
@@ -49,9 +53,8 @@ fn commands_go_to_the_groups_that_their_layout_needs() {
         (transaction([read("a"), read("b")]), both.clone().read_only(), None),
         (transaction([read("a"), put("b", "")]), both, Some(Access::all_on([a, b]))),
     ] {
-        let accesses = LAYOUTS.map(|layout| {
-            KvStore::new(Settings { layout, ..Settings::default() }).access(&command)
-        });
+        let accesses = LAYOUTS
+            .map(|layout| KvStore::new(Settings::default().with_layout(layout)).access(&command));
         assert_eq!(accesses, [in_partitioned.clone(), in_shared.unwrap_or(in_partitioned)]);
     }
 }

@@ -67,6 +67,7 @@ impl Time {
 
 /// An inode's attributes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Attributes {
     /// Its number.
     pub inode: InodeId,

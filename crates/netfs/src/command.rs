@@ -9,6 +9,7 @@ use crate::{InodeId, Kind, Name, Owner, Packed, Time};
 /// Each does what the system call of its name does, and its text names the type of its
 /// [`Reply`](crate::Reply). Permissions are the caller's business: a mount has its kernel check them.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum Command {
     /// Finds a name in a directory: `InodeId`.
     Lookup {
@@ -230,6 +231,7 @@ pub struct Rename {
 
 /// The flags of `renameat2`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum RenameMode {
     /// What has the new name loses it.
     Replace,

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 /// A refusal. The command has changed nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[non_exhaustive]
 pub enum Error {
     /// `ENOENT`.
     #[error("no such file or directory")]

@@ -9,6 +9,7 @@ macro_rules! replies {
     ($($variant:ident($value:ty)),*) => {
         /// The answer to a [`Command`](crate::Command), whose text says which it gets.
         #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+        #[non_exhaustive]
         pub enum Reply {
             $(#[doc = concat!("For the commands that name `", stringify!($value), "`.")] $variant($value)),*
         }
@@ -84,6 +85,7 @@ pub struct Entry {
 
 /// How full the file system is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Space {
     /// The size limit.
     pub total_bytes: u64,

@@ -8,6 +8,7 @@ use serde::Deserialize;
 /// How a file system is set up. Every node and mount of a cluster must agree on it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
 pub struct Settings {
     /// The most bytes of blocks, inodes and entries together that a new cluster takes, until a
     /// [`SetSizeLimit`](crate::Command::SetSizeLimit).
@@ -18,6 +19,18 @@ pub struct Settings {
 }
 
 impl Settings {
+    /// The same with another [`size_limit`](Self::size_limit).
+    #[must_use]
+    pub fn with_size_limit(self, size_limit: u64) -> Self {
+        Self { size_limit, ..self }
+    }
+
+    /// The same with another [`lease_seconds`](Self::lease_seconds).
+    #[must_use]
+    pub fn with_lease_seconds(self, lease_seconds: NonZeroU32) -> Self {
+        Self { lease_seconds, ..self }
+    }
+
     pub(crate) fn lease(&self) -> Duration {
         Duration::from_secs(self.lease_seconds.get().into())
     }

@@ -63,6 +63,7 @@ pub(crate) enum Action {
 
 /// How a node stops. One without a disk loses everything each way.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Crash {
     /// The process ends, and its writes stay in the disk's cache.
     Kill,
@@ -78,6 +79,7 @@ pub enum Crash {
 
 /// How a disk fails under a node, which must then stop.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum DiskFault {
     /// The next sync gives `EIO`, and its writes fare as in a power cut.
     Sync,
@@ -91,6 +93,7 @@ pub enum DiskFault {
 
 /// What an operator does to the cluster's nodes. A new node gets the next free number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Change {
     /// Adds a replica, which votes in some streams.
     Add,

@@ -32,7 +32,9 @@ impl Site {
     pub(crate) fn config(self, replica: bool) -> NodeConfig {
         let port = FIRST_PORT + PORTS_PER_NODE * self.node as u16;
         let address = SocketAddr::from(([127, 0, self.moves, 1], port));
-        NodeConfig { replica, ..NodeConfig::new(&name_of(self.node), address.into()) }
+        let mut config = NodeConfig::new(&name_of(self.node), address.into());
+        config.replica = replica;
+        config
     }
 }
 
@@ -73,10 +75,9 @@ impl Layout {
     /// The cluster file, with the `settings` of another.
     pub(crate) fn file(&self, settings: &Cluster, config: impl Fn(usize) -> NodeConfig) -> Cluster {
         let places = |stream: &Vec<usize>| stream.iter().filter_map(|&n| self.place(n)).collect();
-        Cluster {
-            nodes: self.nodes.iter().copied().map(config).collect(),
-            acceptors: self.acceptors.iter().map(places).collect(),
-            ..settings.clone()
-        }
+        let mut file = settings.clone();
+        file.nodes = self.nodes.iter().copied().map(config).collect();
+        file.acceptors = self.acceptors.iter().map(places).collect();
+        file
     }
 }

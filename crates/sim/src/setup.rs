@@ -60,16 +60,14 @@ impl Setup {
 
     /// Three nodes with two workers and disks, and two clients, on fast machines.
     pub(crate) fn plain(service: &str) -> Self {
-        let cluster = Cluster {
-            service: service.into(),
-            partitions: 2,
-            nodes: (0..3).map(|node| Site::first(node).config(true)).collect(),
-            acceptors: vec![vec![0, 1, 2]; 3],
-            ..Cluster::default()
-        };
+        let mut cluster = Cluster::default();
+        cluster.service = service.into();
+        cluster.partitions = 2;
+        cluster.nodes = (0..3).map(|node| Site::first(node).config(true)).collect();
+        cluster.acceptors = vec![vec![0, 1, 2]; 3];
         Self {
             cluster,
-            clients: vec![ClientOptions { timeout: ms(3000), window: 16 }; 2],
+            clients: vec![ClientOptions::default().with_timeout(ms(3000)).with_window(16); 2],
             fault_free: false,
             lasting_cuts: false,
             pace: Pace::BRISK,
@@ -90,25 +88,23 @@ impl Setup {
 fn draw_client(rng: &mut Rng, patient: bool) -> ClientOptions {
     let impatient = !patient && !rng.one_in(3);
     let timeout = if impatient { rng.between(ms(40), ms(1500)) } else { ms(10_000) };
-    ClientOptions { timeout, window: rng.pick(&[1, 1, 2, 4, 16, 64]) }
+    ClientOptions::default().with_timeout(timeout).with_window(rng.pick(&[1, 1, 2, 4, 16, 64]))
 }
 
 fn draw_cluster(rng: &mut Rng, service: &str) -> Cluster {
     let workers = if rng.bool() { rng.usize(1..=3) } else { rng.usize(1..=WORKERS_MAX) };
     let (replicas, acceptors) = draw_roles(rng, workers + 1);
     let node = |(node, replica)| Site::first(node).config(replica);
-    let cluster = Cluster {
-        service: service.into(),
-        workers,
-        partitions: workers.next_power_of_two() << rng.u32(..3),
-        storage: rng.pick(&[Storage::Disk, Storage::Disk, Storage::Memory]),
-        reads: rng.pick(&[Reads::Index, Reads::Index, Reads::Ordered]),
-        replies: rng.pick(&[Replies::One, Replies::All]),
-        log_bytes: rng.pick(&[64 << 10, 64 << 10, 256 << 10, 1 << 20]),
-        nodes: replicas.into_iter().enumerate().map(node).collect(),
-        acceptors,
-        ..Cluster::default()
-    };
+    let mut cluster = Cluster::default();
+    cluster.service = service.into();
+    cluster.workers = workers;
+    cluster.partitions = workers.next_power_of_two() << rng.u32(..3);
+    cluster.storage = rng.pick(&[Storage::Disk, Storage::Disk, Storage::Memory]);
+    cluster.reads = rng.pick(&[Reads::Index, Reads::Index, Reads::Ordered]);
+    cluster.replies = rng.pick(&[Replies::One, Replies::All]);
+    cluster.log_bytes = rng.pick(&[64 << 10, 64 << 10, 256 << 10, 1 << 20]);
+    cluster.nodes = replicas.into_iter().enumerate().map(node).collect();
+    cluster.acceptors = acceptors;
     cluster.validate().expect("every set-up that is drawn is valid");
     cluster
 }

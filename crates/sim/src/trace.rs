@@ -13,6 +13,7 @@ const HASHED_BYTES: usize = 128;
 
 /// How much a run prints to standard output. It runs the same way at every level.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
 pub enum Trace {
     /// Nothing.
     Off,

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 /// A failure that names its file. Damage that peers can repair is a [`Damage`](crate::Damage).
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum Error {
     /// The operating system refused or failed an operation.
     #[error("cannot {action} {}: {cause}", path.display())]

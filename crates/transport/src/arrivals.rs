@@ -12,6 +12,7 @@ use crate::sys;
 /// Kernel sockets tell of the latest packet of each open connection, and AF_XDP of all packets
 /// since the transport was opened.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Arrivals {
     /// The receive queues of the bound interface. Empty if nothing has arrived, or if the
     /// interface has several queues and its driver does not tell their NAPI ids.
@@ -26,6 +27,7 @@ pub struct Arrivals {
 
 /// The packets for an AF_XDP transport's ports. With correct steering, all are `direct`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct XdpArrivals {
     /// Those that arrived on its own queue.
     pub direct: u64,

@@ -75,6 +75,7 @@ impl Event<'_> {
 
 /// Why a connection went down.
 #[derive(Debug)]
+#[non_exhaustive]
 pub enum CloseReason {
     /// The peer closed or reset it.
     ByPeer,
@@ -114,6 +115,7 @@ impl fmt::Display for CloseReason {
 
 /// Why a frame was not queued. No part of it will be sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
 pub enum SendError {
     /// The connection is unknown, closed, or not up yet.
     #[error("not connected")]

@@ -58,6 +58,7 @@ impl Default for Options {
 
 /// The back end to ask for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Io {
     /// io_uring where it works, otherwise epoll with a warning.
     #[default]
@@ -99,6 +100,7 @@ impl fmt::Display for Io {
 
 /// The back end that a transport runs on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Backend {
     /// io_uring.
     Uring,

@@ -32,7 +32,8 @@ pub(super) fn start(
     let is_alone = cluster.nodes.iter().filter(|node| node.address.host() == host).count() == 1;
     let execution = execution(contender, &if is_alone { cores() } else { Vec::new() });
     let lab = Experiment { execution, recording: recording.map(Path::to_owned) };
-    let cluster = &Cluster { lab, ..cluster.clone() };
+    let cluster = &mut cluster.clone();
+    cluster.lab = lab;
     match (cluster.choose_service(&[KvStore::NAME, NetFs::NAME])?, contender.system) {
         (NetFs::NAME, System::Bdb) => return Err(Error::Invalid(BDB_HAS_NO_FILES.into())),
         (NetFs::NAME, _) => Node::start(cluster, name, NetFs::new(cluster.settings()?)),

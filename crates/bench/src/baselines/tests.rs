@@ -54,7 +54,7 @@ impl Running {
     /// One client's commands on a key keep their order, so each has one right reply, however many
     /// are in flight. Returns the replies.
     fn assert_right_replies(&self, script: &[Command]) -> Vec<Outcome> {
-        let options = ClientOptions { timeout: PATIENCE, window: 2000 };
+        let options = ClientOptions::default().with_timeout(PATIENCE).with_window(2000);
         let mut pipeline = Pipeline::connect(&self.cluster, self.store(), options).unwrap();
         let (mut unsent, mut replies) = ((0..).zip(script), BTreeMap::new());
         while replies.len() < script.len() {

@@ -37,7 +37,7 @@ impl Files {
     pub(super) fn make(cluster: &Cluster, parameters: &Parameters) -> Result<Files, crate::Error> {
         let service = NetFs::new(cluster.settings()?);
         let timeout = Duration::from_secs_f64(parameters.timeout_seconds);
-        let options = ClientOptions { timeout, ..ClientOptions::default() };
+        let options = ClientOptions::default().with_timeout(timeout);
         let client =
             Client::connect(cluster, service.clone(), options).trying_to("start a client")?;
         let directory = find_or_make(&client, InodeId::ROOT, DIRECTORY, Command::Mkdir)?;

@@ -109,9 +109,12 @@ impl Load<'_> {
         origin: Instant,
     ) -> Result<Connection<'a, D>, Error> {
         let timeout = Duration::from_secs_f64(self.parameters.timeout_seconds);
-        let pipeline =
-            Pipeline::connect(self.cluster, driver.service(), ClientOptions { timeout, window })
-                .trying_to("start a client")?;
+        let pipeline = Pipeline::connect(
+            self.cluster,
+            driver.service(),
+            ClientOptions::default().with_timeout(timeout).with_window(window),
+        )
+        .trying_to("start a client")?;
         Ok(Connection { driver, pipeline, window, origin, salts: fastrand::Rng::new() })
     }
 }

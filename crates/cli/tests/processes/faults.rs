@@ -198,7 +198,7 @@ fn followers_may_die_in_turn_and_when_all_nodes_do_the_outcome_is_unknown() {
         running.wait_ready();
     }
 
-    let options = ClientOptions { timeout: Duration::from_secs(5), ..ClientOptions::default() };
+    let options = ClientOptions::default().with_timeout(Duration::from_secs(5));
     let client = Client::connect(running.local.cluster(), running.store(), options).unwrap();
     client.call(Command::insert("last", "sure")).unwrap().unwrap();
     NODES.iter().for_each(|name| running.pause(name));

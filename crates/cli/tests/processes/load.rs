@@ -28,7 +28,7 @@ pub(crate) struct Load {
 
 impl Load {
     pub(crate) fn new(running: &Running) -> Load {
-        let options = ClientOptions { timeout: PATIENCE, window: WINDOW };
+        let options = ClientOptions::default().with_timeout(PATIENCE).with_window(WINDOW);
         let pipeline = Pipeline::connect(running.local.cluster(), running.store(), options);
         Load { pipeline: pipeline.unwrap(), steps: 0 }
     }

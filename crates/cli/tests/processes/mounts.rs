@@ -84,7 +84,7 @@ fn a_lone_node_with_a_full_disk_has_acknowledged_only_what_it_keeps() {
         let home = Home::new();
         let disk = SmallDisk::mount(home.path().join("data/a"));
         let mut running = Running::start_in(home, |options| options.nodes = 1);
-        let options = ClientOptions { timeout: Duration::from_secs(5), ..ClientOptions::default() };
+        let options = ClientOptions::default().with_timeout(Duration::from_secs(5));
         let client = Client::connect(running.local.cluster(), running.store(), options).unwrap();
         let ballast = disk.fill();
         let mut acknowledged = Vec::new();

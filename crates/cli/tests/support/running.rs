@@ -91,7 +91,7 @@ impl Running {
     }
 
     pub(crate) fn client(&self) -> Client<KvStore> {
-        let options = ClientOptions { timeout: PATIENCE, ..ClientOptions::default() };
+        let options = ClientOptions::default().with_timeout(PATIENCE);
         Client::connect(self.local.cluster(), self.store(), options).unwrap()
     }
 

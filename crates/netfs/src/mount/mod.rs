@@ -31,11 +31,26 @@ const FAREWELL_MAX: Duration = Duration::from_secs(1);
 
 /// How a mount behaves.
 #[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
 pub struct MountOptions {
     /// How long a command is sent again before its call fails with `EIO`.
     pub timeout: Duration,
     /// Lets other users in than the one who mounts, as far as each file's permissions do.
     pub allow_other: bool,
+}
+
+impl MountOptions {
+    /// The same with another [`timeout`](Self::timeout).
+    #[must_use]
+    pub fn with_timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
+    /// The same with another [`allow_other`](Self::allow_other).
+    #[must_use]
+    pub fn with_allow_other(self, allow_other: bool) -> Self {
+        Self { allow_other, ..self }
+    }
 }
 
 impl Default for MountOptions {
@@ -46,6 +61,7 @@ impl Default for MountOptions {
 
 /// Why a mount did not start, or did not end well.
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum MountError {
     /// The mount point is missing, unreadable or no folder.
     #[error("cannot mount on {}: {cause}", folder.display())]
@@ -131,7 +147,7 @@ impl Mount {
     ) -> Result<Prepared, MountError> {
         check_folder(folder)?;
         let lease = service.settings.lease();
-        let client_options = ClientOptions { timeout: options.timeout, ..ClientOptions::default() };
+        let client_options = ClientOptions::default().with_timeout(options.timeout);
         let remote = Arc::new(Remote::new(Client::connect(cluster, service, client_options)?));
         remote.client.call(Command::Renew { mount: remote.handles.mount })??;
         Ok(Prepared { remote, folder: folder.into(), config: fuse_config(cluster, options), lease })

@@ -88,7 +88,7 @@ fn of_two_that_create_one_name_both_open_it_unless_it_is_exclusive() {
 #[test]
 fn a_full_file_system_says_so_and_takes_writes_again_once_there_is_room() {
     let size_limit = 8 << 20;
-    let Some(nodes) = Nodes::start(Settings { size_limit, ..Settings::default() }) else { return };
+    let Some(nodes) = Nodes::start(Settings::default().with_size_limit(size_limit)) else { return };
     let mount = nodes.mount();
     assert_eq!(free_bytes(&mount), size_limit);
     let error = fs::write(mount.join("a"), vec![1; 9 << 20]).unwrap_err();
@@ -102,7 +102,7 @@ fn a_full_file_system_says_so_and_takes_writes_again_once_there_is_room() {
 #[test]
 fn handles_go_with_a_client_that_is_silent_and_with_a_mount_that_ends() {
     let lease_seconds = NonZeroU32::new(2).unwrap();
-    let Some(nodes) = Nodes::start(Settings { lease_seconds, ..Settings::default() }) else {
+    let Some(nodes) = Nodes::start(Settings::default().with_lease_seconds(lease_seconds)) else {
         return;
     };
     let (mount, client) = (nodes.mount(), nodes.client());

@@ -25,7 +25,7 @@ fn handle(mount: u64) -> Handle {
 }
 
 fn with_limit(size_limit: u64) -> Alone {
-    Alone::new(Settings { size_limit, ..Settings::default() })
+    Alone::new(Settings::default().with_size_limit(size_limit))
 }
 
 impl Alone {

@@ -79,13 +79,13 @@ impl Nodes {
 
     pub(crate) fn mount(&self) -> Mounted {
         let folder = tempfile::tempdir().unwrap();
-        let options = MountOptions { timeout: PATIENCE, ..MountOptions::default() };
+        let options = MountOptions::default().with_timeout(PATIENCE);
         let mount = Mount::prepare(&self.cluster, self.service.clone(), folder.path(), options);
         Mounted { _mount: mount.unwrap().start().unwrap().into(), folder }
     }
 
     pub(crate) fn client(&self) -> Client<NetFs> {
-        let options = ClientOptions { timeout: PATIENCE, ..ClientOptions::default() };
+        let options = ClientOptions::default().with_timeout(PATIENCE);
         Client::connect(&self.cluster, self.service.clone(), options).unwrap()
     }
 }

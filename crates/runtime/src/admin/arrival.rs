@@ -77,15 +77,17 @@ mod tests {
         let (interface, queue) = (Some("eth0".into()), Some(1));
         let place = Placement { core: 3, numa_node: None, io: String::new(), interface, queue };
         let say = |queues: &[u32], cores: &[usize], xdp| {
-            let (queues, cores) =
-                (queues.iter().copied().collect(), cores.iter().copied().collect());
-            Arrival::new(&Arrivals { queues, cores, xdp, ..Arrivals::default() }, &place)
-                .to_string()
+            let mut arrivals = Arrivals::default();
+            arrivals.queues.extend(queues);
+            arrivals.cores.extend(cores);
+            arrivals.xdp = xdp;
+            Arrival::new(&arrivals, &place).to_string()
         };
         assert_eq!(say(&[], &[], None), "unknown");
         assert_eq!(say(&[1], &[3], None), "its queue, its core");
         assert_eq!(say(&[0, 1], &[2, 3], None), "queues [0, 1], cores [2, 3]");
-        let lossy = XdpArrivals { direct: 9, dropped: 1, ..XdpArrivals::default() };
+        let mut lossy = XdpArrivals::default();
+        (lossy.direct, lossy.dropped) = (9, 1);
         assert_eq!(say(&[1], &[], Some(lossy)), "other queues: 1 of 10");
     }
 }

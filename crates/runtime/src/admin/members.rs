@@ -15,6 +15,7 @@ const STATUS_WAIT: Duration = Duration::from_millis(300);
 
 /// A change of the cluster's nodes. One that comes in is in the cluster file, and is running.
 #[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
 pub enum Change<'a> {
     /// Adds this node. The streams' acceptors become those of the cluster file.
     Add(&'a str),

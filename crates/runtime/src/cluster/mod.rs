@@ -31,6 +31,7 @@ pub(crate) use source::decode as decode_text;
 
 /// A whole cluster, as every node and client knows it.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct Cluster {
     /// Tells this cluster from others that are laid out alike.
     pub name: String,
@@ -194,6 +195,7 @@ pub enum Storage {
 /// What a worker does when it has nothing to do.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
+#[non_exhaustive]
 pub enum Poll {
     /// Sleeps on its ring; at a barrier, after a short spin.
     #[default]
@@ -205,6 +207,7 @@ pub enum Poll {
 /// How one group's reads are ordered.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
+#[non_exhaustive]
 pub enum Reads {
     /// By a read index, with no log entry.
     #[default]
@@ -216,6 +219,7 @@ pub enum Reads {
 /// Whether partitions move by themselves.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
+#[non_exhaustive]
 pub enum Rebalance {
     /// Only by [`admin::rebalance`](crate::admin::rebalance).
     #[default]
@@ -227,6 +231,7 @@ pub enum Rebalance {
 /// Who answers a logged command.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
+#[non_exhaustive]
 pub enum Replies {
     /// The replica that the client names.
     #[default]

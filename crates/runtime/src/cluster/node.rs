@@ -8,6 +8,7 @@ use crate::membership::Addresses;
 
 /// One node of a cluster.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct NodeConfig {
     /// Unique in the cluster.
     pub name: String,
@@ -29,6 +30,7 @@ pub struct NodeConfig {
 
 /// Where one worker of a node runs.
 #[derive(Clone, Debug, Default)]
+#[non_exhaustive]
 pub struct WorkerConfig {
     /// Without it, workers take the cores that the process may use in turn.
     pub core: Option<usize>,

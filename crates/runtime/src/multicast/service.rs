@@ -15,10 +15,19 @@ const OVERHEAD_BYTES: usize = 64;
 
 /// The service of a multicast cluster, `service = "multicast"` in its file.
 #[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
 pub struct Multicast {
     /// How much of its latest messages each group keeps; the very latest whatever its size. A message
     /// counts for its bytes, 8 for each of its groups, and 64. 4 MiB by default.
     pub kept_bytes: usize,
+}
+
+impl Multicast {
+    /// The same with another [`kept_bytes`](Self::kept_bytes).
+    #[must_use]
+    pub fn with_kept_bytes(self, kept_bytes: usize) -> Self {
+        Self { kept_bytes }
+    }
 }
 
 impl Default for Multicast {

@@ -4,6 +4,7 @@ use super::{Access, Key, Scope};
 
 /// One row of a C-Dep table over the kinds of command `K`. The order of a pair does not matter.
 #[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
 pub enum Dependency<K> {
     /// Commands of these kinds depend on each other, whatever their parameters.
     Always(K, K),

@@ -78,7 +78,7 @@ fn a_command_that_panics_stops_every_replica_again_until_it_is_skipped() {
 #[test]
 fn an_offline_backup_names_the_command_and_skips_it_too() {
     let mut nodes = TestCluster::start_with("", [Probe::default()]);
-    let options = ClientOptions { timeout: Duration::from_secs(1), ..ClientOptions::default() };
+    let options = ClientOptions::default().with_timeout(Duration::from_secs(1));
     let client = Client::connect(nodes.cluster(), Probe::default(), options).unwrap();
     while nodes.status().nodes[0].up {
         assert!(client.call(Command::Panic).is_err());

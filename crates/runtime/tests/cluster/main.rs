@@ -16,7 +16,7 @@ use psmr_runtime::{Client, ClientOptions, Error, Pipeline, Reason, admin};
 
 /// Sends a long mix of commands without waiting, and compares each reply with a plain model's.
 fn pipelined_commands_keep_each_keys_order(nodes: &TestCluster<Probe>) {
-    let options = ClientOptions { timeout: PATIENCE, window: 500 };
+    let options = ClientOptions::default().with_timeout(PATIENCE).with_window(500);
     let mut pipeline = Pipeline::connect(nodes.cluster(), Probe::default(), options).unwrap();
     let (mut rng, mut lists) = (fastrand::Rng::with_seed(7), vec![Vec::new(); 40]);
     let mut expected: Vec<Option<Vec<u64>>> = Vec::new();
@@ -77,7 +77,7 @@ fn a_command_on_everything_keeps_its_place_among_all_others() {
 #[test]
 fn threads_share_a_client_through_a_small_window() {
     let nodes = start("");
-    let options = ClientOptions { timeout: PATIENCE, window: 2 };
+    let options = ClientOptions::default().with_timeout(PATIENCE).with_window(2);
     let client = Client::connect(nodes.cluster(), Probe::default(), options).unwrap();
     std::thread::scope(|scope| {
         for key in 0..8 {

@@ -17,7 +17,7 @@ const SENDERS: u8 = 3;
 const MESSAGES: u8 = 200;
 
 fn connect(cluster: &Cluster, service: Multicast) -> Endpoint {
-    let options = ClientOptions { timeout: PATIENCE, window: 8 };
+    let options = ClientOptions::default().with_timeout(PATIENCE).with_window(8);
     Endpoint::connect(cluster, service, options).unwrap()
 }
 
@@ -111,7 +111,7 @@ fn a_message_follows_those_that_had_their_receipts() {
 #[test]
 fn a_receiver_that_falls_behind_hears_what_it_missed_and_goes_on() {
     // Room for three messages of 28 bytes to one group.
-    let service = Multicast { kept_bytes: 300 };
+    let service = Multicast::default().with_kept_bytes(300);
     let nodes = TestCluster::start(service);
     let endpoint = connect(nodes.cluster(), service);
     let mut receiver = endpoint.receiver(0, 0).unwrap();

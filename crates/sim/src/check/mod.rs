@@ -47,6 +47,7 @@ pub enum Property {
 
 /// A property that did not hold.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Violation {
     /// The property.
     pub property: Property,

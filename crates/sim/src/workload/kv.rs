@@ -43,7 +43,13 @@ impl KvWorkload {
             1..=6 => (10, 20 << 10),
             _ => (20, 300),
         };
-        Self { settings: Settings { layout, memory_limit }, keys, mix, large_odds, large_bytes_max }
+        Self {
+            settings: Settings::default().with_layout(layout).with_memory_limit(memory_limit),
+            keys,
+            mix,
+            large_odds,
+            large_bytes_max,
+        }
     }
 }
 

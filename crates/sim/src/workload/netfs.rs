@@ -43,7 +43,9 @@ impl NetFsWorkload {
         let mut mix = vec![Read, Write, Make];
         mix.extend(draw_mix(rng, &[Read, Look, Write, Change, Make, Remove, Hold]));
         Self {
-            settings: Settings { size_limit, lease_seconds },
+            settings: Settings::default()
+                .with_size_limit(size_limit)
+                .with_lease_seconds(lease_seconds),
             names: rng.pick(&[4, 8, 40]),
             mix,
             write_bytes_max: rng.pick(&[24, 300, 20 << 10]),

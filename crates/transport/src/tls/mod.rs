@@ -38,6 +38,7 @@ struct Credentials {
 
 /// What is wrong with one of the texts given to [`Tls::new`]. It quotes nothing of them.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
 pub enum CredentialsError {
     /// With the authorities.
     #[error("{0}")]

@@ -19,7 +19,7 @@ pub(super) struct Native(Pipeline<KvStore>);
 
 impl Native {
     pub(super) fn connect(cluster: &Cluster, timeout: Duration) -> Result<Native, Error> {
-        let options = ClientOptions { timeout, window: BATCH_MAX };
+        let options = ClientOptions::default().with_timeout(timeout).with_window(BATCH_MAX);
         let pipeline = Pipeline::connect(cluster, KvStore::new(cluster.settings()?), options);
         pipeline.map(Native).trying_to("start a client")
     }

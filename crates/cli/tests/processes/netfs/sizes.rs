@@ -17,7 +17,7 @@ fn a_directory_holds_a_million_files() {
     }
     // The kernel makes one file of a directory at a time, so they are made past it.
     let mut running = Running::netfs(Storage::Memory, "");
-    let options = ClientOptions { timeout: PATIENCE, ..ClientOptions::default() };
+    let options = ClientOptions::default().with_timeout(PATIENCE);
     let mut pipeline =
         Pipeline::connect(running.local.cluster(), NetFs::default(), options).unwrap();
     for number in 0..FILES {

@@ -92,7 +92,8 @@ impl Callers {
 
 impl Door {
     pub(super) fn new(server: Arc<Server>, worker: usize, network: &mut dyn Network) -> Self {
-        let options = ClientOptions { timeout: COMMAND_TIMEOUT, window: WINDOW_MAX / 4 };
+        let options =
+            ClientOptions::default().with_timeout(COMMAND_TIMEOUT).with_window(WINDOW_MAX / 4);
         let (cluster, store) = (&server.cluster, server.store.clone());
         let proxy = Proxy::new(cluster, store, options, psmr_runtime::random_id(), network);
         let sweeper =

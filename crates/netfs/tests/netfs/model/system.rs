@@ -54,6 +54,7 @@ impl System {
                     RenameMode::Replace => RenameFlags::empty(),
                     RenameMode::NoReplace => RenameFlags::RENAME_NOREPLACE,
                     RenameMode::Exchange => RenameFlags::RENAME_EXCHANGE,
+                    _ => panic!("the model lacks {mode:?}"),
                 };
                 renameat2(AT_FDCWD, &at(from), AT_FDCWD, &at(to), flags)?;
             }
