@@ -1,9 +1,16 @@
 //! Finds the IRQs of an interface's queues. Only their names tell, and each driver has its own.
 
+use std::io;
+
 use serde::Serialize;
 
 use crate::cores::CoreSet;
+use crate::error::unsupported;
+use crate::ethtool::Driver;
 use crate::kernel::Kernel;
+
+/// Stands between the cores of a queue's receiving IRQ and those of its sending one, if they differ.
+const THEN: &str = " and ";
 
 /// The IRQ of a queue.
 #[derive(Clone, Debug, Serialize)]
@@ -21,23 +28,56 @@ pub struct Irq {
     pub cores: CoreSet,
 }
 
-pub(crate) fn affinity_path(number: usize) -> String {
+fn affinity_path(number: usize) -> String {
     format!("/proc/irq/{number}/smp_affinity_list")
 }
 
 pub(crate) fn find(kernel: &dyn Kernel, interface: &str) -> Vec<Irq> {
-    // A virtio device has no IRQs of its own: they belong to the PCI device above it.
-    let folders = ["device/msi_irqs", "device/../msi_irqs"].into_iter();
-    let numbers = folders
-        .map(|folder| kernel.numbered(&format!("/sys/class/net/{interface}/{folder}"), ""))
-        .find(|numbers| !numbers.is_empty());
-    let describe = |number| {
+    let path = |file| format!("/sys/class/net/{interface}/{file}");
+    // A switch port that stands for a virtual function shows the physical function's device.
+    if kernel.read(&path("phys_port_name")).is_ok_and(|port| port.contains("pf")) {
+        return Vec::new();
+    }
+    let describe = |number, prefix| {
         let name = kernel.read(&format!("/sys/kernel/irq/{number}/actions")).ok()?;
-        let (queue, transmit) = queue_of(&name, interface)?;
+        let (queue, transmit) = queue_of(&name, interface).filter(|_| name.starts_with(prefix))?;
         let cores = CoreSet::from_list(&kernel.read(&affinity_path(number)).ok()?).ok()?;
         Some(Irq { number, name, queue, transmit, cores })
     };
-    numbers.into_iter().flatten().filter_map(describe).collect()
+    // A virtio device has its IRQs from the PCI device above it. Above any other, such as a
+    // subfunction, are those of another interface.
+    let folders = [("device/msi_irqs", ""), ("device/../msi_irqs", "virtio")].into_iter();
+    let in_folder = |(folder, prefix)| {
+        let numbers = kernel.numbered(&path(folder), "").into_iter();
+        numbers.filter_map(move |number| describe(number, prefix))
+    };
+    folders.flat_map(in_folder).collect()
+}
+
+/// The cores that may handle a queue's IRQs.
+pub(crate) fn read_cores(driver: Driver, queue: usize) -> io::Result<String> {
+    let mut lists =
+        Vec::from_iter(of_queue(driver, queue)?.iter().map(|irq| irq.cores.to_string()));
+    lists.dedup();
+    Ok(lists.join(THEN))
+}
+
+pub(crate) fn write_cores(driver: Driver, queue: usize, value: &str) -> io::Result<()> {
+    of_queue(driver, queue)?.iter().zip(value.split(THEN).cycle()).try_for_each(|(irq, cores)| {
+        let written = driver.kernel.write(&affinity_path(irq.number), cores);
+        written.map_err(|error| match error.raw_os_error() {
+            // A user who is not root gets `EACCES`.
+            Some(libc::EIO | libc::EPERM) => unsupported("the kernel places this IRQ"),
+            _ => error,
+        })
+    })
+}
+
+fn of_queue(driver: Driver, queue: usize) -> io::Result<Vec<Irq>> {
+    let mut irqs = find(driver.kernel, driver.interface);
+    irqs.retain(|irq| irq.queue == queue);
+    irqs.sort_by_key(|irq| irq.transmit);
+    if irqs.is_empty() { Err(unsupported("the queue has no IRQ")) } else { Ok(irqs) }
 }
 
 /// The queue that an IRQ of this name serves, and whether only for sending.

@@ -7,7 +7,7 @@ use std::{fmt, io};
 use serde::{Deserialize, Serialize};
 
 use crate::cores::CoreSet;
-use crate::error::{malformed, unsupported};
+use crate::error::malformed;
 use crate::ethtool::{Coalescing, Driver, is_on, on_or_off};
 use crate::irq;
 use crate::kernel::{Kernel, parse};
@@ -28,14 +28,13 @@ pub(crate) enum Knob {
 pub(crate) enum InterfaceKnob {
     QueueCounts,
     Ntuple,
-    Steering(Ports),
+    /// The rules that send these ports to the queue.
+    Steering(Ports, u32),
     AdaptiveRx,
     RxMicroseconds,
-    /// Named by its queue, since a driver may number its IRQs anew when the queue counts change.
-    Irq {
-        queue: usize,
-        transmit: bool,
-    },
+    /// All those of a queue. When the queue counts change, a driver may number its IRQs anew, and
+    /// give each half of a queue one of its own or both the same.
+    Irqs(usize),
     Rps(usize),
     Xps(usize),
     DeferHardIrqs,
@@ -53,8 +52,19 @@ impl Knob {
     /// Whether `value` could be put back after a change. Rules that others made could not: they
     /// have places in the table, and so priorities, that a value does not tell.
     pub(crate) fn can_restore(&self, value: &str) -> bool {
-        !matches!(self, Knob::Interface(_, InterfaceKnob::Steering(_)))
+        !matches!(self, Knob::Interface(_, InterfaceKnob::Steering(..)))
             || value == steering::UNSTEERED
+    }
+
+    /// Whether the value `now` is as good as the `wanted` one. Others' rules are not ours to delete.
+    pub(crate) fn is_set(now: &str, wanted: &str) -> bool {
+        now == wanted || (now, wanted) == (steering::ONLY_OTHERS, steering::UNSTEERED)
+    }
+
+    /// Whether it cannot be read only for now: many drivers free their IRQs while they are down.
+    pub(crate) fn is_dormant(&self, kernel: &dyn Kernel) -> bool {
+        matches!(self, Knob::Interface(name, InterfaceKnob::Irqs(_))
+            if irq::find(kernel, name).is_empty())
     }
 
     pub(crate) fn read(&self, kernel: &dyn Kernel) -> io::Result<String> {
@@ -82,7 +92,7 @@ impl InterfaceKnob {
     pub(crate) fn of_queues(kernel: &dyn Kernel, interface: &str) -> Vec<InterfaceKnob> {
         let queues = |half| kernel.numbered(&format!("/sys/class/net/{interface}/queues"), half);
         let irqs = irq::find(kernel, interface).into_iter();
-        irqs.map(|irq| InterfaceKnob::Irq { queue: irq.queue, transmit: irq.transmit })
+        irqs.map(|irq| InterfaceKnob::Irqs(irq.queue))
             .chain(queues("rx-").into_iter().map(InterfaceKnob::Rps))
             .chain(queues("tx-").into_iter().map(InterfaceKnob::Xps))
             .collect()
@@ -93,10 +103,10 @@ impl InterfaceKnob {
         Ok(match self {
             Self::QueueCounts => driver.queue_counts()?,
             Self::Ntuple => on_or_off(driver.ntuple()?),
-            Self::Steering(ports) => steering::read(driver, ports)?,
+            Self::Steering(ports, queue) => steering::read(driver, ports, queue)?,
             Self::AdaptiveRx => on_or_off(driver.coalescing(Coalescing::AdaptiveRx)? != 0),
             Self::RxMicroseconds => driver.coalescing(Coalescing::RxMicroseconds)?.to_string(),
-            Self::Irq { queue, transmit } => find_irq(driver, queue, transmit)?.cores.to_string(),
+            Self::Irqs(queue) => irq::read_cores(driver, queue)?,
             Self::Rps(_) | Self::Xps(_) => CoreSet::from_mask(&file()?)?.to_string(),
             Self::DeferHardIrqs | Self::GroFlushTimeout => file()?,
         })
@@ -106,20 +116,13 @@ impl InterfaceKnob {
         let file = |text: &str| driver.kernel.write(&self.path(driver.interface), text);
         match self {
             Self::QueueCounts => driver.set_queue_counts(value),
-            Self::Ntuple => driver.set_ntuple(is_on(value)?),
-            Self::Steering(ports) => steering::write(driver, ports, value),
+            Self::Ntuple => steering::switch(driver, is_on(value)?),
+            Self::Steering(ports, queue) => steering::write(driver, ports, queue, value),
             Self::AdaptiveRx => driver.set_coalescing(Coalescing::AdaptiveRx, is_on(value)?.into()),
             Self::RxMicroseconds => {
                 driver.set_coalescing(Coalescing::RxMicroseconds, parse(value)?)
             }
-            Self::Irq { queue, transmit } => {
-                let path = irq::affinity_path(find_irq(driver, queue, transmit)?.number);
-                driver.kernel.write(&path, value).map_err(|error| match error.raw_os_error() {
-                    // A user who is not root gets `EACCES`.
-                    Some(libc::EIO | libc::EPERM) => unsupported("the kernel places this IRQ"),
-                    _ => error,
-                })
-            }
+            Self::Irqs(queue) => irq::write_cores(driver, queue, value),
             Self::Rps(_) | Self::Xps(_) => file(&CoreSet::from_list(value)?.to_mask()),
             Self::DeferHardIrqs | Self::GroFlushTimeout => file(value),
         }
@@ -133,12 +136,6 @@ impl InterfaceKnob {
 
 fn governor_path(core: usize) -> String {
     format!("/sys/devices/system/cpu/cpu{core}/cpufreq/scaling_governor")
-}
-
-fn find_irq(driver: Driver, queue: usize, transmit: bool) -> io::Result<irq::Irq> {
-    let mut irqs = irq::find(driver.kernel, driver.interface).into_iter();
-    let irq = irqs.find(|irq| (irq.queue, irq.transmit) == (queue, transmit));
-    irq.ok_or_else(|| unsupported("the queue has no IRQ"))
 }
 
 /// Whether an error means "this device has no such thing, or does not take that value".
@@ -164,11 +161,10 @@ impl fmt::Display for InterfaceKnob {
         match self {
             Self::QueueCounts => formatter.write_str("channels"),
             Self::Ntuple => formatter.write_str("ntuple"),
-            Self::Steering(ports) => ports.fmt(formatter),
+            Self::Steering(ports, _) => ports.fmt(formatter),
             Self::AdaptiveRx => formatter.write_str("adaptive-rx"),
             Self::RxMicroseconds => formatter.write_str("rx-usecs"),
-            Self::Irq { queue, transmit: false } => write!(formatter, "queue {queue} IRQ"),
-            Self::Irq { queue, transmit: true } => write!(formatter, "queue {queue} transmit IRQ"),
+            Self::Irqs(queue) => write!(formatter, "queue {queue} IRQ"),
             Self::Rps(queue) => write!(formatter, "queues/rx-{queue}/rps_cpus"),
             Self::Xps(queue) => write!(formatter, "queues/tx-{queue}/xps_cpus"),
             Self::DeferHardIrqs => formatter.write_str("napi_defer_hard_irqs"),

@@ -6,10 +6,9 @@ use std::{fmt, io};
 
 use serde::{Deserialize, Serialize};
 
-use crate::error::{malformed, unsupported};
+use crate::error::unsupported;
 use crate::ethtool::Driver;
 use crate::ioctl::{Command, RULE_COUNT, WORDS};
-use crate::kernel::parse;
 
 // Words of `ethtool_rxnfc`. `DATA` and `QUEUE` are two words wide.
 const DATA: usize = 2;
@@ -28,6 +27,9 @@ const ANY_LOCATION: u32 = u32::MAX;
 
 /// What [`read`] gives for ports that no rule is about.
 pub(crate) const UNSTEERED: &str = "none";
+/// What it gives if all the rules about them are other people's.
+pub(crate) const ONLY_OTHERS: &str = "other rules";
+pub(crate) const CONTESTED: &str = "other rules steer these ports";
 
 /// The local ports that equal `first` in the bits of `mask`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -96,26 +98,43 @@ pub(crate) fn is_supported(driver: Driver) -> bool {
     driver.get(Command::CountRules).is_ok()
 }
 
-/// `queue N` if rules send all of `ports` there, [`UNSTEERED`] if there are none, else `mixed`.
-pub(crate) fn read(driver: Driver, ports: Ports) -> io::Result<String> {
-    let rules = Table::read(driver)?.rules_within(ports)?;
-    let Some(first) = rules.first() else { return Ok(UNSTEERED.to_owned()) };
+/// Switches ntuple filters on, or off unless that would delete somebody's rules.
+pub(crate) fn switch(driver: Driver, on: bool) -> io::Result<()> {
+    // This driver's rules do not depend on the switch.
+    let keeps_rules = driver.name().is_ok_and(|name| name == "mlx5_core");
+    if !on && !keeps_rules && Table::read(driver).is_ok_and(|table| !table.used.is_empty()) {
+        return Err(unsupported("switching it off would delete the rules that are left"));
+    }
+    driver.set_ntuple(on)
+}
+
+/// `queue N` if our rules, and no others, send all of `ports` to `queue`. Otherwise [`UNSTEERED`],
+/// [`ONLY_OTHERS`] or `mixed`.
+pub(crate) fn read(driver: Driver, ports: Ports, queue: u32) -> io::Result<String> {
+    let (ours, others) = Table::read(driver)?.rules_within(ports, queue)?;
     let covered: BTreeSet<u16> =
-        rules.iter().flat_map(|rule| rule.ports.each()).map(|port| port.first).collect();
-    let agree = rules.iter().all(|rule| rule.queue == first.queue);
-    Ok(match u32::try_from(first.queue) {
-        Ok(queue) if agree && covered.len() == ports.each().len() => format!("queue {queue}"),
+        ours.iter().flat_map(|rule| rule.ports.each()).map(|port| port.first).collect();
+    Ok(match (covered.len(), others.is_empty()) {
+        (0, true) => UNSTEERED.to_owned(),
+        (0, false) => ONLY_OTHERS.to_owned(),
+        (count, true) if count == ports.each().len() => format!("queue {queue}"),
         _ => "mixed".to_owned(),
     })
 }
 
-/// Replaces the rules for `ports`, so that [`read`] gives `value`.
-pub(crate) fn write(driver: Driver, ports: Ports, value: &str) -> io::Result<()> {
+/// Deletes our rules for `ports`, and makes them anew unless `value` is [`UNSTEERED`].
+pub(crate) fn write(driver: Driver, ports: Ports, queue: u32, value: &str) -> io::Result<()> {
+    let clear = || {
+        let (ours, _) = Table::read(driver)?.rules_within(ports, queue)?;
+        ours.iter().try_for_each(|rule| driver.call(Command::DeleteRule, &mut at(rule.location)))
+    };
     if value == UNSTEERED {
-        return clear(driver, ports);
+        return clear();
     }
-    let queue = parse(value.strip_prefix("queue ").ok_or_else(|| malformed(value))?)?;
-    clear(driver, ports)?;
+    if !Table::read(driver)?.rules_within(ports, queue)?.1.is_empty() {
+        return Err(unsupported(CONTESTED));
+    }
+    clear()?;
     let table = Table::read(driver)?;
     let refuses_mask = |error: &io::Error| {
         ports.each().len() > 1
@@ -124,15 +143,10 @@ pub(crate) fn write(driver: Driver, ports: Ports, value: &str) -> io::Result<()>
     match table.insert([ports].into_iter(), queue) {
         // Intel's drivers take no partial masks, or only one mask for all their rules.
         Err(error) if refuses_mask(&error) => {
-            table.insert(ports.each(), queue).or_else(|error| clear(driver, ports).and(Err(error)))
+            table.insert(ports.each(), queue).or_else(|error| clear().and(Err(error)))
         }
         result => result,
     }
-}
-
-fn clear(driver: Driver, ports: Ports) -> io::Result<()> {
-    let rules = Table::read(driver)?.rules_within(ports)?;
-    rules.iter().try_for_each(|rule| driver.call(Command::DeleteRule, &mut at(rule.location)))
 }
 
 struct Rule {
@@ -165,7 +179,8 @@ impl<'a> Table<'a> {
         })
     }
 
-    fn rules_within(&self, wanted: Ports) -> io::Result<Vec<Rule>> {
+    /// Those that [`write`] would make for `queue`, and the others.
+    fn rules_within(&self, wanted: Ports, queue: u32) -> io::Result<(Vec<Rule>, Vec<Rule>)> {
         let mut rules = Vec::new();
         for &location in &self.used {
             let mut words = at(location);
@@ -173,7 +188,10 @@ impl<'a> Table<'a> {
             let ports = Ports::decode(&words).filter(|&ports| wanted.includes(ports));
             rules.extend(ports.map(|ports| Rule { location, ports, queue: wide(&words, QUEUE) }));
         }
-        Ok(rules)
+        let is_ours = |rule: &Rule| {
+            rule.queue == u64::from(queue) && (rule.ports == wanted || rule.ports.each().len() == 1)
+        };
+        Ok(rules.into_iter().partition(is_ours))
     }
 
     /// Fills the table from its end, where rules rank lowest and so override nobody else's.

@@ -1,6 +1,7 @@
 //! Applies, verifies and reverts a plan.
 
 use std::fs;
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use crate::error::{Error, explain};
@@ -10,8 +11,10 @@ use crate::journal::{self, Journal};
 use crate::kernel::{Kernel, Linux};
 use crate::knob::{InterfaceKnob, Knob, is_refusal};
 use crate::plan::{Plan, Setting};
+use crate::steering::CONTESTED;
 
 const GONE: &str = "the interface is gone";
+const DORMANT: &str = "the interface has no IRQs while it is down: bring it up, and revert again";
 
 /// Reads and changes the host, in the network namespace of the calling thread.
 pub struct Tuner {
@@ -153,7 +156,7 @@ impl Tuner {
         }
         let finding = match finding.found {
             _ if journal.holds(&setting.knob) => self.change(setting, finding),
-            Some(_) => finding.because(Outcome::Skipped, "other rules steer these ports"),
+            Some(_) => finding.because(Outcome::Skipped, CONTESTED),
             None => finding.because(Outcome::Skipped, "the device has no such setting"),
         };
         if let (Outcome::Skipped, Some(why)) = (finding.outcome, &finding.problem) {
@@ -166,9 +169,12 @@ impl Tuner {
     /// Writes a value and reads it back, since a driver may round it or ignore it.
     fn change(&self, Setting { knob, value, .. }: &Setting, finding: Finding) -> Finding {
         match knob.write(&*self.kernel, value).and_then(|()| knob.read(&*self.kernel)) {
-            Ok(now) if now == *value => Finding { outcome: Outcome::Changed, ..finding },
+            Ok(now) if Knob::is_set(&now, value) => {
+                Finding { outcome: Outcome::Changed, ..finding }
+            }
             Ok(now) => finding.because(Outcome::Skipped, format!("the device made it {now}")),
-            Err(error) if is_refusal(&error) => {
+            // Intel's ice is busy for as long as RDMA has some of its queues.
+            Err(error) if is_refusal(&error) || error.kind() == ErrorKind::ResourceBusy => {
                 finding.because(Outcome::Skipped, format!("refused: {error}"))
             }
             Err(error) => finding.because(Outcome::Failed, explain(&error)),
@@ -183,7 +189,7 @@ impl Tuner {
         for (index, setting) in backwards().chain(backwards()) {
             let finding = &mut findings[index];
             match setting.knob.read(&*self.kernel) {
-                Ok(now) if now == setting.value => {
+                Ok(now) if Knob::is_set(&now, &setting.value) => {
                     let untouched = finding.outcome == Outcome::Matches;
                     finding.outcome = if untouched { Outcome::Matches } else { Outcome::Changed };
                 }
@@ -192,6 +198,9 @@ impl Tuner {
                     if finding.outcome == Outcome::Skipped {
                         finding.outcome = Outcome::Failed;
                     }
+                }
+                Err(_) if setting.knob.is_dormant(&*self.kernel) => {
+                    *finding = finding.clone().because(Outcome::Failed, DORMANT);
                 }
                 // A queue that the plan added goes away again, and takes its knobs with it.
                 Err(error) if is_refusal(&error) => {

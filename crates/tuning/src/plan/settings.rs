@@ -128,7 +128,8 @@ impl<'a> Share<'a> {
         }
         let rule = |worker: &Worker, first, count, reason| {
             let ports = Ports::new(request.ipv6, first, count);
-            self.set(InterfaceKnob::Steering(ports), format!("queue {}", worker.queue), reason)
+            let knob = InterfaceKnob::Steering(ports, worker.queue as u32);
+            self.set(knob, format!("queue {}", worker.queue), reason)
         };
         // Single ports first: a driver that takes only one mask then keeps the one that can express
         // a block of ports too.
@@ -153,16 +154,12 @@ impl<'a> Share<'a> {
     }
 
     fn irqs(&self) -> Vec<Setting> {
-        let irqs = &self.interface.irqs;
-        let halves: &[bool] =
-            if irqs.iter().any(|irq| irq.transmit) { &[false, true] } else { &[false] };
-        let pin = |queue, transmit| {
+        let pin = |queue| {
             let reason = "packets are handled on the core that uses them";
-            self.set(InterfaceKnob::Irq { queue, transmit }, self.cores(queue), reason)
-                .only_if(!irqs.is_empty(), "no IRQ is known for the queue")
+            self.set(InterfaceKnob::Irqs(queue), self.cores(queue), reason)
+                .only_if(!self.interface.irqs.is_empty(), "no IRQ is known for the queue")
         };
-        let pin_halves = |queue| halves.iter().map(move |&transmit| pin(queue, transmit));
-        (0..self.queues).flat_map(pin_halves).collect()
+        (0..self.queues).map(pin).collect()
     }
 
     fn rps_and_xps(&self) -> Vec<Setting> {

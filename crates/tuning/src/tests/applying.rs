@@ -8,7 +8,9 @@ use tempfile::TempDir;
 use super::server::{Model, Server, State};
 use super::{Faulty, NONE, named, out_of_memory, request};
 use crate::Outcome::{Changed, Differs, Failed, Skipped};
+use crate::ethtool::Driver;
 use crate::kernel::Kernel;
+use crate::steering::{self, Ports};
 use crate::{Plan, Request, Tuner};
 
 struct Rig {
@@ -221,6 +223,67 @@ fn rules_that_others_made_are_left_alone() {
     assert_eq!(named(&rig.tuner.apply(&plan).unwrap(), Skipped)[0], "eth0 tcp4 port 7401");
     let queues = [7400, 7401, 7402, 7403].map(|port| rig.server.queue_for("eth0", false, port));
     assert_eq!(queues, [0, 1, 1, 2].map(Some));
+    rig.assert_reverts();
+}
+
+#[test]
+fn rules_that_others_add_later_outlast_apply_and_revert() {
+    let rig = Rig::new(server());
+    let plan = rig.plan(&Request { xdp: true, ..request(&["eth0"], 2) });
+    rig.tuner.apply(&plan).unwrap();
+    let driver = Driver { kernel: &rig.server, interface: "eth0" };
+    let set_theirs = |value| steering::write(driver, Ports::new(false, 16400, 1), 1, value);
+    set_theirs("queue 1").unwrap();
+    let theirs = rig.server.nic("eth0").rules.first_key_value().map(|(_, rule)| rule.clone());
+
+    let contested = "eth0 tcp4 ports 16384-16895";
+    assert_eq!(named(&rig.tuner.verify().unwrap(), Differs), [contested]);
+    assert_eq!(named(&rig.tuner.apply(&plan).unwrap(), Skipped)[0], contested);
+    assert_eq!(named(&rig.tuner.revert().unwrap(), Failed), ["eth0 ntuple"]);
+    assert_eq!(rig.server.queue_for("eth0", false, 16400), Some(1));
+    assert!(rig.server.nic("eth0").rules.values().eq(&theirs));
+
+    set_theirs(steering::UNSTEERED).unwrap();
+    rig.assert_reverts();
+}
+
+#[test]
+fn a_driver_that_is_too_busy_to_change_its_queues_does_not_stop_the_rest() {
+    let server = server();
+    server.state().busy.insert("eth0".to_owned());
+    let rig = Rig::new(server);
+    let findings = rig.tuner.apply(&rig.plan(&everything())).unwrap();
+    assert_eq!(
+        [named(&findings, Skipped), named(&findings, Failed)],
+        [vec!["eth0 channels"], vec![]]
+    );
+    rig.assert_reverts();
+}
+
+#[test]
+fn irqs_that_split_when_the_queue_count_changes_are_all_pinned() {
+    for (before, workers) in [(8, 2), (2, 6)] {
+        let server = Server::new(1, 24).with("eth0", Model::Igb, 0, before);
+        server.set(&format!("/proc/irq/{}/smp_affinity_list", 2002 + before), "9");
+        let rig = Rig::new(server);
+        let apply = || rig.tuner.apply(&rig.plan(&request(&["eth0"], workers))).unwrap();
+        apply();
+        let irqs = rig.server.host().interfaces.remove(0).irqs;
+        assert!(irqs.iter().all(|irq| irq.cores.to_string() == (irq.queue + 1).to_string()));
+        assert_eq!((irqs.len(), named(&apply(), Changed)), (workers.max(4), vec![]));
+        rig.assert_reverts();
+    }
+}
+
+#[test]
+fn the_irqs_of_an_interface_that_is_down_are_restored_once_it_is_up() {
+    let rig = Rig::new(Server::new(1, 24).with("eth0", Model::I40e, 0, 1));
+    rig.tuner.apply(&rig.plan(&request(&["eth0"], 1))).unwrap();
+    let actions = "/sys/kernel/irq/2002/actions";
+    let name = rig.server.read(actions).unwrap();
+    rig.server.set(actions, "");
+    assert_eq!(named(&rig.tuner.revert().unwrap(), Failed), ["eth0 queue 0 IRQ"]);
+    rig.server.set(actions, name);
     rig.assert_reverts();
 }
 

@@ -49,6 +49,15 @@ fn a_host_is_read_from_its_trees() {
 }
 
 #[test]
+fn the_irqs_of_another_interface_are_not_taken_for_ones_own() {
+    let server = intel().with("sf0", Model::Subfunction, 0, 4).with("vf0-port", Model::Mlx5, 0, 4);
+    server.set("/sys/class/net/eth0/phys_port_name", "p0");
+    server.set("/sys/class/net/vf0-port/phys_port_name", "pf0vf0");
+    let irqs = Vec::from_iter(server.host().interfaces.iter().map(|one| one.irqs.len()));
+    assert_eq!(irqs, [63, 63, 0, 0]);
+}
+
+#[test]
 fn workers_take_turns_on_the_interfaces_and_sit_next_to_them() {
     let plan = plan(&intel(), &request(&["eth0", "eth1"], 5));
     let places = plan.workers.iter().map(|one| (one.core, &*one.interface, one.queue, one.port));
@@ -126,7 +135,7 @@ fn where_nothing_steers_an_interface_per_worker_is_asked_for() {
     assert_warns(&shared, &["a cannot steer by port"]);
     assert_eq!(value(&shared, "a ntuple"), "the driver has no ntuple rules");
     assert_eq!(value(&shared, "a rx-usecs"), "the driver has no coalescing");
-    assert_eq!(value(&shared, "a queue 1 transmit IRQ"), "2");
+    assert_eq!(value(&shared, "a queue 1 IRQ"), "2");
 
     let apart = plan(&server, &request(&["a", "b"], 2));
     assert_warns(&apart, &[]);

@@ -24,8 +24,18 @@ pub(super) enum Model {
     I40e,
     /// Picks the locations of rules itself.
     Bnxt,
+    /// Has two IRQs for each queue while it has up to four, and else one.
+    Igb,
+    /// An mlx5 subfunction, which shows only its parent's IRQs.
+    Subfunction,
     /// Has no rules and no coalescing, and two IRQs for each queue.
     Virtio,
+}
+
+impl Model {
+    fn pci_device(self) -> &'static str {
+        if matches!(self, Model::Virtio | Model::Subfunction) { "device/.." } else { "device" }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -45,6 +55,8 @@ pub(super) struct Nic {
 pub(super) struct State {
     pub(super) files: BTreeMap<String, String>,
     pub(super) nics: BTreeMap<String, Nic>,
+    /// Interfaces whose queue counts cannot be changed for now.
+    pub(super) busy: BTreeSet<String>,
     /// Files that give this error when they are written.
     pub(super) refusals: BTreeMap<String, i32>,
     pub(super) namespace: u64,
@@ -89,7 +101,7 @@ impl Server {
 
     pub(super) fn with(self, name: &str, model: Model, numa_node: i32, queues: u32) -> Server {
         let index = self.state().nics.len() + 2;
-        let device = if model == Model::Virtio { "device/.." } else { "device" };
+        let device = model.pci_device();
         let files = [
             ("type", "1"),
             ("carrier", "1"),
@@ -154,7 +166,7 @@ impl State {
     fn rebuild_queues(&mut self, name: &str) {
         let Nic { model, index, queues, .. } = self.nics[name];
         let folder = format!("/sys/class/net/{name}");
-        let device = if model == Model::Virtio { "device/.." } else { "device" };
+        let device = model.pci_device();
         let stale = [
             format!("{folder}/queues/"),
             format!("{folder}/{device}/msi_irqs/"),
@@ -167,9 +179,14 @@ impl State {
             self.files.insert(format!("{folder}/queues/rx-{queue}/rps_cpus"), "00000000".into());
             self.files.insert(format!("{folder}/queues/tx-{queue}/xps_cpus"), "00000000".into());
             irqs.extend(match model {
-                Model::Mlx5 => vec![format!("mlx5_comp{queue}@pci:0000:3b:00.0")],
+                Model::Mlx5 | Model::Subfunction => {
+                    vec![format!("mlx5_comp{queue}@pci:0000:3b:00.0")]
+                }
                 Model::I40e => vec![format!("i40e-{name}-TxRx-{queue}")],
-                Model::Bnxt => vec![format!("{name}-TxRx-{queue}")],
+                Model::Igb if queues <= 4 => {
+                    ["rx", "tx"].map(|half| format!("{name}-{half}-{queue}")).into()
+                }
+                Model::Bnxt | Model::Igb => vec![format!("{name}-TxRx-{queue}")],
                 Model::Virtio => {
                     ["input", "output"].map(|half| format!("virtio1-{half}.{queue}")).into()
                 }
@@ -275,6 +292,9 @@ impl Kernel for Server {
 
     fn ethtool(&self, interface: &str, command: Command, words: &mut [u32]) -> io::Result<()> {
         let mut state = self.state();
+        if command == Command::SetChannels && state.busy.contains(interface) {
+            return Err(io::Error::from_raw_os_error(libc::EBUSY));
+        }
         let nic = state.nics.get_mut(interface).ok_or(ENODEV);
         nic.and_then(|nic| nic.answer(command, words)).map_err(io::Error::from_raw_os_error)?;
         if matches!(command, Command::SetChannels | Command::SetFlags) {
