@@ -5,12 +5,12 @@ use std::collections::BTreeSet;
 use socket2::Socket;
 
 use crate::interface::Interface;
-use crate::sys;
+use crate::{Binding, sys};
 
 /// What [`Transport::arrivals`](crate::Transport::arrivals) finds.
 ///
 /// Kernel sockets tell of the latest packet of each open connection, and AF_XDP of all packets
-/// since the transport was opened.
+/// since the transport was opened. With an interface, connections that do not use it are left out.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Arrivals {
@@ -40,9 +40,12 @@ pub struct XdpArrivals {
 }
 
 impl Arrivals {
-    pub(crate) fn of<'a>(connections: impl Iterator<Item = &'a Socket>) -> Arrivals {
+    pub(crate) fn of<'a>(
+        connections: impl Iterator<Item = &'a Socket>,
+        binding: &Binding,
+    ) -> Arrivals {
         let mut arrivals = Arrivals::default();
-        for socket in connections {
+        for socket in connections.filter(|socket| binding.carries(socket)) {
             let read = |name| sys::option(socket, libc::SOL_SOCKET, name).ok();
             let napi_id = read(libc::SO_INCOMING_NAPI_ID).map(u32::from_ne_bytes);
             arrivals.napi_ids.extend(napi_id.filter(|&id| id != 0));

@@ -4,15 +4,19 @@ use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::ops::RangeInclusive;
 
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockAddr, Socket, Type};
 
-use crate::interface::Interface;
+use crate::Io;
+use crate::interface::{self, Interface};
+
+static UNBOUND: Binding =
+    Binding { address: None, interface: None, queue: None, local_ports: None };
 
 /// Where a transport's listeners and outgoing connections live. The default leaves all to the
 /// kernel.
 ///
-/// Loopback addresses stay usable whatever the binding: they are exempt from its `address` and
-/// `interface`, unless `address` is one itself.
+/// What no interface but another could reach is exempt, and left to the kernel: loopback, the
+/// host's own addresses, the neighbours on its other networks, and listeners on other addresses.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Binding {
     /// The source of outgoing connections, and what a listener on `0.0.0.0` or `[::]` takes.
@@ -30,7 +34,7 @@ pub struct Binding {
 
 impl Binding {
     /// Refuses what could never work, and returns the interface.
-    pub(crate) fn check(&self) -> io::Result<Option<Interface>> {
+    pub(crate) fn check(&self, io: Io) -> io::Result<Option<Interface>> {
         let invalid = |cause: String| Err(io::Error::new(ErrorKind::InvalidInput, cause));
         if let Some(ports) = self.local_ports.as_ref().filter(|it| it.is_empty() || it.contains(&0))
         {
@@ -52,8 +56,38 @@ impl Binding {
             {
                 invalid(format!("{name} has no queue {queue}: its last is {}", receive_queues - 1))
             }
+            (Some(queue), Some(found)) if io != Io::Xdp => {
+                if let Err(error) = found.check_steering() {
+                    tracing::warn!(
+                        "packets for queue {queue} of {} arrive on any: {error}",
+                        found.name
+                    );
+                }
+                Ok(interface)
+            }
             _ => Ok(interface),
         }
+    }
+
+    /// What holds for dialling `peer`. No interface leads to the others' addresses or networks.
+    pub(crate) fn towards(&self, peer: IpAddr) -> &Binding {
+        let is_beside = |name| !peer.is_loopback() && interface::is_beside(name, peer);
+        if self.interface.as_deref().is_some_and(is_beside) { &UNBOUND } else { self }
+    }
+
+    /// What holds for listening on `ip`.
+    pub(crate) fn at(&self, ip: IpAddr) -> &Binding {
+        if self.address.is_none_or(|own| own == ip) { self } else { &UNBOUND }
+    }
+
+    /// Whether the connection's packets come through the interface, if there is one.
+    pub(crate) fn carries(&self, connection: &Socket) -> bool {
+        let ip = |end: io::Result<SockAddr>| Some(end.ok()?.as_socket()?.ip());
+        self.interface.is_none()
+            || connection.device().is_ok_and(|device| device.is_some())
+                && ip(connection.peer_addr()).is_some_and(|peer| {
+                    peer.is_loopback() || Some(peer) != ip(connection.local_addr())
+                })
     }
 
     fn covers(&self, ip: IpAddr) -> bool {

@@ -10,11 +10,22 @@ use socket2::Socket;
 use crate::file::FileWrite;
 use crate::frame::Chunk;
 use crate::slab::Key;
-use crate::{Arrivals, Backend, Binding, ConnectionId};
+use crate::{Arrivals, Backend, Binding, ConnectionId, socket};
 
 /// Runs operations on sockets and files, and reports their results after a [`wait`](Self::wait).
 pub(crate) trait Driver {
     const BACKEND: Backend;
+
+    /// A socket for [`listen`](Self::listen), and its address.
+    fn open_listener(
+        &mut self,
+        address: SocketAddr,
+        binding: &Binding,
+        framed: bool,
+    ) -> io::Result<(Socket, SocketAddr)> {
+        let (listener, bound) = socket::bind(address, binding, framed)?;
+        Ok((socket::listen(listener)?, bound))
+    }
 
     /// Accepts connections on `listener` until that fails.
     fn listen(&mut self, listener: Rc<Socket>) -> io::Result<()>;
@@ -49,7 +60,7 @@ pub(crate) trait Driver {
     /// Makes each wait begin by polling the device's queue, for up to `micros`.
     fn set_busy_poll(&mut self, micros: u32) -> io::Result<()>;
 
-    fn arrivals(&self) -> Arrivals;
+    fn arrivals(&self, binding: &Binding) -> Arrivals;
 
     /// Waits up to `timeout` for a completion.
     fn wait(&mut self, timeout: Duration) -> io::Result<()>;

@@ -1,8 +1,9 @@
 //! What the kernel knows of a network interface, in the calling thread's network namespace.
 
 use std::collections::BTreeMap;
+use std::ffi::CStr;
 use std::io;
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use libc::{NETLINK_GENERIC, NETLINK_ROUTE};
 
@@ -22,7 +23,8 @@ pub(crate) struct Interface {
     pub(crate) mac: Option<Mac>,
     pub(crate) mtu: usize,
     pub(crate) receive_queues: u32,
-    pub(crate) is_veth: bool,
+    /// Of a virtual interface, such as `veth` or `vlan`.
+    pub(crate) kind: Option<String>,
 }
 
 #[derive(PartialEq, Eq)]
@@ -31,6 +33,51 @@ pub(crate) enum Route {
     Local,
     /// Through this neighbour: a gateway, or the destination itself.
     Via(Ipv4Addr),
+}
+
+/// How far away an address is.
+#[derive(PartialEq, Eq)]
+enum Distance {
+    Own,
+    Neighbour,
+    /// Behind a gateway, or out of reach.
+    Far,
+}
+
+/// Whether `ip` is this host's own, or a neighbour on other interfaces only.
+pub(crate) fn is_beside(interface: &str, ip: IpAddr) -> bool {
+    match distance(ip, 0) {
+        Distance::Own => true,
+        Distance::Neighbour => {
+            Interface::find(interface).is_ok_and(|it| distance(ip, it.index) == Distance::Far)
+        }
+        Distance::Far => false,
+    }
+}
+
+/// By the routes of the interface with this index, or with 0 by all.
+fn distance(ip: IpAddr, index: u32) -> Distance {
+    let (family, octets) = match ip.to_canonical() {
+        IpAddr::V4(ip) => (IPV4, ip.octets().to_vec()),
+        IpAddr::V6(ip) => (libc::AF_INET6 as u8, ip.octets().to_vec()),
+    };
+    // Without this flag, whatever an interface has no route to counts as its neighbour.
+    let [a, b, c, d] = libc::RTM_F_FIB_MATCH.to_ne_bytes();
+    let route = [family, 8 * octets.len() as u8, 0, 0, 0, 0, 0, 0, a, b, c, d];
+    let request = Request::new(libc::RTM_GETROUTE, 0, &route)
+        .with(libc::RTA_DST, &octets)
+        .with(libc::RTA_OIF, &index.to_ne_bytes());
+    let Ok(([.., kind, _, _, _, _], attributes)) = request.ask_one::<12>(NETLINK_ROUTE) else {
+        return Distance::Far;
+    };
+    let mut gateways = [libc::RTA_GATEWAY, libc::RTA_MULTIPATH, libc::RTA_VIA].into_iter();
+    match kind {
+        libc::RTN_LOCAL => Distance::Own,
+        libc::RTN_UNICAST if gateways.all(|it| attribute(&attributes, it).is_none()) => {
+            Distance::Neighbour
+        }
+        _ => Distance::Far,
+    }
 }
 
 impl Interface {
@@ -48,8 +95,9 @@ impl Interface {
         };
         let is_ethernet = u16::from_ne_bytes([link[2], link[3]]) == libc::ARPHRD_ETHER;
         let mac = attribute(&attributes, libc::IFLA_ADDRESS).and_then(|it| it.try_into().ok());
-        let driver = attribute(&attributes, libc::IFLA_LINKINFO)
-            .and_then(|details| attribute(details, libc::IFLA_INFO_KIND));
+        let kind = attribute(&attributes, libc::IFLA_LINKINFO)
+            .and_then(|details| attribute(details, libc::IFLA_INFO_KIND))
+            .and_then(|kind| CStr::from_bytes_until_nul(kind).ok());
         let allocated = number(&attributes, libc::IFLA_NUM_RX_QUEUES).unwrap_or(1);
         Ok(Interface {
             name: name.to_owned(),
@@ -57,8 +105,27 @@ impl Interface {
             mac: mac.filter(|_| is_ethernet),
             mtu: number(&attributes, libc::IFLA_MTU).unwrap_or(0) as usize,
             receive_queues: sys::receive_queues(name).unwrap_or(allocated).max(1),
-            is_veth: driver == Some(b"veth\0"),
+            kind: kind.map(|kind| kind.to_string_lossy().into_owned()),
         })
+    }
+
+    pub(crate) fn is_veth(&self) -> bool {
+        self.kind.as_deref() == Some("veth")
+    }
+
+    /// Fails if no port can be steered to a queue. On veth the sender picks the queue, so only the
+    /// packets can tell.
+    pub(crate) fn check_steering(&self) -> io::Result<()> {
+        let Interface { name, receive_queues, .. } = self;
+        if *receive_queues == 1 || self.is_veth() || sys::has_ntuple_filters(name)? {
+            return Ok(());
+        }
+        let cause = format!(
+            "it has {receive_queues} receive queues, and nothing steers our ports to this one; \
+             switch ntuple filters on (ethtool -K {name} ntuple on), or give each worker an \
+             interface of its own with one queue (ethtool -L {name} combined 1)"
+        );
+        Err(io::Error::new(io::ErrorKind::Unsupported, cause))
     }
 
     /// How a packet from `source` that leaves by this interface gets to `destination`.

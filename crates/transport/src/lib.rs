@@ -91,7 +91,7 @@ pub fn open(mut options: Options) -> io::Result<Box<dyn Transport>> {
 
     // Host name look-ups need a waker even if the caller does not.
     let waker = options.waker.take().map_or_else(Waker::new, Ok)?;
-    let interface = options.binding.check()?;
+    let interface = options.binding.check(options.io)?;
     if options.io == Io::Xdp {
         let driver = Xdp::new(&options.binding, interface.as_ref(), &waker)?;
         return Engine::open(driver, waker, options, interface);

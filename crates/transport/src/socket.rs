@@ -33,32 +33,31 @@ fn open(address: SocketAddr, binding: &Binding) -> io::Result<Socket> {
     Ok(socket)
 }
 
-/// Returns a listener and its address. The sockets that it accepts inherit its options.
-pub(crate) fn listen(address: SocketAddr, binding: &Binding) -> io::Result<(Socket, SocketAddr)> {
-    bind(open(address, binding)?, address)
-}
-
-/// A listener that shares its port with others of its kind.
-pub(crate) fn listen_unframed(
+/// A socket for [`listen`], and its address. Unless `framed`, it shares its port with its like.
+pub(crate) fn bind(
     address: SocketAddr,
     binding: &Binding,
+    framed: bool,
 ) -> io::Result<(Socket, SocketAddr)> {
-    let socket = open(address, binding)?;
-    socket.set_reuse_port(true)?;
-    socket.set_tcp_user_timeout(Some(UNFRAMED_SILENCE_MAX))?;
-    socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(UNFRAMED_KEEPALIVE_IDLE))?;
-    bind(socket, address)
-}
-
-fn bind(socket: Socket, address: SocketAddr) -> io::Result<(Socket, SocketAddr)> {
+    let socket = open(address, binding.at(address.ip()))?;
+    if !framed {
+        socket.set_reuse_port(true)?;
+        socket.set_tcp_user_timeout(Some(UNFRAMED_SILENCE_MAX))?;
+        socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(UNFRAMED_KEEPALIVE_IDLE))?;
+    }
     socket.bind(&address.into())?;
-    socket.listen(LISTEN_BACKLOG)?;
     let bound = socket.local_addr()?.as_socket().unwrap_or(address);
     Ok((socket, bound))
 }
 
+/// The sockets that it accepts inherit its options.
+pub(crate) fn listen(bound: Socket) -> io::Result<Socket> {
+    bound.listen(LISTEN_BACKLOG).map(|()| bound)
+}
+
 /// Starts to connect. Once the socket is writable, [`check_dialled`] gives the result.
 pub(crate) fn dial(address: SocketAddr, binding: &Binding) -> io::Result<Socket> {
+    let binding = binding.towards(address.ip());
     binding.try_sources(address, |source| {
         let socket = open(address, binding)?;
         if source.port() != 0 || !source.ip().is_unspecified() {
@@ -108,7 +107,8 @@ mod tests {
 
     #[test]
     fn accepted_sockets_inherit_the_options() {
-        let (listener, address) = listen(LOOPBACK, &Binding::default()).unwrap();
+        let (listener, address) = bind(LOOPBACK, &Binding::default(), true).unwrap();
+        let listener = listen(listener).unwrap();
         listener.set_nonblocking(false).unwrap();
         let dialled = dial(address, &Binding::default()).unwrap();
         let (accepted, _) = listener.accept4(ACCEPT_FLAGS).unwrap();

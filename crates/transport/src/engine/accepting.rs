@@ -12,7 +12,7 @@ use super::table::Quota;
 use super::{Engine, Handler};
 use crate::driver::{Driver, Offer};
 use crate::slab::Key;
-use crate::{Binding, ConnectionId, Event};
+use crate::{ConnectionId, Event};
 
 /// Out of descriptors, an accept fails again at once. Newcomers wait in the kernel meanwhile.
 const REST: Duration = Duration::from_millis(50);
@@ -57,14 +57,15 @@ impl<D: Driver> Engine<D> {
     pub(super) fn add_listener(
         &mut self,
         address: SocketAddr,
-        listen: fn(SocketAddr, &Binding) -> io::Result<(Socket, SocketAddr)>,
+        framed: bool,
     ) -> io::Result<SocketAddr> {
         let binding = &self.table.options.binding;
         let address = binding.listening_address(address);
         let explain = |error: io::Error| {
             io::Error::new(error.kind(), format!("cannot listen on {address}: {error}"))
         };
-        let (socket, bound) = listen(address, binding).map_err(explain)?;
+        let (socket, bound) =
+            self.driver.open_listener(address, binding, framed).map_err(explain)?;
         let socket = Rc::new(socket);
         self.driver.listen(socket.clone()).map_err(explain)?;
         self.listeners.sockets.push(socket);

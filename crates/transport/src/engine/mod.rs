@@ -22,7 +22,7 @@ use crate::file::FileWrite;
 use crate::interface::Interface;
 use crate::{
     Address, Arrivals, Backend, CloseReason, ConnectionId, Event, Network, Options, SendError,
-    Transport, Waker, socket,
+    Transport, Waker,
 };
 
 /// Keeps any timeout within what the kernel's clocks can add up.
@@ -149,7 +149,7 @@ impl<D: Driver> Engine<D> {
 
 impl<D: Driver> Transport for Engine<D> {
     fn listen(&mut self, address: SocketAddr) -> io::Result<SocketAddr> {
-        self.add_listener(address, socket::listen)
+        self.add_listener(address, true)
     }
 
     fn listen_unframed(
@@ -157,7 +157,7 @@ impl<D: Driver> Transport for Engine<D> {
         address: SocketAddr,
         connections_max: usize,
     ) -> io::Result<SocketAddr> {
-        let bound = self.add_listener(address, socket::listen_unframed)?;
+        let bound = self.add_listener(address, false)?;
         self.listeners.unframed.push(bound);
         self.table.unframed.limit = self.table.unframed.limit.saturating_add(connections_max);
         Ok(bound)
@@ -202,7 +202,7 @@ impl<D: Driver> Transport for Engine<D> {
     }
 
     fn arrivals(&self) -> Arrivals {
-        let mut arrivals = self.driver.arrivals();
+        let mut arrivals = self.driver.arrivals(&self.table.options.binding);
         if let Some(interface) = self.interface.as_ref().filter(|_| arrivals.xdp.is_none()) {
             arrivals.name_queues(interface);
         }

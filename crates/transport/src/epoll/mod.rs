@@ -4,6 +4,7 @@ mod writer;
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind, Read};
+use std::mem;
 use std::net::{Shutdown, SocketAddr};
 use std::os::fd::{AsRawFd, RawFd};
 use std::rc::Rc;
@@ -40,6 +41,8 @@ pub(crate) struct Epoll {
     buffer: Box<[u8]>,
     received: usize,
     writer: Writer,
+    /// What was asked for, and what the kernel was last told.
+    busy_poll_micros: (u32, u32),
 }
 
 /// A listener, or the socket of a connection.
@@ -112,6 +115,7 @@ impl Epoll {
             buffer: vec![0; READ_BYTES_MAX].into(),
             received: 0,
             writer: Writer::new(waker),
+            busy_poll_micros: (0, 0),
         })
     }
 
@@ -119,6 +123,16 @@ impl Epoll {
     pub(crate) fn watch(&self, descriptor: RawFd) -> io::Result<()> {
         let token = Token(WATCHED as usize);
         self.poll.registry().register(&mut SourceFd(&descriptor), token, Interest::READABLE)
+    }
+
+    /// The kernel would busy poll for the whole time, however short the wait.
+    fn limit_busy_poll(&mut self, timeout: Duration) -> io::Result<()> {
+        let (asked, told) = &mut self.busy_poll_micros;
+        let micros = timeout.as_micros().min((*asked).into()) as u32;
+        if timeout.is_zero() || mem::replace(told, micros) == micros {
+            return Ok(());
+        }
+        sys::set_epoll_busy_poll(&self.poll, micros)
     }
 
     fn register(&mut self, socket: Rc<Socket>, owner: Option<ConnectionId>) -> io::Result<Key> {
@@ -248,16 +262,18 @@ impl Driver for Epoll {
     }
 
     fn set_busy_poll(&mut self, micros: u32) -> io::Result<()> {
+        self.busy_poll_micros = (micros, micros);
         sys::set_epoll_busy_poll(&self.poll, micros)
     }
 
-    fn arrivals(&self) -> Arrivals {
+    fn arrivals(&self, binding: &Binding) -> Arrivals {
         let connections = self.sources.values().filter(|source| source.owner.is_some());
-        Arrivals::of(connections.map(|source| &*source.socket))
+        Arrivals::of(connections.map(|source| &*source.socket), binding)
     }
 
     fn wait(&mut self, timeout: Duration) -> io::Result<()> {
         let timeout = if self.tasks.is_empty() { timeout } else { Duration::ZERO };
+        self.limit_busy_poll(timeout)?;
         match self.poll.poll(&mut self.events, Some(timeout)) {
             Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
             _ => {}

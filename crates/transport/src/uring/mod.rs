@@ -231,8 +231,8 @@ impl Driver for Uring {
         self.ring.set_busy_poll(micros)
     }
 
-    fn arrivals(&self) -> Arrivals {
-        Arrivals::of(self.sockets.values().map(|attached| &*attached.socket))
+    fn arrivals(&self, binding: &Binding) -> Arrivals {
+        Arrivals::of(self.sockets.values().map(|attached| &*attached.socket), binding)
     }
 
     fn wait(&mut self, timeout: Duration) -> io::Result<()> {

@@ -4,16 +4,17 @@ use std::io;
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::time::Duration;
 
-use smoltcp::iface::{Interface, PollResult, SocketHandle, SocketSet};
+use smoltcp::iface::Interface;
 use smoltcp::socket::tcp::{self, CongestionControl, SocketBuffer, State};
 use smoltcp::time::Instant;
 use socket2::Socket;
 
 use super::clock::span;
+use super::guarded::Guarded;
 use super::queue::Outlet;
 use super::setup::Station;
 use super::steering::Claim;
-use super::wire::{Segment, Wire, split_off_end};
+use super::wire::{Segment, Wire};
 use crate::ConnectionId;
 use crate::driver::Completion;
 use crate::frame::Chunk;
@@ -56,9 +57,7 @@ pub(super) enum NextHop {
 }
 
 pub(super) struct Connection {
-    /// A set of one, because smoltcp goes through a whole set for every packet.
-    set: SocketSet<'static>,
-    handle: SocketHandle,
+    guarded: Guarded,
     pub(super) flow: Flow,
     pub(super) phase: Phase,
     next_hop: NextHop,
@@ -92,10 +91,8 @@ impl Connection {
         socket.set_congestion_control(CongestionControl::Reno);
         socket.set_timeout(Some(span(silence)));
         socket.set_keep_alive(Some(span(silence / KEEPALIVES_PER_SILENCE)));
-        let mut set = SocketSet::new(Vec::with_capacity(1));
         Connection {
-            handle: set.add(socket),
-            set,
+            guarded: Guarded::new(socket),
             flow,
             phase,
             next_hop,
@@ -112,11 +109,11 @@ impl Connection {
     }
 
     pub(super) fn socket(&mut self) -> &mut tcp::Socket<'static> {
-        self.set.get_mut(self.handle)
+        self.guarded.socket()
     }
 
     fn view(&self) -> &tcp::Socket<'static> {
-        self.set.get(self.handle)
+        self.guarded.view()
     }
 
     /// Whether TCP has nothing more to do. A reset in the handshake leaves the socket listening.
@@ -144,15 +141,11 @@ impl Connection {
     ) {
         let NextHop::Found(neighbour) = self.next_hop else { return };
         let (state, unacknowledged) = (self.view().state(), self.view().send_queue());
-        let mut feed = |packet: &[u8]| {
+        self.guarded.receive(segment.packet, |packet, set| {
             let outlet = outlet.reborrow();
             let mut wire = Wire { station, outlet, neighbour, packet: Some(packet) };
-            tcp.poll_ingress_single(now, &mut wire, &mut self.set);
-        };
-        match split_off_end(segment.packet) {
-            Some(parts) => parts.iter().for_each(|part| feed(part)),
-            None => feed(segment.packet),
-        }
+            tcp.poll_ingress_single(now, &mut wire, set);
+        });
         if self.view().send_queue() < unacknowledged {
             self.progress_at = now;
         }
@@ -190,13 +183,13 @@ impl Connection {
 
         let was_open = self.view().is_open();
         let mut wire = Wire { station, outlet, neighbour, packet: None };
-        while tcp.poll_egress(now, &mut wire, &mut self.set) != PollResult::None {}
+        let more_at = self.guarded.transmit(tcp, &mut wire, now);
         if was_open && self.view().state() == State::Closed {
             self.failure = Some(io::Error::from_raw_os_error(libc::ETIMEDOUT));
         }
         // A failure ends a blocked send.
         self.unblock();
-        let timer = tcp.poll_at(now, &self.set).into_iter().chain(self.deadline()).min();
+        let timer = more_at.into_iter().chain(self.deadline()).min();
         self.timer = timer.map(|timer| timer.max(now + span(TIMER_DELAY_MIN)));
     }
 
@@ -279,8 +272,7 @@ impl Connection {
             }
             (Phase::Open(owner), _) if self.view().can_recv() => {
                 received.clear();
-                let mut take = |bytes: &mut [u8]| (bytes.len(), received.extend_from_slice(bytes));
-                while self.view().can_recv() && self.socket().recv(&mut take).is_ok() {}
+                self.guarded.read(received);
                 Some(Completion::Received(owner))
             }
             (Phase::Open(owner), _) => {

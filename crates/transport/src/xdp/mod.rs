@@ -7,6 +7,7 @@ mod bpf;
 mod clock;
 mod connection;
 mod connections;
+mod guarded;
 mod program;
 mod queue;
 mod setup;
@@ -15,14 +16,16 @@ mod steering;
 mod wire;
 
 use std::io;
-use std::net::{Shutdown, SocketAddr};
+use std::net::{Shutdown, SocketAddr, SocketAddrV4};
 use std::rc::Rc;
+use std::sync::Mutex;
 use std::time::Duration;
 
 use socket2::Socket;
 
 use self::connection::{BUFFER_BYTES, Connection, Flow, Phase};
 use self::queue::Queue;
+use self::setup::Station;
 use self::stack::Stack;
 use crate::driver::{Completion, Driver};
 use crate::epoll::Epoll;
@@ -88,19 +91,36 @@ impl Driver for Xdp {
     const BACKEND: Backend = Backend::Xdp;
 
     /// The kernel's listener stays: it holds the port, and accepts the connections from this host.
-    fn listen(&mut self, listener: Rc<Socket>) -> io::Result<()> {
-        let ip = self.stack.station.ip;
-        match listener.local_addr()?.as_socket() {
-            Some(local) if local.ip().is_loopback() => {}
-            Some(local) if local.ip() == ip => {
-                let silence = listener.tcp_user_timeout()?.unwrap_or(socket::SILENCE_MAX);
-                self.stack.listen(local.port(), silence)?;
-            }
-            _ => {
-                let cause = format!("this AF_XDP transport is bound to {ip}");
-                return Err(io::Error::new(io::ErrorKind::AddrNotAvailable, cause));
-            }
+    fn open_listener(
+        &mut self,
+        address: SocketAddr,
+        binding: &Binding,
+        framed: bool,
+    ) -> io::Result<(Socket, SocketAddr)> {
+        static OPENING: Mutex<()> = Mutex::new(());
+
+        let Station { ip, seat, .. } = &self.stack.station;
+        if address.ip() != *ip {
+            return self.kernel.open_listener(address, binding, framed);
         }
+        // The program takes all of a port's packets, so only its own transports can share one.
+        let _one_at_a_time = steering::lock(&OPENING);
+        if !framed && !seat.is_claimed(SocketAddrV4::new(*ip, address.port())) {
+            socket::bind(address, binding, true)?;
+        }
+        let (listener, bound) = socket::bind(address, binding, framed)?;
+        if self.stack.listens_on(bound.port()) {
+            return socket::listen(listener).map(|listener| (listener, bound));
+        }
+        // Before it listens, or the kernel would accept a connection whose packets it then loses.
+        let claim = seat.claim(SocketAddrV4::new(*ip, bound.port()))?;
+        let listener = socket::listen(listener)?;
+        let silence = listener.tcp_user_timeout()?.unwrap_or(socket::SILENCE_MAX);
+        self.stack.listen(bound.port(), claim, silence);
+        Ok((listener, bound))
+    }
+
+    fn listen(&mut self, listener: Rc<Socket>) -> io::Result<()> {
         self.kernel.listen(listener)
     }
 
@@ -120,6 +140,7 @@ impl Driver for Xdp {
         let station = &self.stack.station;
         if let SocketAddr::V4(peer) = to
             && !peer.ip().is_loopback()
+            && binding.towards(to.ip()).interface.is_some()
             && let Route::Via(neighbour) = station.interface.route(station.ip, *peer.ip())?
         {
             let (reserved, port) = socket::reserve_port(to, binding)?;
@@ -165,9 +186,9 @@ impl Driver for Xdp {
         self.kernel.set_busy_poll(micros)
     }
 
-    fn arrivals(&self) -> Arrivals {
+    fn arrivals(&self, binding: &Binding) -> Arrivals {
         let (queues, counts) = self.stack.arrivals();
-        Arrivals { queues, xdp: Some(counts), ..self.kernel.arrivals() }
+        Arrivals { queues, xdp: Some(counts), ..self.kernel.arrivals(binding) }
     }
 
     fn wait(&mut self, timeout: Duration) -> io::Result<()> {

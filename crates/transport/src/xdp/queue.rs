@@ -2,15 +2,17 @@
 
 #![allow(unsafe_code)]
 
-use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
+use std::{io, mem};
 
 use socket2::SockRef;
 use xdp::nic::NicIndex;
 use xdp::slab::{HeapSlab, Slab};
 use xdp::socket::{SocketError, XdpSocket, XdpSocketBuilder};
 use xdp::umem::{FrameSize, UmemCfgBuilder};
-use xdp::{CompletionRing, FillRing, RingConfigBuilder, Rings, RxRing, TxRing, Umem};
+use xdp::{
+    CompletionRing, RingConfigBuilder, RxRing, Umem, WakableFillRing, WakableRings, WakableTxRing,
+};
 
 use crate::sys;
 
@@ -21,11 +23,14 @@ const SEND_FRAMES: u32 = 1024;
 const KICKS_MAX: u32 = 2 * SEND_FRAMES / 32;
 
 pub(super) struct Queue {
-    fill: FillRing,
+    fill: WakableFillRing,
     received: RxRing,
-    sending: TxRing,
+    sending: WakableTxRing,
     completed: CompletionRing,
     socket: XdpSocket,
+    pub(super) is_zero_copy: bool,
+    /// Whether frames have gone back to the driver since it was last woken.
+    is_refilled: bool,
     /// Carries one frame to or from a ring. Empty between calls.
     tray: HeapSlab,
     /// Last, so that it outlives all that points into it.
@@ -54,23 +59,33 @@ impl Queue {
             completion_count: SEND_FRAMES,
         };
         let sizes = sizes.build().map_err(io::Error::other)?;
-        let (rings, flags) = builder.build_rings(&memory, sizes).map_err(cause)?;
-        let Rings { fill_ring: mut fill, rx_ring, tx_ring, completion_ring: completed } = rings;
+        // A zero-copy driver that cannot ask to be woken spins whenever it has no frame to fill.
+        let (rings, flags) = builder.build_wakable_rings(&memory, sizes).map_err(cause)?;
+        let WakableRings { fill_ring: mut fill, rx_ring, tx_ring, completion_ring: completed } =
+            rings;
         let (received, sending) = rx_ring.zip(tx_ring).expect("both rings were asked for");
         // SAFETY: The memory is the ring's own, and is dropped after it.
-        unsafe { fill.enqueue(&mut memory, RECEIVE_FRAMES as usize) };
+        unsafe { fill.enqueue(&mut memory, RECEIVE_FRAMES as usize, false) }?;
         let socket = builder.bind(NicIndex(interface), queue, flags).map_err(cause)?;
         let tray = HeapSlab::with_capacity(1);
-        Ok(Queue { fill, received, sending, completed, socket, tray, memory })
+        let is_zero_copy = sys::option(&socket, libc::SOL_XDP, libc::XDP_OPTIONS)
+            .is_ok_and(|flags| u32::from_ne_bytes(flags) & libc::XDP_OPTIONS_ZEROCOPY != 0);
+        let is_refilled = true;
+        Ok(Queue {
+            fill,
+            received,
+            sending,
+            completed,
+            socket,
+            is_zero_copy,
+            is_refilled,
+            tray,
+            memory,
+        })
     }
 
     pub(super) fn descriptor(&self) -> RawFd {
         self.socket.as_raw_fd()
-    }
-
-    pub(super) fn is_zero_copy(&self) -> bool {
-        sys::option(&self.socket, libc::SOL_XDP, libc::XDP_OPTIONS)
-            .is_ok_and(|flags| u32::from_ne_bytes(flags) & libc::XDP_OPTIONS_ZEROCOPY != 0)
     }
 
     pub(super) fn outlet(&mut self) -> Outlet<'_> {
@@ -85,17 +100,23 @@ impl Queue {
         handle(&frame, Outlet(self));
         self.memory.free_packet(frame);
         // SAFETY: The memory is the ring's own, and is dropped after it.
-        unsafe { self.fill.enqueue(&mut self.memory, 1) };
+        let refilled = unsafe { self.fill.enqueue(&mut self.memory, 1, false) };
+        self.is_refilled |= refilled.is_ok();
         true
     }
 
-    /// Makes the kernel send what is queued, and says whether it asks to be called again.
+    /// Makes the kernel send what is queued and use the frames that it has got back, and says
+    /// whether it asks to be called again.
     pub(super) fn flush(&mut self) -> bool {
+        // SAFETY: The descriptor is open as long as `self` is.
+        let descriptor = unsafe { BorrowedFd::borrow_raw(self.descriptor()) };
+        if mem::take(&mut self.is_refilled) && self.is_zero_copy {
+            // This wakes the driver if it has asked for that. It fails while the link is down.
+            let _ = SockRef::from(&descriptor).recv_with_flags(&mut [], libc::MSG_DONTWAIT);
+        }
         if self.reclaim() == SEND_FRAMES as usize {
             return false;
         }
-        // SAFETY: The descriptor is open as long as `self` is.
-        let descriptor = unsafe { BorrowedFd::borrow_raw(self.descriptor()) };
         // `EBUSY` says that a frame was dropped. That, and a link that is down, is for TCP to find.
         let unfinished = (0..KICKS_MAX).all(|_| {
             let kicked = SockRef::from(&descriptor).send_with_flags(&[], libc::MSG_DONTWAIT);
@@ -132,8 +153,8 @@ impl Outlet<'_> {
         let result = write(&mut frame);
         tray.push_front(frame);
         // SAFETY: The frame is from the ring's own memory, which is dropped after the ring.
-        let queued = unsafe { sending.send(tray) };
-        assert_eq!(queued, 1, "the ring has room for all frames");
+        let queued = unsafe { sending.send(tray, false) };
+        assert_eq!(queued.ok(), Some(1), "the ring has room for all frames");
         result
     }
 }

@@ -8,7 +8,7 @@ use std::{fs, thread};
 use super::queue::Queue;
 use super::steering::{Seat, Steering};
 use crate::interface::{Interface, Mac, Route};
-use crate::{Binding, Waker, sys};
+use crate::{Binding, Waker};
 
 /// The kernel frees a closed socket's queue in the background, and a dying process takes a moment
 /// to let go of its program.
@@ -70,15 +70,11 @@ fn take_queue(
 
 fn check(interface: &Interface, ip: Ipv4Addr) -> io::Result<Mac> {
     let unsupported = |cause: String| Err(io::Error::new(ErrorKind::Unsupported, cause));
-    let Interface { name, receive_queues, .. } = interface;
     let Some(mac) = interface.mac else { return unsupported("it is not Ethernet".to_owned()) };
-    // On veth the sender picks the queue, so only the packets can tell.
-    if *receive_queues > 1 && !interface.is_veth && !sys::has_ntuple_filters(name)? {
-        return unsupported(format!(
-            "it has {receive_queues} receive queues, and nothing steers our ports to this one; \
-             switch ntuple filters on (ethtool -K {name} ntuple on), or give each worker an \
-             interface of its own with one queue (ethtool -L {name} combined 1)"
-        ));
+    interface.check_steering()?;
+    // Its packets come merged by the device below, and larger than a frame.
+    if let Some(kind) = interface.kind.as_ref().filter(|_| !interface.is_veth()) {
+        return unsupported(format!("it is a {kind} interface; use that of a device, or a veth"));
     }
     let route = interface.route(ip, ip);
     if ip.is_unspecified() || ip.is_loopback() || !route.is_ok_and(|it| it == Route::Local) {

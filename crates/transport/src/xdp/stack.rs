@@ -47,7 +47,7 @@ pub(super) struct Stack {
 
 impl Stack {
     pub(super) fn new(station: Station, queue: &mut Queue) -> Stack {
-        let (clock, zero_copy) = (Clock::start(), queue.is_zero_copy());
+        let (clock, zero_copy) = (Clock::start(), queue.is_zero_copy);
         let mut config = Config::new(HardwareAddress::Ip);
         config.random_seed = RandomState::new().hash_one(station.seat.queue);
         let mut wire =
@@ -67,12 +67,13 @@ impl Stack {
         }
     }
 
-    pub(super) fn listen(&mut self, port: u16, silence: Duration) -> io::Result<()> {
-        if !self.listeners.contains_key(&port) {
-            let claim = self.station.seat.claim(SocketAddrV4::new(self.station.ip, port))?;
-            self.listeners.insert(port, (claim, silence));
-        }
-        Ok(())
+    /// Takes the packets for a listener's port, and says how long its peers may be silent.
+    pub(super) fn listen(&mut self, port: u16, claim: Claim, silence: Duration) {
+        self.listeners.insert(port, (claim, silence));
+    }
+
+    pub(super) fn listens_on(&self, port: u16) -> bool {
+        self.listeners.contains_key(&port)
     }
 
     /// `reserved` is a kernel socket that holds the flow's port.
@@ -136,7 +137,7 @@ impl Stack {
         outlet: Outlet<'_>,
         now: Instant,
     ) {
-        let Some(segment) = Segment::parse(frame, self.station.interface.is_veth) else { return };
+        let Some(segment) = Segment::parse(frame, self.station.interface.is_veth()) else { return };
         let flow = Flow { port: segment.destination.port(), peer: segment.source };
         let is_to_us = *segment.destination.ip() == self.station.ip;
         let known = self.connections.find(flow).filter(|_| is_to_us);

@@ -58,7 +58,7 @@ pub(super) struct Claim {
     address: SocketAddrV4,
 }
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
@@ -113,6 +113,11 @@ impl Seat {
         }
         owners.queues.entry(address).or_default().push(self.queue);
         Ok(Claim { steering: self.steering.clone(), queue: self.queue, address })
+    }
+
+    /// Whether any transport of this process has the port.
+    pub(super) fn is_claimed(&self, address: SocketAddrV4) -> bool {
+        lock(&self.steering.owners).queues.contains_key(&address)
     }
 
     /// Passes a frame on if `destination` belongs to another transport, and says whether it does.

@@ -51,29 +51,6 @@ impl<'a> Segment<'a> {
     }
 }
 
-/// If the packet carries both bytes and the end of the stream: one with the bytes, and one with the
-/// end. Their checksums are not updated.
-///
-/// smoltcp cuts off the bytes that it takes to be beyond its window, but accepts the end all the
-/// same. And its keepalives announce more window than it remembers.
-pub(super) fn split_off_end(packet: &[u8]) -> Option<[Vec<u8>; 2]> {
-    let ip = Ipv4Packet::new_unchecked(packet);
-    let (tcp_start, tcp) = (usize::from(ip.header_len()), TcpPacket::new_unchecked(ip.payload()));
-    if !tcp.fin() || tcp.payload().is_empty() {
-        return None;
-    }
-    let mut bytes = packet.to_vec();
-    TcpPacket::new_unchecked(&mut bytes[tcp_start..]).set_fin(false);
-
-    let headers = tcp_start + usize::from(tcp.header_len());
-    let mut end = packet[..headers].to_vec();
-    Ipv4Packet::new_unchecked(&mut end).set_total_len(headers as u16);
-    let mut end_tcp = TcpPacket::new_unchecked(&mut end[tcp_start..]);
-    end_tcp.set_seq_number(tcp.seq_number() + tcp.payload().len());
-    end_tcp.set_psh(false);
-    Some([bytes, end])
-}
-
 /// The device that smoltcp is lent for one call: a way to one neighbour, and perhaps a packet.
 pub(super) struct Wire<'a> {
     pub(super) station: &'a Station,
@@ -181,18 +158,6 @@ mod tests {
             damaged[index] ^= 1;
             assert_eq!(Segment::parse(&damaged, true).is_some(), index < HEADER_BYTES);
         }
-    }
-
-    #[test]
-    fn the_end_of_the_stream_is_split_off_its_last_bytes() {
-        assert!(split_off_end(&frame(|_| {})[HEADER_BYTES..]).is_none());
-        let parts = split_off_end(&frame(|tcp| tcp.set_fin(true))[HEADER_BYTES..]).unwrap();
-        let seen = parts.map(|packet| {
-            let ip = Ipv4Packet::new_checked(&packet[..]).unwrap();
-            let tcp = TcpPacket::new_checked(ip.payload()).unwrap();
-            (tcp.seq_number().0, tcp.payload().len(), tcp.fin())
-        });
-        assert_eq!(seen, [(0, 4, false), (4, 0, true)]);
     }
 
     #[test]

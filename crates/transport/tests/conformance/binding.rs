@@ -1,8 +1,8 @@
 //! Addresses, interfaces, queues and local ports.
 
 use std::io::ErrorKind;
-use std::net::{Ipv4Addr, SocketAddr, TcpListener};
-use std::time::Duration;
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
+use std::time::{Duration, Instant};
 
 use psmr_transport::{Binding, CloseReason, Io, Options};
 
@@ -13,7 +13,9 @@ crate::on_each_back_end!(
     connections_come_from_the_bound_address_and_ports,
     the_bound_interface_overrules_the_routing_table,
     an_impossible_binding_is_refused,
+    the_hosts_other_addresses_and_networks_stay_within_reach,
     arrivals_name_the_queue,
+    busy_polling_keeps_to_a_shorter_timeout,
     busy_polling_loses_no_message,
 );
 
@@ -87,20 +89,48 @@ fn an_impossible_binding_is_refused(io: Io) {
     });
 }
 
+/// Adds a link with one queue to the other side.
+fn second_link() -> Binding {
+    let (here, there) = (Ipv4Addr::new(10, 0, 2, 1), Ipv4Addr::new(10, 0, 2, 2));
+    lab::abroad(|| {
+        lab::shell(&format!(
+            "ip link add single up type veth peer name single netns {}
+            ip address add {there}/24 dev single",
+            lab::home_path()
+        ))
+    });
+    lab::shell(&format!("ip address add {here}/24 dev single; ip link set single up"));
+    Binding { interface: Some("single".to_owned()), ..lab::binding(here, 0) }
+}
+
+fn the_hosts_other_addresses_and_networks_stay_within_reach(io: Io) {
+    lab::run(|| {
+        let (mut first, mut second) = (Endpoint::new(io), bound(io, second_link()));
+        let dialled = first.connect(&second.address.into());
+        assert!(matches!(first.event(), Seen::Connected(_)));
+        let Seen::Accepted(accepted, _) = second.event() else { panic!("expected the first") };
+        second.send(accepted, &[b"next door"]).unwrap();
+        second.step(Duration::ZERO);
+        assert_eq!(first.message(dialled), b"next door");
+
+        first.address = first.listen((second.address.ip(), 0).into()).unwrap();
+        first.visitor();
+        let neighbour = lab::abroad(|| TcpListener::bind("10.0.2.2:0")).unwrap();
+        first.connect(&neighbour.local_addr().unwrap().into());
+        assert!(matches!(first.event(), Seen::Connected(_)));
+        assert_eq!(neighbour.accept().unwrap().1.ip(), second.address.ip());
+        assert!(first.arrivals().cores.is_empty());
+    });
+}
+
 fn arrivals_name_the_queue(io: Io) {
     lab::run(|| {
         // With one queue, veth need not say which NAPI id is whose, and it never does.
-        let (here, there) = (Ipv4Addr::new(10, 0, 2, 1), Ipv4Addr::new(10, 0, 2, 2));
-        lab::abroad(|| {
-            lab::shell(&format!(
-                "ip link add single up type veth peer name single netns {}
-                ip address add {there}/24 dev single",
-                lab::home_path()
-            ))
-        });
-        lab::shell(&format!("ip address add {here}/24 dev single; ip link set single up"));
-        let interface = Some("single".to_owned());
-        let mut endpoint = bound(io, Binding { interface, ..lab::binding(here, 0) });
+        let mut endpoint = bound(io, second_link());
+        let mut local = TcpStream::connect(endpoint.address).unwrap();
+        let Seen::Accepted(id, _) = endpoint.event() else { panic!("expected the visitor") };
+        write_frame(&mut local, b"through no queue");
+        endpoint.message(id);
         assert!(endpoint.arrivals().queues.is_empty());
 
         let (id, mut stream) = endpoint.visitor();
@@ -121,4 +151,23 @@ fn busy_polling_loses_no_message(io: Io) {
         endpoint.send(dialled, &[&[round]]).unwrap();
         assert_eq!(endpoint.message(accepted), [round]);
     }
+}
+
+fn busy_polling_keeps_to_a_shorter_timeout(io: Io) {
+    lab::run(|| {
+        // Its program switches veth's NAPI on, which gives the others something to poll.
+        let _program = bound(Io::Xdp, lab::binding(HOME, 1));
+        let busy_poll = Duration::from_millis(10);
+        let mut endpoint = Endpoint::with(Options { io, busy_poll, ..Options::default() });
+        let (id, mut stream) = endpoint.visitor();
+        write_frame(&mut stream, b"by NAPI");
+        endpoint.message(id);
+        endpoint.expect_silence();
+        let is_short = |_| {
+            let start = Instant::now();
+            endpoint.step(Duration::from_millis(1));
+            start.elapsed() < busy_poll
+        };
+        assert!((0..100).any(is_short));
+    });
 }

@@ -150,6 +150,18 @@ fn each_transport_on_a_shared_port_serves_its_own_queue() {
 }
 
 #[test]
+fn a_port_that_kernel_listeners_share_is_not_taken_from_them() {
+    lab::run(|| {
+        let mut ordinary = Endpoint::new(Io::Epoll);
+        ordinary.address = ordinary.listen_unframed((HOME, 0).into(), 1).unwrap();
+        let mut bypassing = Endpoint::new(Io::Xdp);
+        let refusal = bypassing.listen_unframed(ordinary.address, 1).unwrap_err();
+        assert_eq!(refusal.kind(), std::io::ErrorKind::AddrInUse);
+        ordinary.visitor();
+    });
+}
+
+#[test]
 fn a_packet_on_the_queue_of_another_transport_is_handed_over() {
     lab::run_with_sending_queues(2, || {
         let (mut first, mut second) = (on_queue(Io::Xdp, HOME, 0), on_queue(Io::Xdp, HOME, 1));

@@ -99,11 +99,13 @@ fn an_unfit_interface_is_refused() {
     lab::run(|| {
         let address = Ipv4Addr::new(10, 0, 2, 1);
         lab::shell(&format!(
-            "ip link add hashing up numrxqueues 2 type bridge; ip address add {address} dev hashing"
+            "ip link add hashing up numrxqueues 2 type bridge; ip address add {address} dev hashing
+            ip link add stacked up numrxqueues 1 type bridge"
         ));
         let on = |name: &str| Binding { interface: Some(name.into()), ..lab::binding(address, 0) };
         for (binding, cause) in [
             (on("hashing"), "nothing steers"),
+            (on("stacked"), "it is a bridge interface"),
             (on("lo"), "not Ethernet"),
             (on(INTERFACE), "10.0.2.1 is not its address"),
             (Binding::default(), "needs an interface and an IPv4 address"),
