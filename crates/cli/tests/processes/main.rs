@@ -8,6 +8,7 @@ mod faults;
 mod files;
 mod folders;
 mod limits;
+mod links;
 mod load;
 mod members;
 mod mistakes;

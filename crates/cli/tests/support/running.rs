@@ -3,9 +3,10 @@
 use std::fs::{self, File};
 use std::path::PathBuf;
 use std::process::{Child, Command};
+use std::sync::Arc;
 use std::thread;
 
-use psmr_bench::local::{Exit, LocalCluster, LocalOptions};
+use psmr_bench::local::{Exit, LocalCluster, LocalOptions, Logs, Network};
 use psmr_kvstore::KvStore;
 use psmr_runtime::{Client, ClientOptions, Storage};
 use serde_json::Value;
@@ -49,6 +50,17 @@ impl Running {
         let mut options = LocalOptions::new(PROGRAM, home.path());
         change(&mut options);
         let local = LocalCluster::start(&options).unwrap();
+        let mut running = Running { local, guests: Vec::new(), home };
+        running.wait_ready();
+        running
+    }
+
+    /// The cluster of this `file`, on a `network` whose hub the calling thread is in.
+    pub(crate) fn start_on(network: &Arc<Network>, file: &str) -> Running {
+        let home = Home::new();
+        home.write("cluster.toml", file);
+        let (config, network) = (home.path().join("cluster.toml"), Some(network.clone()));
+        let local = LocalCluster::launch(PROGRAM.as_ref(), &config, Logs::Files, network).unwrap();
         let mut running = Running { local, guests: Vec::new(), home };
         running.wait_ready();
         running

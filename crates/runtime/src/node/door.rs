@@ -69,7 +69,7 @@ impl FrontDoors {
 /// What each worker needs to open its front door.
 #[derive(Clone)]
 pub(super) struct Doorway {
-    address: SocketAddr,
+    pub(super) address: SocketAddr,
     connections_max: usize,
     open: Arc<Open>,
 }

@@ -1,7 +1,7 @@
 //! Puts a worker in its place: on its core, address, interface and queue.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 
 use psmr_transport::{Binding, Options, Tls, Transport, Waker};
@@ -75,6 +75,13 @@ impl Site {
             local_ports: is_steered.then(|| local_ports(self.index)),
         }
     }
+}
+
+/// Whether worker `index` serves a front door on `ip`. If that is the address of some workers'
+/// interface, the door is theirs alone.
+pub(super) fn serves_door(sites: &[Site], index: usize, ip: IpAddr) -> bool {
+    let has_it = |site: &Site| site.config.interface.is_some() && site.address.ip() == ip;
+    has_it(&sites[index]) || !sites.iter().any(has_it)
 }
 
 fn local_ports(worker: usize) -> RangeInclusive<u16> {

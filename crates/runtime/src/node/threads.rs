@@ -13,7 +13,7 @@ use psmr_storage::{Disk, Folder};
 use psmr_transport::{Address, Io, Options, Waker};
 
 use super::loops::{run_control, run_janitors, run_keeper, run_monitor, run_worker};
-use super::site::Site;
+use super::site::{Site, serves_door};
 use super::tunnel::{Carrier, SideNetwork, Tunnel};
 use super::{
     Commons, FrontDoors, NodeError, NodeHandle, NodeParts, Numa, Setup, Sleeper, numa, placement,
@@ -88,6 +88,8 @@ impl Node {
         let parts = parts.map_err(|source| NodeError::Folder { dir, source })?;
 
         let doorway = doors.map(|doors| doors.reserve(cluster)).transpose()?;
+        let at = |index| doorway.clone().filter(|it| serves_door(&sites, index, it.address.ip()));
+        let mut doorways = Vec::from_iter((0..sites.len()).map(at));
         let mut carriers: Vec<Vec<Carrier>> = sites.iter().map(|_| Vec::new()).collect();
         let [control_side, keeper_side] = [Waker::new()?, keeper_waker].map(|waker| {
             let bypasses = cluster.io_of(&cluster.nodes[me]) == Io::Xdp;
@@ -104,7 +106,7 @@ impl Node {
         let workers = parts.workers.into_iter().zip(sites).zip(carriers);
         for (index, ((worker, site), carriers)) in workers.enumerate() {
             let (commons, listening) = (parts.commons.clone(), node.news.0.clone());
-            let (doorway, tls) = (doorway.clone(), tls());
+            let (doorway, tls) = (doorways[index].take(), tls());
             node.spawn(format!("worker-{index}"), move |stop| {
                 let mut transport = site.open(&commons, tls)?;
                 let door = doorway.map(|each| each.open(index, &mut *transport)).transpose()?;
