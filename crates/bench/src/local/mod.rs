@@ -26,6 +26,7 @@ use nix::sys::signal::Signal;
 use psmr_runtime::Cluster;
 
 pub use self::namespace::Namespace;
+pub(crate) use self::namespace::on_own_thread;
 pub use self::network::Network;
 pub(crate) use self::options::storage_name;
 pub use self::options::{LocalOptions, Logs, RedisPorts, Role};

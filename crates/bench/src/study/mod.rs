@@ -3,10 +3,12 @@
 mod findings;
 mod hardware;
 mod metric;
+mod nics;
 mod options;
 mod output;
 mod plot;
 mod progress;
+mod transport;
 
 use std::path::PathBuf;
 
@@ -18,7 +20,7 @@ use crate::error::Error;
 use crate::interrupt;
 
 /// In the order in which `all` runs and shows them.
-const STUDIES: &[Study] = &[];
+const STUDIES: &[Study] = &[nics::STUDY, transport::STUDY];
 
 /// A question, and how to measure its answer.
 #[derive(Debug)]

@@ -1,0 +1,100 @@
+//! Two hosts with a core each, joined by one veth pair. Without root, loopback stands in.
+
+use std::io;
+use std::net::Ipv4Addr;
+use std::panic::resume_unwind;
+use std::thread;
+
+use core_affinity::CoreId;
+use psmr_transport::Binding;
+
+use crate::error::{Context, Error};
+use crate::local::{Namespace, Network, on_own_thread};
+
+/// Its name on both hosts.
+const INTERFACE: &str = "eth0";
+
+pub(super) struct Link {
+    pub(super) client: Host,
+    pub(super) server: Host,
+}
+
+pub(super) struct Host {
+    pub(super) address: Ipv4Addr,
+    namespace: Option<Namespace>,
+    core: CoreId,
+}
+
+impl Link {
+    pub(super) fn veth() -> Result<Link, Error> {
+        let ends = [Namespace::new()?, Namespace::new()?];
+        ends[0].join(INTERFACE, &ends[1], INTERFACE, 1)?;
+        let host = |index, namespace: Namespace| {
+            let address = Network::address_on(0, index);
+            namespace.bring_up(INTERFACE, address)?;
+            Host::new(index, address, Some(namespace))
+        };
+        let [client, server] = ends;
+        Ok(Link { client: host(0, client)?, server: host(1, server)? })
+    }
+
+    pub(super) fn loopback() -> Result<Link, Error> {
+        let host = |index| Host::new(index, Ipv4Addr::LOCALHOST, None);
+        Ok(Link { client: host(0)?, server: host(1)? })
+    }
+
+    /// Gives busy polling something to poll. A veth has a NAPI queue only with GRO, and uses it
+    /// only for a peer without TSO.
+    pub(super) fn use_napi(&self) -> Result<(), Error> {
+        [&self.client, &self.server].iter().try_for_each(|host| match &host.namespace {
+            Some(it) => it.exec(&format!("ethtool -K {INTERFACE} gro on tso off")).map(drop),
+            None => Err(Error::Unavailable("loopback has no NAPI queue".to_owned())),
+        })
+    }
+
+    /// Runs both at once. The `server` must end once the `client` has.
+    pub(super) fn run<T: Send>(
+        &self,
+        server: impl FnOnce() -> io::Result<()> + Send,
+        client: impl FnOnce() -> io::Result<T> + Send,
+    ) -> Result<T, Error> {
+        thread::scope(|scope| {
+            let server = scope.spawn(|| self.server.run("serve echoes", server));
+            let outcome = self.client.run("exchange echoes", client);
+            // A server that has failed explains more than its client can.
+            server.join().unwrap_or_else(|panic| resume_unwind(panic)).and(outcome)
+        })
+    }
+}
+
+impl Host {
+    /// With only one core at hand, the hosts share it.
+    fn new(index: usize, address: Ipv4Addr, namespace: Option<Namespace>) -> Result<Host, Error> {
+        let cores = core_affinity::get_core_ids().unwrap_or_default();
+        let core = cores.into_iter().cycle().nth(index).ok_or(io::ErrorKind::NotFound);
+        Ok(Host { address, namespace, core: core.trying_to("find this process's cores")? })
+    }
+
+    pub(super) fn binding(&self) -> Binding {
+        let interface = self.namespace.as_ref().map(|_| INTERFACE.to_owned());
+        Binding { address: Some(self.address.into()), interface, ..Binding::default() }
+    }
+
+    /// Does `work` on a thread of this host.
+    pub(super) fn run<T: Send>(
+        &self,
+        action: &str,
+        work: impl FnOnce() -> io::Result<T> + Send,
+    ) -> Result<T, Error> {
+        let pinned = || {
+            if !core_affinity::set_for_current(self.core) {
+                return Err(io::Error::last_os_error()).trying_to("pin a thread");
+            }
+            work().trying_to(action)
+        };
+        match &self.namespace {
+            Some(namespace) => namespace.run(pinned),
+            None => on_own_thread(pinned),
+        }
+    }
+}
