@@ -114,7 +114,7 @@ fn xdp_nodes_with_two_queues_serve_without_the_kernels_tcp() {
         }
 
         outlast_a_kill(&mut running, &mut load, "a");
-        running.wait_for_log("a", "snapshot");
+        running.wait_for_log("a", "took on a snapshot");
         (0..3).for_each(|node| assert_bypassed(network, node));
     });
 }
@@ -139,6 +139,18 @@ fn xdp_and_io_uring_nodes_outlast_lost_packets_and_a_kill_of_either() {
         assert!(network.packets_lost().unwrap() > 20);
         (0..2).for_each(|node| assert_bypassed(network, node));
         assert!(network.node(2).kernel_tcp("OutSegs").unwrap() > 1000);
+    });
+}
+
+#[test]
+fn xdp_nodes_speak_tls_on_an_interface_for_each_worker() {
+    Wiring::Interfaces.run(|network| {
+        let top = "tls.dir = 'tls'\nio = 'xdp'\nlog_bytes = 262144";
+        let mut running = Running::start_on(network, &Wiring::Interfaces.file(top, [""; 3]));
+        let mut load = Load::new(&running);
+        outlast_a_kill(&mut running, &mut load, "c");
+        running.wait_for_log("c", "took on a snapshot");
+        (0..3).for_each(|node| assert_bypassed(network, node));
     });
 }
 
@@ -173,10 +185,9 @@ fn workers_keep_to_their_interfaces_and_serve_redis_clients() {
 fn status_tells_of_packets_that_arrive_on_another_queue() {
     Wiring::Queues.run(|network| {
         let file = Wiring::Queues.file(&format!("{TOP}\nio = 'xdp'"), [""; 3]);
-        // This node's worker 0 has queue 1, and the other way round.
-        let file =
-            file.replacen("queue = 1", "queue = 00", 1).replacen("queue = 0", "queue = 1", 1);
-        let running = Running::start_on(network, &file.replace("queue = 00", "queue = 0"));
+        // Node a has its workers' queues the other way round.
+        let file = file.replacen("queue = 1", "queue=0", 1).replacen("queue = 0", "queue=1", 1);
+        let running = Running::start_on(network, &file);
         let table = running.psmr("status").succeeds();
         let row = table.lines().rfind(|line| line.contains("198.18.0.1:7400")).unwrap();
         assert!(row.contains("other queues: "), "{table}");

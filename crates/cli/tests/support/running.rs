@@ -59,6 +59,9 @@ impl Running {
     pub(crate) fn start_on(network: &Arc<Network>, file: &str) -> Running {
         let home = Home::new();
         home.write("cluster.toml", file);
+        if file.contains("tls.dir") {
+            home.psmr("cert init --config cluster.toml").succeeds();
+        }
         let (config, network) = (home.path().join("cluster.toml"), Some(network.clone()));
         let local = LocalCluster::launch(PROGRAM.as_ref(), &config, Logs::Files, network).unwrap();
         let mut running = Running { local, guests: Vec::new(), home };

@@ -217,16 +217,18 @@ mod tests {
 
     #[test]
     fn a_distant_segment_is_ignored_after_an_end_at_a_full_window() {
-        let (mut rig, end) = (Rig::new(), 1 + WINDOW as u32);
-        rig.hear(ACK, 1, &[7; WINDOW]);
-        rig.hear(ACK | FIN, end, &[]);
-        for number in (end..end + 4).map(|near| near + (1 << 31) - 2) {
-            rig.hear(ACK, number, &[]);
-            rig.hear(ACK, number, &[8]);
+        let end = 1 + WINDOW as u32;
+        for distant in (end - 2..end + 2).map(|near| near + (1 << 31)) {
+            for bytes in [&[][..], &[8]] {
+                let mut rig = Rig::new();
+                rig.hear(ACK, 1, &[7; WINDOW]);
+                rig.hear(ACK | FIN, end, &[]);
+                rig.hear(ACK, distant, bytes);
+                assert_eq!(rig.guarded.view().state(), State::CloseWait);
+                assert_eq!(rig.read(), [7; WINDOW]);
+                assert_eq!(rig.guarded.read, TcpSeqNumber(WINDOW as i32));
+            }
         }
-        assert_eq!(rig.guarded.view().state(), State::CloseWait);
-        assert_eq!(rig.read(), [7; WINDOW]);
-        assert_eq!(rig.guarded.read, TcpSeqNumber(WINDOW as i32));
     }
 
     #[test]
