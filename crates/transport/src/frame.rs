@@ -1,6 +1,7 @@
 //! Frames on a byte stream: a 4-byte little-endian length, then that many bytes.
 
 use std::mem;
+use std::rc::Rc;
 
 use crate::CloseReason;
 
@@ -107,12 +108,20 @@ pub(crate) struct Outbox {
 #[derive(Default)]
 pub(crate) struct Chunk {
     bytes: Vec<u8>,
+    /// Takes the place of `bytes` once the kernel may read them after the send.
+    shared: Option<Rc<Vec<u8>>>,
     sent: usize,
 }
 
 impl Chunk {
     pub(crate) fn unsent(&self) -> &[u8] {
-        &self.bytes[self.sent..]
+        &self.shared.as_deref().unwrap_or(&self.bytes)[self.sent..]
+    }
+
+    /// Another chunk of the same bytes, which stay in place and unchanged while either holds them.
+    pub(crate) fn share(&mut self) -> Chunk {
+        let shared = self.shared.get_or_insert_with(|| Rc::new(mem::take(&mut self.bytes)));
+        Chunk { bytes: Vec::new(), shared: Some(shared.clone()), sent: self.sent }
     }
 }
 
@@ -142,7 +151,7 @@ impl Outbox {
     /// What to send now, unless nothing is queued or a send is in flight.
     pub(crate) fn start_send(&mut self) -> Option<Chunk> {
         let mut chunk = self.leaving.take_if(|_| self.backlog > 0)?;
-        if chunk.bytes.is_empty() {
+        if chunk.unsent().is_empty() {
             mem::swap(&mut chunk.bytes, &mut self.filling);
         }
         Some(chunk)
@@ -154,7 +163,7 @@ impl Outbox {
         chunk.sent += sent;
         if chunk.unsent().is_empty() {
             chunk.bytes.clear();
-            chunk.sent = 0;
+            (chunk.shared, chunk.sent) = (None, 0);
         }
         self.leaving = Some(chunk);
     }

@@ -97,7 +97,7 @@ pub fn open(mut options: Options) -> io::Result<Box<dyn Transport>> {
         return Engine::open(driver, waker, options, interface);
     }
     if options.io != Io::Epoll {
-        match Uring::new(&waker) {
+        match Uring::new(&waker, options.zero_copy_bytes_min) {
             Ok(driver) => return Engine::open(driver, waker, options, interface),
             Err(error) if options.io == Io::Uring => return Err(error),
             Err(error) => FALLBACK_WARNING.call_once(|| tracing::warn!("using epoll, as {error}")),

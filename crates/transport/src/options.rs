@@ -16,6 +16,9 @@ pub struct Options {
     /// How long a poll that would sleep first polls the device's queue itself (NAPI busy polling),
     /// up to 10 ms. Zero by default; more takes Linux 6.9.
     pub busy_poll: Duration,
+    /// With io_uring, the shortest send that goes without a copy. A connection gives that up once
+    /// the kernel has had to copy after all, as it does within a host. `None` by default.
+    pub zero_copy_bytes_min: Option<usize>,
     /// The longest frame sent or received. 8 MiB by default.
     pub message_bytes_max: usize,
     /// The longest first frame on an accepted connection, whose peer is still a stranger. 64 KiB
@@ -44,6 +47,7 @@ impl Default for Options {
             io: Io::Auto,
             binding: Binding::default(),
             busy_poll: Duration::ZERO,
+            zero_copy_bytes_min: None,
             message_bytes_max: 8 << 20,
             first_message_bytes_max: 64 << 10,
             backlog_bytes_max: 64 << 20,

@@ -49,6 +49,8 @@ pub struct Cluster {
     pub poll: Poll,
     /// How long a worker that would sleep first polls its device's queue.
     pub busy_poll: Duration,
+    /// The shortest send that a worker on io_uring makes without a copy.
+    pub zero_copy_bytes: Option<usize>,
     /// How one group's reads are ordered.
     pub reads: Reads,
     /// Who answers a logged command.
@@ -89,6 +91,7 @@ impl Default for Cluster {
             io: Io::default(),
             poll: Poll::default(),
             busy_poll: Duration::ZERO,
+            zero_copy_bytes: None,
             reads: Reads::default(),
             replies: Replies::default(),
             rebalance: Rebalance::default(),

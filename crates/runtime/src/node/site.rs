@@ -52,8 +52,9 @@ impl Site {
             let text = format!("cannot pin worker {index} to core {core}");
             return Err(io::Error::other(text).into());
         }
-        let options =
-            Options { io, binding, busy_poll, tls, waker: Some(waker), ..transport_options() };
+        let (waker, zero_copy_bytes_min) = (Some(waker), commons.cluster.zero_copy_bytes);
+        let usual = transport_options();
+        let options = Options { io, binding, busy_poll, zero_copy_bytes_min, tls, waker, ..usual };
         let mut transport = psmr_transport::open(options).map_err(NodeError::Transport)?;
         placement::wait_for_port(|| transport.listen(address))
             .map_err(|source| NodeError::Listen { address, source })?;

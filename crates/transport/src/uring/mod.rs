@@ -28,6 +28,7 @@ pub(crate) struct Uring {
     /// Sockets whose receive ended early, mostly for lack of buffers.
     starved: VecDeque<Key>,
     has_written: bool,
+    zero_copy_bytes_min: Option<usize>,
 }
 
 struct Attached {
@@ -39,11 +40,13 @@ struct Attached {
     receive: Option<Ticket>,
     /// The latest send, or wait for the socket to connect.
     send: Option<Ticket>,
+    /// The shortest send that goes without a copy, for as long as the kernel manages that.
+    zero_copy_bytes_min: Option<usize>,
 }
 
 impl Uring {
     /// The error says why io_uring cannot be used, and what is likely to help.
-    pub(crate) fn new(waker: &Waker) -> io::Result<Uring> {
+    pub(crate) fn new(waker: &Waker, zero_copy_bytes_min: Option<usize>) -> io::Result<Uring> {
         let mut uring = Uring {
             ring: Ring::new().map_err(explain)?,
             waker: waker.clone(),
@@ -52,6 +55,7 @@ impl Uring {
             sockets: Slab::default(),
             starved: VecDeque::new(),
             has_written: false,
+            zero_copy_bytes_min,
         };
         uring.arm_waker();
         Ok(uring)
@@ -114,8 +118,27 @@ impl Uring {
             Outcome::Sent(chunk, result) => {
                 Some(Completion::Sent(self.sockets.get(key)?.owner, chunk, result))
             }
+            Outcome::Lent(chunk, result) => self.on_lent(key, chunk, result),
+            Outcome::Returned { was_copied } => {
+                // A late copy costs more than an early one.
+                self.sockets.get_mut(key)?.zero_copy_bytes_min.take_if(|_| was_copied);
+                None
+            }
             Outcome::Written(write, result) => Some(Completion::Written(write, result)),
         }
+    }
+
+    fn on_lent(&mut self, key: Key, chunk: Chunk, result: io::Result<usize>) -> Option<Completion> {
+        let attached = self.sockets.get_mut(key)?;
+        let result = result.or_else(|error| match error.raw_os_error() {
+            // Locked memory is used up, or the kernel is too old. The bytes go again, as a copy.
+            Some(libc::ENOMEM | libc::ENOBUFS | libc::EINVAL | libc::EOPNOTSUPP) => {
+                attached.zero_copy_bytes_min = None;
+                Ok(0)
+            }
+            _ => Err(error),
+        });
+        Some(Completion::Sent(attached.owner, chunk, result))
     }
 
     fn on_received(
@@ -174,9 +197,14 @@ impl Driver for Uring {
     }
 
     fn attach(&mut self, socket: Socket, owner: ConnectionId) -> io::Result<Key> {
-        let socket = Rc::new(socket);
-        let attached = Attached { socket, owner, receiving: false, receive: None, send: None };
-        Ok(self.sockets.insert(attached))
+        Ok(self.sockets.insert(Attached {
+            socket: Rc::new(socket),
+            owner,
+            receiving: false,
+            receive: None,
+            send: None,
+            zero_copy_bytes_min: self.zero_copy_bytes_min,
+        }))
     }
 
     fn dial(&mut self, to: SocketAddr, binding: &Binding, owner: ConnectionId) -> io::Result<Key> {
@@ -212,7 +240,11 @@ impl Driver for Uring {
 
     fn send(&mut self, key: Key, chunk: Chunk) {
         if let Some(attached) = self.sockets.get_mut(key) {
-            let request = Request::Send(attached.socket.clone(), chunk);
+            let request = match attached.zero_copy_bytes_min {
+                Some(least) if chunk.unsent().len() >= least => Request::Lend,
+                _ => Request::Send,
+            };
+            let request = request(attached.socket.clone(), chunk);
             attached.send = Some(self.ring.submit(key, request));
         }
     }
@@ -251,5 +283,38 @@ impl Driver for Uring {
 
     fn received(&self) -> &[u8] {
         self.ring.received()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Read;
+    use std::net::{TcpListener, TcpStream};
+    use std::time::Instant;
+
+    use super::*;
+    use crate::frame::Outbox;
+
+    #[test]
+    fn a_connection_gives_up_zero_copy_once_the_kernel_has_copied() {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let mut peer = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+        let mut uring = Uring::new(&Waker::new().unwrap(), Some(100)).unwrap();
+        let socket = listener.accept().unwrap().0.into();
+        let key = uring.attach(socket, ConnectionId::from_raw(1)).unwrap();
+        let (mut outbox, start) = (Outbox::new(), Instant::now());
+        for (length, lends_afterwards) in [(99, true), (100, false)] {
+            outbox.push_unframed(&[&vec![7; length]]);
+            uring.send(key, outbox.start_send().unwrap());
+            let lends = |it: &Uring| it.sockets.get(key).unwrap().zero_copy_bytes_min.is_some();
+            while outbox.backlog() > 0 || lends(&uring) != lends_afterwards {
+                assert!(start.elapsed() < Duration::from_secs(30), "{length} bytes");
+                uring.wait(Duration::from_millis(10)).unwrap();
+                while let Some(Completion::Sent(_, chunk, sent)) = uring.next() {
+                    outbox.finish_send(chunk, sent.unwrap());
+                }
+            }
+            peer.read_exact(&mut vec![0; length]).unwrap();
+        }
     }
 }

@@ -26,6 +26,9 @@ const COMPLETIONS_MAX: u32 = 1024;
 const CANCEL_TIMEOUT: Duration = Duration::from_secs(5);
 /// A thread has a log or two, and each has one write in flight.
 const KERNEL_WORKERS_MAX: u32 = 4;
+/// `IORING_SEND_ZC_REPORT_USAGE`, and its answer `IORING_NOTIF_USAGE_ZC_COPIED`.
+const REPORT_USAGE: u16 = 1 << 3;
+const WAS_COPIED: i32 = 1 << 31;
 
 pub(super) enum Request {
     /// Multishot.
@@ -36,6 +39,8 @@ pub(super) enum Request {
     /// Multishot.
     Receive(Rc<Socket>),
     Send(Rc<Socket>, Chunk),
+    /// A send without a copy. The kernel reads the bytes until [`Outcome::Returned`].
+    Lend(Rc<Socket>, Chunk),
     /// Synced.
     Write(FileWrite),
 }
@@ -47,6 +52,10 @@ pub(super) enum Outcome {
     /// The bytes are in [`Ring::received`].
     Received(io::Result<usize>),
     Sent(Chunk, io::Result<usize>),
+    Lent(Chunk, io::Result<usize>),
+    Returned {
+        was_copied: bool,
+    },
     Written(FileWrite, io::Result<usize>),
 }
 
@@ -94,6 +103,14 @@ impl Request {
                 let length = bytes.len().min(i32::MAX as usize) as u32;
                 opcode::Send::new(fd(socket), bytes.as_ptr(), length)
                     .flags(libc::MSG_NOSIGNAL)
+                    .build()
+            }
+            Request::Lend(socket, chunk) => {
+                let bytes = chunk.unsent();
+                let length = bytes.len().min(i32::MAX as usize) as u32;
+                opcode::SendZc::new(fd(socket), bytes.as_ptr(), length)
+                    .flags(libc::MSG_NOSIGNAL)
+                    .zc_flags(REPORT_USAGE)
                     .build()
             }
             Request::Write(write) => {
@@ -217,7 +234,7 @@ impl Ring {
 
     fn complete(&mut self, entry: &cqueue::Entry) -> Option<Completed> {
         let result = usize::try_from(entry.result())
-            .map_err(|_| io::Error::from_raw_os_error(-entry.result()));
+            .map_err(|_| io::Error::from_raw_os_error(entry.result().wrapping_neg()));
         if let Some(id) = cqueue::buffer_select(entry.flags()) {
             // SAFETY: The completion is fresh from the queue, and its result is the length filled.
             unsafe { self.buffers.borrow(id, *result.as_ref().unwrap_or(&0)) };
@@ -231,6 +248,10 @@ impl Ring {
             })),
             Request::AwaitWritable(_) => Outcome::Writable,
             Request::Receive(_) => Outcome::Received(result),
+            Request::Lend(..) if cqueue::notif(entry.flags()) => {
+                Outcome::Returned { was_copied: entry.result() & WAS_COPIED != 0 }
+            }
+            Request::Lend(_, chunk) => Outcome::Lent(chunk.share(), result),
             // A send or a write completes only once, so the kernel is done with the bytes.
             Request::Send(_, chunk) => Outcome::Sent(mem::take(chunk), result),
             Request::Write(write) => {

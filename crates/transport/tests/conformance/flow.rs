@@ -1,19 +1,20 @@
 //! Pausing, backpressure, and more traffic than there are buffers.
 
 use std::collections::BTreeMap;
-use std::io::Write;
+use std::io::{Read, Write};
 use std::time::Duration;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use psmr_transport::{CloseReason, Io, Options, SendError};
 
-use crate::harness::{Endpoint, Seen, framed, pattern, write_frame};
+use crate::harness::{Endpoint, Seen, connect, foreign_socket, framed, pattern, write_frame};
 
 crate::on_each_back_end!(
     a_pause_takes_effect_at_once,
     a_pause_pushes_back_on_the_sender,
     a_paused_connection_closes_when_a_send_fails,
     an_empty_queue_takes_any_frame,
+    bytes_sent_without_a_copy_wait_unchanged_for_a_slow_reader,
     many_busy_connections_share_the_buffers,
     a_flood_starves_no_other_connection,
 );
@@ -81,6 +82,25 @@ fn an_empty_queue_takes_any_frame(io: Io) {
     endpoint.send(dialled, &[b"more than eight"]).unwrap();
     assert_eq!(endpoint.send(dialled, &[]), Err(SendError::Full));
     assert_eq!(endpoint.message(accepted), b"more than eight");
+}
+
+fn bytes_sent_without_a_copy_wait_unchanged_for_a_slow_reader(io: Io) {
+    let options = Options { io, zero_copy_bytes_min: Some(1), ..Options::default() };
+    let mut endpoint = Endpoint::with(options);
+    // Its window takes less than a frame, so none is acknowledged before the last is sent.
+    let (socket, address) = (foreign_socket(), endpoint.address);
+    socket.set_recv_buffer_size(8 << 10).unwrap();
+    let mut stream = endpoint.during(|| connect(socket, address));
+    let Seen::Accepted(id, _) = endpoint.event() else { panic!("expected the reader") };
+    let mut expected = Vec::new();
+    for frame in (0..8).map(|index| pattern(index, 40_000)) {
+        endpoint.send(id, &[&frame]).unwrap();
+        endpoint.step(Duration::ZERO);
+        expected.extend(framed(&frame));
+    }
+    let mut received = vec![0; expected.len()];
+    endpoint.during(|| stream.read_exact(&mut received)).unwrap();
+    assert!(received == expected);
 }
 
 /// More connections than the ring has buffers, or entries in its submission queue.
