@@ -9,6 +9,7 @@ mod output;
 mod plot;
 mod progress;
 mod transport;
+mod xdp;
 
 use std::path::PathBuf;
 
@@ -20,7 +21,7 @@ use crate::error::Error;
 use crate::interrupt;
 
 /// In the order in which `all` runs and shows them.
-const STUDIES: &[Study] = &[nics::STUDY, transport::STUDY];
+const STUDIES: &[Study] = &[nics::STUDY, transport::STUDY, xdp::STUDY];
 
 /// A question, and how to measure its answer.
 #[derive(Debug)]

@@ -3,6 +3,8 @@
 use std::process::Command;
 use std::sync::Arc;
 
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::unistd::Pid;
 use psmr_bench::local::Network;
 use redis::Commands as _;
 use serde_json::Value;
@@ -40,8 +42,8 @@ impl Wiring {
     }
 
     fn cores() -> [usize; 2] {
-        let allowed = nix::sched::sched_getaffinity(nix::unistd::Pid::from_raw(0)).unwrap();
-        let cores = (0..nix::sched::CpuSet::count()).filter(|&core| allowed.is_set(core).unwrap());
+        let allowed = sched_getaffinity(Pid::from_raw(0)).unwrap();
+        let cores = (0..CpuSet::count()).filter(|&core| allowed.is_set(core).unwrap());
         let mut cores = cores.cycle();
         [(); 2].map(|()| cores.next().unwrap())
     }
@@ -139,6 +141,27 @@ fn xdp_and_io_uring_nodes_outlast_lost_packets_and_a_kill_of_either() {
         assert!(network.packets_lost().unwrap() > 20);
         (0..2).for_each(|node| assert_bypassed(network, node));
         assert!(network.node(2).kernel_tcp("OutSegs").unwrap() > 1000);
+    });
+}
+
+#[test]
+fn a_redis_door_on_two_xdp_queues_speaks_tls() {
+    let Some(mut cli) = installed("redis-cli") else { return };
+    Wiring::Queues.run(|network| {
+        let top = format!("{TOP}\ntls.dir = 'tls'\nio = 'xdp'");
+        let file = Wiring::Queues.file(&top, ["redis = '198.18.0.1:6379'", "", ""]);
+        let running = Running::start_on(network, &file);
+        let commands = "incr a\nincr b\nincr c\nincr d\n".repeat(5);
+        cli.args("-h 198.18.0.1 --tls --cacert tls/ca.pem".split(' '));
+        cli.current_dir(running.home.path());
+        for (round, core) in Wiring::cores().into_iter().enumerate() {
+            // A client's core picks its queue, and so the worker whose door it gets.
+            let mut only = CpuSet::new();
+            only.set(core).unwrap();
+            sched_setaffinity(Pid::from_raw(0), &only).unwrap();
+            let counts = (1..=5).map(|count| format!("{}\n", 5 * round + count).repeat(4));
+            assert_eq!(cli.input(commands.as_bytes()).succeeds(), counts.collect::<String>());
+        }
     });
 }
 

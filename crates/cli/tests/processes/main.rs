@@ -8,6 +8,7 @@ mod faults;
 mod files;
 mod folders;
 mod limits;
+mod link_studies;
 mod links;
 mod load;
 mod members;
