@@ -14,7 +14,8 @@ const MEMORY_LIMIT: u64 = 200;
 fuzz_target!(|input: &[u8]| {
     assert!(logged(&["dbsize".into()]).is_some(), "the log's form of a command has changed");
     let mut stores = [Layout::Partitioned, Layout::Shared].map(|layout| {
-        Standalone::new(KvStore::new(Settings { layout, memory_limit: MEMORY_LIMIT }), 2, 4)
+        let settings = Settings::default().with_layout(layout).with_memory_limit(MEMORY_LIMIT);
+        Standalone::new(KvStore::new(settings), 2, 4)
     });
     let (mut parser, mut input, mut time_us) = (Parser::default(), input, 0);
     while let Ok(Some(words)) = parser.read(&mut input) {
