@@ -8,10 +8,10 @@ use psmr_transport::{Address, Io};
 use serde::de::{self, DeserializeOwned, Visitor};
 use serde::{Deserialize, Deserializer};
 use toml::Spanned;
-use toml::de::DeValue;
+use toml::de::{DeTable, DeValue};
 
 use super::error::{ClusterError, Mistake, Place};
-use super::lenient::Lenient;
+use super::lenient::{Lenient, Misfit};
 use super::source::{ClusterSource, find};
 use super::{Cluster, NodeConfig, Poll, Reads, Rebalance, Replies, Storage, WorkerConfig, rules};
 use crate::CommandId;
@@ -120,7 +120,17 @@ pub(super) fn read(source: &ClusterSource, folder: &Path) -> Result<Cluster, Clu
     let entries = document.into_iter().filter(|(key, value)| {
         !(key.get_ref().eq_ignore_ascii_case(&service) && value.get_ref().is_table())
     });
-    let file: File = deserialize(source, Spanned::new(0..0, DeValue::Table(entries.collect())))?;
+    let entries: DeTable<'_> = entries.collect();
+    let tables = entries.iter().filter(|(_, value)| value.get_ref().is_table());
+    let tables: Vec<usize> = tables.map(|(key, _)| key.span().start).collect();
+    let file = File::deserialize(Lenient(Spanned::new(0..0, DeValue::Table(entries))));
+    let file = file.map_err(|Misfit { offset, mut cause }| {
+        // The mistake may as well be in the name of the service.
+        if offset.is_some_and(|offset| tables.contains(&offset)) {
+            cause += &format!(" (a service's table has its name, and `service` is `{service}`)");
+        }
+        source.error(offset, &cause)
+    })?;
     let cluster = file.build(folder).map_err(|mistake| source.explain(&mistake))?;
     Ok(Cluster { source: source.clone(), ..cluster })
 }
@@ -132,21 +142,14 @@ where
     let document = source.document()?;
     match find(&document, service).collect::<Vec<_>>()[..] {
         [] => Ok(T::default()),
-        [table] => deserialize(source, table.clone()),
+        [table] => T::deserialize(Lenient(table.clone())).map_err(|misfit| {
+            source.error(misfit.offset.or(Some(table.span().start)), &misfit.cause)
+        }),
         [.., last] => {
             let cause = format!("the table [{service}] is given twice");
             Err(source.error(Some(last.span().start), &cause))
         }
     }
-}
-
-fn deserialize<T>(source: &ClusterSource, value: Spanned<DeValue<'_>>) -> Result<T, ClusterError>
-where
-    T: DeserializeOwned,
-{
-    let start = value.span().start;
-    T::deserialize(Lenient(value))
-        .map_err(|misfit| source.error(misfit.offset.or(Some(start)), &misfit.cause))
 }
 
 impl File {

@@ -82,6 +82,11 @@ impl ClusterSource {
     fn quote(&self, offset: usize) -> String {
         match self.text.lines().nth(self.lines_before(offset)).map(str::trim) {
             None | Some("") => String::new(),
+            Some(line)
+                if line.contains(['\u{a0}', '\u{201c}', '\u{201d}', '\u{2018}', '\u{2019}']) =>
+            {
+                " (the line has a non-breaking space or a curly quote; type a plain one)".into()
+            }
             Some(line) if may_be_secret(line) => String::new(),
             Some(line) => format!(" (in `{}`)", line.chars().take(80).collect::<String>()),
         }
@@ -96,7 +101,7 @@ impl fmt::Debug for ClusterSource {
 
 /// People write a password into the cluster file, or name the password's file in its place.
 fn may_be_secret(line: &str) -> bool {
-    let is_setting = line.starts_with('[') || line.trim_end_matches('=').contains('=');
+    let is_setting = line.starts_with(['[', '`']) || line.trim_end_matches('=').contains('=');
     !is_setting || line.to_ascii_lowercase().contains("pass")
 }
 

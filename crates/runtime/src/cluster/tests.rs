@@ -81,6 +81,9 @@ fn wrong_settings_are_refused() {
         ("workers = -1", "`workers`: expected a whole number"),
         ("workers = '2'", "`workers`: expected a whole number"),
         ("workers 2", "not valid TOML"),
+        ("workers =\u{a0}2", "a non-breaking space"),
+        ("name = \u{201c}shop\u{201d}", "a curly quote"),
+        ("```toml", "(in ````toml`)"),
         ("partitions = 100", "power of two"),
         ("partitions = 1", "number of workers (2)"),
         ("busy_poll_us = 10001", "at most 10000"),
@@ -96,6 +99,7 @@ fn wrong_settings_are_refused() {
         assert_refused(&format!("# A cluster.\n{setting}\n{NODE}"), 2, cause);
     }
     assert_refused(&format!("workers = 1\nWorkers = 2\n{NODE}"), 2, "given twice");
+    assert_refused(&format!("service = 'kvv'\n[kv]\n{NODE}"), 2, "`service` is `kvv`");
     assert_refused("[node]\nname = 'a'", 1, "[[like this]]");
     assert!(parse("# Nothing.\n").unwrap_err().to_string().contains("empty"));
     assert!(parse("workers = 1").unwrap_err().to_string().contains("no node"));
