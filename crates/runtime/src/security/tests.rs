@@ -8,13 +8,10 @@ use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair}
 use tempfile::TempDir;
 
 use super::*;
-use crate::groups::Groups;
 use crate::membership::{Contact, Roster};
 use crate::multicast::Multicast;
 use crate::testing::{PATIENCE, TestCluster};
-use crate::wire::{
-    Action, Caller, ClusterId, Frame, Hello, LaneId, LaneKind, RestoreStep, Run, Terms,
-};
+use crate::wire::{Action, Caller, ClusterId, Frame, Hello, RestoreStep, Run, Terms};
 
 /// A folder of certificates, each with the DNS names that follow its file's.
 fn certificates() -> TempDir {
@@ -97,10 +94,7 @@ fn bare(frame: Frame) -> (Frame, Vec<u8>) {
 }
 
 fn submit(action: Action) -> (Frame, Vec<u8>) {
-    let (lane, groups) = (LaneId { kind: LaneKind::Several, group: 0 }, Groups::first(2));
-    let mut run = Vec::new();
-    Run { proxy: 1, lane, replier: 0, attempt: 0, groups, action }.encode(&[], &mut run);
-    (Frame::Submit, run)
+    (Frame::Submit, Run::system(2, 1, 0, action, &[]))
 }
 
 #[test]
@@ -121,6 +115,8 @@ fn each_certificate_may_do_only_what_its_role_allows() {
         (Caller::Client { proxy: 1 }, submit(Action::Open), "client admin node-a node-b"),
         (admin, bare(Frame::AskReport), "client admin node-a node-b"),
         (admin, submit(Action::Check), "admin"),
+        (admin, submit(Action::Move { epoch: 9 }), "admin"),
+        (admin, submit(Action::Audit { start: 0, end: 1 }), "admin"),
         (admin, submit(Action::Backup), "admin"),
         (Caller::Client { proxy: 1 }, submit(restore), "admin"),
         (admin, bare(Frame::AskDigest { check: 1 }), "admin"),

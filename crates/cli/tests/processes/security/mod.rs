@@ -7,7 +7,7 @@ mod roles;
 use std::fs;
 use std::path::PathBuf;
 
-use crate::support::{Running, small_logs};
+use crate::support::{NODES, Running, small_logs};
 
 impl Running {
     fn with_tls() -> Running {
@@ -21,9 +21,13 @@ impl Running {
         self.home.path().join("tls").join(name)
     }
 
+    fn logs(&self) -> String {
+        NODES.map(|name| self.local.log(name)).concat()
+    }
+
     /// Checks that no node has logged a line of any key or certificate.
     fn assert_logs_keep_secrets(&self) {
-        let logs = String::from_iter(crate::support::NODES.map(|name| self.local.log(name)));
+        let logs = self.logs();
         for file in fs::read_dir(self.tls_file("")).unwrap() {
             let text = fs::read_to_string(file.unwrap().path()).unwrap();
             assert!(text.lines().all(|line| line.len() < 16 || !logs.contains(line)), "{logs}");

@@ -15,15 +15,18 @@ fn only_an_administrator_operates_the_cluster() {
         psmr("status").succeeds();
         psmr("kv read key").fails(1, "no such key");
         let cause = format!("certificate of an administrator, and the caller has that of {holder}");
-        for command in ["member remove c", "backup stolen", "restore empty", "check"] {
+        for command in
+            ["member remove c", "backup stolen", "restore empty", "check", "rebalance 0:1"]
+        {
             psmr(command).fails(2, &cause);
         }
-        running.wait_for_log("a", &cause);
+        assert!(running.logs().contains(&cause));
     }
     assert!(!running.home.path().join("stolen").exists());
     assert_eq!(running.node_status("c")["voting"], true);
 
     running.psmr("restore empty --timeout 60").succeeds();
+    running.psmr("rebalance 0:1 --timeout 60").succeeds();
     running.psmr("member remove c").succeeds();
     running.kill(&["c"]);
     let table = format!("[[node]]\nname = 'd'\naddress = '{}'\n", running.spare_address(1));
@@ -47,9 +50,7 @@ fn a_node_that_comes_back_empty_needs_no_administrator() {
     running.restart(&["b"]);
     running.assert_healthy();
     running.wait_for_log("b", "took on a snapshot");
-    for name in crate::support::NODES {
-        assert!(!running.local.log(name).contains("certificate"), "{}", running.local.log(name));
-    }
+    assert!(!running.logs().contains("certificate"));
 
     fs::remove_file(running.tls_file("admin.pem")).unwrap();
     running.psmr("status --timeout 60").succeeds();
