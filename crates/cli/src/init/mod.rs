@@ -65,9 +65,10 @@ pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure>
     }
     let listing = draft.write()?;
     output::print(format!(
-        "{listing}\nGive each server cluster.toml, ca.pem{} and its own node's file, in the same \
-         layout. Keep ca.key\nand admin.pem off the servers. Then, on each and here:\n\n  \
-         psmr node --config cluster.toml --name NAME\n  psmr status --config {}\n",
+        "{listing}\nGive each server cluster.toml, ca.pem{} and its own node's file, in the\n\
+         same layout. Keep ca.key and admin.pem off the servers.\n\n\
+         On each server:  psmr node --config cluster.toml --name NAME\n\
+         Then here:       psmr status --config {}\n",
         if arguments.redis { ", redis-password" } else { "" },
         output::printable(file.as_os_str().as_encoded_bytes()),
     ))

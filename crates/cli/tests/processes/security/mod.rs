@@ -1,6 +1,7 @@
 //! Clusters with TLS: who gets in, who may do what, and what the others are told.
 
 mod certificates;
+mod deployment;
 mod init;
 mod roles;
 
