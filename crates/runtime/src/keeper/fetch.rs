@@ -143,7 +143,7 @@ impl<S: Service> Fetcher<S> {
         commons: &Commons<S>,
         now: Duration,
     ) -> Result<Option<Attempt<S>>, StorageError> {
-        let mut donors = commons.directory().contacts();
+        let mut donors = commons.contacts();
         donors.retain(|donor| donor.replica && donor.name != commons.contact.name);
         self.turn += 1;
         let Some(place) = self.turn.checked_rem(donors.len()) else {

@@ -1,11 +1,11 @@
 //! What a node knows of the others. Only the roster is replicated; the rest is hearsay, and decides
-//! nothing but whom to dial.
+//! nothing but whom to talk to.
 
 use std::collections::BTreeMap;
 
 use psmr_transport::ConnectionId;
 
-use super::{Contact, Roster};
+use super::{Circle, Contact, Roster};
 use crate::limits::NODES_MAX;
 use crate::wire::Frame;
 
@@ -15,6 +15,8 @@ pub(crate) struct Directory {
     pub(crate) roster: Option<Roster>,
     /// On the coordinator of `all`: the roster that it is trying to have decided.
     pub(crate) goal: Option<Roster>,
+    /// The goal of another node. Its newcomers may need this one's log or state before it is decided.
+    pub(crate) heard_goal: Option<Roster>,
     /// What running nodes say of themselves, by the connection that they say it on. Among them are
     /// nodes that have moved, that want to join, and that have been removed but still owe a vote.
     announced: BTreeMap<ConnectionId, Contact>,
@@ -28,6 +30,11 @@ impl Directory {
             self.roster = Some(roster.clone());
         }
         news
+    }
+
+    /// Returns whether `goal` is news.
+    pub(crate) fn hear_goal(&mut self, goal: Option<&Roster>) -> bool {
+        std::mem::replace(&mut self.heard_goal, goal.cloned()).as_ref() != goal
     }
 
     /// Returns whether `contact`, or with `None` the end of the connection, is news.
@@ -50,15 +57,18 @@ impl Directory {
 
     /// The roster's nodes, each where it last said that it is.
     pub(crate) fn members(&self) -> Vec<Contact> {
-        let latest = |node| self.announced().filter(|c| c.id == node).last();
+        let latest = |node: &Contact| {
+            let is_it = |c: &&Contact| c.id == node.id && c.name.eq_ignore_ascii_case(&node.name);
+            self.announced().filter(is_it).last()
+        };
         let nodes = self.roster.iter().flat_map(|roster| &roster.nodes);
-        nodes.map(|node| latest(node.id).unwrap_or(node).clone()).collect()
+        nodes.map(|node| latest(node).unwrap_or(node).clone()).collect()
     }
 
-    /// The members, and whoever else has announced itself.
-    pub(crate) fn contacts(&self) -> Vec<Contact> {
+    /// The members, and whoever else of the `circle` has announced itself.
+    pub(crate) fn contacts(&self, circle: &Circle) -> Vec<Contact> {
         let mut contacts = self.members();
-        for contact in self.announced() {
+        for contact in self.announced().filter(|contact| circle.includes(&contact.name)) {
             if contacts.iter().all(|known| known.id != contact.id) {
                 contacts.push(contact.clone());
             }

@@ -2,6 +2,7 @@
 
 mod addresses;
 mod changes;
+mod circle;
 mod directory;
 mod formation;
 mod preference;
@@ -9,6 +10,7 @@ mod roster;
 mod target;
 
 pub use addresses::Addresses;
+pub(crate) use circle::Circle;
 pub(crate) use directory::Directory;
 pub(crate) use formation::{Phase, Standing};
 pub use roster::{Contact, Roster};

@@ -10,7 +10,7 @@ use psmr_storage::Disk;
 use super::Numa;
 use crate::admin::{NodeState, Placement};
 use crate::keeper::Desk;
-use crate::membership::{Contact, Directory, Phase, Roster, Standing};
+use crate::membership::{Circle, Contact, Directory, Phase, Roster, Standing};
 use crate::monitor::Meters;
 use crate::replica::{Image, Origin, Replica, Runner, Wanted};
 use crate::sync::Doorbell;
@@ -125,9 +125,15 @@ impl<S: Service> Commons<S> {
         }
     }
 
+    /// The running nodes that this one may deal with.
+    pub(crate) fn contacts(&self) -> Vec<Contact> {
+        let directory = self.directory();
+        directory.contacts(&Circle::new(&self.cluster, &directory))
+    }
+
     /// Which worker, of any node, listens at `address`.
     pub(super) fn worker_at(&self, address: &Address) -> Option<usize> {
-        let known = self.directory().contacts().into_iter().map(|contact| contact.addresses);
+        let known = self.contacts().into_iter().map(|contact| contact.addresses);
         let mut nodes = self.cluster.nodes.iter().map(|node| node.addresses()).chain(known);
         nodes.find_map(|node| (0..self.cluster.workers).find(|&i| node.of_worker(i) == *address))
     }

@@ -189,6 +189,14 @@ impl<S: Service> Control<S> {
                 self.commons.learn(roster);
             }
         }
+        let goals = self.standings().filter_map(|standing| match &standing.phase {
+            Phase::Formed { cluster, goal, .. } if Some(*cluster) == self.commons.formed() => {
+                goal.as_ref()
+            }
+            _ => None,
+        });
+        let goal = goals.max_by_key(|goal| goal.version);
+        self.commons.change_directory(|directory| directory.hear_goal(goal));
         let own = self.commons.standing();
         let known = match &own.phase {
             Phase::Stranger { cluster, roster } | Phase::Formed { cluster, roster, .. } => {

@@ -3,7 +3,7 @@
 use psmr_paxos::NodeId;
 
 use super::{Identity, Role};
-use crate::membership::Roster;
+use crate::membership::{Circle, Roster};
 use crate::wire::{Action, Caller, Frame, Refusal, Run, printable};
 
 /// Judges what arrives on one accepted connection. It keeps nothing, so a claim that only a later
@@ -11,20 +11,29 @@ use crate::wire::{Action, Caller, Frame, Refusal, Run, printable};
 pub(crate) struct Gate<'a> {
     holder: Identity<'a>,
     roster: Option<&'a Roster>,
+    circle: &'a Circle,
 }
 
 impl<'a> Gate<'a> {
     /// `names` are those in the caller's certificate, and `roster` is the latest that is known.
-    pub(crate) fn new(names: &'a [String], roster: Option<&'a Roster>) -> Result<Self, Refusal> {
+    pub(crate) fn new(
+        names: &'a [String],
+        roster: Option<&'a Roster>,
+        circle: &'a Circle,
+    ) -> Result<Self, Refusal> {
         let holder = Identity::among(names).ok_or_else(|| {
             Refusal::lasting("the caller's certificate lacks its one name NAME.ROLE.psmr")
         })?;
-        Ok(Self { holder, roster })
+        Ok(Self { holder, roster, circle })
     }
 
     pub(crate) fn check_caller(&self, caller: Caller) -> Result<(), Refusal> {
         match caller {
-            Caller::Peer { node, .. } | Caller::Control { node } => self.check_incarnation(node),
+            Caller::Peer { node, .. } => {
+                self.check_incarnation(node).and_then(|()| self.check_circle())
+            }
+            // This is how a newcomer makes itself known.
+            Caller::Control { node } => self.check_incarnation(node),
             // These only choose what the caller is told.
             Caller::Client { .. } | Caller::Admin => Ok(()),
         }
@@ -41,13 +50,15 @@ impl<'a> Gate<'a> {
         match frame {
             Frame::AskStanding | Frame::AskReport | Frame::AskReading => Ok(()),
             Frame::Submit | Frame::Read => self.check_run(payload),
-            Frame::Paxos { .. } | Frame::Serve { .. } | Frame::Vouch { .. } | Frame::Pulse(_) => {
-                self.check_node()
-            }
+            Frame::Paxos { .. } | Frame::Serve { .. } | Frame::Pulse(_) => self.check_circle(),
+            // A refusal would close the connection on which a newcomer is announced.
+            Frame::Vouch { .. } => return self.check_node().map(|()| self.check_circle().is_ok()),
             Frame::Announce { contact, .. } => {
                 self.check_name(&contact.name).and_then(|()| self.check_incarnation(contact.id))
             }
-            Frame::AskSnapshot { backup: None, .. } if self.holder.role == Role::Node => Ok(()),
+            Frame::AskSnapshot { backup: None, .. } if self.holder.role == Role::Node => {
+                self.check_circle()
+            }
             Frame::Propose { roster, .. } if self.holder.role == Role::Node => {
                 return self.check_wish(roster);
             }
@@ -96,6 +107,19 @@ impl<'a> Gate<'a> {
 
     fn check_node(&self) -> Result<(), Refusal> {
         self.require(self.holder.role == Role::Node, || "a node".into())
+    }
+
+    /// A newcomer may hear of its admission before this node does, so it is to try again.
+    fn check_circle(&self) -> Result<(), Refusal> {
+        self.check_node()?;
+        if self.circle.includes(self.holder.name) {
+            return Ok(());
+        }
+        Err(Refusal::passing(format!(
+            "the caller has the certificate of {}, which is neither a member nor in the node's \
+             cluster file",
+            self.holder
+        )))
     }
 
     fn check_admin(&self) -> Result<(), Refusal> {

@@ -8,7 +8,8 @@ use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair}
 use tempfile::TempDir;
 
 use super::*;
-use crate::membership::{Contact, Roster};
+use crate::Cluster;
+use crate::membership::{Circle, Contact, Directory, Roster};
 use crate::multicast::Multicast;
 use crate::testing::{PATIENCE, TestCluster};
 use crate::wire::{Action, Caller, ClusterId, Frame, Hello, RestoreStep, Run, Terms};
@@ -37,7 +38,7 @@ fn certificates() -> TempDir {
     folder
 }
 
-/// A cluster of the one node `a`.
+/// A cluster of the one node `a`. The node `b` has a certificate, and is no member.
 struct Visited {
     nodes: TestCluster<Multicast>,
     files: TlsFiles,
@@ -121,18 +122,14 @@ fn each_certificate_may_do_only_what_its_role_allows() {
         (Caller::Client { proxy: 1 }, submit(restore), "admin"),
         (admin, bare(Frame::AskDigest { check: 1 }), "admin"),
         (admin, snapshot(Some(1)), "admin"),
-        (admin, snapshot(None), "admin node-a node-b"),
+        (admin, snapshot(None), "admin node-a"),
         (admin, propose(b.clone()), "admin"),
         (admin, propose(Contact { id: b.id, ..a.clone() }), "admin node-a"),
         (control(&a), bare(Frame::Vouch { cluster }), "node-a"),
         (control(&b), bare(Frame::Vouch { cluster }), "node-a node-b"),
         (control(&b), announce(&b), "node-b"),
         (control(&b), announce(&Contact { id: a.id, ..b.clone() }), ""),
-        (
-            Caller::Peer { cluster, node: 0, to: a.id },
-            bare(Frame::Serve { slot: 0 }),
-            "node-a node-b",
-        ),
+        (Caller::Peer { cluster, node: 0, to: a.id }, bare(Frame::Serve { slot: 0 }), "node-a"),
     ] {
         for file in ["client", "admin", "node-a", "node-b", "nameless", "twofold"] {
             // What passes the gate may still be refused for other reasons.
@@ -142,6 +139,29 @@ fn each_certificate_may_do_only_what_its_role_allows() {
             assert_eq!(is_forbidden, !is_allowed, "{file} as {caller:?}, {message:?}: {refusal:?}");
         }
     }
+}
+
+#[test]
+fn a_node_that_announces_itself_is_not_dialled_until_it_is_invited() {
+    let contact = |id, name: &str| {
+        let address: Address = format!("127.0.0.1:{id}").parse().unwrap();
+        Contact { id, name: name.into(), addresses: address.into(), replica: true }
+    };
+    let roster = |nodes: &[Contact]| Roster { version: 0, nodes: nodes.into(), acceptors: vec![] };
+    let cluster = Cluster { tls: Some(TlsFiles::new("tls".into())), ..Cluster::default() };
+    let known = |directory: &Directory| directory.contacts(&Circle::new(&cluster, directory));
+    let (members, mut directory) = ([contact(1, "a"), contact(2, "b")], Directory::default());
+    directory.learn(&roster(&members[..1]));
+    // The second has taken the newcomer's incarnation.
+    for (connection, contact) in (0..).zip([contact(2, "b"), contact(2, "x"), contact(3, "y")]) {
+        directory.announce(ConnectionId::from_raw(connection), Some(contact));
+    }
+    assert_eq!(known(&directory), members[..1]);
+    directory.hear_goal(Some(&roster(&members)));
+    assert_eq!(known(&directory), members);
+    directory.hear_goal(None);
+    directory.learn(&Roster { version: 1, ..roster(&members) });
+    assert_eq!(known(&directory), members);
 }
 
 /// The ways in which editors and other systems save `text`.

@@ -135,7 +135,8 @@ impl<S: Service> Worker<S> {
         network: &'a dyn Network,
         connection: ConnectionId,
     ) -> Result<Option<Gate<'a>>, Refusal> {
-        let gate = || Gate::new(network.peer_names(connection), self.view.roster.as_ref());
+        let (roster, circle) = (self.view.roster.as_ref(), &self.view.circle);
+        let gate = || Gate::new(network.peer_names(connection), roster, circle);
         self.commons.cluster.tls.is_some().then(gate).transpose()
     }
 

@@ -89,7 +89,8 @@ impl<S: Service> Worker<S> {
         all: Option<Sequencer>,
         orders: Receiver<Order<S>>,
     ) -> Self {
-        let (clock, links, view, markers, reads, reports, replica, taps) = Default::default();
+        let (clock, links, markers, reads, reports, replica, taps) = Default::default();
+        let view = RosterView::new(&commons.cluster);
         Self {
             index,
             commons,

@@ -8,9 +8,9 @@ use psmr_paxos::NodeId;
 use psmr_transport::Network;
 
 use super::{Sequencer, Worker};
-use crate::Service;
-use crate::membership::{Contact, Roster};
+use crate::membership::{Circle, Contact, Directory, Roster};
 use crate::wire::Frame;
+use crate::{Cluster, Service};
 
 /// How long a proposed roster is pursued, and keeps others out, unless it is proposed anew after that.
 const GOAL_LASTS: Duration = Duration::from_secs(3);
@@ -21,10 +21,17 @@ pub(super) struct RosterView {
     version: Option<u64>,
     /// A copy, so that judging a frame takes no lock.
     pub(super) roster: Option<Roster>,
+    pub(super) circle: Circle,
     pub(super) includes_me: bool,
     /// What clients have been told: whether this worker can be their replier.
     pub(super) serving: bool,
     goal_until: Option<Duration>,
+}
+
+impl RosterView {
+    pub(super) fn new(cluster: &Cluster) -> Self {
+        Self { circle: Circle::new(cluster, &Directory::default()), ..Self::default() }
+    }
 }
 
 impl<S: Service> Worker<S> {
@@ -61,6 +68,7 @@ impl<S: Service> Worker<S> {
         {
             all.stream.set_goal(None);
             commons.directory().goal = None;
+            changed = true;
         }
         let version = commons.directory_version();
         if self.view.version.replace(version) == Some(version) && !changed {
@@ -68,11 +76,17 @@ impl<S: Service> Worker<S> {
         }
 
         let directory = commons.directory().clone();
+        self.view.circle = Circle::new(&commons.cluster, &directory);
+        // A node that has been removed owes its vote until this worker's streams have changed too.
+        let streams = [Some(&self.group), self.all.as_ref()].into_iter().flatten();
+        let rosters = streams.filter_map(|sequencer| Roster::of(sequencer.stream.members()));
+        rosters.for_each(|roster| self.view.circle.extend(&roster));
         let Some(roster) = &directory.roster else { return };
         self.view.roster = Some(roster.clone());
         self.view.includes_me = roster.includes(commons.contact.id);
         self.group.pursue(roster);
-        self.links.dial_peers(network, directory.contacts(), commons.contact.id, self.index);
+        let contacts = directory.contacts(&self.view.circle);
+        self.links.dial_peers(network, contacts, commons.contact.id, self.index);
         if self.index == 0 {
             self.links.tell_clients(network, &directory.frame());
         }
@@ -132,6 +146,8 @@ impl<S: Service> Worker<S> {
             all.stream.set_goal(Some(next.members(all.id)));
             directory.goal = Some(next);
             self.view.goal_until = Some(self.clock.now + GOAL_LASTS);
+            // The goal's newcomers have entered the circle.
+            self.view.version = None;
         }
         Some(verdict)
     }

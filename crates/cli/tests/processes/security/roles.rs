@@ -39,6 +39,31 @@ fn only_an_administrator_operates_the_cluster() {
     running.assert_replicas_agree();
 }
 
+/// No node has a later one in its cluster file, and each newcomer needs a snapshot.
+#[test]
+fn newcomers_take_over_from_nodes_that_never_had_them_in_their_files() {
+    let mut running = Running::with_tls();
+    let value = vec![b'x'; SMALL_LOG_BYTES as usize];
+    for key in 0..16 {
+        running.psmr(&format!("kv put {key} --stdin --timeout 60")).input(&value).succeeds();
+    }
+    for (number, (old, new)) in [("a", "d"), ("d", "e"), ("b", "f")].into_iter().enumerate() {
+        let address = running.spare_address(number);
+        let table = format!("[[node]]\nname = '{new}'\naddress = '{address}'\n");
+        running.home.write("cluster.toml", &(running.file() + &table));
+        running.psmr(&format!("cert issue node {new}")).succeeds();
+        running.start_guest(new, "cluster.toml");
+        if old == "d" {
+            // Then `d` must help to decide its own removal, in every stream.
+            running.kill(&["b"]);
+        }
+        running.psmr(&format!("member replace {old} {new} --timeout 60")).succeeds();
+        running.kill(&[old]);
+        running.wait_for_log(new, "took on a snapshot");
+    }
+    assert!(running.psmr("check --timeout 60").succeeds().contains("3 of 3 replicas"));
+}
+
 #[test]
 fn a_node_that_comes_back_empty_needs_no_administrator() {
     let mut running = Running::with_tls();
