@@ -155,9 +155,13 @@ impl Running {
 
     /// Starts a node that is new, or that has another cluster `file`.
     pub(crate) fn start_guest(&mut self, name: &str, file: &str) {
+        self.adopt_guest(name, self.home.psmr(&format!("node --name {name} --config {file}")));
+    }
+
+    /// Starts a node by its own `command`.
+    pub(crate) fn adopt_guest(&mut self, name: &str, mut command: Command) {
         let log = self.home.path().join(format!("{name}.log"));
         let log = File::options().create(true).append(true).open(log).unwrap();
-        let mut command = self.home.psmr(&format!("node --name {name} --config {file}"));
         self.guests.push((name.to_owned(), command.stderr(log).spawn().unwrap()));
     }
 

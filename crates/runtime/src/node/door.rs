@@ -4,7 +4,6 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use nix::sys::resource::{Resource, getrlimit};
 use psmr_transport::{Address, ConnectionId, Event, Network, Transport};
 
 use super::NodeError;
@@ -53,15 +52,16 @@ impl FrontDoors {
         Self { has_login, ..self }
     }
 
-    pub(super) fn reserve(self, cluster: &Cluster) -> Result<Doorway, NodeError> {
+    pub(super) fn reserve(
+        self,
+        cluster: &Cluster,
+        connections_max: usize,
+    ) -> Result<Doorway, NodeError> {
         let address = listening_address(cluster, &self.address)?;
         if !self.has_login && needs_guarding(cluster, address) {
             return Err(NodeError::NoLogin { address });
         }
         let address = claim_port(address)?;
-        // A log that could not open its next file would stop the node.
-        let (files_max, _) = getrlimit(Resource::RLIMIT_NOFILE).map_err(std::io::Error::from)?;
-        let connections_max = (files_max / 4 * 3) as usize / cluster.workers;
         Ok(Doorway { address, connections_max, open: self.open })
     }
 }

@@ -55,6 +55,14 @@ pub enum NodeError {
         /// The cause.
         source: io::Error,
     },
+    /// The process may open too few files.
+    #[error("this node needs {needed} open files, and may have {files}: raise `ulimit -n`")]
+    OpenFiles {
+        /// The process's limit.
+        files: usize,
+        /// The least that would do.
+        needed: usize,
+    },
     /// A worker's back end cannot be opened.
     #[error("cannot set up I/O: {0}")]
     Transport(#[source] io::Error),

@@ -10,6 +10,7 @@ mod loops;
 mod numa;
 mod parts;
 mod placement;
+mod quota;
 mod site;
 mod threads;
 mod tunnel;

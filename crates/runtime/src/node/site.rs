@@ -45,6 +45,7 @@ impl Site {
         self,
         commons: &Commons<S>,
         tls: Option<Tls>,
+        connections_max: usize,
     ) -> Result<Box<dyn Transport>, NodeError> {
         let (binding, busy_poll) = (self.binding(), commons.cluster.busy_poll);
         let Self { index, core, address, io, config, waker } = self;
@@ -53,7 +54,7 @@ impl Site {
             return Err(io::Error::other(text).into());
         }
         let (waker, zero_copy_bytes_min) = (Some(waker), commons.cluster.zero_copy_bytes);
-        let usual = transport_options();
+        let usual = Options { connections_max, ..transport_options() };
         let options = Options { io, binding, busy_poll, zero_copy_bytes_min, tls, waker, ..usual };
         let mut transport = psmr_transport::open(options).map_err(NodeError::Transport)?;
         placement::wait_for_port(|| transport.listen(address))

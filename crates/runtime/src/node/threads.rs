@@ -13,6 +13,7 @@ use psmr_storage::{Disk, Folder};
 use psmr_transport::{Address, Io, Options, Waker};
 
 use super::loops::{run_control, run_janitors, run_keeper, run_monitor, run_worker};
+use super::quota::Quota;
 use super::site::{Site, serves_door};
 use super::tunnel::{Carrier, SideNetwork, Tunnel};
 use super::{
@@ -65,6 +66,7 @@ impl Node {
         let me = cluster.node(name)?;
         let credentials = security::for_node(cluster, name)?;
         let tls = || credentials.as_ref().map(|credentials| credentials.tls.clone());
+        let quota = Quota::of_process(cluster, doors.is_some())?;
         let allowed = placement::allowed_cores();
         let cores = placement::choose_cores(cluster, me, &allowed)?;
         let sites = cores.iter().enumerate().map(|(i, &core)| Site::new(cluster, me, i, core));
@@ -87,7 +89,7 @@ impl Node {
         let dir = cluster.nodes[me].dir.clone();
         let parts = parts.map_err(|source| NodeError::Folder { dir, source })?;
 
-        let doorway = doors.map(|doors| doors.reserve(cluster)).transpose()?;
+        let doorway = doors.map(|doors| doors.reserve(cluster, quota.door)).transpose()?;
         let at = |index| doorway.clone().filter(|it| serves_door(&sites, index, it.address.ip()));
         let mut doorways = Vec::from_iter((0..sites.len()).map(at));
         let mut carriers: Vec<Vec<Carrier>> = sites.iter().map(|_| Vec::new()).collect();
@@ -108,7 +110,7 @@ impl Node {
             let (commons, listening) = (parts.commons.clone(), node.news.0.clone());
             let (doorway, tls) = (doorways[index].take(), tls());
             node.spawn(format!("worker-{index}"), move |stop| {
-                let mut transport = site.open(&commons, tls)?;
+                let mut transport = site.open(&commons, tls, quota.native)?;
                 let door = doorway.map(|each| each.open(index, &mut *transport)).transpose()?;
                 let carriers = carriers.into_iter().map(|each| Box::new(each) as _);
                 let doors = door.into_iter().chain(carriers).collect();

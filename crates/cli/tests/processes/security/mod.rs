@@ -1,6 +1,7 @@
 //! Clusters with TLS: who gets in, who may do what, and what the others are told.
 
 mod certificates;
+mod crowds;
 mod deployment;
 mod init;
 mod roles;
@@ -8,7 +9,9 @@ mod roles;
 use std::fs;
 use std::path::PathBuf;
 
-use crate::support::{NODES, Running, small_logs};
+use psmr_kvstore::Command;
+
+use crate::support::{NODES, Running, SMALL_LOG_BYTES, small_logs};
 
 impl Running {
     fn with_tls() -> Running {
@@ -20,6 +23,14 @@ impl Running {
 
     fn tls_file(&self, name: &str) -> PathBuf {
         self.home.path().join("tls").join(name)
+    }
+
+    /// Writes so much that the logs go on in new files, and an empty replica needs a snapshot.
+    fn outgrow_the_logs(&self) {
+        let (client, value) = (self.client(), vec![b'x'; SMALL_LOG_BYTES as usize]);
+        for key in 0..16_u8 {
+            client.call(Command::insert([key], &value[..])).unwrap().unwrap();
+        }
     }
 
     fn logs(&self) -> String {

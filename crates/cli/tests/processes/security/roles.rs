@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::support::{Run, Running, SMALL_LOG_BYTES};
+use crate::support::{Run, Running};
 
 #[test]
 fn only_an_administrator_operates_the_cluster() {
@@ -43,10 +43,7 @@ fn only_an_administrator_operates_the_cluster() {
 #[test]
 fn newcomers_take_over_from_nodes_that_never_had_them_in_their_files() {
     let mut running = Running::with_tls();
-    let value = vec![b'x'; SMALL_LOG_BYTES as usize];
-    for key in 0..16 {
-        running.psmr(&format!("kv put {key} --stdin --timeout 60")).input(&value).succeeds();
-    }
+    running.outgrow_the_logs();
     for (number, (old, new)) in [("a", "d"), ("d", "e"), ("b", "f")].into_iter().enumerate() {
         let address = running.spare_address(number);
         let table = format!("[[node]]\nname = '{new}'\naddress = '{address}'\n");
@@ -68,10 +65,7 @@ fn newcomers_take_over_from_nodes_that_never_had_them_in_their_files() {
 fn a_node_that_comes_back_empty_needs_no_administrator() {
     let mut running = Running::with_tls();
     running.local.wipe("b").unwrap();
-    let value = vec![b'x'; SMALL_LOG_BYTES as usize];
-    for key in 0..16 {
-        running.psmr(&format!("kv put {key} --stdin --timeout 60")).input(&value).succeeds();
-    }
+    running.outgrow_the_logs();
     running.restart(&["b"]);
     running.assert_healthy();
     running.wait_for_log("b", "took on a snapshot");
