@@ -146,6 +146,7 @@ impl Table {
         let flowing = self.get_open(id).filter(|connection| !connection.paused);
         if let Some(stream) = flowing.and_then(Connection::stream)
             && stream.half_closed == Some(HalfClosed::Untold)
+            && !stream.is_parting()
         {
             stream.half_closed = Some(HalfClosed::Told);
             self.announce(handler, Event::Message { connection: id, bytes: &[] });

@@ -223,7 +223,7 @@ fn a_damaged_record_ends_the_connection(io: Io) {
     let mut endpoint = endpoint(io, authority.tls("server"));
     endpoint.address = endpoint.listen_unframed(any_port(), 8).unwrap();
     let (id, socket) = endpoint.visitor();
-    endpoint.during(|| {
+    let _open = endpoint.during(|| {
         let mut stream = authority.visit(socket);
         stream.write_all(b"whole").unwrap();
         let mut record = Vec::new();
@@ -231,6 +231,9 @@ fn a_damaged_record_ends_the_connection(io: Io) {
         stream.conn.write_tls(&mut record).unwrap();
         record[7] ^= 1;
         stream.sock.write_all(&record).unwrap();
+        // This must not pass for the end of a whole stream.
+        stream.sock.shutdown(std::net::Shutdown::Write).unwrap();
+        stream
     });
     assert_eq!(endpoint.message(id), b"whole");
     assert!(cause(endpoint.closed(id)).contains("damaged"));
