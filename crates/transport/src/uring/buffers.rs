@@ -12,7 +12,9 @@ use io_uring::types::BufRingEntry;
 pub(super) const GROUP: u16 = 0;
 /// A power of two, as the kernel demands.
 pub(super) const COUNT: u16 = 64;
-const BUFFER_BYTES: usize = 32 << 10;
+/// The largest packet that the kernel merges, and 17 cache lines. At a power of two, the starts of
+/// all buffers would compete for one set of the cache.
+const BUFFER_BYTES: usize = (64 << 10) + 17 * 64;
 /// The entries must start on a page, and this is the largest page size in use.
 const ENTRIES_BYTES: usize = 64 << 10;
 
