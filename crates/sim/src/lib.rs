@@ -33,6 +33,8 @@ pub use action::{Change, Crash, DiskFault};
 pub use check::{Property, Violation};
 pub use coverage::{Coverage, Reached};
 pub use fastrand::Rng;
+// For the example `seeds`, which runs psmr's own services.
+#[doc(hidden)]
 pub use sweep::{Summary, simulate_builtin, sweep};
 pub use thread::Threads;
 pub use trace::Trace;

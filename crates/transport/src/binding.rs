@@ -17,6 +17,8 @@ static UNBOUND: Binding =
 ///
 /// What no interface but another could reach is exempt, and left to the kernel: loopback, the
 /// host's own addresses, the neighbours on its other networks, and listeners on other addresses.
+///
+/// Later releases add fields, so take those that you do not set from [`Default`].
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Binding {
     /// The source of outgoing connections, and what a listener on `0.0.0.0` or `[::]` takes.

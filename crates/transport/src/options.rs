@@ -7,6 +7,8 @@ use std::time::Duration;
 use crate::{Binding, Tls, Waker};
 
 /// How to [`open`](crate::open) a transport.
+///
+/// Later releases add fields, so take those that you do not set from [`Default`].
 #[derive(Clone, Debug)]
 pub struct Options {
     /// The back end to use.

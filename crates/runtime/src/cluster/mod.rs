@@ -140,6 +140,7 @@ impl Cluster {
     }
 
     /// Which of the services with these names the cluster runs.
+    #[doc(hidden)]
     pub fn choose_service<'a>(&self, names: &[&'a str]) -> Result<&'a str, ClusterError> {
         names.iter().copied().find(|name| self.service.eq_ignore_ascii_case(name)).ok_or_else(
             || {

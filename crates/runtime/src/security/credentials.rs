@@ -38,6 +38,7 @@ impl TlsFiles {
     }
 
     /// The certificate and key of `identity`.
+    #[doc(hidden)]
     pub fn file_of(&self, identity: Identity<'_>) -> PathBuf {
         self.dir.join(identity.file_name())
     }

@@ -1,7 +1,7 @@
 //! Certificates, who they say that a caller is, and what each caller may do.
 //!
 //! With [`Cluster::tls`](crate::Cluster::tls), nodes and clients find their files by themselves.
-//! This module is for programs that issue or inspect those files.
+//! A [`Password`] is for a front door whose clients log in.
 
 mod credentials;
 mod files;
@@ -13,12 +13,19 @@ mod tests;
 
 use psmr_transport::{Address, ConnectionId, Network};
 
-pub use credentials::{Credentials, TlsFiles};
+pub use credentials::TlsFiles;
 pub(crate) use credentials::{Reminder, for_caller, for_node};
-pub use files::{SecurityError, read_pem};
-pub use identity::{Identity, Role};
+pub use files::SecurityError;
 pub use password::Password;
 pub(crate) use permissions::Gate;
+
+// For `psmr cert`.
+#[doc(hidden)]
+pub use self::{
+    credentials::Credentials,
+    files::read_pem,
+    identity::{Identity, Role},
+};
 
 /// Dials a worker of the node `name`, which with TLS must prove to be that node.
 pub(crate) fn dial(network: &mut dyn Network, name: &str, address: &Address) -> ConnectionId {
