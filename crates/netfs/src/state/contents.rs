@@ -15,6 +15,7 @@ use crate::limits::BLOCK_BYTES;
 pub(crate) struct Contents {
     size: u64,
     /// By index. What is missing reads as zeros. Every byte from `size` on is zero.
+    #[serde(deserialize_with = "super::read_map")]
     blocks: OrdMap<u64, Block>,
 }
 

@@ -15,7 +15,9 @@ const AFTER_PARENT: u64 = 2;
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Directory {
     pub(crate) parent: InodeId,
+    #[serde(deserialize_with = "super::read_map")]
     by_name: OrdMap<Name, (u64, Child)>,
+    #[serde(deserialize_with = "super::read_map")]
     by_rank: OrdMap<u64, (Name, Child)>,
     last_rank: u64,
     bytes: u64,

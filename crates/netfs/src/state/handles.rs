@@ -9,7 +9,9 @@ use crate::{Error, Handle, InodeId, Lease};
 /// The mount of every open handle has a lease.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Handles {
+    #[serde(deserialize_with = "super::read_map")]
     open: OrdMap<Handle, InodeId>,
+    #[serde(deserialize_with = "super::read_map")]
     tenants: OrdMap<u64, Tenant>,
     leases_given: u64,
     /// Leases run on this clock. It follows the log's time, but all but stops while no mount is

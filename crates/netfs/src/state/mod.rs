@@ -8,9 +8,11 @@ mod directory;
 mod handles;
 mod inode;
 
+use std::collections::BTreeMap;
+
 use imbl::{OrdMap, Vector};
 use psmr_runtime::{Abort, Allowance, State};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::{Attributes, Error, InodeId, NetFs, Owner, Settings, Time};
 pub(crate) use contents::Contents;
@@ -41,6 +43,7 @@ impl Shared {
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Partition {
     pub(crate) allowance: Allowance,
+    #[serde(deserialize_with = "read_map")]
     pub(crate) inodes: OrdMap<InodeId, Inode>,
 }
 
@@ -134,5 +137,33 @@ impl<'a, 's> Fs<'a, 's> {
         }
         partition.allowance.book(after as i64 - before as i64);
         Ok(result?)
+    }
+}
+
+/// `OrdMap` itself would first allocate for whatever length the bytes claim.
+fn read_map<'de, D, K, V>(deserializer: D) -> Result<OrdMap<K, V>, D::Error>
+where
+    D: Deserializer<'de>,
+    K: Deserialize<'de> + Ord + Clone,
+    V: Deserialize<'de> + Clone,
+{
+    Ok(BTreeMap::<K, V>::deserialize(deserializer)?.into_iter().collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_map_that_claims_a_huge_length_does_not_decode() {
+        // Zeros stand for empty fields, so some offset puts the length in each map's place.
+        for offset in 0..8 {
+            let mut bytes = vec![0; offset];
+            bytes.extend(postcard::to_stdvec(&(1_u64 << 50)).unwrap());
+            let _ = postcard::from_bytes::<Directory>(&bytes);
+            let _ = postcard::from_bytes::<Partition>(&bytes);
+            assert_eq!(postcard::from_bytes::<Contents>(&bytes).is_ok(), offset > 1);
+            assert_eq!(postcard::from_bytes::<Handles>(&bytes).is_ok(), offset > 3);
+        }
     }
 }
