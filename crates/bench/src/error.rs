@@ -6,6 +6,9 @@ use std::process::ExitStatus;
 
 use psmr_runtime::ClusterError;
 
+/// How much of its log a node that has stopped is quoted with.
+const LAST_LINES: usize = 10;
+
 /// Why a local cluster or a measurement failed. Each message includes its cause.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -47,6 +50,14 @@ pub enum Error {
         /// What the system said.
         cause: io::Error,
     },
+}
+
+impl Error {
+    pub(crate) fn node_exited(name: String, status: ExitStatus, log: &str) -> Error {
+        let lines: Vec<_> = log.lines().collect();
+        let last_words = lines[lines.len().saturating_sub(LAST_LINES)..].join("\n");
+        Error::NodeExited { name, status, last_words }
+    }
 }
 
 fn after_colon(text: &str) -> String {

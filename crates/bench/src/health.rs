@@ -21,7 +21,7 @@ pub(crate) fn wait_until(
 ) -> Result<(), Error> {
     let started = Instant::now();
     loop {
-        let status = admin::status(cluster, STATUS_TIMEOUT).trying_to("ask the nodes")?;
+        let status = status(cluster)?;
         if is_fit(&status)? {
             return Ok(());
         }
@@ -31,6 +31,10 @@ pub(crate) fn wait_until(
         }
         interrupt::sleep_until(Instant::now() + RETRY_PAUSE)?;
     }
+}
+
+pub(crate) fn status(cluster: &Cluster) -> Result<ClusterStatus, Error> {
+    admin::status(cluster, STATUS_TIMEOUT).trying_to("ask the nodes")
 }
 
 /// Whether every replica has executed the slots that were decided `earlier`.
@@ -43,7 +47,8 @@ pub(crate) fn has_executed(status: &ClusterStatus, earlier: &[StreamStatus]) -> 
     })
 }
 
-fn lacking(status: &ClusterStatus) -> String {
+/// What keeps a cluster from being ready.
+pub(crate) fn lacking(status: &ClusterStatus) -> String {
     let problem = |node: &NodeStatus| {
         let lag: u64 = node.workers.iter().filter_map(|worker| worker.lag).sum();
         let problem = node.problem.clone().or((lag > 0).then(|| format!("{lag} slots behind")));

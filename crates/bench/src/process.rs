@@ -1,6 +1,7 @@
 //! Child processes that never outlive their owner.
 
 use std::os::unix::process::CommandExt;
+use std::path::Path;
 use std::process::{Child, Command, ExitStatus};
 use std::sync::mpsc;
 use std::{fs, io, thread};
@@ -8,7 +9,9 @@ use std::{fs, io, thread};
 use nix::errno::Errno;
 use nix::sys::prctl;
 use nix::sys::signal::{self, Signal};
-use nix::unistd::{self, Pid};
+use nix::unistd::{self, Pid, SysconfVar};
+
+use crate::error::Error;
 
 /// A child that is killed when this value is dropped, or when this process ends in any way.
 #[derive(Debug)]
@@ -42,6 +45,13 @@ impl Process {
         self.child.try_wait().ok().flatten()
     }
 
+    /// Fails with the end of its `log` if it has exited.
+    pub(crate) fn check_running(&mut self, name: &str, log: &Path) -> Result<(), Error> {
+        let Some(status) = self.exit_status() else { return Ok(()) };
+        let log = fs::read(log).unwrap_or_default();
+        Err(Error::node_exited(name.into(), status, &String::from_utf8_lossy(&log)))
+    }
+
     /// Kills a child that leads a process group, with whatever it has forked.
     pub(crate) fn kill_group(&mut self) {
         if let Some(pid) = self.pid() {
@@ -69,6 +79,15 @@ pub(crate) fn resident_bytes_peak(pid: u32) -> Option<u64> {
     let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
     let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?;
     Some(peak.split_whitespace().next()?.parse::<u64>().ok()? << 10)
+}
+
+/// The processor time of a running process and of the children that it has waited for, to a tick.
+pub(crate) fn cpu_seconds(pid: u32) -> Option<f64> {
+    let stat = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
+    // The program's name may hold spaces. The four times are fields 14 to 17.
+    let times = stat.rsplit_once(')')?.1.split_whitespace().skip(11).take(4);
+    let ticks: f64 = times.map(|time| time.parse::<f64>().ok()).sum::<Option<_>>()?;
+    Some(ticks / unistd::sysconf(SysconfVar::CLK_TCK).ok()?? as f64)
 }
 
 #[expect(unsafe_code, reason = "only the child itself can ask for a parent-death signal")]

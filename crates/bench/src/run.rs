@@ -38,7 +38,7 @@ pub fn run(options: RunOptions) -> Result<Report, Error> {
     twins.iter_mut().flatten().try_for_each(|twin| twin.load_keys(&parameters))?;
     for _ in 0..parameters.repeats {
         subject.round(&parameters)?;
-        twins.iter_mut().flatten().try_for_each(|twin| twin.round(&parameters))?;
+        twins.iter_mut().flatten().try_for_each(|twin| twin.round(&parameters).map(drop))?;
         redis.iter_mut().try_for_each(|redis| redis.round(parameters.seconds))?;
     }
 

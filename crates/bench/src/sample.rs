@@ -7,6 +7,7 @@ use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeValLike;
 use psmr_runtime::Cluster;
 use psmr_runtime::admin::{self, ClusterStatus, NodeStatus};
+use serde::{Deserialize, Serialize};
 
 use crate::error::{Context, Error};
 use crate::folders::FolderWatch;
@@ -20,6 +21,27 @@ pub(crate) struct Sample {
     status: ClusterStatus,
     client_cpu_us: i64,
     checkpoints: Option<u64>,
+}
+
+/// What all replicas together have executed in some time.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Counts {
+    /// By group.
+    commands: Vec<u64>,
+    barriers: u64,
+    barrier_commands: u64,
+}
+
+impl Counts {
+    pub(crate) fn commands_per_barrier(&self) -> Option<f64> {
+        (self.barrier_commands > 0).then(|| self.barrier_commands as f64 / self.barriers as f64)
+    }
+
+    /// Each group's commands over the mean of all groups'.
+    pub(crate) fn over_mean(&self) -> impl Iterator<Item = f64> {
+        let mean = self.commands.iter().sum::<u64>() as f64 / self.commands.len() as f64;
+        self.commands.iter().map(move |&commands| commands as f64 / mean)
+    }
 }
 
 impl Sample {
@@ -57,6 +79,20 @@ impl Sample {
 
     pub(crate) fn client_cpu_seconds_since(&self, earlier: &Sample) -> f64 {
         (self.client_cpu_us - earlier.client_cpu_us) as f64 / 1e6
+    }
+
+    pub(crate) fn counts_since(&self, earlier: &Sample) -> Counts {
+        let groups = self.status.streams.len() - 1;
+        let mut counts = Counts { commands: vec![0; groups], barriers: 0, barrier_commands: 0 };
+        for (now, then) in self.nodes_with(earlier).filter(|(now, then)| now.up && then.up) {
+            for (group, (now, then)) in now.workers.iter().zip(&then.workers).enumerate() {
+                counts.commands[group] += now.commands.saturating_sub(then.commands);
+                counts.barriers += now.barriers.saturating_sub(then.barriers);
+                counts.barrier_commands +=
+                    now.barrier_commands.saturating_sub(then.barrier_commands);
+            }
+        }
+        counts
     }
 
     pub(crate) fn memory_since(&self, earlier: &Sample) -> Vec<NodeReport> {

@@ -13,7 +13,7 @@ use crate::load::{AnyDriver, Load, Tally};
 use crate::local::storage_name;
 use crate::options::{LocalRun, Parameters};
 use crate::own_nodes::OwnNodes;
-use crate::report::{Measurement, PERCENTILES, Report};
+use crate::report::{Measurement, Report};
 use crate::sample::Sample;
 
 #[derive(Debug)]
@@ -65,7 +65,7 @@ impl Subject {
         self.own.as_ref().map_or(Ok(()), OwnNodes::wait_for_checkpoints)
     }
 
-    pub(crate) fn round(&mut self, parameters: &Parameters) -> Result<(), Error> {
+    pub(crate) fn round(&mut self, parameters: &Parameters) -> Result<&Measurement, Error> {
         let load = Load { cluster: &self.cluster, driver: &self.driver, parameters };
         let folders = self.own.as_ref().map(OwnNodes::folders);
         let start = Instant::now() + Duration::from_secs_f64(parameters.warm_up_seconds);
@@ -79,9 +79,10 @@ impl Subject {
         let (tally, [before, after]) = loaded?;
         let (before, after) = (before?, after?);
         let measured = measurement(tally, parameters.seconds, &before, &after);
-        self.rounds.push(Measurement { recovery: recovery?, ..measured });
+        let measured = Measurement { recovery: recovery?, ..measured };
         self.samples.extend([before, after]);
-        self.own.as_ref().map_or(Ok(()), OwnNodes::wait_for_checkpoints)
+        self.own.as_ref().map_or(Ok(()), OwnNodes::wait_for_checkpoints)?;
+        Ok(self.rounds.push_mut(measured))
     }
 
     /// After at least one round. It has no peers yet.
@@ -109,26 +110,11 @@ impl Subject {
 }
 
 fn measurement(tally: Tally, seconds: f64, before: &Sample, after: &Sample) -> Measurement {
-    let microseconds = |nanoseconds: u64| nanoseconds as f64 / 1e3;
-    let quantile = |share| microseconds(tally.latencies.value_at_quantile(share));
     Measurement {
-        commands_per_second: tally.commands as f64 / seconds,
-        commands: tally.commands,
-        mean_us: microseconds(tally.latencies.mean() as u64),
-        p50_us: quantile(0.5),
-        p99_us: quantile(0.99),
-        p999_us: quantile(0.999),
-        max_us: microseconds(tally.latencies.max()),
-        percentiles_us: PERCENTILES.map(|percent| quantile(percent / 100.0)),
-        longest_gap_us: microseconds(tally.longest_gap),
-        errors: tally.errors,
-        wrong_replies: tally.wrong_replies,
-        first_error: tally.first_error,
-        unsent: tally.unsent,
         elections: after.elections_since(before),
         checkpoints: after.checkpoints_since(before),
-        recovery: None,
         server_cpu_seconds: after.server_cpu_seconds_since(before),
         client_cpu_seconds: after.client_cpu_seconds_since(before),
+        ..Measurement::of(tally, seconds)
     }
 }

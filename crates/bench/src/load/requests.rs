@@ -68,7 +68,7 @@ pub(super) fn loaded_number(key: u64) -> u64 {
 
 /// Four random bytes, then four of a hash of those and the key: it does not compress, and it fits
 /// no other key.
-fn value(key: u64, salt: u32) -> [u8; 8] {
+pub(super) fn value(key: u64, salt: u32) -> [u8; 8] {
     const ODD: u64 = 0x9e37_79b9_7f4a_7c15;
     let salt = u64::from(salt);
     let mixed = (key ^ salt).wrapping_mul(ODD);

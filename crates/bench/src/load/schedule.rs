@@ -1,9 +1,11 @@
 //! When commands are due. All times are nanoseconds since the round began.
 
+use serde::{Deserialize, Serialize};
+
 use crate::options::Parameters;
 
 /// When the warm-up ends and the measurement starts, and when that ends.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct Span {
     pub(super) start: u64,
     pub(super) end: u64,

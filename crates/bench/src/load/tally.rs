@@ -1,15 +1,17 @@
 //! What the clients saw. All times are nanoseconds since the round began.
 
 use hdrhistogram::Histogram;
+use serde::{Deserialize, Serialize};
 
 use super::schedule::Span;
 
 /// One thread's counts and latencies, or several threads' together.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Tally {
     span: Span,
     /// When the last right reply came, or else when the measurement starts.
     last_reply: u64,
+    #[serde(with = "buckets")]
     pub(crate) latencies: Histogram<u64>,
     pub(crate) longest_gap: u64,
     pub(crate) commands: u64,
@@ -24,8 +26,7 @@ impl Tally {
         Tally {
             span,
             last_reply: span.start,
-            // Sized for any latency, so that recording neither fails nor allocates.
-            latencies: Histogram::new_with_max(u64::MAX, 3).expect("the bounds are valid"),
+            latencies: histogram(),
             longest_gap: 0,
             commands: 0,
             errors: 0,
@@ -68,7 +69,7 @@ impl Tally {
         self.first_error.get_or_insert_with(cause);
     }
 
-    pub(super) fn merge(mut self, other: Tally) -> Tally {
+    pub(crate) fn merge(mut self, other: Tally) -> Tally {
         self.latencies += other.latencies;
         self.longest_gap = self.longest_gap.max(other.longest_gap);
         self.commands += other.commands;
@@ -77,5 +78,45 @@ impl Tally {
         self.first_error = self.first_error.or(other.first_error);
         self.unsent += other.unsent;
         self
+    }
+}
+
+/// Sized for any latency, so that recording neither fails nor allocates.
+fn histogram() -> Histogram<u64> {
+    Histogram::new_with_max(u64::MAX, 3).expect("the bounds are valid")
+}
+
+/// A histogram as pairs of a value and its count.
+mod buckets {
+    use serde::{Deserializer, Serializer};
+
+    use super::*;
+
+    pub(super) fn serialize<S: Serializer>(all: &Histogram<u64>, to: S) -> Result<S::Ok, S::Error> {
+        let buckets = all.iter_recorded();
+        to.collect_seq(buckets.map(|each| (each.value_iterated_to(), each.count_at_value())))
+    }
+
+    pub(super) fn deserialize<'a, D: Deserializer<'a>>(
+        from: D,
+    ) -> Result<Histogram<u64>, D::Error> {
+        let mut all = histogram();
+        for (value, count) in Vec::deserialize(from)? {
+            all.saturating_record_n(value, count);
+        }
+        Ok(all)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_tally_reaches_another_host_with_all_its_latencies() {
+        let mut sent = Tally::new(Span { start: 0, end: u64::MAX });
+        (1..1000).for_each(|step| sent.waited(0, step * step * 997, step));
+        let got: Tally = serde_json::from_str(&serde_json::to_string(&sent).unwrap()).unwrap();
+        assert!(got.latencies == sent.latencies && got.latencies.len() == 499_500);
     }
 }

@@ -35,9 +35,6 @@ use crate::health;
 use crate::ports::PortBlock;
 use crate::process::Process;
 
-/// How much of its log a node that has stopped is quoted with.
-const LAST_LINES: usize = 10;
-
 /// Nodes that die when this value is dropped, or when this process ends in any way.
 #[derive(Debug)]
 pub struct LocalCluster {
@@ -240,9 +237,7 @@ impl LocalCluster {
 
     fn explain(&self, Exit { name, status }: Exit) -> Error {
         let log = self.log(&name);
-        let lines: Vec<_> = log.lines().collect();
-        let last_words = lines[lines.len().saturating_sub(LAST_LINES)..].join("\n");
-        Error::NodeExited { name, status, last_words }
+        Error::node_exited(name, status, &log)
     }
 
     fn signal(&mut self, name: &str, signal: Signal) -> Result<(), Error> {

@@ -205,13 +205,20 @@ impl LocalOptions {
             let host = if in_network { Network::address(index) } else { Ipv4Addr::LOCALHOST };
             lines.push(format!("address = \"{host}:{port}\""));
             lines.extend(redis_ports.get(index).map(|port| format!("redis = \"{host}:{port}\"")));
-            match self.roles.get(index) {
-                None | Some(Role::Both) => {}
-                Some(Role::Acceptor) => lines.push("role = \"acceptor\"".into()),
-                Some(Role::Replica) => lines.push("role = \"replica\"".into()),
-            }
+            lines.extend(self.roles.get(index).map(|role| format!("role = \"{}\"", role.name())));
         }
         lines.join("\n") + "\n"
+    }
+}
+
+impl Role {
+    /// The word that the cluster file has for it.
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Role::Both => "both",
+            Role::Acceptor => "acceptor",
+            Role::Replica => "replica",
+        }
     }
 }
 

@@ -10,7 +10,7 @@ use psmr_kvstore::KvStore;
 use psmr_netfs::NetFs;
 use psmr_runtime::Service;
 use psmr_runtime::limits::WINDOW_MAX;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 pub use self::target::{LocalNodes, LocalRun, Recover, Target};
 use crate::error::{Error, check_range};
@@ -41,7 +41,7 @@ pub struct RunOptions {
 }
 
 /// The load. Its default is the paper's: 10M keys, and 50 clients with a window of 50.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Parameters {
     /// Which commands are sent.
     pub workload: Workload,
@@ -115,6 +115,15 @@ impl Parameters {
         self.shares.check()
     }
 
+    /// The options of `psmr bench` that choose these commands.
+    pub(crate) fn arguments(&self) -> String {
+        let Parameters { workload, shares, keys, .. } = self;
+        let shares = (*workload == Workload::Mixed).then(|| format!(" --shares {shares}"));
+        let zipf = self.zipf.map(|exponent| format!(" --zipf {exponent}"));
+        let more = String::from_iter(shares.into_iter().chain(zipf));
+        format!("--keys {keys} --workload {workload}{more}")
+    }
+
     /// The windows of all the clients on one thread, added up. The first thread has the most.
     pub(crate) fn in_flight(&self, thread: usize) -> usize {
         (self.clients - thread).div_ceil(self.threads) * self.window
@@ -133,7 +142,7 @@ impl Parameters {
 }
 
 /// Which commands are sent.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Workload {
     /// Reads of loaded keys.
@@ -196,7 +205,7 @@ impl fmt::Display for Workload {
 }
 
 /// Percentages that add up to 100. As text they are `50,40,10`, which is also the default.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Shares {
     /// Reads.
     pub read: f64,

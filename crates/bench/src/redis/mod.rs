@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use psmr_runtime::Storage;
 
-use self::peer::Peer;
+pub(crate) use self::peer::{PROGRAM, Peer};
 use self::tools::{Figures, PATIENCE, Server};
 use crate::error::Error;
 use crate::load::RECORD_BYTES;

@@ -1,5 +1,6 @@
 //! One unreplicated Redis.
 
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 use std::process::Stdio;
 use std::time::{Duration, Instant};
@@ -13,11 +14,11 @@ use crate::ports::PortBlock;
 use crate::process::Process;
 use crate::{interrupt, scratch};
 
-const PROGRAM: &str = "redis-server";
+pub(crate) const PROGRAM: &str = "redis-server";
 const HOST: &str = "127.0.0.1";
 
 #[derive(Debug)]
-pub(super) struct Peer {
+pub(crate) struct Peer {
     process: Process,
     dir: TempDir,
     ports: PortBlock,
@@ -26,13 +27,17 @@ pub(super) struct Peer {
 }
 
 impl Peer {
-    /// Returns once it answers.
-    pub(super) fn start(storage: Storage, parent: Option<&Path>) -> Result<Peer, Error> {
-        let (dir, ports) = (scratch::folder(parent)?, PortBlock::reserve()?);
-        let persistence = match storage {
+    pub(crate) fn persistence(storage: Storage) -> &'static str {
+        match storage {
             Storage::Disk => "--appendonly yes --appendfsync always",
             Storage::Memory => "--appendonly no",
-        };
+        }
+    }
+
+    /// Returns once it answers.
+    pub(crate) fn start(storage: Storage, parent: Option<&Path>) -> Result<Peer, Error> {
+        let (dir, ports) = (scratch::folder(parent)?, PortBlock::reserve()?);
+        let persistence = Peer::persistence(storage);
         // The last argument is empty.
         let arguments = format!("--bind {HOST} --port {} {persistence} --save ", ports.first());
         let process = spawn(PROGRAM, &arguments, Stdio::null(), dir.path())?;
@@ -43,6 +48,18 @@ impl Peer {
                 answer => return answer.map(|_| peer),
             }
         }
+    }
+
+    pub(crate) fn socket(&self) -> SocketAddr {
+        (Ipv4Addr::LOCALHOST, self.ports.first()).into()
+    }
+
+    pub(crate) fn pid(&mut self) -> Option<u32> {
+        self.process.pid()
+    }
+
+    pub(crate) fn wait_for_rewrite(&mut self) -> Result<(), Error> {
+        self.settle()
     }
 
     fn ask(&mut self, command: &str) -> Result<String, Error> {

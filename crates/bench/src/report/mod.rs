@@ -4,6 +4,7 @@ mod display;
 
 use serde::Serialize;
 
+use crate::load::Tally;
 use crate::options::{Parameters, Recover};
 
 /// Where a latency distribution is sampled: evenly, and more closely in its tail.
@@ -154,6 +155,32 @@ pub struct RedisReport {
 }
 
 impl Measurement {
+    /// What clients have seen in so many `seconds`, with nothing yet of what they cannot see.
+    pub(crate) fn of(tally: Tally, seconds: f64) -> Measurement {
+        let microseconds = |nanoseconds: u64| nanoseconds as f64 / 1e3;
+        let quantile = |share| microseconds(tally.latencies.value_at_quantile(share));
+        Measurement {
+            commands_per_second: tally.commands as f64 / seconds,
+            commands: tally.commands,
+            mean_us: microseconds(tally.latencies.mean() as u64),
+            p50_us: quantile(0.5),
+            p99_us: quantile(0.99),
+            p999_us: quantile(0.999),
+            max_us: microseconds(tally.latencies.max()),
+            percentiles_us: PERCENTILES.map(|percent| quantile(percent / 100.0)),
+            longest_gap_us: microseconds(tally.longest_gap),
+            errors: tally.errors,
+            wrong_replies: tally.wrong_replies,
+            first_error: tally.first_error,
+            unsent: tally.unsent,
+            elections: 0,
+            checkpoints: None,
+            recovery: None,
+            server_cpu_seconds: 0.0,
+            client_cpu_seconds: 0.0,
+        }
+    }
+
     /// See [`Report::overall`].
     pub(crate) fn overall(rounds: &[Measurement]) -> Measurement {
         let each = |figure: fn(&Measurement) -> f64| rounds.iter().map(figure);
