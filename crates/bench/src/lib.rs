@@ -31,4 +31,4 @@ pub use options::{
 pub use redis::front_door;
 pub use report::{Measurement, NodeReport, Recovery, RedisReport, Report, TwinReport};
 pub use run::run;
-pub use study::{StudyOptions, study, study_names};
+pub use study::{HostOptions, Place, Settings, StudyOptions, agent, study, study_names};

@@ -3,6 +3,8 @@
 use std::fmt::{self, Display};
 
 use super::metric::{Metric, Unit};
+use crate::error::Error;
+use crate::interrupt;
 use crate::report::{Measurement, PERCENTILES, median};
 
 /// All that one study has to say.
@@ -13,6 +15,8 @@ pub(super) struct Findings {
     pub(super) comparisons: Vec<Comparison>,
     pub(super) sections: Vec<Section>,
     pub(super) omissions: Vec<Omission>,
+    /// The systems that get the first colours, whether or not they have points.
+    pub(super) palette: Vec<&'static str>,
 }
 
 /// A finding of the paper's, beside ours.
@@ -86,6 +90,13 @@ pub(super) struct Point {
     pub(super) repeats: Vec<Repeat>,
 }
 
+/// The threads that share one host's cores.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Crowd {
+    pub(super) busy_threads: usize,
+    pub(super) cores: usize,
+}
+
 /// One measurement of a point.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Repeat {
@@ -113,6 +124,37 @@ impl Findings {
         self.omit(what.to_string(), why.to_string(), true);
     }
 
+    /// After Ctrl-C the servers die too, and whatever noticed that first is not the cause.
+    pub(super) fn fail_unless_interrupted(
+        &mut self,
+        what: impl Display,
+        why: Error,
+    ) -> Result<(), Error> {
+        interrupt::check().map(|()| self.fail(what, why))
+    }
+
+    /// Notes it as a failure if any command of the `round` failed.
+    pub(super) fn note_errors(&mut self, what: impl Display, round: &Measurement) {
+        if let Some(first) = &round.first_error {
+            self.fail(
+                what,
+                format_args!("{} commands failed, the first with: {first}", round.errors),
+            );
+        }
+    }
+
+    /// Puts our figure, if there is one, in a `column` of the comparison of `what`.
+    pub(super) fn compare(&mut self, what: &str, paper: &str, column: &str, ours: Option<String>) {
+        let Some(cell) = ours.map(|ours| (column.to_owned(), ours)) else { return };
+        match self.comparisons.iter_mut().find(|known| known.what == what) {
+            Some(known) => known.ours.push(cell),
+            None => {
+                let (what, paper) = (what.into(), paper.into());
+                self.comparisons.push(Comparison { what, paper, ours: vec![cell] });
+            }
+        }
+    }
+
     fn omit(&mut self, what: String, why: String, failed: bool) {
         if !self.omissions.iter().any(|known| known.what == what && known.why == why) {
             self.omissions.push(Omission { what, why, failed });
@@ -127,6 +169,14 @@ impl Findings {
 impl Display for Omission {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(formatter, "{}: {}", self.what, self.why)
+    }
+}
+
+impl Section {
+    /// Bars, of which no metric is plotted yet.
+    pub(super) fn new(name: &str, title: &str, setup: Setup, points: Vec<Point>) -> Section {
+        let (name, title, note) = (name.into(), title.into(), String::new());
+        Section { name, title, setup, note, axis: None, plotted: Vec::new(), points }
     }
 }
 
@@ -157,6 +207,10 @@ impl Point {
     /// Whether it had more busy threads than cores.
     pub(super) fn is_crowded(&self) -> bool {
         self.busy_threads > self.cores
+    }
+
+    pub(super) fn set_crowd(&mut self, Crowd { busy_threads, cores }: Crowd) {
+        (self.busy_threads, self.cores) = (busy_threads, cores);
     }
 
     /// The system and the detail.
@@ -193,9 +247,10 @@ impl Repeat {
             .with(Metric::ERRORS, round.errors as f64)
     }
 
-    /// Adds a figure, unless it is no number, as a ratio to nothing is.
-    pub(super) fn with(mut self, metric: Metric, figure: f64) -> Repeat {
-        self.figures.extend(figure.is_finite().then_some((metric, figure)));
+    /// Adds a figure, unless there is none, or it is no number, as a ratio to nothing is.
+    pub(super) fn with(mut self, metric: Metric, figure: impl Into<Option<f64>>) -> Repeat {
+        let figure = figure.into().filter(|figure| figure.is_finite());
+        self.figures.extend(figure.map(|figure| (metric, figure)));
         self
     }
 

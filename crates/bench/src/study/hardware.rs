@@ -2,7 +2,29 @@
 
 use std::{fs, thread};
 
+use serde::{Deserialize, Serialize};
+
 use crate::text::mebibytes;
+
+/// What a host says of itself.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Machine {
+    /// Tells one running kernel from another, and so is the same in all its namespaces.
+    pub(super) boot: String,
+    pub(super) cores: usize,
+    pub(super) description: String,
+}
+
+impl Machine {
+    pub(super) fn this() -> Machine {
+        let facts = describe().into_iter().map(|(label, fact)| format!("{label} {fact}"));
+        Machine {
+            boot: fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default(),
+            cores: cores(),
+            description: Vec::from_iter(facts).join("; "),
+        }
+    }
+}
 
 /// The cores that this process may use.
 pub(super) fn cores() -> usize {

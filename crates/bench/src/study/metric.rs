@@ -14,6 +14,7 @@ pub(super) enum Unit {
     Number,
     Microseconds,
     Percent,
+    Times,
 }
 
 impl Metric {
@@ -51,6 +52,7 @@ impl Unit {
             Unit::Microseconds if figure == 0.0 => &[""],
             Unit::Microseconds => &[" µs", " ms", " s"],
             Unit::Percent => &["%"],
+            Unit::Times => &["×"],
         };
         let figure = round(figure, 3);
         let thousands = ((figure.abs().log10() / 3.0) as usize).min(suffixes.len() - 1);

@@ -2,26 +2,43 @@
 
 mod findings;
 mod hardware;
+mod hosts;
 mod metric;
 mod nics;
 mod options;
 mod output;
+mod paper;
+mod peers;
 mod plot;
 mod progress;
 mod transport;
+mod verdict;
 mod xdp;
 
 use std::path::PathBuf;
 
 use self::findings::Findings;
-pub use self::options::StudyOptions;
+use self::hosts::Hosts;
+pub use self::hosts::{HostOptions, agent};
+pub use self::options::{Place, Settings, StudyOptions};
 use self::output::Output;
 use self::progress::Progress;
 use crate::error::Error;
 use crate::interrupt;
 
 /// In the order in which `all` runs and shows them.
-const STUDIES: &[Study] = &[nics::STUDY, transport::STUDY, xdp::STUDY];
+const STUDIES: &[Study] = &[
+    paper::INDEPENDENT,
+    paper::DEPENDENT,
+    paper::SCALABILITY,
+    paper::MIXED,
+    paper::SKEW,
+    paper::NETFS,
+    peers::STUDY,
+    nics::STUDY,
+    transport::STUDY,
+    xdp::STUDY,
+];
 
 /// A question, and how to measure its answer.
 #[derive(Debug)]
@@ -42,6 +59,9 @@ struct Context<'a> {
     progress: Progress,
     /// Those that this process may use.
     cores: usize,
+    here: &'a Hosts,
+    /// Those of [`Place::Hosts`].
+    others: Option<&'a Hosts>,
 }
 
 /// The names that [`study`] takes.
@@ -60,9 +80,11 @@ pub fn study(name: &str, options: &StudyOptions) -> Result<PathBuf, Error> {
         return Err(Error::Invalid(format!("`{name}` is not a study: choose from {names}")));
     }
     options.check()?;
-    let mut output = Output::create(options)?;
+    let others = options.hosts.as_ref().map(|hosts| Hosts::launch(hosts, options)).transpose()?;
+    let (here, others) = (&Hosts::here(options), others.as_ref());
+    let mut output = Output::create(options, others)?;
     let progress = Progress::new(chosen.iter().map(|study| (study.steps)(options)).sum());
-    let mut context = Context { options, progress, cores: hardware::cores() };
+    let mut context = Context { options, progress, cores: hardware::cores(), here, others };
 
     let mut failures = Vec::new();
     for study in chosen {

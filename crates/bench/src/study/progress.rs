@@ -33,10 +33,15 @@ impl Progress {
 
     /// Announces the next step, unless the run is to end.
     pub(super) fn step(&mut self, what: impl Display) -> Result<(), Error> {
+        self.steps(1, what)
+    }
+
+    /// Announces what takes as long as `count` steps.
+    pub(super) fn steps(&mut self, count: usize, what: impl Display) -> Result<(), Error> {
         interrupt::check()?;
         let left = self.time_left(self.started.elapsed());
-        self.taken += 1;
-        self.reached = self.study_end.min(self.reached + 1);
+        self.taken += count;
+        self.reached = self.study_end.min(self.reached + count);
         let Progress { reached, total, study, .. } = self;
         // A run is worth finishing even if nobody is watching any more.
         let _ = writeln!(io::stderr(), "[{reached}/{total}{left}] {study}: {what}");

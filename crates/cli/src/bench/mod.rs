@@ -24,11 +24,14 @@ pub(crate) enum Arguments {
     /// Measure the cluster in --config, or else local nodes started for the purpose
     Run(run::Arguments),
     /// Run the paper's experiments and ours, and write CSV files, plots and a page
-    Study(study::Arguments),
+    Study(Box<study::Arguments>),
     /// Record the logs of local nodes, and time one replica of each system replaying them
     Alone(alone::Arguments),
     /// Kill, pause, wipe and partition local nodes under load, and check the history
     Faults(faults::Arguments),
+    /// Work for a study that runs on another host
+    #[command(hide = true)]
+    Agent,
     #[command(flatten)]
     Child(child::Arguments),
 }
@@ -59,7 +62,8 @@ struct Nodes {
 pub(crate) fn run(arguments: Arguments, target: &Target) -> Result<(), Failure> {
     match arguments {
         Arguments::Run(arguments) => run::run(arguments, target),
-        Arguments::Study(arguments) => study::run(arguments, target),
+        Arguments::Study(arguments) => study::run(*arguments, target),
+        Arguments::Agent => study::agent(),
         Arguments::Alone(arguments) => alone::run(arguments),
         Arguments::Child(arguments) => child::run(arguments, target),
         Arguments::Faults(arguments) => faults::run(arguments, target),

@@ -20,5 +20,6 @@ mod packaging;
 mod samples;
 mod security;
 mod setups;
+mod studies;
 #[path = "../support/mod.rs"]
 mod support;

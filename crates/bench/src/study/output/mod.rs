@@ -8,6 +8,7 @@ use std::path::PathBuf;
 
 use self::page::Page;
 use super::findings::{Findings, distinct};
+use super::hosts::Hosts;
 use super::plot::{self, Plot};
 use super::{Study, StudyOptions};
 use crate::error::{Context, Error};
@@ -22,8 +23,8 @@ pub(super) struct Output {
 
 impl Output {
     /// Writes a first page, so that nobody measures for an hour to hear that the folder is closed.
-    pub(super) fn create(options: &StudyOptions) -> Result<Output, Error> {
-        let output = Output { dir: options.out.clone(), page: Page::new(options) };
+    pub(super) fn create(options: &StudyOptions, others: Option<&Hosts>) -> Result<Output, Error> {
+        let output = Output { dir: options.out.clone(), page: Page::new(options, others) };
         fs::create_dir_all(&output.dir).trying_to(format_args!("make {}", output.dir.display()))?;
         output.write(PAGE, &output.page.html())?;
         Ok(output)
@@ -36,7 +37,8 @@ impl Output {
     /// Writes a study's files, and the page with it.
     pub(super) fn add(&mut self, study: &Study, findings: &Findings) -> Result<(), Error> {
         self.write(&format!("{}.csv", study.name), &csv::of_study(study.name, findings))?;
-        let systems = distinct(findings.points().map(|point| point.system.as_str()));
+        let systems = findings.points().map(|point| point.system.as_str());
+        let systems = distinct(findings.palette.iter().copied().chain(systems));
         let plots: Vec<Vec<Plot>> =
             findings.sections.iter().map(|each| plot::all(study.name, each, &systems)).collect();
         for plot in plots.iter().flatten() {

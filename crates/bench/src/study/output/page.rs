@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use crate::study::findings::{Comparison, Findings, Point, Section, distinct, metrics};
+use crate::study::hosts::Hosts;
 use crate::study::metric::Metric;
 use crate::study::plot::Plot;
 use crate::study::{Study, StudyOptions, hardware};
@@ -11,7 +12,8 @@ use crate::text::{count, markup, shell_line};
 const LEGEND: &str = "Each figure is the median of a point's repeats, and a whisker runs from the \
     least to the greatest. A hollow marker, a hatched bar or a † marks a point with more busy \
     threads than cores: it shows how the threads shared the cores, and no win over it counts. \
-    A dashed line is a model's, and was not measured.";
+    A dashed line is a model's, and was not measured. A ratio is taken repeat by repeat, since the \
+    systems take turns. One replica alone replays the logs of a real cluster, and so has no latency.";
 
 const CREDIT: &str = "The paper is “Rethinking State-Machine Replication for Parallelism” by Parisa \
     Jalili Marandi, Carlos Eduardo Bezerra and Fernando Pedone. Its figures here are those that its \
@@ -27,10 +29,11 @@ pub(super) struct Page {
 }
 
 impl Page {
-    pub(super) fn new(options: &StudyOptions) -> Page {
+    pub(super) fn new(options: &StudyOptions, others: Option<&Hosts>) -> Page {
         let load = &options.load;
         let mut facts = vec![("Command", shell_line(&options.command))];
         facts.extend(hardware::describe());
+        facts.extend(others.into_iter().flat_map(Hosts::describe));
         let (keys, clients, window) = (count(load.keys as f64), load.clients, load.window);
         facts.push(("Load", format!("{keys} keys; {clients} clients with a window of {window}")));
         let (repeats, seconds, warm_up) = (load.repeats, load.seconds, load.warm_up_seconds);
@@ -80,14 +83,17 @@ fn comparisons(all: &[Comparison]) -> String {
     }
     let columns =
         distinct(all.iter().flat_map(|each| &each.ours).map(|(column, _)| column.as_str()));
+    let has_paper = all.iter().any(|each| !each.paper.is_empty());
     let rows = all.iter().map(|each| {
         let ours = columns.iter().map(|&column| {
             let found = each.ours.iter().find(|(heading, _)| heading == column);
             found.map(|(_, figure)| figure.clone()).unwrap_or_default()
         });
-        [each.what.clone(), each.paper.clone()].into_iter().chain(ours).collect()
+        let paper = has_paper.then(|| each.paper.clone());
+        [each.what.clone()].into_iter().chain(paper).chain(ours).collect()
     });
-    table(["", "The paper"].into_iter().chain(columns.iter().copied()), rows)
+    let headings = [""].into_iter().chain(has_paper.then_some("The paper"));
+    table(headings.chain(columns.iter().copied()), rows)
 }
 
 fn omissions(findings: &Findings) -> String {

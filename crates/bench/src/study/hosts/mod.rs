@@ -1,0 +1,63 @@
+//! Whole clusters with their clients, on this host or on others.
+//!
+//! Each host has an agent, and only agents talk to the nodes. This host's is part of this process.
+
+mod agent;
+mod clients;
+mod deployment;
+mod host;
+mod lines;
+mod options;
+
+use self::agent::Agent;
+pub use self::agent::agent;
+pub(super) use self::deployment::{Blueprint, Deployment, Outcome};
+use self::host::Host;
+pub use self::options::HostOptions;
+use super::StudyOptions;
+use super::findings::Setup;
+use super::hardware::Machine;
+use crate::error::Error;
+
+#[derive(Debug)]
+pub(super) struct Hosts {
+    pub(super) setup: Setup,
+    /// At least one of each.
+    nodes: Vec<Host>,
+    clients: Vec<Host>,
+}
+
+impl Hosts {
+    pub(super) fn here(options: &StudyOptions) -> Hosts {
+        Hosts { setup: Setup::Host, nodes: vec![here(options)], clients: vec![here(options)] }
+    }
+
+    pub(super) fn launch(others: &HostOptions, options: &StudyOptions) -> Result<Hosts, Error> {
+        let launch = |host: &String| Host::launch(options::address(host), &others.command(host));
+        let nodes: Vec<_> = others.nodes.iter().map(launch).collect::<Result<_, _>>()?;
+        let mut clients: Vec<_> = others.clients.iter().map(launch).collect::<Result<_, _>>()?;
+        if clients.is_empty() {
+            clients.push(here(options));
+        }
+        let this = Machine::this();
+        let are_here = nodes.iter().chain(&clients).all(|host| host.machine.boot == this.boot);
+        Ok(Hosts { setup: if are_here { Setup::Namespaces } else { Setup::Hosts }, nodes, clients })
+    }
+
+    /// Those of the first replica's host.
+    pub(super) fn cores(&self) -> usize {
+        self.nodes[0].machine.cores
+    }
+
+    /// Each host's hardware, with a label.
+    pub(super) fn describe(&self) -> Vec<(&'static str, String)> {
+        let nodes = self.nodes.iter().map(|host| ("Nodes' host", host));
+        let hosts = nodes.chain(self.clients.iter().map(|host| ("Clients' host", host)));
+        let describe = |host: &Host| format!("{}: {}", host.address, host.machine.description);
+        hosts.map(|(label, host)| (label, describe(host))).collect()
+    }
+}
+
+fn here(options: &StudyOptions) -> Host {
+    Host::here(Agent::new(&options.binary, options.dir.as_deref()))
+}
