@@ -29,7 +29,10 @@ impl Process {
         let (deliver, spawned) = mpsc::channel();
         let (keeper, released) = mpsc::channel();
         thread::Builder::new().name("keeper".into()).spawn(move || {
-            if deliver.send(command.spawn()).is_ok() {
+            let child = command.spawn();
+            // It holds the child's ends of any pipes, which would not close when the child ends.
+            drop(command);
+            if deliver.send(child).is_ok() {
                 let _ = released.recv();
             }
         })?;
