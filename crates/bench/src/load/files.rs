@@ -42,7 +42,8 @@ impl Files {
             Client::connect(cluster, service.clone(), options).trying_to("start a client")?;
         let directory = find_or_make(&client, InodeId::ROOT, DIRECTORY, Command::Mkdir)?;
         let file = |entry| Command::Mknod { entry, kind: psmr_netfs::Kind::File, device: 0 };
-        let inodes = (0..FILES).map(|n| find_or_make(&client, directory, &n.to_string(), file));
+        let numbers = 0..FILES.min(parameters.keys);
+        let inodes = numbers.map(|n| find_or_make(&client, directory, &n.to_string(), file));
         Ok(Files { service, inodes: inodes.collect::<Result<_, _>>()? })
     }
 }
