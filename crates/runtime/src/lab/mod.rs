@@ -119,7 +119,9 @@ impl Hook {
             }
         }
         match (&cluster.lab.execution, all) {
-            (Execution::Turns, Some(all)) => self.pacer.skip(all, cluster.workers, unix_time),
+            (Execution::Turns, Some(all)) => {
+                self.pacer.skip(group.1, all, cluster.workers, unix_time)
+            }
             _ => HEARTBEAT_INTERVAL,
         }
     }

@@ -18,6 +18,10 @@ use crate::wire::{Action, BatchHeader, Items, Run, decode, runs};
 /// How often `all` skips its turns. The groups' streams skip theirs by the markers that this calls
 /// for, which mean nothing else here.
 const SKIP_INTERVAL: Duration = Duration::from_micros(500);
+/// At that pace an idle cluster takes most of a core from the system that is measured beside it. So
+/// it slows down once no command has come for a while.
+const IDLE_SKIP_INTERVAL: Duration = Duration::from_millis(25);
+const IDLE_AFTER: Duration = Duration::from_millis(50);
 /// Tells a skip from a fence, which is as empty.
 const SKIP_SEED: u64 = 1;
 
@@ -25,12 +29,17 @@ const SKIP_SEED: u64 = 1;
 #[derive(Default)]
 pub(super) struct Pacer {
     skipped_at: Duration,
+    /// When a command was last decided in group 0 or in `all`.
+    busy_at: Duration,
+    /// In each of those, the first slot that has not been looked at.
+    seen: [Slot; 2],
 }
 
 impl Pacer {
     /// Proposes a skip if one is due, and returns the time until the next.
     pub(super) fn skip(
         &mut self,
+        group: &Stream,
         all: &mut Stream,
         groups: usize,
         unix_time: Duration,
@@ -38,14 +47,27 @@ impl Pacer {
         if !all.has_room() {
             return HEARTBEAT_INTERVAL;
         }
-        if unix_time.abs_diff(self.skipped_at) >= SKIP_INTERVAL {
+        let interval = self.interval([group, all], unix_time);
+        if unix_time.abs_diff(self.skipped_at) >= interval {
             let (time_us, groups) = (unix_time.as_micros() as u64, Groups::first(groups));
             let mut skip = [0; BatchHeader::BYTES];
             BatchHeader { time_us, seed: SKIP_SEED, groups, ..Default::default() }.write(&mut skip);
             all.propose(skip.into());
             self.skipped_at = unix_time;
         }
-        SKIP_INTERVAL - unix_time.abs_diff(self.skipped_at)
+        interval - unix_time.abs_diff(self.skipped_at)
+    }
+
+    fn interval(&mut self, streams: [&Stream; 2], unix_time: Duration) -> Duration {
+        for (stream, seen) in streams.into_iter().zip(&mut self.seen) {
+            let slots = std::mem::replace(seen, stream.decided()).max(stream.first())..*seen;
+            let mut batches = slots.filter_map(|slot| stream.batch(slot));
+            if batches.any(|batch| batch.len() > BatchHeader::BYTES) {
+                self.busy_at = unix_time;
+            }
+        }
+        let is_idle = unix_time.abs_diff(self.busy_at) > IDLE_AFTER;
+        if is_idle { IDLE_SKIP_INTERVAL } else { SKIP_INTERVAL }
     }
 }
 
