@@ -44,8 +44,8 @@ impl Fs<'_, '_> {
         for &(_, id) in &self.state.shared().replaced {
             let inode = self.inode(id)?;
             if inode.holds == 1 {
-                space.free_bytes += inode.footprint();
-                space.inodes -= 1;
+                space.free_bytes = space.free_bytes.saturating_add(inode.footprint());
+                space.inodes = space.inodes.saturating_sub(1);
             }
         }
         Ok(space)

@@ -55,7 +55,7 @@ impl Fs<'_, '_> {
         }
         self.make_room(&[directory], Directory::entry_bytes(name))?;
         self.set_entry(directory, name, Some(Child { inode: id, kind }))?;
-        self.change(id, |inode| inode.links += 1)
+        self.change(id, |inode| inode.links = inode.links.saturating_add(1))
     }
 
     pub(super) fn unlink(&mut self, directory: InodeId, name: &Name) -> Outcome<()> {
@@ -75,7 +75,7 @@ impl Fs<'_, '_> {
             inode.owner.group = parent.owner.group;
             inode.permissions |= if kind == Kind::Directory { SET_GROUP_ID } else { 0 };
         }
-        let bytes = inode.footprint() + Directory::entry_bytes(name);
+        let bytes = inode.footprint().saturating_add(Directory::entry_bytes(name));
         self.make_room(&[directory, self.next_id()], bytes)?;
         let id = self.insert(inode)?;
         self.set_entry(directory, name, Some(Child { inode: id, kind }))?;
@@ -130,7 +130,7 @@ impl Fs<'_, '_> {
         let dot_dot = |child: Option<Child>| u64::from(child.is_some_and(Child::is_directory));
         self.update(directory, |inode| {
             let old = inode.directory_mut()?.set(name, child);
-            inode.links = inode.links + dot_dot(child) - dot_dot(old);
+            inode.links = inode.links.saturating_add(dot_dot(child)).saturating_sub(dot_dot(old));
             inode.touch(now);
             Ok(())
         })
@@ -139,6 +139,6 @@ impl Fs<'_, '_> {
     /// Tells `child` that it has lost a name. A directory loses its `.` with it.
     pub(super) fn drop_link(&mut self, child: Child) -> Outcome<()> {
         let lost = if child.is_directory() { 2 } else { 1 };
-        self.change(child.inode, |inode| inode.links -= lost).map(drop)
+        self.change(child.inode, |inode| inode.links = inode.links.saturating_sub(lost)).map(drop)
     }
 }

@@ -87,7 +87,7 @@ impl Contents {
             Region::Data => stored.next()?,
             Region::Hole => (first..).find(|&index| stored.next() != Some(index))?,
         };
-        Some((index * BLOCK_BYTES).clamp(offset, self.size))
+        Some(index.saturating_mul(BLOCK_BYTES).clamp(offset, self.size))
     }
 }
 

@@ -62,17 +62,17 @@ impl Directory {
     /// Makes `name` name `child`, or nothing. Returns what it named before.
     pub(crate) fn set(&mut self, name: &Name, child: Option<Child>) -> Option<Child> {
         let old = self.by_name.get(name).copied();
-        let rank = old.map_or(self.last_rank + 1, |(rank, _)| rank);
+        let rank = old.map_or(self.last_rank.saturating_add(1), |(rank, _)| rank);
         if let Some(child) = child {
             self.by_name.insert(name.clone(), (rank, child));
             self.by_rank.insert(rank, (name.clone(), child));
             self.last_rank = self.last_rank.max(rank);
-            self.bytes += Self::entry_bytes(name);
+            self.bytes = self.bytes.saturating_add(Self::entry_bytes(name));
         } else {
             self.by_name.remove(name);
             self.by_rank.remove(&rank);
         }
-        self.bytes -= old.map_or(0, |_| Self::entry_bytes(name));
+        self.bytes = self.bytes.saturating_sub(old.map_or(0, |_| Self::entry_bytes(name)));
         old.map(|(_, child)| child)
     }
 

@@ -53,7 +53,7 @@ impl Handles {
     pub(crate) fn renew(&mut self, mount: u64) -> Result<Lease, Error> {
         self.check_tenant(mount)?;
         let tenant = self.tenants.entry(mount).or_insert_with(|| {
-            self.leases_given += 1;
+            self.leases_given = self.leases_given.saturating_add(1);
             Tenant { lease: Lease(self.leases_given), renewed_us: 0 }
         });
         tenant.renewed_us = self.clock_us;
@@ -62,9 +62,11 @@ impl Handles {
 
     /// Moves the clock, and returns the mounts whose leases have run out.
     pub(crate) fn tick(&mut self, now_us: u64, lease_us: u64) -> Vec<u64> {
-        self.clock_us += now_us.saturating_sub(self.ticked_us).min(lease_us / 4);
+        let passed_us = now_us.saturating_sub(self.ticked_us).min(lease_us / 4);
+        self.clock_us = self.clock_us.saturating_add(passed_us);
         self.ticked_us = now_us;
-        let is_silent = |tenant: &Tenant| self.clock_us - tenant.renewed_us > lease_us;
+        let is_silent =
+            |tenant: &Tenant| self.clock_us.saturating_sub(tenant.renewed_us) > lease_us;
         self.tenants.iter().filter(|(_, tenant)| is_silent(tenant)).map(|(&id, _)| id).collect()
     }
 

@@ -50,13 +50,12 @@ impl Inode {
 
     /// What it counts towards the size limit.
     pub(crate) fn footprint(&self) -> u64 {
-        INODE_BYTES
-            + match &self.body {
-                Body::File(contents) => contents.blocks() * BLOCK_BYTES,
-                Body::Directory(directory) => directory.bytes(),
-                Body::Symlink(target) => target.len(),
-                Body::Special { .. } => 0,
-            }
+        INODE_BYTES.saturating_add(match &self.body {
+            Body::File(contents) => contents.blocks() * BLOCK_BYTES,
+            Body::Directory(directory) => directory.bytes(),
+            Body::Symlink(target) => target.len(),
+            Body::Special { .. } => 0,
+        })
     }
 
     pub(crate) fn attributes(&self, id: InodeId) -> Attributes {

@@ -108,7 +108,8 @@ impl<'a, 's> Fs<'a, 's> {
     /// Gives `inode` the next number.
     pub(crate) fn insert(&mut self, inode: Inode) -> Outcome<InodeId> {
         let id = self.next_id();
-        self.state.shared_mut()?.inodes_made += 1;
+        let made = &mut self.state.shared_mut()?.inodes_made;
+        *made = made.saturating_add(1);
         let partition = self.state.partition_mut(id.key())?;
         partition.allowance.book(inode.footprint() as i64);
         partition.inodes.insert(id, inode);
@@ -117,7 +118,7 @@ impl<'a, 's> Fs<'a, 's> {
 
     /// The number that [`insert`](Self::insert) will give.
     pub(crate) fn next_id(&self) -> InodeId {
-        InodeId(InodeId::ROOT.0 + self.state.shared().inodes_made + 1)
+        InodeId(self.state.shared().inodes_made.saturating_add(InodeId::ROOT.0 + 1))
     }
 
     /// Changes an inode, books the difference, and removes the inode if nothing keeps it any more.
@@ -135,7 +136,7 @@ impl<'a, 's> Fs<'a, 's> {
             partition.inodes.remove(&id);
             after = 0;
         }
-        partition.allowance.book(after as i64 - before as i64);
+        partition.allowance.book(after.wrapping_sub(before) as i64);
         Ok(result?)
     }
 }
