@@ -200,7 +200,7 @@ impl<S: Service> Scheduler<S> {
         {
             let (session, first, answers) = match run.action {
                 Action::Commands { session, first, acknowledged, .. } => {
-                    group.ledger.sessions.visit(session, time_us, |session| {
+                    group.ledger.sessions.visit((run.proxy, session), time_us, |session| {
                         session.acknowledge(acknowledged);
                         session.replies.extend_from_slice(&self.replies);
                         session.next += commands as u64;

@@ -136,7 +136,7 @@ impl<S: Service> Runner<S> {
             let time_us = clock.map_or(0, |clock| clock.time_us);
             match run.action {
                 Action::Open => stage.open(run, time_us, answers),
-                Action::Close { session } => stage.ledger.sessions.close(session),
+                Action::Close { session } => stage.ledger.sessions.close((run.proxy, session)),
                 Action::Commands { session, first, acknowledged } => {
                     let numbers = Numbers { session, first, acknowledged };
                     stage.commands(run, numbers, time_us, answers, &mut script);
@@ -176,7 +176,7 @@ impl<'a, S: Service> Stage<'a, S> {
     }
 
     fn open(&mut self, run: &Run, time_us: u64, answers: bool) {
-        let session = self.ledger.sessions.open(time_us);
+        let session = self.ledger.sessions.open(run.proxy, time_us);
         if answers {
             self.outbox.push(run.proxy, Frame::Opened { lane: run.lane, session }, &[]);
         }
@@ -198,7 +198,7 @@ impl<'a, S: Service> Stage<'a, S> {
             }
         };
         let gate = &mut self.ledger.gate;
-        let found = self.ledger.sessions.visit(numbers.session, time_us, |session| {
+        let found = self.ledger.sessions.visit((run.proxy, numbers.session), time_us, |session| {
             session.acknowledge(numbers.acknowledged.min(u64::MAX / 2));
             if numbers.first > session.next {
                 return answer(session.next, Some(Stop::Gap), &[]);

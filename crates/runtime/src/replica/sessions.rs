@@ -1,6 +1,6 @@
 //! Client sessions, which make each command run once and in number order however often it is sent.
 
-use std::collections::BTreeMap;
+use std::collections::btree_map::{BTreeMap, Entry};
 
 use serde::{Deserialize, Serialize};
 
@@ -22,6 +22,8 @@ pub(crate) struct Sessions {
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Session {
+    /// The proxy that opened it. Its id is random, so no other client can guess its way in.
+    proxy: u64,
     /// The number of the oldest reply that is kept.
     pub(crate) first: u64,
     /// The number of the command to run next.
@@ -34,19 +36,21 @@ pub(crate) struct Session {
 }
 
 impl Sessions {
-    pub(crate) fn open(&mut self, time_us: u64) -> u64 {
+    pub(crate) fn open(&mut self, proxy: u64, time_us: u64) -> u64 {
         if self.open.len() >= SESSIONS_MAX {
             self.evict(|_| true);
         }
         self.last_id += 1;
-        self.open.insert(self.last_id, Session::default());
-        self.visit(self.last_id, time_us, |_| ());
+        self.open.insert(self.last_id, Session { proxy, ..Session::default() });
+        self.visit((proxy, self.last_id), time_us, |_| ());
         self.last_id
     }
 
-    pub(crate) fn close(&mut self, id: u64) {
-        if let Some(session) = self.open.remove(&id) {
-            self.kept_bytes -= session.kept_bytes();
+    pub(crate) fn close(&mut self, (proxy, id): (u64, u64)) {
+        if let Entry::Occupied(entry) = self.open.entry(id)
+            && entry.get().proxy == proxy
+        {
+            self.kept_bytes -= entry.remove().kept_bytes();
         }
     }
 
@@ -56,14 +60,14 @@ impl Sessions {
         self.open.get(&id).map(|session| session.next)
     }
 
-    /// Runs `work` on the session `id`, if it is open.
+    /// Runs `work` on the session `id`, if `proxy` has it open.
     pub(crate) fn visit<R>(
         &mut self,
-        id: u64,
+        (proxy, id): (u64, u64),
         time_us: u64,
         work: impl FnOnce(&mut Session) -> R,
     ) -> Option<R> {
-        let session = self.open.get_mut(&id)?;
+        let session = self.open.get_mut(&id).filter(|session| session.proxy == proxy)?;
         self.uses += 1;
         (session.last_use, session.used_at_us) = (self.uses, time_us);
         self.kept_bytes -= session.kept_bytes();
@@ -88,8 +92,8 @@ impl Sessions {
 
     fn evict(&mut self, eligible: impl Fn(&Session) -> bool) {
         let eligible = self.open.iter().filter(|(_, session)| eligible(session));
-        if let Some((&id, _)) = eligible.min_by_key(|(_, session)| session.last_use) {
-            self.close(id);
+        if let Some((&id, session)) = eligible.min_by_key(|(_, session)| session.last_use) {
+            self.close((session.proxy, id));
         }
     }
 }
@@ -126,6 +130,8 @@ mod tests {
     use super::*;
     use crate::wire::push_value;
 
+    const PROXY: u64 = 7;
+
     fn is_open(sessions: &Sessions, id: u64) -> bool {
         sessions.open.contains_key(&id)
     }
@@ -145,11 +151,22 @@ mod tests {
     }
 
     #[test]
+    fn another_proxy_can_neither_use_a_session_nor_end_it() {
+        let mut sessions = Sessions::default();
+        let id = sessions.open(PROXY, 0);
+        sessions.close((PROXY + 1, id));
+        let visits = [PROXY + 1, PROXY].map(|proxy| sessions.visit((proxy, id), 0, |_| ()));
+        assert_eq!(visits, [None, Some(())]);
+        sessions.close((PROXY, id));
+        assert!(!is_open(&sessions, id));
+    }
+
+    #[test]
     fn a_full_table_ends_the_session_used_least_lately() {
         let mut sessions = Sessions::default();
-        let ids: Vec<u64> = (0..SESSIONS_MAX).map(|_| sessions.open(0)).collect();
-        sessions.visit(ids[0], 0, |_| ());
-        let newest = sessions.open(0);
+        let ids: Vec<u64> = (0..SESSIONS_MAX).map(|_| sessions.open(PROXY, 0)).collect();
+        sessions.visit((PROXY, ids[0]), 0, |_| ());
+        let newest = sessions.open(PROXY, 0);
         assert_eq!(sessions.open.len(), SESSIONS_MAX);
         assert!(is_open(&sessions, ids[0]) && is_open(&sessions, newest));
         assert!(!is_open(&sessions, ids[1]));
@@ -158,9 +175,9 @@ mod tests {
     #[test]
     fn too_many_reply_bytes_end_a_large_session_and_spare_a_small_one() {
         let mut sessions = Sessions::default();
-        let [small, old, new] = [(); 3].map(|()| sessions.open(0));
+        let [small, old, new] = [(); 3].map(|()| sessions.open(PROXY, 0));
         for (id, bytes) in [(small, 10), (old, SESSION_TABLE_BYTES_MAX - 20), (new, 1 << 20)] {
-            sessions.visit(id, 0, |session| session.replies = vec![0; bytes]);
+            sessions.visit((PROXY, id), 0, |session| session.replies = vec![0; bytes]);
         }
         assert_eq!([small, old, new].map(|id| is_open(&sessions, id)), [true, false, true]);
     }
@@ -169,8 +186,8 @@ mod tests {
     fn idle_sessions_expire_by_the_logs_time() {
         let idle_us = SESSION_IDLE_MAX.as_micros() as u64;
         let mut sessions = Sessions::default();
-        let [idle, busy] = [(); 2].map(|()| sessions.open(0));
-        sessions.visit(busy, idle_us, |_| ());
+        let [idle, busy] = [(); 2].map(|()| sessions.open(PROXY, 0));
+        sessions.visit((PROXY, busy), idle_us, |_| ());
         sessions.expire(idle_us + 1);
         assert_eq!([idle, busy].map(|id| is_open(&sessions, id)), [false, true]);
     }
