@@ -62,16 +62,15 @@ pub fn backup(
     file.commit()
 }
 
-/// A replica that has caught up: its place in the survey, and its id.
+/// A replica that has caught up and is not outvoted: its place in the survey, and its id.
 fn find_donor(survey: &mut Survey, timeout: Duration) -> Result<(usize, u64), AdminError> {
     let donor = |survey: &Survey| {
         survey.respondents.iter().enumerate().find_map(|(index, each)| {
-            let serves =
-                each.report.as_ref().is_some_and(|r| r.replica && r.state == NodeState::Member);
-            Some((
-                index,
-                each.standing.as_ref().filter(|_| serves && each.trouble.is_none())?.contact.id,
-            ))
+            let serves = each.report.as_ref().is_some_and(|report| {
+                report.replica && report.state == NodeState::Member && !report.outvoted
+            });
+            let standing = each.standing.as_ref().filter(|_| serves && each.trouble.is_none());
+            Some((index, standing?.contact.id))
         })
     };
     let deadline = deadline_after(timeout);

@@ -14,6 +14,8 @@ use crate::replica::{Audit, Slice};
 
 /// What an audit aims to cover.
 const SLICE_BYTES: u64 = 4 << 20;
+/// Partitions can differ much in size, so a slice is at most so many times the last.
+const GROWTH_MAX: usize = 16;
 /// How long commands that fill no checkpoint go without an audit.
 const QUIET_INTERVAL: Duration = Duration::from_secs(5);
 /// So many of its latest audits are kept and sent, for a peer that is behind or ahead.
@@ -26,6 +28,8 @@ pub(super) struct Auditor {
     audited: (Duration, u64),
     /// How many pieces have not been covered since the last command.
     owed: usize,
+    /// How many pieces the next audit covers.
+    slice_pieces: usize,
     peers: BTreeMap<NodeId, Comparison>,
 }
 
@@ -45,6 +49,11 @@ impl Auditor {
     pub(super) fn record(&mut self, cluster: &Cluster, audit: Audit, now: Duration, executed: u64) {
         let owed = if executed > self.audited.1 { cluster.partitions + 1 } else { self.owed };
         (self.owed, self.audited) = (owed.saturating_sub(audit.slice.len()), (now, executed));
+        // A slice that the end of the state has cut short says little of the partitions' size.
+        if audit.slice.end <= cluster.partitions || audit.slice.start == 0 {
+            let fitting = audit.slice.len() as u64 * SLICE_BYTES / audit.bytes.max(1);
+            self.slice_pieces = (fitting as usize).min(GROWTH_MAX * audit.slice.len());
+        }
         self.audits.push_back(audit);
         self.audits.drain(..self.audits.len().saturating_sub(AUDITS_KEPT));
     }
@@ -53,9 +62,8 @@ impl Auditor {
     pub(super) fn due(&self, cluster: &Cluster, now: Duration, executed: u64) -> Option<Slice> {
         let (pieces, fresh) = (cluster.partitions + 1, executed - self.audited.1);
         let is_overdue = now > self.audited.0 + QUIET_INTERVAL && (fresh > 0 || self.owed > 0);
-        let (start, count) = self.audits.back().map_or((0, pieces / 16), |last| {
-            let count = last.slice.len() as u64 * SLICE_BYTES / last.bytes.max(1);
-            (last.slice.end % pieces, count as usize)
+        let (start, count) = self.audits.back().map_or((0, pieces.div_ceil(GROWTH_MAX)), |last| {
+            (last.slice.end % pieces, self.slice_pieces)
         });
         // A small state is covered whole each time.
         let start = if count >= pieces { 0 } else { start };
@@ -110,12 +118,20 @@ mod tests {
         for round in 1..100 {
             let now = 2 * QUIET_INTERVAL * round;
             if let Some(slice) = auditor.due(&cluster, now, 1) {
-                assert!(slice.len() <= 16);
+                assert!(slice.len() <= 17);
                 covered.extend(slice.clone());
                 auditor.record(&cluster, audit(round.into(), slice, 0), now, 1);
             }
         }
         assert_eq!(covered, Vec::from_iter(0..=cluster.partitions));
+    }
+
+    #[test]
+    fn a_small_last_piece_does_not_make_the_next_slice_large() {
+        let (cluster, mut auditor) = (Cluster::default(), Auditor::default());
+        auditor.record(&cluster, audit(1, 240..256, 0), Duration::ZERO, 1);
+        auditor.record(&cluster, Audit { bytes: 100, ..audit(2, 256..257, 0) }, Duration::ZERO, 1);
+        assert_eq!(auditor.due(&cluster, 2 * QUIET_INTERVAL, 2), Some(0..16));
     }
 
     #[test]

@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use psmr_paxos::NodeId;
+use psmr_paxos::{NodeId, Slot};
 use psmr_transport::Network;
 use serde::{Deserialize, Serialize};
 
@@ -39,6 +39,8 @@ pub(super) struct Steward {
     /// The rest serves a coordinator. By replica: its last reading, and when that came.
     readings: BTreeMap<NodeId, (Duration, Reading)>,
     balancer: Balancer,
+    /// By replica: when its last pulse came, and the place of its last audit.
+    last_audits: BTreeMap<NodeId, (Duration, Option<(Slot, usize)>)>,
     audit_allowed_at: Duration,
 }
 
@@ -119,9 +121,13 @@ impl<S: Service> Worker<S> {
                 );
             }
         }
-        if let Some(Slice { start, end }) =
-            pulse.due.filter(|_| now >= self.steward.audit_allowed_at)
-        {
+        // A replica that has stopped executing would ask for the same slice for ever.
+        let last = pulse.audits.last().map(|audit| audit.place);
+        let Steward { last_audits, audit_allowed_at, .. } = &mut self.steward;
+        last_audits.insert(from, (now, last));
+        last_audits.retain(|_, (at, _)| now < *at + 2 * PULSE_INTERVAL);
+        let may_ask = now >= *audit_allowed_at && last_audits.values().all(|(_, it)| *it <= last);
+        if let Some(Slice { start, end }) = pulse.due.filter(|_| may_ask) {
             self.steward.audit_allowed_at = now + PULSE_INTERVAL;
             self.propose_for_all(Action::Audit { start, end }, &[]);
         }
@@ -136,12 +142,16 @@ impl<S: Service> Worker<S> {
         self.replicas().into_iter().filter(differs).map(|node| node.name).collect()
     }
 
+    /// Whether this replica differs from more than half of all.
+    pub(super) fn is_outvoted(&self) -> bool {
+        2 * self.steward.auditor.differing().count() > self.replicas().len()
+    }
+
     fn count_dissent(&mut self) {
         let (replicas, meters) = (self.replicas(), &self.commons.meters.node);
         self.steward.auditor.keep_peers(|id| replicas.iter().any(|node| node.id == id));
-        let differing = self.steward.auditor.differing().count();
-        meters.replicas_differing.set(differing as u64);
-        meters.outvoted.set((2 * differing > replicas.len()).into());
+        meters.replicas_differing.set(self.steward.auditor.differing().count() as u64);
+        meters.outvoted.set(self.is_outvoted().into());
     }
 
     fn balance(&mut self, now: Duration) {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use psmr_runtime::testing::{PATIENCE, TestCluster};
 use psmr_runtime::{Client, ClientOptions, Cluster, Error, Node, NodeError, Reason, admin};
 
-use crate::probe::{Command, Probe, start_each};
+use crate::probe::{Command, Probe, start, start_each};
 
 #[test]
 fn a_check_finds_a_replica_that_differs() {
@@ -21,14 +21,20 @@ fn a_check_finds_a_replica_that_differs() {
 
 #[test]
 fn replicas_find_out_by_themselves_which_of_them_differs() {
-    let nodes = start_each("", [0, 0, 1].map(|drift| Probe { drift, sleeps: false }));
+    let nodes = start_each("", [1, 0, 0].map(|drift| Probe { drift, sleeps: false }));
     nodes.client().call(Command::Append(vec![3], 1)).unwrap();
     nodes.wait_until(|status| {
         let findings = status.problems.iter().map(|it| format!("{}: {}", it.subject, it.finding));
-        findings.eq([("a", "c"), ("b", "c"), ("c", "a, b")]
+        findings.eq([("a", "b, c"), ("b", "a"), ("c", "a")]
             .map(|(node, others)| format!("node {node}: ITS STATE DIFFERS from that of {others}")))
     });
-    assert!(nodes.status().problems[2].advice.contains("wipe it"));
+    assert!(nodes.status().problems[0].advice.contains("wipe it"));
+
+    let (folder, fresh) = (tempfile::tempdir().unwrap(), start(""));
+    let path = folder.path().join("backup");
+    admin::backup(nodes.cluster(), &path, PATIENCE, |_| ()).unwrap();
+    admin::restore(fresh.cluster(), &path, PATIENCE, |_| ()).unwrap();
+    assert_eq!(fresh.client().call(Command::Read(3)), Ok(vec![1]));
 }
 
 #[test]
