@@ -12,7 +12,7 @@ use crate::output;
 
 const REFUSED: u8 = 1;
 const USAGE: u8 = 2;
-const UNAVAILABLE: u8 = 3;
+pub(crate) const UNAVAILABLE: u8 = 3;
 /// A restart would only come to the same command again.
 const POISONED: u8 = 4;
 

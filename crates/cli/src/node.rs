@@ -1,6 +1,7 @@
 //! `psmr node`: one node in the foreground.
 
-use std::{io, thread};
+use std::time::Duration;
+use std::{io, process, thread};
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use psmr_runtime::{Io, Node, NodeHandle};
@@ -8,9 +9,12 @@ use sd_notify::NotifyState;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use crate::failure::Failure;
+use crate::failure::{Failure, UNAVAILABLE};
 use crate::services::AnyService;
 use crate::target::{self, Target};
+
+/// How long a node's threads get to end, once it has handed over.
+const STOP_PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -58,6 +62,12 @@ fn supervise(node: &NodeHandle) -> io::Result<()> {
         tracing::info!("handing over, and stopping");
         notify(&[NotifyState::Stopping]);
         stopper.shut_down();
+        // Nothing that was acknowledged is lost by this, which is no worse than a crash.
+        thread::sleep(STOP_PATIENCE);
+        tracing::error!(
+            "exiting although a thread of the node is stuck, in the service or the disk"
+        );
+        process::exit(UNAVAILABLE.into());
     })?;
     thread::Builder::new().name("start".into()).spawn(move || {
         if starter.wait_until_started().is_some() {

@@ -31,6 +31,8 @@ impl<S: Service> Server<S> {
         let connection = event.connection();
         let bytes = match event {
             Event::Accepted { .. } => {
+                // So a new request pushes out the oldest silent one, and not the other way round.
+                network.set_logged_in(connection, false);
                 self.requests.insert(connection, (Vec::new(), now + REQUEST_TIMEOUT));
                 return;
             }

@@ -154,8 +154,11 @@ impl Node {
     ) -> Result<(), NodeError> {
         let (server, listening) = (Server::new(commons.clone()), self.news.0.clone());
         self.spawn("monitor".into(), move |stop| {
-            let mut transport =
-                psmr_transport::open(Options { io: Io::Epoll, ..Options::default() })?;
+            let mut transport = psmr_transport::open(Options {
+                io: Io::Epoll,
+                strangers_max: Server::<S>::CONNECTIONS_MAX / 2,
+                ..Options::default()
+            })?;
             let address = placement::claim_port(address)?;
             placement::wait_for_port(|| {
                 transport.listen_unframed(address, Server::<S>::CONNECTIONS_MAX)

@@ -85,7 +85,7 @@ impl fmt::Display for ServicePanic {
             Some(id) => write!(
                 formatter,
                 "It is in the log, and will run again: mend the service, or if every replica has \
-                 stopped on it, put skip = [\"{id}\"] at the top of every node's cluster file"
+                 stopped on it, add it to skip = [\"{id}\"] at the top of every node's cluster file"
             ),
         }
     }

@@ -48,7 +48,7 @@ impl<'a> Gate<'a> {
     ) -> Result<bool, Refusal> {
         self.check_caller(caller)?;
         match frame {
-            Frame::AskStanding | Frame::AskReport | Frame::AskReading => Ok(()),
+            Frame::AskStanding | Frame::AskReport => Ok(()),
             Frame::Submit | Frame::Read => self.check_run(payload),
             Frame::Paxos { .. } | Frame::Serve { .. } | Frame::Pulse(_) => self.check_circle(),
             // A refusal would close the connection on which a newcomer is announced.
