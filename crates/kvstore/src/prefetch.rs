@@ -26,8 +26,9 @@ fn span(start: *const u8, bytes: usize) {
     line(start.wrapping_add(bytes).wrapping_sub(1));
 }
 
+/// Starts loading the cache line that `address` is in.
 #[inline(always)]
-fn line(address: *const u8) {
+pub(crate) fn line<T>(address: *const T) {
     cfg_select! {
         target_arch = "x86_64" => {
             use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};

@@ -5,10 +5,14 @@ use psmr_runtime::Abort;
 use super::{merge, partitions};
 use crate::hash::{Hashed, hash};
 use crate::service::State;
-use crate::{Bytes, Tree};
+use crate::{Bytes, Tree, prefetch};
 
 pub(super) fn prefetch<'a>(state: &'a State<'_>, keys: impl Iterator<Item = &'a Bytes> + Clone) {
-    Tree::prefetch(keys.filter_map(|key| Some((&state.partition(hash(key)).ok()?.tree, &**key))));
+    Tree::prefetch(keys.filter_map(|key| {
+        let partition = state.partition(hash(key)).ok()?;
+        prefetch::value(partition);
+        Some((&partition.tree, &**key))
+    }));
 }
 
 #[inline]

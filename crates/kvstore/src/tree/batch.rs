@@ -7,8 +7,10 @@
 use arrayvec::ArrayVec;
 
 use super::Tree;
-use super::inner::{Child, Inner};
-use super::leaf::{Entry, Leaf, Record};
+use super::inner::Child;
+use super::leaf::{Entry, Record};
+use super::node::Aim;
+use super::path::Path;
 use crate::prefetch;
 
 /// How many lookups descend together.
@@ -16,58 +18,86 @@ const WIDTH: usize = 64;
 
 type Batch<T> = ArrayVec<T, WIDTH>;
 
+struct Lookup<'a> {
+    key: &'a [u8],
+    child: &'a Child,
+    aim: Aim,
+    path: Path,
+    has_ended: bool,
+}
+
 impl Tree {
-    /// Loads into the cache what reading or changing each key in its tree will touch.
+    /// Loads into the cache what reading or changing each key in its tree will touch, and spares
+    /// this thread's next lookups of these keys their search.
     ///
     /// Use the keys soon after: a few dozen at a time stay in the nearest caches.
     pub fn prefetch<'a>(lookups: impl IntoIterator<Item = (&'a Tree, &'a [u8])>) {
-        let mut lookups = lookups.into_iter().map(|(tree, key)| (&tree.root, key));
-        loop {
-            let mut batch = Batch::new();
-            batch.extend(lookups.by_ref().take(WIDTH));
-            descend(&mut batch);
-            if !batch.is_full() {
-                return;
+        let mut batch = Batch::new();
+        for (tree, key) in lookups {
+            let (aim, path) = Default::default();
+            batch.push(Lookup { key, child: &tree.root, aim, path, has_ended: false });
+            if batch.is_full() {
+                descend(&mut batch);
             }
         }
+        descend(&mut batch);
     }
 }
 
-fn descend(batch: &mut [(&Child, &[u8])]) {
-    // Trees differ in height, so a lookup may wait at its leaf for the others.
-    while prefetch_nodes(batch) {
-        for (child, key) in batch.iter_mut() {
-            if let Child::Inner(inner) = child {
-                *child = inner.guess(key);
-                prefetch::value(*child);
+/// Leaves the batch empty. Trees differ in height, so lookups may end at different levels.
+fn descend(batch: &mut Batch<Lookup<'_>>) {
+    let (mut entries, mut level) = (Batch::new(), 0);
+    while !batch.is_empty() {
+        for lookup in &*batch {
+            match lookup.child {
+                Child::Inner(inner) => inner.branches.prefetch_fences(),
+                Child::Leaf(leaf) => leaf.prefetch_fences(),
             }
         }
-    }
-    let mut entries = Batch::new();
-    for (child, key) in batch {
-        let Child::Leaf(leaf) = child else { continue };
-        match leaf.guess(key).map(|index| leaf.slots().get(index)) {
-            Ok(entry) => entries.extend(entry.inspect(|entry| prefetch::value(*entry))),
-            // An insert will shift these.
-            Err(index) => prefetch::value(&leaf.slots()[index..]),
+        for Lookup { key, child, aim, .. } in &mut *batch {
+            *aim = match child {
+                Child::Inner(inner) => inner.branches.aim(key),
+                Child::Leaf(leaf) => leaf.aim(key),
+            };
         }
+        let ended = batch.iter_mut().map(|it| usize::from(it.step(level, &mut entries)));
+        match ended.sum::<usize>() {
+            0 => {}
+            ended if ended == batch.len() => batch.clear(),
+            _ => batch.retain(|lookup| !lookup.has_ended),
+        }
+        level += 1;
     }
     prefetch_records(&entries);
 }
 
-/// Asks for the part of each node that a search reads, and tells whether any is an inner node.
-fn prefetch_nodes(batch: &[(&Child, &[u8])]) -> bool {
-    let mut any_inner = false;
-    for (child, _) in batch {
-        match child {
-            Child::Leaf(leaf) => leaf.prefetch(Leaf::SEARCHED_BYTES),
+impl<'a> Lookup<'a> {
+    /// Goes down one level, and tells whether that was the last.
+    #[inline(always)]
+    fn step(&mut self, level: u32, entries: &mut Batch<&'a Entry>) -> bool {
+        match self.child {
             Child::Inner(inner) => {
-                inner.prefetch(Inner::SEARCHED_BYTES);
-                any_inner = true;
+                let index = inner.guess(self.aim, self.key);
+                self.path.set(level, index);
+                self.child = inner.child(index);
+                prefetch::value(self.child);
+            }
+            Child::Leaf(leaf) => {
+                self.has_ended = true;
+                match leaf.guess(self.aim, self.key) {
+                    Ok(index) if let Some(entry) = leaf.slots().get(index) => {
+                        prefetch::value(entry);
+                        entries.push(entry);
+                        self.path.set(level, index);
+                        self.path.remember(self.key);
+                    }
+                    // An insert will shift much of it.
+                    _ => prefetch::value(&**leaf),
+                }
             }
         }
+        self.has_ended
     }
-    any_inner
 }
 
 fn prefetch_records(entries: &[&Entry]) {

@@ -59,7 +59,7 @@ fn parents(level: Vec<Branch>) -> Vec<Branch> {
     let mut level = level.into_iter();
     let next_parent = || {
         let Branch { separator, child: first } = level.next()?;
-        let mut inner = Inner { first, branches: Default::default() };
+        let mut inner = Inner::new(first, Default::default());
         for (index, branch) in level.by_ref().take(INNER_FILL).enumerate() {
             insert_branch(&mut inner.branches, index, branch);
         }

@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 
 use super::leaf::{LEAF_SLOTS, Leaf};
-use super::node::{Node, Slot, SlotKey, common_len};
+use super::node::{Aim, Node, Slot, SlotKey, common_len};
 use crate::Bytes;
 use crate::cow::CowBox;
 
@@ -21,10 +21,12 @@ pub(super) enum Child {
 pub(super) struct Inner {
     /// The keys below every separator.
     pub(super) first: Child,
+    /// Has the runs of heads start on cache lines.
+    padding: [u64; 2],
     pub(super) branches: Branches,
 }
 
-type Branches = Node<Branch, INNER_SLOTS>;
+pub(super) type Branches = Node<Branch, INNER_SLOTS, 7>;
 
 /// A child with the keys from `separator` up to the next separator.
 #[derive(Clone)]
@@ -93,7 +95,7 @@ impl Child {
                 let mut branches = Branches::default();
                 left.make_mut().branches.share(&mut branches, keep);
                 let Branch { separator, child: first } = branches.remove(0);
-                Branch { separator, child: Self::Inner(CowBox::new(Inner { first, branches })) }
+                Branch { separator, child: Self::Inner(CowBox::new(Inner::new(first, branches))) }
             }
         }
     }
@@ -129,14 +131,15 @@ impl Child {
 }
 
 impl Inner {
-    /// See [`Node::SEARCHED_BYTES`].
-    pub(super) const SEARCHED_BYTES: usize = size_of::<Child>() + Branches::SEARCHED_BYTES;
+    pub(super) fn new(first: Child, branches: Branches) -> Self {
+        Self { first, padding: [0; _], branches }
+    }
 
     /// A new root over the halves of a full one.
     pub(super) fn above(mut first: Child) -> Self {
         let mut branches = Branches::default();
         insert_branch(&mut branches, 0, first.split());
-        Self { first, branches }
+        Self::new(first, branches)
     }
 
     /// The index of the child in which `key` belongs.
@@ -145,11 +148,11 @@ impl Inner {
         self.branches.search(key).map_or_else(|index| index, |index| index + 1)
     }
 
-    /// The child in which `key` most likely belongs: see [`Node::guess`].
+    /// The index of the child in which `key` most likely belongs: see [`Node::guess`].
     #[inline(always)]
-    pub(super) fn guess(&self, key: &[u8]) -> &Child {
-        let index = self.branches.guess(key).map_or_else(|index| index, |index| index + 1);
-        self.child(index.min(self.branches.len()))
+    pub(super) fn guess(&self, aim: Aim, key: &[u8]) -> usize {
+        let index = self.branches.guess(aim, key).map_or_else(|index| index, |index| index + 1);
+        index.min(self.branches.len())
     }
 
     #[inline(always)]

@@ -4,13 +4,13 @@ use super::node::{Node, Slot, SlotKey};
 use crate::Bytes;
 use crate::cow::CowBox;
 
-/// A leaf then just fits in 1 KiB, which allocators round to.
-pub(super) const LEAF_SLOTS: usize = 40;
+/// The fences then share a cache line with the prefix and the leaf's reference counts.
+pub(super) const LEAF_SLOTS: usize = 32;
 
 /// What is left of two words after the tag and the lengths.
 const INLINE_VALUE_MAX: usize = 12;
 
-pub(super) type Leaf = Node<Entry, LEAF_SLOTS>;
+pub(super) type Leaf = Node<Entry, LEAF_SLOTS, 3>;
 
 /// A key and its value, in two words. Whatever else an entry may carry goes behind a pointer, in
 /// a variant of its own, and so costs other entries nothing.

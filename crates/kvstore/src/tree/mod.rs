@@ -7,6 +7,7 @@ mod inner;
 mod iter;
 mod leaf;
 mod node;
+mod path;
 #[cfg(test)]
 mod tests;
 
@@ -16,6 +17,7 @@ use self::inner::{Child, Inner};
 use self::iter::Iter;
 use self::leaf::Entry;
 pub(crate) use self::leaf::ValueMut;
+use self::path::Path;
 use crate::Bytes;
 use crate::cow::CowBox;
 
@@ -43,27 +45,55 @@ impl Tree {
     /// The value of `key`.
     #[inline]
     pub fn get(&self, key: &[u8]) -> Option<Bytes> {
-        let mut child = &self.root;
-        loop {
-            match child {
-                Child::Inner(inner) => child = inner.child(inner.route(key)),
-                Child::Leaf(leaf) => return Some(leaf.slots()[leaf.search(key).ok()?].value()),
-            }
-        }
+        self.find(key).map(|(_, entry)| entry.value())
     }
 
     #[inline]
     pub(crate) fn get_mut<'a>(&'a mut self, key: &'a [u8]) -> Option<ValueMut<'a>> {
-        let mut child = &mut self.root;
+        let (mut path, mut child) = (self.find(key)?.0, &mut self.root);
+        loop {
+            match child {
+                Child::Inner(inner) => child = inner.make_mut().child_mut(path.step()),
+                Child::Leaf(leaf) => return Some(ValueMut::new(leaf.make_mut(), path.step(), key)),
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn find(&self, key: &[u8]) -> Option<(Path, &Entry)> {
+        let recalled = Path::recall(key).and_then(|path| Some((path, self.follow(path, key)?)));
+        recalled.or_else(|| self.search(key))
+    }
+
+    /// The entry at the end of `path`, if it is that of `key`.
+    #[inline(always)]
+    fn follow(&self, mut path: Path, key: &[u8]) -> Option<&Entry> {
+        let mut child = &self.root;
+        loop {
+            match (child, path.step()) {
+                (Child::Inner(inner), index) if index > inner.branches.len() => return None,
+                (Child::Inner(inner), index) => child = inner.child(index),
+                (Child::Leaf(leaf), index) => {
+                    return leaf.has_at(index, key).then(|| &leaf.slots()[index]);
+                }
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn search(&self, key: &[u8]) -> Option<(Path, &Entry)> {
+        let (mut path, mut child, mut level) = (Path::default(), &self.root, 0);
         loop {
             match child {
                 Child::Inner(inner) => {
                     let index = inner.route(key);
-                    child = inner.make_mut().child_mut(index);
+                    path.set(level, index);
+                    (child, level) = (inner.child(index), level + 1);
                 }
                 Child::Leaf(leaf) => {
                     let index = leaf.search(key).ok()?;
-                    return Some(ValueMut::new(leaf.make_mut(), index, key));
+                    path.set(level, index);
+                    return Some((path, &leaf.slots()[index]));
                 }
             }
         }

@@ -4,16 +4,19 @@
 //! with zeros, are its *head*: a big-endian integer, so heads sort as their keys do. A search
 //! compares heads, and looks at a slot only where they tie. A key *fits* if it ends within its
 //! head, and then its slot need not hold it.
+//!
+//! Heads come in *runs* of one cache line, and a *fence* is a copy of a run's last head. So a search
+//! reads the fences and one run, and leaves the node's other lines where they are.
 
 use std::cmp::Ordering;
-use std::hint::cold_path;
-use std::mem::offset_of;
 
 use arrayvec::ArrayVec;
 
-use crate::Bytes;
+use crate::{Bytes, prefetch};
 
 const HEAD_BYTES: usize = size_of::<u64>();
+
+const RUN: usize = 8;
 
 /// The head of a vacant slot, which lets a search ignore the node's length.
 const VACANT: u64 = u64::MAX;
@@ -33,28 +36,39 @@ pub(super) enum SlotKey<'a> {
     Whole(&'a Bytes),
 }
 
-/// Slots in the order of their keys. `N` is a multiple of eight.
+/// How far the first half of a search has come.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Aim {
+    head: u64,
+    run: usize,
+}
+
+/// Slots in the order of their keys. They make up `FENCES + 1` runs.
 ///
 /// A node that fills up is relieved before the tree is used again, so a search always meets a
 /// vacant last head.
 #[derive(Clone)]
 #[repr(C)] // What a search reads comes first, in adjacent cache lines.
-pub(super) struct Node<T, const N: usize> {
+pub(super) struct Node<T, const N: usize, const FENCES: usize> {
     prefix: Bytes,
+    fences: [u64; FENCES],
     heads: [u64; N],
     slots: ArrayVec<T, N>,
 }
 
-impl<T, const N: usize> Default for Node<T, N> {
+impl<T, const N: usize, const FENCES: usize> Default for Node<T, N, FENCES> {
     fn default() -> Self {
-        Self { prefix: Bytes::default(), heads: [VACANT; N], slots: ArrayVec::new() }
+        const { assert!(N == RUN * (FENCES + 1)) };
+        Self {
+            prefix: Bytes::default(),
+            fences: [VACANT; _],
+            heads: [VACANT; _],
+            slots: ArrayVec::new(),
+        }
     }
 }
 
-impl<T: Slot, const N: usize> Node<T, N> {
-    /// The prefix, the heads, and the length that `slots` begins with.
-    pub(super) const SEARCHED_BYTES: usize = offset_of!(Self, slots) + size_of::<u32>();
-
+impl<T: Slot, const N: usize, const FENCES: usize> Node<T, N, FENCES> {
     #[inline]
     pub(super) fn slots(&self) -> &[T] {
         &self.slots
@@ -94,18 +108,10 @@ impl<T: Slot, const N: usize> Node<T, N> {
     /// The index of `key`, or else the index at which it belongs.
     #[inline(always)]
     pub(super) fn search(&self, key: &[u8]) -> Result<usize, usize> {
-        // A branch of its own for nodes without a prefix lets the processor work out the head
-        // before the node has arrived.
-        let head = if self.prefix.is_empty() {
-            head(key, 0)
-        } else {
-            cold_path();
-            if !key.starts_with(&self.prefix) {
-                return Err(if *key < *self.prefix { 0 } else { self.len() });
-            }
-            head(key, self.prefix.len())
+        let Some(head) = self.head_of(key) else {
+            return Err(if *key < *self.prefix { 0 } else { self.len() });
         };
-        let index = self.heads_below(head);
+        let index = self.heads_below(self.run_of(head), head);
         if self.heads[index] != head || index == self.len() {
             return Err(index);
         }
@@ -116,34 +122,78 @@ impl<T: Slot, const N: usize> Node<T, N> {
         }
     }
 
-    /// Like [`Self::search`], but trusts the prefix and a head that only one key has, so as not
-    /// to wait for more memory. It is always right for a key that is present.
+    /// Whether `key` is at `index`, which may be any number.
     #[inline(always)]
-    pub(super) fn guess(&self, key: &[u8]) -> Result<usize, usize> {
+    pub(super) fn has_at(&self, index: usize, key: &[u8]) -> bool {
+        index < self.len()
+            && self.head_of(key) == Some(self.heads[index])
+            && self.break_tie(index, key).is_eq()
+    }
+
+    /// Absent if `key` lacks the node's prefix.
+    #[inline(always)]
+    fn head_of(&self, key: &[u8]) -> Option<u64> {
+        // A branch of its own for nodes without a prefix lets the processor work out the head
+        // before the node has arrived.
+        if self.prefix.is_empty() {
+            return Some(head(key, 0));
+        }
+        key.starts_with(&self.prefix).then(|| head(key, self.prefix.len()))
+    }
+
+    /// Asks for what [`Self::aim`] reads, and for the node's length.
+    #[inline(always)]
+    pub(super) fn prefetch_fences(&self) {
+        prefetch::line(&raw const self.prefix);
+        if FENCES > RUN / 2 {
+            prefetch::line(&raw const self.fences[FENCES - 1]);
+        }
+        prefetch::line(&raw const self.slots);
+    }
+
+    /// The first half of a search that trusts the prefix. It asks for what the second half reads.
+    #[inline(always)]
+    pub(super) fn aim(&self, key: &[u8]) -> Aim {
         let head = if self.prefix.is_empty() {
             head(key, 0)
         } else {
-            cold_path();
             self.prefix.prefetch();
             head(key, self.prefix.len())
         };
-        let index = self.heads_below(head);
+        let run = self.run_of(head);
+        prefetch::line(&raw const self.heads[RUN * run]);
+        Aim { head, run }
+    }
+
+    /// The second half. It trusts a head that only one key has, so as not to wait for more memory,
+    /// and is always right for a key that is present.
+    #[inline(always)]
+    pub(super) fn guess(&self, Aim { head, run }: Aim, key: &[u8]) -> Result<usize, usize> {
+        let index = self.heads_below(run, head);
         if self.heads[index] != head {
             Err(index)
-        } else if self.heads.get(index + 1) == Some(&head) {
-            self.search_ties(index, head, key)
-        } else {
+        } else if self.heads.get(index + 1) != Some(&head) {
             Ok(index)
+        } else {
+            self.search_ties(index, head, key)
         }
     }
 
+    /// Unlike the loads of a binary search, these do not wait for each other.
     #[inline(always)]
-    fn heads_below(&self, head: u64) -> usize {
-        // The last head of each run of eight, and then one run. Unlike the loads of a binary
-        // search, those of each step do not wait for each other.
-        let (runs, _) = self.heads.as_chunks::<8>();
-        let run = runs[..runs.len() - 1].iter().filter(|run| run[7] < head).count();
-        8 * run + runs[run][..7].iter().filter(|&&other| other < head).count()
+    fn run_of(&self, head: u64) -> usize {
+        self.fences.iter().filter(|&&fence| fence < head).count()
+    }
+
+    #[inline(always)]
+    fn heads_below(&self, run: usize, head: u64) -> usize {
+        let heads = &self.heads.as_chunks::<RUN>().0[run % (FENCES + 1)];
+        RUN * (run % (FENCES + 1)) + heads[..RUN - 1].iter().filter(|&&other| other < head).count()
+    }
+
+    /// Follows any change of the heads.
+    fn mend_fences(&mut self) {
+        self.fences = std::array::from_fn(|run| self.heads[RUN * run + RUN - 1]);
     }
 
     /// Searches the run of slots from `low` on whose heads equal `head`.
@@ -182,6 +232,7 @@ impl<T: Slot, const N: usize> Node<T, N> {
         self.heads.copy_within(index..len, index + 1);
         self.heads[index] = head(key, self.prefix.len());
         self.slots.insert(index, make(fits));
+        self.mend_fences();
         if !fits && (index == 0 || index == len) {
             self.lengthen_prefix();
         }
@@ -191,6 +242,7 @@ impl<T: Slot, const N: usize> Node<T, N> {
         let len = self.len();
         self.heads.copy_within(index + 1..len, index);
         self.heads[len - 1] = VACANT;
+        self.mend_fences();
         self.slots.remove(index)
     }
 
@@ -218,8 +270,10 @@ impl<T: Slot, const N: usize> Node<T, N> {
             right.heads[right_len - moved..].fill(VACANT);
             self.slots.extend(right.slots.drain(..moved));
         }
-        self.lengthen_prefix();
-        right.lengthen_prefix();
+        for node in [self, right] {
+            node.mend_fences();
+            node.lengthen_prefix();
+        }
     }
 
     /// Cuts the prefix to what it has in common with `key`.
@@ -256,6 +310,7 @@ impl<T: Slot, const N: usize> Node<T, N> {
             slot.refit(&key, key.len() <= prefix.len() + HEAD_BYTES);
         }
         self.prefix = prefix.into();
+        self.mend_fences();
     }
 
     /// Asserts the node's invariants and returns its keys.
@@ -264,10 +319,11 @@ impl<T: Slot, const N: usize> Node<T, N> {
         let keys: Vec<_> = (0..self.len()).map(|index| self.key(index)).collect();
         assert!(keys.len() < N && keys.is_sorted_by(|a, b| a < b));
         assert!(self.heads[keys.len()..].iter().all(|&head| head == VACANT));
+        assert!(self.fences.iter().eq(self.heads[..N - 1].iter().skip(RUN - 1).step_by(RUN)));
         for (index, key) in keys.iter().enumerate() {
             assert!(key.starts_with(&self.prefix));
             assert_eq!(self.heads[index], head(key, self.prefix.len()));
-            assert_eq!((self.search(key), self.guess(key)), (Ok(index), Ok(index)));
+            assert_eq!((self.search(key), self.guess(self.aim(key), key)), (Ok(index), Ok(index)));
         }
         keys
     }
