@@ -76,6 +76,10 @@ impl Lane {
         }
     }
 
+    pub(super) fn kind(&self) -> LaneKind {
+        self.id.kind
+    }
+
     pub(super) fn settled(&self) -> u64 {
         self.settled
     }

@@ -115,7 +115,7 @@ impl<S: Service> Proxy<S> {
     }
 
     #[inline]
-    fn choose_lane(&self, access: &Access, groups: Groups) -> usize {
+    fn choose_lane(&mut self, access: &Access, groups: Groups) -> usize {
         let lane = |kind| lane_index(LaneId { kind, group: groups.lowest() as u8 });
         if groups.len() > 1 {
             return lane(LaneKind::Several);
@@ -154,6 +154,7 @@ impl<S: Service> Proxy<S> {
             Some(News::Frame(Frame::Map(map), _))
                 if map.epoch() > self.map.epoch() && map.fits(self.routes.cluster()) =>
             {
+                self.order.enter_listed(&self.lanes);
                 self.map = map;
             }
             Some(News::Office(stream)) => self.lanes.iter_mut().for_each(|l| l.on_office(stream)),
@@ -179,11 +180,11 @@ impl<S: Service> Proxy<S> {
             let lane = &mut self.lanes[index];
             let settled = lane.settled();
             lane.turn(network, &mut self.routes, limit, now);
-            self.order.forget(index, lane.settled());
             // What this lane has just settled may free one that has had its turn.
             let due = if lane.settled() > settled { Some(now) } else { lane.due_at() };
             wake_at = wake_at.min(due.unwrap_or(wake_at));
         }
+        self.order.forget(&self.lanes);
         self.count_unanswered();
         wake_at.saturating_sub(now)
     }

@@ -2,6 +2,9 @@
 //!
 //! A lane keeps its own commands in order. Between lanes, a command waits until the last earlier one
 //! on its key is settled. It only ever waits for an older command, so lanes cannot wait in a circle.
+//!
+//! While commands are of one *kind*, each key has one lane, and none has to be looked up. So keys
+//! are only listed at first, and are entered in the table when a command of another kind comes.
 
 use std::collections::VecDeque;
 use std::collections::hash_map::{Entry, HashMap};
@@ -10,7 +13,9 @@ use std::hash::{BuildHasherDefault, Hasher};
 use psmr_paxos::plant::{Bug, planted};
 
 use super::lane::Lane;
+use crate::limits::WINDOW_MAX;
 use crate::service::{Access, Key};
+use crate::wire::LaneKind;
 
 /// One command.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -26,11 +31,14 @@ impl Place {
 }
 
 pub(super) struct Order {
-    /// The last command on each key, until it is settled. Never iterated.
+    /// The keys of the latest commands, which are all of `kind` and routed by one map.
+    listed: VecDeque<(Key, Place)>,
+    kind: LaneKind,
+    /// The last command on each key before those, until it is settled. Never iterated.
     last: HashMap<Key, Place, BuildHasherDefault<KeyHasher>>,
     /// The last command that is on every key.
     last_on_all: Option<Place>,
-    /// By lane: the keys of its unsettled commands.
+    /// By lane: the keys that its unsettled commands have entered in `last`.
     keys: Vec<VecDeque<(u64, Key)>>,
     /// By lane: the numbers of the commands that wait, each with the command that it waits for.
     waits: Vec<VecDeque<(u64, Place)>>,
@@ -39,6 +47,8 @@ pub(super) struct Order {
 impl Order {
     pub(super) fn new(lanes: usize) -> Self {
         Self {
+            listed: VecDeque::new(),
+            kind: LaneKind::Own,
             last: HashMap::default(),
             last_on_all: None,
             keys: vec![VecDeque::new(); lanes],
@@ -48,14 +58,22 @@ impl Order {
 
     /// Whether a command with this `access` has to come after one that is unsettled in `lane`.
     #[inline]
-    pub(super) fn would_follow(&self, lanes: &[Lane], lane: usize, access: &Access) -> bool {
-        let in_lane = |key| self.last.get(key).is_some_and(|place| place.lane == lane);
-        lanes[lane].queue.len() > 0 && access.keys.iter().any(in_lane)
+    pub(super) fn would_follow(&mut self, lanes: &[Lane], lane: usize, access: &Access) -> bool {
+        if lanes[lane].queue.len() == 0 {
+            return false;
+        }
+        self.enter_listed(lanes);
+        access.keys.iter().any(|key| self.last.get(key).is_some_and(|place| place.lane == lane))
     }
 
     /// Takes note of the newest command.
     #[inline]
     pub(super) fn place(&mut self, lanes: &[Lane], lane: usize, number: u64, access: &Access) {
+        let kind = lanes[lane].kind();
+        if kind != self.kind || kind == LaneKind::Several {
+            self.kind = kind;
+            self.enter_listed(lanes);
+        }
         let (place, waits) = (Place { lane, number }, &mut self.waits[lane]);
         let mut follow = |earlier: Place| {
             let known = waits.back().is_some_and(|(_, awaited)| *awaited == earlier);
@@ -65,8 +83,8 @@ impl Order {
         };
         self.last_on_all.into_iter().for_each(&mut follow);
         for &key in &access.keys {
-            self.last.insert(key, place).into_iter().for_each(&mut follow);
-            self.keys[lane].push_back((number, key));
+            self.last.get(&key).copied().into_iter().for_each(&mut follow);
+            self.listed.push_back((key, place));
         }
         if access.is_on_every_key() {
             let newest = |(lane, each): (usize, &Lane)| {
@@ -74,6 +92,14 @@ impl Order {
             };
             lanes.iter().enumerate().filter_map(newest).for_each(follow);
             self.last_on_all = Some(place);
+        }
+    }
+
+    /// Comes before any command that may take another lane than a listed one on its key.
+    pub(super) fn enter_listed(&mut self, lanes: &[Lane]) {
+        for (key, place) in self.listed.drain(..).filter(|(_, place)| !place.is_settled(lanes)) {
+            self.last.insert(key, place);
+            self.keys[place.lane].push_back((place.number, key));
         }
     }
 
@@ -87,13 +113,21 @@ impl Order {
         waits.front().map_or(lanes[lane].queue.tail(), |(number, _)| *number)
     }
 
-    /// Forgets the commands of `lane` before `settled`.
-    pub(super) fn forget(&mut self, lane: usize, settled: u64) {
-        while let Some((number, key)) = self.keys[lane].pop_front_if(|(each, _)| *each < settled) {
-            if let Entry::Occupied(last) = self.last.entry(key)
-                && *last.get() == (Place { lane, number })
-            {
-                last.remove();
+    /// Forgets the commands that are settled.
+    pub(super) fn forget(&mut self, lanes: &[Lane]) {
+        while self.listed.pop_front_if(|(_, place)| place.is_settled(lanes)).is_some() {}
+        if self.listed.len() > 2 * WINDOW_MAX {
+            // One lane is stuck, and holds the others' keys in the list.
+            self.enter_listed(lanes);
+        }
+        for (lane, keys) in self.keys.iter_mut().enumerate() {
+            let settled = lanes[lane].settled();
+            while let Some((number, key)) = keys.pop_front_if(|(each, _)| *each < settled) {
+                if let Entry::Occupied(last) = self.last.entry(key)
+                    && *last.get() == (Place { lane, number })
+                {
+                    last.remove();
+                }
             }
         }
     }
