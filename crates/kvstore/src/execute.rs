@@ -33,31 +33,47 @@ impl From<Abort> for Failure {
     }
 }
 
-#[inline]
-pub(crate) fn execute(
-    command: &Command,
-    state: &mut State<'_>,
-    settings: Settings,
-) -> Result<Reply, Failure> {
-    match command {
-        Command::Read { key } => read(state, settings, key),
-        Command::Insert { key, value } => write(state, settings, key, Write::Insert(value)),
-        Command::Update { key, value } => write(state, settings, key, Write::Update(value)),
-        Command::Put { key, value } => write(state, settings, key, Write::Put(value)),
-        Command::Delete { key } => write(state, settings, key, Write::Delete),
-        Command::Range { from, to, limit } => {
-            range(&Draft::new(state, settings), from, to.as_ref(), *limit)
-        }
-        Command::Transaction(steps) => transaction::execute(Draft::new(state, settings), steps),
-        Command::Redis(request) => request.execute(state, settings).map(Reply::Redis),
-        Command::Usage => {
-            Ok(Reply::Usage { used: memory::used(state)?, limit: state.shared().memory_limit })
-        }
-        Command::SetMemoryLimit { bytes } => memory::set_limit(state, *bytes).map(|()| Reply::Done),
+type Outcome = Result<Result<Reply, Error>, Abort>;
+
+/// Each command calls this for itself, so that its reply is built in place and never moved.
+#[inline(always)]
+fn outcome(result: Result<Reply, Failure>) -> Outcome {
+    match result {
+        Ok(reply) => Ok(Ok(reply)),
+        Err(Failure::Refused(error)) => Ok(Err(error)),
+        Err(Failure::Aborted(abort)) => Err(abort),
     }
 }
 
 #[inline]
+pub(crate) fn execute(command: &Command, state: &mut State<'_>, settings: Settings) -> Outcome {
+    let (key, change) = match command {
+        Command::Insert { key, value } => (key, Write::Insert(value)),
+        Command::Update { key, value } => (key, Write::Update(value)),
+        Command::Put { key, value } => (key, Write::Put(value)),
+        Command::Delete { key } => (key, Write::Delete),
+        Command::Read { key } => return outcome(read(state, settings, key)),
+        Command::Range { from, to, limit } => {
+            return outcome(range(&Draft::new(state, settings), from, to.as_ref(), *limit));
+        }
+        Command::Transaction(steps) => {
+            return outcome(transaction::execute(Draft::new(state, settings), steps));
+        }
+        Command::Redis(request) => {
+            return outcome(request.execute(state, settings).map(Reply::Redis));
+        }
+        Command::Usage => {
+            let (used, limit) = (memory::used(state)?, state.shared().memory_limit);
+            return Ok(Ok(Reply::Usage { used, limit }));
+        }
+        Command::SetMemoryLimit { bytes } => {
+            return outcome(memory::set_limit(state, *bytes).map(|()| Reply::Done));
+        }
+    };
+    outcome(write(state, settings, key, change))
+}
+
+#[inline(always)]
 fn read(state: &State<'_>, settings: Settings, key: &[u8]) -> Result<Reply, Failure> {
     check_key(key)?;
     let key = Hashed::new(key);

@@ -18,7 +18,7 @@ impl<'a> Hashed<'a> {
 }
 
 /// XXH3 of the key's hash tag, or of the whole key if it has none.
-#[inline]
+#[inline(always)]
 pub(crate) fn hash(key: &[u8]) -> Key {
     let is_plain = |word: &[u8; 8]| !word.iter().fold(false, |any, &byte| any | (byte == b'{'));
     match (key.first_chunk(), key.last_chunk()) {

@@ -4,7 +4,7 @@ use psmr_runtime::{Abort, Access, Allowance, Service};
 use serde::{Deserialize, Serialize};
 
 use crate::access::Routing;
-use crate::execute::{Failure, execute};
+use crate::execute::execute;
 use crate::layout::Values;
 use crate::memory::Shortage;
 use crate::ranks::Ranks;
@@ -95,11 +95,7 @@ impl Service for KvStore {
 
     #[inline]
     fn execute(&self, command: Command, state: &mut State<'_>) -> Result<Self::Reply, Abort> {
-        match execute(&command, state, self.settings) {
-            Ok(reply) => Ok(Ok(reply)),
-            Err(Failure::Refused(error)) => Ok(Err(error)),
-            Err(Failure::Aborted(abort)) => Err(abort),
-        }
+        execute(&command, state, self.settings)
     }
 
     fn prefetch(&self, commands: &[Command], state: &State<'_>) {

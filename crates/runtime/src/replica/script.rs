@@ -8,7 +8,7 @@ use super::{CommandId, ServicePanic};
 use crate::limits::REPLY_BYTES_MAX;
 use crate::monitor::Meter;
 use crate::service::{Abort, Access, Cause, Scope, Service, State};
-use crate::wire::{Action, Failure, Items, Run, Stop, decode, push_failure, push_value, runs};
+use crate::wire::{Action, Failure, Items, Run, Stop, decode_onto, push_failure, push_value, runs};
 
 /// As many commands as can have their cache misses under way together.
 const PREFETCH_COMMANDS: usize = 64;
@@ -39,8 +39,7 @@ impl Part {
                 if Some(place) == skipped {
                     return Err(Failure::Skipped);
                 }
-                commands.push(item.ok().and_then(decode).ok_or(Failure::Malformed)?);
-                Ok(())
+                item.ok().and_then(|bytes| decode_onto(bytes, commands)).ok_or(Failure::Malformed)
             })
         };
         let decoded = catch_unwind(AssertUnwindSafe(decode_all)).unwrap_or(Err(Failure::Malformed));
@@ -144,7 +143,7 @@ impl<'a, S: Service> Script<'a, S> {
             } else {
                 self.count(&access);
                 match state.execute(self.service, command, access) {
-                    Ok(reply) => push_value(replies, &reply, REPLY_BYTES_MAX)
+                    Ok(ref reply) => push_value(replies, reply, REPLY_BYTES_MAX)
                         .unwrap_or_else(|_| push_failure(replies, Failure::BadReply)),
                     Err(Abort(Cause::Undeclared)) => push_failure(replies, Failure::Undeclared),
                     Err(Abort(Cause::Detour)) => return (answered, Some(Stop::Detour)),

@@ -1,6 +1,6 @@
 //! What a command needs: with the partition map, the paper's C-G function.
 
-use smallvec::{SmallVec, smallvec};
+use smallvec::SmallVec;
 
 /// Names something that commands work on, such as an account number or the hash of a path.
 ///
@@ -52,7 +52,7 @@ impl Access {
     /// Needs the partition of `key`.
     #[inline]
     pub fn key(key: Key) -> Self {
-        Self { scope: Scope::Keys, read_only: false, keys: smallvec![key] }
+        Self { scope: Scope::Keys, read_only: false, keys: SmallVec::from_buf_and_len([key; 2], 1) }
     }
 
     /// Needs the partitions of `keys`, all at once.

@@ -81,6 +81,21 @@ pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
     }
 }
 
+/// Like [`decode`], but appends the value to `values`, which spares moving it from result to result.
+#[inline]
+pub(crate) fn decode_onto<T: DeserializeOwned>(bytes: &[u8], values: &mut Vec<T>) -> Option<()> {
+    let mut decoder = postcard::Deserializer::from_bytes(bytes);
+    match T::deserialize(&mut decoder) {
+        Ok(value) => values.push(value),
+        Err(_) => return None,
+    }
+    if decoder.finalize() != Ok(&[]) {
+        values.pop();
+        return None;
+    }
+    Some(())
+}
+
 /// Reads a list of items. One that is cut short ends the list, as [`Failure::Malformed`].
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Items<'a>(&'a [u8]);

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 pub(crate) use batch::{Action, BatchHeader, LaneId, LaneKind, RestoreStep, Run, runs};
 pub(crate) use hello::{Caller, Hello, Refusal, Terms, printable};
 pub(crate) use item::{
-    EncodeError, Failure, Items, Outcome, append, decode, push_failure, push_value,
+    EncodeError, Failure, Items, Outcome, append, decode, decode_onto, push_failure, push_value,
 };
 
 use crate::admin::{Digest, WorkerReport};
