@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use crate::config::{ELECTION_TIMEOUT, HANDOVER_AFTER, HEARTBEAT_INTERVAL, WINDOW_BYTES};
 use crate::fence::Fencing;
-use crate::log::{Kind, Log, Value};
+use crate::log::{Kind, Log};
 use crate::membership::Drain;
 use crate::message::{Ack, Body, Horizon, Lead, Progress};
 use crate::peer::Peer;
 use crate::plant::{Bug, planted};
 use crate::stream::{Role, Stream};
-use crate::{Ballot, Batch, Members, NodeId, Slot};
+use crate::{Ballot, Members, NodeId, Slot};
 
 /// How far the others may get ahead of the coordinator's own disk.
 const UNSYNCED_BYTES_MAX: u64 = 16 * WINDOW_BYTES;
@@ -157,9 +157,10 @@ impl Stream {
     /// # Panics
     ///
     /// Unless the stream [is open](Self::is_open).
-    pub fn propose(&mut self, batch: Batch) {
+    pub fn propose(&mut self, batch: &[u8]) {
         assert!(self.is_open(), "only the coordinator of an open stream proposes");
-        self.vote(self.log.end(), self.promised, Value { kind: Kind::Batch, bytes: batch });
+        let value = self.log.value(Kind::Batch, batch);
+        self.vote(self.log.end(), self.promised, value);
         self.count_votes();
     }
 

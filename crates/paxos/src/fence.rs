@@ -12,9 +12,9 @@
 
 use std::time::Duration;
 
+use crate::Slot;
 use crate::config::ELECTION_TIMEOUT;
 use crate::stream::{Role, Stream};
-use crate::{Batch, Slot};
 
 /// A coordinator's dealings with fences.
 #[derive(Default)]
@@ -47,7 +47,7 @@ impl Stream {
     }
 
     /// Proposes `batch` as the fence that [is due](Self::is_fence_due). It needs no room.
-    pub fn propose_fence(&mut self, batch: Batch) {
+    pub fn propose_fence(&mut self, batch: &[u8]) {
         self.propose(batch);
         if let Role::Coordinator(coordinator) = &mut self.role {
             coordinator.fencing.proposed = self.log.end().max(coordinator.fence_asked());

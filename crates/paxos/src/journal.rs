@@ -4,6 +4,7 @@
 //! record. A member that is not durable writes nothing, and all it has counts at once.
 
 use std::collections::VecDeque;
+use std::ops::Deref;
 use std::time::Duration;
 
 use crate::config::{ELECTION_TIMEOUT, MARK_DELAY};
@@ -27,7 +28,7 @@ pub enum Record {
         /// The entry is of no use once the log starts after this slot.
         slot: Slot,
         /// Its first bytes.
-        header: Vec<u8>,
+        header: Header,
         /// The rest.
         batch: Option<Batch>,
     },
@@ -38,6 +39,28 @@ pub enum Record {
         /// Where the log starts once this is durable.
         first: Slot,
     },
+}
+
+/// The first bytes of a [`Record::Entry`].
+pub struct Header {
+    bytes: [u8; 64],
+    length: usize,
+}
+
+impl Header {
+    fn of(entry: &Entry) -> Self {
+        let mut bytes = [0; _];
+        let encoded = postcard::to_slice(entry, &mut bytes).expect("five numbers and two tags fit");
+        Self { length: encoded.len(), bytes }
+    }
+}
+
+impl Deref for Header {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.bytes[..self.length]
+    }
 }
 
 /// What a member could answer for if all its records so far were synced.
@@ -283,7 +306,7 @@ impl Stream {
         if self.journal.durable {
             let (decided, batch) = (self.log.decided(), vote.map(|(_, value)| value.bytes.clone()));
             let vote = vote.map(|(ballot, value)| (slot, ballot, value.kind));
-            let header = encode(&Entry { decided, vote });
+            let header = Header::of(&Entry { decided, vote });
             self.journal.push(Record::Entry { slot, header, batch }, self.now);
             (self.journal.marked, self.journal.mark_at) = (decided, None);
         }

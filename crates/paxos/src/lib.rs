@@ -10,6 +10,7 @@
 #![forbid(unsafe_code)]
 
 mod ballot;
+mod batch;
 mod catch_up;
 mod config;
 mod coordinator;
@@ -27,9 +28,10 @@ mod saved;
 mod stream;
 
 pub use ballot::Ballot;
+pub use batch::Batch;
 pub use config::{Config, HEARTBEAT_INTERVAL};
 pub use coordinator::ReadIndex;
-pub use journal::Record;
+pub use journal::{Header, Record};
 pub use membership::Members;
 pub use message::{Envelope, Message};
 pub use saved::{Health, Saved};
@@ -40,6 +42,3 @@ pub type NodeId = u64;
 
 /// A position in the stream. Where a slot names a frontier, it is the first slot beyond it.
 pub type Slot = u64;
-
-/// What a slot holds. The stream never looks inside.
-pub type Batch = std::sync::Arc<[u8]>;

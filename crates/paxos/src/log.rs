@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 
+use crate::batch::Spares;
 use crate::{Ballot, Batch, Slot};
 
 /// What keeping a slot costs beyond its batch, so that bounds in bytes also bound tiny batches.
@@ -30,12 +31,6 @@ pub(crate) enum Kind {
     Change,
 }
 
-impl Value {
-    pub(crate) fn new(kind: Kind, bytes: &[u8]) -> Self {
-        Self { kind, bytes: bytes.into() }
-    }
-}
-
 struct Entry {
     vote: Vote,
     /// The weight of all earlier slots.
@@ -52,6 +47,7 @@ pub(crate) struct Log {
     decided: Slot,
     end_offset: u64,
     empty: Batch,
+    spares: Spares,
 }
 
 impl Log {
@@ -65,6 +61,11 @@ impl Log {
 
     pub(crate) fn end(&self) -> Slot {
         self.first + self.entries.len() as u64
+    }
+
+    /// A copy of `bytes`, in memory that a forgotten slot has left if there is any.
+    pub(crate) fn value(&mut self, kind: Kind, bytes: &[u8]) -> Value {
+        Value { kind, bytes: self.spares.copy_of(bytes) }
     }
 
     pub(crate) fn get(&self, slot: Slot) -> Option<&Vote> {
@@ -126,7 +127,8 @@ impl Log {
     /// Forgets the slots before `frontier`, which are decided, whether or not they were ever held.
     pub(crate) fn trim(&mut self, frontier: Slot) {
         if frontier > self.first {
-            self.entries.drain(..(frontier.min(self.end()) - self.first) as usize);
+            let forgotten = self.entries.drain(..(frontier.min(self.end()) - self.first) as usize);
+            forgotten.for_each(|entry| self.spares.keep(entry.vote.value.bytes));
             self.first = frontier;
             self.decided = self.decided.max(frontier);
         }

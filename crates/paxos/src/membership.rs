@@ -137,7 +137,7 @@ impl Stream {
     /// A member that lacks only the slot of its own membership knows what is in it.
     pub(crate) fn learn_own_change(&mut self) {
         if self.log.decided() + 1 == self.membership.start {
-            self.learn(Value::new(Kind::Change, &encode(&self.membership)));
+            self.learn(Value { kind: Kind::Change, bytes: encode(&self.membership).into() });
         }
     }
 
@@ -182,7 +182,11 @@ impl Stream {
         if holders >= goal.quorum() && log.decided() == log.end() {
             let (epoch, slot) = (self.membership.epoch.saturating_add(1), log.end());
             let change = Membership { epoch, start: slot + 1, members: goal.clone() };
-            self.vote(slot, self.promised, Value::new(Kind::Change, &encode(&change)));
+            self.vote(
+                slot,
+                self.promised,
+                Value { kind: Kind::Change, bytes: encode(&change).into() },
+            );
         } else if now >= coordinator.drain.next_at {
             // If the halt leads nowhere, the stream serves for a while before it tries again.
             let until = now + ELECTION_TIMEOUT;

@@ -144,14 +144,14 @@ impl Peer {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::log::{Kind, Value, Vote};
+    use crate::log::{Kind, Vote};
 
     #[test]
     fn a_replica_is_awaited_only_once_it_has_reached_the_log_that_is_held() {
         let config = Config { me: 0, executes: true, durable: true, log_bytes: 1 << 16, seed: 0 };
         let mut log = Log::default();
         log.trim(1000);
-        let value = Value::new(Kind::Batch, &[0; 1000]);
+        let value = log.value(Kind::Batch, &[0; 1000]);
         (1000..1050).for_each(|slot| {
             log.put(slot, Vote { ballot: Default::default(), value: value.clone() })
         });

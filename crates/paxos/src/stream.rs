@@ -8,7 +8,7 @@ use crate::coordinator::Coordinator;
 use crate::election::{Candidate, Canvass};
 use crate::follower::Follower;
 use crate::journal::Journal;
-use crate::log::{Log, Value};
+use crate::log::Log;
 use crate::membership::Membership;
 use crate::message::{Body, Horizon, Outbox};
 use crate::{Ballot, Batch, Config, Envelope, Health, Members, Message, NodeId, Saved, Slot};
@@ -105,14 +105,16 @@ impl Stream {
             Body::Support { promised } => self.on_support(from, promised),
             Body::Prepare { ballot } => self.on_prepare(from, ballot),
             Body::Report { ballot, slot, voted, kind } => {
-                self.on_report(from, ballot, slot, voted, Value::new(kind, batch));
+                let value = self.log.value(kind, batch);
+                self.on_report(from, ballot, slot, voted, value);
             }
             Body::Promise { ballot, decided, end, health } => {
                 self.on_promise(from, ballot, decided..end, health);
             }
             Body::Reject { promised } => self.raise_promise(promised),
             Body::Accept { lead, slot, kind } => {
-                self.on_lead(from, lead, slot, Some(Value::new(kind, batch)));
+                let value = self.log.value(kind, batch);
+                self.on_lead(from, lead, slot, Some(value));
             }
             Body::Heartbeat { lead, sent } => self.on_lead(from, lead, sent, None),
             Body::Ack(ack) => self.on_ack(from, ack),
@@ -120,7 +122,8 @@ impl Stream {
             Body::Fetch { from: slot, progress } => self.on_fetch(from, slot, progress),
             Body::Relayed { member, progress } => self.on_progress(member, progress),
             Body::Decided { promised, slot, kind } => {
-                self.on_decided(promised, slot, Value::new(kind, batch));
+                let value = self.log.value(kind, batch);
+                self.on_decided(promised, slot, value);
             }
             Body::Fetched { promised, first, horizon, led } => {
                 self.on_fetched(from, promised, first, horizon, led);

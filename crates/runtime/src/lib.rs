@@ -22,6 +22,7 @@ mod proxy;
 mod replica;
 pub mod security;
 mod service;
+mod spares;
 mod sync;
 pub mod testing;
 mod wire;

@@ -126,7 +126,7 @@ impl Net {
     }
 
     pub(crate) fn propose(&mut self, node: NodeId, batch: &str) {
-        self.at(node).propose(batch.as_bytes().into());
+        self.at(node).propose(batch.as_bytes());
     }
 
     /// Lets `node` execute and tick, and returns what it sends, undelivered.

@@ -163,7 +163,7 @@ impl Votes {
         BatchHeader { marker: Slot::MAX, ..BatchHeader::default() }.write(&mut last);
         // The checkpoint may be ahead of the log, and inside the marker of slot `start`.
         let end = saved.frontiers()[2].max(start + 1);
-        Self { saved, end, empty: Batch::default(), last: last.into() }
+        Self { saved, end, empty: Batch::default(), last: last[..].into() }
     }
 }
 

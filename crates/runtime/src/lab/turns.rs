@@ -52,7 +52,7 @@ impl Pacer {
             let (time_us, groups) = (unix_time.as_micros() as u64, Groups::first(groups));
             let mut skip = [0; BatchHeader::BYTES];
             BatchHeader { time_us, seed: SKIP_SEED, groups, ..Default::default() }.write(&mut skip);
-            all.propose(skip.into());
+            all.propose(&skip);
             self.skipped_at = unix_time;
         }
         interval - unix_time.abs_diff(self.skipped_at)

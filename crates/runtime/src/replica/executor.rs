@@ -1,6 +1,5 @@
 //! Merges a group's stream with `all`, and executes the result: the paper's Algorithm 1.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 
 use psmr_paxos::{Batch, Slot, Stream};
@@ -8,6 +7,7 @@ use psmr_paxos::{Batch, Slot, Stream};
 use super::fences::Fences;
 use super::group::{Group, Ledger};
 use super::image::{Position, Share};
+use super::reads::Reads;
 use super::relay::{Inbox, Next};
 use super::runner::Runner;
 use crate::service::Service;
@@ -18,8 +18,6 @@ use crate::wire::{BatchHeader, Frame};
 const TURN_BYTES: usize = 128 << 10;
 /// What a step counts towards that, however small its batch.
 const STEP_BYTES: usize = 256;
-/// More reads than this are dropped while they wait for execution, and their clients ask again.
-const READ_BYTES_MAX: usize = 16 << 20;
 
 /// Where decided batches come from.
 pub(crate) trait Slots {
@@ -54,31 +52,6 @@ pub(crate) struct Executor<S: Service> {
     pub(crate) fences: Fences,
     #[cfg(feature = "lab")]
     pub(crate) rival: Option<Box<dyn crate::lab::Rival<S>>>,
-}
-
-/// Runs of confirmed reads, each with the slot to reach first.
-#[derive(Default)]
-pub(crate) struct Reads {
-    waiting: VecDeque<(Slot, Vec<u8>)>,
-    bytes: usize,
-}
-
-impl Reads {
-    fn push(&mut self, slot: Slot, runs: Vec<u8>) {
-        if self.bytes < READ_BYTES_MAX {
-            self.bytes += runs.len() + STEP_BYTES;
-            self.waiting.push_back((slot, runs));
-        }
-    }
-
-    /// The oldest, if they wait for no more than the slots before `applied`.
-    pub(crate) fn due(&self, applied: Slot) -> Option<&[u8]> {
-        self.waiting.front().filter(|(slot, _)| *slot <= applied).map(|(_, runs)| &runs[..])
-    }
-
-    pub(crate) fn pop(&mut self) {
-        self.bytes -= self.waiting.pop_front().map_or(0, |(_, runs)| runs.len() + STEP_BYTES);
-    }
 }
 
 pub(crate) enum Step {
@@ -130,7 +103,7 @@ impl<S: Service> Executor<S> {
     }
 
     /// Takes runs of reads to answer once the slots before `slot` are executed.
-    pub(crate) fn serve(&mut self, slot: Slot, runs: Vec<u8>) {
+    pub(crate) fn serve(&mut self, slot: Slot, runs: &[u8]) {
         self.reads.push(slot, runs);
     }
 

@@ -8,6 +8,7 @@ mod image;
 mod markers;
 mod moves;
 mod panics;
+mod reads;
 mod relay;
 mod restore;
 mod runner;

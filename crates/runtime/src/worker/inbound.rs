@@ -15,6 +15,9 @@ use crate::security::Gate;
 use crate::service::Service;
 use crate::wire::{Action, Caller, Frame, Hello, Refusal, Run};
 
+/// Whoever leaves more than this unread may ask no more questions.
+const ANSWER_BYTES_MAX: usize = 8 << 20;
+
 impl<S: Service> Worker<S> {
     /// Takes in one event. `now` is on the clock of [`turn`](Self::turn).
     pub fn handle(&mut self, network: &mut dyn Network, event: Event<'_>, now: Duration) {
@@ -119,6 +122,9 @@ impl<S: Service> Worker<S> {
                     }
                     Ok(())
                 }
+                _ if network.backlog(connection) > ANSWER_BYTES_MAX => {
+                    Err(Refusal::lasting("it asks faster than it reads the answers"))
+                }
                 (caller, (frame, _)) => {
                     if let Some(answer) = self.on_question(connection, caller, frame)? {
                         answer.post(network, connection, &[]);
@@ -182,7 +188,7 @@ impl<S: Service> Worker<S> {
             }
             Frame::Serve { slot } => {
                 if let Some(replica) = &mut self.replica {
-                    replica.executor.serve(slot, payload.to_vec());
+                    replica.executor.serve(slot, payload);
                 }
             }
             Frame::Pulse(pulse) if self.index == 0 => self.on_pulse(peer, *pulse),

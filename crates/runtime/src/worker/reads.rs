@@ -8,12 +8,15 @@ use psmr_transport::Network;
 use super::Worker;
 use crate::limits::BATCH_BYTES_MAX;
 use crate::service::Service;
+use crate::spares::Spares;
 use crate::wire::Frame;
 
 #[derive(Default)]
 pub(super) struct ReadQueue {
     batches: VecDeque<ReadBatch>,
+    /// The memory that they take.
     bytes: usize,
+    spares: Spares,
 }
 
 /// Runs that arrived in one turn for one replier.
@@ -30,14 +33,17 @@ impl ReadQueue {
     }
 
     pub(super) fn push(&mut self, replier: NodeId, run: &[u8]) {
-        self.bytes += run.len();
         match self.batches.back_mut().filter(|last| last.index.is_none()) {
             Some(last)
                 if last.replier == replier && last.runs.len() + run.len() <= BATCH_BYTES_MAX =>
             {
                 last.runs.extend_from_slice(run);
             }
-            _ => self.batches.push_back(ReadBatch { replier, runs: run.to_vec(), index: None }),
+            _ => {
+                let runs = self.spares.copy_of(run);
+                self.bytes += runs.capacity();
+                self.batches.push_back(ReadBatch { replier, runs, index: None });
+            }
         }
     }
 
@@ -58,7 +64,7 @@ impl ReadQueue {
 
     fn pop_if(&mut self, condition: impl Fn(Option<ReadIndex>) -> bool) -> Option<ReadBatch> {
         let batch = self.batches.pop_front_if(|batch| condition(batch.index))?;
-        self.bytes -= batch.runs.len();
+        self.bytes -= batch.runs.capacity();
         Some(batch)
     }
 }
@@ -73,7 +79,7 @@ impl<S: Service> Worker<S> {
         {
             match &mut self.replica {
                 Some(replica) if replier == self.commons.contact.id => {
-                    replica.executor.serve(index.slot, runs)
+                    replica.executor.serve(index.slot, &runs)
                 }
                 _ => self.links.tell_peer(
                     network,
@@ -82,6 +88,7 @@ impl<S: Service> Worker<S> {
                     &runs,
                 ),
             }
+            self.reads.spares.keep(runs);
         }
     }
 }

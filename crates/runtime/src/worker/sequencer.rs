@@ -15,6 +15,7 @@ use crate::groups::Groups;
 use crate::limits::BATCH_BYTES_MAX;
 use crate::membership::{Contact, Roster};
 use crate::monitor::StreamMeters;
+use crate::spares::Spares;
 use crate::wire::{BatchHeader, Frame, StreamId};
 
 /// Batches leave in waves: all that have gathered, once the stream has decided the wave before. So an
@@ -43,6 +44,7 @@ pub(crate) struct Sequencer {
     office: Option<Ballot>,
     drafts: VecDeque<Draft>,
     draft_bytes: usize,
+    spares: Spares,
     /// How many of the first drafts are of a wave that has started.
     leaving: usize,
     /// The marker that this group needs, and the last one proposed in this term of office.
@@ -59,10 +61,8 @@ struct Draft {
 }
 
 impl Draft {
-    fn new() -> Self {
-        let mut bytes = Vec::with_capacity(BATCH_BYTES_MAX);
-        bytes.resize(BatchHeader::BYTES, 0);
-        Self { bytes, groups: Groups::default() }
+    fn new(spares: &mut Spares) -> Self {
+        Self { bytes: spares.copy_of(&[0; BatchHeader::BYTES]), groups: Groups::default() }
     }
 }
 
@@ -97,6 +97,7 @@ impl Sequencer {
             office: None,
             drafts: VecDeque::new(),
             draft_bytes: 0,
+            spares: Spares::default(),
             leaving: 0,
             wanted_marker: 0,
             proposed_marker: 0,
@@ -163,7 +164,7 @@ impl Sequencer {
             return;
         }
         if self.drafts.back().is_none_or(|draft| draft.bytes.len() + run.len() > BATCH_BYTES_MAX) {
-            self.drafts.push_back(Draft::new());
+            self.drafts.push_back(Draft::new(&mut self.spares));
         }
         if let Some(draft) = self.drafts.back_mut() {
             draft.bytes.extend_from_slice(run);
@@ -185,7 +186,8 @@ impl Sequencer {
         while self.can_propose() {
             let due = self.draft_is_due();
             self.leaving = self.leaving.max(self.wave()) - usize::from(due);
-            let mut draft = self.drafts.pop_front_if(|_| due).unwrap_or_else(Draft::new);
+            let draft = self.drafts.pop_front_if(|_| due);
+            let mut draft = draft.unwrap_or_else(|| Draft::new(&mut self.spares));
             self.draft_bytes -= draft.bytes.len() - BatchHeader::BYTES;
             let marker =
                 if self.wanted_marker > self.proposed_marker { self.wanted_marker } else { 0 };
@@ -193,13 +195,14 @@ impl Sequencer {
             let (seed, groups) = (self.rng.u64(..), draft.groups);
             BatchHeader { time_us, seed, groups, marker }.write(&mut draft.bytes);
             self.timing.note_proposal(&self.stream, draft.bytes.len(), now);
-            self.stream.propose(draft.bytes.into());
+            self.stream.propose(&draft.bytes);
+            self.spares.keep(draft.bytes);
         }
         if self.stream.is_fence_due() {
             let mut fence = [0; BatchHeader::BYTES];
             BatchHeader { time_us, groups: self.everyone, ..BatchHeader::default() }
                 .write(&mut fence);
-            self.stream.propose_fence(fence.into());
+            self.stream.propose_fence(&fence);
         }
     }
 

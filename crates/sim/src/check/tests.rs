@@ -234,7 +234,8 @@ fn an_incarnation_ends_with_its_storage() {
 #[test]
 fn a_slot_holds_one_batch() {
     let mut agreement = Agreement::default();
-    let mut decide = |node, place, batch: u8| agreement.check(node, place, &[batch].into()).is_ok();
+    let mut decide =
+        |node, place, batch: u8| agreement.check(node, place, &vec![batch].into()).is_ok();
     assert!(decide(0, (0, 0, 0), 1) && decide(1, (0, 0, 0), 1));
     assert!(decide(0, (1, 0, 0), 2) && decide(0, (0, 1, 0), 2) && decide(0, (0, 0, 1), 2));
     assert!(!decide(2, (0, 0, 0), 2));
