@@ -115,14 +115,16 @@ impl<S: Service> Turns<S> {
         if self.meetings == 0 {
             self.meetings = singles(content).count().max(1);
         }
-        let work = |mut held: HeldGroups<'_, S>| {
+        let work = |mut held: HeldGroups<'_, S>, _| {
             if self.met == 0 {
                 self.pieces.cut(batch);
             }
             self.pieces.prefetch(self.met, &self.service, &mut held);
             runner.run_batch(&mut held, slot, self.pieces.get(self.met));
+            runner.count_meeting(&held);
+            1
         };
-        if !seat.meet(slot, groups, work) {
+        if seat.meet(slot, groups, 1, work).is_none() {
             return Step::AtBarrier;
         }
         self.met += 1;

@@ -9,7 +9,8 @@ use super::group::{Group, Ledger};
 use super::image::{Position, Share};
 use super::reads::Reads;
 use super::relay::{Inbox, Next};
-use super::runner::Runner;
+use super::runner::{HeldGroups, Runner};
+use crate::groups::Groups;
 use crate::service::Service;
 use crate::sync::{Doorbell, Seat};
 use crate::wire::{BatchHeader, Frame};
@@ -201,20 +202,48 @@ impl<S: Service> Executor<S> {
                 (self.applied, self.marker) = (self.applied + 1, None);
                 Step::Ran(0)
             }
-            Next::Batch(slot, groups, batch) => {
-                let (runner, bytes) = (&mut self.runner, batch.len());
-                if !self
-                    .seat
-                    .meet(slot, groups, |mut held| runner.run_batch(&mut held, slot, batch))
-                {
-                    return Step::AtBarrier;
-                }
-                if bytes == BatchHeader::BYTES {
-                    self.fences.pass(slot, self.applied);
-                }
-                self.inbox.pop();
-                Step::Ran(bytes)
-            }
+            Next::Batch(slot, groups, _) => self.meet(marker, slot, groups),
         }
     }
+
+    /// Meets `groups` for the batch of `slot`, and for those after it that they would all meet for
+    /// next. How many that is differs among replicas, but the result does not: the groups would have
+    /// done nothing between those meetings.
+    fn meet(&mut self, marker: Slot, slot: Slot, groups: Groups) -> Step {
+        let Self { inbox, seat, runner, fences, applied, .. } = self;
+        let met = inbox.with_series(marker, groups, |series| {
+            let taken = seat.meet(slot, groups, series.len(), |mut held, agreed| {
+                run_series(runner, &mut held, &series[..agreed])
+            })?;
+            let mut bytes = 0;
+            for (slot, batch) in &series[..taken] {
+                if batch.len() == BatchHeader::BYTES {
+                    fences.pass(*slot, *applied);
+                }
+                bytes += batch.len();
+            }
+            Some((taken, bytes))
+        });
+        let Some((taken, bytes)) = met else { return Step::AtBarrier };
+        (0..taken).for_each(|_| inbox.pop());
+        Step::Ran(bytes)
+    }
+}
+
+/// Runs the first batches of `series`, and returns how many. It stops once they or their answers are
+/// a turn's worth, since no answer leaves during a meeting.
+fn run_series<S: Service>(
+    runner: &mut Runner<S>,
+    held: &mut HeldGroups<'_, S>,
+    series: &[(Slot, &[u8])],
+) -> usize {
+    runner.count_meeting(held);
+    let mut spent = 0;
+    let last = series.iter().position(|&(slot, batch)| {
+        runner.run_batch(held, slot, batch);
+        spent += batch.len();
+        let answers: usize = held.owned.iter().map(|(_, group)| group.outbox.bytes()).sum();
+        spent.max(answers) >= TURN_BYTES
+    });
+    last.map_or(series.len(), |last| last + 1)
 }

@@ -53,8 +53,12 @@ pub(crate) struct Outbox {
 }
 
 impl Outbox {
+    pub(crate) fn bytes(&self) -> usize {
+        self.payloads.len()
+    }
+
     pub(crate) fn is_full(&self) -> bool {
-        self.payloads.len() > OUTBOX_BYTES_MAX
+        self.bytes() > OUTBOX_BYTES_MAX
     }
 
     pub(crate) fn push(&mut self, proxy: u64, frame: Frame, payload: &[u8]) {

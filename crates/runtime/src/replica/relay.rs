@@ -12,6 +12,7 @@ use std::sync::mpsc::Sender;
 use crossbeam_utils::CachePadded;
 use psmr_paxos::{Batch, Slot};
 use rtrb::{Consumer, Producer, RingBuffer};
+use smallvec::SmallVec;
 
 use super::{Share, Slots};
 use crate::Service;
@@ -21,6 +22,8 @@ use crate::wire::BatchHeader;
 
 /// How many batches may wait for one worker.
 const RING_BATCHES: usize = 256;
+/// How many one meeting may run.
+const SERIES_BATCHES_MAX: usize = 16;
 
 /// What the workers of one replica share.
 pub(crate) struct Board {
@@ -165,6 +168,26 @@ impl<S: Service> Inbox<S> {
             Err(_) if passed < marker => Next::Unknown,
             _ => Next::Nothing,
         }
+    }
+
+    /// Shows `look` the next batches among the slots before `marker`, as far as they are for the
+    /// same `groups` and no snapshot is cut between them.
+    pub(super) fn with_series<R>(
+        &mut self,
+        marker: Slot,
+        groups: Groups,
+        look: impl FnOnce(&[(Slot, &[u8])]) -> R,
+    ) -> R {
+        let waiting = self.ring.slots().min(SERIES_BATCHES_MAX);
+        let chunk = self.ring.read_chunk(waiting).expect("only this end takes from the ring");
+        let (front, back) = chunk.as_slices();
+        let series = front.iter().chain(back).map_while(|item| match item {
+            Item::Batch(slot, named, batch) if *slot < marker && *named == groups => {
+                Some((*slot, &batch[..]))
+            }
+            _ => None,
+        });
+        look(&SmallVec::<[_; SERIES_BATCHES_MAX]>::from_iter(series))
     }
 
     #[cfg(feature = "lab")]

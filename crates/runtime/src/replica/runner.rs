@@ -81,9 +81,13 @@ impl<S: Service> Runner<S> {
             self.meters.executed_bytes.add(batch.len() as u64);
         }
         if held.owned.len() > 1 {
-            self.meters.barriers.add(1);
             self.meters.barrier_commands.add(commands);
         }
+    }
+
+    /// Takes note that this worker leads a meeting of the groups that are `held`.
+    pub(crate) fn count_meeting(&self, held: &HeldGroups<'_, S>) {
+        self.meters.barriers.add(u64::from(held.owned.len() > 1));
     }
 
     pub(crate) fn wake_keeper(&self) {

@@ -4,11 +4,14 @@
 //! the meeting's name to its own cache line, and leaves its value alone until the lowest has wiped
 //! that line. So the lowest may use all their values, and the shared one too if nobody is missing.
 //! Nothing here waits: a worker asks again when its doorbell rings.
+//!
+//! A meeting can take several steps. Each member says how many it is ready for, and all learn how
+//! many were taken.
 
 #![allow(unsafe_code)]
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use crossbeam_utils::CachePadded;
 use psmr_paxos::plant::{Bug, planted};
@@ -27,11 +30,17 @@ struct Table<Shared, Owned> {
 }
 
 struct Place<Owned> {
-    /// The meeting that `value` is lent to, which names its leader. Only the owner sets it, and only
-    /// that leader resets it.
-    lent: CachePadded<AtomicU64>,
+    loan: CachePadded<Loan>,
     value: CachePadded<UnsafeCell<Owned>>,
     doorbell: Arc<Doorbell>,
+}
+
+struct Loan {
+    /// The meeting that the value is lent to, which names its leader. Only the owner sets it, and
+    /// only that leader resets it.
+    lent: AtomicU64,
+    /// The steps that the owner is ready for, then those that were taken. Published by `lent`.
+    steps: AtomicU64,
 }
 
 // SAFETY: `Seat::hold` gives each `Owned` to one thread at a time, and `Shared` to many readers or
@@ -82,7 +91,7 @@ pub(crate) fn seats<Shared, Owned>(
     owned: impl IntoIterator<Item = (Owned, Arc<Doorbell>)>,
 ) -> Vec<Seat<Shared, Owned>> {
     let place = |(value, doorbell)| Place {
-        lent: CachePadded::new(AtomicU64::new(AT_HOME)),
+        loan: CachePadded::new(Loan { lent: AtomicU64::new(AT_HOME), steps: AtomicU64::new(0) }),
         value: CachePadded::new(UnsafeCell::new(value)),
         doorbell,
     };
@@ -102,50 +111,60 @@ impl<Shared, Owned> Seat<Shared, Owned> {
         (!self.away).then(|| unsafe { self.hold(Groups::one(self.index), work) })
     }
 
-    /// Takes part in meeting number `ticket` of `members`, this seat among them, and returns whether
-    /// it is over. Until then, call it again with the same arguments. The lowest member runs `work`.
+    /// Takes part in meeting number `ticket` of `members`, this seat among them, for at most
+    /// `steps`. Returns how many were taken once it is over. Until then, call it again with the same
+    /// `ticket` and `members`.
+    ///
+    /// The lowest member runs `work`, which is told how many steps every member is ready for, and
+    /// says how many of them it has taken.
     pub(crate) fn meet(
         &mut self,
         ticket: u64,
         members: Groups,
-        work: impl FnOnce(Held<'_, Shared, Owned>),
-    ) -> bool {
+        steps: usize,
+        work: impl FnOnce(Held<'_, Shared, Owned>, usize) -> usize,
+    ) -> Option<usize> {
         assert!(members.contains(self.index), "at a meeting of others");
         let leader = members.lowest();
         let meeting = ticket << 7 | 1 << 6 | leader as u64;
         if planted(Bug::EarlyBarrier) {
             if self.index == leader {
                 // SAFETY: not upheld among threads. Only the simulator plants bugs, and it has one.
-                unsafe { self.hold(members, work) };
+                unsafe { self.hold(members, |held| work(held, 1)) };
             }
-            return true;
+            return Some(1);
         }
         let places = &self.table.places;
+        let own = &places[self.index].loan;
         if self.away {
-            self.away = places[self.index].lent.load(Acquire) != AT_HOME;
-            return !self.away;
+            self.away = own.lent.load(Acquire) != AT_HOME;
+            return (!self.away).then(|| own.steps.load(Relaxed) as usize);
         }
         if self.index != leader {
             self.away = true;
-            places[self.index].lent.store(meeting, Release);
+            own.steps.store(steps as u64, Relaxed);
+            own.lent.store(meeting, Release);
             places[leader].doorbell.ring();
-            return false;
+            return None;
         }
 
         let guests = || members.iter().skip(1);
-        if guests().any(|guest| places[guest].lent.load(Acquire) != meeting) {
-            return false;
+        if guests().any(|guest| places[guest].loan.lent.load(Acquire) != meeting) {
+            return None;
         }
+        let offers = guests().map(|guest| places[guest].loan.steps.load(Relaxed) as usize);
+        let agreed = offers.fold(steps, usize::min);
         // SAFETY: this seat is at home, and every guest has lent its value to a meeting that this
         // seat leads. If `work` panics they stay lent, so nobody sees what it left half done.
-        unsafe { self.hold(members, work) };
+        let taken = unsafe { self.hold(members, |held| work(held, agreed)) };
         for guest in guests().map(|guest| &self.table.places[guest]) {
-            guest.lent.store(AT_HOME, Release);
+            guest.loan.steps.store(taken as u64, Relaxed);
+            guest.loan.lent.store(AT_HOME, Release);
             if !planted(Bug::LostWakeUp) {
                 guest.doorbell.ring();
             }
         }
-        true
+        Some(taken)
     }
 
     /// # Safety

@@ -77,14 +77,24 @@ impl Worker {
     }
 
     fn meet(&mut self, ticket: u64, members: u64) {
+        assert_eq!(self.meet_for(ticket, members, 1), 1);
+    }
+
+    /// A meeting takes three steps at most. Returns how many it took.
+    fn meet_for(&mut self, ticket: u64, members: u64, steps: usize) -> usize {
+        let mut taken = None;
         self.sleeper.run(0, || {
-            self.seat.meet(ticket, Groups(members), |mut held| {
-                held.owned.iter_mut().for_each(|(_, value)| value.push(ticket));
+            taken = self.seat.meet(ticket, Groups(members), steps, |mut held, agreed| {
+                let marks = ticket..ticket + agreed.min(3) as u64;
+                held.owned.iter_mut().for_each(|(_, value)| value.extend(marks.clone()));
                 if let SharedRef::Writable(shared) = held.shared {
-                    shared.push(ticket);
+                    shared.extend(marks.clone());
                 }
-            })
+                marks.count()
+            });
+            taken.is_some()
         });
+        taken.unwrap()
     }
 }
 
@@ -144,6 +154,24 @@ fn meetings_in_a_row_are_not_mistaken_for_each_other() {
 }
 
 #[test]
+fn a_meeting_goes_as_far_as_every_member_is_ready_and_all_learn_how_far() {
+    check(
+        Some(3),
+        &[
+            |mut worker| {
+                assert_eq!([worker.meet_for(0, 0b11, 9), worker.meet_for(2, 0b11, 7)], [2, 3]);
+                assert_eq!(worker.meet_for(5, 0b11, 1), 1);
+            },
+            |mut worker| {
+                assert_eq!([worker.meet_for(0, 0b11, 2), worker.meet_for(2, 0b11, 8)], [2, 3]);
+                assert_eq!(worker.meet_for(5, 0b11, 5), 1);
+                assert_eq!(worker.alone(100).1, [0, 1, 2, 3, 4, 5, 100]);
+            },
+        ],
+    );
+}
+
+#[test]
 fn overlapping_meetings_with_different_leaders_keep_their_order() {
     check(
         Some(2),
@@ -175,7 +203,8 @@ fn a_seat_that_is_away_gets_no_state() {
         &[
             |mut worker| worker.meet(0, 0b11),
             |mut worker| {
-                assert!(!worker.seat.meet(0, Groups(0b11), |_| unreachable!("not the leader")));
+                let lead = |_: Held<'_, _, _>, _| unreachable!("not the leader");
+                assert!(worker.seat.meet(0, Groups(0b11), 1, lead).is_none());
                 assert!(worker.seat.alone(|_| ()).is_none());
                 worker.meet(0, 0b11);
             },
