@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use nix::time::ClockId;
 use psmr_paxos::Slot;
@@ -12,7 +12,7 @@ use psmr_paxos::Slot;
 use super::dormitory::Dormitory;
 use super::tape::Tape;
 use crate::monitor::WorkerMeters;
-use crate::node::{BARRIER_SPINS, NodeParts, Setup, Sleeper};
+use crate::node::{BARRIER_LINGER, BARRIER_SPINS, NodeParts, Setup, Sleeper};
 use crate::replica::{Image, Replica};
 use crate::wire::{Frame, Items, LaneKind};
 use crate::{Cluster, Replies, Service};
@@ -70,7 +70,8 @@ impl<S: Service> Lone<S> {
             }
         };
         let image = Image::new(&cluster, &service);
-        let setup = Setup { seed: 1, disk: None, spins: BARRIER_SPINS, wake: Arc::new(wake) };
+        let (spins, linger) = (BARRIER_SPINS, BARRIER_LINGER);
+        let setup = Setup { seed: 1, disk: None, spins, linger, wake: Arc::new(wake) };
         let node = NodeParts::new(&cluster, 0, service, setup).map_err(io::Error::other)?;
         let mut all = Some(Tape::open(folder, cluster.workers)?);
         let player = |(index, replica): (usize, _)| {
@@ -105,13 +106,16 @@ impl<S: Service> Lone<S> {
     pub fn play(&mut self, cores: &[usize], inspect: impl Fn(&[u8]) + Sync) -> Vec<Work> {
         self.dormitory.open();
         let (dormitory, inspect) = (&*self.dormitory, &inspect);
+        // As on a node.
+        let linger =
+            if self.players.len() <= cores.len() { BARRIER_LINGER } else { Duration::ZERO };
         std::thread::scope(|scope| {
             let mut cores = cores.iter().cycle();
             let threads = Vec::from_iter(self.players.iter_mut().map(|player| {
                 let core = cores.next().map(|&id| core_affinity::CoreId { id });
                 scope.spawn(move || {
                     core.map(core_affinity::set_for_current);
-                    player.play(dormitory, inspect)
+                    player.play(dormitory, linger, inspect)
                 })
             }));
             threads.into_iter().map(|thread| thread.join().expect("a worker panicked")).collect()
@@ -121,7 +125,7 @@ impl<S: Service> Lone<S> {
 
 impl<S: Service> Player<S> {
     /// A worker's loop, with nothing in it but execution.
-    fn play(&mut self, dormitory: &Dormitory, inspect: &impl Fn(&[u8])) -> Work {
+    fn play(&mut self, dormitory: &Dormitory, linger: Duration, inspect: &impl Fn(&[u8])) -> Work {
         let Replica { executor, relay, .. } = &mut self.replica;
         let (mut work, barriers_before) = (Work::default(), self.meters.barriers.get());
         let mut answer = |_, frame: &Frame, items: &[u8]| {
@@ -139,12 +143,16 @@ impl<S: Service> Player<S> {
                 work.barrier_commands += u64::from(header.lane.kind == LaneKind::Several);
             }
         };
+        let start = Instant::now();
         loop {
             executor.doorbell.answer();
             if let Some((all, relay)) = self.all.as_ref().zip(relay.as_mut()) {
                 relay.pass(all);
             }
-            if executor.advance(&self.tape, &mut answer) || !executor.doorbell.may_sleep() {
+            if executor.advance(&self.tape, &mut answer)
+                || executor.lingers(start.elapsed(), linger)
+                || !executor.doorbell.may_sleep()
+            {
                 continue;
             }
             let is_done = !executor.rival.as_ref().is_some_and(|rival| rival.is_working());

@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
 use psmr_storage::Disk;
@@ -26,6 +27,7 @@ pub(crate) struct Commons<S: Service> {
     pub(crate) disk: Option<Arc<dyn Disk>>,
     pub(super) service: Arc<S>,
     pub(super) spins: u32,
+    pub(crate) linger: Duration,
     pub(crate) numa: Numa,
     /// One of each for each worker.
     pub(crate) doorbells: Vec<Arc<Doorbell>>,

@@ -23,6 +23,6 @@ pub use error::NodeError;
 pub use handle::NodeHandle;
 pub(crate) use numa::Numa;
 pub use parts::{Janitors, NodeParts, Setup, Sleeper};
-#[cfg(feature = "lab")]
-pub(crate) use threads::BARRIER_SPINS;
 pub use threads::Node;
+#[cfg(feature = "lab")]
+pub(crate) use threads::{BARRIER_LINGER, BARRIER_SPINS};

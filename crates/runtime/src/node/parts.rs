@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::channel;
 use std::sync::{Arc, Mutex, OnceLock};
+use std::time::Duration;
 
 use psmr_paxos::Saved;
 use psmr_paxos::plant::{Bug, planted};
@@ -39,6 +40,8 @@ pub struct Setup {
     pub disk: Option<Arc<dyn Disk>>,
     /// How often a worker spins at a barrier before it goes back to its driver.
     pub spins: u32,
+    /// How long it then goes on taking turns before it may sleep.
+    pub linger: Duration,
     /// Ends the sleep that the part's last turn allowed.
     pub wake: Arc<dyn Fn(Sleeper) + Send + Sync>,
 }
@@ -122,6 +125,7 @@ impl<S: Service> NodeParts<S> {
             disk: setup.disk.clone(),
             service: Arc::new(service),
             spins: setup.spins,
+            linger: setup.linger,
             numa,
             doorbells: workers.clone().map(|i| Arc::new(doorbell(Sleeper::Worker(i)))).collect(),
             gauges: workers.clone().map(|_| Default::default()).collect(),

@@ -1,7 +1,7 @@
 //! Where a node's workers run and listen.
 
 use std::io;
-use std::net::{SocketAddr, TcpListener};
+use std::net::{IpAddr, SocketAddr, TcpListener};
 use std::time::{Duration, Instant};
 
 use super::NodeError;
@@ -33,6 +33,22 @@ pub(super) fn choose_cores(
         allowed.contains(&core).then_some(core).ok_or_else(missing)
     };
     (0..cluster.workers).map(choose).collect()
+}
+
+/// Whether each worker of node `me` has a core that no other worker of the cluster has, as far as
+/// the cluster file shows. Nodes on loopback are on one host.
+pub(super) fn has_own_cores(cluster: &Cluster, me: usize, allowed: &[usize]) -> bool {
+    let host = |node: usize| {
+        let host = cluster.nodes[node].address.host();
+        let is_loopback =
+            host == "localhost" || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
+        (!is_loopback).then_some(host)
+    };
+    // A neighbour whose cores this process may not use is no rival for those that it may.
+    let cores_of = |node| choose_cores(cluster, node, allowed).unwrap_or_default();
+    let neighbours = (0..cluster.nodes.len()).filter(|&node| host(node) == host(me));
+    let taken = Vec::from_iter(neighbours.flat_map(cores_of));
+    cores_of(me).iter().all(|core| taken.iter().filter(|&each| each == core).count() == 1)
 }
 
 /// Where to listen for an `address` of the cluster file.
@@ -95,5 +111,24 @@ mod tests {
         let cluster = Cluster::parse(text, Path::new(".")).unwrap();
         let cores = |me| choose_cores(&cluster, me, &[4, 6, 8]).unwrap();
         assert_eq!([cores(0), cores(1), cores(2)], [[4, 6], [8, 4], [4, 6]]);
+    }
+
+    #[test]
+    fn cores_are_a_nodes_own_unless_two_workers_of_a_host_take_the_same() {
+        let has_own = |hosts: [&str; 2], allowed: &[usize]| {
+            let [a, b] = hosts;
+            let text = format!(
+                "workers = 2\ninsecure = true\n\
+                [[node]]\nname = 'a'\naddress = '{a}:7400'\n\
+                [[node]]\nname = 'b'\naddress = '{b}:7410'\n"
+            );
+            has_own_cores(&Cluster::parse(&text, Path::new(".")).unwrap(), 0, allowed)
+        };
+        assert!(has_own(["one", "other"], &[0, 1]));
+        assert!(!has_own(["one", "other"], &[0]));
+        assert!(has_own(["one", "one"], &[0, 1, 2, 3]));
+        assert!(!has_own(["one", "one"], &[0, 1, 2]));
+        assert!(!has_own(["127.0.0.1", "127.0.0.2"], &[0, 1]));
+        assert!(!has_own(["localhost", "[::1]"], &[0, 1]));
     }
 }

@@ -8,6 +8,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{Receiver, Sender, channel, sync_channel};
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use psmr_storage::{Disk, Folder};
 use psmr_transport::{Address, Io, Options, Waker};
@@ -27,6 +28,9 @@ use crate::{Cluster, Service, Storage};
 /// A few microseconds: enough to meet a worker that has a core of its own, and little to lose to one
 /// that has not.
 pub(crate) const BARRIER_SPINS: u32 = 256;
+/// How long a worker with a core of its own stays awake at a barrier. A wake-up takes tens of
+/// microseconds, which beside a longer wait is little.
+pub(crate) const BARRIER_LINGER: Duration = Duration::from_millis(1);
 
 /// A running node. Dropping it stops the node, as a crash would.
 pub struct Node {
@@ -82,9 +86,9 @@ impl Node {
             }
         };
         let parts = open_folder(cluster, me).and_then(|disk| {
-            let (seed, spins, wake) = (crate::random_id(), BARRIER_SPINS, Arc::new(wake));
+            let setup = setup_of(cluster, me, &allowed, disk, Arc::new(wake));
             let numa = Numa::new(&cores, &allowed, numa::node_of);
-            NodeParts::on_numa(cluster, me, service, Setup { seed, disk, spins, wake }, numa)
+            NodeParts::on_numa(cluster, me, service, setup, numa)
         });
         let dir = cluster.nodes[me].dir.clone();
         let parts = parts.map_err(|source| NodeError::Folder { dir, source })?;
@@ -199,6 +203,19 @@ impl Drop for Node {
         self.stop.store(true, Relaxed);
         self.threads.drain(..).for_each(|thread| drop(thread.join()));
     }
+}
+
+/// For node `me`, whose process may use the cores `allowed`.
+fn setup_of(
+    cluster: &Cluster,
+    me: usize,
+    allowed: &[usize],
+    disk: Option<Arc<dyn Disk>>,
+    wake: Arc<dyn Fn(Sleeper) + Send + Sync>,
+) -> Setup {
+    let has_own_cores = placement::has_own_cores(cluster, me, allowed);
+    let linger = if has_own_cores { BARRIER_LINGER } else { Duration::ZERO };
+    Setup { seed: crate::random_id(), disk, spins: BARRIER_SPINS, linger, wake }
 }
 
 fn open_folder(cluster: &Cluster, me: usize) -> Result<Option<Arc<dyn Disk>>, StorageError> {

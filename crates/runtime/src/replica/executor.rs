@@ -1,6 +1,7 @@
 //! Merges a group's stream with `all`, and executes the result: the paper's Algorithm 1.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use psmr_paxos::{Batch, Slot, Stream};
 
@@ -45,6 +46,10 @@ pub(crate) struct Executor<S: Service> {
     pub(crate) doorbell: Arc<Doorbell>,
     /// How often to spin at a barrier before going back to the ring.
     spins: u32,
+    /// The last turn ended at a barrier.
+    is_at_barrier: bool,
+    /// When it was first seen to wait there.
+    waiting_since: Option<Duration>,
     /// The group's slots before this are executed, their markers included.
     pub(crate) applied: Slot,
     /// The marker of slot `applied`, whose own commands have run.
@@ -88,6 +93,8 @@ impl<S: Service> Executor<S> {
             runner,
             doorbell,
             spins,
+            is_at_barrier: false,
+            waiting_since: None,
             applied,
             marker,
             reads: Reads::default(),
@@ -120,8 +127,12 @@ impl<S: Service> Executor<S> {
         while spent < TURN_BYTES {
             let step = self.step(stream);
             self.seat.alone(|mut held| held.owned[0].1.outbox.drain(answer));
+            self.is_at_barrier = matches!(step, Step::AtBarrier);
             spent += match step {
-                Step::Ran(bytes) => STEP_BYTES + bytes,
+                Step::Ran(bytes) => {
+                    self.waiting_since = None;
+                    STEP_BYTES + bytes
+                }
                 Step::AtBarrier if self.doorbell.spin(self.spins) => {
                     rung = true;
                     STEP_BYTES
@@ -130,6 +141,11 @@ impl<S: Service> Executor<S> {
             };
         }
         true
+    }
+
+    /// Whether the worker waits at a barrier, and has done so for less than `patience`.
+    pub(crate) fn lingers(&mut self, now: Duration, patience: Duration) -> bool {
+        self.is_at_barrier && now.saturating_sub(*self.waiting_since.get_or_insert(now)) < patience
     }
 
     /// Whether the group stands at a marker.

@@ -143,7 +143,10 @@ impl<S: Service> Worker<S> {
                 self.announce_map(network);
             }
             self.flush(network, now);
-            let more = more || self.reads.is_ready(&self.group.stream);
+            let lingers = |it: &mut Replica<S>| it.executor.lingers(now, self.commons.linger);
+            let more = more
+                || self.reads.is_ready(&self.group.stream)
+                || self.replica.as_deref_mut().is_some_and(lingers);
             for sequencer in self.sequencers() {
                 let due = sequencer.stream.next_tick().saturating_sub(now);
                 sleep = if more || sequencer.has_work() { Duration::ZERO } else { sleep.min(due) };

@@ -47,6 +47,7 @@ impl<W: Workload> Node<W> {
             seed: rng.u64(..),
             disk: disk.map(|disk| Arc::new(disk) as Arc<dyn Disk>),
             spins: setup.barrier_spins,
+            linger: Duration::ZERO,
             wake: Arc::new(move |sleeper| wake.send(sleeper).expect("a node outlasts its parts")),
         };
         let me = file.node(&name_of(index)).expect("a node is started with a file that names it");
