@@ -185,3 +185,14 @@ fn markers_share_barriers_where_the_papers_merge_has_one_for_each_command() {
     let (barriers, ran) = replay("paper-merge:3");
     assert!(ran == commands && barriers >= commands, "{ran} in {barriers}");
 }
+
+#[test]
+fn one_meeting_runs_several_batches() {
+    // Fewer than eight of these fit in a batch.
+    let insert = |key: u16| Command::insert(key.to_be_bytes(), &[7; 1024][..]);
+    let running = Running::start("psmr:3", PAPERS);
+    let replies = running.assert_right_replies(&Vec::from_iter((0..3000).map(insert)));
+    running.assert_replicas_agree();
+    let (barriers, ran) = running.assert_same_replay("psmr:3", &replies);
+    assert!(ran == 3000 && ran > 8 * barriers, "{ran} in {barriers}");
+}
