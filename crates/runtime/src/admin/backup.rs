@@ -67,7 +67,7 @@ fn find_donor(survey: &mut Survey, timeout: Duration) -> Result<(usize, u64), Ad
     let donor = |survey: &Survey| {
         survey.respondents.iter().enumerate().find_map(|(index, each)| {
             let serves = each.report.as_ref().is_some_and(|report| {
-                report.replica && report.state == NodeState::Member && !report.outvoted
+                report.replica && report.state == NodeState::Member && !report.withholds_state
             });
             let standing = each.standing.as_ref().filter(|_| serves && each.trouble.is_none());
             Some((index, standing?.contact.id))

@@ -52,7 +52,7 @@ pub(crate) struct WorkerReport {
     pub(crate) barrier_commands: u64,
     /// From worker 0: the replicas whose digests differ from this one's.
     pub(crate) differs_from: Vec<String>,
-    pub(crate) outvoted: bool,
+    pub(crate) withholds_state: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -81,9 +81,14 @@ impl<S: Service> Commons<S> {
         self.joined.get().map(|(cluster, _)| *cluster)
     }
 
+    /// The roster when this node joined.
+    pub(crate) fn met(&self) -> Option<&Roster> {
+        self.joined.get().map(|(_, roster)| roster)
+    }
+
     /// The roster that the streams started with, if this node has seen it.
     pub(crate) fn founders(&self) -> Option<&Roster> {
-        self.joined.get().map(|(_, roster)| roster).filter(|roster| roster.version == 0)
+        self.met().filter(|roster| roster.version == 0)
     }
 
     pub(super) fn enter(&self, phase: Phase) {

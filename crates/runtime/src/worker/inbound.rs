@@ -252,6 +252,9 @@ impl<S: Service> Worker<S> {
                 self.sequencers_mut().for_each(|each| each.stream.handle_vouch(node, now));
             }
             (Frame::Announce { contact, .. }, Caller::Control { .. }) if self.index == 0 => {
+                if !self.view.circle.includes(&contact.name) {
+                    self.warn_of_outsider(&contact.name);
+                }
                 self.commons.change_directory(|each| each.announce(connection, Some(contact)));
             }
             _ => return Err(unexpected()),

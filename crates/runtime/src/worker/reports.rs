@@ -64,7 +64,7 @@ impl<S: Service> Worker<S> {
             barriers: meters.barriers.get(),
             barrier_commands: meters.barrier_commands.get(),
             differs_from: self.differing_replicas(),
-            outvoted: self.is_outvoted(),
+            withholds_state: self.withholds_state(),
         }
     }
 }

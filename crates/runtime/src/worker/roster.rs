@@ -9,7 +9,7 @@ use psmr_transport::Network;
 
 use super::{Sequencer, Worker};
 use crate::membership::{Circle, Contact, Directory, Roster};
-use crate::wire::Frame;
+use crate::wire::{Frame, printable};
 use crate::{Cluster, Service};
 
 /// How long a proposed roster is pursued, and keeps others out, unless it is proposed anew after that.
@@ -79,7 +79,9 @@ impl<S: Service> Worker<S> {
         self.view.circle = Circle::new(&commons.cluster, &directory);
         // A node that has been removed owes its vote until this worker's streams have changed too.
         let streams = [Some(&self.group), self.all.as_ref()].into_iter().flatten();
-        let rosters = streams.filter_map(|sequencer| Roster::of(sequencer.stream.members()));
+        // One that has not heard of its members yet may be coordinated by any node that this one met.
+        let rosters = streams
+            .filter_map(|it| Roster::of(it.stream.members()).or_else(|| commons.met().cloned()));
         rosters.for_each(|roster| self.view.circle.extend(&roster));
         let Some(roster) = &directory.roster else { return };
         self.view.roster = Some(roster.clone());
@@ -89,6 +91,18 @@ impl<S: Service> Worker<S> {
         self.links.dial_peers(network, contacts, commons.contact.id, self.index);
         if self.index == 0 {
             self.links.tell_clients(network, &directory.frame());
+        }
+    }
+
+    /// A node that was away while the members changed cannot tell a new one from an intruder.
+    pub(super) fn warn_of_outsider(&mut self, name: &str) {
+        if self.view.roster.is_some() && self.sequencers().all(|it| !it.stream.is_learning()) {
+            let text = format!(
+                "node {} is in neither the roster nor the cluster file that this node has; if it has \
+                 become a member meanwhile, restart this node on the current file",
+                printable(name)
+            );
+            self.links.complaints.warn(text, self.clock.now);
         }
     }
 

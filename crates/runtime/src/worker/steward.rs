@@ -22,6 +22,7 @@ const PULSE_INTERVAL: Duration = Duration::from_secs(1);
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Pulse {
     audits: Vec<Audit>,
+    outvoted: bool,
     /// Asks the coordinator for an audit.
     due: Option<Slice>,
     /// With `rebalance = "auto"`: the load since the last pulse.
@@ -36,6 +37,8 @@ pub(super) struct Steward {
     pub(super) map: Option<PartitionMap>,
     /// At the last pulse.
     load: Load,
+    /// When a peer last said that it is not outvoted.
+    sound_peer_at: Option<Duration>,
     /// The rest serves a coordinator. By replica: its last reading, and when that came.
     readings: BTreeMap<NodeId, (Duration, Reading)>,
     balancer: Balancer,
@@ -94,7 +97,12 @@ impl<S: Service> Worker<S> {
             let has_peers = self.replicas().len() > 1;
             let due = self.steward.auditor.due(cluster, now, meters.executed_bytes());
             let (audits, due) = (self.steward.auditor.audits(), due.filter(|_| has_peers));
-            let frame = Frame::Pulse(Box::new(Pulse { audits, due, reading }));
+            let frame = Frame::Pulse(Box::new(Pulse {
+                audits,
+                outvoted: self.is_outvoted(),
+                due,
+                reading,
+            }));
             self.links.tell_peers(network, &frame);
             if let Frame::Pulse(pulse) = frame {
                 self.on_pulse(self.commons.contact.id, *pulse);
@@ -108,6 +116,9 @@ impl<S: Service> Worker<S> {
         let (now, replicas) = (self.clock.now, self.replicas());
         let Some(sender) = replicas.iter().find(|replica| replica.id == from) else { return };
         if from != self.commons.contact.id {
+            if !pulse.outvoted {
+                self.steward.sound_peer_at = Some(now);
+            }
             let (compared, differing) = self.steward.auditor.compare(from, &pulse.audits);
             self.commons.meters.node.digests_compared.add(compared);
             if let Some(Audit { place: (slot, _), slice, .. }) = differing {
@@ -142,8 +153,14 @@ impl<S: Service> Worker<S> {
         self.replicas().into_iter().filter(differs).map(|node| node.name).collect()
     }
 
+    /// Whether snapshots and backups are better taken from a peer. If all replicas differ, none is.
+    pub(super) fn withholds_state(&self) -> bool {
+        let is_recent = |at| self.clock.now < at + 2 * PULSE_INTERVAL;
+        self.is_outvoted() && self.steward.sound_peer_at.is_some_and(is_recent)
+    }
+
     /// Whether this replica differs from more than half of all.
-    pub(super) fn is_outvoted(&self) -> bool {
+    fn is_outvoted(&self) -> bool {
         2 * self.steward.auditor.differing().count() > self.replicas().len()
     }
 

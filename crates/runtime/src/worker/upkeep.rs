@@ -113,7 +113,7 @@ impl<S: Service> Worker<S> {
         if self.replica.is_none() || self.index != 0 {
             return Err(Refusal::passing("it has no state to give"));
         }
-        if self.is_outvoted() {
+        if self.withholds_state() {
             return Err(Refusal::passing("its state differs from that of the other replicas"));
         }
         if self.taps.len() == SNAPSHOTS_MAX {
