@@ -21,7 +21,7 @@ use std::rc::Rc;
 use std::sync::Mutex;
 use std::time::Duration;
 
-use socket2::Socket;
+use socket2::{SockFilter, Socket};
 
 use self::connection::{BUFFER_BYTES, Connection, Flow, Phase};
 use self::queue::Queue;
@@ -53,6 +53,18 @@ pub(crate) struct Xdp {
 /// The stack's key, unless `key` is one of the kernel's sockets.
 fn own(key: Key) -> Option<Key> {
     (key & OWN != 0).then_some(key & !OWN)
+}
+
+/// Drops what arrives on an interface. A dying process can lose its XDP program before its listeners,
+/// and the kernel would meanwhile accept connections that nobody will serve.
+fn deaf_to(interface: u32) -> [SockFilter; 4] {
+    use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, SKF_AD_IFINDEX, SKF_AD_OFF};
+    [
+        SockFilter::new((BPF_LD | BPF_ABS) as u16, 0, 0, (SKF_AD_OFF + SKF_AD_IFINDEX) as u32),
+        SockFilter::new((BPF_JMP | BPF_JEQ) as u16, 0, 1, interface),
+        SockFilter::new(BPF_RET as u16, 0, 0, 0),
+        SockFilter::new(BPF_RET as u16, 0, 0, u32::MAX),
+    ]
 }
 
 impl Xdp {
@@ -99,7 +111,7 @@ impl Driver for Xdp {
     ) -> io::Result<(Socket, SocketAddr)> {
         static OPENING: Mutex<()> = Mutex::new(());
 
-        let Station { ip, seat, .. } = &self.stack.station;
+        let Station { interface, ip, seat, .. } = &self.stack.station;
         if address.ip() != *ip {
             return self.kernel.open_listener(address, binding, framed);
         }
@@ -109,6 +121,7 @@ impl Driver for Xdp {
             socket::bind(address, binding, true)?;
         }
         let (listener, bound) = socket::bind(address, binding, framed)?;
+        listener.attach_filter(&deaf_to(interface.index))?;
         if self.stack.listens_on(bound.port()) {
             return socket::listen(listener).map(|listener| (listener, bound));
         }
