@@ -30,11 +30,6 @@ fn a_barrier_that_does_not_wait() {
 }
 
 #[test]
-fn the_decided_frontier_as_the_read_index() {
-    assert_caught(Bug::DecidedAsReadIndex, &[Property::Linearizability]);
-}
-
-#[test]
 fn a_coordinator_that_ignores_earlier_votes() {
     assert_caught(Bug::ForgottenVotes, &[Property::Agreement]);
 }

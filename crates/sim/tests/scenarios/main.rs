@@ -24,9 +24,11 @@ const C: usize = 2;
 /// The stream of the commands that span both groups.
 const ALL: usize = 2;
 
-/// Tells a story under several seeds, which vary the timing and the damage.
+/// Each story is told under so many seeds, which vary the timing and the damage.
+const SEEDS: u64 = 6;
+
 fn tell(edit: fn(&mut Cluster), story: impl Fn(&mut Scenario)) {
-    for seed in 0..6 {
+    for seed in 0..SEEDS {
         let report = tell_once(seed, edit, &story);
         assert!(report.violations.is_empty(), "{report}");
     }
@@ -35,9 +37,10 @@ fn tell(edit: fn(&mut Cluster), story: impl Fn(&mut Scenario)) {
 /// The story is one in which `bug` violates `property`.
 fn catch(bug: Bug, property: Property, edit: fn(&mut Cluster), story: impl Fn(&mut Scenario)) {
     plant(Some(bug));
-    let report = tell_once(0, edit, story);
+    let mut violations = (0..SEEDS).flat_map(|seed| tell_once(seed, edit, &story).violations);
+    let is_caught = violations.any(|each| each.property == property);
     plant(None);
-    assert!(report.violations.iter().any(|each| each.property == property), "{bug:?}: {report}");
+    assert!(is_caught, "{bug:?} never violated {property:?}");
 }
 
 fn tell_once(seed: u64, edit: fn(&mut Cluster), story: impl Fn(&mut Scenario)) -> Report {

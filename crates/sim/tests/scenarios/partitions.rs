@@ -1,6 +1,7 @@
 //! Cut links and stalled disks.
 
 use psmr_runtime::Error;
+use psmr_runtime::{Replies, Storage};
 use psmr_sim::{Crash, Reached, Threads};
 
 use crate::registers::{read, write, write_with_ballast};
@@ -78,6 +79,8 @@ fn streams_that_each_lose_another_replica_leave_one_that_has_missed_nothing() {
         cluster.nodes[C].replica = false;
     }
     let story = |cluster: &mut Scenario| {
+        // Just after a pulse, since an audit would stop both replicas before they drift apart.
+        cluster.run(ms(1000));
         isolate(cluster, Threads::of_worker(A, 1));
         isolate(cluster, Threads::of_worker(B, 0));
         let commands = [0, 1].repeat(8).into_iter().map(|it| write_with_ballast(&[it], 1, 30_000));
@@ -103,6 +106,31 @@ fn a_coordinator_that_has_slept_through_an_election_serves_no_read() {
     };
     tell(plain, story);
     catch(Bug::UnconfirmedRead, Property::Linearizability, plain, story);
+}
+
+#[test]
+fn a_read_sees_a_write_that_a_follower_has_answered_before_the_coordinator_knew() {
+    fn followers_answer(cluster: &mut Cluster) {
+        (cluster.storage, cluster.replies) = (Storage::Memory, Replies::All);
+    }
+    let story = |cluster: &mut Scenario| {
+        let before = cluster.stream(A, 0).decided();
+        let written = cluster.submit(0, write(&[0], 1));
+        cluster.wait_until(|it| [B, C].iter().any(|&node| it.stream(node, 0).decided() > before));
+        cluster.cut(node(A), node(B) | node(C));
+        assert_eq!(cluster.wait_for(written), Ok(vec![0]));
+        cluster.submit(1, read(&[0]));
+        cluster.run(ms(2));
+        assert_eq!(cluster.stream(A, 0).decided(), before);
+
+        // The votes and the read's confirmation then reach the coordinator in one turn.
+        cluster.heal();
+        cluster.pause(node(A));
+        cluster.run(ms(20));
+        cluster.resume(node(A));
+    };
+    tell(followers_answer, story);
+    catch(Bug::DecidedAsReadIndex, Property::Linearizability, followers_answer, story);
 }
 
 #[test]
