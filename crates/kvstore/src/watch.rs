@@ -34,7 +34,7 @@ impl Watches {
         if let Some((_, hash)) = oldest {
             self.tickets.set(&hash, None);
         }
-        self.last_ticket += 1;
+        self.last_ticket = self.last_ticket.wrapping_add(1);
         self.tickets.set(&hash(key), Some(self.last_ticket));
         self.last_ticket
     }

@@ -35,7 +35,7 @@ impl PartitionMap {
         self.has_shape(Groups::first(cluster.workers), cluster.partitions)
     }
 
-    fn has_shape(&self, all: Groups, partitions: usize) -> bool {
+    pub(crate) fn has_shape(&self, all: Groups, partitions: usize) -> bool {
         (self.all, self.owners.len()) == (all, partitions)
             && self.owners.iter().all(|&owner| all.contains(owner.into()))
     }

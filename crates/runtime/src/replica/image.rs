@@ -195,6 +195,11 @@ impl<S: Service> Loader<S> {
             if manifest.cut.groups.len() != self.workers {
                 return Err(format!("it is of {} workers", manifest.cut.groups.len()));
             }
+            let Cut { all, groups } = &manifest.cut;
+            let slots = groups.iter().flat_map(|it| [it.applied, it.marker.unwrap_or(0)]);
+            if slots.fold(*all, Slot::max) >= Slot::MAX / 2 {
+                return Err("its cut is at a slot that no log can reach".into());
+            }
             self.manifest = Some(manifest);
         } else if self.shared.is_none() {
             self.shared = Some(read(piece, "shared value")?);

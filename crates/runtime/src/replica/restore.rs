@@ -62,7 +62,7 @@ pub(super) fn step<S: Service>(
             }
             progress.piece.extend_from_slice(bytes);
             if step == RestoreStep::Part {
-                progress.next += 1;
+                progress.next = number.saturating_add(1);
                 return Ok(progress.next);
             }
             std::mem::take(&mut progress.piece)
@@ -80,14 +80,16 @@ pub(super) fn step<S: Service>(
             let partition = shards.find_map(|shard| shard.get_mut(index)?.as_mut());
             *partition.ok_or(unreadable)? = decode(&piece).ok_or(unreadable)?;
         }
-        (RestoreStep::End, _) => set_gates(held, &Gate::Written(Some((id, number + 1)))),
+        (RestoreStep::End, _) => {
+            set_gates(held, &Gate::Written(Some((id, number.saturating_add(1)))))
+        }
         _ => return Err(unreadable.into()),
     }
     // Only now: the steps behind one that failed must not end the restore.
     if let Gate::Restoring(progress) = &mut held.owned[0].1.ledger.gate {
-        progress.next += 1;
+        progress.next = number.saturating_add(1);
     }
-    Ok(number + 1)
+    Ok(number.saturating_add(1))
 }
 
 /// A restore that was interrupted can be started again, since every piece is written anew.

@@ -2,13 +2,14 @@
 
 use std::collections::btree_map::{BTreeMap, Entry};
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use crate::limits::{SESSION_IDLE_MAX, SESSION_TABLE_BYTES_MAX, SESSIONS_MAX};
 use crate::wire::Items;
 
 /// One group's sessions. This is replicated state, so nothing in it depends on the replica.
 #[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(remote = "Self")]
 pub(crate) struct Sessions {
     /// Ids are never reused, so a late command of an ended session can never run in a new one.
     open: BTreeMap<u64, Session>,
@@ -35,7 +36,32 @@ pub(crate) struct Session {
     used_at_us: u64,
 }
 
+impl Serialize for Sessions {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        Self::serialize(self, serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Sessions {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let sessions = Some(Self::deserialize(deserializer)?).filter(Self::is_sound);
+        sessions.ok_or_else(|| de::Error::custom("the sessions contradict themselves"))
+    }
+}
+
 impl Sessions {
+    /// Whether a table from a snapshot can be counted on from.
+    fn is_sound(&self) -> bool {
+        // A client can skip to half of the numbers.
+        const NUMBER_MAX: u64 = u64::MAX / 4 * 3;
+        let fits = |it: &Session| {
+            it.start <= it.replies.len() && (it.first..NUMBER_MAX).contains(&it.next)
+        };
+        self.last_id.max(self.uses) < NUMBER_MAX
+            && self.open.values().all(fits)
+            && self.kept_bytes == self.open.values().map(Session::kept_bytes).sum::<usize>()
+    }
+
     pub(crate) fn open(&mut self, proxy: u64, time_us: u64) -> u64 {
         if self.open.len() >= SESSIONS_MAX {
             self.evict(|_| true);
@@ -85,7 +111,7 @@ impl Sessions {
         let idle_us = SESSION_IDLE_MAX.as_micros() as u64;
         if time_us > self.sweep_at_us {
             self.sweep_at_us = time_us.saturating_add(idle_us / 16);
-            self.open.retain(|_, session| time_us - session.used_at_us <= idle_us);
+            self.open.retain(|_, session| time_us.saturating_sub(session.used_at_us) <= idle_us);
             self.kept_bytes = self.open.values().map(Session::kept_bytes).sum();
         }
     }
@@ -180,6 +206,23 @@ mod tests {
             sessions.visit((PROXY, id), 0, |session| session.replies = vec![0; bytes]);
         }
         assert_eq!([small, old, new].map(|id| is_open(&sessions, id)), [true, false, true]);
+    }
+
+    #[test]
+    fn a_table_that_contradicts_itself_does_not_decode() {
+        let decodes = |change: fn(&mut Sessions)| {
+            let mut sessions = Sessions::default();
+            let id = sessions.open(PROXY, 0);
+            sessions
+                .visit((PROXY, id), 0, |session| (session.replies, session.next) = (vec![8], 1));
+            change(&mut sessions);
+            postcard::from_bytes::<Sessions>(&postcard::to_stdvec(&sessions).unwrap()).is_ok()
+        };
+        assert!(decodes(|_| ()));
+        assert!(!decodes(|it| it.kept_bytes = 0));
+        assert!(!decodes(|it| it.uses = u64::MAX));
+        assert!(!decodes(|it| it.open.values_mut().for_each(|session| session.start = 2)));
+        assert!(!decodes(|it| it.open.values_mut().for_each(|session| session.first = 2)));
     }
 
     #[test]

@@ -54,16 +54,16 @@ impl Allowance {
         free: u64,
         of: impl Fn(&mut S::Partition) -> &mut Self,
     ) -> Result<(), Abort> {
-        let mut growth = 0;
+        let mut growth = 0_u64;
         for key in state.partition_keys() {
-            growth += of(state.partition_mut(key)?).growth();
+            growth = growth.saturating_add(of(state.partition_mut(key)?).growth());
         }
         let even_share = free / 2 / state.partition_count() as u64;
         let rest = free - even_share * state.partition_count() as u64;
         for key in state.partition_keys() {
             let each = of(state.partition_mut(key)?);
             let share = u128::from(rest) * u128::from(each.growth()) / u128::from(growth.max(1));
-            each.granted = each.used + even_share + share as u64;
+            each.granted = each.used.saturating_add(even_share + share as u64);
             each.settled = each.used;
         }
         Ok(())

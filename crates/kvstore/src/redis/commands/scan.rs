@@ -39,7 +39,7 @@ impl Cursors {
         if let Some((oldest, _)) = oldest {
             self.places.remove(&oldest);
         }
-        self.last += 1;
+        self.last = self.last.wrapping_add(1).max(1);
         self.places.insert(&self.last.to_be_bytes(), &Bytes::concat(&earlier.to_be_bytes(), key));
         self.last
     }
