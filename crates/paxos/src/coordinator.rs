@@ -110,10 +110,12 @@ impl Coordinator {
     }
 
     /// The acceptor that should coordinate: the most preferred of the fit ones that keep up, or of
-    /// all that keep up if none is fit.
-    fn best(&self, members: &Members, log: &Log, now: Duration) -> Option<NodeId> {
+    /// all that keep up if none is fit. A new coordinator answers the clients, so one that has much
+    /// left to execute comes last.
+    fn best(&self, me: NodeId, members: &Members, log: &Log, now: Duration) -> Option<NodeId> {
         let keeping_up = self.peers_among(&members.acceptors).filter(|p| p.keeps_up(log, now));
-        keeping_up.min_by_key(|peer| !peer.ack.fit).map(|peer| peer.node)
+        let rank = |peer: &&Peer| (!peer.ack.fit, peer.node != me && peer.has_much_to_execute(log));
+        keeping_up.min_by_key(rank).map(|peer| peer.node)
     }
 }
 
@@ -287,8 +289,8 @@ impl Stream {
         if self.now > coordinator.quorum_reached(members, |peer| peer.heard_at) + ELECTION_TIMEOUT {
             return self.step_down();
         }
-        match coordinator.best(members, &self.log, self.now).filter(|&best| best != self.config.me)
-        {
+        let me = self.config.me;
+        match coordinator.best(me, members, &self.log, self.now).filter(|&best| best != me) {
             Some(_) if self.now < coordinator.handover_at && !self.resigned => return,
             Some(best) => self.outbox.send(best, Body::Invite { ballot: self.promised }),
             None => {}

@@ -93,6 +93,10 @@ impl Peer {
         self.answers(now) && log.bytes_from(self.ack.matched) <= 2 * WINDOW_BYTES
     }
 
+    pub(crate) fn has_much_to_execute(&self, log: &Log) -> bool {
+        self.ack.progress.executing && log.bytes_from(self.ack.progress.applied) > 2 * WINDOW_BYTES
+    }
+
     pub(crate) fn answers(&self, now: Duration) -> bool {
         self.ack.round > 0 && now < self.heard_at + FETCH_AFTER
     }

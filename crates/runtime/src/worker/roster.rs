@@ -7,7 +7,7 @@ use std::time::Duration;
 use psmr_paxos::NodeId;
 use psmr_transport::Network;
 
-use super::{Sequencer, Worker};
+use super::Worker;
 use crate::membership::{Circle, Contact, Directory, Roster};
 use crate::wire::{Frame, printable};
 use crate::{Cluster, Service};
@@ -125,11 +125,7 @@ impl<S: Service> Worker<S> {
     }
 
     fn hand_over(&mut self) {
-        let mut is_over = true;
-        for Sequencer { stream, .. } in self.sequencers_mut() {
-            stream.resign();
-            is_over &= !stream.is_coordinator() || stream.members().acceptors.len() == 1;
-        }
+        let is_over = self.sequencers_mut().fold(true, |so_far, each| each.hand_over() & so_far);
         self.commons.gauges[self.index].handed_over.store(is_over, Relaxed);
     }
 

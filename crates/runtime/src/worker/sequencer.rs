@@ -42,6 +42,8 @@ pub(crate) struct Sequencer {
     expected: bool,
     /// The ballot in which clients were told that this node coordinates.
     office: Option<Ballot>,
+    /// This node is stopping, and has held an office that no other has taken yet.
+    awaits_successor: bool,
     drafts: VecDeque<Draft>,
     draft_bytes: usize,
     spares: Spares,
@@ -95,6 +97,7 @@ impl Sequencer {
             roster: None,
             expected: true,
             office: None,
+            awaits_successor: false,
             drafts: VecDeque::new(),
             draft_bytes: 0,
             spares: Spares::default(),
@@ -137,6 +140,16 @@ impl Sequencer {
     /// Whether this node does all that the latest roster wants of it here.
     pub(super) fn has_caught_up(&self) -> bool {
         !self.expected || self.stream.members().includes(self.me) && self.stream.is_caught_up()
+    }
+
+    /// Gives up coordinating for good, and returns whether the stream can do without this node. That
+    /// is only once the successor is in office, since until then it may have slots to fetch from here.
+    pub(super) fn hand_over(&mut self) -> bool {
+        self.stream.resign();
+        if let Some(coordinator) = self.stream.coordinator() {
+            self.awaits_successor = coordinator == self.me;
+        }
+        !self.awaits_successor || self.stream.members().acceptors.len() == 1
     }
 
     pub(super) fn note_checkpoint(&mut self, frontier: Slot) {
