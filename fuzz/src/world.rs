@@ -43,7 +43,13 @@ impl<'a, S: Service + Clone> World<'a, S> {
         self.switch.unplug(node);
         self.starts += 1;
         let disk = disk.map(|disk| Arc::new(disk) as Arc<dyn Disk>);
-        let setup = Setup { seed: self.starts, disk, spins: 0, wake: Arc::new(|_| {}) };
+        let setup = Setup {
+            seed: self.starts,
+            disk,
+            spins: 0,
+            linger: Duration::ZERO,
+            wake: Arc::new(|_| {}),
+        };
         self.nodes[node] = NodeParts::new(self.cluster, node, self.service.clone(), setup).ok();
         self.nodes[node].is_some()
     }
