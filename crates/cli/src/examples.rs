@@ -59,6 +59,7 @@ const EXAMPLES: &[(&str, &str)] = &[
     ("Measure updates on three local nodes", "psmr bench run --workload update --keys 1000000"),
     ("Measure a cluster of yours", "psmr bench run --workload read --config cluster.toml --json"),
     ("Take a first look at every study", "psmr bench study all --out ./results --quick"),
+    ("Compare one replica of each of two systems", "psmr bench alone --systems smr,psmr:2"),
     ("Strike local nodes for a minute", "psmr bench faults"),
     ("Repeat the faults of a run", "psmr bench faults --seed 7 --rounds 20 --faults kill,pause"),
     ("Complete in bash", "psmr completions bash > ~/.local/share/bash-completion/completions/psmr"),

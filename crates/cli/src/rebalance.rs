@@ -13,7 +13,7 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
-    /// Move these by hand, as in 17:2 or 32-47:0, and measure nothing
+    /// Move these by hand, as in 17:1 or 32-47:0, and measure nothing
     #[arg(value_name = "PARTITIONS:GROUP", value_parser = parse_move, group = "way")]
     moves: Vec<Move>,
     /// Move every partition back to its first group

@@ -51,8 +51,8 @@ fn a_veth_is_planned_for_tuned_verified_and_put_back() {
 
     let lines = applied["cluster_file"].as_str().unwrap();
     assert!(read("plan").ends_with(lines));
-    let node = "[[node]]\nname = 'a'\naddress = '127.0.0.1:7400'\n# In this";
+    let node = "[[node]]\nname = 'a'\naddress = '127.0.0.1:7400'\n# After this";
     let file = folder.path().join("cluster.toml");
-    fs::write(&file, lines.replace("# In this", node)).unwrap();
+    fs::write(&file, lines.replace("# After this", node)).unwrap();
     assert_eq!(Cluster::load(&file).unwrap().workers, 1);
 }

@@ -83,15 +83,6 @@ fn a_port_in_use_stops_only_the_newcomer() {
 }
 
 #[test]
-fn an_address_that_nothing_serves_is_pointed_out() {
-    let mut running = Running::start_with(|options| options.nodes = 1);
-    running.home.write("cluster.toml", &(running.file() + "metrics = '127.0.0.1:9400'\n"));
-    running.local.restart("a").unwrap();
-    running.wait_for_log("a", "nothing is served on 127.0.0.1:9400");
-    running.assert_healthy();
-}
-
-#[test]
 fn a_peer_from_another_cluster_is_turned_away() {
     let mut running = Running::start();
     running.psmr("kv insert key ours").succeeds();

@@ -63,7 +63,7 @@ fn as_nobody(home: &Home, root: &Path, words: &str) -> Command {
     let mut command = Command::new("prlimit");
     command.args("--memlock=8388608 setpriv --reuid=65534 --regid=65534 --clear-groups".split(' '));
     command.arg(root.join("usr/bin/psmr")).args(words.split(' ')).current_dir(home.path());
-    command.env_clear().env("HOME", home.path()).env("PATH", std::env::var_os("PATH").unwrap());
+    command.env_clear().env("TMPDIR", home.path()).env("PATH", std::env::var_os("PATH").unwrap());
     command
 }
 
