@@ -21,7 +21,7 @@ fn seeds_pass_and_reach_what_they_are_meant_to() {
         (50, &[LeftBehind, Snapshot, RefusedChange]),
         (20, &damage),
         (10, &[FaultFreeRun, LastingCuts, NodeStayedDown, Added, Removed, Replaced, Moved]),
-        (1, &[PausedClient, CrashInCheckpoint, ClusterReplaced]),
+        (1, &[CrashInCheckpoint, ClusterReplaced]),
     ];
     for (floor, things) in floors {
         for &what in things {

@@ -48,8 +48,9 @@ pub(super) fn problems(nodes: &[Answered<'_>], streams: &[StreamStatus]) -> Vec<
         ];
         remarks.into_iter().flatten().for_each(|remark| add("node", &node.name, remark));
     }
-    // With no node up, the streams add nothing.
-    for stream in streams.iter().filter(|_| nodes.iter().any(|(node, _)| node.up)) {
+    // With no node up, or no cluster yet, the streams add nothing.
+    let runs = nodes.iter().any(|(node, _)| node.up && node.state != Some(NodeState::Forming));
+    for stream in streams.iter().filter(|_| runs) {
         vacancy(stream, nodes).into_iter().for_each(|remark| add("stream", &stream.name, remark));
     }
     problems

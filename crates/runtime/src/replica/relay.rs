@@ -84,7 +84,7 @@ pub(crate) struct Inbox<S: Service> {
 
 /// What stands between a worker and the end of a marker.
 pub(crate) enum Next<'a> {
-    Batch(Slot, Groups, &'a Batch),
+    Batch(Slot, Groups, #[cfg_attr(not(feature = "lab"), expect(dead_code))] &'a Batch),
     Nothing,
     /// The doorbell will say.
     Unknown,

@@ -134,6 +134,20 @@ fn a_read_sees_a_write_that_a_follower_has_answered_before_the_coordinator_knew(
 }
 
 #[test]
+fn a_client_that_outruns_a_stalled_stream_is_paused_and_loses_nothing() {
+    tell(plain, |cluster| {
+        cluster.pause(node(B) | node(C));
+        let large = |value| write_with_ballast(&[0], value, 500_000);
+        let calls = Vec::from_iter((1..=14).map(|value| cluster.submit(0, large(value))));
+        cluster.wait_until(|cluster| cluster.count(Reached::PausedClient) > 0);
+        cluster.heal();
+        for (before, call) in (0..).zip(calls) {
+            assert_eq!(cluster.wait_for(call), Ok(vec![before]));
+        }
+    });
+}
+
+#[test]
 fn the_logs_stay_bounded_while_a_replica_is_down() {
     tell(small_logs, |cluster| {
         cluster.crash(C, Crash::Kill);
