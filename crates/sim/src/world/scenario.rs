@@ -168,7 +168,8 @@ impl<W: Workload> Scenario<W> {
 
     /// How often `what` has been reached so far.
     pub fn count(&self, what: Reached) -> u64 {
-        self.world.context.observer.coverage.count(what)
+        let context = &self.world.context;
+        context.observer.coverage.count(what) + context.fabric.coverage.count(what)
     }
 
     /// A node's part in the cluster, if it runs.
