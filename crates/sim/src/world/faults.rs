@@ -157,7 +157,8 @@ impl<W: Workload> World<W> {
         match self.machines[node].fault {
             Some(DiskFault::PowerCutAfter(_)) => return self.crash(node, Crash::PowerCut, true),
             Some(_) => observer.coverage.note(Reached::DiskFailure),
-            None if self.machines[node].condition == Condition::Rotted && is_state_lost(error) => {
+            // A folder can rot after a wipe too, while its node still counts as lost.
+            None if self.machines[node].condition >= Condition::Rotted && is_state_lost(error) => {
                 observer.note(node, Reached::RefusedFolder, *now);
                 self.budget.overdrawn |= !self.can_bear(&[node], Condition::Lost);
                 self.crash(node, Crash::Wipe, false);
