@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::cow::CowBox;
 use crate::{Bytes, Tree};
 
 const RANK_BYTES: usize = size_of::<u64>();
@@ -9,7 +10,11 @@ const RANK_BYTES: usize = size_of::<u64>();
 /// Copy-on-write, like the trees that it is made of.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(from = "Tree", into = "Tree")]
-pub(crate) struct Ranks {
+pub(crate) struct Ranks(Option<CowBox<Trees>>);
+
+/// Most partitions have none, and every write asks. So they are kept out of the partition's own bytes.
+#[derive(Clone, Default)]
+struct Trees {
     by_key: Tree,
     /// Each key behind its rank in big-endian, with no value.
     by_rank: Tree,
@@ -17,20 +22,17 @@ pub(crate) struct Ranks {
 
 impl Ranks {
     pub(crate) fn len(&self) -> usize {
-        self.by_key.len()
+        self.0.as_ref().map_or(0, |trees| trees.by_key.len())
     }
 
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
-        self.by_key.is_empty()
+        self.0.is_none()
     }
 
     #[inline]
     pub(crate) fn get(&self, key: &[u8]) -> Option<u64> {
-        if self.is_empty() {
-            return None;
-        }
-        Some(u64::from_be_bytes(*self.by_key.get(key)?.as_array()?))
+        Some(u64::from_be_bytes(*self.0.as_ref()?.by_key.get(key)?.as_array()?))
     }
 
     pub(crate) fn set(&mut self, key: &[u8], rank: Option<u64>) {
@@ -38,19 +40,21 @@ impl Ranks {
         if old == rank {
             return;
         }
+        let Trees { by_key, by_rank } = self.0.get_or_insert_default().make_mut();
         if let Some(old) = old.map(u64::to_be_bytes) {
-            self.by_key.remove(key);
-            self.by_rank.remove(&Bytes::concat(&old, key));
+            by_key.remove(key);
+            by_rank.remove(&Bytes::concat(&old, key));
         }
         if let Some(rank) = rank.map(u64::to_be_bytes) {
-            self.by_key.insert(key, &rank.into());
-            self.by_rank.insert(&Bytes::concat(&rank, key), &Bytes::default());
+            by_key.insert(key, &rank.into());
+            by_rank.insert(&Bytes::concat(&rank, key), &Bytes::default());
         }
+        self.0.take_if(|trees| trees.by_key.is_empty());
     }
 
     /// The keys with their ranks, the lowest first.
     pub(crate) fn iter(&self) -> impl Iterator<Item = (u64, Bytes)> {
-        self.by_rank.iter().filter_map(|(ranked, _)| {
+        self.0.iter().flat_map(|trees| trees.by_rank.iter()).filter_map(|(ranked, _)| {
             let (rank, key) = ranked.split_first_chunk::<RANK_BYTES>()?;
             Some((u64::from_be_bytes(*rank), key.into()))
         })
@@ -69,6 +73,6 @@ impl From<Tree> for Ranks {
 
 impl From<Ranks> for Tree {
     fn from(ranks: Ranks) -> Self {
-        ranks.by_key
+        ranks.0.map(|trees| trees.by_key.clone()).unwrap_or_default()
     }
 }

@@ -5,14 +5,10 @@ use psmr_runtime::Abort;
 use super::{merge, partitions};
 use crate::hash::{Hashed, hash};
 use crate::service::State;
-use crate::{Bytes, Tree, prefetch};
+use crate::{Bytes, Tree};
 
 pub(super) fn prefetch<'a>(state: &'a State<'_>, keys: impl Iterator<Item = &'a Bytes> + Clone) {
-    Tree::prefetch(keys.filter_map(|key| {
-        let partition = state.partition(hash(key)).ok()?;
-        prefetch::value(partition);
-        Some((&partition.tree, &**key))
-    }));
+    Tree::prefetch(keys.filter_map(|key| Some((&state.partition(hash(key)).ok()?.tree, &**key))));
 }
 
 #[inline]
@@ -27,14 +23,13 @@ pub(super) fn replace_if(
     value: &Bytes,
     accept: impl FnOnce(usize) -> bool,
 ) -> Result<Option<usize>, Abort> {
-    let Some(old) = state.partition_mut(key.hash)?.tree.get_mut(key.bytes) else {
-        return Ok(None);
-    };
-    let old_len = old.len();
-    if accept(old_len) {
-        old.set(value);
-    }
-    Ok(Some(old_len))
+    Ok(state.partition_mut(key.hash)?.tree.change(key.bytes, |old| {
+        let old_len = old.len();
+        if accept(old_len) {
+            old.set(value);
+        }
+        old_len
+    }))
 }
 
 pub(super) fn insert(state: &mut State<'_>, key: Hashed<'_>, value: &Bytes) -> Result<(), Abort> {

@@ -7,8 +7,8 @@
 use arrayvec::ArrayVec;
 
 use super::Tree;
-use super::inner::Child;
-use super::leaf::{Entry, Record};
+use super::inner::{Child, Inner};
+use super::leaf::{Entry, Leaf, Record};
 use super::node::Aim;
 use super::path::Path;
 use crate::prefetch;
@@ -18,12 +18,20 @@ const WIDTH: usize = 64;
 
 type Batch<T> = ArrayVec<T, WIDTH>;
 
-struct Lookup<'a> {
+/// A lookup that has reached `node`.
+struct Lookup<'a, N> {
     key: &'a [u8],
-    child: &'a Child,
+    node: &'a N,
     aim: Aim,
     path: Path,
-    has_ended: bool,
+}
+
+/// Trees differ in height, so some lookups may have reached a leaf while others have not.
+#[derive(Default)]
+struct Descent<'a> {
+    inners: Batch<Lookup<'a, Inner>>,
+    /// Each with its level.
+    leaves: Batch<(Lookup<'a, Leaf>, u32)>,
 }
 
 impl Tree {
@@ -32,78 +40,100 @@ impl Tree {
     ///
     /// Use the keys soon after: a few dozen at a time stay in the nearest caches.
     pub fn prefetch<'a>(lookups: impl IntoIterator<Item = (&'a Tree, &'a [u8])>) {
-        let mut batch = Batch::new();
+        let mut descent = Descent::default();
         for (tree, key) in lookups {
-            let (aim, path) = Default::default();
-            batch.push(Lookup { key, child: &tree.root, aim, path, has_ended: false });
-            if batch.is_full() {
-                descend(&mut batch);
-            }
-        }
-        descend(&mut batch);
-    }
-}
-
-/// Leaves the batch empty. Trees differ in height, so lookups may end at different levels.
-fn descend(batch: &mut Batch<Lookup<'_>>) {
-    let (mut entries, mut level) = (Batch::new(), 0);
-    while !batch.is_empty() {
-        for lookup in &*batch {
-            match lookup.child {
-                Child::Inner(inner) => inner.branches.prefetch_fences(),
-                Child::Leaf(leaf) => leaf.prefetch_fences(),
-            }
-        }
-        for Lookup { key, child, aim, .. } in &mut *batch {
-            *aim = match child {
-                Child::Inner(inner) => inner.branches.aim(key),
-                Child::Leaf(leaf) => leaf.aim(key),
-            };
-        }
-        let ended = batch.iter_mut().map(|it| usize::from(it.step(level, &mut entries)));
-        match ended.sum::<usize>() {
-            0 => {}
-            ended if ended == batch.len() => batch.clear(),
-            _ => batch.retain(|lookup| !lookup.has_ended),
-        }
-        level += 1;
-    }
-    prefetch_records(&entries);
-}
-
-impl<'a> Lookup<'a> {
-    /// Goes down one level, and tells whether that was the last.
-    #[inline(always)]
-    fn step(&mut self, level: u32, entries: &mut Batch<&'a Entry>) -> bool {
-        match self.child {
-            Child::Inner(inner) => {
-                let index = inner.guess(self.aim, self.key);
-                self.path.set(level, index);
-                self.child = inner.child(index);
-                prefetch::value(self.child);
-            }
-            Child::Leaf(leaf) => {
-                self.has_ended = true;
-                match leaf.guess(self.aim, self.key) {
-                    Ok(index) if let Some(entry) = leaf.slots().get(index) => {
-                        prefetch::value(entry);
-                        entries.push(entry);
-                        self.path.set(level, index);
-                        self.path.remember(self.key);
-                    }
-                    // An insert will shift much of it.
-                    _ => prefetch::value(&**leaf),
+            match &tree.root {
+                Child::Inner(node) => {
+                    descent.inners.push(Lookup::in_inner(node, key, Path::default()))
+                }
+                Child::Leaf(node) => {
+                    descent.leaves.push((Lookup::in_leaf(node, key, Path::default()), 0))
                 }
             }
+            if descent.inners.len() + descent.leaves.len() == WIDTH {
+                descent.finish();
+            }
         }
-        self.has_ended
+        descent.finish();
     }
 }
 
-fn prefetch_records(entries: &[&Entry]) {
+impl<'a> Lookup<'a, Inner> {
+    #[inline(always)]
+    fn in_inner(node: &'a Inner, key: &'a [u8], path: Path) -> Self {
+        node.branches.prefetch_fences();
+        Self { key, node, aim: Aim::default(), path }
+    }
+}
+
+impl<'a> Lookup<'a, Leaf> {
+    #[inline(always)]
+    fn in_leaf(node: &'a Leaf, key: &'a [u8], path: Path) -> Self {
+        node.prefetch_fences();
+        Self { key, node, aim: Aim::default(), path }
+    }
+}
+
+impl Descent<'_> {
+    fn finish(&mut self) {
+        let mut level = 0;
+        while !self.inners.is_empty() {
+            self.step(level);
+            level += 1;
+        }
+        for (Lookup { key, node, aim, .. }, _) in &mut self.leaves {
+            *aim = node.aim(key);
+        }
+        let mut entries = Batch::new();
+        for (Lookup { key, node, aim, path }, level) in &mut self.leaves {
+            if let Ok(index) = node.guess(*aim, key) {
+                let entry = node.slots().place(index);
+                prefetch::line(entry);
+                entries.push(entry);
+                path.set(*level, index);
+                path.remember(key);
+            } else {
+                // An insert will shift much of it.
+                prefetch::value(*node);
+            }
+        }
+        self.leaves.clear();
+        prefetch_records(&entries);
+    }
+
+    /// Takes the lookups in inner nodes down from `level` to the next.
+    #[inline(always)]
+    fn step(&mut self, level: u32) {
+        for Lookup { key, node, aim, .. } in &mut self.inners {
+            *aim = node.branches.aim(key);
+        }
+        for Lookup { key, node, aim, path } in &mut self.inners {
+            let index = node.guess(*aim, key);
+            node.prefetch_child(index);
+            path.set(level, index);
+        }
+        let (inners, mut kept) = (&mut self.inners[..], 0);
+        for place in 0..inners.len() {
+            let Lookup { key, node, path, .. } = inners[place];
+            match node.get(path.at(level)) {
+                Some(Child::Inner(child)) => {
+                    inners[kept] = Lookup::in_inner(child, key, path);
+                    kept += 1;
+                }
+                Some(Child::Leaf(child)) => {
+                    self.leaves.push((Lookup::in_leaf(child, key, path), level + 1));
+                }
+                None => {}
+            }
+        }
+        self.inners.truncate(kept);
+    }
+}
+
+fn prefetch_records(entries: &[&Option<Entry>]) {
     let mut records = Batch::new();
     for entry in entries {
-        if let Entry::Boxed(record) = entry {
+        if let Some(Entry::Boxed(record)) = entry {
             record.prefetch(size_of::<Record>());
             records.push(record);
         }

@@ -4,8 +4,8 @@ use std::cmp::Ordering;
 
 use super::leaf::{LEAF_SLOTS, Leaf};
 use super::node::{Aim, Node, Slot, SlotKey, common_len};
-use crate::Bytes;
 use crate::cow::CowBox;
+use crate::{Bytes, prefetch};
 
 pub(super) const INNER_SLOTS: usize = 64;
 
@@ -151,24 +151,39 @@ impl Inner {
     /// The index of the child in which `key` most likely belongs: see [`Node::guess`].
     #[inline(always)]
     pub(super) fn guess(&self, aim: Aim, key: &[u8]) -> usize {
-        let index = self.branches.guess(aim, key).map_or_else(|index| index, |index| index + 1);
-        index.min(self.branches.len())
+        self.branches.guess(aim, key).map_or_else(|index| index, |index| index + 1)
+    }
+
+    /// Asks for what [`Self::get`] reads.
+    #[inline(always)]
+    pub(super) fn prefetch_child(&self, index: usize) {
+        prefetch::value(self.branches.slots().place(index.wrapping_sub(1)));
+    }
+
+    #[inline(always)]
+    pub(super) fn get(&self, index: usize) -> Option<&Child> {
+        match index.checked_sub(1) {
+            None => Some(&self.first),
+            Some(index) => Some(&self.branches.slots().get(index)?.child),
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn get_mut(&mut self, index: usize) -> Option<&mut Child> {
+        match index.checked_sub(1) {
+            None => Some(&mut self.first),
+            Some(index) => Some(&mut self.branches.slot_mut(index)?.child),
+        }
     }
 
     #[inline(always)]
     pub(super) fn child(&self, index: usize) -> &Child {
-        match index.checked_sub(1) {
-            None => &self.first,
-            Some(index) => &self.branches.slots()[index].child,
-        }
+        self.get(index).expect("there is a child for each route")
     }
 
     #[inline(always)]
     pub(super) fn child_mut(&mut self, index: usize) -> &mut Child {
-        match index.checked_sub(1) {
-            None => &mut self.first,
-            Some(index) => &mut self.branches.slot_mut(index).child,
-        }
+        self.get_mut(index).expect("there is a child for each route")
     }
 
     /// Makes room in the full child at `index`.

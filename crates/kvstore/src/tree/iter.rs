@@ -27,9 +27,7 @@ impl<'a> Iter<'a> {
             if index < inner.branches.len() {
                 self.path.push((inner, index + 1));
                 // Leaves lie anywhere, so the processor cannot guess the one after.
-                if let Some(Child::Leaf(after)) =
-                    inner.branches.slots().get(index + 1).map(|b| &b.child)
-                {
+                if let Some(Child::Leaf(after)) = inner.get(index + 2) {
                     after.prefetch(size_of::<Leaf>());
                 }
                 return Some(descend(&mut self.path, inner.child(index + 1), |_| 0));

@@ -25,7 +25,7 @@ pub(super) enum Entry {
     Boxed(CowBox<Record>),
 }
 
-const _: () = assert!(size_of::<Entry>() == 16);
+const _: () = assert!(size_of::<Option<Entry>>() == 16);
 
 #[derive(Clone)]
 pub(super) struct Record {
@@ -90,10 +90,11 @@ pub(crate) struct ValueMut<'a> {
 }
 
 impl<'a> ValueMut<'a> {
-    /// The value at `index` in `leaf`, whose key is `key`.
-    #[inline]
-    pub(super) fn new(leaf: &'a mut Leaf, index: usize, key: &'a [u8]) -> Self {
-        Self { fits: leaf.fits(key), entry: leaf.slot_mut(index), key }
+    /// The value at `index` in `leaf`, if its key is `key`.
+    #[inline(always)]
+    pub(super) fn at(leaf: &'a mut Leaf, index: usize, key: &'a [u8]) -> Option<Self> {
+        let fits = leaf.has_at(index, key).then(|| leaf.fits(key))?;
+        Some(Self { fits, entry: leaf.slot_mut(index)?, key })
     }
 
     #[inline]

@@ -8,6 +8,7 @@ mod iter;
 mod leaf;
 mod node;
 mod path;
+mod slots;
 #[cfg(test)]
 mod tests;
 
@@ -45,24 +46,24 @@ impl Tree {
     /// The value of `key`.
     #[inline]
     pub fn get(&self, key: &[u8]) -> Option<Bytes> {
-        self.find(key).map(|(_, entry)| entry.value())
+        let recalled = Path::recall(key).and_then(|path| self.follow(path, key));
+        recalled.or_else(|| Some(self.search(key)?.1)).map(Entry::value)
     }
 
-    #[inline]
-    pub(crate) fn get_mut<'a>(&'a mut self, key: &'a [u8]) -> Option<ValueMut<'a>> {
-        let (mut path, mut child) = (self.find(key)?.0, &mut self.root);
-        loop {
-            match child {
-                Child::Inner(inner) => child = inner.make_mut().child_mut(path.step()),
-                Child::Leaf(leaf) => return Some(ValueMut::new(leaf.make_mut(), path.step(), key)),
-            }
-        }
-    }
-
+    /// Gives the value of `key`, if it is present, to `change`.
     #[inline(always)]
-    fn find(&self, key: &[u8]) -> Option<(Path, &Entry)> {
-        let recalled = Path::recall(key).and_then(|path| Some((path, self.follow(path, key)?)));
-        recalled.or_else(|| self.search(key))
+    pub(crate) fn change<R>(
+        &mut self,
+        key: &[u8],
+        change: impl FnOnce(ValueMut<'_>) -> R,
+    ) -> Option<R> {
+        let mut path = Path::recall(key);
+        loop {
+            if let Some(value) = path.and_then(|path| self.follow_mut(path, key)) {
+                return Some(change(value));
+            }
+            path = Some(self.search(key)?.0);
+        }
     }
 
     /// The entry at the end of `path`, if it is that of `key`.
@@ -71,11 +72,22 @@ impl Tree {
         let mut child = &self.root;
         loop {
             match (child, path.step()) {
-                (Child::Inner(inner), index) if index > inner.branches.len() => return None,
-                (Child::Inner(inner), index) => child = inner.child(index),
+                (Child::Inner(inner), index) => child = inner.get(index)?,
                 (Child::Leaf(leaf), index) => {
-                    return leaf.has_at(index, key).then(|| &leaf.slots()[index]);
+                    return leaf.slots().get(index).filter(|_| leaf.has_at(index, key));
                 }
+            }
+        }
+    }
+
+    /// The same to write to. On a wrong path it may copy shared nodes in vain.
+    #[inline(always)]
+    fn follow_mut<'a>(&'a mut self, mut path: Path, key: &'a [u8]) -> Option<ValueMut<'a>> {
+        let mut child = &mut self.root;
+        loop {
+            match child {
+                Child::Inner(inner) => child = inner.make_mut().get_mut(path.step())?,
+                Child::Leaf(leaf) => return ValueMut::at(leaf.make_mut(), path.step(), key),
             }
         }
     }
@@ -102,7 +114,7 @@ impl Tree {
     /// Replaces the value of `key` if it is present, and tells whether it was.
     #[inline]
     pub fn update(&mut self, key: &[u8], value: &Bytes) -> bool {
-        self.get_mut(key).map(|old| old.set(value)).is_some()
+        self.change(key, |old| old.set(value)).is_some()
     }
 
     /// Adds an entry if `key` is absent, and tells whether it was.

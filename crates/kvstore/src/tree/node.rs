@@ -10,8 +10,7 @@
 
 use std::cmp::Ordering;
 
-use arrayvec::ArrayVec;
-
+use super::slots::Slots;
 use crate::{Bytes, prefetch};
 
 const HEAD_BYTES: usize = size_of::<u64>();
@@ -53,7 +52,7 @@ pub(super) struct Node<T, const N: usize, const FENCES: usize> {
     prefix: Bytes,
     fences: [u64; FENCES],
     heads: [u64; N],
-    slots: ArrayVec<T, N>,
+    slots: Slots<T, N>,
 }
 
 impl<T, const N: usize, const FENCES: usize> Default for Node<T, N, FENCES> {
@@ -63,21 +62,21 @@ impl<T, const N: usize, const FENCES: usize> Default for Node<T, N, FENCES> {
             prefix: Bytes::default(),
             fences: [VACANT; _],
             heads: [VACANT; _],
-            slots: ArrayVec::new(),
+            slots: Slots::new(),
         }
     }
 }
 
 impl<T: Slot, const N: usize, const FENCES: usize> Node<T, N, FENCES> {
     #[inline]
-    pub(super) fn slots(&self) -> &[T] {
+    pub(super) fn slots(&self) -> &Slots<T, N> {
         &self.slots
     }
 
     /// The caller must leave the slot's key as it is.
     #[inline]
-    pub(super) fn slot_mut(&mut self, index: usize) -> &mut T {
-        &mut self.slots[index]
+    pub(super) fn slot_mut(&mut self, index: usize) -> Option<&mut T> {
+        self.slots.get_mut(index)
     }
 
     #[inline]
@@ -112,7 +111,7 @@ impl<T: Slot, const N: usize, const FENCES: usize> Node<T, N, FENCES> {
             return Err(if *key < *self.prefix { 0 } else { self.len() });
         };
         let index = self.heads_below(self.run_of(head), head);
-        if self.heads[index] != head || index == self.len() {
+        if self.heads[index] != head || self.slots.get(index).is_none() {
             return Err(index);
         }
         match self.break_tie(index, key) {
@@ -125,7 +124,7 @@ impl<T: Slot, const N: usize, const FENCES: usize> Node<T, N, FENCES> {
     /// Whether `key` is at `index`, which may be any number.
     #[inline(always)]
     pub(super) fn has_at(&self, index: usize, key: &[u8]) -> bool {
-        index < self.len()
+        self.slots.get(index).is_some()
             && self.head_of(key) == Some(self.heads[index])
             && self.break_tie(index, key).is_eq()
     }
@@ -141,14 +140,13 @@ impl<T: Slot, const N: usize, const FENCES: usize> Node<T, N, FENCES> {
         key.starts_with(&self.prefix).then(|| head(key, self.prefix.len()))
     }
 
-    /// Asks for what [`Self::aim`] reads, and for the node's length.
+    /// Asks for what [`Self::aim`] reads.
     #[inline(always)]
     pub(super) fn prefetch_fences(&self) {
         prefetch::line(&raw const self.prefix);
         if FENCES > RUN / 2 {
             prefetch::line(&raw const self.fences[FENCES - 1]);
         }
-        prefetch::line(&raw const self.slots);
     }
 
     /// The first half of a search that trusts the prefix. It asks for what the second half reads.
@@ -165,14 +163,14 @@ impl<T: Slot, const N: usize, const FENCES: usize> Node<T, N, FENCES> {
         Aim { head, run }
     }
 
-    /// The second half. It trusts a head that only one key has, so as not to wait for more memory,
-    /// and is always right for a key that is present.
+    /// The second half. It trusts a head that only one key of its run has, so as not to wait for more
+    /// memory. So it is nearly always right for a key that is present.
     #[inline(always)]
     pub(super) fn guess(&self, Aim { head, run }: Aim, key: &[u8]) -> Result<usize, usize> {
         let index = self.heads_below(run, head);
         if self.heads[index] != head {
             Err(index)
-        } else if self.heads.get(index + 1) != Some(&head) {
+        } else if self.heads[index / RUN * RUN + (index + 1) % RUN] != head {
             Ok(index)
         } else {
             self.search_ties(index, head, key)
@@ -249,7 +247,7 @@ impl<T: Slot, const N: usize, const FENCES: usize> Node<T, N, FENCES> {
     /// Moves slots between this node and its right neighbour until this one has `keep` of them.
     /// That splits a node, merges two or evens them out.
     pub(super) fn share(&mut self, right: &mut Self, keep: usize) {
-        if right.slots.is_empty() {
+        if right.len() == 0 {
             right.prefix = self.prefix.clone();
         }
         self.shorten_prefix(&right.prefix);
@@ -261,15 +259,13 @@ impl<T: Slot, const N: usize, const FENCES: usize> Node<T, N, FENCES> {
             right.heads.copy_within(..right_len, moved);
             right.heads[..moved].copy_from_slice(&self.heads[keep..left_len]);
             self.heads[keep..].fill(VACANT);
-            right.slots.extend(self.slots.drain(keep..));
-            right.slots.rotate_right(moved);
         } else {
             let moved = keep - left_len;
             self.heads[left_len..keep].copy_from_slice(&right.heads[..moved]);
             right.heads.copy_within(moved..right_len, 0);
             right.heads[right_len - moved..].fill(VACANT);
-            self.slots.extend(right.slots.drain(..moved));
         }
+        self.slots.share(&mut right.slots, keep);
         for node in [self, right] {
             node.mend_fences();
             node.lengthen_prefix();
@@ -323,7 +319,11 @@ impl<T: Slot, const N: usize, const FENCES: usize> Node<T, N, FENCES> {
         for (index, key) in keys.iter().enumerate() {
             assert!(key.starts_with(&self.prefix));
             assert_eq!(self.heads[index], head(key, self.prefix.len()));
-            assert_eq!((self.search(key), self.guess(self.aim(key), key)), (Ok(index), Ok(index)));
+            assert_eq!(self.search(key), Ok(index));
+            let guess = self.guess(self.aim(key), key).unwrap();
+            assert!(
+                guess == index || guess % RUN == RUN - 1 && self.heads[guess] == self.heads[index]
+            );
         }
         keys
     }

@@ -4,8 +4,8 @@
 
 use std::cell::Cell;
 
-/// Eight times the lookups that are prefetched together, so that few push each other out.
-const HINTS: usize = 512;
+/// Sixteen times the lookups that are prefetched together, so that few push each other out.
+const HINTS: usize = 1024;
 const INDEX_BITS: u32 = 6;
 const PATH_BITS: u32 = 8 * INDEX_BITS;
 
@@ -22,6 +22,11 @@ impl Path {
     #[inline(always)]
     pub(super) fn set(&mut self, level: u32, index: usize) {
         self.0 |= (index as u64) << (level * INDEX_BITS);
+    }
+
+    #[inline(always)]
+    pub(super) fn at(self, level: u32) -> usize {
+        Self(self.0 >> (level * INDEX_BITS)).step()
     }
 
     /// Takes off the first index.
