@@ -27,6 +27,10 @@ pub(crate) const FOUNDING_PATIENCE: Duration = Duration::from_secs(1);
 /// is always allowed, so a batch of any size gets through.
 pub(crate) const WINDOW_BYTES: u64 = 512 << 10;
 
+/// How long news that no quorum needs may gather for a member, and how much of it.
+pub(crate) const THRIFT_DELAY: Duration = Duration::from_millis(5);
+pub(crate) const THRIFT_BYTES: u64 = 16 << 10;
+
 /// How long a decision may wait for a vote to carry it to the disk, before it is written alone.
 pub(crate) const MARK_DELAY: Duration = Duration::from_millis(5);
 

@@ -1,5 +1,7 @@
 //! Coordinating: proposing, counting votes, confirming reads and handing over.
 
+use std::cmp::Reverse;
+use std::ops::Range;
 use std::time::Duration;
 
 use crate::config::{ELECTION_TIMEOUT, HANDOVER_AFTER, HEARTBEAT_INTERVAL, WINDOW_BYTES};
@@ -7,7 +9,7 @@ use crate::fence::Fencing;
 use crate::log::{Kind, Log};
 use crate::membership::Drain;
 use crate::message::{Ack, Body, Horizon, Lead, Progress};
-use crate::peer::Peer;
+use crate::peer::{Need, Peer};
 use crate::plant::{Bug, planted};
 use crate::stream::{Role, Stream};
 use crate::{Ballot, Members, NodeId, Slot};
@@ -32,6 +34,8 @@ pub(crate) struct Coordinator {
     /// A read or a rewind waits for the next round to start.
     round_wanted: bool,
     pub(crate) heartbeat_at: Duration,
+    /// The latest slots that were proposed thriftily, one after the other.
+    thrifty: Range<Slot>,
     /// When to invite a better coordinator, if one is at hand all the while.
     handover_at: Duration,
     pub(crate) drain: Drain,
@@ -45,10 +49,16 @@ impl Coordinator {
             round: 0,
             round_wanted: false,
             heartbeat_at: now,
+            thrifty: 0..0,
             handover_at: now + HANDOVER_AFTER,
             drain: Drain::default(),
             fencing: Fencing::default(),
         }
+    }
+
+    /// When there is something to send, if nothing arrives before.
+    pub(crate) fn next_tick(&self) -> Duration {
+        self.peers.iter().filter_map(Peer::held_until).fold(self.heartbeat_at, Duration::min)
     }
 
     pub(crate) fn hear(&mut self, node: NodeId, now: Duration) {
@@ -82,6 +92,26 @@ impl Coordinator {
     {
         let values = self.peers_among(&members.acceptors).map(&field);
         reached_by(members.quorum(), values).unwrap_or_default()
+    }
+
+    /// Whether `node` is among the acceptors that are furthest on, and make a quorum. One that falls
+    /// silent is overtaken as soon as another has been fed. The coordinator `me` is one of them unless
+    /// the others have `decided` what its own disk lacks.
+    fn is_in_first_quorum(
+        &self,
+        node: NodeId,
+        me: NodeId,
+        members: &Members,
+        decided: Slot,
+    ) -> bool {
+        let acceptors = self.peers_among(&members.acceptors);
+        let rank = |peer: &Peer| (peer.ack.matched, peer.ack.round, Reverse(peer.node));
+        acceptors.clone().find(|peer| peer.node == node).is_some_and(|own| {
+            let is_ahead = |peer: &&Peer| {
+                if peer.node == me { peer.ack.matched >= decided } else { rank(peer) > rank(own) }
+            };
+            acceptors.filter(is_ahead).count() < members.quorum()
+        })
     }
 
     /// The highest value of `field` that half of the replicas have reached.
@@ -164,6 +194,23 @@ impl Stream {
         let value = self.log.value(Kind::Batch, batch);
         self.vote(self.log.end(), self.promised, value);
         self.count_votes();
+    }
+
+    /// Like [`propose`](Self::propose), for a batch whose decision only this member waits for. A
+    /// quorum gets it at once, and the others within 5 ms, together with later ones.
+    pub fn propose_thriftily(&mut self, batch: &[u8]) {
+        let slot = self.log.end();
+        self.propose(batch);
+        if let Role::Coordinator(Coordinator { thrifty, .. }) = &mut self.role {
+            *thrifty = if thrifty.end == slot { thrifty.start } else { slot }..slot + 1;
+        }
+    }
+
+    /// Has every member hear at once of the batches so far, since another one now waits for them.
+    pub fn hurry(&mut self) {
+        if let Role::Coordinator(coordinator) = &mut self.role {
+            coordinator.thrifty = 0..0;
+        }
     }
 
     /// On the coordinator: whether `node` has answered lately.
@@ -273,9 +320,24 @@ impl Stream {
             end: self.log.end(),
             horizon: self.horizon,
         };
-        for peer in coordinator.peers.iter_mut().filter(|peer| peer.node != self.config.me) {
-            let by_voting = self.membership.members.decides_by_voting(peer.node, &self.config);
-            peer.feed(lead, by_voting, &self.log, &mut self.outbox);
+        let (me, members, thrifty) =
+            (self.config.me, &self.membership.members, &coordinator.thrifty);
+        let urgent_before = if thrifty.end == lead.end { thrifty.start } else { lead.end };
+        for index in 0..coordinator.peers.len() {
+            let node = coordinator.peers[index].node;
+            if node != me {
+                let need = Need {
+                    urgent_before,
+                    by_voting: members.decides_by_voting(node, &self.config),
+                    in_first_quorum: coordinator.is_in_first_quorum(
+                        node,
+                        me,
+                        members,
+                        lead.decided,
+                    ),
+                };
+                coordinator.peers[index].feed(lead, need, &self.log, self.now, &mut self.outbox);
+            }
         }
         let executed = coordinator.half_reached(&self.membership.members, |it| it.applied);
         self.tick_fencing(executed);

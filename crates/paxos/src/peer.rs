@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use crate::config::{Config, FETCH_AFTER, FOUNDING_PATIENCE, PATIENCE, WINDOW_BYTES};
+use crate::config::{
+    Config, FETCH_AFTER, FOUNDING_PATIENCE, PATIENCE, THRIFT_BYTES, THRIFT_DELAY, WINDOW_BYTES,
+};
 use crate::log::Log;
 use crate::message::{Ack, Body, Lead, Outbox, Progress};
 use crate::{NodeId, Slot};
@@ -18,10 +20,24 @@ pub(crate) struct Peer {
     rewound_in: u64,
     /// The round and the decided frontier that the member was last told.
     told: (u64, Slot),
+    /// Until then, news that is not urgent gathers.
+    gathers_until: Duration,
+    has_news: bool,
     /// The log offset up to which this replica lets the stream run.
     allowance: u64,
     /// Until then the stream waits for this replica.
     awaited_until: Duration,
+}
+
+/// What a member has to hear at once.
+#[derive(Clone, Copy)]
+pub(crate) struct Need {
+    /// The slots before this, and their decisions.
+    pub(crate) urgent_before: Slot,
+    /// Every slot and round, since the coordinator waits for its answers.
+    pub(crate) in_first_quorum: bool,
+    /// It knows of a decision by voting for it, and so need not be told at all.
+    pub(crate) by_voting: bool,
 }
 
 impl Peer {
@@ -41,6 +57,8 @@ impl Peer {
             next: log.decided(),
             rewound_in: 0,
             told: (0, 0),
+            gathers_until: now,
+            has_news: false,
             allowance: log.offset(log.end()) + config.lag_bytes_max(),
             awaited_until: now + patience,
         }
@@ -125,11 +143,38 @@ impl Peer {
         missing.is_some()
     }
 
-    /// Sends the slots that the window allows, or a heartbeat if there is other news. A decision is none
-    /// to a member that knows of it `by_voting`.
-    pub(crate) fn feed(&mut self, lead: Lead, by_voting: bool, log: &Log, outbox: &mut Outbox) {
+    /// When the news that is held back for the member is due.
+    pub(crate) fn held_until(&self) -> Option<Duration> {
+        self.has_news.then_some(self.gathers_until)
+    }
+
+    /// Sends the member its news, if that is urgent, enough has gathered, or the stream waits for it.
+    pub(crate) fn feed(
+        &mut self,
+        lead: Lead,
+        need: Need,
+        log: &Log,
+        now: Duration,
+        outbox: &mut Outbox,
+    ) {
         self.next = self.next.max(log.first());
-        while log.offset(self.next) < log.offset(self.ack.matched) + WINDOW_BYTES
+        let can_answer = self.has_slot_to_take(log) || self.told.0 < lead.round;
+        self.has_news = can_answer || self.lacks_decision(lead, need);
+        let known = if need.by_voting { self.next } else { self.next.min(self.told.1) };
+        let is_due = can_answer && need.in_first_quorum
+            || known < need.urgent_before
+            || now >= self.gathers_until
+            || log.bytes_from(self.next) >= THRIFT_BYTES
+            || self.holds_back(log, now);
+        if self.has_news && is_due {
+            self.send_news(lead, need, log, outbox);
+            (self.has_news, self.gathers_until) = (false, now + THRIFT_DELAY);
+        }
+    }
+
+    /// Sends the slots that the window allows, or a heartbeat if there is other news.
+    fn send_news(&mut self, lead: Lead, need: Need, log: &Log, outbox: &mut Outbox) {
+        while self.has_slot_to_take(log)
             && let Some(vote) = log.get(self.next)
         {
             let accept = Body::Accept { lead, slot: self.next, kind: vote.value.kind };
@@ -137,11 +182,18 @@ impl Peer {
             self.next += 1;
             self.told = (lead.round, lead.decided);
         }
-        let waits_for_decision = self.told.1 < lead.decided.min(self.next) && !by_voting;
-        if self.told.0 < lead.round || waits_for_decision {
+        if self.told.0 < lead.round || self.lacks_decision(lead, need) {
             outbox.send(self.node, Body::Heartbeat { lead, sent: self.next });
             self.told = (lead.round, lead.decided);
         }
+    }
+
+    fn has_slot_to_take(&self, log: &Log) -> bool {
+        self.next < log.end() && log.offset(self.next) < log.offset(self.ack.matched) + WINDOW_BYTES
+    }
+
+    fn lacks_decision(&self, lead: Lead, need: Need) -> bool {
+        self.told.1 < lead.decided.min(self.next) && !need.by_voting
     }
 }
 

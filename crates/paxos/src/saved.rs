@@ -57,7 +57,9 @@ impl Saved {
     /// found. Returns the state to store before the log is used again, or `None` if it is no state.
     pub fn finish(&mut self, state: &[u8], found: Health) -> Option<Vec<u8>> {
         if !state.is_empty() {
-            self.state = postcard::from_bytes(state).ok()?;
+            // As in messages, no slot is so high that counting on from it could overflow.
+            let is_sound = |state: &State| state.first < Slot::MAX / 2;
+            self.state = postcard::from_bytes(state).ok().filter(is_sound)?;
         }
         self.state.health = self.state.health.max(found);
         self.log.trim(self.state.first);
@@ -106,4 +108,18 @@ impl Saved {
 
 pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
     postcard::to_stdvec(value).expect("the stream's own types always encode")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_state_whose_slots_have_run_out_is_none() {
+        let finish = |first| {
+            Saved::default().finish(&encode(&State { first, ..State::default() }), Health::Whole)
+        };
+        assert!(finish(1 << 40).is_some());
+        assert_eq!(finish(Slot::MAX), None);
+    }
 }

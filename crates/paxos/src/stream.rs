@@ -179,7 +179,7 @@ impl Stream {
     pub fn next_tick(&self) -> Duration {
         let heartbeat = self.now + crate::HEARTBEAT_INTERVAL;
         let due = match &self.role {
-            Role::Coordinator(coordinator) => coordinator.heartbeat_at,
+            Role::Coordinator(coordinator) => coordinator.next_tick(),
             _ if self.votes() => heartbeat.min(self.canvass_at),
             _ => heartbeat,
         };
@@ -232,7 +232,7 @@ impl Stream {
         self.fit = fit && !self.resigned;
     }
 
-    /// Says that this member is about to stop: it is unfit for good, and hands over without delay.
+    /// Says that this member is about to stop: it is unfit for good, and hands over at the next heartbeat.
     pub fn resign(&mut self) {
         (self.resigned, self.fit) = (true, false);
     }

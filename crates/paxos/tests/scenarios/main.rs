@@ -4,6 +4,7 @@ mod disk;
 mod durability;
 mod members;
 mod net;
+mod thrift;
 
 use net::{A, B, C, LOG_BYTES, Net};
 
@@ -209,6 +210,19 @@ fn an_unfit_coordinator_hands_over_only_to_a_fit_one() {
     net.at(A).set_fit(true);
     net.run(1200);
     assert_eq!(net.coordinators(), [A]);
+}
+
+#[test]
+fn a_coordinator_that_resigns_passes_over_a_replica_with_much_to_execute() {
+    for (busy, successor) in [(None, B), (Some(B), C)] {
+        let mut net = Net::new(3, 0);
+        net.busy = busy;
+        net.propose(A, &"x".repeat(2 << 20));
+        net.run(60);
+        net.at(A).resign();
+        net.run(60);
+        assert_eq!(net.coordinators(), [successor]);
+    }
 }
 
 #[test]

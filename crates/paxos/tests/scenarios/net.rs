@@ -24,6 +24,8 @@ pub(crate) struct Net {
     disks: Vec<Disk>,
     /// What each member has executed; `None` once it has missed a slot.
     executed: Vec<Option<Vec<String>>>,
+    /// A member that votes, but finds no time to execute.
+    pub(crate) busy: Option<NodeId>,
     /// Members that take no step, and links that lose everything.
     stopped: BTreeSet<NodeId>,
     cut: BTreeSet<(NodeId, NodeId)>,
@@ -58,6 +60,7 @@ impl Net {
             streams: all.clone().map(founder).collect(),
             disks: all.clone().filter(|_| durable).map(|_| Disk::default()).collect(),
             executed: all.clone().map(|_| Some(Vec::new())).collect(),
+            busy: None,
             stopped: BTreeSet::new(),
             cut: BTreeSet::new(),
             now: Duration::ZERO,
@@ -134,7 +137,7 @@ impl Net {
         let (stream, executed) =
             (&mut self.streams[node as usize], &mut self.executed[node as usize]);
         executed.take_if(|batches| (batches.len() as u64) < stream.first());
-        if let Some(batches) = executed {
+        if let Some(batches) = executed.as_mut().filter(|_| self.busy != Some(node)) {
             while let Some(batch) = stream.batch(batches.len() as u64) {
                 batches.push(String::from_utf8_lossy(batch).into());
             }
