@@ -3,12 +3,13 @@
 use std::sync::{Arc, LazyLock};
 
 use arbitrary::Arbitrary;
-use crc32c::crc32c;
+use crc32c::{crc32c, crc32c_append};
 use psmr_fuzz::{Files, pick, write_out};
 use psmr_storage::{Disk, Error, Log, MemoryDisk, Recovery};
 
 use crate::{Records, SMALL_SEGMENTS};
 
+const OWNER: u64 = 7;
 const PAGE_BYTES: usize = 4096;
 const STATE_FILE: &str = "log.state";
 const SECOND_COPY_AT: usize = 17 * PAGE_BYTES;
@@ -48,7 +49,8 @@ pub(crate) fn assert_that_resealing_works() {
 
 fn read(disk: &Arc<dyn Disk>) -> Result<(Recovery, Records), Error> {
     let mut records = Vec::new();
-    let recovery = Log::read(disk, "log", 7, |slot, bytes| records.push((slot, bytes.to_vec())))?;
+    let recovery =
+        Log::read(disk, "log", OWNER, |slot, bytes| records.push((slot, bytes.to_vec())))?;
     Ok((recovery, records))
 }
 
@@ -56,7 +58,7 @@ fn read(disk: &Arc<dyn Disk>) -> Result<(Recovery, Records), Error> {
 fn sample() -> (Files, Records) {
     let memory = MemoryDisk::new(0);
     let disk: Arc<dyn Disk> = Arc::new(memory.clone());
-    Log::create(&disk, "log", 7, SMALL_SEGMENTS).unwrap();
+    Log::create(&disk, "log", OWNER, SMALL_SEGMENTS).unwrap();
     let (mut log, mut janitor) = read(&disk).unwrap().0.resume(b"state", SMALL_SEGMENTS).unwrap();
     for slot in 0..4 {
         for bytes in [10, 0, 5000 * (slot as usize % 2), 100] {
@@ -110,7 +112,8 @@ fn reseal_files(files: &mut Files) {
                 seal(page, 24, 36);
             } else if *page != [0; PAGE_BYTES] {
                 page[4..8].copy_from_slice(&previous);
-                previous = crc32c(&page[4..]).to_le_bytes();
+                let checksum = crc32c_append(crc32c(&OWNER.to_le_bytes()), &page[4..]);
+                previous = (checksum ^ index).to_le_bytes();
                 page[..4].copy_from_slice(&previous);
                 marks.push(([&page[8..16], &index.to_le_bytes()].concat(), previous));
             }

@@ -25,7 +25,7 @@ const STRIDE_PAGES: u32 = 256;
 pub(super) struct Files {
     disk: Arc<dyn Disk>,
     name: String,
-    owner: u64,
+    pub(super) owner: u64,
 }
 
 /// A segment file with a sound header.

@@ -193,17 +193,12 @@ impl Log {
     /// How many calls of [`append`](Self::append) and [`set_state`](Self::set_state) there have
     /// been since the log was resumed.
     pub fn appended(&self) -> u64 {
-        self.queue.appended.calls
+        self.queue.appended
     }
 
-    /// How many of those calls are durable.
+    /// How many of those calls are durable. Bounding the others is up to the caller.
     pub fn synced(&self) -> u64 {
-        self.synced.calls
-    }
-
-    /// The bytes given in the other calls. Bounding them is up to the caller.
-    pub fn unsynced_bytes(&self) -> usize {
-        (self.queue.appended.bytes - self.synced.bytes) as usize
+        self.synced
     }
 
     /// Whether the [`Janitor`] has work. It stays true until that is done.

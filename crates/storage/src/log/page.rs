@@ -3,7 +3,7 @@
 //! Records run on from page to page, and from segment to segment. Every page starts with a header,
 //! so a reader that looks past damage looks only at places that users' bytes never reach.
 
-use crc32c::crc32c;
+use crc32c::{crc32c, crc32c_append};
 
 use crate::aligned::{Aligned, PAGE_BYTES};
 use crate::format::Fields;
@@ -38,17 +38,23 @@ pub(super) struct Stamp {
 }
 
 /// Completes the headers of whole `pages`, and returns the last page's checksum.
-pub(super) fn seal(pages: &mut [u8], stamp: Stamp, mut previous: u32) -> u32 {
-    for page in pages.chunks_exact_mut(PAGE_BYTES) {
+pub(super) fn seal(pages: &mut [u8], owner: u64, stamp: Stamp, mut previous: u32) -> u32 {
+    for (page, index) in pages.chunks_exact_mut(PAGE_BYTES).zip(stamp.start.page..) {
         page[4..8].copy_from_slice(&previous.to_le_bytes());
         page[8..16].copy_from_slice(&stamp.start.segment.to_le_bytes());
         page[16..20].copy_from_slice(&stamp.start.page.to_le_bytes());
         page[20..24].copy_from_slice(&stamp.end_page.to_le_bytes());
         page[24..32].copy_from_slice(&stamp.generation.to_le_bytes());
-        previous = crc32c(&page[4..]);
+        previous = checksum_at(owner, index, &page[4..]);
         page[..4].copy_from_slice(&previous.to_le_bytes());
     }
     previous
+}
+
+/// It holds only in the log of `owner`, and at the page's own `index`. Nothing else would tell a log's
+/// first page from another that a disk has put in its place.
+fn checksum_at(owner: u64, index: u32, bytes: &[u8]) -> u32 {
+    crc32c_append(crc32c(&owner.to_le_bytes()), bytes) ^ index
 }
 
 /// Adds a record to unsealed pages.
@@ -111,11 +117,11 @@ pub(super) enum Found<'a> {
 }
 
 impl Found<'_> {
-    pub(super) fn in_segment(segment: u64, bytes: &[u8]) -> Found<'_> {
+    pub(super) fn at(owner: u64, Position { segment, page }: Position, bytes: &[u8]) -> Found<'_> {
         if bytes == [0; PAGE_BYTES] {
             return Found::Blank;
         }
-        match Page::decode(bytes) {
+        match Page::decode(owner, page, bytes) {
             Some(page) if page.stamp.start.segment == segment => Found::Written(page),
             Some(page) if page.stamp.start.segment < segment => Found::Blank,
             _ => Found::Unreadable,
@@ -124,9 +130,10 @@ impl Found<'_> {
 }
 
 impl Page<'_> {
-    fn decode(bytes: &[u8]) -> Option<Page<'_>> {
+    fn decode(owner: u64, index: u32, bytes: &[u8]) -> Option<Page<'_>> {
         let mut fields = Fields(bytes);
-        let checksum = fields.u32().filter(|&checksum| checksum == crc32c(fields.0))?;
+        let checksum =
+            fields.u32().filter(|&checksum| checksum == checksum_at(owner, index, fields.0))?;
         let previous = fields.u32()?;
         let start = Position { segment: fields.u64()?, page: fields.u32()? };
         let stamp = Stamp { start, end_page: fields.u32()?, generation: fields.u64()? };

@@ -10,12 +10,8 @@ const FREE_BUFFERS_MAX: usize = 2;
 /// A buffer that a burst has grown beyond this is not kept.
 const FREE_BUFFER_BYTES_MAX: usize = 2 << 20;
 
-/// A point in the sequence of appends and changes of state.
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Progress {
-    pub(super) calls: u64,
-    pub(super) bytes: u64,
-}
+/// A point in the sequence of appends and changes of state: how many there have been.
+pub(super) type Progress = u64;
 
 /// A reason to write the state file. Even an empty one moves the high-water mark.
 #[derive(Default)]
@@ -52,14 +48,14 @@ impl Queue {
         if self.runs.back().is_some_and(|run| run.closed) {
             self.open_run();
         }
-        let run = self.count_call(length);
+        let run = self.count_call();
         page::push_record(&mut run.pages, slot, parts, length);
         run.slot_max = run.slot_max.max(slot);
     }
 
     pub(super) fn set_state(&mut self, opaque: &[u8]) {
         // Later records must not reach the disk before this does.
-        self.count_call(opaque.len()).closed = true;
+        self.count_call().closed = true;
         self.change_state().opaque = Some(opaque.to_vec());
     }
 
@@ -98,9 +94,8 @@ impl Queue {
         }
     }
 
-    fn count_call(&mut self, bytes: usize) -> &mut Run {
-        self.appended.calls += 1;
-        self.appended.bytes += bytes as u64;
+    fn count_call(&mut self) -> &mut Run {
+        self.appended += 1;
         let appended = self.appended;
         let run = self.last_run();
         run.reaches = appended;

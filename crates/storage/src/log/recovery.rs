@@ -1,7 +1,7 @@
 //! From a log that has been read to one that can be written.
 
 use super::files::{FIRST_PAGE, Files, Segment, write_zeros};
-use super::queue::{Progress, Queue};
+use super::queue::Queue;
 use super::scan::{Survey, scan};
 use super::state::{Mark, State};
 use super::tail::Tail;
@@ -67,19 +67,19 @@ impl Recovery {
         let segment = self.cut_off(options)?;
 
         let Recovery { files, state, survey, .. } = self;
-        let state_preamble = files.state_preamble();
+        let (owner, state_preamble) = (files.owner, files.state_preamble());
         let (mut janitor, requests) = Janitor::new(files, state.first_segment, &segment, options);
         let Survey { end, slot_max, earlier_slots_max, .. } = survey;
         let mut log = Log {
             queue: Queue::default(),
-            tail: Tail { segment, next_page: end.page, last, slot_max, earlier_slots_max },
+            tail: Tail { owner, segment, next_page: end.page, last, slot_max, earlier_slots_max },
             janitor: requests,
             state_file,
             state_preamble,
             state,
             step: Step::Idle,
-            synced: Progress::default(),
-            unconfirmed: Progress::default(),
+            synced: 0,
+            unconfirmed: 0,
             trim_slot: 0,
         };
         // From here on, any file from before this start is known to be old.

@@ -115,7 +115,8 @@ impl Scan<'_> {
             }
         }
         read_pages(&file, FIRST_PAGE..present, |page, bytes| {
-            self.visit(Position { segment, page }, Found::in_segment(segment, bytes));
+            let position = Position { segment, page };
+            self.visit(position, Found::at(files.owner, position, bytes));
         })
     }
 

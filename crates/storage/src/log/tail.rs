@@ -11,6 +11,7 @@ use super::state::Mark;
 use crate::aligned::PAGE_BYTES;
 
 pub(super) struct Tail {
+    pub(super) owner: u64,
     pub(super) segment: Segment,
     pub(super) next_page: u32,
     /// The last page that was given a place.
@@ -38,7 +39,7 @@ impl Tail {
         let start = Position { segment: self.segment.number, page: self.next_page };
         self.next_page += (run.pages.len() / PAGE_BYTES) as u32;
         let stamp = Stamp { start, end_page: self.next_page, generation };
-        let checksum = page::seal(&mut run.pages, stamp, self.last.checksum);
+        let checksum = page::seal(&mut run.pages, self.owner, stamp, self.last.checksum);
         self.last = Mark { position: Position { page: self.next_page - 1, ..start }, checksum };
         self.slot_max = self.slot_max.max(run.slot_max);
         start

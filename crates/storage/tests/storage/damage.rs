@@ -50,6 +50,39 @@ fn a_flipped_bit() {
 }
 
 #[test]
+fn a_page_in_the_place_of_another_costs_only_the_records_behind_it() {
+    for_seeds(600, |random| {
+        let mut model = stopped_log(random);
+        let (whole, _) = read(&model.disk).unwrap();
+        let (name, mut contents) = any_file(&model, random);
+        let [from, to] = [(); 2].map(|()| random.usize(..contents.len() / PAGE) * PAGE);
+        contents.copy_within(from..from + PAGE, if random.bool() { PAGE } else { to });
+        model.memory.put_file(&name, contents);
+        assert!(read(&model.disk).ok().is_none_or(|(records, _)| whole.starts_with(&records)));
+        assert_whole_or_reported(&mut model, &name, random);
+    });
+}
+
+#[test]
+fn a_page_of_another_log_gives_no_record() {
+    let (memory, disk) = new_disk(0);
+    for (name, owner) in [(NAME, OWNER), ("other", OWNER + 1)] {
+        Log::create(&disk, name, owner, SMALL).unwrap();
+        let recovery = Log::read(&disk, name, owner, |_, _| {}).unwrap();
+        let (log, janitor) = recovery.resume(&[], SMALL).unwrap();
+        let mut open = Open { log, janitor };
+        open.log.append(0, &[name.as_bytes()]);
+        open.settle().unwrap();
+    }
+    let mut contents = memory.copy_file(FIRST_SEGMENT).unwrap();
+    let foreign = memory.copy_file("other.0000000001.log").unwrap();
+    contents[PAGE..].copy_from_slice(&foreign[PAGE..]);
+    memory.put_file(FIRST_SEGMENT, contents);
+    let (records, recovery) = read(&disk).unwrap();
+    assert!(records.is_empty() && recovery.damage().is_some(), "{records:?}");
+}
+
+#[test]
 fn a_removed_or_shortened_file() {
     for_seeds(600, |random| {
         let mut model = stopped_log(random);

@@ -67,7 +67,7 @@ impl Open {
         while self.write_once()? || self.log.wants_janitor() {
             self.janitor.work()?;
         }
-        assert_eq!((self.log.synced(), self.log.unsynced_bytes()), (self.log.appended(), 0));
+        assert_eq!(self.log.synced(), self.log.appended());
         Ok(())
     }
 }

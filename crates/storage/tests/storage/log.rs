@@ -19,7 +19,7 @@ fn one_write_covers_all_that_was_appended_meanwhile_and_buffers_are_reused() {
             buffers.insert(write.buffer.as_ptr());
         }
         log.handle_written(write.buffer, Ok(())).unwrap();
-        assert_eq!((log.appended() - log.synced(), log.unsynced_bytes()), (10, 100));
+        assert_eq!(log.appended() - log.synced(), 10);
     }
     assert_eq!(buffers.len(), 2);
 }
