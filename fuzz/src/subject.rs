@@ -185,12 +185,7 @@ impl Script for NetFs {
     fn commands() -> Vec<Self::Command> {
         use psmr_netfs::Command::*;
         let (directory, inode) = (InodeId::ROOT, InodeId(2));
-        let entry = |name: &str| NewEntry {
-            directory,
-            name: name.into(),
-            permissions: 0o644,
-            owner: Owner::ROOT,
-        };
+        let entry = |name: &str| NewEntry::new(directory, name.into(), 0o644, Owner::ROOT);
         vec![
             Readdir { inode: directory, offset: 0, entries: 10 },
             Create(entry("file"), Handle { mount: 1, number: 1 }),

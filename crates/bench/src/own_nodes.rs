@@ -12,7 +12,7 @@ use crate::folders::FolderWatch;
 use crate::local::{LocalCluster, LocalOptions, RedisPorts};
 use crate::options::{LocalRun, Recover};
 use crate::report::{NodeReport, Recovery};
-use crate::{interrupt, process, scratch};
+use crate::{interrupt, scratch, usage};
 
 const START_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -116,7 +116,7 @@ impl OwnNodes {
     fn note_memory(&mut self) {
         let nodes = self.cluster().nodes.clone();
         for (node, peak) in nodes.iter().zip(&mut self.resident_bytes_peaks) {
-            *peak = self.local.pid(&node.name).and_then(process::resident_bytes_peak).max(*peak);
+            *peak = self.local.pid(&node.name).and_then(usage::resident_bytes_peak).max(*peak);
         }
     }
 }

@@ -1,5 +1,6 @@
 //! Child processes that never outlive their owner.
 
+use std::io::{PipeReader, PipeWriter};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Child, Command, ExitStatus};
@@ -9,7 +10,7 @@ use std::{fs, io, thread};
 use nix::errno::Errno;
 use nix::sys::prctl;
 use nix::sys::signal::{self, Signal};
-use nix::unistd::{self, Pid, SysconfVar};
+use nix::unistd::{self, Pid};
 
 use crate::error::Error;
 
@@ -37,6 +38,15 @@ impl Process {
             }
         })?;
         Ok(Process { child: spawned.recv().map_err(io::Error::other)??, _keeper: keeper })
+    }
+
+    /// Also gives the far ends of the child's standard input and output.
+    pub(crate) fn spawn_piped(
+        mut command: Command,
+    ) -> io::Result<(Process, PipeWriter, PipeReader)> {
+        let ((stdin, input), (output, stdout)) = (io::pipe()?, io::pipe()?);
+        command.stdin(stdin).stdout(stdout);
+        Ok((Process::spawn(command)?, input, output))
     }
 
     /// The child's id, unless it has exited, after which the id may be another process's.
@@ -77,22 +87,6 @@ impl Drop for Process {
     }
 }
 
-/// The most memory that a running process has held, as the kernel has recorded it.
-pub(crate) fn resident_bytes_peak(pid: u32) -> Option<u64> {
-    let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
-    let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?;
-    Some(peak.split_whitespace().next()?.parse::<u64>().ok()? << 10)
-}
-
-/// The processor time of a running process and of the children that it has waited for, to a tick.
-pub(crate) fn cpu_seconds(pid: u32) -> Option<f64> {
-    let stat = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
-    // The program's name may hold spaces. The four times are fields 14 to 17.
-    let times = stat.rsplit_once(')')?.1.split_whitespace().skip(11).take(4);
-    let ticks: f64 = times.map(|time| time.parse::<f64>().ok()).sum::<Option<_>>()?;
-    Some(ticks / unistd::sysconf(SysconfVar::CLK_TCK).ok()?? as f64)
-}
-
 #[expect(unsafe_code, reason = "only the child itself can ask for a parent-death signal")]
 fn die_with_spawning_thread(command: &mut Command) {
     let parent = unistd::getpid();
@@ -111,19 +105,13 @@ mod tests {
 
     use super::*;
 
-    /// A `cat`, with the far ends of its input and output.
-    fn cat() -> (Command, io::PipeWriter, io::PipeReader) {
-        let (stdin, input) = io::pipe().unwrap();
-        let (output, stdout) = io::pipe().unwrap();
-        let mut command = Command::new("cat");
-        command.stdin(stdin).stdout(stdout);
-        (command, input, output)
+    fn cat() -> (Process, PipeWriter, PipeReader) {
+        Process::spawn_piped(Command::new("cat")).unwrap()
     }
 
     #[test]
     fn a_child_outlives_the_thread_that_asked_for_it_but_not_its_owner() {
-        let (command, mut input, mut output) = cat();
-        let process = thread::spawn(|| Process::spawn(command)).join().unwrap().unwrap();
+        let (process, mut input, mut output) = thread::spawn(cat).join().unwrap();
         input.write_all(b"?").unwrap();
         assert_eq!(output.read(&mut [0]).unwrap(), 1);
 
@@ -133,8 +121,7 @@ mod tests {
 
     #[test]
     fn the_kernel_kills_a_child_whose_keeper_is_gone() {
-        let (command, _input, mut output) = cat();
-        let mut process = Process::spawn(command).unwrap();
+        let (mut process, _input, mut output) = cat();
         process._keeper = mpsc::channel().0;
         assert_eq!(output.read(&mut [0]).unwrap(), 0);
     }

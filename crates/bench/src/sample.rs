@@ -3,8 +3,6 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use nix::sys::resource::{UsageWho, getrusage};
-use nix::sys::time::TimeValLike;
 use psmr_runtime::Cluster;
 use psmr_runtime::admin::{self, ClusterStatus, NodeStatus};
 use serde::{Deserialize, Serialize};
@@ -12,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::error::{Context, Error};
 use crate::folders::FolderWatch;
 use crate::report::NodeReport;
+use crate::usage::own_cpu_time;
 
 /// A node that takes longer than this to answer counts as down.
 const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
@@ -19,7 +18,7 @@ const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
 #[derive(Debug)]
 pub(crate) struct Sample {
     status: ClusterStatus,
-    client_cpu_us: i64,
+    client_cpu_time: Duration,
     checkpoints: Option<u64>,
 }
 
@@ -46,11 +45,10 @@ impl Counts {
 
 impl Sample {
     pub(crate) fn take(cluster: &Cluster, folders: Option<&FolderWatch>) -> Result<Sample, Error> {
-        let usage = getrusage(UsageWho::RUSAGE_SELF).trying_to("read this process's CPU time")?;
         Ok(Sample {
+            client_cpu_time: own_cpu_time().trying_to("read this process's CPU time")?,
             checkpoints: folders.map(FolderWatch::checkpoints),
             status: admin::status(cluster, STATUS_TIMEOUT).trying_to("ask the nodes")?,
-            client_cpu_us: (usage.user_time() + usage.system_time()).num_microseconds(),
         })
     }
 
@@ -78,7 +76,7 @@ impl Sample {
     }
 
     pub(crate) fn client_cpu_seconds_since(&self, earlier: &Sample) -> f64 {
-        (self.client_cpu_us - earlier.client_cpu_us) as f64 / 1e6
+        self.client_cpu_time.saturating_sub(earlier.client_cpu_time).as_secs_f64()
     }
 
     pub(crate) fn counts_since(&self, earlier: &Sample) -> Counts {

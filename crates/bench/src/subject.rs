@@ -1,6 +1,5 @@
 //! A cluster that is being measured, with its results so far.
 
-use std::panic::resume_unwind;
 use std::path::Path;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -15,6 +14,7 @@ use crate::options::{LocalRun, Parameters};
 use crate::own_nodes::OwnNodes;
 use crate::report::{Measurement, Report};
 use crate::sample::Sample;
+use crate::threads::join;
 
 #[derive(Debug)]
 pub(crate) struct Subject {
@@ -74,7 +74,7 @@ impl Subject {
             let recovery =
                 scope.spawn(|| self.own.as_mut().map_or(Ok(None), |own| own.recover(span)));
             let loaded = load.round(|| Sample::take(load.cluster, folders.as_ref()));
-            (loaded, recovery.join().unwrap_or_else(|panic| resume_unwind(panic)))
+            (loaded, join(recovery))
         });
         let (tally, [before, after]) = loaded?;
         let (before, after) = (before?, after?);

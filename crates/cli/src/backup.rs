@@ -7,7 +7,7 @@ use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
 use psmr_runtime::admin;
 
 use crate::failure::Failure;
-use crate::output::{self, printable};
+use crate::output::{self, printable_path};
 use crate::services::AnyService;
 use crate::target::{self, Target};
 
@@ -48,7 +48,7 @@ pub(crate) fn backup(arguments: &Backup, target: &Target) -> Result<(), Failure>
             admin::backup(&cluster, file, timeout, |bytes| progress.set_position(bytes))?
         }
     };
-    output::print(format!("wrote {} to {}\n", HumanBytes(bytes), shown(file)))
+    output::print(format!("wrote {} to {}\n", HumanBytes(bytes), printable_path(file)))
 }
 
 fn backup_offline(file: &Path, name: &str, target: &Target) -> Result<u64, Failure> {
@@ -68,7 +68,7 @@ pub(crate) fn restore(Restore { file }: &Restore, target: &Target) -> Result<(),
     let (cluster, _) = target.load()?;
     let (timeout, progress) = (target.timeout.unwrap_or(TIMEOUT), progress("sent"));
     admin::restore(&cluster, file, timeout, move |bytes| progress.set_position(bytes))?;
-    output::print(format!("restored {}\n", shown(file)))
+    output::print(format!("restored {}\n", printable_path(file)))
 }
 
 /// A count of bytes on standard error, if that is a terminal.
@@ -78,8 +78,4 @@ fn progress(verb: &'static str) -> ProgressBar {
         .with_style(style.expect("the template is sound"))
         .with_message(verb)
         .with_finish(ProgressFinish::AndClear)
-}
-
-fn shown(file: &Path) -> String {
-    printable(file.as_os_str().as_encoded_bytes())
 }

@@ -14,7 +14,7 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::discovery::{self, Announcement};
 use crate::failure::Failure;
-use crate::output::{self, printable};
+use crate::output::{self, or_dash, printable_path};
 use crate::services;
 use crate::target::Target;
 
@@ -143,15 +143,15 @@ fn wait_ready(local: &mut LocalCluster, timeout: Duration, stop: &Stop) -> Resul
 fn welcome(local: &mut LocalCluster, announced: bool) -> String {
     let nodes = local.cluster().nodes.clone();
     let rows = nodes.into_iter().map(|node| {
-        let pid = local.pid(&node.name).map_or("-".to_owned(), |pid| pid.to_string());
+        let pid = or_dash(local.pid(&node.name));
         [node.name, node.address.to_string(), pid]
     });
     let table = output::table(["NODE", "ADDRESS", "PID"], rows);
-    let file = printable(local.config().as_os_str().as_encoded_bytes());
+    let file = printable_path(local.config());
     let export = if announced { String::new() } else { format!("  export PSMR_CONFIG='{file}'\n") };
     let data = match local.cluster().storage {
         Storage::Disk => "is kept beside the cluster file, for the next `psmr dev` there",
-        Storage::Memory => "is in memory, and goes with it",
+        _ => "is in memory, and goes with it",
     };
     let first_steps = match &*local.cluster().service {
         KvStore::NAME => "psmr kv insert greeting hello\n  psmr kv read greeting",
@@ -184,7 +184,7 @@ fn watch(local: &mut LocalCluster, stop: &Stop) -> Result<(), Failure> {
         }
         if let Some(Exit { name, status }) = exit {
             running -= 1;
-            let file = printable(local.config().as_os_str().as_encoded_bytes());
+            let file = printable_path(local.config());
             tracing::warn!(
                 "node {name} stopped ({status}); {running} of {nodes} still run. To bring it back: \
                  psmr node --config '{file}' --name {name}"

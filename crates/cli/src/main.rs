@@ -80,7 +80,7 @@ enum Command {
     Limit(limit::Arguments),
     /// Give each worker a core and a NIC queue, and set this host up for them
     Tune(tune::Arguments),
-    /// Measure a cluster
+    /// Measure a cluster, run studies, or test local nodes under faults
     #[command(subcommand)]
     Bench(bench::Arguments),
     /// Print the script with which a shell completes psmr's commands

@@ -9,7 +9,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use crate::failure::Failure;
-use crate::output::{self, printable};
+use crate::output::{self, printable_path};
 use crate::target::Target;
 
 #[derive(clap::Args)]
@@ -40,7 +40,7 @@ pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure>
     let listen = move || signals.forever().for_each(|_| stop());
     thread::Builder::new().spawn(listen).map_err(Failure::unavailable)?;
 
-    let dir = printable(arguments.dir.as_os_str().as_encoded_bytes());
+    let dir = printable_path(&arguments.dir);
     output::print(format!("ready: NetFS is mounted on {dir}; Ctrl-C unmounts it\n"))?;
     Ok(mount.wait()?)
 }

@@ -2,6 +2,7 @@
 
 use std::fmt::Write as _;
 use std::io::{self, Write as _};
+use std::path::Path;
 
 use serde::Serialize;
 
@@ -49,6 +50,10 @@ pub(crate) fn printable(text: impl AsRef<[u8]>) -> String {
     shown
 }
 
+pub(crate) fn printable_path(path: &Path) -> String {
+    printable(path.as_os_str().as_encoded_bytes())
+}
+
 /// Like [`printable`], and with backslashes doubled, so that the bytes can be told from the result.
 pub(crate) fn escaped(bytes: &[u8]) -> String {
     bytes.split(|&byte| byte == b'\\').map(printable).collect::<Vec<_>>().join(r"\\")
@@ -75,6 +80,11 @@ pub(crate) fn table<const COLUMNS: usize>(
         cells.collect::<String>().trim_end().to_owned() + "\n"
     };
     lines.iter().map(render).collect()
+}
+
+/// A table's cell for what may be unknown.
+pub(crate) fn or_dash(cell: Option<impl ToString>) -> String {
+    cell.map_or("-".to_owned(), |cell| cell.to_string())
 }
 
 #[cfg(test)]

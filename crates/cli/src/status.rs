@@ -9,7 +9,7 @@ use psmr_runtime::admin::{
 };
 
 use crate::failure::Failure;
-use crate::output::{self, printable};
+use crate::output::{self, or_dash, printable};
 use crate::target::Target;
 
 /// Short, because one node that hangs holds the whole answer up for this long.
@@ -122,8 +122,4 @@ fn worker_row((node, worker): (&NodeStatus, &WorkerStatus)) -> [String; 7] {
 fn stream_row(stream: &StreamStatus) -> [String; 4] {
     let coordinator = or_dash(stream.coordinator.as_ref());
     [stream.name.clone(), coordinator, stream.acceptors.join(","), stream.decided.to_string()]
-}
-
-fn or_dash(cell: Option<impl ToString>) -> String {
-    cell.map_or("-".to_owned(), |cell| cell.to_string())
 }

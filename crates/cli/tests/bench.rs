@@ -147,6 +147,7 @@ fn options_that_cannot_work_together_are_refused() {
     for words in ["--recover wipe --nodes 2", "--compare-memory --memory", "--nodes 1 --config x"] {
         assert_eq!(bench(words).output().unwrap().status.code(), Some(2), "{words}");
     }
+    bench("--shares 90,10,0").fails(2, "--shares needs --workload mixed");
 }
 
 #[test]
@@ -236,4 +237,5 @@ fn lone_replicas_replay_all_that_their_clusters_have_decided() {
     assert_eq!(count(3, "barrier_commands"), count(3, "commands"));
     assert!(count(3, "barriers") > 0.0 && count(3, "cpu_seconds") > 0.0, "{curve:#}");
     alone("no-rep").fails(2, "no-rep:1 is not replicated");
+    alone("smr").args(["--config", "x"]).fails(2, "takes no --config");
 }

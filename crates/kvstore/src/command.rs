@@ -114,6 +114,7 @@ impl Command {
 /// Operations run in order, so a read sees the writes before it. A transaction that fails with an
 /// [`Error`] has changed nothing.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Transaction {
     /// The conditions to test.
     pub comparisons: Vec<Comparison>,

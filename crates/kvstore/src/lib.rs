@@ -4,6 +4,9 @@
 //! or an [`Error`]. It keeps its entries in copy-on-write B+-trees.
 //! [`redis`] opens it to Redis clients.
 //!
+//! What this reference shows is stable. What it hides serves psmr's own tests, and may change with any
+//! release.
+//!
 //! ```
 //! use psmr_kvstore::{Command, Error, KvStore, Reply};
 //! use psmr_runtime::Standalone;

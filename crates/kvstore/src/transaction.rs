@@ -5,7 +5,18 @@ use psmr_runtime::Abort;
 use crate::draft::{Draft, Entry};
 use crate::execute::Failure;
 use crate::limits::{REPLY_BYTES_MAX, TRANSACTION_STEPS_MAX, check_key, check_value, in_reply};
-use crate::{Bytes, Error, Operation, Reply, Transaction};
+use crate::{Bytes, Comparison, Error, Operation, Reply, Transaction};
+
+impl Transaction {
+    /// One that runs `then` if all of `comparisons` hold, and else `otherwise`.
+    pub fn new(
+        comparisons: Vec<Comparison>,
+        then: Vec<Operation>,
+        otherwise: Vec<Operation>,
+    ) -> Self {
+        Self { comparisons, then, otherwise }
+    }
+}
 
 pub(crate) fn execute(
     mut draft: Draft<'_, '_>,

@@ -123,11 +123,11 @@ fn command(rng: &mut Rng) -> Command {
             to: rng.bool().then(|| key(rng)),
             limit: rng.u32(..60),
         },
-        _ => Command::Transaction(Box::new(Transaction {
-            comparisons: several(rng, 2, comparison),
-            then: several(rng, 6, operation),
-            otherwise: several(rng, 3, operation),
-        })),
+        _ => Command::Transaction(Box::new(Transaction::new(
+            several(rng, 2, comparison),
+            several(rng, 6, operation),
+            several(rng, 3, operation),
+        ))),
     }
 }
 

@@ -27,7 +27,7 @@ fn run(store: &mut Standalone<KvStore>, command: Command) -> Result<Reply, Error
 }
 
 fn transaction(then: impl Into<Vec<Operation>>) -> Command {
-    Command::Transaction(Box::new(Transaction { then: then.into(), ..Transaction::default() }))
+    Command::Transaction(Box::new(Transaction::new(Vec::new(), then.into(), Vec::new())))
 }
 
 fn put(key: impl Into<Bytes>, value: impl Into<Bytes>) -> Operation {

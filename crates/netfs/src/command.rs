@@ -207,6 +207,7 @@ pub struct Handle {
 
 /// Where an inode is to be made, and for whom.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct NewEntry {
     /// The directory that gets the entry.
     pub directory: InodeId,
@@ -218,8 +219,16 @@ pub struct NewEntry {
     pub owner: Owner,
 }
 
+impl NewEntry {
+    /// The entry `name` in `directory`.
+    pub fn new(directory: InodeId, name: Name, permissions: u16, owner: Owner) -> Self {
+        Self { directory, name, permissions, owner }
+    }
+}
+
 /// An entry's move, in one step.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Rename {
     /// The directory that has the entry, and its name there.
     pub from: (InodeId, Name),
@@ -227,6 +236,13 @@ pub struct Rename {
     pub to: (InodeId, Name),
     /// What happens if that name is taken.
     pub mode: RenameMode,
+}
+
+impl Rename {
+    /// A move between two places, each a directory and a name in it.
+    pub fn new(from: (InodeId, Name), to: (InodeId, Name), mode: RenameMode) -> Self {
+        Self { from, to, mode }
+    }
 }
 
 /// The flags of `renameat2`.
@@ -243,6 +259,7 @@ pub enum RenameMode {
 
 /// Where a write goes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum Position {
     /// So many bytes into the file.
     Offset(u64),
@@ -252,6 +269,7 @@ pub enum Position {
 
 /// A part of a sparse file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum Region {
     /// Stored blocks.
     Data,
@@ -261,6 +279,7 @@ pub enum Region {
 
 /// What a time is set to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum NewTime {
     /// The time of the command's batch.
     Now,

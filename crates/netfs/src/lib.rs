@@ -8,8 +8,7 @@
 //! use psmr_runtime::Standalone;
 //!
 //! let mut fs = Standalone::new(NetFs::default(), 4, 256);
-//! let (directory, name) = (InodeId::ROOT, "notes".into());
-//! let entry = NewEntry { directory, name, permissions: 0o755, owner: Owner::ROOT };
+//! let entry = NewEntry::new(InodeId::ROOT, "notes".into(), 0o755, Owner::ROOT);
 //! let made: Attributes = fs.execute(Command::Mkdir(entry.clone()))??.into_value().unwrap();
 //! assert_eq!(made.links, 2);
 //! assert_eq!(fs.execute(Command::Mkdir(entry))?, Err(Error::Exists));

@@ -31,7 +31,7 @@ impl Packed {
     }
 
     /// How many bytes were packed.
-    pub fn plain_len(&self) -> usize {
+    pub(crate) fn plain_len(&self) -> usize {
         self.len
     }
 

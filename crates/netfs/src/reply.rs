@@ -72,6 +72,7 @@ impl Listing {
 
 /// One entry of a [`Listing`].
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Entry {
     /// Its name, which may be `.` or `..`.
     pub name: Name,

@@ -21,14 +21,17 @@ pub(crate) const CHECKPOINT: &str = "checkpoint";
 /// The version of what the runtime and Paxos put in the folder's files.
 const FORMAT: u8 = 1;
 
-/// Why a data folder cannot be used, or no longer.
+/// Why a data folder cannot be used, or no longer. Its text says what is wrong.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum StorageError {
     /// A file cannot be read or written, or is damaged beyond repair.
+    // What it holds is of an inner crate.
+    #[doc(hidden)]
     #[error(transparent)]
     File(#[from] psmr_storage::Error),
     /// The files are sound, but not what this node needs.
+    #[doc(hidden)]
     #[error("{0}")]
     Unfit(String),
 }
@@ -94,6 +97,9 @@ impl Identity {
                 "it is of a cluster with workers = {theirs}, not {ours}; \
                  a backup can be restored into a cluster with another number"
             ));
+        }
+        if stored.joined.as_ref().is_some_and(|(_, roster)| !roster.is_valid(self.workers)) {
+            return unfit(format!("its file `{IDENTITY}` holds a roster that no cluster can have"));
         }
         if stored.replica != self.replica {
             return unfit("the node had another role; to change that, replace the node".into());
@@ -222,4 +228,34 @@ pub(crate) fn read_checkpoint<S: Service>(
         bytes += piece.len() as u64;
     }
     Ok(Some((loader.finish(cluster)?, bytes)))
+}
+
+#[cfg(test)]
+mod tests {
+    use psmr_storage::MemoryDisk;
+
+    use super::*;
+    use crate::membership::Contact;
+    use crate::multicast::Multicast;
+
+    #[test]
+    fn a_stored_roster_that_no_cluster_can_have_is_refused() {
+        let text = "[[node]]\nname = 'a'\naddress = '127.0.0.1:7400'";
+        let cluster = Cluster::parse(text, ".".as_ref()).unwrap();
+        let origin = Origin::new(&cluster, &Multicast::default());
+        let disk: Arc<dyn Disk> = Arc::new(MemoryDisk::new(0));
+        let read_back = |acceptor, version| {
+            let addresses = cluster.nodes[0].addresses();
+            let nodes = vec![Contact { id: 1, name: "a".into(), addresses, replica: true }];
+            let acceptors = vec![vec![acceptor]; cluster.workers + 1];
+            let mut identity = Identity::new(&cluster, 0, &origin, 1);
+            identity.joined = Some((1, Roster { version, nodes, acceptors }));
+            identity.write(&disk).unwrap();
+            identity.read_like(&disk).map(drop).map_err(|error| error.to_string())
+        };
+        assert_eq!(read_back(0, 0), Ok(()));
+        for refused in [read_back(255, 0), read_back(0, u64::MAX)] {
+            assert!(refused.unwrap_err().contains("a roster that no cluster can have"));
+        }
+    }
 }

@@ -3,6 +3,9 @@
 //! Implement [`Service`], describe the nodes in a [`Cluster`], and [`Node::start`] each of them.
 //! Reach them through a [`Client`], or for the most speed a [`Pipeline`]. [`testing`] runs a
 //! cluster inside a test, and [`multicast`] is the ordering alone, without a service.
+//!
+//! What this reference shows is stable. What it hides serves psmr's other crates, and may change with
+//! any release.
 
 pub mod admin;
 mod client;
@@ -30,10 +33,10 @@ mod worker;
 
 pub use client::{Call, Client, ClientOptions, Error, Pipeline, Reason};
 pub use cluster::{
-    Cluster, ClusterError, ClusterSource, NodeConfig, Poll, Reads, Rebalance, Replies, Storage,
-    WorkerConfig,
+    Cluster, ClusterError, NodeConfig, Poll, Reads, Rebalance, Replies, Storage, WorkerConfig,
 };
 pub use folder::StorageError;
+// For the Redis front door.
 #[doc(hidden)]
 pub use node::Complaints;
 pub use node::{FrontDoor, FrontDoors, Node, NodeError, NodeHandle};

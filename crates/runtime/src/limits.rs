@@ -1,4 +1,4 @@
-//! The limits that users can meet.
+//! The limits that users can meet. A release may raise them.
 
 use std::time::Duration;
 
@@ -18,7 +18,7 @@ pub const COMMAND_BYTES_MAX: usize = 4 << 20;
 pub const REPLY_BYTES_MAX: usize = 4 << 20;
 
 /// The size that batches are filled to. A larger command travels alone.
-pub const BATCH_BYTES_MAX: usize = 8 << 10;
+pub(crate) const BATCH_BYTES_MAX: usize = 8 << 10;
 
 /// The most commands that one proxy keeps unanswered.
 pub const WINDOW_MAX: usize = 1 << 16;
@@ -39,4 +39,4 @@ pub const SESSION_TABLE_BYTES_MAX: usize = 256 << 20;
 pub const SESSION_IDLE_MAX: Duration = Duration::from_secs(600);
 
 /// How long a worker may stay inside service code before its node stops vouching for it.
-pub const VOUCH_MAX: Duration = Duration::from_secs(10);
+pub(crate) const VOUCH_MAX: Duration = Duration::from_secs(10);

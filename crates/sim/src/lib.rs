@@ -3,10 +3,17 @@
 //! One seed decides the set-up, the load, the faults and every thread's schedule, so a run replays
 //! exactly. [`simulate_service`] takes a service of your own.
 //!
-//! ```
-//! use psmr_sim::{KvWorkload, Trace, simulate};
+//! What this reference shows is stable. What it hides serves psmr's own tests, and may change with any
+//! release.
 //!
-//! let report = simulate(7, Trace::Off, KvWorkload::draw);
+//! ```
+//! use psmr_kvstore::{Command, KvStore};
+//! use psmr_sim::{Trace, simulate_service};
+//!
+//! let report = simulate_service(7, Trace::Off, KvStore::default(), |rng, id| {
+//!     let key = format!("key {}", rng.u8(..4));
+//!     if rng.bool() { Command::put(key, id.to_string()) } else { Command::read(key) }
+//! });
 //! assert!(report.violations.is_empty(), "{report}");
 //! ```
 
@@ -31,12 +38,15 @@ mod world;
 
 pub use action::{Change, Crash, DiskFault};
 pub use check::{Property, Violation};
-pub use coverage::{Coverage, Reached};
 pub use fastrand::Rng;
-// For the example `seeds`, which runs psmr's own services.
-#[doc(hidden)]
-pub use sweep::{Summary, simulate_builtin, sweep};
 pub use thread::Threads;
 pub use trace::Trace;
-pub use workload::{KvWorkload, NetFsWorkload, Workload, simulate_service};
+pub use workload::{Workload, simulate_service};
 pub use world::{Report, Scenario, simulate};
+
+// For the example `seeds` and the tests, which run psmr's own services and count its inner events.
+#[doc(hidden)]
+pub use self::{
+    coverage::{Coverage, Reached},
+    sweep::{Summary, simulate_builtin, sweep},
+};

@@ -6,7 +6,8 @@ use std::ops::Range;
 use std::sync::Mutex;
 
 use crate::workload::probe::Probe;
-use crate::{Coverage, KvWorkload, NetFsWorkload, Report, Trace, simulate};
+use crate::workload::{KvWorkload, NetFsWorkload};
+use crate::{Coverage, Report, Trace, simulate};
 
 /// Simulates, for an odd seed, a service that is made to show mistakes. The even ones take the
 /// key-value store and NetFS in turn.

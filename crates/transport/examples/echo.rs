@@ -23,14 +23,11 @@ fn serve() -> Result<std::convert::Infallible, Box<dyn Error>> {
     let mut arguments = env::args().skip(1);
     let address: SocketAddr = arguments.next().ok_or("the address is missing")?.parse()?;
     let io = arguments.next().as_deref().unwrap_or("auto").parse()?;
-    let binding = Binding {
-        address: Some(address.ip()),
-        interface: arguments.next(),
-        queue: arguments.next().map(|queue| queue.parse()).transpose()?,
-        local_ports: None,
-    };
+    let mut binding = Binding::default().with_address(address.ip());
+    binding.interface = arguments.next();
+    binding.queue = arguments.next().map(|queue| queue.parse()).transpose()?;
 
-    let mut transport = psmr_transport::open(Options { io, binding, ..Options::default() })?;
+    let mut transport = psmr_transport::open(Options::default().with_io(io).with_binding(binding))?;
     let address = transport.listen(address)?;
     println!("listening on {address}, with {}", transport.backend());
     loop {
@@ -38,12 +35,10 @@ fn serve() -> Result<std::convert::Infallible, Box<dyn Error>> {
             Event::Accepted { from, .. } => println!("{from} connected"),
             Event::Message { connection, bytes } => {
                 // A peer that sends without reading fills its queue, and is let go.
-                if network.send(connection, &[bytes]).is_err() {
-                    network.abort(connection);
-                }
+                network.send(connection, &[bytes]).unwrap_or_else(|_| network.abort(connection));
             }
             Event::Closed { reason, .. } => println!("{reason}"),
-            Event::Connected { .. } => {}
+            _ => {}
         })?;
     }
 }

@@ -17,9 +17,8 @@ static UNBOUND: Binding =
 ///
 /// What no interface but another could reach is exempt, and left to the kernel: loopback, the
 /// host's own addresses, the neighbours on its other networks, and listeners on other addresses.
-///
-/// Later releases add fields, so take those that you do not set from [`Default`].
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Binding {
     /// The source of outgoing connections, and what a listener on `0.0.0.0` or `[::]` takes.
     pub address: Option<IpAddr>,
@@ -35,6 +34,30 @@ pub struct Binding {
 }
 
 impl Binding {
+    /// The same with another [`address`](Self::address).
+    #[must_use]
+    pub fn with_address(self, address: IpAddr) -> Self {
+        Self { address: Some(address), ..self }
+    }
+
+    /// The same with another [`interface`](Self::interface).
+    #[must_use]
+    pub fn with_interface(self, interface: &str) -> Self {
+        Self { interface: Some(interface.to_owned()), ..self }
+    }
+
+    /// The same with another [`queue`](Self::queue).
+    #[must_use]
+    pub fn with_queue(self, queue: u32) -> Self {
+        Self { queue: Some(queue), ..self }
+    }
+
+    /// The same with another [`local_ports`](Self::local_ports).
+    #[must_use]
+    pub fn with_local_ports(self, local_ports: RangeInclusive<u16>) -> Self {
+        Self { local_ports: Some(local_ports), ..self }
+    }
+
     /// Refuses what could never work, and returns the interface.
     pub(crate) fn check(&self, io: Io) -> io::Result<Option<Interface>> {
         let invalid = |cause: String| Err(io::Error::new(ErrorKind::InvalidInput, cause));

@@ -16,7 +16,7 @@
 //!     transport.poll(Duration::from_secs(1), &mut |network, event| match event {
 //!         Event::Connected { connection } => network.send(connection, &[b"hello"]).unwrap(),
 //!         Event::Message { bytes, .. } => heard = bytes.to_vec(),
-//!         Event::Accepted { .. } | Event::Closed { .. } => {}
+//!         _ => {}
 //!     })?;
 //! }
 //! assert_eq!(heard, b"hello");
@@ -31,13 +31,12 @@
 //! ```no_run
 //! use psmr_transport::{Binding, Io, Options};
 //!
-//! let binding = Binding {
-//!     address: Some("10.0.0.1".parse()?),
-//!     interface: Some("eth1".to_owned()),
-//!     queue: Some(3),
-//!     local_ports: Some(17920..=18431),
-//! };
-//! let transport = psmr_transport::open(Options { io: Io::Xdp, binding, ..Options::default() })?;
+//! let binding = Binding::default()
+//!     .with_address("10.0.0.1".parse()?)
+//!     .with_interface("eth1")
+//!     .with_queue(3)
+//!     .with_local_ports(17920..=18431);
+//! let transport = psmr_transport::open(Options::default().with_io(Io::Xdp).with_binding(binding))?;
 //! println!("packets arrive on the queues {:?}", transport.arrivals().queues);
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
@@ -47,6 +46,7 @@ compile_error!("psmr-transport needs 64-bit Linux");
 
 mod address;
 mod arrivals;
+mod backend;
 mod binding;
 mod driver;
 mod engine;
@@ -70,9 +70,10 @@ use std::sync::Once;
 
 pub use address::{Address, ParseAddressError};
 pub use arrivals::{Arrivals, XdpArrivals};
+pub use backend::{Backend, Io, ParseIoError};
 pub use binding::Binding;
 pub use network::{CloseReason, ConnectionId, Event, Network, SendError, Transport};
-pub use options::{Backend, Io, Options, ParseIoError};
+pub use options::Options;
 pub use tls::{CredentialsError, Tls};
 pub use waker::Waker;
 

@@ -28,7 +28,10 @@ impl ConnectionId {
 ///
 /// With TLS, a connection is announced before its handshake. What is sent meanwhile waits for that,
 /// and no message comes before it.
+///
+/// Kinds of event that later releases add are safe to ignore.
 #[derive(Debug)]
+#[non_exhaustive]
 pub enum Event<'a> {
     /// A listener took a new connection.
     Accepted {
@@ -188,7 +191,9 @@ pub trait Network {
 /// A [`Network`] on real sockets, driven by the thread that opened it.
 ///
 /// Only a poll sends. Dropping the transport discards what is queued, and frees its ports.
-pub trait Transport: Network {
+///
+/// Only this crate implements it.
+pub trait Transport: Network + Sealed {
     /// Accepts connections on `address`, and returns it with the port that was bound.
     fn listen(&mut self, address: SocketAddr) -> io::Result<SocketAddr>;
 
@@ -247,3 +252,6 @@ pub trait Transport: Network {
     /// The back end in use.
     fn backend(&self) -> Backend;
 }
+
+/// Has no name outside the crate, so that [`Transport`] can gain methods.
+pub trait Sealed {}

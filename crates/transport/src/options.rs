@@ -1,15 +1,12 @@
-//! The choice of back end, and the limits.
+//! How a transport is set up, and its limits.
 
-use std::fmt;
-use std::str::FromStr;
 use std::time::Duration;
 
-use crate::{Binding, Tls, Waker};
+use crate::{Binding, Io, Tls, Waker};
 
-/// How to [`open`](crate::open) a transport.
-///
-/// Later releases add fields, so take those that you do not set from [`Default`].
+/// How to [`open`](crate::open) a transport. Start from the [`Default`].
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct Options {
     /// The back end to use.
     pub io: Io,
@@ -43,6 +40,80 @@ pub struct Options {
     pub waker: Option<Waker>,
 }
 
+impl Options {
+    /// The same with another [`io`](Self::io).
+    #[must_use]
+    pub fn with_io(self, io: Io) -> Self {
+        Self { io, ..self }
+    }
+
+    /// The same with another [`binding`](Self::binding).
+    #[must_use]
+    pub fn with_binding(self, binding: Binding) -> Self {
+        Self { binding, ..self }
+    }
+
+    /// The same with another [`busy_poll`](Self::busy_poll).
+    #[must_use]
+    pub fn with_busy_poll(self, busy_poll: Duration) -> Self {
+        Self { busy_poll, ..self }
+    }
+
+    /// The same with another [`zero_copy_bytes_min`](Self::zero_copy_bytes_min).
+    #[must_use]
+    pub fn with_zero_copy_bytes_min(self, zero_copy_bytes_min: impl Into<Option<usize>>) -> Self {
+        Self { zero_copy_bytes_min: zero_copy_bytes_min.into(), ..self }
+    }
+
+    /// The same with another [`message_bytes_max`](Self::message_bytes_max).
+    #[must_use]
+    pub fn with_message_bytes_max(self, message_bytes_max: usize) -> Self {
+        Self { message_bytes_max, ..self }
+    }
+
+    /// The same with another [`first_message_bytes_max`](Self::first_message_bytes_max).
+    #[must_use]
+    pub fn with_first_message_bytes_max(self, first_message_bytes_max: usize) -> Self {
+        Self { first_message_bytes_max, ..self }
+    }
+
+    /// The same with another [`backlog_bytes_max`](Self::backlog_bytes_max).
+    #[must_use]
+    pub fn with_backlog_bytes_max(self, backlog_bytes_max: usize) -> Self {
+        Self { backlog_bytes_max, ..self }
+    }
+
+    /// The same with another [`connections_max`](Self::connections_max).
+    #[must_use]
+    pub fn with_connections_max(self, connections_max: usize) -> Self {
+        Self { connections_max, ..self }
+    }
+
+    /// The same with another [`tls`](Self::tls).
+    #[must_use]
+    pub fn with_tls(self, tls: impl Into<Option<Tls>>) -> Self {
+        Self { tls: tls.into(), ..self }
+    }
+
+    /// The same with another [`strangers_max`](Self::strangers_max).
+    #[must_use]
+    pub fn with_strangers_max(self, strangers_max: usize) -> Self {
+        Self { strangers_max, ..self }
+    }
+
+    /// The same with another [`stranger_timeout`](Self::stranger_timeout).
+    #[must_use]
+    pub fn with_stranger_timeout(self, stranger_timeout: Duration) -> Self {
+        Self { stranger_timeout, ..self }
+    }
+
+    /// The same with another [`waker`](Self::waker).
+    #[must_use]
+    pub fn with_waker(self, waker: impl Into<Option<Waker>>) -> Self {
+        Self { waker: waker.into(), ..self }
+    }
+}
+
 impl Default for Options {
     fn default() -> Options {
         Options {
@@ -59,69 +130,5 @@ impl Default for Options {
             stranger_timeout: Duration::from_secs(10),
             waker: None,
         }
-    }
-}
-
-/// The back end to ask for.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Io {
-    /// io_uring where it works, otherwise epoll with a warning.
-    #[default]
-    Auto,
-    /// io_uring, or an error.
-    Uring,
-    /// epoll.
-    Epoll,
-    /// AF_XDP with a TCP of its own, which bypasses the kernel; or an error.
-    Xdp,
-}
-
-/// A text that names no [`Io`].
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("`{0}` is not an I/O back end: choose auto, uring, epoll or xdp")]
-pub struct ParseIoError(String);
-
-impl FromStr for Io {
-    type Err = ParseIoError;
-
-    fn from_str(text: &str) -> Result<Io, ParseIoError> {
-        [Io::Auto, Io::Uring, Io::Epoll, Io::Xdp]
-            .into_iter()
-            .find(|io| text.eq_ignore_ascii_case(&io.to_string()))
-            .ok_or_else(|| ParseIoError(text.to_owned()))
-    }
-}
-
-impl fmt::Display for Io {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.pad(match self {
-            Io::Auto => "auto",
-            Io::Uring => "uring",
-            Io::Epoll => "epoll",
-            Io::Xdp => "xdp",
-        })
-    }
-}
-
-/// The back end that a transport runs on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Backend {
-    /// io_uring.
-    Uring,
-    /// epoll.
-    Epoll,
-    /// AF_XDP.
-    Xdp,
-}
-
-impl fmt::Display for Backend {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.pad(match self {
-            Backend::Uring => "uring",
-            Backend::Epoll => "epoll",
-            Backend::Xdp => "xdp",
-        })
     }
 }

@@ -27,7 +27,7 @@ fn forbid(system_call: libc::c_long) {
 }
 
 fn open(io: Io) -> io::Result<Backend> {
-    psmr_transport::open(Options { io, ..Options::default() }).map(|opened| opened.backend())
+    psmr_transport::open(Options::default().with_io(io)).map(|opened| opened.backend())
 }
 
 #[test]

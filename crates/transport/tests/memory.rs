@@ -38,7 +38,7 @@ unsafe impl GlobalAlloc for Counting {
 
 fn each_back_end() -> impl Iterator<Item = (Box<dyn Transport>, SocketAddr)> {
     [Io::Uring, Io::Epoll].into_iter().map(|io| {
-        let mut transport = psmr_transport::open(Options { io, ..Options::default() }).unwrap();
+        let mut transport = psmr_transport::open(Options::default().with_io(io)).unwrap();
         let address = transport.listen(([127, 0, 0, 1], 0).into()).unwrap();
         (transport, address)
     })

@@ -37,7 +37,7 @@ fn lower(resource: Resource, limit: u64) {
 }
 
 fn listening(io: Io) -> (Box<dyn Transport>, SocketAddr) {
-    let mut transport = psmr_transport::open(Options { io, ..Options::default() }).unwrap();
+    let mut transport = psmr_transport::open(Options::default().with_io(io)).unwrap();
     let address = transport.listen(([127, 0, 0, 1], 0).into()).unwrap();
     (transport, address)
 }

@@ -17,7 +17,7 @@ pub(super) const BDB_HAS_NO_FILES: &str = "Berkeley DB is no file system";
 /// A way to run a service.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum System {
+pub(crate) enum System {
     /// P-SMR as it ships.
     Psmr,
     /// P-SMR with the paper's merge: fixed turns, and a barrier for each command.
@@ -48,12 +48,12 @@ const NAMES: [(System, &str, &str); 7] = [
 
 impl System {
     /// What the paper calls it.
-    pub fn title(self) -> &'static str {
+    pub(crate) fn title(self) -> &'static str {
         NAMES[self as usize].2
     }
 
     /// Why it cannot run `workload`, if it cannot.
-    pub fn lacks(self, workload: Workload) -> Option<&'static str> {
+    pub(crate) fn lacks(self, workload: Workload) -> Option<&'static str> {
         match self {
             System::Bdb if !cfg!(feature = "berkeley-db") => Some(BDB_MISSING),
             System::Bdb if workload.is_on_files() => Some(BDB_HAS_NO_FILES),
@@ -66,24 +66,24 @@ impl System {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Contender {
     /// What runs.
-    pub system: System,
+    pub(crate) system: System,
     /// The threads that execute commands. As in the paper, a scheduler is not among them.
-    pub threads: usize,
+    pub(crate) threads: usize,
 }
 
 impl Contender {
     /// SMR has one thread, whatever `threads` says.
-    pub const fn new(system: System, threads: usize) -> Contender {
+    pub(crate) const fn new(system: System, threads: usize) -> Contender {
         Contender { system, threads: if matches!(system, System::Smr) { 1 } else { threads } }
     }
 
     /// The threads of one replica that want a core each.
-    pub fn busy_threads(self) -> usize {
+    pub(crate) fn busy_threads(self) -> usize {
         self.threads + usize::from(matches!(self.system, System::SpSmr | System::NoRep))
     }
 
     /// The `workers` of its cluster file.
-    pub fn groups(self) -> usize {
+    pub(crate) fn groups(self) -> usize {
         match self.system {
             System::Psmr | System::PaperMerge | System::Bdb => self.threads,
             System::Smr | System::SpSmr | System::NoRep | System::Unrelated => 1,
@@ -91,12 +91,12 @@ impl Contender {
     }
 
     /// If not, its cluster file has one node, which keeps its data in memory.
-    pub fn is_replicated(self) -> bool {
+    pub(crate) fn is_replicated(self) -> bool {
         !matches!(self.system, System::NoRep | System::Bdb)
     }
 
     /// The arguments of `psmr` that run one of its nodes, before `--config` and `--name`.
-    pub fn node_command(self) -> Vec<String> {
+    pub(crate) fn node_command(self) -> Vec<String> {
         ["bench", "node", "--system", &self.to_string()].map(String::from).into()
     }
 

@@ -11,6 +11,8 @@ mod node;
 #[cfg(test)]
 mod tests;
 
-pub use alone::{Alone, Curve, Replayed, WorkerShare, replay};
-pub use contender::{Contender, System};
+pub(crate) use alone::{Alone, Replayed};
+pub use alone::{Curve, replay};
+pub use contender::Contender;
+pub(crate) use contender::System;
 pub use node::serve;

@@ -11,6 +11,7 @@ use psmr_runtime::{Cluster, Node, NodeError, Service, Storage};
 use super::contender::BDB_HAS_NO_FILES;
 use super::{Contender, System};
 use crate::error::Error;
+use crate::threads::allowed_cores;
 
 /// Runs the node `name` of the cluster file `config` as one of `contender`, until it fails. With
 /// `record`, the file's first node records its streams beside the file.
@@ -30,7 +31,7 @@ pub(super) fn start(
     check(contender, cluster)?;
     let host = cluster.nodes[cluster.node(name)?].address.host();
     let is_alone = cluster.nodes.iter().filter(|node| node.address.host() == host).count() == 1;
-    let execution = execution(contender, &if is_alone { cores() } else { Vec::new() });
+    let execution = execution(contender, &if is_alone { allowed_cores() } else { Vec::new() });
     let lab = Experiment { execution, recording: recording.map(Path::to_owned) };
     let cluster = &mut cluster.clone();
     cluster.lab = lab;
@@ -55,11 +56,6 @@ pub(super) fn execution(Contender { system, threads }: Contender, cores: &[usize
         }
         System::Psmr | System::Smr | System::Bdb | System::Unrelated => Execution::Markers,
     }
-}
-
-/// Those that this thread may use.
-pub(super) fn cores() -> Vec<usize> {
-    core_affinity::get_core_ids().unwrap_or_default().iter().map(|core| core.id).collect()
 }
 
 /// The other threads would wait for ever for one that has panicked.

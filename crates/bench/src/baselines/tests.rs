@@ -14,6 +14,7 @@ use crate::health;
 use crate::load::{AnyDriver, Load};
 use crate::options::{Parameters, Workload};
 use crate::ports::PortBlock;
+use crate::threads::allowed_cores;
 
 type Outcome = Result<Reply, psmr_kvstore::Error>;
 
@@ -82,7 +83,7 @@ impl Running {
     /// A lone replica of `system` must give the same `replies`, in any order. Returns its barriers,
     /// and the commands that they ran.
     fn assert_same_replay(&self, system: &str, replies: &[Outcome]) -> (u64, u64) {
-        let (mut cluster, cores) = (self.cluster.clone(), node::cores());
+        let (mut cluster, cores) = (self.cluster.clone(), allowed_cores());
         cluster.lab.execution = node::execution(system.parse().unwrap(), &cores);
         let streams = admin::status(&cluster, PATIENCE).unwrap().streams;
         let mut lone = Lone::new(&cluster, self.store(), self.dir.path()).unwrap();

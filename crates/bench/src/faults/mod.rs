@@ -19,7 +19,8 @@ use std::{fs, thread};
 
 use self::clients::{Clients, Site};
 pub use self::options::{Fault, Options};
-pub use self::report::{Commands, Property, Report, Struck, Violation};
+use self::report::Property;
+pub use self::report::{Report, Violation};
 use self::rounds::Rounds;
 use self::schedule::NODES;
 use crate::error::{Context, Error};

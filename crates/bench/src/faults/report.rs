@@ -16,23 +16,23 @@ use crate::text::{count, list, rows};
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Report {
     /// What decided the faults.
-    pub seed: u64,
+    pub(crate) seed: u64,
     /// `disk` or `memory`.
-    pub storage: &'static str,
+    pub(crate) storage: &'static str,
     /// The kinds of fault.
-    pub faults: Vec<Fault>,
+    pub(crate) faults: Vec<Fault>,
     /// The rounds that passed.
-    pub rounds: u32,
+    pub(crate) rounds: u32,
     /// How long the run took.
-    pub seconds: f64,
+    pub(crate) seconds: f64,
     /// The faults that struck.
-    pub struck: Struck,
+    pub(crate) struck: Struck,
     /// The commands of the histories.
-    pub commands: Commands,
+    pub(crate) commands: Commands,
     /// The checkpoints that were seen to appear, on all nodes together.
-    pub checkpoints: u64,
+    pub(crate) checkpoints: u64,
     /// The longest time from a round's last step until every node was voting and had caught up.
-    pub recovery_seconds_max: f64,
+    pub(crate) recovery_seconds_max: f64,
     /// What ended the run, if it failed.
     pub violation: Option<Violation>,
     /// The folder of a run that failed, with the nodes' logs and data.
@@ -41,41 +41,41 @@ pub struct Report {
 
 /// How often each fault struck.
 #[derive(Clone, Debug, Default, Serialize)]
-pub struct Struck {
+pub(crate) struct Struck {
     /// Kills of one node, of two, and of all three.
-    pub kills: [u64; 3],
+    pub(crate) kills: [u64; 3],
     /// Pauses, of any number of nodes.
-    pub pauses: u64,
+    pub(crate) pauses: u64,
     /// Wiped folders.
-    pub wipes: u64,
+    pub(crate) wipes: u64,
     /// Partitions, full or partial.
-    pub partitions: u64,
+    pub(crate) partitions: u64,
 }
 
 /// Commands, by what their clients heard.
 #[derive(Clone, Debug, Default, Serialize)]
-pub struct Commands {
+pub(crate) struct Commands {
     /// Those that had a reply.
-    pub done: u64,
+    pub(crate) done: u64,
     /// Those of them that named several keys.
-    pub several_keys: u64,
+    pub(crate) several_keys: u64,
     /// Those of them that went through each node's Redis front door.
-    pub through_redis: [u64; NODES.len()],
+    pub(crate) through_redis: [u64; NODES.len()],
     /// Those of these that wrote several keys which they had read under `WATCH`.
-    pub watched_writes: u64,
+    pub(crate) watched_writes: u64,
     /// Those that were said to have no effect.
-    pub not_done: u64,
+    pub(crate) not_done: u64,
     /// Those whose outcome was unknown.
-    pub unknown: u64,
+    pub(crate) unknown: u64,
 }
 
 /// A promise that was broken.
 #[derive(Clone, Debug, Serialize)]
 pub struct Violation {
     /// Which promise.
-    pub property: Property,
+    pub(crate) property: Property,
     /// How it shows.
-    pub cause: String,
+    pub(crate) cause: String,
     /// The commands that show it, one a line. They are written to the run's folder.
     #[serde(skip)]
     pub(super) history: String,
@@ -84,7 +84,7 @@ pub struct Violation {
 /// What a fault run checks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Property {
+pub(crate) enum Property {
     /// Some order of the commands explains every reply.
     Linearizability,
     /// No acknowledged write is lost.

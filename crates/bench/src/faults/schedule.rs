@@ -72,7 +72,7 @@ impl Schedule {
         let nodes = self.some_nodes();
         let (begin, end) = match (fault, self.storage) {
             (Fault::Kill, Storage::Disk) => (Step::Kill(nodes.clone()), Step::Start(nodes)),
-            (Fault::Kill, Storage::Memory) => (Step::Kill(vec![loser]), Step::Start(vec![loser])),
+            (Fault::Kill, _) => (Step::Kill(vec![loser]), Step::Start(vec![loser])),
             (Fault::Wipe, _) => (Step::Wipe(loser), Step::Start(vec![loser])),
             (Fault::Pause, _) => (Step::Pause(nodes.clone()), Step::Resume(nodes)),
             (Fault::Partition, _) => (Step::Cut(self.some_links()), Step::Mend),

@@ -54,7 +54,7 @@ fn find_or_make(
     name: &str,
     make: fn(NewEntry) -> Command,
 ) -> Result<InodeId, crate::Error> {
-    let entry = NewEntry { directory, name: name.into(), permissions: 0o755, owner: Owner::ROOT };
+    let entry = NewEntry::new(directory, name.into(), 0o755, Owner::ROOT);
     let outcome = match client.call(make(entry)) {
         Ok(Err(Error::Exists)) => client.call(Command::Lookup { directory, name: name.into() }),
         outcome => outcome,

@@ -1,7 +1,6 @@
 //! Loading keys and running rounds, whatever the server.
 
 use std::io;
-use std::panic::resume_unwind;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -15,6 +14,7 @@ use super::tally::Tally;
 use crate::error::{Context, Error};
 use crate::interrupt;
 use crate::options::Parameters;
+use crate::threads::join;
 
 /// What a load thread's way to a server depends on.
 #[derive(Clone, Copy, Debug)]
@@ -65,7 +65,7 @@ pub(super) trait Server: Sync {
             });
             let mut total = Tally::new(span);
             for thread in threads {
-                total = total.merge(thread.join().unwrap_or_else(|panic| resume_unwind(panic))?);
+                total = total.merge(join(thread)?);
             }
             Ok((total, observed))
         })

@@ -1,16 +1,6 @@
 //! A cluster whose nodes are child processes of this one.
-//!
-//! ```no_run
-//! use std::time::Duration;
-//!
-//! use psmr_bench::local::{LocalCluster, LocalOptions};
-//!
-//! let mut local = LocalCluster::start(&LocalOptions::new("psmr", "cluster"))?;
-//! local.wait_ready(Duration::from_secs(10))?;
-//! local.kill("b")?;
-//! # Ok::<(), psmr_bench::Error>(())
-//! ```
 
+mod addresses;
 mod namespace;
 mod network;
 mod options;
@@ -26,7 +16,6 @@ use nix::sys::signal::Signal;
 use psmr_runtime::Cluster;
 
 pub use self::namespace::Namespace;
-pub(crate) use self::namespace::on_own_thread;
 pub use self::network::Network;
 pub(crate) use self::options::storage_name;
 pub use self::options::{LocalOptions, Logs, RedisPorts, Role};
@@ -108,7 +97,7 @@ impl LocalCluster {
         LocalCluster::launch_with(binary, &["node".into()], config, logs, network)
     }
 
-    pub(crate) fn launch_with(
+    fn launch_with(
         binary: &Path,
         node_command: &[String],
         config: &Path,

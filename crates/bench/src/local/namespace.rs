@@ -1,15 +1,15 @@
 //! A network namespace, which stands in for a host.
 
 use std::fs::{self, File};
+use std::io;
 use std::net::Ipv4Addr;
 use std::os::fd::AsRawFd;
-use std::panic::resume_unwind;
 use std::process::{self, Command};
-use std::{io, thread};
 
 use nix::sched::{CloneFlags, setns, unshare};
 
 use crate::error::{Context, Error};
+use crate::threads::on_own_thread;
 
 /// It has no name, so the kernel removes it once this value and all that runs in it are gone.
 #[derive(Debug)]
@@ -112,8 +112,4 @@ impl Namespace {
                 .trying_to(format_args!("run `{}`", words.join(" ")))
         })
     }
-}
-
-pub(crate) fn on_own_thread<T: Send>(work: impl FnOnce() -> T + Send) -> T {
-    thread::scope(|scope| scope.spawn(work).join().unwrap_or_else(|panic| resume_unwind(panic)))
 }

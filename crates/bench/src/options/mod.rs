@@ -1,18 +1,15 @@
 //! What to measure, and on which cluster.
 
 mod target;
+mod workload;
 
-use std::fmt;
 use std::path::PathBuf;
-use std::str::FromStr;
 
-use psmr_kvstore::KvStore;
-use psmr_netfs::NetFs;
-use psmr_runtime::Service;
 use psmr_runtime::limits::WINDOW_MAX;
 use serde::{Deserialize, Serialize};
 
 pub use self::target::{LocalNodes, LocalRun, Recover, Target};
+pub use self::workload::{Shares, Workload};
 use crate::error::{Error, check_range};
 
 /// A key's number fills the upper half of its eight bytes.
@@ -115,7 +112,7 @@ impl Parameters {
         self.shares.check()
     }
 
-    /// The options of `psmr bench` that choose these commands.
+    /// The options of `psmr bench run` that choose these commands.
     pub(crate) fn arguments(&self) -> String {
         let Parameters { workload, shares, keys, .. } = self;
         let shares = (*workload == Workload::Mixed).then(|| format!(" --shares {shares}"));
@@ -138,127 +135,6 @@ impl Parameters {
             Workload::InsertDelete => Shares { insert_delete: 100.0, ..none },
             Workload::Mixed => self.shares,
         }
-    }
-}
-
-/// Which commands are sent.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Workload {
-    /// Reads of loaded keys.
-    Read,
-    /// Updates of loaded keys.
-    #[default]
-    Update,
-    /// Inserts of new keys between the loaded ones, and deletes of those, in turn.
-    InsertDelete,
-    /// All of these, in the given [`Shares`].
-    Mixed,
-    /// Reads from NetFS, where a key is a record of 1,024 bytes in a file.
-    NetfsRead,
-    /// Writes over such records.
-    NetfsWrite,
-}
-
-impl Workload {
-    /// How many keys are loaded unless a run says otherwise.
-    pub fn usual_keys(self) -> u64 {
-        if self.is_on_files() { 100_000 } else { 10_000_000 }
-    }
-
-    pub(crate) fn is_on_files(self) -> bool {
-        matches!(self, Workload::NetfsRead | Workload::NetfsWrite)
-    }
-
-    /// The name of the service that it is for.
-    pub(crate) fn service(self) -> &'static str {
-        if self.is_on_files() { NetFs::NAME } else { KvStore::NAME }
-    }
-}
-
-impl FromStr for Workload {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Workload, Error> {
-        use Workload::*;
-        let all = [Read, Update, InsertDelete, Mixed, NetfsRead, NetfsWrite];
-        all.into_iter().find(|workload| workload.to_string() == text).ok_or_else(|| {
-            Error::Invalid(format!(
-                "`{text}` is not a workload: choose read, update, insert-delete, mixed, \
-                 netfs-read or netfs-write"
-            ))
-        })
-    }
-}
-
-impl fmt::Display for Workload {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.pad(match self {
-            Workload::Read => "read",
-            Workload::Update => "update",
-            Workload::InsertDelete => "insert-delete",
-            Workload::Mixed => "mixed",
-            Workload::NetfsRead => "netfs-read",
-            Workload::NetfsWrite => "netfs-write",
-        })
-    }
-}
-
-/// Percentages that add up to 100. As text they are `50,40,10`, which is also the default.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Shares {
-    /// Reads.
-    pub read: f64,
-    /// Updates.
-    pub update: f64,
-    /// Inserts and deletes together.
-    pub insert_delete: f64,
-}
-
-impl Shares {
-    /// The paper's mix: reads, but for this percentage of inserts and deletes, which in its shared
-    /// tree depend on every command.
-    pub fn dependent(percent: f64) -> Shares {
-        Shares { read: 100.0 - percent, update: 0.0, insert_delete: percent }
-    }
-
-    fn check(self) -> Result<(), Error> {
-        let shares = [self.insert_delete, self.update, self.read];
-        shares.into_iter().try_for_each(|share| check_range("a percentage", share, 0.0, 100.0))?;
-        let sum: f64 = shares.iter().sum();
-        // Decimal fractions are not exact in binary.
-        if (sum - 100.0).abs() < 1e-9 {
-            return Ok(());
-        }
-        Err(Error::Invalid(format!("the shares {self} add up to {sum}, not to 100")))
-    }
-}
-
-impl Default for Shares {
-    fn default() -> Shares {
-        Shares { read: 50.0, update: 40.0, insert_delete: 10.0 }
-    }
-}
-
-impl FromStr for Shares {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Shares, Error> {
-        let numbers: Result<Vec<f64>, _> =
-            text.split(',').map(|part| part.trim().parse()).collect();
-        let Ok(&[read, update, insert_delete]) = numbers.as_deref() else {
-            return Err(Error::Invalid(format!(
-                "`{text}` is not the percentages of read, update and insert-delete, as in 50,40,10"
-            )));
-        };
-        let shares = Shares { read, update, insert_delete };
-        shares.check().map(|()| shares)
-    }
-}
-
-impl fmt::Display for Shares {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "{},{},{}", self.read, self.update, self.insert_delete)
     }
 }
 
@@ -297,14 +173,5 @@ mod tests {
     fn every_client_is_on_one_thread() {
         let parameters = Parameters { clients: 5, window: 10, threads: 3, ..Parameters::default() };
         assert_eq!([0, 1, 2].map(|thread| parameters.in_flight(thread)), [20, 20, 10]);
-    }
-
-    #[test]
-    fn shares_are_three_percentages() {
-        assert_eq!("50, 40,10".parse::<Shares>().unwrap(), Shares::default());
-        assert_eq!("99.9,0,0.1".parse::<Shares>().unwrap(), Shares::dependent(0.1));
-        for wrong in ["", "NaN,0,0", "50,50", "50,40,10,0", "50,40,11", "-1,1,100", "300,0,0"] {
-            assert!(wrong.parse::<Shares>().is_err(), "{wrong}");
-        }
     }
 }

@@ -9,62 +9,46 @@ use tempfile::TempDir;
 
 use super::peer::Peer;
 use super::tools::{Figures, PATIENCE, Server};
-use super::{TRIAL_REQUESTS, VALUE_BYTES, patience, requests};
+use super::{VALUE_BYTES, patience, rates, requests, trial_requests};
 use crate::error::Error;
 use crate::local::{RedisPorts, storage_name};
 use crate::options::{Parameters, RunOptions, Target};
 use crate::own_nodes::OwnNodes;
-use crate::report::median;
+use crate::report::Rates;
 use crate::scratch;
 use crate::text::{self, count, list, time};
 
 /// How many keys are loaded unless a run says otherwise.
 pub const USUAL_KEYS: u64 = super::KEYS;
 
-/// How many pipelines each connection sends to find the rate, if that makes fewer requests than usual.
-const TRIAL_PIPELINES: usize = 2000;
-
 /// The result of [`run`].
 #[derive(Clone, Debug, Serialize)]
 pub struct Report {
     /// What `redis-benchmark` was given, for both sides.
-    pub arguments: String,
+    pub(crate) arguments: String,
     /// `disk` or `memory`.
-    pub storage: &'static str,
+    pub(crate) storage: &'static str,
     /// How many nodes the cluster has. The first with a `redis` address has all the clients.
-    pub nodes: usize,
+    pub(crate) nodes: usize,
     /// Workers on each node.
-    pub workers: usize,
+    pub(crate) workers: usize,
     /// What `redis-server` was told to write to the disk, if it was asked for.
-    pub server_arguments: Option<&'static str>,
+    pub(crate) server_arguments: Option<&'static str>,
     /// The `SET` test.
-    pub set: Test,
+    pub(crate) set: Test,
     /// The `GET` test.
-    pub get: Test,
+    pub(crate) get: Test,
 }
 
 /// One of `redis-benchmark`'s tests.
 #[derive(Clone, Debug, Serialize)]
-pub struct Test {
+pub(crate) struct Test {
     /// The cluster.
-    pub psmr: Rates,
+    pub(crate) psmr: Rates,
     /// Redis, if it was asked for.
-    pub redis: Option<Rates>,
+    pub(crate) redis: Option<Rates>,
     /// The cluster's `commands_per_second` divided by Redis's.
-    pub ratio: Option<f64>,
-}
-
-/// One side's medians over the rounds.
-#[derive(Clone, Debug, Serialize)]
-pub struct Rates {
-    /// Its rate.
-    pub commands_per_second: f64,
-    /// Its median latency.
-    pub p50_us: f64,
-    /// The latency that 99% of its commands kept to.
-    pub p99_us: f64,
-    /// Its rate in each round.
-    pub rounds: Vec<f64>,
+    pub(crate) ratio: Option<f64>,
 }
 
 /// Loads the keys, and measures `SET` and `GET`. The two sides take turns in each round.
@@ -81,8 +65,7 @@ pub fn run(options: RunOptions) -> Result<Report, Error> {
     peer.iter_mut().try_for_each(|peer| peer.load_keys(keys, VALUE_BYTES))?;
 
     let arguments = format!("-t set,get -r {keys} -d {VALUE_BYTES} -c {clients} -P {window}");
-    let trial_requests = (TRIAL_PIPELINES * clients * window).min(TRIAL_REQUESTS as usize);
-    let trial = format!("{arguments} -n {trial_requests}");
+    let trial = format!("{arguments} -n {}", trial_requests(clients * window));
     let [set, _] = door.benchmark(&trial, PATIENCE)?;
     peer.iter_mut().try_for_each(|peer| peer.benchmark::<2>(&trial, PATIENCE).map(drop))?;
 
@@ -93,7 +76,7 @@ pub fn run(options: RunOptions) -> Result<Report, Error> {
         theirs.extend(peer.as_mut().map(|peer| round(peer, &arguments, seconds)).transpose()?);
     }
     let [set, get] = [0, 1].map(|test| {
-        let (psmr, redis) = (Rates::of(&ours, test), redis.then(|| Rates::of(&theirs, test)));
+        let (psmr, redis) = (rates(&ours, test), redis.then(|| rates(&theirs, test)));
         let ratio =
             redis.as_ref().map(|redis| psmr.commands_per_second / redis.commands_per_second);
         Test { psmr, redis, ratio }
@@ -158,18 +141,6 @@ impl Server for Door {
 
     fn settle(&mut self) -> Result<(), Error> {
         self.own.as_ref().map_or(Ok(()), OwnNodes::wait_for_checkpoints)
-    }
-}
-
-impl Rates {
-    fn of(rounds: &[[Figures; 2]], test: usize) -> Rates {
-        let rounds = || rounds.iter().map(|round| round[test]);
-        Rates {
-            commands_per_second: median(rounds().map(|round| round.rate)),
-            p50_us: median(rounds().map(|round| round.p50_ms * 1e3)).round(),
-            p99_us: median(rounds().map(|round| round.p99_ms * 1e3)).round(),
-            rounds: rounds().map(|round| round.rate).collect(),
-        }
     }
 }
 

@@ -10,11 +10,13 @@ use std::time::Duration;
 use psmr_runtime::Storage;
 
 pub(crate) use self::peer::{PROGRAM, Peer};
-use self::tools::{Figures, PATIENCE, Server};
+pub(crate) use self::tools::Server;
+use self::tools::{Figures, PATIENCE};
 use crate::error::Error;
 use crate::load::RECORD_BYTES;
 use crate::options::{Parameters, Workload};
-use crate::report::{RedisReport, median};
+use crate::report::{Rates, RedisReport};
+use crate::spread::median;
 
 /// The keys that `redis-benchmark` draws from when it is compared with the key-value store.
 const KEYS: u64 = 1_000_000;
@@ -22,12 +24,13 @@ const KEYS: u64 = 1_000_000;
 /// The bytes of each of their values.
 const VALUE_BYTES: usize = 8;
 
-/// Two ways to keep 2,500 commands in flight. Our clients share connections, so Redis is given the
-/// one that suits it better.
-const SHAPES: [&str; 2] = ["-c 50 -P 50", "-c 10 -P 250"];
+/// Our clients share connections, so Redis may have its commands on so many times fewer.
+const FEWER_CONNECTIONS: usize = 5;
 
-/// `redis-benchmark` takes a number of requests, not a time. A run of this many finds the rate.
-const TRIAL_REQUESTS: u32 = 200_000;
+/// `redis-benchmark` takes a number of requests, not a time. A trial of so many full pipelines finds
+/// the rate.
+const TRIAL_PIPELINES: usize = 2000;
+const TRIAL_REQUESTS_MAX: usize = 200_000;
 
 /// Two full pipelines for each connection.
 const REQUESTS_MIN: f64 = 5000.0;
@@ -40,6 +43,9 @@ pub(crate) struct Redis {
     test: &'static str,
     keys: u64,
     value_bytes: usize,
+    /// Two ways to keep as many commands in flight as our clients do.
+    shapes: [String; 2],
+    trial_requests: usize,
     /// For each round, the result of each shape.
     rounds: Vec<[Figures; 2]>,
 }
@@ -66,16 +72,18 @@ impl Redis {
         };
         let mut peer = Peer::start(storage, parent)?;
         peer.load_keys(keys, value_bytes)?;
-        Ok(Redis { peer, test, keys, value_bytes, rounds: Vec::new() })
+        let Parameters { clients, window, .. } = *parameters;
+        let (shapes, trial_requests) = (shapes(clients, window), trial_requests(clients * window));
+        Ok(Redis { peer, test, keys, value_bytes, shapes, trial_requests, rounds: Vec::new() })
     }
 
     /// Measures each shape for about `seconds`.
     pub(crate) fn round(&mut self, seconds: f64) -> Result<(), Error> {
         let mut results = [Figures::default(); 2];
-        for (shape, result) in SHAPES.into_iter().zip(&mut results) {
+        for (shape, result) in self.shapes.iter().zip(&mut results) {
             let arguments = self.arguments(shape);
-            let [trial] =
-                self.peer.benchmark(&format!("{arguments} -n {TRIAL_REQUESTS}"), PATIENCE)?;
+            let trial = format!("{arguments} -n {}", self.trial_requests);
+            let [trial] = self.peer.benchmark(&trial, PATIENCE)?;
             let arguments = format!("{arguments} -n {}", requests(trial.rate, seconds));
             [*result] = self.peer.benchmark(&arguments, patience(seconds))?;
         }
@@ -86,24 +94,45 @@ impl Redis {
     /// The medians of the better shape, after at least one round.
     pub(crate) fn report(&self, our_rate: f64) -> RedisReport {
         let [first, second] = [0, 1].map(|shape| {
-            let rounds = || self.rounds.iter().map(|round| round[shape]);
-            let rate = median(rounds().map(|round| round.rate));
+            let rates = rates(&self.rounds, shape);
             RedisReport {
-                ratio: our_rate / rate,
-                commands_per_second: rate,
-                p50_us: median(rounds().map(|round| round.p50_ms * 1e3)).round(),
-                p99_us: median(rounds().map(|round| round.p99_ms * 1e3)).round(),
+                ratio: our_rate / rates.commands_per_second,
+                rates,
                 server_arguments: self.peer.persistence,
-                arguments: self.arguments(SHAPES[shape]),
-                rounds: rounds().map(|round| round.rate).collect(),
+                arguments: self.arguments(&self.shapes[shape]),
             }
         });
-        if first.commands_per_second >= second.commands_per_second { first } else { second }
+        if first.rates.commands_per_second >= second.rates.commands_per_second {
+            first
+        } else {
+            second
+        }
     }
 
     fn arguments(&self, shape: &str) -> String {
         format!("-t {} -r {} -d {} {shape}", self.test, self.keys, self.value_bytes)
     }
+}
+
+/// A connection for each client, and the same commands on fewer if they divide evenly.
+fn shapes(clients: usize, window: usize) -> [String; 2] {
+    let fewer = if clients.is_multiple_of(FEWER_CONNECTIONS) { FEWER_CONNECTIONS } else { 1 };
+    [1, fewer].map(|sharing| format!("-c {} -P {}", clients / sharing, window * sharing))
+}
+
+/// Those of the benchmark with this `place` in each of the `rounds`.
+fn rates(rounds: &[[Figures; 2]], place: usize) -> Rates {
+    let rounds = || rounds.iter().map(|round| round[place]);
+    Rates {
+        commands_per_second: median(rounds().map(|round| round.rate)),
+        p50_us: median(rounds().map(|round| round.p50_ms * 1e3)).round(),
+        p99_us: median(rounds().map(|round| round.p99_ms * 1e3)).round(),
+        rounds: rounds().map(|round| round.rate).collect(),
+    }
+}
+
+fn trial_requests(in_flight: usize) -> usize {
+    TRIAL_REQUESTS_MAX.min(TRIAL_PIPELINES * in_flight)
 }
 
 /// How many last for about `seconds` at this `rate`.
@@ -114,4 +143,15 @@ fn requests(rate: f64, seconds: f64) -> u32 {
 /// For a benchmark that should take `seconds`.
 fn patience(seconds: f64) -> Duration {
     PATIENCE + Duration::from_secs_f64(seconds) * 10
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn redis_gets_as_many_commands_in_flight_as_our_clients() {
+        assert_eq!(shapes(50, 50), ["-c 50 -P 50", "-c 10 -P 250"]);
+        assert_eq!(shapes(1, 1), ["-c 1 -P 1", "-c 1 -P 1"]);
+    }
 }

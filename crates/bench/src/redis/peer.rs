@@ -30,7 +30,7 @@ impl Peer {
     pub(crate) fn persistence(storage: Storage) -> &'static str {
         match storage {
             Storage::Disk => "--appendonly yes --appendfsync always",
-            Storage::Memory => "--appendonly no",
+            _ => "--appendonly no",
         }
     }
 
@@ -56,10 +56,6 @@ impl Peer {
 
     pub(crate) fn pid(&mut self) -> Option<u32> {
         self.process.pid()
-    }
-
-    pub(crate) fn wait_for_rewrite(&mut self) -> Result<(), Error> {
-        self.settle()
     }
 
     fn ask(&mut self, command: &str) -> Result<String, Error> {

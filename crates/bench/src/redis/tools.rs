@@ -21,13 +21,13 @@ const LOADING_RATE_MIN: u64 = 10_000;
 
 /// One test's row in the output of `redis-benchmark`.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(super) struct Figures {
+pub(crate) struct Figures {
     pub(super) rate: f64,
     pub(super) p50_ms: f64,
     pub(super) p99_ms: f64,
 }
 
-pub(super) trait Server {
+pub(crate) trait Server {
     /// Its host and port.
     fn address(&self) -> (&str, u16);
 

@@ -2,8 +2,9 @@
 
 use std::fmt;
 
-use super::{Measurement, NodeReport, Recovery, RedisReport, Report, TwinReport, median};
+use super::{Measurement, NodeReport, Recovery, RedisReport, Report, TwinReport};
 use crate::options::{Parameters, Recover, Workload};
+use crate::spread::median;
 use crate::text::{self, count, list, mebibytes, time};
 
 impl fmt::Display for Report {
@@ -144,8 +145,8 @@ fn size(bytes: Option<u64>) -> String {
 
 impl RedisReport {
     fn throughput(&self) -> String {
-        let RedisReport { server_arguments, arguments, .. } = self;
-        format!("{}; {server_arguments}; {arguments}", throughput(&self.rounds, self.p99_us))
+        let RedisReport { rates, server_arguments, arguments, .. } = self;
+        format!("{}; {server_arguments}; {arguments}", throughput(&rates.rounds, rates.p99_us))
     }
 }
 

@@ -6,6 +6,7 @@ use serde::Serialize;
 
 use crate::load::Tally;
 use crate::options::{Parameters, Recover};
+use crate::spread::median;
 
 /// Where a latency distribution is sampled: evenly, and more closely in its tail.
 pub(crate) const PERCENTILES: [f64; 19] = [
@@ -19,29 +20,29 @@ pub struct Report {
     /// All rounds together: the median of each rate and typical latency, the greatest of each
     /// maximum, and the sum of each count and CPU time. In JSON its fields are the report's own.
     #[serde(flatten)]
-    pub overall: Measurement,
+    pub(crate) overall: Measurement,
     /// `disk` or `memory`.
-    pub storage: &'static str,
+    pub(crate) storage: &'static str,
     /// The back end that the nodes ran on; a list with commas if they differ.
-    pub io: String,
+    pub(crate) io: String,
     /// Whether the nodes and their clients used TLS.
-    pub tls: bool,
+    pub(crate) tls: bool,
     /// Workers on each node.
-    pub workers: usize,
+    pub(crate) workers: usize,
     /// The key-value store's layout. NetFS has none.
-    pub layout: Option<String>,
+    pub(crate) layout: Option<String>,
     /// Each node's memory and disk.
-    pub nodes: Vec<NodeReport>,
+    pub(crate) nodes: Vec<NodeReport>,
     /// Each round by itself.
-    pub rounds: Vec<Measurement>,
+    pub(crate) rounds: Vec<Measurement>,
     /// The same cluster in memory, if it was asked for.
-    pub memory: Option<TwinReport>,
+    pub(crate) memory: Option<TwinReport>,
     /// The same cluster without TLS, if it was asked for.
-    pub plain: Option<TwinReport>,
+    pub(crate) plain: Option<TwinReport>,
     /// Redis, if it was asked for.
-    pub redis: Option<RedisReport>,
+    pub(crate) redis: Option<RedisReport>,
     /// The load that was asked for.
-    pub parameters: Parameters,
+    pub(crate) parameters: Parameters,
 }
 
 /// What was measured over some time.
@@ -49,109 +50,115 @@ pub struct Report {
 /// A latency runs from when the command was due until its client had checked the reply. Commands
 /// that failed, or that were still unanswered or unsent at the end, have their latencies counted.
 #[derive(Clone, Debug, Serialize)]
-pub struct Measurement {
+pub(crate) struct Measurement {
     /// The rate of `commands`.
-    pub commands_per_second: f64,
+    pub(crate) commands_per_second: f64,
     /// Commands whose reply came in the measured time, and was right.
-    pub commands: u64,
+    pub(crate) commands: u64,
     /// The mean latency.
-    pub mean_us: f64,
+    pub(crate) mean_us: f64,
     /// The median latency.
-    pub p50_us: f64,
+    pub(crate) p50_us: f64,
     /// The latency that 99% of commands kept to.
-    pub p99_us: f64,
+    pub(crate) p99_us: f64,
     /// The latency that 99.9% of commands kept to.
-    pub p999_us: f64,
+    pub(crate) p999_us: f64,
     /// The longest latency.
-    pub max_us: f64,
+    pub(crate) max_us: f64,
     /// The latency at each of [`PERCENTILES`].
     #[serde(skip)]
     pub(crate) percentiles_us: [f64; PERCENTILES.len()],
     /// The longest time in which a load thread got no right reply. A failover shows here.
-    pub longest_gap_us: f64,
+    pub(crate) longest_gap_us: f64,
     /// Commands that were not done, had an unknown outcome or got a wrong reply, also in a warm-up.
-    pub errors: u64,
+    pub(crate) errors: u64,
     /// Those of the `errors` that got a wrong reply.
-    pub wrong_replies: u64,
+    pub(crate) wrong_replies: u64,
     /// What went wrong first.
-    pub first_error: Option<String>,
+    pub(crate) first_error: Option<String>,
     /// Commands of a fixed rate that were due but never sent, because every window was full.
-    pub unsent: u64,
+    pub(crate) unsent: u64,
     /// Elections, in all streams together.
-    pub elections: u64,
+    pub(crate) elections: u64,
     /// The checkpoints that were finished, on all nodes together. Known only of local nodes.
-    pub checkpoints: Option<u64>,
+    pub(crate) checkpoints: Option<u64>,
     /// The return of a killed node, if that was asked for. Of several rounds, the slowest.
-    pub recovery: Option<Recovery>,
+    pub(crate) recovery: Option<Recovery>,
     /// The CPU time of the nodes that were up at both ends of the measured time.
-    pub server_cpu_seconds: f64,
+    pub(crate) server_cpu_seconds: f64,
     /// The CPU time of the load generator.
-    pub client_cpu_seconds: f64,
+    pub(crate) client_cpu_seconds: f64,
 }
 
 /// The return of a killed node.
 #[derive(Clone, Debug, Serialize)]
-pub struct Recovery {
+pub(crate) struct Recovery {
     /// Whether it kept its folder.
-    pub kind: Recover,
-    /// The node's name.
-    pub node: String,
+    pub(crate) kind: Recover,
+    /// The node's name. Of a rolling restart, all their names, with commas.
+    pub(crate) node: String,
     /// From its start until it was voting and had caught up, and every stream had a coordinator.
-    pub seconds: f64,
+    pub(crate) seconds: f64,
     /// Whether the load lasted until then.
-    pub under_load: bool,
+    pub(crate) under_load: bool,
 }
 
 /// One node's memory and disk. A figure is missing if the node was down. Peaks are known only of
 /// local nodes, and cover the whole run, the loading of the keys included.
 #[derive(Clone, Debug, Default, Serialize)]
-pub struct NodeReport {
+pub(crate) struct NodeReport {
     /// The node's name.
-    pub name: String,
+    pub(crate) name: String,
     /// After the keys were loaded and the first warm-up was over.
-    pub resident_bytes_start: Option<u64>,
+    pub(crate) resident_bytes_start: Option<u64>,
     /// At the end of the last round.
-    pub resident_bytes_end: Option<u64>,
+    pub(crate) resident_bytes_end: Option<u64>,
     /// The most memory that it held.
-    pub resident_bytes_peak: Option<u64>,
+    pub(crate) resident_bytes_peak: Option<u64>,
     /// The same, divided by the keys that were loaded.
-    pub resident_bytes_peak_per_key: Option<f64>,
+    pub(crate) resident_bytes_peak_per_key: Option<f64>,
     /// The most that its folder took on the disk.
-    pub disk_bytes_peak: Option<u64>,
+    pub(crate) disk_bytes_peak: Option<u64>,
 }
 
 /// A second cluster, which differs from the first in one setting.
 #[derive(Clone, Debug, Serialize)]
-pub struct TwinReport {
+pub(crate) struct TwinReport {
     /// The first cluster's `commands_per_second` divided by this one's.
-    pub ratio: f64,
+    pub(crate) ratio: f64,
     /// See [`Report::overall`].
     #[serde(flatten)]
-    pub overall: Measurement,
+    pub(crate) overall: Measurement,
     /// Each node's memory.
-    pub nodes: Vec<NodeReport>,
+    pub(crate) nodes: Vec<NodeReport>,
     /// Each round by itself.
-    pub rounds: Vec<Measurement>,
+    pub(crate) rounds: Vec<Measurement>,
 }
 
-/// One unreplicated Redis, at the better of two ways to keep 2,500 commands in flight. Its figures
-/// are medians over the rounds.
+/// One unreplicated Redis, at the better of two ways to keep 2,500 commands in flight.
 #[derive(Clone, Debug, Serialize)]
-pub struct RedisReport {
+pub(crate) struct RedisReport {
     /// Our `commands_per_second` divided by Redis's.
-    pub ratio: f64,
-    /// Redis's rate.
-    pub commands_per_second: f64,
-    /// Its median latency.
-    pub p50_us: f64,
-    /// The latency that 99% of its commands kept to.
-    pub p99_us: f64,
+    pub(crate) ratio: f64,
+    #[serde(flatten)]
+    pub(crate) rates: Rates,
     /// What `redis-server` was told to write to the disk.
-    pub server_arguments: &'static str,
+    pub(crate) server_arguments: &'static str,
     /// What `redis-benchmark` was given.
-    pub arguments: String,
+    pub(crate) arguments: String,
+}
+
+/// What `redis-benchmark` finds of one server, as medians over the rounds.
+#[derive(Clone, Debug, Serialize)]
+pub(crate) struct Rates {
+    /// Its rate.
+    pub(crate) commands_per_second: f64,
+    /// Its median latency.
+    pub(crate) p50_us: f64,
+    /// The latency that 99% of its commands kept to.
+    pub(crate) p99_us: f64,
     /// Its rate in each round.
-    pub rounds: Vec<f64>,
+    pub(crate) rounds: Vec<f64>,
 }
 
 impl Measurement {
@@ -208,24 +215,5 @@ impl Measurement {
             server_cpu_seconds: each(|round| round.server_cpu_seconds).sum(),
             client_cpu_seconds: each(|round| round.client_cpu_seconds).sum(),
         }
-    }
-}
-
-/// The middle figure, or the mean of the two in the middle. There has to be at least one.
-pub(crate) fn median(figures: impl Iterator<Item = f64>) -> f64 {
-    let mut sorted: Vec<f64> = figures.collect();
-    sorted.sort_by(f64::total_cmp);
-    sorted[(sorted.len() - 1) / 2].midpoint(sorted[sorted.len() / 2])
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_median_ignores_an_outlier() {
-        assert_eq!(median([7.0].into_iter()), 7.0);
-        assert_eq!(median([900.0, 1.0, 2.0].into_iter()), 2.0);
-        assert_eq!(median([900.0, 1.0, 2.0, 4.0].into_iter()), 3.0);
     }
 }

@@ -2,10 +2,11 @@
 
 use std::fmt::{self, Display};
 
-use super::metric::{Metric, Unit};
+use super::metric::Metric;
 use crate::error::Error;
 use crate::interrupt;
-use crate::report::{Measurement, PERCENTILES, median};
+use crate::report::{Measurement, PERCENTILES};
+use crate::spread::Spread;
 
 /// All that one study has to say.
 #[derive(Debug, Default)]
@@ -46,18 +47,26 @@ pub(super) struct Section {
     pub(super) setup: Setup,
     /// A paragraph under the title, unless it is empty.
     pub(super) note: String,
-    /// With one, each system is a line through its points. Without, each point is a bar.
+    /// Without one, each point is a bar with its own label.
     pub(super) axis: Option<Axis>,
     /// Each gets a plot. So do the latency distributions, if there are any.
     pub(super) plotted: Vec<Metric>,
     pub(super) points: Vec<Point>,
 }
 
-/// What varies along a line.
+/// What varies among a system's points.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Axis {
     pub(super) metric: Metric,
-    pub(super) logarithmic: bool,
+    pub(super) spacing: Spacing,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Spacing {
+    Linear,
+    Logarithmic,
+    /// The places are only names, with nothing between them. So each has bars, and no line joins them.
+    Separate,
 }
 
 /// Where a section's figures come from.
@@ -103,14 +112,6 @@ pub(super) struct Repeat {
     figures: Vec<(Metric, f64)>,
     /// In microseconds, at each of [`PERCENTILES`].
     latencies: Option<[f64; PERCENTILES.len()]>,
-}
-
-/// One figure over a point's repeats.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Spread {
-    pub(super) median: f64,
-    pub(super) least: f64,
-    pub(super) most: f64,
 }
 
 impl Findings {
@@ -256,18 +257,6 @@ impl Repeat {
 
     pub(super) fn get(&self, metric: Metric) -> Option<f64> {
         self.figures.iter().find(|(known, _)| *known == metric).map(|&(_, figure)| figure)
-    }
-}
-
-impl Spread {
-    pub(super) fn of(figures: impl Iterator<Item = f64> + Clone) -> Option<Spread> {
-        let least = figures.clone().reduce(f64::min)?;
-        Some(Spread { least, most: figures.clone().fold(least, f64::max), median: median(figures) })
-    }
-
-    pub(super) fn show(self, unit: Unit) -> String {
-        let [median, least, most] = [self.median, self.least, self.most].map(|f| unit.show(f));
-        if least == most { median } else { format!("{median} ({least} to {most})") }
     }
 }
 

@@ -1,5 +1,7 @@
 //! The kinds of figures that are measured or varied.
 
+use crate::spread::Spread;
+
 /// One kind of figure.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Metric {
@@ -57,6 +59,13 @@ impl Unit {
         let figure = round(figure, 3);
         let thousands = ((figure.abs().log10() / 3.0) as usize).min(suffixes.len() - 1);
         format!("{}{}", round(figure / 1e3_f64.powi(thousands as i32), 3), suffixes[thousands])
+    }
+}
+
+impl Spread {
+    pub(super) fn show(self, unit: Unit) -> String {
+        let [median, least, most] = [self.median, self.least, self.most].map(|f| unit.show(f));
+        if least == most { median } else { format!("{median} ({least} to {most})") }
     }
 }
 

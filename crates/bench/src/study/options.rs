@@ -13,7 +13,6 @@ use crate::options::{LocalNodes, Parameters};
 
 /// The input of [`study`](super::study).
 #[derive(Clone, Debug)]
-#[non_exhaustive]
 pub struct StudyOptions {
     /// The `psmr` program.
     pub binary: PathBuf,
@@ -39,7 +38,6 @@ pub struct StudyOptions {
 
 /// Where the paper's experiments run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Place {
     /// The whole cluster and its clients share this host.
     Host,
@@ -51,7 +49,6 @@ pub enum Place {
 
 /// How a cluster is set up for the paper's experiments. Both keep the data in memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Settings {
     /// One shared tree, ordered reads, three acceptors, and two replicas that both answer.
     Paper,

@@ -1,7 +1,8 @@
 //! Comparisons of points, in words. None counts a win over a baseline that was short of cores.
 
-use super::findings::{Point, Spread};
+use super::findings::Point;
 use super::metric::{Metric, Unit};
+use crate::spread::Spread;
 
 /// The throughput of `ours` over that of `baseline`, repeat by repeat, since those took turns.
 pub(super) fn ratios(ours: &Point, baseline: &Point) -> Option<Spread> {

@@ -1,6 +1,5 @@
 //! The key-value store on nodes that bypass the kernel: alone, mixed, and under faults.
 
-use std::panic::resume_unwind;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{fs, thread};
@@ -14,7 +13,7 @@ use crate::error::{Context as _, Error};
 use crate::local::{LocalCluster, Logs, Network};
 use crate::options::Parameters;
 use crate::subject::Subject;
-use crate::{interrupt, scratch};
+use crate::{interrupt, scratch, threads};
 
 pub(super) const STUDY: Study = Study { name: "xdp", title: "Nodes on AF_XDP", steps, run };
 
@@ -56,25 +55,19 @@ fn steps(_: &StudyOptions) -> usize {
 
 fn run(context: &mut Context, findings: &mut Findings) -> Result<(), Error> {
     findings.notes.push(NOTE.to_owned());
-    let allowed = core_affinity::get_core_ids().unwrap_or_default();
-    let cores = Vec::from_iter(allowed.iter().map(|core| core.id).cycle().take(WORKERS));
+    let cores = Vec::from_iter(threads::allowed_cores().into_iter().cycle().take(WORKERS));
     let mut points = Vec::new();
     for case in &CASES {
         context.progress.step(case.name)?;
         match case.network(&cores).map(|network| case.measure(context, &network, &cores)) {
             Ok(Ok(point)) => points.push(point),
-            Ok(Err(error)) => interrupt::check().map(|()| findings.fail(case.name, error))?,
+            Ok(Err(error)) => findings.fail_unless_interrupted(case.name, error)?,
             Err(error) => findings.skip(case.name, error),
         }
     }
     findings.sections.extend((!points.is_empty()).then(|| Section {
-        name: "updates".to_owned(),
-        title: "Updates".to_owned(),
-        setup: Setup::Namespaces,
-        note: String::new(),
-        axis: None,
         plotted: vec![Metric::THROUGHPUT],
-        points,
+        ..Section::new("updates", "Updates", Setup::Namespaces, points)
     }));
     Ok(())
 }
@@ -153,20 +146,19 @@ impl Case {
         };
         thread::scope(|scope| {
             let killer = self.kills.then(|| scope.spawn(kill));
-            let measured = subject.round(load).map(|_| ());
-            let recovered = killer.map(|it| it.join().unwrap_or_else(|panic| resume_unwind(panic)));
-            recovered.unwrap_or(Ok(())).and(measured)
+            let measured = subject.round(load).map(drop);
+            killer.map_or(Ok(()), threads::join).and(measured)
         })
     }
 
-    /// What the kernel has sent for the nodes on `io`, or no number if there are none. Its resets
+    /// What the kernel has sent for the nodes on `io`, if there are any. Its resets
     /// answer the packets for a node that is down.
-    fn segments(&self, network: &Network, io: Io) -> Result<f64, Error> {
+    fn segments(&self, network: &Network, io: Io) -> Result<Option<f64>, Error> {
         let mut total = None;
         for node in (0..NODES.len()).filter(|&node| self.nodes[node] == io) {
             let count = |name| network.node(node).kernel_tcp(name);
             *total.get_or_insert(0) += count("OutSegs")?.saturating_sub(count("OutRsts")?);
         }
-        Ok(total.map_or(f64::NAN, |total| total as f64))
+        Ok(total.map(|total| total as f64))
     }
 }

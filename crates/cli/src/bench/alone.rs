@@ -9,6 +9,7 @@ use psmr_kvstore::Layout;
 use super::{Nodes, tidily};
 use crate::failure::Failure;
 use crate::output;
+use crate::target::Target;
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -35,7 +36,10 @@ pub(crate) struct Arguments {
     json: bool,
 }
 
-pub(super) fn run(arguments: Arguments) -> Result<(), Failure> {
+pub(super) fn run(arguments: Arguments, target: &Target) -> Result<(), Failure> {
+    if target.config.is_some() {
+        return Err(Failure::usage("`bench alone` starts its own clusters, and takes no --config"));
+    }
     let Arguments { systems, dependent, keys, seconds, repeats, dir, json } = arguments;
     let nodes = Nodes { layout: Some(Layout::Shared), ..Nodes::default() }.into_options()?;
     let load = Parameters { keys, seconds, repeats, warm_up_seconds: 0.0, ..Parameters::default() };

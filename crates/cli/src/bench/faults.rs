@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use psmr_bench::faults::{self, Fault, Options};
 
-use super::{Nodes, tidily};
+use super::{Nodes, print, tidily};
 use crate::failure::Failure;
 use crate::output;
 use crate::target::Target;
@@ -52,7 +52,7 @@ pub(super) fn run(arguments: Arguments, target: &Target) -> Result<(), Failure> 
         patience: target.timeout.unwrap_or(PATIENCE_DEFAULT),
     };
     let report = tidily(|| faults::run(&options, output::remark))?;
-    if json { output::print_json(&report) } else { output::print(format!("{report}\n")) }?;
+    print(&report, json)?;
     match report.violation.zip(report.kept) {
         Some((violation, kept)) => Err(Failure::refused(format!(
             "{violation}\nThe history, and the nodes' logs and data, are in {}",

@@ -7,16 +7,19 @@ mod run;
 mod study;
 
 use std::env;
+use std::fmt::Display;
+use std::path::PathBuf;
 use std::sync::atomic::Ordering;
 
 use psmr_bench::LocalNodes;
 use psmr_kvstore::Layout;
 use psmr_runtime::{Cluster, Io, Storage};
-use serde::Deserialize;
 use serde::de::value::{self, StrDeserializer};
+use serde::{Deserialize, Serialize};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use crate::failure::Failure;
+use crate::output;
 use crate::target::Target;
 
 #[derive(clap::Subcommand)]
@@ -48,9 +51,6 @@ struct Nodes {
     /// auto, uring or epoll [default: auto]
     #[arg(long)]
     io: Option<Io>,
-    /// Use TLS, with certificates that are made for the run
-    #[arg(long)]
-    tls: bool,
     /// partitioned, or the paper's shared tree [default: partitioned]
     #[arg(long, value_parser = parse_layout)]
     layout: Option<Layout>,
@@ -64,7 +64,7 @@ pub(crate) fn run(arguments: Arguments, target: &Target) -> Result<(), Failure> 
         Arguments::Run(arguments) => run::run(arguments, target),
         Arguments::Study(arguments) => study::run(*arguments, target),
         Arguments::Agent => study::agent(),
-        Arguments::Alone(arguments) => alone::run(arguments),
+        Arguments::Alone(arguments) => alone::run(arguments, target),
         Arguments::Child(arguments) => child::run(arguments, target),
         Arguments::Faults(arguments) => faults::run(arguments, target),
     }
@@ -86,14 +86,23 @@ fn tidily<T>(work: impl FnOnce() -> Result<T, psmr_bench::Error>) -> Result<T, F
     Ok(outcome?)
 }
 
+fn print(report: impl Serialize + Display, json: bool) -> Result<(), Failure> {
+    if json { output::print_json(&report) } else { output::print(format!("{report}\n")) }
+}
+
+/// This program, which is what local nodes and agents run.
+fn binary() -> Result<PathBuf, Failure> {
+    env::current_exe().map_err(Failure::unavailable)
+}
+
 impl Nodes {
     fn into_options(self) -> Result<LocalNodes, Failure> {
         Ok(LocalNodes {
-            binary: env::current_exe().map_err(Failure::unavailable)?,
+            binary: binary()?,
             workers: self.workers.unwrap_or(Cluster::default().workers),
             storage: if self.memory { Storage::Memory } else { Storage::Disk },
             io: self.io.unwrap_or_default(),
-            tls: self.tls,
+            tls: false,
             layout: self.layout,
             extra_lines: self.set,
             baseline: None,

@@ -1,24 +1,22 @@
 //! `psmr bench run`: one measurement.
 
-use std::fmt::Display;
 use std::path::PathBuf;
 
 use psmr_bench::baselines::Contender;
-use psmr_bench::{LocalRun, Parameters, Recover, RunOptions, Shares, Workload, front_door};
-use serde::Serialize;
+use psmr_bench::{
+    LocalNodes, LocalRun, Parameters, Recover, RunOptions, Shares, Workload, front_door,
+};
 
-use super::{Nodes, tidily};
+use super::{Nodes, print, tidily};
 use crate::failure::Failure;
-use crate::output;
 use crate::target::Target;
 
 const NODES_DEFAULT: usize = 3;
 
 /// The options that mean nothing to `redis-benchmark`.
-const NATIVE_ONLY: [&str; 11] = [
+const NATIVE_ONLY: [&str; 10] = [
     "workload",
     "shares",
-    "dependent",
     "zipf",
     "threads",
     "rate",
@@ -49,13 +47,9 @@ struct Load {
     /// read, update, insert-delete or mixed; or on NetFS, netfs-read or netfs-write
     #[arg(long, default_value_t)]
     workload: Workload,
-    /// The mixed workload's percentages of read, update and insert-delete
-    #[arg(long, default_value_t)]
-    shares: Shares,
-    /// Send reads, but for this percentage of inserts and deletes: with --layout shared, the
-    /// paper's dependent commands
-    #[arg(long, value_name = "PERCENT", conflicts_with_all = ["workload", "shares"])]
-    dependent: Option<f64>,
+    /// The mixed workload's percentages of read, update and insert-delete [default: 50,40,10]
+    #[arg(long, value_name = "R,U,I")]
+    shares: Option<Shares>,
     /// Choose keys by a Zipf distribution with this exponent [default: uniformly]
     #[arg(long, value_name = "EXPONENT")]
     zipf: Option<f64>,
@@ -100,6 +94,9 @@ struct Local {
     nodes: Option<usize>,
     #[command(flatten)]
     each: Nodes,
+    /// Use TLS, with certificates that are made for the run
+    #[arg(long)]
+    tls: bool,
     /// Run a baseline: psmr:K, paper-merge:K, smr, sp-smr:K, no-rep:K or bdb:K, with K threads
     #[arg(long, conflicts_with_all = ["workers", "front_door"])]
     system: Option<Contender>,
@@ -117,6 +114,9 @@ struct Local {
 
 pub(super) fn run(arguments: Arguments, target: &Target) -> Result<(), Failure> {
     let Arguments { json, dir, load, local } = arguments;
+    if load.shares.is_some() && load.workload != Workload::Mixed {
+        return Err(Failure::usage("--shares needs --workload mixed"));
+    }
     let (through_door, parameters) = (load.front_door, load.parameters(target));
     let options = RunOptions { target: local.choose(target)?, parameters, dir };
     if through_door {
@@ -126,18 +126,14 @@ pub(super) fn run(arguments: Arguments, target: &Target) -> Result<(), Failure> 
     }
 }
 
-fn print(report: impl Serialize + Display, json: bool) -> Result<(), Failure> {
-    if json { output::print_json(&report) } else { output::print(format!("{report}\n")) }
-}
-
 impl Load {
     fn parameters(self, target: &Target) -> Parameters {
         let timeout_seconds = target.timeout.map(|timeout| timeout.as_secs_f64());
         let usual_keys =
             if self.front_door { front_door::USUAL_KEYS } else { self.workload.usual_keys() };
         Parameters {
-            workload: if self.dependent.is_some() { Workload::Mixed } else { self.workload },
-            shares: self.dependent.map_or(self.shares, Shares::dependent),
+            workload: self.workload,
+            shares: self.shares.unwrap_or_default(),
             zipf: self.zipf,
             keys: self.keys.unwrap_or(usual_keys),
             clients: self.clients,
@@ -167,7 +163,7 @@ impl Local {
             ))),
             None => {
                 let mut run = LocalRun {
-                    nodes: self.each.into_options()?,
+                    nodes: LocalNodes { tls: self.tls, ..self.each.into_options()? },
                     count: self.nodes.unwrap_or(NODES_DEFAULT),
                     compare_memory: self.compare_memory,
                     compare_plain: self.compare_plain,

@@ -95,7 +95,7 @@ pub(super) fn run(arguments: Arguments, target: &Target) -> Result<(), Failure> 
         return Err(Failure::usage("a study starts its own clusters, and takes no --config"));
     }
     let Arguments { name, out, quick, dir, load, experiments, others } = arguments;
-    let binary = env::current_exe().map_err(Failure::unavailable)?;
+    let binary = super::binary()?;
     let mut options = StudyOptions::new(binary, out, quick);
     (options.dir, options.hosts) = (dir, others.into_options(&options.binary));
     let Experiments { setups, settings, workers } = experiments;
@@ -108,7 +108,7 @@ pub(super) fn run(arguments: Arguments, target: &Target) -> Result<(), Failure> 
 }
 
 pub(super) fn agent() -> Result<(), Failure> {
-    let binary = env::current_exe().map_err(Failure::unavailable)?;
+    let binary = super::binary()?;
     tidily(|| psmr_bench::agent(&binary))
 }
 

@@ -6,7 +6,7 @@ use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use crate::failure::Failure;
-use crate::output::printable;
+use crate::output::printable_path;
 
 #[derive(Clone, Copy)]
 pub(super) enum Secrecy {
@@ -56,7 +56,7 @@ fn create(path: &Path, secrecy: Secrecy) -> io::Result<File> {
 }
 
 pub(super) fn wrote(path: &Path) -> String {
-    format!("wrote {}\n", printable(path.as_os_str().as_encoded_bytes()))
+    format!("wrote {}\n", printable_path(path))
 }
 
 pub(super) fn unwritable(path: &Path, error: &io::Error) -> Failure {

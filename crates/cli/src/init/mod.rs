@@ -70,7 +70,7 @@ pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure>
          On each server:  psmr node --config cluster.toml --name NAME\n\
          Then here:       psmr status --config {}\n",
         if arguments.redis { ", redis-password" } else { "" },
-        output::printable(file.as_os_str().as_encoded_bytes()),
+        output::printable_path(&file),
     ))
 }
 

@@ -130,7 +130,7 @@ fn raise(pair: u64, from: u64) -> (Command, Reply) {
     let puts = counters(pair).map(|key| Operation::Put { key, value: count(from + 1) });
     let [left, _] = counters(pair);
     let then = puts.into_iter().chain([Operation::Read { key: left }]).collect();
-    let transaction = Transaction { comparisons: comparisons.into(), then, otherwise: Vec::new() };
+    let transaction = Transaction::new(comparisons.into(), then, Vec::new());
     let reply = Reply::Transaction { held: true, reads: vec![Some(count(from + 1))] };
     (Command::Transaction(Box::new(transaction)), reply)
 }

@@ -1,5 +1,6 @@
 //! What an operator sees of a cluster and does to it: metrics, advice, logs, signals and moves.
 
+use std::fs::File;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 use std::os::unix::net::UnixDatagram;
@@ -113,6 +114,23 @@ fn a_node_tells_its_supervisor_how_it_stands_and_logs_json() {
     let last = events.iter().rfind(|event| event["stream"] == "0").unwrap();
     assert_eq!(last["message"], "no longer coordinating stream 0");
     running.psmr("status").env("PSMR_LOG_FORMAT", "xml").fails(2, "must be text or json");
+}
+
+#[test]
+fn a_node_that_is_told_to_stop_exits_although_its_disk_hangs() {
+    let mut running = Running::with_small_logs(Storage::Disk);
+    // The keeper empties this file, and then waits for its lock.
+    let mut draft = File::create_new(running.folder("c").join("checkpoint.tmp")).unwrap();
+    draft.write_all(b"untouched").and_then(|()| draft.lock()).unwrap();
+    let mut load = Load::new(&running);
+    load.during(|| wait_until("c begins a checkpoint", || draft.metadata().unwrap().len() == 0));
+    let exit = running.local.shut_down("c", PATIENCE).unwrap_err().to_string();
+    assert!(exit.contains("a thread of the node is stuck"), "{exit}");
+
+    drop(draft);
+    running.restart(&["c"]);
+    running.assert_healthy();
+    load.verify(&running);
 }
 
 #[test]

@@ -7,6 +7,8 @@ mod commands;
 mod door;
 mod float;
 mod glob;
+// These two are for the tests and the fuzz targets.
+#[doc(hidden)]
 pub mod limits;
 #[doc(hidden)]
 pub mod parser;

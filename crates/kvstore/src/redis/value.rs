@@ -177,7 +177,7 @@ impl From<psmr_runtime::Error> for Value {
         let code = match error {
             psmr_runtime::Error::NotDone(Reason::CommandTooLarge { .. }) => "ERR",
             psmr_runtime::Error::NotDone(_) => "TRYAGAIN",
-            psmr_runtime::Error::Unknown(_) => "UNKNOWN",
+            _ => "UNKNOWN",
         };
         Self::Error(format!("{code} {error}").into())
     }

@@ -12,7 +12,7 @@ use crate::support::Alone;
 const ROOT: InodeId = InodeId::ROOT;
 
 pub(crate) fn entry(name: &str) -> NewEntry {
-    NewEntry { directory: ROOT, name: name.into(), permissions: 0o640, owner: Owner::ROOT }
+    NewEntry::new(ROOT, name.into(), 0o640, Owner::ROOT)
 }
 
 fn write(inode: InodeId, offset: u64, data: &[u8]) -> Command {
@@ -44,7 +44,7 @@ impl Alone {
 
     fn rename(&mut self, from: &str, to: &str) {
         let (from, to) = ((ROOT, from.into()), (ROOT, to.into()));
-        self.ask(Command::Rename(Rename { from, to, mode: RenameMode::Replace })).unwrap()
+        self.ask(Command::Rename(Rename::new(from, to, RenameMode::Replace))).unwrap()
     }
 
     fn free_bytes(&mut self) -> u64 {
@@ -221,8 +221,7 @@ fn a_listing_has_each_lasting_name_once_and_ends() {
 fn each_change_sets_the_times_that_posix_says() {
     let mut fs = Alone::new(Settings::default());
     let inode = fs.file("a");
-    let rename =
-        Rename { from: (ROOT, "b".into()), to: (ROOT, "c".into()), mode: RenameMode::Replace };
+    let rename = Rename::new((ROOT, "b".into()), (ROOT, "c".into()), RenameMode::Replace);
     for (command, expected) in [
         (Command::Read { inode, offset: 0, bytes: 1 }, ""),
         (write(inode, 0, b"a"), "mc"),

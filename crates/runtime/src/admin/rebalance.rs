@@ -8,13 +8,11 @@ use serde::Serialize;
 use super::AdminError;
 use super::survey::{ASK_EVERY, Survey, deadline_after};
 use crate::Cluster;
-use crate::groups::{Load, PartitionMap, Reading};
+use crate::groups::{COMMANDS_PER_GROUP_MIN, Load, PartitionMap, Reading};
 use crate::wire::{Action, Caller, Frame, Run};
 
 /// How long a replica that has not answered is waited for, once another has.
 const STRAGGLER_WAIT: Duration = Duration::from_millis(200);
-/// With fewer commands than this for each group, a plan would follow chance.
-const COMMANDS_PER_GROUP_MIN: u64 = 100;
 
 /// Which partitions to move.
 #[derive(Clone, Copy, Debug)]

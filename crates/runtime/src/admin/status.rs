@@ -139,6 +139,7 @@ pub fn status(cluster: &Cluster, timeout: Duration) -> io::Result<ClusterStatus>
 /// # Errors
 ///
 /// [`AdminError::Invalid`] with the difference, if no node agrees and some node disagrees.
+#[doc(hidden)]
 pub fn compare_settings(
     cluster: &Cluster,
     service: &impl Service,

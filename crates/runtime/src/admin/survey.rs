@@ -4,7 +4,7 @@
 use std::io;
 use std::time::{Duration, Instant, SystemTime};
 
-use psmr_transport::{CloseReason, Event, Io, Network, Options, Transport};
+use psmr_transport::{CloseReason, Event, Io, Network, Transport};
 
 use super::{AdminError, Digest, WorkerReport};
 use crate::Cluster;
@@ -62,8 +62,7 @@ impl Survey {
     ) -> io::Result<Self> {
         cluster.validate().map_err(|error| io::Error::new(io::ErrorKind::InvalidInput, error))?;
         let tls = security::for_caller(cluster, Role::Admin)?;
-        let transport =
-            psmr_transport::open(Options { io: Io::Epoll, tls, ..transport_options() })?;
+        let transport = psmr_transport::open(transport_options().with_io(Io::Epoll).with_tls(tls))?;
         let (terms, groups) = (Terms::of_layout(cluster), cluster.workers);
         let (respondents, members) = Default::default();
         let mut survey =
@@ -215,7 +214,6 @@ impl Respondent {
     /// Returns a roster's version and nodes, if the event tells of them.
     fn handle(&mut self, event: Event<'_>) -> Option<(u64, Vec<Contact>)> {
         let (frame, payload) = match event {
-            Event::Connected { .. } | Event::Accepted { .. } => return None,
             Event::Closed { .. } if std::mem::take(&mut self.explained) => return None,
             Event::Closed { reason, .. } => {
                 self.refuses |= matches!(reason, CloseReason::Tls(_));
@@ -225,6 +223,7 @@ impl Respondent {
                 Some(decoded) => decoded,
                 None => return self.fail("it does not speak the psmr protocol".into()),
             },
+            _ => return None,
         };
         if let Frame::Refused(refusal) = frame {
             (self.explained, self.refuses) = (true, refusal.lasting);

@@ -6,7 +6,11 @@ use crate::limits::REPLY_BYTES_MAX;
 use crate::wire::Failure;
 
 /// A command that has no reply from the service.
+///
+/// Only [`NotDone`](Self::NotDone) promises that it has had no effect, so take any other variant as
+/// [`Unknown`](Self::Unknown).
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
 pub enum Error {
     /// It has had no effect, and never will.
     #[error("not done: {0}")]

@@ -3,7 +3,7 @@
 use std::io;
 use std::time::{Duration, Instant};
 
-use psmr_transport::{Io, Options, Transport, Waker};
+use psmr_transport::{Io, Transport, Waker};
 
 use super::{ClientOptions, Error};
 use crate::proxy::Proxy;
@@ -45,7 +45,7 @@ impl<S: Service> Pipeline<S> {
         let io = if cluster.io == Io::Epoll { Io::Epoll } else { Io::Auto };
         let tls = security::for_caller(cluster, Role::Client)?;
         let mut transport =
-            psmr_transport::open(Options { io, tls, waker, ..transport_options() })?;
+            psmr_transport::open(transport_options().with_io(io).with_tls(tls).with_waker(waker))?;
         let proxy = Proxy::new(cluster, service, options, crate::random_id(), &mut *transport);
         Ok(Self { proxy, transport, start: Instant::now() })
     }

@@ -1,20 +1,19 @@
 //! The keys of the cluster file, and how they become a [`Cluster`].
 
-use std::fmt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use psmr_transport::{Address, Io};
-use serde::de::{self, DeserializeOwned, Visitor};
-use serde::{Deserialize, Deserializer};
+use psmr_transport::Io;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::error::{ClusterError, Mistake, Place};
 use super::lenient::{Lenient, Misfit};
 use super::source::{ClusterSource, find};
+use super::values::{AddressText, CommandText, IoKeyword, Size, StreamName};
 use super::{Cluster, NodeConfig, Poll, Reads, Rebalance, Replies, Storage, WorkerConfig, rules};
-use crate::CommandId;
 use crate::security::TlsFiles;
 
 /// The acceptors of a stream that does not name its own: the fewest that survive a crash.
@@ -76,27 +75,6 @@ struct WorkerTable {
 struct StreamTable {
     name: StreamName,
     acceptors: Vec<String>,
-}
-
-#[derive(Clone, Copy, Default, Deserialize)]
-#[serde(rename_all = "lowercase")]
-enum IoKeyword {
-    #[default]
-    Auto,
-    Uring,
-    Epoll,
-    Xdp,
-}
-
-impl From<IoKeyword> for Io {
-    fn from(keyword: IoKeyword) -> Io {
-        match keyword {
-            IoKeyword::Auto => Io::Auto,
-            IoKeyword::Uring => Io::Uring,
-            IoKeyword::Epoll => Io::Epoll,
-            IoKeyword::Xdp => Io::Xdp,
-        }
-    }
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Deserialize)]
@@ -166,12 +144,12 @@ impl File {
             io: self.io.into(),
             poll: self.poll,
             busy_poll: Duration::from_micros(self.busy_poll_us),
-            zero_copy_bytes: self.zero_copy_bytes.as_ref().map(|size| size.0),
+            zero_copy_bytes: self.zero_copy_bytes.as_ref().map(Size::bytes),
             reads: self.reads,
             replies: self.replies,
             rebalance: self.rebalance,
             skip: self.skip.iter().map(|command| command.0).collect(),
-            log_bytes: self.log_bytes.as_ref().map_or(default.log_bytes, |size| size.0),
+            log_bytes: self.log_bytes.as_ref().map_or(default.log_bytes, Size::bytes),
             tls: self.tls.as_ref().map(|tls| tls.build(folder)),
             redis_password_file: self.redis_password_file.as_ref().map(|file| folder.join(file)),
             insecure: self.insecure,
@@ -277,103 +255,5 @@ impl StreamTable {
         let acceptors: Vec<usize> = self.acceptors.iter().map(resolve).collect::<Result<_, _>>()?;
         rules::check_acceptors(cluster, &self.name.0, &acceptors)?;
         Ok(acceptors)
-    }
-}
-
-#[derive(Deserialize)]
-#[serde(try_from = "String")]
-struct AddressText(Address);
-
-impl TryFrom<String> for AddressText {
-    type Error = psmr_transport::ParseAddressError;
-
-    fn try_from(text: String) -> Result<AddressText, Self::Error> {
-        text.trim().parse().map(AddressText)
-    }
-}
-
-#[derive(Deserialize)]
-#[serde(try_from = "String")]
-struct CommandText(CommandId);
-
-impl TryFrom<String> for CommandText {
-    type Error = String;
-
-    fn try_from(text: String) -> Result<CommandText, String> {
-        text.parse().map(CommandText)
-    }
-}
-
-/// A group's number, with or without quotes, or `all`.
-struct StreamName(String);
-
-impl StreamName {
-    fn index(&self, workers: usize) -> Result<usize, String> {
-        match self.0.parse() {
-            Ok(group) if group < workers => Ok(group),
-            _ if self.0.eq_ignore_ascii_case("all") => Ok(workers),
-            _ => Err(format!(
-                "unknown stream `{}`; with workers = {workers} the streams are 0 to {} and all",
-                self.0,
-                workers - 1
-            )),
-        }
-    }
-}
-
-impl<'de> Deserialize<'de> for StreamName {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<StreamName, D::Error> {
-        deserializer.deserialize_any(NumberOrText(r#"a group's number or "all""#)).map(StreamName)
-    }
-}
-
-/// A number of bytes, such as `65536` or `"64MiB"`.
-struct Size(usize);
-
-impl Size {
-    const EXPECTED: &str = r#"a whole number of bytes, or a size such as "64MiB""#;
-
-    fn parse(text: &str) -> Option<Size> {
-        let unit = text.trim_start_matches(|letter: char| letter.is_ascii_digit());
-        let count: usize = text.strip_suffix(unit)?.parse().ok()?;
-        let unit_bytes = match unit.trim().to_ascii_lowercase().as_str() {
-            "" | "b" => 1,
-            "kb" => 1_000,
-            "mb" => 1_000_000,
-            "gb" => 1_000_000_000,
-            "kib" => 1 << 10,
-            "mib" => 1 << 20,
-            "gib" => 1 << 30,
-            _ => return None,
-        };
-        count.checked_mul(unit_bytes).map(Size)
-    }
-}
-
-impl<'de> Deserialize<'de> for Size {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Size, D::Error> {
-        let text = deserializer.deserialize_any(NumberOrText(Size::EXPECTED))?;
-        Size::parse(&text).ok_or_else(|| {
-            de::Error::custom(format!("expected {}, found `{text}`", Size::EXPECTED))
-        })
-    }
-}
-
-/// Takes an integer or a string, as text. It holds the description of what is expected.
-struct NumberOrText(&'static str);
-
-impl Visitor<'_> for NumberOrText {
-    type Value = String;
-
-    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str(self.0)
-    }
-
-    fn visit_i64<E: de::Error>(self, number: i64) -> Result<String, E> {
-        Ok(number.to_string())
-    }
-
-    fn visit_str<E: de::Error>(self, text: &str) -> Result<String, E> {
-        Ok(text.trim().to_owned())
     }
 }

@@ -9,6 +9,7 @@ mod rules;
 mod source;
 #[cfg(test)]
 mod tests;
+mod values;
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -26,7 +27,7 @@ pub use error::ClusterError;
 use error::{Mistake, Place};
 pub use node::{NodeConfig, WorkerConfig};
 pub(crate) use rules::check_name;
-pub use source::ClusterSource;
+use source::ClusterSource;
 pub(crate) use source::decode as decode_text;
 
 /// A whole cluster, as every node and client knows it.
@@ -73,7 +74,7 @@ pub struct Cluster {
     /// Whether nodes may listen beyond loopback without TLS, or for Redis without a password.
     pub insecure: bool,
     /// The text that this was read from, for the service's settings and for line numbers.
-    pub source: ClusterSource,
+    pub(crate) source: ClusterSource,
     #[cfg(feature = "lab")]
     #[doc(hidden)]
     pub lab: crate::lab::Experiment,
@@ -135,6 +136,7 @@ impl Cluster {
     }
 
     /// Fails unless the cluster runs the service with this name.
+    #[doc(hidden)]
     pub fn require_service(&self, name: &str) -> Result<(), ClusterError> {
         self.choose_service(&[name]).map(drop)
     }
@@ -188,6 +190,7 @@ impl Cluster {
 /// Where the nodes keep their logs and their state.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
+#[non_exhaustive]
 pub enum Storage {
     /// In their folders too: an acknowledged command survives the loss of power on every node.
     #[default]

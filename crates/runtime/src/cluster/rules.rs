@@ -11,6 +11,7 @@ use crate::security::{Identity, Role};
 
 const NAME_BYTES_MAX: usize = 64;
 const LOG_BYTES_MIN: usize = 64 << 10;
+const LOG_BYTES_MAX: usize = 1 << 40;
 const INTERFACE_BYTES_MAX: usize = 15;
 const BUSY_POLL_MAX: Duration = Duration::from_millis(10);
 
@@ -28,9 +29,10 @@ pub(super) fn check_settings(cluster: &Cluster) -> Result<(), Mistake> {
         let cause = format!("`partitions` must be a power of two {bounds}, not {partitions}");
         return mistake("partitions", cause);
     }
-    if log_bytes < LOG_BYTES_MIN {
-        let least = LOG_BYTES_MIN >> 10;
-        let cause = format!("`log_bytes` must be at least {least}KiB, not {log_bytes} bytes");
+    if !(LOG_BYTES_MIN..=LOG_BYTES_MAX).contains(&log_bytes) {
+        let bounds =
+            format!("at least {}KiB and at most {}GiB", LOG_BYTES_MIN >> 10, LOG_BYTES_MAX >> 30);
+        let cause = format!("`log_bytes` must be {bounds}, not {log_bytes} bytes");
         return mistake("log_bytes", cause);
     }
     if cluster.busy_poll > BUSY_POLL_MAX {
@@ -139,8 +141,7 @@ pub(super) fn check_streams(cluster: &Cluster) -> Result<(), Mistake> {
         return Err(mistake(format!("{needed}, but there are acceptors for {streams}")));
     }
     for (stream, acceptors) in cluster.acceptors.iter().enumerate() {
-        let name = if stream == workers { "all".to_owned() } else { stream.to_string() };
-        check_acceptors(cluster, &name, acceptors).map_err(mistake)?;
+        check_acceptors(cluster, &cluster.stream_name(stream), acceptors).map_err(mistake)?;
     }
     for (index, node) in cluster.nodes.iter().enumerate() {
         if !node.replica && !cluster.acceptors.iter().any(|stream| stream.contains(&index)) {

@@ -14,7 +14,7 @@ const FILE_BYTES_MAX: usize = 1 << 20;
 
 /// Where a [`Cluster`](super::Cluster) was read from. One that is built in code has the default.
 #[derive(Clone, Default)]
-pub struct ClusterSource {
+pub(crate) struct ClusterSource {
     path: Option<PathBuf>,
     text: String,
 }

@@ -10,8 +10,8 @@ const SKEWED: f64 = 1.10;
 const WINDOWS: usize = 3;
 /// A plan helps if it leaves the busiest group no more than this share of its load.
 const HELPS: f64 = 0.95;
-/// With fewer commands for each group in a window, skew is chance and costs nothing.
-const COMMANDS_PER_GROUP_MIN: u64 = 1000;
+/// With fewer commands for each group in a measurement, skew is chance and costs nothing.
+pub(crate) const COMMANDS_PER_GROUP_MIN: u64 = 1000;
 /// The windows of rest after a move. It doubles for each move that follows soon on the last.
 const REST_MIN: u32 = 10;
 const REST_MAX: u32 = 640;

@@ -5,7 +5,7 @@ mod load;
 mod map;
 mod set;
 
-pub(crate) use balancer::Balancer;
+pub(crate) use balancer::{Balancer, COMMANDS_PER_GROUP_MIN};
 pub(crate) use load::{Load, Reading};
 pub(crate) use map::PartitionMap;
 pub(crate) use set::Groups;

@@ -28,7 +28,7 @@ pub(crate) enum Job<S: Service> {
         id: u64,
         image: Image<S>,
     },
-    Audit(Excerpt<S>),
+    Audit(Box<Excerpt<S>>),
     /// Somebody wants a snapshot: a fresh one, or that of a backup.
     Send {
         backup: Option<u64>,

@@ -86,6 +86,7 @@ impl<S: Service> Fetcher<S> {
             Event::Closed { reason, .. } => {
                 attempt.failure = Some(Failure::Donor(reason.to_string()))
             }
+            _ => {}
         }
     }
 

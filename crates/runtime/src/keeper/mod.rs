@@ -1,6 +1,7 @@
 //! The keeper's thread, as a step function. Off the command path, it encodes frozen state for
 //! checkpoints, peers, backups and checks, and fetches a snapshot when this replica is too far behind.
 
+mod audit;
 mod desk;
 mod fetch;
 mod task;
@@ -20,6 +21,7 @@ use crate::admin::{Digest, NodeState};
 use crate::folder::{CHECKPOINT, StorageError};
 use crate::node::Commons;
 use crate::replica::{Board, Cut, Image, Share};
+use audit::Auditing;
 use fetch::Fetcher;
 use task::{Progress, Sink, Task};
 
@@ -42,6 +44,7 @@ pub struct Keeper<S: Service> {
     outlets: Vec<(Option<u64>, Outlet)>,
     freezing: Option<Freezing<S>>,
     tasks: VecDeque<Box<Task<S>>>,
+    auditing: Auditing<S>,
     fetcher: Fetcher<S>,
     /// How many bytes had been logged at the last checkpoint, and its size.
     checkpointed: (u64, u64),
@@ -71,6 +74,7 @@ impl<S: Service> Keeper<S> {
             outlets,
             freezing: None,
             tasks,
+            auditing: Auditing::new(),
             fetcher,
             checkpointed,
         }
@@ -141,7 +145,10 @@ impl<S: Service> Keeper<S> {
                 }
             }
             Job::Audit(excerpt) => {
-                excerpt.digest().into_iter().for_each(|it| self.order(0, Order::Audited(it)));
+                // Replicas take their turns at different moments.
+                let stagger = Duration::from_millis(self.commons.contact.id % 16);
+                let overtaken = self.auditing.start(excerpt, now + stagger);
+                overtaken.into_iter().for_each(|it| self.order(0, Order::Audited(it)));
             }
             Job::Send { backup, outlet } => {
                 self.outlets.retain(|(_, outlet)| outlet.is_open());
@@ -210,7 +217,8 @@ impl<S: Service> Keeper<S> {
     }
 
     fn work(&mut self, now: Duration) -> Result<Duration, StorageError> {
-        let mut sleep = LOOK_EVERY;
+        self.auditing.turn(now).into_iter().for_each(|it| self.order(0, Order::Audited(it)));
+        let mut sleep = self.auditing.due_at().map_or(LOOK_EVERY, |at| at.saturating_sub(now));
         for task in std::mem::take(&mut self.tasks) {
             match task.step(now)? {
                 Progress::Busy(task) => {

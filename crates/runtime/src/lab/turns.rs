@@ -11,7 +11,7 @@ use psmr_paxos::{HEARTBEAT_INTERVAL, Slot, Stream};
 use super::Rival;
 use super::pool::PREFETCH_COMMANDS;
 use crate::groups::Groups;
-use crate::replica::{Executor, HeldGroups, Next, Slots, Step};
+use crate::replica::{Executor, HeldGroups, Slots, Step};
 use crate::service::{Service, State};
 use crate::wire::{Action, BatchHeader, Items, Run, decode, runs};
 
@@ -98,15 +98,12 @@ impl<S: Service> Turns<S> {
     fn step_log(&mut self, executor: &mut Executor<S>, stream: &dyn Slots) -> Step {
         let Executor { seat, inbox, runner, applied, fences, .. } = executor;
         let Some(own) = stream.batch(*applied) else { return Step::Idle };
-        let (slot, groups, batch) = match inbox.peek(Slot::MAX) {
-            Next::Unknown | Next::Nothing => return Step::Idle,
-            Next::Batch(slot, groups, batch) if turn(batch) < turn(own) => (slot, groups, batch),
-            Next::Batch(..) => {
-                seat.alone(|mut held| runner.run_batch(&mut held, *applied, own));
-                *applied += 1;
-                return Step::Ran(own.len());
-            }
-        };
+        let Some((slot, groups, batch)) = inbox.peek_batch() else { return Step::Idle };
+        if turn(own) <= turn(batch) {
+            seat.alone(|mut held| runner.run_batch(&mut held, *applied, own));
+            *applied += 1;
+            return Step::Ran(own.len());
+        }
         let (header, content) = BatchHeader::split(batch);
         if content.is_empty() && header.seed == SKIP_SEED {
             inbox.pop();

@@ -20,6 +20,8 @@ pub(crate) struct Directory {
     /// What running nodes say of themselves, by the connection that they say it on. Among them are
     /// nodes that have moved, that want to join, and that have been removed but still owe a vote.
     announced: BTreeMap<ConnectionId, Contact>,
+    /// By worker: the members of its streams that the roster has dropped.
+    owing: BTreeMap<usize, Vec<Contact>>,
 }
 
 impl Directory {
@@ -43,6 +45,20 @@ impl Directory {
         let contact = contact.filter(|_| self.announced.len() < 4 * NODES_MAX);
         self.announced.extend(contact.clone().map(|contact| (connection, contact)));
         before != contact
+    }
+
+    /// Takes in the rosters that the streams of `worker` are still in, and returns whether that is news.
+    pub(crate) fn note_streams(&mut self, worker: usize, rosters: &[Roster]) -> bool {
+        let is_dropped =
+            |node: &&Contact| self.roster.as_ref().is_some_and(|it| !it.includes(node.id));
+        let nodes = rosters.iter().flat_map(|roster| &roster.nodes);
+        let owing = Vec::from_iter(nodes.filter(is_dropped).cloned());
+        self.owing.insert(worker, owing.clone()).unwrap_or_default() != owing
+    }
+
+    /// Those who must hear where this node is: the members, and removed ones that still owe a vote.
+    pub(crate) fn audience(&self) -> Vec<Contact> {
+        self.members().into_iter().chain(self.owing.values().flatten().cloned()).collect()
     }
 
     pub(crate) fn announced(&self) -> impl Iterator<Item = &Contact> {

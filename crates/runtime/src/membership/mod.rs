@@ -3,6 +3,8 @@
 mod addresses;
 mod changes;
 mod circle;
+#[cfg(test)]
+mod dials;
 mod directory;
 mod formation;
 mod preference;
@@ -11,6 +13,8 @@ mod target;
 
 pub use addresses::Addresses;
 pub(crate) use circle::Circle;
+#[cfg(test)]
+pub(crate) use dials::Dials;
 pub(crate) use directory::Directory;
 pub(crate) use formation::{Phase, Standing};
 pub use roster::{Contact, Roster};

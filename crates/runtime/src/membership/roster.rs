@@ -12,6 +12,9 @@ use crate::cluster::check_name;
 use crate::limits::NODES_MAX;
 use crate::wire::{StreamId, encode};
 
+/// Leaves room to count on.
+const VERSION_MAX: u64 = u64::MAX / 2;
+
 /// One incarnation of a node, which lives and dies with its storage.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Contact {
@@ -40,7 +43,8 @@ pub struct Roster {
 impl Roster {
     /// The roster that a stream's members were taken from.
     pub fn of(members: &Members) -> Option<Self> {
-        postcard::from_bytes(&members.note).ok()
+        let roster: Self = postcard::from_bytes(&members.note).ok()?;
+        roster.is_valid(roster.acceptors.len().checked_sub(1)?).then_some(roster)
     }
 
     pub(crate) fn includes(&self, id: NodeId) -> bool {
@@ -61,7 +65,8 @@ impl Roster {
                 && acceptors.iter().all(|&node| node < self.nodes.len())
                 && distinct(acceptors, usize::eq)
         };
-        self.nodes.len() <= NODES_MAX
+        self.version < VERSION_MAX
+            && self.nodes.len() <= NODES_MAX
             && self.nodes.iter().any(|node| node.replica)
             && distinct(&self.nodes, |a, b| a.id == b.id || a.name.eq_ignore_ascii_case(&b.name))
             && self.acceptors.len() == workers + 1

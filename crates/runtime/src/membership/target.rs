@@ -87,32 +87,8 @@ impl Target {
 
 #[cfg(test)]
 mod tests {
-    use psmr_transport::SendError;
-
     use super::*;
-
-    /// Keeps the ports that are dialled.
-    #[derive(Default)]
-    struct Dials(Vec<u16>);
-
-    impl Network for Dials {
-        fn connect(&mut self, address: &Address) -> ConnectionId {
-            self.0.push(address.port());
-            ConnectionId::from_raw(self.0.len() as u64)
-        }
-
-        fn send(&mut self, _: ConnectionId, _: &[&[u8]]) -> Result<(), SendError> {
-            Err(SendError::Disconnected)
-        }
-
-        fn backlog(&self, _: ConnectionId) -> usize {
-            0
-        }
-
-        fn pause(&mut self, _: ConnectionId) {}
-        fn resume(&mut self, _: ConnectionId) {}
-        fn close(&mut self, _: ConnectionId) {}
-    }
+    use crate::membership::Dials;
 
     #[test]
     fn the_listed_address_and_the_told_one_take_turns() {

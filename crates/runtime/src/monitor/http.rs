@@ -38,6 +38,7 @@ impl<S: Service> Server<S> {
             }
             Event::Message { bytes, .. } => bytes,
             Event::Connected { .. } | Event::Closed { .. } => &[],
+            _ => return,
         };
         let Some((request, _)) = self.requests.get_mut(&connection) else { return };
         request.extend(bytes.iter().take(REQUEST_BYTES_MAX - request.len()));

@@ -67,7 +67,7 @@ impl<S: Service> Control<S> {
         let Some(link) = self.links.get_mut(&event.connection()) else { return };
         let (name, address, worker) = &link.place;
         let cause = match event {
-            Event::Connected { connection } | Event::Accepted { connection, .. } => {
+            Event::Connected { connection } => {
                 let (terms, to) = (self.commons.terms.clone(), (name.clone(), *worker));
                 let caller = Caller::Control { node: self.commons.contact.id };
                 Hello { terms, to, caller }.send(network, connection);
@@ -96,6 +96,7 @@ impl<S: Service> Control<S> {
                 }
                 _ => "does not speak the psmr protocol".into(),
             },
+            _ => return,
         };
         self.complaints.warn(format!("node {name} at {address} {cause}"), now);
     }
@@ -266,8 +267,8 @@ impl<S: Service> Control<S> {
         let (cluster, me) = (&self.commons.cluster, &self.commons.contact);
         let in_file = cluster.nodes.iter().map(|node| (&node.name, node.addresses()));
         // A member that has moved may not know that this node has too, until it is told there.
-        let announced = self.commons.directory().members();
-        let members = known.iter().flat_map(|(_, roster)| &roster.nodes).chain(&announced);
+        let audience = self.commons.directory().audience();
+        let members = known.iter().flat_map(|(_, roster)| &roster.nodes).chain(&audience);
         let nodes = in_file.chain(members.map(|node| (&node.name, node.addresses.clone())));
         let mut places = BTreeSet::new();
         for (name, addresses) in nodes.filter(|(name, _)| **name != me.name) {

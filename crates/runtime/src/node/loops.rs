@@ -12,11 +12,11 @@ use psmr_transport::Transport;
 use super::door::{FrontDoor, claims};
 use super::tunnel::SideNetwork;
 use super::{Control, Janitors, NodeError};
+use crate::Service;
 use crate::keeper::Keeper;
 use crate::monitor::Server;
 use crate::security::Reminder;
 use crate::worker::Worker;
-use crate::{Poll, Service};
 
 /// How often the janitors look for work that nobody has woken them for.
 const JANITOR_INTERVAL: Duration = Duration::from_millis(50);
@@ -25,7 +25,6 @@ pub(super) fn run_worker<S: Service>(
     mut worker: Worker<S>,
     mut doors: Vec<Box<dyn FrontDoor>>,
     mut transport: Box<dyn Transport>,
-    poll: Poll,
     stop: &AtomicBool,
 ) -> Result<(), NodeError> {
     let start = Instant::now();
@@ -39,7 +38,6 @@ pub(super) fn run_worker<S: Service>(
             let file = write.file.os_file().ok_or(io::Error::from(io::ErrorKind::Unsupported))?;
             transport.write_synced(file, write.offset, write.buffer, write.start, token);
         }
-        let sleep = if poll == Poll::Busy { Duration::ZERO } else { sleep };
         transport.poll(sleep, &mut |network, event| match doors
             .iter_mut()
             .find(|door| claims(door.as_ref(), &event))

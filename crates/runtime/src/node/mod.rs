@@ -12,6 +12,8 @@ mod parts;
 mod placement;
 mod quota;
 mod site;
+#[cfg(test)]
+mod tests;
 mod threads;
 mod tunnel;
 

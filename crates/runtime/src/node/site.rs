@@ -4,7 +4,7 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 
-use psmr_transport::{Binding, Options, Tls, Transport, Waker};
+use psmr_transport::{Binding, Tls, Transport, Waker};
 
 use super::{Commons, NodeError, numa, placement};
 use crate::admin::Placement;
@@ -53,9 +53,14 @@ impl Site {
             let text = format!("cannot pin worker {index} to core {core}");
             return Err(io::Error::other(text).into());
         }
-        let (waker, zero_copy_bytes_min) = (Some(waker), commons.cluster.zero_copy_bytes);
-        let usual = Options { connections_max, ..transport_options() };
-        let options = Options { io, binding, busy_poll, zero_copy_bytes_min, tls, waker, ..usual };
+        let options = transport_options()
+            .with_io(io)
+            .with_binding(binding)
+            .with_busy_poll(busy_poll)
+            .with_zero_copy_bytes_min(commons.cluster.zero_copy_bytes)
+            .with_connections_max(connections_max)
+            .with_tls(tls)
+            .with_waker(waker);
         let mut transport = psmr_transport::open(options).map_err(NodeError::Transport)?;
         placement::wait_for_port(|| transport.listen(address))
             .map_err(|source| NodeError::Listen { address, source })?;
@@ -70,12 +75,11 @@ impl Site {
     fn binding(&self) -> Binding {
         let WorkerConfig { address, interface, queue, .. } = self.config.clone();
         let is_steered = queue.is_some() || self.io == Io::Xdp;
-        Binding {
-            address: (address.is_some() || interface.is_some()).then_some(self.address.ip()),
-            interface,
-            queue,
-            local_ports: is_steered.then(|| local_ports(self.index)),
-        }
+        let mut binding = Binding::default();
+        binding.address = (address.is_some() || interface.is_some()).then_some(self.address.ip());
+        (binding.interface, binding.queue) = (interface, queue);
+        binding.local_ports = is_steered.then(|| local_ports(self.index));
+        binding
     }
 }
 

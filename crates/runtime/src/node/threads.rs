@@ -119,7 +119,7 @@ impl Node {
                 let carriers = carriers.into_iter().map(|each| Box::new(each) as _);
                 let doors = door.into_iter().chain(carriers).collect();
                 let _ = listening.send(Ok(()));
-                run_worker(worker, doors, transport, commons.cluster.poll, stop)
+                run_worker(worker, doors, transport, stop)
             })?;
             node.next_news()?;
         }
@@ -158,11 +158,9 @@ impl Node {
     ) -> Result<(), NodeError> {
         let (server, listening) = (Server::new(commons.clone()), self.news.0.clone());
         self.spawn("monitor".into(), move |stop| {
-            let mut transport = psmr_transport::open(Options {
-                io: Io::Epoll,
-                strangers_max: Server::<S>::CONNECTIONS_MAX / 2,
-                ..Options::default()
-            })?;
+            let strangers_max = Server::<S>::CONNECTIONS_MAX / 2;
+            let options = Options::default().with_io(Io::Epoll).with_strangers_max(strangers_max);
+            let mut transport = psmr_transport::open(options)?;
             let address = placement::claim_port(address)?;
             placement::wait_for_port(|| {
                 transport.listen_unframed(address, Server::<S>::CONNECTIONS_MAX)

@@ -222,6 +222,7 @@ impl FrontDoor for Carrier {
                 Notice::Message(bytes.to_vec())
             }
             Event::Closed { reason, .. } => Notice::Closed(reason),
+            _ => return,
         };
         let _ = self.notices.send((*id, notice));
         self.waker.wake();
@@ -250,7 +251,7 @@ impl SideNetwork {
     /// It uses epoll, since a ring would only cost locked memory.
     pub(super) fn open(waker: Waker, tunnel: Option<Tunnel>, tls: Option<Tls>) -> io::Result<Self> {
         use psmr_transport::{Io, Options};
-        let options = Options { io: Io::Epoll, tls, waker: Some(waker), ..Options::default() };
+        let options = Options::default().with_io(Io::Epoll).with_tls(tls).with_waker(waker);
         Ok(Self { transport: psmr_transport::open(options)?, tunnel, behind: false })
     }
 

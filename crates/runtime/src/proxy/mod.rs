@@ -17,7 +17,7 @@ use crate::service::{Access, Service};
 use crate::wire::{Failure, Frame, Items, LaneId, LaneKind, Outcome, Terms, decode};
 use crate::{Cluster, Reads};
 use lane::Lane;
-use order::Order;
+use order::KeyOrder;
 use routes::{News, Routes};
 
 /// Also while nothing is due, in case a connection drains without an event.
@@ -35,7 +35,7 @@ pub struct Proxy<S: Service> {
     routes: Routes,
     /// One of each kind for each group; see [`lane_index`].
     lanes: Vec<Lane>,
-    order: Order,
+    order: KeyOrder,
     unanswered: usize,
     unanswered_bytes: usize,
     /// Spreads the commands that any group can run.
@@ -65,7 +65,7 @@ impl<S: Service> Proxy<S> {
             map: PartitionMap::new(cluster.workers, cluster.partitions),
             reads: cluster.reads,
             options: ClientOptions { window: options.window.clamp(1, WINDOW_MAX), ..options },
-            order: Order::new(lanes.len()),
+            order: KeyOrder::new(lanes.len()),
             lanes,
             unanswered: 0,
             unanswered_bytes: 0,
@@ -84,6 +84,7 @@ impl<S: Service> Proxy<S> {
     }
 
     /// How many times a command has been sent again.
+    #[doc(hidden)]
     pub fn resent(&self) -> u64 {
         self.lanes.iter().map(Lane::resent).sum()
     }

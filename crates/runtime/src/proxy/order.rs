@@ -30,7 +30,7 @@ impl Place {
     }
 }
 
-pub(super) struct Order {
+pub(super) struct KeyOrder {
     /// The keys of the latest commands, which are all of `kind` and routed by one map.
     listed: VecDeque<(Key, Place)>,
     kind: LaneKind,
@@ -44,7 +44,7 @@ pub(super) struct Order {
     waits: Vec<VecDeque<(u64, Place)>>,
 }
 
-impl Order {
+impl KeyOrder {
     pub(super) fn new(lanes: usize) -> Self {
         Self {
             listed: VecDeque::new(),

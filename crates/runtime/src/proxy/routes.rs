@@ -146,7 +146,7 @@ impl Routes {
         let index = self.links.iter().position(|l| l.target.connection == event.connection())?;
         let link = &mut self.links[index];
         let state = match event {
-            Event::Connected { .. } | Event::Accepted { .. } => {
+            Event::Connected { .. } => {
                 link.target.greet(network, &self.terms, Caller::Client { proxy: self.proxy });
                 return None;
             }
@@ -170,6 +170,7 @@ impl Routes {
                 }
                 (frame, payload) => return self.receive(network, index, frame, payload),
             },
+            _ => return None,
         };
         self.set_state(index, state);
         Some(News::Lost(index))

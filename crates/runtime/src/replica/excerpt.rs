@@ -27,8 +27,10 @@ pub(crate) struct Audit {
 pub(crate) struct Excerpt<S: Service> {
     place: (Slot, usize),
     slice: Slice,
-    partitions: Vec<S::Partition>,
+    /// Those that are not digested yet.
+    partitions: std::vec::IntoIter<S::Partition>,
     rest: Option<(S::Shared, Vec<Ledger>)>,
+    digester: Digester,
 }
 
 impl<S: Service> Excerpt<S> {
@@ -39,16 +41,31 @@ impl<S: Service> Excerpt<S> {
         let find = |index| groups.clone().find_map(|group| group.shard.get(index).cloned()?);
         let ledgers = || groups.clone().map(|group| group.ledger.clone()).collect();
         let rest = slice.contains(&count).then(|| (held.shared.get().clone(), ledgers()));
-        Self { place, partitions: slice.clone().filter_map(find).collect(), rest, slice }
+        let partitions = slice.clone().filter_map(find).collect();
+        Self { rest, ..Self::of_partitions(place, slice, partitions) }
     }
 
-    /// Absent if the state does not encode.
-    pub(crate) fn digest(self) -> Option<Audit> {
-        let mut digester = Digester::default();
-        self.partitions.into_iter().try_for_each(|partition| digester.add(&partition))?;
-        digester.add(&self.rest)?;
-        let (bytes, digest) = (digester.bytes, digester.hasher.digest());
-        Some(Audit { place: self.place, slice: self.slice, bytes, digest })
+    pub(crate) fn of_partitions(
+        place: (Slot, usize),
+        slice: Slice,
+        partitions: Vec<S::Partition>,
+    ) -> Self {
+        let partitions = partitions.into_iter();
+        Self { place, slice, partitions, rest: None, digester: Digester::default() }
+    }
+
+    /// Digests the next partition, if there is one, and returns its size.
+    pub(crate) fn step(&mut self) -> Option<usize> {
+        Some(self.digester.add(&self.partitions.next()?))
+    }
+
+    /// Digests what is left. Absent if the state does not encode.
+    pub(crate) fn finish(mut self) -> Option<Audit> {
+        while self.step().is_some() {}
+        self.digester.add(&self.rest);
+        let Digester { hasher, bytes, has_failed, .. } = self.digester;
+        let audit = Audit { place: self.place, slice: self.slice, bytes, digest: hasher.digest() };
+        (!has_failed).then_some(audit)
     }
 }
 
@@ -57,14 +74,15 @@ struct Digester {
     hasher: Xxh3Default,
     encoded: Vec<u8>,
     bytes: u64,
+    has_failed: bool,
 }
 
 impl Digester {
-    fn add(&mut self, piece: &impl Serialize) -> Option<()> {
+    fn add(&mut self, piece: &impl Serialize) -> usize {
         self.encoded.clear();
-        append(&mut self.encoded, piece).ok()?;
+        self.has_failed |= append(&mut self.encoded, piece).is_err();
         self.hasher.update(&self.encoded);
         self.bytes += self.encoded.len() as u64;
-        Some(())
+        self.encoded.len()
     }
 }

@@ -218,7 +218,7 @@ impl<S: Service> Executor<S> {
                 (self.applied, self.marker) = (self.applied + 1, None);
                 Step::Ran(0)
             }
-            Next::Batch(slot, groups, _) => self.meet(marker, slot, groups),
+            Next::Batch(slot, groups) => self.meet(marker, slot, groups),
         }
     }
 

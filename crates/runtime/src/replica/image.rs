@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::group::Ledger;
 use super::runner::HeldGroups;
 use crate::Cluster;
+use crate::groups::Groups;
 use crate::node::Numa;
 use crate::service::{Service, Shard, shards};
 use crate::wire::{ClusterId, append, decode};
@@ -204,8 +205,12 @@ impl<S: Service> Loader<S> {
         } else if self.shared.is_none() {
             self.shared = Some(read(piece, "shared value")?);
         } else if self.groups.len() < self.workers {
-            let shard = (0..self.origin.partitions).map(|_| None).collect();
-            self.groups.push((shard, read(piece, "table of client sessions")?));
+            let ledger: Ledger = read(piece, "table of client sessions")?;
+            let (all, partitions) = (Groups::first(self.workers), self.origin.partitions);
+            if ledger.map.as_ref().is_some_and(|map| !map.has_shape(all, partitions)) {
+                return Err("its map is of other partitions or groups than it has".into());
+            }
+            self.groups.push(((0..partitions).map(|_| None).collect(), ledger));
         } else {
             let owner = piece.first().map_or(0, |&group| group.into());
             let (group, partition): (u8, _) =
@@ -228,6 +233,35 @@ impl<S: Service> Loader<S> {
                 Ok(Image { cut: manifest.cut, shared, groups: self.groups })
             }
             _ => Err("it ends too soon".into()),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::groups::PartitionMap;
+    use crate::multicast::Multicast;
+
+    fn load_with(map: PartitionMap) -> Result<(), String> {
+        let (cluster, service) = (Cluster::default(), Multicast::default());
+        let (mut image, origin) = (Image::new(&cluster, &service), Origin::new(&cluster, &service));
+        image.groups[0].1.map = Some(map);
+        let (mut pieces, mut piece) = (image.into_pieces(1, origin.clone()), Vec::new());
+        let mut loader = Loader::<Multicast>::new(origin, cluster.workers, &Numa::default());
+        while pieces.next(&mut piece)? {
+            loader.push(&piece)?;
+        }
+        loader.finish(1).map(drop)
+    }
+
+    #[test]
+    fn a_map_of_another_shape_is_refused() {
+        let Cluster { workers, partitions, .. } = Cluster::default();
+        assert_eq!(load_with(PartitionMap::new(workers, partitions)), Ok(()));
+        for (groups, partitions) in [(workers + 1, partitions), (workers, partitions / 2)] {
+            let cause = load_with(PartitionMap::new(groups, partitions)).unwrap_err();
+            assert!(cause.contains("its map"), "{cause}");
         }
     }
 }

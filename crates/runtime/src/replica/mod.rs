@@ -28,7 +28,7 @@ pub(crate) use relay::{Board, Relay};
 pub(crate) use runner::Runner;
 
 #[cfg(feature = "lab")]
-pub(crate) use {executor::Step, relay::Next, runner::HeldGroups};
+pub(crate) use {executor::Step, runner::HeldGroups};
 
 use crate::Service;
 use crate::sync::{Doorbell, seats};

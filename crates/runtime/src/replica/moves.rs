@@ -2,15 +2,14 @@
 
 use super::runner::HeldGroups;
 use crate::Service;
-use crate::groups::{Groups, PartitionMap};
+use crate::groups::PartitionMap;
 
 /// Gives each partition to its group in `owners`, if the map is still that of `epoch`. So a move that
 /// is decided twice, or planned on an old map, does nothing. Everything is `held`.
 pub(super) fn apply<S: Service>(held: &mut HeldGroups<'_, S>, epoch: u64, owners: &[u8]) {
     let (groups, first) = (held.owned.len(), &mut *held.owned[0].1);
-    let fits = |map: &PartitionMap| map.has_shape(Groups::first(groups), first.shard.len());
-    let map = first.ledger.map.clone().filter(fits);
-    let map = map.unwrap_or_else(|| PartitionMap::new(groups, first.shard.len()));
+    let map =
+        first.ledger.map.clone().unwrap_or_else(|| PartitionMap::new(groups, first.shard.len()));
     let Some(next) = map.next(owners).filter(|_| map.epoch() == epoch) else { return };
     first.ledger.map = Some(next);
     for (index, &owner) in owners.iter().enumerate() {

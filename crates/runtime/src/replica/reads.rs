@@ -4,39 +4,67 @@ use std::collections::VecDeque;
 
 use psmr_paxos::Slot;
 
-/// More reads than this are dropped while they wait, and their clients ask again.
+use crate::spares::Spares;
+
+/// Reads are dropped while those that wait take more memory than this, and their clients ask again.
 const BYTES_MAX: usize = 16 << 20;
-/// What is kept of the queue's memory after a burst.
-const RESTING_BYTES: usize = 1 << 20;
+/// Behind so many, reads share a buffer and wait for the latest of their slots.
+const SEPARATE_MAX: usize = 32;
 
 #[derive(Default)]
 pub(crate) struct Reads {
-    /// Oldest first: the slot to reach, and the length of the runs.
-    waiting: VecDeque<(Slot, usize)>,
-    /// Their bytes, from `start` on.
-    runs: Vec<u8>,
-    start: usize,
+    /// Oldest first: the slot to reach, and the runs.
+    waiting: VecDeque<(Slot, Vec<u8>)>,
+    bytes: usize,
+    spares: Spares,
 }
 
 impl Reads {
     pub(super) fn push(&mut self, slot: Slot, runs: &[u8]) {
-        if self.runs.len() - self.start < BYTES_MAX && !runs.is_empty() {
-            self.runs.extend_from_slice(runs);
-            self.waiting.push_back((slot, runs.len()));
+        let is_long = self.waiting.len() > SEPARATE_MAX;
+        let has_room =
+            |(_, last): &&mut (Slot, Vec<u8>)| last.len() + runs.len() <= last.capacity();
+        if let Some((last_slot, last)) =
+            self.waiting.back_mut().filter(|_| is_long).filter(has_room)
+        {
+            *last_slot = slot.max(*last_slot);
+            last.extend_from_slice(runs);
+        } else if self.bytes < BYTES_MAX {
+            let runs = self.spares.copy_of(runs);
+            self.bytes += runs.capacity();
+            self.waiting.push_back((slot, runs));
         }
     }
 
     /// The oldest, if they wait for no more than the slots before `applied`.
     pub(crate) fn due(&self, applied: Slot) -> Option<&[u8]> {
-        let (_, length) = self.waiting.front().filter(|(slot, _)| *slot <= applied)?;
-        Some(&self.runs[self.start..][..*length])
+        self.waiting.front().filter(|(slot, _)| *slot <= applied).map(|(_, runs)| &runs[..])
     }
 
     pub(crate) fn pop(&mut self) {
-        self.start += self.waiting.pop_front().map_or(0, |(_, length)| length);
-        if 2 * self.start >= self.runs.len() {
-            self.runs.drain(..std::mem::take(&mut self.start));
-            self.runs.shrink_to(RESTING_BYTES.max(2 * self.runs.len()));
+        if let Some((_, runs)) = self.waiting.pop_front() {
+            self.bytes -= runs.capacity();
+            self.spares.keep(runs);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn many_small_reads_are_all_kept_and_none_is_due_early() {
+        let mut reads = Reads::default();
+        (0..100_000).for_each(|slot: Slot| reads.push(slot, &slot.to_le_bytes()));
+        let mut served = Vec::new();
+        for applied in 0..100_000 {
+            while let Some(runs) = reads.due(applied) {
+                served.extend(runs.as_chunks().0.iter().map(|&slot| Slot::from_le_bytes(slot)));
+                reads.pop();
+            }
+            assert!(served.last() <= Some(&applied));
+        }
+        assert!(served.into_iter().eq(0..100_000));
     }
 }

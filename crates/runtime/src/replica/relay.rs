@@ -83,8 +83,8 @@ pub(crate) struct Inbox<S: Service> {
 }
 
 /// What stands between a worker and the end of a marker.
-pub(crate) enum Next<'a> {
-    Batch(Slot, Groups, #[cfg_attr(not(feature = "lab"), expect(dead_code))] &'a Batch),
+pub(super) enum Next {
+    Batch(Slot, Groups),
     Nothing,
     /// The doorbell will say.
     Unknown,
@@ -157,13 +157,11 @@ impl<S: Service> Relay<S> {
 
 impl<S: Service> Inbox<S> {
     /// The next batch for this worker among the slots before `marker`.
-    pub(crate) fn peek(&self, marker: Slot) -> Next<'_> {
+    pub(super) fn peek(&self, marker: Slot) -> Next {
         // Read first: whatever was passed by then is in the ring now.
         let passed = self.board.passed.load(Acquire);
         match self.ring.peek() {
-            Ok(Item::Batch(slot, groups, batch)) if *slot < marker => {
-                Next::Batch(*slot, *groups, batch)
-            }
+            Ok(Item::Batch(slot, groups, _)) if *slot < marker => Next::Batch(*slot, *groups),
             Ok(Item::Freeze(..)) => Next::Unknown,
             Err(_) if passed < marker => Next::Unknown,
             _ => Next::Nothing,
@@ -188,6 +186,13 @@ impl<S: Service> Inbox<S> {
             _ => None,
         });
         look(&SmallVec::<[_; SERIES_BATCHES_MAX]>::from_iter(series))
+    }
+
+    /// The next batch for this worker, for a merge that has no markers.
+    #[cfg(feature = "lab")]
+    pub(crate) fn peek_batch(&self) -> Option<(Slot, Groups, &Batch)> {
+        let Ok(Item::Batch(slot, groups, batch)) = self.ring.peek() else { return None };
+        Some((*slot, *groups, batch))
     }
 
     #[cfg(feature = "lab")]

@@ -39,7 +39,7 @@ impl<S: Service> System<S> {
             }
             Action::Move { epoch } => moves::apply(held, epoch, bytes()),
             Action::Audit { start, end } => {
-                self.desk.give(Job::Audit(Excerpt::of(held, (slot, index), start..end)));
+                self.desk.give(Job::Audit(Excerpt::of(held, (slot, index), start..end).into()));
             }
             _ => {}
         }

@@ -33,6 +33,7 @@ impl TlsFiles {
     }
 
     /// The certificates of the CAs to trust.
+    #[doc(hidden)]
     pub fn authorities(&self) -> PathBuf {
         self.dir.join("ca.pem")
     }

@@ -17,7 +17,7 @@ pub use credentials::TlsFiles;
 pub(crate) use credentials::{Reminder, for_caller, for_node};
 pub use files::SecurityError;
 pub use password::Password;
-pub(crate) use permissions::Gate;
+pub(crate) use permissions::Guard;
 
 // For `psmr cert`.
 #[doc(hidden)]

@@ -8,13 +8,13 @@ use crate::wire::{Action, Caller, Frame, Refusal, Run, printable};
 
 /// Judges what arrives on one accepted connection. It keeps nothing, so a claim that only a later
 /// roster shows to be false is refused from then on.
-pub(crate) struct Gate<'a> {
+pub(crate) struct Guard<'a> {
     holder: Identity<'a>,
     roster: Option<&'a Roster>,
     circle: &'a Circle,
 }
 
-impl<'a> Gate<'a> {
+impl<'a> Guard<'a> {
     /// `names` are those in the caller's certificate, and `roster` is the latest that is known.
     pub(crate) fn new(
         names: &'a [String],

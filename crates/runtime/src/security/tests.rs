@@ -63,7 +63,7 @@ impl Visited {
     ) -> Result<(ClusterId, Roster), String> {
         let path = self.files.dir.join(file).with_extension("pem");
         let tls = Some(Credentials::read(&self.files, &path).unwrap().tls);
-        let mut transport = psmr_transport::open(Options { tls, ..Options::default() }).unwrap();
+        let mut transport = psmr_transport::open(Options::default().with_tls(tls)).unwrap();
         let cluster = self.nodes.cluster();
         dial(&mut *transport, "a", &cluster.nodes[0].address);
         let hello = Hello { terms: Terms::of_layout(cluster), to: ("a".into(), 0), caller };
@@ -132,7 +132,7 @@ fn each_certificate_may_do_only_what_its_role_allows() {
         (Caller::Peer { cluster, node: 0, to: a.id }, bare(Frame::Serve { slot: 0 }), "node-a"),
     ] {
         for file in ["client", "admin", "node-a", "node-b", "nameless", "twofold"] {
-            // What passes the gate may still be refused for other reasons.
+            // What passes the guard may still be refused for other reasons.
             let refusal = visited.say(file, caller, &message).err();
             let is_forbidden = refusal.as_ref().is_some_and(|it| it.contains("certificate"));
             let is_allowed = allowed.split(' ').any(|each| each == file);

@@ -89,6 +89,7 @@ impl Access {
     }
 
     /// Whether two commands of one client, with this access and `other`, keep the order given.
+    #[doc(hidden)]
     pub fn keeps_order_with(&self, other: &Self) -> bool {
         self.is_on_every_key()
             || other.is_on_every_key()

@@ -1,4 +1,4 @@
-//! Sizes in a service's settings.
+//! Sizes in the cluster file and in a service's settings.
 
 use std::fmt;
 

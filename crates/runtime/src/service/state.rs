@@ -176,6 +176,7 @@ impl<'a, S: Service> State<'a, S> {
     }
 
     /// Runs a command of `service` in place of this one, for a service that wraps another.
+    #[doc(hidden)]
     pub fn delegate<T>(&mut self, service: &T, command: T::Command) -> Result<T::Reply, Abort>
     where
         T: Service<Shared = S::Shared, Partition = S::Partition>,

@@ -162,9 +162,14 @@ impl postcard::ser_flavors::Flavor for Append<'_> {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
-        self.0.extend_from_slice(bytes);
+        // A varint or a word costs less than the call to `memcpy`.
+        match (bytes, bytes.as_array::<8>()) {
+            (&[byte], _) => self.0.push(byte),
+            (_, Some(word)) => self.0.extend_from_slice(word),
+            _ => self.0.extend_from_slice(bytes),
+        }
         Ok(())
     }
 

@@ -185,5 +185,5 @@ pub(crate) fn encode(value: &impl Serialize, bytes: Vec<u8>) -> Vec<u8> {
 /// Transport options whose frames are large enough for anything that is sent.
 pub(crate) fn transport_options() -> Options {
     let payload = COMMAND_BYTES_MAX.max(KEPT_REPLY_BYTES_MAX + REPLY_BYTES_MAX);
-    Options { message_bytes_max: payload + 1024, ..Options::default() }
+    Options::default().with_message_bytes_max(payload + 1024)
 }

@@ -8,10 +8,9 @@ use psmr_transport::{CloseReason, ConnectionId, Event, Network};
 
 use super::links::Link;
 use super::{QUEUE_BYTES_MAX, Worker};
-use crate::admin::Digest;
 use crate::groups::Groups;
 use crate::limits::{BATCH_BYTES_MAX, COMMAND_BYTES_MAX};
-use crate::security::Gate;
+use crate::security::Guard;
 use crate::service::Service;
 use crate::wire::{Action, Caller, Frame, Hello, Refusal, Run};
 
@@ -41,6 +40,7 @@ impl<S: Service> Worker<S> {
                 }
                 self.disconnect(connection);
             }
+            _ => {}
         }
     }
 
@@ -104,8 +104,8 @@ impl<S: Service> Worker<S> {
             },
             Link::Accepted { caller, .. } => match (caller, frame()?) {
                 (_, (frame, payload))
-                    if let Some(gate) = self.gate(network, connection)?
-                        && !gate.check_frame(caller, &frame, payload)? =>
+                    if let Some(guard) = self.guard(network, connection)?
+                        && !guard.check_frame(caller, &frame, payload)? =>
                 {
                     Ok(())
                 }
@@ -136,14 +136,14 @@ impl<S: Service> Worker<S> {
     }
 
     /// With TLS: what judges the caller on an accepted connection, by its certificate.
-    fn gate<'a>(
+    fn guard<'a>(
         &'a self,
         network: &'a dyn Network,
         connection: ConnectionId,
-    ) -> Result<Option<Gate<'a>>, Refusal> {
+    ) -> Result<Option<Guard<'a>>, Refusal> {
         let (roster, circle) = (self.view.roster.as_ref(), &self.view.circle);
-        let gate = || Gate::new(network.peer_names(connection), roster, circle);
-        self.commons.cluster.tls.is_some().then(gate).transpose()
+        let guard = || Guard::new(network.peer_names(connection), roster, circle);
+        self.commons.cluster.tls.is_some().then(guard).transpose()
     }
 
     fn on_hello(
@@ -153,7 +153,8 @@ impl<S: Service> Worker<S> {
         from: SocketAddr,
         hello: &Hello,
     ) -> Result<(), Refusal> {
-        self.gate(network, connection)?.map_or(Ok(()), |gate| gate.check_caller(hello.caller))?;
+        self.guard(network, connection)?
+            .map_or(Ok(()), |guard| guard.check_caller(hello.caller))?;
         let cluster = self.commons.admit(hello, self.index)?;
         self.links.admit(network, connection, from, hello.caller);
         if let Some(cluster) = cluster {
@@ -204,7 +205,7 @@ impl<S: Service> Worker<S> {
         match (frame, run.action) {
             (Frame::Submit, _) => {
                 let sequencer = self.sequencer(stream).ok_or_else(unexpected)?;
-                sequencer.enqueue(bytes, run.groups);
+                sequencer.enqueue(bytes, run.groups, run.replier);
             }
             (_, Action::Reads { .. }) if stream == self.index => {
                 self.reads.push(run.replier, bytes);
@@ -213,57 +214,9 @@ impl<S: Service> Worker<S> {
         }
         Ok(())
     }
-
-    /// Takes in a frame from a control thread or an administrator, and returns the answer.
-    fn on_question(
-        &mut self,
-        connection: ConnectionId,
-        caller: Caller,
-        frame: Frame,
-    ) -> Result<Option<Frame>, Refusal> {
-        let ours = self.commons.formed();
-        match (frame, caller) {
-            (Frame::AskStanding, _) => {
-                return Ok(Some(Frame::Standing(Box::new(self.commons.standing()))));
-            }
-            (Frame::AskReport, _) => self.reports.ask(connection),
-            (Frame::AskReading, _) => {
-                return Ok(Some(Frame::Reading(self.reading().map(Box::new))));
-            }
-            (Frame::AskDigest { check }, _) => {
-                let unable = self.replica.is_none().then(|| Digest::Unable(self.node_state()));
-                return Ok(Some(Frame::Digest(self.commons.desk.check(check).or(unable))));
-            }
-            (Frame::AskSnapshot { cluster, backup }, _) if ours == Some(cluster) => {
-                self.on_ask_snapshot(connection, backup)?;
-            }
-            (Frame::AskSnapshot { .. }, _) => return Err(Refusal::passing("it is no member")),
-            (
-                Frame::Vouch { cluster }
-                | Frame::Announce { cluster, .. }
-                | Frame::Propose { cluster, .. },
-                _,
-            ) if ours != Some(cluster) => {}
-            (Frame::Propose { roster, .. }, _) => {
-                return Ok(self.handle_proposal(roster).map(Frame::Verdict));
-            }
-            (Frame::Vouch { .. }, Caller::Control { node }) => {
-                let now = self.clock.now;
-                self.sequencers_mut().for_each(|each| each.stream.handle_vouch(node, now));
-            }
-            (Frame::Announce { contact, .. }, Caller::Control { .. }) if self.index == 0 => {
-                if !self.view.circle.includes(&contact.name) {
-                    self.warn_of_outsider(&contact.name);
-                }
-                self.commons.change_directory(|each| each.announce(connection, Some(contact)));
-            }
-            _ => return Err(unexpected()),
-        }
-        Ok(None)
-    }
 }
 
-fn unexpected() -> Refusal {
+pub(super) fn unexpected() -> Refusal {
     Refusal::lasting("it sent a frame that this worker does not take from such a caller")
 }
 

@@ -3,6 +3,8 @@
 mod auditor;
 mod inbound;
 mod links;
+mod questions;
+mod readiness;
 mod reads;
 mod reports;
 mod roster;
@@ -10,6 +12,7 @@ mod sequencer;
 mod steward;
 mod timing;
 mod upkeep;
+mod writes;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -22,6 +25,7 @@ use psmr_transport::{ConnectionId, Network};
 pub(crate) use sequencer::Sequencer;
 pub(crate) use steward::Pulse;
 
+use crate::Poll;
 use crate::admin::NodeState;
 use crate::keeper::{Order, Tap};
 use crate::node::Commons;
@@ -137,7 +141,8 @@ impl<S: Service> Worker<S> {
                 let cluster = &self.commons.cluster;
                 sleep = self.lab.turn(cluster, (self.index, &self.group.stream), all, unix_time);
             }
-            self.order(network, unix_time);
+            // What is sent leaves with the next poll, so nothing is gained by flushing earlier.
+            self.sequence(network, unix_time);
             let more = self.execute(network);
             if self.index == 0 {
                 self.announce_map(network);
@@ -152,7 +157,9 @@ impl<S: Service> Worker<S> {
                 sleep = if more || sequencer.has_work() { Duration::ZERO } else { sleep.min(due) };
             }
         }
-        let may_sleep = !sleep.is_zero() && self.commons.doorbells[self.index].may_sleep();
+        let may_sleep = self.commons.cluster.poll == Poll::Sleep
+            && !sleep.is_zero()
+            && self.commons.doorbells[self.index].may_sleep();
         if may_sleep { sleep } else { Duration::ZERO }
     }
 
@@ -177,7 +184,8 @@ impl<S: Service> Worker<S> {
         self.replica.as_mut()?.executor.digest()
     }
 
-    fn order(&mut self, network: &mut dyn Network, unix_time: Duration) {
+    /// Gives new commands their slots, and new reads their index.
+    fn sequence(&mut self, network: &mut dyn Network, unix_time: Duration) {
         let (commons, time_us) = (&self.commons, unix_time.as_micros() as u64);
         let ready = commons.gauges[self.index].ready.load(Relaxed);
         if let Some(all) = &mut self.all {
@@ -194,7 +202,7 @@ impl<S: Service> Worker<S> {
         self.group.want_marker(commons.wanted.marker(self.index));
         self.group.stream.set_fit(ready && commons.wanted.is_learning());
         self.group.propose(time_us, self.clock.now);
-        self.reads.take_index(&mut self.group.stream);
+        self.reads.take_index(&mut self.group.stream, commons.contact.id);
         self.release_reads(network);
     }
 

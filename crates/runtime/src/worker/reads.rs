@@ -49,9 +49,12 @@ impl ReadQueue {
 
     /// Gives the new reads their index, and drops those of an office that has ended. Their clients
     /// will hear from the next coordinator.
-    pub(super) fn take_index(&mut self, stream: &mut Stream) {
+    pub(super) fn take_index(&mut self, stream: &mut Stream, me: NodeId) {
         for batch in self.batches.iter_mut().rev().take_while(|batch| batch.index.is_none()) {
             batch.index = stream.read_index();
+            if batch.replier != me {
+                stream.hurry();
+            }
         }
         while self.pop_if(|index| !index.is_some_and(|index| stream.may_confirm(index))).is_some() {
         }

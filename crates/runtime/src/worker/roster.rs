@@ -1,7 +1,6 @@
 //! Keeps a worker's streams and links in step with the roster, and on the coordinator of `all` takes
 //! proposals for the next one.
 
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use psmr_paxos::NodeId;
@@ -9,7 +8,7 @@ use psmr_transport::Network;
 
 use super::Worker;
 use crate::membership::{Circle, Contact, Directory, Roster};
-use crate::wire::{Frame, printable};
+use crate::wire::printable;
 use crate::{Cluster, Service};
 
 /// How long a proposed roster is pursued, and keeps others out, unless it is proposed anew after that.
@@ -78,11 +77,12 @@ impl<S: Service> Worker<S> {
         let directory = commons.directory().clone();
         self.view.circle = Circle::new(&commons.cluster, &directory);
         // A node that has been removed owes its vote until this worker's streams have changed too.
-        let streams = [Some(&self.group), self.all.as_ref()].into_iter().flatten();
+        let streams = || self.sequencers().filter(|it| it.takes_part(directory.roster.as_ref()));
+        let rosters = Vec::from_iter(streams().filter_map(|it| Roster::of(it.stream.members())));
+        commons.change_directory(|directory| directory.note_streams(self.index, &rosters));
         // One that has not heard of its members yet may be coordinated by any node that this one met.
-        let rosters = streams
-            .filter_map(|it| Roster::of(it.stream.members()).or_else(|| commons.met().cloned()));
-        rosters.for_each(|roster| self.view.circle.extend(&roster));
+        let met = commons.met().filter(|_| rosters.len() < streams().count());
+        rosters.iter().chain(met).for_each(|roster| self.view.circle.extend(roster));
         let Some(roster) = &directory.roster else { return };
         self.view.roster = Some(roster.clone());
         self.view.includes_me = roster.includes(commons.contact.id);
@@ -103,35 +103,6 @@ impl<S: Service> Worker<S> {
                 printable(name)
             );
             self.links.complaints.warn(text, self.clock.now);
-        }
-    }
-
-    /// Says whether this worker has its part in the cluster. Once it has, an election or a burst of
-    /// load does not take that away.
-    pub(super) fn note_readiness(&mut self, network: &mut dyn Network) {
-        let is_leaving = self.commons.leaving.load(Relaxed);
-        // A replica that has been removed keeps its state, but learns nothing more.
-        self.set_serving(network, self.replica.is_some() && self.view.includes_me && !is_leaving);
-        if is_leaving {
-            self.hand_over();
-        }
-        let gauges = &self.commons.gauges[self.index];
-        let has_state = self.replica.is_some() || !self.commons.contact.replica;
-        let was_ready = gauges.ready.load(Relaxed);
-        let caught_up = was_ready || self.sequencers().all(|sequencer| sequencer.has_caught_up());
-        let writes = !self.sequencers().any(|sequencer| sequencer.stream.is_disk_stuck());
-        gauges.ready.store(self.view.includes_me && has_state && caught_up && writes, Relaxed);
-        gauges.fed.store(self.sequencers().all(|each| each.stream.is_learning()), Relaxed);
-    }
-
-    fn hand_over(&mut self) {
-        let is_over = self.sequencers_mut().fold(true, |so_far, each| each.hand_over() & so_far);
-        self.commons.gauges[self.index].handed_over.store(is_over, Relaxed);
-    }
-
-    pub(super) fn set_serving(&mut self, network: &mut dyn Network, serving: bool) {
-        if std::mem::replace(&mut self.view.serving, serving) != serving {
-            self.links.tell_clients(network, &Frame::Serving(serving));
         }
     }
 

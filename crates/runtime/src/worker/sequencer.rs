@@ -10,13 +10,13 @@ use psmr_transport::Network;
 
 use super::links::Links;
 use super::timing::Timing;
-use crate::Cluster;
 use crate::groups::Groups;
 use crate::limits::BATCH_BYTES_MAX;
 use crate::membership::{Contact, Roster};
 use crate::monitor::StreamMeters;
 use crate::spares::Spares;
 use crate::wire::{BatchHeader, Frame, StreamId};
+use crate::{Cluster, Replies};
 
 /// Batches leave in waves: all that have gathered, once the stream has decided the wave before. So an
 /// idle stream never waits, and a busy one pays for a round of messages and syncs once for many
@@ -36,6 +36,8 @@ pub(crate) struct Sequencer {
     name: String,
     everyone: Groups,
     me: NodeId,
+    /// Whether a batch is awaited by every replica, whichever is to answer.
+    holds_up_all: bool,
     /// The stream's epoch when its members were last looked at, and the roster that they are of.
     roster: Option<(u32, u64)>,
     /// Whether the latest roster gives this node a part in the stream.
@@ -60,11 +62,14 @@ struct Draft {
     /// Room for the header, then runs.
     bytes: Vec<u8>,
     groups: Groups,
+    /// Another node has to execute it before a client is answered.
+    is_awaited_elsewhere: bool,
 }
 
 impl Draft {
     fn new(spares: &mut Spares) -> Self {
-        Self { bytes: spares.copy_of(&[0; BatchHeader::BYTES]), groups: Groups::default() }
+        let bytes = spares.copy_of(&[0; BatchHeader::BYTES]);
+        Self { bytes, groups: Groups::default(), is_awaited_elsewhere: false }
     }
 }
 
@@ -94,6 +99,7 @@ impl Sequencer {
             name: cluster.stream_name(id),
             everyone: Groups::first(cluster.workers),
             me: me.id,
+            holds_up_all: id == cluster.workers || cluster.replies == Replies::All,
             roster: None,
             expected: true,
             office: None,
@@ -127,6 +133,14 @@ impl Sequencer {
 
     pub(super) fn roster_version(&self) -> Option<u64> {
         self.roster.map(|(_, version)| version)
+    }
+
+    /// Whether this node is a member here, or may become one. No other hears of the stream's changes.
+    pub(super) fn takes_part(&self, latest: Option<&Roster>) -> bool {
+        // A newcomer's part is open until a roster names it.
+        let latest = latest.filter(|roster| roster.includes(self.me));
+        self.stream.members().includes(self.me)
+            || latest.is_none_or(|roster| roster.members(self.id).includes(self.me))
     }
 
     /// Has a group's stream change to the `latest` roster.
@@ -172,7 +186,7 @@ impl Sequencer {
 
     /// Queues a client's `run`. A node that does not coordinate drops it: the client will hear from
     /// the one that does.
-    pub(super) fn enqueue(&mut self, run: &[u8], groups: Groups) {
+    pub(super) fn enqueue(&mut self, run: &[u8], groups: Groups, replier: NodeId) {
         if !self.holds_office() {
             return;
         }
@@ -182,6 +196,7 @@ impl Sequencer {
         if let Some(draft) = self.drafts.back_mut() {
             draft.bytes.extend_from_slice(run);
             draft.groups = draft.groups.union(groups);
+            draft.is_awaited_elsewhere |= self.holds_up_all || replier != self.me;
             self.draft_bytes += run.len();
         }
     }
@@ -208,7 +223,11 @@ impl Sequencer {
             let (seed, groups) = (self.rng.u64(..), draft.groups);
             BatchHeader { time_us, seed, groups, marker }.write(&mut draft.bytes);
             self.timing.note_proposal(&self.stream, draft.bytes.len(), now);
-            self.stream.propose(&draft.bytes);
+            if draft.is_awaited_elsewhere || marker > 0 {
+                self.stream.propose(&draft.bytes);
+            } else {
+                self.stream.propose_thriftily(&draft.bytes);
+            }
             self.spares.keep(draft.bytes);
         }
         if self.stream.is_fence_due() {

@@ -187,10 +187,10 @@ impl<S: Service> Worker<S> {
 
     /// Does nothing unless this worker coordinates the commands for all groups.
     fn propose_for_all(&mut self, action: Action, bytes: &[u8]) {
-        let workers = self.commons.cluster.workers;
+        let (workers, me) = (self.commons.cluster.workers, self.commons.contact.id);
         let (run, all) = (Run::system(workers, 0, 0, action, bytes), Groups::first(workers));
         if let Some(sequencer) = self.sequencer(self.commons.cluster.stream_of(all)) {
-            sequencer.enqueue(&run, all);
+            sequencer.enqueue(&run, all, me);
         }
     }
 

@@ -1,16 +1,12 @@
-//! A worker's dealings with its disk and with the keeper.
+//! A worker's dealings with the keeper: its orders, and the snapshots that it encodes.
 
-use std::io;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::TryRecvError;
-use std::time::Duration;
 
-use psmr_storage::Write;
 use psmr_transport::{ConnectionId, Network};
 
 use super::Worker;
 use crate::Service;
-use crate::folder::StorageError;
 use crate::keeper::{Job, Order, Outlet};
 use crate::wire::{Frame, Refusal};
 
@@ -20,45 +16,6 @@ const SNAPSHOTS_MAX: usize = 2;
 const SNAPSHOT_BACKLOG_BYTES: usize = 2 << 20;
 
 impl<S: Service> Worker<S> {
-    /// The next write to start, with a token for [`handle_written`](Self::handle_written). It is to be
-    /// synced too. Ask after each turn, until there is none.
-    pub fn poll_write(&mut self) -> Option<(u64, Write)> {
-        [Some(&mut self.group), self.all.as_mut()].into_iter().flatten().find_map(|sequencer| {
-            let log = sequencer.log.as_mut()?;
-            let write = log.poll_write();
-            if log.wants_janitor() {
-                (self.commons.wake_janitor)();
-            }
-            let write = write?;
-            sequencer.timing.note_write(self.clock.now);
-            Some((sequencer.id as u64, write))
-        })
-    }
-
-    /// Takes in that a write has been synced, or has failed.
-    ///
-    /// # Errors
-    ///
-    /// If it has failed. The node must stop, since nobody can tell what the disk holds now.
-    pub fn handle_written(
-        &mut self,
-        token: u64,
-        buffer: Vec<u8>,
-        result: io::Result<()>,
-        now: Duration,
-    ) -> Result<(), StorageError> {
-        let now =
-            if self.commons.formed().is_some() { self.clock.advance(now) } else { self.clock.now };
-        if let Some(sequencer) = self.sequencer(token as usize)
-            && let Some(log) = &mut sequencer.log
-        {
-            log.handle_written(buffer, result)?;
-            sequencer.timing.note_sync(now);
-            sequencer.stream.handle_synced(log.synced(), now);
-        }
-        Ok(())
-    }
-
     pub(super) fn take_orders(&mut self, network: &mut dyn Network) {
         while let Ok(order) = self.orders.try_recv() {
             match order {

@@ -59,13 +59,14 @@ fn each_keys_order_holds_while_its_partition_keeps_moving() {
 #[test]
 fn measured_load_is_spread_and_clients_then_go_straight_to_the_new_groups() {
     let nodes = start("");
-    let by_load =
-        || admin::rebalance(nodes.cluster(), Moves::ByLoad(Duration::from_millis(500)), PATIENCE);
-    assert!(matches!(by_load(), Err(AdminError::Refused(why)) if why.contains("too little load")));
+    let by_load = |halves: u32| {
+        let span = Duration::from_millis(500) * halves;
+        admin::rebalance(nodes.cluster(), Moves::ByLoad(span), PATIENCE)
+    };
+    assert!(matches!(by_load(1), Err(AdminError::Refused(why)) if why.contains("too little load")));
 
     let mut load = skewed_load(&nodes);
-    let outcome =
-        beside(&mut load, || std::iter::repeat_with(by_load).take(60).find_map(Result::ok));
+    let outcome = beside(&mut load, || (1..15).map(by_load).find_map(Result::ok));
     let outcome = outcome.unwrap();
     assert_eq!((outcome.before.busiest, outcome.moved.len()), (Some(3.0), 4));
 

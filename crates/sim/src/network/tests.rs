@@ -59,6 +59,7 @@ impl Pair {
                             Event::Accepted { .. } | Event::Connected { .. } => "up".into(),
                             Event::Message { bytes, .. } => String::from_utf8_lossy(bytes).into(),
                             Event::Closed { .. } => "down".into(),
+                            other => panic!("no port gives {other:?}"),
                         });
                     },
                 );

@@ -8,7 +8,7 @@ use crate::dice::Dice;
 
 /// Every command of the key-value store, in either layout, with or without room to spare.
 #[derive(Debug)]
-pub struct KvWorkload {
+pub(crate) struct KvWorkload {
     settings: Settings,
     keys: u64,
     mix: Vec<Kind>,
@@ -30,7 +30,7 @@ enum Kind {
 
 impl KvWorkload {
     /// Draws the settings and the mix of commands for one run.
-    pub fn draw(rng: &mut Rng) -> Self {
+    pub(crate) fn draw(rng: &mut Rng) -> Self {
         use Kind::*;
         let keys = rng.pick(&[2, 8, 40]);
         let memory_limit = if rng.one_in(3) { keys * rng.u64(8..40) } else { 1 << 30 };
@@ -75,11 +75,11 @@ impl Workload for KvWorkload {
                 let to = rng.bool().then(|| self.key(rng, id));
                 Command::Range { from: key, to, limit: rng.u32(1..6) }
             }
-            Kind::Transaction => Command::Transaction(Box::new(Transaction {
-                comparisons: (0..rng.u32(..3)).map(|_| self.comparison(rng, id)).collect(),
-                then: (0..rng.u32(1..4)).map(|_| self.operation(rng, id)).collect(),
-                otherwise: (0..rng.u32(..3)).map(|_| self.operation(rng, id)).collect(),
-            })),
+            Kind::Transaction => Command::Transaction(Box::new(Transaction::new(
+                (0..rng.u32(..3)).map(|_| self.comparison(rng, id)).collect(),
+                (0..rng.u32(1..4)).map(|_| self.operation(rng, id)).collect(),
+                (0..rng.u32(..3)).map(|_| self.operation(rng, id)).collect(),
+            ))),
         }
     }
 }

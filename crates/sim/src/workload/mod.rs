@@ -11,8 +11,8 @@ use fastrand::Rng;
 use psmr_runtime::Service;
 
 pub use given::simulate_service;
-pub use kv::KvWorkload;
-pub use netfs::NetFsWorkload;
+pub(crate) use kv::KvWorkload;
+pub(crate) use netfs::NetFsWorkload;
 
 /// A service, and the commands to try it with. The checkers need nothing more: the service itself,
 /// run in one thread, is their model.

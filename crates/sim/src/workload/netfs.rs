@@ -16,7 +16,7 @@ const FOUNDING_COMMANDS: u64 = 12;
 
 /// Every command of NetFS, with or without room to spare, and with leases that run out.
 #[derive(Debug)]
-pub struct NetFsWorkload {
+pub(crate) struct NetFsWorkload {
     settings: Settings,
     names: u64,
     mix: Vec<Topic>,
@@ -36,7 +36,7 @@ enum Topic {
 
 impl NetFsWorkload {
     /// Draws the settings and the mix of commands for one run.
-    pub fn draw(rng: &mut Rng) -> Self {
+    pub(crate) fn draw(rng: &mut Rng) -> Self {
         use Topic::*;
         let size_limit = if rng.one_in(3) { rng.u64(8..100) << 10 } else { 1 << 30 };
         let lease_seconds = NonZeroU32::new(rng.pick(&[1, 30])).expect("neither is zero");
@@ -88,11 +88,7 @@ impl Workload for NetFsWorkload {
                 (1, (directory, name)) => Command::Rmdir { directory, name },
                 (_, from) => {
                     let modes = [RenameMode::Replace, RenameMode::NoReplace, RenameMode::Exchange];
-                    Command::Rename(Rename {
-                        from,
-                        to: self.place(rng, id),
-                        mode: rng.pick(&modes),
-                    })
+                    Command::Rename(Rename::new(from, self.place(rng, id), rng.pick(&modes)))
                 }
             },
             Topic::Hold => match (rng.u32(..10), handle(rng)) {
@@ -136,7 +132,7 @@ impl NetFsWorkload {
 
     fn make(&self, rng: &mut Rng, id: u64, inode: InodeId) -> Command {
         let (directory, name) = self.place(rng, id);
-        let entry = NewEntry { directory, name, permissions: id as u16, owner: Owner::ROOT };
+        let entry = NewEntry::new(directory, name, id as u16, Owner::ROOT);
         match rng.u32(..10) {
             0..=2 => Command::Create(entry, handle(rng)),
             3..=5 => Command::Mknod { entry, kind: Kind::File, device: 0 },

@@ -116,7 +116,7 @@ impl<W: Workload> Observer<W> {
         self.coverage.note(match outcome {
             Ok(_) => Reached::Reply,
             Err(Error::NotDone(_)) => Reached::NotDone,
-            Err(Error::Unknown(_)) => Reached::Unknown,
+            Err(_) => Reached::Unknown,
         });
         self.history.finish(call, outcome, now);
     }

@@ -27,6 +27,7 @@ pub struct Report {
     /// The first violation of each property. The run has passed if there is none.
     pub violations: Vec<Violation>,
     /// What the run reached.
+    #[doc(hidden)]
     pub coverage: Coverage,
     /// A hash of when each thread ran, and of what it received.
     pub trace_hash: u64,

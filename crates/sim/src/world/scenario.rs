@@ -98,6 +98,7 @@ impl<W: Workload> Scenario<W> {
 
     /// Flips a bit in one of a stopped node's files whose names start with `prefix`.
     #[track_caller]
+    #[doc(hidden)]
     pub fn flip_bit(&mut self, node: usize, prefix: &str) {
         assert!(self.world.flip_bit(node, prefix), "n{node} has no file like {prefix}");
     }
@@ -139,6 +140,7 @@ impl<W: Workload> Scenario<W> {
     }
 
     /// Proposes to `node` alone what `edit` makes of its roster. Only the coordinator of `all` answers.
+    #[doc(hidden)]
     pub fn propose(
         &mut self,
         node: usize,
@@ -167,6 +169,7 @@ impl<W: Workload> Scenario<W> {
     }
 
     /// How often `what` has been reached so far.
+    #[doc(hidden)]
     pub fn count(&self, what: Reached) -> u64 {
         let context = &self.world.context;
         context.observer.coverage.count(what) + context.fabric.coverage.count(what)
@@ -179,6 +182,7 @@ impl<W: Workload> Scenario<W> {
 
     /// A running node's end of a stream.
     #[track_caller]
+    #[doc(hidden)]
     pub fn stream(&self, node: usize, id: usize) -> &Stream {
         self.world.node(node).expect("the node runs").stream(id)
     }
@@ -190,6 +194,7 @@ impl<W: Workload> Scenario<W> {
     }
 
     /// Whether a node has a checkpoint half written.
+    #[doc(hidden)]
     pub fn is_writing_checkpoint(&self, node: usize) -> bool {
         self.world.machines[node].is_writing_checkpoint()
     }

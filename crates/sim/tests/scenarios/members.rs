@@ -89,6 +89,22 @@ fn a_node_that_moves_with_its_folder_rejoins() {
 }
 
 #[test]
+fn a_node_that_moves_finds_a_removed_one_that_still_owes_its_vote() {
+    tell(plain, |cluster| {
+        cluster.change(Change::Remove { node: A });
+        cluster.wait_until_whole();
+        cluster.pause(Threads::of_worker(C, 1));
+        cluster.change(Change::Remove { node: C });
+        cluster.wait_until(|cluster| cluster.state(C) == Some(NodeState::Stranger));
+        cluster.change(Change::Move { node: B });
+        cluster.run(ms(1000));
+        assert_eq!(cluster.stream(B, 1).members().acceptors.len(), 2);
+        cluster.resume(Threads::of_worker(C, 1));
+        cluster.wait_until_whole();
+    });
+}
+
+#[test]
 fn two_nodes_that_move_while_the_third_is_down_find_each_other() {
     tell(plain, |cluster| {
         cluster.crash(C, Crash::Kill);

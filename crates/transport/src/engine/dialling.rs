@@ -13,6 +13,9 @@ use crate::{Address, CloseReason, ConnectionId, Event, Waker};
 
 const BACKOFF_MIN: Duration = Duration::from_millis(10);
 const BACKOFF_MAX: Duration = Duration::from_millis(250);
+/// While the host says that nobody listens, which costs it little. A node that has restarted may be
+/// needed as soon as it does.
+const REFUSED_BACKOFF_MAX: Duration = Duration::from_millis(40);
 /// A connection that dies younger does not reset the backoff: the peer may be refusing us.
 const STABLE_AGE: Duration = Duration::from_secs(1);
 /// For the look-up, and for each address. It leaves time for one lost SYN.
@@ -36,10 +39,15 @@ impl Dialler {
     }
 
     /// The delay before the next attempt, given how long the last connection was up.
-    pub(super) fn back_off(&mut self, age: Duration) -> Duration {
+    pub(super) fn back_off(&mut self, age: Duration, reason: &CloseReason) -> Duration {
         let delay = if age >= STABLE_AGE { BACKOFF_MIN } else { self.backoff };
         self.backoff = BACKOFF_MAX.min(2 * delay);
-        delay
+        match reason {
+            CloseReason::Io(error) if error.kind() == io::ErrorKind::ConnectionRefused => {
+                delay.min(REFUSED_BACKOFF_MAX)
+            }
+            _ => delay,
+        }
     }
 }
 
@@ -154,11 +162,20 @@ impl<D: Driver> Engine<D> {
 mod tests {
     use super::*;
 
+    fn delays_ms<const N: usize>(ages_ms: [u64; N], kind: io::ErrorKind) -> [u128; N] {
+        let mut dialler = Dialler::new("localhost:1".parse().unwrap(), String::new());
+        let reason = CloseReason::Io(kind.into());
+        ages_ms.map(|age| dialler.back_off(Duration::from_millis(age), &reason).as_millis())
+    }
+
     #[test]
     fn the_backoff_doubles_until_a_connection_lasts() {
-        let mut dialler = Dialler::new("localhost:1".parse().unwrap(), String::new());
-        let ages_ms = [0, 0, 900, 0, 0, 0, 0, 1000, 0];
-        let delays_ms = ages_ms.map(|age| dialler.back_off(Duration::from_millis(age)).as_millis());
+        let delays_ms = delays_ms([0, 0, 900, 0, 0, 0, 0, 1000, 0], io::ErrorKind::ConnectionReset);
         assert_eq!(delays_ms, [10, 20, 40, 80, 160, 250, 250, 10, 20]);
+    }
+
+    #[test]
+    fn a_port_that_nobody_listens_on_is_tried_often() {
+        assert_eq!(delays_ms([0; 6], io::ErrorKind::ConnectionRefused), [10, 20, 40, 40, 40, 40]);
     }
 }

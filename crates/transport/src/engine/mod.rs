@@ -20,6 +20,7 @@ use self::table::{State, Table};
 use crate::driver::{Completion, Driver};
 use crate::file::FileWrite;
 use crate::interface::Interface;
+use crate::network::Sealed;
 use crate::{
     Address, Arrivals, Backend, CloseReason, ConnectionId, Event, Network, Options, SendError,
     Transport, Waker,
@@ -139,13 +140,15 @@ impl<D: Driver> Engine<D> {
         self.table.review(id);
         let Some(connection) = self.table.get_open(id) else { return };
         connection.paused = false;
-        match connection.dialler.as_mut().map(|dialler| dialler.back_off(age)) {
+        match connection.dialler.as_mut().map(|dialler| dialler.back_off(age, &reason)) {
             Some(delay) => self.table.set_deadline(id, Some(delay)),
             None => self.table.remove(id),
         }
         self.table.announce(handler, Event::Closed { connection: id, reason });
     }
 }
+
+impl<D> Sealed for Engine<D> {}
 
 impl<D: Driver> Transport for Engine<D> {
     fn listen(&mut self, address: SocketAddr) -> io::Result<SocketAddr> {

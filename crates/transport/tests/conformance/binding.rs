@@ -20,15 +20,14 @@ crate::on_each_back_end!(
 );
 
 fn bound(io: Io, binding: Binding) -> Endpoint {
-    Endpoint::with(Options { io, binding, ..Options::default() })
+    Endpoint::with(Options::default().with_io(io).with_binding(binding))
 }
 
 fn connections_come_from_the_bound_address_and_ports(io: Io) {
     lab::run(|| {
         let second = Ipv4Addr::new(10, 0, 0, 9);
         lab::shell(&format!("ip address add {second}/24 dev {INTERFACE}"));
-        let local_ports = Some(16384..=16386);
-        let mut endpoint = bound(io, Binding { local_ports, ..lab::binding(second, 0) });
+        let mut endpoint = bound(io, lab::binding(second, 0).with_local_ports(16384..=16386));
         assert_eq!(endpoint.listen(([0; 4], 7000).into()).unwrap(), (second, 7000).into());
 
         let _taken = TcpListener::bind((second, 16385)).unwrap();
@@ -68,16 +67,16 @@ fn the_bound_interface_overrules_the_routing_table(io: Io) {
 fn an_impossible_binding_is_refused(io: Io) {
     lab::run(|| {
         let good = || lab::binding(HOME, 0);
-        let named = |name: &str| Binding { interface: Some(name.to_owned()), ..good() };
+        let named = |name: &str| good().with_interface(name);
         for (binding, cause) in [
             (named("absent"), "no interface `absent`"),
             (named("a name that is too long"), "no interface"),
             (lab::binding(HOME, 2), "no queue 2"),
             (lab::binding(ABROAD, 0), "cannot bind to 10.0.0.2"),
-            (Binding { interface: None, ..good() }, "needs an interface"),
-            (Binding { local_ports: Some(0..=9), ..good() }, "local ports 0..=9"),
+            (Binding::default().with_queue(0), "needs an interface"),
+            (good().with_local_ports(0..=9), "local ports 0..=9"),
         ] {
-            let opened = psmr_transport::open(Options { io, binding, ..Options::default() });
+            let opened = psmr_transport::open(Options::default().with_io(io).with_binding(binding));
             let error = opened.err().expect(cause).to_string();
             assert!(error.contains(cause), "{error}");
         }
@@ -100,7 +99,7 @@ fn second_link() -> Binding {
         ))
     });
     lab::shell(&format!("ip address add {here}/24 dev single; ip link set single up"));
-    Binding { interface: Some("single".to_owned()), ..lab::binding(here, 0) }
+    lab::binding(here, 0).with_interface("single")
 }
 
 fn the_hosts_other_addresses_and_networks_stay_within_reach(io: Io) {
@@ -145,7 +144,7 @@ fn arrivals_name_the_queue(io: Io) {
 
 fn busy_polling_loses_no_message(io: Io) {
     let busy_poll = Duration::from_micros(50);
-    let mut endpoint = Endpoint::with(Options { io, busy_poll, ..Options::default() });
+    let mut endpoint = Endpoint::with(Options::default().with_io(io).with_busy_poll(busy_poll));
     let (dialled, accepted) = endpoint.pair();
     for round in 0..100 {
         endpoint.send(dialled, &[&[round]]).unwrap();
@@ -158,7 +157,7 @@ fn busy_polling_keeps_to_a_shorter_timeout(io: Io) {
         // Its program switches veth's NAPI on, which gives the others something to poll.
         let _program = bound(Io::Xdp, lab::binding(HOME, 1));
         let busy_poll = Duration::from_millis(10);
-        let mut endpoint = Endpoint::with(Options { io, busy_poll, ..Options::default() });
+        let mut endpoint = Endpoint::with(Options::default().with_io(io).with_busy_poll(busy_poll));
         let (id, mut stream) = endpoint.visitor();
         write_frame(&mut stream, b"by NAPI");
         endpoint.message(id);

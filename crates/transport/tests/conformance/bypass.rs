@@ -11,7 +11,7 @@ use crate::harness::{Endpoint, PATIENCE, Seen, connect, foreign_socket, pattern,
 use crate::lab::{self, ABROAD, HOME, MIRROR};
 
 fn on_queue(io: Io, address: Ipv4Addr, queue: u16) -> Endpoint {
-    Endpoint::with(Options { io, binding: lab::binding(address, queue), ..Options::default() })
+    Endpoint::with(Options::default().with_io(io).with_binding(lab::binding(address, queue)))
 }
 
 /// A transport at home, and one on the other side.

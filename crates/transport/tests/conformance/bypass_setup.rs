@@ -14,7 +14,7 @@ use crate::harness::{Endpoint, PATIENCE, Seen};
 use crate::lab::{self, ABROAD, HOME, INTERFACE};
 
 fn open(binding: Binding) -> io::Result<()> {
-    psmr_transport::open(Options { io: Io::Xdp, binding, ..Options::default() }).map(drop)
+    psmr_transport::open(Options::default().with_io(Io::Xdp).with_binding(binding)).map(drop)
 }
 
 fn refusal(binding: Binding) -> String {
@@ -27,7 +27,7 @@ fn has_program() -> bool {
 
 fn echo_server() -> Endpoint {
     let binding = lab::binding(HOME, 0);
-    let mut server = Endpoint::with(Options { io: Io::Xdp, binding, ..Options::default() });
+    let mut server = Endpoint::with(Options::default().with_io(Io::Xdp).with_binding(binding));
     server.listen((HOME, 7000).into()).unwrap();
     server.on_message = |network, id, bytes| network.send(id, &[bytes]).unwrap();
     server
@@ -46,7 +46,7 @@ fn a_killed_process_leaves_nothing_behind_and_restarts() {
     lab::run(|| {
         let mut client = lab::abroad(|| {
             let binding = lab::binding(ABROAD, 0);
-            Endpoint::with(Options { io: Io::Uring, binding, ..Options::default() })
+            Endpoint::with(Options::default().with_io(Io::Uring).with_binding(binding))
         });
         let dialled = client.connect(&SocketAddr::from((HOME, 7000)).into());
         for round in 0..2 {
@@ -79,7 +79,7 @@ fn a_killed_process_leaves_nothing_behind_and_restarts() {
 fn the_program_lasts_as_long_as_any_transport_and_a_queue_can_be_reopened_at_once() {
     lab::run(|| {
         let binding = lab::binding(HOME, 1);
-        let second = Endpoint::with(Options { io: Io::Xdp, binding, ..Options::default() });
+        let second = Endpoint::with(Options::default().with_io(Io::Xdp).with_binding(binding));
         assert_eq!(open(lab::binding(HOME, 1)).unwrap_err().kind(), ErrorKind::ResourceBusy);
         for _ in 0..3 {
             Endpoint::new(Io::Xdp).visitor();
@@ -102,7 +102,7 @@ fn an_unfit_interface_is_refused() {
             "ip link add hashing up numrxqueues 2 type bridge; ip address add {address} dev hashing
             ip link add stacked up numrxqueues 1 type bridge"
         ));
-        let on = |name: &str| Binding { interface: Some(name.into()), ..lab::binding(address, 0) };
+        let on = |name: &str| lab::binding(address, 0).with_interface(name);
         for (binding, cause) in [
             (on("hashing"), "nothing steers"),
             (on("stacked"), "it is a bridge interface"),

@@ -88,14 +88,14 @@ fn closing_stops_the_dialling(io: Io) {
 fn a_port_in_use_is_an_error(io: Io) {
     let binding = if lab::is_inside() { lab::binding(lab::HOME, 1) } else { Default::default() };
     let first = Endpoint::new(io);
-    let mut second = Endpoint::with(Options { io, binding, ..Options::default() });
+    let mut second = Endpoint::with(Options::default().with_io(io).with_binding(binding));
     let error = second.listen(first.address).unwrap_err();
     assert_eq!(error.kind(), ErrorKind::AddrInUse);
     assert!(error.to_string().contains(&first.address.to_string()), "{error}");
 }
 
 fn connections_over_the_limit_are_turned_away(io: Io) {
-    let mut endpoint = Endpoint::with(Options { io, connections_max: 2, ..Options::default() });
+    let mut endpoint = Endpoint::with(Options::default().with_io(io).with_connections_max(2));
     endpoint.pair();
     let (id, stream) = endpoint.visitor();
     let mut surplus = endpoint.knock();

@@ -37,7 +37,7 @@ fn a_pause_takes_effect_at_once(io: Io) {
 }
 
 fn a_pause_pushes_back_on_the_sender(io: Io) {
-    let options = Options { io, backlog_bytes_max: 1 << 20, ..Options::default() };
+    let options = Options::default().with_io(io).with_backlog_bytes_max(1 << 20);
     let mut endpoint = Endpoint::with(options);
     let (dialled, accepted) = endpoint.pair();
     endpoint.pause(accepted);
@@ -77,7 +77,7 @@ fn a_paused_connection_closes_when_a_send_fails(io: Io) {
 }
 
 fn an_empty_queue_takes_any_frame(io: Io) {
-    let mut endpoint = Endpoint::with(Options { io, backlog_bytes_max: 8, ..Options::default() });
+    let mut endpoint = Endpoint::with(Options::default().with_io(io).with_backlog_bytes_max(8));
     let (dialled, accepted) = endpoint.pair();
     endpoint.send(dialled, &[b"more than eight"]).unwrap();
     assert_eq!(endpoint.send(dialled, &[]), Err(SendError::Full));
@@ -85,7 +85,7 @@ fn an_empty_queue_takes_any_frame(io: Io) {
 }
 
 fn bytes_sent_without_a_copy_wait_unchanged_for_a_slow_reader(io: Io) {
-    let options = Options { io, zero_copy_bytes_min: Some(1), ..Options::default() };
+    let options = Options::default().with_io(io).with_zero_copy_bytes_min(1);
     let mut endpoint = Endpoint::with(options);
     // Its window takes less than a frame, so none is acknowledged before the last is sent.
     let (socket, address) = (foreign_socket(), endpoint.address);

@@ -68,7 +68,7 @@ fn a_frame_may_arrive_byte_by_byte(io: Io) {
 }
 
 fn an_oversized_send_harms_nothing(io: Io) {
-    let mut endpoint = Endpoint::with(Options { io, message_bytes_max: 4, ..Options::default() });
+    let mut endpoint = Endpoint::with(Options::default().with_io(io).with_message_bytes_max(4));
     let (dialled, accepted) = endpoint.pair();
     let refused = endpoint.send(dialled, &[b"123", b"45"]);
     assert_eq!(refused, Err(SendError::Oversized { bytes: 5, limit: 4 }));
@@ -77,8 +77,8 @@ fn an_oversized_send_harms_nothing(io: Io) {
 }
 
 fn the_first_frame_has_its_own_limit(io: Io) {
-    let limits = Options { first_message_bytes_max: 4, message_bytes_max: 8, ..Options::default() };
-    let mut endpoint = Endpoint::with(Options { io, ..limits });
+    let limits = Options::default().with_first_message_bytes_max(4).with_message_bytes_max(8);
+    let mut endpoint = Endpoint::with(limits.with_io(io));
     let (id, mut stream) = endpoint.visitor();
     write_frame(&mut stream, b"12345");
     assert!(matches!(endpoint.closed(id), CloseReason::Oversized { bytes: 5, limit: 4 }));

@@ -33,7 +33,7 @@ pub(crate) struct Endpoint {
 
 impl Endpoint {
     pub(crate) fn new(io: Io) -> Endpoint {
-        Endpoint::with(Options { io, ..Options::default() })
+        Endpoint::with(Options::default().with_io(io))
     }
 
     /// In a lab, the default binding stands for queue 0 at home.
@@ -64,6 +64,7 @@ impl Endpoint {
                     (self.on_message)(network, connection, bytes);
                     Seen::Message(connection, bytes.to_vec())
                 }
+                other => panic!("the suite does not know {other:?}"),
             });
         };
         self.transport.poll(timeout, &mut record).unwrap();

@@ -108,12 +108,11 @@ pub(crate) fn shell(script: &str) -> String {
 
 pub(crate) fn binding(address: Ipv4Addr, queue: u16) -> Binding {
     let first_port = 16384 + 512 * queue;
-    Binding {
-        address: Some(address.into()),
-        interface: Some(INTERFACE.to_owned()),
-        queue: Some(queue.into()),
-        local_ports: Some(first_port..=first_port + 511),
-    }
+    Binding::default()
+        .with_address(address.into())
+        .with_interface(INTERFACE)
+        .with_queue(queue.into())
+        .with_local_ports(first_port..=first_port + 511)
 }
 
 /// The segments that the kernel's TCP has received and sent in the thread's namespace.

@@ -15,7 +15,7 @@ crate::on_each_back_end!(
 );
 
 fn wakeable(io: Io, waker: &Waker) -> Endpoint {
-    Endpoint::with(Options { io, waker: Some(waker.clone()), ..Options::default() })
+    Endpoint::with(Options::default().with_io(io).with_waker(waker.clone()))
 }
 
 fn an_idle_poll_sleeps(io: Io) {

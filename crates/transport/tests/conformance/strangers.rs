@@ -16,8 +16,12 @@ crate::on_each_back_end!(
 fn they_give_way_to_newcomers_and_never_displace_the_known(io: Io) {
     for (connections_max, strangers_max) in [(3, 100), (100, 2)] {
         let (tls, stranger_timeout) = (Authority::new("ours").tls("server"), PATIENCE);
-        let limits = Options { connections_max, strangers_max, ..Options::default() };
-        let mut endpoint = Endpoint::with(Options { io, tls, stranger_timeout, ..limits });
+        let limits = Options::default()
+            .with_connections_max(connections_max)
+            .with_strangers_max(strangers_max);
+        let mut endpoint = Endpoint::with(
+            limits.with_io(io).with_tls(tls).with_stranger_timeout(stranger_timeout),
+        );
         let (dialled, known) = pair(&mut endpoint);
         endpoint.send(dialled, &[b"before"]).unwrap();
         assert_eq!(endpoint.message(known), b"before");
@@ -36,7 +40,9 @@ fn they_give_way_to_newcomers_and_never_displace_the_known(io: Io) {
 
 fn a_handshake_has_only_so_long_at_either_end(io: Io) {
     let (tls, stranger_timeout) = (Authority::new("ours").tls("server"), Duration::from_millis(50));
-    let mut endpoint = Endpoint::with(Options { io, tls, stranger_timeout, ..Options::default() });
+    let mut endpoint = Endpoint::with(
+        Options::default().with_io(io).with_tls(tls).with_stranger_timeout(stranger_timeout),
+    );
     let (accepted, _mute) = endpoint.visitor();
     assert!(matches!(endpoint.closed(accepted), CloseReason::Unauthenticated));
 
@@ -52,7 +58,8 @@ fn a_handshake_has_only_so_long_at_either_end(io: Io) {
 
 fn a_login_has_only_so_long(io: Io) {
     let stranger_timeout = Duration::from_millis(50);
-    let mut endpoint = Endpoint::with(Options { io, stranger_timeout, ..Options::default() });
+    let mut endpoint =
+        Endpoint::with(Options::default().with_io(io).with_stranger_timeout(stranger_timeout));
     endpoint.address = endpoint.listen_unframed(any_port(), 8).unwrap();
     let [(prompt, _first), (slow, _second)] = [endpoint.visitor(), endpoint.visitor()];
     endpoint.set_logged_in(prompt, false);

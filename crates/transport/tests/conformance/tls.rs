@@ -63,7 +63,7 @@ impl Authority {
 }
 
 fn endpoint(io: Io, tls: Option<Tls>) -> Endpoint {
-    Endpoint::with(Options { io, tls, ..Options::default() })
+    Endpoint::with(Options::default().with_io(io).with_tls(tls))
 }
 
 /// Connects an endpoint with the name `server` to itself.
@@ -81,7 +81,7 @@ fn refusal(io: Io, server: Option<Tls>, client: Option<Tls>) -> [String; 2] {
     let address = server.address.into();
     let told = server.during(|| {
         lab::abroad(|| {
-            let options = Options { io: Io::Epoll, tls: client, ..Options::default() };
+            let options = Options::default().with_io(Io::Epoll).with_tls(client);
             let mut client = psmr_transport::open(options).unwrap();
             client.connect_named(&address, "server");
             let mut told = None;

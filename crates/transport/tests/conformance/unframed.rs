@@ -52,7 +52,7 @@ fn a_pause_holds_back_the_bytes_and_then_their_end(io: Io) {
 }
 
 fn they_have_a_limit_of_their_own(io: Io) {
-    let mut endpoint = Endpoint::with(Options { io, connections_max: 1, ..Options::default() });
+    let mut endpoint = Endpoint::with(Options::default().with_io(io).with_connections_max(1));
     let framed = endpoint.address;
     endpoint.address = endpoint.listen_unframed(any_port(), 2).unwrap();
     let _admitted = [endpoint.visitor(), endpoint.visitor()];

@@ -9,6 +9,7 @@ use super::{Alone, Replayed};
 use crate::baselines::Contender;
 use crate::error::Error;
 use crate::options::{LocalNodes, Parameters, Shares, Workload};
+use crate::spread::Spread;
 use crate::text::count;
 
 /// What `psmr bench alone` finds.
@@ -25,8 +26,8 @@ struct Point {
 }
 
 impl Curve {
-    /// Measures each of the `percents` of [dependent](Shares::dependent) commands as often as `load`
-    /// says. The other arguments are those of [`Alone::start`].
+    /// Measures each of the `percents` of inserts and deletes among reads as often as `load`
+    /// says, with recordings from clusters like `nodes`, in folders under `parent`.
     pub fn measure(
         nodes: &LocalNodes,
         contenders: &[Contender],
@@ -53,19 +54,18 @@ impl Point {
     /// The row of the contender in this `place`: medians, and the range of its ratio to the first.
     fn row(&self, place: usize) -> [String; 6] {
         let spread = |figure: &dyn Fn(&[Replayed]) -> f64| {
-            let mut figures = Vec::from_iter(self.rounds.iter().map(|round| figure(round)));
-            figures.sort_by(f64::total_cmp);
-            let last = figures.len() - 1;
-            [figures[0], figures[last / 2].midpoint(figures[last.div_ceil(2)]), figures[last]]
+            Spread::of(self.rounds.iter().map(|round| figure(round))).expect("a point has rounds")
         };
         let rate = |round: &[Replayed]| round[place].commands_per_second();
-        let [least, ratio, most] = spread(&|round| rate(round) / round[0].commands_per_second());
-        let cores = spread(&|round| round[place].cpu_seconds / round[place].seconds)[1];
-        let per_barrier = spread(&|round| round[place].commands_per_barrier().unwrap_or(0.0))[1];
+        let Spread { median: ratio, least, most } =
+            spread(&|round| rate(round) / round[0].commands_per_second());
+        let cores = spread(&|round| round[place].cpu_seconds / round[place].seconds).median;
+        let per_barrier =
+            spread(&|round| round[place].commands_per_barrier().unwrap_or(0.0)).median;
         [
             format!("{}%", self.dependent_percent),
             self.rounds[0][place].contender.to_string(),
-            count(spread(&rate)[1]),
+            count(spread(&rate).median),
             format!("{ratio:.2} ({least:.2} to {most:.2})"),
             format!("{cores:.2}"),
             if per_barrier > 0.0 { count(per_barrier) } else { "-".into() },

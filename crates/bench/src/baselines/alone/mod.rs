@@ -21,7 +21,7 @@ use crate::options::{LocalNodes, Parameters};
 
 /// Clusters that record their logs, and for each contender a replica that follows one of them.
 #[derive(Debug)]
-pub struct Alone {
+pub(crate) struct Alone {
     entrants: Vec<Entrant>,
     sources: Vec<Source>,
 }
@@ -37,40 +37,40 @@ struct Entrant {
 
 /// One contender's replay of one round.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Replayed {
+pub(crate) struct Replayed {
     /// Who replayed.
-    pub contender: Contender,
+    pub(crate) contender: Contender,
     /// The commands that it executed and answered.
-    pub commands: u64,
+    pub(crate) commands: u64,
     /// How long that took. Of unrelated processes, the time in which their rates add up to `commands`.
-    pub seconds: f64,
+    pub(crate) seconds: f64,
     /// The processor time of all its threads, spinning included.
-    pub cpu_seconds: f64,
+    pub(crate) cpu_seconds: f64,
     /// How often its workers met.
-    pub barriers: u64,
+    pub(crate) barriers: u64,
     /// The commands that ran while they did.
-    pub barrier_commands: u64,
+    pub(crate) barrier_commands: u64,
     /// One for each group. Of sP-SMR it is the scheduler.
-    pub workers: Vec<WorkerShare>,
+    pub(crate) workers: Vec<WorkerShare>,
 }
 
 /// One worker's share in a replay.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct WorkerShare {
+pub(crate) struct WorkerShare {
     /// The commands that it answered.
-    pub commands: u64,
+    pub(crate) commands: u64,
     /// Its processor time, spinning included.
-    pub cpu_seconds: f64,
+    pub(crate) cpu_seconds: f64,
 }
 
 impl Replayed {
     /// The rate of `commands`.
-    pub fn commands_per_second(&self) -> f64 {
+    pub(crate) fn commands_per_second(&self) -> f64 {
         self.commands as f64 / self.seconds
     }
 
     /// How many commands one barrier ran on average, if there was any.
-    pub fn commands_per_barrier(&self) -> Option<f64> {
+    pub(crate) fn commands_per_barrier(&self) -> Option<f64> {
         (self.barriers > 0).then(|| self.barrier_commands as f64 / self.barriers as f64)
     }
 
@@ -90,7 +90,7 @@ impl Alone {
     /// under `parent`, and fills it and their replicas with the keys of `parameters`.
     ///
     /// The clusters are the paper's: three acceptors, two replicas, in memory, with ordered reads.
-    pub fn start(
+    pub(crate) fn start(
         nodes: &LocalNodes,
         contenders: &[Contender],
         parameters: &Parameters,
@@ -120,7 +120,7 @@ impl Alone {
 
     /// Puts one round of this load on each cluster, and has the contenders replay that in turn. Its
     /// service and its keys are those of the start.
-    pub fn round(&mut self, parameters: &Parameters) -> Result<Vec<Replayed>, Error> {
+    pub(crate) fn round(&mut self, parameters: &Parameters) -> Result<Vec<Replayed>, Error> {
         parameters.check()?;
         self.record_and_replay(|source| source.round(parameters))
     }

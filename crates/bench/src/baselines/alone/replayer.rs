@@ -1,12 +1,10 @@
 //! A lone replica in a child process. It takes orders and answers them, a line of JSON each.
 
-use std::io::{self, BufRead, BufReader, PipeReader, PipeWriter, Write};
+use std::io::{self, BufRead, BufReader, PipeReader, PipeWriter};
 use std::path::Path;
 use std::process::Command;
 use std::time::Instant;
 
-use nix::sys::resource::{UsageWho, getrusage};
-use nix::sys::time::TimeValLike;
 use psmr_kvstore::KvStore;
 use psmr_netfs::NetFs;
 use psmr_runtime::lab::{Lone, Work};
@@ -17,7 +15,10 @@ use serde::{Deserialize, Serialize};
 use super::{Replayed, WorkerShare};
 use crate::baselines::{Contender, node};
 use crate::error::{Context, Error};
+use crate::lines;
 use crate::process::Process;
+use crate::threads::allowed_cores;
+use crate::usage::own_cpu_time;
 
 #[derive(Serialize, Deserialize)]
 pub(super) enum Order {
@@ -44,20 +45,16 @@ impl Replayer {
         contender: Contender,
         first_core: usize,
     ) -> Result<Replayer, Error> {
-        let start = || -> io::Result<Replayer> {
-            let ((stdin, orders), (answers, stdout)) = (io::pipe()?, io::pipe()?);
-            let mut command = Command::new(binary);
-            command.args(["bench", "replica", "--system", &contender.to_string()]);
-            command.args(["--first-core", &first_core.to_string(), "--config"]).arg(config);
-            command.stdin(stdin).stdout(stdout);
-            let (_process, answers) = (Process::spawn(command)?, BufReader::new(answers));
-            Ok(Replayer { contender, _process, orders, answers })
-        };
-        start().trying_to(format_args!("run {}", binary.display()))
+        let mut command = Command::new(binary);
+        command.args(["bench", "replica", "--system", &contender.to_string()]);
+        command.args(["--first-core", &first_core.to_string(), "--config"]).arg(config);
+        let (_process, orders, answers) =
+            Process::spawn_piped(command).trying_to(format_args!("run {}", binary.display()))?;
+        Ok(Replayer { contender, _process, orders, answers: BufReader::new(answers) })
     }
 
     pub(super) fn tell(&mut self, order: &Order) -> Result<(), Error> {
-        write_line(&mut self.orders, order).map_err(|_| self.stopped())
+        lines::send(&mut self.orders, order).map_err(|_| self.stopped())
     }
 
     pub(super) fn hear<T: DeserializeOwned>(&mut self) -> Result<T, Error> {
@@ -74,7 +71,7 @@ impl Replayer {
 /// says. Its threads take the process's cores in turn, from number `first_core` of them on.
 pub fn replay(contender: Contender, config: &Path, first_core: usize) -> Result<(), Error> {
     node::abort_on_panic();
-    let (mut cluster, mut cores) = (Cluster::load(config)?, node::cores());
+    let (mut cluster, mut cores) = (Cluster::load(config)?, allowed_cores());
     let skipped = first_core % cores.len().max(1);
     cores.rotate_left(skipped);
     cluster.lab.execution = node::execution(contender, &cores);
@@ -98,8 +95,8 @@ fn obey<S: Service>(
     let mut lone = lone?;
     while let Some(order) = read_line(&mut io::stdin().lock()) {
         match order {
-            Order::WindTo(ends) => write_line(&mut io::stdout(), &lone.wind_to(&ends)?)?,
-            Order::Play => write_line(&mut io::stdout(), &play(&mut lone, contender, cores)?)?,
+            Order::WindTo(ends) => lines::send(&mut io::stdout(), &lone.wind_to(&ends)?)?,
+            Order::Play => lines::send(&mut io::stdout(), &play(&mut lone, contender, cores)?)?,
         }
     }
     Ok(())
@@ -110,9 +107,10 @@ fn play<S: Service>(
     contender: Contender,
     cores: &[usize],
 ) -> io::Result<Replayed> {
-    let (cpu_before, start) = (cpu_seconds()?, Instant::now());
+    let (cpu_before, start) = (own_cpu_time()?, Instant::now());
     let shares = lone.play(cores, |_| ());
-    let (seconds, cpu_seconds) = (start.elapsed().as_secs_f64(), cpu_seconds()? - cpu_before);
+    let seconds = start.elapsed().as_secs_f64();
+    let cpu_seconds = own_cpu_time()?.saturating_sub(cpu_before).as_secs_f64();
     let sum = |count: fn(&Work) -> u64| shares.iter().map(count).sum();
     if let failures @ 1.. = sum(|work| work.failures) {
         return Err(io::Error::other(format!("{failures} commands have failed")));
@@ -130,15 +128,6 @@ fn play<S: Service>(
         barrier_commands: sum(|work| work.barrier_commands),
         workers: shares.iter().map(share).collect(),
     })
-}
-
-fn cpu_seconds() -> io::Result<f64> {
-    let usage = getrusage(UsageWho::RUSAGE_SELF)?;
-    Ok((usage.user_time() + usage.system_time()).num_microseconds() as f64 / 1e6)
-}
-
-fn write_line(output: &mut impl Write, value: &impl Serialize) -> io::Result<()> {
-    output.write_all((serde_json::to_string(value)? + "\n").as_bytes())
 }
 
 fn read_line<T: DeserializeOwned>(input: &mut impl BufRead) -> Option<T> {

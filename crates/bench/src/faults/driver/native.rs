@@ -84,7 +84,7 @@ fn outcome(request: &Request, answer: Answer) -> Outcome {
     let reply = match answer {
         Ok(reply) => reply,
         Err(psmr_runtime::Error::NotDone(_)) => return Outcome::NotDone,
-        Err(psmr_runtime::Error::Unknown(_)) => return Outcome::Unknown,
+        Err(_) => return Outcome::Unknown,
     };
     match (request.action, reply) {
         (Action::Read, Ok(Reply::Value(value))) => found(request, &[Some(value)]),

@@ -131,8 +131,9 @@ impl Clients {
 
         let now = world.now();
         self.tally.replied(now, right);
-        for &tag in &self.finished {
-            self.tally.waited(self.places[tag].due, now, 1);
+        let due = |tag: &usize| self.places[*tag].due;
+        for tags in self.finished.chunk_by(|a, b| due(a) == due(b)) {
+            self.tally.waited(due(&tags[0]), now, tags.len() as u64);
         }
         self.free.append(&mut self.finished);
         Ok(now)

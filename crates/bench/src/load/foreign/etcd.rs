@@ -1,6 +1,8 @@
 //! etcd's `Put` and `Range`, over as little of gRPC and HTTP/2 as they take.
 //!
-//! A gRPC library would bring an asynchronous runtime, whose threads take the cores that etcd needs.
+//! The load generator drives every store from one loop without tasks, so that each costs it alike. The
+//! libraries for HTTP/2 are asynchronous: one would need a second kind of loop, for etcd alone.
+//!
 //! No header is decoded: a call that ends without a message has failed.
 
 use std::collections::{HashMap, VecDeque};

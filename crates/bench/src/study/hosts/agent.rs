@@ -11,8 +11,8 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use super::clients;
-use super::lines::{self, Lines};
 use crate::error::{Context, Error};
+use crate::lines::{self, Lines};
 use crate::options::Parameters;
 use crate::ports::PortBlock;
 use crate::process::Process;

@@ -1,6 +1,5 @@
 //! An agent's work as a client.
 
-use std::panic::resume_unwind;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -12,7 +11,7 @@ use crate::error::Error;
 use crate::load::{AnyDriver, Load, Tally};
 use crate::options::Parameters;
 use crate::sample::{Counts, Sample};
-use crate::{health, interrupt};
+use crate::{health, interrupt, threads};
 
 /// What one host's clients saw of a round.
 #[derive(Debug, Serialize, Deserialize)]
@@ -45,7 +44,7 @@ pub(super) fn round(
     let (round, was_outlasted) = thread::scope(|scope| {
         let mover = rebalances.then(|| scope.spawn(|| rebalance(cluster, parameters)));
         let round = load.round(|| Sample::take(cluster, None));
-        (round, mover.map(|mover| mover.join().unwrap_or_else(|panic| resume_unwind(panic))))
+        (round, mover.map(threads::join))
     });
     let (tally, [before, after]) = round?;
     let (before, after) = (before?, after?);

@@ -1,7 +1,6 @@
 //! One running cluster on some hosts.
 
 use std::fmt;
-use std::panic::resume_unwind;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -17,6 +16,7 @@ use crate::options::Parameters;
 use crate::report::Measurement;
 use crate::sample::Counts;
 use crate::study::findings::{Crowd, Setup};
+use crate::threads::join;
 
 const START_TIMEOUT: Duration = Duration::from_secs(60);
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
@@ -103,8 +103,7 @@ impl<'a> Deployment<'a> {
                 let job = Job::Round { cluster, load, rebalance: rebalance && index == 0 };
                 scope.spawn(move || host.ask(job))
             }));
-            let ended = threads.into_iter().map(|thread| thread.join());
-            ended.map(|round| round.unwrap_or_else(|panic| resume_unwind(panic))).collect()
+            threads.into_iter().map(join).collect()
         });
         let rounds = self.check_running().and(rounds)?.into_iter();
         let Round { tally, server_cpu_seconds, client_cpu_seconds, counts, was_outlasted } =

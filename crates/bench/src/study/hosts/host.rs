@@ -1,6 +1,6 @@
 //! One host's agent, in this process or behind a launcher.
 
-use std::io::{self, PipeWriter};
+use std::io::PipeWriter;
 use std::process::Command;
 use std::sync::{Mutex, PoisonError};
 use std::thread;
@@ -10,8 +10,8 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::agent::{Agent, GREETING, Job, VERSION};
-use super::lines::{self, Lines};
 use crate::error::{Context, Error};
+use crate::lines::{self, Lines};
 use crate::process::Process;
 use crate::study::hardware::Machine;
 use crate::text::shell_line;
@@ -68,13 +68,10 @@ impl Host {
 impl Launched {
     fn start(words: &[&str]) -> Result<Launched, Error> {
         let command = shell_line(words);
-        let spawn = || -> io::Result<_> {
-            let ((input, jobs), (answers, output)) = (io::pipe()?, io::pipe()?);
-            let mut launcher = Command::new(words[0]);
-            launcher.args(&words[1..]).stdin(input).stdout(output);
-            Ok((Process::spawn(launcher)?, jobs, answers))
-        };
-        let (launcher, jobs, answers) = spawn().trying_to(format_args!("run `{command}`"))?;
+        let mut launcher = Command::new(words[0]);
+        launcher.args(&words[1..]);
+        let (launcher, jobs, answers) =
+            Process::spawn_piped(launcher).trying_to(format_args!("run `{command}`"))?;
         Ok(Launched { command, launcher, jobs: Some(jobs), answers: Lines::of(answers)? })
     }
 

@@ -6,7 +6,6 @@ mod agent;
 mod clients;
 mod deployment;
 mod host;
-mod lines;
 mod options;
 
 use self::agent::Agent;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use self::load::{VALUE_BYTES, WINDOW, Writers};
-use super::findings::{Axis, Findings, Point, Repeat, Section, Setup};
+use super::findings::{Axis, Findings, Point, Repeat, Section, Setup, Spacing};
 use super::metric::Metric;
 use super::{Context, Study, StudyOptions};
 use crate::error::{Context as _, Error};
@@ -97,15 +97,11 @@ fn cluster_file(links: usize) -> String {
 
 fn sections() -> [Section; 2] {
     let section = |name: &str, title: &str, axis, plotted| Section {
-        name: name.to_owned(),
-        title: title.to_owned(),
-        setup: Setup::Namespaces,
-        note: String::new(),
         axis,
         plotted,
-        points: Vec::new(),
+        ..Section::new(name, title, Setup::Namespaces, Vec::new())
     };
-    let axis = Some(Axis { metric: LINK_COUNT, logarithmic: false });
+    let axis = Some(Axis { metric: LINK_COUNT, spacing: Spacing::Linear });
     [
         section("links", "All streams at once", axis, vec![Metric::THROUGHPUT, BATCHES]),
         section("alone", "One stream at a time, by the interfaces' counters", None, vec![OWN_LINK]),
@@ -147,7 +143,7 @@ impl Rig<'_> {
         let compare = |repeat: Repeat| {
             let growth =
                 repeat.get(Metric::THROUGHPUT).zip(*one_link).map(|(ours, one)| ours / one);
-            repeat.with(GROWTH, growth.unwrap_or(f64::NAN))
+            repeat.with(GROWTH, growth)
         };
         Ok(Point { repeats: point.repeats.into_iter().map(compare).collect(), ..point })
     }

@@ -5,7 +5,7 @@ use super::plan::{Entrant, Scope, Sheet, THREADS, Trial};
 use super::{Experiment, PER_BARRIER};
 use crate::baselines::System::{self, Bdb, NoRep, PaperMerge, Psmr, Smr, SpSmr, Unrelated};
 use crate::options::{Parameters, Shares, Workload};
-use crate::study::findings::{Axis, Section};
+use crate::study::findings::{Axis, Section, Spacing};
 use crate::study::metric::{Metric, Unit};
 use crate::study::verdict;
 
@@ -48,8 +48,10 @@ fn second(section: &Section, system: System) -> Option<String> {
     verdict::ratio(at(section, system, 2.0)?, at(section, system, 1.0)?)
 }
 
-const DEPENDENT_SHARE: Axis =
-    Axis { metric: Metric::percent("dependent_percent", "Inserts and deletes"), logarithmic: true };
+const DEPENDENT_SHARE: Axis = Axis {
+    metric: Metric::percent("dependent_percent", "Inserts and deletes"),
+    spacing: Spacing::Logarithmic,
+};
 
 pub(super) const MIXED: Experiment = Experiment {
     note: "Reads, with a growing share of inserts and deletes. The paper gives P-SMR 8 threads.",

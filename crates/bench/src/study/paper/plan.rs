@@ -5,7 +5,7 @@ use psmr_kvstore::Layout;
 use crate::baselines::{Contender, System};
 use crate::local::Role;
 use crate::options::{Parameters, Workload};
-use crate::study::findings::{Axis, distinct};
+use crate::study::findings::{Axis, Spacing, distinct};
 use crate::study::hosts::Blueprint;
 use crate::study::metric::Metric;
 use crate::study::options::{Settings, StudyOptions};
@@ -14,7 +14,7 @@ use crate::study::options::{Settings, StudyOptions};
 const PAPER_WORKERS: usize = 8;
 
 pub(super) const THREADS: Axis =
-    Axis { metric: Metric::number("threads", "Worker threads"), logarithmic: false };
+    Axis { metric: Metric::number("threads", "Worker threads"), spacing: Spacing::Linear };
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Scope<'a> {

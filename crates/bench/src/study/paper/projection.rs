@@ -4,7 +4,7 @@ use super::SCHEDULER_CPU;
 use super::claims::line;
 use super::plan::THREADS;
 use crate::baselines::System;
-use crate::study::findings::{Axis, Findings, Point, Repeat, Section, Setup};
+use crate::study::findings::{Axis, Findings, Point, Repeat, Section, Setup, Spacing};
 use crate::study::metric::Metric;
 
 const PROJECTED_THREADS: [usize; 7] = [1, 2, 4, 8, 16, 32, 64];
@@ -59,7 +59,7 @@ pub(super) fn of(measured: &[Section], findings: &mut Findings) -> Vec<Section> 
         }
         Section {
             note: format!("{} {CAVEAT}", model.meaning),
-            axis: Some(Axis { logarithmic: true, ..THREADS }),
+            axis: Some(Axis { spacing: Spacing::Logarithmic, ..THREADS }),
             plotted: vec![Metric::THROUGHPUT],
             ..Section::new(&section.name, &section.title, Setup::Projection, points)
         }

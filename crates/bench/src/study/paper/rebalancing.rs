@@ -5,7 +5,7 @@ use super::plan::Scope;
 use super::{BUSIEST, Stage, rig};
 use crate::baselines::{Contender, System};
 use crate::error::Error;
-use crate::study::findings::{Axis, Findings, Point, Repeat, Section};
+use crate::study::findings::{Axis, Findings, Point, Repeat, Section, Spacing};
 use crate::study::hosts::{Deployment, Hosts};
 use crate::study::metric::Metric;
 use crate::study::progress::Progress;
@@ -16,7 +16,7 @@ const GROUPS: usize = 8;
 /// Each with whether the cluster is rebalanced in it.
 const PHASES: [(&str, bool); 3] = [("Before", false), ("Meanwhile", true), ("After", false)];
 
-const GROUP: Axis = Axis { metric: Metric::number("group", "Group"), logarithmic: false };
+const GROUP: Axis = Axis { metric: Metric::number("group", "Group"), spacing: Spacing::Separate };
 const GROUP_LOAD: Metric = Metric::percent("group_percent", "A group's commands, against the mean");
 
 const NOTE: &str = "Each repeat starts a cluster with eight groups. In the second of three rounds, \

@@ -105,15 +105,9 @@ impl<'a> Table<'a> {
             }
             plotted.extend([Metric::SERVER_CPU, PER_BARRIER, BUSIEST, Metric::MEAN_LATENCY]);
             points.retain(|point| !point.repeats.is_empty());
-            Section {
-                name: format!("{}-{settings}", sheet.name),
-                title: format!("{}, with {}", sheet.title, settings.title()),
-                setup,
-                note: String::new(),
-                axis: sheet.axis,
-                plotted,
-                points,
-            }
+            let name = format!("{}-{settings}", sheet.name);
+            let title = format!("{}, with {}", sheet.title, settings.title());
+            Section { axis: sheet.axis, plotted, ..Section::new(&name, &title, setup, points) }
         };
         self.sheets.into_iter().zip(self.points).map(section).collect()
     }
@@ -138,8 +132,8 @@ impl<'a> Table<'a> {
 fn point(scope: &Scope, sheet: &Sheet, Trial { entrant, load, x, .. }: &Trial) -> Point {
     let (contender, arguments) = (entrant.contender, load.arguments());
     let how = if scope.is_alone {
-        let layout = scope.layout(load).map(|layout| format!(" --layout {layout}"));
-        format!("psmr bench alone --systems {contender} {arguments}{}", layout.unwrap_or_default())
+        let layout = scope.layout(load).map(|layout| format!("; kv.layout = \"{layout}\""));
+        format!("{contender} {arguments}; one replica alone{}", layout.unwrap_or_default())
     } else {
         format!("{contender} {arguments}; {}", scope.blueprint(contender, load))
     };

@@ -11,8 +11,7 @@ pub(super) const INK: &str = "#1f2328";
 pub(super) const FAINT: &str = "#59636e";
 const GRID: &str = "#e3e7eb";
 
-/// A generous mean for the twelve-pixel text.
-const LETTER_WIDTH: f64 = 6.3;
+const HATCH_STEP: f64 = 9.0;
 
 pub(super) type Spot = (f64, f64);
 
@@ -67,8 +66,23 @@ impl Frame {
     }
 }
 
+/// What stands beside a name in a legend. It looks like that system's marks.
+#[derive(Clone, Copy)]
+pub(super) enum Sample {
+    Line,
+    Marker { hollow: bool },
+    Bar { hatched: bool },
+}
+
+/// The viewer chooses the font, so this allows for a wide one, such as DejaVu Sans.
 pub(super) fn width_of(text: &str) -> f64 {
-    text.chars().count() as f64 * LETTER_WIDTH
+    let width = |letter| match letter {
+        ' ' | ',' | '.' | ':' | '\'' | '-' | '·' | 'f' | 'i' | 'j' | 'l' | 'r' | 't' => 4.3,
+        'm' | 'w' | 'M' | 'W' | '%' => 11.0,
+        'A'..='Z' => 8.2,
+        _ => 7.4,
+    };
+    text.chars().map(width).sum()
 }
 
 /// A picture that grows downwards.
@@ -103,7 +117,7 @@ impl Canvas {
         let mut lines: Vec<String> = Vec::new();
         for word in text.split(' ') {
             match lines.last_mut() {
-                Some(line) if width_of(line) + width_of(word) < WIDTH => {
+                Some(line) if width_of(line) + width_of(word) < WIDTH - 2.0 * MARGIN => {
                     *line += &format!(" {word}")
                 }
                 _ => lines.push(word.to_owned()),
@@ -115,22 +129,27 @@ impl Canvas {
         }
     }
 
-    /// Adds rows of names below what is there, each beside a stroke of its pen.
-    pub(super) fn legend(&mut self, entries: &[(String, Pen)], markers: bool) {
+    /// Adds rows of names below what is there, each beside a sample of its pen.
+    pub(super) fn legend(&mut self, entries: &[(String, Pen, Sample)]) {
         let mut x = MARGIN;
         self.height += LINE_HEIGHT + 4.0;
-        for (name, pen) in entries {
+        for &(ref name, pen, sample) in entries {
             let width = 24.0 + width_of(name);
-            if x > MARGIN && x + width > WIDTH {
+            if x > MARGIN && x + width > WIDTH - MARGIN {
                 (x, self.height) = (MARGIN, self.height + LINE_HEIGHT);
             }
             let y = self.height - LINE_HEIGHT / 2.0;
-            self.curve(&[(x, y), (x + 20.0, y)], *pen, false);
-            if markers {
-                self.marker((x + 10.0, y), *pen, false, name);
+            if let Sample::Bar { hatched } = sample {
+                let frame = Frame { left: x, right: x + 20.0, top: y - 5.0, bottom: y + 5.0 };
+                self.bar(frame, pen, hatched, name);
+            } else {
+                self.curve(&[(x, y), (x + 20.0, y)], pen, false);
+            }
+            if let Sample::Marker { hollow } = sample {
+                self.marker((x + 10.0, y), pen, hollow, name);
             }
             self.text((x + 24.0, y), Anchor::Start, INK, name);
-            x += width + 8.0;
+            x += width + 12.0;
         }
     }
 
@@ -141,19 +160,28 @@ impl Canvas {
             let (x, text) = (frame.x(scale, tick), unit.show(tick));
             self.line((x, frame.top), (x, frame.bottom), GRID);
             if x - width_of(&text) / 2.0 >= free_from {
-                self.text((x, frame.bottom + 12.0), Anchor::Middle, FAINT, &text);
-                free_from = x + width_of(&text) / 2.0 + 3.0;
+                self.text((x, frame.bottom + 14.0), Anchor::Middle, FAINT, &text);
+                free_from = x + width_of(&text) / 2.0 + 6.0;
             }
         }
-        self.height = frame.bottom + 22.0;
+        self.height = frame.bottom + 24.0;
     }
 
     pub(super) fn y_axis(&mut self, frame: Frame, scale: &Scale, unit: Unit) {
         for &tick in &scale.ticks {
             let y = frame.y(scale, tick);
             self.line((frame.left, y), (frame.right, y), GRID);
-            self.text((frame.left - 8.0, y), Anchor::End, FAINT, &unit.show(tick));
+            self.text((frame.left - 10.0, y), Anchor::End, FAINT, &unit.show(tick));
         }
+    }
+
+    /// Upright text at the left edge, centred on `y`.
+    pub(super) fn y_title(&mut self, y: f64, text: &str) {
+        let (x, text) = (MARGIN + 9.0, markup(text));
+        self.body += &format!(
+            "<text transform=\"translate({x} {y:.0}) rotate(-90)\" fill=\"{FAINT}\" \
+             text-anchor=\"middle\">{text}</text>\n"
+        );
     }
 
     /// The spot is halfway up the letters.
@@ -203,32 +231,27 @@ impl Canvas {
         );
     }
 
-    /// From `left`, level, to `right`. The hatching is strokes, because a pattern would need a name
-    /// that is unique in the page.
-    pub(super) fn bar(
-        &mut self,
-        (left, y): Spot,
-        right: f64,
-        pen: Pen,
-        hatched: bool,
-        tooltip: &str,
-    ) {
-        const THICKNESS: f64 = 18.0;
-        const HATCH_STEP: f64 = 9.0;
-        let (top, length, tooltip) = (y - THICKNESS / 2.0, right - left, markup(tooltip));
+    /// The hatching is strokes, because a pattern would need a name that is unique in the page.
+    pub(super) fn bar(&mut self, frame: Frame, pen: Pen, hatched: bool, tooltip: &str) {
+        let (Frame { left, right, top, bottom }, tooltip) = (frame, markup(tooltip));
+        let (width, height) = (right - left, bottom - top);
         self.body += &format!(
-            "<rect x=\"{left:.1}\" y=\"{top:.1}\" width=\"{length:.1}\" height=\"{THICKNESS}\" \
+            "<rect x=\"{left:.1}\" y=\"{top:.1}\" width=\"{width:.1}\" height=\"{height:.1}\" \
              fill=\"{}\"><title>{tooltip}</title></rect>\n",
             pen.colour
         );
-        if hatched {
-            let stroke = format!("l{HATCH_STEP}-{THICKNESS}m0 {THICKNESS}");
-            let (strokes, bottom) =
-                (stroke.repeat((length / HATCH_STEP) as usize), top + THICKNESS);
-            self.body += &format!(
-                "<path d=\"M{left:.1} {bottom:.1}{strokes}\" stroke=\"#fff\" stroke-width=\"2\" \
-                 opacity=\".6\" pointer-events=\"none\"/>\n"
-            );
+        if !hatched {
+            return;
         }
+        let (stroke, length) = if width > height {
+            (format!("l{HATCH_STEP}-{height:.1}m0 {height:.1}"), width)
+        } else {
+            (format!("l{width:.1}-{HATCH_STEP}m-{width:.1} 0"), height)
+        };
+        let strokes = stroke.repeat((length / HATCH_STEP) as usize);
+        self.body += &format!(
+            "<path d=\"M{left:.1} {bottom:.1}{strokes}\" stroke=\"#fff\" stroke-width=\"2\" \
+             opacity=\".6\" pointer-events=\"none\"/>\n"
+        );
     }
 }

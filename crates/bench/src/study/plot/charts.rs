@@ -1,13 +1,20 @@
-//! The three kinds of plot.
+//! The four kinds of plot.
 
-use super::canvas::{Anchor, Canvas, FAINT, Frame, INK, LINE_HEIGHT, MARGIN, Pen, WIDTH, width_of};
+use super::canvas::{
+    Anchor, Canvas, FAINT, Frame, INK, LINE_HEIGHT, MARGIN, Pen, Sample, WIDTH, width_of,
+};
 use super::scale::Scale;
 use super::{Plot, Value};
-use crate::study::findings::{Axis, Point, Spread, distinct};
+use crate::spread::Spread;
+use crate::study::findings::{Axis, Point, Spacing, distinct};
 use crate::study::metric::Unit;
 
 const FRAME_HEIGHT: f64 = 210.0;
 const BAR_STEP: f64 = 28.0;
+const BAR_THICKNESS: f64 = 18.0;
+
+/// How much of the room between two places their columns take.
+const COLUMNS_SHARE: f64 = 0.7;
 
 /// Beyond this ratio between a plot's figures, the small ones need a logarithmic axis to be seen.
 const LINEAR_RANGE_MAX: f64 = 40.0;
@@ -26,9 +33,36 @@ pub(super) fn bars(plot: &Plot) -> String {
         let [least, median, most] =
             [spread.least, spread.median, spread.most].map(|figure| frame.x(&scale, figure));
         canvas.text((left - 6.0, y), Anchor::End, INK, &point.label());
-        canvas.bar((left, y), median, pen(plot, point), point.is_crowded(), &spread.show(unit));
+        let (top, bottom) = (y - BAR_THICKNESS / 2.0, y + BAR_THICKNESS / 2.0);
+        let bar = Frame { left, right: median, top, bottom };
+        canvas.bar(bar, pen(plot, point), point.is_crowded(), &spread.show(unit));
         canvas.whisker((least, y), (most, y), INK);
         canvas.text((most + 6.0, y), Anchor::Start, INK, &unit.show(spread.median));
+    }
+    finish(canvas, plot, "Hatched")
+}
+
+/// At each place, an upright bar for each system.
+pub(super) fn columns(plot: &Plot, axis: Axis) -> String {
+    let (mut canvas, unit) = (start(plot), plot.metric.unit);
+    let systems = distinct(plot.values.iter().map(|value| &value.point.system));
+    legend(&mut canvas, plot, &systems, |hatched| Sample::Bar { hatched });
+
+    let across = Scale::around(plot.values.iter().map(|value| value.place));
+    let up = Scale::from_zero(range(plot).most);
+    let frame =
+        axes(&mut canvas, (&across, axis.metric.unit), (&up, unit), axis.metric.title, None);
+    let width = COLUMNS_SHARE / systems.len() as f64;
+    for &Value { point, place, spread } in &plot.values {
+        let before = systems.iter().take_while(|&&system| *system != point.system).count();
+        let start = place - COLUMNS_SHARE / 2.0 + width * before as f64;
+        let [left, right] = [start, start + width].map(|figure| frame.x(&across, figure));
+        let [least, top, most] =
+            [spread.least, spread.median, spread.most].map(|figure| frame.y(&up, figure));
+        let tooltip = format!("{}: {}", point.label(), spread.show(unit));
+        let (bar, x) = (Frame { left, right, top, ..frame }, left.midpoint(right));
+        canvas.bar(bar, pen(plot, point), point.is_crowded(), &tooltip);
+        canvas.whisker((x, least), (x, most), INK);
     }
     finish(canvas, plot, "Hatched")
 }
@@ -37,14 +71,15 @@ pub(super) fn lines(plot: &Plot, axis: Axis) -> String {
     let (mut canvas, unit) = (start(plot), plot.metric.unit);
     let systems = distinct(plot.values.iter().map(|value| &value.point.system));
     let of_system = |system| plot.values.iter().filter(move |value| &value.point.system == system);
-    let pens = systems.iter().map(|&system| (system.clone(), pen_of(plot, system)));
-    canvas.legend(&Vec::from_iter(pens), true);
+    legend(&mut canvas, plot, &systems, |hollow| Sample::Marker { hollow });
 
-    let across = Scale::through(plot.values.iter().map(|value| value.place), axis.logarithmic);
+    let places = plot.values.iter().map(|value| value.place);
+    let across = Scale::through(places, axis.spacing == Spacing::Logarithmic);
     let Spread { least, most, .. } = range(plot);
     let is_wide = least > 0.0 && most / least > LINEAR_RANGE_MAX;
     let up = if is_wide { Scale::decades(least, most) } else { Scale::from_zero(most) };
-    let frame = axes(&mut canvas, (&across, axis.metric.unit), (&up, unit), axis.metric.title);
+    let frame =
+        axes(&mut canvas, (&across, axis.metric.unit), (&up, unit), axis.metric.title, None);
     let spot = |value: &Value, figure| (frame.x(&across, value.place), frame.y(&up, figure));
 
     // The first system is the one of most interest, so it is drawn last, on top.
@@ -79,20 +114,21 @@ pub(super) fn distribution(plot: &Plot) -> String {
     let entries = Vec::from_iter(curves.iter().enumerate().map(|(index, curve)| {
         let point = curve[0].point;
         let mark = if point.is_crowded() { " †" } else { "" };
-        (format!("{}{mark}", point.label()), choose_pen(index, point))
+        (format!("{}{mark}", point.label()), choose_pen(index, point), Sample::Line)
     }));
     if let Some(Axis { metric, .. }) = plot.section.axis {
         let places = distinct(curves.iter().map(|curve| metric.unit.show(curve[0].point.x)));
         canvas.remark(&format!("{}: {}", metric.title, places.join(", ")));
     }
-    canvas.legend(&entries, false);
+    canvas.legend(&entries);
 
     let medians = || plot.values.iter().map(|value| value.spread.median.max(1.0));
     let across = Scale::decades(medians().fold(f64::MAX, f64::min), medians().fold(1.0, f64::max));
     let up = Scale::from_zero(100.0);
-    let title = "Commands that were answered within this time";
-    let frame = axes(&mut canvas, (&across, plot.metric.unit), (&up, Unit::Percent), title);
-    for (curve, (_, pen)) in curves.iter().zip(&entries).rev() {
+    let share = Some("Commands answered by then");
+    let frame =
+        axes(&mut canvas, (&across, plot.metric.unit), (&up, Unit::Percent), "Latency", share);
+    for (curve, (_, pen, _)) in curves.iter().zip(&entries).rev() {
         let spot =
             |value: &Value| (frame.x(&across, value.spread.median), frame.y(&up, value.place));
         canvas.curve(&Vec::from_iter(curve.iter().map(spot)), *pen, false);
@@ -118,13 +154,34 @@ fn finish(mut canvas: Canvas, plot: &Plot, crowded_mark: &str) -> String {
     canvas.finish()
 }
 
-fn axes(canvas: &mut Canvas, across: (&Scale, Unit), up: (&Scale, Unit), title: &str) -> Frame {
-    let top = canvas.height + 12.0;
-    let frame = Frame { left: 60.0, right: WIDTH - 26.0, top, bottom: top + FRAME_HEIGHT };
+/// `sample` is told whether all of a system's measured points are crowded.
+fn legend(canvas: &mut Canvas, plot: &Plot, systems: &[&String], sample: fn(bool) -> Sample) {
+    let entry = |&system: &&String| {
+        let points = plot.values.iter().map(|value| value.point);
+        let measured = points.filter(|point| point.system == *system && !point.modelled);
+        let sample = measured.map(Point::is_crowded).min().map_or(Sample::Line, sample);
+        (system.clone(), pen_of(plot, system), sample)
+    };
+    canvas.legend(&Vec::from_iter(systems.iter().map(entry)));
+}
+
+/// The upright axis needs no title where the plot's own names it.
+fn axes(
+    canvas: &mut Canvas,
+    across: (&Scale, Unit),
+    up: (&Scale, Unit),
+    across_title: &str,
+    up_title: Option<&str>,
+) -> Frame {
+    let (left, top) = (if up_title.is_some() { 76.0 } else { 62.0 }, canvas.height + 16.0);
+    let frame = Frame { left, right: WIDTH - 30.0, top, bottom: top + FRAME_HEIGHT };
+    if let Some(title) = up_title {
+        canvas.y_title(frame.top.midpoint(frame.bottom), title);
+    }
     canvas.y_axis(frame, up.0, up.1);
     canvas.x_axis(frame, across.0, across.1);
     let spot = (frame.left.midpoint(frame.right), canvas.height + LINE_HEIGHT / 2.0);
-    canvas.text(spot, Anchor::Middle, FAINT, title);
+    canvas.text(spot, Anchor::Middle, FAINT, across_title);
     canvas.height += LINE_HEIGHT + 2.0;
     frame
 }

@@ -7,8 +7,9 @@ mod canvas;
 mod charts;
 mod scale;
 
-use super::findings::{Axis, Point, Section, Spread};
+use super::findings::{Axis, Point, Section, Spacing};
 use super::metric::Metric;
+use crate::spread::Spread;
 
 const LATENCY: Metric = Metric::time("latency_us", "Latency distribution");
 
@@ -37,7 +38,7 @@ pub(super) struct Value<'a> {
 #[derive(Clone, Copy, Debug)]
 enum Shape {
     Bars,
-    Lines(Axis),
+    Along(Axis),
     Distribution,
 }
 
@@ -51,7 +52,7 @@ pub(super) fn all<'a>(study: &str, section: &'a Section, systems: &'a [&str]) ->
         let value = |point: &'a Point| {
             point.spread(metric).map(|spread| Value { point, place: point.x, spread })
         };
-        let shape = section.axis.map_or(Shape::Bars, Shape::Lines);
+        let shape = section.axis.map_or(Shape::Bars, Shape::Along);
         plot(metric, shape, section.points.iter().filter_map(value).collect())
     };
     let plots = section.plotted.iter().map(of_metric);
@@ -74,7 +75,8 @@ impl Plot<'_> {
     pub(super) fn svg(&self) -> String {
         match self.shape {
             Shape::Bars => charts::bars(self),
-            Shape::Lines(axis) => charts::lines(self, axis),
+            Shape::Along(axis) if axis.spacing == Spacing::Separate => charts::columns(self, axis),
+            Shape::Along(axis) => charts::lines(self, axis),
             Shape::Distribution => charts::distribution(self),
         }
     }
@@ -83,8 +85,49 @@ impl Plot<'_> {
     pub(super) fn place_column(&self) -> Option<&'static str> {
         match self.shape {
             Shape::Bars => None,
-            Shape::Lines(axis) => Some(axis.metric.column),
+            Shape::Along(axis) => Some(axis.metric.column),
             Shape::Distribution => Some("percentile"),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::study::findings::{Repeat, Setup};
+
+    /// One system at two places, with so many busy threads on two cores.
+    fn draw(spacing: Spacing, busy_threads: [usize; 2]) -> String {
+        let point = |(x, busy_threads)| Point {
+            system: "ours".into(),
+            x,
+            busy_threads,
+            cores: 2,
+            repeats: vec![Repeat::default().with(Metric::THROUGHPUT, 7.0)],
+            ..Point::default()
+        };
+        let points = [1.0, 2.0].into_iter().zip(busy_threads).map(point).collect();
+        let section = Section {
+            axis: Some(Axis { metric: Metric::number("place", "Place"), spacing }),
+            plotted: vec![Metric::THROUGHPUT],
+            ..Section::new("section", "Section", Setup::Host, points)
+        };
+        all("study", &section, &["ours"])[0].svg()
+    }
+
+    #[test]
+    fn a_legend_is_hollow_where_all_its_points_are() {
+        let is_hollow = |busy_threads| {
+            let svg = draw(Spacing::Linear, busy_threads);
+            svg.lines().find(|line| line.contains("<title>ours<")).unwrap().contains("#fff")
+        };
+        assert_eq!([[1, 2], [2, 3], [3, 4]].map(is_hollow), [false, false, true]);
+    }
+
+    #[test]
+    fn separate_places_get_bars_and_no_line() {
+        let svg = draw(Spacing::Separate, [1, 2]);
+        assert_eq!(svg.matches("ours: 7</title></rect>").count(), 2);
+        assert!(!svg.contains("<polyline"));
     }
 }

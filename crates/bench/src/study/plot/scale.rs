@@ -38,6 +38,12 @@ impl Scale {
         Scale { least, most, logarithmic: logarithmic && least > 0.0, ticks }
     }
 
+    /// The same, with room for half a step of one at each end.
+    pub(super) fn around(figures: impl Iterator<Item = f64>) -> Scale {
+        let scale = Scale::through(figures, false);
+        Scale { least: scale.least - 0.5, most: scale.most + 0.5, ..scale }
+    }
+
     /// From 0 at the axis's start to 1 at its end.
     pub(super) fn share(&self, figure: f64) -> f64 {
         let [least, figure, most] = [self.least, figure.clamp(self.least, self.most), self.most]

@@ -5,10 +5,9 @@ use std::time::{Duration, Instant};
 use std::{fmt, io};
 
 use hdrhistogram::Histogram;
-use nix::sys::resource::{UsageWho, getrusage};
-use nix::sys::time::TimeValLike;
 
 use crate::interrupt;
+use crate::usage::own_cpu_time;
 
 /// A message begins with the time at which it was sent, or with this.
 const UNTIMED: u64 = 0;
@@ -61,7 +60,7 @@ pub(super) struct Client {
 enum Phase {
     Connecting,
     WarmingUp { until: Duration },
-    Measuring { since: Duration, cpu_seconds: f64 },
+    Measuring { since: Duration, cpu_time: Duration },
     Done(Figures),
 }
 
@@ -124,26 +123,22 @@ impl Client {
             Phase::WarmingUp { until } if until <= now => {
                 self.round_trips = 0;
                 self.latencies.reset();
-                self.phase = Phase::Measuring { since: now, cpu_seconds: process_cpu_seconds()? };
+                self.phase = Phase::Measuring { since: now, cpu_time: own_cpu_time()? };
             }
-            Phase::Measuring { since, cpu_seconds } if since + self.length <= now => {
+            Phase::Measuring { since, cpu_time } if since + self.length <= now => {
                 let messages = 2.0 * self.round_trips as f64;
+                // Nothing but the client and the server has run in this process meanwhile.
+                let cpu_seconds = own_cpu_time()?.saturating_sub(cpu_time).as_secs_f64();
                 let quantile = |share| self.latencies.value_at_quantile(share) as f64 / 1e3;
                 self.phase = Phase::Done(Figures {
                     p50_us: quantile(0.5),
                     p99_us: quantile(0.99),
                     messages_per_second: messages / (now - since).as_secs_f64(),
-                    messages_per_cpu_second: messages / (process_cpu_seconds()? - cpu_seconds),
+                    messages_per_cpu_second: messages / cpu_seconds,
                 });
             }
             _ => {}
         }
         Ok(now.as_nanos() as u64)
     }
-}
-
-/// Nothing but the client and the server runs in this process meanwhile.
-fn process_cpu_seconds() -> io::Result<f64> {
-    let usage = getrusage(UsageWho::RUSAGE_SELF)?;
-    Ok((usage.user_time() + usage.system_time()).num_microseconds() as f64 / 1e6)
 }

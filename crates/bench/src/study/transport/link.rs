@@ -2,14 +2,14 @@
 
 use std::io;
 use std::net::Ipv4Addr;
-use std::panic::resume_unwind;
 use std::thread;
 
 use core_affinity::CoreId;
 use psmr_transport::Binding;
 
 use crate::error::{Context, Error};
-use crate::local::{Namespace, Network, on_own_thread};
+use crate::local::{Namespace, Network};
+use crate::threads::{allowed_cores, join, on_own_thread};
 
 /// Its name on both hosts.
 const INTERFACE: &str = "eth0";
@@ -22,7 +22,7 @@ pub(super) struct Link {
 pub(super) struct Host {
     pub(super) address: Ipv4Addr,
     namespace: Option<Namespace>,
-    core: CoreId,
+    core: usize,
 }
 
 impl Link {
@@ -62,7 +62,7 @@ impl Link {
             let server = scope.spawn(|| self.server.run("serve echoes", server));
             let outcome = self.client.run("exchange echoes", client);
             // A server that has failed explains more than its client can.
-            server.join().unwrap_or_else(|panic| resume_unwind(panic)).and(outcome)
+            join(server).and(outcome)
         })
     }
 }
@@ -70,14 +70,13 @@ impl Link {
 impl Host {
     /// With only one core at hand, the hosts share it.
     fn new(index: usize, address: Ipv4Addr, namespace: Option<Namespace>) -> Result<Host, Error> {
-        let cores = core_affinity::get_core_ids().unwrap_or_default();
-        let core = cores.into_iter().cycle().nth(index).ok_or(io::ErrorKind::NotFound);
+        let core = allowed_cores().into_iter().cycle().nth(index).ok_or(io::ErrorKind::NotFound);
         Ok(Host { address, namespace, core: core.trying_to("find this process's cores")? })
     }
 
     pub(super) fn binding(&self) -> Binding {
-        let interface = self.namespace.as_ref().map(|_| INTERFACE.to_owned());
-        Binding { address: Some(self.address.into()), interface, ..Binding::default() }
+        let binding = Binding::default().with_address(self.address.into());
+        if self.namespace.is_some() { binding.with_interface(INTERFACE) } else { binding }
     }
 
     /// Does `work` on a thread of this host.
@@ -87,7 +86,7 @@ impl Host {
         work: impl FnOnce() -> io::Result<T> + Send,
     ) -> Result<T, Error> {
         let pinned = || {
-            if !core_affinity::set_for_current(self.core) {
+            if !core_affinity::set_for_current(CoreId { id: self.core }) {
                 return Err(io::Error::last_os_error()).trying_to("pin a thread");
             }
             work().trying_to(action)

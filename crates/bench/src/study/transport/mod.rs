@@ -124,24 +124,21 @@ fn measure(
 }
 
 fn repeat(figures: Figures, tokio: Option<Figures>) -> Repeat {
-    let baseline = tokio.map_or(f64::NAN, |tokio| tokio.messages_per_cpu_second);
+    let times_tokio =
+        tokio.map(|tokio| figures.messages_per_cpu_second / tokio.messages_per_cpu_second);
     Repeat::default()
         .with(Metric::P50, figures.p50_us)
         .with(Metric::P99, figures.p99_us)
         .with(MESSAGES, figures.messages_per_second)
         .with(EFFICIENCY, figures.messages_per_cpu_second)
-        .with(TIMES_TOKIO, figures.messages_per_cpu_second / baseline)
+        .with(TIMES_TOKIO, times_tokio)
 }
 
 fn section(load: Load, setup: Setup, points: Vec<Point>) -> Section {
     let Load { connections, window, message_bytes } = load;
+    let name = format!("{message_bytes}-bytes-{connections}x{window}");
     Section {
-        name: format!("{message_bytes}-bytes-{connections}x{window}"),
-        title: load.to_string(),
-        setup,
-        note: String::new(),
-        axis: None,
         plotted: if connections == 1 { vec![Metric::P50, EFFICIENCY] } else { vec![EFFICIENCY] },
-        points,
+        ..Section::new(&name, &load.to_string(), setup, points)
     }
 }

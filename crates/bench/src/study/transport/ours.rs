@@ -52,7 +52,9 @@ pub(super) fn run(link: &Link, io: Io, wait: Wait, client: Client) -> Result<Fig
 
 fn open(host: &Host, io: Io, wait: Wait) -> io::Result<Box<dyn Transport>> {
     let busy_poll = if wait == Wait::Napi { BUSY_POLL } else { Duration::ZERO };
-    psmr_transport::open(Options { io, binding: host.binding(), busy_poll, ..Options::default() })
+    psmr_transport::open(
+        Options::default().with_io(io).with_binding(host.binding()).with_busy_poll(busy_poll),
+    )
 }
 
 fn serve(transport: &mut dyn Transport, timeout: Duration, ended: &Receiver<()>) -> io::Result<()> {

@@ -22,7 +22,7 @@ fn a_directory_holds_a_million_files() {
         Pipeline::connect(running.local.cluster(), NetFs::default(), options).unwrap();
     for number in 0..FILES {
         let (directory, name) = (InodeId::ROOT, number.to_string().as_str().into());
-        let entry = NewEntry { directory, name, permissions: 0o644, owner: Owner::ROOT };
+        let entry = NewEntry::new(directory, name, 0o644, Owner::ROOT);
         pipeline.send(&Command::Mknod { entry, kind: Kind::File, device: 0 }, 0).unwrap();
         while !pipeline.has_room() || number == FILES - 1 && pipeline.unanswered() > 0 {
             pipeline.poll(PATIENCE, |_, reply| drop(reply.unwrap().unwrap())).unwrap();

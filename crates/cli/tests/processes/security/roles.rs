@@ -4,6 +4,15 @@ use std::fs;
 
 use crate::support::{Run, Running};
 
+/// Adds `name` to the cluster file, at the spare address of that `number`, and starts it.
+fn start_newcomer(running: &mut Running, name: &str, number: usize) {
+    let address = running.spare_address(number);
+    let table = format!("[[node]]\nname = '{name}'\naddress = '{address}'\n");
+    running.home.write("cluster.toml", &(running.file() + &table));
+    running.psmr(&format!("cert issue node {name}")).succeeds();
+    running.start_guest(name, "cluster.toml");
+}
+
 #[test]
 fn only_an_administrator_operates_the_cluster() {
     let mut running = Running::with_tls();
@@ -45,11 +54,7 @@ fn newcomers_take_over_from_nodes_that_never_had_them_in_their_files() {
     let mut running = Running::with_tls();
     running.outgrow_the_logs();
     for (number, (old, new)) in [("a", "d"), ("d", "e"), ("b", "f")].into_iter().enumerate() {
-        let address = running.spare_address(number);
-        let table = format!("[[node]]\nname = '{new}'\naddress = '{address}'\n");
-        running.home.write("cluster.toml", &(running.file() + &table));
-        running.psmr(&format!("cert issue node {new}")).succeeds();
-        running.start_guest(new, "cluster.toml");
+        start_newcomer(&mut running, new, number);
         if old == "d" {
             // Then `d` must help to decide its own removal, in every stream.
             running.kill(&["b"]);
@@ -58,6 +63,25 @@ fn newcomers_take_over_from_nodes_that_never_had_them_in_their_files() {
         running.kill(&[old]);
         running.wait_for_log(new, "took on a snapshot");
     }
+    assert!(running.psmr("check --timeout 60").succeeds().contains("3 of 3 replicas"));
+}
+
+#[test]
+fn a_node_that_knows_none_of_the_running_members_asks_for_the_current_file() {
+    let mut running = Running::with_tls();
+    running.home.write("old.toml", &running.file());
+    running.kill(&["c"]);
+    for (number, (old, new)) in [("a", "d"), ("b", "e")].into_iter().enumerate() {
+        start_newcomer(&mut running, new, number);
+        running.psmr(&format!("member replace {old} {new} --timeout 60")).succeeds();
+        running.kill(&[old]);
+    }
+    running.start_guest("c", "old.toml");
+    running.wait_for_log("c", "restart this node on the current file");
+
+    running.kill(&["c"]);
+    running.start_guest("c", "cluster.toml");
+    running.wait_for_state("c", "member");
     assert!(running.psmr("check --timeout 60").succeeds().contains("3 of 3 replicas"));
 }
 

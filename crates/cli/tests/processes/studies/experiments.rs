@@ -66,27 +66,47 @@ fn the_mix_runs_from_few_dependent_commands_to_all() {
     assert_eq!(Vec::from_iter(smr.map(|row| figure(row, "x"))), [1.0, 10.0, 50.0, 100.0]);
 }
 
+/// Among these keys the busiest group has about 170% of the mean, and its hottest key alone has 98%. A busy
+/// machine may count too few commands to show that, and then gets longer rounds. Chance makes groups
+/// less even, so it does not let a move pass that has not helped.
 #[test]
-fn eight_groups_are_counted_around_a_move_under_zipf_keys() {
-    let load = "--keys 2000 --window 500 --seconds 0.5";
-    let (home, rows) =
-        run("skew", &format!("--workers 2 --settings defaults --setups host {load}"));
+fn a_move_evens_out_eight_groups_under_zipf_keys() {
+    let has_helped = |seconds| {
+        let Some([before, after]) = busiest_percent_around_a_move(seconds) else { return false };
+        println!("in rounds of {seconds} s, the busiest group went from {before}% to {after}%");
+        before > 140.0 && after < 125.0
+    };
+    assert!([0.5, 2.0, 6.0].into_iter().any(has_helped));
+}
+
+/// Nothing if there was too little load to plan a move.
+fn busiest_percent_around_a_move(seconds: f64) -> Option<[f64; 2]> {
+    let (home, load) = (Home::new(), format!("--keys 2000 --window 500 --seconds {seconds}"));
+    let words = format!("skew --quick --workers 2 --settings defaults --setups host {load}");
+    let output = study(&home, &words).output().unwrap();
+    let complaints = String::from_utf8_lossy(&output.stderr);
+    if complaints.contains("too little load") {
+        return None;
+    }
+    assert!(output.status.success(), "{complaints}");
+    let rows = sound_rows(&home, "skew");
     assert_eq!(systems(&rows, "host", "zipf-defaults"), "P-SMR | P-SMR, rebalanced | sP-SMR");
     let of = |section, phase| {
         rows.iter().filter(move |row| row["section"] == section && row["system"] == phase)
     };
-    for phase in ["Before", "After"] {
-        let groups = of("groups-defaults", phase).map(|row| figure(row, "group_percent"));
-        let (groups, whole) = (Vec::from_iter(groups), of("rebalancing-defaults", phase).next());
-        assert_eq!((groups.len(), groups.iter().sum::<f64>().round()), (8, 800.0));
-        let busiest = groups.into_iter().fold(0.0, f64::max);
-        assert_eq!(figure(whole.unwrap(), "busiest_percent"), busiest);
-    }
     // With our defaults the move is the only command that needs a barrier.
     match of("rebalancing-defaults", "Meanwhile").next() {
         Some(moving) => assert!(figure(moving, "commands_per_barrier") > 0.0),
         None => assert!(read(&home, "index.html").contains("the load ended before the move did")),
     }
+    Some(["Before", "After"].map(|phase| {
+        let groups = of("groups-defaults", phase).map(|row| figure(row, "group_percent"));
+        let (groups, whole) = (Vec::from_iter(groups), of("rebalancing-defaults", phase).next());
+        assert_eq!((groups.len(), groups.iter().sum::<f64>().round()), (8, 800.0));
+        let busiest = groups.into_iter().fold(0.0, f64::max);
+        assert_eq!(figure(whole.unwrap(), "busiest_percent"), busiest);
+        busiest
+    }))
 }
 
 #[test]

@@ -84,7 +84,7 @@ impl Direct {
                 if self.follow(from.parent().unwrap())?.kind != Kind::Directory {
                     return Err(libc::ENOTDIR);
                 }
-                Command::Rename(Rename { from: self.place(from)?, to: self.place(to)?, mode })
+                Command::Rename(Rename::new(self.place(from)?, self.place(to)?, mode))
             }
             Call::Chmod(ref path, permissions) => {
                 Command::Chmod { inode: self.follow(path)?.inode, permissions }
@@ -133,7 +133,7 @@ impl Direct {
 
     fn entry(&mut self, path: &Path, permissions: u16) -> Result<NewEntry, i32> {
         let (directory, name) = self.place(path)?;
-        Ok(NewEntry { directory, name, permissions, owner: me() })
+        Ok(NewEntry::new(directory, name, permissions, me()))
     }
 
     /// Asks for few entries at a time.

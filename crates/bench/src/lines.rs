@@ -18,10 +18,10 @@ const LINE_BYTES_MAX: u64 = 16 << 20;
 
 /// The reading end. It has a thread, so that a silent pipe does not hold up an interruption.
 #[derive(Debug)]
-pub(super) struct Lines(mpsc::Receiver<Vec<u8>>);
+pub(crate) struct Lines(mpsc::Receiver<Vec<u8>>);
 
 impl Lines {
-    pub(super) fn of(pipe: impl Read + Send + 'static) -> Result<Lines, Error> {
+    pub(crate) fn of(pipe: impl Read + Send + 'static) -> Result<Lines, Error> {
         let (deliver, lines) = mpsc::sync_channel(1);
         let mut pipe = BufReader::new(pipe);
         let mut next = move || {
@@ -35,7 +35,7 @@ impl Lines {
     }
 
     /// Nothing once the pipe is closed.
-    pub(super) fn next(&self) -> Result<Option<Vec<u8>>, Error> {
+    pub(crate) fn next(&self) -> Result<Option<Vec<u8>>, Error> {
         loop {
             match self.0.recv_timeout(NAP) {
                 Err(RecvTimeoutError::Timeout) => interrupt::check()?,
@@ -45,7 +45,7 @@ impl Lines {
     }
 }
 
-pub(super) fn send(pipe: &mut impl Write, message: &impl Serialize) -> io::Result<()> {
+pub(crate) fn send(pipe: &mut impl Write, message: &impl Serialize) -> io::Result<()> {
     pipe.write_all((serde_json::to_string(message)? + "\n").as_bytes())?;
     pipe.flush()
 }
