@@ -135,7 +135,7 @@ pub(crate) struct TwinReport {
     pub(crate) rounds: Vec<Measurement>,
 }
 
-/// One unreplicated Redis, at the better of two ways to keep 2,500 commands in flight.
+/// One unreplicated Redis, at the better of two ways to keep as many commands in flight as we do.
 #[derive(Clone, Debug, Serialize)]
 pub(crate) struct RedisReport {
     /// Our `commands_per_second` divided by Redis's.
