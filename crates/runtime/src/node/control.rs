@@ -207,8 +207,9 @@ impl<S: Service> Control<S> {
         };
         let wish =
             known.and_then(|(cluster, roster)| Some((cluster, roster.wish_of(&own.contact)?)));
-        // The coordinator that is asked may be on this very node.
-        self.dial(network, known, wish.is_some() && own.phase.formed().is_some());
+        // The coordinator that is asked may be on this very node, if that is a member which has moved.
+        let is_member = own.phase.formed().is_some_and(|(_, it)| it.includes(own.contact.id));
+        self.dial(network, known, wish.is_some() && is_member);
         if let Some((cluster, _)) = known {
             self.tell(network, 0, &Frame::Announce { cluster, contact: own.contact.clone() });
         }

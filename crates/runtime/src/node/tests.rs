@@ -1,4 +1,4 @@
-//! Whom a node's workers go on dealing with.
+//! Whom a node dials while the roster changes.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,20 +10,26 @@ use crate::Cluster;
 use crate::membership::{Contact, Dials, Phase, Roster};
 use crate::multicast::Multicast;
 
-/// Whether worker 1 of a node that joined at `version` dials a node that the next roster has removed.
-/// Its stream has these `acceptors`, among which 0 is the node itself.
-fn dials_the_removed(version: u64, acceptors: &[usize]) -> bool {
+/// Node `a`, which has the id 1 and listens at port 100.
+fn parts() -> NodeParts<Multicast> {
     let text =
         "storage = 'memory'\ntls.dir = 'tls'\n[[node]]\nname = 'a'\naddress = '127.0.0.1:100'";
     let cluster = Cluster::parse(text, ".".as_ref()).unwrap();
     let setup =
         Setup { seed: 1, disk: None, spins: 0, linger: Duration::ZERO, wake: Arc::new(drop) };
-    let NodeParts { mut workers, commons, .. } =
-        NodeParts::new(&cluster, 0, Multicast::default(), setup).unwrap();
-    let contact = |(id, name): (u64, &str)| {
-        let address: Address = format!("127.0.0.1:{}", 100 * id).parse().unwrap();
-        Contact { id, name: name.into(), addresses: address.into(), replica: id > 1 }
-    };
+    NodeParts::new(&cluster, 0, Multicast::default(), setup).unwrap()
+}
+
+/// A node that listens at port `100 * id`.
+fn contact((id, name): (u64, &str)) -> Contact {
+    let address: Address = format!("127.0.0.1:{}", 100 * id).parse().unwrap();
+    Contact { id, name: name.into(), addresses: address.into(), replica: id > 1 }
+}
+
+/// Whether worker 1 of a node that joined at `version` dials a node that the next roster has removed.
+/// Its stream has these `acceptors`, among which 0 is the node itself.
+fn dials_the_removed(version: u64, acceptors: &[usize]) -> bool {
+    let NodeParts { mut workers, commons, .. } = parts();
     let nodes = Vec::from_iter((1..).zip(["a", "b", "x"]).map(contact));
     let roster = Roster { version, nodes, acceptors: vec![vec![0, 1], acceptors.into(), vec![1]] };
     let (next, removed) = (roster.removing("x").unwrap(), roster.nodes[2].clone());
@@ -43,4 +49,25 @@ fn a_removed_node_is_waited_for_only_in_a_stream_that_this_one_has_a_part_in() {
         assert!(dials_the_removed(version, &[0, 1]));
         assert!(!dials_the_removed(version, &[1]));
     }
+}
+
+/// Whether the control thread dials its own node, whose entry in the roster has had this `edit`.
+fn dials_itself(edit: impl FnOnce(&mut Contact)) -> bool {
+    let NodeParts { mut control, commons, .. } = parts();
+    let mut nodes = vec![commons.contact.clone(), contact((2, "b"))];
+    edit(&mut nodes[0]);
+    let roster = Roster { version: 0, nodes, acceptors: vec![vec![0, 1]; 3] };
+
+    commons.enter(Phase::Formed { cluster: 1, roster, goal: None });
+    let mut dials = Dials::default();
+    control.turn(&mut dials, Duration::ZERO).unwrap();
+    assert!(dials.0.contains(&200));
+    dials.0.contains(&100)
+}
+
+#[test]
+fn only_a_member_that_has_moved_asks_itself_for_its_place() {
+    assert!(dials_itself(|moved| moved.addresses = contact((3, "a")).addresses));
+    assert!(!dials_itself(|predecessor| predecessor.id = 3));
+    assert!(!dials_itself(|_| {}));
 }
