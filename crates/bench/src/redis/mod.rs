@@ -43,11 +43,11 @@ pub(crate) struct Redis {
     test: &'static str,
     keys: u64,
     value_bytes: usize,
-    /// Two ways to keep as many commands in flight as our clients do.
-    shapes: [String; 2],
+    /// The ways to keep as many commands in flight as our clients do.
+    shapes: Vec<String>,
     trial_requests: usize,
     /// For each round, the result of each shape.
-    rounds: Vec<[Figures; 2]>,
+    rounds: Vec<Vec<Figures>>,
 }
 
 impl Redis {
@@ -79,7 +79,7 @@ impl Redis {
 
     /// Measures each shape for about `seconds`.
     pub(crate) fn round(&mut self, seconds: f64) -> Result<(), Error> {
-        let mut results = [Figures::default(); 2];
+        let mut results = vec![Figures::default(); self.shapes.len()];
         for (shape, result) in self.shapes.iter().zip(&mut results) {
             let arguments = self.arguments(shape);
             let trial = format!("{arguments} -n {}", self.trial_requests);
@@ -93,20 +93,18 @@ impl Redis {
 
     /// The medians of the better shape, after at least one round.
     pub(crate) fn report(&self, our_rate: f64) -> RedisReport {
-        let [first, second] = [0, 1].map(|shape| {
-            let rates = rates(&self.rounds, shape);
+        let reports = self.shapes.iter().enumerate().map(|(place, shape)| {
+            let rates = rates(&self.rounds, place);
             RedisReport {
                 ratio: our_rate / rates.commands_per_second,
                 rates,
                 server_arguments: self.peer.persistence,
-                arguments: self.arguments(&self.shapes[shape]),
+                arguments: self.arguments(shape),
             }
         });
-        if first.rates.commands_per_second >= second.rates.commands_per_second {
-            first
-        } else {
-            second
-        }
+        let best = reports
+            .max_by(|a, b| a.rates.commands_per_second.total_cmp(&b.rates.commands_per_second));
+        best.expect("there is a shape for any number of clients")
     }
 
     fn arguments(&self, shape: &str) -> String {
@@ -115,14 +113,14 @@ impl Redis {
 }
 
 /// A connection for each client, and the same commands on fewer if they divide evenly.
-fn shapes(clients: usize, window: usize) -> [String; 2] {
-    let fewer = if clients.is_multiple_of(FEWER_CONNECTIONS) { FEWER_CONNECTIONS } else { 1 };
-    [1, fewer].map(|sharing| format!("-c {} -P {}", clients / sharing, window * sharing))
+fn shapes(clients: usize, window: usize) -> Vec<String> {
+    let sharings = [1, FEWER_CONNECTIONS].into_iter().filter(|&it| clients.is_multiple_of(it));
+    sharings.map(|sharing| format!("-c {} -P {}", clients / sharing, window * sharing)).collect()
 }
 
 /// Those of the benchmark with this `place` in each of the `rounds`.
-fn rates(rounds: &[[Figures; 2]], place: usize) -> Rates {
-    let rounds = || rounds.iter().map(|round| round[place]);
+fn rates(rounds: &[impl AsRef<[Figures]>], place: usize) -> Rates {
+    let rounds = || rounds.iter().map(|round| round.as_ref()[place]);
     Rates {
         commands_per_second: median(rounds().map(|round| round.rate)),
         p50_us: median(rounds().map(|round| round.p50_ms * 1e3)).round(),
@@ -152,6 +150,6 @@ mod tests {
     #[test]
     fn redis_gets_as_many_commands_in_flight_as_our_clients() {
         assert_eq!(shapes(50, 50), ["-c 50 -P 50", "-c 10 -P 250"]);
-        assert_eq!(shapes(1, 1), ["-c 1 -P 1", "-c 1 -P 1"]);
+        assert_eq!(shapes(1, 1), ["-c 1 -P 1"]);
     }
 }
