@@ -144,8 +144,9 @@ impl<S: Service> Fetcher<S> {
         commons: &Commons<S>,
         now: Duration,
     ) -> Result<Option<Attempt<S>>, StorageError> {
-        let mut donors = commons.contacts();
-        donors.retain(|donor| donor.replica && donor.name != commons.contact.name);
+        let (mut donors, me) = (commons.contacts(), &commons.contact);
+        donors
+            .retain(|it| it.replica && it.name != me.name && !it.addresses.coincide(&me.addresses));
         self.turn += 1;
         let Some(place) = self.turn.checked_rem(donors.len()) else {
             let text = "this replica has lost its state, and there is no other to take it from";

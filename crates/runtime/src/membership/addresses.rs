@@ -25,6 +25,12 @@ impl Addresses {
         let listed = worker.min(self.0.len() - 1);
         offset(&self.0[listed], worker - listed)
     }
+
+    /// Whether they are those of one place. A node that came back empty has its predecessor's, and
+    /// would reach only itself there.
+    pub(crate) fn coincide(&self, other: &Self) -> bool {
+        self.0[0] == other.0[0]
+    }
 }
 
 fn offset(address: &Address, ports: usize) -> Address {

@@ -272,7 +272,8 @@ impl<S: Service> Control<S> {
         let members = known.iter().flat_map(|(_, roster)| &roster.nodes).chain(&audience);
         let nodes = in_file.chain(members.map(|node| (&node.name, node.addresses.clone())));
         let mut places = BTreeSet::new();
-        for (name, addresses) in nodes.filter(|(name, _)| **name != me.name) {
+        let others = nodes.filter(|(name, at)| **name != me.name && !at.coincide(&me.addresses));
+        for (name, addresses) in others {
             places.extend((0..cluster.workers).map(|i| (name.clone(), addresses.of_worker(i), i)));
         }
         places.extend(to_self.then(|| (me.name.clone(), me.addresses.of_worker(0), 0)));

@@ -51,9 +51,9 @@ fn a_removed_node_is_waited_for_only_in_a_stream_that_this_one_has_a_part_in() {
     }
 }
 
-/// Whether the control thread dials its own node, whose entry in the roster has had this `edit`.
+/// Whether the control thread or a worker dials its own node, whose entry in the roster has had this `edit`.
 fn dials_itself(edit: impl FnOnce(&mut Contact)) -> bool {
-    let NodeParts { mut control, commons, .. } = parts();
+    let NodeParts { mut control, mut workers, commons, .. } = parts();
     let mut nodes = vec![commons.contact.clone(), contact((2, "b"))];
     edit(&mut nodes[0]);
     let roster = Roster { version: 0, nodes, acceptors: vec![vec![0, 1]; 3] };
@@ -61,13 +61,15 @@ fn dials_itself(edit: impl FnOnce(&mut Contact)) -> bool {
     commons.enter(Phase::Formed { cluster: 1, roster, goal: None });
     let mut dials = Dials::default();
     control.turn(&mut dials, Duration::ZERO).unwrap();
-    assert!(dials.0.contains(&200));
-    dials.0.contains(&100)
+    workers.iter_mut().for_each(|it| _ = it.turn(&mut dials, Duration::ZERO, Duration::ZERO));
+    assert!(dials.0.contains(&200) && dials.0.contains(&201));
+    dials.0.contains(&100) || dials.0.contains(&101)
 }
 
 #[test]
-fn only_a_member_that_has_moved_asks_itself_for_its_place() {
+fn only_a_member_that_has_moved_dials_itself() {
     assert!(dials_itself(|moved| moved.addresses = contact((3, "a")).addresses));
     assert!(!dials_itself(|predecessor| predecessor.id = 3));
+    assert!(!dials_itself(|replaced| (replaced.id, replaced.name) = (3, "x".into())));
     assert!(!dials_itself(|_| {}));
 }

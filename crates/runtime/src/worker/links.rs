@@ -57,9 +57,10 @@ impl Links {
         &mut self,
         network: &mut dyn Network,
         mut contacts: Vec<Contact>,
-        me: NodeId,
+        me: &Contact,
         worker: usize,
     ) {
+        contacts.retain(|contact| contact.id > me.id && !contact.addresses.coincide(&me.addresses));
         for (connection, contact) in self.dialled.clone() {
             if !contacts.contains(&contact) {
                 network.close(connection);
@@ -68,8 +69,7 @@ impl Links {
                 self.dialled.remove(&connection);
             }
         }
-        contacts
-            .retain(|contact| contact.id > me && self.dialled.values().all(|each| each != contact));
+        contacts.retain(|contact| self.dialled.values().all(|each| each != contact));
         for contact in contacts {
             let connection =
                 security::dial(network, &contact.name, &contact.addresses.of_worker(worker));

@@ -88,7 +88,7 @@ impl<S: Service> Worker<S> {
         self.view.includes_me = roster.includes(commons.contact.id);
         self.group.pursue(roster);
         let contacts = directory.contacts(&self.view.circle);
-        self.links.dial_peers(network, contacts, commons.contact.id, self.index);
+        self.links.dial_peers(network, contacts, &commons.contact, self.index);
         if self.index == 0 {
             self.links.tell_clients(network, &directory.frame());
         }
