@@ -40,14 +40,15 @@ impl Dialler {
 
     /// The delay before the next attempt, given how long the last connection was up.
     pub(super) fn back_off(&mut self, age: Duration, reason: &CloseReason) -> Duration {
-        let delay = if age >= STABLE_AGE { BACKOFF_MIN } else { self.backoff };
-        self.backoff = BACKOFF_MAX.min(2 * delay);
-        match reason {
+        let most = match reason {
             CloseReason::Io(error) if error.kind() == io::ErrorKind::ConnectionRefused => {
-                delay.min(REFUSED_BACKOFF_MAX)
+                REFUSED_BACKOFF_MAX
             }
-            _ => delay,
-        }
+            _ => BACKOFF_MAX,
+        };
+        let delay = if age >= STABLE_AGE { BACKOFF_MIN } else { self.backoff.min(most) };
+        self.backoff = most.min(2 * delay);
+        delay
     }
 }
 
@@ -160,22 +161,34 @@ impl<D: Driver> Engine<D> {
 
 #[cfg(test)]
 mod tests {
+    use std::io::ErrorKind::{ConnectionRefused, ConnectionReset};
+
     use super::*;
 
-    fn delays_ms<const N: usize>(ages_ms: [u64; N], kind: io::ErrorKind) -> [u128; N] {
-        let mut dialler = Dialler::new("localhost:1".parse().unwrap(), String::new());
+    fn dialler() -> Dialler {
+        Dialler::new("localhost:1".parse().unwrap(), String::new())
+    }
+
+    fn delays_ms<const N: usize>(
+        dialler: &mut Dialler,
+        ages_ms: [u64; N],
+        kind: io::ErrorKind,
+    ) -> [u128; N] {
         let reason = CloseReason::Io(kind.into());
         ages_ms.map(|age| dialler.back_off(Duration::from_millis(age), &reason).as_millis())
     }
 
     #[test]
     fn the_backoff_doubles_until_a_connection_lasts() {
-        let delays_ms = delays_ms([0, 0, 900, 0, 0, 0, 0, 1000, 0], io::ErrorKind::ConnectionReset);
+        let delays_ms =
+            delays_ms(&mut dialler(), [0, 0, 900, 0, 0, 0, 0, 1000, 0], ConnectionReset);
         assert_eq!(delays_ms, [10, 20, 40, 80, 160, 250, 250, 10, 20]);
     }
 
     #[test]
-    fn a_port_that_nobody_listens_on_is_tried_often() {
-        assert_eq!(delays_ms([0; 6], io::ErrorKind::ConnectionRefused), [10, 20, 40, 40, 40, 40]);
+    fn a_port_that_nobody_listens_on_is_tried_often_and_so_is_a_peer_that_is_just_back() {
+        let mut dialler = dialler();
+        assert_eq!(delays_ms(&mut dialler, [0; 6], ConnectionRefused), [10, 20, 40, 40, 40, 40]);
+        assert_eq!(delays_ms(&mut dialler, [0; 4], ConnectionReset), [40, 80, 160, 250]);
     }
 }
