@@ -102,7 +102,13 @@ impl Identity {
             return unfit(format!("its file `{IDENTITY}` holds a roster that no cluster can have"));
         }
         if stored.replica != self.replica {
-            return unfit("the node had another role; to change that, replace the node".into());
+            let role = |it: &Self| if it.replica { "a replica" } else { "only an acceptor" };
+            return unfit(format!(
+                "the node had another role: it was {}, and is now {}; to change that, remove it, \
+                 and add it again with an empty folder",
+                role(&stored),
+                role(self)
+            ));
         }
         self.origin.check(&stored.origin).map(|()| Some(stored)).map_err(StorageError::Unfit)
     }

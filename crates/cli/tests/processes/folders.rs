@@ -48,7 +48,7 @@ fn a_folder_that_does_not_fit_the_cluster_file_is_refused_by_name() {
         (file.replace("workers = 2", "workers = 3"), "workers = 2, not 3"),
         (format!("partitions = 16\n{file}"), r#"partitions is "256" there"#),
         (format!("{file}[kv]\nlayout = 'shared'\n"), "layout = partitioned"),
-        (file.replace("\"a\"", "'a'\nrole = 'acceptor'"), "another role"),
+        (file.replace("\"a\"", "'a'\nrole = 'acceptor'"), "a replica, and is now only an"),
     ] {
         assert_refused(&running, &wrong, cause);
     }

@@ -7,7 +7,7 @@ use psmr_kvstore::{Command, Reply};
 use psmr_runtime::limits::COMMAND_BYTES_MAX;
 use psmr_runtime::{Error, Reason};
 
-use crate::support::{Home, PATIENCE, Run, Running};
+use crate::support::{Home, NODES, PATIENCE, Run, Running};
 
 #[test]
 fn wrong_arguments_are_refused_without_terminal_escapes() {
@@ -95,6 +95,48 @@ fn a_peer_from_another_cluster_is_turned_away() {
     assert_eq!(running.node_status("c")["voting"], false);
     assert_eq!(running.psmr("kv read key").succeeds(), "ours\n");
     running.psmr("kv update key still-ours").succeeds();
+}
+
+/// A cluster whose nodes have all stopped, and lost their folders.
+fn unformed() -> Running {
+    let mut running = Running::start();
+    NODES.iter().for_each(|name| running.local.wipe(name).unwrap());
+    running
+}
+
+/// Starts the nodes of an unformed cluster, and `c` by a file that gives it this `role`.
+fn start_with_c_as(role: &str) -> Running {
+    let mut running = unformed();
+    let file = running.file().replace("\"c\"", &format!("'c'\nrole = '{role}'"));
+    running.home.write("other.toml", &file);
+    running.restart(&["a", "b"]);
+    running.start_guest("c", "other.toml");
+    running
+}
+
+#[test]
+fn nodes_that_start_far_apart_blame_no_file() {
+    let mut running = unformed();
+    running.restart(&["a"]);
+    running.wait_for_log("a", "to form the cluster, waiting for b");
+    running.restart(&["b", "c"]);
+    running.wait_ready();
+    assert!(!running.local.log("a").contains("does not form"));
+}
+
+#[test]
+fn files_that_keep_a_cluster_from_forming_are_named() {
+    let running = start_with_c_as("replica");
+    running.wait_for_log("a", "the acceptors differ in the file of c at");
+    let table = running.psmr("status --timeout 60").output().unwrap().stdout;
+    assert!(String::from_utf8_lossy(&table).contains("the nodes' cluster files differ"));
+}
+
+#[test]
+fn the_status_tells_of_a_replica_that_runs_as_an_acceptor() {
+    let mut running = start_with_c_as("acceptor");
+    running.wait_ready();
+    assert!(running.psmr("status --timeout 60").succeeds().contains("node c: it holds no state"));
 }
 
 #[test]

@@ -4,6 +4,7 @@ use serde::Serialize;
 
 use super::survey::Respondent;
 use super::{NodeState, NodeStatus, StreamStatus};
+use crate::Cluster;
 use crate::wire::printable;
 
 /// Under full load a healthy replica is a few thousand slots behind at most.
@@ -28,7 +29,11 @@ type Remark = (String, String);
 /// A node, and its workers' answers.
 type Answered<'a> = (NodeStatus, &'a [Respondent]);
 
-pub(super) fn problems(nodes: &[Answered<'_>], streams: &[StreamStatus]) -> Vec<Problem> {
+pub(super) fn problems(
+    file: &Cluster,
+    nodes: &[Answered<'_>],
+    streams: &[StreamStatus],
+) -> Vec<Problem> {
     let mut problems = Vec::new();
     let mut add = |kind, name: &str, (finding, advice): Remark| {
         let subject = printable(&format!("{kind} {name}"));
@@ -40,7 +45,8 @@ pub(super) fn problems(nodes: &[Answered<'_>], streams: &[StreamStatus]) -> Vec<
     };
     for (node, workers) in nodes {
         let remarks = [
-            disk(workers).or_else(|| standing(node)),
+            disk(workers).or_else(|| standing(node, nodes)),
+            role(node, file),
             dissent(node, workers, nodes),
             isolation(node, workers, streams).or_else(|| lag(node)),
             clock(node, workers, nodes),
@@ -56,7 +62,7 @@ pub(super) fn problems(nodes: &[Answered<'_>], streams: &[StreamStatus]) -> Vec<
     problems
 }
 
-fn standing(node: &NodeStatus) -> Option<Remark> {
+fn standing(node: &NodeStatus, nodes: &[Answered<'_>]) -> Option<Remark> {
     let name = &node.name;
     let advice = match node.state {
         _ if node.refused => {
@@ -66,6 +72,11 @@ fn standing(node: &NodeStatus) -> Option<Remark> {
             "Start it, or read its log. If its host is gone for good, run `psmr member replace \
              {name} NEW`"
         ),
+        Some(NodeState::Forming) if nodes.iter().all(|(node, _)| node.up) => {
+            "If this lasts, the nodes' cluster files differ, or one cannot reach another: their \
+             logs say which"
+                .into()
+        }
         Some(NodeState::Forming) => "Start every node of the cluster file".into(),
         Some(NodeState::Stranger) => format!(
             "At its old address a quorum admits it by itself. Otherwise run `psmr member add \
@@ -74,6 +85,17 @@ fn standing(node: &NodeStatus) -> Option<Remark> {
         Some(_) => "Wait, and stop no other node meanwhile".into(),
     };
     Some((node.problem.clone()?, advice))
+}
+
+/// A node's role is the one in its own file, which the others take on trust.
+fn role(node: &NodeStatus, file: &Cluster) -> Option<Remark> {
+    let in_file = file.nodes[file.node(&node.name).ok()?].replica;
+    let finding = match node.replica {
+        true => "it holds the state, but this cluster file makes it only an acceptor",
+        false => "it holds no state, but this cluster file makes it a replica",
+    };
+    let advice = "Correct the file, or remove the node and add it again with an empty folder";
+    (node.replica != in_file).then(|| (finding.into(), advice.into()))
 }
 
 fn disk(workers: &[Respondent]) -> Option<Remark> {

@@ -128,7 +128,7 @@ pub fn status(cluster: &Cluster, timeout: Duration) -> io::Result<ClusterStatus>
         Some((node_status(workers, replica, &streams), workers))
     });
     let nodes: Vec<_> = nodes.collect();
-    let problems = diagnosis::problems(&nodes, &streams);
+    let problems = diagnosis::problems(cluster, &nodes, &streams);
     let nodes = nodes.into_iter().map(|(node, _)| node).collect();
     Ok(ClusterStatus { nodes, streams, problems })
 }

@@ -47,6 +47,11 @@ impl Phase {
         }
     }
 
+    /// Whether the node proposes another roster than this one.
+    pub(crate) fn objects_to(&self, roster: &Roster) -> bool {
+        matches!(self, Self::Proposing(own) if own != roster)
+    }
+
     /// The next phase of node `me`. `founders` are the standings of the file's nodes, its own among
     /// them, and `acceptors` the file's; `others` are those of any further nodes.
     pub(crate) fn next<'a>(

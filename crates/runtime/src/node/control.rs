@@ -2,6 +2,7 @@
 //! the other nodes where this one is, and vouches for workers that are inside long commands.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::mem::discriminant;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -140,6 +141,10 @@ impl<S: Service> Control<S> {
             );
             self.talk_at = Duration::ZERO;
         }
+        if discriminant(&phase) != discriminant(&own.phase) {
+            // It has got somewhere, and the others may take a moment to follow.
+            self.unsettled_since = None;
+        }
         self.commons.enter(phase);
         Ok(())
     }
@@ -240,10 +245,17 @@ impl<S: Service> Control<S> {
             Phase::Waiting => {
                 format!("to form the cluster, waiting for {}", those(&|s| s.is_none()))
             }
-            Phase::Proposing(_) => format!(
-                "the cluster does not form: the nodes, roles or acceptors differ in the file of {}",
-                those(&|standing| standing.is_some_and(|each| each.phase != own.phase))
-            ),
+            Phase::Proposing(ours) => {
+                let differing = those(&|s| s.is_some_and(|each| each.phase.objects_to(ours)));
+                if !differing.is_empty() {
+                    return format!(
+                        "the cluster does not form: the nodes, their order or the acceptors differ \
+                         in the file of {differing}"
+                    );
+                }
+                let behind = those(&|s| s.is_none_or(|each| each.phase != own.phase));
+                format!("to form the cluster, waiting for {behind} to reach every node of its file")
+            }
             Phase::Stranger { roster, .. } | Phase::Formed { roster, .. } => {
                 let command = if roster.position(name).is_some() { "replace" } else { "add" };
                 format!(
