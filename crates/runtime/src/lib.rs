@@ -39,7 +39,7 @@ pub use folder::StorageError;
 // For the Redis front door.
 #[doc(hidden)]
 pub use node::Complaints;
-pub use node::{FrontDoor, FrontDoors, Node, NodeError, NodeHandle};
+pub use node::{FrontDoor, FrontDoors, Node, NodeError, NodeHandle, NodeView};
 pub use psmr_transport::{Address, Io};
 pub use replica::{CommandId, ServicePanic};
 pub use service::{
@@ -56,7 +56,7 @@ pub mod step {
     pub use crate::{
         keeper::Keeper,
         membership::{Addresses, Contact, Roster},
-        node::{Control, Janitors, NodeParts, Setup, Sleeper},
+        node::{Control, DoorDriver, Janitors, NodeParts, Setup, Sleeper},
         worker::Worker,
     };
 }

@@ -9,6 +9,7 @@ use crossbeam_utils::CachePadded;
 use psmr_storage::Disk;
 
 use super::Numa;
+use super::door::Drain;
 use crate::admin::{NodeState, Placement};
 use crate::keeper::Desk;
 use crate::membership::{Circle, Contact, Directory, Phase, Roster, Standing};
@@ -33,6 +34,8 @@ pub(crate) struct Commons<S: Service> {
     pub(crate) doorbells: Vec<Arc<Doorbell>>,
     pub(crate) gauges: Vec<CachePadded<Gauges>>,
     pub(crate) meters: Meters,
+    /// The first step of stopping.
+    pub(super) drain: Drain,
     /// The node is about to stop, and hands its duties over.
     pub(crate) leaving: AtomicBool,
     pub(crate) wanted: Wanted,
@@ -167,7 +170,7 @@ impl<S: Service> Commons<S> {
     /// Whether the node does its full part in a cluster that serves, or else what it is.
     pub(crate) fn health(&self) -> Result<(), String> {
         Err(match self.state() {
-            _ if self.leaving.load(Relaxed) => "stopping".into(),
+            _ if self.drain.is_wanted() => "stopping".into(),
             NodeState::Member if !self.is_fed() => {
                 "cut off from a stream, or without a quorum".into()
             }

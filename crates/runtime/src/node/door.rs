@@ -2,13 +2,20 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Duration;
 
 use psmr_transport::{Address, ConnectionId, Event, Network, Transport};
 
-use super::NodeError;
 use super::placement::{claim_port, listening_address, needs_guarding, wait_for_port};
-use crate::Cluster;
+use super::{Commons, NodeError, NodeParts};
+use crate::membership::Phase;
+use crate::wire::ClusterId;
+use crate::{Cluster, Service};
+
+/// How often a door is told how its node stands.
+const OBSERVE_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Serves clients that speak a protocol of their own, and so cannot route or resend.
 ///
@@ -24,6 +31,111 @@ pub trait FrontDoor {
 
     /// Does what is due, and returns how long the worker may sleep. `now` is on a monotonic clock.
     fn turn(&mut self, network: &mut dyn Network, now: Duration) -> Duration;
+
+    /// Takes in how the node stands: before the first turn, and then about ten times a second.
+    fn observe(&mut self, node: &NodeView) {
+        let _ = node;
+    }
+
+    /// Comes before each turn once the node is being [shut down](super::NodeHandle::shut_down).
+    /// Returns whether the door has answered what it has started, and closed its clients' connections.
+    /// The node serves on until then, for three seconds at most.
+    fn drain(&mut self) -> bool {
+        true
+    }
+}
+
+/// What a [`FrontDoor`] is told of its node.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct NodeView {
+    /// What `/health` says. A door may well serve while its own node is catching up.
+    pub health: Result<(), String>,
+    /// The time since the Unix epoch.
+    pub unix_time: Duration,
+    /// The cluster that the node belongs to, or asks to.
+    #[doc(hidden)]
+    pub cluster: Option<ClusterId>,
+}
+
+impl NodeView {
+    fn new<S: Service>(commons: &Commons<S>, unix_time: Duration) -> Self {
+        let cluster = commons.formed().or_else(|| match commons.standing().phase {
+            Phase::Stranger { cluster, .. } => Some(cluster),
+            _ => None,
+        });
+        Self { health: commons.health(), unix_time, cluster }
+    }
+}
+
+/// How far a node's doors are with stopping.
+#[derive(Default)]
+pub(crate) struct Drain {
+    is_wanted: AtomicBool,
+    /// The doors that have not drained.
+    pending: AtomicUsize,
+}
+
+impl Drain {
+    pub(super) fn is_wanted(&self) -> bool {
+        self.is_wanted.load(Relaxed)
+    }
+
+    /// Asks the doors to drain, and returns whether they all have.
+    pub(super) fn ask(&self) -> bool {
+        self.is_wanted.store(true, Relaxed);
+        self.pending.load(Relaxed) == 0
+    }
+}
+
+/// A door on its worker's thread.
+pub struct DoorDriver<S: Service> {
+    door: Box<dyn FrontDoor>,
+    commons: Arc<Commons<S>>,
+    observe_at: Duration,
+    has_drained: bool,
+}
+
+impl<S: Service> NodeParts<S> {
+    /// Makes `door` one of this node's.
+    pub fn attach(&self, door: Box<dyn FrontDoor>) -> DoorDriver<S> {
+        DoorDriver::new(door, self.commons.clone())
+    }
+}
+
+impl<S: Service> DoorDriver<S> {
+    pub(super) fn new(door: Box<dyn FrontDoor>, commons: Arc<Commons<S>>) -> Self {
+        commons.drain.pending.fetch_add(1, Relaxed);
+        Self { door, commons, observe_at: Duration::ZERO, has_drained: false }
+    }
+
+    /// Whether `event` is for this door and not for its worker.
+    pub fn claims(&self, event: &Event<'_>) -> bool {
+        matches!(event, Event::Accepted { framed: false, .. }) || self.door.owns(event.connection())
+    }
+
+    /// Takes in an event that it claims.
+    pub fn handle(&mut self, network: &mut dyn Network, event: Event<'_>) {
+        self.door.handle(network, event);
+    }
+
+    /// Like a [worker's turn](crate::step::Worker::turn).
+    pub fn turn(
+        &mut self,
+        network: &mut dyn Network,
+        now: Duration,
+        unix_time: Duration,
+    ) -> Duration {
+        if now >= self.observe_at {
+            self.observe_at = now + OBSERVE_INTERVAL;
+            self.door.observe(&NodeView::new(&self.commons, unix_time));
+        }
+        if self.commons.drain.is_wanted() && self.door.drain() && !self.has_drained {
+            self.has_drained = true;
+            self.commons.drain.pending.fetch_sub(1, Relaxed);
+        }
+        self.door.turn(network, now)
+    }
 }
 
 type Open = dyn Fn(usize, &mut dyn Network) -> Box<dyn FrontDoor> + Send + Sync;
@@ -86,9 +198,4 @@ impl Doorway {
             .map_err(|source| NodeError::Listen { address, source })?;
         Ok(open(worker, transport))
     }
-}
-
-/// Whether `event` is for `door` and not for its worker.
-pub(super) fn claims(door: &dyn FrontDoor, event: &Event<'_>) -> bool {
-    matches!(event, Event::Accepted { framed: false, .. }) || door.owns(event.connection())
 }

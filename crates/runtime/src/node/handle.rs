@@ -11,6 +11,8 @@ use super::threads::News;
 use crate::Service;
 use crate::admin::NodeState;
 
+/// The longest that a node waits for its front doors to finish with their clients.
+const DRAIN_MAX: Duration = Duration::from_secs(3);
 /// The longest that a node waits for others to take over its streams.
 const HANDOVER_MAX: Duration = Duration::from_secs(2);
 /// How long a starting node may hear no coordinator before it counts as waiting for the others.
@@ -43,18 +45,30 @@ impl NodeHandle {
         }
     }
 
-    /// Has other nodes take over the streams that this one coordinates and the clients that it answers,
-    /// which takes two seconds at most. Then [`Node::wait`](super::Node::wait) returns `Ok`.
+    /// Lets the front doors answer what they have started, and then has other nodes take over the
+    /// streams that this one coordinates and the clients that it answers. That takes five seconds at
+    /// most. Then [`Node::wait`](super::Node::wait) returns `Ok`.
     pub fn shut_down(&self) {
+        // The doors come first, since this node may be the only one that can answer them.
+        if !self.wait_for(DRAIN_MAX, |node| node.drain()) {
+            tracing::warn!("stopping although a front door has not finished with its clients");
+        }
+        if !self.wait_for(HANDOVER_MAX, |node| node.hand_over()) {
+            tracing::warn!("stopping although no other node has taken over");
+        }
+        let _ = self.news.send(Ok(()));
+    }
+
+    /// Returns whether the node was done, or had stopped, in time.
+    fn wait_for(&self, wait_max: Duration, is_done: impl Fn(&dyn Presence) -> bool) -> bool {
         let start = Instant::now();
-        while self.node.upgrade().is_some_and(|node| !node.hand_over()) {
-            if start.elapsed() > HANDOVER_MAX {
-                tracing::warn!("stopping although no other node has taken over");
-                break;
+        while self.node.upgrade().is_some_and(|node| !is_done(&*node)) {
+            if start.elapsed() > wait_max {
+                return false;
             }
             thread::sleep(LOOK_EVERY);
         }
-        let _ = self.news.send(Ok(()));
+        true
     }
 }
 
@@ -62,6 +76,8 @@ impl NodeHandle {
 trait Presence: Send + Sync {
     /// Its state, and whether its streams hear of decisions.
     fn progress(&self) -> (NodeState, bool);
+    /// Starts to drain the front doors, and returns whether that is done.
+    fn drain(&self) -> bool;
     /// Starts to hand over, and returns whether that is done.
     fn hand_over(&self) -> bool;
 }
@@ -69,6 +85,10 @@ trait Presence: Send + Sync {
 impl<S: Service> Presence for Commons<S> {
     fn progress(&self) -> (NodeState, bool) {
         (self.state(), self.is_fed())
+    }
+
+    fn drain(&self) -> bool {
+        self.drain.ask()
     }
 
     fn hand_over(&self) -> bool {

@@ -9,9 +9,8 @@ use std::time::{Duration, Instant, SystemTime};
 use psmr_paxos::HEARTBEAT_INTERVAL;
 use psmr_transport::Transport;
 
-use super::door::{FrontDoor, claims};
 use super::tunnel::SideNetwork;
-use super::{Control, Janitors, NodeError};
+use super::{Control, DoorDriver, Janitors, NodeError};
 use crate::Service;
 use crate::keeper::Keeper;
 use crate::monitor::Server;
@@ -23,7 +22,7 @@ const JANITOR_INTERVAL: Duration = Duration::from_millis(50);
 
 pub(super) fn run_worker<S: Service>(
     mut worker: Worker<S>,
-    mut doors: Vec<Box<dyn FrontDoor>>,
+    mut doors: Vec<DoorDriver<S>>,
     mut transport: Box<dyn Transport>,
     stop: &AtomicBool,
 ) -> Result<(), NodeError> {
@@ -32,7 +31,7 @@ pub(super) fn run_worker<S: Service>(
         let unix_time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         let mut sleep = worker.turn(&mut *transport, start.elapsed(), unix_time);
         for door in &mut doors {
-            sleep = sleep.min(door.turn(&mut *transport, start.elapsed()));
+            sleep = sleep.min(door.turn(&mut *transport, start.elapsed(), unix_time));
         }
         while let Some((token, write)) = worker.poll_write() {
             let file = write.file.os_file().ok_or(io::Error::from(io::ErrorKind::Unsupported))?;
@@ -40,7 +39,7 @@ pub(super) fn run_worker<S: Service>(
         }
         transport.poll(sleep, &mut |network, event| match doors
             .iter_mut()
-            .find(|door| claims(door.as_ref(), &event))
+            .find(|door| door.claims(&event))
         {
             Some(door) => door.handle(network, event),
             None => worker.handle(network, event, start.elapsed()),

@@ -20,7 +20,7 @@ mod tunnel;
 pub(crate) use commons::Commons;
 pub use complaints::Complaints;
 pub use control::Control;
-pub use door::{FrontDoor, FrontDoors};
+pub use door::{DoorDriver, FrontDoor, FrontDoors, NodeView};
 pub use error::NodeError;
 pub use handle::NodeHandle;
 pub(crate) use numa::Numa;

@@ -130,6 +130,7 @@ impl<S: Service> NodeParts<S> {
             doorbells: workers.clone().map(|i| Arc::new(doorbell(Sleeper::Worker(i)))).collect(),
             gauges: workers.clone().map(|_| Default::default()).collect(),
             meters: Meters::new(cluster),
+            drain: Default::default(),
             leaving: false.into(),
             wanted: Wanted::new(cluster.workers),
             desk: Arc::new(desk),

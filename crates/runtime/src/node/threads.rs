@@ -18,7 +18,8 @@ use super::quota::Quota;
 use super::site::{Site, serves_door};
 use super::tunnel::{Carrier, SideNetwork, Tunnel};
 use super::{
-    Commons, FrontDoors, NodeError, NodeHandle, NodeParts, Numa, Setup, Sleeper, numa, placement,
+    Commons, DoorDriver, FrontDoors, NodeError, NodeHandle, NodeParts, Numa, Setup, Sleeper, numa,
+    placement,
 };
 use crate::folder::StorageError;
 use crate::monitor::Server;
@@ -117,7 +118,8 @@ impl Node {
                 let mut transport = site.open(&commons, tls, quota.native)?;
                 let door = doorway.map(|each| each.open(index, &mut *transport)).transpose()?;
                 let carriers = carriers.into_iter().map(|each| Box::new(each) as _);
-                let doors = door.into_iter().chain(carriers).collect();
+                let doors = door.into_iter().chain(carriers);
+                let doors = doors.map(|door| DoorDriver::new(door, commons.clone())).collect();
                 let _ = listening.send(Ok(()));
                 run_worker(worker, doors, transport, stop)
             })?;

@@ -1,6 +1,7 @@
 //! The client proxy, as a step function: it routes commands, keeps each key's order, and sends again
 //! until there is an answer.
 
+mod door;
 mod lane;
 mod order;
 mod queue;
@@ -209,7 +210,18 @@ impl<S: Service> Proxy<S> {
             (None, Some(end)) => (end, self.routes.explain_timeout(lane.stream(), timeout)),
             (None, None) => return,
         };
-        lane.give_up(end, &mut |tag, may_take_effect| {
+        self.give_up(index, end, &reason, done);
+    }
+
+    /// Finishes the commands before `end` in the lane at `index`.
+    fn give_up(
+        &mut self,
+        index: usize,
+        end: u64,
+        reason: &Reason,
+        done: &mut impl FnMut(u64, Result<S::Reply, Error>),
+    ) {
+        self.lanes[index].give_up(end, &mut |tag, may_take_effect| {
             let error = if may_take_effect { Error::Unknown } else { Error::NotDone };
             done(tag, Err(error(reason.clone())));
         });

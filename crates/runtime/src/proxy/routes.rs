@@ -33,6 +33,8 @@ pub(super) struct Routes {
     /// The cluster that first welcomed this proxy, and the latest roster that it has told of.
     joined: Option<ClusterId>,
     roster_version: u64,
+    /// The proxy's owner knows that cluster to be the right one, whoever else answers.
+    is_bound: bool,
     dead_end: Option<Reason>,
     run: Vec<u8>,
 }
@@ -106,6 +108,7 @@ impl Routes {
             proxy,
             joined: None,
             roster_version: 0,
+            is_bound: false,
             dead_end: None,
             run: Vec::new(),
         };
@@ -123,6 +126,16 @@ impl Routes {
 
     pub(super) fn owns(&self, connection: ConnectionId) -> bool {
         self.links.iter().any(|link| link.target.connection == connection)
+    }
+
+    pub(super) fn bind(&mut self, cluster: ClusterId) -> bool {
+        self.is_bound = *self.joined.get_or_insert(cluster) == cluster
+            && self.dead_end != Some(Reason::ClusterReplaced);
+        self.is_bound
+    }
+
+    pub(super) fn close(self, network: &mut dyn Network) {
+        self.links.iter().for_each(|link| network.close(link.target.connection));
     }
 
     pub(super) fn all_groups(&self) -> Groups {
@@ -228,7 +241,7 @@ impl Routes {
             self.links[index].target.answered();
             return LinkState::Up { node, serving: false };
         }
-        if !self.links.iter().any(Link::is_up) {
+        if !self.is_bound && !self.links.iter().any(Link::is_up) {
             self.dead_end = Some(Reason::ClusterReplaced);
         }
         LinkState::Down(
