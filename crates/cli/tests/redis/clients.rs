@@ -2,42 +2,50 @@
 
 use std::io::{Seek, Write};
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
 use redis::TypedCommands;
 
-use crate::support::{Run, Running, installed, skip};
+use crate::support::{Run, Running, has, installed};
 use crate::wire::encode;
 
 fn libraries() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../../target/clients")
 }
 
-/// Each program ends by storing its library's name.
-fn run_program(interpreter: &Path, file: &str, library: &str) {
-    if !libraries().join("node_modules").exists() {
-        return skip("the libraries that .ci/clients installs");
+/// Runs a file of `programs`, unless the test has to be skipped.
+pub(crate) fn program(file: &str) -> Option<Command> {
+    if !has("the libraries that .ci/clients installs", libraries().join("node_modules").exists()) {
+        return None;
     }
-    let Some(mut command) = installed(interpreter) else { return };
-    let running = Running::redis();
+    let python = libraries().join("python/bin/python");
+    let mut command = installed(if file.ends_with(".py") { python } else { "node".into() })?;
     command.arg(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/redis/programs").join(file));
-    command.arg(running.port(0).to_string()).env("NODE_PATH", libraries().join("node_modules"));
-    command.succeeds();
+    command.env("NODE_PATH", libraries().join("node_modules"));
+    Some(command)
+}
+
+/// Each program ends by storing its library's name.
+fn run_program(file: &str, library: &str) {
+    let Some(mut command) = program(file) else { return };
+    let running = Running::redis();
+    command.arg(running.port(0).to_string()).succeeds();
     assert_eq!(running.connect(1).ask("get done"), library);
 }
 
 #[test]
 fn redis_py_works() {
-    run_program(&libraries().join("python/bin/python"), "redis_py.py", "redis-py");
+    run_program("redis_py.py", "redis-py");
 }
 
 #[test]
 fn node_redis_works() {
-    run_program(Path::new("node"), "node_redis.mjs", "node-redis");
+    run_program("node_redis.mjs", "node-redis");
 }
 
 #[test]
 fn ioredis_works() {
-    run_program(Path::new("node"), "ioredis.mjs", "ioredis");
+    run_program("ioredis.mjs", "ioredis");
 }
 
 #[test]

@@ -92,6 +92,20 @@ fn a_client_that_asks_for_gigabytes_and_never_reads_takes_bounded_memory() {
 }
 
 #[test]
+fn clients_that_pipeline_long_replies_and_read_none_put_few_commands_before_others() {
+    let running = Running::redis();
+    let mut client = running.connect(0);
+    let fill = format!("setrange {{1}}large {} x", VALUE_BYTES_MAX - 1);
+    assert_eq!(client.pipeline([&fill, "set {1}small 1"]), [":2097152", "+OK"]);
+    let requests = [b"incr begun\r\n", &b"get {1}large\r\n".repeat(32)[..], b"incr ended\r\n"];
+    let mut deaf = Vec::from_iter((0..100).map(|_| running.connect(0)));
+    deaf.iter_mut().for_each(|deaf| deaf.send(&requests.concat()));
+    wait_until("they have all begun", || client.ask("get begun") == "100");
+    (0..200).for_each(|_| assert_eq!(client.ask("get {1}small"), "1"));
+    assert_eq!(client.ask("exists ended"), ":0");
+}
+
+#[test]
 fn when_many_clients_do_not_read_those_that_hold_the_most_are_closed() {
     let mut running = Running::redis_with(|options| (options.nodes, options.workers) = (1, 1));
     let (mut client, requests) = (running.connect(0), echoes(READ_AHEAD_BYTES_MAX));

@@ -1,6 +1,6 @@
 //! Redis clients while nodes die, stall and come back.
 
-use std::net::TcpListener;
+use std::net::{TcpListener, TcpStream};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::{fs, thread};
 
@@ -61,7 +61,7 @@ fn count(mut client: Connection, bursts: &AtomicUsize, stop: &AtomicBool) -> [Co
             let count = &mut counts[place % 8];
             if reply.starts_with("-UNKNOWN") {
                 count.unknown += 1;
-            } else if !reply.starts_with("-TRYAGAIN") {
+            } else if !reply.contains(" not done: ") {
                 let last: u64 = reply[1..].parse().expect(reply);
                 assert!(
                     last > count.last && last <= count.last + count.unknown + 1,
@@ -94,13 +94,12 @@ fn without_a_quorum_errors_tell_not_done_from_unknown() {
 
     // The door cannot tell a stalled coordinator from a slow one, so it sends it these.
     ["b", "c"].iter().for_each(|name| running.pause(name));
-    let stalled = client.pipeline(sets("stalled").chain(["get served0".into(), "ping".into()]));
+    let stalled = client.pipeline(sets("stalled").chain(["get served0".into()]));
     assert!(
         stalled.iter().any(|reply| reply.starts_with("-UNKNOWN outcome unknown")),
         "{stalled:?}"
     );
-    assert_starts(&stalled[8], "-TRYAGAIN not done");
-    assert_eq!(stalled[9], "+PONG");
+    assert_starts(&stalled[8], "-ERR not done");
 
     ["b", "c"].iter().for_each(|name| running.local.kill(name).unwrap());
     watcher.send(b"watch served0\r\n");
@@ -121,6 +120,52 @@ fn without_a_quorum_errors_tell_not_done_from_unknown() {
     }
     // Its keys may have changed while they were not watched.
     assert_eq!(watcher.pipeline(["multi", "del served0", "exec"])[2], "*-1");
+}
+
+#[test]
+fn ping_fails_for_as_long_as_there_is_no_quorum() {
+    let mut running = Running::redis();
+    let mut client = running.connect(0);
+    assert_eq!(client.pipeline(["ping", "ping again"]), ["+PONG", "again"]);
+    ["b", "c"].iter().for_each(|name| running.pause(name));
+    assert_starts(&client.ask("get key"), "-TRYAGAIN not done");
+    // Whichever worker takes the connection.
+    let mut others = [0; 8].map(|node| running.connect(node));
+    others.iter_mut().for_each(|other| other.send(b"ping\r\n"));
+    for reply in others.iter_mut().map(|other| other.read().to_string()) {
+        assert_starts(&reply, "-TRYAGAIN not done");
+        assert!(reply.contains("quorum"), "{reply}");
+    }
+
+    ["b", "c"].iter().for_each(|name| running.local.resume(name).unwrap());
+    wait_until("it is served again", || client.ask("ping again") == "again");
+}
+
+#[test]
+fn in_memory_the_doors_serve_the_cluster_that_their_nodes_form_anew() {
+    let mut running = Running::redis();
+    assert_eq!(running.connect(0).ask("set old 1"), "+OK");
+    running.kill(&["a", "b"]);
+    assert_starts(&running.connect(2).ask("get old"), "-TRYAGAIN not done");
+    running.restart(&["a", "b"]);
+    let mut clients = [0, 0, 0, 0, 1, 1, 1, 1].map(|node| {
+        wait_until("the node listens", || {
+            TcpStream::connect(("127.0.0.1", running.port(node))).is_ok()
+        });
+        running.connect(node)
+    });
+    // Meanwhile the doors meet what is left of the old cluster.
+    assert_starts(&clients[7].ask("get old"), "-TRYAGAIN not done");
+    running.kill(&["c"]);
+    running.restart(&["c"]);
+    running.wait_ready();
+    for (number, client) in clients.iter_mut().enumerate() {
+        wait_until("the door serves", || client.ask("dbsize").starts_with(':'));
+        assert_eq!(
+            client.pipeline(["exists old", "incr new"]),
+            [":0", &format!(":{}", number + 1)]
+        );
+    }
 }
 
 #[test]

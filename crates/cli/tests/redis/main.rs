@@ -9,6 +9,7 @@ mod faults;
 mod limits;
 mod login;
 mod random;
+mod resends;
 #[path = "../support/mod.rs"]
 mod support;
 mod wire;

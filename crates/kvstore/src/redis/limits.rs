@@ -24,7 +24,11 @@ pub const LINE_BYTES_MAX: usize = 64 << 10;
 /// The most commands of one connection that are under way. The others wait their turn.
 pub const PIPELINE_MAX: usize = 512;
 
-/// It is fewer if their replies, were they as long as the latest, would take more bytes than this.
+/// A reply of so many bytes is long.
+pub const LONG_REPLY_BYTES: usize = 16 << 10;
+
+/// The connections whose latest replies were long start no command while one worker expects so many
+/// bytes for them. Others wait behind no more than that.
 pub const PIPELINE_BYTES_MAX: usize = 8 << 20;
 
 /// A connection starts no command while so many bytes of its replies are unread.
@@ -37,8 +41,18 @@ pub const READ_AHEAD_BYTES_MAX: usize = 32 << 20;
 /// The most bytes that one worker holds for all its connections. More close those that hold most.
 pub const HELD_BYTES_MAX: usize = 256 << 20;
 
-/// How long a command is sent again, through elections, before it is answered with an error.
-pub const COMMAND_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long a command is sent again while its node is in trouble. It outlasts an election.
+pub const COMMAND_TIMEOUT: Duration = Duration::from_millis(1500);
+
+/// How long a connection that writes may go without a reply. A client whose own timeout comes first may
+/// send its writes again, and the shortest among stock clients is Jedis's 2 s.
+pub const SILENCE_MAX: Duration = Duration::from_millis(1600);
+
+/// How long a read may take while its node is well.
+pub const READ_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// How long a node that is stopping starts commands for the connections that are never idle.
+pub const DRAIN_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The most keys that one `SCAN` looks at.
 pub const SCAN_COUNT_MAX: usize = 10_000;

@@ -43,7 +43,7 @@ pub fn front_doors(
     let has_login = password.is_some();
     let server = Arc::new(Server::new(cluster.clone(), store.clone(), address.clone(), password));
     let doors = FrontDoors::new(address, move |worker, network| {
-        Box::new(Door::new(server.clone(), worker, network))
+        Box::new(Door::new(server.clone(), worker, psmr_runtime::random_id(), network))
     });
     Ok(Some(doors.with_login(has_login)))
 }

@@ -71,6 +71,11 @@ impl Parser {
         self.bytes = 0;
     }
 
+    /// Whether it has taken a part of a request.
+    pub fn is_in_request(&self) -> bool {
+        self.missing > 0
+    }
+
     /// About how much memory the request takes so far.
     pub fn held_bytes(&self) -> usize {
         self.bytes

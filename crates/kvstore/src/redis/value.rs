@@ -1,6 +1,5 @@
 //! Replies, and their encoding in either version of the protocol.
 
-use psmr_runtime::Reason;
 use serde::{Deserialize, Serialize};
 
 use crate::{Bytes, Error};
@@ -167,18 +166,5 @@ impl From<Error> for Value {
             }
             error => Self::error(error.to_string()),
         }
-    }
-}
-
-impl From<psmr_runtime::Error> for Value {
-    /// Clients take `TRYAGAIN` as leave to send the command again, which is right only for one that
-    /// was not done, and may be done next time.
-    fn from(error: psmr_runtime::Error) -> Self {
-        let code = match error {
-            psmr_runtime::Error::NotDone(Reason::CommandTooLarge { .. }) => "ERR",
-            psmr_runtime::Error::NotDone(_) => "TRYAGAIN",
-            _ => "UNKNOWN",
-        };
-        Self::Error(format!("{code} {error}").into())
     }
 }

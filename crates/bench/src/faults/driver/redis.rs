@@ -160,6 +160,7 @@ fn outcome_of(request: &Request, reply: Reply) -> Outcome {
 fn failure(reply: Reply) -> Outcome {
     match reply {
         Reply::Error(text) if text.starts_with("TRYAGAIN ") => Outcome::NotDone,
+        Reply::Error(text) if text.starts_with("ERR not done: ") => Outcome::NotDone,
         Reply::Error(text) if text.starts_with("UNKNOWN ") => Outcome::Unknown,
         other => Outcome::Nonsense(format!("{other:?}")),
     }

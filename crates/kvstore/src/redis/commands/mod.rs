@@ -66,6 +66,20 @@ impl Call {
         !self.spec.writes
     }
 
+    /// Whether it would matter if it ran twice.
+    pub(super) fn changes_keys(&self) -> bool {
+        self.spec.writes && self.spec.name != "scan"
+    }
+
+    /// Whether its reply may hold values or keys, and so be of any length.
+    pub(super) fn fetches(&self) -> bool {
+        match self.spec.name {
+            "set" => self.words[3..].iter().any(|word| word.eq_ignore_ascii_case(b"get")),
+            "keys" | "lcs" | "mget" | "scan" | "substr" => true,
+            name => name.starts_with("get"),
+        }
+    }
+
     pub(super) fn run(&self, draft: &mut Draft<'_, '_>) -> Result<Value, Failure> {
         match (self.spec.run)(draft, &self.words[1..]) {
             Ok(value) | Err(Fault::Reply(value)) => Ok(value),

@@ -1,15 +1,17 @@
 //! One connection's bytes: requests in, replies out, and how much of either may wait.
 
 use std::mem;
+use std::time::Duration;
 
+use psmr_runtime::Reason;
 use psmr_runtime::step::Proxy;
 use psmr_transport::{CloseReason, ConnectionId, Network};
 
-use super::replies::Replies;
+use super::commands::Commands;
 use super::session::{Action, Session};
-use super::{Outcome, Tag};
+use super::{Outcome, State};
 use crate::KvStore;
-use crate::redis::limits::{HELD_BYTES_MAX, READ_AHEAD_BYTES_MAX, UNREAD_BYTES_MAX};
+use crate::redis::limits::{HELD_BYTES_MAX, READ_AHEAD_BYTES_MAX, SILENCE_MAX, UNREAD_BYTES_MAX};
 use crate::redis::parser::Parser;
 use crate::redis::value::Value;
 
@@ -20,7 +22,6 @@ pub(super) struct Client {
     pub(super) connection: ConnectionId,
     pub(super) is_due: bool,
     pub(super) charged_bytes: usize,
-    index: u32,
     phase: Phase,
     /// From `start` on: what has arrived and is not parsed.
     input: Vec<u8>,
@@ -29,8 +30,12 @@ pub(super) struct Client {
     /// What the transport has been told.
     logged_in: bool,
     parser: Parser,
-    session: Session,
-    replies: Replies,
+    pub(super) session: Session,
+    commands: Commands,
+    /// Why no command started when it was last served.
+    wait: Wait,
+    /// The reply that it was waiting for at the last review, and since when.
+    awaited: Option<(u32, Duration)>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -52,7 +57,7 @@ enum Wait {
     Reply,
     /// For the client to read.
     Reader,
-    /// For room in the proxy.
+    /// For room in the proxy, or for its turn among those with long replies.
     Room,
 }
 
@@ -62,7 +67,6 @@ impl Client {
             connection,
             is_due: false,
             charged_bytes: 0,
-            index,
             phase: Phase::Open,
             input: Vec::new(),
             start: 0,
@@ -70,7 +74,9 @@ impl Client {
             logged_in: true,
             parser: Parser::default(),
             session,
-            replies: Replies::new(),
+            commands: Commands::new(index),
+            wait: Wait::Input,
+            awaited: None,
         }
     }
 
@@ -79,7 +85,7 @@ impl Client {
     }
 
     pub(super) fn is_done(&self) -> bool {
-        !self.is_open() && self.replies.len() == 0
+        !self.is_open() && self.commands.are_over()
     }
 
     pub(super) fn held_bytes(&self, network: &dyn Network) -> usize {
@@ -91,13 +97,14 @@ impl Client {
         &mut self,
         network: &dyn Network,
         proxy: &mut Proxy<KvStore>,
+        state: &mut State,
         mut bytes: &[u8],
     ) {
         if bytes.is_empty() {
             self.phase = self.phase.max(Phase::Ending);
         }
         if self.input.is_empty() {
-            self.start_commands(network, proxy, &mut bytes);
+            self.start_commands(network, proxy, state, &mut bytes);
         }
         if self.phase == Phase::Open {
             self.input.extend_from_slice(bytes);
@@ -105,27 +112,47 @@ impl Client {
     }
 
     #[inline]
-    pub(super) fn finish(&mut self, number: u32, outcome: Outcome) {
-        let answer = self.session.finish(number, outcome);
-        self.replies.fill(number, &answer);
+    pub(super) fn finish(&mut self, number: u32, outcome: Outcome, state: &mut State) {
+        self.commands.finish(number, outcome, &mut self.session, state);
+    }
+
+    /// Rises with each request that is taken.
+    pub(super) fn taken(&self) -> u32 {
+        self.commands.replies.next_number()
     }
 
     /// Starts what waited, and sends what is ready. Returns whether it waits for others than the
     /// proxy's replies and its own input.
-    pub(super) fn serve(&mut self, network: &mut dyn Network, proxy: &mut Proxy<KvStore>) -> bool {
-        let input = mem::take(&mut self.input);
-        let mut rest = &input[self.start..];
-        let wait = self.start_commands(network, proxy, &mut rest);
-        self.start = input.len() - rest.len();
-        self.input = input;
+    pub(super) fn serve(
+        &mut self,
+        network: &mut dyn Network,
+        proxy: &mut Proxy<KvStore>,
+        state: &mut State,
+    ) -> bool {
+        loop {
+            let input = mem::take(&mut self.input);
+            let mut rest = &input[self.start..];
+            self.wait = self.start_commands(network, proxy, state, &mut rest);
+            self.start = input.len() - rest.len();
+            self.input = input;
+            if !self.commands.answer_failures(self.has_input(), state) {
+                break;
+            }
+        }
         self.compact_input();
-        self.replies.send(network, self.connection);
+        self.commands.replies.send(network, self.connection);
         self.report_login(network);
 
-        if self.phase == Phase::Ending && wait == Wait::Input {
-            self.phase = Phase::Answering;
+        let is_answered = self.commands.replies.len() == 0;
+        if !self.has_input() {
+            self.commands.end_pipeline(state);
         }
-        if self.phase == Phase::Answering && self.replies.len() == 0 {
+        // A client whose connection closes in the middle of a pipeline may send all of it again.
+        let has_drained = state.is_draining && is_answered && !self.has_input();
+        if has_drained || self.phase == Phase::Ending && self.wait == Wait::Input {
+            self.dismiss();
+        }
+        if self.phase == Phase::Answering && is_answered {
             // Closing would give a slow reader only so long.
             if network.backlog(self.connection) > 0 {
                 return true;
@@ -133,8 +160,44 @@ impl Client {
             network.close(self.connection);
             self.hang_up();
         }
-        self.pace(network, wait);
-        matches!(wait, Wait::Reader | Wait::Room)
+        self.pace(network);
+        matches!(self.wait, Wait::Reader | Wait::Room)
+    }
+
+    /// Sees to it that the client is answered before it would send a write again. Returns whether it
+    /// has to be served.
+    pub(super) fn review(
+        &mut self,
+        network: &dyn Network,
+        state: &mut State,
+        now: Duration,
+    ) -> bool {
+        let replies = &mut self.commands.replies;
+        // Its own timeout does not run while it has replies to read.
+        if replies.len() == 0 && self.wait != Wait::Room || network.backlog(self.connection) > 0 {
+            self.awaited = None;
+            // A pipeline that was held back may have ended without another byte.
+            return self.commands.is_refusing() || state.is_draining;
+        }
+        let (first, has_replies) = (replies.first_number(), replies.end_burst());
+        self.awaited.take_if(|(number, _)| *number != first);
+        let (_, since) = *self.awaited.get_or_insert((first, now));
+        let is_urgent = self.commands.has_writes() || self.has_input() || self.session.is_probing();
+        let is_overdue = is_urgent && now >= since + SILENCE_MAX;
+        if is_overdue {
+            self.commands.give_up(&mut self.session, state);
+        }
+        is_overdue || has_replies
+    }
+
+    /// None of its requests is taken any more.
+    pub(super) fn dismiss(&mut self) {
+        self.phase = self.phase.max(Phase::Answering);
+    }
+
+    /// No further command of the current pipeline starts.
+    pub(super) fn refuse(&mut self, reason: Reason) {
+        self.commands.refuse(reason);
     }
 
     /// The transport gives a client that has not logged in little time, and its place to others.
@@ -157,7 +220,7 @@ impl Client {
         (self.phase, self.input, self.start) = (Phase::Closed, Vec::new(), 0);
         self.parser = Parser::default();
         self.session.close();
-        self.replies.discard();
+        self.commands.replies.discard();
     }
 
     pub(super) fn evict(&mut self, network: &mut dyn Network) {
@@ -175,19 +238,22 @@ impl Client {
         &mut self,
         network: &dyn Network,
         proxy: &mut Proxy<KvStore>,
+        state: &mut State,
         input: &mut &[u8],
     ) -> Wait {
         let backlog = network.backlog(self.connection);
         while self.phase < Phase::Answering && !input.is_empty() {
-            if backlog + self.replies.ready_bytes() >= UNREAD_BYTES_MAX {
+            if backlog + self.commands.replies.ready_bytes() >= UNREAD_BYTES_MAX {
                 return Wait::Reader;
-            } else if self.replies.is_full() || self.session.is_waiting() {
+            } else if self.commands.is_full() || self.session.is_waiting() {
                 return Wait::Reply;
-            } else if !proxy.has_room() && self.session.is_logged_in() {
+            } else if !self.commands.has_room(proxy, state) && self.session.is_logged_in() {
                 return Wait::Room;
             }
             let action = match self.parser.read(input) {
-                Ok(Some(words)) => self.session.act(words, self.replies.next_number()),
+                Ok(Some(words)) => {
+                    self.session.act(words, self.commands.replies.next_number(), state.in_doubt)
+                }
                 Ok(None) => {
                     match self.session.screen_part(self.parser.held_bytes() + input.len()) {
                         Some(refusal) => refusal,
@@ -197,28 +263,17 @@ impl Client {
                 Err(error) => Action::Close(Some(Value::error(format!("Protocol error: {error}")))),
             };
             self.parser.finish();
-            self.start(proxy, action);
+            if let Action::Close(_) = action {
+                self.phase = Phase::Answering;
+            }
+            self.commands.start(action, &mut self.session, proxy, state);
         }
         Wait::Input
     }
 
-    #[inline]
-    fn start(&mut self, proxy: &mut Proxy<KvStore>, action: Action) {
-        let number = self.replies.reserve(self.session.take_voice());
-        match action {
-            Action::Submit(command) => {
-                if let Err(error) =
-                    proxy.submit(&command, Tag { client: self.index, number }.pack())
-                {
-                    self.finish(number, Err(error));
-                }
-            }
-            Action::Reply(value) => self.replies.fill(number, &value),
-            Action::Close(value) => {
-                self.replies.fill(number, &value.unwrap_or(Value::Encoded(Default::default())));
-                self.phase = Phase::Answering;
-            }
-        }
+    /// Whether requests have arrived, whole or in part, that have not started.
+    fn has_input(&self) -> bool {
+        self.start < self.input.len() || self.parser.is_in_request() || self.paused
     }
 
     fn compact_input(&mut self) {
@@ -229,9 +284,9 @@ impl Client {
     }
 
     /// Lets TCP hold back a client that is too far ahead.
-    fn pace(&mut self, network: &mut dyn Network, wait: Wait) {
+    fn pace(&mut self, network: &mut dyn Network) {
         let waiting_bytes = self.input.len() - self.start;
-        let is_ahead = match wait {
+        let is_ahead = match self.wait {
             Wait::Input => false,
             Wait::Reader => waiting_bytes > READ_AHEAD_BYTES_MAX,
             Wait::Reply | Wait::Room => waiting_bytes > WAITING_BYTES_MAX,
@@ -244,6 +299,6 @@ impl Client {
     }
 
     fn unread_bytes(&self, network: &dyn Network) -> usize {
-        network.backlog(self.connection) + self.replies.ready_bytes()
+        network.backlog(self.connection) + self.commands.replies.ready_bytes()
     }
 }

@@ -126,7 +126,7 @@ fn reply(session: &mut Session, words: &[Bytes]) -> Answer {
     Ok(Value::OK)
 }
 
-fn ping(_: &mut Session, words: &[Bytes]) -> Answer {
+pub(super) fn ping(_: &mut Session, words: &[Bytes]) -> Answer {
     match words {
         [] => Ok(Value::Status("PONG")),
         _ => check_arity("ping", 1, words).map(|()| words[0].clone().into()),

@@ -1,13 +1,16 @@
 //! One worker's share of the Redis clients, and the proxy that carries their commands.
 
 mod client;
+mod commands;
 mod connection;
+mod failure;
 mod introspection;
 mod login;
 mod replies;
 mod server;
 mod session;
 mod sweeper;
+mod window;
 
 use std::collections::BTreeMap;
 use std::mem;
@@ -17,7 +20,7 @@ use std::time::Duration;
 
 use psmr_runtime::limits::WINDOW_MAX;
 use psmr_runtime::step::Proxy;
-use psmr_runtime::{ClientOptions, FrontDoor};
+use psmr_runtime::{ClientOptions, FrontDoor, NodeView, Reason};
 use psmr_transport::{ConnectionId, Event, Network};
 use slab::Slab;
 
@@ -25,8 +28,15 @@ use self::client::Client;
 pub(super) use self::server::Server;
 use self::session::Session;
 use self::sweeper::Sweeper;
-use super::limits::{COMMAND_TIMEOUT, HELD_BYTES_MAX};
+use super::limits::{COMMAND_TIMEOUT, DRAIN_TIMEOUT, HELD_BYTES_MAX, READ_TIMEOUT};
 use crate::{Error, KvStore, Reply};
+
+/// How often the door looks for clients that have waited too long.
+const REVIEW_INTERVAL: Duration = Duration::from_millis(50);
+/// After its own worker has stood still for so long, the replies may only be waiting to be read.
+const STALL_MIN: Duration = Duration::from_millis(500);
+/// How long they then get.
+const STALL_GRACE: Duration = Duration::from_millis(200);
 
 /// What becomes of a command that the proxy has taken.
 type Outcome = Result<Result<Reply, Error>, psmr_runtime::Error>;
@@ -59,6 +69,25 @@ pub(super) struct Door {
     indexes: BTreeMap<ConnectionId, usize>,
     /// The sum of the clients' `charged_bytes`, which may be more than they hold by now.
     charged_bytes: usize,
+    /// Gives the ids of proxies.
+    ids: fastrand::Rng,
+    /// The node's cluster, if the proxy has joined another.
+    wanted_cluster: Option<u64>,
+    review_at: Duration,
+    /// The last review was put off.
+    is_in_grace: bool,
+    draining_since: Option<Duration>,
+}
+
+/// What all of a door's clients go by.
+struct State {
+    /// The node's, as it was last observed.
+    health: Result<(), String>,
+    /// Something has gone wrong since a `PING` last found the cluster to serve.
+    in_doubt: bool,
+    is_draining: bool,
+    /// The bytes of the replies under way that are expected to be long.
+    long_bytes: usize,
 }
 
 /// Those who wait for the proxy.
@@ -68,6 +97,7 @@ struct Callers {
     /// Each client whose `is_due` is set, once.
     due: Vec<usize>,
     sweeper: Sweeper,
+    state: State,
 }
 
 impl Callers {
@@ -75,7 +105,10 @@ impl Callers {
     fn finish(&mut self, tag: u64, outcome: Outcome) {
         match Tag::unpack(tag) {
             Tag { client: Tag::SWEEPER, number } => self.sweeper.finish(number, outcome),
-            Tag { client, number } => self.wake(client as usize).finish(number, outcome),
+            Tag { client, number } => {
+                self.wake(client as usize);
+                self.clients[client as usize].finish(number, outcome, &mut self.state);
+            }
         }
     }
 
@@ -91,15 +124,65 @@ impl Callers {
 }
 
 impl Door {
-    pub(super) fn new(server: Arc<Server>, worker: usize, network: &mut dyn Network) -> Self {
-        let options =
-            ClientOptions::default().with_timeout(COMMAND_TIMEOUT).with_window(WINDOW_MAX / 4);
-        let (cluster, store) = (&server.cluster, server.store.clone());
-        let proxy = Proxy::new(cluster, store, options, psmr_runtime::random_id(), network);
-        let sweeper =
-            Sweeper::new(server.clone(), if worker == 0 { cluster.partitions } else { 0 });
-        let callers = Callers { clients: Slab::new(), due: Vec::new(), sweeper };
-        Self { server, proxy, callers, indexes: BTreeMap::new(), charged_bytes: 0 }
+    /// No two doors may have the same `seed`.
+    pub(super) fn new(
+        server: Arc<Server>,
+        worker: usize,
+        seed: u64,
+        network: &mut dyn Network,
+    ) -> Self {
+        let mut ids = fastrand::Rng::with_seed(seed);
+        let partitions = if worker == 0 { server.cluster.partitions } else { 0 };
+        let sweeper = Sweeper::new(server.clone(), partitions);
+        let state = State { health: Ok(()), in_doubt: true, is_draining: false, long_bytes: 0 };
+        Self {
+            proxy: new_proxy(&server, ids.u64(..), network),
+            server,
+            callers: Callers { clients: Slab::new(), due: Vec::new(), sweeper, state },
+            indexes: BTreeMap::new(),
+            charged_bytes: 0,
+            ids,
+            wanted_cluster: None,
+            review_at: Duration::ZERO,
+            is_in_grace: false,
+            draining_since: None,
+        }
+    }
+
+    /// A node that starts empty may meet the rest of an old cluster before it forms a new one.
+    fn change_cluster(&mut self, network: &mut dyn Network, cluster: u64) {
+        let new = new_proxy(&self.server, self.ids.u64(..), network);
+        let old = mem::replace(&mut self.proxy, new);
+        self.proxy.bind(cluster);
+        let mut finish = |tag, outcome| self.callers.finish(tag, outcome);
+        old.abandon(network, &Reason::ClusterReplaced, &mut finish);
+        self.callers.clients.iter_mut().for_each(|(_, client)| client.session.spoil_watches());
+    }
+
+    /// Gives errors to the clients that have waited too long.
+    fn review(&mut self, network: &dyn Network, now: Duration) {
+        self.is_in_grace = now > self.review_at + STALL_MIN && !self.is_in_grace;
+        self.review_at = now + if self.is_in_grace { STALL_GRACE } else { REVIEW_INTERVAL };
+        if self.is_in_grace {
+            return;
+        }
+        let callers = &mut self.callers;
+        callers.state.in_doubt |= mem::take(&mut callers.sweeper.has_failed);
+        if callers.state.health.is_err() {
+            // The proxy knows which commands it has never sent, and so are not done.
+            let mut finish = |tag, outcome| callers.finish(tag, outcome);
+            self.proxy.give_up_after(COMMAND_TIMEOUT, now, &mut finish);
+        }
+        let refuses = callers.state.is_draining
+            && now >= *self.draining_since.get_or_insert(now) + DRAIN_TIMEOUT;
+        for &index in self.indexes.values() {
+            if refuses {
+                callers.wake(index).refuse(Reason::Refused("a node that is stopping".into()));
+            }
+            if callers.clients[index].review(network, &mut callers.state, now) {
+                callers.wake(index);
+            }
+        }
     }
 
     fn admit(&mut self, network: &mut dyn Network, connection: ConnectionId, from: SocketAddr) {
@@ -111,12 +194,33 @@ impl Door {
         let index = place.key();
         place.insert(Client::new(connection, index as u32, session)).report_login(network);
         self.indexes.insert(connection, index);
+        if self.callers.state.is_draining {
+            self.callers.clients[index].dismiss();
+            self.callers.wake(index);
+        }
     }
 
-    fn serve(&mut self, network: &mut dyn Network, index: usize) {
+    fn serve_due(&mut self, network: &mut dyn Network) {
+        let (served, mut last) = (self.callers.due.len(), Vec::new());
+        for place in 0..served {
+            let index = self.callers.due[place];
+            let taken = self.callers.clients[index].taken();
+            // No event of its own will say when a blocked one can go on. Those take turns.
+            match self.serve(network, index) {
+                true if self.callers.clients[index].taken() != taken => last.push(index),
+                true => _ = self.callers.wake(index),
+                false => {}
+            }
+        }
+        self.callers.due.drain(..served);
+        last.into_iter().for_each(|index| _ = self.callers.wake(index));
+    }
+
+    /// Returns whether the client is blocked.
+    fn serve(&mut self, network: &mut dyn Network, index: usize) -> bool {
         let client = &mut self.callers.clients[index];
         client.is_due = false;
-        let is_blocked = client.serve(network, &mut self.proxy);
+        let is_blocked = client.serve(network, &mut self.proxy, &mut self.callers.state);
         self.charge(network, index);
         let client = &self.callers.clients[index];
         if !client.is_open() {
@@ -124,10 +228,9 @@ impl Door {
         }
         if client.is_done() {
             self.charged_bytes -= self.callers.clients.remove(index).charged_bytes;
-        } else if is_blocked {
-            // No event of its own will say when it can go on.
-            self.callers.wake(index);
+            return false;
         }
+        is_blocked
     }
 
     fn charge(&mut self, network: &dyn Network, index: usize) {
@@ -163,7 +266,9 @@ impl FrontDoor for Door {
         match (self.indexes.get(&event.connection()), event) {
             (_, Event::Accepted { connection, from, .. }) => self.admit(network, connection, from),
             (Some(&index), Event::Message { bytes, .. }) => {
-                self.callers.wake(index).receive(network, &mut self.proxy, bytes);
+                self.callers.wake(index);
+                let Callers { clients, state, .. } = &mut self.callers;
+                clients[index].receive(network, &mut self.proxy, state, bytes);
             }
             (Some(&index), Event::Closed { reason, .. }) => self.callers.wake(index).lose(&reason),
             (_, event) => {
@@ -174,11 +279,13 @@ impl FrontDoor for Door {
     }
 
     fn turn(&mut self, network: &mut dyn Network, now: Duration) -> Duration {
-        let served = self.callers.due.len();
-        for place in 0..served {
-            self.serve(network, self.callers.due[place]);
+        if let Some(cluster) = self.wanted_cluster.take() {
+            self.change_cluster(network, cluster);
         }
-        self.callers.due.drain(..served);
+        if now >= self.review_at {
+            self.review(network, now);
+        }
+        self.serve_due(network);
         if self.charged_bytes > HELD_BYTES_MAX {
             self.shed(network);
         }
@@ -186,6 +293,30 @@ impl FrontDoor for Door {
         let unanswered = self.proxy.unanswered();
         let sleep =
             self.proxy.turn(network, now, &mut |tag, outcome| self.callers.finish(tag, outcome));
-        if self.proxy.unanswered() < unanswered { Duration::ZERO } else { sleep }
+        if self.proxy.unanswered() < unanswered {
+            Duration::ZERO
+        } else {
+            sleep.min(self.review_at - now)
+        }
     }
+
+    fn observe(&mut self, node: &NodeView) {
+        let Callers { state, sweeper, .. } = &mut self.callers;
+        state.health.clone_from(&node.health);
+        state.in_doubt |= node.health.is_err();
+        sweeper.unix_time = node.unix_time;
+        self.wanted_cluster = node.cluster.filter(|&cluster| !self.proxy.bind(cluster));
+    }
+
+    fn drain(&mut self) -> bool {
+        if !mem::replace(&mut self.callers.state.is_draining, true) {
+            self.indexes.values().for_each(|&index| _ = self.callers.wake(index));
+        }
+        self.indexes.is_empty()
+    }
+}
+
+fn new_proxy(server: &Server, id: u64, network: &mut dyn Network) -> Proxy<KvStore> {
+    let options = ClientOptions::default().with_timeout(READ_TIMEOUT).with_window(WINDOW_MAX / 4);
+    Proxy::new(&server.cluster, server.store.clone(), options, id, network)
 }

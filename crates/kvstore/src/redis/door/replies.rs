@@ -4,17 +4,15 @@ use std::collections::VecDeque;
 
 use psmr_transport::{ConnectionId, Network};
 
+use super::session::Kind;
 use crate::Bytes;
-use crate::redis::limits::{PIPELINE_BYTES_MAX, PIPELINE_MAX};
+use crate::redis::limits::PIPELINE_MAX;
 use crate::redis::value::{Protocol, Value};
 
 /// So many bytes leave without waiting for the rest of their burst.
 const SEND_BYTES: usize = 16 << 10;
 
-/// Before any reply tells how long they are. So many of the longest values are no reason to close a
-/// connection.
-const FIRST_DEPTH: usize = 64;
-
+#[derive(Default)]
 pub(super) struct Replies {
     /// Empty, or the first is awaited.
     slots: VecDeque<Slot>,
@@ -27,26 +25,29 @@ pub(super) struct Replies {
     /// How many of the slots are of the oldest burst of requests. Its replies come from several
     /// groups, and one send for all is cheaper for both sides.
     burst: usize,
-    /// How many slots there may be. A reply cannot be refused, so this is what bounds their bytes.
-    depth: usize,
     discarding: bool,
 }
 
 enum Slot {
     /// With the protocol to answer in, unless the client wants no reply.
     Awaited(Option<Protocol>),
+    /// The same, and the proxy has the command.
+    Started(Option<Protocol>, Started),
     Early(Bytes),
 }
 
-impl Replies {
-    pub(super) fn new() -> Self {
-        let (slots, first, early_bytes, output, burst, discarding) = Default::default();
-        Self { slots, first, early_bytes, output, burst, depth: FIRST_DEPTH, discarding }
-    }
+/// A command that the proxy has.
+#[derive(Clone, Copy)]
+pub(super) struct Started {
+    pub(super) kind: Kind,
+    /// What it has added to the door's [`long_bytes`](super::State::long_bytes).
+    pub(super) long_bytes: u32,
+}
 
+impl Replies {
     #[inline]
     pub(super) fn is_full(&self) -> bool {
-        self.slots.len() >= self.depth
+        self.slots.len() >= PIPELINE_MAX
     }
 
     /// How many commands are not finished, or are finished before an earlier one.
@@ -56,6 +57,11 @@ impl Replies {
 
     pub(super) fn ready_bytes(&self) -> usize {
         self.output.len() + self.early_bytes
+    }
+
+    /// Rises with each reply that is ready to leave.
+    pub(super) fn first_number(&self) -> u32 {
+        self.first
     }
 
     pub(super) fn next_number(&self) -> u32 {
@@ -70,21 +76,34 @@ impl Replies {
         number
     }
 
+    /// Like [`reserve`](Self::reserve), for a command that the proxy has.
     #[inline]
-    pub(super) fn fill(&mut self, number: u32, value: &Value) {
+    pub(super) fn start(&mut self, voice: Option<Protocol>, started: Started) {
+        self.slots.push_back(Slot::Started(voice, started));
+    }
+
+    /// Takes note that the command is finished. `None` if it has been before.
+    #[inline]
+    pub(super) fn finish(&mut self, number: u32) -> Option<Started> {
+        let slot = self.slots.get_mut(number.wrapping_sub(self.first) as usize)?;
+        let Slot::Started(voice, started) = *slot else { return None };
+        *slot = Slot::Awaited(voice);
+        Some(started)
+    }
+
+    /// Returns the length of the reply.
+    #[inline]
+    pub(super) fn fill(&mut self, number: u32, value: &Value) -> usize {
         let (index, end) = (number.wrapping_sub(self.first) as usize, self.output.len());
         if let (Slot::Awaited(Some(protocol)), false) = (&self.slots[index], self.discarding) {
             value.encode(*protocol, &mut self.output, usize::MAX);
         }
         let bytes = self.output.len() - end;
-        self.depth = PIPELINE_MAX.min(self.depth + 1);
-        if bytes * self.depth > PIPELINE_BYTES_MAX {
-            self.depth = PIPELINE_BYTES_MAX.div_ceil(bytes);
-        }
         if index > 0 {
             self.early_bytes += bytes;
             self.slots[index] = Slot::Early(self.output[end..].into());
-            return self.output.truncate(end);
+            self.output.truncate(end);
+            return bytes;
         }
         self.pop();
         while let Some(Slot::Early(reply)) = self.slots.front() {
@@ -92,6 +111,14 @@ impl Replies {
             self.output.extend_from_slice(reply);
             self.pop();
         }
+        bytes
+    }
+
+    /// Lets the replies that are ready leave without the rest of their burst. Returns whether there
+    /// are any.
+    pub(super) fn end_burst(&mut self) -> bool {
+        self.burst = if self.output.is_empty() { self.burst } else { 0 };
+        !self.output.is_empty()
     }
 
     pub(super) fn send(&mut self, network: &mut dyn Network, connection: ConnectionId) {
@@ -120,29 +147,5 @@ impl Replies {
     fn pop(&mut self) {
         self.slots.pop_front();
         (self.first, self.burst) = (self.first.wrapping_add(1), self.burst.saturating_sub(1));
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    /// Starts as many commands as there may be, and answers each with `bytes`.
-    fn round(replies: &mut Replies, bytes: usize) -> usize {
-        let mut numbers = Vec::new();
-        while !replies.is_full() {
-            numbers.push(replies.reserve(Some(Protocol::Resp2)));
-        }
-        let reply = Value::Encoded(vec![0; bytes].into());
-        numbers.iter().for_each(|&number| replies.fill(number, &reply));
-        replies.output.clear();
-        numbers.len()
-    }
-
-    #[test]
-    fn a_pipeline_deepens_while_replies_are_short() {
-        let mut replies = Replies::new();
-        let depths = [5, 5, 5, 5, 32 << 10, 5].map(|bytes| round(&mut replies, bytes));
-        assert_eq!(depths, [64, 128, 256, PIPELINE_MAX, PIPELINE_MAX, PIPELINE_BYTES_MAX >> 15]);
     }
 }

@@ -6,9 +6,9 @@ use std::mem;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use super::connection::{Local, Voice};
+use super::Server;
+use super::connection::{Local, Voice, ping};
 use super::server::Labels;
-use super::{Outcome, Server};
 use crate::limits::check_key;
 use crate::redis::commands::{Call, Spec, check_arity, keyword};
 use crate::redis::limits::{ARGUMENT_BYTES, REQUEST_BYTES_MAX};
@@ -18,9 +18,29 @@ use crate::{Bytes, Command, Error, Reply};
 
 pub(super) enum Action {
     Reply(Value),
-    Submit(Command),
+    Submit(Command, Kind),
     /// After the earlier replies, and this one if there is any.
     Close(Option<Value>),
+}
+
+/// What the door has to know of a command for the cluster.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Kind {
+    /// It changes keys, and so must not run twice.
+    pub(super) writes: bool,
+    /// Its reply may be of any length.
+    pub(super) fetches: bool,
+    /// It is a transaction that watches keys.
+    pub(super) is_watched: bool,
+    /// It stands in for a `PING`, and its success shows that every stream serves this door.
+    pub(super) is_probe: bool,
+}
+
+impl Kind {
+    fn and(self, call: &Call) -> Self {
+        let (writes, fetches) = (call.changes_keys(), call.fetches());
+        Self { writes: self.writes || writes, fetches: self.fetches || fetches, ..self }
+    }
 }
 
 pub(super) struct Session {
@@ -38,6 +58,8 @@ pub(super) struct Session {
 
 enum Awaited {
     Watch,
+    /// With its reply, should the cluster answer.
+    Ping(Value),
     /// A transaction that has labelled the client, which had these labels before.
     Exec(Labels),
 }
@@ -81,6 +103,10 @@ impl Session {
         self.awaited.is_some()
     }
 
+    pub(super) fn is_probing(&self) -> bool {
+        matches!(self.awaited, Some((_, Awaited::Ping(_))))
+    }
+
     pub(super) fn held_bytes(&self) -> usize {
         self.transaction.queued_bytes + self.transaction.watched_bytes
     }
@@ -91,9 +117,10 @@ impl Session {
         self.voice.take().then_some(self.protocol)
     }
 
-    /// Takes in the request that will have this `number`.
+    /// Takes in the request that will have this `number`. If the door is `in_doubt` whether commands
+    /// get done, a `PING` finds that out.
     #[inline]
-    pub(super) fn act(&mut self, words: &mut Vec<Bytes>, number: u32) -> Action {
+    pub(super) fn act(&mut self, words: &mut Vec<Bytes>, number: u32, in_doubt: bool) -> Action {
         if !self.is_logged_in()
             && let Some(action) = self.screen(words)
         {
@@ -102,10 +129,19 @@ impl Session {
         // The two commands that matter most are the store's own.
         match (&mut words[..], &self.transaction.queue) {
             ([name, key], None) if name.eq_ignore_ascii_case(b"get") => {
-                Action::Submit(Command::Read { key: mem::take(key) })
+                let kind = Kind { fetches: true, ..Kind::default() };
+                Action::Submit(Command::Read { key: mem::take(key) }, kind)
             }
             ([name, key, value], None) if name.eq_ignore_ascii_case(b"set") => {
-                Action::Submit(Command::Put { key: mem::take(key), value: mem::take(value) })
+                let kind = Kind { writes: true, ..Kind::default() };
+                Action::Submit(Command::Put { key: mem::take(key), value: mem::take(value) }, kind)
+            }
+            ([name, message @ ..], None)
+                if in_doubt && name.eq_ignore_ascii_case(b"ping") && message.len() < 2 =>
+            {
+                let reply = ping(self, message).unwrap_or_else(|error| error);
+                self.awaited = Some((number, Awaited::Ping(reply)));
+                Action::Submit(Command::Usage, Kind { is_probe: true, ..Kind::default() })
             }
             _ => self.dispatch(mem::take(words), number).unwrap_or_else(|refusal| {
                 self.transaction.spoiled |= self.transaction.queue.is_some();
@@ -116,27 +152,41 @@ impl Session {
 
     /// The reply to the command that was submitted for request `number`.
     #[inline]
-    pub(super) fn finish(&mut self, number: u32, outcome: Outcome) -> Value {
+    pub(super) fn finish(&mut self, number: u32, reply: Result<Reply, Error>) -> Value {
         match self.awaited.take_if(|(awaited, _)| *awaited == number) {
-            Some((_, Awaited::Watch)) => self.transaction.blind |= !matches!(outcome, Ok(Ok(_))),
-            Some((_, Awaited::Exec(labels))) if !has_run(&outcome) => {
+            Some((_, Awaited::Watch)) => self.transaction.blind |= reply.is_err(),
+            Some((_, Awaited::Ping(reply))) => return reply,
+            Some((_, Awaited::Exec(labels))) if !has_run(&reply) => {
                 self.server.relabel(self.id, labels)
             }
             Some((_, Awaited::Exec(_))) | None => {}
         }
-        match outcome {
-            Ok(Ok(Reply::Done)) => Value::OK,
-            Ok(Ok(Reply::Value(value))) => Value::Bulk(value),
-            Ok(Ok(Reply::Redis(Response(Answer::Encoded(reply))))) => Value::Encoded(reply),
-            Ok(Ok(Reply::Redis(Response(Answer::Watching(watches))))) => {
+        match reply {
+            Ok(Reply::Done) => Value::OK,
+            Ok(Reply::Value(value)) => Value::Bulk(value),
+            Ok(Reply::Redis(Response(Answer::Encoded(reply)))) => Value::Encoded(reply),
+            Ok(Reply::Redis(Response(Answer::Watching(watches)))) => {
                 self.transaction.add(watches);
                 Value::OK
             }
-            Ok(Ok(_)) => Value::error("the replicas' reply does not fit the command"),
-            Ok(Err(Error::NotFound)) => Value::Null,
-            Ok(Err(refusal)) => refusal.into(),
-            Err(error) => error.into(),
+            Ok(_) => Value::error("the replicas' reply does not fit the command"),
+            Err(Error::NotFound) => Value::Null,
+            Err(refusal) => refusal.into(),
         }
+    }
+
+    /// The command for request `number` has no reply.
+    pub(super) fn fail(&mut self, number: u32) {
+        match self.awaited.take_if(|(awaited, _)| *awaited == number) {
+            Some((_, Awaited::Watch)) => self.transaction.blind = true,
+            Some((_, Awaited::Exec(labels))) => self.server.relabel(self.id, labels),
+            Some((_, Awaited::Ping(_))) | None => {}
+        }
+    }
+
+    /// Has the watched keys count as changed.
+    pub(super) fn spoil_watches(&mut self) {
+        self.transaction.blind |= !self.transaction.watches.is_empty();
     }
 
     pub(super) fn discard(&mut self) {
@@ -164,7 +214,9 @@ impl Session {
             return self.transaction.enqueue(queued, bytes);
         }
         Ok(match queued {
-            Queued::Call(call) => submit(Ask::Call(self.protocol, call)),
+            Queued::Call(call) => {
+                submit(Kind::default().and(&call), Ask::Call(self.protocol, call))
+            }
             Queued::Local(local, words) => Action::Reply(self.answer(local, &words)),
         })
     }
@@ -221,7 +273,7 @@ impl Session {
         self.transaction.blind |= checked.is_err();
         checked?;
         self.awaited = Some((number, Awaited::Watch));
-        Ok(submit(Ask::Watch(keys.to_vec())))
+        Ok(submit(Kind::default(), Ask::Watch(keys.to_vec())))
     }
 
     fn exec(&mut self, number: u32) -> Action {
@@ -238,7 +290,12 @@ impl Session {
             return Action::Reply(exec_abort("because its reply would be too long."));
         };
         self.awaited = labels.map(|labels| (number, Awaited::Exec(labels)));
-        submit(Ask::Exec(self.protocol, watches.into_values().collect(), steps))
+        let kind = Kind { is_watched: !watches.is_empty(), ..Kind::default() };
+        let kind = steps.iter().fold(kind, |kind, step| match step {
+            Step::Call(call) => kind.and(call),
+            Step::Answered(_) => Kind { fetches: true, ..kind },
+        });
+        submit(kind, Ask::Exec(self.protocol, watches.into_values().collect(), steps))
     }
 
     /// Runs the door's own commands of a transaction. `None` if their replies are too long.
@@ -295,13 +352,13 @@ impl Transaction {
 }
 
 /// Whether this is the array of a transaction's replies.
-fn has_run(outcome: &Outcome) -> bool {
-    let Ok(Ok(Reply::Redis(Response(Answer::Encoded(reply))))) = outcome else { return false };
+fn has_run(reply: &Result<Reply, Error>) -> bool {
+    let Ok(Reply::Redis(Response(Answer::Encoded(reply)))) = reply else { return false };
     matches!(**reply, [b'*', b'0'..=b'9', ..])
 }
 
-fn submit(ask: Ask) -> Action {
-    Action::Submit(Command::Redis(Box::new(Request(ask))))
+fn submit(kind: Kind, ask: Ask) -> Action {
+    Action::Submit(Command::Redis(Box::new(Request(ask))), kind)
 }
 
 fn exec_abort(cause: &str) -> Value {

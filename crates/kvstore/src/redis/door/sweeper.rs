@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use psmr_runtime::step::Proxy;
 
@@ -29,6 +29,11 @@ pub(super) struct Sweeper {
     /// The partitions that are overdue or have a command under way.
     busy: Vec<bool>,
     unanswered: usize,
+    /// As the node has last told it. It only says when to ask: the replicas go by the log's time.
+    pub(super) unix_time: Duration,
+    awaits_limit: bool,
+    /// The question for the limit has failed or is late, since this was last cleared.
+    pub(super) has_failed: bool,
 }
 
 impl Sweeper {
@@ -41,6 +46,9 @@ impl Sweeper {
             overdue,
             busy,
             unanswered: 0,
+            unix_time: Duration::ZERO,
+            awaits_limit: false,
+            has_failed: false,
         }
     }
 
@@ -57,22 +65,23 @@ impl Sweeper {
                     self.submit(proxy, partition, Ask::Deadline(partition));
                 }
             }
-            if self.partitions > 0 {
-                ask(proxy, LIMIT, Ask::MemoryLimit);
-            }
+            // Every door asks, and so learns of an outage before its clients do.
+            self.has_failed |= self.awaits_limit;
+            self.awaits_limit = self.awaits_limit || ask(proxy, LIMIT, Ask::MemoryLimit);
         }
     }
 
     pub(super) fn finish(&mut self, partition: u32, outcome: Outcome) {
         if partition == LIMIT {
+            self.awaits_limit = false;
+            self.has_failed |= outcome.is_err();
             if let Ok(Ok(Reply::Redis(Response(Answer::MemoryLimit(bytes))))) = outcome {
                 self.server.memory_limit.store(bytes, Relaxed);
             }
             return;
         }
         self.unanswered -= 1;
-        // This clock only says when to ask: the replicas go by the log's.
-        let now_ms = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
+        let now_ms = self.unix_time.as_millis();
         match outcome {
             Ok(Ok(Reply::Redis(Response(Answer::Deadline(Some(at_ms))))))
                 if now_ms > at_ms.into() =>

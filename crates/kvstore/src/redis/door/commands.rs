@@ -1,0 +1,204 @@
+//! One connection's commands, from their start to their replies or errors.
+//!
+//! A *pipeline* is all that a client sends until it has every reply. Libraries send a whole one again
+//! after a timeout or a `TRYAGAIN`, and the store could not tell its writes from new ones.
+
+use psmr_runtime::step::Proxy;
+use psmr_runtime::{Error, Reason};
+
+use super::replies::{Replies, Started};
+use super::session::{Action, Kind, Session};
+use super::window::Window;
+use super::{Outcome, State, Tag, failure};
+use crate::redis::limits::{PIPELINE_BYTES_MAX, SILENCE_MAX};
+use crate::redis::value::Value;
+use crate::{Command, KvStore};
+
+pub(super) struct Commands {
+    /// The client's index in its door.
+    client: u32,
+    pub(super) replies: Replies,
+    window: Window,
+    /// How many the proxy has, with those that were given up here.
+    in_proxy: usize,
+    /// How many of the current pipeline's writes may have taken effect, or may yet.
+    writes: u64,
+    /// Their errors wait until it is known what has become of the rest of the pipeline.
+    failures: Vec<(u32, Kind, Error)>,
+    /// Why the rest of the pipeline does not start.
+    refusal: Option<Reason>,
+}
+
+impl Commands {
+    pub(super) fn new(client: u32) -> Self {
+        let (replies, in_proxy, writes, failures, refusal) = Default::default();
+        Self { client, replies, window: Window::new(), in_proxy, writes, failures, refusal }
+    }
+
+    pub(super) fn are_over(&self) -> bool {
+        self.in_proxy == 0
+    }
+
+    /// Whether it would do harm if the client lost patience, and sent its pipeline again.
+    pub(super) fn has_writes(&self) -> bool {
+        self.writes > 0
+    }
+
+    pub(super) fn is_refusing(&self) -> bool {
+        self.refusal.is_some()
+    }
+
+    /// Whether the next request has to wait for one of these.
+    #[inline]
+    pub(super) fn is_full(&self) -> bool {
+        self.replies.is_full() || self.window.is_full() && self.refusal.is_none()
+    }
+
+    /// Whether the next request need not wait for other clients' commands.
+    #[inline]
+    pub(super) fn has_room(&self, proxy: &Proxy<KvStore>, state: &State) -> bool {
+        let fits = self.window.long_bytes() == 0 || state.long_bytes < PIPELINE_BYTES_MAX;
+        fits && proxy.has_room() || self.refusal.is_some()
+    }
+
+    #[inline]
+    pub(super) fn start(
+        &mut self,
+        action: Action,
+        session: &mut Session,
+        proxy: &mut Proxy<KvStore>,
+        state: &mut State,
+    ) {
+        let voice = session.take_voice();
+        let value = match action {
+            Action::Submit(command, kind) => {
+                return match self.submit(&command, kind, proxy, state) {
+                    Ok(started) => self.replies.start(voice, started),
+                    Err(error) => {
+                        let number = self.replies.reserve(voice);
+                        self.fail(number, kind, error, session);
+                    }
+                };
+            }
+            Action::Reply(value) | Action::Close(Some(value)) => value,
+            Action::Close(None) => Value::Encoded(Default::default()),
+        };
+        let number = self.replies.reserve(voice);
+        self.replies.fill(number, &value);
+    }
+
+    /// Takes in what the proxy says of a command.
+    #[inline]
+    pub(super) fn finish(
+        &mut self,
+        number: u32,
+        outcome: Outcome,
+        session: &mut Session,
+        state: &mut State,
+    ) {
+        self.in_proxy -= 1;
+        self.settle(number, outcome, session, state);
+    }
+
+    /// Stops waiting for the commands under way, which the proxy still tries to get done, and refuses
+    /// the rest of the pipeline.
+    pub(super) fn give_up(&mut self, session: &mut Session, state: &mut State) {
+        let cause = "the cluster is slow, or out of reach".into();
+        let reason = Reason::Timeout { waited: SILENCE_MAX, cause };
+        let first = self.replies.first_number();
+        for place in 0..self.replies.len() as u32 {
+            let outcome = Err(Error::Unknown(reason.clone()));
+            self.settle(first.wrapping_add(place), outcome, session, state);
+        }
+        self.refuse(reason);
+    }
+
+    pub(super) fn refuse(&mut self, reason: Reason) {
+        self.refusal.get_or_insert(reason);
+    }
+
+    /// Returns whether there were any. With `has_input`, the pipeline goes on in unknown ways.
+    #[inline]
+    pub(super) fn answer_failures(&mut self, has_input: bool, state: &State) -> bool {
+        if self.failures.is_empty() {
+            return false;
+        }
+        let may_be_resent = self.writes == 0 && !has_input;
+        for (number, kind, error) in std::mem::take(&mut self.failures) {
+            self.replies.fill(number, &failure::reply(&error, kind, may_be_resent, &state.health));
+        }
+        true
+    }
+
+    /// Every request that has arrived has been taken.
+    #[inline]
+    pub(super) fn end_pipeline(&mut self, state: &State) {
+        if !state.is_draining {
+            self.refusal = None;
+        }
+        if self.replies.len() == 0 {
+            self.writes = 0;
+        }
+    }
+
+    #[inline]
+    fn submit(
+        &mut self,
+        command: &Command,
+        kind: Kind,
+        proxy: &mut Proxy<KvStore>,
+        state: &mut State,
+    ) -> Result<Started, Error> {
+        if let Some(reason) = &self.refusal {
+            return Err(Error::NotDone(reason.clone()));
+        }
+        let tag = Tag { client: self.client, number: self.replies.next_number() };
+        proxy.submit(command, tag.pack())?;
+        self.in_proxy += 1;
+        self.writes += u64::from(kind.writes);
+        let mut long_bytes = 0;
+        if kind.fetches {
+            self.window.start();
+            long_bytes = self.window.long_bytes();
+            state.long_bytes += long_bytes;
+        }
+        Ok(Started { kind, long_bytes: long_bytes as u32 })
+    }
+
+    /// Does nothing if the command has been given up.
+    #[inline]
+    fn settle(&mut self, number: u32, outcome: Outcome, session: &mut Session, state: &mut State) {
+        let Some(Started { kind, long_bytes }) = self.replies.finish(number) else { return };
+        state.long_bytes -= long_bytes as usize;
+        let bytes = match outcome {
+            Ok(reply) => {
+                state.in_doubt &= !kind.is_probe;
+                Some(self.replies.fill(number, &session.finish(number, reply)))
+            }
+            Err(error) => {
+                self.note_error(kind, &error, state);
+                self.fail(number, kind, error, session);
+                None
+            }
+        };
+        if kind.fetches { self.window.finish(bytes) } else { self.window.finish_other() }
+    }
+
+    #[cold]
+    fn note_error(&mut self, kind: Kind, error: &Error, state: &mut State) {
+        self.writes -= u64::from(kind.writes && matches!(error, Error::NotDone(_)));
+        if let Error::NotDone(reason) | Error::Unknown(reason) = error {
+            state.in_doubt |= failure::is_outage(reason);
+            if let Reason::Timeout { .. } = reason {
+                // Else each further part of the pipeline would take as long again.
+                self.refuse(reason.clone());
+            }
+        }
+    }
+
+    #[cold]
+    fn fail(&mut self, number: u32, kind: Kind, error: Error, session: &mut Session) {
+        session.fail(number);
+        self.failures.push((number, kind, failure::narrow(error, kind)));
+    }
+}
