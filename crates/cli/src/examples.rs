@@ -43,6 +43,7 @@ const EXAMPLES: &[(&str, &str)] = &[
     ("Measure the load, and see what would move", "psmr rebalance --dry-run"),
     ("Move it", "psmr rebalance"),
     ("Move partition 17 to group 1, and 32 to 47 to group 0", "psmr rebalance 17:1 32-47:0"),
+    ("Finish an upgrade, once every node runs the new program", "psmr upgrade"),
     ("Save a running cluster", "psmr backup monday.backup"),
     (
         "Save what a stopped node has",

@@ -22,6 +22,7 @@ mod services;
 mod status;
 mod target;
 mod tune;
+mod upgrade;
 
 use std::process::ExitCode;
 
@@ -72,6 +73,8 @@ enum Command {
     Member(member::Arguments),
     /// Move partitions between groups, to even out their load
     Rebalance(rebalance::Arguments),
+    /// Make the newest version active, once every node runs a program that knows it
+    Upgrade,
     /// Save the cluster's state to a file
     Backup(backup::Backup),
     /// Fill a new cluster from a backup
@@ -118,6 +121,7 @@ fn run() -> Result<(), Failure> {
         Command::Check => check::run(&target),
         Command::Member(arguments) => member::run(&arguments, &target),
         Command::Rebalance(arguments) => rebalance::run(&arguments, &target),
+        Command::Upgrade => upgrade::run(&target),
         Command::Backup(arguments) => backup::backup(&arguments, &target),
         Command::Restore(arguments) => backup::restore(&arguments, &target),
         Command::Limit(arguments) => limit::run(&arguments, &target),

@@ -10,6 +10,7 @@ use psmr_runtime::admin::{
 
 use crate::failure::Failure;
 use crate::output::{self, or_dash, printable};
+use crate::services::{self, AnyService};
 use crate::target::Target;
 
 /// Short, because one node that hangs holds the whole answer up for this long.
@@ -28,7 +29,9 @@ pub(crate) struct Arguments {
 }
 
 pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure> {
-    let (cluster, service) = target.load()?;
+    let cluster = target.load_any()?;
+    let is_ours = cluster.choose_service(&services::NAMES).is_ok();
+    let service = is_ours.then(|| AnyService::of(&cluster)).transpose()?;
     let timeout = target.timeout.unwrap_or(TIMEOUT);
     let look = || admin::status(&cluster, timeout).map_err(Failure::from);
     if arguments.watch {
@@ -41,7 +44,7 @@ pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure>
         output::print(render(&status))?;
     }
     if status.nodes.iter().any(|node| node.up) {
-        return Ok(service.compare_settings(&cluster, timeout)?);
+        return Ok(service.map_or(Ok(()), |service| service.compare_settings(&cluster, timeout))?);
     }
     match status.nodes.iter().filter(|node| node.refused).find_map(|node| node.problem.as_ref()) {
         Some(refusal) => Err(Failure::usage(refusal)),
@@ -69,7 +72,10 @@ fn render(status: &ClusterStatus) -> String {
     let nodes = status.nodes.iter().map(node_row);
     let streams = status.streams.iter().map(stream_row);
     let mut sections = vec![
-        output::table(["NODE", "ADDRESS", "STATE", "IO", "CORES", "LAG", "MEMORY"], nodes),
+        output::table(
+            ["NODE", "ADDRESS", "STATE", "IO", "CORES", "LAG", "MEMORY", "RELEASE", "VERSION"],
+            nodes,
+        ),
         output::table(["STREAM", "COORDINATOR", "ACCEPTORS", "DECIDED"], streams),
     ];
     let workers =
@@ -79,6 +85,10 @@ fn render(status: &ClusterStatus) -> String {
             ["NODE", "WORKER AT", "CORE", "NUMA", "INTERFACE", "QUEUE", "PACKETS ARRIVE ON"];
         sections.push(output::table(headings, workers().map(worker_row)));
     }
+    sections.extend(status.version.map(|active| {
+        let step = status.next_step.as_ref().map(|step| format!("  {}\n", printable(step)));
+        format!("active: {active}\n{}", step.unwrap_or_default())
+    }));
     let problem = |Problem { subject, finding, advice, .. }: &Problem| {
         format!("{}: {}\n  {}\n", printable(subject), printable(finding), printable(advice))
     };
@@ -86,13 +96,14 @@ fn render(status: &ClusterStatus) -> String {
     sections.join("\n")
 }
 
-fn node_row(node: &NodeStatus) -> [String; 7] {
+fn node_row(node: &NodeStatus) -> [String; 9] {
     let state = match node.state {
         _ if node.refused => "refuses",
         None => "down",
         Some(NodeState::Member) => "up",
         Some(NodeState::Forming) => "forming",
         Some(NodeState::CatchingUp) => "catching up",
+        Some(NodeState::Stopped) => "not executing",
         Some(_) => "stranger",
     };
     let cores = node.workers.iter().filter_map(|worker| Some(worker.core?.to_string()));
@@ -104,6 +115,8 @@ fn node_row(node: &NodeStatus) -> [String; 7] {
         or_dash(cores.reduce(|all, core| format!("{all},{core}"))),
         or_dash(node.workers.iter().filter_map(|worker| worker.lag).max()),
         or_dash(node.resident_bytes.map(|bytes| format!("{} MiB", bytes >> 20))),
+        or_dash(node.release.as_ref()),
+        or_dash(node.newest_version.map(|version| version.service)),
     ]
 }
 

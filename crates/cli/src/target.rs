@@ -37,8 +37,14 @@ impl Target {
 
     /// The cluster that the user named, or else that of `psmr dev`, with its service.
     pub(crate) fn load(&self) -> Result<(Cluster, AnyService), Failure> {
-        let (cluster, service) = load(&self.named_file().map_or_else(|| dev_file(None), Ok)?)?;
-        Ok((self.identified(cluster), service))
+        let cluster = self.load_any()?;
+        let service = AnyService::of(&cluster)?;
+        Ok((cluster, service))
+    }
+
+    /// As [`load`](Self::load), for a command that works on any service.
+    pub(crate) fn load_any(&self) -> Result<Cluster, Failure> {
+        Ok(self.identified(Cluster::load(self.named_file().map_or_else(|| dev_file(None), Ok)?)?))
     }
 
     /// As [`load`](Self::load), for a command that needs the service which `new` makes.

@@ -29,6 +29,8 @@ pub enum Bug {
     FalseNotDone,
     /// A barrier's leader does not wake the workers that it releases.
     LostWakeUp,
+    /// A replica skips a logged command that it cannot decode.
+    SkippedCommand,
 }
 
 #[cfg(feature = "plant")]

@@ -12,15 +12,13 @@ use serde::{Deserialize, Serialize};
 
 use crate::membership::Roster;
 use crate::node::Numa;
-use crate::replica::{Image, Loader, Origin};
+use crate::replica::{Image, LoadError, Loader};
+use crate::version::{Catalog, FORMAT, Founding, Origin, Version};
 use crate::wire::{ClusterId, StreamId, decode, encode};
 use crate::{Cluster, Service};
 
 const IDENTITY: &str = "identity";
 pub(crate) const CHECKPOINT: &str = "checkpoint";
-/// The version of what the runtime and Paxos put in the folder's files.
-const FORMAT: u8 = 1;
-
 /// Why a data folder cannot be used, or no longer. Its text says what is wrong.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -34,6 +32,10 @@ pub enum StorageError {
     #[doc(hidden)]
     #[error("{0}")]
     Unfit(String),
+    /// The cluster is at a version that this program does not know.
+    #[doc(hidden)]
+    #[error("{0}")]
+    Incompatible(String),
 }
 
 /// Whose folder this is.
@@ -47,23 +49,51 @@ pub(crate) struct Identity {
     origin: Origin,
     /// The cluster, and its roster when this node joined. Until then the node has cast no vote.
     pub(crate) joined: Option<(ClusterId, Roster)>,
+    /// The latest that is known as active, which the origin is of. These two are stored after the rest.
+    #[serde(skip, default = "Version::first")]
+    pub(crate) version: Version,
+    #[serde(skip, default = "Founding::first")]
+    pub(crate) founding: Founding,
 }
 
 impl Identity {
-    pub(crate) fn new(cluster: &Cluster, me: usize, origin: &Origin, incarnation: NodeId) -> Self {
+    pub(crate) fn new<S: Service>(
+        cluster: &Cluster,
+        me: usize,
+        catalog: &Catalog<S>,
+        incarnation: NodeId,
+    ) -> Self {
+        let version = catalog.program.newest();
         Self {
             incarnation,
             name: cluster.nodes[me].name.clone(),
             replica: cluster.nodes[me].replica,
             cluster_name: cluster.name.clone(),
             workers: cluster.workers,
-            origin: origin.clone(),
+            origin: catalog.origin(version),
             joined: None,
+            version,
+            founding: Founding::at(version),
         }
     }
 
+    /// For a `version` that the program knows.
+    pub(crate) fn set_version<S: Service>(&mut self, version: Version, catalog: &Catalog<S>) {
+        (self.version, self.origin) = (version, catalog.origin(version));
+    }
+
+    fn decode(bytes: &[u8]) -> Option<Self> {
+        let (identity, version, rest) = Version::split::<Self>(bytes)?;
+        let founding = if version == Version::FIRST { Founding::first() } else { decode(rest)? };
+        Some(Self { version, founding, ..identity })
+    }
+
     /// The identity in the folder, which must match this one. `None` if the folder is new.
-    pub(crate) fn read_like(&self, disk: &Arc<dyn Disk>) -> Result<Option<Self>, StorageError> {
+    pub(crate) fn read_like<S: Service>(
+        &self,
+        disk: &Arc<dyn Disk>,
+        catalog: &Catalog<S>,
+    ) -> Result<Option<Self>, StorageError> {
         let unfit = |cause: String| Err(StorageError::Unfit(cause));
         let stored: Self = match read_value(disk, IDENTITY)?.as_deref() {
             None if disk.list().is_ok_and(|names| {
@@ -73,16 +103,15 @@ impl Identity {
                 return unfit(format!("it has logs, but its file `{IDENTITY}` is missing"));
             }
             None => return Ok(None),
-            Some([FORMAT, identity @ ..]) => match decode(identity) {
+            Some(&[format, ..]) if u32::from(format) > FORMAT => {
+                return unfit(format!(
+                    "it has format {format}, and this psmr knows formats up to {FORMAT}; run a newer release"
+                ));
+            }
+            Some(bytes) => match bytes.get(1..).and_then(Self::decode) {
                 Some(identity) => identity,
                 None => return unfit(format!("its file `{IDENTITY}` does not decode")),
             },
-            Some(other) => {
-                let version = other.first().copied().unwrap_or(0);
-                return unfit(format!(
-                    "it has format {version}, and this psmr knows only {FORMAT}"
-                ));
-            }
         };
         if !stored.name.eq_ignore_ascii_case(&self.name) {
             return unfit(format!("it belongs to node {:?}, not {:?}", stored.name, self.name));
@@ -110,20 +139,29 @@ impl Identity {
                 role(self)
             ));
         }
-        self.origin.check(&stored.origin).map(|()| Some(stored)).map_err(StorageError::Unfit)
+        // Until a node joins, the version in its folder is only that of the program which made it.
+        if stored.joined.is_some() || catalog.program.knows(stored.version) {
+            catalog.check(&stored.origin, stored.version).map_err(StorageError::Unfit)?;
+        }
+        Ok(Some(stored))
     }
 
     pub(crate) fn write(&self, disk: &Arc<dyn Disk>) -> Result<(), StorageError> {
-        Ok(write_value(disk, IDENTITY, &encode(self, vec![FORMAT]))?)
+        let mut bytes = encode(self, vec![self.version.format as u8]);
+        if self.version != Version::FIRST {
+            bytes = encode(&(self.version, self.founding), bytes);
+        }
+        Ok(write_value(disk, IDENTITY, &bytes)?)
     }
 
     /// Takes the identity in the folder, or gives a new folder this one.
-    pub(crate) fn open(
+    pub(crate) fn open<S: Service>(
         self,
         disk: &Arc<dyn Disk>,
         cluster: &Cluster,
+        catalog: &Catalog<S>,
     ) -> Result<Self, StorageError> {
-        let identity = match self.read_like(disk)? {
+        let identity = match self.read_like(disk, catalog)? {
             Some(stored) => stored,
             None => self.write(disk).map(|()| self)?,
         };
@@ -221,19 +259,18 @@ impl StoredLog {
 pub(crate) fn read_checkpoint<S: Service>(
     disk: &Arc<dyn Disk>,
     identity: &Identity,
+    catalog: &Arc<Catalog<S>>,
     numa: &Numa,
-) -> Result<Option<(Image<S>, u64)>, String> {
+) -> Result<Option<(Image<S>, u64)>, LoadError> {
     let Some((cluster, _)) = identity.joined else { return Ok(None) };
-    let Some(mut reader) = Reader::open(disk, CHECKPOINT).map_err(|error| error.to_string())?
-    else {
-        return Ok(None);
-    };
-    let (mut loader, mut bytes) = (Loader::new(identity.origin.clone(), identity.workers, numa), 0);
-    while let Some(piece) = reader.next_piece().map_err(|error| error.to_string())? {
+    let Some(mut reader) = Reader::open(disk, CHECKPOINT)? else { return Ok(None) };
+    let (mut loader, mut bytes) =
+        (Loader::new(catalog.clone(), cluster, identity.workers, numa), 0);
+    while let Some(piece) = reader.next_piece()? {
         loader.push(&piece)?;
         bytes += piece.len() as u64;
     }
-    Ok(Some((loader.finish(cluster)?, bytes)))
+    Ok(Some((loader.finish()?, bytes)))
 }
 
 #[cfg(test)]
@@ -248,16 +285,16 @@ mod tests {
     fn a_stored_roster_that_no_cluster_can_have_is_refused() {
         let text = "[[node]]\nname = 'a'\naddress = '127.0.0.1:7400'";
         let cluster = Cluster::parse(text, ".".as_ref()).unwrap();
-        let origin = Origin::new(&cluster, &Multicast::default());
+        let catalog = Catalog::new(&Multicast::default(), cluster.partitions);
         let disk: Arc<dyn Disk> = Arc::new(MemoryDisk::new(0));
         let read_back = |acceptor, version| {
             let addresses = cluster.nodes[0].addresses();
             let nodes = vec![Contact { id: 1, name: "a".into(), addresses, replica: true }];
             let acceptors = vec![vec![acceptor]; cluster.workers + 1];
-            let mut identity = Identity::new(&cluster, 0, &origin, 1);
+            let mut identity = Identity::new(&cluster, 0, &catalog, 1);
             identity.joined = Some((1, Roster { version, nodes, acceptors }));
             identity.write(&disk).unwrap();
-            identity.read_like(&disk).map(drop).map_err(|error| error.to_string())
+            identity.read_like(&disk, &catalog).map(drop).map_err(|error| error.to_string())
         };
         assert_eq!(read_back(0, 0), Ok(()));
         for refused in [read_back(255, 0), read_back(0, u64::MAX)] {

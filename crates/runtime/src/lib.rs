@@ -28,6 +28,7 @@ mod service;
 mod spares;
 mod sync;
 pub mod testing;
+mod version;
 mod wire;
 mod worker;
 
@@ -43,9 +44,11 @@ pub use node::{FrontDoor, FrontDoors, Node, NodeError, NodeHandle, NodeView};
 pub use psmr_transport::{Address, Io};
 pub use replica::{CommandId, ServicePanic};
 pub use service::{
-    Abort, Access, Allowance, Data, Dependencies, Dependency, Key, Service, Standalone, State,
-    deserialize_size,
+    Abort, Access, Allowance, Data, Dependencies, Dependency, EarlierVersion, Key, Service,
+    Standalone, State, deserialize_size,
 };
+
+pub use version::Version;
 
 /// The client as a step function, without threads, sockets or clocks, for a [`FrontDoor`] to drive.
 pub mod step {

@@ -17,6 +17,8 @@ pub const PATIENCE: Duration = Duration::from_secs(60);
 const FIRST_PORT: usize = 27_400;
 const LOOK_EVERY: Duration = Duration::from_millis(20);
 
+type Starter = Box<dyn Fn(&Cluster, &str) -> Result<Node, NodeError> + Send + Sync>;
+
 /// Nodes named `a`, `b`, `c` and so on, with real threads, sockets and files.
 ///
 /// Each cluster has a loopback address and a temporary folder of its own, so tests can run side by
@@ -25,7 +27,10 @@ pub struct TestCluster<S> {
     cluster: Cluster,
     /// By node; absent while it is stopped.
     nodes: Vec<Option<Node>>,
-    services: Vec<S>,
+    /// By node: starts it on its latest program.
+    starters: Vec<Starter>,
+    /// The first node's.
+    service: S,
     /// These two are dropped after the nodes.
     _folder: TempDir,
     _claim: UdpSocket,
@@ -51,8 +56,10 @@ impl<S: Service + Clone> TestCluster<S> {
         }
         let folder = TempDir::new().expect("a temporary folder");
         let cluster = succeeded(Cluster::parse(&file, folder.path()));
+        let (service, starters) =
+            (services[0].clone(), services.into_iter().map(starter).collect());
         let mut this =
-            Self { cluster, nodes: Vec::new(), services, _folder: folder, _claim: claim };
+            Self { cluster, nodes: Vec::new(), starters, service, _folder: folder, _claim: claim };
         this.restart_all();
         this
     }
@@ -65,8 +72,14 @@ impl<S: Service + Clone> TestCluster<S> {
     /// A new client, which routes by the first node's service.
     #[track_caller]
     pub fn client(&self) -> Client<S> {
+        self.client_of(self.service.clone())
+    }
+
+    /// A new client of another version of the service.
+    #[track_caller]
+    pub fn client_of<T: Service>(&self, service: T) -> Client<T> {
         let options = ClientOptions { timeout: PATIENCE, ..ClientOptions::default() };
-        succeeded(Client::connect(&self.cluster, self.services[0].clone(), options))
+        succeeded(Client::connect(&self.cluster, service, options))
     }
 
     /// Stops a node, as a crash would.
@@ -83,11 +96,18 @@ impl<S: Service + Clone> TestCluster<S> {
         self.nodes[index] = Some(self.start_node(index));
     }
 
+    /// Like [`restart`](Self::restart), but on another version of the service from now on.
+    #[track_caller]
+    pub fn restart_with<T: Service + Clone>(&mut self, name: &str, service: T) {
+        self.starters[succeeded(self.cluster.node(name))] = starter(service);
+        self.restart(name);
+    }
+
     /// Stops all nodes, starts them again, and waits until they are ready.
     #[track_caller]
     pub fn restart_all(&mut self) {
         self.nodes.clear();
-        self.nodes = (0..self.services.len()).map(|index| Some(self.start_node(index))).collect();
+        self.nodes = (0..self.starters.len()).map(|index| Some(self.start_node(index))).collect();
         self.wait_ready();
     }
 
@@ -134,9 +154,12 @@ impl<S: Service + Clone> TestCluster<S> {
 
     #[track_caller]
     fn start_node(&self, index: usize) -> Node {
-        let (name, service) = (&self.cluster.nodes[index].name, self.services[index].clone());
-        succeeded(Node::start(&self.cluster, name, service))
+        succeeded(self.starters[index](&self.cluster, &self.cluster.nodes[index].name))
     }
+}
+
+fn starter<S: Service + Clone>(service: S) -> Starter {
+    Box::new(move |cluster, name| Node::start(cluster, name, service.clone()))
 }
 
 /// Like `unwrap`, but with the error's message for people.

@@ -49,6 +49,13 @@ pub(crate) enum Action {
     Rebalance {
         one_in: u32,
     },
+    /// Has the node run the workload's earlier program, or its later one.
+    Install {
+        node: usize,
+        is_earlier: bool,
+    },
+    /// Makes the later program's version active, if every member runs that.
+    Upgrade,
     /// The client sends so many commands, as fast as its window allows.
     Flurry {
         client: usize,

@@ -101,6 +101,16 @@ pub enum Reached {
     ClusterReplaced,
     /// Two replicas' digests of one group that were compared.
     DigestsCompared,
+    /// A cluster that ran commands both before an upgrade and after it.
+    Upgraded,
+    /// A running node that was put back on the earlier program.
+    RolledBack,
+    /// An earlier program that refused to run, because the cluster had been upgraded.
+    RefusedProgram,
+    /// A command that was not done, because its version was not active.
+    NotActive,
+    /// A replica that stopped executing at something that its program does not know.
+    StoppedReplica,
 }
 
 /// How often each thing was reached.

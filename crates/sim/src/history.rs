@@ -44,6 +44,8 @@ pub(crate) struct Execution<W: Workload> {
     pub(crate) life: u64,
     /// The time that the service was given, unless it ran outside the log.
     pub(crate) time_us: Option<u64>,
+    /// The version of the service that was active.
+    pub(crate) version: u32,
     pub(crate) reply: Reply<W>,
 }
 
@@ -93,12 +95,20 @@ impl<W: Workload> History<W> {
         &mut self,
         call: CallId,
         (cluster, node, life): (ClusterId, usize, u64),
-        time_us: Option<u64>,
+        (time_us, version): (Option<u64>, u32),
         reply: Reply<W>,
         now: Duration,
     ) {
         let at = self.moment(now);
-        self.calls[call].executions.push(Execution { at, cluster, node, life, time_us, reply });
+        self.calls[call].executions.push(Execution {
+            at,
+            cluster,
+            node,
+            life,
+            time_us,
+            version,
+            reply,
+        });
     }
 
     pub(crate) fn finish(&mut self, call: CallId, outcome: Result<Reply<W>, Error>, now: Duration) {

@@ -28,6 +28,7 @@ mod history;
 mod layout;
 mod network;
 mod plan;
+mod program;
 mod setup;
 mod sweep;
 mod thread;
@@ -39,9 +40,10 @@ mod world;
 pub use action::{Change, Crash, DiskFault};
 pub use check::{Property, Violation};
 pub use fastrand::Rng;
+pub use program::Program;
 pub use thread::Threads;
 pub use trace::Trace;
-pub use workload::{Workload, simulate_service};
+pub use workload::{Workload, simulate_service, simulate_upgrade};
 pub use world::{Report, Scenario, simulate};
 
 // For the example `seeds` and the tests, which run psmr's own services and count its inner events.

@@ -10,6 +10,7 @@ use crate::dice::{Dice, ms, us};
 use crate::network::{Effect, Obstacle};
 use crate::setup::Setup;
 use crate::thread::{NODES_MAX, Thread, Threads};
+use crate::world::Programs;
 
 #[derive(Clone, Copy)]
 enum Fault {
@@ -42,10 +43,11 @@ pub(crate) struct Plan {
 }
 
 impl Plan {
-    pub(crate) fn draw(rng: &mut Rng, setup: &Setup) -> Self {
+    pub(crate) fn draw(rng: &mut Rng, setup: &Setup, programs: Programs) -> Self {
         let end = ms(rng.u64(3000..7000));
         let (reckless, nodes) = (rng.one_in(5), setup.nodes().end);
         let mut planner = Planner { rng, setup, actions: Vec::new(), nodes, end };
+        planner.plan_upgrade(programs);
         setup.nodes().for_each(|node| planner.start(Duration::ZERO, node));
         planner.plan_load();
         planner.plan_moves();
@@ -81,6 +83,35 @@ impl Planner<'_> {
             }
             if self.rng.one_in(4) {
                 self.actions.push((self.rng.up_to(self.end), Action::Reconnect { client }));
+            }
+        }
+    }
+
+    /// Without disks, replicas that stop at an unknown command could lose all the state among them.
+    fn plan_upgrade(&mut self, programs: Programs) {
+        let is_bearable = programs == Programs::Versioned || self.setup.has_disks();
+        if programs == Programs::One || self.setup.fault_free || !is_bearable {
+            return;
+        }
+        let rolled_by = self.rng.between(ms(1500), self.end * 3 / 4);
+        for node in self.setup.nodes() {
+            let is_earlier = !self.rng.one_in(8);
+            self.actions.push((Duration::ZERO, Action::Install { node, is_earlier }));
+            let mut times = [(); 3].map(|()| ms(self.rng.u64(500..rolled_by.as_millis() as u64)));
+            times.sort();
+            let steps = times.into_iter().zip([false, true, false]).skip(self.rng.pick(&[0, 2, 2]));
+            for (at, is_earlier) in steps {
+                self.actions.push((at, Action::Install { node, is_earlier }));
+                self.load_around(at, ms(300));
+            }
+        }
+        for _ in 0..self.rng.pick(&[0, 4, 4, 8, 8]) {
+            let at = ms(self.rng.u64(rolled_by.as_millis() as u64..self.end.as_millis() as u64));
+            self.actions.push((at, Action::Upgrade));
+            self.load_around(at, 16 * self.setup.pace.network);
+            if self.rng.one_in(6) {
+                let (node, later) = (self.node(), at + self.rng.between(us(50), ms(1000)));
+                self.actions.push((later, Action::Install { node, is_earlier: true }));
             }
         }
     }

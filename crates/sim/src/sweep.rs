@@ -6,15 +6,17 @@ use std::ops::Range;
 use std::sync::Mutex;
 
 use crate::workload::probe::Probe;
-use crate::workload::{KvWorkload, NetFsWorkload};
+use crate::workload::{Accounts, KvWorkload, NetFsWorkload};
 use crate::{Coverage, Report, Trace, simulate};
 
-/// Simulates, for an odd seed, a service that is made to show mistakes. The even ones take the
-/// key-value store and NetFS in turn.
+/// Simulates, for an odd seed, a service that is made to show mistakes, which for some is one that is
+/// upgraded. The even ones take the key-value store and NetFS in turn.
 pub fn simulate_builtin(seed: u64, trace: Trace) -> Report {
-    match seed % 4 {
-        0 => simulate(seed, trace, KvWorkload::draw),
-        2 => simulate(seed, trace, NetFsWorkload::draw),
+    match seed % 16 {
+        0 | 4 | 8 | 12 => simulate(seed, trace, KvWorkload::draw),
+        2 | 6 | 10 | 14 => simulate(seed, trace, NetFsWorkload::draw),
+        3 | 11 => simulate(seed, trace, Accounts::<2>::draw),
+        7 => simulate(seed, trace, Accounts::<1>::draw),
         _ => simulate(seed, trace, Probe::draw),
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::mpsc::Sender;
 
-use psmr_runtime::{Abort, Access, Service, State};
+use psmr_runtime::{Abort, Access, EarlierVersion, Service, State};
 
 use crate::history::CallId;
 
@@ -17,12 +17,15 @@ pub(crate) struct Sighting<R> {
     pub(crate) call: CallId,
     /// Absent outside the log.
     pub(crate) time_us: Option<u64>,
+    /// The active one.
+    pub(crate) version: u32,
     /// Absent if the command aborted, to run again another way.
     pub(crate) reply: Option<R>,
 }
 
 impl<S: Service<Reply: Clone>> Service for Witness<S> {
     const NAME: &'static str = S::NAME;
+    const VERSION: u32 = S::VERSION;
 
     type Command = (CallId, S::Command);
     type Reply = S::Reply;
@@ -49,12 +52,21 @@ impl<S: Service<Reply: Clone>> Service for Witness<S> {
         let outcome = state.delegate(&self.service, command);
         if let Some(sightings) = &self.sightings {
             let (time_us, reply) = (state.time_us().ok(), outcome.clone().ok());
-            sightings.send(Sighting { call, time_us, reply }).expect("a node outlasts its workers");
+            let sighting = Sighting { call, time_us, version: state.version(), reply };
+            sightings.send(sighting).expect("a node outlasts its workers");
         }
         outcome
     }
 
     fn settings(&self) -> String {
         self.service.settings()
+    }
+
+    fn first_version(&self, (_, command): &Self::Command) -> u32 {
+        self.service.first_version(command)
+    }
+
+    fn earlier_versions(&self) -> Vec<EarlierVersion<Self>> {
+        self.service.earlier_versions().into_iter().map(EarlierVersion::for_wrapper).collect()
     }
 }

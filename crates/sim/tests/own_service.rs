@@ -1,15 +1,15 @@
 //! A service of a user's, tested as the manual says.
 
 #[allow(dead_code, reason = "its `main` is not called here")]
-#[path = "../../runtime/examples/bank.rs"]
-mod bank;
+#[path = "../../runtime/examples/upgrade.rs"]
+mod new;
 
 use std::collections::HashSet;
 
-use bank::{Bank, Command};
+use new::old::{self, Bank, Command};
 use psmr_runtime::testing::TestCluster;
 use psmr_runtime::{Abort, Access, Key, Service, State};
-use psmr_sim::{Property, Trace, simulate_service};
+use psmr_sim::{Property, Trace, simulate_service, simulate_upgrade};
 
 #[test]
 fn a_deposit_outlasts_a_node() {
@@ -32,6 +32,22 @@ fn the_bank_bears_simulated_faults() {
                 1 => Command::Transfer { from: account, to, amount },
                 2 => Command::Balance { account },
                 _ => Command::Total,
+            }
+        });
+        assert!(report.violations.is_empty(), "{report}");
+    }
+}
+
+#[test]
+fn the_banks_upgrade_bears_simulated_faults() {
+    use new::Command;
+    for seed in 0..10 {
+        let report = simulate_upgrade(seed, Trace::Off, old::Bank, new::Bank, |rng, _id| {
+            let (account, amount) = (rng.u64(..8), rng.u64(..100));
+            match rng.u8(..8) {
+                0 => Command::Withdraw { account, amount },
+                1 => Command::Peak { account },
+                _ => Command::Deposit { account, amount },
             }
         });
         assert!(report.violations.is_empty(), "{report}");
@@ -80,9 +96,14 @@ fn the_manuals_code_is_taken_from_code_that_runs() {
         include_str!("../../runtime/examples/bank.rs"),
         include_str!("../../runtime/examples/multicast.rs"),
         include_str!("../../runtime/examples/tokio_client.rs"),
+        include_str!("../../runtime/examples/upgrade.rs"),
         include_str!("own_service.rs"),
     ));
-    let blocks = include_str!("../../../docs/services.md").split("```rust\n").skip(1);
+    let pages = concat!(
+        include_str!("../../../docs/services.md"),
+        include_str!("../../../docs/upgrading.md")
+    );
+    let blocks = pages.split("```rust\n").skip(1);
     assert!(blocks.clone().count() > 0);
     for block in blocks {
         let (code, _) = block.split_once("```").unwrap();

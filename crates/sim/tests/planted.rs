@@ -63,3 +63,8 @@ fn a_sent_command_that_is_called_not_done() {
 fn a_lost_wake_up() {
     assert_caught(Bug::LostWakeUp, &[Property::Progress]);
 }
+
+#[test]
+fn a_replica_that_skips_a_command_which_it_cannot_decode() {
+    assert_caught(Bug::SkippedCommand, &[Property::EqualReplicas]);
+}

@@ -12,7 +12,7 @@ fn seeds_pass_and_reach_what_they_are_meant_to() {
     let also_common = [Widened, Barrier, Reelection, BrokenConnection, DroppedFrame, Backlog];
     let on_disk = [PowerCut, SlowWrite, Checkpoint, StartFromCheckpoint, TrimmedLog];
     let damage = [DiskFailure, BitFlip, TornLog, RottedLog, RepairedLog];
-    let floors: [(u64, &[Reached]); 9] = [
+    let floors: [(u64, &[Reached]); 11] = [
         (400, &common),
         (400, &also_common),
         (100, &on_disk),
@@ -22,6 +22,8 @@ fn seeds_pass_and_reach_what_they_are_meant_to() {
         (20, &damage),
         (10, &[FaultFreeRun, LastingCuts, NodeStayedDown, Added, Removed, Replaced, Moved]),
         (1, &[CrashInCheckpoint, ClusterReplaced]),
+        (10, &[Upgraded, RolledBack, NotActive, StoppedReplica]),
+        (1, &[RefusedProgram]),
     ];
     for (floor, things) in floors {
         for &what in things {

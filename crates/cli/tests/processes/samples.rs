@@ -1,76 +1,163 @@
-//! Files that earlier releases wrote, which every later one must open.
+//! Files that releases wrote, which every later one must open.
 //!
-//! `tests/samples/VERSION` holds a one-node cluster's data folder, a backup, and what
-//! `psmr kv range` lists for both. The samples of a version that has been released are never
-//! regenerated: if this test fails on them, the code has to learn to read them. Until the release,
-//!
-//! ```sh
-//! cargo test -p psmr --test processes -- --ignored write_the_samples
-//! ```
-//!
-//! writes those of the current version anew.
+//! `tests/samples/write` has a release write `tests/samples/RELEASE`. Those are never written again:
+//! if a test fails on them, the code has to learn to read them.
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
-use psmr_bench::local::LocalOptions;
+use psmr_bench::local::{LocalOptions, RedisPorts};
+use psmr_storage::snapshot::Decoder;
 
 use crate::files::{copy_folder, files};
-use crate::load::Load;
-use crate::support::{Home, Run, Running, wait_until};
+use crate::netfs::can_run;
+use crate::support::{Home, NODES, PROGRAM, Run, Running, installed};
+
+/// The manifest, the shared value and two groups' sessions come before the partitions.
+const FIRST_PARTITION: usize = 4;
 
 fn samples() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/samples")
 }
 
-/// The least `log_bytes` gives the smallest segments.
-fn sample_cluster(options: &mut LocalOptions) {
-    (options.nodes, options.workers) = (1, 2);
-    options.extra_lines = vec!["log_bytes = '64KiB'".into(), "partitions = 16".into()];
+/// One kind of cluster, as one release wrote it.
+struct Sample {
+    folder: PathBuf,
+    is_netfs: bool,
 }
 
-fn everything(running: &Running) -> String {
-    running.psmr("kv range").arg("").succeeds()
+impl Sample {
+    fn of_every_release(kind: &str) -> Vec<Self> {
+        let releases = files(&samples()).into_iter().filter(|path| path.is_dir());
+        releases.map(|it| Self { folder: it.join(kind), is_netfs: kind == "netfs" }).collect()
+    }
+
+    fn text(&self, name: &str) -> String {
+        fs::read_to_string(self.folder.join(name)).unwrap()
+    }
+
+    fn start_in(&self, home: Home) -> Running {
+        Running::start_in(home, |options| {
+            options.redis = (!self.is_netfs).then_some(RedisPorts::Any);
+            options.extra_lines = vec!["partitions = 16".into(), self.text("settings.toml")];
+        })
+    }
+
+    fn unpack(&self) -> Home {
+        let (home, archive) = (Home::new(), self.folder.join("data.tar.gz"));
+        Command::new("tar").arg("xzf").arg(archive).current_dir(home.path()).succeeds();
+        home
+    }
+
+    #[track_caller]
+    fn assert_contents(&self, running: &Running) {
+        let mut list = Command::new(samples().join("list"));
+        list.arg(PROGRAM).arg(running.local.config());
+        let _mounted = self.is_netfs.then(|| running.mount("mount"));
+        match &running.local.cluster().nodes[0].redis {
+            Some(address) => list.arg(address.port().to_string()),
+            None => list.arg(running.home.path().join("mount")),
+        };
+        assert_eq!(list.succeeds(), self.text("contents.txt"));
+        running.assert_replicas_agree();
+    }
+
+    fn opens(&self) {
+        let home = self.unpack();
+        let stored = |name: &str, file: &str| home.path().join("data").join(name).join(file);
+        let [a, b, c] = NODES.map(|name| pieces(&stored(name, "checkpoint")).swap_remove(0));
+        assert!(a != b && b != c && a != c, "the checkpoints are of different slots");
+        let identity = fs::read(stored("a", "identity")).unwrap();
+        let mut running = self.start_in(home);
+        running.assert_replicas_agree();
+
+        // Until the upgrade it stores just what the release did, which shows what no command does.
+        running.psmr("backup again").succeeds();
+        let [ours, theirs] = [running.home.path().join("again"), self.folder.join("backup")];
+        let [ours, theirs] = [ours, theirs].map(|path| pieces(&path));
+        assert!(ours[1] == theirs[1] && ours[FIRST_PARTITION..] == theirs[FIRST_PARTITION..]);
+        self.assert_contents(&running);
+        assert_eq!(fs::read(running.folder("a").join("identity")).unwrap(), identity);
+        for name in NODES {
+            let log = running.local.log(name);
+            assert!(!log.contains("checkpoint") && !log.contains("snapshot"), "{log}");
+        }
+
+        assert!(running.psmr("status").succeeds().contains("Run `psmr upgrade`"));
+        assert!(running.psmr("upgrade").succeeds().starts_with("upgraded from version 1"));
+        assert!(running.psmr("upgrade").succeeds().starts_with("nothing was changed"));
+        assert!(running.status()["next_step"].is_null());
+        assert_ne!(fs::read(running.folder("a").join("identity")).unwrap(), identity);
+        running.kill(&NODES);
+        running.restart(&NODES);
+        running.wait_ready();
+        self.assert_contents(&running);
+    }
+
+    fn restores(&self) {
+        let home = self.unpack();
+        let running = self.start_in(Home::new());
+        running.psmr("restore").arg(self.folder.join("backup")).succeeds();
+        self.assert_contents(&running);
+
+        // This node has the longest log to replay.
+        home.write("cluster.toml", &running.file());
+        home.psmr("backup offline --offline --name c --config cluster.toml").succeeds();
+        let running = self.start_in(Home::new());
+        running.psmr("restore").arg(home.path().join("offline")).succeeds();
+        self.assert_contents(&running);
+    }
 }
 
-#[test]
-fn the_stored_folders_and_backups_of_every_version_open() {
-    let versions = files(&samples());
-    assert!(versions.iter().any(|sample| sample.ends_with(env!("CARGO_PKG_VERSION"))));
-    for sample in versions {
-        let expected = fs::read_to_string(sample.join("contents.txt")).unwrap();
-        let home = Home::new();
-        copy_folder(&sample.join("folder"), &home.path().join("data/a"));
-        let mut reopened = Running::start_in(home, sample_cluster);
-        assert_eq!(everything(&reopened), expected);
-        assert!(!reopened.local.log("a").contains("checkpoint"));
-        reopened.assert_healthy();
+fn pieces(snapshot: &Path) -> Vec<Vec<u8>> {
+    let mut decoder = Decoder::new();
+    decoder.feed(&fs::read(snapshot).unwrap());
+    std::iter::from_fn(|| decoder.next_piece().unwrap()).collect()
+}
 
-        let restored = Running::start_with(sample_cluster);
-        restored.psmr("restore").arg(sample.join("backup")).succeeds();
-        assert_eq!(everything(&restored), expected);
+fn every_release_opens(kind: &str) {
+    let samples = Sample::of_every_release(kind);
+    assert!(!samples.is_empty());
+    for sample in samples {
+        sample.opens();
+        sample.restores();
     }
 }
 
 #[test]
-#[ignore = "overwrites the samples of this version, which must not have been released"]
-fn write_the_samples() {
-    let mut running = Running::start_with(sample_cluster);
-    let mut load = Load::new(&running);
-    load.run(6);
-    load.finish();
-    wait_until("there is a checkpoint", || running.folder("a").join("checkpoint").exists());
-    // These are too few for another checkpoint, so only the logs have them.
-    load.run(1);
-    load.finish();
-    running.psmr("kv update key-00000001 updated").succeeds();
-    running.psmr("kv delete key-00000002").succeeds();
+fn the_partitioned_store_of_every_release_opens() {
+    installed("redis-cli").inspect(|_| every_release_opens("partitioned"));
+}
 
-    let sample = samples().join(env!("CARGO_PKG_VERSION"));
-    let _ = fs::remove_dir_all(&sample);
-    fs::create_dir_all(&sample).unwrap();
-    fs::write(sample.join("contents.txt"), everything(&running)).unwrap();
-    running.psmr("backup").arg(sample.join("backup")).succeeds();
-    running.kill(&["a"]);
-    copy_folder(&running.folder("a"), &sample.join("folder"));
+#[test]
+fn the_shared_store_of_every_release_opens() {
+    installed("redis-cli").inspect(|_| every_release_opens("shared"));
+}
+
+#[test]
+fn the_file_system_of_every_release_opens() {
+    if can_run(&[]) {
+        every_release_opens("netfs");
+    }
+}
+
+#[test]
+fn a_lone_node_of_the_first_release_opens() {
+    let alone = |options: &mut LocalOptions| {
+        options.nodes = 1;
+        options.extra_lines = vec!["log_bytes = '64KiB'".into(), "partitions = 16".into()];
+    };
+    let (sample, home) = (samples().join("0.1.0/one-node"), Home::new());
+    let everything = |running: &Running| running.psmr("kv range").arg("").succeeds();
+    let expected = fs::read_to_string(sample.join("contents.txt")).unwrap();
+    copy_folder(&sample.join("folder"), &home.path().join("data/a"));
+    let mut reopened = Running::start_in(home, alone);
+    assert_eq!(everything(&reopened), expected);
+    assert!(!reopened.local.log("a").contains("checkpoint"));
+    reopened.assert_healthy();
+
+    let restored = Running::start_with(alone);
+    restored.psmr("restore").arg(sample.join("backup")).succeeds();
+    assert_eq!(everything(&restored), expected);
 }

@@ -82,6 +82,11 @@ fn standing(node: &NodeStatus, nodes: &[Answered<'_>]) -> Option<Remark> {
             "At its old address a quorum admits it by itself. Otherwise run `psmr member add \
              {name}`, or `psmr member replace {name}` if the cluster knows the name"
         ),
+        Some(NodeState::Stopped) => {
+            "Restart it on the program of a node that goes on, and stop none of those meanwhile: only \
+             they have the latest state"
+                .into()
+        }
         Some(_) => "Wait, and stop no other node meanwhile".into(),
     };
     Some((node.problem.clone()?, advice))
@@ -111,8 +116,8 @@ fn dissent(node: &NodeStatus, workers: &[Respondent], nodes: &[Answered<'_>]) ->
     let replicas = nodes.iter().filter(|(node, _)| node.replica).count();
     let advice = match 2 * others.len() > replicas {
         true => format!(
-            "Keep a copy of {}'s folder, and run `psmr check`. If the others agree, wipe it, and \
-             look for what is not deterministic in the service",
+            "Keep a copy of {}'s folder, and run `psmr check`. If the others agree and run the same \
+             program, wipe it, and look for what is not deterministic in the service",
             node.name
         ),
         false => "Run `psmr check` to see which replica is outvoted".into(),

@@ -1,4 +1,5 @@
-//! Operating a cluster: its status, whether its replicas agree, its members, its load, and backups.
+//! Operating a cluster: its status, whether its replicas agree, its members, its load, upgrades
+//! and backups.
 
 mod arrival;
 mod backup;
@@ -11,6 +12,7 @@ mod restore;
 mod salvage;
 mod status;
 mod survey;
+mod upgrade;
 
 pub use arrival::Arrival;
 pub use backup::backup;
@@ -23,6 +25,8 @@ pub(crate) use report::{Digest, Placement, StreamReport, Usage, WorkerReport};
 pub use restore::restore;
 pub use salvage::{Salvage, backup_offline};
 pub use status::{ClusterStatus, NodeStatus, StreamStatus, WorkerStatus, compare_settings, status};
+
+pub use upgrade::{Upgrade, upgrade};
 
 /// Why an operation has not been carried out.
 #[derive(Debug, thiserror::Error)]

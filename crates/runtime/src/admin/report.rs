@@ -7,6 +7,7 @@ use psmr_paxos::{Ballot, Slot};
 use serde::{Deserialize, Serialize};
 
 use super::Arrival;
+use crate::version::Version;
 use crate::wire::StreamId;
 
 /// A running node's part in its cluster.
@@ -22,6 +23,8 @@ pub enum NodeState {
     CatchingUp,
     /// Has found a cluster whose roster does not name it, and takes no part.
     Stranger,
+    /// Votes, but executes no more: the log or a snapshot holds what its program cannot decode.
+    Stopped,
 }
 
 impl fmt::Display for NodeState {
@@ -30,6 +33,7 @@ impl fmt::Display for NodeState {
             Self::Forming => "waiting for the other nodes, to form the cluster",
             Self::Member => "a member of the cluster",
             Self::CatchingUp => "catching up, or waiting for a quorum",
+            Self::Stopped => "a replica that has stopped executing, and only votes",
             Self::Stranger => {
                 "not a member: it started empty after the cluster formed, or was removed"
             }
@@ -53,6 +57,10 @@ pub(crate) struct WorkerReport {
     /// From worker 0: the replicas whose digests differ from this one's.
     pub(crate) differs_from: Vec<String>,
     pub(crate) withholds_state: bool,
+    /// A program that knows this version, and no earlier one, could go on from what the node has.
+    pub(crate) stored: Option<Version>,
+    /// Why it is [`NodeState::Stopped`].
+    pub(crate) stopped: Option<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

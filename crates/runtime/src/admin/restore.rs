@@ -13,14 +13,14 @@ use super::survey::{Survey, deadline_after};
 use crate::Cluster;
 use crate::groups::Groups;
 use crate::replica::Manifest;
-use crate::wire::{Action, Caller, Frame, RestoreStep, Run, decode, printable};
+use crate::wire::{Action, Caller, Frame, RestoreStep, Run, printable};
 
 const STEP_BYTES_MAX: usize = 256 << 10;
 const STEPS_IN_FLIGHT: usize = 16;
 const RESEND_AFTER: Duration = Duration::from_secs(1);
 
 /// Fills a running cluster that was never written to from the backup at `path`. It may have another
-/// number of workers. `timeout` bounds each wait; `progress` gets the bytes of the file read so far.
+/// number of workers, and a later version. `timeout` bounds each wait; `progress` gets the bytes of the file read so far.
 ///
 /// The cluster refuses commands meanwhile, and after an interrupted restore until one is finished.
 ///
@@ -36,6 +36,8 @@ pub fn restore(
 ) -> Result<(), AdminError> {
     let mut trial = Steps::open(path)?;
     while trial.next()?.is_some() {}
+    let manifest = trial.manifest.ok_or_else(|| unreadable(path, "it has no manifest"))?;
+    check_version(cluster, &manifest, timeout)?;
 
     let (mut steps, id) = (Steps::open(path)?, crate::random_id());
     let mut survey = Survey::new(cluster, 1, Caller::Client { proxy: id }, None)?;
@@ -48,7 +50,8 @@ pub fn restore(
         while window.runs.len() < room
             && let Some((step, bytes)) = steps.next()?
         {
-            let action = Action::Restore { number: window.first + window.runs.len() as u64, step };
+            let number = window.first + window.runs.len() as u64;
+            let action = Action::restore(manifest.version.service, number, step);
             window.runs.push_back(Run::system(cluster.workers, id, 0, action, &bytes));
         }
         if window.runs.is_empty() {
@@ -67,6 +70,24 @@ pub fn restore(
             progress(steps.bytes);
         }
     }
+}
+
+/// A replica that came to a backup of a version that it does not know would have to stop.
+fn check_version(
+    cluster: &Cluster,
+    manifest: &Manifest,
+    timeout: Duration,
+) -> Result<(), AdminError> {
+    let (survey, ..) = Survey::of_roster(cluster, deadline_after(timeout))?;
+    for standing in survey.respondents.iter().filter_map(|each| each.standing.as_ref()) {
+        let layout = (&*cluster.service, cluster.partitions);
+        manifest.origin.check(manifest.version, &standing.program, layout).map_err(|cause| {
+            let name = &standing.contact.name;
+            AdminError::Refused(printable(&format!("the backup does not fit node {name}: {cause}")))
+        })?;
+    }
+    let active = survey.active_version().unwrap_or(manifest.version);
+    manifest.check_restorable(active).map_err(AdminError::Refused)
 }
 
 /// The steps that no replica has taken yet.
@@ -119,9 +140,9 @@ struct Steps<'a> {
     file: File,
     bytes: u64,
     decoder: Decoder,
-    /// How many pieces have been read, and how many groups the backup has.
+    /// How many pieces have been read, and the first of them.
     pieces: usize,
-    groups: usize,
+    manifest: Option<Manifest>,
     ready: VecDeque<(RestoreStep, Vec<u8>)>,
     ended: bool,
 }
@@ -133,7 +154,7 @@ impl<'a> Steps<'a> {
         }
         let file = File::open(path).map_err(|error| unreadable(path, error))?;
         let (decoder, ready) = (Decoder::named("it"), VecDeque::new());
-        Ok(Self { path, file, bytes: 0, decoder, pieces: 0, groups: 0, ready, ended: false })
+        Ok(Self { path, file, bytes: 0, decoder, pieces: 0, manifest: None, ready, ended: false })
     }
 
     fn next(&mut self) -> Result<Option<(RestoreStep, Vec<u8>)>, AdminError> {
@@ -164,18 +185,17 @@ impl<'a> Steps<'a> {
     /// Client sessions are left out: they belong to the old cluster's clients.
     fn split(&mut self, piece: &[u8]) -> Result<(), AdminError> {
         self.pieces += 1;
+        let groups = self.manifest.as_ref().map_or(0, |manifest| manifest.cut.groups.len());
         let (last, bytes) = match self.pieces - 1 {
             0 => {
-                let manifest: Manifest =
-                    decode(piece).ok_or_else(|| unreadable(self.path, "it has no manifest"))?;
-                self.groups = manifest.cut.groups.len();
+                let manifest = Manifest::decode(piece);
+                self.manifest =
+                    Some(manifest.ok_or_else(|| unreadable(self.path, "it has no manifest"))?);
                 (RestoreStep::Manifest, piece)
             }
             1 => (RestoreStep::Shared, piece),
-            index if index - 2 < self.groups => return Ok(()),
-            index => {
-                (RestoreStep::Partition(index - 2 - self.groups), piece.get(1..).unwrap_or(&[]))
-            }
+            index if index - 2 < groups => return Ok(()),
+            index => (RestoreStep::Partition(index - 2 - groups), piece.get(1..).unwrap_or(&[])),
         };
         let (parts, rest) = bytes.split_at(bytes.len() - bytes.len() % STEP_BYTES_MAX);
         self.ready

@@ -15,8 +15,9 @@ use crate::folder::{Identity, StoredLog, read_checkpoint};
 use crate::keeper::Desk;
 use crate::monitor::WorkerMeters;
 use crate::node::Numa;
-use crate::replica::{Image, Origin, Replica, Runner, Slots};
+use crate::replica::{Image, Replica, Runner, Slots};
 use crate::sync::Doorbell;
+use crate::version::Catalog;
 use crate::wire::BatchHeader;
 use crate::{Cluster, Service, ServicePanic};
 
@@ -45,7 +46,8 @@ pub fn backup_offline<S: Service>(
     let me =
         valid.and_then(|()| cluster.node(name)).map_err(|e| AdminError::Invalid(e.to_string()))?;
     let mut file = BackupFile::create(path)?;
-    let (origin, dir) = (Origin::new(cluster, &service), &cluster.nodes[me].dir);
+    let (catalog, dir) =
+        (Arc::new(Catalog::new(&service, cluster.partitions)), &cluster.nodes[me].dir);
     let unusable = |cause| {
         AdminError::Invalid(format!("cannot use the data folder {}: {cause}", dir.display()))
     };
@@ -53,15 +55,17 @@ pub fn backup_offline<S: Service>(
         "commands that the other nodes acknowledged while node {name} was behind, cut off or \
          down are missing"
     )];
-    let (image, logs) = read_folder(cluster, me, &service, &mut warnings).map_err(unusable)?;
-    let image = catch_unwind(AssertUnwindSafe(|| replay(cluster, image, &logs, service)));
+    let (image, logs) =
+        read_folder(cluster, me, (&service, &catalog), &mut warnings).map_err(unusable)?;
+    let image =
+        catch_unwind(AssertUnwindSafe(|| replay(cluster, image, &logs, (service, &catalog))));
     let image = image.map_err(|panic| match panic.downcast::<ServicePanic>() {
         Ok(panic) => AdminError::Invalid(panic.to_string()),
         Err(panic) => resume_unwind(panic),
     })?;
     let image = image.map_err(unusable)?;
 
-    let (mut pieces, mut encoder) = (image.into_pieces(0, origin), Encoder::new());
+    let (mut pieces, mut encoder) = (image.into_pieces(0, catalog), Encoder::new());
     let (mut piece, mut encoded) = (Vec::new(), Vec::new());
     while pieces.next(&mut piece).map_err(AdminError::Invalid)? {
         encoder.piece(&piece, &mut encoded);
@@ -76,7 +80,7 @@ pub fn backup_offline<S: Service>(
 fn read_folder<S: Service>(
     cluster: &Cluster,
     me: usize,
-    service: &S,
+    (service, catalog): (&S, &Arc<Catalog<S>>),
     warnings: &mut Vec<String>,
 ) -> Result<(Image<S>, Vec<Votes>), String> {
     if !cluster.nodes[me].replica {
@@ -85,13 +89,16 @@ fn read_folder<S: Service>(
     let folder =
         Folder::open_existing(&cluster.nodes[me].dir).map_err(|error| error.to_string())?;
     let disk: Arc<dyn Disk> = Arc::new(folder);
-    let expected = Identity::new(cluster, me, &Origin::new(cluster, service), 0);
-    let identity = expected.read_like(&disk).map_err(|error| error.to_string())?;
+    let expected = Identity::new(cluster, me, catalog, 0);
+    let identity = expected.read_like(&disk, catalog).map_err(|error| error.to_string())?;
     let identity =
         identity.filter(|each| each.joined.is_some()).ok_or("it holds no cluster's data")?;
-    let checkpoint = read_checkpoint(&disk, &identity, &Numa::default())?;
-    let image = checkpoint.map_or_else(|| Image::new(cluster, service), |(image, _)| image);
-
+    let checkpoint = read_checkpoint(&disk, &identity, catalog, &Numa::default());
+    let image = match checkpoint.map_err(|error| error.to_string())? {
+        Some((image, _)) => image,
+        None => Image::new(cluster, service, identity.founding),
+    };
+    catalog.program.check(image.version()).map_err(|cause| format!("its state is of {cause}"))?;
     let starts = image.cut.groups.iter().map(|group| group.applied).chain([image.cut.all]);
     let mut logs = Vec::new();
     for (stream, start) in starts.enumerate() {
@@ -116,14 +123,21 @@ fn replay<S: Service>(
     cluster: &Cluster,
     image: Image<S>,
     logs: &[Votes],
-    service: S,
+    (service, catalog): (S, &Arc<Catalog<S>>),
 ) -> Result<Image<S>, String> {
     let stuck = "its logs cannot be merged";
     let (all, groups) = logs.split_last().ok_or(stuck)?;
     let doorbells: Vec<_> = groups.iter().map(|_| Arc::new(Doorbell::new(|| {}))).collect();
     let (service, desk) = (Arc::new(service), Arc::new(Desk::new(Doorbell::new(|| {})).0));
-    let runner =
-        |_| Runner::new(cluster, service.clone(), desk.clone(), 0, WorkerMeters::new(cluster));
+    let runner = |_| {
+        Runner::new(
+            cluster,
+            (service.clone(), catalog.clone()),
+            desk.clone(),
+            0,
+            WorkerMeters::new(cluster),
+        )
+    };
     let mut replicas = Replica::assemble(image, &doorbells, 0, runner);
     let mut relay = replicas[0].relay.take().ok_or(stuck)?;
     let mut advance = || {
@@ -131,21 +145,23 @@ fn replay<S: Service>(
             while replica.executor.advance(log, &mut |_, _, _| {}) {}
             replica.executor.applied(log) > Some(log.end)
         };
-        replicas.iter_mut().zip(groups).map(advance).filter(|done| *done).count() == groups.len()
+        let done = replicas.iter_mut().zip(groups).map(advance).filter(|done| *done).count();
+        let stopped = replicas.iter().find_map(|replica| replica.executor.runner.stopped.clone());
+        stopped.map_or(Ok(done == groups.len()), Err)
     };
     // The oldest batch that is left always has all its destinations at hand, so each round gets on.
     loop {
         if relay.pass(all) > Some(all.end) {
             relay.finish();
         }
-        if advance() {
+        if advance()? {
             break;
         }
     }
     let (sender, shares) = channel();
     relay.freeze(sender);
     relay.pass(all);
-    advance();
+    advance()?;
     Image::join(shares.try_iter().collect()).ok_or_else(|| stuck.into())
 }
 

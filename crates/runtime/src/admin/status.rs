@@ -6,9 +6,9 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::survey::{Respondent, Survey, deadline_after};
-use super::{AdminError, Arrival, NodeState, Problem, diagnosis};
-use crate::wire::{Caller, Frame, Terms};
-use crate::{Cluster, Service};
+use super::{AdminError, Arrival, NodeState, Problem, diagnosis, upgrade};
+use crate::wire::{Caller, Frame, Terms, printable};
+use crate::{Cluster, Service, Version};
 
 /// A cluster as its workers describe it.
 #[derive(Clone, Debug, Serialize)]
@@ -20,6 +20,10 @@ pub struct ClusterStatus {
     pub streams: Vec<StreamStatus>,
     /// What is wrong, and what to do about it. Empty when all is well.
     pub problems: Vec<Problem>,
+    /// The active version, once the cluster has formed.
+    pub version: Option<Version>,
+    /// What an upgrade that has begun needs next.
+    pub next_step: Option<String>,
 }
 
 /// One node.
@@ -42,6 +46,10 @@ pub struct NodeStatus {
     pub problem: Option<String>,
     /// It has another cluster file, or certificates that do not go with ours.
     pub refused: bool,
+    /// The release of psmr that its program is built on.
+    pub release: Option<String>,
+    /// The newest version that its program knows.
+    pub newest_version: Option<Version>,
     /// Its workers' back end.
     pub io: Option<String>,
     /// The processor time that it has used since it started.
@@ -129,8 +137,10 @@ pub fn status(cluster: &Cluster, timeout: Duration) -> io::Result<ClusterStatus>
     });
     let nodes: Vec<_> = nodes.collect();
     let problems = diagnosis::problems(cluster, &nodes, &streams);
-    let nodes = nodes.into_iter().map(|(node, _)| node).collect();
-    Ok(ClusterStatus { nodes, streams, problems })
+    let nodes = Vec::from_iter(nodes.into_iter().map(|(node, _)| node));
+    let version = survey.active_version();
+    let next_step = version.and_then(|active| upgrade::next_step(active, &nodes));
+    Ok(ClusterStatus { nodes, streams, problems, version, next_step })
 }
 
 /// Asks the nodes whether they have set their service up as `service` is. [`status`] and
@@ -187,6 +197,9 @@ fn node_status(workers: &[Respondent], replica: bool, streams: &[StreamStatus]) 
             let cause = worker.trouble.as_deref().unwrap_or("no answer");
             Some(format!("{}: {cause}", worker.target.address()))
         }
+        None if let Some(cause) = first.and_then(|report| report.stopped.as_ref()) => {
+            Some(printable(&format!("it has stopped executing: {cause}")))
+        }
         None => state.filter(|&state| state != NodeState::Member).map(|state| state.to_string()),
     };
     let worker_status = |(respondent, stream): (&Respondent, &StreamStatus)| {
@@ -206,6 +219,7 @@ fn node_status(workers: &[Respondent], replica: bool, streams: &[StreamStatus]) 
         })
     };
     let usage = first.and_then(|report| report.usage);
+    let program = first.and(workers[0].standing.as_ref()).map(|standing| &standing.program);
     NodeStatus {
         name: workers[0].target.name.clone(),
         address: workers[0].target.address().to_string(),
@@ -215,6 +229,8 @@ fn node_status(workers: &[Respondent], replica: bool, streams: &[StreamStatus]) 
         state,
         problem,
         refused: workers.iter().any(|worker| worker.refuses),
+        release: program.map(|program| printable(&program.release)),
+        newest_version: program.map(|program| program.newest()),
         io: first.and_then(|report| Some(report.placement.as_ref()?.io.clone())),
         cpu_seconds: usage.map(|usage| usage.cpu_seconds),
         resident_bytes: usage.map(|usage| usage.resident_bytes),

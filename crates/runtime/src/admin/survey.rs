@@ -11,6 +11,7 @@ use crate::Cluster;
 use crate::limits::NODES_MAX;
 use crate::membership::{Addresses, Contact, Roster, Standing, Target};
 use crate::security::{self, Role};
+use crate::version::Version;
 use crate::wire::{Caller, ClusterId, Frame, Terms, transport_options};
 
 /// How often a question is asked again while its answer is awaited.
@@ -95,6 +96,14 @@ impl Survey {
         let following = |id| known.clone().filter(|(other, _)| *other == id).count();
         let latest = known.clone().max_by_key(|(id, roster)| (following(*id), roster.version));
         latest.map(|(id, roster)| (id, roster.clone()))
+    }
+
+    /// The newest version that a node of that cluster knows as active.
+    pub(super) fn active_version(&self) -> Option<Version> {
+        let (cluster, _) = self.roster()?;
+        let standings = self.respondents.iter().filter_map(|each| each.standing.as_ref());
+        let members = standings.filter(|it| it.phase.formed().is_some_and(|(id, _)| id == cluster));
+        members.filter_map(|standing| standing.active).max()
     }
 
     /// Whether `respondent` is a replica by the roster, or while none is known by the cluster file.
@@ -241,6 +250,7 @@ impl Respondent {
                 self.report = Some(*report);
             }
             Frame::Digest(digest) => self.digest = Some(digest),
+            Frame::Unknown => {}
             frame => self.inbox.push((frame, payload.to_vec())),
         }
         None

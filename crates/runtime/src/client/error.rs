@@ -60,7 +60,10 @@ pub enum Reason {
     #[error("the cluster has ended this client's session")]
     SessionExpired,
     /// The command does not decode on the replicas.
-    #[error("the replicas cannot decode the command; they may run another version of the service")]
+    #[error(
+        "the cluster does not know the command: its nodes run another version of the service, or \
+         have yet to be upgraded"
+    )]
     Malformed,
     /// [`Service::access`](crate::Service::access) differs between the client and the replicas.
     #[error("the replicas give the command another access than the client does")]
@@ -77,6 +80,15 @@ pub enum Reason {
     /// The cluster file has every replica skip this command.
     #[error("the service panicked on the command, and an operator has had it skipped")]
     Skipped,
+    /// The command is of a later version of the service than the cluster's active one.
+    #[error("the command is of a version of the service that the cluster is not upgraded to")]
+    VersionNotActive,
+    /// The command is a read, and the service is at fault.
+    #[error("the service panicked on the read; the log of the replica that ran it says more")]
+    Panicked,
+    /// The nodes run a later release than this client.
+    #[error("the cluster has given a cause that only a later release of psmr knows")]
+    Unrecognized,
     /// The client's thread or its transport has ended.
     #[error("the client has stopped")]
     Stopped,
@@ -91,6 +103,9 @@ impl From<Failure> for Error {
             Failure::Skipped => Self::NotDone(Reason::Skipped),
             Failure::Undeclared => Self::Unknown(Reason::Undeclared),
             Failure::BadReply => Self::Unknown(Reason::BadReply),
+            Failure::Inactive => Self::NotDone(Reason::VersionNotActive),
+            Failure::Panicked => Self::NotDone(Reason::Panicked),
+            Failure::Unknown => Self::Unknown(Reason::Unrecognized),
         }
     }
 }

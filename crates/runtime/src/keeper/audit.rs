@@ -50,7 +50,9 @@ mod tests {
     const PARTITIONS: usize = 100_000;
 
     fn excerpt() -> Box<Excerpt<Multicast>> {
-        Box::new(Excerpt::of_partitions((0, 0), 0..PARTITIONS, vec![<_>::default(); PARTITIONS]))
+        let encoding = (crate::version::Catalog::new(&Multicast::default(), PARTITIONS).into(), 1);
+        let partitions = vec![<_>::default(); PARTITIONS];
+        Box::new(Excerpt::of_partitions(encoding, (0, 0), 0..PARTITIONS, partitions))
     }
 
     #[test]

@@ -41,6 +41,8 @@ pub(crate) enum Job<S: Service> {
 /// From the keeper to a worker.
 pub(crate) enum Order<S: Service> {
     Install(Box<Replica<S>>),
+    /// The same with the state of a new cluster, whose founding was not known when it was made.
+    InstallNew(Box<Replica<S>>),
     /// To worker 0: have every group send its share of a snapshot.
     Freeze(Sender<Share<S>>),
     /// To worker 0: this replica's digest.

@@ -9,7 +9,7 @@ use psmr_transport::{ConnectionId, Event, Network};
 use crate::Service;
 use crate::folder::{CHECKPOINT, StorageError};
 use crate::node::{Commons, Complaints};
-use crate::replica::{Image, Loader};
+use crate::replica::{Image, LoadError, Loader};
 use crate::security;
 use crate::wire::{Caller, Frame, Hello};
 
@@ -44,7 +44,7 @@ struct Attempt<S: Service> {
 }
 
 enum Failure {
-    Donor(String),
+    Donor(LoadError),
     Disk(psmr_storage::Error),
 }
 
@@ -78,13 +78,15 @@ impl<S: Service> Fetcher<S> {
             Event::Message { bytes, .. } => {
                 attempt.failure = match Frame::decode(bytes) {
                     Some((Frame::Chunk, chunk)) => attempt.take(chunk).err(),
-                    Some((Frame::Refused(refusal), _)) => Some(Failure::Donor(refusal.text())),
+                    Some((Frame::Refused(refusal), _)) => {
+                        Some(Failure::Donor(LoadError::Unsound(refusal.text())))
+                    }
                     _ => None,
                 };
                 commons.incoming_bytes.fetch_max(attempt.bytes, Relaxed);
             }
             Event::Closed { reason, .. } => {
-                attempt.failure = Some(Failure::Donor(reason.to_string()))
+                attempt.failure = Some(Failure::Donor(LoadError::Unsound(reason.to_string())))
             }
             _ => {}
         }
@@ -114,9 +116,7 @@ impl<S: Service> Fetcher<S> {
         let loaded = match attempt.failure {
             Some(Failure::Disk(error)) => return Err(error.into()),
             Some(Failure::Donor(cause)) => Err(cause),
-            None if attempt.decoder.is_finished() => {
-                loader.finish(commons.formed().unwrap_or_default())
-            }
+            None if attempt.decoder.is_finished() => loader.finish(),
             None => {
                 self.silences += 1;
                 Err("it is silent".into())
@@ -128,6 +128,11 @@ impl<S: Service> Fetcher<S> {
                 tracing::info!("took on a snapshot of {bytes} bytes from node {donor}");
                 (self.silences, self.halted_at) = (0, None);
                 Ok(Some((image, bytes)))
+            }
+            Err(LoadError::Incompatible(cause)) => {
+                commons
+                    .stop_executing(&format!("the snapshot of node {donor} does not fit: {cause}"));
+                Ok(None)
             }
             Err(cause) => {
                 let text =
@@ -158,7 +163,12 @@ impl<S: Service> Fetcher<S> {
             connection: security::dial(network, &donor.name, &donor.addresses.of_worker(0)),
             donor: donor.name,
             decoder: Decoder::default(),
-            loader: Loader::new(commons.origin.clone(), commons.cluster.workers, &commons.numa),
+            loader: Loader::new(
+                commons.catalog.clone(),
+                commons.formed().unwrap_or_default(),
+                commons.cluster.workers,
+                &commons.numa,
+            ),
             writer: commons
                 .disk
                 .as_ref()
@@ -181,7 +191,7 @@ impl<S: Service> Attempt<S> {
         self.writer.as_mut().map_or(Ok(()), |writer| writer.write(chunk)).map_err(Failure::Disk)?;
         self.decoder.feed(chunk);
         while let Some(piece) =
-            self.decoder.next_piece().map_err(|error| Failure::Donor(error.to_string()))?
+            self.decoder.next_piece().map_err(|error| Failure::Donor(error.into()))?
         {
             self.loader.push(&piece).map_err(Failure::Donor)?;
         }

@@ -20,7 +20,8 @@ use crate::Service;
 use crate::admin::{Digest, NodeState};
 use crate::folder::{CHECKPOINT, StorageError};
 use crate::node::Commons;
-use crate::replica::{Board, Cut, Image, Share};
+use crate::replica::{Board, Cut, Image, Replica, Share};
+use crate::version::Version;
 use audit::Auditing;
 use fetch::Fetcher;
 use task::{Progress, Sink, Task};
@@ -103,7 +104,9 @@ impl<S: Service> Keeper<S> {
             // Whatever this replica has is of no use to anybody, and would overwrite what arrives.
             self.tasks.retain(|task| !task.is_checkpoint());
             (self.freezing, self.outlets) = (None, Vec::new());
-            if let Some((image, bytes)) = self.fetcher.turn(network, &self.commons, now)? {
+            if self.commons.stopped.get().is_none()
+                && let Some((image, bytes)) = self.fetcher.turn(network, &self.commons, now)?
+            {
                 self.commons.meters.node.snapshots_fetched.add(1);
                 self.install(image, bytes);
             }
@@ -120,13 +123,21 @@ impl<S: Service> Keeper<S> {
 
     /// Gives the workers a replica that goes on from `image`, which is in a checkpoint of `bytes`.
     pub(crate) fn install(&mut self, image: Image<S>, bytes: u64) {
-        let cut = image.cut.clone();
+        let (cut, version) = (image.cut.clone(), image.version());
+        self.hand_out(image, Order::Install);
+        self.note_checkpoint(&cut, version, bytes);
+    }
+
+    /// Gives the workers a replica that starts from `image`, the state of a new cluster.
+    pub(crate) fn install_new(&mut self, image: Image<S>) {
+        self.hand_out(image, Order::InstallNew);
+    }
+
+    fn hand_out(&mut self, image: Image<S>, order: fn(Box<Replica<S>>) -> Order<S>) {
         for (worker, replica) in self.commons.assemble(image).into_iter().enumerate() {
             self.board = Some(replica.board.clone());
-            self.order(worker, Order::Install(Box::new(replica)));
+            self.order(worker, order(Box::new(replica)));
         }
-        self.checkpointed.1 = bytes;
-        self.announce_checkpoint(&cut);
     }
 
     fn take(&mut self, job: Job<S>, now: Duration) {
@@ -205,14 +216,18 @@ impl<S: Service> Keeper<S> {
         // Catching up, this node's or a peer's, comes first for a while.
         let is_busy = !self.tasks.is_empty() || self.commons.state() == NodeState::CatchingUp;
         let interval = if is_busy { 2 * interval } else { interval };
-        self.commons.logged_bytes() - logged >= interval
+        // After an upgrade the next program may no longer know the earlier version.
+        let versions = &self.commons.versions;
+        let is_outdated =
+            self.commons.disk.is_some() && versions.executed.get() > versions.checkpointed.get();
+        (is_outdated || self.commons.logged_bytes() - logged >= interval)
             && self.commons.formed().is_some()
             && !self.tasks.iter().any(|task| task.is_checkpoint())
     }
 
     fn start(&mut self, image: Image<S>, sink: Sink, now: Duration) {
         let cluster = self.commons.formed().unwrap_or_default();
-        let pieces = image.into_pieces(cluster, self.commons.origin.clone());
+        let pieces = image.into_pieces(cluster, self.commons.catalog.clone());
         self.tasks.push_back(Task::new(pieces, sink, now));
     }
 
@@ -229,11 +244,10 @@ impl<S: Service> Keeper<S> {
                     self.tasks.push_back(task);
                     sleep = sleep.min(OUTLET_RETRY);
                 }
-                Progress::Checkpointed { cut, bytes } => {
+                Progress::Checkpointed { cut, version, bytes } => {
                     tracing::debug!("wrote a checkpoint of {bytes} bytes");
                     self.commons.meters.node.checkpoints.add(1);
-                    self.checkpointed.1 = bytes;
-                    self.announce_checkpoint(&cut);
+                    self.note_checkpoint(&cut, version, bytes);
                 }
                 Progress::Checked { id, digest } => self.commons.desk.finish_check(id, digest),
                 Progress::Over => {}
@@ -242,7 +256,9 @@ impl<S: Service> Keeper<S> {
         Ok(sleep)
     }
 
-    fn announce_checkpoint(&self, cut: &Cut) {
+    fn note_checkpoint(&mut self, cut: &Cut, version: Version, bytes: u64) {
+        self.checkpointed.1 = bytes;
+        self.commons.versions.checkpointed.raise(version);
         for (worker, position) in cut.groups.iter().enumerate() {
             self.order(worker, Order::Checkpointed { group: position.applied, all: cut.all });
         }

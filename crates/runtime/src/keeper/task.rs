@@ -10,7 +10,8 @@ use super::Outlet;
 use crate::Service;
 use crate::admin::Digest;
 use crate::folder::StorageError;
-use crate::replica::{Cut, Pieces};
+use crate::replica::{Cut, Manifest, Pieces};
+use crate::version::Version;
 
 /// The most bytes of a snapshot in one frame.
 const CHUNK_BYTES_MAX: usize = 256 << 10;
@@ -50,6 +51,7 @@ pub(super) enum Progress<S: Service> {
     Blocked(Box<Task<S>>),
     Checkpointed {
         cut: Cut,
+        version: Version,
         bytes: u64,
     },
     Checked {
@@ -127,7 +129,8 @@ impl<S: Service> Task<S> {
         Ok(match self.sink {
             Sink::Checkpoint(writer) => {
                 writer.commit()?;
-                Progress::Checkpointed { cut: self.pieces.cut().clone(), bytes: self.bytes }
+                let Manifest { cut, version, .. } = self.pieces.manifest().clone();
+                Progress::Checkpointed { cut, version, bytes: self.bytes }
             }
             Sink::Check { id, slot, hasher } => Progress::Checked {
                 id,

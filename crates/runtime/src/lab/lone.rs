@@ -14,6 +14,7 @@ use super::tape::Tape;
 use crate::monitor::WorkerMeters;
 use crate::node::{BARRIER_LINGER, BARRIER_SPINS, NodeParts, Setup, Sleeper};
 use crate::replica::{Image, Replica};
+use crate::version::{Founding, Program};
 use crate::wire::{Frame, Items, LaneKind};
 use crate::{Cluster, Replies, Service};
 
@@ -69,7 +70,7 @@ impl<S: Service> Lone<S> {
                 }
             }
         };
-        let image = Image::new(&cluster, &service);
+        let image = Image::new(&cluster, &service, Founding::at(Program::of(&service).newest()));
         let (spins, linger) = (BARRIER_SPINS, BARRIER_LINGER);
         let setup = Setup { seed: 1, disk: None, spins, linger, wake: Arc::new(wake) };
         let node = NodeParts::new(&cluster, 0, service, setup).map_err(io::Error::other)?;

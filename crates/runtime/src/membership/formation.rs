@@ -11,6 +11,7 @@ use psmr_paxos::NodeId;
 use serde::{Deserialize, Serialize};
 
 use super::{Contact, Roster};
+use crate::version::{Founding, Program, Version};
 use crate::wire::{ClusterId, encode};
 
 /// How far one node has come.
@@ -18,13 +19,16 @@ use crate::wire::{ClusterId, encode};
 pub(crate) struct Standing {
     pub(crate) contact: Contact,
     pub(crate) phase: Phase,
+    pub(crate) program: Program,
+    /// The version that it knows as active in the cluster that it belongs to.
+    pub(crate) active: Option<Version>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Phase {
     /// Has not heard from every node.
     Waiting,
-    Proposing(Roster),
+    Proposing(Roster, Founding),
     /// Has seen a cluster with this roster, which does not name it.
     Stranger {
         cluster: ClusterId,
@@ -35,6 +39,7 @@ pub(crate) enum Phase {
         cluster: ClusterId,
         roster: Roster,
         goal: Option<Roster>,
+        founding: Founding,
     },
 }
 
@@ -49,7 +54,7 @@ impl Phase {
 
     /// Whether the node proposes another roster than this one.
     pub(crate) fn objects_to(&self, roster: &Roster) -> bool {
-        matches!(self, Self::Proposing(own) if own != roster)
+        matches!(self, Self::Proposing(own, _) if own != roster)
     }
 
     /// The next phase of node `me`. `founders` are the standings of the file's nodes, its own among
@@ -63,34 +68,35 @@ impl Phase {
     ) -> Self {
         let standings = founders.iter().flatten().copied().chain(others);
         let clusters = standings.filter_map(|standing| match &standing.phase {
-            Self::Formed { cluster, roster, goal } => {
+            Self::Formed { cluster, roster, goal, founding } => {
                 let named = goal.iter().chain([roster]).any(|roster| roster.includes(me));
-                Some((named, *cluster, roster))
+                Some((named, *cluster, roster, *founding))
             }
             _ => None,
         });
-        match clusters.max_by_key(|(named, _, roster)| (*named, roster.version)) {
-            Some((true, cluster, roster)) => {
-                return Self::Formed { cluster, roster: roster.clone(), goal: None };
+        match clusters.max_by_key(|(named, _, roster, _)| (*named, roster.version)) {
+            Some((true, cluster, roster, founding)) => {
+                return Self::Formed { cluster, roster: roster.clone(), goal: None, founding };
             }
-            Some((false, cluster, roster)) => {
+            Some((false, cluster, roster, _)) => {
                 return Self::Stranger { cluster, roster: roster.clone() };
             }
             None => {}
         }
         let contacts = founders.iter().map(|founder| Some((*founder)?.contact.clone()));
-        let Some(nodes) = contacts.collect() else {
+        let version = Program::common(founders.iter().flatten().map(|founder| &founder.program));
+        let (Some(nodes), Some(founding)) = (contacts.collect(), version.map(Founding::at)) else {
             // A stranger stays one until it has seen that every node is empty.
             return if let Self::Stranger { .. } = self { self.clone() } else { Self::Waiting };
         };
         let roster = Roster { version: 0, nodes, acceptors: acceptors.to_vec() };
-        let proposal = Self::Proposing(roster.clone());
+        let proposal = Self::Proposing(roster.clone(), founding);
         let agrees = |other: &&Standing| other.contact.id == me || other.phase == proposal;
         if !founders.iter().flatten().all(agrees) {
             return proposal;
         }
-        let cluster = xxhash_rust::xxh3::xxh3_64(&encode(&roster, Vec::new()));
-        Self::Formed { cluster, roster, goal: None }
+        let cluster = xxhash_rust::xxh3::xxh3_64(&encode(&(&roster, founding), Vec::new()));
+        Self::Formed { cluster, roster, goal: None, founding }
     }
 }
 
@@ -100,17 +106,32 @@ mod tests {
     use super::*;
     use crate::membership::changes::tests::{contact, roster};
 
+    fn program() -> Program {
+        Program::of(&crate::multicast::Multicast::default())
+    }
+
+    fn founding() -> Founding {
+        Founding::at(program().newest())
+    }
+
     /// The next phase of node `a`, given those of `b` and `c`.
     fn next(phase: &Phase, b: Option<Phase>, c: Option<Phase>) -> Phase {
-        let standings = [('a', Some(phase.clone())), ('b', b), ('c', c)]
-            .map(|(name, phase)| Some(Standing { contact: contact(name), phase: phase? }));
+        let standings = [('a', Some(phase.clone())), ('b', b), ('c', c)].map(|(name, phase)| {
+            Some(Standing {
+                contact: contact(name),
+                phase: phase?,
+                program: program(),
+                active: None,
+            })
+        });
         let founders = standings.each_ref().map(Option::as_ref);
         phase.next(0, &founders, &roster("abc").acceptors, std::iter::empty())
     }
 
     #[test]
     fn a_roster_holds_only_once_every_node_proposes_it() {
-        let (ours, other) = (Proposing(roster("abc")), Proposing(roster("zbc")));
+        let (ours, other) =
+            (Proposing(roster("abc"), founding()), Proposing(roster("zbc"), founding()));
         assert_eq!(next(&Waiting, Some(ours.clone()), None), Waiting);
         assert_eq!(next(&Waiting, Some(ours.clone()), Some(Waiting)), ours);
         assert_eq!(next(&Waiting, Some(ours.clone()), Some(other)), ours);
@@ -120,7 +141,8 @@ mod tests {
 
     #[test]
     fn a_node_joins_only_a_cluster_that_names_it() {
-        let formed = |names, goal| Formed { cluster: 7, roster: roster(names), goal };
+        let formed =
+            |names, goal| Formed { cluster: 7, roster: roster(names), goal, founding: founding() };
         assert_eq!(next(&Waiting, Some(formed("abc", None)), None), formed("abc", None));
         let stranger = Stranger { cluster: 7, roster: roster("zbc") };
         assert_eq!(next(&Waiting, Some(formed("zbc", None)), Some(Waiting)), stranger);
@@ -134,7 +156,7 @@ mod tests {
         assert_eq!(next(&stranger, Some(stranger.clone()), None), stranger);
         assert_eq!(
             next(&stranger, Some(stranger.clone()), Some(Waiting)),
-            Proposing(roster("abc"))
+            Proposing(roster("abc"), founding())
         );
     }
 }

@@ -10,23 +10,29 @@ use psmr_storage::Disk;
 
 use super::Numa;
 use super::door::Drain;
+use super::versions::Versions;
 use crate::admin::{NodeState, Placement};
+use crate::folder::Identity;
 use crate::keeper::Desk;
 use crate::membership::{Circle, Contact, Directory, Phase, Roster, Standing};
 use crate::monitor::Meters;
-use crate::replica::{Image, Origin, Replica, Runner, Wanted};
+use crate::replica::{Image, Replica, Runner, Wanted};
 use crate::sync::Doorbell;
+use crate::version::{Catalog, Version};
 use crate::wire::{Caller, ClusterId, Hello, Refusal, Terms, printable};
 use crate::{Address, Cluster, Service};
 
 pub(crate) struct Commons<S: Service> {
     pub(crate) cluster: Cluster,
     pub(crate) terms: Terms,
-    pub(crate) origin: Origin,
+    pub(crate) catalog: Arc<Catalog<S>>,
+    pub(crate) versions: Versions,
+    /// Why this replica executes no more, until the node is started on another program.
+    pub(crate) stopped: OnceLock<String>,
     /// This node.
     pub(crate) contact: Contact,
     pub(crate) disk: Option<Arc<dyn Disk>>,
-    pub(super) service: Arc<S>,
+    pub(crate) service: Arc<S>,
     pub(super) spins: u32,
     pub(crate) linger: Duration,
     pub(crate) numa: Numa,
@@ -94,10 +100,21 @@ impl<S: Service> Commons<S> {
         self.met().filter(|roster| roster.version == 0)
     }
 
+    /// Takes up what the node's `identity` says, if it has joined.
+    pub(super) fn resume(&self, identity: &Identity) {
+        if let Some((cluster, roster)) = identity.joined.clone() {
+            self.versions.active.raise(identity.version);
+            self.versions.recorded.raise(identity.version);
+            self.enter(Phase::Formed { cluster, roster, goal: None, founding: identity.founding });
+        }
+    }
+
     pub(super) fn enter(&self, phase: Phase) {
-        if let Some((cluster, roster)) = phase.formed() {
+        if let Phase::Formed { cluster, roster, founding, .. } = &phase {
             self.learn(roster);
-            self.joined.get_or_init(|| (cluster, roster.clone()));
+            self.versions.founding.get_or_init(|| *founding);
+            self.versions.checkpointed.raise(founding.version);
+            self.joined.get_or_init(|| (*cluster, roster.clone()));
             self.doorbells.iter().for_each(|doorbell| doorbell.ring());
         }
         *lock(&self.phase) = phase;
@@ -105,11 +122,28 @@ impl<S: Service> Commons<S> {
 
     pub(crate) fn standing(&self) -> Standing {
         let Directory { roster, goal, .. } = self.directory().clone();
-        let phase = match self.formed().zip(roster) {
-            Some((cluster, roster)) => Phase::Formed { cluster, roster, goal },
-            None => lock(&self.phase).clone(),
+        let phase = match (self.formed(), roster, self.versions.founding.get()) {
+            (Some(cluster), Some(roster), Some(&founding)) => {
+                Phase::Formed { cluster, roster, goal, founding }
+            }
+            _ => lock(&self.phase).clone(),
         };
-        Standing { contact: self.contact.clone(), phase }
+        let (program, active) = (self.catalog.program.clone(), self.versions.active.get());
+        Standing { contact: self.contact.clone(), phase, program, active }
+    }
+
+    /// The version that a program must know to go on from what this node has, and no earlier one.
+    pub(crate) fn stored_version(&self) -> Option<Version> {
+        let Versions { recorded, checkpointed, executed, .. } = &self.versions;
+        let state = if self.disk.is_some() { checkpointed } else { executed };
+        recorded.get().min(if self.contact.replica { state } else { recorded }.get())
+    }
+
+    /// Has this replica execute no more. The node goes on voting.
+    pub(crate) fn stop_executing(&self, cause: &str) {
+        if self.stopped.set(printable(cause)).is_ok() {
+            tracing::error!("this replica has stopped executing, and only votes: {cause}");
+        }
     }
 
     pub(crate) fn directory(&self) -> MutexGuard<'_, Directory> {
@@ -158,7 +192,8 @@ impl<S: Service> Commons<S> {
 
     pub(crate) fn state(&self) -> NodeState {
         match self.standing().phase {
-            Phase::Waiting | Phase::Proposing(_) => NodeState::Forming,
+            Phase::Waiting | Phase::Proposing(..) => NodeState::Forming,
+            _ if self.stopped.get().is_some() => NodeState::Stopped,
             Phase::Formed { roster, .. } if roster.includes(self.contact.id) => {
                 let ready = self.gauges.iter().all(|gauges| gauges.ready.load(Relaxed));
                 if ready { NodeState::Member } else { NodeState::CatchingUp }
@@ -187,7 +222,13 @@ impl<S: Service> Commons<S> {
         let replicas = Replica::assemble(image, &self.doorbells, self.spins, |worker| {
             let (service, desk) = (self.service.clone(), self.desk.clone());
             let meters = self.meters.workers[worker].clone();
-            Runner::new(&self.cluster, service, desk, self.contact.id, meters)
+            Runner::new(
+                &self.cluster,
+                (service, self.catalog.clone()),
+                desk,
+                self.contact.id,
+                meters,
+            )
         });
         #[cfg(feature = "lab")]
         let replicas = crate::lab::equip(replicas, &self.cluster, &self.service, self.contact.id);

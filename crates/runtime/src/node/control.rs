@@ -16,6 +16,7 @@ use crate::folder::{Identity, StorageError};
 use crate::limits::VOUCH_MAX;
 use crate::membership::{Phase, Roster, Standing};
 use crate::security;
+use crate::version::Version;
 use crate::wire::{Caller, ClusterId, Frame, Hello, printable};
 
 /// How long a node waits for the others before it says so.
@@ -24,7 +25,7 @@ const NOTICE_AFTER: Duration = Duration::from_secs(3);
 const SETTLED_INTERVAL: Duration = Duration::from_millis(500);
 
 /// A node's control thread. It is driven like a [`Worker`](crate::step::Worker), but only dials, and
-/// blocks on the disk once, when the node joins.
+/// blocks on the disk only when the node joins, and at an upgrade.
 pub struct Control<S: Service> {
     commons: Arc<Commons<S>>,
     identity: Identity,
@@ -91,7 +92,7 @@ impl<S: Service> Control<S> {
                         .complaints
                         .warn(format!("not admitted: {}", printable(&cause)), now);
                 }
-                Some((Frame::Verdict(_), _)) => return,
+                Some((Frame::Verdict(_) | Frame::Unknown, _)) => return,
                 Some((Frame::Refused(refusal), _)) => {
                     format!("refuses this node: {}", refusal.text())
                 }
@@ -106,7 +107,8 @@ impl<S: Service> Control<S> {
     ///
     /// # Errors
     ///
-    /// If the node cannot record that it has joined, or has another cluster's folder. It must stop.
+    /// If the node cannot write its identity, has another cluster's folder, or does not know the active
+    /// version. It must stop.
     pub fn turn(
         &mut self,
         network: &mut dyn Network,
@@ -115,6 +117,7 @@ impl<S: Service> Control<S> {
         if self.commons.formed().is_none() {
             self.form()?;
         }
+        self.follow_version()?;
         if now >= self.talk_at {
             self.check_cluster()?;
             self.talk(network, now);
@@ -131,9 +134,14 @@ impl<S: Service> Control<S> {
         let founders: Vec<_> = self.founders(&own).map(|(_, standing)| standing).collect();
         let acceptors = &self.commons.cluster.acceptors;
         let phase = own.phase.next(own.contact.id, &founders, acceptors, self.standings());
-        if let Some((cluster, roster)) = phase.formed() {
-            self.identity.joined = Some((cluster, roster.clone()));
-            self.commons.disk.as_ref().map_or(Ok(()), |disk| self.identity.write(disk))?;
+        if let Phase::Stranger { cluster, .. } = phase {
+            self.active_version(cluster)?;
+        }
+        if let Phase::Formed { cluster, ref roster, founding, .. } = phase {
+            let active = self.active_version(cluster)?.unwrap_or(founding.version);
+            (self.identity.joined, self.identity.founding) =
+                (Some((cluster, roster.clone())), founding);
+            self.record_version(active)?;
             let founded = roster.version == 0 && roster.includes(own.contact.id);
             tracing::info!(
                 "{}",
@@ -146,6 +154,35 @@ impl<S: Service> Control<S> {
             self.unsettled_since = None;
         }
         self.commons.enter(phase);
+        Ok(())
+    }
+
+    /// The newest version that this node or another knows as active in `cluster`. A program that does
+    /// not know it could neither execute nor coordinate there.
+    fn active_version(&self, cluster: ClusterId) -> Result<Option<Version>, StorageError> {
+        let is_member = |it: &&Standing| it.phase.formed().is_some_and(|(each, _)| each == cluster);
+        let heard = self.standings().filter(is_member).filter_map(|standing| standing.active);
+        let active = heard.chain(self.commons.versions.active.get()).max();
+        let known = active.map_or(Ok(()), |active| self.commons.catalog.program.check(active));
+        known.map_err(|cause| StorageError::Incompatible(format!("the cluster is at {cause}")))?;
+        Ok(active)
+    }
+
+    fn follow_version(&mut self) -> Result<(), StorageError> {
+        let Some(cluster) = self.commons.formed() else { return Ok(()) };
+        if let Some(active) = self.active_version(cluster)?.filter(|&it| it > self.identity.version)
+        {
+            self.record_version(active)?;
+            tracing::info!("the cluster has been upgraded to {active}");
+        }
+        Ok(())
+    }
+
+    fn record_version(&mut self, active: Version) -> Result<(), StorageError> {
+        self.identity.set_version(active, &self.commons.catalog);
+        self.commons.disk.as_ref().map_or(Ok(()), |disk| self.identity.write(disk))?;
+        self.commons.versions.active.raise(active);
+        self.commons.versions.recorded.raise(active);
         Ok(())
     }
 
@@ -208,7 +245,7 @@ impl<S: Service> Control<S> {
             Phase::Stranger { cluster, roster } | Phase::Formed { cluster, roster, .. } => {
                 Some((*cluster, roster))
             }
-            Phase::Waiting | Phase::Proposing(_) => None,
+            Phase::Waiting | Phase::Proposing(..) => None,
         };
         let wish =
             known.and_then(|(cluster, roster)| Some((cluster, roster.wish_of(&own.contact)?)));
@@ -245,7 +282,7 @@ impl<S: Service> Control<S> {
             Phase::Waiting => {
                 format!("to form the cluster, waiting for {}", those(&|s| s.is_none()))
             }
-            Phase::Proposing(ours) => {
+            Phase::Proposing(ours, _) => {
                 let differing = those(&|s| s.is_some_and(|each| each.phase.objects_to(ours)));
                 if !differing.is_empty() {
                     return format!(

@@ -76,7 +76,10 @@ pub enum NodeError {
     },
     /// The disk failed while the node ran.
     #[error("the node has stopped, having acknowledged nothing that its disk lacks: {0}")]
-    Storage(#[from] StorageError),
+    Storage(#[source] StorageError),
+    /// The cluster is at a version that this program does not know.
+    #[error("{0}")]
+    Version(String),
     /// The network failed while the node ran.
     #[error("the node has stopped: {0}")]
     Io(#[from] io::Error),
@@ -89,6 +92,15 @@ pub enum NodeError {
         /// The thread's name.
         thread: String,
     },
+}
+
+impl From<StorageError> for NodeError {
+    fn from(error: StorageError) -> Self {
+        match error {
+            StorageError::Incompatible(cause) => Self::Version(cause),
+            error => Self::Storage(error),
+        }
+    }
 }
 
 impl NodeError {

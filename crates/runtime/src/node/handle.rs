@@ -38,7 +38,9 @@ impl NodeHandle {
         loop {
             let (state, is_fed) = self.node.upgrade()?.progress();
             fed_at = if is_fed { Instant::now() } else { fed_at };
-            if state == NodeState::Member || fed_at.elapsed() > ALONE_AFTER {
+            if matches!(state, NodeState::Member | NodeState::Stopped)
+                || fed_at.elapsed() > ALONE_AFTER
+            {
                 return Some(state);
             }
             thread::sleep(LOOK_EVERY);

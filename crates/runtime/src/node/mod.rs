@@ -16,6 +16,7 @@ mod site;
 mod tests;
 mod threads;
 mod tunnel;
+mod versions;
 
 pub(crate) use commons::Commons;
 pub use complaints::Complaints;

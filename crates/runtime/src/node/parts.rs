@@ -14,8 +14,9 @@ use crate::folder::{Identity, StorageError, StoredLog, read_checkpoint};
 use crate::keeper::{Desk, Keeper};
 use crate::membership::{Contact, Phase};
 use crate::monitor::Meters;
-use crate::replica::{Image, Origin, Wanted};
+use crate::replica::{Image, LoadError, Wanted};
 use crate::sync::Doorbell;
+use crate::version::Catalog;
 use crate::wire::{StreamId, Terms};
 use crate::worker::{Sequencer, Worker};
 use crate::{Cluster, Service};
@@ -100,11 +101,11 @@ impl<S: Service> NodeParts<S> {
         setup: Setup,
         numa: Numa,
     ) -> Result<Self, StorageError> {
-        let origin = Origin::new(cluster, &service);
+        let catalog = Arc::new(Catalog::new(&service, cluster.partitions));
         let incarnation = if planted(Bug::RestartedNodeVotes) { me as u64 + 1 } else { setup.seed };
-        let mut identity = Identity::new(cluster, me, &origin, incarnation);
+        let mut identity = Identity::new(cluster, me, &catalog, incarnation);
         if let Some(disk) = &setup.disk {
-            identity = identity.open(disk, cluster)?;
+            identity = identity.open(disk, cluster, &catalog)?;
         }
         let doorbell = |sleeper| {
             let wake = setup.wake.clone();
@@ -115,7 +116,9 @@ impl<S: Service> NodeParts<S> {
         let commons = Arc::new(Commons {
             cluster: cluster.clone(),
             terms: Terms::of_service(cluster, &service),
-            origin,
+            catalog,
+            versions: Default::default(),
+            stopped: OnceLock::new(),
             contact: Contact {
                 id: identity.incarnation,
                 name: config.name.clone(),
@@ -141,9 +144,7 @@ impl<S: Service> NodeParts<S> {
             directory: Mutex::default(),
             directory_version: 0.into(),
         });
-        if let Some((cluster, roster)) = identity.joined.clone() {
-            commons.enter(Phase::Formed { cluster, roster, goal: None });
-        }
+        commons.resume(&identity);
 
         let mut janitors = Janitors::default();
         let mut sequencer = |stream| open_stream(&commons, stream, setup.seed, &mut janitors);
@@ -156,8 +157,7 @@ impl<S: Service> NodeParts<S> {
         let workers = workers.collect::<Result<_, StorageError>>()?;
         let mut keeper = Keeper::new(commons.clone(), jobs, orders);
         if config.replica {
-            let (image, bytes) = first_image(&commons, &identity);
-            keeper.install(image, bytes);
+            install_state(&commons, &identity, &mut keeper)?;
         }
         let control = Control::new(commons.clone(), identity);
         Ok(Self { workers, control, keeper, janitors, commons })
@@ -184,11 +184,23 @@ fn open_stream<S: Service>(
 
 /// The checkpoint, or else the state of a new cluster. If the logs do not reach back to that, the
 /// replica halts at once and fetches a snapshot.
-fn first_image<S: Service>(commons: &Commons<S>, identity: &Identity) -> (Image<S>, u64) {
-    let read = |disk| read_checkpoint(disk, identity, &commons.numa);
-    let checkpoint = commons.disk.as_ref().map_or(Ok(None), read).unwrap_or_else(|cause| {
-        tracing::warn!("the checkpoint is of no use, and will be replaced: {cause}");
-        None
-    });
-    checkpoint.unwrap_or_else(|| (Image::new(&commons.cluster, &*commons.service), 0))
+fn install_state<S: Service>(
+    commons: &Commons<S>,
+    identity: &Identity,
+    keeper: &mut Keeper<S>,
+) -> Result<(), StorageError> {
+    let read = |disk| read_checkpoint(disk, identity, &commons.catalog, &commons.numa);
+    match commons.disk.as_ref().map_or(Ok(None), read) {
+        Ok(Some((image, bytes))) => {
+            keeper.install(image, bytes);
+            return Ok(());
+        }
+        Ok(None) => {}
+        Err(LoadError::Incompatible(cause)) => {
+            return Err(StorageError::Unfit(format!("its checkpoint does not fit: {cause}")));
+        }
+        Err(cause) => tracing::warn!("the checkpoint is of no use, and will be replaced: {cause}"),
+    }
+    keeper.install_new(Image::new(&commons.cluster, &*commons.service, identity.founding));
+    Ok(())
 }

@@ -34,7 +34,12 @@ fn dials_the_removed(version: u64, acceptors: &[usize]) -> bool {
     let roster = Roster { version, nodes, acceptors: vec![vec![0, 1], acceptors.into(), vec![1]] };
     let (next, removed) = (roster.removing("x").unwrap(), roster.nodes[2].clone());
 
-    commons.enter(Phase::Formed { cluster: 1, roster, goal: None });
+    commons.enter(Phase::Formed {
+        cluster: 1,
+        roster,
+        goal: None,
+        founding: crate::version::Founding::first(),
+    });
     commons.learn(&next);
     commons.change_directory(|it| it.announce(ConnectionId::from_raw(1), Some(removed)));
     let mut dials = Dials::default();
@@ -58,7 +63,12 @@ fn dials_itself(edit: impl FnOnce(&mut Contact)) -> bool {
     edit(&mut nodes[0]);
     let roster = Roster { version: 0, nodes, acceptors: vec![vec![0, 1]; 3] };
 
-    commons.enter(Phase::Formed { cluster: 1, roster, goal: None });
+    commons.enter(Phase::Formed {
+        cluster: 1,
+        roster,
+        goal: None,
+        founding: crate::version::Founding::first(),
+    });
     let mut dials = Dials::default();
     control.turn(&mut dials, Duration::ZERO).unwrap();
     workers.iter_mut().for_each(|it| _ = it.turn(&mut dials, Duration::ZERO, Duration::ZERO));

@@ -109,7 +109,8 @@ impl<S: Service> Proxy<S> {
         if !self.has_room() || !self.lanes[index].has_room() {
             return Err(Error::NotDone(Reason::WindowFull));
         }
-        let (number, bytes) = self.lanes[index].queue.push(command, tag, groups)?;
+        let version = self.service.first_version(command);
+        let (number, bytes) = self.lanes[index].queue.push(command, version, tag, groups)?;
         self.order.place(&self.lanes, index, number, &access);
         self.unanswered += 1;
         self.unanswered_bytes += bytes;

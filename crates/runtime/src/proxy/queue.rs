@@ -9,7 +9,7 @@ use serde::Serialize;
 use crate::client::{Error, Reason};
 use crate::groups::Groups;
 use crate::limits::{BATCH_BYTES_MAX, COMMAND_BYTES_MAX};
-use crate::wire::{BatchHeader, EncodeError, Run, push_value};
+use crate::wire::{BatchHeader, EncodeError, Run, push_value, push_version};
 
 /// So many bytes of commands make a run that fills a batch.
 const RUN_BYTES_MAX: u64 = (BATCH_BYTES_MAX - BatchHeader::BYTES - Run::BYTES_MAX) as u64;
@@ -51,16 +51,19 @@ impl Queue {
         self.items.len() - self.position(self.head_offset)
     }
 
-    /// Returns the command's number and size.
+    /// Returns the number and the size of a command that is known from this `version` on.
     #[inline]
     pub(super) fn push(
         &mut self,
         command: &impl Serialize,
+        version: u32,
         tag: u64,
         groups: Groups,
     ) -> Result<(u64, usize), Error> {
         let before = self.items.len();
+        push_version(&mut self.items, version);
         push_value(&mut self.items, command, COMMAND_BYTES_MAX).map_err(|error| {
+            self.items.truncate(before);
             Error::NotDone(match error {
                 EncodeError::TooLarge { bytes } => {
                     Reason::CommandTooLarge { bytes, limit: COMMAND_BYTES_MAX }

@@ -1,6 +1,7 @@
 //! A frozen slice of the state, which replicas digest and compare.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use psmr_paxos::Slot;
 use serde::{Deserialize, Serialize};
@@ -9,6 +10,7 @@ use xxhash_rust::xxh3::Xxh3Default;
 use super::Ledger;
 use super::runner::HeldGroups;
 use crate::Service;
+use crate::version::Catalog;
 use crate::wire::append;
 
 /// The state's pieces are its partitions, and one more for the shared value and the ledgers.
@@ -31,38 +33,51 @@ pub(crate) struct Excerpt<S: Service> {
     partitions: std::vec::IntoIter<S::Partition>,
     rest: Option<(S::Shared, Vec<Ledger>)>,
     digester: Digester,
+    /// The state is digested as this version of the service stores it.
+    encoding: (Arc<Catalog<S>>, u32),
 }
 
 impl<S: Service> Excerpt<S> {
     /// Everything is `held`.
-    pub(super) fn of(held: &HeldGroups<'_, S>, place: (Slot, usize), slice: Slice) -> Self {
+    pub(super) fn of(
+        held: &HeldGroups<'_, S>,
+        catalog: Arc<Catalog<S>>,
+        place: (Slot, usize),
+        slice: Slice,
+    ) -> Self {
         let (groups, count) = (held.owned.iter().map(|(_, it)| it), held.owned[0].1.shard.len());
         let slice = slice.start.min(count + 1)..slice.end.min(count + 1);
         let find = |index| groups.clone().find_map(|group| group.shard.get(index).cloned()?);
         let ledgers = || groups.clone().map(|group| group.ledger.clone()).collect();
         let rest = slice.contains(&count).then(|| (held.shared.get().clone(), ledgers()));
         let partitions = slice.clone().filter_map(find).collect();
-        Self { rest, ..Self::of_partitions(place, slice, partitions) }
+        let encoding = (catalog, held.owned[0].1.ledger.version.service);
+        Self { rest, ..Self::of_partitions(encoding, place, slice, partitions) }
     }
 
     pub(crate) fn of_partitions(
+        encoding: (Arc<Catalog<S>>, u32),
         place: (Slot, usize),
         slice: Slice,
         partitions: Vec<S::Partition>,
     ) -> Self {
         let partitions = partitions.into_iter();
-        Self { place, slice, partitions, rest: None, digester: Digester::default() }
+        Self { place, slice, partitions, rest: None, digester: Digester::default(), encoding }
     }
 
     /// Digests the next partition, if there is one, and returns its size.
     pub(crate) fn step(&mut self) -> Option<usize> {
-        Some(self.digester.add(&self.partitions.next()?))
+        let (partition, (catalog, version)) = (self.partitions.next()?, &self.encoding);
+        Some(self.digester.add(|bytes| catalog.partition(*version).append(bytes, &partition)))
     }
 
     /// Digests what is left. Absent if the state does not encode.
     pub(crate) fn finish(mut self) -> Option<Audit> {
         while self.step().is_some() {}
-        self.digester.add(&self.rest);
+        if let (Some((shared, ledgers)), (catalog, version)) = (&self.rest, &self.encoding) {
+            self.digester.add(|bytes| catalog.shared(*version).append(bytes, shared));
+            self.digester.add(|bytes| append(bytes, ledgers));
+        }
         let Digester { hasher, bytes, has_failed, .. } = self.digester;
         let audit = Audit { place: self.place, slice: self.slice, bytes, digest: hasher.digest() };
         (!has_failed).then_some(audit)
@@ -78,9 +93,9 @@ struct Digester {
 }
 
 impl Digester {
-    fn add(&mut self, piece: &impl Serialize) -> usize {
+    fn add(&mut self, encode: impl FnOnce(&mut Vec<u8>) -> postcard::Result<()>) -> usize {
         self.encoded.clear();
-        self.has_failed |= append(&mut self.encoded, piece).is_err();
+        self.has_failed |= encode(&mut self.encoded).is_err();
         self.hasher.update(&self.encoded);
         self.bytes += self.encoded.len() as u64;
         self.encoded.len()

@@ -14,7 +14,8 @@ use super::runner::{HeldGroups, Runner};
 use crate::groups::Groups;
 use crate::service::Service;
 use crate::sync::{Doorbell, Seat};
-use crate::wire::{BatchHeader, Frame};
+use crate::version::Founding;
+use crate::wire::{BatchHeader, Frame, append};
 
 /// How much a worker executes before it looks at its ring again.
 const TURN_BYTES: usize = 128 << 10;
@@ -104,6 +105,11 @@ impl<S: Service> Executor<S> {
         }
     }
 
+    /// Makes the state of a new cluster, which has run nothing, that of this `founding`.
+    pub(crate) fn found(&mut self, founding: Founding) {
+        self.seat.alone(|mut held| held.owned[0].1.ledger = Ledger::new(founding));
+    }
+
     /// How far the group's stream is executed: `None` if a slot is gone that never was.
     pub(crate) fn applied(&self, stream: &impl Slots) -> Option<Slot> {
         let needed = self.applied + u64::from(self.marker.is_some());
@@ -124,7 +130,7 @@ impl<S: Service> Executor<S> {
     ) -> bool {
         // A ring that ends a spin may have been meant for the rest of the worker.
         let (mut spent, mut rung) = (0, false);
-        while spent < TURN_BYTES {
+        while spent < TURN_BYTES && self.runner.stopped.is_none() {
             let step = self.step(stream);
             self.seat.alone(|mut held| held.owned[0].1.outbox.drain(answer));
             self.is_at_barrier = matches!(step, Step::AtBarrier);
@@ -140,7 +146,7 @@ impl<S: Service> Executor<S> {
                 _ => return rung,
             };
         }
-        true
+        self.runner.stopped.is_none()
     }
 
     /// Whether the worker waits at a barrier, and has done so for less than `patience`.
@@ -161,9 +167,16 @@ impl<S: Service> Executor<S> {
     /// A digest of the group's state and the shared value, unless they are lent to a barrier.
     pub(crate) fn digest(&mut self) -> Option<u128> {
         self.seat.alone(|held| {
-            let group = &held.owned[0].1;
-            let state = (held.shared.get(), &group.shard, &group.ledger);
-            Some(xxhash_rust::xxh3::xxh3_128(&postcard::to_stdvec(&state).ok()?))
+            let (Group { shard, ledger, .. }, catalog) = (&*held.owned[0].1, self.runner.catalog());
+            let (version, mut bytes) = (ledger.version.service, Vec::new());
+            append(&mut bytes, &(ledger, ledger.version)).ok()?;
+            catalog.shared(version).append(&mut bytes, held.shared.get()).ok()?;
+            for (index, partition) in shard.iter().enumerate() {
+                let Some(partition) = partition else { continue };
+                append(&mut bytes, &index).ok()?;
+                catalog.partition(version).append(&mut bytes, partition).ok()?;
+            }
+            Some(xxhash_rust::xxh3::xxh3_128(&bytes))
         })?
     }
 
@@ -202,7 +215,9 @@ impl<S: Service> Executor<S> {
         }
         let Some(batch) = stream.batch(self.applied) else { return Step::Idle };
         let ran = self.seat.alone(|mut held| self.runner.run_batch(&mut held, self.applied, batch));
-        assert!(ran.is_some(), "a group is lent only inside a marker");
+        if !ran.expect("a group is lent only inside a marker") {
+            return Step::Idle;
+        }
         match BatchHeader::split(batch).0.marker {
             0 => self.applied += 1,
             marker => self.marker = Some(marker),
@@ -255,11 +270,15 @@ fn run_series<S: Service>(
 ) -> usize {
     runner.count_meeting(held);
     let mut spent = 0;
-    let last = series.iter().position(|&(slot, batch)| {
-        runner.run_batch(held, slot, batch);
+    for (index, &(slot, batch)) in series.iter().enumerate() {
+        if !runner.run_batch(held, slot, batch) {
+            return index;
+        }
         spent += batch.len();
         let answers: usize = held.owned.iter().map(|(_, group)| group.outbox.bytes()).sum();
-        spent.max(answers) >= TURN_BYTES
-    });
-    last.map_or(series.len(), |last| last + 1)
+        if spent.max(answers) >= TURN_BYTES {
+            return index + 1;
+        }
+    }
+    series.len()
 }

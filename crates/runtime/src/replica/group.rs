@@ -6,6 +6,7 @@ use super::restore::Gate;
 use super::sessions::Sessions;
 use crate::groups::PartitionMap;
 use crate::service::{Service, Shard};
+use crate::version::{Founding, Version};
 use crate::wire::Frame;
 
 /// More answers than this from one batch are dropped, and their clients ask again.
@@ -21,7 +22,7 @@ pub(crate) struct Group<S: Service> {
 }
 
 /// The runtime's own replicated state in a group.
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Ledger {
     pub(crate) sessions: Sessions,
     /// The greatest stamp executed, here or by a group that this one has met since.
@@ -29,9 +30,18 @@ pub(crate) struct Ledger {
     pub(super) gate: Gate,
     /// In group 0, once partitions have been moved.
     pub(crate) map: Option<PartitionMap>,
+    /// The active one, which is the same in every group. A snapshot has it in its manifest.
+    #[serde(skip, default = "Version::first")]
+    pub(crate) version: Version,
 }
 
 impl Ledger {
+    /// Of a new cluster.
+    pub(crate) fn new(Founding { version, for_restore }: Founding) -> Self {
+        let gate = if for_restore { Gate::Restoring(Default::default()) } else { Gate::Fresh };
+        Self { sessions: Sessions::default(), time_us: 0, gate, map: None, version }
+    }
+
     /// Whether the state beside it is part new cluster and part backup.
     pub(crate) fn is_restoring(&self) -> bool {
         matches!(self.gate, Gate::Restoring(_))

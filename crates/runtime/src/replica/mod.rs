@@ -1,10 +1,12 @@
 //! What a replica does with decided batches: merges, executes and answers.
 
+mod decoding;
 mod excerpt;
 mod executor;
 mod fences;
 mod group;
 mod image;
+mod loader;
 mod markers;
 mod moves;
 mod panics;
@@ -15,13 +17,16 @@ mod runner;
 mod script;
 mod sessions;
 mod system;
+mod upgrade;
 
 use std::sync::Arc;
 
+pub(crate) use decoding::decode_of_version;
 pub(crate) use excerpt::{Audit, Excerpt, Slice};
 pub(crate) use executor::{Executor, Slots};
 pub(crate) use group::Ledger;
-pub(crate) use image::{Cut, Image, Loader, Manifest, Origin, Pieces, Share};
+pub(crate) use image::{Cut, Image, Manifest, Pieces, Share};
+pub(crate) use loader::{LoadError, Loader};
 pub(crate) use markers::{Markers, Wanted};
 pub use panics::{CommandId, ServicePanic};
 pub(crate) use relay::{Board, Relay};

@@ -36,17 +36,22 @@ pub(crate) struct Board {
 }
 
 impl Board {
-    /// Whether some stream has dropped a slot that this replica never executed. Since groups meet,
-    /// that stops them all, until a snapshot arrives.
+    /// Whether some stream has a slot that this replica will never execute, as one that it has dropped.
+    /// Since groups meet, that stops them all.
     pub(crate) fn is_halted(&self) -> bool {
         self.halted.load(Relaxed)
     }
 
+    pub(crate) fn halt(&self) {
+        self.halted.store(true, Relaxed);
+        self.doorbells.iter().for_each(|doorbell| doorbell.ring());
+    }
+
     /// Passes one stream's `progress` through, unless that or any other has none.
     pub(crate) fn note(&self, progress: Option<Slot>) -> Option<Slot> {
-        if progress.is_none() && !self.halted.swap(true, Relaxed) {
+        if progress.is_none() && !self.is_halted() {
             tracing::info!("this replica is behind the logs that are kept, and needs a snapshot");
-            self.doorbells.iter().for_each(|doorbell| doorbell.ring());
+            self.halt();
         }
         progress.filter(|_| !self.is_halted())
     }

@@ -2,11 +2,12 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::image::{Manifest, Origin};
+use super::image::Manifest;
 use super::runner::HeldGroups;
 use crate::service::{Access, Service};
 use crate::sync::SharedRef;
-use crate::wire::{RestoreStep, decode};
+use crate::version::Catalog;
+use crate::wire::RestoreStep;
 
 /// The largest piece of a backup, which is one partition or the shared value.
 const PIECE_BYTES_MAX: usize = 16 << 30;
@@ -42,13 +43,12 @@ impl Gate {
 }
 
 /// Takes step `number` of the restore `id` if it is due, and returns the one that is due then.
-/// Everything is `held`.
+/// The backup is of this `version` of the service, and everything is `held`.
 pub(super) fn step<S: Service>(
     held: &mut HeldGroups<'_, S>,
-    origin: &Origin,
+    catalog: &Catalog<S>,
     id: u64,
-    number: u64,
-    step: RestoreStep,
+    (version, number, step): (u32, u64, RestoreStep),
     bytes: &[u8],
 ) -> Result<u64, String> {
     let piece = match &mut held.owned[0].1.ledger.gate {
@@ -67,18 +67,19 @@ pub(super) fn step<S: Service>(
             }
             std::mem::take(&mut progress.piece)
         }
-        _ if step == RestoreStep::Manifest => return begin(held, origin, id, bytes),
+        _ if step == RestoreStep::Manifest => return begin(held, catalog, id, bytes),
         _ => return Err("another restore has taken over".into()),
     };
     let unreadable = "the backup's state does not decode";
     match (step, &mut held.shared) {
         (RestoreStep::Shared, SharedRef::Writable(shared)) => {
-            **shared = decode(&piece).ok_or(unreadable)?;
+            **shared = catalog.shared(version).decode(&piece).ok_or(unreadable)?;
         }
         (RestoreStep::Partition(index), _) => {
             let mut shards = held.owned.iter_mut().map(|(_, group)| &mut group.shard);
             let partition = shards.find_map(|shard| shard.get_mut(index)?.as_mut());
-            *partition.ok_or(unreadable)? = decode(&piece).ok_or(unreadable)?;
+            let restored = catalog.partition(version).decode(&piece);
+            *partition.ok_or(unreadable)? = restored.ok_or(unreadable)?;
         }
         (RestoreStep::End, _) => {
             set_gates(held, &Gate::Written(Some((id, number.saturating_add(1)))))
@@ -95,15 +96,17 @@ pub(super) fn step<S: Service>(
 /// A restore that was interrupted can be started again, since every piece is written anew.
 fn begin<S: Service>(
     held: &mut HeldGroups<'_, S>,
-    origin: &Origin,
+    catalog: &Catalog<S>,
     id: u64,
     manifest: &[u8],
 ) -> Result<u64, String> {
     if held.owned.iter().any(|(_, group)| matches!(group.ledger.gate, Gate::Written(_))) {
         return Err("the cluster has been written to; a backup is restored into a new one".into());
     }
-    let manifest: Manifest = decode(manifest).ok_or("the backup's manifest does not decode")?;
-    origin.check(&manifest.origin).map_err(|why| format!("the backup does not fit: {why}"))?;
+    let manifest = Manifest::decode(manifest).ok_or("the backup's manifest does not decode")?;
+    manifest.check_restorable(held.owned[0].1.ledger.version)?;
+    let fits = catalog.check(&manifest.origin, manifest.version);
+    fits.map_err(|why| format!("the backup does not fit: {why}"))?;
     set_gates(held, &Gate::Restoring(Progress { id, next: 1, piece: Vec::new() }));
     Ok(1)
 }

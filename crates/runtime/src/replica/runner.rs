@@ -8,9 +8,10 @@ use smallvec::SmallVec;
 
 use super::CommandId;
 use super::group::{Group, Ledger, Outbox};
-use super::image::Origin;
+
+use super::decoding::{Part, Rules, Undecodable};
 use super::restore::Gate;
-use super::script::{Part, Script};
+use super::script::Script;
 use super::sessions::Session;
 use super::system::System;
 use crate::keeper::Desk;
@@ -18,7 +19,8 @@ use crate::limits::KEPT_REPLY_BYTES_MAX;
 use crate::monitor::WorkerMeters;
 use crate::service::{Clock, Service, State};
 use crate::sync::{Held, SharedRef};
-use crate::wire::{Action, BatchHeader, Frame, RepliesHeader, Run, Stop, runs};
+use crate::version::{Catalog, Version};
+use crate::wire::{Action, BatchHeader, Frame, RepliesHeader, Run, SCREENED, Stop, after_runs};
 use crate::{Cluster, Replies};
 
 /// The groups at hand: a worker's own, or at a barrier all the batch's destinations.
@@ -31,6 +33,8 @@ pub(crate) struct Runner<S: Service> {
     skip: Vec<CommandId>,
     /// Answers every logged command, whichever replica its client named.
     answers_all: bool,
+    /// Why it has run no more batches, and never will.
+    pub(crate) stopped: Option<String>,
     /// These three are empty between batches, and kept for their memory.
     commands: Vec<S::Command>,
     parts: Vec<Part>,
@@ -49,26 +53,39 @@ impl<S: Service> Runner<S> {
     /// For one worker of the replica `me`.
     pub(crate) fn new(
         cluster: &Cluster,
-        service: Arc<S>,
+        (service, catalog): (Arc<S>, Arc<Catalog<S>>),
         desk: Arc<Desk<S>>,
         me: NodeId,
         meters: Arc<WorkerMeters>,
     ) -> Self {
         Self {
-            system: System { desk, origin: Origin::new(cluster, &*service), me },
+            system: System { desk, catalog, me },
             service,
             meters,
             answers_all: cluster.replies == Replies::All,
             skip: cluster.skip.clone(),
+            stopped: None,
             commands: Vec::new(),
             parts: Vec::new(),
             read_replies: Vec::new(),
         }
     }
 
-    /// Runs the decided `batch` of `slot`.
-    pub(crate) fn run_batch(&mut self, held: &mut HeldGroups<'_, S>, slot: Slot, batch: &[u8]) {
+    /// Runs the decided `batch` of `slot`, and returns whether it could. If not, it has changed
+    /// nothing, and has [`stopped`](Self::stopped).
+    pub(crate) fn run_batch(
+        &mut self,
+        held: &mut HeldGroups<'_, S>,
+        slot: Slot,
+        batch: &[u8],
+    ) -> bool {
         let (header, runs) = BatchHeader::split(batch);
+        if let Err(cause) = self.decode(runs, held.owned[0].1.ledger.version, Some(header.seed)) {
+            self.stopped = Some(format!("slot {slot} of a log holds {cause}"));
+            self.commands.clear();
+            self.parts.clear();
+            return false;
+        }
         let times = held.owned.iter().map(|(_, group)| group.ledger.time_us);
         let time_us = times.fold(header.time_us, u64::max);
         for (_, group) in &mut held.owned {
@@ -83,11 +100,16 @@ impl<S: Service> Runner<S> {
         if held.owned.len() > 1 {
             self.meters.barrier_commands.add(commands);
         }
+        true
     }
 
     /// Takes note that this worker leads a meeting of the groups that are `held`.
     pub(crate) fn count_meeting(&self, held: &HeldGroups<'_, S>) {
         self.meters.barriers.add(u64::from(held.owned.len() > 1));
+    }
+
+    pub(crate) fn catalog(&self) -> &Catalog<S> {
+        &self.system.catalog
     }
 
     pub(crate) fn wake_keeper(&self) {
@@ -96,26 +118,45 @@ impl<S: Service> Runner<S> {
 
     /// Answers runs of reads that are in no log. They change nothing, whatever they say.
     pub(crate) fn run_reads(&mut self, held: &mut HeldGroups<'_, S>, runs: &[u8]) {
+        let decoded = self.decode(runs, held.owned[0].1.ledger.version, None);
+        decoded.expect("a read is refused, and stops nothing");
         let reads = self.run(held, runs, None);
         self.meters.unlogged_reads.add(reads);
     }
 
-    /// The whole batch is decoded first, so that prefetching reaches across its clients.
-    fn decode(&mut self, bytes: &[u8], seed: Option<u64>) {
-        for (index, (run, items)) in runs(bytes).enumerate() {
-            let concerns_me = match run.action {
-                Action::Reads { .. } => run.replier == self.system.me,
-                _ => seed.is_some(),
-            };
-            if concerns_me {
-                let skips = self.skip.iter().filter(|id| (Some(id.seed), id.run) == (seed, index));
-                let skipped = skips.map(|id| id.item).min();
-                self.parts.push(Part::decode::<S>(index, run, items, skipped, &mut self.commands));
+    /// The whole batch is decoded first, so that prefetching reaches across its clients. `seed` is
+    /// that of a logged batch. An error names what this program cannot follow.
+    fn decode(&mut self, bytes: &[u8], active: Version, seed: Option<u64>) -> Result<(), String> {
+        let is_screened = seed.is_some() && (active.format > 1 || after_runs(bytes) == SCREENED);
+        let mut rest = bytes;
+        for (index, (run, items)) in std::iter::from_fn(|| Run::take(&mut rest)).enumerate() {
+            let only_reads = matches!(run.action, Action::Reads { .. });
+            if !(if only_reads { run.replier == self.system.me } else { seed.is_some() }) {
+                continue;
             }
+            if is_screened {
+                run.check_known(items, &self.system.catalog.program)?;
+            }
+            let skips = self.skip.iter().filter(|id| (Some(id.seed), id.run) == (seed, index));
+            let skipped = skips.map(|id| id.item).min();
+            let is_screened = is_screened && !only_reads;
+            let rules = Rules { service: &*self.service, active, is_screened, skipped };
+            let part = Part::decode((index, run), items, &rules, &mut self.commands);
+            self.parts.push(part.map_err(|Undecodable(item)| {
+                format!(
+                    "a command, {}, that this program cannot decode. A node with a newer program \
+                     has logged it, and may have run it; run that program here",
+                    CommandId { seed: seed.unwrap_or(0), run: index, item }
+                )
+            })?);
         }
+        if is_screened && !rest.is_empty() && rest != SCREENED {
+            return Err("something that this psmr does not know; run a newer release".into());
+        }
+        Ok(())
     }
 
-    /// Returns how many commands the service has executed.
+    /// Runs what was decoded from `bytes`, and returns how many commands the service has executed.
     fn run(
         &mut self,
         held: &mut HeldGroups<'_, S>,
@@ -123,18 +164,16 @@ impl<S: Service> Runner<S> {
         logged: Option<(Slot, Clock)>,
     ) -> u64 {
         let seed = logged.map(|(_, clock)| clock.seed);
-        self.decode(bytes, seed);
         let load = if held.owned.len() == 1 { &*self.meters.partitions } else { &[] };
         let mut script = Script::new(&*self.service, self.commands.drain(..), (bytes, seed), load);
         for part in self.parts.drain(..) {
-            script.begin(&part);
-            let run = &part.run;
+            let (index, run) = (part.index, &{ part.run });
+            script.begin(part);
             if let (Some((slot, _)), SharedRef::Writable(_)) = (logged, &held.shared) {
-                self.system.run(held, (slot, part.index), run, bytes);
+                self.system.run(held, (slot, index), run, bytes);
             }
             // Each run has its own randomness, since not every replica executes every run.
-            let clock =
-                logged.map(|(_, clock)| Clock { seed: clock.seed ^ part.index as u64, ..clock });
+            let clock = logged.map(|(_, clock)| Clock { seed: clock.seed ^ index as u64, ..clock });
             let Some(mut stage) = Stage::new(held, run.lane.group.into(), clock) else { continue };
             let answers = self.answers_all || run.replier == self.system.me;
             let time_us = clock.map_or(0, |clock| clock.time_us);
@@ -176,7 +215,8 @@ impl<'a, S: Service> Stage<'a, S> {
             }
         }
         let (ledger, outbox) = tables?;
-        Some(Self { state: State::new(held.shared.reborrow(), shards, clock), ledger, outbox })
+        let state = State::new(held.shared.reborrow(), shards, clock);
+        Some(Self { state: state.at_version(ledger.version.service), ledger, outbox })
     }
 
     fn open(&mut self, run: &Run, time_us: u64, answers: bool) {

@@ -3,49 +3,16 @@
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::vec::Drain;
 
+use super::decoding::Part;
 use super::restore::Gate;
 use super::{CommandId, ServicePanic};
 use crate::limits::REPLY_BYTES_MAX;
 use crate::monitor::Meter;
 use crate::service::{Abort, Access, Cause, Scope, Service, State};
-use crate::wire::{Action, Failure, Items, Run, Stop, decode_onto, push_failure, push_value, runs};
+use crate::wire::{Action, Failure, Stop, push_failure, push_value, runs};
 
 /// As many commands as can have their cache misses under way together.
 const PREFETCH_COMMANDS: usize = 64;
-
-/// One run's share of a [`Script`].
-pub(super) struct Part {
-    /// The run's place in its batch.
-    pub(super) index: usize,
-    pub(super) run: Run,
-    commands: usize,
-    /// The commands are followed by one that cannot run. Any after that must be sent again.
-    flaw: Option<Failure>,
-}
-
-impl Part {
-    /// Appends the run's commands to `commands`, as far as the item that is to be `skipped`.
-    pub(super) fn decode<S: Service>(
-        index: usize,
-        run: Run,
-        items: Items<'_>,
-        skipped: Option<usize>,
-        commands: &mut Vec<S::Command>,
-    ) -> Self {
-        let before = commands.len();
-        let has_commands = matches!(run.action, Action::Commands { .. } | Action::Reads { .. });
-        let decode_all = || {
-            items.take_while(|_| has_commands).enumerate().try_for_each(|(place, item)| {
-                if Some(place) == skipped {
-                    return Err(Failure::Skipped);
-                }
-                item.ok().and_then(|bytes| decode_onto(bytes, commands)).ok_or(Failure::Malformed)
-            })
-        };
-        let decoded = catch_unwind(AssertUnwindSafe(decode_all)).unwrap_or(Err(Failure::Malformed));
-        Self { index, run, commands: commands.len() - before, flaw: decoded.err() }
-    }
-}
 
 /// Goes through a batch's commands, run by run.
 pub(super) struct Script<'a, S: Service> {
@@ -61,7 +28,9 @@ pub(super) struct Script<'a, S: Service> {
     /// The current run's place and length, and what is left of it.
     run: (usize, usize),
     left: usize,
-    flaw: Option<Failure>,
+    /// As in its [`Part`].
+    refused: Vec<(usize, Failure)>,
+    is_cut: bool,
     only_reads: bool,
 }
 
@@ -72,28 +41,43 @@ impl<'a, S: Service> Script<'a, S> {
         source: (&'a [u8], Option<u64>),
         load: &'a [Meter],
     ) -> Self {
-        let (executed, prefetched, run, left, flaw, only_reads) = Default::default();
-        Self { service, commands, source, load, executed, prefetched, run, left, flaw, only_reads }
+        let (executed, prefetched, run, left, refused, is_cut, only_reads) = Default::default();
+        Self {
+            service,
+            commands,
+            source,
+            load,
+            executed,
+            prefetched,
+            run,
+            left,
+            refused,
+            is_cut,
+            only_reads,
+        }
     }
 
     /// Moves on to the next run.
-    pub(super) fn begin(&mut self, part: &Part) {
+    pub(super) fn begin(&mut self, part: Part) {
         self.skip(u64::MAX);
-        (self.run, self.left, self.flaw) = ((part.index, part.commands), part.commands, part.flaw);
+        (self.run, self.left) = ((part.index, part.items), part.items);
+        (self.refused, self.is_cut) = (part.refused, part.is_cut);
         self.only_reads = matches!(part.run.action, Action::Reads { .. });
     }
 
     /// How many commands of the run are left to answer.
     pub(super) fn remaining(&self) -> u64 {
-        self.left as u64 + u64::from(self.flaw.is_some())
+        self.left as u64
     }
 
     /// Passes over at most `count` commands of the run.
     pub(super) fn skip(&mut self, count: u64) {
-        self.flaw.take_if(|_| count > self.left as u64);
-        let count = count.min(self.left as u64) as usize;
-        self.commands.by_ref().take(count).for_each(drop);
+        let mut count = count.min(self.left as u64) as usize;
         self.left -= count;
+        while self.refused.pop_if(|(place, _)| *place < self.run.1 - self.left).is_some() {
+            count -= 1;
+        }
+        self.commands.by_ref().take(count).for_each(drop);
         self.prefetched = self.prefetched.saturating_sub(count);
     }
 
@@ -128,9 +112,16 @@ impl<'a, S: Service> Script<'a, S> {
             if replies.len() >= bytes_max {
                 return (answered, Some(Stop::Full));
             }
-            let Some(command) = self.next(state) else {
-                push_failure(replies, self.flaw.unwrap_or(Failure::Malformed));
-                return (answered + 1, Some(Stop::Gap));
+            let command = match self.next(state) {
+                Ok(command) => command,
+                Err(failure) => {
+                    push_failure(replies, failure);
+                    answered += 1;
+                    if self.is_cut && self.left == 0 {
+                        return (answered, Some(Stop::Gap));
+                    }
+                    continue;
+                }
             };
             let access = self.service.access(&command);
             let is_held = state.holds(&access);
@@ -163,8 +154,12 @@ impl<'a, S: Service> Script<'a, S> {
     }
 
     #[inline]
-    fn next(&mut self, state: &mut State<'_, S>) -> Option<S::Command> {
-        self.left = self.left.checked_sub(1)?;
+    fn next(&mut self, state: &mut State<'_, S>) -> Result<S::Command, Failure> {
+        let place = self.run.1 - self.left;
+        self.left -= 1;
+        if let Some((_, failure)) = self.refused.pop_if(|(each, _)| *each == place) {
+            return Err(failure);
+        }
         if self.prefetched == 0 {
             let coming = self.commands.as_slice();
             self.prefetched = coming.len().min(PREFETCH_COMMANDS);
@@ -173,6 +168,6 @@ impl<'a, S: Service> Script<'a, S> {
             let _ = catch_unwind(AssertUnwindSafe(prefetch));
         }
         self.prefetched -= 1;
-        self.commands.next()
+        self.commands.next().ok_or(Failure::Malformed)
     }
 }

@@ -5,14 +5,15 @@ use std::sync::Arc;
 use psmr_paxos::{NodeId, Slot};
 
 use super::runner::HeldGroups;
-use super::{Excerpt, Image, Origin, moves, restore};
+use super::{Excerpt, Image, moves, restore, upgrade};
 use crate::Service;
 use crate::keeper::{Desk, Job};
+use crate::version::Catalog;
 use crate::wire::{Action, Frame, Run, runs};
 
 pub(super) struct System<S: Service> {
     pub(super) desk: Arc<Desk<S>>,
-    pub(super) origin: Origin,
+    pub(super) catalog: Arc<Catalog<S>>,
     pub(super) me: NodeId,
 }
 
@@ -33,13 +34,15 @@ impl<S: Service> System<S> {
             Action::Backup if run.replier == self.me => {
                 self.desk.give(Job::Backup { id: run.proxy, image: Image::of(held) });
             }
-            Action::Restore { number, step } => {
-                let next = restore::step(held, &self.origin, run.proxy, number, step, bytes());
+            action if let Some(step) = action.as_restore() => {
+                let next = restore::step(held, &self.catalog, run.proxy, step, bytes());
                 held.owned[0].1.outbox.push(run.proxy, Frame::Restored(next), &[]);
             }
+            Action::Upgrade(next) => upgrade::apply(held, &self.catalog, next),
             Action::Move { epoch } => moves::apply(held, epoch, bytes()),
             Action::Audit { start, end } => {
-                self.desk.give(Job::Audit(Excerpt::of(held, (slot, index), start..end).into()));
+                let excerpt = Excerpt::of(held, self.catalog.clone(), (slot, index), start..end);
+                self.desk.give(Job::Audit(excerpt.into()));
             }
             _ => {}
         }

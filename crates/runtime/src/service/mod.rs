@@ -3,6 +3,7 @@
 mod access;
 mod allowance;
 mod dependencies;
+mod earlier;
 mod size;
 mod standalone;
 mod state;
@@ -14,6 +15,8 @@ pub(crate) use access::Scope;
 pub use access::{Access, Key};
 pub use allowance::Allowance;
 pub use dependencies::{Dependencies, Dependency};
+pub use earlier::EarlierVersion;
+pub(crate) use earlier::Encoding;
 pub use size::deserialize_size;
 pub use standalone::Standalone;
 pub use state::{Abort, State};
@@ -28,6 +31,10 @@ pub(crate) use state::{Cause, Clock, Shard, shards};
 pub trait Service: Send + Sync + Sized + 'static {
     /// The `service` of the cluster file.
     const NAME: &'static str;
+
+    /// Raise it with each change of the commands, of what they do, of the state's types or of the
+    /// [settings](Self::settings). A cluster goes over to it at an [upgrade](crate::admin::upgrade).
+    const VERSION: u32 = 1;
 
     /// A request, which travels in its serde encoding.
     type Command: Serialize + DeserializeOwned + Send + 'static;
@@ -67,6 +74,22 @@ pub trait Service: Send + Sync + Sized + 'static {
     /// differ refuse each other.
     fn settings(&self) -> String {
         String::new()
+    }
+
+    /// The first version that knows `command`. Until that is active, the command is not done.
+    ///
+    /// Every later version must give it the same encoding and the same access, so new variants of an
+    /// enum go at its end.
+    #[inline]
+    fn first_version(&self, _command: &Self::Command) -> u32 {
+        1
+    }
+
+    /// The versions before [`VERSION`](Self::VERSION) that this program can stand in for: it runs in
+    /// their clusters, serves their clients and restores their backups. While one is
+    /// [active](State::version), [`execute`](Self::execute) must do just what that version did.
+    fn earlier_versions(&self) -> Vec<EarlierVersion<Self>> {
+        Vec::new()
     }
 }
 

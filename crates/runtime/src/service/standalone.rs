@@ -13,6 +13,7 @@ pub struct Standalone<S: Service> {
     shards: Vec<Shard<S>>,
     commands: u64,
     widened: u64,
+    version: u32,
 }
 
 impl<S: Service> Standalone<S>
@@ -27,7 +28,23 @@ where
     pub fn new(service: S, groups: usize, partitions: usize) -> Self {
         let map = PartitionMap::new(groups, partitions);
         let (shared, shards) = (service.new_shared(), shards(&service, groups, partitions));
-        Self { service, map, shared, shards, commands: 0, widened: 0 }
+        Self { service, map, shared, shards, commands: 0, widened: 0, version: S::VERSION }
+    }
+
+    /// The same with one of the service's earlier versions active. Unlike a cluster, it does not
+    /// refuse the commands of later ones.
+    #[must_use]
+    pub fn at_version(self, version: u32) -> Self {
+        Self { version, ..self }
+    }
+
+    /// Converts the state as a cluster does, and makes the service's own version the active one.
+    pub fn upgrade(&mut self) {
+        let active = std::mem::replace(&mut self.version, S::VERSION);
+        for earlier in self.service.earlier_versions().iter().filter(|it| it.number == active) {
+            earlier.shared.convert(&mut self.shared);
+            self.shards.iter_mut().flatten().flatten().for_each(|it| earlier.partition.convert(it));
+        }
     }
 
     /// Runs `command`. Its time is the number of commands so far.
@@ -75,7 +92,7 @@ where
         };
         let shards = self.shards.iter_mut().enumerate();
         let held = shards.filter(|(group, _)| groups.contains(*group)).map(|(_, shard)| shard);
-        let mut state = State::new(shared, held.collect(), Some(clock));
+        let mut state = State::new(shared, held.collect(), Some(clock)).at_version(self.version);
         state.prefetch(&self.service, std::slice::from_ref(&command));
         let access = self.service.access(&command);
         state.execute(&self.service, command, access)

@@ -52,6 +52,7 @@ pub struct State<'a, S: Service> {
     access: Access,
     /// Absent while reads run outside the log.
     clock: Option<Clock>,
+    version: u32,
 }
 
 impl<'a, S: Service> State<'a, S> {
@@ -61,7 +62,11 @@ impl<'a, S: Service> State<'a, S> {
         clock: Option<Clock>,
     ) -> Self {
         let partitions = shards[0].len();
-        Self { shared, shards, partitions, access: Access::any(), clock }
+        Self { shared, shards, partitions, access: Access::any(), clock, version: S::VERSION }
+    }
+
+    pub(crate) fn at_version(self, version: u32) -> Self {
+        Self { version, ..self }
     }
 
     /// Lets `service` look at `commands` before they run.
@@ -96,6 +101,12 @@ impl<'a, S: Service> State<'a, S> {
     #[inline]
     pub fn partition_count(&self) -> usize {
         self.partitions
+    }
+
+    /// The active [version](Service::VERSION) of the service, at this command's place in the order.
+    #[inline]
+    pub fn version(&self) -> u32 {
+        self.version
     }
 
     /// A key in each partition, in order.
@@ -182,7 +193,8 @@ impl<'a, S: Service> State<'a, S> {
         T: Service<Shared = S::Shared, Partition = S::Partition>,
     {
         let shards = self.shards.iter_mut().map(|shard| &mut **shard).collect();
-        let mut state = State::new(self.shared.reborrow(), shards, self.clock);
+        let mut state =
+            State::new(self.shared.reborrow(), shards, self.clock).at_version(self.version);
         let outcome = state.execute(service, command, self.access.clone());
         (self.access, self.clock) = (state.access, state.clock);
         outcome

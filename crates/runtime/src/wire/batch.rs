@@ -6,6 +6,11 @@ use serde::{Deserialize, Serialize};
 
 use super::Items;
 use crate::groups::Groups;
+use crate::version::{Program, Version};
+
+/// In format 1, this ends a batch whose coordinator has screened its commands. The first release's
+/// coordinators did not, and its replicas pass over this byte. In later formats all batches are screened.
+pub(crate) const SCREENED: &[u8] = &[0xff];
 
 /// The fixed-size start of a batch. Runs follow it to the end.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -114,6 +119,33 @@ pub(crate) enum Action {
         start: usize,
         end: usize,
     },
+    /// Makes this the active version. The items are its settings.
+    Upgrade(Version),
+    /// As `Restore`, for a backup of a later `version` of the service than the first.
+    RestoreOf {
+        version: u32,
+        number: u64,
+        step: RestoreStep,
+    },
+}
+
+impl Action {
+    /// A step of restoring a backup of this `version` of the service.
+    pub(crate) fn restore(version: u32, number: u64, step: RestoreStep) -> Self {
+        match version {
+            1 => Self::Restore { number, step },
+            _ => Self::RestoreOf { version, number, step },
+        }
+    }
+
+    /// What [`restore`](Self::restore) was given, if this is such a step.
+    pub(crate) fn as_restore(self) -> Option<(u32, u64, RestoreStep)> {
+        match self {
+            Self::Restore { number, step } => Some((1, number, step)),
+            Self::RestoreOf { version, number, step } => Some((version, number, step)),
+            _ => None,
+        }
+    }
 }
 
 /// What the bytes of an [`Action::Restore`] are, together with those of the `Part`s before it.
@@ -152,6 +184,22 @@ impl Run {
         bytes.extend_from_slice(items);
     }
 
+    /// Names what this run, with its `items`, asks for that `program` lacks.
+    pub(crate) fn check_known(&self, items: Items<'_>, program: &Program) -> Result<(), String> {
+        if let Some((service, ..)) = self.action.as_restore() {
+            let known = program.check(Version { service, ..Version::FIRST });
+            return known.map_err(|cause| format!("a backup of {cause}"));
+        }
+        let Action::Upgrade(next) = self.action else { return Ok(()) };
+        program.check(next).map_err(|cause| format!("an upgrade to {cause}"))?;
+        let ours = program.settings(next.service).unwrap_or_default();
+        let theirs = String::from_utf8_lossy(items.as_bytes());
+        if ours != theirs {
+            return Err(format!("an upgrade to the set-up {theirs:?}, and this node has {ours:?}"));
+        }
+        Ok(())
+    }
+
     /// Takes one run off the front of `bytes`.
     pub(crate) fn take<'a>(bytes: &mut &'a [u8]) -> Option<(Self, Items<'a>)> {
         let ((run, items), rest) = postcard::take_from_bytes::<(Self, &[u8])>(bytes).ok()?;
@@ -163,4 +211,10 @@ impl Run {
 /// The runs in `bytes`.
 pub(crate) fn runs(mut bytes: &[u8]) -> impl Iterator<Item = (Run, Items<'_>)> {
     std::iter::from_fn(move || Run::take(&mut bytes))
+}
+
+/// What follows the last of the runs in `bytes`.
+pub(crate) fn after_runs(mut bytes: &[u8]) -> &[u8] {
+    while Run::take(&mut bytes).is_some() {}
+    bytes
 }

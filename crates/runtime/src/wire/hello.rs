@@ -5,10 +5,13 @@ use psmr_transport::{ConnectionId, Network};
 use serde::{Deserialize, Serialize};
 
 use super::{ClusterId, encode};
+use crate::version::Program;
 use crate::{Cluster, Service};
 
 const MAGIC: &[u8] = b"psmr";
-const VERSION: u8 = 1;
+/// The versions of the protocol that this release speaks. Two ends need one in common.
+const OLDEST: u8 = 2;
+const NEWEST: u8 = 2;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Hello {
@@ -66,17 +69,23 @@ pub(crate) fn printable(text: &str) -> String {
 impl Hello {
     pub(crate) fn send(&self, network: &mut dyn Network, connection: ConnectionId) {
         // A connection that is down already will be dialled, and greeted, again.
-        let _ = network.send(connection, &[MAGIC, &[VERSION], &encode(self, Vec::new())]);
+        let _ = network.send(connection, &[MAGIC, &[OLDEST, NEWEST], &encode(self, Vec::new())]);
     }
 
     pub(crate) fn decode(bytes: &[u8]) -> Result<Self, Refusal> {
+        let speaks = |version| {
+            let text = "run neighbouring releases of psmr on both";
+            Err(Refusal::lasting(format!(
+                "the caller speaks protocol version {version}, and this node version {NEWEST}; {text}"
+            )))
+        };
         match bytes.strip_prefix(MAGIC) {
-            Some([VERSION, hello @ ..]) => {
+            // Version 1 has no second number.
+            Some(&[oldest, ..]) if oldest > NEWEST || oldest == 1 => speaks(oldest),
+            Some(&[_, newest, ..]) if newest < OLDEST => speaks(newest),
+            Some([_, _, hello @ ..]) => {
                 postcard::from_bytes(hello).map_err(|_| Refusal::lasting("the hello is malformed"))
             }
-            Some([version, ..]) => Err(Refusal::lasting(format!(
-                "the caller speaks protocol version {version}, and this node version {VERSION}"
-            ))),
             _ => Err(Refusal::lasting("the caller does not speak the psmr protocol")),
         }
     }
@@ -87,7 +96,7 @@ impl Hello {
 pub(crate) struct Terms {
     layout: Vec<(String, String)>,
     /// Absent for callers that run no command of the service.
-    settings: Option<String>,
+    program: Option<Program>,
 }
 
 impl Terms {
@@ -102,11 +111,11 @@ impl Terms {
             ("reads".into(), keyword(&cluster.reads)),
             ("replies".into(), keyword(&cluster.replies)),
         ];
-        Self { layout, settings: None }
+        Self { layout, program: None }
     }
 
     pub(crate) fn of_service(cluster: &Cluster, service: &impl Service) -> Self {
-        Self { settings: Some(service.settings()), ..Self::of_layout(cluster) }
+        Self { program: Some(Program::of(service)), ..Self::of_layout(cluster) }
     }
 
     /// Compares this node's terms with a caller's.
@@ -118,17 +127,31 @@ impl Terms {
                  {key} is {ours:?} at the node and {theirs:?} at the caller"
             )))
         };
-        for (index, (key, ours)) in self.layout.iter().enumerate() {
-            let theirs = caller.layout.get(index).map_or("", |(_, value)| value);
-            if ours != theirs {
-                return differs(key, ours, theirs);
+        // A key that only one end has is of another release.
+        for (key, ours) in &self.layout {
+            match caller.layout.iter().find(|(each, _)| each == key) {
+                Some((_, theirs)) if theirs != ours => return differs(key, ours, theirs),
+                _ => {}
             }
         }
-        match (&self.settings, &caller.settings) {
-            (Some(ours), Some(theirs)) if ours != theirs => {
-                differs("the service's set-up", ours, theirs)
+        let Some((ours, theirs)) = self.program.as_ref().zip(caller.program.as_ref()) else {
+            return Ok(());
+        };
+        for version in ours.service_versions() {
+            match ours.settings(version).zip(theirs.settings(version)) {
+                Some((ours, theirs)) if ours != theirs => {
+                    return differs("the service's set-up", ours, theirs);
+                }
+                _ => {}
             }
-            _ => Ok(()),
         }
+        Program::common([ours, theirs].into_iter()).map(drop).ok_or_else(|| {
+            Refusal::lasting(format!(
+                "the node runs version {} of the service and the caller version {}, and the newer \
+                 program lists no version of the other in `Service::earlier_versions`",
+                ours.newest().service,
+                theirs.newest().service
+            ))
+        })
     }
 }

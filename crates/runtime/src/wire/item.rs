@@ -1,12 +1,16 @@
 //! Lists of commands and of replies.
 //!
-//! An item starts with a varint. Below [`CODES`] it is the code of a [`Failure`] and stands alone;
-//! otherwise it is `CODES` plus the length of the encoded value that follows.
+//! An item starts with a varint. From [`CODES`] on, it is `CODES` plus the length of the encoded value
+//! that follows. Below, it stands for a [`Failure`], or puts a version before a command.
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 const CODES: usize = 8;
+/// Followed by the code of a failure that format 1 lacks.
+const LATER_FAILURE: u8 = 6;
+/// Followed by the first version that knows a command, if that is not 1, and then by its item.
+const VERSION: u8 = 7;
 
 /// Why a command has no reply from the service. Every replica finds the same.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,6 +27,12 @@ pub(crate) enum Failure {
     Restoring = 4,
     /// The cluster file says to skip it, and it did not run.
     Skipped = 5,
+    /// Its version of the service is not active, and it did not run.
+    Inactive = 6,
+    /// It is a read outside the log, and the service panicked on it.
+    Panicked = 7,
+    /// A later release has given a cause that this one does not know.
+    Unknown = 255,
 }
 
 /// An encoded value, or why there is none.
@@ -69,7 +79,19 @@ pub(crate) fn append(bytes: &mut Vec<u8>, value: &impl Serialize) -> postcard::R
 }
 
 pub(crate) fn push_failure(items: &mut Vec<u8>, failure: Failure) {
-    items.push(failure as u8);
+    match failure as u8 {
+        code @ ..LATER_FAILURE => items.push(code),
+        code => items.extend([LATER_FAILURE, code]),
+    }
+}
+
+/// Comes before the item of a command that is known from this `version` on.
+#[inline]
+pub(crate) fn push_version(items: &mut Vec<u8>, version: u32) {
+    if version > 1 {
+        items.push(VERSION);
+        append(items, &version).expect("a number encodes");
+    }
 }
 
 /// The value that `bytes` encode, with nothing left over.
@@ -117,23 +139,45 @@ impl<'a> Items<'a> {
         before - self.0.len()
     }
 
+    /// Each item with the version that stands before it, or 1.
     #[inline]
-    fn split(&self) -> Option<(Outcome<'a>, &'a [u8])> {
-        let (prefix, rest) = match *self.0 {
-            [short @ ..0x80, ref rest @ ..] => (short.into(), rest),
-            _ => postcard::take_from_bytes::<usize>(self.0).ok()?,
-        };
-        let failure = match prefix {
-            CODES.. => return rest.split_at_checked(prefix - CODES).map(|(v, rest)| (Ok(v), rest)),
-            1 => Failure::Misrouted,
-            2 => Failure::Undeclared,
-            3 => Failure::BadReply,
-            4 => Failure::Restoring,
-            5 => Failure::Skipped,
-            _ => Failure::Malformed,
-        };
-        Some((Err(failure), rest))
+    pub(crate) fn with_versions(mut self) -> impl Iterator<Item = (u32, Outcome<'a>)> {
+        std::iter::from_fn(move || self.next_with_version())
     }
+
+    #[inline]
+    fn next_with_version(&mut self) -> Option<(u32, Outcome<'a>)> {
+        let found = match *self.0 {
+            [] => return None,
+            [VERSION, ref rest @ ..] => postcard::take_from_bytes(rest).ok(),
+            _ => Some((1, self.0)),
+        };
+        let item = found.and_then(|(version, rest)| Some((version, split(rest)?)));
+        let (version, (item, rest)) = item.unwrap_or((1, (Err(Failure::Malformed), &[])));
+        self.0 = rest;
+        Some((version, item))
+    }
+}
+
+#[inline]
+fn split(bytes: &[u8]) -> Option<(Outcome<'_>, &[u8])> {
+    let (prefix, rest) = match *bytes {
+        [LATER_FAILURE, code, ref rest @ ..] => return Some((Err(failure_of(code)), rest)),
+        [] | [LATER_FAILURE | VERSION, ..] => return None,
+        [short @ ..0x80, ref rest @ ..] => (short.into(), rest),
+        _ => postcard::take_from_bytes::<usize>(bytes).ok()?,
+    };
+    match prefix {
+        CODES.. => rest.split_at_checked(prefix - CODES).map(|(value, rest)| (Ok(value), rest)),
+        code => Some((Err(failure_of(code as u8)), rest)),
+    }
+}
+
+fn failure_of(code: u8) -> Failure {
+    use Failure::*;
+    let known =
+        [Malformed, Misrouted, Undeclared, BadReply, Restoring, Skipped, Inactive, Panicked];
+    known.into_iter().find(|&failure| failure as u8 == code).unwrap_or(Unknown)
 }
 
 impl<'a> Iterator for Items<'a> {
@@ -141,12 +185,7 @@ impl<'a> Iterator for Items<'a> {
 
     #[inline]
     fn next(&mut self) -> Option<Outcome<'a>> {
-        if self.0.is_empty() {
-            return None;
-        }
-        let (item, rest) = self.split().unwrap_or((Err(Failure::Malformed), &[]));
-        self.0 = rest;
-        Some(item)
+        self.next_with_version().map(|(_, item)| item)
     }
 }
 
@@ -186,7 +225,7 @@ mod tests {
     fn items_of_every_length_read_back() {
         let values: Vec<String> = (0..300).chain([20_000]).map(|n| "x".repeat(n)).collect();
         let failures =
-            [Failure::Malformed, Failure::Misrouted, Failure::Undeclared, Failure::BadReply];
+            [Failure::Malformed, Failure::Inactive, Failure::Undeclared, Failure::Skipped];
         let mut bytes = Vec::new();
         values.iter().for_each(|value| push_value(&mut bytes, value, usize::MAX).unwrap());
         failures.iter().for_each(|&failure| push_failure(&mut bytes, failure));
@@ -199,6 +238,17 @@ mod tests {
     }
 
     #[test]
+    fn a_version_belongs_to_the_item_after_it_and_a_later_failure_to_none() {
+        let mut bytes = vec![LATER_FAILURE, 200];
+        for version in [300, 1] {
+            push_version(&mut bytes, version);
+            push_value(&mut bytes, &9_u8, 1).unwrap();
+        }
+        let items = Vec::from_iter(Items::new(&bytes).with_versions());
+        assert_eq!(items, [(1, Err(Failure::Unknown)), (300, Ok(&[9][..])), (1, Ok(&[9][..]))]);
+    }
+
+    #[test]
     fn a_value_that_is_too_large_leaves_nothing_behind() {
         let mut bytes = vec![1, 2];
         let error = push_value(&mut bytes, &"abcdef", 6).unwrap_err();
@@ -208,7 +258,7 @@ mod tests {
 
     #[test]
     fn an_item_that_is_cut_short_is_malformed() {
-        for bytes in [&[20, 1, 2][..], &[0xff], &[0xff; 12]] {
+        for bytes in [&[20, 1, 2][..], &[0xff], &[0xff; 12], &[6], &[7, 2], &[7, 2, 7, 2, 8]] {
             assert_eq!(Items::new(bytes).collect::<Vec<_>>(), [Err(Failure::Malformed)]);
         }
     }

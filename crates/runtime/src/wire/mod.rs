@@ -2,6 +2,9 @@
 //!
 //! Every frame is a postcard-encoded [`Frame`], then a payload that is passed on as it is. Only a
 //! connection's first frame, the [`Hello`], differs.
+//!
+//! A later release may add kinds of frame, and fields at the end of those without a payload. This one
+//! passes over both.
 
 mod batch;
 mod hello;
@@ -11,10 +14,13 @@ use psmr_paxos::{Ballot, NodeId, Slot};
 use psmr_transport::{ConnectionId, Network, Options, SendError};
 use serde::{Deserialize, Serialize};
 
-pub(crate) use batch::{Action, BatchHeader, LaneId, LaneKind, RestoreStep, Run, runs};
+pub(crate) use batch::{
+    Action, BatchHeader, LaneId, LaneKind, RestoreStep, Run, SCREENED, after_runs, runs,
+};
 pub(crate) use hello::{Caller, Hello, Refusal, Terms, printable};
 pub(crate) use item::{
     EncodeError, Failure, Items, Outcome, append, decode, decode_onto, push_failure, push_value,
+    push_version,
 };
 
 use crate::admin::{Digest, WorkerReport};
@@ -123,6 +129,9 @@ pub(crate) enum Frame {
     Reading(Option<Box<Reading>>),
     /// From worker 0 of a replica to its peers, once a second.
     Pulse(Box<Pulse>),
+    /// Any kind that this release does not know. It stays the last variant.
+    #[serde(other)]
+    Unknown,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

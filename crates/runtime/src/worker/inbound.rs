@@ -7,12 +7,13 @@ use psmr_paxos::NodeId;
 use psmr_transport::{CloseReason, ConnectionId, Event, Network};
 
 use super::links::Link;
+use super::screening::check_action;
 use super::{QUEUE_BYTES_MAX, Worker};
 use crate::groups::Groups;
 use crate::limits::{BATCH_BYTES_MAX, COMMAND_BYTES_MAX};
 use crate::security::Guard;
 use crate::service::Service;
-use crate::wire::{Action, Caller, Frame, Hello, Refusal, Run};
+use crate::wire::{Action, Caller, Frame, Hello, Items, Refusal, Run};
 
 /// Whoever leaves more than this unread may ask no more questions.
 const ANSWER_BYTES_MAX: usize = 8 << 20;
@@ -103,6 +104,7 @@ impl<S: Service> Worker<S> {
                 (frame, payload) => self.on_peer_frame(node, frame, payload),
             },
             Link::Accepted { caller, .. } => match (caller, frame()?) {
+                (_, (Frame::Unknown, _)) => Ok(()),
                 (_, (frame, payload))
                     if let Some(guard) = self.guard(network, connection)?
                         && !guard.check_frame(caller, &frame, payload)? =>
@@ -193,6 +195,7 @@ impl<S: Service> Worker<S> {
                 }
             }
             Frame::Pulse(pulse) if self.index == 0 => self.on_pulse(peer, *pulse),
+            Frame::Unknown => {}
             _ => return Err(unexpected()),
         }
         Ok(())
@@ -200,12 +203,15 @@ impl<S: Service> Worker<S> {
 
     /// Queues the run in a `Submit` or a `Read`.
     fn on_run(&mut self, frame: &Frame, bytes: &[u8]) -> Result<(), Refusal> {
-        let run = check_run(bytes, Groups::first(self.commons.cluster.workers))?;
+        let (run, items) = check_run(bytes, Groups::first(self.commons.cluster.workers))?;
         let stream = self.commons.cluster.stream_of(run.groups);
         match (frame, run.action) {
             (Frame::Submit, _) => {
+                let commons = &self.commons;
+                check_action(&run, items, &commons.catalog.program, commons.versions.active.get())?;
+                let amended = self.screen.amend(&commons.service, &run, items);
                 let sequencer = self.sequencer(stream).ok_or_else(unexpected)?;
-                sequencer.enqueue(bytes, run.groups, run.replier);
+                sequencer.enqueue(amended.as_deref().unwrap_or(bytes), run.groups, run.replier);
             }
             (_, Action::Reads { .. }) if stream == self.index => {
                 self.reads.push(run.replier, bytes);
@@ -221,17 +227,17 @@ pub(super) fn unexpected() -> Refusal {
 }
 
 /// Checks that `bytes` are exactly one run, fit to be put in a batch beside others.
-fn check_run(bytes: &[u8], all: Groups) -> Result<Run, Refusal> {
+fn check_run(bytes: &[u8], all: Groups) -> Result<(Run, Items<'_>), Refusal> {
     let mut rest = bytes;
-    let Some((run, mut items)) = Run::take(&mut rest).filter(|_| rest.is_empty()) else {
+    let Some((run, items)) = Run::take(&mut rest).filter(|_| rest.is_empty()) else {
         return Err(Refusal::lasting("a run of commands is malformed"));
     };
     if run.groups.union(all) != all || !run.groups.contains(run.lane.group.into()) {
         return Err(Refusal::lasting("a run of commands names the wrong groups"));
     }
-    let is_one_piece =
-        matches!(run.action, Action::Restore { .. }) && bytes.len() <= COMMAND_BYTES_MAX;
+    let is_one_piece = run.action.as_restore().is_some() && bytes.len() <= COMMAND_BYTES_MAX;
     if bytes.len() > BATCH_BYTES_MAX && !is_one_piece {
+        let mut items = items;
         let command = items.next().and_then(Result::ok).filter(|_| items.next().is_none());
         let size = command.ok_or_else(|| Refusal::lasting("a run is larger than a batch"))?.len();
         if size > COMMAND_BYTES_MAX {
@@ -240,5 +246,5 @@ fn check_run(bytes: &[u8], all: Groups) -> Result<Run, Refusal> {
             )));
         }
     }
-    Ok(run)
+    Ok((run, items))
 }

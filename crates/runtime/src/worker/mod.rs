@@ -8,6 +8,7 @@ mod readiness;
 mod reads;
 mod reports;
 mod roster;
+mod screening;
 mod sequencer;
 mod steward;
 mod timing;
@@ -36,6 +37,7 @@ use links::Links;
 use reads::ReadQueue;
 use reports::Reports;
 use roster::RosterView;
+use screening::Screen;
 use steward::Steward;
 
 /// Clients are paused while more than this waits for the coordinator.
@@ -56,6 +58,7 @@ pub struct Worker<S: Service> {
     all: Option<Sequencer>,
     markers: Markers,
     reads: ReadQueue,
+    screen: Screen<S>,
     reports: Reports,
     steward: Steward,
     /// The start of the last turn, if that ended with the group stopped at a marker.
@@ -105,6 +108,7 @@ impl<S: Service> Worker<S> {
             all,
             markers,
             reads,
+            screen: Screen::new(),
             reports,
             steward: Steward::default(),
             stopped_at: None,
@@ -145,7 +149,7 @@ impl<S: Service> Worker<S> {
             self.sequence(network, unix_time);
             let more = self.execute(network);
             if self.index == 0 {
-                self.announce_map(network);
+                self.follow_ledger(network);
             }
             self.flush(network, now);
             let lingers = |it: &mut Replica<S>| it.executor.lingers(now, self.commons.linger);
@@ -164,8 +168,8 @@ impl<S: Service> Worker<S> {
     }
 
     /// The streams that this worker hosts. The stream `all` has the number of groups as its number.
-    pub fn streams(&self) -> impl Iterator<Item = (usize, &Stream)> {
-        self.sequencers().map(|sequencer| (sequencer.id, &sequencer.stream))
+    pub fn streams(&self) -> [Option<(usize, &Stream)>; 2] {
+        [Some(&self.group), self.all.as_ref()].map(|each| each.map(|it| (it.id, &it.stream)))
     }
 
     /// The node's part in its cluster.
@@ -188,12 +192,13 @@ impl<S: Service> Worker<S> {
     fn sequence(&mut self, network: &mut dyn Network, unix_time: Duration) {
         let (commons, time_us) = (&self.commons, unix_time.as_micros() as u64);
         let ready = commons.gauges[self.index].ready.load(Relaxed);
+        let format = commons.versions.active.get().map_or(1, |active| active.format);
         if let Some(all) = &mut self.all {
             all.stream.set_fit(ready);
             if commons.wanted.take_fence() {
                 all.stream.ask_for_fence();
             }
-            all.propose(time_us, self.clock.now);
+            all.propose(format, time_us, self.clock.now);
             self.markers.note(&all.stream, &commons.wanted, &commons.doorbells);
             if let Some(Replica { relay: Some(relay), board, .. }) = self.replica.as_deref_mut() {
                 all.stream.set_applied(board.note(relay.pass(&all.stream)));
@@ -201,7 +206,7 @@ impl<S: Service> Worker<S> {
         }
         self.group.want_marker(commons.wanted.marker(self.index));
         self.group.stream.set_fit(ready && commons.wanted.is_learning());
-        self.group.propose(time_us, self.clock.now);
+        self.group.propose(format, time_us, self.clock.now);
         self.reads.take_index(&mut self.group.stream, commons.contact.id);
         self.release_reads(network);
     }
@@ -217,6 +222,10 @@ impl<S: Service> Worker<S> {
                 self.links.answer(network, proxy, frame, payload);
             })
         });
+        if let Some(cause) = &executor.runner.stopped {
+            self.commons.stop_executing(cause);
+            board.halt();
+        }
         let applied = board.note(executor.applied(stream));
         stream.set_applied(applied);
 

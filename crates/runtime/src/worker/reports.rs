@@ -65,6 +65,8 @@ impl<S: Service> Worker<S> {
             barrier_commands: meters.barrier_commands.get(),
             differs_from: self.differing_replicas(),
             withholds_state: self.withholds_state(),
+            stored: self.commons.stored_version(),
+            stopped: self.commons.stopped.get().cloned(),
         }
     }
 }

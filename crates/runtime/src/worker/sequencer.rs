@@ -15,7 +15,7 @@ use crate::limits::BATCH_BYTES_MAX;
 use crate::membership::{Contact, Roster};
 use crate::monitor::StreamMeters;
 use crate::spares::Spares;
-use crate::wire::{BatchHeader, Frame, StreamId};
+use crate::wire::{BatchHeader, Frame, SCREENED, StreamId};
 use crate::{Cluster, Replies};
 
 /// Batches leave in waves: all that have gathered, once the stream has decided the wave before. So an
@@ -190,7 +190,11 @@ impl Sequencer {
         if !self.holds_office() {
             return;
         }
-        if self.drafts.back().is_none_or(|draft| draft.bytes.len() + run.len() > BATCH_BYTES_MAX) {
+        if self
+            .drafts
+            .back()
+            .is_none_or(|draft| draft.bytes.len() + run.len() + SCREENED.len() > BATCH_BYTES_MAX)
+        {
             self.drafts.push_back(Draft::new(&mut self.spares));
         }
         if let Some(draft) = self.drafts.back_mut() {
@@ -210,13 +214,17 @@ impl Sequencer {
     }
 
     /// Proposes what the stream has room for. A marker rides on a batch if one is leaving anyway.
-    pub(super) fn propose(&mut self, time_us: u64, now: Duration) {
+    /// `format` is the active one, or an earlier one.
+    pub(super) fn propose(&mut self, format: u32, time_us: u64, now: Duration) {
         while self.can_propose() {
             let due = self.draft_is_due();
             self.leaving = self.leaving.max(self.wave()) - usize::from(due);
             let draft = self.drafts.pop_front_if(|_| due);
             let mut draft = draft.unwrap_or_else(|| Draft::new(&mut self.spares));
             self.draft_bytes -= draft.bytes.len() - BatchHeader::BYTES;
+            if format == 1 && draft.bytes.len() > BatchHeader::BYTES {
+                draft.bytes.extend_from_slice(SCREENED);
+            }
             let marker =
                 if self.wanted_marker > self.proposed_marker { self.wanted_marker } else { 0 };
             self.proposed_marker = self.wanted_marker;

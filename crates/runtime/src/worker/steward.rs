@@ -58,6 +58,18 @@ impl<S: Service> Worker<S> {
         self.propose_for_all(Action::Move { epoch }, owners);
     }
 
+    /// On the coordinator of all groups: proposes to make the newest version of its program active.
+    pub fn propose_upgrade(&mut self) {
+        let program = self.commons.catalog.program.clone();
+        let settings = program.settings(S::VERSION).unwrap_or_default();
+        self.propose_for_all(Action::Upgrade(program.newest()), settings.as_bytes());
+    }
+
+    /// The version of the service that this node knows as active.
+    pub fn active_version(&self) -> Option<u32> {
+        self.commons.versions.active.get().map(|active| active.service)
+    }
+
     /// The replica's map, and its load since the node started.
     pub(super) fn reading(&self) -> Option<Reading> {
         let cluster = &self.commons.cluster;
@@ -68,12 +80,17 @@ impl<S: Service> Worker<S> {
         })
     }
 
-    pub(super) fn announce_map(&mut self, network: &mut dyn Network) {
+    /// Passes on what commands for all groups have changed: the version, and the map.
+    pub(super) fn follow_ledger(&mut self, network: &mut dyn Network) {
         let known = self.steward.map.as_ref().map_or(0, PartitionMap::epoch);
-        let Some(replica) = &mut self.replica else { return };
-        let newer = replica
-            .executor
-            .with_ledger(|ledger| ledger.map.as_ref().filter(|map| map.epoch() > known).cloned());
+        let Some(replica) = self.replica.as_mut().filter(|it| !it.board.is_halted()) else {
+            return;
+        };
+        let newer = replica.executor.with_ledger(|ledger| {
+            self.commons.versions.active.raise(ledger.version);
+            self.commons.versions.executed.raise(ledger.version);
+            ledger.map.as_ref().filter(|map| map.epoch() > known).cloned()
+        });
         if let Some(map) = newer.flatten().filter(|map| map.fits(&self.commons.cluster)) {
             tracing::info!(epoch = map.epoch(), "partitions have moved, to map {}", map.epoch());
             self.commons.meters.node.map_epoch.set(map.epoch());

@@ -4,7 +4,8 @@
 //! The writes are replayed in that order on one unreplicated copy of the service, and must give the
 //! replies that their clients got. A read must match that copy at some moment between its call and
 //! its reply. The replicas thus only suggest an order: one that passes is a linearization, however
-//! it was found, and the check never gives up.
+//! it was found, and the check never gives up. An upgrade takes its place just before the first
+//! command that runs in the new version.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -32,11 +33,16 @@ pub(super) fn check<W: Workload>(
     }
     let mut places = vec![Vec::new(); calls.len()];
     for calls in clusters.into_values() {
+        let executions = || calls.iter().flat_map(|call| &call.executions);
+        let first_version = executions().map(|ran| ran.version).min().unwrap_or(1);
+        let upgraded_at =
+            executions().filter(|ran| ran.version > first_version).map(|ran| ran.at).min();
         let (reads, mut writes): (Vec<_>, Vec<_>) =
             calls.into_iter().partition(|call| call.access.is_read_only());
         writes.sort_by_key(|write| write.executions[0].at);
         let mut replay = Replay {
-            model: Standalone::new(workload.service(), 1, partitions),
+            model: Standalone::new(workload.service(), 1, partitions).at_version(first_version),
+            upgraded_at,
             place: 0,
             latest_us: 0,
             coming: reads.into(),
@@ -62,6 +68,8 @@ pub(super) fn check<W: Workload>(
 
 struct Replay<'a, W: Workload> {
     model: Standalone<W::Service>,
+    /// Until the model has been upgraded.
+    upgraded_at: Option<Moment>,
     /// The place of a read that sees the model as it is.
     place: Place,
     /// The time of such a read: the latest of any write so far.
@@ -76,6 +84,10 @@ struct Replay<'a, W: Workload> {
 impl<W: Workload> Replay<'_, W> {
     /// Tries each read that waits at some time from the last write until the `next`.
     fn read_until(&mut self, next: Option<Moment>) {
+        if let Some(at) = self.upgraded_at.take_if(|at| next.is_none_or(|next| *at <= next)) {
+            self.read_until(Some(at));
+            self.model.upgrade();
+        }
         let is_before_next = |moment| next.is_none_or(|next| moment < next);
         while let Some(read) = self.coming.pop_front_if(|read| is_before_next(read.submitted)) {
             self.open.push(read);

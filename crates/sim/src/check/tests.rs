@@ -38,7 +38,7 @@ impl Story {
 
     fn run(&mut self, node: usize, call: CallId) -> Reply {
         let reply = self.replicas[node].execute(self.history.calls[call].command.clone()).unwrap();
-        self.history.execute(call, (0, node, 0), None, reply.clone(), self.now);
+        self.history.execute(call, (0, node, 0), (None, 1), reply.clone(), self.now);
         reply
     }
 

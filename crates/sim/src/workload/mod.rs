@@ -1,5 +1,6 @@
 //! Services to simulate, and the commands that clients send them.
 
+mod accounts;
 mod given;
 mod kv;
 mod netfs;
@@ -10,7 +11,9 @@ use std::fmt::Debug;
 use fastrand::Rng;
 use psmr_runtime::Service;
 
-pub use given::simulate_service;
+use crate::Program;
+pub(crate) use accounts::Accounts;
+pub use given::{simulate_service, simulate_upgrade};
 pub(crate) use kv::KvWorkload;
 pub(crate) use netfs::NetFsWorkload;
 
@@ -25,6 +28,12 @@ pub trait Workload: Debug {
 
     /// The service, for one node or client.
     fn service(&self) -> Self::Service;
+
+    /// The program that the cluster is upgraded from, if it is. Nodes then change between the two at
+    /// random moments, and clients send the commands of the later one all along.
+    fn earlier_program(&self) -> Option<Program<Self::Service>> {
+        None
+    }
 
     /// Draws a command. No other gets the same `id`, so a value made from it tells who wrote it.
     fn command(&self, rng: &mut Rng, id: u64) -> <Self::Service as Service>::Command;

@@ -30,6 +30,8 @@ pub(super) struct Client<W: Workload> {
     pub(super) only_reads: bool,
     /// Leaves the window unused, and passes over large commands, so that none waits for another.
     pub(super) one_at_a_time: bool,
+    /// Passes over the commands of later versions than this.
+    pub(super) version_max: u32,
     /// Wants a new proxy, once this one is idle.
     pub(super) reconnect: bool,
 }
@@ -48,6 +50,7 @@ impl<W: Workload> Client<W> {
             unsent: 0,
             only_reads: false,
             one_at_a_time: false,
+            version_max: u32::MAX,
             reconnect: false,
         }
     }
@@ -105,6 +108,7 @@ impl<W: Workload> Client<W> {
         let is_large = || postcard::to_stdvec(command).is_ok_and(|it| it.len() > SMALL_BYTES_MAX);
         self.only_reads && !self.service.access(command).is_read_only()
             || self.one_at_a_time && is_large()
+            || self.service.first_version(command) > self.version_max
     }
 
     pub(super) fn submit(&mut self, command: Command<W>, context: &mut Context<W>) -> CallId {
@@ -140,7 +144,13 @@ impl<W: Workload> Client<W> {
         self.proxy.close(&mut context.fabric.port(thread, context.now));
         context.fabric.unplug(thread.into(), Host::Refusing, context.now);
         context.observer.coverage.add(Reached::Resend, self.resent());
-        let Self { unsent, only_reads, one_at_a_time, .. } = *self;
-        *self = Self { unsent, only_reads, one_at_a_time, ..Self::start(self.index, context) };
+        let Self { unsent, only_reads, one_at_a_time, version_max, .. } = *self;
+        *self = Self {
+            unsent,
+            only_reads,
+            one_at_a_time,
+            version_max,
+            ..Self::start(self.index, context)
+        };
     }
 }

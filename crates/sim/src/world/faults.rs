@@ -26,6 +26,7 @@ impl<W: Workload> World<W> {
             | Action::StepClock { node }
             | Action::FailDisk { node, .. }
             | Action::Mend { node }
+            | Action::Install { node, .. }
                 if node >= self.machines.len() => {}
             Action::Start { node } => self.start(node),
             Action::Crash { node, how, silent } => {
@@ -47,6 +48,8 @@ impl<W: Workload> World<W> {
             Action::Mend { node } => self.mend_disk(node),
             Action::Change(change) => self.begin(change),
             Action::Rebalance { one_in } => self.rebalance(one_in),
+            Action::Install { node, is_earlier } => self.install(node, is_earlier),
+            Action::Upgrade => self.upgrade(),
             Action::Flurry { client, commands, only_reads } => {
                 self.clients[client].only_reads = only_reads;
                 self.clients[client].unsent += commands;
@@ -61,7 +64,7 @@ impl<W: Workload> World<W> {
         let layout = self.layouts().find(|layout| layout.place(index).is_some());
         let Some(layout) = layout.filter(|_| self.may_start(index)) else { return };
         let (file, machine) = (self.file_of(layout), &mut self.machines[index]);
-        match Node::start(index, &file, machine.disk.clone(), &mut self.context) {
+        match Node::start(index, &file, machine, &mut self.context) {
             Ok(node) => {
                 self.context.fabric.listen(machine.site);
                 node.threads().for_each(|thread| self.scheduler.wake(thread, self.context.now));
@@ -151,12 +154,19 @@ impl<W: Workload> World<W> {
 
     /// A part of the node has failed, or its start.
     pub(super) fn stop_on(&mut self, node: usize, error: &StorageError) {
+        let is_outdated = self.is_outdated(node, error);
         let Context { now, observer, .. } = &mut self.context;
         observer.tracer.event(*now, format_args!("n{node} stops: {error}"));
         observer.last_failure = Some(error.to_string());
         match self.machines[node].fault {
             Some(DiskFault::PowerCutAfter(_)) => return self.crash(node, Crash::PowerCut, true),
             Some(_) => observer.coverage.note(Reached::DiskFailure),
+            None if is_outdated => {
+                observer.note(node, Reached::RefusedProgram, *now);
+                self.machines[node].has_earlier_program = false;
+                self.crash(node, Crash::Kill, false);
+                return self.start(node);
+            }
             // A folder can rot after a wipe too, while its node still counts as lost.
             None if self.machines[node].condition >= Condition::Rotted && is_state_lost(error) => {
                 observer.note(node, Reached::RefusedFolder, *now);

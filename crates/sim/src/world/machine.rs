@@ -24,6 +24,8 @@ pub(super) struct Machine<W: Workload> {
     pub(super) condition: Condition,
     /// What its disk has been told to do.
     pub(super) fault: Option<DiskFault>,
+    /// What its node runs when it next starts.
+    pub(super) has_earlier_program: bool,
 }
 
 impl<W: Workload> Machine<W> {
@@ -36,6 +38,7 @@ impl<W: Workload> Machine<W> {
             incarnation: None,
             condition: Condition::Sound,
             fault: None,
+            has_earlier_program: false,
         }
     }
 

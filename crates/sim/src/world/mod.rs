@@ -13,6 +13,7 @@ mod report;
 mod scenario;
 mod scheduler;
 mod stages;
+mod upgrades;
 mod watch;
 
 use std::time::Duration;
@@ -37,6 +38,7 @@ use operator::Project;
 pub use report::{Report, simulate};
 pub use scenario::Scenario;
 use scheduler::Scheduler;
+pub(crate) use upgrades::Programs;
 
 /// Many times what any run needs, so that one which takes more has a thread that spins.
 const STEPS_MAX: u64 = 2_000_000;
@@ -50,6 +52,8 @@ struct World<W: Workload> {
     layout: Layout,
     project: Option<Project>,
     budget: Budget,
+    /// The upgrade has been proposed, so the earlier program may be refused.
+    is_upgrading: bool,
     steps: u64,
 }
 
@@ -80,8 +84,8 @@ impl<W: Workload> World<W> {
         let (machines, clients) = (setup.nodes().map(founder).collect(), 0..setup.clients.len());
         let mut context = Context { now, rng, setup, file, workload, fabric, drives, observer };
         let clients = clients.map(|index| Client::start(index, &mut context)).collect();
-        let (project, budget, steps) = Default::default();
-        Self { context, scheduler, machines, clients, layout, project, budget, steps }
+        let (project, budget, is_upgrading, steps) = Default::default();
+        Self { context, scheduler, machines, clients, layout, project, budget, is_upgrading, steps }
     }
 
     /// Lets everything happen that is due before `end`.

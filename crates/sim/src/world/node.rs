@@ -6,19 +6,19 @@ use std::time::Duration;
 
 use psmr_paxos::Stream;
 use psmr_runtime::admin::NodeState;
-use psmr_runtime::step::{Contact, NodeParts, Setup, Sleeper, Worker};
+use psmr_runtime::step::{Contact, Setup, Sleeper};
 use psmr_runtime::{Cluster, StorageError};
-use psmr_storage::{Disk, MemoryDisk};
+use psmr_storage::Disk;
 
-use super::Context;
 use super::clock::Clock;
 use super::drive::Flight;
 use super::watch::Watch;
+use super::{Context, Machine};
 use crate::coverage::Reached;
 use crate::layout::name_of;
+use crate::program::{Parts, Program, Worker};
 use crate::thread::Thread;
-use crate::witness::Witness;
-use crate::workload::Workload;
+use crate::workload::{Reply, Workload};
 
 /// The janitors run only when they are woken, so that a lost wake-up shows.
 const JANITOR_SLEEP: Duration = Duration::from_secs(3600);
@@ -26,8 +26,10 @@ const JANITOR_SLEEP: Duration = Duration::from_secs(3600);
 pub(super) struct Node<W: Workload> {
     pub(super) index: usize,
     pub(super) clock: Clock,
-    pub(super) parts: NodeParts<Witness<W::Service>>,
-    pub(super) watch: Watch<W>,
+    pub(super) parts: Parts<Reply<W>>,
+    /// It runs the program that the workload is upgraded from.
+    pub(super) is_earlier: bool,
+    pub(super) watch: Watch,
     /// By worker.
     flights: Vec<Vec<Flight>>,
     woken: Receiver<Sleeper>,
@@ -37,25 +39,27 @@ impl<W: Workload> Node<W> {
     pub(super) fn start(
         index: usize,
         file: &Cluster,
-        disk: Option<MemoryDisk>,
+        machine: &Machine<W>,
         context: &mut Context<W>,
     ) -> Result<Self, StorageError> {
         let Context { setup, workload, rng, now, .. } = context;
-        let ((wake, woken), (sight, sightings)) = (channel(), channel());
-        let service = Witness { service: workload.service(), sightings: Some(sight) };
+        let ((wake, woken), is_earlier) = (channel(), machine.has_earlier_program);
+        let earlier = workload.earlier_program().filter(|_| is_earlier);
+        let program = earlier.unwrap_or_else(|| Program::converting(workload.service(), |it| it));
         let driver = Setup {
             seed: rng.u64(..),
-            disk: disk.map(|disk| Arc::new(disk) as Arc<dyn Disk>),
+            disk: machine.disk.clone().map(|disk| Arc::new(disk) as Arc<dyn Disk>),
             spins: setup.barrier_spins,
             linger: Duration::ZERO,
             wake: Arc::new(move |sleeper| wake.send(sleeper).expect("a node outlasts its parts")),
         };
         let me = file.node(&name_of(index)).expect("a node is started with a file that names it");
-        let parts = NodeParts::new(file, me, service, driver)?;
+        let parts = (program.start)(file, me, driver)?;
         Ok(Self {
             index,
             clock: Clock::draw(rng, !setup.fault_free, *now),
-            watch: Watch::new(index, &parts.workers, sightings, context),
+            watch: Watch::new(index, &parts.workers, context),
+            is_earlier,
             flights: parts.workers.iter().map(|_| Vec::new()).collect(),
             parts,
             woken,
@@ -79,8 +83,8 @@ impl<W: Workload> Node<W> {
     }
 
     /// Worker 0, which speaks for the node.
-    pub(super) fn host(&self) -> &Worker<Witness<W::Service>> {
-        &self.parts.workers[0]
+    pub(super) fn host(&self) -> &dyn Worker {
+        &*self.parts.workers[0]
     }
 
     pub(super) fn contact(&self) -> &Contact {
@@ -89,7 +93,8 @@ impl<W: Workload> Node<W> {
 
     /// A group's stream, or for the number of groups `all`.
     pub(super) fn stream(&self, id: usize) -> &Stream {
-        let mut streams = self.parts.workers.get(id).unwrap_or(self.host()).streams();
+        let host = self.parts.workers.get(id).unwrap_or(&self.parts.workers[0]);
+        let mut streams = host.streams().into_iter().flatten();
         streams.find(|(each, _)| *each == id).expect("there is such a stream").1
     }
 
@@ -119,7 +124,7 @@ impl<W: Workload> Node<W> {
     ) -> Result<Duration, StorageError> {
         let Context { fabric, observer, now, .. } = context;
         let (mut port, time) = (fabric.port(thread, *now), self.clock.monotonic(*now));
-        let NodeParts { control, keeper, janitors, .. } = &mut self.parts;
+        let Parts { control, keeper, janitors, .. } = &mut self.parts;
         let sleep = match thread {
             Thread::Worker { index, .. } => return self.step_worker(index, context),
             Thread::Control { .. } => {
@@ -127,7 +132,7 @@ impl<W: Workload> Node<W> {
                     control.handle(network, event, time)
                 });
                 let sleep = control.turn(&mut port, time)?;
-                self.watch.show_state(&self.parts.workers[0], observer, *now);
+                self.watch.show_state(&*self.parts.workers[0], observer, *now);
                 sleep
             }
             Thread::Keeper { .. } => {
@@ -148,7 +153,7 @@ impl<W: Workload> Node<W> {
     ) -> Result<Duration, StorageError> {
         let Context { fabric, drives, observer, rng, now, .. } = context;
         let (thread, now) = (Thread::Worker { node: self.index, index }, *now);
-        let (worker, flights) = (&mut self.parts.workers[index], &mut self.flights[index]);
+        let (worker, flights) = (&mut *self.parts.workers[index], &mut self.flights[index]);
         let (mut port, time) = (fabric.port(thread, now), self.clock.monotonic(now));
         port.poll(&mut observer.tracer, |network, event| worker.handle(network, event, time));
         for flight in flights.extract_if(.., |flight| flight.due_at <= now) {
@@ -159,7 +164,13 @@ impl<W: Workload> Node<W> {
         self.watch.show_streams(worker, observer, now);
         let sleep = worker.turn(&mut port, time, self.clock.wall(now));
         self.watch.show_streams(worker, observer, now);
-        self.watch.show_replica(index, worker, observer, now);
+        self.watch.show_replica(
+            index,
+            worker,
+            std::iter::from_fn(&self.parts.pop_sighting),
+            observer,
+            now,
+        );
 
         while let Some((token, write)) = worker.poll_write() {
             let held_until = drives.held_until(thread, now);

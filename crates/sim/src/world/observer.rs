@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use psmr_paxos::{Ballot, Batch, Members, Slot};
-use psmr_runtime::Error;
+use psmr_runtime::{Error, Reason};
 
 use crate::check::{Agreement, Membership, Verdict, Violation};
 use crate::coverage::{Coverage, Reached};
@@ -118,6 +118,8 @@ impl<W: Workload> Observer<W> {
             Err(Error::NotDone(_)) => Reached::NotDone,
             Err(_) => Reached::Unknown,
         });
+        let is_early = matches!(outcome, Err(Error::NotDone(Reason::VersionNotActive)));
+        self.coverage.add(Reached::NotActive, is_early.into());
         self.history.finish(call, outcome, now);
     }
 }

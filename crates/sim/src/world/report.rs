@@ -73,9 +73,13 @@ impl<W: Workload> World<W> {
         let Context { setup, fabric, observer, .. } = &mut self.context;
         let effective = observer.history.calls.iter().filter(|call| !call.effects().is_empty());
         let unknown = effective.filter(|call| matches!(call.error(), Some(Error::Unknown(_))));
+        let executions = observer.history.calls.iter().flat_map(|call| &call.executions);
+        let versions = executions.map(|execution| execution.version);
+        let is_upgraded = versions.clone().min() < versions.max();
         let coverage = &mut observer.coverage;
         coverage.merge(&fabric.coverage);
         coverage.add(Reached::FaultFreeRun, setup.fault_free.into());
+        coverage.add(Reached::Upgraded, is_upgraded.into());
         coverage.add(Reached::Rebalanced, moves);
         coverage.add(Reached::Step, self.steps);
         coverage.add(Reached::UnknownTookEffect, unknown.count() as u64);

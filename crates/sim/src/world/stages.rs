@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::budget::Condition;
-use super::{Client, Context, Drives, Node, World};
+use super::{Client, Context, Drives, Node, Programs, World};
 use crate::action::{Action, Crash};
 use crate::check::{Property, Verdict, progress, replicas};
 use crate::coverage::Reached;
@@ -32,6 +32,7 @@ impl<W: Workload> World<W> {
     pub(super) fn run(&mut self) -> Verdict {
         self.suffer_faults()?;
         self.heal();
+        self.replace_outdated_programs();
         // A cluster must also do without the nodes that stay down, if it can bear their loss.
         if self.context.rng.bool() && self.can_spare_stopped_nodes() {
             self.context.observer.coverage.note(Reached::NodeStayedDown);
@@ -48,7 +49,11 @@ impl<W: Workload> World<W> {
     }
 
     fn suffer_faults(&mut self) -> Verdict {
-        let plan = Plan::draw(&mut self.context.rng, &self.context.setup);
+        let plan = Plan::draw(
+            &mut self.context.rng,
+            &self.context.setup,
+            Programs::of(&self.context.workload),
+        );
         self.budget.reckless = plan.reckless;
         for (at, action) in plan.actions {
             self.run_until(at)?;
@@ -99,6 +104,7 @@ impl<W: Workload> World<W> {
         let first = self.context.observer.history.next_id();
         for client in 0..self.clients.len() {
             self.clients[client].one_at_a_time = true;
+            self.clients[client].version_max = self.active_version().unwrap_or(1);
             self.act(Action::Flurry { client, commands: PROOF_COMMANDS, only_reads: false });
         }
         self.wait_for("the commands after recovery", ms(60_000), Self::clients_are_idle)?;

@@ -1,6 +1,5 @@
 //! Tells the observer what has changed in one run of a node.
 
-use std::sync::mpsc::Receiver;
 use std::time::Duration;
 
 use psmr_paxos::{Ballot, Health, Slot, Stream};
@@ -9,14 +8,12 @@ use psmr_runtime::admin::NodeState;
 use super::{Context, Observer};
 use crate::coverage::Reached;
 use crate::history::ClusterId;
-use crate::witness::{Sighting, Witness};
+use crate::program::Worker;
+use crate::witness::Sighting;
 use crate::workload::{Reply, Workload};
 
-type Worker<W> = psmr_runtime::step::Worker<Witness<<W as Workload>::Service>>;
-
-pub(super) struct Watch<W: Workload> {
+pub(super) struct Watch {
     node: usize,
-    sightings: Receiver<Sighting<Reply<W>>>,
     /// As of the control thread's last step.
     pub(super) state: NodeState,
     streams: Vec<Seen>,
@@ -43,21 +40,19 @@ struct Seen {
     checkpoint: Slot,
 }
 
-impl<W: Workload> Watch<W> {
-    pub(super) fn new(
+impl Watch {
+    pub(super) fn new<W: Workload>(
         node: usize,
-        workers: &[Worker<W>],
-        sightings: Receiver<Sighting<Reply<W>>>,
+        workers: &[Box<dyn Worker>],
         context: &mut Context<W>,
     ) -> Self {
         let Context { observer, now, .. } = context;
-        for (_, stream) in workers.iter().flat_map(Worker::<W>::streams) {
+        for (_, stream) in workers.iter().flat_map(|worker| worker.streams()).flatten() {
             observer.coverage.add(Reached::TrimmedLog, (stream.first() > 0).into());
         }
         observer.tracer.event(*now, format_args!("n{node} runs as {:?}", workers[0].contact()));
         Self {
             node,
-            sightings,
             state: NodeState::Forming,
             streams: vec![Seen::default(); workers.len() + 1],
             life: observer.new_life(),
@@ -65,9 +60,9 @@ impl<W: Workload> Watch<W> {
         }
     }
 
-    pub(super) fn show_state(
+    pub(super) fn show_state<W: Workload>(
         &mut self,
-        host: &Worker<W>,
+        host: &dyn Worker,
         observer: &mut Observer<W>,
         now: Duration,
     ) {
@@ -77,25 +72,26 @@ impl<W: Workload> Watch<W> {
         }
         observer.tracer.event(now, format_args!("n{node} is {state:?}"));
         observer.coverage.add(Reached::Stranger, (state == NodeState::Stranger).into());
+        observer.coverage.add(Reached::StoppedReplica, (state == NodeState::Stopped).into());
         if host.cluster_id().is_some() {
             observer.judge(observer.membership.check_incarnation(node, host.contact().id), now);
         }
     }
 
-    pub(super) fn show_streams(
+    pub(super) fn show_streams<W: Workload>(
         &mut self,
-        worker: &Worker<W>,
+        worker: &dyn Worker,
         observer: &mut Observer<W>,
         now: Duration,
     ) {
         let Some(cluster) = worker.cluster_id() else { return };
-        for (id, stream) in worker.streams() {
+        for (id, stream) in worker.streams().into_iter().flatten() {
             stream.check_invariants();
             self.show_stream((cluster, id), stream, observer, now);
         }
     }
 
-    fn show_stream(
+    fn show_stream<W: Workload>(
         &mut self,
         (cluster, id): (ClusterId, usize),
         stream: &Stream,
@@ -135,15 +131,16 @@ impl<W: Workload> Watch<W> {
     }
 
     /// After a turn of the worker with this `index`.
-    pub(super) fn show_replica(
+    pub(super) fn show_replica<W: Workload>(
         &mut self,
         index: usize,
-        worker: &Worker<W>,
+        worker: &dyn Worker,
+        sightings: impl Iterator<Item = Sighting<Reply<W>>>,
         observer: &mut Observer<W>,
         now: Duration,
     ) {
         let Some(cluster) = worker.cluster_id() else { return };
-        for Sighting { call, time_us, reply } in self.sightings.try_iter() {
+        for Sighting { call, time_us, version, reply } in sightings {
             let logged = time_us.is_some();
             let Some(reply) = reply else {
                 observer.coverage.note(if logged {
@@ -155,7 +152,13 @@ impl<W: Workload> Watch<W> {
             };
             observer.coverage.add(Reached::UnloggedRead, (!logged).into());
             observer.tracer.event(now, format_args!("n{} runs call {call}: {reply:?}", self.node));
-            observer.history.execute(call, (cluster, self.node, self.life), time_us, reply, now);
+            observer.history.execute(
+                call,
+                (cluster, self.node, self.life),
+                (time_us, version),
+                reply,
+                now,
+            );
         }
         self.replica = match (self.replica, worker.applied()) {
             (Replica::Starting | Replica::Executing, None) => {

@@ -15,7 +15,7 @@ use psmr_runtime::Storage;
 use crate::support::{Home, Run, Running, has, installed, wait_until};
 
 /// Whether this machine can mount, and has `programs`.
-fn can_run(programs: &[&str]) -> bool {
+pub(crate) fn can_run(programs: &[&str]) -> bool {
     has("/dev/fuse", OpenOptions::new().read(true).write(true).open("/dev/fuse").is_ok())
         && programs.iter().chain(&["fusermount3"]).all(|name| installed(name).is_some())
 }
@@ -37,13 +37,13 @@ impl Running {
         })
     }
 
-    fn mount(&self, name: &str) -> Mounted {
+    pub(crate) fn mount(&self, name: &str) -> Mounted {
         Mounted::start(&self.home, name, "--config cluster.toml --timeout 60")
     }
 }
 
 /// A `psmr mount` that has said it is ready. Drop it before the [`Home`] that it is in.
-struct Mounted {
+pub(crate) struct Mounted {
     child: Child,
     folder: PathBuf,
     transcript: PathBuf,

@@ -1,0 +1,21 @@
+//! `psmr upgrade`: raises the cluster's active version.
+
+use std::time::Duration;
+
+use psmr_runtime::admin::{self, Upgrade};
+
+use crate::failure::Failure;
+use crate::output;
+use crate::target::Target;
+
+/// Long, because each replica writes a checkpoint in the new version.
+const TIMEOUT: Duration = Duration::from_secs(120);
+
+pub(crate) fn run(target: &Target) -> Result<(), Failure> {
+    let timeout = target.timeout.unwrap_or(TIMEOUT);
+    let Upgrade { before, after, .. } = admin::upgrade(&target.load_any()?, timeout)?;
+    output::print(match before == after {
+        true => format!("nothing was changed: {after} is active, and no node knows a newer one\n"),
+        false => format!("upgraded from {before} to {after}\n"),
+    })
+}

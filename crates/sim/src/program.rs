@@ -1,0 +1,115 @@
+//! A node's parts with the type of their service hidden, so that nodes can run different programs.
+
+use std::io;
+use std::sync::mpsc::channel;
+use std::time::Duration;
+
+use psmr_paxos::Stream;
+use psmr_runtime::admin::NodeState;
+use psmr_runtime::step::{self, Contact, Janitors, NodeParts, Roster, Setup};
+use psmr_runtime::{Cluster, Service, StorageError};
+use psmr_storage::Write;
+use psmr_transport::{Event, Network};
+
+use crate::witness::{Sighting, Witness};
+
+type Start<R> = dyn FnOnce(&Cluster, usize, Setup) -> Result<Parts<R>, StorageError>;
+
+/// What one node runs: the service `S`, or an earlier version of it.
+pub struct Program<S: Service> {
+    pub(crate) version: u32,
+    pub(crate) start: Box<Start<S::Reply>>,
+}
+
+pub(crate) struct Parts<R> {
+    pub(crate) workers: Vec<Box<dyn Worker>>,
+    pub(crate) control: Box<dyn Helper>,
+    pub(crate) keeper: Box<dyn Helper>,
+    pub(crate) janitors: Janitors,
+    /// Takes the next command that the service has run.
+    pub(crate) pop_sighting: Box<dyn Fn() -> Option<Sighting<R>>>,
+}
+
+impl<S: Service> Program<S> {
+    /// The program of `service`, whose replies must decode as those of `S`.
+    pub fn of<T: Service<Reply: Clone>>(service: T) -> Self {
+        let as_current = |reply: T::Reply| {
+            let bytes = postcard::to_stdvec(&reply).expect("a reply encodes");
+            postcard::from_bytes(&bytes).expect("an earlier version's reply decodes in a later one")
+        };
+        Self::converting(service, as_current)
+    }
+
+    pub(crate) fn converting<T: Service<Reply: Clone>>(
+        service: T,
+        convert: fn(T::Reply) -> S::Reply,
+    ) -> Self {
+        let start = move |file: &Cluster, me, setup| {
+            let (sender, sightings) = channel();
+            let witness = Witness { service, sightings: Some(sender) };
+            let NodeParts { workers, control, keeper, janitors, .. } =
+                NodeParts::new(file, me, witness, setup)?;
+            let pop_sighting = move || {
+                let Sighting { call, time_us, version, reply } = sightings.try_recv().ok()?;
+                Some(Sighting { call, time_us, version, reply: reply.map(convert) })
+            };
+            Ok(Parts {
+                workers: workers.into_iter().map(|worker| Box::new(worker) as _).collect(),
+                control: Box::new(control),
+                keeper: Box::new(keeper),
+                janitors,
+                pop_sighting: Box::new(pop_sighting),
+            })
+        };
+        Self { version: T::VERSION, start: Box::new(start) }
+    }
+}
+
+/// Declares a trait whose methods are those of the same names on each `$part`.
+macro_rules! any_of {
+    ($name:ident for [$($part:ident),*] $methods:tt) => {
+        any_of!(@declare $name $methods);
+        $(any_of!(@forward $name $part $methods);)*
+    };
+    (@declare $name:ident {
+        $(fn $method:ident(self: $this:ty $(, $argument:ident: $kind:ty)*) $(-> $result:ty)?;)*
+    }) => {
+        pub(crate) trait $name {
+            $(fn $method(self: $this $(, $argument: $kind)*) $(-> $result)?;)*
+        }
+    };
+    (@forward $name:ident $part:ident {
+        $(fn $method:ident(self: $this:ty $(, $argument:ident: $kind:ty)*) $(-> $result:ty)?;)*
+    }) => {
+        impl<S: Service> $name for step::$part<S> {
+            $(fn $method(self: $this $(, $argument: $kind)*) $(-> $result)? {
+                step::$part::$method(self $(, $argument)*)
+            })*
+        }
+    };
+}
+
+any_of!(Helper for [Control, Keeper] {
+    fn handle(self: &mut Self, network: &mut dyn Network, event: Event<'_>, now: Duration);
+    fn turn(self: &mut Self, network: &mut dyn Network, now: Duration) -> Result<Duration, StorageError>;
+});
+
+any_of!(Worker for [Worker] {
+    fn handle(self: &mut Self, network: &mut dyn Network, event: Event<'_>, now: Duration);
+    fn turn(self: &mut Self, network: &mut dyn Network, now: Duration, unix_time: Duration) -> Duration;
+    fn poll_write(self: &mut Self) -> Option<(u64, Write)>;
+    fn handle_written(self: &mut Self, token: u64, buffer: Vec<u8>, result: io::Result<()>, now: Duration)
+        -> Result<(), StorageError>;
+    fn streams(self: &Self) -> [Option<(usize, &Stream)>; 2];
+    fn node_state(self: &Self) -> NodeState;
+    fn applied(self: &Self) -> Option<u64>;
+    fn digest(self: &mut Self) -> Option<u128>;
+    fn contact(self: &Self) -> &Contact;
+    fn cluster_id(self: &Self) -> Option<u64>;
+    fn roster(self: &Self) -> Option<Roster>;
+    fn handle_proposal(self: &mut Self, next: Roster) -> Option<Result<(), String>>;
+    fn partition_map(self: &Self) -> Option<(u64, Vec<u8>)>;
+    fn propose_move(self: &mut Self, epoch: u64, owners: &[u8]);
+    fn active_version(self: &Self) -> Option<u32>;
+    fn propose_upgrade(self: &mut Self);
+});
