@@ -105,6 +105,47 @@ fn clients_that_pipeline_long_replies_and_read_none_put_few_commands_before_othe
     assert_eq!(client.ask("exists ended"), ":0");
 }
 
+/// Has the connection's window of reads grow to its full size.
+fn earn_depth(client: &mut Connection) {
+    client.pipeline(["get absent"; 1500]);
+}
+
+#[test]
+fn deep_pipelines_whose_replies_turn_long_and_are_not_read_hold_nobody_up() {
+    let running = Running::redis();
+    let mut client = running.connect(0);
+    let fill = format!("setrange {{1}}large {} x", VALUE_BYTES_MAX - 1);
+    assert_eq!(client.pipeline([&fill, "set {1}small 1"]), [":2097152", "+OK"]);
+    let mut deaf = Vec::from_iter((0..30).map(|_| running.connect(0)));
+    deaf.iter_mut().for_each(earn_depth);
+    let requests = [b"incr begun\r\n", &b"get {1}large\r\n".repeat(500)[..]].concat();
+    deaf.iter_mut().for_each(|deaf| deaf.send(&requests));
+    wait_until("they have all begun", || client.ask("get begun") == "30");
+    (0..200).for_each(|_| assert_eq!(client.ask("get {1}small"), "1"));
+    // None has had enough replies to be closed for them.
+    assert!(client.ask("info clients").contains("connected_clients:31\\r"));
+}
+
+#[test]
+fn a_deep_pipeline_whose_replies_turn_long_keeps_each_keys_order() {
+    let running = Running::redis();
+    let mut client = running.connect(0);
+    earn_depth(&mut client);
+    let size = 256 << 10;
+    client.pipeline((0..4).map(|key| format!("setrange {key} {} x", size - 1)));
+    let reads = (0..60).map(|place| format!("get {}", place % 4));
+    let lines = reads.clone().chain(["append 0 y".into()]).chain(reads);
+    client.send(&Vec::from_iter(lines.flat_map(|line| encode(line.split(' ')))));
+    for place in 0..=120 {
+        let is_appended = place >= 60 && (place == 60 || place % 4 == 1);
+        let length = match client.read() {
+            Reply::Bulk(value) => value.len(),
+            other => other.integer().unwrap() as usize,
+        };
+        assert_eq!(length, size + usize::from(is_appended), "{place}");
+    }
+}
+
 #[test]
 fn when_many_clients_do_not_read_those_that_hold_the_most_are_closed() {
     let mut running = Running::redis_with(|options| (options.nodes, options.workers) = (1, 1));

@@ -7,7 +7,7 @@ use psmr_transport::Network;
 use super::Proxy;
 use crate::client::{Error, Reason};
 use crate::service::Service;
-use crate::wire::ClusterId;
+use crate::wire::{ClusterId, Items, LaneKind, decode, push_value};
 
 impl<S: Service> Proxy<S> {
     /// Has the proxy deal with no other cluster than this. Returns false if it has already.
@@ -33,6 +33,39 @@ impl<S: Service> Proxy<S> {
             }
         }
         self.count_unanswered();
+    }
+
+    /// The tags of the reads that can be [taken back](Self::take_back).
+    #[doc(hidden)]
+    pub fn unlogged_reads(&self) -> impl Iterator<Item = u64> {
+        let lanes = self.lanes.iter().filter(|lane| lane.kind() == LaneKind::Reads);
+        lanes.flat_map(|lane| lane.queue.tags())
+    }
+
+    /// Returns those reads whose tags are `wanted`, and never finishes them. Their numbers must be
+    /// used up, so each is replaced by `filler`: a read that any group can answer, and its tag.
+    #[doc(hidden)]
+    pub fn take_back(
+        &mut self,
+        wanted: impl Fn(u64) -> bool,
+        filler: (&S::Command, u64),
+    ) -> Vec<(u64, S::Command)> {
+        let (mut item, mut taken) = (Vec::new(), Vec::new());
+        if push_value(&mut item, filler.0, usize::MAX).is_err() {
+            return taken;
+        }
+        for lane in self.lanes.iter_mut().filter(|lane| lane.kind() == LaneKind::Reads) {
+            let before = taken.len();
+            lane.queue.replace((&item, filler.1), |tag, item| {
+                let command = wanted(tag).then(|| decode(Items::new(item).next()?.ok()?));
+                command.flatten().map(|command| taken.push((tag, command))).is_some()
+            });
+            if taken.len() > before {
+                lane.restart();
+            }
+        }
+        self.count_unanswered();
+        taken
     }
 
     /// Finishes every command, and closes the connections.

@@ -290,7 +290,7 @@ impl Lane {
         self.detour_until = self.detour_until.max(until);
     }
 
-    fn restart(&mut self) {
+    pub(super) fn restart(&mut self) {
         let (number, stream) = (self.attempt.number.wrapping_add(1), self.attempt.stream);
         self.attempt = Attempt { number, stream, ..Attempt::default() };
     }

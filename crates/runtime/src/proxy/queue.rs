@@ -84,6 +84,27 @@ impl Queue {
         Some(entry.tag)
     }
 
+    pub(super) fn tags(&self) -> impl Iterator<Item = u64> {
+        self.entries.iter().map(|entry| entry.tag)
+    }
+
+    /// Puts `item` and `tag` in the place of each command for whose own `is_taken` holds.
+    pub(super) fn replace(
+        &mut self,
+        (item, tag): (&[u8], u64),
+        mut is_taken: impl FnMut(u64, &[u8]) -> bool,
+    ) {
+        let (old, mut start) = (std::mem::take(&mut self.items), self.position(self.head_offset));
+        for entry in &mut self.entries {
+            let end = (entry.end_offset - self.items_offset) as usize;
+            let own = &old[std::mem::replace(&mut start, end)..end];
+            let (item, tag) = if is_taken(entry.tag, own) { (item, tag) } else { (own, entry.tag) };
+            self.items.extend_from_slice(item);
+            (entry.tag, entry.end_offset) = (tag, self.head_offset + self.items.len() as u64);
+        }
+        self.items_offset = self.head_offset;
+    }
+
     /// Gives `deadline` to the commands that have none, and frees what finished ones took.
     pub(super) fn set_deadline(&mut self, deadline: Duration) {
         while self.deadlines.pop_front_if(|(end, _)| *end <= self.head).is_some() {}

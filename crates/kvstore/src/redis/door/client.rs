@@ -31,7 +31,7 @@ pub(super) struct Client {
     logged_in: bool,
     parser: Parser,
     pub(super) session: Session,
-    commands: Commands,
+    pub(super) commands: Commands,
     /// Why no command started when it was last served.
     wait: Wait,
     /// The reply that it was waiting for at the last review, and since when.
@@ -116,9 +116,9 @@ impl Client {
         self.commands.finish(number, outcome, &mut self.session, state);
     }
 
-    /// Rises with each request that is taken.
-    pub(super) fn taken(&self) -> u32 {
-        self.commands.replies.next_number()
+    /// Whether it has sent more than the one request that it may be waiting for.
+    pub(super) fn is_pipelining(&self) -> bool {
+        self.commands.replies.len() > 1 || self.has_input()
     }
 
     /// Starts what waited, and sends what is ready. Returns whether it waits for others than the
@@ -220,7 +220,7 @@ impl Client {
         (self.phase, self.input, self.start) = (Phase::Closed, Vec::new(), 0);
         self.parser = Parser::default();
         self.session.close();
-        self.commands.replies.discard();
+        self.commands.discard();
     }
 
     pub(super) fn evict(&mut self, network: &mut dyn Network) {
@@ -242,10 +242,24 @@ impl Client {
         input: &mut &[u8],
     ) -> Wait {
         let backlog = network.backlog(self.connection);
+        while self.commands.has_deferred() {
+            // The replies that wait behind these reads do not count, since they cannot be read.
+            if backlog >= UNREAD_BYTES_MAX {
+                return Wait::Reader;
+            } else if self.commands.is_full() {
+                return Wait::Reply;
+            } else if !self.commands.has_room(proxy, state) {
+                return Wait::Room;
+            }
+            self.commands.resume(&mut self.session, proxy, state);
+        }
         while self.phase < Phase::Answering && !input.is_empty() {
             if backlog + self.commands.replies.ready_bytes() >= UNREAD_BYTES_MAX {
                 return Wait::Reader;
-            } else if self.commands.is_full() || self.session.is_waiting() {
+            } else if self.commands.replies.is_full()
+                || self.commands.is_full()
+                || self.session.is_waiting()
+            {
                 return Wait::Reply;
             } else if !self.commands.has_room(proxy, state) && self.session.is_logged_in() {
                 return Wait::Room;

@@ -3,6 +3,8 @@
 //! A *pipeline* is all that a client sends until it has every reply. Libraries send a whole one again
 //! after a timeout or a `TRYAGAIN`, and the store could not tell its writes from new ones.
 
+use std::collections::VecDeque;
+
 use psmr_runtime::step::Proxy;
 use psmr_runtime::{Error, Reason};
 
@@ -10,6 +12,7 @@ use super::replies::{Replies, Started};
 use super::session::{Action, Kind, Session};
 use super::window::Window;
 use super::{Outcome, State, Tag, failure};
+use crate::limits::VALUE_BYTES_MAX;
 use crate::redis::limits::{PIPELINE_BYTES_MAX, SILENCE_MAX};
 use crate::redis::value::Value;
 use crate::{Command, KvStore};
@@ -19,6 +22,8 @@ pub(super) struct Commands {
     client: u32,
     pub(super) replies: Replies,
     window: Window,
+    /// Reads that were taken back from the proxy, in order. They start again before any other.
+    deferred: VecDeque<(u32, Kind, Command)>,
     /// How many the proxy has, with those that were given up here.
     in_proxy: usize,
     /// How many of the current pipeline's writes may have taken effect, or may yet.
@@ -31,8 +36,17 @@ pub(super) struct Commands {
 
 impl Commands {
     pub(super) fn new(client: u32) -> Self {
-        let (replies, in_proxy, writes, failures, refusal) = Default::default();
-        Self { client, replies, window: Window::new(), in_proxy, writes, failures, refusal }
+        let (replies, deferred, in_proxy, writes, failures, refusal) = Default::default();
+        Self {
+            client,
+            replies,
+            window: Window::new(),
+            deferred,
+            in_proxy,
+            writes,
+            failures,
+            refusal,
+        }
     }
 
     pub(super) fn are_over(&self) -> bool {
@@ -48,10 +62,10 @@ impl Commands {
         self.refusal.is_some()
     }
 
-    /// Whether the next request has to wait for one of these.
+    /// Whether the next command has to wait for one of these.
     #[inline]
     pub(super) fn is_full(&self) -> bool {
-        self.replies.is_full() || self.window.is_full() && self.refusal.is_none()
+        self.window.is_full() && self.refusal.is_none()
     }
 
     /// Whether the next request need not wait for other clients' commands.
@@ -69,22 +83,58 @@ impl Commands {
         proxy: &mut Proxy<KvStore>,
         state: &mut State,
     ) {
-        let voice = session.take_voice();
+        let number = self.replies.reserve(session.take_voice());
         let value = match action {
             Action::Submit(command, kind) => {
-                return match self.submit(&command, kind, proxy, state) {
-                    Ok(started) => self.replies.start(voice, started),
-                    Err(error) => {
-                        let number = self.replies.reserve(voice);
-                        self.fail(number, kind, error, session);
-                    }
-                };
+                return self.submit((number, kind, &command), session, proxy, state);
             }
             Action::Reply(value) | Action::Close(Some(value)) => value,
             Action::Close(None) => Value::Encoded(Default::default()),
         };
-        let number = self.replies.reserve(voice);
         self.replies.fill(number, &value);
+    }
+
+    /// The numbers of the commands that the proxy has, latest first.
+    pub(super) fn latest(&self) -> impl Iterator<Item = u32> {
+        self.replies.started().rev()
+    }
+
+    /// Keeps a read that the proxy has given back, until [`resume`](Self::resume). No later command
+    /// is under way.
+    pub(super) fn defer(&mut self, number: u32, command: Command, state: &mut State) {
+        let Some(Started { kind, long_bytes }) = self.replies.finish(number) else { return };
+        self.in_proxy -= 1;
+        state.long_bytes -= long_bytes as usize;
+        if kind.fetches {
+            self.window.finish(None);
+            self.window.assume(VALUE_BYTES_MAX);
+        }
+        let place = |number: u32| number.wrapping_sub(self.replies.first_number());
+        let index = self.deferred.partition_point(|(each, ..)| place(*each) < place(number));
+        self.deferred.insert(index, (number, kind, command));
+    }
+
+    #[inline]
+    pub(super) fn has_deferred(&self) -> bool {
+        !self.deferred.is_empty()
+    }
+
+    /// Starts the first deferred read again.
+    pub(super) fn resume(
+        &mut self,
+        session: &mut Session,
+        proxy: &mut Proxy<KvStore>,
+        state: &mut State,
+    ) {
+        if let Some((number, kind, command)) = self.deferred.pop_front() {
+            self.submit((number, kind, &command), session, proxy, state);
+        }
+    }
+
+    /// Nobody will read any of the replies.
+    pub(super) fn discard(&mut self) {
+        self.deferred.clear();
+        self.replies.discard();
     }
 
     /// Takes in what the proxy says of a command.
@@ -144,16 +194,18 @@ impl Commands {
     #[inline]
     fn submit(
         &mut self,
-        command: &Command,
-        kind: Kind,
+        (number, kind, command): (u32, Kind, &Command),
+        session: &mut Session,
         proxy: &mut Proxy<KvStore>,
         state: &mut State,
-    ) -> Result<Started, Error> {
-        if let Some(reason) = &self.refusal {
-            return Err(Error::NotDone(reason.clone()));
+    ) {
+        let taken = match &self.refusal {
+            Some(reason) => Err(Error::NotDone(reason.clone())),
+            None => proxy.submit(command, Tag { client: self.client, number }.pack()),
+        };
+        if let Err(error) = taken {
+            return self.fail(number, kind, error, session);
         }
-        let tag = Tag { client: self.client, number: self.replies.next_number() };
-        proxy.submit(command, tag.pack())?;
         self.in_proxy += 1;
         self.writes += u64::from(kind.writes);
         let mut long_bytes = 0;
@@ -162,7 +214,7 @@ impl Commands {
             long_bytes = self.window.long_bytes();
             state.long_bytes += long_bytes;
         }
-        Ok(Started { kind, long_bytes: long_bytes as u32 })
+        self.replies.start(number, Started { kind, long_bytes: long_bytes as u32 });
     }
 
     /// Does nothing if the command has been given up.
@@ -173,7 +225,9 @@ impl Commands {
         let bytes = match outcome {
             Ok(reply) => {
                 state.in_doubt &= !kind.is_probe;
-                Some(self.replies.fill(number, &session.finish(number, reply)))
+                let bytes = self.replies.fill(number, &session.finish(number, reply));
+                state.clog.note_reply(bytes, long_bytes as usize);
+                Some(bytes)
             }
             Err(error) => {
                 self.note_error(kind, &error, state);

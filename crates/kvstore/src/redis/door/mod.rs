@@ -1,6 +1,7 @@
 //! One worker's share of the Redis clients, and the proxy that carries their commands.
 
 mod client;
+mod clog;
 mod commands;
 mod connection;
 mod failure;
@@ -25,6 +26,7 @@ use psmr_transport::{ConnectionId, Event, Network};
 use slab::Slab;
 
 use self::client::Client;
+use self::clog::Clog;
 pub(super) use self::server::Server;
 use self::session::Session;
 use self::sweeper::Sweeper;
@@ -51,6 +53,7 @@ struct Tag {
 impl Tag {
     /// In place of a client's index.
     const SWEEPER: u32 = u32::MAX;
+    const NOBODY: u32 = u32::MAX - 1;
 
     fn pack(self) -> u64 {
         u64::from(self.client) << 32 | u64::from(self.number)
@@ -88,6 +91,7 @@ struct State {
     is_draining: bool,
     /// The bytes of the replies under way that are expected to be long.
     long_bytes: usize,
+    clog: Clog,
 }
 
 /// Those who wait for the proxy.
@@ -105,6 +109,7 @@ impl Callers {
     fn finish(&mut self, tag: u64, outcome: Outcome) {
         match Tag::unpack(tag) {
             Tag { client: Tag::SWEEPER, number } => self.sweeper.finish(number, outcome),
+            Tag { client: Tag::NOBODY, .. } => {}
             Tag { client, number } => {
                 self.wake(client as usize);
                 self.clients[client as usize].finish(number, outcome, &mut self.state);
@@ -134,7 +139,8 @@ impl Door {
         let mut ids = fastrand::Rng::with_seed(seed);
         let partitions = if worker == 0 { server.cluster.partitions } else { 0 };
         let sweeper = Sweeper::new(server.clone(), partitions);
-        let state = State { health: Ok(()), in_doubt: true, is_draining: false, long_bytes: 0 };
+        let (is_draining, long_bytes, clog) = Default::default();
+        let state = State { health: Ok(()), in_doubt: true, is_draining, long_bytes, clog };
         Self {
             proxy: new_proxy(&server, ids.u64(..), network),
             server,
@@ -204,10 +210,10 @@ impl Door {
         let (served, mut last) = (self.callers.due.len(), Vec::new());
         for place in 0..served {
             let index = self.callers.due[place];
-            let taken = self.callers.clients[index].taken();
+            let long_bytes = self.callers.state.long_bytes;
             // No event of its own will say when a blocked one can go on. Those take turns.
             match self.serve(network, index) {
-                true if self.callers.clients[index].taken() != taken => last.push(index),
+                true if self.callers.state.long_bytes > long_bytes => last.push(index),
                 true => _ = self.callers.wake(index),
                 false => {}
             }
@@ -284,6 +290,9 @@ impl FrontDoor for Door {
         }
         if now >= self.review_at {
             self.review(network, now);
+        }
+        if self.callers.state.clog.take() {
+            self.defer_reads();
         }
         self.serve_due(network);
         if self.charged_bytes > HELD_BYTES_MAX {

@@ -76,10 +76,20 @@ impl Replies {
         number
     }
 
-    /// Like [`reserve`](Self::reserve), for a command that the proxy has.
+    /// Takes note that the proxy has the command for a place that is kept.
     #[inline]
-    pub(super) fn start(&mut self, voice: Option<Protocol>, started: Started) {
-        self.slots.push_back(Slot::Started(voice, started));
+    pub(super) fn start(&mut self, number: u32, started: Started) {
+        let slot = &mut self.slots[number.wrapping_sub(self.first) as usize];
+        if let Slot::Awaited(voice) = *slot {
+            *slot = Slot::Started(voice, started);
+        }
+    }
+
+    /// The numbers of the commands that the proxy has.
+    pub(super) fn started(&self) -> impl DoubleEndedIterator<Item = u32> {
+        let places = self.slots.iter().enumerate();
+        let started = places.filter(|(_, slot)| matches!(slot, Slot::Started(..)));
+        started.map(|(place, _)| self.first.wrapping_add(place as u32))
     }
 
     /// Takes note that the command is finished. `None` if it has been before.

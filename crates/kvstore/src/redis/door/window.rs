@@ -12,11 +12,13 @@ pub(super) struct Window {
     peak: usize,
     /// The length of the latest long reply, halved for each reply since.
     reply_bytes: usize,
+    /// That is only assumed, and the next reply replaces it.
+    is_guess: bool,
 }
 
 impl Window {
     pub(super) fn new() -> Self {
-        Self { size: 1, in_flight: 0, peak: 0, reply_bytes: 0 }
+        Self { size: 1, in_flight: 0, peak: 0, reply_bytes: 0, is_guess: false }
     }
 
     #[inline]
@@ -41,11 +43,17 @@ impl Window {
     pub(super) fn finish(&mut self, bytes: Option<usize>) {
         self.in_flight -= 1;
         let Some(bytes) = bytes else { return };
-        self.reply_bytes = bytes.max(self.reply_bytes / 2);
+        let earlier = if std::mem::take(&mut self.is_guess) { 0 } else { self.reply_bytes / 2 };
+        self.reply_bytes = bytes.max(earlier);
         self.size = PIPELINE_MAX.min(self.size + 1).min(2 * self.peak);
         if self.reply_bytes * self.size > PIPELINE_BYTES_MAX {
             self.size = PIPELINE_BYTES_MAX.div_ceil(self.reply_bytes);
         }
+    }
+
+    /// Takes the replies to be of so many `bytes`, until one shows otherwise.
+    pub(super) fn assume(&mut self, bytes: usize) {
+        (self.reply_bytes, self.is_guess) = (bytes, true);
     }
 
     /// A command that fetches nothing has its reply.
