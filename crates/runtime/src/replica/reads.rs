@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use psmr_paxos::Slot;
 
 use crate::spares::Spares;
+use crate::wire::{LaneId, Run};
 
 /// Reads are dropped while those that wait take more memory than this, and their clients ask again.
 const BYTES_MAX: usize = 16 << 20;
@@ -46,6 +47,24 @@ impl Reads {
             self.bytes -= runs.capacity();
             self.spares.keep(runs);
         }
+    }
+}
+
+/// The latest attempts whose replies did not fit. Their clients send all later reads again, so the runs
+/// that are on their way would only make long replies for nobody.
+#[derive(Default)]
+pub(super) struct Overflows(VecDeque<(u64, LaneId, u32)>);
+
+impl Overflows {
+    const KEPT: usize = 16;
+
+    pub(super) fn note(&mut self, run: &Run) {
+        self.0.truncate(Self::KEPT - 1);
+        self.0.push_front((run.proxy, run.lane, run.attempt));
+    }
+
+    pub(super) fn contains(&self, run: &Run) -> bool {
+        self.0.contains(&(run.proxy, run.lane, run.attempt))
     }
 }
 

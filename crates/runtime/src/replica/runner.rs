@@ -10,6 +10,7 @@ use super::CommandId;
 use super::group::{Group, Ledger, Outbox};
 
 use super::decoding::{Part, Rules, Undecodable};
+use super::reads::Overflows;
 use super::restore::Gate;
 use super::script::Script;
 use super::sessions::Session;
@@ -35,6 +36,7 @@ pub(crate) struct Runner<S: Service> {
     answers_all: bool,
     /// Why it has run no more batches, and never will.
     pub(crate) stopped: Option<String>,
+    overflows: Overflows,
     /// These three are empty between batches, and kept for their memory.
     commands: Vec<S::Command>,
     parts: Vec<Part>,
@@ -65,6 +67,7 @@ impl<S: Service> Runner<S> {
             answers_all: cluster.replies == Replies::All,
             skip: cluster.skip.clone(),
             stopped: None,
+            overflows: Overflows::default(),
             commands: Vec::new(),
             parts: Vec::new(),
             read_replies: Vec::new(),
@@ -184,8 +187,11 @@ impl<S: Service> Runner<S> {
                     let numbers = Numbers { session, first, acknowledged };
                     stage.commands(run, numbers, time_us, answers, &mut script);
                 }
-                Action::Reads { first } => {
-                    stage.reads(run, first, &mut self.read_replies, &mut script);
+                Action::Reads { first } if !self.overflows.contains(run) => {
+                    let stop = stage.reads(run, first, &mut self.read_replies, &mut script);
+                    if stop == Some(Stop::Full) {
+                        self.overflows.note(run);
+                    }
                 }
                 _ => {}
             }
@@ -258,9 +264,15 @@ impl<'a, S: Service> Stage<'a, S> {
         }
     }
 
-    fn reads(&mut self, run: &Run, first: u64, replies: &mut Vec<u8>, script: &mut Script<'_, S>) {
+    fn reads(
+        &mut self,
+        run: &Run,
+        first: u64,
+        replies: &mut Vec<u8>,
+        script: &mut Script<'_, S>,
+    ) -> Option<Stop> {
         if self.outbox.is_full() {
-            return;
+            return None;
         }
         let (_, stop) =
             script.play(&mut self.state, &mut self.ledger.gate, replies, KEPT_REPLY_BYTES_MAX);
@@ -268,6 +280,7 @@ impl<'a, S: Service> Stage<'a, S> {
             RepliesHeader { lane: run.lane, session: 0, attempt: run.attempt, first, stop };
         self.outbox.push(run.proxy, Frame::Replies(header), replies);
         replies.clear();
+        stop
     }
 }
 
