@@ -102,6 +102,11 @@ impl Service for KvStore {
         self.settings.layout.prefetch(state, commands.iter().filter_map(Command::key));
     }
 
+    /// Watches and cursors are no loss, and a backup brings its own memory limit.
+    fn is_empty(&self, shared: &Shared, partition: &Partition) -> bool {
+        shared.places.is_empty() && partition.tree.is_empty()
+    }
+
     fn settings(&self) -> String {
         let Settings { layout, memory_limit } = self.settings;
         format!("layout = {layout}, memory_limit = {memory_limit}")

@@ -6,10 +6,14 @@ mod data;
 mod differential;
 mod doors;
 mod faults;
+#[expect(dead_code, reason = "the other test program uses all of it")]
+#[path = "../processes/files.rs"]
+mod files;
 mod limits;
 mod login;
 mod random;
 mod resends;
+mod restores;
 #[path = "../support/mod.rs"]
 mod support;
 mod wire;

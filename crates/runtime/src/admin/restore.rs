@@ -19,7 +19,7 @@ const STEP_BYTES_MAX: usize = 256 << 10;
 const STEPS_IN_FLIGHT: usize = 16;
 const RESEND_AFTER: Duration = Duration::from_secs(1);
 
-/// Fills a running cluster that was never written to from the backup at `path`. It may have another
+/// Fills a running cluster that [holds nothing](crate::Service::is_empty) from the backup at `path`. It may have another
 /// number of workers, and a later version. `timeout` bounds each wait; `progress` gets the bytes of the file read so far.
 ///
 /// The cluster refuses commands meanwhile, and after an interrupted restore until one is finished.

@@ -46,7 +46,7 @@ impl Gate {
 /// The backup is of this `version` of the service, and everything is `held`.
 pub(super) fn step<S: Service>(
     held: &mut HeldGroups<'_, S>,
-    catalog: &Catalog<S>,
+    (service, catalog): (&S, &Catalog<S>),
     id: u64,
     (version, number, step): (u32, u64, RestoreStep),
     bytes: &[u8],
@@ -67,7 +67,7 @@ pub(super) fn step<S: Service>(
             }
             std::mem::take(&mut progress.piece)
         }
-        _ if step == RestoreStep::Manifest => return begin(held, catalog, id, bytes),
+        _ if step == RestoreStep::Manifest => return begin(held, (service, catalog), id, bytes),
         _ => return Err("another restore has taken over".into()),
     };
     let unreadable = "the backup's state does not decode";
@@ -96,11 +96,11 @@ pub(super) fn step<S: Service>(
 /// A restore that was interrupted can be started again, since every piece is written anew.
 fn begin<S: Service>(
     held: &mut HeldGroups<'_, S>,
-    catalog: &Catalog<S>,
+    (service, catalog): (&S, &Catalog<S>),
     id: u64,
     manifest: &[u8],
 ) -> Result<u64, String> {
-    if held.owned.iter().any(|(_, group)| matches!(group.ledger.gate, Gate::Written(_))) {
+    if has_data(held, service) {
         return Err("the cluster has been written to; a backup is restored into a new one".into());
     }
     let manifest = Manifest::decode(manifest).ok_or("the backup's manifest does not decode")?;
@@ -109,6 +109,18 @@ fn begin<S: Service>(
     fits.map_err(|why| format!("the backup does not fit: {why}"))?;
     set_gates(held, &Gate::Restoring(Progress { id, next: 1, piece: Vec::new() }));
     Ok(1)
+}
+
+/// Under format 1 every command that may write counts, as it did when such logs were written.
+fn has_data<S: Service>(held: &HeldGroups<'_, S>, service: &S) -> bool {
+    let mut groups = held.owned.iter().map(|(_, group)| group);
+    let is_written = groups.clone().any(|group| matches!(group.ledger.gate, Gate::Written(_)));
+    is_written
+        && groups.any(|group| {
+            let mut partitions = group.shard.iter().flatten();
+            group.ledger.version.format == 1
+                || !partitions.all(|partition| service.is_empty(held.shared.get(), partition))
+        })
 }
 
 fn set_gates<S: Service>(held: &mut HeldGroups<'_, S>, gate: &Gate) {

@@ -61,7 +61,7 @@ impl<S: Service> Runner<S> {
         meters: Arc<WorkerMeters>,
     ) -> Self {
         Self {
-            system: System { desk, catalog, me },
+            system: System { desk, service: service.clone(), catalog, me },
             service,
             meters,
             answers_all: cluster.replies == Replies::All,

@@ -13,6 +13,7 @@ use crate::wire::{Action, Frame, Run, runs};
 
 pub(super) struct System<S: Service> {
     pub(super) desk: Arc<Desk<S>>,
+    pub(super) service: Arc<S>,
     pub(super) catalog: Arc<Catalog<S>>,
     pub(super) me: NodeId,
 }
@@ -35,7 +36,8 @@ impl<S: Service> System<S> {
                 self.desk.give(Job::Backup { id: run.proxy, image: Image::of(held) });
             }
             action if let Some(step) = action.as_restore() => {
-                let next = restore::step(held, &self.catalog, run.proxy, step, bytes());
+                let next =
+                    restore::step(held, (&*self.service, &self.catalog), run.proxy, step, bytes());
                 held.owned[0].1.outbox.push(run.proxy, Frame::Restored(next), &[]);
             }
             Action::Upgrade(next) => upgrade::apply(held, &self.catalog, next),

@@ -76,6 +76,12 @@ pub trait Service: Send + Sync + Sized + 'static {
         String::new()
     }
 
+    /// Whether a [restore](crate::admin::restore) would lose nothing of `partition` and `shared`, although
+    /// commands have written to them. Like [`execute`](Self::execute), it must answer alike on every replica.
+    fn is_empty(&self, _shared: &Self::Shared, _partition: &Self::Partition) -> bool {
+        false
+    }
+
     /// The first version that knows `command`. Until that is active, the command is not done.
     ///
     /// Every later version must give it the same encoding and the same access, so new variants of an
