@@ -29,6 +29,14 @@ pub enum Error {
         /// The file.
         path: PathBuf,
     },
+    /// The file was to be a snapshot, and is something else.
+    #[error("{} is not a psmr backup or checkpoint: it is {what}", path.display())]
+    NoSnapshot {
+        /// The file.
+        path: PathBuf,
+        /// What it looks like.
+        what: &'static str,
+    },
     /// A later release wrote the file.
     #[error(
         "{} has format version {version}, and this release reads only up to {}: use a newer one",

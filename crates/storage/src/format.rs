@@ -40,6 +40,28 @@ impl Preamble {
     }
 }
 
+/// How the files start that are apt to be taken for a backup.
+const FOREIGN: [(&[u8], &str); 10] = [
+    (b"REDIS", "an RDB file of Redis"),
+    (b"VALKEY", "an RDB file of Valkey"),
+    (b"*2\r\n$", "an append-only file of Redis"),
+    (b"\x1f\x8b", "compressed with gzip, so unpack it first"),
+    (b"\x28\xb5\x2f\xfd", "compressed with zstd, so unpack it first"),
+    (b"\xfd7zXZ", "compressed with xz, so unpack it first"),
+    (b"PK\x03\x04", "a zip archive, so unpack it first"),
+    (b"psmr-val", "another file of a node's data folder"),
+    (b"psmr-sta", "a log's state from a node's data folder"),
+    (b"psmr-seg", "a log from a node's data folder"),
+];
+
+/// What a file is that starts with `bytes`, unless that is `magic` with a byte or two damaged, or too
+/// little to tell.
+pub(crate) fn foreign_format(bytes: &[u8], magic: &[u8; 8]) -> Option<&'static str> {
+    let known = FOREIGN.iter().find(|(start, _)| bytes.starts_with(start));
+    let differences = bytes.iter().zip(magic).filter(|(byte, wanted)| byte != wanted).count();
+    known.map(|(_, what)| *what).or((differences > 2).then_some("some other kind of file"))
+}
+
 fn decode_preamble(bytes: &[u8]) -> Option<([u8; 8], u32, u64)> {
     let mut fields = Fields(bytes);
     let found = (fields.array()?, fields.u32()?, fields.u64()?);

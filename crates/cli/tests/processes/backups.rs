@@ -118,9 +118,12 @@ fn a_damaged_backup_is_refused_before_anything_is_sent() {
         (flipped, "damaged"),
         (sound[..sound.len() / 2].to_vec(), "cut short"),
         (sound[..sound.len() - 1].to_vec(), "cut short"),
-        (Vec::new(), "cut short"),
+        (Vec::new(), "it is empty"),
+        (sound[..5].to_vec(), "cut short"),
+        ([b"q", &sound[1..]].concat(), "damaged"),
+        (b"REDIS0011\xff".to_vec(), "not a psmr backup or checkpoint: it is an RDB file"),
         ([sound.as_slice(), b"more"].concat(), "damaged"),
-        (source.file().into_bytes(), "damaged"),
+        (source.file().into_bytes(), "not a psmr backup"),
         (with_format_version(sound.clone(), 2), "format version 2"),
     ] {
         fs::write(copy.home.path().join("file"), bytes).unwrap();

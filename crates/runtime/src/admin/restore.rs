@@ -177,7 +177,8 @@ impl<'a> Steps<'a> {
             self.ready.push_back((RestoreStep::End, bytes));
             self.ended = true;
         } else {
-            return Err(unreadable(self.path, "it is cut short"));
+            let cause = if self.bytes == 0 { "it is empty" } else { "it is cut short" };
+            return Err(unreadable(self.path, cause));
         }
         Ok(())
     }
@@ -206,5 +207,5 @@ impl<'a> Steps<'a> {
 }
 
 fn unreadable(path: &Path, cause: impl std::fmt::Display) -> AdminError {
-    AdminError::Invalid(format!("cannot use the backup {}: {cause}", path.display()))
+    AdminError::Invalid(format!("cannot restore {}: {cause}", path.display()))
 }

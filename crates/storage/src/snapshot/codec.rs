@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use crc32c::crc32c_append;
 
 use crate::Error;
-use crate::format::{Fields, NO_OWNER, PREAMBLE_BYTES, Preamble};
+use crate::format::{Fields, NO_OWNER, PREAMBLE_BYTES, Preamble, foreign_format};
 
 const PREAMBLE: Preamble = Preamble { magic: b"psmr-snp", owner: NO_OWNER };
 const HEADER_BYTES: usize = 16;
@@ -145,13 +145,16 @@ impl Decoder {
     }
 
     fn take_preamble(&mut self) -> Result<bool, Error> {
+        if let Some(what) = foreign_format(&self.input, PREAMBLE.magic) {
+            return Err(Error::NoSnapshot { path: self.path.clone(), what });
+        }
         if self.input.len() < PREAMBLE_BYTES {
             return Ok(false);
         }
         match PREAMBLE.opens(&self.input, &self.path) {
             Ok(true) => self.consume(PREAMBLE_BYTES),
             Ok(false) | Err(Error::NotOurs { .. }) => {
-                return Err(self.damaged("it does not start like a snapshot"));
+                return Err(self.damaged("its first bytes do not match their checksum"));
             }
             Err(error) => return Err(error),
         }
