@@ -6,7 +6,7 @@ use psmr_paxos::{Health, NodeId, Saved};
 use psmr_storage::snapshot::Reader;
 use psmr_storage::{
     DamageKind, Disk, Janitor, Log, LogOptions, Recovery, read_value, remove_temporary_files,
-    write_value,
+    repair_value, write_value,
 };
 use serde::{Deserialize, Serialize};
 
@@ -167,6 +167,12 @@ impl Identity {
         };
         check_checkpoint_format(disk)?;
         remove_temporary_files(disk)?;
+        if repair_value(disk, IDENTITY)? {
+            tracing::warn!(
+                "one copy in {} had rotted, and is repaired",
+                disk.path(IDENTITY).display()
+            );
+        }
         for stream in (0..=cluster.workers).filter(|_| identity.joined.is_none()) {
             let (name, owner) =
                 (log_name(cluster, stream), log_owner(identity.incarnation, stream));

@@ -4,6 +4,7 @@ use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use crate::aligned::PAGE_BYTES;
 use crate::{Caching, Disk, Error, File};
 
 const TEMPORARY_SUFFIX: &str = ".tmp";
@@ -36,6 +37,30 @@ impl Handle {
         self.file.read_at(offset, buffer).map_err(Error::io("read", &self.path))
     }
 
+    /// Reads whole pages. Those that the disk cannot read come as bytes that are neither blank nor
+    /// sound, like any other rot, and the last such failure is returned beside them.
+    pub(crate) fn read_pages_at(
+        &self,
+        offset: u64,
+        pages: &mut [u8],
+    ) -> Result<Option<Error>, Error> {
+        match self.read_at(offset, pages) {
+            Err(error) if is_rot(&error) => {}
+            result => return result.map(|()| None),
+        }
+        let mut failure = None;
+        for (page, offset) in pages.chunks_mut(PAGE_BYTES).zip((offset..).step_by(PAGE_BYTES)) {
+            match self.read_at(offset, page) {
+                Err(error) if is_rot(&error) => {
+                    page.fill(0xff);
+                    failure = Some(error);
+                }
+                result => result?,
+            }
+        }
+        Ok(failure)
+    }
+
     pub(crate) fn write_at(&self, offset: u64, bytes: &[u8]) -> Result<(), Error> {
         self.file.write_at(offset, bytes).map_err(Error::io("write", &self.path))
     }
@@ -43,6 +68,13 @@ impl Handle {
     pub(crate) fn sync(&self) -> Result<(), Error> {
         self.file.sync().map_err(Error::io("sync", &self.path))
     }
+}
+
+/// How Linux reports a bad sector, or data that fails the checksum of a device or a file system.
+fn is_rot(error: &Error) -> bool {
+    use libc::{EBADE, EBADMSG, EILSEQ, EIO, ENODATA, EUCLEAN};
+    let Error::Io { cause, .. } = error else { return false };
+    matches!(cause.raw_os_error(), Some(EIO | ENODATA | EILSEQ | EBADE | EBADMSG | EUCLEAN))
 }
 
 /// A file that gets its name only once it is whole and durable. Removed if dropped before then.

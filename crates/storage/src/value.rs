@@ -23,6 +23,15 @@ pub fn read_value(disk: &Arc<dyn Disk>, name: &str) -> Result<Option<Vec<u8>>, E
     Ok(read_copies(&file, PREAMBLE)?.pop())
 }
 
+/// Writes a value anew if it is down to one sound copy, and returns whether it was.
+pub fn repair_value(disk: &Arc<dyn Disk>, name: &str) -> Result<bool, Error> {
+    let Some(file) = Handle::open(&**disk, name, Caching::Direct)? else { return Ok(false) };
+    match &read_copies(&file, PREAMBLE)?[..] {
+        [only] => write_value(disk, name, only).map(|()| true),
+        _ => Ok(false),
+    }
+}
+
 /// Durably replaces a value of up to 64 KiB. A crash leaves the old value or the new one.
 pub fn write_value(disk: &Arc<dyn Disk>, name: &str, value: &[u8]) -> Result<(), Error> {
     if value.len() > VALUE_BYTES_MAX {
@@ -53,7 +62,7 @@ fn decode_copy(copy: &[u8]) -> Option<&[u8]> {
 pub(crate) fn read_copies(file: &Handle, preamble: Preamble) -> Result<Vec<Vec<u8>>, Error> {
     let length = file.len()?.min(2 * COPY_BYTES_MAX as u64) as usize;
     let mut bytes = Aligned::zeroed(length - length % PAGE_BYTES);
-    file.read_at(0, &mut bytes)?;
+    let failure = file.read_pages_at(0, &mut bytes)?;
     let mut sound = Vec::new();
     for copy in bytes.chunks(COPY_BYTES_MAX) {
         if preamble.opens(copy, &file.path)? {
@@ -61,7 +70,9 @@ pub(crate) fn read_copies(file: &Handle, preamble: Preamble) -> Result<Vec<Vec<u
         }
     }
     if sound.is_empty() {
-        return Err(Error::damaged(&file.path, "neither of its two copies is readable"));
+        // The whole disk may be at fault, and that may pass.
+        let damaged = || Error::damaged(&file.path, "neither of its two copies is readable");
+        return Err(failure.unwrap_or_else(damaged));
     }
     Ok(sound)
 }

@@ -1,12 +1,14 @@
 //! Files that rot, vanish or go back in time.
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::process::Command;
 
 use psmr_runtime::Storage;
 
 use crate::files::{copy_folder, files_named, flip_bit, with_changed_piece};
 use crate::load::{self, Load};
-use crate::support::{Run, Running, wait_until};
+use crate::support::{Home, Run, Running, wait_until};
 
 /// Writes on a and b alone, and leaves no node running.
 fn write_without_c(running: &mut Running, rounds: u64) -> Load {
@@ -61,6 +63,33 @@ fn a_flipped_bit_in_a_checkpoint_makes_a_bare_quorum_wait() {
     flip_bit(&[running.folder("b").join("checkpoint")], "value-");
     assert_waits_for_a(&mut running, &mut load, "catching_up");
     running.wait_for_log("b", "checkpoint is damaged");
+}
+
+#[test]
+fn a_page_that_the_disk_cannot_read_is_repaired() {
+    let home = Home::new();
+    let library = home.path().join("unreadable.so");
+    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/processes/unreadable.c");
+    Command::new("cc").args(["-shared", "-fPIC", source, "-o"]).arg(&library).succeeds();
+
+    for (file, page, warning) in [
+        ("stream-0.0000000001.log", 2, "stream-0.0000000001.log, from byte 8192"),
+        ("stream-1.0000000001.log", 0, "stream-1.0000000001.log, from byte 0"),
+        ("identity", 0, "identity had rotted, and is repaired"),
+    ] {
+        let mut running = Running::start();
+        let mut load = write_without_c(&mut running, 5);
+        let inode = running.folder("b").join(file).metadata().unwrap().ino();
+        let mut node = running.psmr("node --name b");
+        node.env("LD_PRELOAD", &library).env("BAD_INODE", inode.to_string());
+        node.env("BAD_OFFSET", (page * 4096).to_string());
+        running.adopt_guest("b", node);
+        running.restart(&["a", "c"]);
+        running.wait_for_log("b", warning);
+        ["b", "c"].iter().for_each(|name| running.wait_for_state(name, "member"));
+        running.kill(&["a"]);
+        load.verify(&running);
+    }
 }
 
 #[test]

@@ -102,7 +102,7 @@ impl Files {
             return Ok(None);
         }
         let mut page = Aligned::zeroed(PAGE_BYTES);
-        file.read_at(0, &mut page)?;
+        file.read_pages_at(0, &mut page)?;
         if !self.segment_preamble().opens(&page, &file.path)? {
             return Ok(None);
         }
@@ -165,7 +165,7 @@ pub(super) fn read_pages(
     mut visit: impl FnMut(u32, &[u8]),
 ) -> Result<(), Error> {
     in_strides(pages, |first, buffer| {
-        file.read_at(u64::from(first) * PAGE_BYTES as u64, buffer)?;
+        file.read_pages_at(u64::from(first) * PAGE_BYTES as u64, buffer)?;
         buffer.chunks(PAGE_BYTES).zip(first..).for_each(|(page, index)| visit(index, page));
         Ok(())
     })

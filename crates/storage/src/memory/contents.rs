@@ -1,8 +1,11 @@
 //! The bytes of a simulated file, and what a loss of power does to them.
 
+use std::collections::BTreeSet;
 use std::mem;
 
 use fastrand::Rng;
+
+use crate::aligned::PAGE_BYTES;
 
 const SECTOR_BYTES: usize = 512;
 
@@ -11,11 +14,13 @@ pub(super) struct Contents {
     durable: Vec<u8>,
     /// Offsets and bytes, oldest first.
     unsynced: Vec<(usize, Vec<u8>)>,
+    /// The offsets of the pages that cannot be read until all of one is written again.
+    unreadable: BTreeSet<usize>,
 }
 
 impl Contents {
     pub(super) fn durable(bytes: Vec<u8>) -> Contents {
-        Contents { durable: bytes, unsynced: Vec::new() }
+        Contents { durable: bytes, ..Contents::default() }
     }
 
     pub(super) fn len(&self) -> usize {
@@ -36,7 +41,19 @@ impl Contents {
     }
 
     pub(super) fn write(&mut self, offset: usize, bytes: &[u8]) {
+        self.unreadable.retain(|&page| page < offset || page + PAGE_BYTES > offset + bytes.len());
         self.unsynced.push((offset, bytes.to_vec()));
+    }
+
+    /// Returns whether the byte is on the disk.
+    pub(super) fn make_unreadable(&mut self, byte: usize) -> bool {
+        let exists = byte < self.durable.len();
+        self.unreadable.extend(exists.then_some(byte - byte % PAGE_BYTES));
+        exists
+    }
+
+    pub(super) fn is_readable(&self, offset: usize, length: usize) -> bool {
+        self.unreadable.range(offset - offset % PAGE_BYTES..offset + length).next().is_none()
     }
 
     pub(super) fn sync(&mut self) {

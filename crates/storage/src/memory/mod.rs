@@ -66,6 +66,12 @@ impl MemoryDisk {
         lock(&self.0).find(name).is_ok_and(|inode| lock(&inode).flip(bit))
     }
 
+    /// Fails each read of the page around `byte` with `EIO`, until all of that page is written again.
+    /// Returns whether there is such a byte.
+    pub fn make_unreadable(&self, name: &str, byte: usize) -> bool {
+        lock(&self.0).find(name).is_ok_and(|inode| lock(&inode).make_unreadable(byte))
+    }
+
     /// The bytes of a file, if it exists.
     pub fn copy_file(&self, name: &str) -> Option<Vec<u8>> {
         let inode = lock(&self.0).find(name).ok()?;
@@ -160,7 +166,11 @@ impl File for MemoryFile {
         if offset.saturating_add(buffer.len() as u64) > self.len()? {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
-        lock(&self.inode).read(offset as usize, buffer);
+        let contents = lock(&self.inode);
+        if !contents.is_readable(offset as usize, buffer.len()) {
+            return Err(io_failure());
+        }
+        contents.read(offset as usize, buffer);
         Ok(())
     }
 

@@ -50,6 +50,17 @@ fn a_flipped_bit() {
 }
 
 #[test]
+fn an_unreadable_page() {
+    for_seeds(1000, |random| {
+        let mut model = stopped_log(random);
+        let (name, contents) = any_file(&model, random);
+        assert!(model.memory.make_unreadable(&name, random.usize(..contents.len())));
+        assert!(read(&model.disk).is_ok(), "one page of {name} has cost the whole log");
+        assert_whole_or_reported(&mut model, &name, random);
+    });
+}
+
+#[test]
 fn a_page_in_the_place_of_another_costs_only_the_records_behind_it() {
     for_seeds(600, |random| {
         let mut model = stopped_log(random);

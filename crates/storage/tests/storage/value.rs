@@ -1,6 +1,6 @@
 //! Small values.
 
-use psmr_storage::{Error, read_value, write_value};
+use psmr_storage::{Error, read_value, repair_value, write_value};
 
 use crate::harness::{for_seeds, new_disk};
 
@@ -32,6 +32,20 @@ fn one_flipped_bit_loses_nothing_and_one_in_each_copy_is_reported() {
             }
         }
     }
+}
+
+#[test]
+fn copies_may_become_unreadable_in_turn_but_not_together() {
+    const COPIES: [usize; 2] = [0, 68 << 10];
+    let (memory, disk) = new_disk(0);
+    write_value(&disk, "identity", b"node").unwrap();
+    for copy in COPIES {
+        assert!(memory.make_unreadable("identity", copy));
+        assert_eq!(read_value(&disk, "identity").unwrap().unwrap(), b"node");
+        assert_eq!([(); 2].map(|()| repair_value(&disk, "identity").unwrap()), [true, false]);
+    }
+    assert!(COPIES.iter().all(|&copy| memory.make_unreadable("identity", copy)));
+    assert!(read_value(&disk, "identity").unwrap_err().to_string().contains("Input/output error"));
 }
 
 #[test]
