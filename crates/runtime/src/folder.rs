@@ -17,7 +17,7 @@ use crate::version::{Catalog, FORMAT, Founding, Origin, Version};
 use crate::wire::{ClusterId, StreamId, decode, encode};
 use crate::{Cluster, Service};
 
-const IDENTITY: &str = "identity";
+pub(crate) const IDENTITY: &str = "identity";
 pub(crate) const CHECKPOINT: &str = "checkpoint";
 /// Why a data folder cannot be used, or no longer. Its text says what is wrong.
 #[derive(Debug, thiserror::Error)]

@@ -137,6 +137,10 @@ impl LocalOptions {
             let host = if in_network { Network::address(index) } else { Ipv4Addr::LOCALHOST };
             lines.push(format!("address = \"{host}:{port}\""));
             lines.extend(redis_ports.get(index).map(|port| format!("redis = \"{host}:{port}\"")));
+            if self.storage == Storage::Memory {
+                // It is never made. A node in memory refuses one that an earlier run has filled.
+                lines.push(format!("dir = \"unused/{}\"", node_name(index)));
+            }
             lines.extend(self.roles.get(index).map(|role| format!("role = \"{}\"", role.name())));
         }
         lines.join("\n") + "\n"

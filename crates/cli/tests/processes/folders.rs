@@ -46,6 +46,10 @@ fn a_folder_that_does_not_fit_the_cluster_file_is_refused_by_name() {
     for (wrong, cause) in [
         (format!("name = 'other'\n{file}"), r#"belongs to the cluster "psmr", not "other""#),
         (file.replace("workers = 2", "workers = 3"), "workers = 2, not 3"),
+        (
+            file.replace("\"disk\"", "'memory'"),
+            r#"holds a node's data, but with `storage = "memory"`"#,
+        ),
         (format!("partitions = 16\n{file}"), r#"partitions is "256" there"#),
         (format!("{file}[kv]\nlayout = 'shared'\n"), "layout = partitioned"),
         (file.replace("\"a\"", "'a'\nrole = 'acceptor'"), "a replica, and is now only an"),

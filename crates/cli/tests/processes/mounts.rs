@@ -70,7 +70,7 @@ fn a_full_disk_stops_its_node_and_the_others_go_on() {
         load.run(20);
         load.verify(&running);
 
-        running.psmr("node --name a").fails(2, "No space left on device");
+        running.psmr("node --name a").fails(3, "No space left on device");
         ballast.set_len(0).unwrap();
         running.restart(&["a"]);
         running.assert_healthy();

@@ -8,7 +8,9 @@ use std::time::Duration;
 
 use psmr_transport::{Address, ConnectionId, Event, Network, Transport};
 
-use super::placement::{claim_port, listening_address, needs_guarding, wait_for_port};
+use super::listening::{Callers, listening_address, needs_guarding};
+use super::placement::claim_port;
+use super::startup::wait_for_port;
 use super::{Commons, NodeError, NodeParts};
 use crate::membership::Phase;
 use crate::wire::ClusterId;
@@ -169,7 +171,8 @@ impl FrontDoors {
         cluster: &Cluster,
         connections_max: usize,
     ) -> Result<Doorway, NodeError> {
-        let address = listening_address(cluster, &self.address)?;
+        let callers = Callers::Door { has_login: self.has_login };
+        let address = listening_address(cluster, &self.address, callers)?;
         if !self.has_login && needs_guarding(cluster, address) {
             return Err(NodeError::NoLogin { address });
         }

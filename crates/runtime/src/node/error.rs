@@ -5,6 +5,9 @@ use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
+use nix::errno::Errno;
+use psmr_storage::Error as FileError;
+
 use crate::folder::StorageError;
 use crate::security::SecurityError;
 use crate::{Address, ClusterError, ServicePanic};
@@ -17,7 +20,7 @@ pub enum NodeError {
     #[error(transparent)]
     Cluster(#[from] ClusterError),
     /// A worker is to be pinned to a core that the process cannot use.
-    #[error("there is no core {core} for this process, which may use cores {allowed:?}")]
+    #[error("there is no core {core} for this process, which may use cores {}", listed(allowed))]
     MissingCore {
         /// The core that was asked for.
         core: usize,
@@ -25,12 +28,32 @@ pub enum NodeError {
         allowed: Vec<usize>,
     },
     /// The node's own host name has no address.
-    #[error("cannot resolve this node's address {address}: {source}")]
+    #[error("cannot listen on {address}: {source}")]
     Unresolved {
         /// As the cluster gives it.
         address: Address,
         /// The cause.
         source: io::Error,
+    },
+    /// The host still lacks the node's address or interface, or its clock is before the start of the
+    /// node's certificate.
+    #[error("{cause}")]
+    #[non_exhaustive]
+    HostNotReady {
+        /// Which it is.
+        cause: String,
+    },
+    /// The node's own host name stands for loopback, where the other nodes cannot reach it.
+    #[error(
+        "other hosts cannot reach {address}, because {cause}; put this host's real address there, \
+         or in the cluster file"
+    )]
+    #[non_exhaustive]
+    LoopbackName {
+        /// As the cluster gives it.
+        address: Address,
+        /// What makes it so.
+        cause: String,
     },
     /// The node would take plain connections from other hosts.
     #[error("{address} is beyond loopback, and so needs a [tls] table, or `insecure = true`")]
@@ -104,12 +127,38 @@ impl From<StorageError> for NodeError {
 }
 
 impl NodeError {
-    /// Whether the cluster file does not fit this host.
+    /// Whether the cluster file does not fit this host. Any other cause may have passed by the next
+    /// start.
     pub fn is_configuration(&self) -> bool {
-        !matches!(self, Self::Storage(_) | Self::Io(_) | Self::Service(_) | Self::Panicked { .. })
+        match self {
+            Self::Storage(_) | Self::Io(_) | Self::Service(_) | Self::Panicked { .. } => false,
+            Self::Unresolved { .. } | Self::HostNotReady { .. } => false,
+            Self::Listen { source: cause, .. }
+            | Self::Transport(cause)
+            | Self::Folder { source: StorageError::File(FileError::Io { cause, .. }), .. } => {
+                !may_pass(cause)
+            }
+            _ => true,
+        }
     }
 
     pub(super) fn of_panic(thread: String, panic: Box<dyn Any + Send>) -> Self {
         panic.downcast().map_or(Self::Panicked { thread }, |panic| Self::Service(*panic))
     }
+}
+
+/// Whether the host is short of something or at fault, and not wrongly set up.
+fn may_pass(error: &io::Error) -> bool {
+    use io::ErrorKind::*;
+    let errno = error.raw_os_error().map(Errno::from_raw);
+    matches!(errno, Some(Errno::EIO | Errno::ENFILE | Errno::ENOTCONN))
+        || matches!(error.kind(), StorageFull | QuotaExceeded | OutOfMemory | ResourceBusy)
+        || matches!(
+            error.kind(),
+            AddrNotAvailable | NetworkDown | StaleNetworkFileHandle | TimedOut
+        )
+}
+
+fn listed(cores: &[usize]) -> String {
+    Vec::from_iter(cores.iter().map(usize::to_string)).join(", ")
 }

@@ -6,12 +6,14 @@ mod control;
 mod door;
 mod error;
 mod handle;
+mod listening;
 mod loops;
 mod numa;
 mod parts;
 mod placement;
 mod quota;
 mod site;
+mod startup;
 #[cfg(test)]
 mod tests;
 mod threads;

@@ -2,14 +2,10 @@
 
 use std::io;
 use std::net::{IpAddr, SocketAddr, TcpListener};
-use std::time::{Duration, Instant};
 
 use super::NodeError;
-use crate::{Address, Cluster};
-
-/// How long a port that is in use may take to come free.
-const PORT_WAIT: Duration = Duration::from_secs(2);
-const PORT_RETRY: Duration = Duration::from_millis(10);
+use super::startup::wait_for_port;
+use crate::Cluster;
 
 /// The cores that the calling thread may use.
 pub(super) fn allowed_cores() -> Vec<usize> {
@@ -51,26 +47,6 @@ pub(super) fn has_own_cores(cluster: &Cluster, me: usize, allowed: &[usize]) -> 
     cores_of(me).iter().all(|core| taken.iter().filter(|&each| each == core).count() == 1)
 }
 
-/// Where to listen for an `address` of the cluster file.
-pub(super) fn listening_address(
-    cluster: &Cluster,
-    address: &Address,
-) -> Result<SocketAddr, NodeError> {
-    let unresolved = |source| NodeError::Unresolved { address: address.clone(), source };
-    let resolved = address.resolve().map_err(unresolved)?;
-    // A name often has an IPv6 address on a host that has no IPv6.
-    let chosen = resolved.iter().find(|each| each.is_ipv4()).or(resolved.first());
-    let chosen = *chosen.ok_or_else(|| unresolved(io::ErrorKind::NotFound.into()))?;
-    if cluster.tls.is_none() && needs_guarding(cluster, chosen) {
-        return Err(NodeError::Insecure { address: chosen });
-    }
-    Ok(chosen)
-}
-
-pub(super) fn needs_guarding(cluster: &Cluster, address: SocketAddr) -> bool {
-    !cluster.insecure && !address.ip().to_canonical().is_loopback()
-}
-
 /// Checks that nobody listens on `address`. Unframed listeners share their port, and so would not
 /// notice another process on it.
 pub(super) fn claim_port(address: SocketAddr) -> Result<SocketAddr, NodeError> {
@@ -78,22 +54,6 @@ pub(super) fn claim_port(address: SocketAddr) -> Result<SocketAddr, NodeError> {
         let text = format!("cannot listen on {address}: {error}");
         NodeError::Listen { address, source: io::Error::new(error.kind(), text) }
     })
-}
-
-/// The kernel takes a ring down only after its process has ended, and until then the ring holds the
-/// port. So a node that is restarted at once has to wait for its predecessor.
-pub(super) fn wait_for_port<T>(mut listen: impl FnMut() -> io::Result<T>) -> io::Result<T> {
-    let start = Instant::now();
-    loop {
-        match listen() {
-            Err(error)
-                if error.kind() == io::ErrorKind::AddrInUse && start.elapsed() < PORT_WAIT =>
-            {
-                std::thread::sleep(PORT_RETRY);
-            }
-            outcome => return outcome,
-        }
-    }
 }
 
 #[cfg(test)]

@@ -6,7 +6,8 @@ use std::ops::RangeInclusive;
 
 use psmr_transport::{Binding, Tls, Transport, Waker};
 
-use super::{Commons, NodeError, numa, placement};
+use super::listening::{Callers, listening_address};
+use super::{Commons, NodeError, numa, startup};
 use crate::admin::Placement;
 use crate::wire::transport_options;
 use crate::{Cluster, Io, Service, WorkerConfig};
@@ -35,8 +36,10 @@ impl Site {
         core: usize,
     ) -> Result<Self, NodeError> {
         let node = &cluster.nodes[me];
-        let address = placement::listening_address(cluster, &node.worker_address(index))?;
         let (io, config) = (cluster.io_of(node), node.worker(index));
+        config.interface.as_deref().map_or(Ok(()), startup::wait_for_interface)?;
+        let callers = Callers::Native { has_interface: config.interface.is_some() };
+        let address = listening_address(cluster, &node.worker_address(index), callers)?;
         Ok(Self { index, core, address, io, config, waker: Waker::new()? })
     }
 
@@ -62,7 +65,7 @@ impl Site {
             .with_tls(tls)
             .with_waker(waker);
         let mut transport = psmr_transport::open(options).map_err(NodeError::Transport)?;
-        placement::wait_for_port(|| transport.listen(address))
+        startup::wait_for_port(|| transport.listen(address))
             .map_err(|source| NodeError::Listen { address, source })?;
         let queue = config.queue.or((io == Io::Xdp).then_some(0));
         let (io, numa_node) = (transport.backend().to_string(), numa::node_of(core));

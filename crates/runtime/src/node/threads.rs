@@ -10,20 +10,20 @@ use std::sync::mpsc::{Receiver, Sender, channel, sync_channel};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use psmr_storage::{Disk, Folder};
+use psmr_storage::Disk;
 use psmr_transport::{Address, Io, Options, Waker};
 
+use super::listening::{Callers, listening_address};
 use super::loops::{run_control, run_janitors, run_keeper, run_monitor, run_worker};
 use super::quota::Quota;
 use super::site::{Site, serves_door};
 use super::tunnel::{Carrier, SideNetwork, Tunnel};
 use super::{
     Commons, DoorDriver, FrontDoors, NodeError, NodeHandle, NodeParts, Numa, Setup, Sleeper, numa,
-    placement,
+    placement, startup,
 };
-use crate::folder::StorageError;
 use crate::monitor::Server;
-use crate::security::{self, Reminder};
+use crate::security::Reminder;
 use crate::{Cluster, Service, Storage};
 
 /// A few microseconds: enough to meet a worker that has a core of its own, and little to lose to one
@@ -46,7 +46,7 @@ pub(super) type News = Result<(), NodeError>;
 
 impl Node {
     /// Starts the node called `name`, and returns once its workers listen. It serves when every node
-    /// of the cluster has started.
+    /// of the cluster has started. It waits up to a minute for a host that is still booting.
     ///
     /// # Errors
     ///
@@ -69,7 +69,7 @@ impl Node {
         cluster.validate()?;
         cluster.require_service(S::NAME)?;
         let me = cluster.node(name)?;
-        let credentials = security::for_node(cluster, name)?;
+        let credentials = startup::wait_for_credentials(cluster, name)?;
         let tls = || credentials.as_ref().map(|credentials| credentials.tls.clone());
         let quota = Quota::of_process(cluster, doors.is_some())?;
         let allowed = placement::allowed_cores();
@@ -86,7 +86,7 @@ impl Node {
                 Sleeper::Janitor => drop(call_janitor.try_send(())),
             }
         };
-        let parts = open_folder(cluster, me).and_then(|disk| {
+        let parts = startup::open_folder(cluster, me).and_then(|disk| {
             let setup = setup_of(cluster, me, &allowed, disk, Arc::new(wake));
             let numa = Numa::new(&cores, &allowed, numa::node_of);
             NodeParts::on_numa(cluster, me, service, setup, numa)
@@ -108,7 +108,8 @@ impl Node {
         let handle = NodeHandle::new(&parts.commons, news.0.clone());
         let mut node = Self { stop: Arc::default(), threads: Vec::new(), news, handle };
         if let Some(address) = &cluster.nodes[me].metrics {
-            node.spawn_monitor(placement::listening_address(cluster, address)?, &parts.commons)?;
+            let address = listening_address(cluster, address, Callers::Monitoring)?;
+            node.spawn_monitor(address, &parts.commons)?;
         }
         let workers = parts.workers.into_iter().zip(sites).zip(carriers);
         for (index, ((worker, site), carriers)) in workers.enumerate() {
@@ -164,7 +165,7 @@ impl Node {
             let options = Options::default().with_io(Io::Epoll).with_strangers_max(strangers_max);
             let mut transport = psmr_transport::open(options)?;
             let address = placement::claim_port(address)?;
-            placement::wait_for_port(|| {
+            startup::wait_for_port(|| {
                 transport.listen_unframed(address, Server::<S>::CONNECTIONS_MAX)
             })
             .map_err(|source| NodeError::Listen { address, source })?;
@@ -216,13 +217,6 @@ fn setup_of(
     let has_own_cores = placement::has_own_cores(cluster, me, allowed);
     let linger = if has_own_cores { BARRIER_LINGER } else { Duration::ZERO };
     Setup { seed: crate::random_id(), disk, spins: BARRIER_SPINS, linger, wake }
-}
-
-fn open_folder(cluster: &Cluster, me: usize) -> Result<Option<Arc<dyn Disk>>, StorageError> {
-    Ok(match cluster.storage {
-        Storage::Disk => Some(Arc::new(Folder::open(&cluster.nodes[me].dir)?)),
-        Storage::Memory => None,
-    })
 }
 
 /// On AF_XDP: a tunnel for the thread that `waker` wakes. Its ends are added to `carriers`.

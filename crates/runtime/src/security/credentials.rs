@@ -128,6 +128,13 @@ pub(crate) fn for_node(
     }
 }
 
+/// Whether the certificate of the node `name` is not valid yet, by this host's clock.
+pub(crate) fn is_early(cluster: &Cluster, name: &str) -> bool {
+    let read =
+        |files| Credentials::read(files, &files.file_of(Identity { role: Role::Node, name }));
+    cluster.tls.as_ref().is_some_and(|files| read(files).is_ok_and(|it| it.tls.is_early()))
+}
+
 /// For a caller that would like to be in the role `wanted`. Judging it is left to the nodes.
 pub(crate) fn for_caller(cluster: &Cluster, wanted: Role) -> Result<Option<Tls>, SecurityError> {
     let Some(files) = &cluster.tls else { return Ok(None) };

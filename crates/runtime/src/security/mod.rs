@@ -14,7 +14,7 @@ mod tests;
 use psmr_transport::{Address, ConnectionId, Network};
 
 pub use credentials::TlsFiles;
-pub(crate) use credentials::{Reminder, for_caller, for_node};
+pub(crate) use credentials::{Reminder, for_caller, for_node, is_early};
 pub use files::SecurityError;
 pub use password::Password;
 pub(crate) use permissions::Guard;

@@ -116,6 +116,15 @@ impl Tls {
         }
     }
 
+    /// Whether the own certificate is not valid yet.
+    #[doc(hidden)]
+    pub fn is_early(&self) -> bool {
+        matches!(
+            self.verify_at(UnixTime::now()),
+            Err(Error::InvalidCertificate(CertificateError::NotValidYetContext { .. }))
+        )
+    }
+
     fn verify_at(&self, time: UnixTime) -> Result<(), Error> {
         let (own, chain) = self.0.own.cert.split_first().ok_or(Error::NoCertificatesPresented)?;
         self.0.verifier.verify_client_cert(own, chain, time).map(drop)
