@@ -40,6 +40,7 @@ const EXAMPLES: &[(&str, &str)] = &[
     ("Take node c out", "psmr member remove c"),
     ("Give node d the place of node c", "psmr member replace c d"),
     ("Admit an empty node c at a new address", "psmr member replace c"),
+    ("Take on the cluster file's [[stream]] tables", "psmr member apply"),
     ("Measure the load, and see what would move", "psmr rebalance --dry-run"),
     ("Move it", "psmr rebalance"),
     ("Move partition 17 to group 1, and 32 to 47 to group 0", "psmr rebalance 17:1 32-47:0"),

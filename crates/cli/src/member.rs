@@ -39,12 +39,18 @@ pub(crate) enum Arguments {
         /// The new node's name in the cluster file [default: the same]
         new: Option<String>,
     },
+    /// Give each stream the acceptors that it has in the cluster file
+    ///
+    /// Those are the ones of its [[stream]] table, or else the default: enough that any minority of
+    /// the nodes may fail. The file must list exactly the members. No node needs a restart.
+    Apply,
 }
 
 pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure> {
     let (cluster, _) = target.load()?;
     let change = match arguments {
         Arguments::Add { name } => Change::Add(name),
+        Arguments::Apply => Change::Acceptors,
         Arguments::Remove { name } => Change::Remove(name),
         Arguments::Replace { old, new } => {
             Change::Replace { old, new: new.as_ref().unwrap_or(old) }
@@ -52,6 +58,10 @@ pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure>
     };
     let changed = admin::change_members(&cluster, change, target.timeout.unwrap_or(TIMEOUT))?;
     output::print(match arguments {
+        Arguments::Apply if changed => "the streams have the cluster file's acceptors\n".into(),
+        Arguments::Apply => {
+            "nothing was changed: the streams have those acceptors already\n".into()
+        }
         Arguments::Add { name } if changed => format!("node {name} is a member\n"),
         Arguments::Remove { name } => format!("node {name} is removed, and can be stopped\n"),
         Arguments::Replace { old, new } if changed => {

@@ -82,6 +82,50 @@ fn one_node_grows_to_three_which_come_back_from_their_disks() {
 }
 
 #[test]
+fn five_nodes_go_on_without_any_two_whether_formed_so_or_grown() {
+    for (storage, founders) in [(Storage::Memory, 5), (Storage::Disk, 3)] {
+        let mut running =
+            Running::start_with(|options| (options.storage, options.nodes) = (storage, founders));
+        for (number, name) in ["d", "e"].into_iter().enumerate().skip(founders - 3) {
+            start_new_node(&mut running, name, number);
+            running.psmr(&format!("member add {name}")).succeeds();
+        }
+        assert_eq!(layout(&running).1, ["abcde"; 3]);
+        let mut load = Load::new(&running);
+        load.run(5);
+        running.kill(&["b", "c"]);
+        load.run(5);
+        load.verify(&running);
+    }
+}
+
+#[test]
+fn the_acceptors_of_the_cluster_file_can_be_applied_under_load() {
+    let tables =
+        "stream = [{ name = 0, acceptors = ['a', 'b', 'c'] }, { name = 'all', acceptors = ['c'] }]";
+    let mut running = Running::start_with(|options| {
+        (options.nodes, options.extra_lines) = (5, vec![tables.into()]);
+    });
+    let mut load = Load::new(&running);
+    load.during(|| {
+        assert!(running.psmr("member apply").succeeds().starts_with("nothing was changed"));
+        running.edit_file("['c']", "['d', 'e', 'a']");
+        running.psmr("member apply").succeeds();
+        assert_eq!(layout(&running).1, ["abc", "abcde", "ade"]);
+
+        running.edit_file(&tables.replace("['c']", "['d', 'e', 'a']"), "");
+        running.psmr("member apply").succeeds();
+        assert_eq!(layout(&running).1, ["abcde"; 3]);
+    });
+    running.kill(&["a", "b"]);
+    load.run(5);
+    load.verify(&running);
+
+    running.edit_file("name = \"e\"", "name = 'z'");
+    running.psmr("member apply").fails(1, "node e is a member, but not in the cluster file");
+}
+
+#[test]
 fn a_change_that_would_lose_the_quorum_is_refused() {
     let mut running = Running::start();
     running.psmr("kv insert key value").succeeds();

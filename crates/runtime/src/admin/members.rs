@@ -1,4 +1,4 @@
-//! Adds, removes and replaces nodes.
+//! Adds, removes and replaces nodes, and changes the streams' acceptors.
 
 use std::time::{Duration, Instant};
 
@@ -28,6 +28,8 @@ pub enum Change<'a> {
         /// Its name in the cluster file.
         new: &'a str,
     },
+    /// Gives each stream the acceptors that it has in the cluster file, whose nodes are the members.
+    Acceptors,
 }
 
 /// Makes `change`, and waits until every stream has taken it on and a new node has caught up.
@@ -47,10 +49,11 @@ pub fn change_members(
         Change::Add(name) | Change::Replace { new: name, .. } => {
             Some(find_newcomer(cluster, &mut survey, name, deadline)?)
         }
-        Change::Remove(_) => None,
+        Change::Remove(_) | Change::Acceptors => None,
     };
     let next = match (change, newcomer.clone()) {
         (Change::Remove(name), _) => roster.removing(name).map(Some),
+        (Change::Acceptors, _) => roster.applying(cluster),
         // It has its place already: it took that by itself, or this is being run again.
         (Change::Add(name) | Change::Replace { old: name, .. }, Some(node))
             if roster.nodes.contains(&node)
@@ -133,7 +136,11 @@ fn propose(
         survey.tell_all(&Frame::AskStanding, &[]);
         survey.collect(Instant::now() + ASK_EVERY, |_| false)?;
         match survey.roster().filter(|(_, roster)| roster.version >= next.version) {
-            Some((_, roster)) if roster.nodes == next.nodes => return Ok(()),
+            Some((_, roster))
+                if roster.nodes == next.nodes && roster.acceptors == next.acceptors =>
+            {
+                return Ok(());
+            }
             Some(_) => {
                 return Err(AdminError::Unavailable("the cluster has changed meanwhile".into()));
             }

@@ -16,9 +16,6 @@ use super::values::{AddressText, CommandText, IoKeyword, Size, StreamName};
 use super::{Cluster, NodeConfig, Poll, Reads, Rebalance, Replies, Storage, WorkerConfig, rules};
 use crate::security::TlsFiles;
 
-/// The acceptors of a stream that does not name its own: the fewest that survive a crash.
-const ACCEPTORS_DEFAULT: usize = 3;
-
 #[derive(Default, Deserialize)]
 #[serde(default)]
 struct File {
@@ -163,6 +160,8 @@ impl File {
         }
         rules::check_nodes(&cluster)?;
         cluster.acceptors = self.acceptors(&cluster)?;
+        let named = self.stream.iter().filter_map(|table| table.name.index(workers).ok());
+        cluster.stream_tables = named.collect();
         rules::check_streams(&cluster)?;
         Ok(cluster)
     }
@@ -191,12 +190,13 @@ impl File {
     }
 }
 
-/// Each stream starts one node further on, so that a large cluster shares the work.
+/// Enough that any minority of the `able` nodes may fail. Among an even number that leaves one out,
+/// which would only enlarge the quorum; each stream leaves out another, so that they share the work.
 fn default_acceptors(stream: usize, able: &[usize]) -> Vec<usize> {
-    if able.len() <= ACCEPTORS_DEFAULT {
+    if able.len() == 2 || !able.len().is_multiple_of(2) {
         return able.to_vec();
     }
-    able.iter().copied().cycle().skip(stream).take(ACCEPTORS_DEFAULT).collect()
+    able.iter().copied().cycle().skip(stream).take(able.len() - 1).collect()
 }
 
 impl TlsTable {

@@ -67,6 +67,8 @@ pub struct Cluster {
     pub nodes: Vec<NodeConfig>,
     /// Each stream's acceptors, as indexes into `nodes`: the groups' streams in order, then `all`.
     pub acceptors: Vec<Vec<usize>>,
+    /// The streams whose acceptors the file names, and does not leave to the default.
+    pub(crate) stream_tables: Vec<StreamId>,
     /// With this, every connection is encrypted, and nodes and native clients show certificates.
     pub tls: Option<TlsFiles>,
     /// Holds the password that Redis clients must give.
@@ -100,6 +102,7 @@ impl Default for Cluster {
             log_bytes: 64 << 20,
             nodes: Vec::new(),
             acceptors: Vec::new(),
+            stream_tables: Vec::new(),
             tls: None,
             redis_password_file: None,
             insecure: false,

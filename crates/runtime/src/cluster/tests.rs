@@ -64,6 +64,13 @@ fn acceptors_follow_roles_and_stream_tables() {
     assert_eq!(acceptors(&paper), [[2, 3, 4]; 3]);
     let four = nodes(&["both"; 4]);
     assert_eq!(acceptors(&four), [[0, 1, 2], [1, 2, 3], [2, 3, 0]]);
+    for count in 1..=32 {
+        let table =
+            |n| format!("[[node]]\nname = 'n{n}'\naddress = '127.0.0.1:{}'\n", 7400 + 2 * n);
+        for stream in acceptors(&String::from_iter((0..count).map(table))) {
+            assert_eq!((stream.len() - 1) / 2, (count - 1) / 2, "a minority of {count} may fail");
+        }
+    }
     let named = four
         + "[[stream]]\nname = 'all'\nacceptors = ['d']\n\
            [[stream]]\nname = 0\nacceptors = ['b', 'a']\n";

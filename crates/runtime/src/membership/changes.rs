@@ -1,10 +1,10 @@
-//! The roster that follows from adding, removing or replacing a node, and whether it is safe.
+//! The roster that follows from a change of nodes or acceptors, and whether it is safe.
 
 use psmr_paxos::NodeId;
 
 use super::{Contact, Roster};
-use crate::Cluster;
 use crate::limits::NODES_MAX;
+use crate::{Cluster, NodeConfig};
 
 impl Roster {
     /// With `node` added. The streams' acceptors become those in the cluster `file`, which names it.
@@ -27,6 +27,31 @@ impl Roster {
             next.acceptors[stream] = acceptors;
         }
         Ok(next)
+    }
+
+    /// With the streams' acceptors of the cluster `file`, which has these very nodes. `None` if they
+    /// are the same.
+    pub(crate) fn applying(&self, file: &Cluster) -> Result<Option<Self>, String> {
+        if let Some(Contact { name, .. }) = self.nodes.iter().find(|n| file.node(&n.name).is_err())
+        {
+            return Err(format!(
+                "node {name} is a member, but not in the cluster file: put it there, or remove it"
+            ));
+        }
+        let place = |node: &NodeConfig| {
+            let name = &node.name;
+            self.position(name).ok_or_else(|| {
+                format!("node {name} is in the cluster file, but no member: delete it, or add it")
+            })
+        };
+        let places = file.nodes.iter().map(place).collect::<Result<Vec<_>, _>>()?;
+        let translate = |named: &Vec<usize>| named.iter().map(|&node| places[node]).collect();
+        let next =
+            Self { acceptors: file.acceptors.iter().map(translate).collect(), ..self.next() };
+        let is_same = |(old, new): (&Vec<usize>, &Vec<usize>)| {
+            old.len() == new.len() && old.iter().all(|node| new.contains(node))
+        };
+        Ok((!self.acceptors.iter().zip(&next.acceptors).all(is_same)).then_some(next))
     }
 
     /// Without the node `name`. Another acceptor takes its place in each stream, if one is free.
@@ -143,14 +168,29 @@ pub(super) mod tests {
     }
 
     #[test]
-    fn growing_follows_the_file_and_shrinking_keeps_three_acceptors_while_it_can() {
+    fn any_minority_may_fail_while_a_cluster_grows_and_shrinks() {
         let four = roster("abc").adding(contact('d'), &file("abcde")).unwrap();
-        assert_eq!(streams(&four), ["abc", "bcd", "cda"]);
+        assert_eq!(streams(&four), ["abcd"; 3]);
         let five = four.adding(contact('e'), &file("abcde")).unwrap();
-        assert_eq!(streams(&five), ["abc", "bcd", "cde"]);
-        assert_eq!(streams(&five.removing("c").unwrap()), ["abe", "bda", "dea"]);
+        assert_eq!(streams(&five), ["abcde"; 3]);
+        assert_eq!(streams(&five.removing("c").unwrap()), ["abde"; 3]);
+        let six = five.adding(contact('f'), &file("abcdef")).unwrap();
+        assert_eq!(streams(&six), ["abcde", "bcdef", "cdefa"]);
+        assert_eq!(streams(&six.removing("c").unwrap()), ["abdef", "bdefa", "defab"]);
         assert_eq!(streams(&roster("abc").removing("A").unwrap()), ["bc"; 3]);
         assert!(roster("a").removing("a").unwrap_err().contains("last acceptor"));
+    }
+
+    #[test]
+    fn only_a_file_of_the_same_nodes_gives_its_acceptors() {
+        let old = Roster { acceptors: vec![vec![0, 1, 2]; 3], ..roster("abcde") };
+        let new = old.applying(&file("edcba")).unwrap().unwrap();
+        assert_eq!(streams(&new), ["edcba"; 3]);
+        assert_eq!(new.applying(&file("abcde")), Ok(None));
+        assert!(new.applying(&file("abcd")).unwrap_err().contains("node e is a member"));
+        assert!(
+            new.applying(&file("abcdef")).unwrap_err().contains("node f is in the cluster file")
+        );
     }
 
     #[test]
