@@ -85,13 +85,35 @@ fn a_fixed_rate_is_not_exceeded() {
 }
 
 #[test]
-fn a_second_run_takes_the_keys_that_the_first_left() {
-    let running = Running::start();
-    for workload in ["mixed", "read"] {
-        let mut run = bench(&format!("--seconds 0.5 --warm-up 0 --workload {workload}"));
-        let text = printed(run.arg("--config").arg(running.local.config()).output().unwrap());
-        assert!(text.contains("commands/s at p99") && text.contains("errors       0\n"), "{text}");
+fn a_cluster_with_data_is_loaded_only_on_request() {
+    for (service, workloads) in
+        [("kv", ["mixed", "read"]), ("netfs", ["netfs-write", "netfs-read"])]
+    {
+        let running = Running::start_with(|options| {
+            options.extra_lines = vec![format!("service = '{service}'")]
+        });
+        let run = |words: &str| {
+            let mut run = bench(&format!("--seconds 0.5 --warm-up 0 --workload {words} --config"));
+            run.arg(running.local.config());
+            run
+        };
+        for words in [workloads[0].to_owned(), format!("{} --force", workloads[1])] {
+            let text = run(&words).succeeds();
+            assert!(
+                text.contains("commands/s at p99") && text.contains("errors       0\n"),
+                "{text}"
+            );
+            run(workloads[0]).fails(1, "the cluster holds data");
+        }
     }
+}
+
+#[test]
+fn the_cluster_in_the_environment_is_left_alone() {
+    let running = Running::start_with(|options| options.nodes = 1);
+    let mut run = bench("--seconds 0.1 --warm-up 0 --workload update");
+    run.env("PSMR_CONFIG", running.local.config()).fails(0, "measuring local nodes");
+    assert!(running.psmr("limit").succeeds().starts_with("used  0 bytes"));
 }
 
 #[test]

@@ -6,9 +6,14 @@ use psmr_bench::baselines::Contender;
 use psmr_bench::{
     LocalNodes, LocalRun, Parameters, Recover, RunOptions, Shares, Workload, front_door,
 };
+use psmr_kvstore as kv;
+use psmr_netfs::{self as netfs, InodeId, Listing};
+use psmr_runtime::Cluster;
 
 use super::{Nodes, print, tidily};
 use crate::failure::Failure;
+use crate::output;
+use crate::services::AnyService;
 use crate::target::Target;
 
 const NODES_DEFAULT: usize = 3;
@@ -35,6 +40,10 @@ pub(crate) struct Arguments {
     /// Where local nodes and Redis get their temporary folders [default: $TMPDIR or /tmp]
     #[arg(long)]
     dir: Option<PathBuf>,
+    /// Load the cluster in --config although it holds data. It keeps the benchmark's keys, and
+    /// loses the values of any that it has already
+    #[arg(long)]
+    force: bool,
     #[command(flatten)]
     load: Load,
     #[command(flatten)]
@@ -113,12 +122,12 @@ struct Local {
 }
 
 pub(super) fn run(arguments: Arguments, target: &Target) -> Result<(), Failure> {
-    let Arguments { json, dir, load, local } = arguments;
+    let Arguments { json, dir, force, load, local } = arguments;
     if load.shares.is_some() && load.workload != Workload::Mixed {
         return Err(Failure::usage("--shares needs --workload mixed"));
     }
     let (through_door, parameters) = (load.front_door, load.parameters(target));
-    let options = RunOptions { target: local.choose(target)?, parameters, dir };
+    let options = RunOptions { target: local.choose(target, force)?, parameters, dir };
     if through_door {
         print(tidily(|| front_door::run(options))?, json)
     } else {
@@ -150,10 +159,18 @@ impl Load {
 }
 
 impl Local {
-    fn choose(self, target: &Target) -> Result<psmr_bench::Target, Failure> {
-        match target.named_file() {
+    /// A cluster that is only in `PSMR_CONFIG` is there for other commands, and is likely in use.
+    fn choose(self, target: &Target, force: bool) -> Result<psmr_bench::Target, Failure> {
+        match &target.config {
             Some(_) if self == Local::default() => {
-                Ok(psmr_bench::Target::Running(target.load()?.0.into()))
+                let (cluster, service) = target.load()?;
+                if !force && holds_data(&cluster, service, target)? {
+                    return Err(Failure::refused(
+                        "the cluster holds data, and a run would write its keys among that and \
+                         leave them there; --force runs it all the same",
+                    ));
+                }
+                Ok(psmr_bench::Target::Running(cluster.into()))
             }
             Some(file) => Err(Failure::usage(format!(
                 "--nodes, --memory, --workers, --io, --tls, --layout, --set, --system, \
@@ -162,6 +179,11 @@ impl Local {
                 file.display()
             ))),
             None => {
+                if target.named_file().is_some() {
+                    output::remark(
+                        "note: measuring local nodes; the cluster in PSMR_CONFIG takes --config",
+                    );
+                }
                 let mut run = LocalRun {
                     nodes: LocalNodes { tls: self.tls, ..self.each.into_options()? },
                     count: self.nodes.unwrap_or(NODES_DEFAULT),
@@ -172,6 +194,22 @@ impl Local {
                 self.system.inspect(|system| system.shape(&mut run));
                 Ok(psmr_bench::Target::Local(run))
             }
+        }
+    }
+}
+
+fn holds_data(cluster: &Cluster, service: AnyService, target: &Target) -> Result<bool, Failure> {
+    match service {
+        AnyService::Kv(store) => match target.connect(cluster, store)?.call(kv::Command::Usage)? {
+            Ok(kv::Reply::Usage { used, .. }) => Ok(used > 0),
+            _ => Err(Failure::unexpected_reply()),
+        },
+        AnyService::NetFs(fs) => {
+            let list = netfs::Command::Readdir { inode: InodeId::ROOT, offset: 0, entries: 3 };
+            let reply = target.connect(cluster, fs)?.call(list)?.ok();
+            let entries = reply.and_then(|reply| reply.into_value::<Listing>()?.entries().ok());
+            // The first two are `.` and `..`.
+            Ok(entries.ok_or_else(Failure::unexpected_reply)?.len() > 2)
         }
     }
 }

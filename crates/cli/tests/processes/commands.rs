@@ -116,7 +116,7 @@ fn bench_measures_a_given_cluster_or_its_own() {
     let running = Running::start();
     let words = "bench run --json --keys 500 --clients 2 --window 8 --seconds 1 --warm-up 0";
     for report in [
-        running.psmr(&format!("{words} --workload mixed")).json(),
+        running.psmr(&format!("{words} --workload mixed --config cluster.toml")).json(),
         running.home.psmr(&format!("{words} --memory --workers 1 --io epoll")).json(),
     ] {
         assert!(report["errors"] == 0 && report["io"].is_string(), "{report}");
@@ -124,6 +124,8 @@ fn bench_measures_a_given_cluster_or_its_own() {
             assert!(report[figure].is_number(), "{figure} in {report}");
         }
     }
-    running.psmr("bench run --workers 4").fails(2, "cannot change the cluster");
+    running
+        .psmr("bench run --workers 4 --config cluster.toml")
+        .fails(2, "cannot change the cluster");
     running.home.psmr("bench run --keys 0").fails(2, "keys must be");
 }

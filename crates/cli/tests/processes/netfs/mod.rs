@@ -113,7 +113,7 @@ fn mistakes_are_named_and_leave_nothing_mounted() {
     running.home.psmr("mount folder").fails(3, "psmr dev --service netfs");
     running.psmr("mount nowhere").fails(2, "cannot mount on nowhere: No such file");
     running.psmr("mount cluster.toml").fails(2, "Not a directory");
-    running.psmr("bench run").fails(2, "this needs `kv`");
+    running.psmr("bench run --config cluster.toml").fails(2, "this needs `kv`");
     running.psmr("kv read key").fails(2, "the service is `netfs`, but this needs `kv`");
 
     let file = running.file();

@@ -74,7 +74,7 @@ fn both_ends_say_why_a_caller_is_refused() {
     }
     running.psmr("kv read key").fails(2, "client.pem: it is missing");
     running.psmr("check").fails(2, "admin.pem: it is missing");
-    running.psmr("bench run").fails(2, "admin.pem: it is missing");
+    running.psmr("bench run --config cluster.toml").fails(2, "client.pem: it is missing");
 }
 
 #[test]
