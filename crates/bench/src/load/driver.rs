@@ -23,6 +23,9 @@ pub(super) trait Driver {
 pub(super) trait Answer: Debug {
     /// Whether a sound service could have given it.
     fn answers(&self, request: Request) -> bool;
+
+    /// Why the service has said no, if it has.
+    fn refusal(&self) -> Option<String>;
 }
 
 /// The driver for a cluster's service.
@@ -66,5 +69,9 @@ impl Answer for Result<Reply, Error> {
     #[inline]
     fn answers(&self, request: Request) -> bool {
         request.accepts(self)
+    }
+
+    fn refusal(&self) -> Option<String> {
+        self.as_ref().err().map(ToString::to_string)
     }
 }

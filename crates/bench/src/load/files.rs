@@ -62,7 +62,8 @@ fn find_or_make(
     let cause = match outcome {
         Ok(Ok(Reply::Attributes(made))) => return Ok(made.inode),
         Ok(Ok(Reply::Inode(found))) => return Ok(found),
-        Ok(reply) => format!("it was answered with {reply:?}"),
+        Ok(Ok(_)) => "the reply does not fit the command".into(),
+        Ok(Err(refusal)) => refusal.to_string(),
         Err(error) => error.to_string(),
     };
     Err(crate::Error::Unavailable(format!("cannot make the files in /{DIRECTORY}: {cause}")))
@@ -98,6 +99,10 @@ impl Answer for Result<Reply, Error> {
             Ok(Reply::Offset(offset)) => kind != Kind::Read && *offset == place(key).1,
             _ => false,
         }
+    }
+
+    fn refusal(&self) -> Option<String> {
+        self.as_ref().err().map(ToString::to_string)
     }
 }
 

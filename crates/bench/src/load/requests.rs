@@ -51,8 +51,11 @@ impl Request {
     }
 
     /// Describes a reply that was not accepted.
-    pub(super) fn complaint(self, reply: &impl std::fmt::Debug) -> String {
-        format!("{:?} of key {:#018x} was answered with {reply:?}", self.kind, self.key)
+    pub(super) fn complaint(self, reply: &impl super::driver::Answer) -> String {
+        match reply.refusal() {
+            None => format!("a command on key {:#018x} got a wrong reply", self.key),
+            Some(cause) => format!("a command on key {:#018x} was refused: {cause}", self.key),
+        }
     }
 }
 

@@ -54,16 +54,20 @@ impl fmt::Display for Arrival {
             (Some(false), Some((direct, astray))) => {
                 places.push(format!("other queues: {astray} of {}", direct.saturating_add(astray)));
             }
-            (Some(false), None) => places.push(format!("queues {:?}", self.queues)),
+            (Some(false), None) => places.push(format!("queues {}", listed(&self.queues))),
             (None, _) => {}
         }
         match self.on_core {
             Some(true) => places.push("its core".to_owned()),
-            Some(false) => places.push(format!("cores {:?}", self.cores)),
+            Some(false) => places.push(format!("cores {}", listed(&self.cores))),
             None => {}
         }
         formatter.write_str(&if places.is_empty() { "unknown".into() } else { places.join(", ") })
     }
+}
+
+fn listed(numbers: &[impl ToString]) -> String {
+    Vec::from_iter(numbers.iter().map(ToString::to_string)).join("+")
 }
 
 #[cfg(test)]
@@ -85,7 +89,7 @@ mod tests {
         };
         assert_eq!(say(&[], &[], None), "unknown");
         assert_eq!(say(&[1], &[3], None), "its queue, its core");
-        assert_eq!(say(&[0, 1], &[2, 3], None), "queues [0, 1], cores [2, 3]");
+        assert_eq!(say(&[0, 1], &[2, 3], None), "queues 0+1, cores 2+3");
         let mut lossy = XdpArrivals::default();
         (lossy.direct, lossy.dropped) = (9, 1);
         assert_eq!(say(&[1], &[], Some(lossy)), "other queues: 1 of 10");

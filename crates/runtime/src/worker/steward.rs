@@ -143,9 +143,11 @@ impl<S: Service> Worker<S> {
                     peer = sender.name,
                     slot,
                     "REPLICAS DIFFER: this node and node {} have different state at slot {slot}, in \
-                     pieces {slice:?}. The service is not deterministic, or a host is faulty; \
+                     pieces {} to {}. The service is not deterministic, or a host is faulty; \
                      `psmr check` compares the whole state",
-                    sender.name
+                    sender.name,
+                    slice.start,
+                    slice.end.saturating_sub(1)
                 );
             }
         }

@@ -9,9 +9,7 @@ pub(super) fn of_failure(error: &Error, certificate: &str) -> String {
         Error::NoCertificatesPresented => "the peer has shown no certificate".into(),
         Error::InvalidCertificate(flaw) => format!("{certificate} {}", of_flaw(flaw)),
         Error::AlertReceived(alert) => format!("the peer {}", of_alert(*alert)),
-        Error::PeerIncompatible(detail) => {
-            format!("the peer lacks TLS 1.3, or a cipher in common ({detail:?})")
-        }
+        Error::PeerIncompatible(_) => "the peer lacks TLS 1.3, or a cipher in common".into(),
         Error::DecryptError => "a TLS record was damaged or forged on its way".into(),
         _ => format!("TLS has failed: {error}"),
     }
@@ -48,7 +46,10 @@ fn of_alert(alert: AlertDescription) -> String {
         AlertDescription::CertificateExpired => "it has expired, or is not valid yet",
         AlertDescription::BadCertificate => "it has another name than the peer wants",
         AlertDescription::UnsupportedCertificate => "it is not meant for this end of a connection",
-        _ => return format!("has ended TLS with the alert {alert:?}"),
+        AlertDescription::ProtocolVersion | AlertDescription::HandshakeFailure => {
+            return "lacks TLS 1.3, or a cipher in common".into();
+        }
+        _ => return format!("has ended TLS with alert {}", u8::from(alert)),
     };
     format!("refuses our certificate: {flaw}")
 }

@@ -70,6 +70,10 @@ impl Answer for Said {
     fn answers(&self, request: Request) -> bool {
         self.as_ref().is_ok_and(|reply| request.accepts(&Ok(reply.clone())))
     }
+
+    fn refusal(&self) -> Option<String> {
+        self.as_ref().err().map(ToString::to_string)
+    }
 }
 
 /// The client's side of one connection, without I/O.
