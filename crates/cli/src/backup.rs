@@ -1,14 +1,16 @@
 //! `psmr backup` and `psmr restore`.
 
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
+use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
 use psmr_runtime::admin;
 
 use crate::failure::Failure;
 use crate::output::{self, printable_path};
 use crate::services::AnyService;
+use crate::signals;
 use crate::target::{self, Target};
 
 /// For each wait, not for the whole: a large state takes as long as it takes.
@@ -40,15 +42,26 @@ pub(crate) struct Restore {
 
 pub(crate) fn backup(arguments: &Backup, target: &Target) -> Result<(), Failure> {
     let file = &arguments.file;
+    let progress = progress("received");
+    let (bar, draft, whole) = (progress.clone(), admin::backup_draft(file), file.clone());
+    signals::before_dying(move || {
+        bar.finish_and_clear();
+        match fs::remove_file(&draft).is_err() && whole.exists() {
+            true => "the file exists, and is whole",
+            false => "no file was written",
+        }
+    });
     let bytes = match &arguments.name {
-        Some(name) => backup_offline(file, name, target)?,
+        Some(name) => backup_offline(file, name, target),
         None => {
             let (cluster, _) = target.load()?;
-            let (timeout, progress) = (target.timeout.unwrap_or(TIMEOUT), progress("received"));
-            admin::backup(&cluster, file, timeout, |bytes| progress.set_position(bytes))?
+            let timeout = target.timeout.unwrap_or(TIMEOUT);
+            admin::backup(&cluster, file, timeout, |bytes| progress.set_position(bytes))
+                .map_err(Failure::from)
         }
     };
-    output::print(format!("wrote {} to {}\n", HumanBytes(bytes), printable_path(file)))
+    progress.finish_and_clear();
+    output::print(format!("wrote {} to {}\n", HumanBytes(bytes?), printable_path(file)))
 }
 
 fn backup_offline(file: &Path, name: &str, target: &Target) -> Result<u64, Failure> {
@@ -67,15 +80,19 @@ fn backup_offline(file: &Path, name: &str, target: &Target) -> Result<u64, Failu
 pub(crate) fn restore(Restore { file }: &Restore, target: &Target) -> Result<(), Failure> {
     let (cluster, _) = target.load()?;
     let (timeout, progress) = (target.timeout.unwrap_or(TIMEOUT), progress("sent"));
-    admin::restore(&cluster, file, timeout, move |bytes| progress.set_position(bytes))?;
+    let bar = progress.clone();
+    signals::before_dying(move || {
+        bar.finish_and_clear();
+        "the cluster may refuse commands until `psmr restore` has been run again"
+    });
+    let restored = admin::restore(&cluster, file, timeout, |bytes| progress.set_position(bytes));
+    progress.finish_and_clear();
+    restored?;
     output::print(format!("restored {}\n", printable_path(file)))
 }
 
 /// A count of bytes on standard error, if that is a terminal.
 fn progress(verb: &'static str) -> ProgressBar {
     let style = ProgressStyle::with_template("{spinner} {bytes} {msg}, {bytes_per_sec}");
-    ProgressBar::no_length()
-        .with_style(style.expect("the template is sound"))
-        .with_message(verb)
-        .with_finish(ProgressFinish::AndClear)
+    ProgressBar::no_length().with_style(style.expect("the template is sound")).with_message(verb)
 }

@@ -3,20 +3,19 @@
 use std::fs::{self, File, TryLockError};
 use std::path::{self, Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 use std::{env, io, thread};
 
 use psmr_bench::local::{Exit, LocalCluster, LocalOptions, Logs, RedisPorts};
 use psmr_kvstore::KvStore;
 use psmr_runtime::{Cluster, Io, Service, Storage};
-use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::discovery::{self, Announcement};
 use crate::failure::Failure;
 use crate::output::{self, or_dash, printable_path};
-use crate::services;
 use crate::target::Target;
+use crate::{services, signals};
 
 const CLUSTER_FILE: &str = "cluster.toml";
 /// Holds a copy of the cluster file as it was written.
@@ -59,7 +58,7 @@ pub(crate) fn run(arguments: Arguments, target: &Target) -> Result<(), Failure> 
         let cause = "`psmr dev` writes its own cluster file; to run yours, use `psmr node`";
         return Err(Failure::usage(cause));
     }
-    let stop = Stop::on_signals().map_err(Failure::unavailable)?;
+    let stop = Stop::on_signals()?;
     let options = arguments.into_options().map_err(Failure::usage)?;
     let unusable =
         |error| Failure::usage(format!("cannot use the folder {}: {error}", options.dir.display()));
@@ -195,18 +194,15 @@ fn watch(local: &mut LocalCluster, stop: &Stop) -> Result<(), Failure> {
 }
 
 /// Whether the user has asked the cluster to stop.
-struct Stop(Arc<AtomicBool>);
+struct Stop(Arc<AtomicUsize>);
 
 impl Stop {
-    fn on_signals() -> io::Result<Stop> {
-        let requested = Arc::default();
-        for signal in [SIGINT, SIGTERM] {
-            signal_hook::flag::register(signal, Arc::clone(&requested))?;
-        }
-        Ok(Stop(requested))
+    fn on_signals() -> Result<Stop, Failure> {
+        let caught = Arc::default();
+        signals::catch(&caught).map(|()| Stop(caught))
     }
 
     fn requested(&self) -> bool {
-        self.0.load(Ordering::Relaxed)
+        self.0.load(Ordering::Relaxed) != 0
     }
 }

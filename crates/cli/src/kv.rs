@@ -10,6 +10,7 @@ use psmr_runtime::Client;
 
 use crate::failure::Failure;
 use crate::output::{self, escaped, printable};
+use crate::signals;
 use crate::target::Target;
 
 /// Every group stands still while a page of a range is gathered, so pages are short.
@@ -72,6 +73,7 @@ pub(crate) fn run(arguments: Arguments, target: &Target) -> Result<(), Failure> 
         Arguments::Read { key, raw } => store.read(&key.into_vec(), raw),
         Arguments::Delete { key } => {
             let key = key.into_vec();
+            signals::outcome_is_unknown();
             store.call(&key, Command::delete(&*key)).map(drop)
         }
         Arguments::Range { from, to, limit } => {
@@ -100,6 +102,7 @@ impl Store {
     fn write(&self, entry: Entry, command: fn(Bytes, Bytes) -> Command) -> Result<(), Failure> {
         let key = entry.key.into_vec();
         let value = entry.value.map_or_else(value_from_stdin, |value| Ok(value.into_vec()))?;
+        signals::outcome_is_unknown();
         self.call(&key, command(key.as_slice().into(), value.into())).map(drop)
     }
 

@@ -7,9 +7,9 @@ use psmr_runtime::Client;
 use serde::de::value::StrDeserializer;
 
 use crate::failure::Failure;
-use crate::output;
 use crate::services::AnyService;
 use crate::target::Target;
+use crate::{output, signals};
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -26,6 +26,9 @@ struct Usage {
 
 pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure> {
     let (cluster, service) = target.load()?;
+    if arguments.size.is_some() {
+        signals::outcome_is_unknown();
+    }
     let (is_taken, Usage { used, limit }) = match service {
         AnyService::Kv(store) => of_store(&target.connect(&cluster, store)?, arguments.size)?,
         AnyService::NetFs(fs) => of_file_system(&target.connect(&cluster, fs)?, arguments.size)?,

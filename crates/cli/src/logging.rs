@@ -1,6 +1,6 @@
 //! Logs on standard error, one line for each event.
 
-use std::{env, fmt, io};
+use std::{env, fmt};
 
 use serde_json::{Map, Value};
 use tracing::field::{Field, Visit};
@@ -13,6 +13,7 @@ use tracing_subscriber::registry::LookupSpan;
 
 use crate::failure::Failure;
 use crate::output::printable;
+use crate::stderr;
 
 /// Starts the log of the node with this name, or the quieter one of any other command.
 pub(crate) fn start(node: Option<&str>) -> Result<(), Failure> {
@@ -34,9 +35,7 @@ pub(crate) fn start(node: Option<&str>) -> Result<(), Failure> {
     };
     tracing_subscriber::fmt()
         .with_max_level(level)
-        .with_writer(io::stderr)
-        // It would report a closed standard error on standard error, and panic.
-        .log_internal_errors(false)
+        .with_writer(|| stderr::Writer)
         .event_format(Line { node: node.map(str::to_owned), json })
         .init();
     Ok(())

@@ -19,7 +19,9 @@ mod node;
 mod output;
 mod rebalance;
 mod services;
+mod signals;
 mod status;
+mod stderr;
 mod target;
 mod tune;
 mod upgrade;
@@ -29,6 +31,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::failure::Failure;
+use crate::signals::uninterrupted;
 use crate::target::Target;
 
 /// Parallel State-Machine Replication
@@ -92,6 +95,13 @@ enum Command {
 
 fn main() -> ExitCode {
     allocator::keep_free_pages();
+    let _flusher = match stderr::start().and_then(|it| signals::start().map(|()| it)) {
+        Ok(flusher) => flusher,
+        Err(error) => {
+            eprintln!("error: cannot start a thread: {error}");
+            return ExitCode::from(failure::UNAVAILABLE);
+        }
+    };
     run().map_or_else(Failure::report, |()| ExitCode::SUCCESS)
 }
 
@@ -112,8 +122,8 @@ fn run() -> Result<(), Failure> {
     })?;
     match command {
         Command::Dev(arguments) => dev::run(arguments, &target),
-        Command::Init(arguments) => init::run(&arguments, &target),
-        Command::Cert(arguments) => init::cert::run(&arguments, &target),
+        Command::Init(arguments) => uninterrupted(|| init::run(&arguments, &target)),
+        Command::Cert(arguments) => uninterrupted(|| init::cert::run(&arguments, &target)),
         Command::Node(arguments) => node::run(&arguments, &target),
         Command::Kv(arguments) => kv::run(arguments, &target),
         Command::Mount(arguments) => mount::run(&arguments, &target),
@@ -125,7 +135,7 @@ fn run() -> Result<(), Failure> {
         Command::Backup(arguments) => backup::backup(&arguments, &target),
         Command::Restore(arguments) => backup::restore(&arguments, &target),
         Command::Limit(arguments) => limit::run(&arguments, &target),
-        Command::Tune(arguments) => tune::run(arguments),
+        Command::Tune(arguments) => uninterrupted(|| tune::run(arguments)),
         Command::Bench(arguments) => bench::run(arguments, &target),
         Command::Completions(arguments) => completions::run(&arguments, program()),
     }

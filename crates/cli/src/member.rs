@@ -5,8 +5,8 @@ use std::time::Duration;
 use psmr_runtime::admin::{self, Change};
 
 use crate::failure::Failure;
-use crate::output;
 use crate::target::Target;
+use crate::{output, signals};
 
 /// Long, because a new replica has to fetch the whole state.
 const TIMEOUT: Duration = Duration::from_secs(120);
@@ -56,6 +56,7 @@ pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure>
             Change::Replace { old, new: new.as_ref().unwrap_or(old) }
         }
     };
+    signals::outcome_is_unknown();
     let changed = admin::change_members(&cluster, change, target.timeout.unwrap_or(TIMEOUT))?;
     output::print(match arguments {
         Arguments::Apply if changed => "the streams have the cluster file's acceptors\n".into(),

@@ -1,15 +1,15 @@
 //! `psmr mount`: NetFS on a folder, in the foreground.
 
-use std::io::{self, IsTerminal};
+use std::io;
 use std::path::PathBuf;
+use std::sync::mpsc;
 use std::thread;
 
 use psmr_netfs::{Mount, MountError, MountOptions, NetFs};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
-use signal_hook::iterator::Signals;
 
 use crate::failure::Failure;
 use crate::output::{self, printable_path};
+use crate::signals;
 use crate::target::Target;
 
 #[derive(clap::Args)]
@@ -31,13 +31,12 @@ pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure>
         MountOptions::default().with_timeout(timeout).with_allow_other(arguments.allow_other);
     let prepared = Mount::prepare(&cluster, service, &arguments.dir, options)?;
 
-    // From here on, to die of a signal would leave a dead mount. `nohup` takes the terminal away.
-    let hangup = io::stdout().is_terminal().then_some(SIGHUP);
-    let signals = Signals::new([SIGINT, SIGTERM].into_iter().chain(hangup));
-    let mut signals = signals.map_err(Failure::unavailable)?;
+    // From here on, to die of a signal would leave a dead mount.
+    let (ask_to_stop, requests) = mpsc::sync_channel(1);
+    signals::on_stop(move |_| ask_to_stop.try_send(()).unwrap_or_default());
     let mount = prepared.start()?;
     let stop = mount.stopper();
-    let listen = move || signals.forever().for_each(|_| stop());
+    let listen = move || requests.iter().for_each(|()| stop());
     thread::Builder::new().spawn(listen).map_err(Failure::unavailable)?;
 
     let dir = printable_path(&arguments.dir);

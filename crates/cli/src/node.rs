@@ -1,17 +1,19 @@
 //! `psmr node`: one node in the foreground.
 
+use std::io::{self, IsTerminal};
+use std::sync::LazyLock;
 use std::time::Duration;
-use std::{io, process, thread};
+use std::{process, thread};
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use psmr_runtime::{Io, Node, NodeHandle};
 use sd_notify::NotifyState;
-use signal_hook::consts::{SIGINT, SIGTERM};
-use signal_hook::iterator::Signals;
+use signal_hook::consts::SIGHUP;
 
 use crate::failure::{Failure, UNAVAILABLE};
 use crate::services::AnyService;
 use crate::target::{self, Target};
+use crate::{signals, stderr};
 
 /// How long a node's threads get to end, once it has handed over.
 const STOP_PATIENCE: Duration = Duration::from_secs(10);
@@ -27,6 +29,11 @@ pub(crate) struct Arguments {
 }
 
 pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure> {
+    // Recovery is safe to break off, and there is nothing to hand over yet.
+    on_stop(|signal| {
+        tracing::info!("{signal}: stopping before the node has started");
+        exit(0);
+    });
     let file = target
         .named_file()
         .ok_or_else(|| Failure::usage("a node needs its cluster file: give --config FILE"))?;
@@ -52,14 +59,29 @@ pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure>
     Ok(node.wait()?)
 }
 
-/// Tells systemd when the node has started, and shuts the node down on a signal. Until now a signal has
-/// simply ended the process, which had nothing to hand over.
+/// A node that has no terminal outlives `SIGHUP`, which is sent to make servers read their files
+/// again, and often to all of them at once.
+fn on_stop(mut stop: impl FnMut(&str) + Send + 'static) {
+    static HAS_TERMINAL: LazyLock<bool> =
+        LazyLock::new(|| io::stdin().is_terminal() || io::stderr().is_terminal());
+    // Asked early, since a terminal that has hung up no longer counts as one.
+    let has_terminal = *HAS_TERMINAL;
+    signals::on_stop(move |signal| match signal {
+        SIGHUP if !has_terminal => signals::note_ignored(signal),
+        _ => stop(signals::name(signal)),
+    });
+}
+
+fn exit(status: u8) {
+    stderr::flush();
+    process::exit(status.into());
+}
+
+/// Tells systemd when the node has started, and shuts the node down on a signal.
 fn supervise(node: &NodeHandle) -> io::Result<()> {
-    let (mut signals, stopper, starter) =
-        (Signals::new([SIGTERM, SIGINT])?, node.clone(), node.clone());
-    thread::Builder::new().name("signals".into()).spawn(move || {
-        signals.forever().next();
-        tracing::info!("handing over, and stopping");
+    let (stopper, starter) = (node.clone(), node.clone());
+    on_stop(move |signal| {
+        tracing::info!("{signal}: handing over, and stopping");
         notify(&[NotifyState::Stopping]);
         stopper.shut_down();
         // Nothing that was acknowledged is lost by this, which is no worse than a crash.
@@ -67,8 +89,8 @@ fn supervise(node: &NodeHandle) -> io::Result<()> {
         tracing::error!(
             "exiting although a thread of the node is stuck, in the service or the disk"
         );
-        process::exit(UNAVAILABLE.into());
-    })?;
+        exit(UNAVAILABLE);
+    });
     thread::Builder::new().name("start".into()).spawn(move || {
         if starter.wait_until_started().is_some() {
             notify(&[NotifyState::Ready]);

@@ -7,6 +7,7 @@ use std::path::Path;
 use serde::Serialize;
 
 use crate::failure::Failure;
+use crate::stderr;
 
 /// Writes results to standard output. A reader that has gone away, as `head` does, is no failure.
 pub(crate) fn print(bytes: impl AsRef<[u8]>) -> Result<(), Failure> {
@@ -27,10 +28,11 @@ pub(crate) fn print_json(value: &impl Serialize) -> Result<(), Failure> {
     print(serde_json::to_string_pretty(value).map_err(Failure::unavailable)? + "\n")
 }
 
-/// Writes a message to standard error. If that fails, there is nowhere left to say so.
+/// Writes a message to standard error, after the log's lines so far.
 pub(crate) fn remark(message: &str) {
     let lines: Vec<String> = message.lines().map(printable).collect();
-    let _ = writeln!(io::stderr(), "{}", lines.join("\n"));
+    let _ = stderr::Writer.write_all((lines.join("\n") + "\n").as_bytes());
+    stderr::flush();
 }
 
 /// `text` on one line, with `\xNN` for each byte that is not UTF-8 or that a terminal would act on.

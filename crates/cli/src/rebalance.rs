@@ -6,8 +6,8 @@ use psmr_runtime::admin::{self, Balance, GroupBalance, Moves, Rebalancing};
 use psmr_runtime::limits::PARTITIONS_MAX;
 
 use crate::failure::Failure;
-use crate::output;
 use crate::target::{self, Target};
+use crate::{output, signals};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -54,6 +54,9 @@ pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure>
         (_, true) => Moves::ByLoad(arguments.seconds),
         (_, false) => Moves::ByHand(&by_hand),
     };
+    if !arguments.dry_run {
+        signals::outcome_is_unknown();
+    }
     let act = if arguments.dry_run { admin::plan_rebalance } else { admin::rebalance };
     let outcome = act(&cluster, moves, target.timeout.unwrap_or(TIMEOUT))?;
     if arguments.json {

@@ -5,14 +5,15 @@ use std::time::Duration;
 use psmr_runtime::admin::{self, Upgrade};
 
 use crate::failure::Failure;
-use crate::output;
 use crate::target::Target;
+use crate::{output, signals};
 
 /// Long, because each replica writes a checkpoint in the new version.
 const TIMEOUT: Duration = Duration::from_secs(120);
 
 pub(crate) fn run(target: &Target) -> Result<(), Failure> {
     let timeout = target.timeout.unwrap_or(TIMEOUT);
+    signals::outcome_is_unknown();
     let Upgrade { before, after, .. } = admin::upgrade(&target.load_any()?, timeout)?;
     output::print(match before == after {
         true => format!("nothing was changed: {after} is active, and no node knows a newer one\n"),

@@ -37,6 +37,9 @@ pub use cluster::{
     Cluster, ClusterError, NodeConfig, Poll, Reads, Rebalance, Replies, Storage, WorkerConfig,
 };
 pub use folder::StorageError;
+// For the program's log.
+#[doc(hidden)]
+pub use monitor::LOG_LINES_DROPPED;
 // For the Redis front door.
 #[doc(hidden)]
 pub use node::Complaints;

@@ -9,18 +9,16 @@ mod study;
 use std::env;
 use std::fmt::Display;
 use std::path::PathBuf;
-use std::sync::atomic::Ordering;
 
 use psmr_bench::LocalNodes;
 use psmr_kvstore::Layout;
 use psmr_runtime::{Cluster, Io, Storage};
 use serde::de::value::{self, StrDeserializer};
 use serde::{Deserialize, Serialize};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use crate::failure::Failure;
-use crate::output;
 use crate::target::Target;
+use crate::{output, signals};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Arguments {
@@ -72,18 +70,7 @@ pub(crate) fn run(arguments: Arguments, target: &Target) -> Result<(), Failure> 
 
 /// Does `work`. A signal that would end this process waits until `work` has cleaned up.
 fn tidily<T>(work: impl FnOnce() -> Result<T, psmr_bench::Error>) -> Result<T, Failure> {
-    let caught = psmr_bench::interrupting_signal();
-    for signal in [SIGINT, SIGTERM, SIGHUP] {
-        signal_hook::flag::register_usize(signal, caught.clone(), signal as usize)
-            .map_err(Failure::unavailable)?;
-    }
-    let outcome = work();
-    if let signal @ 1.. = caught.load(Ordering::Relaxed) {
-        // A shell stops a script only if its command has died of the signal.
-        signal_hook::low_level::emulate_default_handler(signal as i32)
-            .map_err(Failure::unavailable)?;
-    }
-    Ok(outcome?)
+    Ok(signals::after(&psmr_bench::interrupting_signal(), work)??)
 }
 
 fn print(report: impl Serialize + Display, json: bool) -> Result<(), Failure> {

@@ -113,6 +113,10 @@ fn it_comes_back_with_its_data_unless_that_was_in_memory() {
         let _dev = Dev::start(&home, "--memory --dir brief");
         home.psmr("kv insert key gone").succeeds();
     }
+    let dev = Dev::start(&home, "--memory");
+    home.psmr("kv read key").fails(1, "no such key");
+    kill(dev.pid(), Signal::SIGHUP).unwrap();
+    dev.assert_stops_cleanly();
     let _dev = Dev::start(&home, "");
     assert_eq!(home.psmr("kv read key").succeeds(), "kept\n");
 }

@@ -21,6 +21,7 @@ mod packaging;
 mod samples;
 mod security;
 mod setups;
+mod signals;
 mod studies;
 #[path = "../support/mod.rs"]
 mod support;

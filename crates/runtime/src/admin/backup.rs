@@ -2,11 +2,13 @@
 
 use std::fs::File;
 use std::io::{ErrorKind, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use psmr_storage::snapshot::Decoder;
 use tempfile::NamedTempFile;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::survey::{Respondent, Survey, deadline_after};
 use super::{AdminError, NodeState};
@@ -101,7 +103,9 @@ impl<'a> BackupFile<'a> {
         }
         // The error's own text would name the draft, which the user knows nothing of.
         let folder = folder_of(path);
-        let draft = NamedTempFile::new_in(folder).map_err(|error| match error.kind() {
+        let draft =
+            tempfile::Builder::new().prefix(&draft_name(path)).rand_bytes(0).tempfile_in(folder);
+        let draft = draft.map_err(|error| match error.kind() {
             ErrorKind::NotFound => {
                 unwritable(path, format!("there is no folder {}", folder.display()))
             }
@@ -134,6 +138,17 @@ impl<'a> BackupFile<'a> {
         };
         commit().map(|()| self.bytes).map_err(|error| unwritable(self.path, error))
     }
+}
+
+/// Where this process writes a backup until it is whole, for a program that is interrupted to remove.
+#[doc(hidden)]
+pub fn backup_draft(path: &Path) -> PathBuf {
+    folder_of(path).join(draft_name(path))
+}
+
+fn draft_name(path: &Path) -> String {
+    static SEED: LazyLock<u64> = LazyLock::new(crate::random_id);
+    format!(".psmr-{:016x}.tmp", xxh3_64_with_seed(path.as_os_str().as_encoded_bytes(), *SEED))
 }
 
 fn folder_of(path: &Path) -> &Path {

@@ -15,7 +15,7 @@ mod survey;
 mod upgrade;
 
 pub use arrival::Arrival;
-pub use backup::backup;
+pub use backup::{backup, backup_draft};
 pub use check::{CheckReport, ReplicaDigest, check};
 pub use diagnosis::Problem;
 pub use members::{Change, change_members};

@@ -40,6 +40,8 @@ impl Page {
         ] {
             self.single(name, help, meter.get());
         }
+        let dropped = super::LOG_LINES_DROPPED.load(std::sync::atomic::Ordering::Relaxed);
+        self.single("psmr_log_lines_dropped_total", "Log lines that nobody read in time.", dropped);
         if let Some(Usage { cpu_seconds, resident_bytes }) = Usage::of_this_process() {
             self.single("process_cpu_seconds_total", "Processor time used.", cpu_seconds);
             self.single("process_resident_memory_bytes", "Memory held.", resident_bytes);

@@ -6,3 +6,6 @@ mod meters;
 
 pub(crate) use http::Server;
 pub(crate) use meters::{Meter, Meters, StreamMeters, WorkerMeters};
+
+/// Counted by whoever writes the process's log.
+pub static LOG_LINES_DROPPED: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(0);
