@@ -85,6 +85,7 @@ fn render(status: &ClusterStatus) -> String {
             ["NODE", "WORKER AT", "CORE", "NUMA", "INTERFACE", "QUEUE", "PACKETS ARRIVE ON"];
         sections.push(output::table(headings, workers().map(worker_row)));
     }
+    sections.extend(status.failures_survived.map(|most| survives(most, status.failures_left)));
     sections.extend(status.version.map(|active| {
         let step = status.next_step.as_ref().map(|step| format!("  {}\n", printable(step)));
         format!("active: {active}\n{}", step.unwrap_or_default())
@@ -94,6 +95,19 @@ fn render(status: &ClusterStatus) -> String {
     };
     sections.extend(status.problems.iter().map(problem).reduce(|all, lines| all + &lines));
     sections.join("\n")
+}
+
+fn survives(most: usize, left: Option<usize>) -> String {
+    let design = match most {
+        0 => "no failure".into(),
+        1 => "the failure of any 1 node".into(),
+        _ => format!("the failure of any {most} nodes"),
+    };
+    match left {
+        Some(left) if left == most => format!("survives: {design}\n"),
+        Some(left @ 1..) => format!("survives: {design}; as things stand, {left} more\n"),
+        _ => format!("survives: {design}; as things stand, no more\n"),
+    }
 }
 
 fn node_row(node: &NodeStatus) -> [String; 9] {

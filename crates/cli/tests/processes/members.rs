@@ -93,10 +93,24 @@ fn five_nodes_go_on_without_any_two_whether_formed_so_or_grown() {
         assert_eq!(layout(&running).1, ["abcde"; 3]);
         let mut load = Load::new(&running);
         load.run(5);
-        running.kill(&["b", "c"]);
+        for (name, left) in [("b", "1 more"), ("c", "no more")] {
+            running.kill(&[name]);
+            let line = format!("survives: the failure of any 2 nodes; as things stand, {left}\n");
+            wait_until("the status counts it", || {
+                running.psmr("status").succeeds().contains(&line)
+            });
+        }
         load.run(5);
         load.verify(&running);
     }
+}
+
+/// What the status finds that `psmr member apply` would mend.
+fn differences(running: &Running) -> Vec<String> {
+    let status = running.status();
+    let problems = status["problems"].as_array().unwrap().iter();
+    let problems = problems.filter(|it| it["advice"].as_str().unwrap().contains("member apply"));
+    problems.map(|problem| problem["finding"].as_str().unwrap().to_owned()).collect()
 }
 
 #[test]
@@ -109,12 +123,19 @@ fn the_acceptors_of_the_cluster_file_can_be_applied_under_load() {
     let mut load = Load::new(&running);
     load.during(|| {
         assert!(running.psmr("member apply").succeeds().starts_with("nothing was changed"));
+        assert_eq!(running.status()["failures_survived"], 0);
         running.edit_file("['c']", "['d', 'e', 'a']");
+        assert_eq!(
+            differences(&running),
+            ["its acceptors are c, and by this cluster file d, e, a"]
+        );
         running.psmr("member apply").succeeds();
         assert_eq!(layout(&running).1, ["abc", "abcde", "ade"]);
 
         running.edit_file(&tables.replace("['c']", "['d', 'e', 'a']"), "");
+        assert_eq!(differences(&running).len(), 2);
         running.psmr("member apply").succeeds();
+        assert!(differences(&running).is_empty() && running.status()["failures_survived"] == 2);
         assert_eq!(layout(&running).1, ["abcde"; 3]);
     });
     running.kill(&["a", "b"]);

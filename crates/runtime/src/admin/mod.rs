@@ -12,6 +12,7 @@ mod restore;
 mod salvage;
 mod status;
 mod survey;
+mod tolerance;
 mod upgrade;
 
 pub use arrival::Arrival;

@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::survey::{Respondent, Survey, deadline_after};
-use super::{AdminError, Arrival, NodeState, Problem, diagnosis, upgrade};
+use super::{AdminError, Arrival, NodeState, Problem, diagnosis, tolerance, upgrade};
 use crate::wire::{Caller, Frame, Terms, printable};
 use crate::{Cluster, Service, Version};
 
@@ -24,6 +24,11 @@ pub struct ClusterStatus {
     pub version: Option<Version>,
     /// What an upgrade that has begun needs next.
     pub next_step: Option<String>,
+    /// Once the cluster has formed: how many of its nodes may fail, whichever they are, without an
+    /// end of service.
+    pub failures_survived: Option<usize>,
+    /// How many more may fail, beside those that do not vote now. Absent if those are too many.
+    pub failures_left: Option<usize>,
 }
 
 /// One node.
@@ -136,11 +141,26 @@ pub fn status(cluster: &Cluster, timeout: Duration) -> io::Result<ClusterStatus>
         Some((node_status(workers, replica, &streams), workers))
     });
     let nodes: Vec<_> = nodes.collect();
-    let problems = diagnosis::problems(cluster, &nodes, &streams);
+    let mut problems = diagnosis::problems(cluster, &nodes, &streams);
     let nodes = Vec::from_iter(nodes.into_iter().map(|(node, _)| node));
     let version = survey.active_version();
     let next_step = version.and_then(|active| upgrade::next_step(active, &nodes));
-    Ok(ClusterStatus { nodes, streams, problems, version, next_step })
+    let known = survey.roster();
+    let roster = known.as_ref().map(|(_, roster)| roster);
+    problems.extend(roster.into_iter().flat_map(|roster| tolerance::differences(cluster, roster)));
+    let votes = |name: &str| nodes.iter().any(|it| it.voting && it.name.eq_ignore_ascii_case(name));
+    let failures_survived = roster.and_then(|roster| tolerance::failures_left(roster, |_| true));
+    let failures_left =
+        roster.and_then(|roster| tolerance::failures_left(roster, |node| votes(&node.name)));
+    Ok(ClusterStatus {
+        nodes,
+        streams,
+        problems,
+        version,
+        next_step,
+        failures_survived,
+        failures_left,
+    })
 }
 
 /// Asks the nodes whether they have set their service up as `service` is. [`status`] and
