@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use psmr_runtime::Cluster;
-use psmr_runtime::admin::{self, ClusterStatus, NodeStatus, StreamStatus};
+use psmr_runtime::admin::{self, AdminError, ClusterStatus, NodeState, NodeStatus, StreamStatus};
 
 use crate::error::{Context, Error};
 use crate::interrupt;
@@ -35,6 +35,16 @@ pub(crate) fn wait_until(
 
 pub(crate) fn status(cluster: &Cluster) -> Result<ClusterStatus, Error> {
     admin::status(cluster, STATUS_TIMEOUT).trying_to("ask the nodes")
+}
+
+/// Tells the nodes to form their cluster, if by this `status` they all wait for that.
+pub(crate) fn form_if_empty(cluster: &Cluster, status: &ClusterStatus) -> Result<(), Error> {
+    let are_empty = status.nodes.iter().all(|node| node.state == Some(NodeState::Forming));
+    match are_empty.then(|| admin::form(cluster, STATUS_TIMEOUT)) {
+        // Whoever waits for the cluster finds out whether it is only slow.
+        None | Some(Ok(_) | Err(AdminError::Unavailable(_))) => Ok(()),
+        Some(Err(error)) => Err(Error::Unavailable(format!("cannot form the cluster: {error}"))),
+    }
 }
 
 /// Whether every replica has executed the slots that were decided `earlier`.

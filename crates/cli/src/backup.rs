@@ -33,7 +33,7 @@ pub(crate) struct Backup {
 
 #[derive(clap::Args)]
 #[command(after_help = "\
-The cluster must run, and must hold no data. Its nodes and workers may differ from
+The nodes must run, and must hold no data. They and their workers may differ from
 those that the backup came from; its service, the service's table and `partitions` may not.")]
 pub(crate) struct Restore {
     /// A file that `psmr backup` wrote

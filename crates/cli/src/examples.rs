@@ -17,6 +17,7 @@ const EXAMPLES: &[(&str, &str)] = &[
     ("Replace that of node a", "psmr cert renew node a --config cluster.toml"),
     ("See when they expire", "psmr cert list --config cluster.toml"),
     ("Run the node called a", "psmr node --config cluster.toml --name a"),
+    ("Once all nodes of a new cluster run", "psmr form --config cluster.toml"),
     ("Add a key", "psmr kv insert colour teal"),
     ("Store a file", "psmr kv insert photo --stdin < photo.jpg"),
     ("Change a key's value", "psmr kv update colour red"),

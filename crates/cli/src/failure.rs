@@ -84,7 +84,7 @@ fn is_mistake(error: &io::Error) -> bool {
 impl From<NodeError> for Failure {
     fn from(error: NodeError) -> Failure {
         let status = match &error {
-            NodeError::Service(panic) if panic.id.is_some() => POISONED,
+            NodeError::Service(_) => POISONED,
             _ if error.is_configuration() => USAGE,
             _ => UNAVAILABLE,
         };

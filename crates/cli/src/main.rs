@@ -9,6 +9,7 @@ mod dev;
 mod discovery;
 mod examples;
 mod failure;
+mod form;
 mod init;
 mod kv;
 mod limit;
@@ -62,6 +63,8 @@ enum Command {
     Cert(init::cert::Arguments),
     /// Run one node of a cluster in the foreground
     Node(node::Arguments),
+    /// Make empty nodes a new cluster
+    Form,
     /// Use the key-value store
     #[command(subcommand)]
     Kv(kv::Arguments),
@@ -125,6 +128,7 @@ fn run() -> Result<(), Failure> {
         Command::Init(arguments) => uninterrupted(|| init::run(&arguments, &target)),
         Command::Cert(arguments) => uninterrupted(|| init::cert::run(&arguments, &target)),
         Command::Node(arguments) => node::run(&arguments, &target),
+        Command::Form => form::run(&target),
         Command::Kv(arguments) => kv::run(arguments, &target),
         Command::Mount(arguments) => mount::run(&arguments, &target),
         Command::Status(arguments) => status::run(&arguments, &target),

@@ -114,6 +114,7 @@ fn node_row(node: &NodeStatus) -> [String; 9] {
     let state = match node.state {
         _ if node.refused => "refuses",
         None => "down",
+        _ if node.no_quorum => "no quorum",
         Some(NodeState::Member) => "up",
         Some(NodeState::Forming) => "forming",
         Some(NodeState::CatchingUp) => "catching up",

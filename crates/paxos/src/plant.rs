@@ -31,6 +31,8 @@ pub enum Bug {
     LostWakeUp,
     /// A replica skips a logged command that it cannot decode.
     SkippedCommand,
+    /// A coordinator stamps its batches by its own wall clock.
+    OwnClock,
 }
 
 #[cfg(feature = "plant")]

@@ -28,6 +28,7 @@ mod service;
 mod spares;
 mod sync;
 pub mod testing;
+mod time;
 mod version;
 mod wire;
 mod worker;

@@ -108,6 +108,7 @@ impl<S: Service + Clone> TestCluster<S> {
     pub fn restart_all(&mut self) {
         self.nodes.clear();
         self.nodes = (0..self.starters.len()).map(|index| Some(self.start_node(index))).collect();
+        succeeded(admin::form(&self.cluster, PATIENCE));
         self.wait_ready();
     }
 

@@ -21,9 +21,10 @@ pub(crate) enum Action {
         threads: Threads,
         span: Duration,
     },
-    /// Sets the node's wall clock anew, forwards or back.
-    StepClock {
+    /// Puts the machine's wall clock so many milliseconds ahead, if a majority stays right.
+    SetClock {
         node: usize,
+        error_ms: i64,
     },
     Obstruct(Obstacle),
     /// Resets some of the connections between the two sides.

@@ -111,6 +111,8 @@ pub enum Reached {
     NotActive,
     /// A replica that stopped executing at something that its program does not know.
     StoppedReplica,
+    /// A wall clock that was put wrong.
+    WrongClock,
 }
 
 /// How often each thing was reached.

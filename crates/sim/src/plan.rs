@@ -48,6 +48,9 @@ impl Plan {
         let (reckless, nodes) = (rng.one_in(5), setup.nodes().end);
         let mut planner = Planner { rng, setup, actions: Vec::new(), nodes, end };
         planner.plan_upgrade(programs);
+        if !setup.fault_free && planner.rng.one_in(6) {
+            planner.step_clock(Duration::ZERO, 2 * end);
+        }
         setup.nodes().for_each(|node| planner.start(Duration::ZERO, node));
         planner.plan_load();
         planner.plan_moves();
@@ -186,7 +189,7 @@ impl Planner<'_> {
             Fault::Exile => return self.exile(at, at + span),
             Fault::Shear => return self.shear(at, span),
             Fault::Amnesia => return self.amnesia(at, at + span.min(ms(600))),
-            Fault::StepClock => Action::StepClock { node: self.node() },
+            Fault::StepClock => return self.step_clock(at, span),
             Fault::Crash => {
                 let how = self.rng.pick(&[Crash::Kill, Crash::PowerCut, Crash::PowerCut]);
                 self.crash(how, at + span)
@@ -215,6 +218,17 @@ impl Planner<'_> {
                 self.flurry(moment.saturating_sub(lead), client);
             }
         }
+    }
+
+    /// A clock goes wrong by anything from a second to decades, either way, and may come right again.
+    fn step_clock(&mut self, at: Duration, span: Duration) {
+        let (node, size) = (self.node(), 1_i64 << self.rng.u32(10..41));
+        let error_ms = self.rng.i64(size..2 * size) * self.rng.pick(&[-1, 1]);
+        self.actions.push((at, Action::SetClock { node, error_ms }));
+        if self.rng.bool() {
+            self.actions.push((at + span, Action::SetClock { node, error_ms: 0 }));
+        }
+        self.load_around(at, span);
     }
 
     /// The victim hears its peers late or not at all, so they know of decisions before it does.

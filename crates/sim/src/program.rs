@@ -112,4 +112,5 @@ any_of!(Worker for [Worker] {
     fn propose_move(self: &mut Self, epoch: u64, owners: &[u8]);
     fn active_version(self: &Self) -> Option<u32>;
     fn propose_upgrade(self: &mut Self);
+    fn allow_forming(self: &mut Self);
 });

@@ -68,3 +68,8 @@ fn a_lost_wake_up() {
 fn a_replica_that_skips_a_command_which_it_cannot_decode() {
     assert_caught(Bug::SkippedCommand, &[Property::EqualReplicas]);
 }
+
+#[test]
+fn a_coordinator_that_goes_by_its_own_clock() {
+    assert_caught(Bug::OwnClock, &[Property::Time]);
+}

@@ -38,6 +38,8 @@ pub struct LocalCluster {
     processes: Vec<Option<Process>>,
     /// Declared after `processes`, so that the ports are held until the nodes are gone.
     ports: Vec<PortBlock>,
+    /// Nodes that are all empty after this have lost their folders, and are left so.
+    has_formed: bool,
 }
 
 /// A node that ended without being told to.
@@ -113,6 +115,7 @@ impl LocalCluster {
             network,
             processes: Vec::new(),
             ports: Vec::new(),
+            has_formed: false,
         };
         for node in &local.cluster.nodes {
             local.processes.push(Some(local.spawn(&node.name)?));
@@ -130,14 +133,20 @@ impl LocalCluster {
         &self.cluster
     }
 
-    /// Waits until every node is voting and every stream has a coordinator.
+    /// Waits until every node is voting and every stream has a coordinator. The first time, it forms
+    /// the cluster if the nodes are empty.
     ///
     /// # Errors
     ///
     /// [`Error::NodeExited`] as soon as a node exits, and [`Error::Unavailable`] after `timeout`.
     pub fn wait_ready(&mut self, timeout: Duration) -> Result<(), Error> {
         health::wait_until(&self.cluster.clone(), timeout, |status| {
-            self.check_running().map(|()| status.ready())
+            self.check_running()?;
+            self.has_formed |= status.version.is_some();
+            if !self.has_formed {
+                health::form_if_empty(&self.cluster, status)?;
+            }
+            Ok(status.ready())
         })
     }
 

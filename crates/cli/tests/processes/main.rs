@@ -7,6 +7,7 @@ mod dev;
 mod faults;
 mod files;
 mod folders;
+mod forming;
 mod hosts;
 mod limits;
 mod link_studies;

@@ -49,6 +49,12 @@ fn a_wrong_cluster_file_is_refused_by_line() {
         running.home.write("wrong.toml", &wrong);
         let line = wrong.lines().position(|line| line.contains(culprit)).unwrap() + 1;
         for words in ["node --name a", "kv read key", "status", "check"] {
+            if (words, culprit) == ("status", "queue") {
+                // It works on any service, so only the nodes can tell.
+                let cause = r#"service is "kv" at the node and "queue" at the caller"#;
+                running.psmr("status --config wrong.toml").fails(2, cause);
+                continue;
+            }
             let message = running.psmr(&format!("{words} --config wrong.toml")).fails(2, cause);
             assert!(message.contains(&format!("wrong.toml, line {line}: ")), "{message}");
         }
@@ -118,8 +124,9 @@ fn start_with_c_as(role: &str) -> Running {
 fn nodes_that_start_far_apart_blame_no_file() {
     let mut running = unformed();
     running.restart(&["a"]);
-    running.wait_for_log("a", "to form the cluster, waiting for b");
+    running.wait_for_log("a", "run `psmr form`");
     running.restart(&["b", "c"]);
+    running.psmr("form").succeeds();
     running.wait_ready();
     assert!(!running.local.log("a").contains("does not form"));
 }
@@ -127,6 +134,8 @@ fn nodes_that_start_far_apart_blame_no_file() {
 #[test]
 fn files_that_keep_a_cluster_from_forming_are_named() {
     let running = start_with_c_as("replica");
+    NODES.iter().for_each(|name| running.wait_for_state(name, "forming"));
+    running.psmr("form --timeout 3").fails(3, "their files differ");
     running.wait_for_log("a", "the acceptors differ in the file of c at");
     let table = running.psmr("status --timeout 60").output().unwrap().stdout;
     assert!(String::from_utf8_lossy(&table).contains("the nodes' cluster files differ"));
@@ -135,6 +144,7 @@ fn files_that_keep_a_cluster_from_forming_are_named() {
 #[test]
 fn the_status_tells_of_a_replica_that_runs_as_an_acceptor() {
     let mut running = start_with_c_as("acceptor");
+    running.psmr("form").succeeds();
     running.wait_ready();
     assert!(running.psmr("status --timeout 60").succeeds().contains("node c: it holds no state"));
 }

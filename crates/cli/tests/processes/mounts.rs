@@ -125,7 +125,7 @@ fn a_node_whose_host_name_gets_a_new_address_rejoins() {
         let address = running.address("b");
         running.edit_file(&address, &address.replace("127.0.0.1", "b.psmr.test"));
         running.restart(&NODES);
-        running.wait_ready();
+        running.psmr("form").succeeds();
         running.wait_for_log("b", "listens on 127.0.0.2");
 
         let mut load = Load::new(&running);

@@ -5,9 +5,11 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 use std::os::unix::net::UnixDatagram;
 
+use psmr_bench::local::Role;
 use psmr_runtime::Storage;
 use serde_json::{Value, json};
 
+use crate::files::with_changed_piece;
 use crate::load::Load;
 use crate::support::{NODES, PATIENCE, Run, Running, installed, wait_for, wait_until};
 
@@ -68,7 +70,7 @@ fn metrics_follow_the_load_and_health_follows_the_quorum() {
     running.kill(&["b", "c"]);
     let (_, why) =
         wait_for("it is unwell", || Some(get(&address, "/health")).filter(|it| it.0 == 503));
-    assert!(why.contains("without a quorum"), "{why}");
+    assert!(why.contains("no quorum"), "{why}");
 }
 
 #[test]
@@ -84,6 +86,48 @@ fn the_status_says_what_to_do_and_can_be_watched() {
     assert!(watch.wait().unwrap().success());
     let table = running.psmr("status").succeeds();
     assert!(table.contains("node b: ") && table.contains("`psmr member replace b NEW`"), "{table}");
+}
+
+#[test]
+fn a_node_that_is_cut_off_says_that_it_has_no_quorum() {
+    let mut running = Running::start();
+    ["b", "c"].into_iter().for_each(|name| running.pause(name));
+    running.wait_for_log("a", "WARN [a] no quorum");
+    wait_until("the status says so", || {
+        let table = running.psmr("status --timeout 1").output().unwrap().stdout;
+        let table = String::from_utf8(table).unwrap();
+        let row = table.lines().find(|line| line.starts_with("a "));
+        row.is_some_and(|row| row.contains("no quorum")) && table.contains("and nothing of b, c")
+    });
+    ["b", "c"].into_iter().for_each(|name| running.local.resume(name).unwrap());
+    running.assert_healthy();
+}
+
+#[test]
+fn an_unfinished_restore_shows_in_the_status_and_the_health_of_every_node() {
+    let source = Running::start_with(|options| options.nodes = 1);
+    source.psmr("kv insert key unreadable").succeeds();
+    source.psmr("backup file").succeeds();
+    let sound = source.home.path().join("file");
+    let broken = with_changed_piece(&sound, "unreadable", |piece, _| piece.clear());
+    for (role, cause) in [(Role::Both, "restore"), (Role::Acceptor, "no replica that serves")] {
+        let mut running = Running::start_with(|options| options.roles = vec![role]);
+        let address = add_metrics(&mut running);
+        std::fs::write(running.home.path().join("broken"), &broken).unwrap();
+        running.psmr("restore broken").fails(1, "does not decode");
+        wait_until(
+            "it is unwell",
+            || matches!(get(&address, "/health"), (503, why) if why.contains(cause)),
+        );
+        assert!(
+            running.psmr("status --timeout 60").succeeds().contains("until a restore is finished")
+        );
+
+        running.psmr("restore").arg(&sound).succeeds();
+        wait_until("all is well", || {
+            get(&address, "/health").0 == 200 && running.status()["problems"] == json!([])
+        });
+    }
 }
 
 #[test]

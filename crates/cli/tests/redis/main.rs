@@ -1,6 +1,7 @@
 //! Tests of the Redis front door as clients meet it: real processes on loopback ports.
 
 mod clients;
+mod clocks;
 mod connections;
 mod data;
 mod differential;

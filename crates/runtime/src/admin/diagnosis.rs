@@ -4,18 +4,19 @@ use serde::Serialize;
 
 use super::survey::Respondent;
 use super::{NodeState, NodeStatus, StreamStatus};
-use crate::Cluster;
+use crate::membership::Phase;
+use crate::time::describe_error;
 use crate::wire::printable;
+use crate::{Cluster, Storage};
 
 /// Under full load a healthy replica is a few thousand slots behind at most.
 const LAG_SLOTS_MAX: u64 = 20_000;
-const CLOCK_SECONDS_MAX: f64 = 10.0;
 
 /// One thing that is wrong.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Problem {
-    /// `node NAME` or `stream NAME`.
+    /// `node NAME`, `stream NAME` or `cluster NAME`.
     pub subject: String,
     /// What is wrong.
     pub finding: String,
@@ -45,15 +46,16 @@ pub(super) fn problems(
     };
     for (node, workers) in nodes {
         let remarks = [
-            disk(workers).or_else(|| standing(node, nodes)),
+            disk(workers).or_else(|| standing(file, node, workers, nodes)),
             role(node, file),
             dissent(node, workers, nodes),
-            isolation(node, workers, streams).or_else(|| lag(node)),
-            clock(node, workers, nodes),
+            lag(node),
+            clock(workers),
             steering(node),
         ];
         remarks.into_iter().flatten().for_each(|remark| add("node", &node.name, remark));
     }
+    restore(nodes).into_iter().for_each(|remark| add("cluster", &file.name, remark));
     // With no node up, or no cluster yet, the streams add nothing.
     let runs = nodes.iter().any(|(node, _)| node.up && node.state != Some(NodeState::Forming));
     for stream in streams.iter().filter(|_| runs) {
@@ -62,7 +64,12 @@ pub(super) fn problems(
     problems
 }
 
-fn standing(node: &NodeStatus, nodes: &[Answered<'_>]) -> Option<Remark> {
+fn standing(
+    file: &Cluster,
+    node: &NodeStatus,
+    workers: &[Respondent],
+    nodes: &[Answered<'_>],
+) -> Option<Remark> {
     let name = &node.name;
     let advice = match node.state {
         _ if node.refused => {
@@ -72,6 +79,11 @@ fn standing(node: &NodeStatus, nodes: &[Answered<'_>]) -> Option<Remark> {
             "Start it, or read its log. If its host is gone for good, run `psmr member replace \
              {name} NEW`"
         ),
+        Some(NodeState::Forming) if file.storage == Storage::Disk && is_waiting(&workers[0]) => {
+            "For a new cluster, start every node and run `psmr form`, or `psmr restore`. If it has held \
+             data, see that the folders are mounted, and start the nodes again"
+                .into()
+        }
         Some(NodeState::Forming) if nodes.iter().all(|(node, _)| node.up) => {
             "If this lasts, the nodes' cluster files differ, or one cannot reach another: their \
              logs say which"
@@ -87,9 +99,25 @@ fn standing(node: &NodeStatus, nodes: &[Answered<'_>]) -> Option<Remark> {
              they have the latest state"
                 .into()
         }
+        Some(_) if node.no_quorum => "Start the nodes that are down, and check the network".into(),
+        Some(_) if workers.iter().flat_map(|each| &each.report).any(|it| !it.has_time) => {
+            "If this lasts, set the clocks right, or start the nodes that are down".into()
+        }
         Some(_) => "Wait, and stop no other node meanwhile".into(),
     };
     Some((node.problem.clone()?, advice))
+}
+
+fn is_waiting(node: &Respondent) -> bool {
+    node.standing.as_ref().is_some_and(|standing| standing.phase == Phase::Waiting)
+}
+
+fn restore(nodes: &[Answered<'_>]) -> Option<Remark> {
+    let mut reports = nodes.iter().filter_map(|(_, workers)| workers[0].report.as_ref());
+    reports.any(|report| report.is_restoring).then(|| {
+        let advice = "Wait for `psmr restore`, or run it again if it was interrupted";
+        ("it refuses commands until a restore is finished".into(), advice.into())
+    })
 }
 
 /// A node's role is the one in its own file, which the others take on trust.
@@ -126,14 +154,6 @@ fn dissent(node: &NodeStatus, workers: &[Respondent], nodes: &[Answered<'_>]) ->
     (!others.is_empty()).then_some((finding, advice))
 }
 
-fn isolation(node: &NodeStatus, workers: &[Respondent], all: &[StreamStatus]) -> Option<Remark> {
-    let views = workers.iter().flat_map(|each| &each.report).flat_map(|it| &it.streams);
-    let mut unheard = views.filter(|view| !view.learning).filter_map(|view| all.get(view.id));
-    let (name, coordinator) = unheard.find_map(|it| Some((&it.name, it.coordinator.as_ref()?)))?;
-    let advice = format!("If this lasts, check the network between it and node {coordinator}");
-    node.voting.then(|| (format!("it hears nothing of stream {name}"), advice))
-}
-
 fn lag(node: &NodeStatus) -> Option<Remark> {
     let lag = node.workers.iter().filter_map(|worker| worker.lag).max()?;
     let advice = "If this does not shrink, check what else uses its cores and its links";
@@ -141,15 +161,10 @@ fn lag(node: &NodeStatus) -> Option<Remark> {
         .then(|| (format!("it is {lag} slots behind"), advice.into()))
 }
 
-fn clock(node: &NodeStatus, workers: &[Respondent], nodes: &[Answered<'_>]) -> Option<Remark> {
-    let up = nodes.iter().filter(|(node, _)| node.up);
-    let mut clocks: Vec<f64> = up.map(|(_, workers)| workers[0].clock_ahead).collect();
-    clocks.sort_by(f64::total_cmp);
-    let ahead = workers[0].clock_ahead - clocks.get(clocks.len().checked_sub(1)? / 2)?;
-    let way = if ahead > 0.0 { "ahead of" } else { "behind" };
-    let advice = "Synchronize the clocks: the log's time follows the one that is furthest ahead";
-    (node.up && ahead.abs() > CLOCK_SECONDS_MAX)
-        .then(|| (format!("its clock is {:.0} s {way} the others'", ahead.abs()), advice.into()))
+fn clock(workers: &[Respondent]) -> Option<Remark> {
+    let error = describe_error(workers[0].report.as_ref()?.clock_fault_us?);
+    let advice = "Set it right, and keep it so. The cluster follows the clocks of a majority";
+    Some((format!("within the last minute its clock has been {error}"), advice.into()))
 }
 
 fn steering(node: &NodeStatus) -> Option<Remark> {

@@ -1,10 +1,11 @@
-//! Operating a cluster: its status, whether its replicas agree, its members, its load, upgrades
+//! Operating a cluster: forming it, its status, whether its replicas agree, its members, its load, upgrades
 //! and backups.
 
 mod arrival;
 mod backup;
 mod check;
 mod diagnosis;
+mod form;
 mod members;
 mod rebalance;
 mod report;
@@ -19,6 +20,7 @@ pub use arrival::Arrival;
 pub use backup::{backup, backup_draft};
 pub use check::{CheckReport, ReplicaDigest, check};
 pub use diagnosis::Problem;
+pub use form::form;
 pub use members::{Change, change_members};
 pub use rebalance::{Balance, GroupBalance, Moves, Rebalancing, plan_rebalance, rebalance};
 pub use report::NodeState;

@@ -15,7 +15,7 @@ use crate::wire::StreamId;
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum NodeState {
-    /// Waits until every node has started.
+    /// Is empty, and waits for every node to start, and on disk to be told to [form](super::form).
     Forming,
     /// Takes its full part.
     Member,
@@ -30,7 +30,7 @@ pub enum NodeState {
 impl fmt::Display for NodeState {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str(match self {
-            Self::Forming => "waiting for the other nodes, to form the cluster",
+            Self::Forming => "empty, and waiting for the cluster to be formed",
             Self::Member => "a member of the cluster",
             Self::CatchingUp => "catching up, or waiting for a quorum",
             Self::Stopped => "a replica that has stopped executing, and only votes",
@@ -50,7 +50,13 @@ pub(crate) struct WorkerReport {
     pub(crate) usage: Option<Usage>,
     pub(crate) streams: Vec<StreamReport>,
     pub(crate) applied: Option<Slot>,
-    pub(crate) unix_time: Duration,
+    /// Enough clocks have agreed since it started.
+    pub(crate) has_time: bool,
+    /// From worker 0: how far its clock has lately been ahead, if that was too far either way.
+    pub(crate) clock_fault_us: Option<i64>,
+    /// What it has not heard for a while.
+    pub(crate) no_quorum: Option<String>,
+    pub(crate) is_restoring: bool,
     pub(crate) commands: u64,
     pub(crate) barriers: u64,
     pub(crate) barrier_commands: u64,
@@ -80,7 +86,7 @@ pub(crate) struct StreamReport {
     pub(crate) decided: Slot,
     /// The version of the roster that its members are of.
     pub(crate) roster: Option<u64>,
-    pub(crate) learning: bool,
+
     pub(crate) disk_stuck: bool,
 }
 

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use psmr_storage::snapshot::Decoder;
 
 use super::AdminError;
+use super::form::ensure_formed;
 use super::survey::{Survey, deadline_after};
 use crate::Cluster;
 use crate::groups::Groups;
@@ -22,7 +23,8 @@ const RESEND_AFTER: Duration = Duration::from_secs(1);
 /// Fills a running cluster that [holds nothing](crate::Service::is_empty) from the backup at `path`. It may have another
 /// number of workers, and a later version. `timeout` bounds each wait; `progress` gets the bytes of the file read so far.
 ///
-/// The cluster refuses commands meanwhile, and after an interrupted restore until one is finished.
+/// Empty nodes are [formed](super::form) for it, so that no client can write first. The cluster refuses
+/// commands meanwhile, and after an interrupted restore until one is finished.
 ///
 /// # Errors
 ///
@@ -37,7 +39,9 @@ pub fn restore(
     let mut trial = Steps::open(path)?;
     while trial.next()?.is_some() {}
     let manifest = trial.manifest.ok_or_else(|| unreadable(path, "it has no manifest"))?;
-    check_version(cluster, &manifest, timeout)?;
+    let check = |survey: &Survey| check_fit(cluster, &manifest, survey);
+    ensure_formed(cluster, true, deadline_after(timeout), check)?;
+    check(&Survey::of_roster(cluster, deadline_after(timeout))?.0)?;
 
     let (mut steps, id) = (Steps::open(path)?, crate::random_id());
     let mut survey = Survey::new(cluster, 1, Caller::Client { proxy: id }, None)?;
@@ -73,12 +77,7 @@ pub fn restore(
 }
 
 /// A replica that came to a backup of a version that it does not know would have to stop.
-fn check_version(
-    cluster: &Cluster,
-    manifest: &Manifest,
-    timeout: Duration,
-) -> Result<(), AdminError> {
-    let (survey, ..) = Survey::of_roster(cluster, deadline_after(timeout))?;
+fn check_fit(cluster: &Cluster, manifest: &Manifest, survey: &Survey) -> Result<(), AdminError> {
     for standing in survey.respondents.iter().filter_map(|each| each.standing.as_ref()) {
         let layout = (&*cluster.service, cluster.partitions);
         manifest.origin.check(manifest.version, &standing.program, layout).map_err(|cause| {

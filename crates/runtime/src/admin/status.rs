@@ -41,8 +41,10 @@ pub struct NodeStatus {
     pub address: String,
     /// Every worker answered.
     pub up: bool,
-    /// Every stream has admitted it, and it has caught up.
+    /// Every stream has admitted it, it has caught up, and it reaches a quorum.
     pub voting: bool,
+    /// For over a second it has heard no coordinator of some stream.
+    pub no_quorum: bool,
     /// It holds the service's state.
     pub replica: bool,
     /// Its part in the cluster, if it is up.
@@ -212,6 +214,8 @@ fn node_status(workers: &[Respondent], replica: bool, streams: &[StreamStatus]) 
     let silent = workers.iter().find(|worker| worker.report.is_none());
     let first = workers[0].report.as_ref().filter(|_| silent.is_none());
     let state = first.map(|report| report.state);
+    let reports = || workers.iter().filter_map(|worker| worker.report.as_ref());
+    let no_quorum = reports().find_map(|report| report.no_quorum.as_ref());
     let problem = match silent {
         Some(worker) => {
             let cause = worker.trouble.as_deref().unwrap_or("no answer");
@@ -219,6 +223,10 @@ fn node_status(workers: &[Respondent], replica: bool, streams: &[StreamStatus]) 
         }
         None if let Some(cause) = first.and_then(|report| report.stopped.as_ref()) => {
             Some(printable(&format!("it has stopped executing: {cause}")))
+        }
+        None if let Some(cause) = no_quorum => Some(printable(&format!("no quorum: {cause}"))),
+        None if state == Some(NodeState::CatchingUp) && !reports().all(|it| it.has_time) => {
+            Some("it knows no time yet: the clocks of the nodes that it hears do not agree".into())
         }
         None => state.filter(|&state| state != NodeState::Member).map(|state| state.to_string()),
     };
@@ -244,7 +252,8 @@ fn node_status(workers: &[Respondent], replica: bool, streams: &[StreamStatus]) 
         name: workers[0].target.name.clone(),
         address: workers[0].target.address().to_string(),
         up: silent.is_none(),
-        voting: state == Some(NodeState::Member),
+        voting: state == Some(NodeState::Member) && no_quorum.is_none(),
+        no_quorum: no_quorum.is_some(),
         replica,
         state,
         problem,

@@ -2,7 +2,7 @@
 //! cluster file lacks.
 
 use std::io;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use psmr_transport::{CloseReason, Event, Io, Network, Transport};
 
@@ -24,8 +24,6 @@ pub(super) struct Respondent {
     pub(super) target: Target,
     pub(super) standing: Option<Standing>,
     pub(super) report: Option<WorkerReport>,
-    /// How many seconds its clock was ahead of this host's in that report.
-    pub(super) clock_ahead: f64,
     pub(super) digest: Option<Option<Digest>>,
     /// Whatever else it has said, for the caller to take.
     pub(super) inbox: Vec<(Frame, Vec<u8>)>,
@@ -208,7 +206,7 @@ impl Survey {
             target: Target::dial(network, name, addresses, worker),
             standing: None,
             report: None,
-            clock_ahead: 0.0,
+
             digest: None,
             inbox: Vec::new(),
             trouble: None,
@@ -244,11 +242,7 @@ impl Respondent {
         match frame {
             Frame::Nodes { version, nodes } => return Some((version, nodes)),
             Frame::Standing(standing) => self.standing = Some(*standing),
-            Frame::Report(report) => {
-                let here = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-                self.clock_ahead = report.unix_time.as_secs_f64() - here.as_secs_f64();
-                self.report = Some(*report);
-            }
+            Frame::Report(report) => self.report = Some(*report),
             Frame::Digest(digest) => self.digest = Some(digest),
             Frame::Unknown => {}
             frame => self.inbox.push((frame, payload.to_vec())),

@@ -1,4 +1,4 @@
-//! How a cluster forms: once, when all the nodes of its file meet empty.
+//! How a cluster forms: once, when all the nodes of its file meet empty and may form it.
 //!
 //! A node that has heard every other's incarnation proposes them as the roster, and a roster holds
 //! once every node proposes it. A node hears another only on the one connection that it dialled, so
@@ -22,11 +22,13 @@ pub(crate) struct Standing {
     pub(crate) program: Program,
     /// The version that it knows as active in the cluster that it belongs to.
     pub(crate) active: Option<Version>,
+    /// It is a replica that has caught up, and takes commands.
+    pub(crate) serves: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Phase {
-    /// Has not heard from every node.
+    /// Has not heard from every node, or has not been told to form the cluster.
     Waiting,
     Proposing(Roster, Founding),
     /// Has seen a cluster with this roster, which does not name it.
@@ -58,10 +60,11 @@ impl Phase {
     }
 
     /// The next phase of node `me`. `founders` are the standings of the file's nodes, its own among
-    /// them, and `acceptors` the file's; `others` are those of any further nodes.
+    /// them, and `acceptors` the file's; `others` are those of any further nodes. If the node
+    /// `may_form` a cluster, that says whether it is for a restore.
     pub(crate) fn next<'a>(
         &self,
-        me: NodeId,
+        (me, may_form): (NodeId, Option<bool>),
         founders: &[Option<&'a Standing>],
         acceptors: &[Vec<usize>],
         others: impl Iterator<Item = &'a Standing>,
@@ -85,10 +88,12 @@ impl Phase {
         }
         let contacts = founders.iter().map(|founder| Some((*founder)?.contact.clone()));
         let version = Program::common(founders.iter().flatten().map(|founder| &founder.program));
-        let (Some(nodes), Some(founding)) = (contacts.collect(), version.map(Founding::at)) else {
+        let Some(nodes) = contacts.collect() else {
             // A stranger stays one until it has seen that every node is empty.
             return if let Self::Stranger { .. } = self { self.clone() } else { Self::Waiting };
         };
+        let Some((version, for_restore)) = version.zip(may_form) else { return Self::Waiting };
+        let founding = Founding { version, for_restore };
         let roster = Roster { version: 0, nodes, acceptors: acceptors.to_vec() };
         let proposal = Self::Proposing(roster.clone(), founding);
         let agrees = |other: &&Standing| other.contact.id == me || other.phase == proposal;
@@ -122,10 +127,11 @@ mod tests {
                 phase: phase?,
                 program: program(),
                 active: None,
+                serves: false,
             })
         });
         let founders = standings.each_ref().map(Option::as_ref);
-        phase.next(0, &founders, &roster("abc").acceptors, std::iter::empty())
+        phase.next((0, Some(false)), &founders, &roster("abc").acceptors, std::iter::empty())
     }
 
     #[test]

@@ -37,11 +37,14 @@ impl Page {
             ("psmr_map_epoch", "How often partitions have been moved.", &node.map_epoch),
             ("psmr_digests_compared_total", "Digests compared with peers.", &node.digests_compared),
             ("psmr_replicas_differing", "Replicas with another state.", &node.replicas_differing),
+            ("psmr_clock_faults_total", "How often the clock has gone wrong.", &node.clock_faults),
         ] {
             self.single(name, help, meter.get());
         }
         let dropped = super::LOG_LINES_DROPPED.load(std::sync::atomic::Ordering::Relaxed);
         self.single("psmr_log_lines_dropped_total", "Log lines that nobody read in time.", dropped);
+        let offset = node.clock_error_us.get().cast_signed() as f64 / MICROSECONDS;
+        self.single("psmr_clock_offset_seconds", "The clock less the cluster's time.", offset);
         if let Some(Usage { cpu_seconds, resident_bytes }) = Usage::of_this_process() {
             self.single("process_cpu_seconds_total", "Processor time used.", cpu_seconds);
             self.single("process_resident_memory_bytes", "Memory held.", resident_bytes);
@@ -55,6 +58,12 @@ impl Page {
         self.family("psmr_unlogged_reads_total", "Reads executed outside the log.", all, |it| {
             it.unlogged_reads.get()
         });
+        self.family(
+            "psmr_panicked_reads_total",
+            "Reads that the service panicked on.",
+            all,
+            |it| it.panicked_reads.get(),
+        );
         self.family("psmr_barriers_total", "Barriers led.", all, |it| it.barriers.get());
         self.family("psmr_barrier_commands_total", "Commands executed at those.", all, |it| {
             it.barrier_commands.get()

@@ -67,6 +67,7 @@ pub(crate) struct WorkerMeters {
     /// Executed from the log, alone or at a barrier that this worker led.
     pub(crate) logged_commands: Meter,
     pub(crate) unlogged_reads: Meter,
+    pub(crate) panicked_reads: Meter,
     /// The size of the batches that had such commands.
     pub(crate) executed_bytes: Meter,
     /// Those that it led, and their commands.
@@ -102,6 +103,10 @@ pub(crate) struct NodeMeters {
     /// How many other replicas differ from this one, and whether that is most of all.
     pub(crate) replicas_differing: Meter,
     pub(crate) outvoted: Meter,
+    pub(crate) restoring: Meter,
+    /// How far the wall clock is ahead of the cluster's time, as an `i64`, and how often it has gone wrong.
+    pub(crate) clock_error_us: Meter,
+    pub(crate) clock_faults: Meter,
 }
 
 pub(crate) struct Meters {

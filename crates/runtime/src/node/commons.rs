@@ -53,6 +53,12 @@ pub(crate) struct Commons<S: Service> {
     pub(super) joined: OnceLock<(ClusterId, Roster)>,
     /// How far it has come until then.
     pub(super) phase: Mutex<Phase>,
+    /// An administrator has told it to form the cluster, and whether that is for a restore.
+    pub(super) order_to_form: Mutex<Option<bool>>,
+    /// This replica differs from most others, and answers nobody.
+    pub(super) withholding: AtomicBool,
+    /// Some other replica has said that it serves.
+    pub(super) hears_replica: AtomicBool,
     pub(super) directory: Mutex<Directory>,
     /// Rises with each change, so that a worker need not lock the directory to notice one.
     pub(super) directory_version: AtomicU64,
@@ -117,7 +123,29 @@ impl<S: Service> Commons<S> {
             self.joined.get_or_init(|| (*cluster, roster.clone()));
             self.doorbells.iter().for_each(|doorbell| doorbell.ring());
         }
-        *lock(&self.phase) = phase;
+        let mut current = lock(&self.phase);
+        // An order was meant for the nodes as they were then, and a cluster has been found since.
+        if matches!(phase, Phase::Stranger { .. }) && !matches!(*current, Phase::Stranger { .. }) {
+            *lock(&self.order_to_form) = None;
+        }
+        *current = phase;
+    }
+
+    pub(crate) fn allow_forming(&self, for_restore: bool) {
+        *lock(&self.order_to_form) = Some(for_restore);
+    }
+
+    /// If the node may form the cluster: whether that is for a restore. In memory nothing is at stake.
+    pub(super) fn may_form(&self) -> Option<bool> {
+        lock(&self.order_to_form).or(self.disk.is_none().then_some(false))
+    }
+
+    pub(crate) fn is_withholding(&self) -> bool {
+        self.withholding.load(Relaxed)
+    }
+
+    pub(crate) fn set_withholding(&self, withholding: bool) {
+        self.withholding.store(withholding, Relaxed);
     }
 
     pub(crate) fn standing(&self) -> Standing {
@@ -129,7 +157,9 @@ impl<S: Service> Commons<S> {
             _ => lock(&self.phase).clone(),
         };
         let (program, active) = (self.catalog.program.clone(), self.versions.active.get());
-        Standing { contact: self.contact.clone(), phase, program, active }
+        let serves =
+            self.contact.replica && self.is_ready() && self.meters.node.restoring.get() == 0;
+        Standing { contact: self.contact.clone(), phase, program, active, serves }
     }
 
     /// The version that a program must know to go on from what this node has, and no earlier one.
@@ -190,13 +220,20 @@ impl<S: Service> Commons<S> {
         self.gauges.iter().all(|gauges| gauges.fed.load(Relaxed))
     }
 
+    fn is_ready(&self) -> bool {
+        self.gauges.iter().all(|gauges| gauges.ready.load(Relaxed))
+    }
+
     pub(crate) fn state(&self) -> NodeState {
         match self.standing().phase {
             Phase::Waiting | Phase::Proposing(..) => NodeState::Forming,
             _ if self.stopped.get().is_some() => NodeState::Stopped,
             Phase::Formed { roster, .. } if roster.includes(self.contact.id) => {
-                let ready = self.gauges.iter().all(|gauges| gauges.ready.load(Relaxed));
-                if ready { NodeState::Member } else { NodeState::CatchingUp }
+                if self.is_ready() {
+                    NodeState::Member
+                } else {
+                    NodeState::CatchingUp
+                }
             }
             Phase::Stranger { .. } | Phase::Formed { .. } => NodeState::Stranger,
         }
@@ -207,7 +244,13 @@ impl<S: Service> Commons<S> {
         Err(match self.state() {
             _ if self.drain.is_wanted() => "stopping".into(),
             NodeState::Member if !self.is_fed() => {
-                "cut off from a stream, or without a quorum".into()
+                "cut off from a stream: it reaches no quorum".into()
+            }
+            NodeState::Member if self.meters.node.restoring.get() > 0 => {
+                "refusing commands until a restore is finished".into()
+            }
+            NodeState::Member if !self.contact.replica && !self.hears_replica.load(Relaxed) => {
+                "only an acceptor, and hears no replica that serves".into()
             }
             NodeState::Member if self.meters.node.outvoted.get() > 0 => {
                 "a replica whose state differs from most others'".into()

@@ -133,7 +133,12 @@ impl<S: Service> Control<S> {
         let own = self.commons.standing();
         let founders: Vec<_> = self.founders(&own).map(|(_, standing)| standing).collect();
         let acceptors = &self.commons.cluster.acceptors;
-        let phase = own.phase.next(own.contact.id, &founders, acceptors, self.standings());
+        let phase = own.phase.next(
+            (own.contact.id, self.commons.may_form()),
+            &founders,
+            acceptors,
+            self.standings(),
+        );
         if let Phase::Stranger { cluster, .. } = phase {
             self.active_version(cluster)?;
         }
@@ -232,6 +237,8 @@ impl<S: Service> Control<S> {
                 self.commons.learn(roster);
             }
         }
+        let serves = self.standings().any(|standing| standing.serves);
+        self.commons.hears_replica.store(serves, Relaxed);
         let goals = self.standings().filter_map(|standing| match &standing.phase {
             Phase::Formed { cluster, goal, .. } if Some(*cluster) == self.commons.formed() => {
                 goal.as_ref()
@@ -279,6 +286,12 @@ impl<S: Service> Control<S> {
             nodes.map(|(node, _)| node).collect::<Vec<_>>().join(", ")
         };
         match &own.phase {
+            Phase::Waiting if self.commons.may_form().is_none() => {
+                "this node's data folder is empty, and no node that answers has a cluster. For a new \
+                 one, run `psmr form` or `psmr restore`; otherwise see that the folders are mounted, \
+                 and start the nodes again"
+                    .into()
+            }
             Phase::Waiting => {
                 format!("to form the cluster, waiting for {}", those(&|s| s.is_none()))
             }

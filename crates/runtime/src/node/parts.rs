@@ -141,6 +141,9 @@ impl<S: Service> NodeParts<S> {
             incoming_bytes: 0.into(),
             joined: OnceLock::new(),
             phase: Mutex::new(Phase::Waiting),
+            order_to_form: Mutex::default(),
+            withholding: false.into(),
+            hears_replica: false.into(),
             directory: Mutex::default(),
             directory_version: 0.into(),
         });

@@ -46,7 +46,8 @@ pub(super) type News = Result<(), NodeError>;
 
 impl Node {
     /// Starts the node called `name`, and returns once its workers listen. It serves when every node
-    /// of the cluster has started. It waits up to a minute for a host that is still booting.
+    /// of the cluster has started, and on disk when the cluster has been [formed](crate::admin::form).
+    /// It waits up to a minute for a host that is still booting.
     ///
     /// # Errors
     ///

@@ -49,7 +49,7 @@ impl FromStr for CommandId {
 pub struct ServicePanic {
     /// The command's variant and size, but not its contents, which may be secret.
     pub command: String,
-    /// Absent for a read that is in no log.
+    /// Absent for a read, which stops no node.
     pub id: Option<CommandId>,
     /// What the panic said.
     pub message: String,
@@ -81,7 +81,9 @@ impl fmt::Display for ServicePanic {
         let Self { command, id, message } = self;
         write!(formatter, "the service panicked ({message}) on a command {command}. ")?;
         match id {
-            None => formatter.write_str("It is a read, and in no log"),
+            None => {
+                formatter.write_str("It is a read, so its client is told, and the replica goes on")
+            }
             Some(id) => write!(
                 formatter,
                 "It is in the log, and will run again: mend the service, or if every replica has \

@@ -169,6 +169,7 @@ impl<S: Service> Runner<S> {
         let seed = logged.map(|(_, clock)| clock.seed);
         let load = if held.owned.len() == 1 { &*self.meters.partitions } else { &[] };
         let mut script = Script::new(&*self.service, self.commands.drain(..), (bytes, seed), load);
+        script.keeps_panics = held.owned[0].1.ledger.version.format > 1;
         for part in self.parts.drain(..) {
             let (index, run) = (part.index, &{ part.run });
             script.begin(part);
@@ -194,6 +195,14 @@ impl<S: Service> Runner<S> {
                     }
                 }
                 _ => {}
+            }
+        }
+        if let (count, Some(panic)) = &script.panicked {
+            // Any client can repeat it, so only ever fewer are logged.
+            let before = self.meters.panicked_reads.get();
+            self.meters.panicked_reads.add(*count);
+            if before.checked_ilog2() < (before + count).checked_ilog2() {
+                tracing::error!("{panic}");
             }
         }
         script.executed

@@ -1,5 +1,6 @@
 //! A batch's decoded commands, and the loop that executes them.
 
+use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::vec::Drain;
 
@@ -32,6 +33,13 @@ pub(super) struct Script<'a, S: Service> {
     refused: Vec<(usize, Failure)>,
     is_cut: bool,
     only_reads: bool,
+    /// While a command that changes nothing is under way: where its reply starts.
+    read_at: Option<usize>,
+    answered: u64,
+    /// Format 1 cannot keep the answer to a read that panics in a session.
+    pub(super) keeps_panics: bool,
+    /// The reads that the service has panicked on, and the last of them.
+    pub(super) panicked: (u64, Option<ServicePanic>),
 }
 
 impl<'a, S: Service> Script<'a, S> {
@@ -54,6 +62,10 @@ impl<'a, S: Service> Script<'a, S> {
             refused,
             is_cut,
             only_reads,
+            read_at: None,
+            answered: 0,
+            keeps_panics: false,
+            panicked: (0, None),
         }
     }
 
@@ -90,14 +102,32 @@ impl<'a, S: Service> Script<'a, S> {
         replies: &mut Vec<u8>,
         bytes_max: usize,
     ) -> (u64, Option<Stop>) {
-        let play = AssertUnwindSafe(|| self.play_unguarded(state, gate, replies, bytes_max));
-        catch_unwind(play).unwrap_or_else(|panic| {
-            let ((bytes, seed), (run, item)) = (self.source, (self.run.0, self.run.1 - self.left));
-            let Some(item) = item.checked_sub(1) else { resume_unwind(panic) };
-            let command = runs(bytes).nth(run).and_then(|(_, mut items)| items.nth(item)?.ok());
-            let id = seed.map(|seed| CommandId { seed, run, item });
-            resume_unwind(Box::new(ServicePanic::new::<S>(command.unwrap_or(&[]), id, &*panic)))
-        })
+        self.answered = 0;
+        loop {
+            let play = AssertUnwindSafe(|| self.play_unguarded(state, gate, replies, bytes_max));
+            let panic = match catch_unwind(play) {
+                Ok(stop) => return (self.answered, stop),
+                Err(panic) => self.blame(panic),
+            };
+            // A read has changed nothing, so the replica can go on.
+            let Some(start) = self.read_at.take().filter(|_| self.only_reads || self.keeps_panics)
+            else {
+                resume_unwind(Box::new(panic))
+            };
+            replies.truncate(start);
+            push_failure(replies, Failure::Panicked);
+            self.answered += 1;
+            self.panicked = (self.panicked.0 + 1, Some(ServicePanic { id: None, ..panic }));
+        }
+    }
+
+    /// Names the command that was under way.
+    fn blame(&self, panic: Box<dyn Any + Send>) -> ServicePanic {
+        let ((bytes, seed), (run, item)) = (self.source, (self.run.0, self.run.1 - self.left));
+        let Some(item) = item.checked_sub(1) else { resume_unwind(panic) };
+        let command = runs(bytes).nth(run).and_then(|(_, mut items)| items.nth(item)?.ok());
+        let id = seed.map(|seed| CommandId { seed, run, item });
+        ServicePanic::new::<S>(command.unwrap_or(&[]), id, &*panic)
     }
 
     fn play_unguarded(
@@ -106,27 +136,28 @@ impl<'a, S: Service> Script<'a, S> {
         gate: &mut Gate,
         replies: &mut Vec<u8>,
         bytes_max: usize,
-    ) -> (u64, Option<Stop>) {
-        let mut answered = 0;
+    ) -> Option<Stop> {
         while self.remaining() > 0 {
             if replies.len() >= bytes_max {
-                return (answered, Some(Stop::Full));
+                return Some(Stop::Full);
             }
             let command = match self.next(state) {
                 Ok(command) => command,
                 Err(failure) => {
                     push_failure(replies, failure);
-                    answered += 1;
+                    self.answered += 1;
                     if self.is_cut && self.left == 0 {
-                        return (answered, Some(Stop::Gap));
+                        return Some(Stop::Gap);
                     }
                     continue;
                 }
             };
+            self.read_at = self.only_reads.then_some(replies.len());
             let access = self.service.access(&command);
+            self.read_at = access.read_only.then_some(replies.len());
             let is_held = state.holds(&access);
             if !is_held && access.scope == Scope::Keys {
-                return (answered, Some(Stop::Moved));
+                return Some(Stop::Moved);
             } else if !is_held || self.only_reads && !access.read_only {
                 push_failure(replies, Failure::Misrouted);
             } else if !gate.admits(&access) {
@@ -137,12 +168,12 @@ impl<'a, S: Service> Script<'a, S> {
                     Ok(ref reply) => push_value(replies, reply, REPLY_BYTES_MAX)
                         .unwrap_or_else(|_| push_failure(replies, Failure::BadReply)),
                     Err(Abort(Cause::Undeclared)) => push_failure(replies, Failure::Undeclared),
-                    Err(Abort(Cause::Detour)) => return (answered, Some(Stop::Detour)),
+                    Err(Abort(Cause::Detour)) => return Some(Stop::Detour),
                 }
             }
-            answered += 1;
+            self.answered += 1;
         }
-        (answered, None)
+        None
     }
 
     #[inline]

@@ -50,7 +50,11 @@ impl<'a> Guard<'a> {
         match frame {
             Frame::AskStanding | Frame::AskReport => Ok(()),
             Frame::Submit | Frame::Read => self.check_run(payload),
-            Frame::Paxos { .. } | Frame::Serve { .. } | Frame::Pulse(_) => self.check_circle(),
+            Frame::Paxos { .. }
+            | Frame::Serve { .. }
+            | Frame::Pulse(_)
+            | Frame::AskTime(_)
+            | Frame::Time(_) => self.check_circle(),
             // A refusal would close the connection on which a newcomer is announced.
             Frame::Vouch { .. } => return self.check_node().map(|()| self.check_circle().is_ok()),
             Frame::Announce { contact, .. } => {

@@ -15,7 +15,7 @@ pub(crate) const SCREENED: &[u8] = &[0xff];
 /// The fixed-size start of a batch. Runs follow it to the end.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct BatchHeader {
-    /// The coordinator's clock, in microseconds since the Unix epoch.
+    /// The cluster's time as the coordinator knows it, in microseconds since the Unix epoch.
     pub(crate) time_us: u64,
     pub(crate) seed: u64,
     /// The union of the runs' groups.

@@ -29,7 +29,7 @@ pub(crate) enum Failure {
     Skipped = 5,
     /// Its version of the service is not active, and it did not run.
     Inactive = 6,
-    /// It is a read outside the log, and the service panicked on it.
+    /// It is a read, and the service panicked on it.
     Panicked = 7,
     /// A later release has given a cause that this one does not know.
     Unknown = 255,

@@ -10,6 +10,8 @@ mod batch;
 mod hello;
 mod item;
 
+use std::time::Duration;
+
 use psmr_paxos::{Ballot, NodeId, Slot};
 use psmr_transport::{ConnectionId, Network, Options, SendError};
 use serde::{Deserialize, Serialize};
@@ -27,6 +29,7 @@ use crate::admin::{Digest, WorkerReport};
 use crate::groups::{PartitionMap, Reading};
 use crate::limits::{COMMAND_BYTES_MAX, KEPT_REPLY_BYTES_MAX, REPLY_BYTES_MAX};
 use crate::membership::{Contact, Roster, Standing};
+use crate::time::TimeReport;
 use crate::worker::Pulse;
 
 /// A group's number, or the number of groups for the stream `all`.
@@ -129,6 +132,13 @@ pub(crate) enum Frame {
     Reading(Option<Box<Reading>>),
     /// From worker 0 of a replica to its peers, once a second.
     Pulse(Box<Pulse>),
+    /// From an administrator to worker 0 of an empty node: form the cluster.
+    Form {
+        for_restore: bool,
+    },
+    /// Between peers, with the sender's monotonic clock.
+    AskTime(Duration),
+    Time(TimeReport),
     /// Any kind that this release does not know. It stays the last variant.
     #[serde(other)]
     Unknown,

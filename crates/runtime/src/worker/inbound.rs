@@ -28,7 +28,7 @@ impl<S: Service> Worker<S> {
             Event::Accepted { connection, from, .. } => self.links.add_new(connection, from, now),
             Event::Connected { connection } => self.greet(network, connection),
             Event::Message { connection, bytes } => {
-                if let Err(refusal) = self.receive(network, connection, bytes) {
+                if let Err(refusal) = self.receive(network, connection, bytes, now) {
                     self.refuse(network, connection, refusal, now);
                 }
             }
@@ -91,6 +91,7 @@ impl<S: Service> Worker<S> {
         network: &mut dyn Network,
         connection: ConnectionId,
         bytes: &[u8],
+        now: Duration,
     ) -> Result<(), Refusal> {
         let Some(link) = self.links.get(connection) else { return Ok(()) };
         let frame = || Frame::decode(bytes).ok_or_else(|| Refusal::lasting("a frame is malformed"));
@@ -101,7 +102,7 @@ impl<S: Service> Worker<S> {
                     self.links.welcome(connection, node);
                     Ok(())
                 }
-                (frame, payload) => self.on_peer_frame(node, frame, payload),
+                (frame, payload) => self.on_peer_frame(network, node, frame, payload, now),
             },
             Link::Accepted { caller, .. } => match (caller, frame()?) {
                 (_, (Frame::Unknown, _)) => Ok(()),
@@ -112,7 +113,7 @@ impl<S: Service> Worker<S> {
                     Ok(())
                 }
                 (Caller::Peer { node, .. }, (frame, payload)) => {
-                    self.on_peer_frame(node, frame, payload)
+                    self.on_peer_frame(network, node, frame, payload, now)
                 }
                 (
                     Caller::Client { .. } | Caller::Admin,
@@ -181,7 +182,14 @@ impl<S: Service> Worker<S> {
         Ok(())
     }
 
-    fn on_peer_frame(&mut self, peer: NodeId, frame: Frame, payload: &[u8]) -> Result<(), Refusal> {
+    fn on_peer_frame(
+        &mut self,
+        network: &mut dyn Network,
+        peer: NodeId,
+        frame: Frame,
+        payload: &[u8],
+        now: Duration,
+    ) -> Result<(), Refusal> {
         match frame {
             Frame::Paxos { stream, message } => {
                 let now = self.clock.now;
@@ -195,6 +203,11 @@ impl<S: Service> Worker<S> {
                 }
             }
             Frame::Pulse(pulse) if self.index == 0 => self.on_pulse(peer, *pulse),
+            Frame::AskTime(asked_at) => {
+                let report = self.clocks.time.report(asked_at, now);
+                self.links.tell_peer(network, peer, &Frame::Time(report), &[]);
+            }
+            Frame::Time(report) => self.clocks.time.record(peer, report, now),
             Frame::Unknown => {}
             _ => return Err(unexpected()),
         }

@@ -1,6 +1,7 @@
 //! One worker, as a step function: it runs its group's stream from the socket to the reply.
 
 mod auditor;
+mod clocks;
 mod inbound;
 mod links;
 mod questions;
@@ -33,6 +34,7 @@ use crate::node::Commons;
 use crate::replica::{Markers, Replica};
 use crate::service::Service;
 use crate::wire::StreamId;
+use clocks::Clocks;
 use links::Links;
 use reads::ReadQueue;
 use reports::Reports;
@@ -51,6 +53,7 @@ pub struct Worker<S: Service> {
     index: usize,
     commons: Arc<Commons<S>>,
     clock: StreamClock,
+    clocks: Clocks,
     links: Links,
     view: RosterView,
     group: Sequencer,
@@ -63,6 +66,8 @@ pub struct Worker<S: Service> {
     steward: Steward,
     /// The start of the last turn, if that ended with the group stopped at a marker.
     stopped_at: Option<Duration>,
+    /// Since when one of its streams has heard of no decisions.
+    unfed_since: Option<Duration>,
     /// Absent on a node that is no replica, or that waits for a snapshot.
     replica: Option<Box<Replica<S>>>,
     orders: Receiver<Order<S>>,
@@ -102,6 +107,7 @@ impl<S: Service> Worker<S> {
             index,
             commons,
             clock,
+            clocks: Clocks::default(),
             links,
             view,
             group,
@@ -112,6 +118,7 @@ impl<S: Service> Worker<S> {
             reports,
             steward: Steward::default(),
             stopped_at: None,
+            unfed_since: None,
             replica,
             orders,
             taps,
@@ -121,7 +128,7 @@ impl<S: Service> Worker<S> {
     }
 
     /// Proposes, votes, executes and answers. Returns how long the worker may sleep unless it is
-    /// woken. `now` is on a monotonic clock; `unix_time` only stamps batches.
+    /// woken. `now` is on a monotonic clock; `unix_time` is this node's say in the cluster's time.
     pub fn turn(
         &mut self,
         network: &mut dyn Network,
@@ -130,12 +137,13 @@ impl<S: Service> Worker<S> {
     ) -> Duration {
         self.commons.doorbells[self.index].answer();
         self.links.close_mute_connections(network, now);
-        self.send_reports(network, unix_time);
+        self.send_reports(network);
         let mut sleep = HEARTBEAT_INTERVAL;
         if self.commons.formed().is_some() {
-            let now = self.clock.advance(now);
+            let (reading, now) = (now, self.clock.advance(now));
             self.take_orders(network);
             self.follow_roster(network, now);
+            self.keep_time(network, reading, unix_time);
             if self.index == 0 {
                 self.pulse(network, now);
             }
@@ -146,7 +154,7 @@ impl<S: Service> Worker<S> {
                 sleep = self.lab.turn(cluster, (self.index, &self.group.stream), all, unix_time);
             }
             // What is sent leaves with the next poll, so nothing is gained by flushing earlier.
-            self.sequence(network, unix_time);
+            self.sequence(network);
             let more = self.execute(network);
             if self.index == 0 {
                 self.follow_ledger(network);
@@ -172,6 +180,11 @@ impl<S: Service> Worker<S> {
         [Some(&self.group), self.all.as_ref()].map(|each| each.map(|it| (it.id, &it.stream)))
     }
 
+    /// Does for an empty node what `psmr form` does.
+    pub fn allow_forming(&mut self) {
+        self.commons.allow_forming(false);
+    }
+
     /// The node's part in its cluster.
     pub fn node_state(&self) -> NodeState {
         self.commons.state()
@@ -189,8 +202,8 @@ impl<S: Service> Worker<S> {
     }
 
     /// Gives new commands their slots, and new reads their index.
-    fn sequence(&mut self, network: &mut dyn Network, unix_time: Duration) {
-        let (commons, time_us) = (&self.commons, unix_time.as_micros() as u64);
+    fn sequence(&mut self, network: &mut dyn Network) {
+        let commons = &self.commons;
         let ready = commons.gauges[self.index].ready.load(Relaxed);
         let format = commons.versions.active.get().map_or(1, |active| active.format);
         if let Some(all) = &mut self.all {
@@ -198,7 +211,7 @@ impl<S: Service> Worker<S> {
             if commons.wanted.take_fence() {
                 all.stream.ask_for_fence();
             }
-            all.propose(format, time_us, self.clock.now);
+            all.propose(format, self.clock.now);
             self.markers.note(&all.stream, &commons.wanted, &commons.doorbells);
             if let Some(Replica { relay: Some(relay), board, .. }) = self.replica.as_deref_mut() {
                 all.stream.set_applied(board.note(relay.pass(&all.stream)));
@@ -206,7 +219,7 @@ impl<S: Service> Worker<S> {
         }
         self.group.want_marker(commons.wanted.marker(self.index));
         self.group.stream.set_fit(ready && commons.wanted.is_learning());
-        self.group.propose(format, time_us, self.clock.now);
+        self.group.propose(format, self.clock.now);
         self.reads.take_index(&mut self.group.stream, commons.contact.id);
         self.release_reads(network);
     }
@@ -216,10 +229,12 @@ impl<S: Service> Worker<S> {
         let Some(Replica { executor, board, .. }) = self.replica.as_deref_mut() else {
             return false;
         };
-        let stream = &mut self.group.stream;
+        let (stream, is_outvoted) = (&mut self.group.stream, self.commons.is_withholding());
         let more = self.commons.gauges[self.index].while_busy(|| {
             executor.advance(stream, &mut |proxy, frame, payload| {
-                self.links.answer(network, proxy, frame, payload);
+                if !is_outvoted {
+                    self.links.answer(network, proxy, frame, payload);
+                }
             })
         });
         if let Some(cause) = &executor.runner.stopped {

@@ -22,6 +22,7 @@ impl<S: Service> Worker<S> {
                 return Ok(Some(Frame::Standing(Box::new(self.commons.standing()))));
             }
             (Frame::AskReport, _) => self.reports.ask(connection),
+            (Frame::Form { for_restore }, Caller::Admin) => self.commons.allow_forming(for_restore),
             (Frame::AskReading, _) => {
                 return Ok(Some(Frame::Reading(self.reading().map(Box::new))));
             }

@@ -1,12 +1,16 @@
 //! Tells the node and the clients whether a worker can be counted on, and hands over when it stops.
 
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use psmr_transport::Network;
 
-use super::Worker;
+use super::{Sequencer, Worker};
 use crate::Service;
 use crate::wire::Frame;
+
+/// A stream that hears of no decisions for longer than this is not just holding an election.
+const QUORUM_PATIENCE: Duration = Duration::from_secs(1);
 
 impl<S: Service> Worker<S> {
     /// Says whether this worker has its part in the cluster. Once it has, an election or a burst of
@@ -14,7 +18,8 @@ impl<S: Service> Worker<S> {
     pub(super) fn note_readiness(&mut self, network: &mut dyn Network) {
         let is_leaving = self.commons.leaving.load(Relaxed);
         // A replica that has been removed keeps its state, but learns nothing more.
-        self.set_serving(network, self.replica.is_some() && self.view.includes_me && !is_leaving);
+        let has_answers = self.replica.is_some() && !self.commons.is_withholding();
+        self.set_serving(network, has_answers && self.view.includes_me && !is_leaving);
         if is_leaving {
             self.hand_over();
         }
@@ -23,8 +28,38 @@ impl<S: Service> Worker<S> {
         let was_ready = gauges.ready.load(Relaxed);
         let caught_up = was_ready || self.sequencers().all(|sequencer| sequencer.has_caught_up());
         let writes = !self.sequencers().any(|sequencer| sequencer.stream.is_disk_stuck());
-        gauges.ready.store(self.view.includes_me && has_state && caught_up && writes, Relaxed);
-        gauges.fed.store(self.sequencers().all(|each| each.stream.is_learning()), Relaxed);
+        let is_fit = has_state && caught_up && writes && self.group.time_us.is_some();
+        gauges.ready.store(self.view.includes_me && is_fit, Relaxed);
+        gauges.fed.store(self.sequencers().all(|each| each.is_fed()), Relaxed);
+        self.watch_quorum();
+    }
+
+    fn watch_quorum(&mut self) {
+        let now = self.clock.now;
+        self.unfed_since = self.unfed_stream().map(|_| self.unfed_since.unwrap_or(now));
+        if let Some(cause) = self.lacking_quorum() {
+            self.links.complaints.warn(format!("no quorum: {cause}"), now);
+        }
+    }
+
+    /// One that this node is a member of, and in which it hears of no decisions.
+    fn unfed_stream(&self) -> Option<usize> {
+        let me = self.commons.contact.id;
+        let is_unfed = |it: &&Sequencer| !it.is_fed() && it.stream.members().includes(me);
+        self.sequencers().find(is_unfed).filter(|_| self.view.includes_me).map(|it| it.id)
+    }
+
+    /// Says which stream has been without a quorum for a while, and whom this worker does not hear.
+    pub(super) fn lacking_quorum(&self) -> Option<String> {
+        self.unfed_since.filter(|&since| self.clock.now > since + QUORUM_PATIENCE)?;
+        let stream = self.commons.cluster.stream_name(self.unfed_stream()?);
+        let nodes = self.view.roster.iter().flat_map(|roster| &roster.nodes);
+        let me = self.commons.contact.id;
+        let unheard = nodes.filter(|node| node.id != me && !self.clocks.time.hears(node.id));
+        let unheard = Vec::from_iter(unheard.map(|node| &*node.name)).join(", ");
+        let others =
+            if unheard.is_empty() { unheard } else { format!(", and nothing of {unheard}") };
+        Some(format!("it hears no coordinator of stream {stream}{others}"))
     }
 
     fn hand_over(&mut self) {

@@ -1,7 +1,6 @@
 //! What a worker tells those who ask how it stands.
 
 use std::collections::BTreeSet;
-use std::time::Duration;
 
 use psmr_transport::{Arrivals, ConnectionId, Network};
 
@@ -33,20 +32,20 @@ impl<S: Service> Worker<S> {
         }
     }
 
-    pub(super) fn send_reports(&mut self, network: &mut dyn Network, unix_time: Duration) {
+    pub(super) fn send_reports(&mut self, network: &mut dyn Network) {
         while let Some(connection) = self.reports.askers.pop_first() {
-            Frame::Report(Box::new(self.report(unix_time))).post(network, connection, &[]);
+            Frame::Report(Box::new(self.report())).post(network, connection, &[]);
         }
     }
 
-    fn report(&self, unix_time: Duration) -> WorkerReport {
+    fn report(&self) -> WorkerReport {
         let streams = self.sequencers().map(|sequencer| StreamReport {
             id: sequencer.id,
             ballot: sequencer.stream.ballot(),
             coordinating: sequencer.stream.is_coordinator(),
             decided: sequencer.stream.decided(),
             roster: sequencer.roster_version(),
-            learning: sequencer.stream.is_learning(),
+
             disk_stuck: sequencer.stream.is_disk_stuck(),
         });
         let placement = self.commons.gauges[self.index].placement.get().cloned();
@@ -59,7 +58,10 @@ impl<S: Service> Worker<S> {
             arrival: self.reports.arrival.clone(),
             streams: streams.collect(),
             applied: self.applied(),
-            unix_time,
+            has_time: self.group.time_us.is_some(),
+            clock_fault_us: self.clocks.recent_fault_us(),
+            no_quorum: self.lacking_quorum(),
+            is_restoring: self.commons.meters.node.restoring.get() > 0,
             commands: meters.logged_commands.get() + meters.unlogged_reads.get(),
             barriers: meters.barriers.get(),
             barrier_commands: meters.barrier_commands.get(),

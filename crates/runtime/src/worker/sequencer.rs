@@ -33,6 +33,8 @@ pub(crate) struct Sequencer {
     pub(super) stream: Stream,
     pub(super) log: Option<Log>,
     pub(super) timing: Timing,
+    /// The cluster's time in this turn. Without one, no command is proposed.
+    pub(super) time_us: Option<u64>,
     name: String,
     everyone: Groups,
     me: NodeId,
@@ -96,6 +98,7 @@ impl Sequencer {
             stream: Stream::new(config, saved, Duration::ZERO),
             log,
             timing: Timing::new(meters),
+            time_us: None,
             name: cluster.stream_name(id),
             everyone: Groups::first(cluster.workers),
             me: me.id,
@@ -154,6 +157,11 @@ impl Sequencer {
     /// Whether this node does all that the latest roster wants of it here.
     pub(super) fn has_caught_up(&self) -> bool {
         !self.expected || self.stream.members().includes(self.me) && self.stream.is_caught_up()
+    }
+
+    /// Whether this node hears of the stream's decisions, or has no part in it.
+    pub(super) fn is_fed(&self) -> bool {
+        !self.expected || self.stream.is_learning()
     }
 
     /// Gives up coordinating for good, and returns whether the stream can do without this node. That
@@ -215,7 +223,8 @@ impl Sequencer {
 
     /// Proposes what the stream has room for. A marker rides on a batch if one is leaving anyway.
     /// `format` is the active one, or an earlier one.
-    pub(super) fn propose(&mut self, format: u32, time_us: u64, now: Duration) {
+    pub(super) fn propose(&mut self, format: u32, now: Duration) {
+        let time_us = self.time_us.unwrap_or(0);
         while self.can_propose() {
             let due = self.draft_is_due();
             self.leaving = self.leaving.max(self.wave()) - usize::from(due);
@@ -312,7 +321,7 @@ impl Sequencer {
     }
 
     fn draft_is_due(&self) -> bool {
-        (self.leaving > 0 || self.wave() > 0) && self.stream.has_room()
+        self.time_us.is_some() && (self.leaving > 0 || self.wave() > 0) && self.stream.has_room()
     }
 
     /// How many drafts make up a wave that starts now.

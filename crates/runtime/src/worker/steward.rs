@@ -80,7 +80,7 @@ impl<S: Service> Worker<S> {
         })
     }
 
-    /// Passes on what commands for all groups have changed: the version, and the map.
+    /// Passes on what commands for all groups have changed: the version, a restore, and the map.
     pub(super) fn follow_ledger(&mut self, network: &mut dyn Network) {
         let known = self.steward.map.as_ref().map_or(0, PartitionMap::epoch);
         let Some(replica) = self.replica.as_mut().filter(|it| !it.board.is_halted()) else {
@@ -89,6 +89,7 @@ impl<S: Service> Worker<S> {
         let newer = replica.executor.with_ledger(|ledger| {
             self.commons.versions.active.raise(ledger.version);
             self.commons.versions.executed.raise(ledger.version);
+            self.commons.meters.node.restoring.set(ledger.is_restoring().into());
             ledger.map.as_ref().filter(|map| map.epoch() > known).cloned()
         });
         if let Some(map) = newer.flatten().filter(|map| map.fits(&self.commons.cluster)) {
@@ -172,7 +173,7 @@ impl<S: Service> Worker<S> {
         self.replicas().into_iter().filter(differs).map(|node| node.name).collect()
     }
 
-    /// Whether snapshots and backups are better taken from a peer. If all replicas differ, none is.
+    /// Whether answers, snapshots and backups are better had from a peer. If all replicas differ, none is.
     pub(super) fn withholds_state(&self) -> bool {
         let is_recent = |at| self.clock.now < at + 2 * PULSE_INTERVAL;
         self.is_outvoted() && self.steward.sound_peer_at.is_some_and(is_recent)
@@ -188,6 +189,7 @@ impl<S: Service> Worker<S> {
         self.steward.auditor.keep_peers(|id| replicas.iter().any(|node| node.id == id));
         meters.replicas_differing.set(self.steward.auditor.differing().count() as u64);
         meters.outvoted.set(self.is_outvoted().into());
+        self.commons.set_withholding(self.withholds_state());
     }
 
     fn balance(&mut self, now: Duration) {

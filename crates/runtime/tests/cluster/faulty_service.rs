@@ -2,7 +2,7 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use psmr_runtime::testing::{PATIENCE, TestCluster};
 use psmr_runtime::{Client, ClientOptions, Cluster, Error, Node, NodeError, Reason, admin};
@@ -30,11 +30,36 @@ fn replicas_find_out_by_themselves_which_of_them_differs() {
     });
     assert!(nodes.status().problems[0].advice.contains("wipe it"));
 
+    // Node a coordinates the group of key 0, and so would be asked first.
+    nodes.wait_until(|status| status.streams[0].coordinator.as_deref() == Some("a"));
+    let client = nodes.client();
+    client.call(Command::Append(vec![0], 5)).unwrap();
+    let started = Instant::now();
+    while client.call(Command::Read(0)) != Ok(vec![5]) {
+        assert!(started.elapsed() < PATIENCE, "the outvoted replica goes on answering");
+    }
+    (0..20).for_each(|_| assert_eq!(nodes.client().call(Command::Read(0)), Ok(vec![5])));
+
     let (folder, fresh) = (tempfile::tempdir().unwrap(), start(""));
     let path = folder.path().join("backup");
     admin::backup(nodes.cluster(), &path, PATIENCE, |_| ()).unwrap();
     admin::restore(fresh.cluster(), &path, PATIENCE, |_| ()).unwrap();
     assert_eq!(fresh.client().call(Command::Read(3)), Ok(vec![1]));
+}
+
+#[test]
+fn a_read_that_panics_fails_alone() {
+    for settings in ["", "reads = 'ordered'"] {
+        let nodes = start(settings);
+        let client = nodes.client();
+        assert_eq!(client.call(Command::Append(vec![1], 7)), Ok(vec![1]));
+        for keys in [vec![1], vec![1, 2]] {
+            let commands = [Command::Read(1), Command::PanicInRead(keys), Command::Read(1)];
+            let outcomes = commands.map(|command| client.submit(command)).map(|call| call.wait());
+            assert_eq!(outcomes, [Ok(vec![7]), Err(Error::NotDone(Reason::Panicked)), Ok(vec![7])]);
+        }
+        nodes.assert_replicas_agree();
+    }
 }
 
 #[test]

@@ -33,6 +33,8 @@ pub(crate) enum Command {
     Large(u64, usize),
     Sleep(u64, Duration),
     Panic,
+    /// A read of these keys that panics.
+    PanicInRead(Vec<u64>),
 }
 
 impl Service for Probe {
@@ -58,6 +60,7 @@ impl Service for Probe {
             Read(key) | WriteInARead(key) | Large(key, _) => Access::key(Key(key)).read_only(),
             AppendShared(_) | Panic => Access::all(),
             ReadShared | Time => Access::any(),
+            PanicInRead(ref keys) => Access::keys(keys.iter().copied().map(Key)).read_only(),
         }
     }
 
@@ -86,7 +89,7 @@ impl Service for Probe {
                 std::thread::sleep(if self.sleeps { time } else { Duration::ZERO });
                 Vec::new()
             }
-            Command::Panic => panic!("the service has a bug"),
+            Command::Panic | Command::PanicInRead(_) => panic!("the service has a bug"),
         })
     }
 }

@@ -9,6 +9,7 @@ pub(crate) mod progress;
 pub(crate) mod replicas;
 #[cfg(test)]
 mod tests;
+pub(crate) mod time;
 
 use std::fmt;
 
@@ -43,6 +44,8 @@ pub enum Property {
     Progress,
     /// Without faults there is no error, and no election but the first.
     Stability,
+    /// The time that a command is given is within a second of the true one.
+    Time,
 }
 
 /// A property that did not hold.
@@ -82,6 +85,7 @@ pub(crate) fn check_history<W: Workload>(
         replicas::check_replies(calls),
         effects::check_exactly_once(calls),
         effects::check_not_done(calls),
+        time::check(calls),
         places.and_then(|places| order::check(calls, &places)),
     ];
     verdicts.into_iter().filter_map(Result::err).collect()

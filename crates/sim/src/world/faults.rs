@@ -16,14 +16,14 @@ use crate::workload::Workload;
 impl<W: Workload> World<W> {
     /// A fault that the cluster could not bear is softened, or left out.
     pub(super) fn act(&mut self, action: Action) {
-        let Context { now, rng, fabric, drives, observer, .. } = &mut self.context;
+        let Context { now, fabric, drives, observer, .. } = &mut self.context;
         let now = *now;
         observer.tracer.event(now, format_args!("{action:?}"));
         match action {
             // The plan has reckoned with a new machine that was never set up.
             Action::Start { node }
             | Action::Crash { node, .. }
-            | Action::StepClock { node }
+            | Action::SetClock { node, .. }
             | Action::FailDisk { node, .. }
             | Action::Mend { node }
             | Action::Install { node, .. }
@@ -35,8 +35,10 @@ impl<W: Workload> World<W> {
                 }
             }
             Action::Pause { threads, span } => self.scheduler.pause(threads, now + span),
-            Action::StepClock { node } => {
-                self.machines[node].node.iter_mut().for_each(|node| node.clock.step(rng));
+            Action::SetClock { node, error_ms } => {
+                if self.can_bear_wrong_clock(node) {
+                    self.set_clock(node, error_ms);
+                }
             }
             Action::Obstruct(obstacle) => fabric.obstruct(obstacle, now),
             Action::Break { sides } => fabric.break_between(sides, now),
@@ -65,7 +67,10 @@ impl<W: Workload> World<W> {
         let Some(layout) = layout.filter(|_| self.may_start(index)) else { return };
         let (file, machine) = (self.file_of(layout), &mut self.machines[index]);
         match Node::start(index, &file, machine, &mut self.context) {
-            Ok(node) => {
+            Ok(mut node) => {
+                if self.context.observer.membership.clusters() == 0 {
+                    node.parts.workers[0].allow_forming();
+                }
                 self.context.fabric.listen(machine.site);
                 node.threads().for_each(|thread| self.scheduler.wake(thread, self.context.now));
                 (machine.incarnation, machine.node) = (Some(node.contact().id), Some(node));

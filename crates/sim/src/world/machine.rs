@@ -26,6 +26,8 @@ pub(super) struct Machine<W: Workload> {
     pub(super) fault: Option<DiskFault>,
     /// What its node runs when it next starts.
     pub(super) has_earlier_program: bool,
+    /// How far its wall clock is ahead, if it has ever been set.
+    pub(super) clock_error_ms: Option<i64>,
 }
 
 impl<W: Workload> Machine<W> {
@@ -39,6 +41,7 @@ impl<W: Workload> Machine<W> {
             condition: Condition::Sound,
             fault: None,
             has_earlier_program: false,
+            clock_error_ms: None,
         }
     }
 

@@ -36,6 +36,10 @@ impl<W: Workload> World<W> {
             _ if self.project.is_some() || self.budget.overdrawn => {}
             _ => self.begin_project(change).unwrap_or_default(),
         }
+        // Those that are wrong may be no minority of the next members.
+        if self.project.is_some() {
+            self.mend_clocks();
+        }
         self.context.file = self.file_of(&self.layout);
         self.scheduler.wake(Thread::Operator, self.context.now);
     }

@@ -113,6 +113,11 @@ impl<W: Workload> Scenario<W> {
         self.world.act(Action::SlowDisk { threads: workers, delay, until: Duration::MAX });
     }
 
+    /// Puts a node's wall clock so many milliseconds ahead of the true time, also for its next starts.
+    pub fn set_clock(&mut self, node: usize, error_ms: i64) {
+        self.world.set_clock(node, error_ms);
+    }
+
     /// Keeps `threads` from running, until they are [resumed](Self::resume).
     pub fn pause(&mut self, threads: Threads) {
         self.world.act(Action::Pause { threads, span: 10 * WAIT_MAX });

@@ -36,6 +36,8 @@ impl<W: Workload> World<W> {
         // A cluster must also do without the nodes that stay down, if it can bear their loss.
         if self.context.rng.bool() && self.can_spare_stopped_nodes() {
             self.context.observer.coverage.note(Reached::NodeStayedDown);
+            // Nodes that have all restarted cannot tell which of two clocks is right.
+            self.mend_clocks();
         } else {
             self.start_all();
         }
@@ -75,6 +77,7 @@ impl<W: Workload> World<W> {
         for client in &mut self.clients {
             client.unsent = client.unsent.min(PROOF_COMMANDS);
         }
+        self.allow_forming();
         self.settle()?;
         // The only node that had formed was replaced, and the others wait for it by their old file.
         let never_formed = self.project.is_some() && self.roster().is_none();
@@ -182,6 +185,13 @@ impl<W: Workload> World<W> {
         self.project = None;
         (0..self.machines.len()).for_each(|node| self.crash(node, Crash::Blackout, false));
         self.start_all();
+        self.allow_forming();
+    }
+
+    /// As `psmr form` does, which has an effect only if every node is empty.
+    fn allow_forming(&mut self) {
+        let nodes = self.machines.iter_mut().filter_map(|machine| machine.node.as_mut());
+        nodes.for_each(|node| node.parts.workers[0].allow_forming());
     }
 
     pub(super) fn start_all(&mut self) {

@@ -122,3 +122,13 @@ fn a_wiped_or_damaged_node_that_voted_would_lose_a_write() {
     let rotted = story(|cluster| cluster.flip_bit(B, "stream-all.0000000001.log"));
     catch(Bug::DamagedLogVotes, Property::Agreement, plain, rotted);
 }
+
+#[test]
+fn nodes_that_have_all_lost_their_folders_form_no_cluster_by_themselves() {
+    tell(plain, |scenario| {
+        [A, B, C].into_iter().for_each(|node| scenario.crash(node, Crash::Wipe));
+        [A, B, C].into_iter().for_each(|node| scenario.start(node));
+        scenario.run(ms(10_000));
+        assert_eq!([A, B, C].map(|node| scenario.state(node)), [Some(NodeState::Forming); 3]);
+    });
+}
