@@ -56,6 +56,7 @@ pub(crate) struct ClusterTime {
     /// Once there is one, there always is.
     estimate: Option<Estimate>,
     samples: BTreeMap<NodeId, Sample>,
+    started_at: Option<Duration>,
     ask_at: Duration,
     is_stale: bool,
 }
@@ -64,6 +65,7 @@ impl ClusterTime {
     /// Takes in this node's own clocks, and returns whether it is time to ask the peers for theirs.
     pub(crate) fn tick(&mut self, now: Duration, unix_time: Duration) -> bool {
         self.own_offset_us = micros(unix_time) - micros(now);
+        self.started_at.get_or_insert(now);
         let is_due = now >= self.ask_at;
         if is_due {
             let interval = if self.estimate.is_some() { ASK_INTERVAL } else { FIRST_ASK_INTERVAL };
@@ -98,7 +100,8 @@ impl ClusterTime {
     }
 
     /// Works the time out anew, if anything has changed, from the clocks of the `members`. Those that
-    /// are heard may be no majority, and still be a quorum of the `acceptors`.
+    /// are heard may be no majority, and still be a quorum of the `acceptors`, which then go by
+    /// their own once the others have had time to answer.
     pub(crate) fn update(
         &mut self,
         me: NodeId,
@@ -126,20 +129,16 @@ impl ClusterTime {
             clocks.len().checked_sub(majority).map(|low| (clocks[low], clocks[majority - 1]));
         let is_supported =
             range.is_some_and(|(low, high)| high - low <= TOLERANCE_US || clocks.len() == count);
-        let is_quorum =
-            2 * acceptors.iter().copied().filter_map(clock_of).count() > acceptors.len();
-        let offset_us = match (earlier, range, &clocks[..]) {
-            (Some(earlier), _, _) => {
-                let (low, high) = range.unwrap_or((i64::MIN, i64::MAX));
-                // A wall clock that is at hand keeps better time than this node's monotonic one.
-                let earlier = earlier.clamp(low, high);
-                let near = clocks.iter().copied().filter(|clock| (low..=high).contains(clock));
-                let nearest = near.min_by_key(|clock| (clock - earlier).abs());
-                nearest.filter(|clock| (clock - earlier).abs() <= TOLERANCE_US).unwrap_or(earlier)
-            }
-            (None, Some((low, _)), _) if is_supported => low,
-            (None, None, &[low, .., high]) if is_quorum && high - low <= TOLERANCE_US => low,
-            (None, None, &[only]) if is_quorum => only,
+        let is_quorum = !clocks.is_empty()
+            && 2 * acceptors.iter().copied().filter_map(clock_of).count() > acceptors.len();
+        let has_waited = self.started_at.is_some_and(|at| now > at + SAMPLE_LASTS);
+        let spread = clocks.last().zip(clocks.first()).map(|(high, low)| high - low);
+        let offset_us = match (earlier, range) {
+            (Some(earlier), Some((low, high))) => earlier.clamp(low, high),
+            (Some(earlier), None) if (earlier - self.own_offset_us).abs() > TOLERANCE_US => earlier,
+            (Some(_), None) => self.own_offset_us,
+            (None, Some((low, _))) if is_supported => low,
+            (None, None) if is_quorum && has_waited && spread <= Some(TOLERANCE_US) => clocks[0],
             _ => return,
         };
         self.estimate = Some(Estimate { offset_us, is_supported });
@@ -236,6 +235,29 @@ mod tests {
         assert_eq!(node.hear(&[Some(-9), Some(5), Some(40)]), Some(5));
         assert_eq!(node.hear(&[Some(-9), None, Some(40)]), Some(5));
         assert_eq!(node.hear(&[Some(0), None, Some(0)]), Some(0));
+    }
+
+    #[test]
+    fn a_clock_that_creeps_away_is_not_followed_while_a_node_is_down() {
+        for creeper in 0..2 {
+            let mut node = Node::default();
+            assert_eq!(node.hear(&[Some(0); 3]), Some(0));
+            for error in 0..20 {
+                let mut errors = [Some(0), Some(0), None];
+                errors[creeper] = Some(error);
+                assert_eq!(node.hear(&errors), Some(0));
+            }
+        }
+    }
+
+    #[test]
+    fn a_sole_acceptor_goes_by_its_own_clock_only_when_no_majority_has_answered() {
+        let mut time = ClusterTime::default();
+        for (now, has_time) in [(Duration::ZERO, false), (2 * SAMPLE_LASTS, true)] {
+            time.tick(now, now);
+            time.update(0, [0, 1, 2].into_iter(), &[0], now);
+            assert_eq!(time.now_us(now).is_some(), has_time);
+        }
     }
 
     #[test]

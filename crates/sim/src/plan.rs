@@ -48,7 +48,7 @@ impl Plan {
         let (reckless, nodes) = (rng.one_in(5), setup.nodes().end);
         let mut planner = Planner { rng, setup, actions: Vec::new(), nodes, end };
         planner.plan_upgrade(programs);
-        if !setup.fault_free && planner.rng.one_in(6) {
+        if setup.wrong_clocks && planner.rng.one_in(3) {
             planner.step_clock(Duration::ZERO, 2 * end);
         }
         setup.nodes().for_each(|node| planner.start(Duration::ZERO, node));

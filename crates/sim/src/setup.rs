@@ -17,6 +17,8 @@ pub(crate) struct Setup {
     pub(crate) fault_free: bool,
     /// After recovery, links between nodes are cut for good, as far as the cluster must bear that.
     pub(crate) lasting_cuts: bool,
+    /// Wall clocks may be set wrong. If not, monotonic ones may drift far.
+    pub(crate) wrong_clocks: bool,
     pub(crate) pace: Pace,
     /// What the kernel takes from a sender before there is a backlog.
     pub(crate) socket_bytes: usize,
@@ -52,6 +54,7 @@ impl Setup {
             clients,
             fault_free,
             lasting_cuts,
+            wrong_clocks: !fault_free && rng.bool(),
             pace: Pace { network, disk, scheduler: rng.between(us(10), ms(2)) },
             socket_bytes: rng.pick(&[4 << 10, 64 << 10, 4 << 20]),
             barrier_spins: rng.u32(..3),
@@ -70,6 +73,7 @@ impl Setup {
             clients: vec![ClientOptions::default().with_timeout(ms(3000)).with_window(16); 2],
             fault_free: false,
             lasting_cuts: false,
+            wrong_clocks: true,
             pace: Pace::BRISK,
             socket_bytes: 4 << 20,
             barrier_spins: 1,

@@ -73,7 +73,7 @@ fn standing(
     let name = &node.name;
     let advice = match node.state {
         _ if node.refused => {
-            "Use the same cluster file, and its certificates, here and there".into()
+            "Use the same cluster file and its certificates here and there, and programs that go together".into()
         }
         None => format!(
             "Start it, or read its log. If its host is gone for good, run `psmr member replace \

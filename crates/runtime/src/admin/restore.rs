@@ -23,7 +23,7 @@ const RESEND_AFTER: Duration = Duration::from_secs(1);
 /// Fills a running cluster that [holds nothing](crate::Service::is_empty) from the backup at `path`. It may have another
 /// number of workers, and a later version. `timeout` bounds each wait; `progress` gets the bytes of the file read so far.
 ///
-/// Empty nodes are [formed](super::form) for it, so that no client can write first. The cluster refuses
+/// Empty nodes on disk are [formed](super::form) for it, so that no client can write first. The cluster refuses
 /// commands meanwhile, and after an interrupted restore until one is finished.
 ///
 /// # Errors
@@ -79,7 +79,10 @@ pub fn restore(
 /// A replica that came to a backup of a version that it does not know would have to stop.
 fn check_fit(cluster: &Cluster, manifest: &Manifest, survey: &Survey) -> Result<(), AdminError> {
     for standing in survey.respondents.iter().filter_map(|each| each.standing.as_ref()) {
-        let layout = (&*cluster.service, cluster.partitions);
+        // The file may spell the service's name in another case than the service does.
+        let name =
+            Some(&*manifest.origin.service).filter(|it| it.eq_ignore_ascii_case(&cluster.service));
+        let layout = (name.unwrap_or(&cluster.service), cluster.partitions);
         manifest.origin.check(manifest.version, &standing.program, layout).map_err(|cause| {
             let name = &standing.contact.name;
             AdminError::Refused(printable(&format!("the backup does not fit node {name}: {cause}")))

@@ -13,7 +13,7 @@ use crate::wire::{Action, Frame, Run};
 
 /// How long the members get to answer, once one has.
 const ANSWER_WAIT: Duration = Duration::from_secs(5);
-/// How often the upgrade is sent again, until a replica has made it.
+/// How often the upgrade is sent again, until every member has stored it.
 const RESEND_AFTER: Duration = Duration::from_millis(500);
 
 /// What [`upgrade`] has done. The two are equal if there was nothing to do.
@@ -59,7 +59,7 @@ pub fn upgrade(cluster: &Cluster, timeout: Duration) -> Result<Upgrade, AdminErr
                 false => "the upgrade is not decided, though it may yet be; run it again".into(),
             }));
         }
-        if !is_active && Instant::now() >= send_at {
+        if Instant::now() >= send_at {
             // Only the coordinator takes it, and only the first copy that is decided does anything.
             survey.tell_all(&Frame::Submit, &run);
             send_at = Instant::now() + RESEND_AFTER;

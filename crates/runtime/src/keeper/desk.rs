@@ -1,6 +1,7 @@
 //! What workers and the keeper hand each other.
 
 use std::collections::VecDeque;
+use std::sync::atomic::AtomicBool;
 use std::sync::mpsc::{Receiver, Sender, SyncSender, TrySendError, sync_channel};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
@@ -8,7 +9,7 @@ use psmr_paxos::Slot;
 
 use crate::Service;
 use crate::admin::Digest;
-use crate::replica::{Audit, Excerpt, Image, Replica, Share};
+use crate::replica::{Audit, Board, Excerpt, Image, Replica, Share};
 use crate::sync::Doorbell;
 
 const JOBS_MAX: usize = 8;
@@ -17,7 +18,7 @@ const RESULTS_MAX: usize = 64;
 /// How many chunks of a snapshot may wait for worker 0.
 const CHUNKS_MAX: usize = 8;
 
-/// From a worker to the keeper.
+/// To the keeper.
 pub(crate) enum Job<S: Service> {
     Check {
         id: u64,
@@ -34,6 +35,8 @@ pub(crate) enum Job<S: Service> {
         backup: Option<u64>,
         outlet: Outlet,
     },
+    /// The workers have been given the state of a new cluster.
+    Started(Arc<Board>),
     /// Freeing a whole state takes too long for a worker.
     Retire(Box<Replica<S>>),
 }
@@ -41,8 +44,6 @@ pub(crate) enum Job<S: Service> {
 /// From the keeper to a worker.
 pub(crate) enum Order<S: Service> {
     Install(Box<Replica<S>>),
-    /// The same with the state of a new cluster, whose founding was not known when it was made.
-    InstallNew(Box<Replica<S>>),
     /// To worker 0: have every group send its share of a snapshot.
     Freeze(Sender<Share<S>>),
     /// To worker 0: this replica's digest.
@@ -57,6 +58,8 @@ pub(crate) enum Order<S: Service> {
 /// Where workers leave jobs, and find the results of checks.
 pub(crate) struct Desk<S: Service> {
     pub(crate) doorbell: Doorbell,
+    /// The log holds something that a later program may no longer know.
+    pub(crate) wants_checkpoint: AtomicBool,
     jobs: SyncSender<Job<S>>,
     /// The latest checks by their ids, newest first.
     results: Mutex<VecDeque<(u64, Digest)>>,
@@ -65,7 +68,10 @@ pub(crate) struct Desk<S: Service> {
 impl<S: Service> Desk<S> {
     pub(crate) fn new(doorbell: Doorbell) -> (Self, Receiver<Job<S>>) {
         let (jobs, receiver) = sync_channel(JOBS_MAX);
-        (Self { doorbell, jobs, results: Mutex::default() }, receiver)
+        (
+            Self { doorbell, wants_checkpoint: false.into(), jobs, results: Mutex::default() },
+            receiver,
+        )
     }
 
     /// Never waits. A job that finds no room is dropped, and whoever wanted it asks again.

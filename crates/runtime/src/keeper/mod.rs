@@ -4,23 +4,26 @@
 mod audit;
 mod desk;
 mod fetch;
+mod orders;
 mod task;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::mpsc::{Receiver, Sender, TryRecvError, channel};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::{Receiver, TryRecvError, channel};
 use std::time::Duration;
 
 use psmr_storage::snapshot::Writer;
 use psmr_transport::{Event, Network};
 
 pub(crate) use desk::{Desk, Job, Order, Outlet, Tap};
+pub(crate) use orders::Orders;
 
 use crate::Service;
 use crate::admin::{Digest, NodeState};
 use crate::folder::{CHECKPOINT, StorageError};
 use crate::node::Commons;
-use crate::replica::{Board, Cut, Image, Replica, Share};
+use crate::replica::{Board, Cut, Image, Share};
 use crate::version::Version;
 use audit::Auditing;
 use fetch::Fetcher;
@@ -37,8 +40,7 @@ const CHECKS_MAX: usize = 2;
 pub struct Keeper<S: Service> {
     commons: Arc<Commons<S>>,
     jobs: Receiver<Job<S>>,
-    /// By worker.
-    orders: Vec<Sender<Order<S>>>,
+    orders: Orders<S>,
     /// Of the replica that the workers were last given; absent on a node that is none.
     board: Option<Arc<Board>>,
     /// Those who wait for a snapshot, each with the backup that it is for.
@@ -60,11 +62,7 @@ struct Freezing<S: Service> {
 }
 
 impl<S: Service> Keeper<S> {
-    pub(crate) fn new(
-        commons: Arc<Commons<S>>,
-        jobs: Receiver<Job<S>>,
-        orders: Vec<Sender<Order<S>>>,
-    ) -> Self {
+    pub(crate) fn new(commons: Arc<Commons<S>>, jobs: Receiver<Job<S>>, orders: Orders<S>) -> Self {
         let (outlets, tasks, checkpointed) = Default::default();
         let fetcher = Fetcher::default();
         Self {
@@ -124,20 +122,8 @@ impl<S: Service> Keeper<S> {
     /// Gives the workers a replica that goes on from `image`, which is in a checkpoint of `bytes`.
     pub(crate) fn install(&mut self, image: Image<S>, bytes: u64) {
         let (cut, version) = (image.cut.clone(), image.version());
-        self.hand_out(image, Order::Install);
+        self.board = Some(self.orders.install(image));
         self.note_checkpoint(&cut, version, bytes);
-    }
-
-    /// Gives the workers a replica that starts from `image`, the state of a new cluster.
-    pub(crate) fn install_new(&mut self, image: Image<S>) {
-        self.hand_out(image, Order::InstallNew);
-    }
-
-    fn hand_out(&mut self, image: Image<S>, order: fn(Box<Replica<S>>) -> Order<S>) {
-        for (worker, replica) in self.commons.assemble(image).into_iter().enumerate() {
-            self.board = Some(replica.board.clone());
-            self.order(worker, order(Box::new(replica)));
-        }
     }
 
     fn take(&mut self, job: Job<S>, now: Duration) {
@@ -159,12 +145,13 @@ impl<S: Service> Keeper<S> {
                 // Replicas take their turns at different moments.
                 let stagger = Duration::from_millis(self.commons.contact.id % 16);
                 let overtaken = self.auditing.start(excerpt, now + stagger);
-                overtaken.into_iter().for_each(|it| self.order(0, Order::Audited(it)));
+                overtaken.into_iter().for_each(|it| self.orders.send(0, Order::Audited(it)));
             }
             Job::Send { backup, outlet } => {
                 self.outlets.retain(|(_, outlet)| outlet.is_open());
                 self.outlets.extend(self.board.is_some().then_some((backup, outlet)));
             }
+            Job::Started(board) => self.board = Some(board),
             Job::Retire(replica) => drop(replica),
         }
     }
@@ -177,12 +164,15 @@ impl<S: Service> Keeper<S> {
             if outlet.is_none() && !self.checkpoint_is_due() {
                 return Ok(());
             }
+            if outlet.is_none() {
+                self.commons.desk.wants_checkpoint.store(false, Relaxed);
+            }
             let (sender, receiver) = channel();
-            self.order(0, Order::Freeze(sender));
+            self.orders.send(0, Order::Freeze(sender));
             self.freezing = Some(Freezing { outlet, receiver, shares: Vec::new() });
         }
         let Some(mut freezing) = self.freezing.take() else { return Ok(()) };
-        while freezing.shares.len() < self.orders.len() {
+        while freezing.shares.len() < self.commons.cluster.workers {
             match freezing.receiver.try_recv() {
                 Ok(share) => freezing.shares.push(share),
                 Err(TryRecvError::Disconnected) => return Ok(()),
@@ -218,8 +208,9 @@ impl<S: Service> Keeper<S> {
         let interval = if is_busy { 2 * interval } else { interval };
         // After an upgrade the next program may no longer know the earlier version.
         let versions = &self.commons.versions;
-        let is_outdated =
-            self.commons.disk.is_some() && versions.executed.get() > versions.checkpointed.get();
+        let is_outdated = self.commons.disk.is_some()
+            && (versions.executed.get() > versions.checkpointed.get()
+                || self.commons.desk.wants_checkpoint.load(Relaxed));
         (is_outdated || self.commons.logged_bytes() - logged >= interval)
             && self.commons.formed().is_some()
             && !self.tasks.iter().any(|task| task.is_checkpoint())
@@ -232,7 +223,7 @@ impl<S: Service> Keeper<S> {
     }
 
     fn work(&mut self, now: Duration) -> Result<Duration, StorageError> {
-        self.auditing.turn(now).into_iter().for_each(|it| self.order(0, Order::Audited(it)));
+        self.auditing.turn(now).into_iter().for_each(|it| self.orders.send(0, Order::Audited(it)));
         let mut sleep = self.auditing.due_at().map_or(LOOK_EVERY, |at| at.saturating_sub(now));
         for task in std::mem::take(&mut self.tasks) {
             match task.step(now)? {
@@ -260,13 +251,7 @@ impl<S: Service> Keeper<S> {
         self.checkpointed.1 = bytes;
         self.commons.versions.checkpointed.raise(version);
         for (worker, position) in cut.groups.iter().enumerate() {
-            self.order(worker, Order::Checkpointed { group: position.applied, all: cut.all });
+            self.orders.send(worker, Order::Checkpointed { group: position.applied, all: cut.all });
         }
-    }
-
-    fn order(&self, worker: usize, order: Order<S>) {
-        // A worker that is gone has stopped the node.
-        let _ = self.orders[worker].send(order);
-        self.commons.doorbells[worker].ring();
     }
 }

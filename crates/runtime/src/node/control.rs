@@ -13,6 +13,7 @@ use psmr_transport::{Address, CloseReason, ConnectionId, Event, Network};
 use super::{Commons, Complaints};
 use crate::Service;
 use crate::folder::{Identity, StorageError};
+use crate::keeper::Orders;
 use crate::limits::VOUCH_MAX;
 use crate::membership::{Phase, Roster, Standing};
 use crate::security;
@@ -28,6 +29,7 @@ const SETTLED_INTERVAL: Duration = Duration::from_millis(500);
 /// blocks on the disk only when the node joins, and at an upgrade.
 pub struct Control<S: Service> {
     commons: Arc<Commons<S>>,
+    orders: Orders<S>,
     identity: Identity,
     links: BTreeMap<ConnectionId, Link>,
     /// The versions of the roster and of the directory that the links were made for, and whether
@@ -49,8 +51,9 @@ struct Link {
 }
 
 impl<S: Service> Control<S> {
-    pub(super) fn new(commons: Arc<Commons<S>>, identity: Identity) -> Self {
+    pub(super) fn new(commons: Arc<Commons<S>>, orders: Orders<S>, identity: Identity) -> Self {
         Self {
+            orders,
             identity,
             links: BTreeMap::new(),
             dialled: None,
@@ -147,6 +150,7 @@ impl<S: Service> Control<S> {
             (self.identity.joined, self.identity.founding) =
                 (Some((cluster, roster.clone())), founding);
             self.record_version(active)?;
+            self.orders.install_start(founding);
             let founded = roster.version == 0 && roster.includes(own.contact.id);
             tracing::info!(
                 "{}",

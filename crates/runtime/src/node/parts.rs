@@ -11,7 +11,7 @@ use psmr_storage::{Disk, Janitor};
 
 use super::{Commons, Control, Numa};
 use crate::folder::{Identity, StorageError, StoredLog, read_checkpoint};
-use crate::keeper::{Desk, Keeper};
+use crate::keeper::{Desk, Keeper, Orders};
 use crate::membership::{Contact, Phase};
 use crate::monitor::Meters;
 use crate::replica::{Image, LoadError, Wanted};
@@ -158,11 +158,15 @@ impl<S: Service> NodeParts<S> {
         };
         let workers = receivers.into_iter().enumerate().map(worker);
         let workers = workers.collect::<Result<_, StorageError>>()?;
-        let mut keeper = Keeper::new(commons.clone(), jobs, orders);
-        if config.replica {
-            install_state(&commons, &identity, &mut keeper)?;
+        let mut keeper = Keeper::new(commons.clone(), jobs, Orders::new(&commons, &orders));
+        let orders = Orders::new(&commons, &orders);
+        if config.replica && identity.joined.is_some() {
+            match usable_checkpoint(&commons, &identity)? {
+                Some((image, bytes)) => keeper.install(image, bytes),
+                None => orders.install_start(identity.founding),
+            }
         }
-        let control = Control::new(commons.clone(), identity);
+        let control = Control::new(commons.clone(), orders, identity);
         Ok(Self { workers, control, keeper, janitors, commons })
     }
 }
@@ -185,25 +189,19 @@ fn open_stream<S: Service>(
     Ok(Sequencer::new(cluster, stream, me, saved, Some(log), seed, meters))
 }
 
-/// The checkpoint, or else the state of a new cluster. If the logs do not reach back to that, the
-/// replica halts at once and fetches a snapshot.
-fn install_state<S: Service>(
+/// The checkpoint and its size. One that is damaged is as good as none.
+fn usable_checkpoint<S: Service>(
     commons: &Commons<S>,
     identity: &Identity,
-    keeper: &mut Keeper<S>,
-) -> Result<(), StorageError> {
+) -> Result<Option<(Image<S>, u64)>, StorageError> {
     let read = |disk| read_checkpoint(disk, identity, &commons.catalog, &commons.numa);
-    match commons.disk.as_ref().map_or(Ok(None), read) {
-        Ok(Some((image, bytes))) => {
-            keeper.install(image, bytes);
-            return Ok(());
+    commons.disk.as_ref().map_or(Ok(None), read).or_else(|error| match error {
+        LoadError::Incompatible(cause) => {
+            Err(StorageError::Unfit(format!("its checkpoint does not fit: {cause}")))
         }
-        Ok(None) => {}
-        Err(LoadError::Incompatible(cause)) => {
-            return Err(StorageError::Unfit(format!("its checkpoint does not fit: {cause}")));
+        LoadError::Unsound(cause) => {
+            tracing::warn!("the checkpoint is of no use, and will be replaced: {cause}");
+            Ok(None)
         }
-        Err(cause) => tracing::warn!("the checkpoint is of no use, and will be replaced: {cause}"),
-    }
-    keeper.install_new(Image::new(&commons.cluster, &*commons.service, identity.founding));
-    Ok(())
+    })
 }

@@ -14,7 +14,7 @@ use super::runner::{HeldGroups, Runner};
 use crate::groups::Groups;
 use crate::service::Service;
 use crate::sync::{Doorbell, Seat};
-use crate::version::Founding;
+
 use crate::wire::{BatchHeader, Frame, append};
 
 /// How much a worker executes before it looks at its ring again.
@@ -103,11 +103,6 @@ impl<S: Service> Executor<S> {
             #[cfg(feature = "lab")]
             rival: None,
         }
-    }
-
-    /// Makes the state of a new cluster, which has run nothing, that of this `founding`.
-    pub(crate) fn found(&mut self, founding: Founding) {
-        self.seat.alone(|mut held| held.owned[0].1.ledger = Ledger::new(founding));
     }
 
     /// How far the group's stream is executed: `None` if a slot is gone that never was.

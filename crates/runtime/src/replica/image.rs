@@ -12,7 +12,7 @@ use super::group::Ledger;
 use super::runner::HeldGroups;
 use crate::Cluster;
 
-use crate::service::{Service, Shard, shards};
+use crate::service::{Service, Shard, new_state};
 use crate::version::{Catalog, Founding, Origin, Version};
 use crate::wire::{ClusterId, append};
 
@@ -85,9 +85,10 @@ impl<S: Service> Share<S> {
 impl<S: Service> Image<S> {
     /// The state of a new cluster.
     pub(crate) fn new(cluster: &Cluster, service: &S, founding: Founding) -> Self {
-        let shards = shards(service, cluster.workers, cluster.partitions).into_iter();
-        let groups = shards.map(|shard| (shard, Ledger::new(founding)));
-        Self::at_start(service.new_shared(), groups.collect())
+        let version = founding.version.service;
+        let (shared, shards) = new_state(service, version, cluster.workers, cluster.partitions);
+        let groups = shards.into_iter().map(|shard| (shard, Ledger::new(founding)));
+        Self::at_start(shared, groups.collect())
     }
 
     pub(crate) fn version(&self) -> Version {

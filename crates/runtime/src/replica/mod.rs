@@ -17,6 +17,8 @@ mod runner;
 mod script;
 mod sessions;
 mod system;
+#[cfg(test)]
+mod tests;
 mod upgrade;
 
 use std::sync::Arc;

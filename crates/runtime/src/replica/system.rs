@@ -1,6 +1,7 @@
 //! The runtime's own commands. They need every group, and have no session.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use psmr_paxos::{NodeId, Slot};
 
@@ -9,7 +10,7 @@ use super::{Excerpt, Image, moves, restore, upgrade};
 use crate::Service;
 use crate::keeper::{Desk, Job};
 use crate::version::Catalog;
-use crate::wire::{Action, Frame, Run, runs};
+use crate::wire::{Action, Frame, RestoreStep, Run, runs};
 
 pub(super) struct System<S: Service> {
     pub(super) desk: Arc<Desk<S>>,
@@ -35,9 +36,13 @@ impl<S: Service> System<S> {
             Action::Backup if run.replier == self.me => {
                 self.desk.give(Job::Backup { id: run.proxy, image: Image::of(held) });
             }
-            action if let Some(step) = action.as_restore() => {
+            action if let Some(step @ (version, _, kind)) = action.as_restore() => {
                 let next =
                     restore::step(held, (&*self.service, &self.catalog), run.proxy, step, bytes());
+                let is_over = next.is_err() || kind == RestoreStep::End;
+                if is_over && version < held.owned[0].1.ledger.version.service {
+                    self.desk.wants_checkpoint.store(true, Relaxed);
+                }
                 held.owned[0].1.outbox.push(run.proxy, Frame::Restored(next), &[]);
             }
             Action::Upgrade(next) => upgrade::apply(held, &self.catalog, next),

@@ -39,12 +39,23 @@ pub struct EarlierVersion<S: Service> {
     pub(crate) settings: Option<String>,
     pub(crate) shared: Box<dyn Encoding<S::Shared>>,
     pub(crate) partition: Box<dyn Encoding<S::Partition>>,
+    pub(crate) start: Option<Start<S::Shared, S::Partition>>,
 }
+
+/// Makes the shared value and the partitions of a new cluster.
+pub(crate) type Start<Shared, Partition> =
+    (Box<dyn Fn() -> Shared + Send + Sync>, Box<dyn Fn(usize, usize) -> Partition + Send + Sync>);
 
 impl<S: Service> EarlierVersion<S> {
     /// The version with this number, whose state and settings were as they are today.
     pub fn new(number: u32) -> Self {
-        Self { number, settings: None, shared: Box::new(Same), partition: Box::new(Same) }
+        Self {
+            number,
+            settings: None,
+            shared: Box::new(Same),
+            partition: Box::new(Same),
+            start: None,
+        }
     }
 
     /// Its shared value was an `Old`. Going `up` and then `down` must give an `Old` back unchanged.
@@ -73,14 +84,26 @@ impl<S: Service> EarlierVersion<S> {
         Self { settings: Some(settings.into()), ..self }
     }
 
+    /// Its new clusters started from what these give, in today's types, in place of
+    /// [`Service::new_shared`] and [`Service::new_partition`]. A replica may replay such a cluster's
+    /// log from there.
+    #[must_use]
+    pub fn with_start(
+        self,
+        new_shared: impl Fn() -> S::Shared + Send + Sync + 'static,
+        new_partition: impl Fn(usize, usize) -> S::Partition + Send + Sync + 'static,
+    ) -> Self {
+        Self { start: Some((Box::new(new_shared), Box::new(new_partition))), ..self }
+    }
+
     /// The same for a service that wraps `S`.
     #[doc(hidden)]
     pub fn for_wrapper<T>(self) -> EarlierVersion<T>
     where
         T: Service<Shared = S::Shared, Partition = S::Partition>,
     {
-        let Self { number, settings, shared, partition } = self;
-        EarlierVersion { number, settings, shared, partition }
+        let Self { number, settings, shared, partition, start } = self;
+        EarlierVersion { number, settings, shared, partition, start }
     }
 }
 

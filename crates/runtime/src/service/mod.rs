@@ -20,7 +20,7 @@ pub(crate) use earlier::Encoding;
 pub use size::deserialize_size;
 pub use standalone::Standalone;
 pub use state::{Abort, State};
-pub(crate) use state::{Cause, Clock, Shard, shards};
+pub(crate) use state::{Cause, Clock, Shard, new_state};
 
 /// A deterministic state machine whose state is one shared value and a fixed number of partitions.
 ///

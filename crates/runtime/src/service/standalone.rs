@@ -1,6 +1,6 @@
 //! Runs a service in this thread, for its tests.
 
-use super::{Abort, Cause, Clock, Service, Shard, State, shards};
+use super::{Abort, Cause, Clock, Service, Shard, State, new_state};
 use crate::groups::{Groups, PartitionMap};
 use crate::sync::SharedRef;
 
@@ -27,15 +27,17 @@ where
     /// Unless `partitions` is a power of two, and `groups` lies between 1 and both it and 64.
     pub fn new(service: S, groups: usize, partitions: usize) -> Self {
         let map = PartitionMap::new(groups, partitions);
-        let (shared, shards) = (service.new_shared(), shards(&service, groups, partitions));
+        let (shared, shards) = new_state(&service, S::VERSION, groups, partitions);
         Self { service, map, shared, shards, commands: 0, widened: 0, version: S::VERSION }
     }
 
-    /// The same with one of the service's earlier versions active. Unlike a cluster, it does not
+    /// A new state with one of the service's earlier versions active. Unlike a cluster, it does not
     /// refuse the commands of later ones.
     #[must_use]
     pub fn at_version(self, version: u32) -> Self {
-        Self { version, ..self }
+        let (shared, shards) =
+            new_state(&self.service, version, self.shards.len(), self.shards[0].len());
+        Self { version, shared, shards, ..self }
     }
 
     /// Converts the state as a cluster does, and makes the service's own version the active one.

@@ -8,14 +8,24 @@ use crate::sync::SharedRef;
 /// The partitions of one group, indexed by partition; the others' places are empty.
 pub(crate) type Shard<S> = Vec<Option<<S as Service>::Partition>>;
 
-/// The shards of a new cluster. Partition `p` starts in group `p % groups`.
-pub(crate) fn shards<S: Service>(service: &S, groups: usize, partitions: usize) -> Vec<Shard<S>> {
-    let shard = |group| {
-        let new =
-            |index| (index % groups == group).then(|| service.new_partition(index, partitions));
-        (0..partitions).map(new).collect()
+/// The state of a cluster that forms at `version`. Partition `p` starts in group `p % groups`.
+pub(crate) fn new_state<S: Service>(
+    service: &S,
+    version: u32,
+    groups: usize,
+    partitions: usize,
+) -> (S::Shared, Vec<Shard<S>>) {
+    let earlier = service.earlier_versions().into_iter().find(|it| it.number == version);
+    let start = earlier.and_then(|earlier| earlier.start);
+    let partition = |index| match &start {
+        Some((_, new_partition)) => new_partition(index, partitions),
+        None => service.new_partition(index, partitions),
     };
-    (0..groups).map(shard).collect()
+    let shard =
+        |group| (0..partitions).map(|i| (i % groups == group).then(|| partition(i))).collect();
+    let shared =
+        start.as_ref().map_or_else(|| service.new_shared(), |(new_shared, _)| new_shared());
+    (shared, (0..groups).map(shard).collect())
 }
 
 /// The time and randomness of a batch.

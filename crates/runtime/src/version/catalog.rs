@@ -8,7 +8,7 @@ use crate::service::{EarlierVersion, Encoding, Service};
 /// What stored state can be used for.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Origin {
-    service: String,
+    pub(crate) service: String,
     settings: String,
     pub(crate) partitions: usize,
 }
@@ -25,7 +25,7 @@ impl Origin {
         let differs = |key, stored: &str, ours: &str| {
             Err(format!("{key} is {stored:?} there, and {ours:?} in the cluster file"))
         };
-        if !self.service.eq_ignore_ascii_case(service) {
+        if self.service != service {
             return differs("the service", &self.service, service);
         }
         program.check(version).map_err(|cause| format!("it is of {cause}"))?;

@@ -149,7 +149,9 @@ impl<'a> Items<'a> {
     fn next_with_version(&mut self) -> Option<(u32, Outcome<'a>)> {
         let found = match *self.0 {
             [] => return None,
-            [VERSION, ref rest @ ..] => postcard::take_from_bytes(rest).ok(),
+            [VERSION, ref rest @ ..] => {
+                postcard::take_from_bytes(rest).ok().filter(|(version, _)| *version > 1)
+            }
             _ => Some((1, self.0)),
         };
         let item = found.and_then(|(version, rest)| Some((version, split(rest)?)));
@@ -258,7 +260,9 @@ mod tests {
 
     #[test]
     fn an_item_that_is_cut_short_is_malformed() {
-        for bytes in [&[20, 1, 2][..], &[0xff], &[0xff; 12], &[6], &[7, 2], &[7, 2, 7, 2, 8]] {
+        for bytes in
+            [&[20, 1, 2][..], &[0xff], &[0xff; 12], &[6], &[7, 2], &[7, 1, 8], &[7, 2, 7, 2, 8]]
+        {
             assert_eq!(Items::new(bytes).collect::<Vec<_>>(), [Err(Failure::Malformed)]);
         }
     }

@@ -23,16 +23,6 @@ impl<S: Service> Worker<S> {
                     self.retire(network);
                     self.replica = Some(replica);
                 }
-                Order::InstallNew(mut replica) => {
-                    match self.commons.versions.founding.get() {
-                        Some(&founding) if self.commons.catalog.program.knows(founding.version) => {
-                            replica.executor.found(founding);
-                        }
-                        // The cluster is older than this program's versions, so only a snapshot will do.
-                        _ => replica.board.halt(),
-                    }
-                    self.replica = Some(replica);
-                }
                 Order::Freeze(shares) => {
                     if let Some(relay) = self.replica.as_mut().and_then(|each| each.relay.as_mut())
                     {

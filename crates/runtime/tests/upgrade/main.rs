@@ -16,7 +16,7 @@ use new::{Command, old};
 use psmr_runtime::admin::{self, AdminError};
 use psmr_runtime::testing::{PATIENCE, TestCluster};
 use psmr_runtime::{Client, Error, Node, NodeError, Reason, Service};
-use variants::{NextSettings, Third};
+use variants::{Generous, NextSettings, Third};
 
 type Nodes = TestCluster<old::Bank>;
 
@@ -211,6 +211,28 @@ fn a_version_may_have_other_settings() {
     nodes.stop("a");
     let error = Node::start(nodes.cluster(), "a", NextSettings("fee = 2")).err().unwrap();
     assert!(error.to_string().contains(r#"set-up is "fee = 1" there"#), "{error}");
+}
+
+#[test]
+fn a_log_is_replayed_from_the_state_that_its_cluster_started_with() {
+    let mut nodes = start("disk");
+    roll(&mut nodes, &NAMES, Generous);
+    assert_eq!(nodes.client().call(old::Command::Total), Ok(Ok(100)));
+    let fresh = TestCluster::start_with("partitions = 16", [Generous]);
+    assert_eq!(fresh.client().call(old::Command::Total), Ok(Ok(5)));
+}
+
+#[test]
+fn a_restored_backup_does_not_keep_its_version_needed() {
+    let (folder, nodes) = (tempfile::tempdir().unwrap(), start("memory"));
+    let path = folder.path().join("backup");
+    admin::backup(nodes.cluster(), &path, PATIENCE, |_| ()).unwrap();
+    let mut fresh = TestCluster::start_with("partitions = 16", [new::Bank]);
+    admin::restore(fresh.cluster(), &path, PATIENCE, |_| ()).unwrap();
+    let checkpoint = fresh.cluster().nodes[0].dir.join("checkpoint");
+    fresh.wait_until(|_| checkpoint.exists());
+    fresh.restart_with("a", Third);
+    assert_eq!(fresh.client().call(WITHDRAW), Ok(Ok(70)));
 }
 
 #[test]

@@ -9,6 +9,9 @@ use crate::new::{self, Command, old};
 /// The items of a service that has the commands and the state of `$bank`.
 macro_rules! like {
     ($bank:path) => {
+        like!($bank, |_| BTreeMap::new());
+    };
+    ($bank:path, $new_partition:expr) => {
         const NAME: &'static str = "bank";
         type Command = <$bank as Service>::Command;
         type Reply = <$bank as Service>::Reply;
@@ -17,8 +20,8 @@ macro_rules! like {
 
         fn new_shared(&self) {}
 
-        fn new_partition(&self, index: usize, partitions: usize) -> Self::Partition {
-            $bank.new_partition(index, partitions)
+        fn new_partition(&self, index: usize, _partitions: usize) -> Self::Partition {
+            $new_partition(index)
         }
 
         fn access(&self, command: &Self::Command) -> Access {
@@ -106,5 +109,18 @@ impl Service for UndeclaredCommand {
         let balance = state.partition_mut(Key(account))?.entry(account).or_default();
         *balance -= u128::from(amount);
         Ok(Ok(*balance))
+    }
+}
+
+/// A version 2 whose new clusters start with something in account 7, as those of version 1 did not.
+#[derive(Clone)]
+pub(crate) struct Generous;
+
+impl Service for Generous {
+    like!(old::Bank, |index| BTreeMap::from_iter((index == 7).then_some((7, 5))));
+    const VERSION: u32 = 2;
+
+    fn earlier_versions(&self) -> Vec<EarlierVersion<Self>> {
+        vec![EarlierVersion::new(1).with_start(|| (), |_, _| BTreeMap::new())]
     }
 }

@@ -7,6 +7,7 @@ use fastrand::Rng;
 use super::World;
 use crate::check::time::true_time;
 use crate::coverage::Reached;
+use crate::setup::Setup;
 use crate::workload::Workload;
 
 /// How far a wall clock that is kept right may be off.
@@ -22,9 +23,11 @@ pub(super) struct Clock {
 }
 
 impl Clock {
-    /// A clock that starts `now`. The monotonic one, if it `drifts`, is off by up to a fifth.
-    pub(super) fn draw(rng: &mut Rng, drifts: bool, error_ms: i64, now: Duration) -> Self {
-        let rate = if drifts { rng.u32(800..=1200) } else { 1000 };
+    /// A clock that starts `now`. The monotonic one is off by up to a fifth, but by a two-hundredth
+    /// where wall clocks go wrong, since it may then be all that keeps the time.
+    pub(super) fn draw(rng: &mut Rng, setup: &Setup, error_ms: i64, now: Duration) -> Self {
+        let drift = if setup.wrong_clocks { 5 } else { 200 } * u32::from(!setup.fault_free);
+        let rate = rng.u32(1000 - drift..=1000 + drift);
         Self { started_at: now, rate, skew_ms: rng.i64(-SKEW_MS_MAX..=SKEW_MS_MAX), error_ms }
     }
 
@@ -50,7 +53,9 @@ impl<W: Workload> World<W> {
         let is_wrong =
             |&&each: &&usize| each == node || self.machines[each].clock_error_ms.is_some();
         let nodes = &self.layout.nodes;
-        self.project.is_none() && 2 * nodes.iter().filter(is_wrong).count() < nodes.len()
+        self.context.setup.wrong_clocks
+            && self.project.is_none()
+            && 2 * nodes.iter().filter(is_wrong).count() < nodes.len()
     }
 
     pub(super) fn set_clock(&mut self, node: usize, error_ms: i64) {

@@ -57,7 +57,7 @@ impl<W: Workload> Node<W> {
         let parts = (program.start)(file, me, driver)?;
         Ok(Self {
             index,
-            clock: Clock::draw(rng, !setup.fault_free, machine.clock_error_ms.unwrap_or(0), *now),
+            clock: Clock::draw(rng, setup, machine.clock_error_ms.unwrap_or(0), *now),
             watch: Watch::new(index, &parts.workers, context),
             is_earlier,
             flights: parts.workers.iter().map(|_| Vec::new()).collect(),
