@@ -189,11 +189,11 @@ fn a_password_in_the_wrong_place_is_not_quoted() {
 fn wrong_roles_and_streams_are_refused() {
     assert_refused(&nodes(&["acceptor"]), 4, "no replica");
     assert_refused(&nodes(&["replica"]), 4, "no node can be an acceptor");
-    let idle = nodes(&["both", "both", "both", "both", "both", "acceptor"]);
-    assert_refused(&idle, 24, "`f` is only an acceptor, but of no stream");
-
     let stream =
         |name, acceptors| format!("[[stream]]\nname = '{name}'\nacceptors = {acceptors}\n");
+    let without_b = ["0", "1", "all"].map(|name| stream(name, "['a']")).concat();
+    let idle = nodes(&["both", "acceptor"]) + &without_b;
+    assert_refused(&idle, 8, "`b` is only an acceptor, but of no stream");
     for (streams, line, cause) in [
         (stream("2", "['a']"), 10, "the streams are 0 to 1 and all"),
         (stream("0", "[]"), 11, "no acceptor"),

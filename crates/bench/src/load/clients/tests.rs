@@ -110,7 +110,7 @@ fn only_right_replies_count_as_commands() {
     let outcome = || Ok(Err(Error::NotFound));
     let tally = Script { outcome, ..Script::stalling(0..0) }.measure(Some(1000), 0.0);
     assert_eq!((tally.commands, tally.errors, tally.wrong_replies), (0, 1000, 1000));
-    assert!(tally.first_error.unwrap().contains("NotFound"));
+    assert!(tally.first_error.unwrap().contains("the key was not found"));
     assert_eq!(tally.longest_gap, 1000 * MS);
 
     let outcome = || Err(psmr_runtime::Error::NotDone(Reason::WindowFull));
