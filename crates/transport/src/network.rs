@@ -170,6 +170,13 @@ pub trait Network {
     /// The bytes queued and not yet taken by TCP.
     fn backlog(&self, connection: ConnectionId) -> usize;
 
+    /// The bytes that have arrived since the connection came up. It grows also in the midst of a
+    /// frame, which tells a slow peer from a silent one. Zero where they are not counted.
+    fn received(&self, connection: ConnectionId) -> u64 {
+        let _ = connection;
+        0
+    }
+
     /// Holds back the connection's messages from now on, so that TCP slows the peer down.
     ///
     /// A pause ends with [`resume`](Self::resume), or with the connection's [`Event::Closed`]. A

@@ -242,6 +242,10 @@ impl<D> Network for Engine<D> {
         self.table.backlog(connection)
     }
 
+    fn received(&self, connection: ConnectionId) -> u64 {
+        self.table.received(connection)
+    }
+
     fn pause(&mut self, connection: ConnectionId) {
         self.table.pause(connection);
     }

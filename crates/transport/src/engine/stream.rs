@@ -19,6 +19,8 @@ pub(super) struct Stream {
     pub(super) inbox: Inbox,
     /// Stands between those two and the socket.
     pub(super) tls: Option<Box<Session>>,
+    /// The bytes that the socket has given.
+    pub(super) received: u64,
     /// The limit on the next incoming frame.
     pub(super) frame_bytes_max: usize,
     /// Why nothing more will arrive. The frames in the inbox still come first.
@@ -45,6 +47,7 @@ impl Stream {
             outbox: Ok(Outbox::new()),
             inbox: Inbox::default(),
             tls,
+            received: 0,
             frame_bytes_max,
             end: None,
             parting: None,

@@ -35,11 +35,11 @@ impl Table {
         bytes: &[u8],
         handler: &mut Handler<'_>,
     ) {
-        match self.touch_stream(id) {
-            Some(Stream { end: None, parting: None, tls: None, .. }) => {
-                self.deliver(id, bytes, handler);
-            }
-            Some(Stream { end: None, parting: None, .. }) => self.decrypt(id, bytes, handler),
+        let Some(stream) = self.touch_stream(id) else { return };
+        stream.received += bytes.len() as u64;
+        match stream {
+            Stream { end: None, parting: None, tls: None, .. } => self.deliver(id, bytes, handler),
+            Stream { end: None, parting: None, .. } => self.decrypt(id, bytes, handler),
             _ => {}
         }
     }

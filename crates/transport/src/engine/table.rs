@@ -253,6 +253,10 @@ impl Network for Table {
         self.stream(id).map_or(0, Stream::backlog)
     }
 
+    fn received(&self, id: ConnectionId) -> u64 {
+        self.stream(id).map_or(0, |stream| stream.received)
+    }
+
     fn pause(&mut self, id: ConnectionId) {
         self.set_paused(id, true);
     }

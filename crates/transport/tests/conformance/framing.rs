@@ -60,7 +60,8 @@ fn parts_make_one_frame_on_the_wire(io: Io) {
 fn a_frame_may_arrive_byte_by_byte(io: Io) {
     let mut endpoint = Endpoint::new(io);
     let (id, mut stream) = endpoint.visitor();
-    for byte in framed(b"abc") {
+    for (sent, byte) in (0..).zip(framed(b"abc")) {
+        endpoint.until(|endpoint| endpoint.received(id) == sent);
         endpoint.expect_silence();
         stream.write_all(&[byte]).unwrap();
     }
