@@ -1,8 +1,10 @@
 //! A member's settings, and the protocol's pace.
+//!
+//! The timeouts suit a local network, and are [stretched](crate::stretched) by the measured round trip.
 
 use std::time::Duration;
 
-use crate::NodeId;
+use crate::{NodeId, Window};
 
 /// How often a coordinator is heard from. A driver ticks at least this often.
 pub const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(50);
@@ -23,9 +25,10 @@ pub(crate) const PATIENCE: Duration = Duration::from_millis(100);
 /// The same in a new stream, whose links may still be coming up.
 pub(crate) const FOUNDING_PATIENCE: Duration = Duration::from_secs(1);
 
-/// The most bytes undecided, unacknowledged by one peer, or in one answer to a fetch. One batch more
-/// is always allowed, so a batch of any size gets through.
-pub(crate) const WINDOW_BYTES: u64 = 512 << 10;
+/// The bounds of the bytes that are undecided, or unacknowledged by one peer. One batch more is always
+/// allowed, so a batch of any size gets through.
+pub(crate) const WINDOW_BYTES_MIN: u64 = 512 << 10;
+const WINDOW_BYTES_MAX: u64 = 16 << 20;
 
 /// How long news that no quorum needs may gather for a member, and how much of it.
 pub(crate) const THRIFT_DELAY: Duration = Duration::from_millis(5);
@@ -53,5 +56,12 @@ impl Config {
     /// How far a replica may fall behind before the stream slows down for it.
     pub(crate) fn lag_bytes_max(&self) -> u64 {
         self.log_bytes / 8
+    }
+
+    /// A window for one peer, which leaves most of the log for it to fall behind in.
+    pub(crate) fn window(&self) -> Window {
+        Window::new(
+            WINDOW_BYTES_MIN..=(self.log_bytes / 4).clamp(WINDOW_BYTES_MIN, WINDOW_BYTES_MAX),
+        )
     }
 }

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::ops::Range;
 use std::time::Duration;
 
-use crate::config::{ELECTION_TIMEOUT, HANDOVER_AFTER, HEARTBEAT_INTERVAL, WINDOW_BYTES};
+use crate::config::{HANDOVER_AFTER, HEARTBEAT_INTERVAL, WINDOW_BYTES_MIN};
 use crate::fence::Fencing;
 use crate::log::{Kind, Log};
 use crate::membership::Drain;
@@ -15,7 +15,7 @@ use crate::stream::{Role, Stream};
 use crate::{Ballot, Members, NodeId, Slot};
 
 /// How far the others may get ahead of the coordinator's own disk.
-const UNSYNCED_BYTES_MAX: u64 = 16 * WINDOW_BYTES;
+const UNSYNCED_BYTES_MAX: u64 = 8 << 20;
 
 /// Orders a read without a log entry: once [confirmed](Stream::is_confirmed), any replica that has
 /// executed the slots before `slot` may answer it.
@@ -67,13 +67,7 @@ impl Coordinator {
         }
     }
 
-    pub(crate) fn stop_waiting_for(&mut self, node: NodeId) {
-        if let Some(peer) = self.peer(node) {
-            peer.stop_waiting();
-        }
-    }
-
-    fn peer(&mut self, node: NodeId) -> Option<&mut Peer> {
+    pub(crate) fn peer(&mut self, node: NodeId) -> Option<&mut Peer> {
         self.peers.iter_mut().find(|peer| peer.node == node)
     }
 
@@ -171,8 +165,13 @@ impl Stream {
     /// the log have room, and the replicas keep up.
     pub fn has_room(&self) -> bool {
         let Role::Coordinator(coordinator) = &self.role else { return false };
+        let window = |peer: &Peer| {
+            if peer.node == self.config.me { u64::MAX } else { peer.window.limit() }
+        };
+        let undecided = self.log.bytes_from(self.log.decided());
         self.is_open()
-            && self.log.bytes_from(self.log.decided()) < WINDOW_BYTES
+            && (undecided < WINDOW_BYTES_MIN
+                || undecided < coordinator.quorum_reached(self.members(), window))
             && self.log.bytes_from(self.horizon.safe) <= self.config.log_bytes
             && self.log.bytes_from(self.synced_point().voted) <= self.unsynced_bytes_max()
             && !coordinator.peers.iter().any(|peer| peer.holds_back(&self.log, self.now))
@@ -246,6 +245,10 @@ impl Stream {
     }
 
     pub(crate) fn on_ack(&mut self, from: NodeId, ack: Ack) {
+        if let Role::Follower(_) = self.role {
+            // This node's other traffic would keep the sender waiting for it.
+            self.outbox.send(from, Body::Retired { ballot: ack.ballot });
+        }
         let Role::Coordinator(coordinator) = &mut self.role else { return };
         if ack.ballot != self.promised || ack.round > coordinator.round {
             return;
@@ -257,11 +260,18 @@ impl Stream {
         self.count_votes();
     }
 
-    /// Takes in the progress of a member that learns by fetching. It is a fact in any ballot.
-    pub(crate) fn on_progress(&mut self, member: NodeId, progress: Progress) {
+    /// Takes in the progress of a member that learns by fetching, from it or from a `relay`. It is a
+    /// fact in any ballot.
+    pub(crate) fn on_progress(
+        &mut self,
+        member: NodeId,
+        relay: Option<NodeId>,
+        progress: Progress,
+    ) {
         if let Role::Coordinator(coordinator) = &mut self.role
             && let Some(peer) = coordinator.peer(member)
         {
+            peer.relay = relay;
             peer.record_progress(progress, &self.config, &self.log, self.now);
         }
     }
@@ -286,7 +296,8 @@ impl Stream {
         for node in nodes {
             if coordinator.peer(node).is_none() {
                 let executes = self.membership.members.replicas.contains(&node);
-                let peer = Peer::new(node, executes, &self.config, &self.log, self.now);
+                let round_trip = self.round_trips.get(&node).copied().unwrap_or_default();
+                let peer = Peer::new(node, executes, round_trip, &self.config, &self.log, self.now);
                 coordinator.peers.push(peer);
             }
         }
@@ -346,9 +357,10 @@ impl Stream {
     /// Steps down without a quorum, so that the followers left are free to elect another. Invites a
     /// better coordinator, which spreads coordinators again after a failure.
     fn review_office(&mut self) {
+        let timeout = self.election_timeout();
         let Role::Coordinator(coordinator) = &mut self.role else { return };
         let members = &self.membership.members;
-        if self.now > coordinator.quorum_reached(members, |peer| peer.heard_at) + ELECTION_TIMEOUT {
+        if self.now > coordinator.quorum_reached(members, |peer| peer.heard_at) + timeout {
             return self.step_down();
         }
         let me = self.config.me;

@@ -13,8 +13,12 @@ use crate::follower::Follower;
 use crate::log::{Kind, Value, Vote};
 use crate::message::Body;
 use crate::plant::{Bug, planted};
+use crate::round_trip::stretched;
 use crate::stream::{Role, Stream};
 use crate::{Ballot, Health, Members, NodeId, Slot};
+
+/// How often the time for a candidacy doubles.
+const DOUBLINGS_MAX: u32 = 8;
 
 /// A pre-vote.
 pub(crate) struct Canvass {
@@ -39,6 +43,8 @@ pub(crate) struct Candidate {
     votes: BTreeMap<Slot, Vote>,
     /// The other acceptors that have promised, with how far each knows the stream as decided.
     promises: BTreeMap<NodeId, (Slot, Health)>,
+    /// Signs of life prolong it no further than this, since its prepares may have been lost.
+    pub(crate) deadline: Duration,
 }
 
 impl Candidate {
@@ -46,6 +52,11 @@ impl Candidate {
     pub(crate) fn ahead_of(&self, decided: Slot) -> Option<NodeId> {
         let furthest = self.promises.iter().max_by_key(|(_, (frontier, _))| *frontier);
         furthest.filter(|(_, (frontier, _))| *frontier > decided).map(|(node, _)| *node)
+    }
+
+    /// Whether `peer` has yet to send its promise, or decided slots.
+    pub(crate) fn awaits(&self, peer: NodeId, decided: Slot) -> bool {
+        !self.promises.contains_key(&peer) || self.ahead_of(decided) == Some(peer)
     }
 
     /// Whether the promises are sure to show every chosen value. A damaged acceptor may have
@@ -69,7 +80,7 @@ impl Stream {
         };
         if let Some(waited) = self.journal.state_pending_for(self.now).filter(|_| electing) {
             // An election takes as long as its promises take to sync, here and likely elsewhere.
-            self.canvass_at = self.now + (ELECTION_TIMEOUT + waited).min(8 * ELECTION_TIMEOUT);
+            self.canvass_at = self.now + self.election_timeout() + waited.min(7 * ELECTION_TIMEOUT);
         } else if self.journal.is_stalled(self.now) {
             self.canvass_at = self.canvass_at.max(self.now + HEARTBEAT_INTERVAL);
         }
@@ -87,7 +98,16 @@ impl Stream {
         let successors =
             self.members().acceptors.iter().filter(|&&node| node != self.promised.node);
         let rank = successors.take_while(|&&node| node != self.config.me).count();
-        self.canvass_at = self.now + delay + HEARTBEAT_INTERVAL * rank as u32;
+        let turn = stretched(HEARTBEAT_INTERVAL, self.longest_round_trip());
+        self.canvass_at = self.now + delay + turn * rank as u32;
+    }
+
+    /// Gives this member's election more time, up to `deadline`, and has the acceptors wait for it.
+    pub(crate) fn prolong_candidacy(&mut self, deadline: Duration) {
+        self.canvass_at = self.canvass_at.max(deadline.min(self.now + self.election_timeout()));
+        for acceptor in self.membership.members.acceptors_but(self.config.me) {
+            self.outbox.send(acceptor, Body::Electing { ballot: self.promised });
+        }
     }
 
     pub(crate) fn on_invite(&mut self, ballot: Ballot) {
@@ -98,7 +118,7 @@ impl Stream {
     }
 
     fn start_canvass(&mut self, invited: bool) {
-        let invited_until = if invited { self.now + ELECTION_TIMEOUT } else { self.now };
+        let invited_until = if invited { self.now + self.election_timeout() } else { self.now };
         let supporters = BTreeSet::new();
         self.canvass = Some(Canvass { supporters, highest: self.promised, invited_until });
         self.canvass_at = self.now + HEARTBEAT_INTERVAL.mul_f32(1.0 + self.rng.f32());
@@ -111,7 +131,7 @@ impl Stream {
     pub(crate) fn on_canvass(&mut self, from: NodeId, invited: bool) {
         let content = match &self.role {
             Role::Follower(follower) => {
-                follower.leader() != Some(from) && follower.heard(self.now, ELECTION_TIMEOUT)
+                follower.leader() != Some(from) && self.has_heard_leader(ELECTION_TIMEOUT)
             }
             Role::Candidate(_) | Role::Coordinator(_) => true,
         };
@@ -133,8 +153,10 @@ impl Stream {
         self.canvass = None;
         if ballot > self.promised {
             self.promise(ballot);
-            self.role = Role::Candidate(Candidate::default());
-            self.canvass_at = self.now + ELECTION_TIMEOUT;
+            self.candidacies = (self.candidacies + 1).min(DOUBLINGS_MAX);
+            let deadline = self.now + self.election_timeout() * (4 << self.candidacies);
+            self.role = Role::Candidate(Candidate { deadline, ..Candidate::default() });
+            self.canvass_at = self.now + self.election_timeout();
             // A ballot that a crash could make this member forget might be used twice.
             for acceptor in self.membership.members.acceptors_but(self.config.me) {
                 self.outbox.hold(self.journal.written(), acceptor, Body::Prepare { ballot }, None);
@@ -233,6 +255,7 @@ impl Stream {
         if std::mem::replace(&mut self.health, Health::Whole) != Health::Whole {
             self.save_state();
         }
+        self.candidacies = 0;
         self.role = Role::Coordinator(Coordinator::new(self.now));
         self.enlist_peers();
         self.count_votes();

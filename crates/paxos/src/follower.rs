@@ -5,6 +5,7 @@ use std::time::Duration;
 use crate::config::ELECTION_TIMEOUT;
 use crate::log::{Log, Value};
 use crate::message::{Ack, Body, Lead, Progress};
+use crate::round_trip::stretched;
 use crate::stream::{Role, Stream};
 use crate::{Health, NodeId, Slot};
 
@@ -24,6 +25,8 @@ pub(crate) struct Follower {
     /// have forgotten, and that could matter, is in a slot before it.
     joined_at: Option<Slot>,
     acknowledged: Ack,
+    /// The next ack is sent even without news, and to a leader that is not known to have won.
+    pub(crate) owes_ack: bool,
 }
 
 impl Follower {
@@ -39,11 +42,6 @@ impl Follower {
 
     pub(crate) fn coordinator(&self) -> Option<NodeId> {
         self.leader.filter(|_| self.elected)
-    }
-
-    /// Whether the leader was heard from in the `span` before `now`.
-    pub(crate) fn heard(&self, now: Duration, span: Duration) -> bool {
-        self.heard_at.is_some_and(|at| now < at + span)
     }
 
     /// Whether this member has all that its coordinator had at first, or has none to compare with.
@@ -80,6 +78,7 @@ impl Stream {
         follower.round = follower.round.max(lead.round);
         let repaired = voted >= *follower.joined_at.get_or_insert(lead.end);
         self.horizon.raise(lead.horizon);
+        self.candidacies = 0;
         self.hear_leader();
 
         if let Some(value) = value {
@@ -100,18 +99,18 @@ impl Stream {
 
     /// Puts off the next election.
     pub(crate) fn hear_leader(&mut self) {
-        if let Role::Follower(follower) = &mut self.role {
-            follower.heard_at = Some(self.now);
-        }
+        let Role::Follower(follower) = &mut self.role else { return };
+        follower.heard_at = Some(self.now);
         self.canvass.take_if(|canvass| !canvass.outlasts_leader(self.now));
-        self.canvass_after(ELECTION_TIMEOUT);
+        self.canvass_after(stretched(ELECTION_TIMEOUT, self.round_trip(self.promised.node)));
     }
 
     /// Tells the coordinator what has changed. A follower's votes leave here and nowhere else.
     pub(crate) fn acknowledge(&mut self) {
         let own = self.own_ack();
         let Role::Follower(follower) = &mut self.role else { return };
-        let Some(coordinator) = follower.coordinator() else { return };
+        let is_owed = std::mem::take(&mut follower.owes_ack);
+        let Some(leader) = follower.leader.filter(|_| follower.elected || is_owed) else { return };
         let missing = follower.missing.then(|| follower.matched(&self.log));
         let (ack, last) = (Ack { round: follower.round, missing, ..own }, follower.acknowledged);
         // Execution alone is news only in steps large enough to matter to the stream's pace.
@@ -121,9 +120,9 @@ impl Stream {
         let news = Ack { progress, decided: last.decided, ..ack } != last;
         // What a full log has dropped can no longer be weighed.
         let unweighed = before < applied.min(self.log.first());
-        if news || unweighed || executed > self.config.lag_bytes_max() / 4 {
+        if is_owed || news || unweighed || executed > self.config.lag_bytes_max() / 4 {
             follower.acknowledged = ack;
-            self.outbox.send(coordinator, Body::Ack(ack));
+            self.outbox.send(leader, Body::Ack(ack));
         }
     }
 

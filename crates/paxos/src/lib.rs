@@ -24,8 +24,12 @@ mod message;
 mod peer;
 #[doc(hidden)]
 pub mod plant;
+mod round_trip;
+mod route;
 mod saved;
 mod stream;
+mod subscribers;
+mod window;
 
 pub use ballot::Ballot;
 pub use batch::Batch;
@@ -34,8 +38,11 @@ pub use coordinator::ReadIndex;
 pub use journal::{Header, Record};
 pub use membership::Members;
 pub use message::{Envelope, Message};
+pub use round_trip::{RoundTrip, stretched};
+pub use route::Route;
 pub use saved::{Health, Saved};
 pub use stream::Stream;
+pub use window::Window;
 
 /// Names a member for as long as it keeps its votes: a node that has lost them needs a new one.
 pub type NodeId = u64;

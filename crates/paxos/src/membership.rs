@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use crate::config::{ELECTION_TIMEOUT, HEARTBEAT_INTERVAL};
 use crate::log::{Kind, Value};
 use crate::message::Body;
+use crate::round_trip::stretched;
 use crate::saved::encode;
 use crate::stream::{Role, Stream};
 use crate::{Ballot, Config, NodeId, Slot};
@@ -189,8 +190,9 @@ impl Stream {
             );
         } else if now >= coordinator.drain.next_at {
             // If the halt leads nowhere, the stream serves for a while before it tries again.
-            let until = now + ELECTION_TIMEOUT;
-            coordinator.drain = Drain { until, next_at: until + 2 * ELECTION_TIMEOUT };
+            let round_trip = acceptors().map(|peer| peer.round_trip).max().unwrap_or_default();
+            let halt = stretched(ELECTION_TIMEOUT, 2 * round_trip);
+            coordinator.drain = Drain { until: now + halt, next_at: now + 3 * halt };
         }
     }
 }

@@ -52,14 +52,32 @@ pub(crate) enum Body {
     Ack(Ack),
     /// The coordinator asks the receiver to take over.
     Invite { ballot: Ballot },
-    /// Asks any member for decided slots.
-    Fetch { from: Slot, progress: Progress },
+    /// Asks any member for decided slots. `gap_in` is a pass of which some did not arrive.
+    Fetch { from: Slot, gap_in: Option<u32>, progress: Progress },
     /// Passes on to the coordinator what `member` said in a fetch.
     Relayed { member: NodeId, progress: Progress },
     /// A decided slot, with its batch.
     Decided { promised: Ballot, slot: Slot, kind: Kind },
-    /// The end of the answer to a fetch. `led` says that the sender hears a coordinator.
-    Fetched { promised: Ballot, first: Slot, horizon: Horizon, led: bool },
+    /// Answers a fetch, and follows each series of decided slots.
+    Fetched(Source),
+    /// The sender's election goes on: what it needs is still arriving.
+    Electing { ballot: Ballot },
+    /// Answers an ack: the sender no longer leads in that ballot.
+    Retired { ballot: Ballot },
+}
+
+/// A member's state, as it tells one that fetches from it.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Source {
+    pub(crate) promised: Ballot,
+    /// It has forgotten the slots before this.
+    pub(crate) first: Slot,
+    pub(crate) horizon: Horizon,
+    /// It hears a coordinator.
+    pub(crate) led: bool,
+    /// It has sent the slots before this, in this pass.
+    pub(crate) sent: Slot,
+    pub(crate) pass: u32,
 }
 
 /// The coordinator's state, which rides on everything that it sends.
@@ -129,7 +147,7 @@ impl Body {
         match *self {
             Self::Accept { lead: Lead { first, .. }, .. }
             | Self::Heartbeat { lead: Lead { first, .. }, .. }
-            | Self::Fetched { first, .. } => first < Slot::MAX / 2,
+            | Self::Fetched(Source { first, .. }) => first < Slot::MAX / 2,
             _ => true,
         }
     }

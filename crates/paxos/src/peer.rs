@@ -3,17 +3,22 @@
 use std::time::Duration;
 
 use crate::config::{
-    Config, FETCH_AFTER, FOUNDING_PATIENCE, PATIENCE, THRIFT_BYTES, THRIFT_DELAY, WINDOW_BYTES,
+    Config, FETCH_AFTER, FOUNDING_PATIENCE, PATIENCE, THRIFT_BYTES, THRIFT_DELAY, WINDOW_BYTES_MIN,
 };
 use crate::log::Log;
 use crate::message::{Ack, Body, Lead, Outbox, Progress};
-use crate::{NodeId, Slot};
+use crate::round_trip::stretched;
+use crate::{NodeId, Slot, Window};
 
 pub(crate) struct Peer {
     pub(crate) node: NodeId,
     /// Its slots can go back, when it restarts.
     pub(crate) ack: Ack,
     pub(crate) heard_at: Duration,
+    pub(crate) round_trip: Duration,
+    pub(crate) window: Window,
+    /// The peer through which it was last heard, unless that was directly.
+    pub(crate) relay: Option<NodeId>,
     /// The slot to send next.
     next: Slot,
     /// Acks from before this round may complain of a gap that is being mended already.
@@ -44,6 +49,7 @@ impl Peer {
     pub(crate) fn new(
         node: NodeId,
         executes: bool,
+        round_trip: Duration,
         config: &Config,
         log: &Log,
         now: Duration,
@@ -54,13 +60,16 @@ impl Peer {
             node,
             ack: Ack { progress, ..Ack::default() },
             heard_at: now,
+            round_trip,
+            window: config.window(),
+            relay: None,
             next: log.decided(),
             rewound_in: 0,
             told: (0, 0),
             gathers_until: now,
             has_news: false,
             allowance: log.offset(log.end()) + config.lag_bytes_max(),
-            awaited_until: now + patience,
+            awaited_until: now + stretched(patience, round_trip),
         }
     }
 
@@ -72,7 +81,8 @@ impl Peer {
             progress: self.ack.progress,
             ..ack
         };
-        self.heard_at = now;
+        (self.heard_at, self.relay) = (now, None);
+        self.window.on_acknowledged(log.offset(self.ack.matched), now);
         self.next = self.next.max(self.ack.matched);
     }
 
@@ -94,29 +104,31 @@ impl Peer {
         self.ack.progress = Progress { applied, ..progress };
     }
 
-    /// A replica that keeps up allows the stream a fixed lead. One that is far behind allows it half
-    /// of its own speed: so it catches up, and service never stops for it.
+    /// A replica that keeps up allows the stream a fixed lead, beyond what a long link holds. One that is
+    /// far behind allows it half of its own speed: so it catches up, and service never stops for it.
     fn pace(&mut self, applied: Slot, config: &Config, log: &Log, now: Duration) {
         if now >= self.awaited_until {
             self.allowance = log.offset(log.end());
         }
         let progress = log.offset(applied).saturating_sub(log.offset(self.ack.progress.applied));
-        let lead = log.offset(applied) + config.lag_bytes_max();
+        let on_the_link = self.window.limit() - WINDOW_BYTES_MIN;
+        let lead = log.offset(applied) + config.lag_bytes_max() + on_the_link;
         self.allowance = lead.max(self.allowance + progress / 2);
-        self.awaited_until = now + PATIENCE;
+        self.awaited_until = now + stretched(PATIENCE, self.round_trip);
     }
 
     /// Whether the member answers now, and has nearly all of the log on its disk.
     pub(crate) fn keeps_up(&self, log: &Log, now: Duration) -> bool {
-        self.answers(now) && log.bytes_from(self.ack.matched) <= 2 * WINDOW_BYTES
+        self.answers(now) && log.bytes_from(self.ack.matched) <= 2 * self.window.limit()
     }
 
     pub(crate) fn has_much_to_execute(&self, log: &Log) -> bool {
-        self.ack.progress.executing && log.bytes_from(self.ack.progress.applied) > 2 * WINDOW_BYTES
+        self.ack.progress.executing
+            && log.bytes_from(self.ack.progress.applied) > 2 * self.window.limit()
     }
 
     pub(crate) fn answers(&self, now: Duration) -> bool {
-        self.ack.round > 0 && now < self.heard_at + FETCH_AFTER
+        self.ack.round > 0 && now < self.heard_at + stretched(FETCH_AFTER, self.round_trip)
     }
 
     /// Whether new batches should wait until this replica has executed more.
@@ -129,8 +141,9 @@ impl Peer {
         self.ack.progress.executing && now < self.awaited_until
     }
 
-    pub(crate) fn stop_waiting(&mut self) {
-        self.awaited_until = Duration::ZERO;
+    pub(crate) fn disconnect(&mut self, config: &Config) {
+        (self.awaited_until, self.round_trip) = (Duration::ZERO, Duration::ZERO);
+        self.window = config.window();
     }
 
     /// Goes back to the first slot that `ack` lacks, if that is news. Acks from `next_round` on will
@@ -139,6 +152,7 @@ impl Peer {
         let missing = ack.missing.filter(|_| ack.round >= self.rewound_in);
         if let Some(slot) = missing {
             (self.next, self.rewound_in) = (slot.min(self.next), next_round);
+            self.window.on_lost();
         }
         missing.is_some()
     }
@@ -167,18 +181,20 @@ impl Peer {
             || log.bytes_from(self.next) >= THRIFT_BYTES
             || self.holds_back(log, now);
         if self.has_news && is_due {
-            self.send_news(lead, need, log, outbox);
+            self.send_news(lead, need, log, now, outbox);
             (self.has_news, self.gathers_until) = (false, now + THRIFT_DELAY);
         }
     }
 
     /// Sends the slots that the window allows, or a heartbeat if there is other news.
-    fn send_news(&mut self, lead: Lead, need: Need, log: &Log, outbox: &mut Outbox) {
+    fn send_news(&mut self, lead: Lead, need: Need, log: &Log, now: Duration, outbox: &mut Outbox) {
         while self.has_slot_to_take(log)
             && let Some(vote) = log.get(self.next)
         {
             let accept = Body::Accept { lead, slot: self.next, kind: vote.value.kind };
             outbox.send_with(self.node, accept, &vote.value.bytes);
+            let bytes = log.offset(self.next)..log.offset(self.next + 1);
+            self.window.on_sent(bytes, log.offset(self.ack.matched), now);
             self.next += 1;
             self.told = (lead.round, lead.decided);
         }
@@ -189,7 +205,8 @@ impl Peer {
     }
 
     fn has_slot_to_take(&self, log: &Log) -> bool {
-        self.next < log.end() && log.offset(self.next) < log.offset(self.ack.matched) + WINDOW_BYTES
+        let in_flight = || log.offset(self.next).saturating_sub(log.offset(self.ack.matched));
+        self.next < log.end() && self.window.has_room(in_flight())
     }
 
     fn lacks_decision(&self, lead: Lead, need: Need) -> bool {
@@ -211,7 +228,7 @@ mod tests {
         (1000..1050).for_each(|slot| {
             log.put(slot, Vote { ballot: Default::default(), value: value.clone() })
         });
-        let mut peer = Peer::new(1, true, &config, &log, Duration::ZERO);
+        let mut peer = Peer::new(1, true, Duration::ZERO, &config, &log, Duration::ZERO);
 
         for (applied, is_awaited) in [(500, false), (999, false), (1001, true)] {
             let (progress, now) = (peer.ack.progress, peer.awaited_until + PATIENCE);

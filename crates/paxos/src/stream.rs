@@ -1,9 +1,10 @@
 //! One member of one stream: its state, and the way in and out.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use crate::catch_up::Fetcher;
-use crate::config::{ELECTION_TIMEOUT, FETCH_AFTER, WINDOW_BYTES};
+use crate::config::{ELECTION_TIMEOUT, FETCH_AFTER, WINDOW_BYTES_MIN};
 use crate::coordinator::Coordinator;
 use crate::election::{Candidate, Canvass};
 use crate::follower::Follower;
@@ -11,6 +12,8 @@ use crate::journal::Journal;
 use crate::log::Log;
 use crate::membership::Membership;
 use crate::message::{Body, Horizon, Outbox};
+use crate::round_trip::stretched;
+use crate::subscribers::Subscriber;
 use crate::{Ballot, Batch, Config, Envelope, Health, Members, Message, NodeId, Saved, Slot};
 
 /// One member's part in one stream: acceptor or learner, and coordinator when elected.
@@ -35,7 +38,11 @@ pub struct Stream {
     pub(crate) canvass: Option<Canvass>,
     /// When to canvass, unless a coordinator is heard from first.
     pub(crate) canvass_at: Duration,
+    /// How often this member has been a candidate since the stream last had a coordinator.
+    pub(crate) candidacies: u32,
     pub(crate) fetcher: Fetcher,
+    pub(crate) subscribers: Vec<Subscriber>,
+    pub(crate) round_trips: BTreeMap<NodeId, Duration>,
     pub(crate) horizon: Horizon,
     /// How far this replica has executed; absent if it is none, or waits for a checkpoint.
     pub(crate) applied: Option<Slot>,
@@ -71,7 +78,10 @@ impl Stream {
             role: Role::Follower(Follower::default()),
             canvass: None,
             canvass_at: now,
+            candidacies: 0,
             fetcher: Fetcher::new(now),
+            subscribers: Vec::new(),
+            round_trips: BTreeMap::new(),
             horizon: Horizon::default(),
             applied: None,
             fenced: 0,
@@ -119,15 +129,18 @@ impl Stream {
             Body::Heartbeat { lead, sent } => self.on_lead(from, lead, sent, None),
             Body::Ack(ack) => self.on_ack(from, ack),
             Body::Invite { ballot } => self.on_invite(ballot),
-            Body::Fetch { from: slot, progress } => self.on_fetch(from, slot, progress),
-            Body::Relayed { member, progress } => self.on_progress(member, progress),
+            Body::Fetch { from: slot, gap_in, progress } => {
+                self.on_fetch(from, slot, gap_in, progress)
+            }
+            Body::Relayed { member, progress } => self.on_progress(member, Some(from), progress),
             Body::Decided { promised, slot, kind } => {
                 let value = self.log.value(kind, batch);
                 self.on_decided(promised, slot, value);
             }
-            Body::Fetched { promised, first, horizon, led } => {
-                self.on_fetched(from, promised, first, horizon, led);
-            }
+            Body::Fetched(source) => self.on_fetched(from, source),
+            Body::Electing { ballot } if self.follows(from, ballot) => self.hear_leader(),
+            Body::Retired { ballot } if self.follows(from, ballot) => self.step_down(),
+            Body::Electing { .. } | Body::Retired { .. } => {}
         }
     }
 
@@ -139,18 +152,32 @@ impl Stream {
                 follower.heard_at = None;
                 self.canvass_after(Duration::ZERO);
             }
-            Role::Coordinator(coordinator) => coordinator.stop_waiting_for(peer),
+            Role::Coordinator(coordinator) => {
+                coordinator.peer(peer).into_iter().for_each(|it| it.disconnect(&self.config));
+            }
             _ => {}
         }
+        self.round_trips.remove(&peer);
+        self.fetcher.forget_relay(Some(peer));
     }
 
-    /// Takes in that `peer` is alive, but too busy to say so itself.
+    /// Takes in that `peer` is alive, but too busy to say so itself, or that what it says is held up
+    /// behind bytes that are still arriving.
     pub fn handle_vouch(&mut self, peer: NodeId, now: Duration) {
         self.now = now;
         match &mut self.role {
-            Role::Follower(follower) if follower.leader() == Some(peer) => self.hear_leader(),
+            Role::Follower(follower) if follower.leader() == Some(peer) => {
+                // The leader then hears this member too, or says that it leads no more.
+                follower.owes_ack = true;
+                self.hear_leader();
+            }
+            Role::Follower(_) => self.fetcher.hear(peer, now),
+            Role::Candidate(candidate) if candidate.awaits(peer, self.log.decided()) => {
+                let deadline = candidate.deadline;
+                self.prolong_candidacy(deadline);
+            }
+            Role::Candidate(_) => {}
             Role::Coordinator(coordinator) => coordinator.hear(peer, now),
-            _ => {}
         }
     }
 
@@ -166,6 +193,7 @@ impl Stream {
             Role::Candidate(_) => {}
             Role::Coordinator(_) => self.tick_coordinator(),
         }
+        self.tick_subscribers();
         // Last, so that the room that this tick's acks have made is there before the driver sleeps.
         self.trim();
     }
@@ -217,7 +245,8 @@ impl Stream {
     pub fn is_caught_up(&self) -> bool {
         let executed = !self.config.executes
             || self.applied.is_some_and(|slot| {
-                self.log.bytes_from(slot) <= self.config.lag_bytes_max() + 2 * WINDOW_BYTES
+                let lag = self.log.offset(self.log.decided()).saturating_sub(self.log.offset(slot));
+                lag <= self.config.lag_bytes_max() + 2 * WINDOW_BYTES_MIN
             });
         let received = match &self.role {
             Role::Follower(follower) => follower.has_joined(&self.log),
@@ -256,7 +285,7 @@ impl Stream {
     pub fn coordinator(&self) -> Option<NodeId> {
         match &self.role {
             Role::Follower(follower) => {
-                follower.coordinator().filter(|_| follower.heard(self.now, ELECTION_TIMEOUT))
+                follower.coordinator().filter(|_| self.has_heard_leader(ELECTION_TIMEOUT))
             }
             Role::Candidate(_) => None,
             Role::Coordinator(_) => Some(self.config.me),
@@ -265,7 +294,7 @@ impl Stream {
 
     /// Whether decisions reach this member, from the coordinator or through a peer.
     pub fn is_learning(&self) -> bool {
-        self.coordinator().is_some() || self.fetcher.is_relayed(self.now)
+        self.coordinator().is_some() || self.relay(ELECTION_TIMEOUT).is_some()
     }
 
     /// Panics if this member's state contradicts itself. Tests call it after every step.
@@ -297,6 +326,11 @@ impl Stream {
         self.save_state();
     }
 
+    fn follows(&self, leader: NodeId, ballot: Ballot) -> bool {
+        let Role::Follower(follower) = &self.role else { return false };
+        ballot == self.promised && follower.leader() == Some(leader)
+    }
+
     pub(crate) fn votes(&self) -> bool {
         self.members().votes(self.config.me)
     }
@@ -304,7 +338,7 @@ impl Stream {
     /// Becomes a follower of nobody.
     pub(crate) fn step_down(&mut self) {
         self.role = Role::Follower(Follower::default());
-        self.canvass_after(FETCH_AFTER);
+        self.canvass_after(stretched(FETCH_AFTER, self.longest_round_trip()));
     }
 
     /// The first slot that this member still has a use for.

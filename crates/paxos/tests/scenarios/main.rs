@@ -290,3 +290,36 @@ fn a_coordinator_trims_for_replicas_that_it_hears_of_only_through_a_peer() {
     net.run(1000);
     assert_eq!(net.at(A).first(), 1);
 }
+
+#[test]
+fn other_traffic_from_a_leader_that_has_stepped_down_holds_up_no_follower() {
+    let mut net = Net::new(3, 1);
+    let learner = 3;
+    net.cut(A, B);
+    net.cut(A, C);
+    net.cut(B, learner);
+    for _ in 0..40 {
+        net.run(50);
+        let now = net.now();
+        net.at(learner).handle_vouch(A, now);
+    }
+    net.propose(B, "x");
+    net.settle();
+    all_executed(&net, &[learner], "x");
+}
+
+#[test]
+fn a_fetched_slot_is_sent_once_unless_it_is_lost() {
+    let mut net = Net::new(3, 0);
+    net.cut(A, C);
+    net.run(1000);
+    net.propose(A, "x");
+    net.pass(A, B);
+    let slots_sent = |net: &mut Net| net.tick(B).iter().filter(|it| it.batch.is_some()).count();
+    assert_eq!(slots_sent(&mut net), 1);
+    net.skip(50);
+    net.pass(C, B);
+    assert_eq!(slots_sent(&mut net), 0, "it may still be on its way");
+    net.run(150);
+    all_executed(&net, &[C], "x");
+}
