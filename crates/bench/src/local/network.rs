@@ -73,7 +73,7 @@ impl Network {
     }
 
     /// Drops every packet from one node's namespace to another's.
-    pub(crate) fn cut(&self, from: usize, to: usize) -> Result<(), Error> {
+    pub fn cut(&self, from: usize, to: usize) -> Result<(), Error> {
         let to = Network::address(to);
         let command = format!("ip neigh replace {to} lladdr {NOWHERE} dev eth0 nud permanent");
         self.nodes[from].exec(&command).map(drop)

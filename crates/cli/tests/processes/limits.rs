@@ -1,6 +1,9 @@
-//! `psmr limit`.
+//! The limit on memory, and `psmr limit`.
 
-use crate::support::{NODES, Run, Running};
+use psmr_kvstore::Command;
+
+use crate::operating::{get, total};
+use crate::support::{NODES, Run, Running, wait_until};
 
 fn with_lines(lines: &[&str]) -> Running {
     Running::start_with(|options| options.extra_lines.extend(lines.iter().map(|&it| it.into())))
@@ -35,4 +38,34 @@ fn the_file_systems_limit_changes_too() {
     let running = with_lines(&["service = 'netfs'"]);
     assert!(running.psmr("limit").succeeds().contains("(4.00 GiB)"));
     assert!(running.psmr("limit 8GiB").succeeds().contains("(8.00 GiB)"));
+}
+
+#[test]
+fn values_that_outgrow_their_partitions_allowances_are_logged_about_once() {
+    let mut running = with_lines(&["kv.memory_limit = '256MiB'"]);
+    let addresses = [3, 4, 5].map(|number| running.spare_address(number));
+    for (name, address) in NODES.iter().zip(&addresses) {
+        let line = format!("name = \"{name}\"");
+        running.edit_file(&line, &format!("{line}\nmetrics = \"{address}\""));
+    }
+    running.restart(&NODES);
+    running.wait_ready();
+    wait_until("the coordinators are spread", || {
+        [0, 1, 2].map(|id| running.coordinator(id)) == NODES
+    });
+
+    let (client, value) = (running.client(), vec![7; 1_000_000]);
+    for keys in Vec::from_iter(0..200).chunks(32) {
+        let put = |key: &u32| client.submit(Command::put(key.to_string(), &value[..]));
+        Vec::from_iter(keys.iter().map(put))
+            .into_iter()
+            .for_each(|call| drop(call.wait().unwrap()));
+    }
+    let pages = addresses.map(|address| get(&address, "/metrics").1);
+    let sum = |name| pages.iter().map(|page| total(page, name)).sum::<f64>();
+    assert!(sum("psmr_barrier_commands_total") > 0.0, "no value needed all groups");
+    let times_logged = sum("psmr_batch_bytes_sum") / 200e6;
+    println!("each value was logged {times_logged:.2} times");
+    // Those that are in flight when the first one needs all groups are logged twice.
+    assert!((1.0..1.3).contains(&times_logged));
 }

@@ -2,6 +2,7 @@
 
 mod backups;
 mod commands;
+mod cuts;
 mod damage;
 mod dev;
 mod faults;

@@ -30,13 +30,13 @@ fn exchange(address: &str, request: &[u8]) -> String {
     response
 }
 
-fn get(address: &str, path: &str) -> (u16, String) {
+pub(crate) fn get(address: &str, path: &str) -> (u16, String) {
     let response = exchange(address, format!("GET {path} HTTP/1.1\r\nHost: a\r\n\r\n").as_bytes());
     (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.to_owned())
 }
 
 /// The sum of a metric over its labels.
-fn total(page: &str, name: &str) -> f64 {
+pub(crate) fn total(page: &str, name: &str) -> f64 {
     let lines = page.lines().filter(|line| line.split([' ', '{']).next() == Some(name));
     lines.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
 }

@@ -39,7 +39,9 @@ struct Attempt<S: Service> {
     /// The snapshot becomes this node's checkpoint as it arrives.
     writer: Option<Writer>,
     bytes: u64,
+    /// When the donor was last heard, and the bytes that had arrived by then.
     heard_at: Duration,
+    received: u64,
     failure: Option<Failure>,
 }
 
@@ -99,6 +101,12 @@ impl<S: Service> Fetcher<S> {
         commons: &Commons<S>,
         now: Duration,
     ) -> Result<Option<(Image<S>, u64)>, StorageError> {
+        if let Some(attempt) = &mut self.attempt {
+            let received = network.received(attempt.connection);
+            if std::mem::replace(&mut attempt.received, received) < received {
+                attempt.heard_at = now;
+            }
+        }
         let patience = SILENCE_MAX * (1 << self.silences.min(5));
         let ends =
             |attempt: &mut Attempt<S>| attempt.is_over() || now > attempt.heard_at + patience;
@@ -176,6 +184,7 @@ impl<S: Service> Fetcher<S> {
                 .transpose()?,
             bytes: 0,
             heard_at: now,
+            received: 0,
             failure: None,
         }))
     }

@@ -3,6 +3,7 @@
 
 mod door;
 mod lane;
+mod link;
 mod order;
 mod queue;
 mod routes;
@@ -139,28 +140,36 @@ impl<S: Service> Proxy<S> {
         done: &mut impl FnMut(u64, Result<S::Reply, Error>),
     ) {
         match self.routes.handle(network, event) {
-            Some(News::Frame(Frame::Replies(header), items)) => {
+            Some(News::Frame(link, Frame::Replies(header), items)) => {
                 let Some(lane) = self.lanes.get_mut(lane_index(header.lane)) else { return };
                 let mut answer = |tag, outcome: Outcome<'_>| done(tag, reply_of::<S>(outcome));
-                if lane.on_replies(header, Items::new(items), &mut answer) {
+                if lane.on_replies(
+                    header,
+                    self.routes.replier_at(link),
+                    Items::new(items),
+                    &mut answer,
+                ) {
                     lane.end_session(&mut |tag| {
                         done(tag, Err(Error::Unknown(Reason::SessionExpired)));
                     });
                 }
                 self.count_unanswered();
             }
-            Some(News::Frame(Frame::Opened { lane, session }, _)) => {
+            Some(News::Frame(_, Frame::Opened { lane, session }, _)) => {
                 if let Some(lane) = self.lanes.get_mut(lane_index(lane)) {
                     lane.on_opened(session);
                 }
             }
-            Some(News::Frame(Frame::Map(map), _))
+            Some(News::Frame(_, Frame::Map(map), _))
                 if map.epoch() > self.map.epoch() && map.fits(self.routes.cluster()) =>
             {
                 self.order.enter_listed(&self.lanes);
                 self.map = map;
             }
             Some(News::Office(stream)) => self.lanes.iter_mut().for_each(|l| l.on_office(stream)),
+            Some(News::Route(stream, link)) => {
+                self.lanes.iter_mut().for_each(|lane| lane.on_route(stream, link));
+            }
             Some(News::Lost(link)) => {
                 self.lanes.iter_mut().for_each(|lane| lane.on_lost_link(link));
             }
@@ -176,6 +185,7 @@ impl<S: Service> Proxy<S> {
         now: Duration,
         done: &mut impl FnMut(u64, Result<S::Reply, Error>),
     ) -> Duration {
+        self.routes.time_greetings(now);
         let mut wake_at = now + SLEEP_MAX;
         for index in 0..self.lanes.len() {
             self.give_up_overdue(index, now, done);

@@ -155,7 +155,8 @@ impl Queue {
         (number - self.head) as usize
     }
 
-    fn offset(&self, number: u64) -> u64 {
+    /// The size of all commands before `number`, which is not finished or the next to come.
+    pub(super) fn offset(&self, number: u64) -> u64 {
         let previous = self.index(number).checked_sub(1);
         previous.map_or(self.head_offset, |index| self.entries[index].end_offset)
     }

@@ -1,7 +1,8 @@
 //! A proxy's connections, one to each worker of each node, and who coordinates what.
 //!
-//! A proxy never searches: each coordinator tells all its clients when it takes office, and the nodes
-//! tell of any that the client's cluster file lacks.
+//! A proxy never searches: each coordinator tells all its clients when it takes office, the other
+//! nodes tell whether they can forward runs to it, and all tell of any node that the client's cluster
+//! file lacks.
 
 use std::io::ErrorKind;
 use std::time::Duration;
@@ -9,6 +10,7 @@ use std::time::Duration;
 use psmr_paxos::{Ballot, NodeId};
 use psmr_transport::{CloseReason, ConnectionId, Event, Network};
 
+use super::link::{Link, LinkState};
 use crate::Cluster;
 use crate::client::Reason;
 use crate::groups::Groups;
@@ -22,14 +24,23 @@ const BACKLOG_BYTES_MAX: usize = 1 << 20;
 /// A place in [`Routes`]' list of links.
 pub(super) type LinkIndex = usize;
 
+/// A replica's worker that can answer.
+#[derive(Clone, Copy)]
+pub(super) struct Replier {
+    pub(super) link: LinkIndex,
+    pub(super) node: NodeId,
+}
+
 pub(super) struct Routes {
     cluster: Cluster,
     terms: Terms,
     proxy: u64,
     /// By node, then by worker.
     links: Vec<Link>,
-    /// By stream: the highest ballot heard of, and the link to its holder while that is in office.
-    offices: Vec<(Ballot, Option<LinkIndex>)>,
+    /// By stream.
+    offices: Vec<Office>,
+    /// The links that have connected or been welcomed since the last turn.
+    greeting: Vec<LinkIndex>,
     /// The cluster that first welcomed this proxy, and the latest roster that it has told of.
     joined: Option<ClusterId>,
     roster_version: u64,
@@ -39,56 +50,24 @@ pub(super) struct Routes {
     run: Vec<u8>,
 }
 
-struct Link {
-    target: Target,
-    state: LinkState,
-    /// The node has said why it closes this connection, which is a better cause than the closing.
-    explained: bool,
-}
-
-enum LinkState {
-    /// `serving` says that the node has the state, and so can answer.
-    Up { node: NodeId, serving: bool },
-    /// With the cause.
-    Down(String),
-    /// For a reason that will not pass.
-    Refused(String),
-    /// One end does not take the other's certificate, which will not pass either.
-    Untrusted(String),
-}
-
-impl Link {
-    fn cause(&self) -> Option<&str> {
-        match &self.state {
-            LinkState::Up { .. } => None,
-            LinkState::Down(cause) | LinkState::Refused(cause) | LinkState::Untrusted(cause) => {
-                Some(cause)
-            }
-        }
-    }
-
-    fn is_up(&self) -> bool {
-        self.cause().is_none()
-    }
-
-    fn refusal(&self) -> Option<Reason> {
-        match &self.state {
-            LinkState::Refused(cause) => Some(Reason::Refused(cause.clone())),
-            LinkState::Untrusted(cause) => Some(Reason::Tls(cause.clone())),
-            LinkState::Up { .. } | LinkState::Down(_) => None,
-        }
-    }
-
-    fn describe(&self, cause: &dyn std::fmt::Display) -> String {
-        format!("node {} at {}: {cause}", self.target.name, self.target.address())
-    }
+/// What is known of one stream's coordinator.
+#[derive(Clone, Copy, Default)]
+struct Office {
+    /// The highest that was heard of.
+    ballot: Ballot,
+    /// Its holder has said that it has left, whatever its followers still say.
+    ended: bool,
+    /// The link on which runs get to it soonest, and over how many more links.
+    best: Option<(LinkIndex, u8)>,
 }
 
 /// What an event means for the lanes.
 pub(super) enum News<'a> {
-    Frame(Frame, &'a [u8]),
-    /// The stream has another coordinator, or the same on a new connection.
+    Frame(LinkIndex, Frame, &'a [u8]),
+    /// The stream has another coordinator.
     Office(StreamId),
+    /// This link leads to the stream's coordinator by another way, or no more.
+    Route(StreamId, LinkIndex),
     /// No more answers come on this link.
     Lost(LinkIndex),
 }
@@ -103,6 +82,7 @@ impl Routes {
         let mut routes = Self {
             links: Vec::new(),
             offices: vec![Default::default(); cluster.workers + 1],
+            greeting: Vec::new(),
             cluster: cluster.clone(),
             terms,
             proxy,
@@ -157,9 +137,13 @@ impl Routes {
         event: Event<'a>,
     ) -> Option<News<'a>> {
         let index = self.links.iter().position(|l| l.target.connection == event.connection())?;
+        if self.links[index].hear() {
+            self.choose_links();
+        }
         let link = &mut self.links[index];
         let state = match event {
             Event::Connected { .. } => {
+                self.greeting.push(index);
                 link.target.greet(network, &self.terms, Caller::Client { proxy: self.proxy });
                 return None;
             }
@@ -204,18 +188,78 @@ impl Routes {
                 (!now_serving).then_some(News::Lost(index))
             }
             Frame::Office { stream, ballot, held } => {
-                let is_host = link.target.worker == self.cluster.host_of(stream);
-                let office =
-                    self.offices.get_mut(stream).filter(|(b, _)| is_host && ballot >= *b)?;
-                *office = (ballot, held.then_some(index));
-                held.then_some(News::Office(stream))
+                self.on_route(index, stream, Some((ballot, 0)), !held)
             }
+            Frame::Route { stream, route } => self.on_route(
+                index,
+                stream,
+                route.map(|(ballot, hops)| (ballot, hops.max(1))),
+                false,
+            ),
             Frame::Nodes { version, nodes } if version >= self.roster_version => {
                 self.roster_version = version;
                 nodes.iter().for_each(|node| self.hear_of(network, node));
                 None
             }
-            frame => Some(News::Frame(frame, payload)),
+            frame => Some(News::Frame(index, frame, payload)),
+        }
+    }
+
+    /// Takes in where the link `index` leads in `stream`. `ended` says that this office has ended.
+    fn on_route(
+        &mut self,
+        index: LinkIndex,
+        stream: StreamId,
+        route: Option<(Ballot, u8)>,
+        ended: bool,
+    ) -> Option<News<'static>> {
+        let link = &mut self.links[index];
+        let is_host = link.target.worker == self.cluster.host_of(stream);
+        let office = self.offices.get_mut(stream).filter(|_| is_host)?;
+        link.routes[usize::from(stream == self.cluster.workers)] = route;
+        let ballot = route.map(|(ballot, _)| ballot);
+        let is_new = ballot > Some(office.ballot);
+        if let Some(ballot) = ballot.filter(|&ballot| ballot >= office.ballot) {
+            (office.ballot, office.ended) = (ballot, ended || office.ended && !is_new);
+        }
+        self.choose_links();
+        Some(if is_new { News::Office(stream) } else { News::Route(stream, index) })
+    }
+
+    fn choose_links(&mut self) {
+        let workers = self.cluster.workers;
+        for (stream, office) in self.offices.iter_mut().enumerate() {
+            let hosts = self.links.iter().enumerate().skip(self.cluster.host_of(stream));
+            let ways = hosts.step_by(workers).filter_map(|(index, link)| {
+                let (ballot, hops) = link.routes[usize::from(stream == workers)]?;
+                (ballot == office.ballot && !office.ended).then_some((link.silent, hops, index))
+            });
+            office.best = ways.min().map(|(_, hops, index)| (index, hops));
+        }
+    }
+
+    pub(super) fn time_greetings(&mut self, now: Duration) {
+        self.greeting.drain(..).for_each(|index| self.links[index].time_greeting(now));
+    }
+
+    /// The link on which to send to the coordinator of `stream`.
+    pub(super) fn best(&self, stream: StreamId) -> Option<LinkIndex> {
+        self.offices[stream].best.map(|(index, _)| index)
+    }
+
+    pub(super) fn round_trip(&self, link: LinkIndex) -> Duration {
+        self.links[link].round_trip
+    }
+
+    pub(super) fn received(&self, network: &dyn Network, link: LinkIndex) -> u64 {
+        network.received(self.links[link].target.connection)
+    }
+
+    /// Avoids `link` until it is heard again, if it has owed a receipt since `time`.
+    pub(super) fn check_silence(&mut self, network: &dyn Network, link: LinkIndex, time: Duration) {
+        if self.links[link].is_unanswered_since(network, time) {
+            self.links[link].silent = true;
+            self.choose_links();
         }
     }
 
@@ -229,16 +273,14 @@ impl Routes {
     }
 
     fn dial(&mut self, network: &mut dyn Network, name: &str, addresses: &Addresses) {
-        self.links.extend((0..self.cluster.workers).map(|worker| {
-            let target = Target::dial(network, name, addresses, worker);
-            let state = LinkState::Down(format!("node {name} at {} is silent", target.address()));
-            Link { target, state, explained: false }
-        }));
+        let dial = |worker| Link::new(Target::dial(network, name, addresses, worker));
+        self.links.extend((0..self.cluster.workers).map(dial));
     }
 
     fn join(&mut self, index: LinkIndex, cluster: ClusterId, node: NodeId) -> LinkState {
         if *self.joined.get_or_insert(cluster) == cluster {
             self.links[index].target.answered();
+            self.greeting.push(index);
             return LinkState::Up { node, serving: false };
         }
         if !self.is_bound && !self.links.iter().any(Link::is_up) {
@@ -250,59 +292,61 @@ impl Routes {
     }
 
     fn set_state(&mut self, index: LinkIndex, state: LinkState) {
-        self.links[index].state = state;
-        for (_, holder) in &mut self.offices {
-            holder.take_if(|holder| *holder == index);
-        }
+        (self.links[index].state, self.links[index].routes) = (state, [None; 2]);
+        self.choose_links();
         if self.dead_end != Some(Reason::ClusterReplaced) {
             let all_refuse = self.links.iter().all(|link| link.refusal().is_some());
             self.dead_end = self.links[0].refusal().filter(|_| all_refuse);
         }
     }
 
-    /// Sends a run to the coordinator of `stream`, if there is one and it keeps up.
+    /// Sends a run on the link `index`, if that leads to its coordinator and keeps up.
     pub(super) fn send(
         &mut self,
         network: &mut dyn Network,
-        stream: StreamId,
-        run: &Run,
-        items: &[u8],
+        index: LinkIndex,
+        (run, items): (&Run, &[u8]),
         logged: bool,
+        now: Duration,
     ) -> bool {
-        let Some(index) = self.offices[stream].1 else { return false };
-        let connection = self.links[index].target.connection;
-        if network.backlog(connection) > BACKLOG_BYTES_MAX {
+        let (stream, link) = (self.cluster.stream_of(run.groups), &mut self.links[index]);
+        let Some((_, hops)) = link.routes[usize::from(stream == self.cluster.workers)] else {
+            return false;
+        };
+        link.ask(network, now);
+        if network.backlog(link.target.connection) > BACKLOG_BYTES_MAX {
             return false;
         }
         run.encode(items, &mut self.run);
-        let frame = if logged { Frame::Submit } else { Frame::Read };
-        frame.send(network, connection, &self.run).is_ok()
+        let frame = match (hops, logged) {
+            (0, true) => Frame::Submit,
+            (0, false) => Frame::Read,
+            _ => Frame::Forward { logged, hops: u8::MAX },
+        };
+        frame.send(network, link.target.connection, &self.run).is_ok()
     }
 
-    /// The replica to ask first for answers from `group`: the coordinator if that is one, since
-    /// then the client depends on a single node.
-    pub(super) fn first_replier(
-        &self,
-        stream: StreamId,
-        group: usize,
-    ) -> Option<(LinkIndex, NodeId)> {
-        let coordinator = self.offices[stream].1?;
-        self.replier_from(coordinator - self.cluster.host_of(stream) + group)
+    /// The replica to ask first for answers from `group`: the node that runs are sent to, on the link
+    /// `via`, if that is one. The client then depends on no other link of its own.
+    pub(super) fn first_replier(&self, via: LinkIndex, group: usize) -> Option<Replier> {
+        self.replier_from(via - via % self.cluster.workers + group)
     }
 
-    pub(super) fn next_replier(&self, last: LinkIndex) -> Option<(LinkIndex, NodeId)> {
+    pub(super) fn next_replier(&self, last: LinkIndex) -> Option<Replier> {
         self.replier_from(last + self.cluster.workers)
     }
 
-    /// The first worker that serves, going round the nodes from the link `start`.
-    fn replier_from(&self, start: LinkIndex) -> Option<(LinkIndex, NodeId)> {
+    /// The worker at the end of `link`, if it serves.
+    pub(super) fn replier_at(&self, link: LinkIndex) -> Option<Replier> {
+        let LinkState::Up { node, serving: true } = self.links[link].state else { return None };
+        Some(Replier { link, node })
+    }
+
+    /// The first worker that serves, going round the nodes from the link `start`. Silent ones come last.
+    fn replier_from(&self, start: LinkIndex) -> Option<Replier> {
         let round = (start..start + self.links.len()).step_by(self.cluster.workers);
-        round.map(|index| index % self.links.len()).find_map(|index| {
-            match self.links[index].state {
-                LinkState::Up { node, serving: true } => Some((index, node)),
-                _ => None,
-            }
-        })
+        let repliers = round.filter_map(|index| self.replier_at(index % self.links.len()));
+        repliers.min_by_key(|replier| self.links[replier.link].silent)
     }
 
     /// Why a command for `stream` has waited in vain, as far as this proxy can tell.
@@ -313,7 +357,7 @@ impl Routes {
             return refusal;
         }
         let name = self.cluster.stream_name(stream);
-        let mut cause = match self.offices[stream].1 {
+        let mut cause = match self.best(stream) {
             Some(_) => format!("the coordinator of stream {name} is known, but no replica answers"),
             None => format!("stream {name} has no coordinator in reach"),
         };

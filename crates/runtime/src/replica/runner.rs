@@ -263,7 +263,10 @@ impl<'a, S: Service> Stage<'a, S> {
                 return answer(session.next, Some(Stop::Gap), &[]);
             }
             let first = numbers.first.max(session.first);
-            let end = first.max(numbers.first + script.remaining());
+            let end = match script.remaining() {
+                0 => session.next,
+                count => first.max(numbers.first + count),
+            };
             let start = session.offset_of(first);
             let stop = run_in_session(session, numbers.first, script, &mut self.state, gate);
             answer(first, stop, &session.replies[start..session.offset_of(end)]);

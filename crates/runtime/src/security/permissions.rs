@@ -4,7 +4,7 @@ use psmr_paxos::NodeId;
 
 use super::{Identity, Role};
 use crate::membership::{Circle, Roster};
-use crate::wire::{Action, Caller, Frame, Refusal, Run, printable};
+use crate::wire::{Caller, Frame, Refusal, Run, printable};
 
 /// Judges what arrives on one accepted connection. It keeps nothing, so a claim that only a later
 /// roster shows to be false is refused from then on.
@@ -49,12 +49,14 @@ impl<'a> Guard<'a> {
         self.check_caller(caller)?;
         match frame {
             Frame::AskStanding | Frame::AskReport => Ok(()),
-            Frame::Submit | Frame::Read => self.check_run(payload),
+            Frame::Submit | Frame::Read | Frame::Forward { .. } => self.check_run(payload),
             Frame::Paxos { .. }
             | Frame::Serve { .. }
             | Frame::Pulse(_)
             | Frame::AskTime(_)
-            | Frame::Time(_) => self.check_circle(),
+            | Frame::Time(_)
+            | Frame::Ping(_)
+            | Frame::Pong(_) => self.check_circle(),
             // A refusal would close the connection on which a newcomer is announced.
             Frame::Vouch { .. } => return self.check_node().map(|()| self.check_circle().is_ok()),
             Frame::Announce { contact, .. } => {
@@ -72,13 +74,8 @@ impl<'a> Guard<'a> {
     }
 
     fn check_run(&self, mut run: &[u8]) -> Result<(), Refusal> {
-        match Run::take(&mut run).map(|(run, _)| run.action) {
-            Some(
-                Action::Open
-                | Action::Close { .. }
-                | Action::Commands { .. }
-                | Action::Reads { .. },
-            ) => Ok(()),
+        match Run::take(&mut run) {
+            Some((run, _)) if run.action.is_a_clients() => Ok(()),
             _ => self.check_admin(),
         }
     }

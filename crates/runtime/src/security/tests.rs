@@ -109,6 +109,7 @@ fn each_certificate_may_do_only_what_its_role_allows() {
     };
     let announce = |contact: &Contact| bare(Frame::Announce { cluster, contact: contact.clone() });
     let snapshot = |backup| bare(Frame::AskSnapshot { cluster, backup });
+    let forward = |action| (Frame::Forward { logged: true, hops: 1 }, submit(action).1);
     let (control, admin) = (|node: &Contact| Caller::Control { node: node.id }, Caller::Admin);
     let restore = Action::Restore { number: 0, step: RestoreStep::Part };
 
@@ -120,6 +121,8 @@ fn each_certificate_may_do_only_what_its_role_allows() {
         (admin, submit(Action::Audit { start: 0, end: 1 }), "admin"),
         (admin, submit(Action::Backup), "admin"),
         (Caller::Client { proxy: 1 }, submit(restore), "admin"),
+        (Caller::Client { proxy: 1 }, forward(Action::Open), "client admin node-a node-b"),
+        (Caller::Client { proxy: 1 }, forward(Action::Check), "admin"),
         (admin, bare(Frame::AskDigest { check: 1 }), "admin"),
         (admin, snapshot(Some(1)), "admin"),
         (admin, snapshot(None), "admin node-a"),
@@ -129,7 +132,11 @@ fn each_certificate_may_do_only_what_its_role_allows() {
         (control(&b), bare(Frame::Vouch { cluster }), "node-a node-b"),
         (control(&b), announce(&b), "node-b"),
         (control(&b), announce(&Contact { id: a.id, ..b.clone() }), ""),
-        (Caller::Peer { cluster, node: 0, to: a.id }, bare(Frame::Serve { slot: 0 }), "node-a"),
+        (
+            Caller::Peer { cluster, node: 0, to: a.id },
+            bare(Frame::Serve { slot: 0, replier: 0 }),
+            "node-a",
+        ),
     ] {
         for file in ["client", "admin", "node-a", "node-b", "nameless", "twofold"] {
             // What passes the guard may still be refused for other reasons.

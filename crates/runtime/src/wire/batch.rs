@@ -90,7 +90,8 @@ pub(crate) enum Action {
         session: u64,
     },
     /// Commands numbered from `first`. The client waits for none before `acknowledged`: their
-    /// replies are dropped, and those that have not run never will.
+    /// replies are dropped, and those that have not run never will. A run without commands is
+    /// answered with all the replies from `first` on.
     Commands {
         session: u64,
         first: u64,
@@ -145,6 +146,13 @@ impl Action {
             Self::RestoreOf { version, number, step } => Some((version, number, step)),
             _ => None,
         }
+    }
+}
+
+impl Action {
+    /// Whether a client proxy sends it, and not only an administrator or a node.
+    pub(crate) fn is_a_clients(self) -> bool {
+        matches!(self, Self::Open | Self::Close { .. } | Self::Commands { .. } | Self::Reads { .. })
     }
 }
 

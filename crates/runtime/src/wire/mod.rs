@@ -59,10 +59,11 @@ pub(crate) enum Frame {
         stream: StreamId,
         message: psmr_paxos::Message,
     },
-    /// From a coordinator to a replica, with runs of reads to answer once it has executed the slots
-    /// before `slot`.
+    /// From a coordinator, with runs of reads for `replier` to answer once it has executed the slots
+    /// before `slot`. Any other receiver passes it on.
     Serve {
         slot: Slot,
+        replier: NodeId,
     },
     /// From a control thread: this node's worker is inside service code, not dead.
     Vouch {
@@ -139,6 +140,23 @@ pub(crate) enum Frame {
     /// Between peers, with the sender's monotonic clock.
     AskTime(Duration),
     Time(TimeReport),
+
+    /// With a client's run for the coordinator, which may be up to `hops` links from the receiver.
+    Forward {
+        logged: bool,
+        hops: u8,
+    },
+    /// To a client: the ballot of a coordinator to which the sender forwards runs, and over how many
+    /// links.
+    Route {
+        stream: StreamId,
+        route: Option<(Ballot, u8)>,
+    },
+    /// To a client: more of its bytes have arrived, or it is being held back.
+    Receipt,
+    /// Between peers, with a time that only its sender understands.
+    Ping(Duration),
+    Pong(Duration),
     /// Any kind that this release does not know. It stays the last variant.
     #[serde(other)]
     Unknown,

@@ -15,6 +15,8 @@ use crate::security::Guard;
 use crate::service::Service;
 use crate::wire::{Action, Caller, Frame, Hello, Items, Refusal, Run};
 
+/// A node that has lost its link to the coordinator goes through a peer that has not.
+const HOPS_MAX: u8 = 2;
 /// Whoever leaves more than this unread may ask no more questions.
 const ANSWER_BYTES_MAX: usize = 8 << 20;
 
@@ -99,7 +101,7 @@ impl<S: Service> Worker<S> {
             Link::New { from } => self.on_hello(network, connection, from, &Hello::decode(bytes)?),
             Link::Dialled { node } => match frame()? {
                 (Frame::Welcome { .. }, _) => {
-                    self.links.welcome(connection, node);
+                    self.links.welcome(network, connection, node);
                     Ok(())
                 }
                 (frame, payload) => self.on_peer_frame(network, node, frame, payload, now),
@@ -114,6 +116,9 @@ impl<S: Service> Worker<S> {
                 }
                 (Caller::Peer { node, .. }, (frame, payload)) => {
                     self.on_peer_frame(network, node, frame, payload, now)
+                }
+                (Caller::Client { .. }, (Frame::Forward { logged, hops }, run)) => {
+                    self.on_forward(network, (logged, hops.min(HOPS_MAX)), run)
                 }
                 (
                     Caller::Client { .. } | Caller::Admin,
@@ -173,7 +178,7 @@ impl<S: Service> Worker<S> {
             self.commons.directory().frame().post(network, connection, &[]);
         }
         if let Caller::Client { .. } = hello.caller {
-            let offices = self.sequencers().filter_map(|sequencer| sequencer.office_frame());
+            let offices = self.sequencers().filter_map(|sequencer| sequencer.route_frame());
             let map = self.steward.map.clone().map(Frame::Map);
             for frame in map.into_iter().chain([Frame::Serving(self.view.serving)]).chain(offices) {
                 frame.post(network, connection, &[]);
@@ -197,11 +202,20 @@ impl<S: Service> Worker<S> {
                     sequencer.stream.handle_message(peer, message, payload, now);
                 }
             }
-            Frame::Serve { slot } => {
+            Frame::Serve { replier, .. } if replier != self.commons.contact.id => {
+                self.links.tell_peer(network, replier, &frame, payload);
+            }
+            Frame::Serve { slot, .. } => {
                 if let Some(replica) = &mut self.replica {
                     replica.executor.serve(slot, payload);
                 }
             }
+            Frame::Forward { logged, hops } => {
+                // The fault is a client's, and no reason to end the link to a peer.
+                let _ = self.on_forward(network, (logged, hops.min(HOPS_MAX)), payload);
+            }
+            Frame::Ping(sent_at) => self.links.tell_peer(network, peer, &Frame::Pong(sent_at), &[]),
+            Frame::Pong(sent_at) => self.on_pong(peer, sent_at),
             Frame::Pulse(pulse) if self.index == 0 => self.on_pulse(peer, *pulse),
             Frame::AskTime(asked_at) => {
                 let report = self.clocks.time.report(asked_at, now);
@@ -215,7 +229,7 @@ impl<S: Service> Worker<S> {
     }
 
     /// Queues the run in a `Submit` or a `Read`.
-    fn on_run(&mut self, frame: &Frame, bytes: &[u8]) -> Result<(), Refusal> {
+    pub(super) fn on_run(&mut self, frame: &Frame, bytes: &[u8]) -> Result<(), Refusal> {
         let (run, items) = check_run(bytes, Groups::first(self.commons.cluster.workers))?;
         let stream = self.commons.cluster.stream_of(run.groups);
         match (frame, run.action) {
@@ -240,7 +254,7 @@ pub(super) fn unexpected() -> Refusal {
 }
 
 /// Checks that `bytes` are exactly one run, fit to be put in a batch beside others.
-fn check_run(bytes: &[u8], all: Groups) -> Result<(Run, Items<'_>), Refusal> {
+pub(super) fn check_run(bytes: &[u8], all: Groups) -> Result<(Run, Items<'_>), Refusal> {
     let mut rest = bytes;
     let Some((run, items)) = Run::take(&mut rest).filter(|_| rest.is_empty()) else {
         return Err(Refusal::lasting("a run of commands is malformed"));

@@ -7,6 +7,7 @@ use std::time::Duration;
 use psmr_paxos::NodeId;
 use psmr_transport::{ConnectionId, Network};
 
+use super::liveness::Meter;
 use crate::membership::Contact;
 use crate::node::Complaints;
 use crate::security;
@@ -38,11 +39,11 @@ pub(super) enum Link {
 pub(super) struct Links {
     all: BTreeMap<ConnectionId, Link>,
     /// By node: the connection on which both ends have accepted each other.
-    peers: BTreeMap<NodeId, ConnectionId>,
+    pub(super) peers: BTreeMap<NodeId, Meter>,
     dialled: BTreeMap<ConnectionId, Contact>,
     /// By proxy.
-    clients: BTreeMap<u64, ConnectionId>,
-    paused: Vec<ConnectionId>,
+    pub(super) clients: BTreeMap<u64, Meter>,
+    pub(super) paused: Vec<ConnectionId>,
     hello_deadlines: VecDeque<(Duration, ConnectionId)>,
     pub(super) complaints: Complaints,
 }
@@ -96,20 +97,26 @@ impl Links {
         caller: Caller,
     ) {
         self.all.insert(connection, Link::Accepted { from, caller });
+        let meter = Meter::new(network, connection);
         let replaced = match caller {
-            Caller::Peer { node, .. } => self.peers.insert(node, connection),
-            Caller::Client { proxy } => self.clients.insert(proxy, connection),
+            Caller::Peer { node, .. } => self.peers.insert(node, meter),
+            Caller::Client { proxy } => self.clients.insert(proxy, meter),
             Caller::Control { .. } | Caller::Admin => None,
         };
         if let Some(replaced) = replaced {
-            network.close(replaced);
-            self.forget(replaced);
+            network.close(replaced.connection);
+            self.forget(replaced.connection);
         }
     }
 
     /// The peer has accepted this dialled connection.
-    pub(super) fn welcome(&mut self, connection: ConnectionId, node: NodeId) {
-        self.peers.insert(node, connection);
+    pub(super) fn welcome(
+        &mut self,
+        network: &dyn Network,
+        connection: ConnectionId,
+        node: NodeId,
+    ) {
+        self.peers.insert(node, Meter::new(network, connection));
     }
 
     /// Takes note that `connection` is down, and returns the peer that is thereby cut off.
@@ -120,11 +127,11 @@ impl Links {
         }
         match link {
             Link::Dialled { node } | Link::Accepted { caller: Caller::Peer { node, .. }, .. } => {
-                let is_current = self.peers.get(&node) == Some(&connection);
+                let is_current = self.peer(node) == Some(connection);
                 is_current.then(|| self.peers.remove(&node)).map(|_| node)
             }
             Link::Accepted { caller: Caller::Client { proxy }, .. } => {
-                if self.clients.get(&proxy) == Some(&connection) {
+                if self.clients.get(&proxy).is_some_and(|it| it.connection == connection) {
                     self.clients.remove(&proxy);
                 }
                 None
@@ -144,6 +151,10 @@ impl Links {
         }
     }
 
+    pub(super) fn peer(&self, node: NodeId) -> Option<ConnectionId> {
+        self.peers.get(&node).map(|it| it.connection)
+    }
+
     pub(super) fn tell_peer(
         &self,
         network: &mut dyn Network,
@@ -151,17 +162,17 @@ impl Links {
         frame: &Frame,
         payload: &[u8],
     ) {
-        if let Some(&connection) = self.peers.get(&node) {
+        if let Some(connection) = self.peer(node) {
             frame.post(network, connection, payload);
         }
     }
 
     pub(super) fn tell_peers(&self, network: &mut dyn Network, frame: &Frame) {
-        self.peers.values().for_each(|&connection| frame.post(network, connection, &[]));
+        self.peers.values().for_each(|it| frame.post(network, it.connection, &[]));
     }
 
     pub(super) fn tell_clients(&self, network: &mut dyn Network, frame: &Frame) {
-        self.clients.values().for_each(|&connection| frame.post(network, connection, &[]));
+        self.clients.values().for_each(|it| frame.post(network, it.connection, &[]));
     }
 
     pub(super) fn answer(
@@ -171,7 +182,7 @@ impl Links {
         frame: &Frame,
         items: &[u8],
     ) {
-        if let Some(&connection) = self.clients.get(&proxy)
+        if let Some(&Meter { connection, .. }) = self.clients.get(&proxy)
             && network.backlog(connection) < CLIENT_BACKLOG_BYTES_MAX
         {
             frame.post(network, connection, items);

@@ -2,8 +2,10 @@
 
 mod auditor;
 mod clocks;
+mod forwarding;
 mod inbound;
 mod links;
+mod liveness;
 mod questions;
 mod readiness;
 mod reads;
@@ -35,6 +37,7 @@ use crate::replica::{Markers, Replica};
 use crate::service::Service;
 use crate::wire::StreamId;
 use clocks::Clocks;
+use forwarding::ForwardedRuns;
 use links::Links;
 use reads::ReadQueue;
 use reports::Reports;
@@ -55,6 +58,8 @@ pub struct Worker<S: Service> {
     clock: StreamClock,
     clocks: Clocks,
     links: Links,
+    links_checked_at: Duration,
+    forwarded: ForwardedRuns,
     view: RosterView,
     group: Sequencer,
     /// On worker 0: the stream `all`, and the markers that it calls for.
@@ -109,6 +114,8 @@ impl<S: Service> Worker<S> {
             clock,
             clocks: Clocks::default(),
             links,
+            links_checked_at: Duration::ZERO,
+            forwarded: ForwardedRuns::default(),
             view,
             group,
             all,
@@ -142,6 +149,7 @@ impl<S: Service> Worker<S> {
         if self.commons.formed().is_some() {
             let (reading, now) = (now, self.clock.advance(now));
             self.take_orders(network);
+            self.check_links(network, now);
             self.follow_roster(network, now);
             self.keep_time(network, reading, unix_time);
             if self.index == 0 {
@@ -270,6 +278,7 @@ impl<S: Service> Worker<S> {
             }
         }
         if self.queued_bytes() < QUEUE_BYTES_MAX / 2 {
+            self.admit_forwarded();
             self.links.resume_clients(network);
         }
         self.pour_snapshots(network);

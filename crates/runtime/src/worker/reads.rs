@@ -86,8 +86,8 @@ impl<S: Service> Worker<S> {
                 }
                 _ => self.links.tell_peer(
                     network,
-                    replier,
-                    &Frame::Serve { slot: index.slot },
+                    group.stream.next_hop_to(replier),
+                    &Frame::Serve { slot: index.slot, replier },
                     &runs,
                 ),
             }

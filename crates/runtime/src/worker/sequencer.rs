@@ -20,7 +20,7 @@ use crate::{Cluster, Replies};
 
 /// Batches leave in waves: all that have gathered, once the stream has decided the wave before. So an
 /// idle stream never waits, and a busy one pays for a round of messages and syncs once for many
-/// commands. Full batches beyond this many do not wait for that.
+/// commands. Full batches beyond this many, or their bytes, do not wait for that.
 const WAVE_BATCHES: usize = 8;
 /// Markers need no room in the stream, but are not proposed on top of this many undecided slots.
 const MARKER_SLOTS: u64 = 64;
@@ -46,6 +46,8 @@ pub(crate) struct Sequencer {
     expected: bool,
     /// The ballot in which clients were told that this node coordinates.
     office: Option<Ballot>,
+    /// The way to another coordinator that clients were told of.
+    route: Option<(Ballot, u8)>,
     /// This node is stopping, and has held an office that no other has taken yet.
     awaits_successor: bool,
     drafts: VecDeque<Draft>,
@@ -106,6 +108,7 @@ impl Sequencer {
             roster: None,
             expected: true,
             office: None,
+            route: None,
             awaits_successor: false,
             drafts: VecDeque::new(),
             draft_bytes: 0,
@@ -255,7 +258,7 @@ impl Sequencer {
         }
     }
 
-    /// Ticks the stream, sends its messages, and tells clients if the office has changed hands.
+    /// Ticks the stream, sends its messages, and tells clients if the way to its coordinator has changed.
     /// Returns how many bytes it has appended to the log.
     pub(super) fn flush(
         &mut self,
@@ -269,11 +272,26 @@ impl Sequencer {
             let frame = Frame::Paxos { stream: self.id, message: envelope.message };
             links.tell_peer(network, envelope.to, &frame, envelope.batch.as_deref().unwrap_or(&[]));
         }
+        self.tell_clients(network, links);
+        if self.stream.is_disk_stuck() {
+            let text = "the disk does not keep up, so this node's votes are late or missing";
+            links.complaints.warn(text.into(), now);
+        }
+        self.store()
+    }
+
+    /// A client goes by the last that it has heard from this node.
+    fn tell_clients(&mut self, network: &mut dyn Network, links: &Links) {
         if let Some(ballot) = self.office.filter(|_| !self.holds_office()) {
             tracing::info!(stream = self.name, "no longer coordinating stream {}", self.name);
             links.tell_clients(network, &Frame::Office { stream: self.id, ballot, held: false });
             self.drafts.clear();
             (self.office, self.draft_bytes, self.leaving, self.proposed_marker) = (None, 0, 0, 0);
+        }
+        let route =
+            self.stream.route().map(|it| (it.ballot, 1 + u8::from(it.next_hop != it.ballot.node)));
+        if std::mem::replace(&mut self.route, route) != route {
+            links.tell_clients(network, &Frame::Route { stream: self.id, route });
         }
         if self.office.is_none() && self.stream.is_coordinator() {
             let ballot = self.stream.ballot();
@@ -286,11 +304,6 @@ impl Sequencer {
             self.office = Some(ballot);
             links.tell_clients(network, &Frame::Office { stream: self.id, ballot, held: true });
         }
-        if self.stream.is_disk_stuck() {
-            let text = "the disk does not keep up, so this node's votes are late or missing";
-            links.complaints.warn(text.into(), now);
-        }
-        self.store()
     }
 
     fn store(&mut self) -> u64 {
@@ -312,8 +325,10 @@ impl Sequencer {
     }
 
     /// What a client that has just connected needs to know.
-    pub(super) fn office_frame(&self) -> Option<Frame> {
-        self.office.map(|ballot| Frame::Office { stream: self.id, ballot, held: true })
+    pub(super) fn route_frame(&self) -> Option<Frame> {
+        let office =
+            self.office.map(|ballot| Frame::Office { stream: self.id, ballot, held: true });
+        office.or(self.route.map(|_| Frame::Route { stream: self.id, route: self.route }))
     }
 
     fn holds_office(&self) -> bool {
@@ -328,7 +343,12 @@ impl Sequencer {
     fn wave(&self) -> usize {
         match self.drafts.len() {
             drafts if self.stream.in_flight() == 0 || self.marker_is_due() => drafts,
-            drafts if drafts > WAVE_BATCHES => drafts - 1,
+            drafts
+                if drafts > WAVE_BATCHES || self.draft_bytes > WAVE_BATCHES * BATCH_BYTES_MAX =>
+            {
+                let has_room = |last: &Draft| last.bytes.len() < BATCH_BYTES_MAX;
+                drafts - usize::from(self.drafts.back().is_some_and(has_room))
+            }
             _ => 0,
         }
     }

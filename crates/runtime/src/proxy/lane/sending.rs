@@ -1,0 +1,164 @@
+//! A lane's turn: which runs it sends, and on which link.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use psmr_transport::Network;
+
+use super::{Lane, Query};
+use crate::groups::Groups;
+use crate::limits::SESSION_IDLE_MAX;
+use crate::proxy::routes::{Replier, Routes};
+use crate::wire::{Action, Run};
+
+/// What a lane sends with.
+struct Outlet<'a> {
+    network: &'a mut dyn Network,
+    routes: &'a mut Routes,
+    now: Duration,
+}
+
+impl Lane {
+    /// Sends what it can of the commands before `limit`.
+    pub(in crate::proxy) fn turn(
+        &mut self,
+        network: &mut dyn Network,
+        routes: &mut Routes,
+        limit: u64,
+        now: Duration,
+    ) {
+        let head_offset = self.queue.offset(self.queue.head());
+        if let Some(took) = self.window.on_acknowledged(head_offset, now) {
+            self.round_trip.observe(took);
+        }
+        if self.is_on_detour() {
+            self.detour_end_offset = head_offset;
+        }
+        // Those before this were finished, and wait for no other lane.
+        let finished = self.queue.head().min(limit);
+        if self.settled >= self.sent || self.only_reads() {
+            self.settled = self.settled.max(finished);
+        }
+        if self.settled == self.queue.tail() {
+            (self.attempt.retry_at, self.attempt.query) = (None, None);
+            return;
+        }
+        if self.attempt.retry_at.take_if(|at| *at <= now).is_some() {
+            self.time_out(network, routes, now);
+        }
+        if self.settled >= self.sent && now > self.last_sent_at + SESSION_IDLE_MAX / 2 {
+            // It may have expired, and then a command sent in it would end as unknown.
+            self.session = None;
+        }
+
+        let outlet = &mut Outlet { network, routes, now };
+        if self.session.is_some() || self.only_reads() {
+            if self.send_query(outlet, finished) {
+                self.send_commands(outlet, finished, limit);
+            }
+        } else if !self.attempt.opening {
+            self.attempt.opening = self.send(outlet, Action::Open, self.home(), 0..0, None);
+        }
+        self.set_timer(network, routes, now);
+    }
+
+    pub(in crate::proxy) fn close(
+        &mut self,
+        network: &mut dyn Network,
+        routes: &mut Routes,
+    ) -> bool {
+        let Some(session) = self.session.take() else { return false };
+        self.restart();
+        let outlet = &mut Outlet { network, routes, now: self.last_sent_at };
+        self.send(outlet, Action::Close { session }, self.home(), 0..0, None)
+    }
+
+    /// Returns whether none is left to send.
+    fn send_query(&mut self, outlet: &mut Outlet<'_>, finished: u64) -> bool {
+        let (first, replier) = match self.attempt.query.filter(|_| self.can_probe()) {
+            Some(Query::Probe(replier)) => (self.attempt.next.max(finished), replier),
+            Some(Query::Recall) => (self.queue.head(), None),
+            None => {
+                self.attempt.query = None;
+                return true;
+            }
+        };
+        // With the groups of the last run, so that it stays behind that in the same stream.
+        let (action, groups) = (self.action(first, finished), self.attempt.groups);
+        let is_sent = self.send(outlet, action, groups, 0..0, replier);
+        self.attempt.query.take_if(|_| is_sent).is_some()
+    }
+
+    fn send_commands(&mut self, outlet: &mut Outlet<'_>, finished: u64, limit: u64) {
+        let limit = limit.min(finished + self.flight_max);
+        // The two ways are not in order with each other, so the detour ends before the rest starts.
+        let limit = if self.is_on_detour() { limit.min(self.detour_until) } else { limit };
+        loop {
+            let first = self.attempt.next.max(finished);
+            let skips = finished > self.attempt.next.max(self.settled);
+            let (end, groups) = if first < limit && self.window.has_room(self.bytes_in_flight()) {
+                let (end, groups) = self.queue.run(first..limit);
+                (end, if self.is_widened() { outlet.routes.all_groups() } else { groups })
+            } else if skips {
+                // A run without commands has the session skip the ones that were given up.
+                (first, self.home())
+            } else {
+                return;
+            };
+            if !self.send(outlet, self.action(first, finished), groups, first..end, None) {
+                return;
+            }
+            if end > first {
+                let [head, start, end] =
+                    [self.queue.head(), first, end].map(|number| self.queue.offset(number));
+                self.window.on_sent(start..end, head, outlet.now);
+            }
+            self.resent += end.min(self.sent).saturating_sub(first);
+            (self.attempt.next, self.attempt.groups) = (end, groups);
+            self.sent = self.sent.max(end);
+        }
+    }
+
+    fn action(&self, first: u64, finished: u64) -> Action {
+        match self.session {
+            Some(session) => Action::Commands { session, first, acknowledged: finished },
+            None => Action::Reads { first },
+        }
+    }
+
+    /// Returns whether there was a way to send the run. Its `replier` is the lane's own by default.
+    fn send(
+        &mut self,
+        outlet: &mut Outlet<'_>,
+        action: Action,
+        groups: Groups,
+        commands: Range<u64>,
+        replier: Option<Replier>,
+    ) -> bool {
+        let Outlet { network, routes, now } = outlet;
+        let stream = routes.stream_of(groups);
+        let is_same_stream = self.attempt.stream.replace(stream) == Some(stream);
+        let Some(best) = routes.best(stream) else { return false };
+        let via = match self.via.filter(|&via| via != best) {
+            // Commands that took a better way would overtake those in flight.
+            Some(via) if is_same_stream && self.attempt.next > self.queue.head() => {
+                if !commands.is_empty() {
+                    return false;
+                }
+                via
+            }
+            Some(_) => {
+                self.replier = None;
+                best
+            }
+            None => best,
+        };
+        self.via = Some(via);
+        self.replier = self.replier.or_else(|| routes.first_replier(via, self.id.group.into()));
+        let Some(Replier { node: replier, .. }) = replier.or(self.replier) else { return false };
+        let (lane, attempt) = (self.id, self.attempt.number);
+        let run = Run { proxy: routes.proxy(), lane, replier, attempt, groups, action };
+        let logged = !self.only_reads() || self.is_on_detour();
+        routes.send(*network, via, (&run, self.queue.items(commands)), logged, *now)
+    }
+}
