@@ -41,6 +41,8 @@ pub enum Reached {
     BrokenConnection,
     /// A frame that was dropped between peers.
     DroppedFrame,
+    /// A frame that crossed a long or narrow link.
+    FarFrame,
     /// A frame that was queued behind a full socket.
     Backlog,
     /// A client's connection that a worker stopped reading.

@@ -7,7 +7,7 @@ use fastrand::Rng;
 
 use crate::action::{Action, Change, Crash, DiskFault};
 use crate::dice::{Dice, ms, us};
-use crate::network::{Effect, Obstacle};
+use crate::network::{Effect, Link, Obstacle};
 use crate::setup::Setup;
 use crate::thread::{NODES_MAX, Thread, Threads};
 use crate::world::Programs;
@@ -16,6 +16,7 @@ use crate::world::Programs;
 enum Fault {
     Partition,
     Delay,
+    SlowLink,
     Loss,
     Break,
     Pause,
@@ -52,6 +53,7 @@ impl Plan {
             planner.step_clock(Duration::ZERO, 2 * end);
         }
         setup.nodes().for_each(|node| planner.start(Duration::ZERO, node));
+        planner.plan_links();
         planner.plan_load();
         planner.plan_moves();
         if !setup.fault_free {
@@ -76,6 +78,26 @@ struct Planner<'a> {
 impl Planner<'_> {
     fn start(&mut self, at: Duration, node: usize) {
         self.actions.push((at + self.rng.up_to(ms(100)), Action::Start { node }));
+    }
+
+    /// Some clusters have a far node, or are spread out altogether. That is no fault.
+    fn plan_links(&mut self) {
+        let far = Threads::of_node(self.node());
+        let sides = match self.rng.u32(..8) {
+            0 => vec![far],
+            1 => self.setup.nodes().map(Threads::of_node).collect(),
+            _ => return,
+        };
+        for side in sides {
+            let (effect, until) = (self.link(ms(100), 1 << 20), self.end);
+            let link = Obstacle { from: side, to: !side, both_ways: true, effect, until };
+            self.actions.push((Duration::ZERO, Action::Obstruct(link)));
+        }
+    }
+
+    fn link(&mut self, delay_max: Duration, bytes_per_second_min: u64) -> Effect {
+        let bytes_per_second = bytes_per_second_min << self.rng.u32(..10);
+        Effect::Link(Link { delay: self.rng.between(ms(1), delay_max), bytes_per_second })
     }
 
     fn plan_load(&mut self) {
@@ -143,7 +165,7 @@ impl Planner<'_> {
         let mut kinds = vec![Partition, Partition, Partition, Delay, Delay, Loss, Break, Pause];
         kinds.extend([
             Pause, Deafness, Deafness, Exile, Exile, Shear, Amnesia, StepClock, Crash, Crash,
-            Change, Change,
+            Change, Change, SlowLink,
         ]);
         if self.setup.has_disks() {
             kinds.extend([Crash, Blackout, Blackout, SlowDisk, SlowDisk, FailingDisk, FailingDisk]);
@@ -178,6 +200,10 @@ impl Planner<'_> {
             Fault::Delay => {
                 let delay = self.rng.between(us(500), ms(700));
                 self.obstacle(at + span, Effect::Delay(delay))
+            }
+            Fault::SlowLink => {
+                let link = self.link(ms(1000), 32 << 10);
+                self.obstacle(at + span, link)
             }
             Fault::Loss => {
                 let one_in = self.rng.pick(&[2, 5, 30]);

@@ -17,7 +17,7 @@ fn seeds_pass_and_reach_what_they_are_meant_to() {
         (400, &also_common),
         (100, &on_disk),
         (100, &[Crash, Wipe, Stranger, Refilled, NewMembers, Fence, DigestsCompared]),
-        (100, &[Rebalanced]),
+        (100, &[Rebalanced, FarFrame]),
         (50, &[WrongClock, LeftBehind, Snapshot, RefusedChange]),
         (20, &damage),
         (10, &[FaultFreeRun, LastingCuts, NodeStayedDown, Added, Removed, Replaced, Moved]),

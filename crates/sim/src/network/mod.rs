@@ -21,7 +21,7 @@ use crate::thread::{Thread, Threads};
 use pipe::{Pipe, Segment, opposite};
 pub(crate) use port::Port;
 use port::Socket;
-pub(crate) use weather::{Effect, Obstacle};
+pub(crate) use weather::{Effect, Link, Obstacle};
 use weather::{Route, Weather};
 
 /// A connection that gets nothing through for this long breaks.
@@ -58,7 +58,7 @@ pub(crate) struct Fabric {
     readable: Vec<VecDeque<usize>>,
     /// The threads whose poll would return now.
     woken: Vec<Thread>,
-    last_reset_at: Duration,
+    settles_at: Duration,
     pub(crate) coverage: Coverage,
 }
 
@@ -74,7 +74,7 @@ impl Fabric {
             hosts: vec![Host::Refusing; Thread::COUNT],
             readable: vec![VecDeque::new(); Thread::COUNT],
             woken: Vec::new(),
-            last_reset_at: Duration::ZERO,
+            settles_at: Duration::ZERO,
             coverage: Coverage::default(),
         }
     }
@@ -101,9 +101,10 @@ impl Fabric {
         self.woken.pop()
     }
 
-    /// When the last thread learns that a connection of its own has broken.
-    pub(crate) fn last_reset_at(&self) -> Duration {
-        self.last_reset_at
+    /// When the last thread learns that a connection of its own has broken, or a slow link has
+    /// delivered what it holds.
+    pub(crate) fn settles_at(&self) -> Duration {
+        self.settles_at
     }
 
     pub(crate) fn obstruct(&mut self, obstacle: Obstacle, now: Duration) {
@@ -172,19 +173,24 @@ impl Fabric {
         };
         self.pipes[outward].ended = true;
         let failed_at = now + self.rng.up_to(wait_max);
-        self.push(inward, failed_at, Segment::Reset(kind));
+        self.push(inward, failed_at, Link::LOCAL, Segment::Reset(kind));
     }
 
     /// Sends `segment`, unless the connection has broken unnoticed.
     fn transmit(&mut self, pipe: usize, segment: Segment, now: Duration) {
         if !self.pipes[pipe].ended {
-            let delay = self.weather.delay(self.pipes[pipe].route, now, &mut self.rng);
-            self.push(pipe, now + delay, segment);
+            let route = self.pipes[pipe].route;
+            let delay = self.weather.delay(route, now, &mut self.rng);
+            self.push(pipe, now + delay, self.weather.link(route, now), segment);
         }
     }
 
-    fn push(&mut self, pipe: usize, at: Duration, segment: Segment) {
-        let due = self.pipes[pipe].push(at, segment);
+    fn push(&mut self, pipe: usize, at: Duration, link: Link, segment: Segment) {
+        let due = self.pipes[pipe].push(at, link, segment);
+        if link != Link::LOCAL {
+            self.coverage.note(Reached::FarFrame);
+            self.settles_at = self.settles_at.max(due);
+        }
         self.agenda.add(due, Task::Deliver { pipe });
     }
 
@@ -192,8 +198,8 @@ impl Fabric {
     fn sever(&mut self, pipe: usize, at: Duration) {
         let kept = self.rng.usize(..=self.pipes[pipe].travelling.len());
         self.pipes[pipe].lose_after(kept);
-        self.push(pipe, at, Segment::Reset(ErrorKind::ConnectionReset));
-        self.last_reset_at = self.last_reset_at.max(at);
+        self.push(pipe, at, Link::LOCAL, Segment::Reset(ErrorKind::ConnectionReset));
+        self.settles_at = self.settles_at.max(at);
     }
 
     fn deliver(&mut self, index: usize, now: Duration) {
@@ -204,6 +210,7 @@ impl Fabric {
                 return self.stall(index, now);
             }
             pipe.stalled_since = None;
+            pipe.arrived_bytes += segment.bytes() as u64;
             pipe.arrived.push_back(segment);
             if self.sockets[pipe.socket].pipe == Some(index) {
                 self.readable[pipe.route.to.number()].push_back(index);

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::io::ErrorKind;
 use std::time::Duration;
 
-use super::weather::Route;
+use super::weather::{Link, Route};
 
 pub(super) enum Segment {
     Open,
@@ -23,6 +23,10 @@ pub(super) struct Pipe {
     pub(super) arrived: VecDeque<Segment>,
     /// The bytes of all frames that have not been read.
     pub(super) unread_bytes: usize,
+    /// The bytes of all frames that have arrived.
+    pub(super) arrived_bytes: u64,
+    /// The link that the last segment took.
+    link: Link,
     pub(super) stalled_since: Option<Duration>,
     pub(super) has_carried_frame: bool,
     /// Its last segment has been sent.
@@ -37,26 +41,39 @@ impl Pipe {
             travelling: VecDeque::new(),
             arrived: VecDeque::new(),
             unread_bytes: 0,
+            arrived_bytes: 0,
+            link: Link::LOCAL,
             stalled_since: None,
             has_carried_frame: false,
             ended: false,
         }
     }
 
-    /// Sends `segment`, to arrive no sooner than `at`, and returns when it is due.
-    pub(super) fn push(&mut self, at: Duration, segment: Segment) -> Duration {
+    /// Sends `segment` over `link`, to set out no sooner than `at`, and returns when it is due.
+    pub(super) fn push(&mut self, at: Duration, link: Link, segment: Segment) -> Duration {
+        let at = at + link.delay;
+        self.link = link;
         let mut due = self.travelling.back().map_or(at, |(last, _)| at.max(*last));
         match &segment {
             Segment::Open => {}
             Segment::Frame(bytes) => {
-                // A byte a nanosecond.
-                due += Duration::from_nanos(bytes.len() as u64);
+                due += link.transmission(bytes.len());
                 self.unread_bytes += bytes.len();
             }
             Segment::Close | Segment::Reset(_) => self.ended = true,
         }
         self.travelling.push_back((due, segment));
         due
+    }
+
+    /// The bytes that have arrived, with those of a frame that is still arriving.
+    pub(super) fn received(&self, now: Duration) -> u64 {
+        let part = self.travelling.front().filter(|_| self.stalled_since.is_none());
+        let part = part.map_or(0, |(due, segment)| {
+            let to_come = due.saturating_sub(now).as_nanos() * self.link.bytes_per_second as u128;
+            (segment.bytes() as u128).saturating_sub(to_come.div_ceil(1_000_000_000))
+        });
+        self.arrived_bytes + part as u64
     }
 
     pub(super) fn read(&mut self) -> Option<Segment> {
@@ -71,7 +88,7 @@ impl Pipe {
 }
 
 impl Segment {
-    fn bytes(&self) -> usize {
+    pub(super) fn bytes(&self) -> usize {
         if let Self::Frame(bytes) = self { bytes.len() } else { 0 }
     }
 }

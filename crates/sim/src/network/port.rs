@@ -168,6 +168,14 @@ impl Network for Port<'_> {
         unread.unwrap_or(0).saturating_sub(self.fabric.socket_bytes)
     }
 
+    fn received(&self, connection: ConnectionId) -> u64 {
+        let inward = self.outward(connection).map(|pipe| &self.fabric.pipes[opposite(pipe)]);
+        inward.map_or(0, |pipe| {
+            let is_cut = self.fabric.weather.is_cut(pipe.route, self.now);
+            if is_cut { pipe.arrived_bytes } else { pipe.received(self.now) }
+        })
+    }
+
     fn pause(&mut self, connection: ConnectionId) {
         self.fabric.coverage.note(Reached::PausedClient);
         let socket = self.socket(connection);

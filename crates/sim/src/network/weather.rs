@@ -13,8 +13,26 @@ pub(crate) enum Effect {
     Cut,
     /// Each frame takes up to this much longer.
     Delay(Duration),
+    /// A link of this length and width. Each connection has the whole rate to itself.
+    Link(Link),
     /// Single frames between workers vanish, as they do at a full send queue.
     Loss { one_in: u32 },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Link {
+    /// One way.
+    pub(crate) delay: Duration,
+    pub(crate) bytes_per_second: u64,
+}
+
+impl Link {
+    pub(super) const LOCAL: Self = Self { delay: Duration::ZERO, bytes_per_second: 1_000_000_000 };
+
+    /// How long it takes to put so many `bytes` on the link.
+    pub(super) fn transmission(self, bytes: usize) -> Duration {
+        Duration::from_nanos(bytes as u64 * 1_000_000_000 / self.bytes_per_second.max(1))
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -59,6 +77,17 @@ impl Weather {
             _ => None,
         });
         rng.up_to(self.delay_max + extra.max().unwrap_or_default())
+    }
+
+    /// The longest delay and the lowest rate on the way.
+    pub(super) fn link(&self, route: Route, now: Duration) -> Link {
+        self.effects(route, now).fold(Link::LOCAL, |worst, effect| match effect {
+            Effect::Link(link) => Link {
+                delay: worst.delay.max(link.delay),
+                bytes_per_second: worst.bytes_per_second.min(link.bytes_per_second),
+            },
+            _ => worst,
+        })
     }
 
     pub(super) fn drops(&self, route: Route, now: Duration, rng: &mut Rng) -> bool {

@@ -6,13 +6,13 @@ use fastrand::Rng;
 use psmr_paxos::Stream;
 use psmr_runtime::admin::NodeState;
 use psmr_runtime::step::Roster;
-use psmr_runtime::{Cluster, Error, Service};
+use psmr_runtime::{ClientOptions, Cluster, Error, Service};
 
-use super::{Node, Report, World};
+use super::{Client, Node, Report, World};
 use crate::action::{Action, Change, Crash, DiskFault};
 use crate::coverage::Reached;
 use crate::dice::{ms, us};
-use crate::network::{Effect, Obstacle};
+use crate::network::{Effect, Link, Obstacle};
 use crate::setup::Setup;
 use crate::thread::{Thread, Threads};
 use crate::trace::Trace;
@@ -64,6 +64,18 @@ impl<W: Workload> Scenario<W> {
     #[track_caller]
     pub fn wait_until_whole(&mut self) {
         self.wait_until(|scenario| scenario.world.is_whole());
+    }
+
+    /// Starts one more client, and returns its number. There is room for 39.
+    #[track_caller]
+    pub fn add_client(&mut self, options: ClientOptions) -> usize {
+        let World { context, clients, scheduler, .. } = &mut self.world;
+        let index = clients.len();
+        assert!(Thread::Client { index }.number() < Thread::Operator.number(), "too many clients");
+        context.setup.clients.push(options);
+        clients.push(Client::start(index, context));
+        scheduler.wake(Thread::Client { index }, context.now);
+        index
     }
 
     /// Has `client` send `command`, and returns the number of the call.
@@ -134,7 +146,14 @@ impl<W: Workload> Scenario<W> {
         self.world.act(Action::Obstruct(Obstacle { from, to, both_ways: true, effect, until }));
     }
 
-    /// Ends every cut and pause, and mends every disk.
+    /// Has frames between two sides take `delay` longer each way, and each connection carry no more
+    /// than `bytes_per_second`, until the network is [healed](Self::heal).
+    pub fn link(&mut self, from: Threads, to: Threads, delay: Duration, bytes_per_second: u64) {
+        let (effect, until) = (Effect::Link(Link { delay, bytes_per_second }), Duration::MAX);
+        self.world.act(Action::Obstruct(Obstacle { from, to, both_ways: true, effect, until }));
+    }
+
+    /// Ends every cut and pause, and mends every link and disk.
     pub fn heal(&mut self) {
         self.world.heal();
     }
@@ -178,6 +197,13 @@ impl<W: Workload> Scenario<W> {
     pub fn count(&self, what: Reached) -> u64 {
         let context = &self.world.context;
         context.observer.coverage.count(what) + context.fabric.coverage.count(what)
+    }
+
+    /// The size of all batches that have been decided so far, in every stream.
+    pub fn logged_bytes(&self) -> usize {
+        let context = &self.world.context;
+        let streams = 0..=context.setup.cluster.workers;
+        streams.flat_map(|id| context.observer.agreement.batches(id)).map(|it| it.len()).sum()
     }
 
     /// A node's part in the cluster, if it runs.

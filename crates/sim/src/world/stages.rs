@@ -96,7 +96,7 @@ impl<W: Workload> World<W> {
 
     fn settle(&mut self) -> Verdict {
         let start = self.context.now;
-        while self.context.now < start.max(self.context.fabric.last_reset_at()) + RECOVERY {
+        while self.context.now < start.max(self.context.fabric.settles_at()) + RECOVERY {
             self.run_until(self.context.now + GLANCE)?;
         }
         Ok(())

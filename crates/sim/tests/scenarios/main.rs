@@ -4,6 +4,7 @@
 
 mod clocks;
 mod damage;
+mod links;
 mod members;
 mod partitions;
 mod power;

@@ -66,6 +66,7 @@ fn the_others_go_on_while_the_coordinators_sync_stalls() {
 fn a_replica_that_is_behind_in_one_stream_takes_a_snapshot_of_all() {
     tell(small_logs, |cluster| {
         cluster.cut(Threads::of_worker(A, 1), node(B) | node(C));
+        cluster.wait_until(|cluster| !cluster.stream(A, 1).is_learning());
         outrun_small_logs(cluster);
         cluster.heal();
         cluster.wait_until(|cluster| cluster.count(Reached::Snapshot) == 1);
@@ -114,6 +115,8 @@ fn a_read_sees_a_write_that_a_follower_has_answered_before_the_coordinator_knew(
         (cluster.storage, cluster.replies) = (Storage::Memory, Replies::All);
     }
     let story = |cluster: &mut Scenario| {
+        // Far enough for the cut to catch the votes.
+        cluster.link(node(A), node(B) | node(C), ms(1), 1 << 30);
         let before = cluster.stream(A, 0).decided();
         let written = cluster.submit(0, write(&[0], 1));
         cluster.wait_until(|it| [B, C].iter().any(|&node| it.stream(node, 0).decided() > before));
@@ -134,14 +137,16 @@ fn a_read_sees_a_write_that_a_follower_has_answered_before_the_coordinator_knew(
 }
 
 #[test]
-fn a_client_that_outruns_a_stalled_stream_is_paused_and_loses_nothing() {
+fn clients_that_outrun_a_stalled_stream_are_paused_and_lose_nothing() {
     tell(plain, |cluster| {
         cluster.pause(node(B) | node(C));
-        let large = |value| write_with_ballast(&[0], value, 500_000);
-        let calls = Vec::from_iter((1..=14).map(|value| cluster.submit(0, large(value))));
+        let calls = [0, 1].map(|client| {
+            let large = |value| write_with_ballast(&[2 * client as u64], value, 500_000);
+            Vec::from_iter((1..=14).map(|value| cluster.submit(client, large(value))))
+        });
         cluster.wait_until(|cluster| cluster.count(Reached::PausedClient) > 0);
         cluster.heal();
-        for (before, call) in (0..).zip(calls) {
+        for (before, call) in calls.into_iter().flat_map(|calls| (0..).zip(calls)) {
             assert_eq!(cluster.wait_for(call), Ok(vec![before]));
         }
     });
