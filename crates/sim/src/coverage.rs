@@ -101,6 +101,18 @@ pub enum Reached {
     Rebuilt,
     /// A client that heard that the cluster had formed anew.
     ClusterReplaced,
+    /// A write by a Redis client that was acknowledged.
+    RedisDone,
+    /// One that was reported as not done.
+    RedisNotDone,
+    /// One that was reported as of unknown outcome, or whose connection broke.
+    RedisUnknown,
+    /// A pipeline that a Redis client sent again after `TRYAGAIN`.
+    RedisResend,
+    /// A lock that a Redis client found held.
+    LockHeld,
+    /// A lock that a Redis client took, after another's had expired.
+    LockExpired,
     /// Two replicas' digests of one group that were compared.
     DigestsCompared,
     /// A cluster that ran commands both before an upgrade and after it.

@@ -7,6 +7,8 @@ use psmr_runtime::{Address, Cluster, NodeConfig};
 
 const FIRST_PORT: u16 = 7400;
 const PORTS_PER_NODE: u16 = 100;
+/// Each front door has a port of its own, so far above its worker's.
+const DOOR_OFFSET: u16 = 50;
 
 /// A machine's address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,7 +28,15 @@ impl Site {
         let host: Ipv4Addr = address.host().parse().expect("every address is a site's");
         let port = address.port() - FIRST_PORT;
         let site = Self { node: (port / PORTS_PER_NODE).into(), moves: host.octets()[2] };
-        (site, (port % PORTS_PER_NODE).into())
+        (site, (port % DOOR_OFFSET).into())
+    }
+
+    pub(crate) fn is_door(address: &Address) -> bool {
+        (address.port() - FIRST_PORT) % PORTS_PER_NODE >= DOOR_OFFSET
+    }
+
+    pub(crate) fn door(self, worker: usize) -> Address {
+        self.config(true).worker_address(usize::from(DOOR_OFFSET) + worker)
     }
 
     pub(crate) fn config(self, replica: bool) -> NodeConfig {

@@ -7,13 +7,14 @@ use std::time::Duration;
 use psmr_paxos::Stream;
 use psmr_runtime::admin::NodeState;
 use psmr_runtime::step::{self, Contact, Janitors, NodeParts, Roster, Setup};
-use psmr_runtime::{Cluster, Service, StorageError};
+use psmr_runtime::{Cluster, FrontDoor, Service, StorageError};
 use psmr_storage::Write;
 use psmr_transport::{Event, Network};
 
 use crate::witness::{Sighting, Witness};
 
-type Start<R> = dyn FnOnce(&Cluster, usize, Setup) -> Result<Parts<R>, StorageError>;
+type Start<R> =
+    dyn FnOnce(&Cluster, usize, Setup, Vec<Box<dyn FrontDoor>>) -> Result<Parts<R>, StorageError>;
 
 /// What one node runs: the service `S`, or an earlier version of it.
 pub struct Program<S: Service> {
@@ -23,6 +24,8 @@ pub struct Program<S: Service> {
 
 pub(crate) struct Parts<R> {
     pub(crate) workers: Vec<Box<dyn Worker>>,
+    /// By worker, for those that have one.
+    pub(crate) doors: Vec<Box<dyn Door>>,
     pub(crate) control: Box<dyn Helper>,
     pub(crate) keeper: Box<dyn Helper>,
     pub(crate) janitors: Janitors,
@@ -44,17 +47,19 @@ impl<S: Service> Program<S> {
         service: T,
         convert: fn(T::Reply) -> S::Reply,
     ) -> Self {
-        let start = move |file: &Cluster, me, setup| {
+        let start = move |file: &Cluster, me, setup, doors: Vec<_>| {
             let (sender, sightings) = channel();
             let witness = Witness { service, sightings: Some(sender) };
-            let NodeParts { workers, control, keeper, janitors, .. } =
-                NodeParts::new(file, me, witness, setup)?;
+            let parts = NodeParts::new(file, me, witness, setup)?;
+            let doors = doors.into_iter().map(|door| Box::new(parts.attach(door)) as _).collect();
+            let NodeParts { workers, control, keeper, janitors, .. } = parts;
             let pop_sighting = move || {
                 let Sighting { call, time_us, version, reply } = sightings.try_recv().ok()?;
                 Some(Sighting { call, time_us, version, reply: reply.map(convert) })
             };
             Ok(Parts {
                 workers: workers.into_iter().map(|worker| Box::new(worker) as _).collect(),
+                doors,
                 control: Box::new(control),
                 keeper: Box::new(keeper),
                 janitors,
@@ -94,6 +99,12 @@ any_of!(Helper for [Control, Keeper] {
     fn turn(self: &mut Self, network: &mut dyn Network, now: Duration) -> Result<Duration, StorageError>;
 });
 
+any_of!(Door for [DoorDriver] {
+    fn claims(self: &Self, event: &Event<'_>) -> bool;
+    fn handle(self: &mut Self, network: &mut dyn Network, event: Event<'_>);
+    fn turn(self: &mut Self, network: &mut dyn Network, now: Duration, unix_time: Duration) -> Duration;
+});
+
 any_of!(Worker for [Worker] {
     fn handle(self: &mut Self, network: &mut dyn Network, event: Event<'_>, now: Duration);
     fn turn(self: &mut Self, network: &mut dyn Network, now: Duration, unix_time: Duration) -> Duration;
@@ -101,6 +112,7 @@ any_of!(Worker for [Worker] {
     fn handle_written(self: &mut Self, token: u64, buffer: Vec<u8>, result: io::Result<()>, now: Duration)
         -> Result<(), StorageError>;
     fn streams(self: &Self) -> [Option<(usize, &Stream)>; 2];
+    fn cluster_time(self: &Self, now: Duration) -> Option<Duration>;
     fn node_state(self: &Self) -> NodeState;
     fn applied(self: &Self) -> Option<u64>;
     fn digest(self: &mut Self) -> Option<u128>;

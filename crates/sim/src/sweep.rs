@@ -6,14 +6,16 @@ use std::ops::Range;
 use std::sync::Mutex;
 
 use crate::workload::probe::Probe;
-use crate::workload::{Accounts, KvWorkload, NetFsWorkload};
+use crate::workload::{Accounts, KvWorkload, NetFsWorkload, RedisWorkload};
 use crate::{Coverage, Report, Trace, simulate};
 
 /// Simulates, for an odd seed, a service that is made to show mistakes, which for some is one that is
-/// upgraded. The even ones take the key-value store and NetFS in turn.
+/// upgraded. The even ones take the key-value store and NetFS in turn, and the store has Redis clients
+/// every other time.
 pub fn simulate_builtin(seed: u64, trace: Trace) -> Report {
     match seed % 16 {
-        0 | 4 | 8 | 12 => simulate(seed, trace, KvWorkload::draw),
+        0 | 8 => simulate(seed, trace, KvWorkload::draw),
+        4 | 12 => simulate(seed, trace, RedisWorkload::draw),
         2 | 6 | 10 | 14 => simulate(seed, trace, NetFsWorkload::draw),
         3 | 11 => simulate(seed, trace, Accounts::<2>::draw),
         7 => simulate(seed, trace, Accounts::<1>::draw),

@@ -3,6 +3,7 @@
 use std::sync::mpsc::Sender;
 
 use psmr_runtime::{Abort, Access, EarlierVersion, Service, State};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::history::CallId;
 
@@ -11,6 +12,25 @@ pub(crate) struct Witness<S: Service> {
     pub(crate) service: S,
     /// Absent at a client.
     pub(crate) sightings: Option<Sender<Sighting<S::Reply>>>,
+}
+
+/// Follows a command. A front door knows only the service, and its commands end without one.
+#[derive(Clone, Copy)]
+pub(crate) struct Label(pub(crate) Option<CallId>);
+
+impl Serialize for Label {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self.0 {
+            Some(call) => call.serialize(serializer),
+            None => serializer.serialize_unit(),
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Label {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Ok(Self(CallId::deserialize(deserializer).ok()))
+    }
 }
 
 pub(crate) struct Sighting<R> {
@@ -27,7 +47,7 @@ impl<S: Service<Reply: Clone>> Service for Witness<S> {
     const NAME: &'static str = S::NAME;
     const VERSION: u32 = S::VERSION;
 
-    type Command = (CallId, S::Command);
+    type Command = (S::Command, Label);
     type Reply = S::Reply;
     type Shared = S::Shared;
     type Partition = S::Partition;
@@ -40,17 +60,17 @@ impl<S: Service<Reply: Clone>> Service for Witness<S> {
         self.service.new_partition(index, partitions)
     }
 
-    fn access(&self, (_, command): &Self::Command) -> Access {
+    fn access(&self, (command, _): &Self::Command) -> Access {
         self.service.access(command)
     }
 
     fn execute(
         &self,
-        (call, command): Self::Command,
+        (command, Label(call)): Self::Command,
         state: &mut State<'_, Self>,
     ) -> Result<S::Reply, Abort> {
         let outcome = state.delegate(&self.service, command);
-        if let Some(sightings) = &self.sightings {
+        if let Some((sightings, call)) = self.sightings.as_ref().zip(call) {
             let (time_us, reply) = (state.time_us().ok(), outcome.clone().ok());
             let sighting = Sighting { call, time_us, version: state.version(), reply };
             sightings.send(sighting).expect("a node outlasts its workers");
@@ -62,7 +82,11 @@ impl<S: Service<Reply: Clone>> Service for Witness<S> {
         self.service.settings()
     }
 
-    fn first_version(&self, (_, command): &Self::Command) -> u32 {
+    fn is_empty(&self, shared: &S::Shared, partition: &S::Partition) -> bool {
+        self.service.is_empty(shared, partition)
+    }
+
+    fn first_version(&self, (command, _): &Self::Command) -> u32 {
         self.service.first_version(command)
     }
 

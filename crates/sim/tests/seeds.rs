@@ -12,7 +12,7 @@ fn seeds_pass_and_reach_what_they_are_meant_to() {
     let also_common = [Widened, Barrier, Reelection, BrokenConnection, DroppedFrame, Backlog];
     let on_disk = [PowerCut, SlowWrite, Checkpoint, StartFromCheckpoint, TrimmedLog];
     let damage = [DiskFailure, BitFlip, TornLog, RottedLog, RepairedLog];
-    let floors: [(u64, &[Reached]); 11] = [
+    let floors: [(u64, &[Reached]); 13] = [
         (400, &common),
         (400, &also_common),
         (100, &on_disk),
@@ -24,6 +24,8 @@ fn seeds_pass_and_reach_what_they_are_meant_to() {
         (1, &[CrashInCheckpoint, ClusterReplaced]),
         (10, &[Upgraded, RolledBack, NotActive, StoppedReplica]),
         (1, &[RefusedProgram]),
+        (100, &[RedisDone, RedisNotDone, RedisUnknown, LockHeld, LockExpired]),
+        (10, &[RedisResend]),
     ];
     for (floor, things) in floors {
         for &what in things {

@@ -18,7 +18,8 @@ mod value;
 use std::sync::Arc;
 
 use psmr_runtime::security::{Password, SecurityError};
-use psmr_runtime::{Cluster, FrontDoors};
+use psmr_runtime::{Address, Cluster, FrontDoor, FrontDoors};
+use psmr_transport::Network;
 
 pub(crate) use self::commands::Cursors;
 use self::door::{Door, Server};
@@ -46,4 +47,17 @@ pub fn front_doors(
         Box::new(Door::new(server.clone(), worker, psmr_runtime::random_id(), network))
     });
     Ok(Some(doors.with_login(has_login)))
+}
+
+/// One worker's door without a password, for the simulator. All its randomness comes from `seed`.
+#[doc(hidden)]
+pub fn seeded_door(
+    cluster: &Cluster,
+    store: KvStore,
+    (address, worker): (Address, usize),
+    seed: u64,
+    network: &mut dyn Network,
+) -> Box<dyn FrontDoor> {
+    let server = Server::new(cluster.clone(), store, address, None);
+    Box::new(Door::new(Arc::new(server), worker, seed, network))
 }

@@ -6,6 +6,7 @@ mod linearizability;
 mod membership;
 mod order;
 pub(crate) mod progress;
+pub(crate) mod redis;
 pub(crate) mod replicas;
 #[cfg(test)]
 mod tests;
@@ -44,7 +45,7 @@ pub enum Property {
     Progress,
     /// Without faults there is no error, and no election but the first.
     Stability,
-    /// The time that a command is given is within a second of the true one.
+    /// The time that a command is given is within a second of the true one, and no key expires earlier.
     Time,
 }
 

@@ -159,7 +159,8 @@ impl Fabric {
         self.pipes.push(Pipe::new(route.back(), socket));
         self.pipes.push(Pipe::new(route, self.sockets.len()));
         self.sockets[socket].pipe = Some(inward);
-        self.sockets.push(Socket::new(target, None));
+        let is_unframed = self.sockets[socket].is_unframed;
+        self.sockets.push_mut(Socket::new(target, None)).is_unframed = is_unframed;
 
         let cut = self.weather.is_cut(route, now) || self.weather.is_cut(route.back(), now);
         let (wait_max, kind) = match self.hosts[target.number()] {

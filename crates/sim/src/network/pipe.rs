@@ -29,6 +29,7 @@ pub(super) struct Pipe {
     link: Link,
     pub(super) stalled_since: Option<Duration>,
     pub(super) has_carried_frame: bool,
+    pub(super) is_lossless: bool,
     /// Its last segment has been sent.
     pub(super) ended: bool,
 }
@@ -45,6 +46,7 @@ impl Pipe {
             link: Link::LOCAL,
             stalled_since: None,
             has_carried_frame: false,
+            is_lossless: false,
             ended: false,
         }
     }

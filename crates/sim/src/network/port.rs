@@ -23,6 +23,8 @@ pub(super) struct Socket {
     pub(super) owner: Thread,
     /// The site and the worker to dial, until the socket is closed.
     pub(super) target: Option<(Site, usize)>,
+    /// It is dialled to a front door, or accepted by one.
+    pub(super) is_unframed: bool,
     /// The pipe that it reads.
     pub(super) pipe: Option<usize>,
     /// When its owner heard that it is up.
@@ -33,7 +35,8 @@ pub(super) struct Socket {
 
 impl Socket {
     pub(super) fn new(owner: Thread, target: Option<(Site, usize)>) -> Self {
-        Self { owner, target, pipe: None, up_since: None, paused: false, backoff: BACKOFF_MIN }
+        let (is_unframed, pipe, up_since, paused) = Default::default();
+        Self { owner, target, is_unframed, pipe, up_since, paused, backoff: BACKOFF_MIN }
     }
 
     /// Returns the pipe that it was reading.
@@ -74,6 +77,13 @@ impl Port<'_> {
         }
     }
 
+    /// Spares the connection, which is up, the loss of frames that strikes those between peers.
+    pub(crate) fn make_lossless(&mut self, connection: ConnectionId) {
+        for pipe in self.outward(connection).into_iter().flat_map(|pipe| [pipe, opposite(pipe)]) {
+            self.fabric.pipes[pipe].is_lossless = true;
+        }
+    }
+
     fn next_segment(&mut self) -> Option<(usize, Segment)> {
         let fabric = &mut *self.fabric;
         loop {
@@ -102,7 +112,7 @@ impl Port<'_> {
                 let from = SocketAddr::from(([127, 0, 0, 1], index as u16));
                 return Some(match socket.target {
                     Some(_) => Event::Connected { connection },
-                    None => Event::Accepted { connection, from, framed: true },
+                    None => Event::Accepted { connection, from, framed: !socket.is_unframed },
                 });
             }
             Segment::Frame(bytes) => return Some(Event::Message { connection, bytes }),
@@ -138,6 +148,7 @@ impl Network for Port<'_> {
     fn connect(&mut self, address: &Address) -> ConnectionId {
         let (socket, target) = (self.fabric.sockets.len(), Site::of(address));
         self.fabric.sockets.push(Socket::new(self.thread, Some(target)));
+        self.fabric.sockets[socket].is_unframed = Site::is_door(address);
         self.fabric.agenda.add(self.now, Task::Dial { socket });
         ConnectionId::from_raw(socket as u64)
     }
@@ -154,7 +165,7 @@ impl Network for Port<'_> {
         }
         let pipe = &mut fabric.pipes[index];
         // An empty send queue takes any frame, so the first is never lost.
-        let may_be_lost = std::mem::replace(&mut pipe.has_carried_frame, true);
+        let may_be_lost = std::mem::replace(&mut pipe.has_carried_frame, true) && !pipe.is_lossless;
         if may_be_lost && fabric.weather.drops(pipe.route, self.now, &mut fabric.rng) {
             fabric.coverage.note(Reached::DroppedFrame);
         } else {

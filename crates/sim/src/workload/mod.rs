@@ -5,10 +5,12 @@ mod given;
 mod kv;
 mod netfs;
 pub(crate) mod probe;
+mod redis;
 
 use std::fmt::Debug;
 
 use fastrand::Rng;
+use psmr_kvstore::KvStore;
 use psmr_runtime::Service;
 
 use crate::Program;
@@ -16,6 +18,7 @@ pub(crate) use accounts::Accounts;
 pub use given::{simulate_service, simulate_upgrade};
 pub(crate) use kv::KvWorkload;
 pub(crate) use netfs::NetFsWorkload;
+pub(crate) use redis::RedisWorkload;
 
 /// A service, and the commands to try it with. The checkers need nothing more: the service itself,
 /// run in one thread, is their model.
@@ -37,6 +40,12 @@ pub trait Workload: Debug {
 
     /// Draws a command. No other gets the same `id`, so a value made from it tells who wrote it.
     fn command(&self, rng: &mut Rng, id: u64) -> <Self::Service as Service>::Command;
+
+    /// The service again, if the nodes are to have Redis front doors, with clients.
+    #[doc(hidden)]
+    fn redis_store(&self) -> Option<KvStore> {
+        None
+    }
 }
 
 pub(crate) type Command<W> = <<W as Workload>::Service as Service>::Command;

@@ -10,7 +10,7 @@ use crate::coverage::Reached;
 use crate::history::CallId;
 use crate::network::Host;
 use crate::thread::Thread;
-use crate::witness::Witness;
+use crate::witness::{Label, Witness};
 use crate::workload::{Command, Reply, Workload};
 
 const REDRAWS_MAX: usize = 16;
@@ -114,7 +114,7 @@ impl<W: Workload> Client<W> {
     pub(super) fn submit(&mut self, command: Command<W>, context: &mut Context<W>) -> CallId {
         let Context { observer, now, .. } = context;
         let id = observer.history.next_id();
-        let tagged @ (_, command) = &(id, command);
+        let tagged @ (command, _) = &(command, Label(Some(id)));
         observer.tracer.event(*now, format_args!("c{} makes call {id}: {command:?}", self.index));
         observer.history.submit(self.proxy_id, command.clone(), self.service.access(command), *now);
         if let Err(error) = self.proxy.submit(tagged, id as u64) {

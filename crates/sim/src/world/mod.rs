@@ -9,6 +9,7 @@ mod machine;
 mod node;
 mod observer;
 mod operator;
+mod redis;
 mod report;
 mod scenario;
 mod scheduler;
@@ -35,6 +36,7 @@ use machine::Machine;
 use node::Node;
 use observer::Observer;
 use operator::Project;
+use redis::RedisClient;
 pub use report::{Report, simulate};
 pub use scenario::Scenario;
 use scheduler::Scheduler;
@@ -48,6 +50,7 @@ struct World<W: Workload> {
     scheduler: Scheduler,
     machines: Vec<Machine<W>>,
     clients: Vec<Client<W>>,
+    redis_clients: Vec<RedisClient>,
     /// The members that the operator wants, and the change that is under way to get them.
     layout: Layout,
     project: Option<Project>,
@@ -85,7 +88,21 @@ impl<W: Workload> World<W> {
         let mut context = Context { now, rng, setup, file, workload, fabric, drives, observer };
         let clients = clients.map(|index| Client::start(index, &mut context)).collect();
         let (project, budget, is_upgrading, steps) = Default::default();
-        Self { context, scheduler, machines, clients, layout, project, budget, is_upgrading, steps }
+        let redis_clients = redis::clients(&context);
+        let mut world = Self {
+            context,
+            scheduler,
+            machines,
+            clients,
+            redis_clients,
+            layout,
+            project,
+            budget,
+            is_upgrading,
+            steps,
+        };
+        world.wake_redis_clients();
+        world
     }
 
     /// Lets everything happen that is due before `end`.
@@ -115,6 +132,9 @@ impl<W: Workload> World<W> {
     /// Returns how long the thread sleeps, unless it has ended.
     fn step(&mut self, thread: Thread) -> Option<Duration> {
         let index = match thread {
+            Thread::Client { index } if let Some(index) = index.checked_sub(self.clients.len()) => {
+                return Some(self.step_redis_client(index));
+            }
             Thread::Client { index } => return Some(self.clients[index].step(&mut self.context)),
             Thread::Operator => return Some(self.operate()),
             _ => thread.node()?,

@@ -9,6 +9,7 @@ use psmr_runtime::admin::NodeState;
 use psmr_runtime::step::{Contact, Setup, Sleeper};
 use psmr_runtime::{Cluster, StorageError};
 use psmr_storage::Disk;
+use psmr_transport::Event;
 
 use super::clock::Clock;
 use super::drive::Flight;
@@ -42,7 +43,7 @@ impl<W: Workload> Node<W> {
         machine: &Machine<W>,
         context: &mut Context<W>,
     ) -> Result<Self, StorageError> {
-        let Context { setup, workload, rng, now, .. } = context;
+        let Context { setup, workload, rng, .. } = context;
         let ((wake, woken), is_earlier) = (channel(), machine.has_earlier_program);
         let earlier = workload.earlier_program().filter(|_| is_earlier);
         let program = earlier.unwrap_or_else(|| Program::converting(workload.service(), |it| it));
@@ -54,7 +55,8 @@ impl<W: Workload> Node<W> {
             wake: Arc::new(move |sleeper| wake.send(sleeper).expect("a node outlasts its parts")),
         };
         let me = file.node(&name_of(index)).expect("a node is started with a file that names it");
-        let parts = (program.start)(file, me, driver)?;
+        let parts = (program.start)(file, me, driver, super::redis::doors(file, me, context))?;
+        let Context { setup, rng, now, .. } = context;
         Ok(Self {
             index,
             clock: Clock::draw(rng, setup, machine.clock_error_ms.unwrap_or(0), *now),
@@ -155,7 +157,16 @@ impl<W: Workload> Node<W> {
         let (thread, now) = (Thread::Worker { node: self.index, index }, *now);
         let (worker, flights) = (&mut *self.parts.workers[index], &mut self.flights[index]);
         let (mut port, time) = (fabric.port(thread, now), self.clock.monotonic(now));
-        port.poll(&mut observer.tracer, |network, event| worker.handle(network, event, time));
+        let (mut door, mut dialled) = (self.parts.doors.get_mut(index), Vec::new());
+        port.poll(&mut observer.tracer, |network, event| match &mut door {
+            Some(door) if door.claims(&event) => {
+                dialled
+                    .extend(matches!(event, Event::Connected { .. }).then(|| event.connection()));
+                door.handle(network, event);
+            }
+            _ => worker.handle(network, event, time),
+        });
+        dialled.into_iter().for_each(|connection| port.make_lossless(connection));
         for flight in flights.extract_if(.., |flight| flight.due_at <= now) {
             let (token, (buffer, result)) = (flight.token, flight.finish());
             worker.handle_written(token, buffer, result, time)?;
@@ -163,6 +174,8 @@ impl<W: Workload> Node<W> {
         // Before the turn as well, since that may trim what has just been decided.
         self.watch.show_streams(worker, observer, now);
         let sleep = worker.turn(&mut port, time, self.clock.wall(now));
+        let unix_time = worker.cluster_time(time).unwrap_or(self.clock.wall(now));
+        let sleep = door.map_or(sleep, |door| sleep.min(door.turn(&mut port, time, unix_time)));
         self.watch.show_streams(worker, observer, now);
         self.watch.show_replica(
             index,

@@ -6,6 +6,7 @@ use std::time::Duration;
 use psmr_paxos::{Ballot, Batch, Members, Slot};
 use psmr_runtime::{Error, Reason};
 
+use crate::check::redis::RedisHistory;
 use crate::check::{Agreement, Membership, Verdict, Violation};
 use crate::coverage::{Coverage, Reached};
 use crate::history::{CallId, ClusterId, History};
@@ -14,6 +15,7 @@ use crate::workload::{Reply, Workload};
 
 pub(super) struct Observer<W: Workload> {
     pub(super) history: History<W>,
+    pub(super) redis: RedisHistory,
     pub(super) agreement: Agreement,
     pub(super) membership: Membership,
     pub(super) coverage: Coverage,
@@ -31,6 +33,7 @@ impl<W: Workload> Observer<W> {
     pub(super) fn new(trace: Trace) -> Self {
         Self {
             history: History::new(),
+            redis: RedisHistory::default(),
             agreement: Agreement::default(),
             membership: Membership::default(),
             coverage: Coverage::default(),

@@ -59,6 +59,7 @@ impl<W: Workload> World<W> {
         for violation in check_history(&observer.history, &workload, setup.cluster.partitions) {
             observer.judge(Err(violation), now);
         }
+        observer.judge_redis_clients(now);
         if setup.fault_free {
             observer.judge(progress::check_stability(&observer.coverage), now);
         }

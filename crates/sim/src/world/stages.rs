@@ -46,6 +46,7 @@ impl<W: Workload> World<W> {
 
     pub(super) fn recover_and_check(&mut self) -> Verdict {
         self.recover()?;
+        self.prove_doors()?;
         self.prove_service()?;
         self.compare_replicas()
     }
@@ -139,7 +140,12 @@ impl<W: Workload> World<W> {
         Ok(())
     }
 
-    fn wait_for(&mut self, what: &str, wait_max: Duration, done: fn(&Self) -> bool) -> Verdict {
+    pub(super) fn wait_for(
+        &mut self,
+        what: &str,
+        wait_max: Duration,
+        done: fn(&Self) -> bool,
+    ) -> Verdict {
         let deadline = self.context.now + wait_max;
         while !done(self) {
             if self.context.now >= deadline {

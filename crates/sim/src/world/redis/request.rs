@@ -1,0 +1,130 @@
+//! What a Redis client asks, its bytes, and what its replies mean.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use crate::check::redis::{Append, Lease, Outcome, Read, RedisHistory};
+use crate::dice::{Dice, ms};
+
+pub(super) const LISTS: usize = 4;
+const LOCKS: usize = 3;
+
+#[derive(Clone, Debug)]
+pub(super) enum Request {
+    /// Appends each of these numbers to its list. Several make a transaction.
+    Append(Vec<usize>),
+    Read {
+        list: usize,
+    },
+    Lock {
+        lock: usize,
+        span: Duration,
+    },
+    Ping,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum Reply {
+    Error(String),
+    Null,
+    Bulk(String),
+    /// A status, a number, or an array of those.
+    Other,
+}
+
+impl Request {
+    pub(super) fn draw(rng: &mut Rng, history: &mut RedisHistory) -> Self {
+        let list = rng.usize(..LISTS);
+        let mut append = |list| {
+            history.appends.push(Append { list, connection: 0, outcome: Outcome::NotDone });
+            history.appends.len() - 1
+        };
+        match rng.u32(..10) {
+            0..=3 => Self::Append(vec![append(list)]),
+            4 => Self::Append(vec![append(list), append(rng.usize(..LISTS))]),
+            5..=6 => Self::Read { list },
+            7..=8 => {
+                Self::Lock { lock: rng.usize(..LOCKS), span: ms(rng.pick(&[100, 3000, 6000])) }
+            }
+            _ => Self::Ping,
+        }
+    }
+
+    /// Its commands, as inline lines. The last one's reply tells the outcome.
+    pub(super) fn lines(&self, history: &RedisHistory) -> Vec<String> {
+        let append =
+            |&number: &usize| format!("append list{} {number},", history.appends[number].list);
+        match self {
+            Self::Append(numbers) if numbers.len() == 1 => vec![append(&numbers[0])],
+            Self::Append(numbers) => {
+                [vec!["multi".into()], numbers.iter().map(append).collect(), vec!["exec".into()]]
+                    .concat()
+            }
+            Self::Read { list } => vec![format!("get list{list}")],
+            Self::Lock { lock, span } => {
+                vec![format!("set lock{lock} 1 nx px {}", span.as_millis())]
+            }
+            Self::Ping => vec!["ping".into()],
+        }
+    }
+
+    pub(super) fn note_sent(&self, connection: u64, history: &mut RedisHistory) {
+        let Self::Append(numbers) = self else { return };
+        for &number in numbers {
+            let append = &mut history.appends[number];
+            (append.connection, append.outcome) = (connection, Outcome::Unknown);
+        }
+    }
+
+    pub(super) fn note_reply(
+        &self,
+        reply: &Reply,
+        [sent_at, now]: [Duration; 2],
+        history: &mut RedisHistory,
+    ) {
+        match (self, reply) {
+            (Self::Append(numbers), _) => {
+                let outcome = match reply {
+                    Reply::Other => Outcome::Done(now),
+                    Reply::Error(text) if text.contains(" not done: ") => Outcome::NotDone,
+                    Reply::Error(text) if text.starts_with("UNKNOWN ") => Outcome::Unknown,
+                    _ => panic!("{reply:?} is no reply to {self:?}"),
+                };
+                numbers.iter().for_each(|&number| history.appends[number].outcome = outcome);
+            }
+            (&Self::Read { list }, Reply::Null) => {
+                history.reads.push(Read { list, sent_at, numbers: Vec::new() });
+            }
+            (&Self::Read { list }, Reply::Bulk(text)) => {
+                let numbers =
+                    text.split_terminator(',').map(|it| it.parse().expect("it is a number"));
+                history.reads.push(Read { list, sent_at, numbers: numbers.collect() });
+            }
+            (&Self::Lock { lock, span }, Reply::Other) => {
+                history.leases.push(Lease { lock, sent_at, granted_at: now, span });
+            }
+            (Self::Lock { .. }, Reply::Null)
+            | (Self::Ping, Reply::Other)
+            | (_, Reply::Error(_)) => {}
+            _ => panic!("{reply:?} is no reply to {self:?}"),
+        }
+    }
+}
+
+impl Reply {
+    /// The first reply in `input` and what follows it, if it has all arrived.
+    pub(super) fn parse(input: &str) -> Option<(Self, &str)> {
+        let (line, rest) = input.split_once("\r\n")?;
+        Some(match (line.split_at(1), line[1..].parse::<usize>()) {
+            (("-", text), _) => (Self::Error(text.into()), rest),
+            (("$" | "*", "-1"), _) => (Self::Null, rest),
+            (("$", _), Ok(len)) => (Self::Bulk(rest.get(..len)?.into()), rest.get(len + 2..)?),
+            (("*", _), Ok(len)) => {
+                (Self::Other, (0..len).try_fold(rest, |rest, _| Some(Self::parse(rest)?.1))?)
+            }
+            (("+" | ":", _), _) => (Self::Other, rest),
+            _ => panic!("a door has sent `{line}`"),
+        })
+    }
+}
