@@ -60,6 +60,10 @@ fn a_clock_that_is_behind_shortens_no_lock() {
     assert!((metric(&running, "psmr_clock_offset_seconds") + 86_400.0).abs() < 1.0);
 
     let unix_ms = || std::time::UNIX_EPOCH.elapsed().unwrap().as_millis() as u64;
+    wait_until("node b tells the cluster's time", || {
+        let seconds: u64 = running.connect(1).call("time").items()[0].to_string().parse().unwrap();
+        seconds.abs_diff(unix_ms() / 1000) <= 1
+    });
     let before = unix_ms();
     assert!(for_each_key(&running, "set lock-# one nx px 600000").iter().all(|it| it == "+OK"));
     let taken = before - 1000..unix_ms() + 1000;

@@ -53,7 +53,7 @@ pub trait FrontDoor {
 pub struct NodeView {
     /// What `/health` says. A door may well serve while its own node is catching up.
     pub health: Result<(), String>,
-    /// The time since the Unix epoch.
+    /// The cluster's time since the Unix epoch, or the node's own until it knows that.
     pub unix_time: Duration,
     /// The cluster that the node belongs to, or asks to.
     #[doc(hidden)]

@@ -31,7 +31,9 @@ pub(super) fn run_worker<S: Service>(
         let unix_time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         let mut sleep = worker.turn(&mut *transport, start.elapsed(), unix_time);
         for door in &mut doors {
-            sleep = sleep.min(door.turn(&mut *transport, start.elapsed(), unix_time));
+            let now = start.elapsed();
+            let time = worker.cluster_time(now).unwrap_or(unix_time);
+            sleep = sleep.min(door.turn(&mut *transport, now, time));
         }
         while let Some((token, write)) = worker.poll_write() {
             let file = write.file.os_file().ok_or(io::Error::from(io::ErrorKind::Unsupported))?;

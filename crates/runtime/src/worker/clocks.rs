@@ -28,6 +28,11 @@ impl Clocks {
 }
 
 impl<S: Service> Worker<S> {
+    /// The cluster's time since the Unix epoch, once this worker knows it.
+    pub fn cluster_time(&self, now: Duration) -> Option<Duration> {
+        self.clocks.time.now_us(now).map(Duration::from_micros)
+    }
+
     /// Gives the streams the time to stamp this turn's batches with. `now` is on the driver's clock,
     /// which unlike the streams' counts every stall in full.
     pub(super) fn keep_time(

@@ -1,7 +1,6 @@
 //! The commands that a door answers by itself.
 
 use std::collections::BTreeSet;
-use std::time::SystemTime;
 
 use super::introspection;
 use super::server::Label;
@@ -133,8 +132,9 @@ pub(super) fn ping(_: &mut Session, words: &[Bytes]) -> Answer {
     }
 }
 
-fn time(_: &mut Session, _: &[Bytes]) -> Answer {
-    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+/// Clients reckon deadlines from it, so it is not this node's own clock.
+fn time(session: &mut Session, _: &[Bytes]) -> Answer {
+    let now = session.server.time();
     let parts = [now.as_secs(), now.subsec_micros().into()];
     Ok(Value::Array(parts.map(|part| part.to_string().as_str().into()).into()))
 }

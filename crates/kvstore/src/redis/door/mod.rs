@@ -314,6 +314,7 @@ impl FrontDoor for Door {
         state.health.clone_from(&node.health);
         state.in_doubt |= node.health.is_err();
         sweeper.unix_time = node.unix_time;
+        self.server.set_time(node.unix_time);
         self.wanted_cluster = node.cluster.filter(|&cluster| !self.proxy.bind(cluster));
     }
 

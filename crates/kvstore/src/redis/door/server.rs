@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::net::SocketAddr;
 use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use psmr_runtime::security::Password;
 use psmr_runtime::{Address, Cluster, Complaints};
@@ -13,6 +14,8 @@ use psmr_runtime::{Address, Cluster, Complaints};
 use crate::redis::limits::CLIENTS_MAX;
 use crate::redis::value::Value;
 use crate::{Bytes, KvStore};
+
+const TIME_ERROR_MAX: Duration = Duration::from_millis(10);
 
 pub(in crate::redis) struct Server {
     pub(super) cluster: Cluster,
@@ -22,6 +25,8 @@ pub(in crate::redis) struct Server {
     pub(super) started: Instant,
     /// As the sweeper last heard it.
     pub(super) memory_limit: AtomicU64,
+    /// The cluster's time since the Unix epoch, when `started`.
+    start_time_us: AtomicU64,
     clients: Mutex<Clients>,
 }
 
@@ -62,7 +67,29 @@ impl Server {
     ) -> Self {
         let (started, clients) = (Instant::now(), Mutex::default());
         let memory_limit = store.settings.memory_limit.into();
-        Self { cluster, store, address, password, started, memory_limit, clients }
+        Self {
+            cluster,
+            store,
+            address,
+            password,
+            started,
+            memory_limit,
+            start_time_us: 0.into(),
+            clients,
+        }
+    }
+
+    /// The cluster's time since the Unix epoch.
+    pub(super) fn time(&self) -> Duration {
+        Duration::from_micros(self.start_time_us.load(Relaxed)) + self.started.elapsed()
+    }
+
+    /// Small differences are left alone, so that the time does not step back and forth.
+    pub(super) fn set_time(&self, time: Duration) {
+        if time.abs_diff(self.time()) > TIME_ERROR_MAX {
+            let start_time = time.saturating_sub(self.started.elapsed());
+            self.start_time_us.store(start_time.as_micros() as u64, Relaxed);
+        }
     }
 
     /// The id of a new client, if there is room for one.
