@@ -61,7 +61,7 @@ impl<S: Service> Proxy<S> {
                 command.flatten().map(|command| taken.push((tag, command))).is_some()
             });
             if taken.len() > before {
-                lane.restart();
+                lane.resend_replaced();
             }
         }
         self.count_unanswered();

@@ -289,8 +289,15 @@ impl Lane {
         self.detour_until = self.detour_until.max(until);
     }
 
+    /// Commands of the queue have been replaced by ones with short replies, which need not go a few
+    /// at a time.
+    pub(super) fn resend_replaced(&mut self) {
+        self.flight_max = WINDOW_MAX as u64;
+        self.restart();
+    }
+
     /// Begins an attempt, and takes no more answers to reads from an earlier one.
-    pub(super) fn restart(&mut self) {
+    fn restart(&mut self) {
         self.window.on_lost();
         self.begin_attempt();
         self.first_valid_attempt = self.attempt.number;
