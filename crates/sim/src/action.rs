@@ -83,6 +83,8 @@ pub enum Crash {
     Wipe,
     /// The same on every node, so that the cluster forms anew.
     Blackout,
+    /// After a power cut, one page of a file cannot be read until it is written again.
+    UnreadablePage,
 }
 
 /// How a disk fails under a node, which must then stop.
@@ -97,6 +99,8 @@ pub enum DiskFault {
     Full,
     /// The power goes after so many more operations, so also inside a checkpoint or a recovery.
     PowerCutAfter(u64),
+    /// The power goes while a checkpoint is half written.
+    PowerCutInCheckpoint,
 }
 
 /// What an operator does to the cluster's nodes. A new node gets the next free number.

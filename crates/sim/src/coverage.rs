@@ -127,6 +127,8 @@ pub enum Reached {
     StoppedReplica,
     /// A wall clock that was put wrong.
     WrongClock,
+    /// A page of a stopped node's files that became unreadable.
+    UnreadablePage,
 }
 
 /// How often each thing was reached.

@@ -220,7 +220,10 @@ impl Planner<'_> {
                 let how = self.rng.pick(&[Crash::Kill, Crash::PowerCut, Crash::PowerCut]);
                 self.crash(how, at + span)
             }
-            Fault::Rot => self.crash(Crash::BitFlip, at + span),
+            Fault::Rot => {
+                let how = self.rng.pick(&[Crash::BitFlip, Crash::UnreadablePage]);
+                self.crash(how, at + span)
+            }
             Fault::Wipe => self.crash(Crash::Wipe, at + span),
             Fault::Blackout => return self.black_out(at, span),
             Fault::SlowDisk => {
@@ -292,7 +295,8 @@ impl Planner<'_> {
     fn amnesia(&mut self, at: Duration, turn: Duration) {
         let first = self.node();
         let [absent, forgetful, witness] = [0, 1, 2].map(|i| (first + i) % self.nodes);
-        let how = self.rng.pick(&[Crash::PowerCut, Crash::BitFlip, Crash::BitFlip, Crash::Wipe]);
+        let how =
+            self.rng.pick(&[Crash::PowerCut, Crash::BitFlip, Crash::UnreadablePage, Crash::Wipe]);
         self.isolate(Threads::of_node(absent), at, turn);
         self.actions.push((turn, Action::Crash { node: forgetful, how, silent: false }));
         self.start(turn, forgetful);
@@ -329,7 +333,8 @@ impl Planner<'_> {
 
     fn fail_disk(&mut self, until: Duration) -> Action {
         let (node, cut) = (self.node(), DiskFault::PowerCutAfter(self.rng.u64(..60)));
-        let fault = self.rng.pick(&[DiskFault::Sync, DiskFault::Write, DiskFault::Full, cut, cut]);
+        let (full, midway) = (DiskFault::Full, DiskFault::PowerCutInCheckpoint);
+        let fault = self.rng.pick(&[DiskFault::Sync, DiskFault::Write, full, cut, cut, midway]);
         self.actions.extend([Action::Mend { node }, Action::Start { node }].map(|it| (until, it)));
         Action::FailDisk { node, fault }
     }

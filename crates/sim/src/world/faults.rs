@@ -118,7 +118,7 @@ impl<W: Workload> World<W> {
         machine.condition = machine.condition.max(harm_of(how));
         match how {
             Crash::Kill => {}
-            Crash::PowerCut | Crash::BitFlip => {
+            Crash::PowerCut | Crash::BitFlip | Crash::UnreadablePage => {
                 machine.disk.iter().for_each(MemoryDisk::power_loss);
                 observer.note(node, Reached::PowerCut, *now);
             }
@@ -132,7 +132,17 @@ impl<W: Workload> World<W> {
         if how == Crash::BitFlip {
             let prefix = rng.pick(&["stream-", "stream-", "stream-", "checkpoint"]);
             self.flip_bit(node, prefix);
+        } else if how == Crash::UnreadablePage {
+            let prefix = rng.pick(&["stream-", "stream-", "stream-", "checkpoint", "identity"]);
+            self.make_unreadable(node, prefix);
         }
+    }
+
+    fn make_unreadable(&mut self, node: usize, prefix: &str) {
+        let Context { now, rng, observer, .. } = &mut self.context;
+        let Some((name, offset)) = self.machines[node].make_unreadable(prefix, rng) else { return };
+        observer.tracer.event(*now, format_args!("byte {offset} of {name} becomes unreadable"));
+        observer.coverage.note(Reached::UnreadablePage);
     }
 
     /// Returns whether the node has a file whose name starts with `prefix`.
@@ -195,17 +205,19 @@ impl<W: Workload> World<W> {
     }
 }
 
-/// A bit has flipped in one copy of a log's state, and the other was torn or has rotted too.
+/// One copy of a log's state or of the identity has rotted, and the other was torn or has rotted too.
 fn is_state_lost(error: &StorageError) -> bool {
-    let StorageError::File(Error::Damaged { path, .. }) = error else { return false };
-    path.extension().is_some_and(|extension| extension == "state")
+    let StorageError::File(Error::Damaged { path, .. } | Error::Io { path, .. }) = error else {
+        return false;
+    };
+    path.extension().is_some_and(|extension| extension == "state") || path.ends_with("identity")
 }
 
 fn harm_of(crash: Crash) -> Condition {
     match crash {
         Crash::Kill => Condition::Sound,
         Crash::PowerCut => Condition::Torn,
-        Crash::BitFlip => Condition::Rotted,
+        Crash::BitFlip | Crash::UnreadablePage => Condition::Rotted,
         Crash::Wipe | Crash::Blackout => Condition::Lost,
     }
 }

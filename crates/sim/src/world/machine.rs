@@ -80,6 +80,7 @@ impl<W: Workload> Machine<W> {
             DiskFault::Write => disk.fail_next_write(),
             DiskFault::Full => disk.set_capacity(Some(0)),
             DiskFault::PowerCutAfter(operations) => disk.stop_after(Some(operations)),
+            DiskFault::PowerCutInCheckpoint => {}
         }
     }
 
@@ -88,16 +89,26 @@ impl<W: Workload> Machine<W> {
         self.disk.iter().for_each(MemoryDisk::mend);
     }
 
-    /// Flips a bit in one of the files whose names start with `prefix`, and says where. Most of a
-    /// file may be padding, so it takes a byte that is not zero.
+    /// Flips a bit in one of the files whose names start with `prefix`, and says where.
     pub(super) fn flip_bit(&self, prefix: &str, rng: &mut Rng) -> Option<(String, usize)> {
+        let (disk, name, offset) = self.any_byte(prefix, rng)?;
+        disk.flip_bit(&name, 8 * offset as u64 + rng.u64(..8)).then_some((name, offset))
+    }
+
+    /// The same for a page that fails to be read.
+    pub(super) fn make_unreadable(&self, prefix: &str, rng: &mut Rng) -> Option<(String, usize)> {
+        let (disk, name, offset) = self.any_byte(prefix, rng)?;
+        disk.make_unreadable(&name, offset).then_some((name, offset))
+    }
+
+    /// Most of a file may be padding, so it takes a byte that is not zero.
+    fn any_byte(&self, prefix: &str, rng: &mut Rng) -> Option<(&MemoryDisk, String, usize)> {
         let disk = self.disk.as_ref()?;
         let names: Vec<_> = files(disk).filter(|name| name.starts_with(prefix)).collect();
         let name = rng.choice(names)?;
         let bytes = disk.copy_file(&name)?;
         let used: Vec<_> = (0..bytes.len()).filter(|&offset| bytes[offset] != 0).collect();
-        let offset = rng.choice(used)?;
-        disk.flip_bit(&name, 8 * offset as u64 + rng.u64(..8)).then_some((name, offset))
+        Some((disk, name, rng.choice(used)?))
     }
 }
 

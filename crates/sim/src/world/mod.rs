@@ -22,6 +22,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use psmr_runtime::Cluster;
 
+use crate::action::{Crash, DiskFault};
 use crate::check::{Property, Verdict};
 use crate::layout::Layout;
 use crate::network::Fabric;
@@ -147,6 +148,11 @@ impl<W: Workload> World<W> {
         }
         if let Thread::Control { .. } = thread {
             machine.note_recovery(&mut self.context);
+        }
+        if machine.fault == Some(DiskFault::PowerCutInCheckpoint) && machine.is_writing_checkpoint()
+        {
+            self.crash(index, Crash::PowerCut, true);
+            return None;
         }
         sleep.map_err(|error| self.stop_on(index, &error)).ok()
     }
