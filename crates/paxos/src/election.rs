@@ -61,7 +61,8 @@ impl Candidate {
 
     /// Whether the promises are sure to show every chosen value. A damaged acceptor may have
     /// forgotten votes, so it counts only when all have answered: a chosen value is then lost only if
-    /// a whole quorum lost it, and a torn write was never synced, so it never counted.
+    /// a whole quorum lost it, and a torn write was never synced, so it never counted. Outdated
+    /// records may be as good as any, since moving them is copying them, and none better will turn up.
     fn has_heard_enough(&self, own: Health, members: &Members) -> bool {
         let healths = || self.promises.values().map(|(_, health)| *health).chain([own]);
         let count = |wanted| healths().filter(|&health| health == wanted).count();
@@ -81,7 +82,7 @@ impl Stream {
         if let Some(waited) = self.journal.state_pending_for(self.now).filter(|_| electing) {
             // An election takes as long as its promises take to sync, here and likely elsewhere.
             self.canvass_at = self.now + self.election_timeout() + waited.min(7 * ELECTION_TIMEOUT);
-        } else if self.journal.is_stalled(self.now) {
+        } else if self.journal.is_stalled(self.now) || self.may_have_forgotten_promises() {
             self.canvass_at = self.canvass_at.max(self.now + HEARTBEAT_INTERVAL);
         }
         if self.now >= self.canvass_at && self.votes() {
@@ -181,7 +182,7 @@ impl Stream {
             let report = Body::Report { ballot, slot, voted: vote.ballot, kind: vote.value.kind };
             self.outbox.hold(records, from, report, Some(&vote.value.bytes));
         }
-        let promise = Body::Promise { ballot, decided, end, health: self.health };
+        let promise = Body::Promise { ballot, decided, end, health: self.health() };
         self.outbox.hold(records, from, promise, None);
     }
 
@@ -225,8 +226,9 @@ impl Stream {
     /// Becomes coordinator once enough acceptors have promised and this member holds all that they
     /// know as decided. In each open slot it proposes the vote with the highest ballot again.
     pub(crate) fn try_to_take_office(&mut self) {
+        let health = self.health();
         let Role::Candidate(candidate) = &mut self.role else { return };
-        if !candidate.has_heard_enough(self.health, &self.membership.members)
+        if !candidate.has_heard_enough(health, &self.membership.members)
             || candidate.ahead_of(self.log.decided()).is_some()
             || self.log.decided() < self.membership.start
             || self.journal.state_pending_for(self.now).is_some()
@@ -252,9 +254,7 @@ impl Stream {
             }
         }
         self.log.truncate(end);
-        if std::mem::replace(&mut self.health, Health::Whole) != Health::Whole {
-            self.save_state();
-        }
+        self.note_repair();
         self.candidacies = 0;
         self.role = Role::Coordinator(Coordinator::new(self.now));
         self.enlist_peers();

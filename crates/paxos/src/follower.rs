@@ -7,7 +7,7 @@ use crate::log::{Log, Value};
 use crate::message::{Ack, Body, Lead, Progress};
 use crate::round_trip::stretched;
 use crate::stream::{Role, Stream};
-use crate::{Health, NodeId, Slot};
+use crate::{NodeId, Slot};
 
 /// What a member knows of the ballot that it has promised.
 #[derive(Default)]
@@ -89,9 +89,8 @@ impl Stream {
                 self.vote(slot, lead.ballot, value);
             }
         }
-        if repaired && self.health != Health::Whole {
-            self.health = Health::Whole;
-            self.save_state();
+        if repaired {
+            self.note_repair();
         }
         let by_voting = self.members().decides_by_voting(self.config.me, &self.config);
         self.decide(voted.min(if by_voting { lead.end } else { lead.decided }));

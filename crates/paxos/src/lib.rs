@@ -21,6 +21,7 @@ mod journal;
 mod log;
 mod membership;
 mod message;
+mod outdated;
 mod peer;
 #[doc(hidden)]
 pub mod plant;

@@ -64,6 +64,10 @@ pub(crate) enum Body {
     Electing { ballot: Ballot },
     /// Answers an ack: the sender no longer leads in that ballot.
     Retired { ballot: Ballot },
+    /// From a member that may have forgotten promises: what has the receiver promised?
+    AskPromised,
+    /// The answer. A sender that is not sure may have forgotten promises itself.
+    Promised { promised: Ballot, is_sure: bool },
 }
 
 /// A member's state, as it tells one that fetches from it.

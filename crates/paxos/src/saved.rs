@@ -17,6 +17,8 @@ pub enum Health {
     Torn,
     /// It has lost records that were synced.
     Rotted,
+    /// Its records are sound, but [may be old ones](crate::Stream::set_outdated). This is never stored.
+    Outdated,
 }
 
 /// What is replaced whole whenever it changes.
@@ -58,7 +60,8 @@ impl Saved {
     pub fn finish(&mut self, state: &[u8], found: Health) -> Option<Vec<u8>> {
         if !state.is_empty() {
             // As in messages, no slot is so high that counting on from it could overflow.
-            let is_sound = |state: &State| state.first < Slot::MAX / 2;
+            let is_sound =
+                |state: &State| state.first < Slot::MAX / 2 && state.health != Health::Outdated;
             self.state = postcard::from_bytes(state).ok().filter(is_sound)?;
         }
         self.state.health = self.state.health.max(found);

@@ -12,6 +12,7 @@ use crate::journal::Journal;
 use crate::log::Log;
 use crate::membership::Membership;
 use crate::message::{Body, Horizon, Outbox};
+use crate::outdated::Outdated;
 use crate::round_trip::stretched;
 use crate::subscribers::Subscriber;
 use crate::{Ballot, Batch, Config, Envelope, Health, Members, Message, NodeId, Saved, Slot};
@@ -31,7 +32,9 @@ pub struct Stream {
     /// The members that the stream should change to.
     pub(crate) goal: Option<Members>,
     pub(crate) log: Log,
+    /// As it is stored.
     pub(crate) health: Health,
+    pub(crate) outdated: Option<Outdated>,
     pub(crate) journal: Journal,
     pub(crate) role: Role,
     /// The pre-vote under way, during which a member still follows.
@@ -74,6 +77,7 @@ impl Stream {
             promised: state.promised,
             goal: None,
             health: state.health,
+            outdated: None,
             journal: Journal::new(config.durable, &log),
             role: Role::Follower(Follower::default()),
             canvass: None,
@@ -111,6 +115,14 @@ impl Stream {
             _ if message.epoch < self.membership.epoch => self.tell_membership(from),
             _ if message.epoch > self.membership.epoch => self.outbox.send(from, Body::Behind),
             Body::Behind => {}
+            Body::AskPromised => self.on_ask_promised(from),
+            Body::Promised { promised, is_sure } => self.on_promised(from, promised, is_sure),
+            Body::Canvass { .. }
+            | Body::Invite { .. }
+            | Body::Prepare { .. }
+            | Body::Accept { .. }
+            | Body::Heartbeat { .. }
+                if self.may_have_forgotten_promises() => {}
             Body::Canvass { invited } => self.on_canvass(from, invited),
             Body::Support { promised } => self.on_support(from, promised),
             Body::Prepare { ballot } => self.on_prepare(from, ballot),
@@ -185,6 +197,7 @@ impl Stream {
     /// proposals, so that one message answers many.
     pub fn tick(&mut self, now: Duration) {
         self.now = now;
+        self.ask_for_promises();
         self.tick_election();
         self.tick_fetcher();
         self.tick_journal();
@@ -252,7 +265,7 @@ impl Stream {
             Role::Follower(follower) => follower.has_joined(&self.log),
             _ => true,
         };
-        executed && received && self.health == Health::Whole && self.is_learning()
+        executed && received && self.health() == Health::Whole && self.is_learning()
     }
 
     /// Says whether this node would serve well as coordinator. One that would not hands over to one
@@ -273,7 +286,11 @@ impl Stream {
 
     /// Whether this member may have forgotten votes.
     pub fn health(&self) -> Health {
-        self.health
+        if self.outdated.is_some() && self.health != Health::Rotted {
+            Health::Outdated
+        } else {
+            self.health
+        }
     }
 
     /// Whether this member coordinates the stream, for all it knows.

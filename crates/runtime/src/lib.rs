@@ -12,6 +12,7 @@ mod client;
 mod cluster;
 mod folder;
 mod groups;
+mod history;
 mod keeper;
 #[cfg(feature = "lab")]
 #[doc(hidden)]

@@ -17,6 +17,10 @@ pub(crate) enum Action {
         how: Crash,
         silent: bool,
     },
+    /// Keeps what is durable in the node's folder, for a [`Crash::PutBack`].
+    CopyFolder {
+        node: usize,
+    },
     Pause {
         threads: Threads,
         span: Duration,
@@ -85,6 +89,8 @@ pub enum Crash {
     Blackout,
     /// After a power cut, one page of a file cannot be read until it is written again.
     UnreadablePage,
+    /// The folder is replaced with a copy from earlier on, or else with one of itself.
+    PutBack,
 }
 
 /// How a disk fails under a node, which must then stop.

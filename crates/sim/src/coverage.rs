@@ -129,6 +129,10 @@ pub enum Reached {
     WrongClock,
     /// A page of a stopped node's files that became unreadable.
     UnreadablePage,
+    /// A folder that was replaced with an earlier copy of itself.
+    PutBack,
+    /// A log that was found to be such a copy, or a snapshot that was rolled back.
+    OutdatedLog,
 }
 
 /// How often each thing was reached.

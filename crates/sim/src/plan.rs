@@ -30,6 +30,7 @@ enum Fault {
     SlowDisk,
     FailingDisk,
     Rot,
+    PutBack,
     Wipe,
     Change,
 }
@@ -169,7 +170,7 @@ impl Planner<'_> {
         ]);
         if self.setup.has_disks() {
             kinds.extend([Crash, Blackout, Blackout, SlowDisk, SlowDisk, FailingDisk, FailingDisk]);
-            kinds.extend([Rot, Rot, Amnesia, Wipe, Wipe]);
+            kinds.extend([Rot, Rot, PutBack, PutBack, Amnesia, Wipe, Wipe]);
         } else if self.rng.one_in(6) {
             kinds.push(Blackout);
         }
@@ -223,6 +224,12 @@ impl Planner<'_> {
             Fault::Rot => {
                 let how = self.rng.pick(&[Crash::BitFlip, Crash::UnreadablePage]);
                 self.crash(how, at + span)
+            }
+            Fault::PutBack => {
+                let (node, how, silent) = (self.node(), Crash::PutBack, self.rng.bool());
+                self.actions.push((self.rng.up_to(at), Action::CopyFolder { node }));
+                self.start(at + span, node);
+                Action::Crash { node, how, silent }
             }
             Fault::Wipe => self.crash(Crash::Wipe, at + span),
             Fault::Blackout => return self.black_out(at, span),
@@ -295,8 +302,10 @@ impl Planner<'_> {
     fn amnesia(&mut self, at: Duration, turn: Duration) {
         let first = self.node();
         let [absent, forgetful, witness] = [0, 1, 2].map(|i| (first + i) % self.nodes);
-        let how =
-            self.rng.pick(&[Crash::PowerCut, Crash::BitFlip, Crash::UnreadablePage, Crash::Wipe]);
+        use Crash::{BitFlip, PowerCut, PutBack, UnreadablePage, Wipe};
+        let how = self.rng.pick(&[PowerCut, BitFlip, UnreadablePage, PutBack, Wipe]);
+        self.actions
+            .extend((how == PutBack).then_some((at, Action::CopyFolder { node: forgetful })));
         self.isolate(Threads::of_node(absent), at, turn);
         self.actions.push((turn, Action::Crash { node: forgetful, how, silent: false }));
         self.start(turn, forgetful);

@@ -11,7 +11,16 @@ fn seeds_pass_and_reach_what_they_are_meant_to() {
     let common = [Reply, NotDone, Unknown, UnknownTookEffect, Resend, UnloggedRead, DetouredRead];
     let also_common = [Widened, Barrier, Reelection, BrokenConnection, DroppedFrame, Backlog];
     let on_disk = [PowerCut, SlowWrite, Checkpoint, StartFromCheckpoint, TrimmedLog];
-    let damage = [DiskFailure, BitFlip, UnreadablePage, TornLog, RottedLog, RepairedLog];
+    let damage = [
+        DiskFailure,
+        BitFlip,
+        UnreadablePage,
+        PutBack,
+        OutdatedLog,
+        TornLog,
+        RottedLog,
+        RepairedLog,
+    ];
     let floors: [(u64, &[Reached]); 13] = [
         (400, &common),
         (400, &also_common),

@@ -42,6 +42,9 @@ pub trait File: Send + Sync {
     /// The length in bytes.
     fn len(&self) -> io::Result<u64>;
 
+    /// Stays the same when the file is renamed or its volume is rolled back, and differs in a copy.
+    fn identity(&self) -> io::Result<[u64; 3]>;
+
     /// Makes the writes so far durable.
     fn sync(&self) -> io::Result<()>;
 

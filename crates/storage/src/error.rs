@@ -66,6 +66,21 @@ pub enum Error {
 }
 
 impl Error {
+    /// Whether what was stored is lost: it fails our checksum, or one of the device or the file system,
+    /// or lies in a bad sector.
+    pub fn is_rot(&self) -> bool {
+        use libc::{EBADE, EBADMSG, EILSEQ, EIO, ENODATA, EUCLEAN};
+        match self {
+            Error::Io { cause, .. } => {
+                matches!(
+                    cause.raw_os_error(),
+                    Some(EIO | ENODATA | EILSEQ | EBADE | EBADMSG | EUCLEAN)
+                )
+            }
+            _ => matches!(self, Error::Damaged { .. }),
+        }
+    }
+
     /// For `map_err`.
     pub(crate) fn io(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Error {
         move |cause| Error::Io { path: path.to_owned(), action, cause }

@@ -2,11 +2,11 @@
 
 use std::fs::{self, DirBuilder, OpenOptions, TryLockError};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use crate::{Caching, Disk, Error, File};
 
@@ -152,6 +152,15 @@ impl File for OsFile {
 
     fn len(&self) -> io::Result<u64> {
         Ok(self.0.metadata()?.len())
+    }
+
+    /// A copy often gets the inode of the file that was deleted for it. Not every file system has
+    /// times of birth, and a device's number can change with a reboot.
+    fn identity(&self) -> io::Result<[u64; 3]> {
+        let metadata = self.0.metadata()?;
+        let birth = metadata.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
+        let birth = birth.unwrap_or_default();
+        Ok([metadata.ino(), birth.as_secs(), birth.subsec_nanos().into()])
     }
 
     fn sync(&self) -> io::Result<()> {

@@ -33,6 +33,11 @@ impl Handle {
         self.file.len().map_err(Error::io("read", &self.path))
     }
 
+    pub(crate) fn identity(&self) -> Result<Vec<u8>, Error> {
+        let numbers = self.file.identity().map_err(Error::io("read", &self.path))?;
+        Ok(numbers.map(u64::to_le_bytes).concat())
+    }
+
     pub(crate) fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<(), Error> {
         self.file.read_at(offset, buffer).map_err(Error::io("read", &self.path))
     }
@@ -45,13 +50,13 @@ impl Handle {
         pages: &mut [u8],
     ) -> Result<Option<Error>, Error> {
         match self.read_at(offset, pages) {
-            Err(error) if is_rot(&error) => {}
+            Err(error) if error.is_rot() => {}
             result => return result.map(|()| None),
         }
         let mut failure = None;
         for (page, offset) in pages.chunks_mut(PAGE_BYTES).zip((offset..).step_by(PAGE_BYTES)) {
             match self.read_at(offset, page) {
-                Err(error) if is_rot(&error) => {
+                Err(error) if error.is_rot() => {
                     page.fill(0xff);
                     failure = Some(error);
                 }
@@ -68,13 +73,6 @@ impl Handle {
     pub(crate) fn sync(&self) -> Result<(), Error> {
         self.file.sync().map_err(Error::io("sync", &self.path))
     }
-}
-
-/// How Linux reports a bad sector, or data that fails the checksum of a device or a file system.
-fn is_rot(error: &Error) -> bool {
-    use libc::{EBADE, EBADMSG, EILSEQ, EIO, ENODATA, EUCLEAN};
-    let Error::Io { cause, .. } = error else { return false };
-    matches!(cause.raw_os_error(), Some(EIO | ENODATA | EILSEQ | EBADE | EBADMSG | EUCLEAN))
 }
 
 /// A file that gets its name only once it is whole and durable. Removed if dropped before then.

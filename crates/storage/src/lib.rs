@@ -45,4 +45,4 @@ pub use handle::remove_temporary_files;
 pub use log::{Damage, DamageKind, Janitor, Log, LogOptions, Recovery, Write};
 #[cfg(feature = "simulated")]
 pub use memory::MemoryDisk;
-pub use value::{read_value, repair_value, write_value};
+pub use value::{read_bound_value, read_value, repair_value, write_bound_value, write_value};

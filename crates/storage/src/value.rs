@@ -34,10 +34,34 @@ pub fn repair_value(disk: &Arc<dyn Disk>, name: &str) -> Result<bool, Error> {
 
 /// Durably replaces a value of up to 64 KiB. A crash leaves the old value or the new one.
 pub fn write_value(disk: &Arc<dyn Disk>, name: &str, value: &[u8]) -> Result<(), Error> {
+    check_length(disk, name, value)?;
+    replace_copies(disk, name, PREAMBLE, value).map(drop)
+}
+
+fn check_length(disk: &Arc<dyn Disk>, name: &str, value: &[u8]) -> Result<(), Error> {
     if value.len() > VALUE_BYTES_MAX {
         return Err(Error::io("write", &disk.path(name))(io::Error::from(ErrorKind::FileTooLarge)));
     }
-    replace_copies(disk, name, PREAMBLE, value).map(drop)
+    Ok(())
+}
+
+/// Like [`write_value`], but binds the value to its new file, so that a copy of that can be told.
+pub fn write_bound_value(disk: &Arc<dyn Disk>, name: &str, value: &[u8]) -> Result<(), Error> {
+    check_length(disk, name, value)?;
+    let draft = Draft::create(disk, name, Caching::Direct)?;
+    let contents = [&draft.handle.identity()?, value].concat();
+    commit_copies(draft, PREAMBLE, &contents).map(drop)
+}
+
+/// Reads what [`write_bound_value`] wrote, and whether the file is a copy of the one that it made.
+pub fn read_bound_value(
+    disk: &Arc<dyn Disk>,
+    name: &str,
+) -> Result<Option<(Vec<u8>, bool)>, Error> {
+    let Some(file) = Handle::open(&**disk, name, Caching::Direct)? else { return Ok(None) };
+    let (identity, mut bound_to) = (file.identity()?, read_copies(&file, PREAMBLE)?.swap_remove(0));
+    let value = bound_to.split_off(identity.len().min(bound_to.len()));
+    Ok(Some((value, bound_to != identity)))
 }
 
 /// Fills the empty `buffer` with one copy, in whole pages.
@@ -84,9 +108,12 @@ pub(crate) fn replace_copies(
     preamble: Preamble,
     contents: &[u8],
 ) -> Result<Handle, Error> {
+    commit_copies(Draft::create(disk, name, Caching::Direct)?, preamble, contents)
+}
+
+fn commit_copies(draft: Draft, preamble: Preamble, contents: &[u8]) -> Result<Handle, Error> {
     let mut copy = Aligned::default();
     encode_copy(preamble, contents, &mut copy);
-    let draft = Draft::create(disk, name, Caching::Direct)?;
     COPY_OFFSETS.into_iter().try_for_each(|offset| draft.handle.write_at(offset, &copy))?;
     draft.commit()
 }

@@ -2,6 +2,7 @@
 
 mod backups;
 mod commands;
+mod copies;
 mod cuts;
 mod damage;
 mod dev;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use psmr_paxos::{Health, Record, Saved, Stream};
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Disk {
     /// No sync ends while this is set.
     pub(crate) stalled: bool,

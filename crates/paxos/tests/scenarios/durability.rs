@@ -177,3 +177,46 @@ fn a_follower_whose_disk_hangs_holds_only_so_much_and_rejoins() {
     net.run(200);
     assert!(!net.at(C).is_disk_stuck() && net.at(A).decided() == 121);
 }
+
+fn come_back_outdated(net: &mut Net, node: NodeId) {
+    come_back(net, node, Whole);
+    net.at(node).set_outdated();
+}
+
+#[test]
+fn outdated_acceptors_need_all_the_others_and_no_more() {
+    let mut net = chosen_by_a_and_b();
+    net.disk(B).entries.clear();
+    [B, C].into_iter().for_each(|node| come_back_outdated(&mut net, node));
+    net.run(2000);
+    assert_eq!((net.coordinators(), net.at(B).health()), (vec![], Health::Outdated));
+
+    come_back_outdated(&mut net, A);
+    net.run(2000);
+    all_executed(&net, &[A, B, C], "x");
+    assert!([A, B, C].into_iter().all(|node| net.at(node).is_repaired()));
+}
+
+#[test]
+fn an_outdated_acceptor_does_not_follow_a_coordinator_that_it_has_deposed() {
+    let mut net = Net::durable(3);
+    let copy = net.disk(B).clone();
+    net.propose(A, "old");
+    let accept = net.tick(A);
+    net.stop(A);
+    net.run(2000);
+    net.propose(net.coordinators()[0], "new");
+    net.run(20);
+    all_executed(&net, &[B, C], "new");
+
+    net.stop(C);
+    *net.disk(B) = copy;
+    come_back_outdated(&mut net, B);
+    net.resume(A);
+    net.deliver(A, B, &accept);
+    net.run(2000);
+    assert_eq!([A, B].map(|node| net.at(node).decided()), [0, 0]);
+    net.resume(C);
+    net.run(2000);
+    all_executed(&net, &[A, B, C], "new");
+}

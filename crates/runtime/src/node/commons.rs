@@ -13,6 +13,7 @@ use super::door::Drain;
 use super::versions::Versions;
 use crate::admin::{NodeState, Placement};
 use crate::folder::Identity;
+use crate::history::History;
 use crate::keeper::Desk;
 use crate::membership::{Circle, Contact, Directory, Phase, Roster, Standing};
 use crate::monitor::Meters;
@@ -32,6 +33,7 @@ pub(crate) struct Commons<S: Service> {
     /// This node.
     pub(crate) contact: Contact,
     pub(crate) disk: Option<Arc<dyn Disk>>,
+    pub(crate) history: Option<Arc<History>>,
     pub(crate) service: Arc<S>,
     pub(super) spins: u32,
     pub(crate) linger: Duration,

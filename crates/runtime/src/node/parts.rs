@@ -11,6 +11,7 @@ use psmr_storage::{Disk, Janitor};
 
 use super::{Commons, Control, Numa};
 use crate::folder::{Identity, StorageError, StoredLog, read_checkpoint};
+use crate::history::History;
 use crate::keeper::{Desk, Keeper, Orders};
 use crate::membership::{Contact, Phase};
 use crate::monitor::Meters;
@@ -60,9 +61,12 @@ pub struct NodeParts<S: Service> {
     pub(crate) commons: Arc<Commons<S>>,
 }
 
-/// Prepare and remove the files of a node's logs. Each has the doorbell of its log's worker.
-#[derive(Default)]
-pub struct Janitors(Vec<(Janitor, Arc<Doorbell>)>);
+/// Prepare and remove the files of a node's logs, and write its history.
+pub struct Janitors {
+    /// Each with the doorbell of its log's worker.
+    logs: Vec<(Janitor, Arc<Doorbell>)>,
+    history: Option<Arc<History>>,
+}
 
 impl Janitors {
     /// Does what the logs have asked for, and blocks on the disk meanwhile.
@@ -71,11 +75,11 @@ impl Janitors {
     ///
     /// If the disk fails or is full. The node must stop.
     pub fn work(&mut self) -> Result<(), StorageError> {
-        for (janitor, worker) in self.0.iter_mut().filter(|(janitor, _)| janitor.has_work()) {
+        for (janitor, worker) in self.logs.iter_mut().filter(|(janitor, _)| janitor.has_work()) {
             janitor.work()?;
             worker.ring();
         }
-        Ok(())
+        Ok(self.history.as_deref().map_or(Ok(()), History::store)?)
     }
 }
 
@@ -107,6 +111,8 @@ impl<S: Service> NodeParts<S> {
         if let Some(disk) = &setup.disk {
             identity = identity.open(disk, cluster, &catalog)?;
         }
+        let read = |disk| History::read(disk, identity.incarnation, cluster.workers, setup.seed);
+        let history = setup.disk.as_ref().map(read).transpose()?.map(Arc::new);
         let doorbell = |sleeper| {
             let wake = setup.wake.clone();
             Doorbell::new(move || wake(sleeper))
@@ -126,6 +132,7 @@ impl<S: Service> NodeParts<S> {
                 replica: config.replica,
             },
             disk: setup.disk.clone(),
+            history: history.clone(),
             service: Arc::new(service),
             spins: setup.spins,
             linger: setup.linger,
@@ -149,7 +156,7 @@ impl<S: Service> NodeParts<S> {
         });
         commons.resume(&identity);
 
-        let mut janitors = Janitors::default();
+        let mut janitors = Janitors { logs: Vec::new(), history };
         let mut sequencer = |stream| open_stream(&commons, stream, setup.seed, &mut janitors);
         let mut all = Some(sequencer(cluster.workers)?);
         let (orders, receivers): (Vec<_>, Vec<_>) = workers.map(|_| channel()).unzip();
@@ -166,6 +173,7 @@ impl<S: Service> NodeParts<S> {
                 None => orders.install_start(identity.founding),
             }
         }
+        janitors.work()?;
         let control = Control::new(commons.clone(), orders, identity);
         Ok(Self { workers, control, keeper, janitors, commons })
     }
@@ -185,7 +193,7 @@ fn open_stream<S: Service>(
     let stored = StoredLog::read(disk, cluster, stream, me.id)?;
     commons.gauges[cluster.host_of(stream)].logged_bytes.fetch_add(stored.bytes, Relaxed);
     let (saved, log, janitor) = stored.resume(cluster, me.id)?;
-    janitors.0.push((janitor, commons.doorbells[cluster.host_of(stream)].clone()));
+    janitors.logs.push((janitor, commons.doorbells[cluster.host_of(stream)].clone()));
     Ok(Sequencer::new(cluster, stream, me, saved, Some(log), seed, meters))
 }
 

@@ -56,7 +56,8 @@ impl<'a> Guard<'a> {
             | Frame::AskTime(_)
             | Frame::Time(_)
             | Frame::Ping(_)
-            | Frame::Pong(_) => self.check_circle(),
+            | Frame::Pong(_)
+            | Frame::Marks(_) => self.check_circle(),
             // A refusal would close the connection on which a newcomer is announced.
             Frame::Vouch { .. } => return self.check_node().map(|()| self.check_circle().is_ok()),
             Frame::Announce { contact, .. } => {

@@ -27,6 +27,7 @@ pub(crate) use item::{
 
 use crate::admin::{Digest, WorkerReport};
 use crate::groups::{PartitionMap, Reading};
+use crate::history::Marks;
 use crate::limits::{COMMAND_BYTES_MAX, KEPT_REPLY_BYTES_MAX, REPLY_BYTES_MAX};
 use crate::membership::{Contact, Roster, Standing};
 use crate::time::TimeReport;
@@ -157,6 +158,8 @@ pub(crate) enum Frame {
     /// Between peers, with a time that only its sender understands.
     Ping(Duration),
     Pong(Duration),
+    /// Between peers on disk: how far each has seen the other's folder come.
+    Marks(Box<Marks>),
     /// Any kind that this release does not know. It stays the last variant.
     #[serde(other)]
     Unknown,

@@ -102,6 +102,7 @@ impl<S: Service> Worker<S> {
             Link::Dialled { node } => match frame()? {
                 (Frame::Welcome { .. }, _) => {
                     self.links.welcome(network, connection, node);
+                    self.send_marks(network, node);
                     Ok(())
                 }
                 (frame, payload) => self.on_peer_frame(network, node, frame, payload, now),
@@ -172,6 +173,9 @@ impl<S: Service> Worker<S> {
                 &[],
             );
         }
+        if let Caller::Peer { node, .. } = hello.caller {
+            self.send_marks(network, node);
+        }
         if let (Caller::Client { .. } | Caller::Admin, 0, Some(_)) =
             (hello.caller, self.index, self.commons.formed())
         {
@@ -216,6 +220,7 @@ impl<S: Service> Worker<S> {
             }
             Frame::Ping(sent_at) => self.links.tell_peer(network, peer, &Frame::Pong(sent_at), &[]),
             Frame::Pong(sent_at) => self.on_pong(peer, sent_at),
+            Frame::Marks(marks) => self.on_marks(peer, &marks),
             Frame::Pulse(pulse) if self.index == 0 => self.on_pulse(peer, *pulse),
             Frame::AskTime(asked_at) => {
                 let report = self.clocks.time.report(asked_at, now);

@@ -10,6 +10,7 @@ mod questions;
 mod readiness;
 mod reads;
 mod reports;
+mod rollback;
 mod roster;
 mod screening;
 mod sequencer;
@@ -41,6 +42,7 @@ use forwarding::ForwardedRuns;
 use links::Links;
 use reads::ReadQueue;
 use reports::Reports;
+use rollback::HistoryView;
 use roster::RosterView;
 use screening::Screen;
 use steward::Steward;
@@ -61,6 +63,7 @@ pub struct Worker<S: Service> {
     links_checked_at: Duration,
     forwarded: ForwardedRuns,
     view: RosterView,
+    history: HistoryView,
     group: Sequencer,
     /// On worker 0: the stream `all`, and the markers that it calls for.
     all: Option<Sequencer>,
@@ -108,7 +111,7 @@ impl<S: Service> Worker<S> {
     ) -> Self {
         let (clock, links, markers, reads, reports, replica, taps) = Default::default();
         let view = RosterView::new(&commons.cluster);
-        Self {
+        let mut worker = Self {
             index,
             commons,
             clock,
@@ -117,6 +120,7 @@ impl<S: Service> Worker<S> {
             links_checked_at: Duration::ZERO,
             forwarded: ForwardedRuns::default(),
             view,
+            history: HistoryView::default(),
             group,
             all,
             markers,
@@ -131,7 +135,9 @@ impl<S: Service> Worker<S> {
             taps,
             #[cfg(feature = "lab")]
             lab: crate::lab::Hook::default(),
-        }
+        };
+        worker.follow_history();
+        worker
     }
 
     /// Proposes, votes, executes and answers. Returns how long the worker may sleep unless it is
@@ -152,7 +158,9 @@ impl<S: Service> Worker<S> {
             self.check_links(network, now);
             self.follow_roster(network, now);
             self.keep_time(network, reading, unix_time);
+            self.follow_history();
             if self.index == 0 {
+                self.share_history(network, now);
                 self.pulse(network, now);
             }
             #[cfg(feature = "lab")]

@@ -26,7 +26,9 @@ impl<S: Service> Worker<S> {
         let gauges = &self.commons.gauges[self.index];
         let has_state = self.replica.is_some() || !self.commons.contact.replica;
         let was_ready = gauges.ready.load(Relaxed);
-        let caught_up = was_ready || self.sequencers().all(|sequencer| sequencer.has_caught_up());
+        let is_outdated = self.commons.history.as_ref().is_some_and(|it| it.is_outdated());
+        let caught_up = !is_outdated
+            && (was_ready || self.sequencers().all(|sequencer| sequencer.has_caught_up()));
         let writes = !self.sequencers().any(|sequencer| sequencer.stream.is_disk_stuck());
         let is_fit = has_state && caught_up && writes && self.group.time_us.is_some();
         gauges.ready.store(self.view.includes_me && is_fit, Relaxed);

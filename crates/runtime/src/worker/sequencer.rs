@@ -167,6 +167,11 @@ impl Sequencer {
         !self.expected || self.stream.is_learning()
     }
 
+    /// Whether this node has forgotten no vote that it is expected to hold.
+    pub(super) fn is_repaired(&self) -> bool {
+        !self.expected || self.stream.is_repaired()
+    }
+
     /// Gives up coordinating for good, and returns whether the stream can do without this node. That
     /// is only once the successor is in office, since until then it may have slots to fetch from here.
     pub(super) fn hand_over(&mut self) -> bool {

@@ -24,6 +24,7 @@ impl<W: Workload> World<W> {
             Action::Start { node }
             | Action::Crash { node, .. }
             | Action::SetClock { node, .. }
+            | Action::CopyFolder { node }
             | Action::FailDisk { node, .. }
             | Action::Mend { node }
             | Action::Install { node, .. }
@@ -34,6 +35,7 @@ impl<W: Workload> World<W> {
                     self.crash(node, how, silent);
                 }
             }
+            Action::CopyFolder { node } => self.copy_folder(node),
             Action::Pause { threads, span } => self.scheduler.pause(threads, now + span),
             Action::SetClock { node, error_ms } => {
                 if self.can_bear_wrong_clock(node) {
@@ -122,7 +124,11 @@ impl<W: Workload> World<W> {
                 machine.disk.iter().for_each(MemoryDisk::power_loss);
                 observer.note(node, Reached::PowerCut, *now);
             }
+            Crash::PutBack => {
+                observer.coverage.add(Reached::PutBack, machine.put_back(false, rng).into());
+            }
             Crash::Wipe | Crash::Blackout => {
+                machine.snapshot = None;
                 machine.disk.iter_mut().for_each(|disk| *disk = MemoryDisk::new(rng.u64(..)));
                 machine.incarnation.take().into_iter().for_each(|id| observer.membership.lose(id));
                 machine.fault = None;
@@ -135,6 +141,17 @@ impl<W: Workload> World<W> {
         } else if how == Crash::UnreadablePage {
             let prefix = rng.pick(&["stream-", "stream-", "stream-", "checkpoint", "identity"]);
             self.make_unreadable(node, prefix);
+        }
+    }
+
+    /// A stream's only acceptor has nobody to ask, so it would go on from its copy as if it had been
+    /// moved. And a node that has not started has no incarnation to go back to.
+    fn copy_folder(&mut self, node: usize) {
+        let mut streams = self.layouts().flat_map(|layout| &layout.acceptors);
+        let has_company = streams.all(|acceptors| *acceptors != [node]);
+        drop(streams);
+        if has_company && self.node(node).is_some() {
+            self.machines[node].take_snapshot(&mut self.context.rng);
         }
     }
 
@@ -217,7 +234,7 @@ fn harm_of(crash: Crash) -> Condition {
     match crash {
         Crash::Kill => Condition::Sound,
         Crash::PowerCut => Condition::Torn,
-        Crash::BitFlip | Crash::UnreadablePage => Condition::Rotted,
+        Crash::BitFlip | Crash::UnreadablePage | Crash::PutBack => Condition::Rotted,
         Crash::Wipe | Crash::Blackout => Condition::Lost,
     }
 }

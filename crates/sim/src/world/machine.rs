@@ -17,6 +17,8 @@ pub(super) struct Machine<W: Workload> {
     pub(super) site: Site,
     pub(super) replica: bool,
     pub(super) disk: Option<MemoryDisk>,
+    /// The disk as it once was, with the same incarnation.
+    pub(super) snapshot: Option<MemoryDisk>,
     /// Absent while it is down.
     pub(super) node: Option<Node<W>>,
     /// That of its storage, once a node has run on that.
@@ -36,6 +38,7 @@ impl<W: Workload> Machine<W> {
             site: Site::first(node),
             replica,
             disk: setup.has_disks().then(|| MemoryDisk::new(rng.u64(..))),
+            snapshot: None,
             node: None,
             incarnation: None,
             condition: Condition::Sound,
@@ -65,6 +68,19 @@ impl<W: Workload> Machine<W> {
         self.disk.iter().for_each(|disk| disk.stop_after(Some(0)));
         self.node = None;
         self.disk.iter().for_each(|disk| disk.stop_after(None));
+    }
+
+    pub(super) fn take_snapshot(&mut self, rng: &mut Rng) {
+        self.snapshot = self.disk.as_ref().map(|disk| disk.duplicate(rng.u64(..), true));
+    }
+
+    /// Puts the snapshot back, as such or by copying its files. Returns whether there was one; if not,
+    /// the folder is only moved.
+    pub(super) fn put_back(&mut self, as_snapshot: bool, rng: &mut Rng) -> bool {
+        let source = self.snapshot.as_ref().or(self.disk.as_ref());
+        self.disk = source.map(|source| source.duplicate(rng.u64(..), as_snapshot));
+        self.fault = None;
+        self.snapshot.is_some()
     }
 
     pub(super) fn is_writing_checkpoint(&self) -> bool {

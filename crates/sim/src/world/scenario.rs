@@ -115,6 +115,17 @@ impl<W: Workload> Scenario<W> {
         assert!(self.world.flip_bit(node, prefix), "n{node} has no file like {prefix}");
     }
 
+    /// Takes a snapshot of a node's disk, which [`Crash::PutBack`] copies back.
+    pub fn take_snapshot(&mut self, node: usize) {
+        self.world.machines[node].take_snapshot(&mut self.world.context.rng);
+    }
+
+    /// Stops a node, and rolls its disk back to the snapshot, in which no file shows that it is old.
+    pub fn roll_back(&mut self, node: usize) {
+        self.crash(node, Crash::PutBack);
+        self.world.machines[node].put_back(true, &mut self.world.context.rng);
+    }
+
     /// Has a node's disk fail, until it is [healed](Self::heal).
     pub fn fail_disk(&mut self, node: usize, fault: DiskFault) {
         self.world.fail_disk(node, fault);

@@ -118,6 +118,7 @@ impl Watch {
             _ if health == seen.health => {}
             Health::Whole => observer.note(node, Reached::RepairedLog, now),
             Health::Torn => observer.note(node, Reached::TornLog, now),
+            Health::Outdated => observer.note(node, Reached::OutdatedLog, now),
             Health::Rotted => observer.note(node, Reached::RottedLog, now),
         }
         let checkpoint = stream.checkpoint();

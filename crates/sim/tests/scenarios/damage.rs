@@ -70,6 +70,53 @@ fn a_node_that_has_lost_its_folder_makes_no_quorum() {
 }
 
 #[test]
+fn a_copy_that_is_put_back_makes_no_quorum() {
+    tell(plain, |cluster| {
+        cluster.crash(C, Crash::Kill);
+        cluster.take_snapshot(B);
+        write_on_a_and_b(cluster);
+        cluster.crash(B, Crash::PutBack);
+        b_and_c_wait_for_a(cluster, |cluster| {
+            assert_eq!([0, 1, ALL].map(|id| cluster.stream(B, id).health()), [Health::Outdated; 3]);
+        });
+    });
+}
+
+#[test]
+fn a_snapshot_that_is_rolled_back_shows_to_a_peer_that_has_seen_later_writes() {
+    tell(plain, |cluster| {
+        cluster.take_snapshot(B);
+        cluster.call(0, write(&[2], 1)).unwrap();
+        cluster.run(ms(2500));
+        cluster.crash(C, Crash::PowerCut);
+        write_on_a_and_b(cluster);
+        cluster.roll_back(B);
+        [B, C].into_iter().for_each(|node| cluster.start(node));
+        cluster.wait_until(|cluster| cluster.stream(B, 0).health() == Health::Outdated);
+        cluster.run(ms(500));
+        // By now C has let go of what it knew, and B has to remember.
+        [B, C].into_iter().for_each(|node| cluster.crash(node, Crash::Kill));
+        b_and_c_wait_for_a(cluster, |cluster| {
+            assert_eq!([0, 1, ALL].map(|id| cluster.coordinator(id)), [None; 3]);
+        });
+    });
+}
+
+#[test]
+fn no_crash_passes_for_a_folder_that_was_put_back() {
+    tell(plain, |cluster| {
+        for round in 0..9 {
+            cluster.call(0, write(&[0, 1], round)).unwrap();
+            cluster.run(ms(333 * round));
+            cluster.crash(round as usize % 3, Crash::PowerCut);
+            cluster.start(round as usize % 3);
+            cluster.wait_until_whole();
+        }
+        assert_eq!(cluster.count(Reached::OutdatedLog), 0);
+    });
+}
+
+#[test]
 fn a_node_whose_disk_fails_stops_and_acknowledges_nothing() {
     for fault in [DiskFault::Sync, DiskFault::Write] {
         tell(plain, |cluster| {

@@ -11,6 +11,7 @@ const SECTOR_BYTES: usize = 512;
 
 #[derive(Default)]
 pub(super) struct Contents {
+    pub(super) identity: u64,
     durable: Vec<u8>,
     /// Offsets and bytes, oldest first.
     unsynced: Vec<(usize, Vec<u8>)>,
@@ -19,8 +20,12 @@ pub(super) struct Contents {
 }
 
 impl Contents {
-    pub(super) fn durable(bytes: Vec<u8>) -> Contents {
-        Contents { durable: bytes, ..Contents::default() }
+    pub(super) fn durable(identity: u64, bytes: Vec<u8>) -> Contents {
+        Contents { identity, durable: bytes, ..Contents::default() }
+    }
+
+    pub(super) fn synced_part(&self) -> Vec<u8> {
+        self.durable.clone()
     }
 
     pub(super) fn len(&self) -> usize {

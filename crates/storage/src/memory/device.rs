@@ -37,8 +37,10 @@ impl Change {
 pub(super) struct Device {
     pub(super) random: Rng,
     pub(super) names: BTreeMap<String, Inode>,
-    durable_names: BTreeMap<String, Inode>,
+    pub(super) durable_names: BTreeMap<String, Inode>,
     unsynced: Vec<Change>,
+    /// That of the newest file.
+    identity: u64,
     /// Counts the losses of power. A handle from an earlier one is dead.
     pub(super) boot: u64,
     /// How many more changes and syncs succeed before the disk stops.
@@ -55,12 +57,18 @@ impl Device {
             names: BTreeMap::new(),
             durable_names: BTreeMap::new(),
             unsynced: Vec::new(),
+            identity: seed,
             boot: 0,
             operations_left: None,
             fail_write: false,
             fail_sync: false,
             capacity: None,
         }
+    }
+
+    pub(super) fn new_file(&mut self, bytes: Vec<u8>) -> Inode {
+        self.identity = self.identity.wrapping_add(1);
+        Arc::new(Mutex::new(Contents::durable(self.identity, bytes)))
     }
 
     pub(super) fn count_operation(&mut self) -> io::Result<()> {

@@ -7,7 +7,6 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::{io, mem};
 
-use self::contents::Contents;
 use self::device::{Change, Device, Inode, io_failure, lock};
 use crate::aligned::PAGE_BYTES;
 use crate::{Caching, Disk, File};
@@ -83,7 +82,24 @@ impl MemoryDisk {
 
     /// Durably puts a new file in the place of any of that name.
     pub fn put_file(&self, name: &str, bytes: Vec<u8>) {
-        lock(&self.0).set(name, Some(Arc::new(Mutex::new(Contents::durable(bytes)))));
+        let mut device = lock(&self.0);
+        let inode = device.new_file(bytes);
+        device.set(name, Some(inode));
+    }
+
+    /// Another disk with all that is durable on this one. In a `snapshot` the files keep their
+    /// [identity](File::identity).
+    pub fn duplicate(&self, seed: u64, snapshot: bool) -> MemoryDisk {
+        let mut other = Device::new(seed);
+        for (name, original) in &lock(&self.0).durable_names {
+            let original = lock(original);
+            let inode = other.new_file(original.synced_part());
+            if snapshot {
+                lock(&inode).identity = original.identity;
+            }
+            other.set(name, Some(inode));
+        }
+        MemoryDisk(Arc::new(Mutex::new(other)))
     }
 
     /// Durably removes a file, if it exists.
@@ -112,7 +128,7 @@ impl Disk for MemoryDisk {
     }
 
     fn create(&self, name: &str, caching: Caching) -> io::Result<Arc<dyn File>> {
-        let inode = Inode::default();
+        let inode = lock(&self.0).new_file(Vec::new());
         let link = Some((name.to_owned(), inode.clone()));
         lock(&self.0).change(Change { unlink: None, link })?;
         Ok(self.handle(inode, caching))
@@ -191,6 +207,10 @@ impl File for MemoryFile {
 
     fn len(&self) -> io::Result<u64> {
         self.device().map(|_| lock(&self.inode).len() as u64)
+    }
+
+    fn identity(&self) -> io::Result<[u64; 3]> {
+        self.device().map(|_| [lock(&self.inode).identity, 0, 0])
     }
 
     fn sync(&self) -> io::Result<()> {
