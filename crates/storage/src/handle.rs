@@ -1,5 +1,6 @@
 //! Files whose errors carry their names, and the one way in which a file comes to be.
 
+use std::collections::BTreeMap;
 use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -43,27 +44,27 @@ impl Handle {
     }
 
     /// Reads whole pages. Those that the disk cannot read come as bytes that are neither blank nor
-    /// sound, like any other rot, and the last such failure is returned beside them.
+    /// sound, like any other rot, and their failures are returned by their index in `pages`.
     pub(crate) fn read_pages_at(
         &self,
         offset: u64,
         pages: &mut [u8],
-    ) -> Result<Option<Error>, Error> {
+    ) -> Result<BTreeMap<usize, Error>, Error> {
         match self.read_at(offset, pages) {
             Err(error) if error.is_rot() => {}
-            result => return result.map(|()| None),
+            result => return result.map(|()| BTreeMap::new()),
         }
-        let mut failure = None;
-        for (page, offset) in pages.chunks_mut(PAGE_BYTES).zip((offset..).step_by(PAGE_BYTES)) {
-            match self.read_at(offset, page) {
+        let mut failures = BTreeMap::new();
+        for (index, page) in pages.chunks_mut(PAGE_BYTES).enumerate() {
+            match self.read_at(offset + (index * PAGE_BYTES) as u64, page) {
                 Err(error) if error.is_rot() => {
                     page.fill(0xff);
-                    failure = Some(error);
+                    failures.insert(index, error);
                 }
                 result => result?,
             }
         }
-        Ok(failure)
+        Ok(failures)
     }
 
     pub(crate) fn write_at(&self, offset: u64, bytes: &[u8]) -> Result<(), Error> {

@@ -86,7 +86,7 @@ fn decode_copy(copy: &[u8]) -> Option<&[u8]> {
 pub(crate) fn read_copies(file: &Handle, preamble: Preamble) -> Result<Vec<Vec<u8>>, Error> {
     let length = file.len()?.min(2 * COPY_BYTES_MAX as u64) as usize;
     let mut bytes = Aligned::zeroed(length - length % PAGE_BYTES);
-    let failure = file.read_pages_at(0, &mut bytes)?;
+    let failures = file.read_pages_at(0, &mut bytes)?;
     let mut sound = Vec::new();
     for copy in bytes.chunks(COPY_BYTES_MAX) {
         if preamble.opens(copy, &file.path)? {
@@ -96,7 +96,7 @@ pub(crate) fn read_copies(file: &Handle, preamble: Preamble) -> Result<Vec<Vec<u
     if sound.is_empty() {
         // The whole disk may be at fault, and that may pass.
         let damaged = || Error::damaged(&file.path, "neither of its two copies is readable");
-        return Err(failure.unwrap_or_else(damaged));
+        return Err(failures.into_values().next().unwrap_or_else(damaged));
     }
     Ok(sound)
 }

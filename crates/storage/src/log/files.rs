@@ -158,15 +158,17 @@ pub(super) fn write_zeros(file: &Handle, pages: Range<u32>) -> Result<(), Error>
     in_strides(pages, |first, zeros| file.write_at(u64::from(first) * PAGE_BYTES as u64, zeros))
 }
 
-/// Gives `visit` each page's index and bytes.
+/// Gives `visit` each page's index, and its bytes if the disk can read them.
 pub(super) fn read_pages(
     file: &Handle,
     pages: Range<u32>,
-    mut visit: impl FnMut(u32, &[u8]),
+    mut visit: impl FnMut(u32, Option<&[u8]>),
 ) -> Result<(), Error> {
     in_strides(pages, |first, buffer| {
-        file.read_pages_at(u64::from(first) * PAGE_BYTES as u64, buffer)?;
-        buffer.chunks(PAGE_BYTES).zip(first..).for_each(|(page, index)| visit(index, page));
+        let failures = file.read_pages_at(u64::from(first) * PAGE_BYTES as u64, buffer)?;
+        for (index, page) in buffer.chunks(PAGE_BYTES).enumerate() {
+            visit(first + index as u32, (!failures.contains_key(&index)).then_some(page));
+        }
         Ok(())
     })
 }

@@ -114,9 +114,17 @@ impl Scan<'_> {
                 self.report(DamageKind::Rotted);
             }
         }
-        read_pages(&file, FIRST_PAGE..present, |page, bytes| {
+        read_pages(&file, 0..present, |page, bytes| {
             let position = Position { segment, page };
-            self.visit(position, Found::at(files.owner, position, bytes));
+            // A write that was cut short leaves pages that the disk can read, so these may be synced.
+            let hides_end = position <= self.survey.end;
+            if bytes.is_none() && hides_end {
+                self.report(DamageKind::Rotted);
+            }
+            if page >= FIRST_PAGE {
+                let found = bytes.map(|bytes| Found::at(files.owner, position, bytes));
+                self.visit(position, found.unwrap_or(Found::Unreadable));
+            }
         })
     }
 

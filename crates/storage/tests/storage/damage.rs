@@ -155,6 +155,18 @@ fn only_the_last_write_can_be_torn() {
 }
 
 #[test]
+fn a_last_write_that_the_disk_cannot_read_is_not_taken_for_torn() {
+    for page in [0, 3] {
+        let (memory, disk) = new_disk(0);
+        let mut open = Open::new(&disk, SMALL);
+        open.log.append(0, &[b"a vote"]);
+        open.settle().unwrap();
+        assert!(memory.make_unreadable(FIRST_SEGMENT, page * PAGE));
+        assert_eq!(read(&disk).unwrap().1.damage().unwrap().kind, DamageKind::Rotted);
+    }
+}
+
+#[test]
 fn pages_inside_a_record_do_not_pose_as_later_writes() {
     let (other_memory, other_disk) = new_disk(0);
     let mut other = Open::new(&other_disk, SMALL);
