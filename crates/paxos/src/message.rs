@@ -66,8 +66,8 @@ pub(crate) enum Body {
     Retired { ballot: Ballot },
     /// From a member that may have forgotten promises: what has the receiver promised?
     AskPromised,
-    /// The answer. A sender that is not sure may have forgotten promises itself.
-    Promised { promised: Ballot, is_sure: bool },
+    /// The answer.
+    Promised { promised: Ballot },
 }
 
 /// A member's state, as it tells one that fetches from it.

@@ -1,10 +1,10 @@
 //! A member whose storage may have gone back in time, as when a copy of it is put back.
 //!
 //! It may have forgotten votes, like one whose log has rotted, and also promises. So it first asks the
-//! other acceptors what they have promised, and neither votes nor promises until enough have answered.
+//! other acceptors what they have promised, and neither votes nor promises until all have answered.
 //! Otherwise it could make a quorum with a coordinator that it has helped to depose.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use crate::message::Body;
@@ -15,8 +15,7 @@ use crate::{Ballot, HEARTBEAT_INTERVAL, Health, NodeId};
 pub(crate) struct Outdated {
     /// The membership that the answers are of.
     epoch: u32,
-    /// By acceptor: whether it is sure of its own promise.
-    answers: BTreeMap<NodeId, bool>,
+    answered: BTreeSet<NodeId>,
     ask_at: Duration,
 }
 
@@ -34,15 +33,12 @@ impl Stream {
         self.health() == Health::Whole && self.journal.state_pending_for(self.now).is_none()
     }
 
-    /// Whether this member may have promised a higher ballot than it knows. Each quorum that it was
-    /// part of has a member among so many other acceptors, and from all of them nothing more is to be
-    /// learnt.
+    /// Whether this member may have promised a higher ballot than it knows. No majority can rule that
+    /// out: a candidate that holds the promise may be the only one to know of its ballot so far.
     pub(crate) fn may_have_forgotten_promises(&self) -> bool {
         let Some(outdated) = self.outdated.as_ref().filter(|_| self.votes()) else { return false };
-        let (acceptors, quorum) = (self.members().acceptors.len(), self.members().quorum());
-        let answers = outdated.answers.values().filter(|_| outdated.epoch == self.epoch());
-        let sure = answers.clone().filter(|&&is_sure| is_sure).count();
-        sure <= acceptors - quorum && answers.count() + 1 < acceptors
+        let answers = if outdated.epoch == self.epoch() { outdated.answered.len() } else { 0 };
+        answers + 1 < self.members().acceptors.len()
     }
 
     pub(crate) fn ask_for_promises(&mut self) {
@@ -56,18 +52,17 @@ impl Stream {
     }
 
     pub(crate) fn on_ask_promised(&mut self, from: NodeId) {
-        let is_sure = !self.may_have_forgotten_promises();
-        self.outbox.send(from, Body::Promised { promised: self.promised, is_sure });
+        self.outbox.send(from, Body::Promised { promised: self.promised });
     }
 
-    pub(crate) fn on_promised(&mut self, from: NodeId, promised: Ballot, is_sure: bool) {
+    pub(crate) fn on_promised(&mut self, from: NodeId, promised: Ballot) {
         self.raise_promise(promised);
         let (epoch, counts) = (self.epoch(), self.members().votes(from));
         if let Some(outdated) = self.outdated.as_mut().filter(|_| counts) {
             if std::mem::replace(&mut outdated.epoch, epoch) != epoch {
-                outdated.answers.clear();
+                outdated.answered.clear();
             }
-            outdated.answers.insert(from, is_sure);
+            outdated.answered.insert(from);
         }
     }
 

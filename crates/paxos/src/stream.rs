@@ -116,7 +116,7 @@ impl Stream {
             _ if message.epoch > self.membership.epoch => self.outbox.send(from, Body::Behind),
             Body::Behind => {}
             Body::AskPromised => self.on_ask_promised(from),
-            Body::Promised { promised, is_sure } => self.on_promised(from, promised, is_sure),
+            Body::Promised { promised } => self.on_promised(from, promised),
             Body::Canvass { .. }
             | Body::Invite { .. }
             | Body::Prepare { .. }

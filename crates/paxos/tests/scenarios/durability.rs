@@ -220,3 +220,21 @@ fn an_outdated_acceptor_does_not_follow_a_coordinator_that_it_has_deposed() {
     net.run(2000);
     all_executed(&net, &[A, B, C], "new");
 }
+
+#[test]
+fn an_outdated_acceptor_waits_for_the_last_of_five_which_may_hold_its_promise() {
+    let mut net = Net::durable(5);
+    net.stop(4);
+    come_back_outdated(&mut net, B);
+    net.propose(A, "x");
+    net.run(2000);
+    assert_eq!(net.at(B).health(), Health::Outdated);
+    net.stop(3);
+    net.propose(A, "y");
+    net.run(2000);
+    assert_eq!(net.at(C).decided(), 1, "its vote has made a quorum");
+    net.heal();
+    net.run(2000);
+    all_executed(&net, &[A, B, C, 3, 4], "x y");
+    assert!(net.at(B).is_repaired());
+}
