@@ -126,6 +126,7 @@ impl Coordinator {
         Horizon {
             unneeded: self.peers.iter().map(applied).min().unwrap_or(0),
             safe: awaited.map(applied).fold(by_all.max(fenced), Slot::min),
+            full_behind: None,
         }
     }
 
@@ -172,9 +173,19 @@ impl Stream {
         self.is_open()
             && (undecided < WINDOW_BYTES_MIN
                 || undecided < coordinator.quorum_reached(self.members(), window))
-            && self.log.bytes_from(self.horizon.safe) <= self.config.log_bytes
+            && !self.is_log_full()
             && self.log.bytes_from(self.synced_point().voted) <= self.unsynced_bytes_max()
             && !coordinator.peers.iter().any(|peer| peer.holds_back(&self.log, self.now))
+    }
+
+    fn is_log_full(&self) -> bool {
+        self.log.bytes_from(self.horizon.safe) > self.config.log_bytes
+    }
+
+    /// On any member: the slot that too few replicas have passed, if the stream takes no batch until
+    /// they do.
+    pub fn waits_for_replicas_at(&self) -> Option<Slot> {
+        self.horizon.full_behind.filter(|&slot| slot == self.horizon.safe)
     }
 
     /// Less than the log keeps, because what has left the log can no longer be weighed.
@@ -314,15 +325,23 @@ impl Stream {
         }
         self.count_votes();
         self.pursue_goal();
+        self.raise_horizon();
         self.feed_peers();
         if heartbeat_due {
             self.review_office();
         }
     }
 
+    fn raise_horizon(&mut self) {
+        let Role::Coordinator(coordinator) = &self.role else { return };
+        self.horizon.raise(coordinator.horizon(&self.membership.members, self.now));
+        if self.is_log_full() {
+            self.horizon.full_behind = Some(self.horizon.safe);
+        }
+    }
+
     fn feed_peers(&mut self) {
         let Role::Coordinator(coordinator) = &mut self.role else { return };
-        self.horizon.raise(coordinator.horizon(&self.membership.members, self.now));
         let lead = Lead {
             ballot: self.promised,
             round: coordinator.round,

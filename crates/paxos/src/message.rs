@@ -107,12 +107,15 @@ pub(crate) struct Horizon {
     /// passed a fence behind these slots, and the others are standing still. Only these may be
     /// dropped by a log that is full, or that has a checkpoint.
     pub(crate) safe: Slot,
+    /// The latest `safe` behind which the coordinator's log has been full.
+    pub(crate) full_behind: Option<Slot>,
 }
 
 impl Horizon {
     pub(crate) fn raise(&mut self, other: Self) {
         self.unneeded = self.unneeded.max(other.unneeded);
         self.safe = self.safe.max(other.safe);
+        self.full_behind = self.full_behind.max(other.full_behind);
     }
 }
 

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use crate::files::with_changed_piece;
 use crate::load::Load;
-use crate::support::{NODES, PATIENCE, Run, Running, installed, wait_for, wait_until};
+use crate::support::{NODES, PATIENCE, Run, Running, installed, small_logs, wait_for, wait_until};
 
 /// Restarts node `a` with a port for metrics, and returns that.
 fn add_metrics(running: &mut Running) -> String {
@@ -101,6 +101,32 @@ fn a_node_that_is_cut_off_says_that_it_has_no_quorum() {
     });
     ["b", "c"].into_iter().for_each(|name| running.local.resume(name).unwrap());
     running.assert_healthy();
+}
+
+#[test]
+fn a_node_whose_streams_wait_for_more_replicas_is_not_healthy() {
+    let mut running = Running::start_with(|options| {
+        small_logs(options);
+        options.nodes = 5;
+        options.roles =
+            vec![Role::Both, Role::Acceptor, Role::Acceptor, Role::Replica, Role::Replica];
+    });
+    let address = add_metrics(&mut running);
+    running.kill(&["d", "e"]);
+    let value = "v".repeat(100_000);
+    let fits = |key| {
+        let mut insert = running.psmr(&format!("kv insert {key} {value} --timeout 2"));
+        insert.output().unwrap().status.success()
+    };
+    assert!(!(0..100).all(fits));
+    wait_until(
+        "it is unwell",
+        || matches!(get(&address, "/health"), (503, why) if why.contains("waiting for replicas")),
+    );
+    running.wait_for_log("b", "fewer than half of the replicas execute");
+    running.restart(&["d"]);
+    wait_until("all is well", || get(&address, "/health").0 == 200);
+    running.psmr("kv insert one more").succeeds();
 }
 
 #[test]

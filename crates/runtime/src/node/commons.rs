@@ -74,6 +74,8 @@ pub(crate) struct Gauges {
     pub(crate) logged_bytes: AtomicU64,
     /// Its streams hear of decisions.
     pub(crate) fed: AtomicBool,
+    /// One of its streams has long had a full log, which too few replicas execute.
+    pub(crate) held_up: AtomicBool,
     /// Its streams have admitted this node, and it has caught up.
     pub(crate) ready: AtomicBool,
     /// The node is leaving, and this worker coordinates nothing that another could.
@@ -247,6 +249,9 @@ impl<S: Service> Commons<S> {
             _ if self.drain.is_wanted() => "stopping".into(),
             NodeState::Member if !self.is_fed() => {
                 "cut off from a stream: it reaches no quorum".into()
+            }
+            NodeState::Member if self.gauges.iter().any(|it| it.held_up.load(Relaxed)) => {
+                "waiting for replicas: a log is full, and fewer than half of them execute it".into()
             }
             NodeState::Member if self.meters.node.restoring.get() > 0 => {
                 "refusing commands until a restore is finished".into()

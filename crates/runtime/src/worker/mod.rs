@@ -24,7 +24,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::Receiver;
 use std::time::Duration;
 
-use psmr_paxos::{HEARTBEAT_INTERVAL, Stream};
+use psmr_paxos::{HEARTBEAT_INTERVAL, Slot, Stream};
 use psmr_transport::{ConnectionId, Network};
 
 pub(crate) use sequencer::Sequencer;
@@ -76,6 +76,8 @@ pub struct Worker<S: Service> {
     stopped_at: Option<Duration>,
     /// Since when one of its streams has heard of no decisions.
     unfed_since: Option<Duration>,
+    /// The stream and the slot that wait for more replicas, and since when.
+    held_up: Option<((usize, Slot), Duration)>,
     /// Absent on a node that is no replica, or that waits for a snapshot.
     replica: Option<Box<Replica<S>>>,
     orders: Receiver<Order<S>>,
@@ -130,6 +132,7 @@ impl<S: Service> Worker<S> {
             steward: Steward::default(),
             stopped_at: None,
             unfed_since: None,
+            held_up: None,
             replica,
             orders,
             taps,

@@ -11,6 +11,8 @@ use crate::wire::Frame;
 
 /// A stream that hears of no decisions for longer than this is not just holding an election.
 const QUORUM_PATIENCE: Duration = Duration::from_secs(1);
+/// A log that is full for longer than this is not just ahead of busy replicas.
+const REPLICA_PATIENCE: Duration = Duration::from_secs(3);
 
 impl<S: Service> Worker<S> {
     /// Says whether this worker has its part in the cluster. Once it has, an election or a burst of
@@ -34,6 +36,23 @@ impl<S: Service> Worker<S> {
         gauges.ready.store(self.view.includes_me && is_fit, Relaxed);
         gauges.fed.store(self.sequencers().all(|each| each.is_fed()), Relaxed);
         self.watch_quorum();
+        self.watch_replicas();
+    }
+
+    fn watch_replicas(&mut self) {
+        let now = self.clock.now;
+        let place =
+            self.sequencers().find_map(|it| Some((it.id, it.stream.waits_for_replicas_at()?)));
+        let before = self.held_up.filter(|&(earlier, _)| Some(earlier) == place);
+        self.held_up = before.or(place.map(|place| (place, now)));
+        let held_up = self.held_up.filter(|&(_, since)| now > since + REPLICA_PATIENCE);
+        self.commons.gauges[self.index].held_up.store(held_up.is_some(), Relaxed);
+        if let Some(((stream, _), _)) = held_up {
+            let stream = self.commons.cluster.stream_name(stream);
+            let complaint =
+                format!("stream {stream} waits: fewer than half of the replicas execute it");
+            self.links.complaints.warn(complaint, now);
+        }
     }
 
     fn watch_quorum(&mut self) {
