@@ -82,3 +82,16 @@ fn a_backup_that_does_not_fit_forms_no_cluster() {
     running.psmr("restore").arg(other.home.path().join("file")).fails(1, "partitions is \"16\"");
     assert_eq!(running.node_status("a")["state"], "forming");
 }
+
+#[test]
+fn in_memory_a_coordinator_invites_nobody_on_the_word_of_nodes_that_have_just_died() {
+    let mut running = Running::start_with(|it| (it.storage, it.workers) = (Storage::Memory, 2));
+    let last = running.coordinator(2);
+    let others = Vec::from_iter(NODES.into_iter().filter(|&name| name != last));
+    running.kill(&others);
+    running.restart(&others);
+    others.iter().for_each(|name| running.wait_for_state(name, "stranger"));
+    running.restart(&[&last]);
+    running.wait_ready();
+    running.assert_healthy();
+}

@@ -122,7 +122,10 @@ impl<S: Service> Worker<S> {
         }
         let is_newcomer =
             |id: NodeId| !current.includes(id) && directory.announced().any(|node| node.id == id);
-        let verdict = current.check_change(&next, |id| all.stream.hears(id) || is_newcomer(id));
+        // A node that has just died was heard lately, and a newcomer that is invited stays for good.
+        let is_linked = |id| id == self.commons.contact.id || self.links.peer(id).is_some();
+        let is_up = |id| all.stream.hears(id) && is_linked(id) || is_newcomer(id);
+        let verdict = current.check_change(&next, is_up);
         if verdict.is_ok() {
             all.stream.set_goal(Some(next.members(all.id)));
             directory.goal = Some(next);
