@@ -3,8 +3,9 @@
 use std::ops::{Range, RangeInclusive};
 use std::time::Duration;
 
-/// The least time between two drains.
+/// The least time between two drains: if sends have come to take longer, and if they have not.
 const DRAIN_INTERVAL: Duration = Duration::from_secs(1);
+const QUIET_DRAIN_INTERVAL: Duration = Duration::from_secs(8);
 
 /// Twice the measured bandwidth-delay product of a path, as in BBR: it doubles while the window is what
 /// limits the rate, and stops growing once bytes queue.
@@ -18,7 +19,7 @@ pub struct Window {
     base: Duration,
     empty_at: Duration,
     sample: Option<Sample>,
-    /// The path may have grown longer, which only an empty one can tell from a queue.
+    /// The path may have grown longer or shorter, which only an empty one can tell from a queue.
     draining: bool,
 }
 
@@ -69,9 +70,8 @@ impl Window {
         }
         self.base = self.base.min(took);
         let delivered = offset.saturating_sub(sample.in_flight.start);
-        self.draining = delivered > self.limit / 2
-            && took > 3 * self.base
-            && now > self.empty_at + DRAIN_INTERVAL.max(8 * took);
+        let interval = if took > 3 * self.base { DRAIN_INTERVAL } else { QUIET_DRAIN_INTERVAL };
+        self.draining = delivered > self.limit / 2 && now > self.empty_at + interval.max(8 * took);
         let product = u128::from(delivered) * self.base.as_nanos() / took.as_nanos().max(1);
         // It shrinks slowly, since a sender may only have paused.
         let limit = (product as u64).saturating_mul(2).max(self.limit - self.limit / 8);

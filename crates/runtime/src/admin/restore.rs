@@ -18,6 +18,7 @@ use crate::wire::{Action, Caller, Frame, RestoreStep, Run, printable};
 
 const STEP_BYTES_MAX: usize = 256 << 10;
 const STEPS_IN_FLIGHT: usize = 16;
+/// It doubles each time, so that a slow link is not filled with copies.
 const RESEND_AFTER: Duration = Duration::from_secs(1);
 
 /// Fills a running cluster that [holds nothing](crate::Service::is_empty) from the backup at `path`. It may have another
@@ -47,7 +48,8 @@ pub fn restore(
     let mut survey = Survey::new(cluster, 1, Caller::Client { proxy: id }, None)?;
     let stream = cluster.stream_of(Groups::first(cluster.workers));
     let mut window = Window { runs: VecDeque::new(), first: 0, sent: 0, coordinator: None };
-    let (mut deadline, mut resend_at) = (deadline_after(timeout), Instant::now() + RESEND_AFTER);
+    let mut patience = RESEND_AFTER;
+    let (mut deadline, mut resend_at) = (deadline_after(timeout), Instant::now() + patience);
     loop {
         // The first step goes alone: if it is refused, so is everything.
         let room = if window.first == 0 { 1 } else { STEPS_IN_FLIGHT };
@@ -65,12 +67,13 @@ pub fn restore(
             return Err(survey.unavailable("the restore is not finished; run it again"));
         }
         if Instant::now() >= resend_at {
-            (window.sent, resend_at) = (0, Instant::now() + RESEND_AFTER);
+            patience = (2 * patience).min(RESEND_AFTER.max(timeout / 2));
+            (window.sent, resend_at) = (0, Instant::now() + patience);
         }
         window.send(&mut survey);
         survey.collect(deadline.min(resend_at), |all| !all.each(|each| each.inbox.is_empty()))?;
         if window.take_answers(&mut survey, stream)? {
-            (deadline, resend_at) = (deadline_after(timeout), Instant::now() + RESEND_AFTER);
+            (deadline, resend_at) = (deadline_after(timeout), Instant::now() + patience);
             progress(steps.bytes);
         }
     }
