@@ -6,9 +6,11 @@ use serde_json::{Map, Value};
 use tracing::field::{Field, Visit};
 use tracing::level_filters::LevelFilter;
 use tracing::{Event, Subscriber};
+use tracing_subscriber::filter::Targets;
 use tracing_subscriber::fmt::format::{DefaultFields, Writer};
 use tracing_subscriber::fmt::time::{FormatTime, SystemTime};
 use tracing_subscriber::fmt::{FmtContext, FormatEvent};
+use tracing_subscriber::prelude::*;
 use tracing_subscriber::registry::LookupSpan;
 
 use crate::failure::Failure;
@@ -33,10 +35,14 @@ pub(crate) fn start(node: Option<&str>) -> Result<(), Failure> {
             return Err(Failure::usage(text));
         }
     };
+    // fuser warns, with a dump, of each request that a file system leaves to the kernel.
+    let fuser = if level < LevelFilter::DEBUG { level.min(LevelFilter::ERROR) } else { level };
     tracing_subscriber::fmt()
         .with_max_level(level)
         .with_writer(|| stderr::Writer)
         .event_format(Line { node: node.map(str::to_owned), json })
+        .finish()
+        .with(Targets::new().with_default(level).with_target("fuser", fuser))
         .init();
     Ok(())
 }

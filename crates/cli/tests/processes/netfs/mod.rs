@@ -93,6 +93,7 @@ impl Mounted {
         wait_until("it has ended", || self.child.try_wait().unwrap().is_some());
         assert_eq!(self.child.wait().unwrap().code(), Some(0), "{}", self.said());
         assert!(!self.is_mounted());
+        assert!(!self.said().contains("Not Implemented"), "{}", self.said());
     }
 }
 
