@@ -239,6 +239,10 @@ impl StoredLog {
         Ok(Self { saved, bytes, damage, recovery, state })
     }
 
+    pub(crate) fn generation(&self) -> u64 {
+        self.recovery.generation()
+    }
+
     /// Notes any damage in the log's state, then cuts it off, to be filled in by the peers.
     pub(crate) fn resume(
         self,

@@ -2,7 +2,8 @@
 //!
 //! A copy shows in the identity of the file `history`, which is written anew at each start, and once a
 //! second while the logs grow. A snapshot of the volume keeps that identity. It shows to a peer which
-//! remembers a later [`Mark`] of this node than the file does.
+//! remembers a later [`Mark`] of this node than the file does. The file also remembers how far each
+//! log has come, in case one goes back alone.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
@@ -15,6 +16,7 @@ use psmr_storage::{Disk, Error, read_bound_value, write_bound_value};
 use serde::{Deserialize, Serialize};
 
 use crate::limits::NODES_MAX;
+use crate::wire::StreamId;
 
 const FILE: &str = "history";
 const FORMAT: u8 = 1;
@@ -54,6 +56,8 @@ struct Record {
     /// The last mark of each of the latest runs, this one included.
     runs: Vec<Mark>,
     peers: BTreeMap<NodeId, Mark>,
+    /// By stream: a generation that its log has reached.
+    generations: BTreeMap<StreamId, u64>,
 }
 
 impl Record {
@@ -115,6 +119,27 @@ impl History {
         })
     }
 
+    /// Takes in the `generation` in which the log of the `stream` with this `name` has been found.
+    pub(crate) fn check_log(&self, (stream, name): (StreamId, &str), generation: u64) {
+        let state = &mut *self.lock();
+        if state.record.generations.get(&stream).is_some_and(|&known| generation < known) {
+            self.doubt(state, &format!("the log of stream {name} is older than its data folder"));
+        }
+    }
+
+    pub(crate) fn set_generation(&self, stream: StreamId, generation: u64) {
+        self.lock().record.generations.insert(stream, generation);
+    }
+
+    fn doubt(&self, state: &mut State, cause: &str) {
+        if !std::mem::replace(&mut state.record.is_outdated, true) {
+            warn(cause);
+            (state.repaired, state.is_due) = (0, true);
+            self.is_outdated.store(true, Relaxed);
+            self.findings.fetch_add(1, Relaxed);
+        }
+    }
+
     pub(crate) fn findings(&self) -> u64 {
         self.findings.load(Relaxed)
     }
@@ -151,15 +176,13 @@ impl History {
         let known = state.claims.get(&peer).map(|&(mark, _)| mark);
         if let Some(mark) = marks.seen.filter(|&mark| Some(mark) != known) {
             let has_passed = state.record.has_passed(mark) || planted(Bug::RestartedNodeVotes);
-            if !has_passed && !std::mem::replace(&mut state.record.is_outdated, true) {
+            if !has_passed {
                 let witness = name.map_or("a peer".into(), |name| format!("node {name}"));
-                warn(&format!(
+                let cause = format!(
                     "{witness} has seen this node further on than its data folder is, as when a \
                      volume is rolled back"
-                ));
-                (state.repaired, state.is_due) = (0, true);
-                self.is_outdated.store(true, Relaxed);
-                self.findings.fetch_add(1, Relaxed);
+                );
+                self.doubt(state, &cause);
             }
             state.claims.insert(peer, (mark, has_passed || state.stored.is_outdated));
             self.news.fetch_add(1, Relaxed);

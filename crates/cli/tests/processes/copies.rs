@@ -1,7 +1,8 @@
 //! Folders that are moved, copied and put back.
 
 use std::fs;
-use std::path::Path;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
 
 use crate::files::{copy_folder, files};
 use crate::load::Load;
@@ -54,13 +55,46 @@ fn a_copy_that_is_put_back_makes_a_bare_quorum_wait() {
         running.restart(&["a"]);
         // Or else the segments that the copy lacks would give it away.
         let put_back = |_: &Running| {
-            let is_new =
-                |file: &&std::path::PathBuf| !copy.join(file.file_name().unwrap()).exists();
+            let is_new = |file: &&PathBuf| !copy.join(file.file_name().unwrap()).exists();
             files(&folder).iter().filter(is_new).for_each(|file| fs::remove_file(file).unwrap());
             put_back(&copy, &folder);
         };
         assert_waits_for_b(&mut running, put_back, "data folder is a copy");
     }
+}
+
+#[test]
+fn logs_that_are_put_back_without_the_rest_of_their_folder_make_a_bare_quorum_wait() {
+    let mut running = Running::start();
+    running.kill(&["c", "a"]);
+    let (folder, copy) = (running.folder("a"), running.folder("copy"));
+    copy_folder(&folder, &copy);
+    running.restart(&["a"]);
+    let put_back = |_: &Running| {
+        let logs = |folder| {
+            let is_log =
+                |file: &PathBuf| file.file_name().unwrap().as_bytes().starts_with(b"stream-");
+            files(folder).into_iter().filter(is_log)
+        };
+        logs(&folder).for_each(|file| fs::remove_file(file).unwrap());
+        logs(&copy)
+            .for_each(|file| fs::rename(&file, folder.join(file.file_name().unwrap())).unwrap());
+    };
+    assert_waits_for_b(&mut running, put_back, "is older than its data folder");
+}
+
+#[test]
+fn a_copy_from_when_a_node_was_alone_does_not_start_in_a_grown_cluster() {
+    let mut running = Running::start_with(|options| options.nodes = 1);
+    running.kill(&["a"]);
+    move_by_copying(&running, "a");
+    let node = |name, at| {
+        format!("[[node]]\nname = '{name}'\naddress = '{}'\n", running.spare_address(at))
+    };
+    running.home.write("grown.toml", &[running.file(), node("b", 3), node("c", 4)].concat());
+    running.home.psmr("node --config grown.toml --name a").fails(2, "only acceptor of stream");
+    running.restart(&["a"]);
+    running.psmr("kv insert key value --timeout 60").succeeds();
 }
 
 /// A snapshot keeps the identity of each file. So does the folder itself, while it is set aside and

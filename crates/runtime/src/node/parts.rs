@@ -192,7 +192,25 @@ fn open_stream<S: Service>(
     };
     let stored = StoredLog::read(disk, cluster, stream, me.id)?;
     commons.gauges[cluster.host_of(stream)].logged_bytes.fetch_add(stored.bytes, Relaxed);
+    let history = commons.history.as_deref().expect("a folder has a history");
+    history.check_log((stream, &cluster.stream_name(stream)), stored.generation());
+    if history.is_outdated()
+        && stored.saved.is_sole_acceptor(me.id)
+        && cluster.acceptors[stream].len() > 1
+    {
+        return Err(StorageError::Unfit(format!(
+            "its data folder may be an old one, from when it was the only acceptor of stream {}, and \
+             the cluster file names others. If they have joined since, start it with an empty folder; \
+             if not, start it once on a file without them",
+            cluster.stream_name(stream)
+        )));
+    }
+    // Resuming raises the generation, which could hide from the next start what has been found.
+    if history.is_outdated() {
+        history.store()?;
+    }
     let (saved, log, janitor) = stored.resume(cluster, me.id)?;
+    history.set_generation(stream, log.generation());
     janitors.logs.push((janitor, commons.doorbells[cluster.host_of(stream)].clone()));
     Ok(Sequencer::new(cluster, stream, me, saved, Some(log), seed, meters))
 }

@@ -17,6 +17,8 @@ const TICK_INTERVAL: Duration = Duration::from_secs(1);
 pub(super) struct HistoryView {
     findings: u64,
     is_repaired: bool,
+    /// The sum of its logs' generations, as the history last heard them.
+    generations: u64,
     /// The rest is worker 0's: what the peers were last told of, and when they may be told again.
     news: u64,
     tell_at: Duration,
@@ -33,6 +35,7 @@ impl<S: Service> Worker<S> {
             (self.history.findings, self.history.is_repaired) = (findings, false);
             self.sequencers_mut().for_each(|each| each.stream.set_outdated());
         }
+        self.report_generations();
         if let Some(history) = self.commons.history.as_deref().filter(|it| it.is_outdated()) {
             let is_repaired = self.sequencers().all(|each| each.is_repaired());
             if std::mem::replace(&mut self.history.is_repaired, is_repaired) != is_repaired {
@@ -40,6 +43,18 @@ impl<S: Service> Worker<S> {
                 self.store_soon(history);
             }
         }
+    }
+
+    fn report_generations(&mut self) {
+        let logs =
+            || self.sequencers().filter_map(|it| Some((it.id, it.log.as_ref()?.generation())));
+        let sum = logs().map(|(_, generation)| generation).fold(0, u64::wrapping_add);
+        if let Some(history) =
+            self.commons.history.as_deref().filter(|_| sum != self.history.generations)
+        {
+            logs().for_each(|(stream, generation)| history.set_generation(stream, generation));
+        }
+        self.history.generations = sum;
     }
 
     /// On worker 0: moves the node's mark on, and keeps the peers up to date.

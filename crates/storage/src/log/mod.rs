@@ -201,6 +201,13 @@ impl Log {
         self.synced
     }
 
+    /// How often the state file has been written. A later [read](Recovery::generation) that finds
+    /// less has found older files.
+    pub fn generation(&self) -> u64 {
+        let is_durable = matches!(self.step, Step::Idle | Step::WritingPages { .. });
+        self.state.generation - u64::from(!is_durable)
+    }
+
     /// Whether the [`Janitor`] has work. It stays true until that is done.
     pub fn wants_janitor(&self) -> bool {
         self.janitor.any_pending()

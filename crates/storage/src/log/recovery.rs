@@ -40,6 +40,11 @@ impl Recovery {
         &self.state.opaque
     }
 
+    /// How often the state file has been written.
+    pub fn generation(&self) -> u64 {
+        self.state.generation
+    }
+
     /// Why the records end where they do, unless they just end.
     pub fn damage(&self) -> Option<&Damage> {
         self.damage.as_ref()
