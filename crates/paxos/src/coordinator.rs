@@ -126,7 +126,7 @@ impl Coordinator {
         Horizon {
             unneeded: self.peers.iter().map(applied).min().unwrap_or(0),
             safe: awaited.map(applied).fold(by_all.max(fenced), Slot::min),
-            full_behind: None,
+            is_full: false,
         }
     }
 
@@ -185,7 +185,7 @@ impl Stream {
     /// On any member: the slot that too few replicas have passed, if the stream takes no batch until
     /// they do.
     pub fn waits_for_replicas_at(&self) -> Option<Slot> {
-        self.horizon.full_behind.filter(|&slot| slot == self.horizon.safe)
+        self.horizon.is_full.then_some(self.horizon.safe)
     }
 
     /// Less than the log keeps, because what has left the log can no longer be weighed.
@@ -335,9 +335,7 @@ impl Stream {
     fn raise_horizon(&mut self) {
         let Role::Coordinator(coordinator) = &self.role else { return };
         self.horizon.raise(coordinator.horizon(&self.membership.members, self.now));
-        if self.is_log_full() {
-            self.horizon.full_behind = Some(self.horizon.safe);
-        }
+        self.horizon.is_full = self.is_log_full();
     }
 
     fn feed_peers(&mut self) {

@@ -107,15 +107,16 @@ pub(crate) struct Horizon {
     /// passed a fence behind these slots, and the others are standing still. Only these may be
     /// dropped by a log that is full, or that has a checkpoint.
     pub(crate) safe: Slot,
-    /// The latest `safe` behind which the coordinator's log has been full.
-    pub(crate) full_behind: Option<Slot>,
+    /// The coordinator's log is full behind `safe`.
+    pub(crate) is_full: bool,
 }
 
 impl Horizon {
     pub(crate) fn raise(&mut self, other: Self) {
         self.unneeded = self.unneeded.max(other.unneeded);
-        self.safe = self.safe.max(other.safe);
-        self.full_behind = self.full_behind.max(other.full_behind);
+        if other.safe >= self.safe {
+            (self.safe, self.is_full) = (other.safe, other.is_full);
+        }
     }
 }
 

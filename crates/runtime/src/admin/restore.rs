@@ -18,7 +18,7 @@ use crate::wire::{Action, Caller, Frame, RestoreStep, Run, printable};
 
 const STEP_BYTES_MAX: usize = 256 << 10;
 const STEPS_IN_FLIGHT: usize = 16;
-/// It doubles each time, so that a slow link is not filled with copies.
+/// It doubles each time, so that a slow link is not filled with copies, and shrinks with quick answers.
 const RESEND_AFTER: Duration = Duration::from_secs(1);
 
 /// Fills a running cluster that [holds nothing](crate::Service::is_empty) from the backup at `path`. It may have another
@@ -73,6 +73,9 @@ pub fn restore(
         window.send(&mut survey);
         survey.collect(deadline.min(resend_at), |all| !all.each(|each| each.inbox.is_empty()))?;
         if window.take_answers(&mut survey, stream)? {
+            let waited =
+                patience.saturating_sub(resend_at.saturating_duration_since(Instant::now()));
+            patience = (patience / 2).max(4 * waited).clamp(RESEND_AFTER, patience);
             (deadline, resend_at) = (deadline_after(timeout), Instant::now() + patience);
             progress(steps.bytes);
         }
