@@ -106,7 +106,8 @@ fn survives(most: usize, left: Option<usize>) -> String {
     match left {
         Some(left) if left == most => format!("survives: {design}\n"),
         Some(left @ 1..) => format!("survives: {design}; as things stand, {left} more\n"),
-        _ => format!("survives: {design}; as things stand, no more\n"),
+        Some(0) => format!("survives: {design}; as things stand, no more\n"),
+        None => format!("survives: {design}; as things stand, too few are up\n"),
     }
 }
 

@@ -23,6 +23,7 @@ fn nodes_whose_volumes_are_not_mounted_serve_nothing() {
     let mut running = unmounted();
     running.psmr("kv insert other value --timeout 1").fails(3, "not done");
     assert!(running.psmr("status --timeout 60").succeeds().contains("run `psmr form`"));
+    running.psmr("backup other --timeout 60").fails(3, "no cluster has formed");
 
     for name in NODES {
         running.local.wipe(name).unwrap();

@@ -85,6 +85,11 @@ fn the_status_says_what_to_do_and_can_be_watched() {
     drop(lines);
     assert!(watch.wait().unwrap().success());
     let table = running.psmr("status").succeeds();
+    assert!(table.contains("too few are up") && table.contains("backup --offline"), "{table}");
+    assert!(!table.contains("member replace"), "{table}");
+    running.restart(&["c"]);
+    running.wait_for_state("c", "member");
+    let table = running.psmr("status").succeeds();
     assert!(table.contains("node b: ") && table.contains("`psmr member replace b NEW`"), "{table}");
 }
 

@@ -11,6 +11,8 @@ use crate::{Cluster, Storage};
 
 /// Under full load a healthy replica is a few thousand slots behind at most.
 const LAG_SLOTS_MAX: u64 = 20_000;
+const WAY_OUT: &str =
+    "If a quorum's folders are gone for good, `psmr backup --offline` saves what a replica's holds";
 
 /// One thing that is wrong.
 #[derive(Clone, Debug, Serialize)]
@@ -44,9 +46,10 @@ pub(super) fn problems(
             advice: printable(&advice),
         });
     };
+    let has_quorum = streams.iter().all(|stream| lacking(stream, nodes).is_none());
     for (node, workers) in nodes {
         let remarks = [
-            disk(workers).or_else(|| standing(file, node, workers, nodes)),
+            disk(workers).or_else(|| standing(file, node, workers, nodes, has_quorum)),
             role(node, file),
             dissent(node, workers, nodes),
             lag(node),
@@ -69,12 +72,15 @@ fn standing(
     node: &NodeStatus,
     workers: &[Respondent],
     nodes: &[Answered<'_>],
+    has_quorum: bool,
 ) -> Option<Remark> {
     let name = &node.name;
     let advice = match node.state {
         _ if node.refused => {
             "Use the same cluster file and its certificates here and there, and programs that go together".into()
         }
+        None if !has_quorum && file.storage == Storage::Memory => "Start it, or read its log".into(),
+ None if !has_quorum => format!("Start it, or read its log. {WAY_OUT}"),
         None => format!(
             "Start it, or read its log. If its host is gone for good, run `psmr member replace \
              {name} NEW`"
@@ -90,6 +96,9 @@ fn standing(
                 .into()
         }
         Some(NodeState::Forming) => "Start every node of the cluster file".into(),
+        Some(NodeState::Stranger) if !has_quorum && file.storage == Storage::Disk => {
+            format!("It is empty, and no quorum is left to admit it: see that its folder is mounted. {WAY_OUT}")
+        }
         Some(NodeState::Stranger) => format!(
             "At its old address a quorum admits it by itself. Otherwise run `psmr member add \
              {name}`, or `psmr member replace {name}` if the cluster knows the name"
@@ -174,12 +183,18 @@ fn steering(node: &NodeStatus) -> Option<Remark> {
     Some((format!("packets for worker {worker} arrive on other queues"), advice.into()))
 }
 
+/// The acceptors of `stream` that are down or empty, if the others make no quorum.
+fn lacking<'a>(stream: &'a StreamStatus, nodes: &[Answered<'_>]) -> Option<Vec<&'a str>> {
+    let is_there = |node: &NodeStatus| node.up && node.state != Some(NodeState::Stranger);
+    let is_away = |name: &&str| !nodes.iter().any(|(node, _)| node.name == *name && is_there(node));
+    let away = Vec::from_iter(stream.acceptors.iter().map(String::as_str).filter(is_away));
+    (2 * away.len() >= stream.acceptors.len()).then_some(away)
+}
+
 fn vacancy(stream: &StreamStatus, nodes: &[Answered<'_>]) -> Option<Remark> {
-    let is_up = |name: &&String| nodes.iter().any(|(node, _)| node.name == **name && node.up);
-    let down: Vec<&str> = stream.acceptors.iter().filter(|it| !is_up(it)).map(|it| &**it).collect();
-    let advice = match 2 * down.len() >= stream.acceptors.len() {
-        true => format!("It lacks a quorum: start {}", down.join(" or ")),
-        false => "If this outlasts an election, see to the nodes above, and to the network".into(),
+    let advice = match lacking(stream, nodes) {
+        Some(away) => format!("It lacks a quorum: start {} with its data", away.join(" or ")),
+        None => "If this outlasts an election, see to the nodes above, and to the network".into(),
     };
     stream.coordinator.is_none().then(|| ("it has no coordinator, so commands wait".into(), advice))
 }

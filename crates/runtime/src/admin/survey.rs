@@ -82,6 +82,9 @@ impl Survey {
             .collect(deadline.min(Instant::now() + STRAGGLER_WAIT), |all| all.each(has_spoken))?;
         match survey.roster() {
             Some((id, roster)) => Ok((survey, id, roster)),
+            None if survey.each(|each| each.standing.is_some()) => {
+                Err(survey.unavailable("every node is empty, and no cluster has formed"))
+            }
             None => Err(survey.unavailable("no member of the cluster answers")),
         }
     }

@@ -101,7 +101,10 @@ fn begin<S: Service>(
     manifest: &[u8],
 ) -> Result<u64, String> {
     if has_data(held, service) {
-        return Err("the cluster has been written to; a backup is restored into a new one".into());
+        return Err(
+            "the cluster has been written to; a backup is restored into one that holds nothing"
+                .into(),
+        );
     }
     let manifest = Manifest::decode(manifest).ok_or("the backup's manifest does not decode")?;
     manifest.check_restorable(held.owned[0].1.ledger.version)?;

@@ -74,7 +74,7 @@ impl Hello {
 
     pub(crate) fn decode(bytes: &[u8]) -> Result<Self, Refusal> {
         let speaks = |version| {
-            let text = "run neighbouring releases of psmr on both";
+            let text = "run the same release of psmr on both";
             Err(Refusal::lasting(format!(
                 "the caller speaks protocol version {version}, and this node version {NEWEST}; {text}"
             )))
