@@ -41,7 +41,7 @@ pub(crate) enum Arguments {
     },
     /// Give each stream the acceptors that it has in the cluster file
     ///
-    /// Those are the ones of its [[stream]] table, or else the default: enough that any minority of
+    /// Those are the ones of its `[[stream]]` table, or else the default: enough that any minority of
     /// the nodes may fail. The file must list exactly the members. No node needs a restart.
     Apply,
 }
