@@ -14,6 +14,8 @@ pub(super) enum Condition {
     Torn,
     /// What was synced may be unreadable.
     Rotted,
+    /// Promises may be forgotten too, so the node has to hear from every other acceptor.
+    Outdated,
     /// The incarnation is gone, and will never answer.
     Lost,
 }

@@ -234,7 +234,8 @@ fn harm_of(crash: Crash) -> Condition {
     match crash {
         Crash::Kill => Condition::Sound,
         Crash::PowerCut => Condition::Torn,
-        Crash::BitFlip | Crash::UnreadablePage | Crash::PutBack => Condition::Rotted,
+        Crash::BitFlip | Crash::UnreadablePage => Condition::Rotted,
+        Crash::PutBack => Condition::Outdated,
         Crash::Wipe | Crash::Blackout => Condition::Lost,
     }
 }

@@ -182,6 +182,7 @@ impl<W: Workload> World<W> {
             && !self.budget.overdrawn
             && self.project.is_none()
             && self.members().any(Node::is_member)
+            && self.members().all(|node| self.machines[node.index].condition != Condition::Outdated)
             && self.can_bear(&stopped, Condition::Lost)
     }
 
