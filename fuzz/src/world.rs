@@ -52,8 +52,8 @@ impl<'a, S: Service + Clone> World<'a, S> {
         };
         self.nodes[node] = NodeParts::new(self.cluster, node, self.service.clone(), setup).ok();
         self.nodes[node].iter_mut().for_each(|parts| parts.workers[0].allow_forming());
- self.nodes[node].is_some()
- }
+        self.nodes[node].is_some()
+    }
 
     /// Returns whether the service has answered them all.
     pub(crate) fn call(&mut self, commands: &[S::Command]) -> bool {
