@@ -129,7 +129,8 @@ impl ClusterTime {
             clocks.len().checked_sub(majority).map(|low| (clocks[low], clocks[majority - 1]));
         let is_supported =
             range.is_some_and(|(low, high)| high - low <= TOLERANCE_US || clocks.len() == count);
-        let is_quorum = !clocks.is_empty()
+        // One clock alone may be wrong unnoticed, unless it is half of all.
+        let is_quorum = (clocks.len() > 1 || count <= 2 * clocks.len() && count > 0)
             && 2 * acceptors.iter().copied().filter_map(clock_of).count() > acceptors.len();
         let has_waited = self.started_at.is_some_and(|at| now > at + SAMPLE_LASTS);
         let spread = clocks.last().zip(clocks.first()).map(|(high, low)| high - low);
@@ -251,12 +252,14 @@ mod tests {
     }
 
     #[test]
-    fn a_sole_acceptor_goes_by_its_own_clock_only_when_no_majority_has_answered() {
-        let mut time = ClusterTime::default();
-        for (now, has_time) in [(Duration::ZERO, false), (2 * SAMPLE_LASTS, true)] {
-            time.tick(now, now);
-            time.update(0, [0, 1, 2].into_iter(), &[0], now);
-            assert_eq!(time.now_us(now).is_some(), has_time);
+    fn a_sole_acceptor_goes_by_its_own_clock_only_if_that_is_no_minority_and_after_a_wait() {
+        for (members, goes_on) in [(&[0, 1][..], true), (&[0, 1, 2], false)] {
+            let mut time = ClusterTime::default();
+            for (now, has_time) in [(Duration::ZERO, false), (2 * SAMPLE_LASTS, goes_on)] {
+                time.tick(now, now);
+                time.update(0, members.iter().copied(), &[0], now);
+                assert_eq!(time.now_us(now).is_some(), has_time);
+            }
         }
     }
 
