@@ -157,6 +157,12 @@ impl<W: Workload> Scenario<W> {
         self.world.act(Action::Obstruct(Obstacle { from, to, both_ways: true, effect, until }));
     }
 
+    /// Drops every frame between two sides' workers, until the network is [healed](Self::heal).
+    pub fn lose(&mut self, from: Threads, to: Threads) {
+        let (effect, until) = (Effect::Loss { one_in: 1 }, Duration::MAX);
+        self.world.act(Action::Obstruct(Obstacle { from, to, both_ways: true, effect, until }));
+    }
+
     /// Has frames between two sides take `delay` longer each way, and each connection carry no more
     /// than `bytes_per_second`, until the network is [healed](Self::heal).
     pub fn link(&mut self, from: Threads, to: Threads, delay: Duration, bytes_per_second: u64) {

@@ -226,3 +226,17 @@ fn a_snapshot_that_trickles_in_is_not_given_up() {
         assert!(cluster.now() - start < ms(6500), "its bytes take 5 s");
     });
 }
+
+#[test]
+fn a_client_with_a_short_timeout_asks_again_for_a_session_whose_request_was_lost() {
+    tell(plain, |cluster| {
+        cluster.cut(node(A), !(node(A) | node(B) | node(C)));
+        let client = cluster.add_client(ClientOptions::default().with_timeout(ms(20)));
+        cluster.run(ms(300));
+        cluster.lose(node(A), node(B) | node(C));
+        assert!(cluster.call(client, write(&[0], 1)).is_err());
+        cluster.heal();
+        cluster.run(ms(3000));
+        cluster.call(client, write(&[0], 2)).unwrap();
+    });
+}

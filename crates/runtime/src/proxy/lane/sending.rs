@@ -40,7 +40,8 @@ impl Lane {
             self.settled = self.settled.max(finished);
         }
         if self.settled == self.queue.tail() {
-            (self.attempt.retry_at, self.attempt.query) = (None, None);
+            // Without the timer, a request for a session that was lost would be awaited for ever.
+            (self.attempt.retry_at, self.attempt.query, self.attempt.opening) = (None, None, false);
             return;
         }
         if self.attempt.retry_at.take_if(|at| *at <= now).is_some() {
