@@ -41,6 +41,8 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+#![cfg_attr(not(feature = "xdp"), expect(dead_code, reason = "only AF_XDP uses some shared parts"))]
+
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
 compile_error!("psmr-transport needs 64-bit Linux");
 
@@ -63,6 +65,7 @@ mod sys;
 mod tls;
 mod uring;
 mod waker;
+#[cfg(feature = "xdp")]
 mod xdp;
 
 use std::io;
@@ -77,7 +80,6 @@ pub use options::Options;
 pub use tls::{CredentialsError, Tls};
 pub use waker::Waker;
 
-use self::xdp::Xdp;
 use engine::Engine;
 use epoll::Epoll;
 use uring::Uring;
@@ -86,15 +88,23 @@ use uring::Uring;
 ///
 /// Where io_uring cannot be used, [`Io::Uring`] fails with the reason and the likely fix.
 /// [`Io::Auto`] logs them as a warning, once per process, and uses epoll. It never picks
-/// [`Io::Xdp`], which may wait a few seconds for the last user of its queue to let go.
+/// [`Io::Xdp`], which may wait a few seconds for the last user of its queue to let go, and
+/// which fails without the default feature `xdp`.
 pub fn open(mut options: Options) -> io::Result<Box<dyn Transport>> {
     static FALLBACK_WARNING: Once = Once::new();
 
     // Host name look-ups need a waker even if the caller does not.
     let waker = options.waker.take().map_or_else(Waker::new, Ok)?;
-    let interface = options.binding.check(options.io)?;
+    #[cfg(not(feature = "xdp"))]
     if options.io == Io::Xdp {
-        let driver = Xdp::new(&options.binding, interface.as_ref(), &waker)?;
+        let cause = "this program was built without AF_XDP; choose another `io`, or build it with \
+                     the feature `xdp`";
+        return Err(io::Error::new(io::ErrorKind::Unsupported, cause));
+    }
+    let interface = options.binding.check(options.io)?;
+    #[cfg(feature = "xdp")]
+    if options.io == Io::Xdp {
+        let driver = xdp::Xdp::new(&options.binding, interface.as_ref(), &waker)?;
         return Engine::open(driver, waker, options, interface);
     }
     if options.io != Io::Epoll {
