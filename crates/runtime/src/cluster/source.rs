@@ -40,7 +40,8 @@ impl ClusterSource {
     /// The parsed text, with the position of every key and value.
     pub(super) fn document(&self) -> Result<DeTable<'_>, ClusterError> {
         if let Some(offset) = self.text.find('\0') {
-            return Err(self.error(Some(offset), "this is binary data, not UTF-8 or UTF-16 text"));
+            let cause = "this is binary data, not UTF-8 or UTF-16 text with a byte-order mark";
+            return Err(self.error(Some(offset), cause));
         }
         DeTable::parse(&self.text).map(Spanned::into_inner).map_err(|error| {
             let offset = error.span().map(|span| span.start);
@@ -125,15 +126,8 @@ fn nth_table<'a, 'i>(
     tables.get(index).copied()
 }
 
-/// Decodes UTF-8 or UTF-16. What is neither becomes U+FFFD, which does no harm in a comment and is
-/// refused in a value.
+/// Decodes UTF-8, or UTF-16 that has a byte-order mark. What is neither becomes U+FFFD, which does no
+/// harm in a comment and is refused in a value.
 pub(crate) fn decode(bytes: &[u8]) -> String {
-    // TOML starts with an ASCII character, so UTF-16 shows even without its byte-order mark.
-    let unit = match bytes {
-        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => u16::from_le_bytes,
-        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => u16::from_be_bytes,
-        _ => return String::from_utf8_lossy(bytes).into_owned(),
-    };
-    let units: Vec<u16> = bytes.as_chunks().0.iter().copied().map(unit).collect();
-    String::from_utf16_lossy(&units)
+    encoding_rs::UTF_8.decode(bytes).0.into_owned()
 }

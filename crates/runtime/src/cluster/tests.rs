@@ -238,11 +238,13 @@ fn a_file_reads_the_same_however_it_was_saved() {
         windows.clone().into_bytes(),
         windows.encode_utf16().flat_map(u16::to_le_bytes).collect(),
         windows.encode_utf16().flat_map(u16::to_be_bytes).collect(),
-        NODE.encode_utf16().flat_map(u16::to_le_bytes).collect(),
         [b"# Z\xfcrich\n", NODE.as_bytes()].concat(),
     ] {
         assert_eq!(load(&saved).unwrap(), clean);
     }
+    let unmarked = Vec::from_iter(NODE.encode_utf16().flat_map(u16::to_le_bytes));
+    let refusal = load(&unmarked).unwrap_err().to_string();
+    assert!(refusal.contains("with a byte-order mark"), "{refusal}");
     let huge = load(&vec![b'#'; 2 << 20]).unwrap_err().to_string();
     assert!(huge.contains("cluster.toml") && huge.contains("too large"), "{huge}");
 }
