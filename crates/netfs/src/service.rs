@@ -4,7 +4,7 @@ use psmr_runtime::Dependency::{Always, EqualKey};
 use psmr_runtime::{Abort, Access, Dependencies, Key, Service, State};
 
 use crate::state::{Failure, Fs, Partition, Shared};
-use crate::{Command, Error, Reply, Settings};
+use crate::{Command, Error, Reply, Settings, Time};
 
 /// The file-system service.
 #[derive(Clone, Debug)]
@@ -101,6 +101,13 @@ impl Service for NetFs {
             Err(Failure::Refused(error)) => Ok(Err(error)),
             Err(Failure::Aborted(abort)) => Err(abort),
         }
+    }
+
+    /// Mounts take their leases and handles again, and a backup brings its own size limit. An inode
+    /// counts even once it is removed, since a mount may still know it by a number that the backup uses.
+    fn is_empty(&self, shared: &Shared, partition: &Partition) -> bool {
+        let is_unchanged = partition.inodes.values().all(|root| root.changed == Time::default());
+        shared.inodes_made == 0 && is_unchanged
     }
 
     fn settings(&self) -> String {

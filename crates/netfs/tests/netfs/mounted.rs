@@ -4,14 +4,15 @@ use std::collections::BTreeSet;
 use std::fs::{self, File, OpenOptions};
 use std::io::{ErrorKind, Read, Write};
 use std::num::NonZeroU32;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::sync::Barrier;
 use std::thread;
 
 use psmr_netfs::{Command, Handle, Settings, Space};
+use psmr_runtime::admin::{backup, restore};
 
 use crate::service::entry;
-use crate::support::{Mounted, Nodes, eventually};
+use crate::support::{Mounted, Nodes, PATIENCE, eventually};
 
 fn free_bytes(mount: &Mounted) -> u64 {
     let space = nix::sys::statvfs::statvfs(&mount.join("")).unwrap();
@@ -118,4 +119,25 @@ fn handles_go_with_a_client_that_is_silent_and_with_a_mount_that_ends() {
     fs::remove_file(mount.join("b")).unwrap();
     drop(mount);
     eventually("the mount's file is gone", || inodes() == 1);
+}
+
+#[test]
+fn a_file_system_that_has_only_been_mounted_and_read_is_restored() {
+    let start = || Nodes::start(Settings::default());
+    let (Some(source), Some(changed), Some(read)) = (start(), start(), start()) else { return };
+    let home = tempfile::tempdir().unwrap();
+    let file = home.path().join("backup");
+    fs::write(source.mount().join("kept"), "text").unwrap();
+    backup(&source.cluster, &file, PATIENCE, |_| {}).unwrap();
+
+    fs::set_permissions(changed.mount().join(""), fs::Permissions::from_mode(0o700)).unwrap();
+    for nodes in [source, changed] {
+        let refusal = restore(&nodes.cluster, &file, PATIENCE, |_| {}).unwrap_err().to_string();
+        assert!(refusal.contains("has been written to"), "{refusal}");
+    }
+
+    let mount = read.mount();
+    assert_eq!(fs::read_dir(mount.join("")).unwrap().count(), 0);
+    restore(&read.cluster, &file, PATIENCE, |_| {}).unwrap();
+    assert_eq!(fs::read_to_string(mount.join("kept")).unwrap(), "text");
 }

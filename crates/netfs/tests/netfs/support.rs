@@ -41,7 +41,7 @@ impl Alone {
 
 /// Three memory nodes.
 pub(crate) struct Nodes {
-    cluster: Cluster,
+    pub(crate) cluster: Cluster,
     service: NetFs,
     _nodes: Vec<Node>,
 }
