@@ -24,12 +24,19 @@ pub const LINE_BYTES_MAX: usize = 64 << 10;
 /// The most commands of one connection that are under way. The others wait their turn.
 pub const PIPELINE_MAX: usize = 512;
 
-/// A reply of so many bytes is long.
-pub const LONG_REPLY_BYTES: usize = 16 << 10;
+/// A request or a reply of so many bytes is long.
+pub const LONG_BYTES: usize = 16 << 10;
 
-/// The connections whose latest replies were long start no command while one worker expects so many
-/// bytes for them. Others wait behind no more than that.
-pub const PIPELINE_BYTES_MAX: usize = 8 << 20;
+/// One worker may always have so many bytes of long requests under way, and as many of long replies.
+/// Two of the largest values start within it, so that one travels while the other is handled.
+pub const THROTTLE_BYTES_MIN: usize = 3 << 20;
+
+/// The most that this grows to for requests, where the cluster is far. It leaves the proxy room for
+/// short ones.
+pub const LONG_REQUESTS_BYTES_MAX: usize = psmr_runtime::limits::WINDOW_BYTES_MAX / 2;
+
+/// The most that it grows to for replies.
+pub const LONG_REPLIES_BYTES_MAX: usize = 8 << 20;
 
 /// A connection starts no command while so many bytes of its replies are unread.
 pub const UNREAD_BYTES_MAX: usize = 1 << 20;
@@ -51,8 +58,14 @@ pub const SILENCE_MAX: Duration = Duration::from_millis(1600);
 /// How long a read may take while its node is well.
 pub const READ_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// How long a node that is stopping starts commands for the connections that are never idle.
-pub const DRAIN_TIMEOUT: Duration = Duration::from_secs(1);
+/// A node that is stopping takes a pipeline to have ended when its client has sent nothing for so long.
+pub const PAUSE_MAX: Duration = Duration::from_millis(250);
+
+/// How long it waits for such a silence. A connection that many tasks share may never have one.
+pub const DRAIN_PATIENCE: Duration = Duration::from_secs(1);
+
+/// How long it starts commands for the connections that are never idle.
+pub const DRAIN_TIMEOUT: Duration = Duration::from_millis(1500);
 
 /// The most keys that one `SCAN` looks at.
 pub const SCAN_COUNT_MAX: usize = 10_000;

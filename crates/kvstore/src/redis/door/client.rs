@@ -11,7 +11,9 @@ use super::commands::Commands;
 use super::session::{Action, Session};
 use super::{Outcome, State};
 use crate::KvStore;
-use crate::redis::limits::{HELD_BYTES_MAX, READ_AHEAD_BYTES_MAX, SILENCE_MAX, UNREAD_BYTES_MAX};
+use crate::redis::limits::{
+    HELD_BYTES_MAX, PAUSE_MAX, READ_AHEAD_BYTES_MAX, SILENCE_MAX, UNREAD_BYTES_MAX,
+};
 use crate::redis::parser::Parser;
 use crate::redis::value::Value;
 
@@ -31,11 +33,23 @@ pub(super) struct Client {
     logged_in: bool,
     parser: Parser,
     pub(super) session: Session,
+    /// A long command that has been parsed, and waits for its turn. It counts as input.
+    throttled: Option<Action>,
     pub(super) commands: Commands,
     /// Why no command started when it was last served.
     wait: Wait,
     /// The reply that it was waiting for at the last review, and since when.
     awaited: Option<(u32, Duration)>,
+    activity: Activity,
+}
+
+/// Whether the client may be in the middle of writing a pipeline.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Activity {
+    Sending,
+    /// Nothing has arrived since the review at this time.
+    Pausing(Duration),
+    Quiet,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -57,7 +71,7 @@ enum Wait {
     Reply,
     /// For the client to read.
     Reader,
-    /// For room in the proxy, or for its turn among those with long replies.
+    /// For room in the proxy, or for its turn among the long commands.
     Room,
 }
 
@@ -74,9 +88,11 @@ impl Client {
             logged_in: true,
             parser: Parser::default(),
             session,
+            throttled: None,
             commands: Commands::new(index),
             wait: Wait::Input,
             awaited: None,
+            activity: Activity::Sending,
         }
     }
 
@@ -90,7 +106,11 @@ impl Client {
 
     pub(super) fn held_bytes(&self, network: &dyn Network) -> usize {
         let requests = self.input.len() + self.parser.held_bytes() + self.session.held_bytes();
-        if self.is_open() { requests + self.unread_bytes(network) } else { 0 }
+        let throttled = match self.throttled {
+            Some(Action::Submit(_, kind)) => kind.long_request_bytes as usize,
+            _ => 0,
+        };
+        if self.is_open() { requests + throttled + self.unread_bytes(network) } else { 0 }
     }
 
     pub(super) fn receive(
@@ -100,6 +120,7 @@ impl Client {
         state: &mut State,
         mut bytes: &[u8],
     ) {
+        self.activity = Activity::Sending;
         if bytes.is_empty() {
             self.phase = self.phase.max(Phase::Ending);
         }
@@ -140,15 +161,19 @@ impl Client {
             }
         }
         self.compact_input();
-        self.commands.replies.send(network, self.connection);
+        let is_answered = self.commands.replies.len() == 0;
+        // A client whose connection closes in the middle of a pipeline may send all of it again.
+        let is_idle = state.is_draining && is_answered && !self.has_input();
+        let has_drained = is_idle && (self.activity == Activity::Quiet || state.is_impatient);
+        // The last reply leaves only with the close, or it would prompt the next request.
+        if !is_idle || has_drained || self.phase != Phase::Open {
+            self.commands.replies.send(network, self.connection);
+        }
         self.report_login(network);
 
-        let is_answered = self.commands.replies.len() == 0;
         if !self.has_input() {
             self.commands.end_pipeline(state);
         }
-        // A client whose connection closes in the middle of a pipeline may send all of it again.
-        let has_drained = state.is_draining && is_answered && !self.has_input();
         if has_drained || self.phase == Phase::Ending && self.wait == Wait::Input {
             self.dismiss();
         }
@@ -172,6 +197,12 @@ impl Client {
         state: &mut State,
         now: Duration,
     ) -> bool {
+        self.activity = match self.activity {
+            _ if self.paused => Activity::Sending,
+            Activity::Sending => Activity::Pausing(now),
+            Activity::Pausing(since) if now >= since + PAUSE_MAX => Activity::Quiet,
+            activity => activity,
+        };
         let replies = &mut self.commands.replies;
         // Its own timeout does not run while it has replies to read.
         if replies.len() == 0 && self.wait != Wait::Room || network.backlog(self.connection) > 0 {
@@ -200,6 +231,14 @@ impl Client {
         self.commands.refuse(reason);
     }
 
+    /// What it has watched was in another cluster.
+    pub(super) fn spoil_watches(&mut self) {
+        self.session.spoil_watches();
+        if matches!(self.throttled, Some(Action::Submit(_, kind)) if kind.is_watched) {
+            self.refuse(Reason::ClusterReplaced);
+        }
+    }
+
     /// The transport gives a client that has not logged in little time, and its place to others.
     pub(super) fn report_login(&mut self, network: &mut dyn Network) {
         if self.logged_in != self.session.is_logged_in() {
@@ -218,7 +257,7 @@ impl Client {
     /// The connection is gone. Commands under way still take effect.
     pub(super) fn hang_up(&mut self) {
         (self.phase, self.input, self.start) = (Phase::Closed, Vec::new(), 0);
-        self.parser = Parser::default();
+        (self.parser, self.throttled) = (Parser::default(), None);
         self.session.close();
         self.commands.discard();
     }
@@ -248,46 +287,57 @@ impl Client {
                 return Wait::Reader;
             } else if self.commands.is_full() {
                 return Wait::Reply;
-            } else if !self.commands.has_room(proxy, state) {
+            } else if !self.commands.has_room(proxy)
+                || !self.commands.resume(&mut self.session, proxy, state)
+            {
                 return Wait::Room;
             }
-            self.commands.resume(&mut self.session, proxy, state);
         }
-        while self.phase < Phase::Answering && !input.is_empty() {
+        while self.phase < Phase::Answering && (!input.is_empty() || self.throttled.is_some()) {
             if backlog + self.commands.replies.ready_bytes() >= UNREAD_BYTES_MAX {
                 return Wait::Reader;
             } else if self.commands.replies.is_full()
                 || self.commands.is_full()
-                || self.session.is_waiting()
+                || self.session.is_waiting() && self.throttled.is_none()
             {
                 return Wait::Reply;
-            } else if !self.commands.has_room(proxy, state) && self.session.is_logged_in() {
+            } else if !self.commands.has_room(proxy) && self.session.is_logged_in() {
                 return Wait::Room;
             }
-            let action = match self.parser.read(input) {
-                Ok(Some(words)) => {
-                    self.session.act(words, self.commands.replies.next_number(), state.in_doubt)
-                }
-                Ok(None) => {
-                    match self.session.screen_part(self.parser.held_bytes() + input.len()) {
-                        Some(refusal) => refusal,
-                        None => break,
-                    }
-                }
-                Err(error) => Action::Close(Some(Value::error(format!("Protocol error: {error}")))),
+            let Some(action) = self.throttled.take().or_else(|| self.parse(input, state)) else {
+                break;
             };
-            self.parser.finish();
-            if let Action::Close(_) = action {
-                self.phase = Phase::Answering;
+            match action {
+                Action::Submit(_, kind) if self.commands.is_throttled(kind, state) => {
+                    self.throttled = Some(action);
+                    return Wait::Room;
+                }
+                Action::Close(_) => self.phase = Phase::Answering,
+                Action::Submit(..) | Action::Reply(_) => {}
             }
             self.commands.start(action, &mut self.session, proxy, state);
         }
         Wait::Input
     }
 
+    /// `None` if `input` ends before the next request does.
+    #[inline]
+    fn parse(&mut self, input: &mut &[u8], state: &State) -> Option<Action> {
+        let action = match self.parser.read(input) {
+            Ok(Some(words)) => {
+                self.session.act(words, self.commands.replies.next_number(), state.in_doubt)
+            }
+            Ok(None) => self.session.screen_part(self.parser.held_bytes() + input.len())?,
+            Err(error) => Action::Close(Some(Value::error(format!("Protocol error: {error}")))),
+        };
+        self.parser.finish();
+        Some(action)
+    }
+
     /// Whether requests have arrived, whole or in part, that have not started.
     fn has_input(&self) -> bool {
-        self.start < self.input.len() || self.parser.is_in_request() || self.paused
+        let is_unparsed = self.start < self.input.len() || self.parser.is_in_request();
+        is_unparsed || self.throttled.is_some() || self.paused
     }
 
     fn compact_input(&mut self) {

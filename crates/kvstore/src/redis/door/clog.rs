@@ -2,14 +2,18 @@
 //!
 //! A group answers a proxy's reads in order. A [window](super::window) bounds those of one connection
 //! by its earlier replies, which say nothing of the next. When long ones come unexpectedly, the door
-//! takes its pipelines' reads back, and starts them again as if they were all long.
+//! takes its reads back. A connection that goes on with a `GET` first asks for that value's length, so
+//! that short ones need not wait their turn. Any other read is taken to be long.
 
 use std::collections::BTreeSet;
 
 use super::{Door, Tag};
 use crate::Command;
-use crate::redis::limits::{LONG_REPLY_BYTES, PIPELINE_BYTES_MAX};
+use crate::redis::limits::{LONG_BYTES, LONG_REPLIES_BYTES_MAX};
 use crate::redis::request::{Ask, Request};
+
+/// So many `GET`s outside pipelines stay where they are: starting them again would take longer.
+const LONE_GETS_MAX: usize = 2;
 
 /// The bytes of recent replies beyond those expected. Short replies wear them down, so that a long
 /// value among many short ones disturbs nothing.
@@ -19,12 +23,12 @@ pub(super) struct Clog(usize);
 impl Clog {
     #[inline]
     pub(super) fn note_reply(&mut self, bytes: usize, expected_bytes: usize) {
-        self.0 = (self.0 + bytes).saturating_sub(expected_bytes + LONG_REPLY_BYTES);
+        self.0 = (self.0 + bytes).saturating_sub(expected_bytes + LONG_BYTES);
     }
 
     /// Whether it is time to act.
     pub(super) fn take(&mut self) -> bool {
-        let is_clogged = self.0 > PIPELINE_BYTES_MAX / 4;
+        let is_clogged = self.0 > LONG_REPLIES_BYTES_MAX / 4;
         self.0 = if is_clogged { 0 } else { self.0 };
         is_clogged
     }
@@ -34,16 +38,22 @@ impl Door {
     /// Takes only the reads that no other command of their connection is under way behind, since that
     /// may have to follow them on a key.
     pub(super) fn defer_reads(&mut self) {
-        let (reads, mut wanted) =
-            (BTreeSet::from_iter(self.proxy.unlogged_reads()), BTreeSet::new());
-        for (index, client) in self.callers.clients.iter().filter(|(_, it)| it.is_pipelining()) {
+        let reads = BTreeSet::from_iter(self.proxy.unlogged_reads());
+        let (mut wanted, mut lone_gets) = (BTreeSet::new(), Vec::new());
+        for (index, client) in &self.callers.clients {
             let tags =
                 client.commands.latest().map(|number| Tag { client: index as u32, number }.pack());
-            wanted.extend(tags.take_while(|tag| reads.contains(tag)));
+            let tags = tags.take_while(|tag| reads.contains(tag));
+            if client.is_pipelining() {
+                wanted.extend(tags);
+            } else if client.commands.replies.first_started().is_some_and(|it| it.kind.is_get) {
+                lone_gets.extend(tags);
+            }
         }
-        let filler = Command::Redis(Box::new(Request(Ask::MemoryLimit)));
-        let filler = (&filler, Tag { client: Tag::NOBODY, number: 0 }.pack());
-        for (tag, command) in self.proxy.take_back(|tag| wanted.contains(&tag), filler) {
+        if lone_gets.len() > LONE_GETS_MAX {
+            wanted.extend(lone_gets);
+        }
+        for (tag, command) in self.take_back(|tag| wanted.contains(&tag)) {
             let Tag { client: index, number } = Tag::unpack(tag);
             self.callers.wake(index as usize);
             let client = &mut self.callers.clients[index as usize];
@@ -52,5 +62,10 @@ impl Door {
                 client.commands.discard();
             }
         }
+    }
+
+    pub(super) fn take_back(&mut self, is_wanted: impl Fn(u64) -> bool) -> Vec<(u64, Command)> {
+        let filler = Command::Redis(Box::new(Request(Ask::MemoryLimit)));
+        self.proxy.take_back(is_wanted, (&filler, Tag { client: Tag::NOBODY, number: 0 }.pack()))
     }
 }

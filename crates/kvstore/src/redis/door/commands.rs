@@ -4,6 +4,7 @@
 //! after a timeout or a `TRYAGAIN`, and the store could not tell its writes from new ones.
 
 use std::collections::VecDeque;
+use std::mem;
 
 use psmr_runtime::step::Proxy;
 use psmr_runtime::{Error, Reason};
@@ -13,9 +14,12 @@ use super::session::{Action, Kind, Session};
 use super::window::Window;
 use super::{Outcome, State, Tag, failure};
 use crate::limits::VALUE_BYTES_MAX;
-use crate::redis::limits::{PIPELINE_BYTES_MAX, SILENCE_MAX};
+use crate::redis::commands::{Call, Spec};
+use crate::redis::limits::SILENCE_MAX;
+use crate::redis::parser;
+use crate::redis::request::{Answer, Ask, Request, Response};
 use crate::redis::value::Value;
-use crate::{Command, KvStore};
+use crate::{Bytes, Command, KvStore, Reply};
 
 pub(super) struct Commands {
     /// The client's index in its door.
@@ -24,8 +28,14 @@ pub(super) struct Commands {
     window: Window,
     /// Reads that were taken back from the proxy, in order. They start again before any other.
     deferred: VecDeque<(u32, Kind, Command)>,
+    /// Nothing is known of the lengths of their replies.
+    needs_length: bool,
+    /// The number of the deferred `GET` whose length has been asked for, and which waits for that.
+    length_query: Option<u32>,
     /// How many the proxy has, with those that were given up here.
     in_proxy: usize,
+    /// The long ones among those that were given up, which still hold up other commands.
+    abandoned: Vec<(u32, Started)>,
     /// How many of the current pipeline's writes may have taken effect, or may yet.
     writes: u64,
     /// Their errors wait until it is known what has become of the rest of the pipeline.
@@ -42,7 +52,10 @@ impl Commands {
             replies,
             window: Window::new(),
             deferred,
+            needs_length: false,
+            length_query: None,
             in_proxy,
+            abandoned: Vec::new(),
             writes,
             failures,
             refusal,
@@ -65,14 +78,22 @@ impl Commands {
     /// Whether the next command has to wait for one of these.
     #[inline]
     pub(super) fn is_full(&self) -> bool {
-        self.window.is_full() && self.refusal.is_none()
+        (self.window.is_full() || self.length_query.is_some()) && self.refusal.is_none()
     }
 
-    /// Whether the next request need not wait for other clients' commands.
+    /// Whether the next request need not wait for other clients' commands to leave the proxy.
     #[inline]
-    pub(super) fn has_room(&self, proxy: &Proxy<KvStore>, state: &State) -> bool {
-        let fits = self.window.long_bytes() == 0 || state.long_bytes < PIPELINE_BYTES_MAX;
-        fits && proxy.has_room() || self.refusal.is_some()
+    pub(super) fn has_room(&self, proxy: &Proxy<KvStore>) -> bool {
+        proxy.has_room() || self.refusal.is_some()
+    }
+
+    /// Whether a command of this `kind` is long, and has to wait for its turn.
+    #[inline]
+    pub(super) fn is_throttled(&self, kind: Kind, state: &State) -> bool {
+        let by_request = kind.long_request_bytes > 0 && !state.long_requests.has_room();
+        let by_reply =
+            kind.fetches && self.window.long_bytes() > 0 && !state.long_replies.has_room();
+        (by_request || by_reply) && self.refusal.is_none()
     }
 
     #[inline]
@@ -102,12 +123,14 @@ impl Commands {
     /// Keeps a read that the proxy has given back, until [`resume`](Self::resume). No later command
     /// is under way.
     pub(super) fn defer(&mut self, number: u32, command: Command, state: &mut State) {
-        let Some(Started { kind, long_bytes }) = self.replies.finish(number) else { return };
+        let Some(Started { kind, long_reply_bytes }) = self.replies.finish(number) else { return };
         self.in_proxy -= 1;
-        state.long_bytes -= long_bytes as usize;
+        state.long_requests.cancel(kind.long_request_bytes);
+        state.long_replies.cancel(long_reply_bytes);
         if kind.fetches {
             self.window.finish(None);
             self.window.assume(VALUE_BYTES_MAX);
+            self.needs_length = true;
         }
         let place = |number: u32| number.wrapping_sub(self.replies.first_number());
         let index = self.deferred.partition_point(|(each, ..)| place(*each) < place(number));
@@ -119,16 +142,31 @@ impl Commands {
         !self.deferred.is_empty()
     }
 
-    /// Starts the first deferred read again.
+    /// Starts the first deferred read again, or asks for its length. Returns false if it has to wait
+    /// for its turn.
     pub(super) fn resume(
         &mut self,
         session: &mut Session,
         proxy: &mut Proxy<KvStore>,
         state: &mut State,
-    ) {
+    ) -> bool {
+        let Some(&(number, kind, ref command)) = self.deferred.front() else { return true };
+        if kind.fetches
+            && mem::take(&mut self.needs_length)
+            && let (Command::Read { key }, None) = (command, &self.refusal)
+            && let Some(query) = length_query(key, session)
+            && proxy.submit(&query, Tag { client: self.client, number }.pack()).is_ok()
+        {
+            self.in_proxy += 1;
+            self.length_query = Some(number);
+            return true;
+        } else if self.is_throttled(kind, state) {
+            return false;
+        }
         if let Some((number, kind, command)) = self.deferred.pop_front() {
             self.submit((number, kind, &command), session, proxy, state);
         }
+        true
     }
 
     /// Nobody will read any of the replies.
@@ -147,7 +185,17 @@ impl Commands {
         state: &mut State,
     ) {
         self.in_proxy -= 1;
-        self.settle(number, outcome, session, state);
+        if self.length_query.take_if(|asked| *asked == number).is_some() {
+            return self.window.assume(length_in(outcome).unwrap_or(VALUE_BYTES_MAX));
+        }
+        let started = self.settle(number, outcome, session, state).or_else(|| {
+            let index = self.abandoned.iter().position(|(each, _)| *each == number)?;
+            Some(self.abandoned.swap_remove(index).1)
+        });
+        if let Some(Started { kind, long_reply_bytes }) = started {
+            state.long_requests.finish(kind.long_request_bytes);
+            state.long_replies.finish(long_reply_bytes);
+        }
     }
 
     /// Stops waiting for the commands under way, which the proxy still tries to get done, and refuses
@@ -157,8 +205,13 @@ impl Commands {
         let reason = Reason::Timeout { waited: SILENCE_MAX, cause };
         let first = self.replies.first_number();
         for place in 0..self.replies.len() as u32 {
-            let outcome = Err(Error::Unknown(reason.clone()));
-            self.settle(first.wrapping_add(place), outcome, session, state);
+            let (number, outcome) =
+                (first.wrapping_add(place), Err(Error::Unknown(reason.clone())));
+            if let Some(started) = self.settle(number, outcome, session, state)
+                && (started.kind.long_request_bytes > 0 || started.long_reply_bytes > 0)
+            {
+                self.abandoned.push((number, started));
+            }
         }
         self.refuse(reason);
     }
@@ -174,7 +227,7 @@ impl Commands {
             return false;
         }
         let may_be_resent = self.writes == 0 && !has_input;
-        for (number, kind, error) in std::mem::take(&mut self.failures) {
+        for (number, kind, error) in mem::take(&mut self.failures) {
             self.replies.fill(number, &failure::reply(&error, kind, may_be_resent, &state.health));
         }
         true
@@ -208,25 +261,31 @@ impl Commands {
         }
         self.in_proxy += 1;
         self.writes += u64::from(kind.writes);
-        let mut long_bytes = 0;
+        state.long_requests.start(kind.long_request_bytes);
+        let mut long_reply_bytes = 0;
         if kind.fetches {
             self.window.start();
-            long_bytes = self.window.long_bytes();
-            state.long_bytes += long_bytes;
+            long_reply_bytes = self.window.long_bytes() as u32;
+            state.long_replies.start(long_reply_bytes);
         }
-        self.replies.start(number, Started { kind, long_bytes: long_bytes as u32 });
+        self.replies.start(number, Started { kind, long_reply_bytes });
     }
 
-    /// Does nothing if the command has been given up.
+    /// Does nothing, and returns `None`, if the command has been given up.
     #[inline]
-    fn settle(&mut self, number: u32, outcome: Outcome, session: &mut Session, state: &mut State) {
-        let Some(Started { kind, long_bytes }) = self.replies.finish(number) else { return };
-        state.long_bytes -= long_bytes as usize;
+    fn settle(
+        &mut self,
+        number: u32,
+        outcome: Outcome,
+        session: &mut Session,
+        state: &mut State,
+    ) -> Option<Started> {
+        let started @ Started { kind, long_reply_bytes } = self.replies.finish(number)?;
         let bytes = match outcome {
             Ok(reply) => {
                 state.in_doubt &= !kind.is_probe;
                 let bytes = self.replies.fill(number, &session.finish(number, reply));
-                state.clog.note_reply(bytes, long_bytes as usize);
+                state.clog.note_reply(bytes, long_reply_bytes as usize);
                 Some(bytes)
             }
             Err(error) => {
@@ -235,7 +294,12 @@ impl Commands {
                 None
             }
         };
-        if kind.fetches { self.window.finish(bytes) } else { self.window.finish_other() }
+        if kind.fetches {
+            self.window.finish(bytes)
+        } else {
+            self.window.finish_other()
+        }
+        Some(started)
     }
 
     #[cold]
@@ -255,4 +319,16 @@ impl Commands {
         session.fail(number);
         self.failures.push((number, kind, failure::narrow(error, kind)));
     }
+}
+
+/// `None` if the key is too long.
+fn length_query(key: &Bytes, session: &Session) -> Option<Command> {
+    let call = Call::new(Spec::named(b"strlen")?, vec!["strlen".into(), key.clone()]).ok()?;
+    Some(Command::Redis(Box::new(Request(Ask::Call(session.protocol, call)))))
+}
+
+fn length_in(outcome: Outcome) -> Option<usize> {
+    let Ok(Ok(Reply::Redis(Response(Answer::Encoded(reply))))) = outcome else { return None };
+    let length = parser::integer(reply.strip_prefix(b":")?.trim_ascii_end())?;
+    usize::try_from(length).ok().filter(|&length| length <= VALUE_BYTES_MAX)
 }

@@ -11,6 +11,9 @@ mod replies;
 mod server;
 mod session;
 mod sweeper;
+#[cfg(test)]
+mod tests;
+mod throttle;
 mod window;
 
 use std::collections::BTreeMap;
@@ -30,7 +33,11 @@ use self::clog::Clog;
 pub(super) use self::server::Server;
 use self::session::Session;
 use self::sweeper::Sweeper;
-use super::limits::{COMMAND_TIMEOUT, DRAIN_TIMEOUT, HELD_BYTES_MAX, READ_TIMEOUT};
+use self::throttle::Throttle;
+use super::limits::{
+    COMMAND_TIMEOUT, DRAIN_PATIENCE, DRAIN_TIMEOUT, HELD_BYTES_MAX, LONG_REPLIES_BYTES_MAX,
+    LONG_REQUESTS_BYTES_MAX, READ_TIMEOUT,
+};
 use crate::{Error, KvStore, Reply};
 
 /// How often the door looks for clients that have waited too long.
@@ -44,7 +51,7 @@ const STALL_GRACE: Duration = Duration::from_millis(200);
 type Outcome = Result<Result<Reply, Error>, psmr_runtime::Error>;
 
 /// Names a command to the proxy: whose it is, and which of theirs.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 struct Tag {
     client: u32,
     number: u32,
@@ -89,9 +96,35 @@ struct State {
     /// Something has gone wrong since a `PING` last found the cluster to serve.
     in_doubt: bool,
     is_draining: bool,
-    /// The bytes of the replies under way that are expected to be long.
-    long_bytes: usize,
+    /// It has drained for so long that it waits out no more pauses.
+    is_impatient: bool,
+    long_requests: Throttle,
+    /// Of those that are expected to be long.
+    long_replies: Throttle,
     clog: Clog,
+}
+
+impl State {
+    fn new() -> Self {
+        Self {
+            health: Ok(()),
+            in_doubt: true,
+            is_draining: false,
+            is_impatient: false,
+            long_requests: Throttle::new(LONG_REQUESTS_BYTES_MAX),
+            long_replies: Throttle::new(LONG_REPLIES_BYTES_MAX),
+            clog: Clog::default(),
+        }
+    }
+
+    fn throttles(&mut self) -> [&mut Throttle; 2] {
+        [&mut self.long_requests, &mut self.long_replies]
+    }
+
+    /// Rises whenever a long command starts.
+    fn long_bytes_started(&self) -> u64 {
+        self.long_requests.started_bytes() + self.long_replies.started_bytes()
+    }
 }
 
 /// Those who wait for the proxy.
@@ -139,8 +172,7 @@ impl Door {
         let mut ids = fastrand::Rng::with_seed(seed);
         let partitions = if worker == 0 { server.cluster.partitions } else { 0 };
         let sweeper = Sweeper::new(server.clone(), partitions);
-        let (is_draining, long_bytes, clog) = Default::default();
-        let state = State { health: Ok(()), in_doubt: true, is_draining, long_bytes, clog };
+        let state = State::new();
         Self {
             proxy: new_proxy(&server, ids.u64(..), network),
             server,
@@ -162,7 +194,7 @@ impl Door {
         self.proxy.bind(cluster);
         let mut finish = |tag, outcome| self.callers.finish(tag, outcome);
         old.abandon(network, &Reason::ClusterReplaced, &mut finish);
-        self.callers.clients.iter_mut().for_each(|(_, client)| client.session.spoil_watches());
+        self.callers.clients.iter_mut().for_each(|(_, client)| client.spoil_watches());
     }
 
     /// Gives errors to the clients that have waited too long.
@@ -179,8 +211,9 @@ impl Door {
             let mut finish = |tag, outcome| callers.finish(tag, outcome);
             self.proxy.give_up_after(COMMAND_TIMEOUT, now, &mut finish);
         }
-        let refuses = callers.state.is_draining
-            && now >= *self.draining_since.get_or_insert(now) + DRAIN_TIMEOUT;
+        let since = callers.state.is_draining.then(|| *self.draining_since.get_or_insert(now));
+        callers.state.is_impatient = since.is_some_and(|since| now >= since + DRAIN_PATIENCE);
+        let refuses = since.is_some_and(|since| now >= since + DRAIN_TIMEOUT);
         for &index in self.indexes.values() {
             if refuses {
                 callers.wake(index).refuse(Reason::Refused("a node that is stopping".into()));
@@ -206,20 +239,22 @@ impl Door {
         }
     }
 
-    fn serve_due(&mut self, network: &mut dyn Network) {
+    fn serve_due(&mut self, network: &mut dyn Network, now: Duration) {
+        self.callers.state.throttles().into_iter().for_each(|it| it.begin_turn(now));
         let (served, mut last) = (self.callers.due.len(), Vec::new());
         for place in 0..served {
             let index = self.callers.due[place];
-            let long_bytes = self.callers.state.long_bytes;
+            let long_bytes = self.callers.state.long_bytes_started();
             // No event of its own will say when a blocked one can go on. Those take turns.
             match self.serve(network, index) {
-                true if self.callers.state.long_bytes > long_bytes => last.push(index),
+                true if self.callers.state.long_bytes_started() > long_bytes => last.push(index),
                 true => _ = self.callers.wake(index),
                 false => {}
             }
         }
         self.callers.due.drain(..served);
         last.into_iter().for_each(|index| _ = self.callers.wake(index));
+        self.callers.state.throttles().into_iter().for_each(|it| it.end_turn(now));
     }
 
     /// Returns whether the client is blocked.
@@ -294,7 +329,7 @@ impl FrontDoor for Door {
         if self.callers.state.clog.take() {
             self.defer_reads();
         }
-        self.serve_due(network);
+        self.serve_due(network, now);
         if self.charged_bytes > HELD_BYTES_MAX {
             self.shed(network);
         }

@@ -40,8 +40,8 @@ enum Slot {
 #[derive(Clone, Copy)]
 pub(super) struct Started {
     pub(super) kind: Kind,
-    /// What it has added to the door's [`long_bytes`](super::State::long_bytes).
-    pub(super) long_bytes: u32,
+    /// The length that its reply is expected to have, or zero if that is short.
+    pub(super) long_reply_bytes: u32,
 }
 
 impl Replies {
@@ -90,6 +90,12 @@ impl Replies {
         let places = self.slots.iter().enumerate();
         let started = places.filter(|(_, slot)| matches!(slot, Slot::Started(..)));
         started.map(|(place, _)| self.first.wrapping_add(place as u32))
+    }
+
+    /// The oldest command, if the proxy has it.
+    pub(super) fn first_started(&self) -> Option<Started> {
+        let Slot::Started(_, started) = self.slots.front()? else { return None };
+        Some(*started)
     }
 
     /// Takes note that the command is finished. `None` if it has been before.

@@ -11,7 +11,7 @@ use super::connection::{Local, Voice, ping};
 use super::server::Labels;
 use crate::limits::check_key;
 use crate::redis::commands::{Call, Spec, check_arity, keyword};
-use crate::redis::limits::{ARGUMENT_BYTES, REQUEST_BYTES_MAX};
+use crate::redis::limits::{ARGUMENT_BYTES, LONG_BYTES, REQUEST_BYTES_MAX};
 use crate::redis::request::{Answer, Ask, Request, Response, Step, Watch};
 use crate::redis::value::{Protocol, Value};
 use crate::{Bytes, Command, Error, Reply};
@@ -30,6 +30,10 @@ pub(super) struct Kind {
     pub(super) writes: bool,
     /// Its reply may be of any length.
     pub(super) fetches: bool,
+    /// It is a plain `GET`.
+    pub(super) is_get: bool,
+    /// Its length, or zero if that is short.
+    pub(super) long_request_bytes: u32,
     /// It is a transaction that watches keys.
     pub(super) is_watched: bool,
     /// It stands in for a `PING`, and its success shows that every stream serves this door.
@@ -37,6 +41,13 @@ pub(super) struct Kind {
 }
 
 impl Kind {
+    /// Of a request of so many `bytes`.
+    #[inline]
+    fn sized(bytes: usize) -> Self {
+        let long_request_bytes = if bytes < LONG_BYTES { 0 } else { bytes as u32 };
+        Self { long_request_bytes, ..Self::default() }
+    }
+
     fn and(self, call: &Call) -> Self {
         let (writes, fetches) = (call.changes_keys(), call.fetches());
         Self { writes: self.writes || writes, fetches: self.fetches || fetches, ..self }
@@ -129,11 +140,11 @@ impl Session {
         // The two commands that matter most are the store's own.
         match (&mut words[..], &self.transaction.queue) {
             ([name, key], None) if name.eq_ignore_ascii_case(b"get") => {
-                let kind = Kind { fetches: true, ..Kind::default() };
+                let kind = Kind { fetches: true, is_get: true, ..Kind::sized(key.len()) };
                 Action::Submit(Command::Read { key: mem::take(key) }, kind)
             }
             ([name, key, value], None) if name.eq_ignore_ascii_case(b"set") => {
-                let kind = Kind { writes: true, ..Kind::default() };
+                let kind = Kind { writes: true, ..Kind::sized(key.len() + value.len()) };
                 Action::Submit(Command::Put { key: mem::take(key), value: mem::take(value) }, kind)
             }
             ([name, message @ ..], None)
@@ -215,7 +226,7 @@ impl Session {
         }
         Ok(match queued {
             Queued::Call(call) => {
-                submit(Kind::default().and(&call), Ask::Call(self.protocol, call))
+                submit(Kind::sized(bytes).and(&call), Ask::Call(self.protocol, call))
             }
             Queued::Local(local, words) => Action::Reply(self.answer(local, &words)),
         })
@@ -273,10 +284,11 @@ impl Session {
         self.transaction.blind |= checked.is_err();
         checked?;
         self.awaited = Some((number, Awaited::Watch));
-        Ok(submit(Kind::default(), Ask::Watch(keys.to_vec())))
+        Ok(submit(Kind::sized(weight(keys)), Ask::Watch(keys.to_vec())))
     }
 
     fn exec(&mut self, number: u32) -> Action {
+        let bytes = self.held_bytes();
         let Transaction { queue, spoiled, watches, blind, .. } = mem::take(&mut self.transaction);
         if spoiled {
             return Action::Reply(exec_abort("because of previous errors."));
@@ -290,7 +302,7 @@ impl Session {
             return Action::Reply(exec_abort("because its reply would be too long."));
         };
         self.awaited = labels.map(|labels| (number, Awaited::Exec(labels)));
-        let kind = Kind { is_watched: !watches.is_empty(), ..Kind::default() };
+        let kind = Kind { is_watched: !watches.is_empty(), ..Kind::sized(bytes) };
         let kind = steps.iter().fold(kind, |kind, step| match step {
             Step::Call(call) => kind.and(call),
             Step::Answered(_) => Kind { fetches: true, ..kind },

@@ -3,7 +3,7 @@
 //! A reply cannot be refused, and holds up those behind it, whosever they are. Its length is known only
 //! when it comes. So the window starts at one command, and grows as far as short replies have earned.
 
-use crate::redis::limits::{LONG_REPLY_BYTES, PIPELINE_BYTES_MAX, PIPELINE_MAX};
+use crate::redis::limits::{LONG_BYTES, LONG_REPLIES_BYTES_MAX, PIPELINE_MAX};
 
 pub(super) struct Window {
     size: usize,
@@ -29,7 +29,7 @@ impl Window {
     /// The length that the next reply is expected to have, or zero if that is short.
     #[inline]
     pub(super) fn long_bytes(&self) -> usize {
-        if self.reply_bytes < LONG_REPLY_BYTES { 0 } else { self.reply_bytes }
+        if self.reply_bytes < LONG_BYTES { 0 } else { self.reply_bytes }
     }
 
     #[inline]
@@ -46,8 +46,8 @@ impl Window {
         let earlier = if std::mem::take(&mut self.is_guess) { 0 } else { self.reply_bytes / 2 };
         self.reply_bytes = bytes.max(earlier);
         self.size = PIPELINE_MAX.min(self.size + 1).min(2 * self.peak);
-        if self.reply_bytes * self.size > PIPELINE_BYTES_MAX {
-            self.size = PIPELINE_BYTES_MAX.div_ceil(self.reply_bytes);
+        if self.reply_bytes * self.size > LONG_REPLIES_BYTES_MAX {
+            self.size = LONG_REPLIES_BYTES_MAX.div_ceil(self.reply_bytes);
         }
     }
 
@@ -83,7 +83,7 @@ mod tests {
         let sizes = [5; 11].map(|bytes| round(&mut window, usize::MAX, bytes));
         assert_eq!(sizes, [1, 2, 4, 8, 16, 32, 64, 128, 256, PIPELINE_MAX, PIPELINE_MAX]);
         round(&mut window, 1, 1 << 20);
-        assert_eq!(round(&mut window, usize::MAX, 5), PIPELINE_BYTES_MAX >> 20);
+        assert_eq!(round(&mut window, usize::MAX, 5), LONG_REPLIES_BYTES_MAX >> 20);
     }
 
     #[test]
