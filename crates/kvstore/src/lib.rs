@@ -18,30 +18,17 @@
 //! # Ok::<(), psmr_runtime::Abort>(())
 //! ```
 
-mod access;
-mod bytes;
-mod command;
-mod cow;
-mod draft;
-mod execute;
-mod expiry;
-mod hash;
-mod layout;
 pub mod limits;
-mod memory;
-mod prefetch;
-mod ranks;
+mod primitives;
 pub mod redis;
+mod redis_commands;
 mod service;
-mod settings;
-mod transaction;
+mod store;
 mod tree;
-mod watch;
 
-pub use bytes::Bytes;
-pub use command::{Command, Comparison, Error, Operation, Reply, Transaction};
-pub use service::KvStore;
-pub use settings::{Layout, Settings};
+pub use primitives::Bytes;
+pub use service::{Command, Comparison, Operation, Reply, Transaction};
+pub use store::{Error, KvStore, Layout, Settings};
 // For its benchmark.
 #[doc(hidden)]
 pub use tree::Tree;

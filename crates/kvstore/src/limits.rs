@@ -2,8 +2,6 @@
 //!
 //! A whole encoded command is also bounded, by the runtime.
 
-use crate::Error;
-
 /// The longest key.
 pub const KEY_BYTES_MAX: usize = 4 << 10;
 
@@ -34,20 +32,4 @@ const _: () = assert!(in_reply(KEY_BYTES_MAX) + in_reply(VALUE_BYTES_MAX) <= REP
 /// What a string of `len` bytes counts towards [`REPLY_BYTES_MAX`].
 pub(crate) const fn in_reply(len: usize) -> usize {
     len + 4
-}
-
-#[inline]
-pub(crate) fn check_key(key: &[u8]) -> Result<(), Error> {
-    if key.len() > KEY_BYTES_MAX {
-        return Err(Error::KeyTooLong { len: key.len(), limit: KEY_BYTES_MAX });
-    }
-    Ok(())
-}
-
-#[inline]
-pub(crate) fn check_value(value: &[u8]) -> Result<(), Error> {
-    if value.len() > VALUE_BYTES_MAX {
-        return Err(Error::ValueTooLong { len: value.len(), limit: VALUE_BYTES_MAX });
-    }
-    Ok(())
 }

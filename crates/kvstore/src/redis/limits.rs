@@ -2,6 +2,9 @@
 
 use std::time::Duration;
 
+pub use crate::redis_commands::limits::{ARGUMENT_BYTES, SCAN_COUNT_MAX};
+pub use crate::store::cursors::CURSORS_MAX;
+
 /// The most connections to one node.
 pub const CLIENTS_MAX: usize = 10_000;
 
@@ -14,9 +17,6 @@ pub const LOGIN_BYTES_MAX: usize = 4 << 10;
 /// The most bytes in one request, or in one transaction with its watched keys. Each argument counts
 /// [`ARGUMENT_BYTES`] more than its length.
 pub const REQUEST_BYTES_MAX: usize = psmr_runtime::limits::COMMAND_BYTES_MAX - 64;
-
-/// What an argument counts beyond its length, which bounds how many there are.
-pub const ARGUMENT_BYTES: usize = 16;
 
 /// The longest inline command.
 pub const LINE_BYTES_MAX: usize = 64 << 10;
@@ -66,12 +66,3 @@ pub const DRAIN_PATIENCE: Duration = Duration::from_secs(1);
 
 /// How long it starts commands for the connections that are never idle.
 pub const DRAIN_TIMEOUT: Duration = Duration::from_millis(1500);
-
-/// The most keys that one `SCAN` looks at.
-pub const SCAN_COUNT_MAX: usize = 10_000;
-
-/// The most cursors that the cluster remembers; a scan under way has two.
-pub const CURSORS_MAX: usize = 16_384;
-
-/// The greatest product of the lengths of two values that `LCS` compares.
-pub const LCS_CELLS_MAX: usize = 16 << 20;

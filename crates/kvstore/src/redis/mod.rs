@@ -3,17 +3,16 @@
 //! A door parses what its clients send and answers the commands about their connection. It passes the
 //! others to the cluster as a native client would, where the replicas run them and encode the replies.
 
-mod commands;
+// Each uses only those before it: `limits`, `parser`, `session`, `client`, `door`.
+
+mod client;
 mod door;
-mod float;
-mod glob;
 // These two are for the tests and the fuzz targets.
 #[doc(hidden)]
 pub mod limits;
 #[doc(hidden)]
 pub mod parser;
-mod request;
-mod value;
+mod session;
 
 use std::sync::Arc;
 
@@ -21,9 +20,8 @@ use psmr_runtime::security::{Password, SecurityError};
 use psmr_runtime::{Address, Cluster, FrontDoor, FrontDoors};
 use psmr_transport::Network;
 
-pub(crate) use self::commands::Cursors;
-use self::door::{Door, Server};
-pub(crate) use self::request::{Request, Response};
+use self::door::Door;
+use self::session::Server;
 use crate::KvStore;
 
 /// The doors of the node at index `node`, if the cluster gives it a `redis` address. Pass them to

@@ -2,6 +2,7 @@
 
 use super::limits::{ARGUMENT_BYTES, LINE_BYTES_MAX, REQUEST_BYTES_MAX};
 use crate::Bytes;
+use crate::redis_commands::parse_integer;
 
 /// The line that gives a length holds a sign and at most 19 digits.
 const LENGTH_LINE_BYTES_MAX: usize = 24;
@@ -134,26 +135,12 @@ impl Parser {
 fn length(input: &[u8], malformed: ProtocolError) -> Result<Option<(i64, &[u8])>, ProtocolError> {
     match input.iter().take(LENGTH_LINE_BYTES_MAX).position(|&byte| byte == b'\r') {
         Some(end) => {
-            let number = integer(&input[1..end]).ok_or(malformed)?;
+            let number = parse_integer(&input[1..end]).ok_or(malformed)?;
             Ok(input.get(end + 2..).map(|rest| (number, rest)))
         }
         None if input.len() < LENGTH_LINE_BYTES_MAX => Ok(None),
         None => Err(malformed),
     }
-}
-
-/// A number as Redis writes it: without a plus, leading zeros or spaces.
-#[inline]
-pub(super) fn integer(text: &[u8]) -> Option<i64> {
-    let (sign, digits) = match text {
-        b"0" => return Some(0),
-        [b'1'..=b'9', ..] => (1, text),
-        [b'-', b'1'..=b'9', ..] => (-1, &text[1..]),
-        _ => return None,
-    };
-    digits.iter().try_fold(0_i64, |number, &byte| {
-        number.checked_mul(10)?.checked_add(sign * i64::from(char::from(byte).to_digit(10)?))
-    })
 }
 
 /// One word of an inline command. Quotes may open anywhere in it, and end it when they close.

@@ -11,7 +11,7 @@ use super::inner::{Child, Inner};
 use super::leaf::{Entry, Leaf, Record};
 use super::node::Aim;
 use super::path::Path;
-use crate::prefetch;
+use crate::primitives::prefetch;
 
 /// How many lookups descend together.
 const WIDTH: usize = 64;

@@ -4,7 +4,7 @@ use super::Tree;
 use super::inner::{Branch, Child, INNER_SLOTS, Inner, insert_branch, separator};
 use super::leaf::{Entry, LEAF_SLOTS, Leaf};
 use crate::Bytes;
-use crate::cow::CowBox;
+use crate::primitives::cow::CowBox;
 
 /// Nearly full, with room for the first inserts.
 const LEAF_FILL: usize = LEAF_SLOTS - 2;

@@ -4,8 +4,9 @@ use std::cmp::Ordering;
 
 use super::leaf::{LEAF_SLOTS, Leaf};
 use super::node::{Aim, Node, Slot, SlotKey, common_len};
-use crate::cow::CowBox;
-use crate::{Bytes, prefetch};
+use crate::Bytes;
+use crate::primitives::cow::CowBox;
+use crate::primitives::prefetch;
 
 pub(super) const INNER_SLOTS: usize = 64;
 

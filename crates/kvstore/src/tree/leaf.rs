@@ -2,7 +2,7 @@
 
 use super::node::{Node, Slot, SlotKey};
 use crate::Bytes;
-use crate::cow::CowBox;
+use crate::primitives::cow::CowBox;
 
 /// The fences then share a cache line with the prefix and the leaf's reference counts.
 pub(super) const LEAF_SLOTS: usize = 32;

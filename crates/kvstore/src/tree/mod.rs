@@ -20,7 +20,7 @@ use self::leaf::Entry;
 pub(crate) use self::leaf::ValueMut;
 use self::path::Path;
 use crate::Bytes;
-use crate::cow::CowBox;
+use crate::primitives::cow::CowBox;
 
 /// An ordered map from byte strings to byte strings.
 ///

@@ -11,7 +11,8 @@
 use std::cmp::Ordering;
 
 use super::slots::Slots;
-use crate::{Bytes, prefetch};
+use crate::Bytes;
+use crate::primitives::prefetch;
 
 const HEAD_BYTES: usize = size_of::<u64>();
 

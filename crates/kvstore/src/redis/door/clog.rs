@@ -1,38 +1,19 @@
 //! Keeps pipelines whose replies turn out to be long from holding up other clients.
 //!
-//! A group answers a proxy's reads in order. A [window](super::window) bounds those of one connection
+//! A group answers a proxy's reads in order. A window bounds those of one connection
 //! by its earlier replies, which say nothing of the next. When long ones come unexpectedly, the door
 //! takes its reads back. A connection that goes on with a `GET` first asks for that value's length, so
 //! that short ones need not wait their turn. Any other read is taken to be long.
 
 use std::collections::BTreeSet;
 
-use super::{Door, Tag};
+use super::Door;
 use crate::Command;
-use crate::redis::limits::{LONG_BYTES, LONG_REPLIES_BYTES_MAX};
-use crate::redis::request::{Ask, Request};
+use crate::redis::client::Tag;
+use crate::redis_commands::request::{Ask, Request};
 
 /// So many `GET`s outside pipelines stay where they are: starting them again would take longer.
 const LONE_GETS_MAX: usize = 2;
-
-/// The bytes of recent replies beyond those expected. Short replies wear them down, so that a long
-/// value among many short ones disturbs nothing.
-#[derive(Default)]
-pub(super) struct Clog(usize);
-
-impl Clog {
-    #[inline]
-    pub(super) fn note_reply(&mut self, bytes: usize, expected_bytes: usize) {
-        self.0 = (self.0 + bytes).saturating_sub(expected_bytes + LONG_BYTES);
-    }
-
-    /// Whether it is time to act.
-    pub(super) fn take(&mut self) -> bool {
-        let is_clogged = self.0 > LONG_REPLIES_BYTES_MAX / 4;
-        self.0 = if is_clogged { 0 } else { self.0 };
-        is_clogged
-    }
-}
 
 impl Door {
     /// Takes only the reads that no other command of their connection is under way behind, since that
@@ -42,11 +23,11 @@ impl Door {
         let (mut wanted, mut lone_gets) = (BTreeSet::new(), Vec::new());
         for (index, client) in &self.callers.clients {
             let tags =
-                client.commands.latest().map(|number| Tag { client: index as u32, number }.pack());
+                client.latest_commands().map(|number| Tag { client: index as u32, number }.pack());
             let tags = tags.take_while(|tag| reads.contains(tag));
             if client.is_pipelining() {
                 wanted.extend(tags);
-            } else if client.commands.replies.first_started().is_some_and(|it| it.kind.is_get) {
+            } else if client.awaits_get() {
                 lone_gets.extend(tags);
             }
         }
@@ -56,11 +37,7 @@ impl Door {
         for (tag, command) in self.take_back(|tag| wanted.contains(&tag)) {
             let Tag { client: index, number } = Tag::unpack(tag);
             self.callers.wake(index as usize);
-            let client = &mut self.callers.clients[index as usize];
-            client.commands.defer(number, command, &mut self.callers.state);
-            if !client.is_open() {
-                client.commands.discard();
-            }
+            self.callers.clients[index as usize].defer(number, command, &mut self.callers.state);
         }
     }
 

@@ -1,20 +1,9 @@
 //! One worker's share of the Redis clients, and the proxy that carries their commands.
 
-mod client;
 mod clog;
-mod commands;
-mod connection;
-mod failure;
-mod introspection;
-mod login;
-mod replies;
-mod server;
-mod session;
 mod sweeper;
 #[cfg(test)]
 mod tests;
-mod throttle;
-mod window;
 
 use std::collections::BTreeMap;
 use std::mem;
@@ -28,17 +17,11 @@ use psmr_runtime::{ClientOptions, FrontDoor, NodeView, Reason};
 use psmr_transport::{ConnectionId, Event, Network};
 use slab::Slab;
 
-use self::client::Client;
-use self::clog::Clog;
-pub(super) use self::server::Server;
-use self::session::Session;
 use self::sweeper::Sweeper;
-use self::throttle::Throttle;
-use super::limits::{
-    COMMAND_TIMEOUT, DRAIN_PATIENCE, DRAIN_TIMEOUT, HELD_BYTES_MAX, LONG_REPLIES_BYTES_MAX,
-    LONG_REQUESTS_BYTES_MAX, READ_TIMEOUT,
-};
-use crate::{Error, KvStore, Reply};
+use super::client::{Client, Outcome, State, Tag};
+use super::limits::{COMMAND_TIMEOUT, DRAIN_PATIENCE, DRAIN_TIMEOUT, HELD_BYTES_MAX, READ_TIMEOUT};
+use super::session::{Server, Session};
+use crate::KvStore;
 
 /// How often the door looks for clients that have waited too long.
 const REVIEW_INTERVAL: Duration = Duration::from_millis(50);
@@ -46,30 +29,6 @@ const REVIEW_INTERVAL: Duration = Duration::from_millis(50);
 const STALL_MIN: Duration = Duration::from_millis(500);
 /// How long they then get.
 const STALL_GRACE: Duration = Duration::from_millis(200);
-
-/// What becomes of a command that the proxy has taken.
-type Outcome = Result<Result<Reply, Error>, psmr_runtime::Error>;
-
-/// Names a command to the proxy: whose it is, and which of theirs.
-#[derive(Clone, Copy, PartialEq, Eq)]
-struct Tag {
-    client: u32,
-    number: u32,
-}
-
-impl Tag {
-    /// In place of a client's index.
-    const SWEEPER: u32 = u32::MAX;
-    const NOBODY: u32 = u32::MAX - 1;
-
-    fn pack(self) -> u64 {
-        u64::from(self.client) << 32 | u64::from(self.number)
-    }
-
-    fn unpack(packed: u64) -> Self {
-        Self { client: (packed >> 32) as u32, number: packed as u32 }
-    }
-}
 
 pub(super) struct Door {
     server: Arc<Server>,
@@ -87,44 +46,6 @@ pub(super) struct Door {
     /// The last review was put off.
     is_in_grace: bool,
     draining_since: Option<Duration>,
-}
-
-/// What all of a door's clients go by.
-struct State {
-    /// The node's, as it was last observed.
-    health: Result<(), String>,
-    /// Something has gone wrong since a `PING` last found the cluster to serve.
-    in_doubt: bool,
-    is_draining: bool,
-    /// It has drained for so long that it waits out no more pauses.
-    is_impatient: bool,
-    long_requests: Throttle,
-    /// Of those that are expected to be long.
-    long_replies: Throttle,
-    clog: Clog,
-}
-
-impl State {
-    fn new() -> Self {
-        Self {
-            health: Ok(()),
-            in_doubt: true,
-            is_draining: false,
-            is_impatient: false,
-            long_requests: Throttle::new(LONG_REQUESTS_BYTES_MAX),
-            long_replies: Throttle::new(LONG_REPLIES_BYTES_MAX),
-            clog: Clog::default(),
-        }
-    }
-
-    fn throttles(&mut self) -> [&mut Throttle; 2] {
-        [&mut self.long_requests, &mut self.long_replies]
-    }
-
-    /// Rises whenever a long command starts.
-    fn long_bytes_started(&self) -> u64 {
-        self.long_requests.started_bytes() + self.long_replies.started_bytes()
-    }
 }
 
 /// Those who wait for the proxy.

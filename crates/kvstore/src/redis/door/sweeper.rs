@@ -8,8 +8,9 @@ use std::time::Duration;
 
 use psmr_runtime::step::Proxy;
 
-use super::{Outcome, Server, Tag};
-use crate::redis::request::{Answer, Ask, Request, Response};
+use crate::redis::client::{Outcome, Tag};
+use crate::redis::session::Server;
+use crate::redis_commands::request::{Answer, Ask, Request, Response};
 use crate::{Command, KvStore, Reply};
 
 const ROUND_INTERVAL: Duration = Duration::from_secs(1);

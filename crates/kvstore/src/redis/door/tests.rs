@@ -8,10 +8,10 @@ use psmr_runtime::{Address, Cluster};
 use psmr_transport::SendError;
 
 use super::*;
-use crate::Command;
 use crate::limits::VALUE_BYTES_MAX;
 use crate::redis::limits::{DRAIN_PATIENCE, PAUSE_MAX};
-use crate::redis::request::{Answer, Response};
+use crate::redis_commands::request::{Answer, Response};
+use crate::{Command, Reply};
 
 /// No dial comes up, and clients read at once.
 #[derive(Default)]
@@ -95,7 +95,7 @@ impl Fixture {
     fn under_way(&self) -> Vec<Tag> {
         let clients = self.door.callers.clients.iter();
         let tags = clients.flat_map(|(index, client)| {
-            client.commands.latest().map(move |number| Tag { client: index as u32, number })
+            client.latest_commands().map(move |number| Tag { client: index as u32, number })
         });
         tags.collect()
     }
@@ -177,15 +177,17 @@ fn more_long_requests_are_under_way_where_the_cluster_is_far() {
 
 #[test]
 fn a_long_request_that_is_refused_while_it_waits_never_starts() {
-    let mut fixture = Fixture::new(3);
+    let mut fixture = Fixture::new(4);
     (0..3).for_each(|client| fixture.send(client, &long_set()));
     fixture.wait(Duration::from_millis(1900));
     assert!(fixture.received(1).starts_with(b"-UNKNOWN"));
     assert!(fixture.received(2).starts_with(b"-TRYAGAIN not done"));
-    assert!(fixture.door.callers.clients[2].commands.are_over());
+    let client = fixture.door.callers.wake(2);
+    client.hang_up();
+    assert!(client.is_done());
 
     // The two that were given up keep their room until the proxy is done with them.
-    fixture.send(2, &long_set());
+    fixture.send(3, &long_set());
     assert!(fixture.under_way().is_empty());
     fixture.answer_write(Tag { client: 0, number: 0 });
     assert_eq!(fixture.under_way().len(), 1);

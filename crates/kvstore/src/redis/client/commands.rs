@@ -1,0 +1,328 @@
+//! One connection's commands, from their start to their replies or errors.
+//!
+//! A *pipeline* is all that a client sends until it has every reply. Libraries send a whole one again
+//! after a timeout or a `TRYAGAIN`, and the store could not tell its writes from new ones.
+
+use std::collections::VecDeque;
+use std::mem;
+
+use psmr_runtime::step::Proxy;
+use psmr_runtime::{Error, Reason};
+
+use super::replies::{Replies, Started};
+use super::window::Window;
+use super::{Outcome, State, Tag, failure};
+use crate::limits::VALUE_BYTES_MAX;
+use crate::redis::limits::SILENCE_MAX;
+use crate::redis::session::{Action, Kind, Session};
+use crate::redis_commands::request::{Answer, Ask, Request, Response};
+use crate::redis_commands::value::Value;
+use crate::redis_commands::{Call, Spec, parse_integer};
+use crate::{Bytes, Command, KvStore, Reply};
+
+pub(super) struct Commands {
+    /// The client's index in its door.
+    client: u32,
+    pub(super) replies: Replies,
+    window: Window,
+    /// Reads that were taken back from the proxy, in order. They start again before any other.
+    deferred: VecDeque<(u32, Kind, Command)>,
+    /// Nothing is known of the lengths of their replies.
+    needs_length: bool,
+    /// The number of the deferred `GET` whose length has been asked for, and which waits for that.
+    length_query: Option<u32>,
+    /// How many the proxy has, with those that were given up here.
+    in_proxy: usize,
+    /// The long ones among those that were given up, which still hold up other commands.
+    abandoned: Vec<(u32, Started)>,
+    /// How many of the current pipeline's writes may have taken effect, or may yet.
+    writes: u64,
+    /// Their errors wait until it is known what has become of the rest of the pipeline.
+    failures: Vec<(u32, Kind, Error)>,
+    /// Why the rest of the pipeline does not start.
+    refusal: Option<Reason>,
+}
+
+impl Commands {
+    pub(super) fn new(client: u32) -> Self {
+        let (replies, deferred, in_proxy, writes, failures, refusal) = Default::default();
+        Self {
+            client,
+            replies,
+            window: Window::new(),
+            deferred,
+            needs_length: false,
+            length_query: None,
+            in_proxy,
+            abandoned: Vec::new(),
+            writes,
+            failures,
+            refusal,
+        }
+    }
+
+    pub(super) fn are_over(&self) -> bool {
+        self.in_proxy == 0
+    }
+
+    /// Whether it would do harm if the client lost patience, and sent its pipeline again.
+    pub(super) fn has_writes(&self) -> bool {
+        self.writes > 0
+    }
+
+    pub(super) fn is_refusing(&self) -> bool {
+        self.refusal.is_some()
+    }
+
+    /// Whether the next command has to wait for one of these.
+    #[inline]
+    pub(super) fn is_full(&self) -> bool {
+        (self.window.is_full() || self.length_query.is_some()) && self.refusal.is_none()
+    }
+
+    /// Whether the next request need not wait for other clients' commands to leave the proxy.
+    #[inline]
+    pub(super) fn has_room(&self, proxy: &Proxy<KvStore>) -> bool {
+        proxy.has_room() || self.refusal.is_some()
+    }
+
+    /// Whether a command of this `kind` is long, and has to wait for its turn.
+    #[inline]
+    pub(super) fn is_throttled(&self, kind: Kind, state: &State) -> bool {
+        let by_request = kind.long_request_bytes > 0 && !state.long_requests.has_room();
+        let by_reply =
+            kind.fetches && self.window.long_bytes() > 0 && !state.long_replies.has_room();
+        (by_request || by_reply) && self.refusal.is_none()
+    }
+
+    #[inline]
+    pub(super) fn start(
+        &mut self,
+        action: Action,
+        session: &mut Session,
+        proxy: &mut Proxy<KvStore>,
+        state: &mut State,
+    ) {
+        let number = self.replies.reserve(session.take_voice());
+        let value = match action {
+            Action::Submit(command, kind) => {
+                return self.submit((number, kind, &command), session, proxy, state);
+            }
+            Action::Reply(value) | Action::Close(Some(value)) => value,
+            Action::Close(None) => Value::Encoded(Default::default()),
+        };
+        self.replies.fill(number, &value);
+    }
+
+    /// Keeps a read that the proxy has given back, until [`resume`](Self::resume). No later command
+    /// is under way.
+    pub(super) fn defer(&mut self, number: u32, command: Command, state: &mut State) {
+        let Some(Started { kind, long_reply_bytes }) = self.replies.finish(number) else { return };
+        self.in_proxy -= 1;
+        state.long_requests.cancel(kind.long_request_bytes);
+        state.long_replies.cancel(long_reply_bytes);
+        if kind.fetches {
+            self.window.finish(None);
+            self.window.assume(VALUE_BYTES_MAX);
+            self.needs_length = true;
+        }
+        let place = |number: u32| number.wrapping_sub(self.replies.first_number());
+        let index = self.deferred.partition_point(|(each, ..)| place(*each) < place(number));
+        self.deferred.insert(index, (number, kind, command));
+    }
+
+    #[inline]
+    pub(super) fn has_deferred(&self) -> bool {
+        !self.deferred.is_empty()
+    }
+
+    /// Starts the first deferred read again, or asks for its length. Returns false if it has to wait
+    /// for its turn.
+    pub(super) fn resume(
+        &mut self,
+        session: &mut Session,
+        proxy: &mut Proxy<KvStore>,
+        state: &mut State,
+    ) -> bool {
+        let Some(&(number, kind, ref command)) = self.deferred.front() else { return true };
+        if kind.fetches
+            && mem::take(&mut self.needs_length)
+            && let (Command::Read { key }, None) = (command, &self.refusal)
+            && let Some(query) = length_query(key, session)
+            && proxy.submit(&query, Tag { client: self.client, number }.pack()).is_ok()
+        {
+            self.in_proxy += 1;
+            self.length_query = Some(number);
+            return true;
+        } else if self.is_throttled(kind, state) {
+            return false;
+        }
+        if let Some((number, kind, command)) = self.deferred.pop_front() {
+            self.submit((number, kind, &command), session, proxy, state);
+        }
+        true
+    }
+
+    /// Nobody will read any of the replies.
+    pub(super) fn discard(&mut self) {
+        self.deferred.clear();
+        self.replies.discard();
+    }
+
+    /// Takes in what the proxy says of a command.
+    #[inline]
+    pub(super) fn finish(
+        &mut self,
+        number: u32,
+        outcome: Outcome,
+        session: &mut Session,
+        state: &mut State,
+    ) {
+        self.in_proxy -= 1;
+        if self.length_query.take_if(|asked| *asked == number).is_some() {
+            return self.window.assume(length_in(outcome).unwrap_or(VALUE_BYTES_MAX));
+        }
+        let started = self.settle(number, outcome, session, state).or_else(|| {
+            let index = self.abandoned.iter().position(|(each, _)| *each == number)?;
+            Some(self.abandoned.swap_remove(index).1)
+        });
+        if let Some(Started { kind, long_reply_bytes }) = started {
+            state.long_requests.finish(kind.long_request_bytes);
+            state.long_replies.finish(long_reply_bytes);
+        }
+    }
+
+    /// Stops waiting for the commands under way, which the proxy still tries to get done, and refuses
+    /// the rest of the pipeline.
+    pub(super) fn give_up(&mut self, session: &mut Session, state: &mut State) {
+        let cause = "the cluster is slow, or out of reach".into();
+        let reason = Reason::Timeout { waited: SILENCE_MAX, cause };
+        let first = self.replies.first_number();
+        for place in 0..self.replies.len() as u32 {
+            let (number, outcome) =
+                (first.wrapping_add(place), Err(Error::Unknown(reason.clone())));
+            if let Some(started) = self.settle(number, outcome, session, state)
+                && (started.kind.long_request_bytes > 0 || started.long_reply_bytes > 0)
+            {
+                self.abandoned.push((number, started));
+            }
+        }
+        self.refuse(reason);
+    }
+
+    pub(super) fn refuse(&mut self, reason: Reason) {
+        self.refusal.get_or_insert(reason);
+    }
+
+    /// Returns whether there were any. With `has_input`, the pipeline goes on in unknown ways.
+    #[inline]
+    pub(super) fn answer_failures(&mut self, has_input: bool, state: &State) -> bool {
+        if self.failures.is_empty() {
+            return false;
+        }
+        let may_be_resent = self.writes == 0 && !has_input;
+        for (number, kind, error) in mem::take(&mut self.failures) {
+            self.replies.fill(number, &failure::reply(&error, kind, may_be_resent, &state.health));
+        }
+        true
+    }
+
+    /// Every request that has arrived has been taken.
+    #[inline]
+    pub(super) fn end_pipeline(&mut self, state: &State) {
+        if !state.is_draining {
+            self.refusal = None;
+        }
+        if self.replies.len() == 0 {
+            self.writes = 0;
+        }
+    }
+
+    #[inline]
+    fn submit(
+        &mut self,
+        (number, kind, command): (u32, Kind, &Command),
+        session: &mut Session,
+        proxy: &mut Proxy<KvStore>,
+        state: &mut State,
+    ) {
+        let taken = match &self.refusal {
+            Some(reason) => Err(Error::NotDone(reason.clone())),
+            None => proxy.submit(command, Tag { client: self.client, number }.pack()),
+        };
+        if let Err(error) = taken {
+            return self.fail(number, kind, error, session);
+        }
+        self.in_proxy += 1;
+        self.writes += u64::from(kind.writes);
+        state.long_requests.start(kind.long_request_bytes);
+        let mut long_reply_bytes = 0;
+        if kind.fetches {
+            self.window.start();
+            long_reply_bytes = self.window.long_bytes() as u32;
+            state.long_replies.start(long_reply_bytes);
+        }
+        self.replies.start(number, Started { kind, long_reply_bytes });
+    }
+
+    /// Does nothing, and returns `None`, if the command has been given up.
+    #[inline]
+    fn settle(
+        &mut self,
+        number: u32,
+        outcome: Outcome,
+        session: &mut Session,
+        state: &mut State,
+    ) -> Option<Started> {
+        let started @ Started { kind, long_reply_bytes } = self.replies.finish(number)?;
+        let bytes = match outcome {
+            Ok(reply) => {
+                state.in_doubt &= !kind.is_probe;
+                let bytes = self.replies.fill(number, &session.finish(number, reply));
+                state.clog.note_reply(bytes, long_reply_bytes as usize);
+                Some(bytes)
+            }
+            Err(error) => {
+                self.note_error(kind, &error, state);
+                self.fail(number, kind, error, session);
+                None
+            }
+        };
+        if kind.fetches {
+            self.window.finish(bytes)
+        } else {
+            self.window.finish_other()
+        }
+        Some(started)
+    }
+
+    #[cold]
+    fn note_error(&mut self, kind: Kind, error: &Error, state: &mut State) {
+        self.writes -= u64::from(kind.writes && matches!(error, Error::NotDone(_)));
+        if let Error::NotDone(reason) | Error::Unknown(reason) = error {
+            state.in_doubt |= failure::is_outage(reason);
+            if let Reason::Timeout { .. } = reason {
+                // Else each further part of the pipeline would take as long again.
+                self.refuse(reason.clone());
+            }
+        }
+    }
+
+    #[cold]
+    fn fail(&mut self, number: u32, kind: Kind, error: Error, session: &mut Session) {
+        session.fail(number);
+        self.failures.push((number, kind, failure::narrow(error, kind)));
+    }
+}
+
+/// `None` if the key is too long.
+fn length_query(key: &Bytes, session: &Session) -> Option<Command> {
+    let call = Call::new(Spec::named(b"strlen")?, vec!["strlen".into(), key.clone()]).ok()?;
+    Some(Command::Redis(Box::new(Request(Ask::Call(session.protocol, call)))))
+}
+
+fn length_in(outcome: Outcome) -> Option<usize> {
+    let Ok(Ok(Reply::Redis(Response(Answer::Encoded(reply))))) = outcome else { return None };
+    let length = parse_integer(reply.strip_prefix(b":")?.trim_ascii_end())?;
+    usize::try_from(length).ok().filter(|&length| length <= VALUE_BYTES_MAX)
+}

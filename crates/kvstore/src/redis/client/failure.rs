@@ -1,0 +1,49 @@
+//! The errors for commands that the cluster has not answered.
+
+use psmr_runtime::{Error, Reason};
+
+use crate::redis::session::Kind;
+use crate::redis_commands::value::Value;
+
+/// The error as it matters to the client: a command that changes no key is as good as not done.
+pub(super) fn narrow(error: Error, kind: Kind) -> Error {
+    match error {
+        Error::Unknown(reason) if !kind.writes && is_outage(&reason) => Error::NotDone(reason),
+        error => error,
+    }
+}
+
+/// Whether the cause lies in the cluster, and not in the command.
+pub(super) fn is_outage(reason: &Reason) -> bool {
+    matches!(
+        reason,
+        Reason::Timeout { .. }
+            | Reason::WindowFull
+            | Reason::Refused(_)
+            | Reason::Tls(_)
+            | Reason::ClusterReplaced
+            | Reason::SessionExpired
+            | Reason::Restoring
+    )
+}
+
+/// Clients take `TRYAGAIN` as leave to send a whole pipeline again. So it is only for one that
+/// `may_be_resent`, and only after a cause that lasts, lest more of it be on its way and get done.
+pub(super) fn reply(
+    error: &Error,
+    kind: Kind,
+    may_be_resent: bool,
+    health: &Result<(), String>,
+) -> Value {
+    let code = match error {
+        // The watches have ended, so the transaction alone must not be sent again.
+        Error::NotDone(reason) if kind.is_watched && is_outage(reason) => return Value::NullArray,
+        Error::NotDone(Reason::Timeout { .. } | Reason::Restoring) if may_be_resent => "TRYAGAIN",
+        Error::NotDone(_) => "ERR",
+        _ => "UNKNOWN",
+    };
+    Value::Error(match health {
+        Ok(()) => format!("{code} {error}").into(),
+        Err(trouble) => format!("{code} {error} (this node: {trouble})").into(),
+    })
+}

@@ -1,0 +1,61 @@
+//! What the clients of one door have in common.
+
+use super::throttle::Throttle;
+use crate::redis::limits::{LONG_BYTES, LONG_REPLIES_BYTES_MAX, LONG_REQUESTS_BYTES_MAX};
+
+/// What all of a door's clients go by.
+pub(crate) struct State {
+    /// The node's, as it was last observed.
+    pub(crate) health: Result<(), String>,
+    /// Something has gone wrong since a `PING` last found the cluster to serve.
+    pub(crate) in_doubt: bool,
+    pub(crate) is_draining: bool,
+    /// It has drained for so long that it waits out no more pauses.
+    pub(crate) is_impatient: bool,
+    pub(super) long_requests: Throttle,
+    /// Of those that are expected to be long.
+    pub(super) long_replies: Throttle,
+    pub(crate) clog: Clog,
+}
+
+impl State {
+    pub(crate) fn new() -> Self {
+        Self {
+            health: Ok(()),
+            in_doubt: true,
+            is_draining: false,
+            is_impatient: false,
+            long_requests: Throttle::new(LONG_REQUESTS_BYTES_MAX),
+            long_replies: Throttle::new(LONG_REPLIES_BYTES_MAX),
+            clog: Clog::default(),
+        }
+    }
+
+    pub(crate) fn throttles(&mut self) -> [&mut Throttle; 2] {
+        [&mut self.long_requests, &mut self.long_replies]
+    }
+
+    /// Rises whenever a long command starts.
+    pub(crate) fn long_bytes_started(&self) -> u64 {
+        self.long_requests.started_bytes() + self.long_replies.started_bytes()
+    }
+}
+
+/// The bytes of recent replies beyond those expected. Short replies wear them down, so that a long
+/// value among many short ones disturbs nothing.
+#[derive(Default)]
+pub(crate) struct Clog(usize);
+
+impl Clog {
+    #[inline]
+    pub(super) fn note_reply(&mut self, bytes: usize, expected_bytes: usize) {
+        self.0 = (self.0 + bytes).saturating_sub(expected_bytes + LONG_BYTES);
+    }
+
+    /// Whether it is time to act.
+    pub(crate) fn take(&mut self) -> bool {
+        let is_clogged = self.0 > LONG_REPLIES_BYTES_MAX / 4;
+        self.0 = if is_clogged { 0 } else { self.0 };
+        is_clogged
+    }
+}

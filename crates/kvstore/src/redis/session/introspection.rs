@@ -1,0 +1,160 @@
+//! What a door says of itself: `INFO`, `CONFIG GET`, `COMMAND`, and the commands that it lacks.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use psmr_runtime::Storage;
+
+use super::Session;
+use super::local::{Answer, LOCALS, REDIS_VERSION};
+use crate::Bytes;
+use crate::limits::VALUE_BYTES_MAX;
+use crate::redis::limits::CLIENTS_MAX;
+use crate::redis_commands::value::{Value, quotable};
+use crate::redis_commands::{Keys, SPECS, glob, keyword};
+
+/// Redis's commands for other types, scripts and messages, by the starts of their names.
+const OTHER_FEATURES: &str = "bit blm blp brp bz eval fcall function geo getbit hdel hex hget hincr hkeys \
+    hlen hm hrand hscan hset hstr hvals lindex linsert llen lm lpo lpu lra lrem lset ltrim pf psub publish \
+    pubsub punsub rpop rpush sadd scard script sdiff setbit sinter sism smem smis smove sort spop spub srand \
+    srem sscan ssub subscribe sunion sunsub unsub x z";
+
+/// The error for a command that does not exist here. `name` is the first of `words` in lower case.
+pub(super) fn unknown(name: &[u8], words: &[Bytes]) -> Value {
+    if OTHER_FEATURES.split_whitespace().any(|start| name.starts_with(start.as_bytes())) {
+        let scope = "': psmr has string keys only, and no other types, scripts or channels";
+        return Value::error_about("unknown command '", &words[0], scope);
+    }
+    let mut arguments = Vec::new();
+    for word in &words[1..] {
+        let Some(room @ 1..) = 128_usize.checked_sub(arguments.len()) else { break };
+        arguments.extend([b"'", quotable(word, room), b"' "].concat());
+    }
+    let name = quotable(&words[0], 128);
+    Value::error(
+        [b"unknown command '", name, b"', with args beginning with: ", &arguments].concat(),
+    )
+}
+
+pub(super) fn help(command: &str) -> Value {
+    let subcommands =
+        LOCALS.iter().filter_map(|local| local.name.strip_prefix(command)?.strip_prefix('|'));
+    Value::Array(subcommands.map(Value::Status).collect())
+}
+
+pub(super) fn info(session: &mut Session, wanted: &[Bytes]) -> Answer {
+    let (server, (clients, clients_ever)) = (&session.server, session.server.counts());
+    let (version, port) = (env!("CARGO_PKG_VERSION"), server.address.port());
+    let (process, uptime) = (std::process::id(), server.started.elapsed().as_secs());
+    let limit = server.memory_limit.load(Relaxed);
+    let on_disk = u8::from(server.cluster.storage == Storage::Disk);
+    let sections = [
+        (
+            "Server",
+            format!(
+                "redis_version:{REDIS_VERSION} psmr_version:{version} redis_mode:standalone \
+                 process_id:{process} tcp_port:{port} uptime_in_seconds:{uptime}"
+            ),
+        ),
+        ("Clients", format!("connected_clients:{clients} maxclients:{CLIENTS_MAX}")),
+        ("Memory", format!("maxmemory:{limit} maxmemory_policy:noeviction")),
+        ("Persistence", format!("loading:0 aof_enabled:{on_disk}")),
+        ("Stats", format!("total_connections_received:{clients_ever}")),
+        ("Replication", "role:master connected_slaves:0".into()),
+        ("Cluster", "cluster_enabled:0".into()),
+    ];
+    let asks_for =
+        |name: &str| wanted.iter().any(|word| word.eq_ignore_ascii_case(name.as_bytes()));
+    let wants_all = wanted.is_empty() || ["all", "default", "everything"].into_iter().any(asks_for);
+    let shown = sections.iter().filter(|(title, _)| wants_all || asks_for(title));
+    let texts =
+        shown.map(|(title, fields)| format!("# {title}\r\n{}\r\n", fields.replace(' ', "\r\n")));
+    Ok(Value::Text(texts.collect::<Vec<_>>().join("\r\n")))
+}
+
+/// The settings of a Redis that would behave alike.
+pub(super) fn config_get(session: &mut Session, patterns: &[Bytes]) -> Answer {
+    let on_disk = session.server.cluster.storage == Storage::Disk;
+    let settings = [
+        ("appendfsync", "always".into()),
+        ("appendonly", if on_disk { "yes" } else { "no" }.into()),
+        ("databases", "1".into()),
+        ("maxclients", CLIENTS_MAX.to_string()),
+        ("maxmemory", session.server.memory_limit.load(Relaxed).to_string()),
+        ("maxmemory-policy", "noeviction".into()),
+        ("proto-max-bulk-len", VALUE_BYTES_MAX.to_string()),
+        ("save", String::new()),
+        ("timeout", "0".into()),
+    ];
+    let patterns: Vec<_> = patterns.iter().map(|pattern| pattern.to_ascii_lowercase()).collect();
+    let is_wanted =
+        |name: &str| patterns.iter().any(|pattern| glob::matches(pattern, name.as_bytes()));
+    let shown = settings.iter().filter(|(name, _)| is_wanted(name));
+    Ok(Value::Map(shown.map(|(name, value)| ((*name).into(), value.as_str().into())).collect()))
+}
+
+/// A command, as `COMMAND` lists it.
+#[derive(Clone, Copy)]
+struct Listing {
+    name: &'static str,
+    arity: i8,
+    /// For a command on the store: its keys, and whether it writes.
+    keys: Option<(Keys, bool)>,
+}
+
+fn listings() -> impl Iterator<Item = Listing> {
+    let locals = LOCALS.iter().filter(|local| !local.name.contains('|'));
+    SPECS
+        .iter()
+        .map(|spec| Listing {
+            name: spec.name,
+            arity: spec.arity,
+            keys: Some((spec.keys, spec.writes)),
+        })
+        .chain(locals.map(|local| Listing { name: local.name, arity: local.arity, keys: None }))
+}
+
+/// Those that the first 1,024 of `names` name, or all if there are no names.
+fn chosen(names: &[Bytes]) -> Vec<Option<Listing>> {
+    let find = |name: &Bytes| listings().find(|each| *each.name.as_bytes() == *keyword(name));
+    match names {
+        [] => listings().map(Some).collect(),
+        _ => names.iter().take(1024).map(find).collect(),
+    }
+}
+
+pub(super) fn command_count(_: &mut Session, _: &[Bytes]) -> Answer {
+    Ok(listings().count().into())
+}
+
+pub(super) fn command_list(_: &mut Session, _: &[Bytes]) -> Answer {
+    Ok(Value::Array(listings().map(|each| each.name.into()).collect()))
+}
+
+pub(super) fn command_info(_: &mut Session, names: &[Bytes]) -> Answer {
+    let describe = |Listing { name, arity, keys }| {
+        let [first, last, step] = match keys {
+            Some((Keys::First(count), _)) => [1, count as i64, 1],
+            Some((Keys::Every(step), _)) => [1, -1, step as i64],
+            Some((Keys::Whole, _)) | None => [0; 3],
+        };
+        let flag = keys.map(|(_, writes)| Value::Status(if writes { "write" } else { "readonly" }));
+        let mut fields =
+            vec![name.into(), i64::from(arity).into(), Value::Array(Vec::from_iter(flag))];
+        fields.extend([first, last, step].map(Value::Integer));
+        // Categories, tips, key specifications and subcommands.
+        fields.resize_with(10, || Value::Array(Vec::new()));
+        Value::Array(fields)
+    };
+    Ok(Value::Array(
+        chosen(names).into_iter().map(|each| each.map_or(Value::Null, describe)).collect(),
+    ))
+}
+
+pub(super) fn command_docs(_: &mut Session, names: &[Bytes]) -> Answer {
+    let describe = |Listing { name, keys, .. }| {
+        let group = if keys.is_some() { "generic" } else { "connection" };
+        let docs = [("summary", "As in Redis 7.0"), ("since", REDIS_VERSION), ("group", group)];
+        (name.into(), Value::map(docs.map(|(field, text)| (field, text.into()))))
+    };
+    Ok(Value::Map(chosen(names).into_iter().flatten().map(describe).collect()))
+}

@@ -1,0 +1,387 @@
+//! What a client's requests mean: which are answered here, which go to the cluster, and which wait in
+//! a transaction.
+
+mod introspection;
+mod local;
+mod login;
+mod server;
+
+use std::collections::BTreeMap;
+use std::mem;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use self::local::{Local, Voice, ping};
+use self::server::Labels;
+pub(super) use self::server::Server;
+use crate::redis::limits::{ARGUMENT_BYTES, LONG_BYTES, REQUEST_BYTES_MAX};
+use crate::redis_commands::request::{Answer, Ask, Request, Response, Step, Watch};
+use crate::redis_commands::value::{Protocol, Value};
+use crate::redis_commands::{Call, Spec, check_arity, keyword};
+use crate::store::check_key;
+use crate::{Bytes, Command, Error, Reply};
+
+pub(super) enum Action {
+    Reply(Value),
+    Submit(Command, Kind),
+    /// After the earlier replies, and this one if there is any.
+    Close(Option<Value>),
+}
+
+/// What the door has to know of a command for the cluster.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Kind {
+    /// It changes keys, and so must not run twice.
+    pub(super) writes: bool,
+    /// Its reply may be of any length.
+    pub(super) fetches: bool,
+    /// It is a plain `GET`.
+    pub(super) is_get: bool,
+    /// Its length, or zero if that is short.
+    pub(super) long_request_bytes: u32,
+    /// It is a transaction that watches keys.
+    pub(super) is_watched: bool,
+    /// It stands in for a `PING`, and its success shows that every stream serves this door.
+    pub(super) is_probe: bool,
+}
+
+impl Kind {
+    /// Of a request of so many `bytes`.
+    #[inline]
+    fn sized(bytes: usize) -> Self {
+        let long_request_bytes = if bytes < LONG_BYTES { 0 } else { bytes as u32 };
+        Self { long_request_bytes, ..Self::default() }
+    }
+
+    fn and(self, call: &Call) -> Self {
+        let (writes, fetches) = (call.changes_keys(), call.fetches());
+        Self { writes: self.writes || writes, fetches: self.fetches || fetches, ..self }
+    }
+}
+
+pub(super) struct Session {
+    pub(super) server: Arc<Server>,
+    id: u64,
+    pub(super) from: SocketAddr,
+    pub(super) protocol: Protocol,
+    voice: Voice,
+    /// Present until the client has logged in: how many more requests it may send.
+    tries_left: Option<u8>,
+    transaction: Transaction,
+    /// A request under way, by its number, whose outcome matters to those after it. They wait.
+    awaited: Option<(u32, Awaited)>,
+}
+
+enum Awaited {
+    Watch,
+    /// With its reply, should the cluster answer.
+    Ping(Value),
+    /// A transaction that has labelled the client, which had these labels before.
+    Exec(Labels),
+}
+
+/// All that `EXEC` and `DISCARD` end.
+#[derive(Default)]
+struct Transaction {
+    /// Present after `MULTI`.
+    queue: Option<Vec<Queued>>,
+    /// A command could not be queued.
+    spoiled: bool,
+    watches: BTreeMap<Bytes, Watch>,
+    /// A `WATCH` has failed, so its keys count as changed.
+    blind: bool,
+    queued_bytes: usize,
+    watched_bytes: usize,
+}
+
+enum Queued {
+    Call(Call),
+    Local(&'static Local, Vec<Bytes>),
+}
+
+impl Session {
+    /// `None` if the node has all the clients that it takes.
+    pub(super) fn open(server: Arc<Server>, from: SocketAddr) -> Option<Self> {
+        let (id, (protocol, voice, transaction)) = (server.enrol(from)?, Default::default());
+        let (tries_left, awaited) = (None, None);
+        let mut session =
+            Self { server, id, from, protocol, voice, tries_left, transaction, awaited };
+        session.log_out();
+        Some(session)
+    }
+
+    pub(super) fn close(&mut self) {
+        self.server.forget(self.id);
+        self.discard();
+    }
+
+    pub(super) fn is_waiting(&self) -> bool {
+        self.awaited.is_some()
+    }
+
+    pub(super) fn is_probing(&self) -> bool {
+        matches!(self.awaited, Some((_, Awaited::Ping(_))))
+    }
+
+    pub(super) fn held_bytes(&self) -> usize {
+        self.transaction.queued_bytes + self.transaction.watched_bytes
+    }
+
+    /// The protocol to answer the last request in, unless the client wants no reply to it.
+    #[inline]
+    pub(super) fn take_voice(&mut self) -> Option<Protocol> {
+        self.voice.take().then_some(self.protocol)
+    }
+
+    /// Takes in the request that will have this `number`. If the door is `in_doubt` whether commands
+    /// get done, a `PING` finds that out.
+    #[inline]
+    pub(super) fn act(&mut self, words: &mut Vec<Bytes>, number: u32, in_doubt: bool) -> Action {
+        if !self.is_logged_in()
+            && let Some(action) = self.screen(words)
+        {
+            return action;
+        }
+        // The two commands that matter most are the store's own.
+        match (&mut words[..], &self.transaction.queue) {
+            ([name, key], None) if name.eq_ignore_ascii_case(b"get") => {
+                let kind = Kind { fetches: true, is_get: true, ..Kind::sized(key.len()) };
+                Action::Submit(Command::Read { key: mem::take(key) }, kind)
+            }
+            ([name, key, value], None) if name.eq_ignore_ascii_case(b"set") => {
+                let kind = Kind { writes: true, ..Kind::sized(key.len() + value.len()) };
+                Action::Submit(Command::Put { key: mem::take(key), value: mem::take(value) }, kind)
+            }
+            ([name, message @ ..], None)
+                if in_doubt && name.eq_ignore_ascii_case(b"ping") && message.len() < 2 =>
+            {
+                let reply = ping(self, message).unwrap_or_else(|error| error);
+                self.awaited = Some((number, Awaited::Ping(reply)));
+                Action::Submit(Command::Usage, Kind { is_probe: true, ..Kind::default() })
+            }
+            _ => self.dispatch(mem::take(words), number).unwrap_or_else(|refusal| {
+                self.transaction.spoiled |= self.transaction.queue.is_some();
+                Action::Reply(refusal)
+            }),
+        }
+    }
+
+    /// The reply to the command that was submitted for request `number`.
+    #[inline]
+    pub(super) fn finish(&mut self, number: u32, reply: Result<Reply, Error>) -> Value {
+        match self.awaited.take_if(|(awaited, _)| *awaited == number) {
+            Some((_, Awaited::Watch)) => self.transaction.blind |= reply.is_err(),
+            Some((_, Awaited::Ping(reply))) => return reply,
+            Some((_, Awaited::Exec(labels))) if !has_run(&reply) => {
+                self.server.relabel(self.id, labels)
+            }
+            Some((_, Awaited::Exec(_))) | None => {}
+        }
+        match reply {
+            Ok(Reply::Done) => Value::OK,
+            Ok(Reply::Value(value)) => Value::Bulk(value),
+            Ok(Reply::Redis(Response(Answer::Encoded(reply)))) => Value::Encoded(reply),
+            Ok(Reply::Redis(Response(Answer::Watching(watches)))) => {
+                self.transaction.add(watches);
+                Value::OK
+            }
+            Ok(_) => Value::error("the replicas' reply does not fit the command"),
+            Err(Error::NotFound) => Value::Null,
+            Err(refusal) => refusal.into(),
+        }
+    }
+
+    /// The command for request `number` has no reply.
+    pub(super) fn fail(&mut self, number: u32) {
+        match self.awaited.take_if(|(awaited, _)| *awaited == number) {
+            Some((_, Awaited::Watch)) => self.transaction.blind = true,
+            Some((_, Awaited::Exec(labels))) => self.server.relabel(self.id, labels),
+            Some((_, Awaited::Ping(_))) | None => {}
+        }
+    }
+
+    /// Has the watched keys count as changed.
+    pub(super) fn spoil_watches(&mut self) {
+        self.transaction.blind |= !self.transaction.watches.is_empty();
+    }
+
+    pub(super) fn discard(&mut self) {
+        self.transaction = Transaction::default();
+    }
+
+    /// An error is a refusal, which spoils a transaction.
+    fn dispatch(&mut self, words: Vec<Bytes>, number: u32) -> Result<Action, Value> {
+        let (name, bytes) = (keyword(&words[0]), weight(&words));
+        let queued = match Spec::named(&name) {
+            Some(spec) => Queued::Call(Call::new(spec, words)?),
+            None if matches!(&*name, b"post" | b"host:") => {
+                // A web page can make a browser send its text here.
+                return Ok(Action::Close(None));
+            }
+            None => {
+                let local = Local::named(&name, &words)?;
+                if let Some(action) = self.steer(local, &words, number)? {
+                    return Ok(action);
+                }
+                Queued::Local(local, words)
+            }
+        };
+        if self.transaction.queue.is_some() {
+            return self.transaction.enqueue(queued, bytes);
+        }
+        Ok(match queued {
+            Queued::Call(call) => {
+                submit(Kind::sized(bytes).and(&call), Ask::Call(self.protocol, call))
+            }
+            Queued::Local(local, words) => Action::Reply(self.answer(local, &words)),
+        })
+    }
+
+    /// Checks a command of the door's own, and runs it if it is one that no transaction queues.
+    fn steer(
+        &mut self,
+        local: &Local,
+        words: &[Bytes],
+        number: u32,
+    ) -> Result<Option<Action>, Value> {
+        let in_multi = self.transaction.queue.is_some();
+        if local.name == "exec" && words.len() > 1 {
+            self.discard();
+            return Err(exec_abort("because of: wrong number of arguments for 'exec' command"));
+        }
+        check_arity(local.name, local.arity, words)?;
+        let reply = match (local.name, in_multi) {
+            ("multi", false) => {
+                self.transaction.queue = Some(Vec::new());
+                Value::OK
+            }
+            ("discard", true) => {
+                self.discard();
+                Value::OK
+            }
+            ("unwatch", false) => {
+                self.discard();
+                Value::OK
+            }
+            ("exec", true) => return Ok(Some(self.exec(number))),
+            ("watch", false) => return self.watch(&words[1..], number).map(Some),
+            ("quit", _) => return Ok(Some(Action::Close(Some(Value::OK)))),
+            ("reset", _) => self.answer(local, words),
+            ("multi", true) => Value::error("MULTI calls can not be nested"),
+            ("watch", true) => Value::error("WATCH inside MULTI is not allowed"),
+            ("exec", false) => Value::error("EXEC without MULTI"),
+            ("discard", false) => Value::error("DISCARD without MULTI"),
+            ("hello" | "client|reply", true) => {
+                return Err(Value::error("Command not allowed inside a transaction"));
+            }
+            _ => return Ok(None),
+        };
+        Ok(Some(Action::Reply(reply)))
+    }
+
+    fn answer(&mut self, local: &Local, words: &[Bytes]) -> Value {
+        local.run(self, words).unwrap_or_else(|error| error)
+    }
+
+    fn watch(&mut self, keys: &[Bytes], number: u32) -> Result<Action, Value> {
+        let within_limits = keys.iter().try_for_each(|key| check_key(key)).map_err(Value::from);
+        let checked = within_limits.and_then(|()| self.transaction.check_room(weight(keys)));
+        self.transaction.blind |= checked.is_err();
+        checked?;
+        self.awaited = Some((number, Awaited::Watch));
+        Ok(submit(Kind::sized(weight(keys)), Ask::Watch(keys.to_vec())))
+    }
+
+    fn exec(&mut self, number: u32) -> Action {
+        let bytes = self.held_bytes();
+        let Transaction { queue, spoiled, watches, blind, .. } = mem::take(&mut self.transaction);
+        if spoiled {
+            return Action::Reply(exec_abort("because of previous errors."));
+        } else if blind {
+            return Action::Reply(Value::NullArray);
+        }
+        let queue = queue.unwrap_or_default();
+        let labels = queue.iter().any(Queued::labels_client).then(|| self.server.labels(self.id));
+        let Some(steps) = self.answer_locals(queue) else {
+            labels.into_iter().for_each(|labels| self.server.relabel(self.id, labels));
+            return Action::Reply(exec_abort("because its reply would be too long."));
+        };
+        self.awaited = labels.map(|labels| (number, Awaited::Exec(labels)));
+        let kind = Kind { is_watched: !watches.is_empty(), ..Kind::sized(bytes) };
+        let kind = steps.iter().fold(kind, |kind, step| match step {
+            Step::Call(call) => kind.and(call),
+            Step::Answered(_) => Kind { fetches: true, ..kind },
+        });
+        submit(kind, Ask::Exec(self.protocol, watches.into_values().collect(), steps))
+    }
+
+    /// Runs the door's own commands of a transaction. `None` if their replies are too long.
+    fn answer_locals(&mut self, queue: Vec<Queued>) -> Option<Vec<Step>> {
+        let (mut steps, mut room) = (Vec::new(), REQUEST_BYTES_MAX);
+        for queued in queue {
+            steps.push(match queued {
+                Queued::Call(call) => Step::Call(call),
+                Queued::Local(local, words) => {
+                    let mut reply = Vec::new();
+                    if !self.answer(local, &words).encode(self.protocol, &mut reply, room) {
+                        return None;
+                    }
+                    room = room.saturating_sub(reply.len());
+                    Step::Answered(reply.into())
+                }
+            });
+        }
+        Some(steps)
+    }
+}
+
+impl Queued {
+    fn labels_client(&self) -> bool {
+        matches!(self, Self::Local(local, _) if local.name.starts_with("client|set"))
+    }
+}
+
+impl Transaction {
+    fn enqueue(&mut self, queued: Queued, bytes: usize) -> Result<Action, Value> {
+        self.check_room(bytes)?;
+        self.queued_bytes += bytes;
+        self.queue.get_or_insert_default().push(queued);
+        Ok(Action::Reply(Value::Status("QUEUED")))
+    }
+
+    /// A key that is watched already stays as it was first seen.
+    fn add(&mut self, watches: Vec<Watch>) {
+        for watch in watches {
+            self.watches.entry(watch.key.clone()).or_insert_with_key(|key| {
+                self.watched_bytes += key.len() + ARGUMENT_BYTES;
+                watch
+            });
+        }
+    }
+
+    fn check_room(&self, bytes: usize) -> Result<(), Value> {
+        if self.queued_bytes + self.watched_bytes + bytes > REQUEST_BYTES_MAX {
+            let text = format!("the transaction is over the limit of {REQUEST_BYTES_MAX} bytes");
+            return Err(Value::error(text));
+        }
+        Ok(())
+    }
+}
+
+/// Whether this is the array of a transaction's replies.
+fn has_run(reply: &Result<Reply, Error>) -> bool {
+    let Ok(Reply::Redis(Response(Answer::Encoded(reply)))) = reply else { return false };
+    matches!(**reply, [b'*', b'0'..=b'9', ..])
+}
+
+fn submit(kind: Kind, ask: Ask) -> Action {
+    Action::Submit(Command::Redis(Box::new(Request(ask))), kind)
+}
+
+fn exec_abort(cause: &str) -> Value {
+    Value::Error(format!("EXECABORT Transaction discarded {cause}").into())
+}
+
+fn weight(words: &[Bytes]) -> usize {
+    words.iter().map(|word| word.len() + ARGUMENT_BYTES).sum()
+}

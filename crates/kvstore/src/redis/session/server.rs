@@ -1,0 +1,170 @@
+//! What a node's doors share: its settings, and the list of its clients. No command on keys touches it.
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::net::SocketAddr;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use psmr_runtime::security::Password;
+use psmr_runtime::{Address, Cluster, Complaints};
+
+use crate::redis::limits::CLIENTS_MAX;
+use crate::redis_commands::value::Value;
+use crate::{Bytes, KvStore};
+
+const TIME_ERROR_MAX: Duration = Duration::from_millis(10);
+
+pub(crate) struct Server {
+    pub(crate) cluster: Cluster,
+    pub(crate) store: KvStore,
+    pub(super) address: Address,
+    pub(super) password: Option<Password>,
+    pub(super) started: Instant,
+    /// As the sweeper last heard it.
+    pub(crate) memory_limit: AtomicU64,
+    /// The cluster's time since the Unix epoch, when `started`.
+    start_time_us: AtomicU64,
+    clients: Mutex<Clients>,
+}
+
+#[derive(Default)]
+struct Clients {
+    by_id: BTreeMap<u64, Listing>,
+    last_id: u64,
+    /// How many are `seated`.
+    seated: usize,
+    complaints: Complaints,
+}
+
+struct Listing {
+    from: SocketAddr,
+    since: Instant,
+    labels: Labels,
+    /// Whether it counts towards the limit, which a client does once it has logged in.
+    seated: bool,
+}
+
+/// By [`Label`].
+pub(super) type Labels = [String; 3];
+
+/// Something that a client says of itself.
+#[derive(Clone, Copy)]
+pub(super) enum Label {
+    Name,
+    Library,
+    LibraryVersion,
+}
+
+impl Server {
+    pub(crate) fn new(
+        cluster: Cluster,
+        store: KvStore,
+        address: Address,
+        password: Option<Password>,
+    ) -> Self {
+        let (started, clients) = (Instant::now(), Mutex::default());
+        let memory_limit = store.settings.memory_limit.into();
+        Self {
+            cluster,
+            store,
+            address,
+            password,
+            started,
+            memory_limit,
+            start_time_us: 0.into(),
+            clients,
+        }
+    }
+
+    /// The cluster's time since the Unix epoch.
+    pub(super) fn time(&self) -> Duration {
+        Duration::from_micros(self.start_time_us.load(Relaxed)) + self.started.elapsed()
+    }
+
+    /// Small differences are left alone, so that the time does not step back and forth.
+    pub(crate) fn set_time(&self, time: Duration) {
+        if time.abs_diff(self.time()) > TIME_ERROR_MAX {
+            let start_time = time.saturating_sub(self.started.elapsed());
+            self.start_time_us.store(start_time.as_micros() as u64, Relaxed);
+        }
+    }
+
+    /// The id of a new client, if there is room for one.
+    pub(super) fn enrol(&self, from: SocketAddr) -> Option<u64> {
+        let mut clients = Some(self.clients()).filter(|clients| clients.seated < CLIENTS_MAX)?;
+        let (id, seated) = (clients.last_id + 1, self.password.is_none());
+        let listing = Listing { from, since: Instant::now(), labels: Default::default(), seated };
+        clients.by_id.insert(id, listing);
+        clients.last_id = id;
+        clients.seated += usize::from(seated);
+        Some(id)
+    }
+
+    /// Counts a client that logs in, and returns whether there is room for it.
+    pub(super) fn seat(&self, id: u64) -> bool {
+        let Clients { by_id, seated, .. } = &mut *self.clients();
+        let Some(listing) = by_id.get_mut(&id) else { return false };
+        if !listing.seated && *seated < CLIENTS_MAX {
+            listing.seated = true;
+            *seated += 1;
+        }
+        listing.seated
+    }
+
+    pub(super) fn forget(&self, id: u64) {
+        let mut clients = self.clients();
+        let was_seated = clients.by_id.remove(&id).is_some_and(|listing| listing.seated);
+        clients.seated -= usize::from(was_seated);
+    }
+
+    /// Says why a client was refused.
+    pub(crate) fn complain(&self, from: SocketAddr, cause: &dyn Display) {
+        let text = format!("refused a Redis client from {}: {cause}", from.ip());
+        self.clients().complaints.warn(text, self.started.elapsed());
+    }
+
+    pub(super) fn label(&self, id: u64, label: Label, text: &str) {
+        if let Some(listing) = self.clients().by_id.get_mut(&id) {
+            listing.labels[label as usize] = text.into();
+        }
+    }
+
+    pub(super) fn labels(&self, id: u64) -> Labels {
+        self.clients().by_id.get(&id).map(|listing| listing.labels.clone()).unwrap_or_default()
+    }
+
+    pub(super) fn relabel(&self, id: u64, labels: Labels) {
+        self.clients().by_id.entry(id).and_modify(|listing| listing.labels = labels);
+    }
+
+    pub(super) fn name_of(&self, id: u64) -> Option<Bytes> {
+        let name = &self.labels(id)[Label::Name as usize];
+        (!name.is_empty()).then(|| name.as_str().into())
+    }
+
+    /// How many clients there are, and how many there have been.
+    pub(super) fn counts(&self) -> (usize, u64) {
+        let clients = self.clients();
+        (clients.by_id.len(), clients.last_id)
+    }
+
+    /// A line for each client whose id is `wanted`.
+    pub(super) fn describe(&self, wanted: impl Fn(u64) -> bool) -> Value {
+        let line = |(id, listing): (&u64, &Listing)| {
+            let Listing { from, since, labels: [name, library, version], .. } = listing;
+            let (address, age) = (&self.address, since.elapsed().as_secs());
+            format!(
+                "id={id} addr={from} laddr={address} name={name} age={age} db=0 user=default \
+                 lib-name={library} lib-ver={version}\n"
+            )
+        };
+        Value::Text(self.clients().by_id.iter().filter(|(id, _)| wanted(**id)).map(line).collect())
+    }
+
+    fn clients(&self) -> MutexGuard<'_, Clients> {
+        self.clients.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

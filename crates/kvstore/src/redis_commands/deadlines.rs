@@ -1,0 +1,126 @@
+//! The commands that set and read deadlines.
+
+use super::value::Value;
+use super::{Fault, Outcome, integer, keyword};
+use crate::Bytes;
+use crate::store::draft::{Draft, Entry};
+
+/// How a command gives a time.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Clock {
+    unit_ms: i64,
+    from_now: bool,
+}
+
+impl Clock {
+    pub(super) const EX: Self = Self { unit_ms: 1000, from_now: true };
+    pub(super) const PX: Self = Self { unit_ms: 1, from_now: true };
+    pub(super) const EXAT: Self = Self { unit_ms: 1000, from_now: false };
+    pub(super) const PXAT: Self = Self { unit_ms: 1, from_now: false };
+
+    pub(super) fn named(keyword: &[u8]) -> Option<Self> {
+        match keyword {
+            b"ex" => Some(Self::EX),
+            b"px" => Some(Self::PX),
+            b"exat" => Some(Self::EXAT),
+            b"pxat" => Some(Self::PXAT),
+            _ => None,
+        }
+    }
+
+    /// The deadline that `word` gives to `SET` and its kin, which take only positive times.
+    pub(super) fn deadline_ms(
+        self,
+        draft: &Draft<'_, '_>,
+        word: &[u8],
+        name: &str,
+    ) -> Result<u64, Fault> {
+        match integer(word)? {
+            time @ 1.. => Ok(self.to_ms(draft, time, name)? as u64),
+            _ => Err(invalid_time(name)),
+        }
+    }
+
+    fn to_ms(self, draft: &Draft<'_, '_>, time: i64, name: &str) -> Result<i64, Fault> {
+        let zero_ms = self.zero_ms(draft)?;
+        let time_ms =
+            time.checked_mul(self.unit_ms).and_then(|ms| ms.checked_add_unsigned(zero_ms));
+        time_ms.ok_or_else(|| invalid_time(name))
+    }
+
+    fn zero_ms(self, draft: &Draft<'_, '_>) -> Result<u64, Fault> {
+        Ok(if self.from_now { draft.now_ms()? } else { 0 })
+    }
+}
+
+fn invalid_time(name: &str) -> Fault {
+    Value::error(format!("invalid expire time in '{name}' command")).into()
+}
+
+/// Gives a key that is present a new deadline. One that is due now removes it.
+pub(super) fn reschedule(
+    draft: &mut Draft<'_, '_>,
+    key: &Bytes,
+    value: Bytes,
+    at_ms: u64,
+) -> Result<(), Fault> {
+    if at_ms <= draft.now_ms()? {
+        draft.remove(key)?;
+    } else {
+        draft.put(key, Entry { value, deadline_ms: Some(at_ms) })?;
+    }
+    Ok(())
+}
+
+pub(super) fn expire(
+    draft: &mut Draft<'_, '_>,
+    words: &[Bytes],
+    clock: Clock,
+    name: &str,
+) -> Outcome {
+    let [mut if_none, mut if_some, mut if_later, mut if_sooner] = [false; 4];
+    for option in &words[2..] {
+        match &*keyword(option) {
+            b"nx" => if_none = true,
+            b"xx" => if_some = true,
+            b"gt" => if_later = true,
+            b"lt" => if_sooner = true,
+            _ => Err(Value::error_about("Unsupported option ", option, ""))?,
+        }
+    }
+    if if_none && (if_some || if_later || if_sooner) {
+        Err(Value::error("NX and XX, GT or LT options at the same time are not compatible"))?;
+    }
+    if if_later && if_sooner {
+        Err(Value::error("GT and LT options at the same time are not compatible"))?;
+    }
+    let at_ms = clock.to_ms(draft, integer(&words[1])?, name)?.max(0) as u64;
+    let Some(Entry { value, deadline_ms }) = draft.get(&words[0])? else { return Ok(false.into()) };
+    let applies = match deadline_ms {
+        None => !if_some && !if_later,
+        Some(old_ms) => !if_none && (!if_later || at_ms > old_ms) && (!if_sooner || at_ms < old_ms),
+    };
+    if applies {
+        reschedule(draft, &words[0], value, at_ms)?;
+    }
+    Ok(applies.into())
+}
+
+pub(super) fn ttl(draft: &mut Draft<'_, '_>, words: &[Bytes], clock: Clock) -> Outcome {
+    Ok(Value::Integer(match draft.get(&words[0])?.map(|entry| entry.deadline_ms) {
+        None => -2,
+        Some(None) => -1,
+        Some(Some(at_ms)) => {
+            let (time_ms, unit_ms) = (at_ms - clock.zero_ms(draft)?, clock.unit_ms as u64);
+            (time_ms.saturating_add(unit_ms / 2) / unit_ms) as i64
+        }
+    }))
+}
+
+pub(super) fn persist(draft: &mut Draft<'_, '_>, words: &[Bytes]) -> Outcome {
+    let Some(Entry { value, deadline_ms: Some(_) }) = draft.get(&words[0])? else {
+        return Ok(false.into());
+    };
+    draft.put(&words[0], Entry::lasting(value))?;
+    Ok(true.into())
+}

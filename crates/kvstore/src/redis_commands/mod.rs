@@ -1,0 +1,182 @@
+//! The Redis commands that the replicas run. Each takes its arguments as the client gave them, and checks
+//! them in Redis's order, so that the same mistake gets the same error.
+
+mod deadlines;
+mod float;
+pub(crate) mod glob;
+mod keys;
+mod lcs;
+pub(crate) mod limits;
+pub(crate) mod request;
+mod scan;
+mod strings;
+mod table;
+pub(crate) mod value;
+
+use std::fmt;
+
+use psmr_runtime::Abort;
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
+pub(crate) use self::table::{Keys, SPECS, Spec};
+use self::value::Value;
+use crate::Bytes;
+use crate::store::draft::Draft;
+use crate::store::{Failure, check_key, check_value};
+
+/// A command with as many arguments as it takes, its name first, each within the store's limits.
+#[derive(Clone)]
+pub(crate) struct Call {
+    spec: &'static Spec,
+    words: Vec<Bytes>,
+}
+
+/// Why a command has no ordinary reply.
+enum Fault {
+    /// An error reply, which the rest of a transaction outlives. The command has written nothing.
+    Reply(Value),
+    /// The end of the whole request.
+    Fatal(Failure),
+}
+
+type Outcome = Result<Value, Fault>;
+
+impl Call {
+    /// Checks `words` against the command that they name, and else gives the error to reply with.
+    pub(crate) fn new(spec: &'static Spec, words: Vec<Bytes>) -> Result<Self, Value> {
+        check_arity(spec.name, spec.arity, &words)?;
+        let call = Self { spec, words };
+        call.keys().try_for_each(|key| check_key(key))?;
+        call.words.iter().try_for_each(|word| check_value(word))?;
+        Ok(call)
+    }
+
+    fn keys(&self) -> impl Iterator<Item = &Bytes> + Clone {
+        let (count, step) = match self.spec.keys {
+            Keys::First(count) => (count, 1),
+            Keys::Every(step) => (usize::MAX, step),
+            Keys::Whole => (0, 1),
+        };
+        self.words[1..].iter().step_by(step).take(count)
+    }
+
+    fn needs_all_keys(&self) -> bool {
+        matches!(self.spec.keys, Keys::Whole)
+    }
+
+    fn only_reads(&self) -> bool {
+        !self.spec.writes
+    }
+
+    /// Whether it would matter if it ran twice.
+    pub(crate) fn changes_keys(&self) -> bool {
+        self.spec.writes && self.spec.name != "scan"
+    }
+
+    /// Whether its reply may hold values or keys, and so be of any length.
+    pub(crate) fn fetches(&self) -> bool {
+        match self.spec.name {
+            "set" => self.words[3..].iter().any(|word| word.eq_ignore_ascii_case(b"get")),
+            "keys" | "lcs" | "mget" | "scan" | "substr" => true,
+            name => name.starts_with("get"),
+        }
+    }
+
+    fn run(&self, draft: &mut Draft<'_, '_>) -> Result<Value, Failure> {
+        match (self.spec.run)(draft, &self.words[1..]) {
+            Ok(value) | Err(Fault::Reply(value)) => Ok(value),
+            Err(Fault::Fatal(failure)) => Err(failure),
+        }
+    }
+}
+
+/// As in Redis, `arity` counts the name too, and if negative is the least number of words.
+pub(crate) fn check_arity(name: &str, arity: i8, words: &[Bytes]) -> Result<(), Value> {
+    let needed = usize::from(arity.unsigned_abs());
+    let fits = words.len() == needed || arity < 0 && words.len() > needed;
+    if fits { Ok(()) } else { Err(Value::wrong_arity(name)) }
+}
+
+/// A number as Redis writes it: without a plus, leading zeros or spaces.
+#[inline]
+pub(crate) fn parse_integer(text: &[u8]) -> Option<i64> {
+    let (sign, digits) = match text {
+        b"0" => return Some(0),
+        [b'1'..=b'9', ..] => (1, text),
+        [b'-', b'1'..=b'9', ..] => (-1, &text[1..]),
+        _ => return None,
+    };
+    digits.iter().try_fold(0_i64, |number, &byte| {
+        number.checked_mul(10)?.checked_add(sign * i64::from(char::from(byte).to_digit(10)?))
+    })
+}
+
+fn integer(word: &[u8]) -> Result<i64, Value> {
+    parse_integer(word).ok_or_else(|| Value::error("value is not an integer or out of range"))
+}
+
+/// Checks the index of a database, of which there is one.
+pub(crate) fn check_database(word: &[u8]) -> Result<(), Value> {
+    let (least, most) = (i32::MIN, i32::MAX);
+    match i32::try_from(integer(word)?) {
+        Ok(0) => Ok(()),
+        Ok(_) => Err(Value::error("DB index is out of range")),
+        Err(_) => Err(Value::error(format!(
+            "value is out of range, value must between {least} and {most}"
+        ))),
+    }
+}
+
+/// A name or an option in lower case, to match on. One that is too long to be either is empty.
+pub(crate) fn keyword(word: &[u8]) -> arrayvec::ArrayVec<u8, 24> {
+    let mut lower = arrayvec::ArrayVec::try_from(word).unwrap_or_default();
+    lower.make_ascii_lowercase();
+    lower
+}
+
+impl From<Value> for Fault {
+    fn from(error: Value) -> Self {
+        Self::Reply(error)
+    }
+}
+
+impl From<Failure> for Fault {
+    fn from(failure: Failure) -> Self {
+        Self::Fatal(failure)
+    }
+}
+
+impl From<Abort> for Fault {
+    fn from(abort: Abort) -> Self {
+        Self::Fatal(abort.into())
+    }
+}
+
+impl PartialEq for Call {
+    fn eq(&self, other: &Self) -> bool {
+        self.words == other.words
+    }
+}
+
+impl Eq for Call {}
+
+impl fmt::Debug for Call {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.words.fmt(f)
+    }
+}
+
+impl Serialize for Call {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.words.serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Call {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let words = Vec::<Bytes>::deserialize(deserializer)?;
+        let spec = words.first().and_then(|name| Spec::named(&keyword(name)));
+        let call = spec.and_then(|spec| Self::new(spec, words).ok());
+        call.ok_or_else(|| de::Error::custom("not a Redis command that a door would pass on"))
+    }
+}

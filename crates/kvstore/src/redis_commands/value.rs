@@ -1,0 +1,170 @@
+//! Replies, and their encoding in either version of the protocol.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Bytes, Error};
+
+/// No value takes more than this beside its own bytes.
+const FRAMING_BYTES_MAX: usize = 24;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Protocol {
+    #[default]
+    Resp2,
+    Resp3,
+}
+
+pub(crate) enum Value {
+    Status(&'static str),
+    /// With its code, such as `ERR`. It may quote a client's bytes.
+    Error(Vec<u8>),
+    Integer(i64),
+    Bulk(Bytes),
+    /// Lines for people.
+    Text(String),
+    Null,
+    NullArray,
+    Array(Vec<Value>),
+    Map(Vec<(Value, Value)>),
+    /// As the replicas have encoded it.
+    Encoded(Bytes),
+}
+
+impl Value {
+    pub(crate) const OK: Self = Self::Status("OK");
+
+    /// An error with the code `ERR`.
+    pub(crate) fn error(text: impl AsRef<[u8]>) -> Self {
+        Self::Error([b"ERR ", text.as_ref()].concat())
+    }
+
+    /// An error that has a client's `word` between two texts.
+    pub(crate) fn error_about(before: &str, word: &[u8], after: &str) -> Self {
+        Self::error([before.as_bytes(), quotable(word, 128), after.as_bytes()].concat())
+    }
+
+    pub(crate) fn wrong_arity(name: &str) -> Self {
+        Self::error(format!("wrong number of arguments for '{name}' command"))
+    }
+
+    pub(crate) fn syntax_error() -> Self {
+        Self::error("syntax error")
+    }
+
+    pub(crate) fn map<const N: usize>(fields: [(&str, Self); N]) -> Self {
+        Self::Map(fields.into_iter().map(|(name, value)| (name.into(), value)).collect())
+    }
+
+    /// Appends the encoding. Returns false, part way, if `out` would grow beyond `bytes_max`.
+    pub(crate) fn encode(&self, protocol: Protocol, out: &mut Vec<u8>, bytes_max: usize) -> bool {
+        let own_bytes = if let Self::Bulk(bytes) = self { bytes.len() } else { 0 };
+        if out.len() + own_bytes + FRAMING_BYTES_MAX > bytes_max {
+            return false;
+        }
+        match (self, protocol) {
+            (Self::Status(text), _) => line(out, b'+', text.as_bytes()),
+            (Self::Error(text), _) => {
+                let blank = |&byte: &u8| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte };
+                line(out, b'-', &text.iter().map(blank).collect::<Vec<_>>());
+            }
+            (Self::Encoded(bytes), _) => out.extend_from_slice(bytes),
+            (Self::Integer(number), _) => number_line(out, b':', *number),
+            (Self::Bulk(bytes), _) => string(out, b'$', bytes),
+            (Self::Text(text), Protocol::Resp2) => string(out, b'$', text.as_bytes()),
+            (Self::Text(text), Protocol::Resp3) => {
+                string(out, b'=', format!("txt:{text}").as_bytes())
+            }
+            (Self::Null, Protocol::Resp2) => line(out, b'$', b"-1"),
+            (Self::NullArray, Protocol::Resp2) => line(out, b'*', b"-1"),
+            (Self::Null | Self::NullArray, Protocol::Resp3) => line(out, b'_', b""),
+            (Self::Array(items), _) => {
+                begin_array(out, items.len());
+                return items.iter().all(|item| item.encode(protocol, out, bytes_max));
+            }
+            (Self::Map(pairs), _) => {
+                match protocol {
+                    Protocol::Resp2 => begin_array(out, 2 * pairs.len()),
+                    Protocol::Resp3 => number_line(out, b'%', pairs.len()),
+                }
+                let mut items = pairs.iter().flat_map(|(key, value)| [key, value]);
+                return items.all(|item| item.encode(protocol, out, bytes_max));
+            }
+        }
+        true
+    }
+}
+
+pub(crate) fn begin_array(out: &mut Vec<u8>, len: usize) {
+    number_line(out, b'*', len);
+}
+
+#[inline]
+fn line(out: &mut Vec<u8>, kind: u8, text: &[u8]) {
+    out.push(kind);
+    out.extend_from_slice(text);
+    out.extend_from_slice(b"\r\n");
+}
+
+#[inline]
+fn number_line(out: &mut Vec<u8>, kind: u8, number: impl itoa::Integer) {
+    line(out, kind, itoa::Buffer::new().format(number).as_bytes());
+}
+
+#[inline]
+fn string(out: &mut Vec<u8>, kind: u8, bytes: &[u8]) {
+    number_line(out, kind, bytes.len());
+    out.extend_from_slice(bytes);
+    out.extend_from_slice(b"\r\n");
+}
+
+/// As much of a client's `word` as Redis quotes: at most `bytes_max`, and nothing from a zero byte on.
+pub(crate) fn quotable(word: &[u8], bytes_max: usize) -> &[u8] {
+    &word[..word.iter().take(bytes_max).take_while(|&&byte| byte != 0).count()]
+}
+
+impl From<Bytes> for Value {
+    fn from(bytes: Bytes) -> Self {
+        Self::Bulk(bytes)
+    }
+}
+
+impl From<&str> for Value {
+    fn from(text: &str) -> Self {
+        Self::Bulk(text.into())
+    }
+}
+
+impl From<Option<Bytes>> for Value {
+    fn from(bytes: Option<Bytes>) -> Self {
+        bytes.map_or(Self::Null, Self::Bulk)
+    }
+}
+
+impl From<i64> for Value {
+    fn from(number: i64) -> Self {
+        Self::Integer(number)
+    }
+}
+
+impl From<usize> for Value {
+    fn from(count: usize) -> Self {
+        Self::Integer(count as i64)
+    }
+}
+
+impl From<bool> for Value {
+    fn from(truth: bool) -> Self {
+        Self::Integer(truth.into())
+    }
+}
+
+impl From<Error> for Value {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::OutOfMemory => {
+                Self::Error(b"OOM command not allowed when used memory > 'maxmemory'.".into())
+            }
+            error => Self::error(error.to_string()),
+        }
+    }
+}

@@ -1,0 +1,68 @@
+//! The store as the runtime sees it: its own commands, and the way to those of Redis.
+
+mod command;
+mod execute;
+mod transaction;
+
+use psmr_runtime::{Abort, Access, Service};
+
+pub use self::command::{Command, Comparison, Operation, Reply, Transaction};
+use self::execute::execute;
+use crate::store::hash::hash;
+use crate::store::{Kind, Partition, Shared, State};
+use crate::{Error, KvStore, Settings};
+
+impl Service for KvStore {
+    const NAME: &'static str = "kv";
+
+    type Command = Command;
+    type Reply = Result<Reply, Error>;
+    type Shared = Shared;
+    type Partition = Partition;
+
+    fn new_shared(&self) -> Shared {
+        Shared::new(self.settings.memory_limit)
+    }
+
+    fn new_partition(&self, _index: usize, partitions: usize) -> Partition {
+        Partition::new(self.settings.memory_limit, partitions)
+    }
+
+    #[inline]
+    fn access(&self, command: &Command) -> Access {
+        let (kind, key) = match command {
+            // Any put may turn out to be an insert.
+            Command::Insert { key, .. } | Command::Put { key, .. } => (Kind::Insert, key),
+            Command::Delete { key } => (Kind::Delete, key),
+            Command::Update { key, .. } => (Kind::Update, key),
+            Command::Read { key } => (Kind::Read, key),
+            Command::Range { .. } | Command::Usage => return Access::all().read_only(),
+            Command::SetMemoryLimit { .. } => return Access::all(),
+            Command::Transaction(transaction) => {
+                let keys = transaction.keys().map(|key| hash(key));
+                return self.settings.layout.access_to(keys, transaction.only_reads());
+            }
+            Command::Redis(request) => return request.access(self.settings.layout),
+        };
+        self.routing.access(kind, key)
+    }
+
+    #[inline]
+    fn execute(&self, command: Command, state: &mut State<'_>) -> Result<Self::Reply, Abort> {
+        execute(&command, state, self.settings)
+    }
+
+    fn prefetch(&self, commands: &[Command], state: &State<'_>) {
+        self.settings.layout.prefetch(state, commands.iter().filter_map(Command::key));
+    }
+
+    /// Watches and cursors are no loss, and a backup brings its own memory limit.
+    fn is_empty(&self, shared: &Shared, partition: &Partition) -> bool {
+        shared.places.is_empty() && partition.tree.is_empty()
+    }
+
+    fn settings(&self) -> String {
+        let Settings { layout, memory_limit } = self.settings;
+        format!("layout = {layout}, memory_limit = {memory_limit}")
+    }
+}

@@ -1,0 +1,72 @@
+//! Transactions: comparisons, and then one of two lists of operations.
+
+use psmr_runtime::Abort;
+
+use crate::limits::{REPLY_BYTES_MAX, TRANSACTION_STEPS_MAX, in_reply};
+use crate::store::draft::{Draft, Entry};
+use crate::store::{Failure, check_key, check_value};
+use crate::{Bytes, Comparison, Error, Operation, Reply, Transaction};
+
+impl Transaction {
+    /// One that runs `then` if all of `comparisons` hold, and else `otherwise`.
+    pub fn new(
+        comparisons: Vec<Comparison>,
+        then: Vec<Operation>,
+        otherwise: Vec<Operation>,
+    ) -> Self {
+        Self { comparisons, then, otherwise }
+    }
+}
+
+pub(crate) fn execute(
+    mut draft: Draft<'_, '_>,
+    transaction: &Transaction,
+) -> Result<Reply, Failure> {
+    check_limits(transaction)?;
+    draft.prefetch(transaction.keys());
+    let held = comparisons_hold(&draft, transaction)?;
+    let reads = run(&mut draft, if held { &transaction.then } else { &transaction.otherwise })?;
+    draft.commit()?;
+    Ok(Reply::Transaction { held, reads })
+}
+
+fn check_limits(transaction: &Transaction) -> Result<(), Error> {
+    let steps = transaction.keys().count();
+    if steps > TRANSACTION_STEPS_MAX {
+        return Err(Error::TransactionTooLong { steps, limit: TRANSACTION_STEPS_MAX });
+    }
+    transaction.keys().try_for_each(|key| check_key(key))?;
+    transaction.operations().try_for_each(|operation| match operation {
+        Operation::Put { value, .. } => check_value(value),
+        Operation::Delete { .. } | Operation::Read { .. } => Ok(()),
+    })
+}
+
+fn comparisons_hold(draft: &Draft<'_, '_>, transaction: &Transaction) -> Result<bool, Abort> {
+    for comparison in &transaction.comparisons {
+        if !comparison.holds(draft.value(comparison.key())?.as_ref()) {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+/// Returns what `operations` read.
+fn run(draft: &mut Draft<'_, '_>, operations: &[Operation]) -> Result<Vec<Option<Bytes>>, Failure> {
+    let (mut reads, mut reply_bytes) = (Vec::new(), 0);
+    for operation in operations {
+        match operation {
+            Operation::Put { key, value } => draft.put(key, Entry::lasting(value.clone()))?,
+            Operation::Delete { key } => drop(draft.remove(key)?),
+            Operation::Read { key } => {
+                let value = draft.value(key)?;
+                reply_bytes += in_reply(value.as_ref().map_or(0, |value| value.len()));
+                if reply_bytes > REPLY_BYTES_MAX {
+                    return Err(Error::ReplyTooLong { limit: REPLY_BYTES_MAX }.into());
+                }
+                reads.push(value);
+            }
+        }
+    }
+    Ok(reads)
+}

@@ -1,0 +1,102 @@
+//! Why a command fails. Sessions keep replies in their serde encoding, so new variants go at the end.
+
+use psmr_runtime::Abort;
+use serde::{Deserialize, Serialize};
+
+use crate::limits::{KEY_BYTES_MAX, VALUE_BYTES_MAX};
+
+/// Why a command was refused. A refused command has changed nothing.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The key of an insert is present.
+    #[error("the key already exists")]
+    Exists,
+    /// The key of an update, read or delete is absent.
+    #[error("the key was not found")]
+    NotFound,
+    /// The keys and values together would pass the [memory limit](crate::Command::SetMemoryLimit).
+    #[error(
+        "out of memory: the keys and values would pass the limit, which `psmr limit` can raise"
+    )]
+    OutOfMemory,
+    /// A key is longer than [`KEY_BYTES_MAX`].
+    #[error("the key has {len} bytes, and the limit is {limit}")]
+    KeyTooLong {
+        /// The key's length.
+        len: usize,
+        /// The longest allowed.
+        limit: usize,
+    },
+    /// A value is longer than [`VALUE_BYTES_MAX`].
+    #[error("the value has {len} bytes, and the limit is {limit}")]
+    ValueTooLong {
+        /// The value's length.
+        len: usize,
+        /// The longest allowed.
+        limit: usize,
+    },
+    /// A transaction has more than [`TRANSACTION_STEPS_MAX`](crate::limits::TRANSACTION_STEPS_MAX)
+    /// comparisons and operations.
+    #[error("the transaction has {steps} comparisons and operations, and the limit is {limit}")]
+    TransactionTooLong {
+        /// How many it has.
+        steps: usize,
+        /// The most allowed.
+        limit: usize,
+    },
+    /// A command reads more than [`REPLY_BYTES_MAX`](crate::limits::REPLY_BYTES_MAX).
+    #[error("the command reads more than the {limit} bytes that fit in a reply")]
+    ReplyTooLong {
+        /// The most bytes allowed.
+        limit: usize,
+    },
+    /// A command writes more than [`WRITTEN_BYTES_MAX`](crate::limits::WRITTEN_BYTES_MAX).
+    #[error("the command writes more than the limit of {limit} bytes")]
+    WritesTooMuch {
+        /// The most bytes allowed.
+        limit: usize,
+    },
+    /// A command takes more than [`WORK_STEPS_MAX`](crate::limits::WORK_STEPS_MAX).
+    #[error("the command would hold up the store for too long: it takes over {limit} steps")]
+    TakesTooLong {
+        /// The most steps allowed.
+        limit: usize,
+    },
+}
+
+/// Why a command ended early.
+pub(crate) enum Failure {
+    /// For the client.
+    Refused(Error),
+    /// For the runtime.
+    Aborted(Abort),
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self::Refused(error)
+    }
+}
+
+impl From<Abort> for Failure {
+    fn from(abort: Abort) -> Self {
+        Self::Aborted(abort)
+    }
+}
+
+#[inline]
+pub(crate) fn check_key(key: &[u8]) -> Result<(), Error> {
+    if key.len() > KEY_BYTES_MAX {
+        return Err(Error::KeyTooLong { len: key.len(), limit: KEY_BYTES_MAX });
+    }
+    Ok(())
+}
+
+#[inline]
+pub(crate) fn check_value(value: &[u8]) -> Result<(), Error> {
+    if value.len() > VALUE_BYTES_MAX {
+        return Err(Error::ValueTooLong { len: value.len(), limit: VALUE_BYTES_MAX });
+    }
+    Ok(())
+}

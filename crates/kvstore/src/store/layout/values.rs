@@ -1,0 +1,133 @@
+//! The values of one partition in the shared layout.
+
+use std::array;
+
+use serde::{Deserialize, Serialize};
+
+use crate::Bytes;
+use crate::primitives::cow::CowBox;
+use crate::primitives::prefetch;
+
+/// How many cells are copied together when a frozen view shares them.
+const CHUNK_CELLS: usize = 32;
+
+/// Where a value is in its [`Values`].
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub(super) struct Place(usize);
+
+impl Place {
+    pub(super) fn encode(self) -> Bytes {
+        (self.0 as u64).to_le_bytes().into()
+    }
+
+    #[inline]
+    pub(super) fn decode(bytes: Bytes) -> Option<Self> {
+        u64::from_le_bytes(*bytes.as_array()?).try_into().ok().map(Self)
+    }
+
+    fn chunk(self) -> usize {
+        self.0 / CHUNK_CELLS
+    }
+
+    fn cell(self) -> usize {
+        self.0 % CHUNK_CELLS
+    }
+}
+
+/// A copy-on-write slab. Its vacancies are encoded too, so that a restored replica goes on to
+/// choose the same places as the others.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Values {
+    chunks: CowBox<Vec<CowBox<[Cell; CHUNK_CELLS]>>>,
+    /// The first of a list of vacant cells, which ends just past the last chunk.
+    vacant: Place,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+enum Cell {
+    Value(Bytes),
+    Vacant { next: Place },
+}
+
+impl Values {
+    #[inline]
+    pub(super) fn get(&self, place: Place) -> Option<&Bytes> {
+        match &self.chunks.get(place.chunk())?[place.cell()] {
+            Cell::Value(value) => Some(value),
+            Cell::Vacant { .. } => None,
+        }
+    }
+
+    #[inline]
+    pub(super) fn get_mut(&mut self, place: Place) -> Option<&mut Bytes> {
+        match self.cell_mut(place)? {
+            Cell::Value(value) => Some(value),
+            Cell::Vacant { .. } => None,
+        }
+    }
+
+    pub(super) fn add(&mut self, value: Bytes) -> Place {
+        loop {
+            let place = self.vacant;
+            if let Some(cell) = self.cell_mut(place)
+                && let Cell::Vacant { next } = *cell
+            {
+                *cell = Cell::Value(value);
+                self.vacant = next;
+                return place;
+            }
+            self.grow();
+        }
+    }
+
+    pub(super) fn remove(&mut self, place: Place) {
+        let next = self.vacant;
+        if let Some(cell) = self.cell_mut(place) {
+            *cell = Cell::Vacant { next };
+            self.vacant = place;
+        }
+    }
+
+    #[inline]
+    pub(super) fn prefetch(&self, place: Place) {
+        if let Some(chunk) = self.chunks.get(place.chunk()) {
+            // A write reads the chunk's reference count.
+            chunk.prefetch(0);
+            prefetch::value(&chunk[place.cell()]);
+        }
+    }
+
+    #[inline]
+    fn cell_mut(&mut self, place: Place) -> Option<&mut Cell> {
+        Some(&mut self.chunks.make_mut().get_mut(place.chunk())?.make_mut()[place.cell()])
+    }
+
+    fn grow(&mut self) {
+        let start = self.chunks.len() * CHUNK_CELLS;
+        let cells = array::from_fn(|index| Cell::Vacant { next: Place(start + index + 1) });
+        self.chunks.make_mut().push(CowBox::new(cells));
+        self.vacant = Place(start);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_restored_view_reuses_the_same_places() {
+        let mut values = Values::default();
+        let places: Vec<_> = (0..100).map(|byte| values.add([byte].into())).collect();
+        places.iter().step_by(3).for_each(|&place| values.remove(place));
+
+        let frozen = values.clone();
+        let refill = |values: &mut Values| (0..62).for_each(|byte| _ = values.add([byte].into()));
+        refill(&mut values);
+        assert_eq!(values.chunks.len(), 4);
+        assert_eq!(frozen.get(places[3]), None);
+
+        let mut restored = postcard::from_bytes(&postcard::to_stdvec(&frozen).unwrap()).unwrap();
+        refill(&mut restored);
+        assert_eq!(postcard::to_stdvec(&restored), postcard::to_stdvec(&values));
+    }
+}

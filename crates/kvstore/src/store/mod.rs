@@ -1,0 +1,46 @@
+//! The replicated state, and the operations that commands are made of: entries in either layout, their
+//! deadlines and watches, and the memory limit. It knows no command.
+
+pub(crate) mod cursors;
+pub(crate) mod draft;
+mod error;
+pub(crate) mod expiry;
+pub(crate) mod hash;
+mod layout;
+pub(crate) mod memory;
+mod ranks;
+mod routing;
+mod settings;
+mod state;
+mod watch;
+
+pub use self::error::Error;
+pub(crate) use self::error::{Failure, check_key, check_value};
+pub(crate) use self::routing::Kind;
+use self::routing::Routing;
+pub use self::settings::{Layout, Settings};
+pub(crate) use self::state::{Partition, Shared};
+
+/// The runtime lends state by the type of its service. That is why [`KvStore`] is declared here, although
+/// [`crate::service`] makes it one.
+pub(crate) type State<'a> = psmr_runtime::State<'a, KvStore>;
+
+/// The key-value service.
+#[derive(Clone, Debug)]
+pub struct KvStore {
+    pub(crate) settings: Settings,
+    pub(crate) routing: Routing,
+}
+
+impl Default for KvStore {
+    fn default() -> Self {
+        Self::new(Settings::default())
+    }
+}
+
+impl KvStore {
+    /// A service with these settings.
+    pub fn new(settings: Settings) -> Self {
+        Self { settings, routing: Routing::new(settings.layout) }
+    }
+}

@@ -1,0 +1,71 @@
+//! Tells whether a key has changed since a client began to watch it, deletions included.
+//!
+//! A watched key has a ticket, which any change takes away. So other keys carry no version, and a
+//! deleted one leaves nothing behind.
+
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::ranks::Ranks;
+
+/// One more takes away the oldest ticket, and that key then counts as changed.
+const TICKETS_MAX: usize = 4096;
+
+/// The tickets of one partition, by the hashes of their keys: a collision can only report a change
+/// too many.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Watches {
+    tickets: Ranks,
+    last_ticket: u64,
+}
+
+impl Watches {
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.tickets.is_empty()
+    }
+
+    /// The ticket that `key` has until it changes.
+    pub(crate) fn watch(&mut self, key: &[u8]) -> u64 {
+        if let Some(ticket) = self.ticket(key) {
+            return ticket;
+        }
+        let oldest = self.tickets.iter().next().filter(|_| self.tickets.len() >= TICKETS_MAX);
+        if let Some((_, hash)) = oldest {
+            self.tickets.set(&hash, None);
+        }
+        self.last_ticket = self.last_ticket.wrapping_add(1);
+        self.tickets.set(&hash(key), Some(self.last_ticket));
+        self.last_ticket
+    }
+
+    pub(crate) fn ticket(&self, key: &[u8]) -> Option<u64> {
+        self.tickets.get(&hash(key))
+    }
+
+    pub(crate) fn note_change(&mut self, key: &[u8]) {
+        self.tickets.set(&hash(key), None);
+    }
+}
+
+fn hash(key: &[u8]) -> [u8; 8] {
+    xxh3_64(key).to_le_bytes()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_ticket_lasts_until_a_change_or_a_full_table_and_never_returns() {
+        let mut watches = Watches::default();
+        let [old, changed] = [b"old", b"new"].map(|key| watches.watch(key));
+        watches.note_change(b"new");
+        assert_eq!((watches.watch(b"old"), watches.ticket(b"new")), (old, None));
+        assert_ne!(watches.watch(b"new"), changed);
+
+        (1..TICKETS_MAX).for_each(|index| _ = watches.watch(&index.to_le_bytes()));
+        assert_eq!((watches.ticket(b"old"), watches.tickets.len()), (None, TICKETS_MAX));
+        assert!(watches.ticket(b"new").is_some());
+    }
+}
