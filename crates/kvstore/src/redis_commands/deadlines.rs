@@ -1,18 +1,18 @@
 //! The commands that set and read deadlines.
 
 use super::value::Value;
-use super::{Fault, Outcome, integer, keyword};
+use super::{CallError, CallResult, integer, keyword};
 use crate::Bytes;
-use crate::store::draft::{Draft, Entry};
+use crate::store::overlay::{Entry, Overlay};
 
 /// How a command gives a time.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Clock {
+pub(super) struct TimeFormat {
     unit_ms: i64,
     from_now: bool,
 }
 
-impl Clock {
+impl TimeFormat {
     pub(super) const EX: Self = Self { unit_ms: 1000, from_now: true };
     pub(super) const PX: Self = Self { unit_ms: 1, from_now: true };
     pub(super) const EXAT: Self = Self { unit_ms: 1000, from_now: false };
@@ -31,53 +31,53 @@ impl Clock {
     /// The deadline that `word` gives to `SET` and its kin, which take only positive times.
     pub(super) fn deadline_ms(
         self,
-        draft: &Draft<'_, '_>,
+        overlay: &Overlay<'_, '_>,
         word: &[u8],
         name: &str,
-    ) -> Result<u64, Fault> {
+    ) -> Result<u64, CallError> {
         match integer(word)? {
-            time @ 1.. => Ok(self.to_ms(draft, time, name)? as u64),
+            time @ 1.. => Ok(self.to_ms(overlay, time, name)? as u64),
             _ => Err(invalid_time(name)),
         }
     }
 
-    fn to_ms(self, draft: &Draft<'_, '_>, time: i64, name: &str) -> Result<i64, Fault> {
-        let zero_ms = self.zero_ms(draft)?;
+    fn to_ms(self, overlay: &Overlay<'_, '_>, time: i64, name: &str) -> Result<i64, CallError> {
+        let zero_ms = self.zero_ms(overlay)?;
         let time_ms =
             time.checked_mul(self.unit_ms).and_then(|ms| ms.checked_add_unsigned(zero_ms));
         time_ms.ok_or_else(|| invalid_time(name))
     }
 
-    fn zero_ms(self, draft: &Draft<'_, '_>) -> Result<u64, Fault> {
-        Ok(if self.from_now { draft.now_ms()? } else { 0 })
+    fn zero_ms(self, overlay: &Overlay<'_, '_>) -> Result<u64, CallError> {
+        Ok(if self.from_now { overlay.now_ms()? } else { 0 })
     }
 }
 
-fn invalid_time(name: &str) -> Fault {
+fn invalid_time(name: &str) -> CallError {
     Value::error(format!("invalid expire time in '{name}' command")).into()
 }
 
 /// Gives a key that is present a new deadline. One that is due now removes it.
 pub(super) fn reschedule(
-    draft: &mut Draft<'_, '_>,
+    overlay: &mut Overlay<'_, '_>,
     key: &Bytes,
     value: Bytes,
     at_ms: u64,
-) -> Result<(), Fault> {
-    if at_ms <= draft.now_ms()? {
-        draft.remove(key)?;
+) -> Result<(), CallError> {
+    if at_ms <= overlay.now_ms()? {
+        overlay.remove(key)?;
     } else {
-        draft.put(key, Entry { value, deadline_ms: Some(at_ms) })?;
+        overlay.put(key, Entry { value, deadline_ms: Some(at_ms) })?;
     }
     Ok(())
 }
 
 pub(super) fn expire(
-    draft: &mut Draft<'_, '_>,
+    overlay: &mut Overlay<'_, '_>,
     words: &[Bytes],
-    clock: Clock,
+    format: TimeFormat,
     name: &str,
-) -> Outcome {
+) -> CallResult {
     let [mut if_none, mut if_some, mut if_later, mut if_sooner] = [false; 4];
     for option in &words[2..] {
         match &*keyword(option) {
@@ -94,33 +94,39 @@ pub(super) fn expire(
     if if_later && if_sooner {
         Err(Value::error("GT and LT options at the same time are not compatible"))?;
     }
-    let at_ms = clock.to_ms(draft, integer(&words[1])?, name)?.max(0) as u64;
-    let Some(Entry { value, deadline_ms }) = draft.get(&words[0])? else { return Ok(false.into()) };
+    let at_ms = format.to_ms(overlay, integer(&words[1])?, name)?.max(0) as u64;
+    let Some(Entry { value, deadline_ms }) = overlay.get(&words[0])? else {
+        return Ok(false.into());
+    };
     let applies = match deadline_ms {
         None => !if_some && !if_later,
         Some(old_ms) => !if_none && (!if_later || at_ms > old_ms) && (!if_sooner || at_ms < old_ms),
     };
     if applies {
-        reschedule(draft, &words[0], value, at_ms)?;
+        reschedule(overlay, &words[0], value, at_ms)?;
     }
     Ok(applies.into())
 }
 
-pub(super) fn ttl(draft: &mut Draft<'_, '_>, words: &[Bytes], clock: Clock) -> Outcome {
-    Ok(Value::Integer(match draft.get(&words[0])?.map(|entry| entry.deadline_ms) {
+pub(super) fn ttl(
+    overlay: &mut Overlay<'_, '_>,
+    words: &[Bytes],
+    format: TimeFormat,
+) -> CallResult {
+    Ok(Value::Integer(match overlay.get(&words[0])?.map(|entry| entry.deadline_ms) {
         None => -2,
         Some(None) => -1,
         Some(Some(at_ms)) => {
-            let (time_ms, unit_ms) = (at_ms - clock.zero_ms(draft)?, clock.unit_ms as u64);
+            let (time_ms, unit_ms) = (at_ms - format.zero_ms(overlay)?, format.unit_ms as u64);
             (time_ms.saturating_add(unit_ms / 2) / unit_ms) as i64
         }
     }))
 }
 
-pub(super) fn persist(draft: &mut Draft<'_, '_>, words: &[Bytes]) -> Outcome {
-    let Some(Entry { value, deadline_ms: Some(_) }) = draft.get(&words[0])? else {
+pub(super) fn persist(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
+    let Some(Entry { value, deadline_ms: Some(_) }) = overlay.get(&words[0])? else {
         return Ok(false.into());
     };
-    draft.put(&words[0], Entry::lasting(value))?;
+    overlay.put(&words[0], Entry::lasting(value))?;
     Ok(true.into())
 }

@@ -1,45 +1,45 @@
 //! The commands on keys as such.
 
 use super::value::Value;
-use super::{Fault, Outcome, check_database, keyword};
+use super::{CallError, CallResult, check_database, keyword};
 use crate::Bytes;
-use crate::store::draft::Draft;
+use crate::store::overlay::Overlay;
 
-pub(super) fn del(draft: &mut Draft<'_, '_>, keys: &[Bytes]) -> Outcome {
-    let removed = keys.iter().map(|key| draft.remove(key).map(|old| usize::from(old.is_some())));
+pub(super) fn del(overlay: &mut Overlay<'_, '_>, keys: &[Bytes]) -> CallResult {
+    let removed = keys.iter().map(|key| overlay.remove(key).map(|old| usize::from(old.is_some())));
     Ok(removed.sum::<Result<usize, _>>()?.into())
 }
 
-pub(super) fn exists(draft: &mut Draft<'_, '_>, keys: &[Bytes]) -> Outcome {
-    let present = keys.iter().map(|key| draft.contains(key).map(usize::from));
+pub(super) fn exists(overlay: &mut Overlay<'_, '_>, keys: &[Bytes]) -> CallResult {
+    let present = keys.iter().map(|key| overlay.contains(key).map(usize::from));
     Ok(present.sum::<Result<usize, _>>()?.into())
 }
 
-pub(super) fn kind(draft: &mut Draft<'_, '_>, words: &[Bytes]) -> Outcome {
-    Ok(Value::Status(if draft.contains(&words[0])? { "string" } else { "none" }))
+pub(super) fn kind(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
+    Ok(Value::Status(if overlay.contains(&words[0])? { "string" } else { "none" }))
 }
 
-pub(super) fn rename(draft: &mut Draft<'_, '_>, words: &[Bytes]) -> Outcome {
-    move_key(draft, &words[0], &words[1], true).map(|_| Value::OK)
+pub(super) fn rename(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
+    move_key(overlay, &words[0], &words[1], true).map(|_| Value::OK)
 }
 
-pub(super) fn renamenx(draft: &mut Draft<'_, '_>, words: &[Bytes]) -> Outcome {
-    move_key(draft, &words[0], &words[1], false).map(Value::from)
+pub(super) fn renamenx(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
+    move_key(overlay, &words[0], &words[1], false).map(Value::from)
 }
 
 fn move_key(
-    draft: &mut Draft<'_, '_>,
+    overlay: &mut Overlay<'_, '_>,
     from: &Bytes,
     to: &Bytes,
     replace: bool,
-) -> Result<bool, Fault> {
-    if !draft.contains(from)? {
+) -> Result<bool, CallError> {
+    if !overlay.contains(from)? {
         Err(Value::error("no such key"))?;
     }
-    Ok(from != to && copy_key(draft, from, to, replace)? && draft.remove(from)?.is_some())
+    Ok(from != to && copy_key(overlay, from, to, replace)? && overlay.remove(from)?.is_some())
 }
 
-pub(super) fn copy(draft: &mut Draft<'_, '_>, words: &[Bytes]) -> Outcome {
+pub(super) fn copy(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
     let (mut replace, mut options) = (false, words[2..].iter());
     while let Some(option) = options.next() {
         match &*keyword(option) {
@@ -51,28 +51,28 @@ pub(super) fn copy(draft: &mut Draft<'_, '_>, words: &[Bytes]) -> Outcome {
     if words[0] == words[1] {
         Err(Value::error("source and destination objects are the same"))?;
     }
-    copy_key(draft, &words[0], &words[1], replace).map(Value::from)
+    copy_key(overlay, &words[0], &words[1], replace).map(Value::from)
 }
 
 fn copy_key(
-    draft: &mut Draft<'_, '_>,
+    overlay: &mut Overlay<'_, '_>,
     from: &Bytes,
     to: &Bytes,
     replace: bool,
-) -> Result<bool, Fault> {
-    match draft.get(from)? {
-        Some(entry) if replace || !draft.contains(to)? => draft.put(to, entry)?,
+) -> Result<bool, CallError> {
+    match overlay.get(from)? {
+        Some(entry) if replace || !overlay.contains(to)? => overlay.put(to, entry)?,
         _ => return Ok(false),
     }
     Ok(true)
 }
 
-pub(super) fn flush(draft: &mut Draft<'_, '_>, words: &[Bytes]) -> Outcome {
+pub(super) fn flush(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
     match words {
         [] => {}
         [mode] if matches!(&*keyword(mode), b"sync" | b"async") => {}
         _ => Err(Value::syntax_error())?,
     }
-    draft.clear()?;
+    overlay.clear()?;
     Ok(Value::OK)
 }

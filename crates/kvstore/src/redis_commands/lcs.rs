@@ -2,9 +2,9 @@
 
 use super::limits::LCS_CELLS_MAX;
 use super::value::Value;
-use super::{Outcome, integer, keyword};
+use super::{CallResult, integer, keyword};
 use crate::Bytes;
-use crate::store::draft::Draft;
+use crate::store::overlay::Overlay;
 
 /// Bytes that follow each other in both values.
 struct Run {
@@ -12,7 +12,7 @@ struct Run {
     len: usize,
 }
 
-pub(super) fn lcs(draft: &mut Draft<'_, '_>, words: &[Bytes]) -> Outcome {
+pub(super) fn lcs(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
     let (mut wants_len, mut wants_runs, mut with_lens, mut len_min) = (false, false, false, 0);
     let mut options = words[2..].iter();
     while let Some(option) = options.next() {
@@ -27,14 +27,14 @@ pub(super) fn lcs(draft: &mut Draft<'_, '_>, words: &[Bytes]) -> Outcome {
     if wants_len && wants_runs {
         Err(Value::error("If you want both the length and indexes, please just use IDX."))?;
     }
-    let left = draft.value(&words[0])?.unwrap_or_default();
-    let right = draft.value(&words[1])?.unwrap_or_default();
+    let left = overlay.value(&words[0])?.unwrap_or_default();
+    let right = overlay.value(&words[1])?.unwrap_or_default();
     if left.len() * right.len() > LCS_CELLS_MAX {
         Err(Value::error(format!(
             "the product of the lengths is over the limit of {LCS_CELLS_MAX}"
         )))?;
     }
-    draft.spend((left.len() + 1) * (right.len() + 1))?;
+    overlay.spend((left.len() + 1) * (right.len() + 1))?;
     let runs = common_runs(&left, &right);
     let len: usize = runs.iter().map(|run| run.len).sum();
     Ok(if wants_runs {

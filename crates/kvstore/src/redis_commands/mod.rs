@@ -21,7 +21,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 pub(crate) use self::table::{Keys, SPECS, Spec};
 use self::value::Value;
 use crate::Bytes;
-use crate::store::draft::Draft;
+use crate::store::overlay::Overlay;
 use crate::store::{Failure, check_key, check_value};
 
 /// A command with as many arguments as it takes, its name first, each within the store's limits.
@@ -32,14 +32,14 @@ pub(crate) struct Call {
 }
 
 /// Why a command has no ordinary reply.
-enum Fault {
+enum CallError {
     /// An error reply, which the rest of a transaction outlives. The command has written nothing.
     Reply(Value),
     /// The end of the whole request.
     Fatal(Failure),
 }
 
-type Outcome = Result<Value, Fault>;
+type CallResult = Result<Value, CallError>;
 
 impl Call {
     /// Checks `words` against the command that they name, and else gives the error to reply with.
@@ -82,10 +82,10 @@ impl Call {
         }
     }
 
-    fn run(&self, draft: &mut Draft<'_, '_>) -> Result<Value, Failure> {
-        match (self.spec.run)(draft, &self.words[1..]) {
-            Ok(value) | Err(Fault::Reply(value)) => Ok(value),
-            Err(Fault::Fatal(failure)) => Err(failure),
+    fn run(&self, overlay: &mut Overlay<'_, '_>) -> Result<Value, Failure> {
+        match (self.spec.run)(overlay, &self.words[1..]) {
+            Ok(value) | Err(CallError::Reply(value)) => Ok(value),
+            Err(CallError::Fatal(failure)) => Err(failure),
         }
     }
 }
@@ -134,19 +134,19 @@ pub(crate) fn keyword(word: &[u8]) -> arrayvec::ArrayVec<u8, 24> {
     lower
 }
 
-impl From<Value> for Fault {
+impl From<Value> for CallError {
     fn from(error: Value) -> Self {
         Self::Reply(error)
     }
 }
 
-impl From<Failure> for Fault {
+impl From<Failure> for CallError {
     fn from(failure: Failure) -> Self {
         Self::Fatal(failure)
     }
 }
 
-impl From<Abort> for Fault {
+impl From<Abort> for CallError {
     fn from(abort: Abort) -> Self {
         Self::Fatal(abort.into())
     }

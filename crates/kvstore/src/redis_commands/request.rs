@@ -6,21 +6,21 @@ use serde::{Deserialize, Serialize};
 use super::Call;
 use super::value::{Protocol, Value, begin_array};
 use crate::limits::REPLY_BYTES_MAX;
-use crate::store::draft::Draft;
 use crate::store::hash::hash;
+use crate::store::overlay::Overlay;
 use crate::store::{Failure, State, check_key, expiry};
 use crate::{Bytes, Error, Layout, Settings};
 
 /// A command from a Redis front door.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Request(pub(crate) Ask);
+pub struct Request(pub(crate) RequestKind);
 
 /// The reply to a [`Request`].
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Response(pub(crate) Answer);
+pub struct Response(pub(crate) ResponseKind);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Ask {
+pub(crate) enum RequestKind {
     Call(Protocol, Call),
     /// Runs the steps at once, unless a watched key has changed.
     Exec(Protocol, Vec<Watch>, Vec<Step>),
@@ -33,7 +33,7 @@ pub(crate) enum Ask {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Answer {
+pub(crate) enum ResponseKind {
     /// As it goes to the client.
     Encoded(Bytes),
     Watching(Vec<Watch>),
@@ -59,7 +59,7 @@ pub(crate) struct Watch {
 impl Request {
     pub(crate) fn first_key(&self) -> Option<&Bytes> {
         match &self.0 {
-            Ask::Call(_, call) => call.keys().next(),
+            RequestKind::Call(_, call) => call.keys().next(),
             _ => None,
         }
     }
@@ -67,12 +67,12 @@ impl Request {
     pub(crate) fn access(&self, layout: Layout) -> Access {
         let partition = |index: &u16| Key((*index).into());
         match &self.0 {
-            Ask::Call(_, call) => access(layout, &[], [call].into_iter()),
-            Ask::Exec(_, watches, steps) => access(layout, watches, calls(steps)),
-            Ask::Watch(keys) => Access::keys(keys.iter().map(|key| hash(key))),
-            Ask::Deadline(index) => Access::key(partition(index)).read_only(),
-            Ask::Reclaim(index) => layout.access_to([partition(index)].into_iter(), false),
-            Ask::MemoryLimit => Access::any().read_only(),
+            RequestKind::Call(_, call) => access(layout, &[], [call].into_iter()),
+            RequestKind::Exec(_, watches, steps) => access(layout, watches, calls(steps)),
+            RequestKind::Watch(keys) => Access::keys(keys.iter().map(|key| hash(key))),
+            RequestKind::Deadline(index) => Access::key(partition(index)).read_only(),
+            RequestKind::Reclaim(index) => layout.access_to([partition(index)].into_iter(), false),
+            RequestKind::MemoryLimit => Access::any().read_only(),
         }
     }
 
@@ -82,30 +82,37 @@ impl Request {
         settings: Settings,
     ) -> Result<Response, Failure> {
         let mut out = Vec::new();
-        let mut draft = Draft::new(state, settings);
+        let mut overlay = Overlay::new(state, settings);
         match &self.0 {
-            Ask::Call(protocol, call) => {
-                draft.prefetch(call.keys());
-                encode(&call.run(&mut draft)?, *protocol, &mut out)?;
+            RequestKind::Call(protocol, call) => {
+                overlay.prefetch(call.keys());
+                encode(&call.run(&mut overlay)?, *protocol, &mut out)?;
             }
-            Ask::Exec(protocol, watches, _) if !are_unchanged(&draft, watches)? => {
+            RequestKind::Exec(protocol, watches, _) if !are_unchanged(&overlay, watches)? => {
                 encode(&Value::NullArray, *protocol, &mut out)?;
             }
-            Ask::Exec(protocol, _, steps) => run_steps(&mut draft, steps, *protocol, &mut out)?,
-            Ask::Watch(keys) => return Ok(Response(Answer::Watching(watch(&mut draft, keys)?))),
-            &Ask::Deadline(index) => {
-                return Ok(Response(Answer::Deadline(expiry::earliest(state, Key(index.into()))?)));
+            RequestKind::Exec(protocol, _, steps) => {
+                run_steps(&mut overlay, steps, *protocol, &mut out)?
             }
-            &Ask::Reclaim(index) => {
+            RequestKind::Watch(keys) => {
+                return Ok(Response(ResponseKind::Watching(watch(&mut overlay, keys)?)));
+            }
+            &RequestKind::Deadline(index) => {
+                return Ok(Response(ResponseKind::Deadline(expiry::earliest(
+                    state,
+                    Key(index.into()),
+                )?)));
+            }
+            &RequestKind::Reclaim(index) => {
                 let overdue = expiry::reclaim_some(state, settings, Key(index.into()))?;
-                return Ok(Response(Answer::Deadline(overdue)));
+                return Ok(Response(ResponseKind::Deadline(overdue)));
             }
-            Ask::MemoryLimit => {
-                return Ok(Response(Answer::MemoryLimit(state.shared().memory_limit)));
+            RequestKind::MemoryLimit => {
+                return Ok(Response(ResponseKind::MemoryLimit(state.shared().memory_limit)));
             }
         }
-        draft.commit()?;
-        Ok(Response(Answer::Encoded(out.into())))
+        overlay.commit()?;
+        Ok(Response(ResponseKind::Encoded(out.into())))
     }
 }
 
@@ -130,16 +137,16 @@ fn access<'a>(
 }
 
 fn run_steps(
-    draft: &mut Draft<'_, '_>,
+    overlay: &mut Overlay<'_, '_>,
     steps: &[Step],
     protocol: Protocol,
     out: &mut Vec<u8>,
 ) -> Result<(), Failure> {
-    draft.prefetch(calls(steps).flat_map(Call::keys));
+    overlay.prefetch(calls(steps).flat_map(Call::keys));
     begin_array(out, steps.len());
     for step in steps {
         match step {
-            Step::Call(call) => encode(&call.run(draft)?, protocol, out)?,
+            Step::Call(call) => encode(&call.run(overlay)?, protocol, out)?,
             Step::Answered(reply) if out.len() + reply.len() > REPLY_BYTES_MAX => Err(TOO_LONG)?,
             Step::Answered(reply) => out.extend_from_slice(reply),
         }
@@ -153,20 +160,20 @@ fn encode(value: &Value, protocol: Protocol, out: &mut Vec<u8>) -> Result<(), Er
     value.encode(protocol, out, REPLY_BYTES_MAX).then_some(()).ok_or(TOO_LONG)
 }
 
-fn watch(draft: &mut Draft<'_, '_>, keys: &[Bytes]) -> Result<Vec<Watch>, Failure> {
+fn watch(overlay: &mut Overlay<'_, '_>, keys: &[Bytes]) -> Result<Vec<Watch>, Failure> {
     keys.iter().try_for_each(|key| check_key(key))?;
     let watch = |key: &Bytes| {
-        let present = draft.contains(key)?;
-        let ticket = draft.state.partition_mut(hash(key))?.watches.watch(key);
+        let present = overlay.contains(key)?;
+        let ticket = overlay.state.partition_mut(hash(key))?.watches.watch(key);
         Ok(Watch { key: key.clone(), ticket, present })
     };
     keys.iter().map(watch).collect()
 }
 
-fn are_unchanged(draft: &Draft<'_, '_>, watches: &[Watch]) -> Result<bool, Abort> {
+fn are_unchanged(overlay: &Overlay<'_, '_>, watches: &[Watch]) -> Result<bool, Abort> {
     for Watch { key, ticket, present } in watches {
-        let held = draft.state.partition(hash(key))?.watches.ticket(key);
-        if held != Some(*ticket) || draft.contains(key)? != *present {
+        let held = overlay.state.partition(hash(key))?.watches.ticket(key);
+        if held != Some(*ticket) || overlay.contains(key)? != *present {
             return Ok(false);
         }
     }

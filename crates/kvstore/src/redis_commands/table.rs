@@ -1,19 +1,19 @@
 //! The list of the commands that the replicas run.
 
-use super::deadlines::{self, Clock};
-use super::{Outcome, keys, lcs, scan, strings};
+use super::deadlines::{self, TimeFormat};
+use super::{CallResult, keys, lcs, scan, strings};
 use crate::Bytes;
-use crate::store::draft::Draft;
+use crate::store::overlay::Overlay;
 
 /// Takes the words after the name, of which there are as many as the arity says.
-type Run = fn(&mut Draft<'_, '_>, &[Bytes]) -> Outcome;
+type Handler = fn(&mut Overlay<'_, '_>, &[Bytes]) -> CallResult;
 
 pub(crate) struct Spec {
     pub(crate) name: &'static str,
     pub(crate) arity: i8,
     pub(crate) keys: Keys,
     pub(crate) writes: bool,
-    pub(super) run: Run,
+    pub(super) run: Handler,
 }
 
 /// Which of a command's arguments are keys.
@@ -34,11 +34,11 @@ impl Spec {
     }
 }
 
-const fn read(name: &'static str, arity: i8, keys: Keys, run: Run) -> Spec {
+const fn read(name: &'static str, arity: i8, keys: Keys, run: Handler) -> Spec {
     Spec { name, arity, keys, writes: false, run }
 }
 
-const fn write(name: &'static str, arity: i8, keys: Keys, run: Run) -> Spec {
+const fn write(name: &'static str, arity: i8, keys: Keys, run: Handler) -> Spec {
     Spec { name, arity, keys, writes: true, run }
 }
 
@@ -52,14 +52,14 @@ const PAIRS: Keys = Keys::Every(2);
 pub(crate) static SPECS: &[Spec] = &[
     write("append", 3, ONE, strings::append),
     write("copy", -3, TWO, keys::copy),
-    read("dbsize", 1, Keys::Whole, |draft, _| Ok(draft.len()?.into())),
-    write("decr", 2, ONE, |draft, words| strings::add(draft, &words[0], -1)),
+    read("dbsize", 1, Keys::Whole, |overlay, _| Ok(overlay.len()?.into())),
+    write("decr", 2, ONE, |overlay, words| strings::add(overlay, &words[0], -1)),
     write("decrby", 3, ONE, strings::decrby),
     write("del", -2, ALL, keys::del),
     read("exists", -2, ALL, keys::exists),
-    write("expire", -3, ONE, |draft, words| deadlines::expire(draft, words, Clock::EX, "expire")),
-    write("expireat", -3, ONE, |draft, words| deadlines::expire(draft, words, Clock::EXAT, "expireat")),
-    read("expiretime", 2, ONE, |draft, words| deadlines::ttl(draft, words, Clock::EXAT)),
+    write("expire", -3, ONE, |overlay, words| deadlines::expire(overlay, words, TimeFormat::EX, "expire")),
+    write("expireat", -3, ONE, |overlay, words| deadlines::expire(overlay, words, TimeFormat::EXAT, "expireat")),
+    read("expiretime", 2, ONE, |overlay, words| deadlines::ttl(overlay, words, TimeFormat::EXAT)),
     write("flushall", -1, Keys::Whole, keys::flush),
     write("flushdb", -1, Keys::Whole, keys::flush),
     read("get", 2, ONE, strings::get),
@@ -67,7 +67,7 @@ pub(crate) static SPECS: &[Spec] = &[
     write("getex", -2, ONE, strings::getex),
     read("getrange", 4, ONE, strings::getrange),
     write("getset", 3, ONE, strings::getset),
-    write("incr", 2, ONE, |draft, words| strings::add(draft, &words[0], 1)),
+    write("incr", 2, ONE, |overlay, words| strings::add(overlay, &words[0], 1)),
     write("incrby", 3, ONE, strings::incrby),
     write("incrbyfloat", 3, ONE, strings::incrbyfloat),
     read("keys", 2, Keys::Whole, scan::keys),
@@ -76,24 +76,24 @@ pub(crate) static SPECS: &[Spec] = &[
     write("mset", -3, PAIRS, strings::mset),
     write("msetnx", -3, PAIRS, strings::msetnx),
     write("persist", 2, ONE, deadlines::persist),
-    write("pexpire", -3, ONE, |draft, words| deadlines::expire(draft, words, Clock::PX, "pexpire")),
-    write("pexpireat", -3, ONE, |draft, words| deadlines::expire(draft, words, Clock::PXAT, "pexpireat")),
-    read("pexpiretime", 2, ONE, |draft, words| deadlines::ttl(draft, words, Clock::PXAT)),
-    write("psetex", 4, ONE, |draft, words| strings::setex(draft, words, Clock::PX, "psetex")),
-    read("pttl", 2, ONE, |draft, words| deadlines::ttl(draft, words, Clock::PX)),
-    read("randomkey", 1, Keys::Whole, |draft, _| Ok(draft.random_key()?.into())),
+    write("pexpire", -3, ONE, |overlay, words| deadlines::expire(overlay, words, TimeFormat::PX, "pexpire")),
+    write("pexpireat", -3, ONE, |overlay, words| deadlines::expire(overlay, words, TimeFormat::PXAT, "pexpireat")),
+    read("pexpiretime", 2, ONE, |overlay, words| deadlines::ttl(overlay, words, TimeFormat::PXAT)),
+    write("psetex", 4, ONE, |overlay, words| strings::setex(overlay, words, TimeFormat::PX, "psetex")),
+    read("pttl", 2, ONE, |overlay, words| deadlines::ttl(overlay, words, TimeFormat::PX)),
+    read("randomkey", 1, Keys::Whole, |overlay, _| Ok(overlay.random_key()?.into())),
     write("rename", 3, TWO, keys::rename),
     write("renamenx", 3, TWO, keys::renamenx),
     // It writes its cursor.
     write("scan", -2, Keys::Whole, scan::scan),
     write("set", -3, ONE, strings::set),
-    write("setex", 4, ONE, |draft, words| strings::setex(draft, words, Clock::EX, "setex")),
+    write("setex", 4, ONE, |overlay, words| strings::setex(overlay, words, TimeFormat::EX, "setex")),
     write("setnx", 3, ONE, strings::msetnx),
     write("setrange", 4, ONE, strings::setrange),
     read("strlen", 2, ONE, strings::strlen),
     read("substr", 4, ONE, strings::getrange),
     read("touch", -2, ALL, keys::exists),
-    read("ttl", 2, ONE, |draft, words| deadlines::ttl(draft, words, Clock::EX)),
+    read("ttl", 2, ONE, |overlay, words| deadlines::ttl(overlay, words, TimeFormat::EX)),
     read("type", 2, ONE, keys::kind),
     write("unlink", -2, ALL, keys::del),
 ];

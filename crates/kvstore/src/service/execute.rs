@@ -8,17 +8,17 @@ use psmr_runtime::Abort;
 
 use super::transaction;
 use crate::limits::{RANGE_ENTRIES_MAX, REPLY_BYTES_MAX, in_reply};
-use crate::store::draft::Draft;
 use crate::store::hash::Hashed;
 use crate::store::memory::{self, change};
+use crate::store::overlay::Overlay;
 use crate::store::{Failure, State, check_key, check_value, expiry};
 use crate::{Bytes, Command, Error, Reply, Settings};
 
-type Outcome = Result<Result<Reply, Error>, Abort>;
+type ServiceResult = Result<Result<Reply, Error>, Abort>;
 
 /// Each command calls this for itself, so that its reply is built in place and never moved.
 #[inline(always)]
-fn outcome(result: Result<Reply, Failure>) -> Outcome {
+fn service_result(result: Result<Reply, Failure>) -> ServiceResult {
     match result {
         Ok(reply) => Ok(Ok(reply)),
         Err(Failure::Refused(error)) => Ok(Err(error)),
@@ -27,31 +27,40 @@ fn outcome(result: Result<Reply, Failure>) -> Outcome {
 }
 
 #[inline]
-pub(crate) fn execute(command: &Command, state: &mut State<'_>, settings: Settings) -> Outcome {
+pub(crate) fn execute(
+    command: &Command,
+    state: &mut State<'_>,
+    settings: Settings,
+) -> ServiceResult {
     let (key, change) = match command {
         Command::Insert { key, value } => (key, Write::Insert(value)),
         Command::Update { key, value } => (key, Write::Update(value)),
         Command::Put { key, value } => (key, Write::Put(value)),
         Command::Delete { key } => (key, Write::Delete),
-        Command::Read { key } => return outcome(read(state, settings, key)),
+        Command::Read { key } => return service_result(read(state, settings, key)),
         Command::Range { from, to, limit } => {
-            return outcome(range(&Draft::new(state, settings), from, to.as_ref(), *limit));
+            return service_result(range(
+                &Overlay::new(state, settings),
+                from,
+                to.as_ref(),
+                *limit,
+            ));
         }
         Command::Transaction(steps) => {
-            return outcome(transaction::execute(Draft::new(state, settings), steps));
+            return service_result(transaction::execute(Overlay::new(state, settings), steps));
         }
         Command::Redis(request) => {
-            return outcome(request.execute(state, settings).map(Reply::Redis));
+            return service_result(request.execute(state, settings).map(Reply::Redis));
         }
         Command::Usage => {
             let (used, limit) = (memory::used(state)?, state.shared().memory_limit);
             return Ok(Ok(Reply::Usage { used, limit }));
         }
         Command::SetMemoryLimit { bytes } => {
-            return outcome(memory::set_limit(state, *bytes).map(|()| Reply::Done));
+            return service_result(memory::set_limit(state, *bytes).map(|()| Reply::Done));
         }
     };
-    outcome(write(state, settings, key, change))
+    service_result(write(state, settings, key, change))
 }
 
 #[inline(always)]
@@ -65,7 +74,7 @@ fn read(state: &State<'_>, settings: Settings, key: &[u8]) -> Result<Reply, Fail
     Ok(Reply::Value(value))
 }
 
-/// A change to one key, which needs no [`Draft`] and allocates nothing of its own.
+/// A change to one key, which needs no [`Overlay`] and allocates nothing of its own.
 #[derive(Clone, Copy)]
 enum Write<'a> {
     Insert(&'a Bytes),
@@ -132,14 +141,14 @@ fn overwrite(
 }
 
 fn range(
-    draft: &Draft<'_, '_>,
+    overlay: &Overlay<'_, '_>,
     from: &[u8],
     to: Option<&Bytes>,
     limit: u32,
 ) -> Result<Reply, Failure> {
     let limit = RANGE_ENTRIES_MAX.min(limit as usize);
     let (mut entries, mut reply_bytes) = (Vec::new(), 0);
-    for (key, value) in draft.iter_from(from)? {
+    for (key, value) in overlay.iter_from(from)? {
         if to.is_some_and(|to| key >= *to) {
             break;
         }

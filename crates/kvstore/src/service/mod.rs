@@ -9,7 +9,7 @@ use psmr_runtime::{Abort, Access, Service};
 pub use self::command::{Command, Comparison, Operation, Reply, Transaction};
 use self::execute::execute;
 use crate::store::hash::hash;
-use crate::store::{Kind, Partition, Shared, State};
+use crate::store::{Class, Partition, Shared, State};
 use crate::{Error, KvStore, Settings};
 
 impl Service for KvStore {
@@ -30,12 +30,12 @@ impl Service for KvStore {
 
     #[inline]
     fn access(&self, command: &Command) -> Access {
-        let (kind, key) = match command {
+        let (class, key) = match command {
             // Any put may turn out to be an insert.
-            Command::Insert { key, .. } | Command::Put { key, .. } => (Kind::Insert, key),
-            Command::Delete { key } => (Kind::Delete, key),
-            Command::Update { key, .. } => (Kind::Update, key),
-            Command::Read { key } => (Kind::Read, key),
+            Command::Insert { key, .. } | Command::Put { key, .. } => (Class::Insert, key),
+            Command::Delete { key } => (Class::Delete, key),
+            Command::Update { key, .. } => (Class::Update, key),
+            Command::Read { key } => (Class::Read, key),
             Command::Range { .. } | Command::Usage => return Access::all().read_only(),
             Command::SetMemoryLimit { .. } => return Access::all(),
             Command::Transaction(transaction) => {
@@ -44,7 +44,7 @@ impl Service for KvStore {
             }
             Command::Redis(request) => return request.access(self.settings.layout),
         };
-        self.routing.access(kind, key)
+        self.routing.access(class, key)
     }
 
     #[inline]
@@ -58,7 +58,7 @@ impl Service for KvStore {
 
     /// Watches and cursors are no loss, and a backup brings its own memory limit.
     fn is_empty(&self, shared: &Shared, partition: &Partition) -> bool {
-        shared.places.is_empty() && partition.tree.is_empty()
+        shared.value_ids.is_empty() && partition.tree.is_empty()
     }
 
     fn settings(&self) -> String {

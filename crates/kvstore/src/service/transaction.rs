@@ -3,7 +3,7 @@
 use psmr_runtime::Abort;
 
 use crate::limits::{REPLY_BYTES_MAX, TRANSACTION_STEPS_MAX, in_reply};
-use crate::store::draft::{Draft, Entry};
+use crate::store::overlay::{Entry, Overlay};
 use crate::store::{Failure, check_key, check_value};
 use crate::{Bytes, Comparison, Error, Operation, Reply, Transaction};
 
@@ -19,14 +19,14 @@ impl Transaction {
 }
 
 pub(crate) fn execute(
-    mut draft: Draft<'_, '_>,
+    mut overlay: Overlay<'_, '_>,
     transaction: &Transaction,
 ) -> Result<Reply, Failure> {
     check_limits(transaction)?;
-    draft.prefetch(transaction.keys());
-    let held = comparisons_hold(&draft, transaction)?;
-    let reads = run(&mut draft, if held { &transaction.then } else { &transaction.otherwise })?;
-    draft.commit()?;
+    overlay.prefetch(transaction.keys());
+    let held = comparisons_hold(&overlay, transaction)?;
+    let reads = run(&mut overlay, if held { &transaction.then } else { &transaction.otherwise })?;
+    overlay.commit()?;
     Ok(Reply::Transaction { held, reads })
 }
 
@@ -42,9 +42,9 @@ fn check_limits(transaction: &Transaction) -> Result<(), Error> {
     })
 }
 
-fn comparisons_hold(draft: &Draft<'_, '_>, transaction: &Transaction) -> Result<bool, Abort> {
+fn comparisons_hold(overlay: &Overlay<'_, '_>, transaction: &Transaction) -> Result<bool, Abort> {
     for comparison in &transaction.comparisons {
-        if !comparison.holds(draft.value(comparison.key())?.as_ref()) {
+        if !comparison.holds(overlay.value(comparison.key())?.as_ref()) {
             return Ok(false);
         }
     }
@@ -52,14 +52,17 @@ fn comparisons_hold(draft: &Draft<'_, '_>, transaction: &Transaction) -> Result<
 }
 
 /// Returns what `operations` read.
-fn run(draft: &mut Draft<'_, '_>, operations: &[Operation]) -> Result<Vec<Option<Bytes>>, Failure> {
+fn run(
+    overlay: &mut Overlay<'_, '_>,
+    operations: &[Operation],
+) -> Result<Vec<Option<Bytes>>, Failure> {
     let (mut reads, mut reply_bytes) = (Vec::new(), 0);
     for operation in operations {
         match operation {
-            Operation::Put { key, value } => draft.put(key, Entry::lasting(value.clone()))?,
-            Operation::Delete { key } => drop(draft.remove(key)?),
+            Operation::Put { key, value } => overlay.put(key, Entry::lasting(value.clone()))?,
+            Operation::Delete { key } => drop(overlay.remove(key)?),
             Operation::Read { key } => {
-                let value = draft.value(key)?;
+                let value = overlay.value(key)?;
                 reply_bytes += in_reply(value.as_ref().map_or(0, |value| value.len()));
                 if reply_bytes > REPLY_BYTES_MAX {
                     return Err(Error::ReplyTooLong { limit: REPLY_BYTES_MAX }.into());

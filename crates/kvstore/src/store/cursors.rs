@@ -12,26 +12,29 @@ pub const CURSORS_MAX: usize = 16_384;
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Cursors {
     /// By cursor: the cursor that led to it, then the key to go on from.
-    places: Tree,
+    positions: Tree,
     last: u64,
 }
 
 impl Cursors {
     /// A scan whose cursor is forgotten starts again, which repeats keys and misses none.
     pub(crate) fn resume(&mut self, cursor: u64) -> Bytes {
-        let place = self.places.get(&cursor.to_be_bytes()).unwrap_or_default();
-        let Some((earlier, key)) = place.split_first_chunk::<8>() else { return Bytes::default() };
-        self.places.remove(earlier);
+        let position = self.positions.get(&cursor.to_be_bytes()).unwrap_or_default();
+        let Some((earlier, key)) = position.split_first_chunk::<8>() else {
+            return Bytes::default();
+        };
+        self.positions.remove(earlier);
         key.into()
     }
 
     pub(crate) fn add(&mut self, earlier: u64, key: &[u8]) -> u64 {
-        let oldest = self.places.iter().next().filter(|_| self.places.len() >= CURSORS_MAX);
+        let oldest = self.positions.iter().next().filter(|_| self.positions.len() >= CURSORS_MAX);
         if let Some((oldest, _)) = oldest {
-            self.places.remove(&oldest);
+            self.positions.remove(&oldest);
         }
         self.last = self.last.wrapping_add(1).max(1);
-        self.places.insert(&self.last.to_be_bytes(), &Bytes::concat(&earlier.to_be_bytes(), key));
+        self.positions
+            .insert(&self.last.to_be_bytes(), &Bytes::concat(&earlier.to_be_bytes(), key));
         self.last
     }
 }

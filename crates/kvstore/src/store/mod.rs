@@ -2,21 +2,21 @@
 //! deadlines and watches, and the memory limit. It knows no command.
 
 pub(crate) mod cursors;
-pub(crate) mod draft;
 mod error;
 pub(crate) mod expiry;
 pub(crate) mod hash;
 mod layout;
 pub(crate) mod memory;
-mod ranks;
+pub(crate) mod overlay;
 mod routing;
+mod scores;
 mod settings;
 mod state;
 mod watch;
 
 pub use self::error::Error;
 pub(crate) use self::error::{Failure, check_key, check_value};
-pub(crate) use self::routing::Kind;
+pub(crate) use self::routing::Class;
 use self::routing::Routing;
 pub use self::settings::{Layout, Settings};
 pub(crate) use self::state::{Partition, Shared};

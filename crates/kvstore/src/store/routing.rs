@@ -10,11 +10,11 @@ use crate::Layout;
 pub(crate) struct Routing {
     layout: Layout,
     /// For the shared layout.
-    dependencies: Dependencies<Kind>,
+    dependencies: Dependencies<Class>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Kind {
+pub(crate) enum Class {
     Insert,
     Delete,
     Update,
@@ -25,21 +25,21 @@ impl Routing {
     pub(crate) fn new(layout: Layout) -> Self {
         // The paper's C-Dep: inserts and deletes depend on all commands, and an update on the updates
         // and reads of its key.
-        use Kind::{Delete, Insert, Read, Update};
+        use Class::{Delete, Insert, Read, Update};
         let mut table = vec![EqualKey(Update, Update), EqualKey(Update, Read)];
-        for kind in [Insert, Delete, Update, Read] {
-            table.extend([Always(Insert, kind), Always(Delete, kind)]);
+        for class in [Insert, Delete, Update, Read] {
+            table.extend([Always(Insert, class), Always(Delete, class)]);
         }
         Self { layout, dependencies: Dependencies::derive(&table) }
     }
 
     /// For a command of the store's own on one `key`.
     #[inline(always)]
-    pub(crate) fn access(&self, kind: Kind, key: &[u8]) -> Access {
-        match (self.layout, kind) {
-            (Layout::Partitioned, Kind::Read) => Access::key(hash(key)).read_only(),
+    pub(crate) fn access(&self, class: Class, key: &[u8]) -> Access {
+        match (self.layout, class) {
+            (Layout::Partitioned, Class::Read) => Access::key(hash(key)).read_only(),
             (Layout::Partitioned, _) => Access::key(hash(key)),
-            (Layout::Shared, _) => self.dependencies.access(kind, Some(hash(key))),
+            (Layout::Shared, _) => self.dependencies.access(class, Some(hash(key))),
         }
     }
 }

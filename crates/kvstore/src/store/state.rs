@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::cursors::Cursors;
 use super::layout::Values;
 use super::memory::Shortage;
-use super::ranks::Ranks;
+use super::scores::Scores;
 use super::watch::Watches;
 use crate::Tree;
 
@@ -16,15 +16,15 @@ pub struct Shared {
     /// Here and not in the settings, so that it changes at one point of every replica's order.
     pub(crate) memory_limit: u64,
     pub(crate) shortage: Option<Shortage>,
-    /// In the shared layout, each key's place in its partition's `values`.
-    pub(crate) places: Tree,
+    /// In the shared layout, the id of each key's value in its partition's `values`.
+    pub(crate) value_ids: Tree,
     pub(crate) cursors: Cursors,
 }
 
 impl Shared {
     pub(crate) fn new(memory_limit: u64) -> Self {
-        let (shortage, places, cursors) = Default::default();
-        Self { memory_limit, shortage, places, cursors }
+        let (shortage, value_ids, cursors) = Default::default();
+        Self { memory_limit, shortage, value_ids, cursors }
     }
 }
 
@@ -35,7 +35,7 @@ pub struct Partition {
     pub(crate) tree: Tree,
     pub(crate) values: Values,
     /// In milliseconds since the Unix epoch, for the keys that have one.
-    pub(crate) deadlines: Ranks,
+    pub(crate) deadlines: Scores,
     pub(crate) watches: Watches,
 }
 

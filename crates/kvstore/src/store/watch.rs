@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::ranks::Ranks;
+use super::scores::Scores;
 
 /// One more takes away the oldest ticket, and that key then counts as changed.
 const TICKETS_MAX: usize = 4096;
@@ -15,7 +15,7 @@ const TICKETS_MAX: usize = 4096;
 /// too many.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Watches {
-    tickets: Ranks,
+    tickets: Scores,
     last_ticket: u64,
 }
 

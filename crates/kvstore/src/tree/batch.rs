@@ -8,8 +8,8 @@ use arrayvec::ArrayVec;
 
 use super::Tree;
 use super::inner::{Child, Inner};
-use super::leaf::{Entry, Leaf, Record};
-use super::node::Aim;
+use super::leaf::{Leaf, LeafEntry, Record};
+use super::node::SearchState;
 use super::path::Path;
 use crate::primitives::prefetch;
 
@@ -22,7 +22,7 @@ type Batch<T> = ArrayVec<T, WIDTH>;
 struct Lookup<'a, N> {
     key: &'a [u8],
     node: &'a N,
-    aim: Aim,
+    search: SearchState,
     path: Path,
 }
 
@@ -62,7 +62,7 @@ impl<'a> Lookup<'a, Inner> {
     #[inline(always)]
     fn in_inner(node: &'a Inner, key: &'a [u8], path: Path) -> Self {
         node.branches.prefetch_fences();
-        Self { key, node, aim: Aim::default(), path }
+        Self { key, node, search: SearchState::default(), path }
     }
 }
 
@@ -70,7 +70,7 @@ impl<'a> Lookup<'a, Leaf> {
     #[inline(always)]
     fn in_leaf(node: &'a Leaf, key: &'a [u8], path: Path) -> Self {
         node.prefetch_fences();
-        Self { key, node, aim: Aim::default(), path }
+        Self { key, node, search: SearchState::default(), path }
     }
 }
 
@@ -81,12 +81,12 @@ impl Descent<'_> {
             self.step(level);
             level += 1;
         }
-        for (Lookup { key, node, aim, .. }, _) in &mut self.leaves {
-            *aim = node.aim(key);
+        for (Lookup { key, node, search, .. }, _) in &mut self.leaves {
+            *search = node.begin_search(key);
         }
         let mut entries = Batch::new();
-        for (Lookup { key, node, aim, path }, level) in &mut self.leaves {
-            if let Ok(index) = node.guess(*aim, key) {
+        for (Lookup { key, node, search, path }, level) in &mut self.leaves {
+            if let Ok(index) = node.guess(*search, key) {
                 let entry = node.slots().place(index);
                 prefetch::line(entry);
                 entries.push(entry);
@@ -104,11 +104,11 @@ impl Descent<'_> {
     /// Takes the lookups in inner nodes down from `level` to the next.
     #[inline(always)]
     fn step(&mut self, level: u32) {
-        for Lookup { key, node, aim, .. } in &mut self.inners {
-            *aim = node.branches.aim(key);
+        for Lookup { key, node, search, .. } in &mut self.inners {
+            *search = node.branches.begin_search(key);
         }
-        for Lookup { key, node, aim, path } in &mut self.inners {
-            let index = node.guess(*aim, key);
+        for Lookup { key, node, search, path } in &mut self.inners {
+            let index = node.guess(*search, key);
             node.prefetch_child(index);
             path.set(level, index);
         }
@@ -130,10 +130,10 @@ impl Descent<'_> {
     }
 }
 
-fn prefetch_records(entries: &[&Option<Entry>]) {
+fn prefetch_records(entries: &[&Option<LeafEntry>]) {
     let mut records = Batch::new();
     for entry in entries {
-        if let Some(Entry::Boxed(record)) = entry {
+        if let Some(LeafEntry::Boxed(record)) = entry {
             record.prefetch(size_of::<Record>());
             records.push(record);
         }

@@ -2,7 +2,7 @@
 
 use super::Tree;
 use super::inner::{Branch, Child, INNER_SLOTS, Inner, insert_branch, separator};
-use super::leaf::{Entry, LEAF_SLOTS, Leaf};
+use super::leaf::{LEAF_SLOTS, Leaf, LeafEntry};
 use crate::Bytes;
 use crate::primitives::cow::CowBox;
 
@@ -29,7 +29,7 @@ impl Builder {
             _ => {}
         }
         let leaf = self.filling.make_mut();
-        leaf.insert(leaf.len(), &key, |fits| Entry::new(&key, fits, value));
+        leaf.insert(leaf.len(), &key, |fits| LeafEntry::new(&key, fits, value));
         (self.last_key, self.len) = (Some(key), self.len + 1);
         true
     }

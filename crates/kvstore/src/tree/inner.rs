@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 
 use super::leaf::{LEAF_SLOTS, Leaf};
-use super::node::{Aim, Node, Slot, SlotKey, common_len};
+use super::node::{Node, SearchState, Slot, SlotKey, common_len};
 use crate::Bytes;
 use crate::primitives::cow::CowBox;
 use crate::primitives::prefetch;
@@ -151,8 +151,8 @@ impl Inner {
 
     /// The index of the child in which `key` most likely belongs: see [`Node::guess`].
     #[inline(always)]
-    pub(super) fn guess(&self, aim: Aim, key: &[u8]) -> usize {
-        self.branches.guess(aim, key).map_or_else(|index| index, |index| index + 1)
+    pub(super) fn guess(&self, search: SearchState, key: &[u8]) -> usize {
+        self.branches.guess(search, key).map_or_else(|index| index, |index| index + 1)
     }
 
     /// Asks for what [`Self::get`] reads.

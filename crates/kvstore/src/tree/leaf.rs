@@ -10,12 +10,12 @@ pub(super) const LEAF_SLOTS: usize = 32;
 /// What is left of two words after the tag and the lengths.
 const INLINE_VALUE_MAX: usize = 12;
 
-pub(super) type Leaf = Node<Entry, LEAF_SLOTS, 3>;
+pub(super) type Leaf = Node<LeafEntry, LEAF_SLOTS, 3>;
 
 /// A key and its value, in two words. Whatever else an entry may carry goes behind a pointer, in
 /// a variant of its own, and so costs other entries nothing.
 #[derive(Clone)]
-pub(super) enum Entry {
+pub(super) enum LeafEntry {
     /// A short value whose key fits in the leaf's prefix and head.
     Inline {
         key_len: u16,
@@ -25,7 +25,7 @@ pub(super) enum Entry {
     Boxed(CowBox<Record>),
 }
 
-const _: () = assert!(size_of::<Option<Entry>>() == 16);
+const _: () = assert!(size_of::<Option<LeafEntry>>() == 16);
 
 #[derive(Clone)]
 pub(super) struct Record {
@@ -33,7 +33,7 @@ pub(super) struct Record {
     pub(super) value: Bytes,
 }
 
-impl Entry {
+impl LeafEntry {
     pub(super) fn new(key: &[u8], fits: bool, value: &Bytes) -> Self {
         Self::inline(key, fits, value).unwrap_or_else(|| {
             Self::Boxed(CowBox::new(Record { key: key.into(), value: value.clone() }))
@@ -60,7 +60,7 @@ impl Entry {
     }
 }
 
-impl Slot for Entry {
+impl Slot for LeafEntry {
     #[inline]
     fn key(&self) -> SlotKey<'_> {
         match self {
@@ -84,7 +84,7 @@ impl Slot for Entry {
 
 /// A value that has been found, so that it can be measured and replaced in one descent.
 pub(crate) struct ValueMut<'a> {
-    entry: &'a mut Entry,
+    entry: &'a mut LeafEntry,
     key: &'a [u8],
     fits: bool,
 }
@@ -100,22 +100,22 @@ impl<'a> ValueMut<'a> {
     #[inline]
     pub(crate) fn len(&self) -> usize {
         match &*self.entry {
-            Entry::Inline { value_len, .. } => usize::from(*value_len),
-            Entry::Boxed(record) => record.value.len(),
+            LeafEntry::Inline { value_len, .. } => usize::from(*value_len),
+            LeafEntry::Boxed(record) => record.value.len(),
         }
     }
 
     #[inline]
     pub(crate) fn set(self, new: &Bytes) {
         match (&mut *self.entry, new.as_array::<8>()) {
-            (Entry::Inline { value_len, value, .. }, Some(word)) => {
+            (LeafEntry::Inline { value_len, value, .. }, Some(word)) => {
                 *value_len = 8;
                 value[..8].copy_from_slice(word);
             }
-            (Entry::Boxed(record), _) if !self.fits || new.len() > INLINE_VALUE_MAX => {
+            (LeafEntry::Boxed(record), _) if !self.fits || new.len() > INLINE_VALUE_MAX => {
                 record.make_mut().value = new.clone();
             }
-            _ => *self.entry = Entry::new(self.key, self.fits, new),
+            _ => *self.entry = LeafEntry::new(self.key, self.fits, new),
         }
     }
 }

@@ -16,7 +16,7 @@ use std::{fmt, mem};
 
 use self::inner::{Child, Inner};
 use self::iter::Iter;
-use self::leaf::Entry;
+use self::leaf::LeafEntry;
 pub(crate) use self::leaf::ValueMut;
 use self::path::Path;
 use crate::Bytes;
@@ -47,7 +47,7 @@ impl Tree {
     #[inline]
     pub fn get(&self, key: &[u8]) -> Option<Bytes> {
         let recalled = Path::recall(key).and_then(|path| self.follow(path, key));
-        recalled.or_else(|| Some(self.search(key)?.1)).map(Entry::value)
+        recalled.or_else(|| Some(self.search(key)?.1)).map(LeafEntry::value)
     }
 
     /// Gives the value of `key`, if it is present, to `change`.
@@ -68,7 +68,7 @@ impl Tree {
 
     /// The entry at the end of `path`, if it is that of `key`.
     #[inline(always)]
-    fn follow(&self, mut path: Path, key: &[u8]) -> Option<&Entry> {
+    fn follow(&self, mut path: Path, key: &[u8]) -> Option<&LeafEntry> {
         let mut child = &self.root;
         loop {
             match (child, path.step()) {
@@ -93,7 +93,7 @@ impl Tree {
     }
 
     #[inline(never)]
-    fn search(&self, key: &[u8]) -> Option<(Path, &Entry)> {
+    fn search(&self, key: &[u8]) -> Option<(Path, &LeafEntry)> {
         let (mut path, mut child, mut level) = (Path::default(), &self.root, 0);
         loop {
             match child {
@@ -155,7 +155,7 @@ fn insert(child: &mut Child, key: &[u8], value: &Bytes) -> bool {
     match child {
         Child::Leaf(leaf) => {
             let Err(index) = leaf.search(key) else { return false };
-            leaf.make_mut().insert(index, key, |fits| Entry::new(key, fits, value));
+            leaf.make_mut().insert(index, key, |fits| LeafEntry::new(key, fits, value));
             true
         }
         Child::Inner(inner) => {

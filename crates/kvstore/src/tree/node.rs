@@ -38,7 +38,7 @@ pub(super) enum SlotKey<'a> {
 
 /// How far the first half of a search has come.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Aim {
+pub(super) struct SearchState {
     head: u64,
     run: usize,
 }
@@ -141,7 +141,7 @@ impl<T: Slot, const N: usize, const FENCES: usize> Node<T, N, FENCES> {
         key.starts_with(&self.prefix).then(|| head(key, self.prefix.len()))
     }
 
-    /// Asks for what [`Self::aim`] reads.
+    /// Asks for what [`Self::begin_search`] reads.
     #[inline(always)]
     pub(super) fn prefetch_fences(&self) {
         prefetch::line(&raw const self.prefix);
@@ -152,7 +152,7 @@ impl<T: Slot, const N: usize, const FENCES: usize> Node<T, N, FENCES> {
 
     /// The first half of a search that trusts the prefix. It asks for what the second half reads.
     #[inline(always)]
-    pub(super) fn aim(&self, key: &[u8]) -> Aim {
+    pub(super) fn begin_search(&self, key: &[u8]) -> SearchState {
         let head = if self.prefix.is_empty() {
             head(key, 0)
         } else {
@@ -161,13 +161,17 @@ impl<T: Slot, const N: usize, const FENCES: usize> Node<T, N, FENCES> {
         };
         let run = self.run_of(head);
         prefetch::line(&raw const self.heads[RUN * run]);
-        Aim { head, run }
+        SearchState { head, run }
     }
 
     /// The second half. It trusts a head that only one key of its run has, so as not to wait for more
     /// memory. So it is nearly always right for a key that is present.
     #[inline(always)]
-    pub(super) fn guess(&self, Aim { head, run }: Aim, key: &[u8]) -> Result<usize, usize> {
+    pub(super) fn guess(
+        &self,
+        SearchState { head, run }: SearchState,
+        key: &[u8],
+    ) -> Result<usize, usize> {
         let index = self.heads_below(run, head);
         if self.heads[index] != head {
             Err(index)
@@ -321,7 +325,7 @@ impl<T: Slot, const N: usize, const FENCES: usize> Node<T, N, FENCES> {
             assert!(key.starts_with(&self.prefix));
             assert_eq!(self.heads[index], head(key, self.prefix.len()));
             assert_eq!(self.search(key), Ok(index));
-            let guess = self.guess(self.aim(key), key).unwrap();
+            let guess = self.guess(self.begin_search(key), key).unwrap();
             assert!(
                 guess == index || guess % RUN == RUN - 1 && self.heads[guess] == self.heads[index]
             );

@@ -10,12 +10,12 @@ use psmr_runtime::step::Proxy;
 use psmr_runtime::{Error, Reason};
 
 use super::replies::{Replies, Started};
-use super::window::Window;
-use super::{Outcome, State, Tag, failure};
+use super::window::FetchWindow;
+use super::{DoorState, ProxyResult, Tag, failure};
 use crate::limits::VALUE_BYTES_MAX;
 use crate::redis::limits::SILENCE_MAX;
 use crate::redis::session::{Action, Kind, Session};
-use crate::redis_commands::request::{Answer, Ask, Request, Response};
+use crate::redis_commands::request::{Request, RequestKind, Response, ResponseKind};
 use crate::redis_commands::value::Value;
 use crate::redis_commands::{Call, Spec, parse_integer};
 use crate::{Bytes, Command, KvStore, Reply};
@@ -24,7 +24,7 @@ pub(super) struct Commands {
     /// The client's index in its door.
     client: u32,
     pub(super) replies: Replies,
-    window: Window,
+    window: FetchWindow,
     /// Reads that were taken back from the proxy, in order. They start again before any other.
     deferred: VecDeque<(u32, Kind, Command)>,
     /// Nothing is known of the lengths of their replies.
@@ -49,7 +49,7 @@ impl Commands {
         Self {
             client,
             replies,
-            window: Window::new(),
+            window: FetchWindow::new(),
             deferred,
             needs_length: false,
             length_query: None,
@@ -88,7 +88,7 @@ impl Commands {
 
     /// Whether a command of this `kind` is long, and has to wait for its turn.
     #[inline]
-    pub(super) fn is_throttled(&self, kind: Kind, state: &State) -> bool {
+    pub(super) fn is_throttled(&self, kind: Kind, state: &DoorState) -> bool {
         let by_request = kind.long_request_bytes > 0 && !state.long_requests.has_room();
         let by_reply =
             kind.fetches && self.window.long_bytes() > 0 && !state.long_replies.has_room();
@@ -101,9 +101,9 @@ impl Commands {
         action: Action,
         session: &mut Session,
         proxy: &mut Proxy<KvStore>,
-        state: &mut State,
+        state: &mut DoorState,
     ) {
-        let number = self.replies.reserve(session.take_voice());
+        let number = self.replies.reserve(session.take_reply_protocol());
         let value = match action {
             Action::Submit(command, kind) => {
                 return self.submit((number, kind, &command), session, proxy, state);
@@ -116,7 +116,7 @@ impl Commands {
 
     /// Keeps a read that the proxy has given back, until [`resume`](Self::resume). No later command
     /// is under way.
-    pub(super) fn defer(&mut self, number: u32, command: Command, state: &mut State) {
+    pub(super) fn defer(&mut self, number: u32, command: Command, state: &mut DoorState) {
         let Some(Started { kind, long_reply_bytes }) = self.replies.finish(number) else { return };
         self.in_proxy -= 1;
         state.long_requests.cancel(kind.long_request_bytes);
@@ -126,8 +126,8 @@ impl Commands {
             self.window.assume(VALUE_BYTES_MAX);
             self.needs_length = true;
         }
-        let place = |number: u32| number.wrapping_sub(self.replies.first_number());
-        let index = self.deferred.partition_point(|(each, ..)| place(*each) < place(number));
+        let offset = |number: u32| number.wrapping_sub(self.replies.first_number());
+        let index = self.deferred.partition_point(|(each, ..)| offset(*each) < offset(number));
         self.deferred.insert(index, (number, kind, command));
     }
 
@@ -142,7 +142,7 @@ impl Commands {
         &mut self,
         session: &mut Session,
         proxy: &mut Proxy<KvStore>,
-        state: &mut State,
+        state: &mut DoorState,
     ) -> bool {
         let Some(&(number, kind, ref command)) = self.deferred.front() else { return true };
         if kind.fetches
@@ -174,15 +174,15 @@ impl Commands {
     pub(super) fn finish(
         &mut self,
         number: u32,
-        outcome: Outcome,
+        result: ProxyResult,
         session: &mut Session,
-        state: &mut State,
+        state: &mut DoorState,
     ) {
         self.in_proxy -= 1;
         if self.length_query.take_if(|asked| *asked == number).is_some() {
-            return self.window.assume(length_in(outcome).unwrap_or(VALUE_BYTES_MAX));
+            return self.window.assume(length_in(result).unwrap_or(VALUE_BYTES_MAX));
         }
-        let started = self.settle(number, outcome, session, state).or_else(|| {
+        let started = self.settle(number, result, session, state).or_else(|| {
             let index = self.abandoned.iter().position(|(each, _)| *each == number)?;
             Some(self.abandoned.swap_remove(index).1)
         });
@@ -194,14 +194,14 @@ impl Commands {
 
     /// Stops waiting for the commands under way, which the proxy still tries to get done, and refuses
     /// the rest of the pipeline.
-    pub(super) fn give_up(&mut self, session: &mut Session, state: &mut State) {
+    pub(super) fn give_up(&mut self, session: &mut Session, state: &mut DoorState) {
         let cause = "the cluster is slow, or out of reach".into();
         let reason = Reason::Timeout { waited: SILENCE_MAX, cause };
         let first = self.replies.first_number();
-        for place in 0..self.replies.len() as u32 {
-            let (number, outcome) =
-                (first.wrapping_add(place), Err(Error::Unknown(reason.clone())));
-            if let Some(started) = self.settle(number, outcome, session, state)
+        for offset in 0..self.replies.len() as u32 {
+            let (number, result) =
+                (first.wrapping_add(offset), Err(Error::Unknown(reason.clone())));
+            if let Some(started) = self.settle(number, result, session, state)
                 && (started.kind.long_request_bytes > 0 || started.long_reply_bytes > 0)
             {
                 self.abandoned.push((number, started));
@@ -216,7 +216,7 @@ impl Commands {
 
     /// Returns whether there were any. With `has_input`, the pipeline goes on in unknown ways.
     #[inline]
-    pub(super) fn answer_failures(&mut self, has_input: bool, state: &State) -> bool {
+    pub(super) fn answer_failures(&mut self, has_input: bool, state: &DoorState) -> bool {
         if self.failures.is_empty() {
             return false;
         }
@@ -229,7 +229,7 @@ impl Commands {
 
     /// Every request that has arrived has been taken.
     #[inline]
-    pub(super) fn end_pipeline(&mut self, state: &State) {
+    pub(super) fn end_pipeline(&mut self, state: &DoorState) {
         if !state.is_draining {
             self.refusal = None;
         }
@@ -244,7 +244,7 @@ impl Commands {
         (number, kind, command): (u32, Kind, &Command),
         session: &mut Session,
         proxy: &mut Proxy<KvStore>,
-        state: &mut State,
+        state: &mut DoorState,
     ) {
         let taken = match &self.refusal {
             Some(reason) => Err(Error::NotDone(reason.clone())),
@@ -270,16 +270,16 @@ impl Commands {
     fn settle(
         &mut self,
         number: u32,
-        outcome: Outcome,
+        result: ProxyResult,
         session: &mut Session,
-        state: &mut State,
+        state: &mut DoorState,
     ) -> Option<Started> {
         let started @ Started { kind, long_reply_bytes } = self.replies.finish(number)?;
-        let bytes = match outcome {
+        let bytes = match result {
             Ok(reply) => {
                 state.in_doubt &= !kind.is_probe;
                 let bytes = self.replies.fill(number, &session.finish(number, reply));
-                state.clog.note_reply(bytes, long_reply_bytes as usize);
+                state.overrun.note_reply(bytes, long_reply_bytes as usize);
                 Some(bytes)
             }
             Err(error) => {
@@ -297,7 +297,7 @@ impl Commands {
     }
 
     #[cold]
-    fn note_error(&mut self, kind: Kind, error: &Error, state: &mut State) {
+    fn note_error(&mut self, kind: Kind, error: &Error, state: &mut DoorState) {
         self.writes -= u64::from(kind.writes && matches!(error, Error::NotDone(_)));
         if let Error::NotDone(reason) | Error::Unknown(reason) = error {
             state.in_doubt |= failure::is_outage(reason);
@@ -318,11 +318,11 @@ impl Commands {
 /// `None` if the key is too long.
 fn length_query(key: &Bytes, session: &Session) -> Option<Command> {
     let call = Call::new(Spec::named(b"strlen")?, vec!["strlen".into(), key.clone()]).ok()?;
-    Some(Command::Redis(Box::new(Request(Ask::Call(session.protocol, call)))))
+    Some(Command::Redis(Box::new(Request(RequestKind::Call(session.protocol, call)))))
 }
 
-fn length_in(outcome: Outcome) -> Option<usize> {
-    let Ok(Ok(Reply::Redis(Response(Answer::Encoded(reply))))) = outcome else { return None };
+fn length_in(result: ProxyResult) -> Option<usize> {
+    let Ok(Ok(Reply::Redis(Response(ResponseKind::Encoded(reply))))) = result else { return None };
     let length = parse_integer(reply.strip_prefix(b":")?.trim_ascii_end())?;
     usize::try_from(length).ok().filter(|&length| length <= VALUE_BYTES_MAX)
 }

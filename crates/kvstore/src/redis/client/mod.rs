@@ -16,8 +16,8 @@ use psmr_runtime::step::Proxy;
 use psmr_transport::{CloseReason, ConnectionId, Network};
 
 use self::commands::Commands;
-pub(super) use self::state::State;
-pub(super) use self::tag::{Outcome, Tag};
+pub(super) use self::state::DoorState;
+pub(super) use self::tag::{ProxyResult, Tag};
 use super::session::{Action, Session};
 use crate::redis::limits::{
     HELD_BYTES_MAX, PAUSE_MAX, READ_AHEAD_BYTES_MAX, SILENCE_MAX, UNREAD_BYTES_MAX,
@@ -126,7 +126,7 @@ impl Client {
         &mut self,
         network: &dyn Network,
         proxy: &mut Proxy<KvStore>,
-        state: &mut State,
+        state: &mut DoorState,
         mut bytes: &[u8],
     ) {
         self.activity = Activity::Sending;
@@ -142,8 +142,8 @@ impl Client {
     }
 
     #[inline]
-    pub(super) fn finish(&mut self, number: u32, outcome: Outcome, state: &mut State) {
-        self.commands.finish(number, outcome, &mut self.session, state);
+    pub(super) fn finish(&mut self, number: u32, result: ProxyResult, state: &mut DoorState) {
+        self.commands.finish(number, result, &mut self.session, state);
     }
 
     /// Whether it has sent more than the one request that it may be waiting for.
@@ -162,7 +162,7 @@ impl Client {
     }
 
     /// Keeps a read that the proxy has given back, to start it again.
-    pub(super) fn defer(&mut self, number: u32, command: Command, state: &mut State) {
+    pub(super) fn defer(&mut self, number: u32, command: Command, state: &mut DoorState) {
         self.commands.defer(number, command, state);
         if !self.is_open() {
             self.commands.discard();
@@ -175,7 +175,7 @@ impl Client {
         &mut self,
         network: &mut dyn Network,
         proxy: &mut Proxy<KvStore>,
-        state: &mut State,
+        state: &mut DoorState,
     ) -> bool {
         loop {
             let input = mem::take(&mut self.input);
@@ -221,7 +221,7 @@ impl Client {
     pub(super) fn review(
         &mut self,
         network: &dyn Network,
-        state: &mut State,
+        state: &mut DoorState,
         now: Duration,
     ) -> bool {
         self.activity = match self.activity {
@@ -259,8 +259,8 @@ impl Client {
     }
 
     /// What it has watched was in another cluster.
-    pub(super) fn spoil_watches(&mut self) {
-        self.session.spoil_watches();
+    pub(super) fn invalidate_watches(&mut self) {
+        self.session.invalidate_watches();
         if matches!(self.throttled, Some(Action::Submit(_, kind)) if kind.is_watched) {
             self.refuse(Reason::ClusterReplaced);
         }
@@ -304,7 +304,7 @@ impl Client {
         &mut self,
         network: &dyn Network,
         proxy: &mut Proxy<KvStore>,
-        state: &mut State,
+        state: &mut DoorState,
         input: &mut &[u8],
     ) -> Wait {
         let backlog = network.backlog(self.connection);
@@ -349,7 +349,7 @@ impl Client {
 
     /// `None` if `input` ends before the next request does.
     #[inline]
-    fn parse(&mut self, input: &mut &[u8], state: &State) -> Option<Action> {
+    fn parse(&mut self, input: &mut &[u8], state: &DoorState) -> Option<Action> {
         let action = match self.parser.read(input) {
             Ok(Some(words)) => {
                 self.session.act(words, self.commands.replies.next_number(), state.in_doubt)

@@ -15,7 +15,7 @@ const SEND_BYTES: usize = 16 << 10;
 #[derive(Default)]
 pub(super) struct Replies {
     /// Empty, or the first is awaited.
-    slots: VecDeque<Slot>,
+    slots: VecDeque<ReplySlot>,
     /// The number of the first slot. Numbers wrap.
     first: u32,
     /// The bytes in the slots.
@@ -28,7 +28,7 @@ pub(super) struct Replies {
     discarding: bool,
 }
 
-enum Slot {
+enum ReplySlot {
     /// With the protocol to answer in, unless the client wants no reply.
     Awaited(Option<Protocol>),
     /// The same, and the proxy has the command.
@@ -68,33 +68,33 @@ impl Replies {
         self.first.wrapping_add(self.slots.len() as u32)
     }
 
-    /// Keeps the next place, and returns its number.
+    /// Reserves the next slot, and returns its number.
     #[inline]
-    pub(super) fn reserve(&mut self, voice: Option<Protocol>) -> u32 {
+    pub(super) fn reserve(&mut self, protocol: Option<Protocol>) -> u32 {
         let number = self.next_number();
-        self.slots.push_back(Slot::Awaited(voice));
+        self.slots.push_back(ReplySlot::Awaited(protocol));
         number
     }
 
-    /// Takes note that the proxy has the command for a place that is kept.
+    /// Takes note that the proxy has the command for a reserved slot.
     #[inline]
     pub(super) fn start(&mut self, number: u32, started: Started) {
         let slot = &mut self.slots[number.wrapping_sub(self.first) as usize];
-        if let Slot::Awaited(voice) = *slot {
-            *slot = Slot::Started(voice, started);
+        if let ReplySlot::Awaited(protocol) = *slot {
+            *slot = ReplySlot::Started(protocol, started);
         }
     }
 
     /// The numbers of the commands that the proxy has.
     pub(super) fn started(&self) -> impl DoubleEndedIterator<Item = u32> {
-        let places = self.slots.iter().enumerate();
-        let started = places.filter(|(_, slot)| matches!(slot, Slot::Started(..)));
-        started.map(|(place, _)| self.first.wrapping_add(place as u32))
+        let slots = self.slots.iter().enumerate();
+        let started = slots.filter(|(_, slot)| matches!(slot, ReplySlot::Started(..)));
+        started.map(|(index, _)| self.first.wrapping_add(index as u32))
     }
 
     /// The oldest command, if the proxy has it.
     pub(super) fn first_started(&self) -> Option<Started> {
-        let Slot::Started(_, started) = self.slots.front()? else { return None };
+        let ReplySlot::Started(_, started) = self.slots.front()? else { return None };
         Some(*started)
     }
 
@@ -102,8 +102,8 @@ impl Replies {
     #[inline]
     pub(super) fn finish(&mut self, number: u32) -> Option<Started> {
         let slot = self.slots.get_mut(number.wrapping_sub(self.first) as usize)?;
-        let Slot::Started(voice, started) = *slot else { return None };
-        *slot = Slot::Awaited(voice);
+        let ReplySlot::Started(protocol, started) = *slot else { return None };
+        *slot = ReplySlot::Awaited(protocol);
         Some(started)
     }
 
@@ -111,18 +111,18 @@ impl Replies {
     #[inline]
     pub(super) fn fill(&mut self, number: u32, value: &Value) -> usize {
         let (index, end) = (number.wrapping_sub(self.first) as usize, self.output.len());
-        if let (Slot::Awaited(Some(protocol)), false) = (&self.slots[index], self.discarding) {
+        if let (ReplySlot::Awaited(Some(protocol)), false) = (&self.slots[index], self.discarding) {
             value.encode(*protocol, &mut self.output, usize::MAX);
         }
         let bytes = self.output.len() - end;
         if index > 0 {
             self.early_bytes += bytes;
-            self.slots[index] = Slot::Early(self.output[end..].into());
+            self.slots[index] = ReplySlot::Early(self.output[end..].into());
             self.output.truncate(end);
             return bytes;
         }
         self.pop();
-        while let Some(Slot::Early(reply)) = self.slots.front() {
+        while let Some(ReplySlot::Early(reply)) = self.slots.front() {
             self.early_bytes -= reply.len();
             self.output.extend_from_slice(reply);
             self.pop();
@@ -153,7 +153,7 @@ impl Replies {
     pub(super) fn discard(&mut self) {
         (self.discarding, self.output, self.early_bytes) = (true, Vec::new(), 0);
         for slot in &mut self.slots {
-            if let Slot::Early(reply) = slot {
+            if let ReplySlot::Early(reply) = slot {
                 *reply = Bytes::default();
             }
         }

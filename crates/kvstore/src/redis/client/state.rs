@@ -4,7 +4,7 @@ use super::throttle::Throttle;
 use crate::redis::limits::{LONG_BYTES, LONG_REPLIES_BYTES_MAX, LONG_REQUESTS_BYTES_MAX};
 
 /// What all of a door's clients go by.
-pub(crate) struct State {
+pub(crate) struct DoorState {
     /// The node's, as it was last observed.
     pub(crate) health: Result<(), String>,
     /// Something has gone wrong since a `PING` last found the cluster to serve.
@@ -15,10 +15,10 @@ pub(crate) struct State {
     pub(super) long_requests: Throttle,
     /// Of those that are expected to be long.
     pub(super) long_replies: Throttle,
-    pub(crate) clog: Clog,
+    pub(crate) overrun: ReplyOverrun,
 }
 
-impl State {
+impl DoorState {
     pub(crate) fn new() -> Self {
         Self {
             health: Ok(()),
@@ -27,7 +27,7 @@ impl State {
             is_impatient: false,
             long_requests: Throttle::new(LONG_REQUESTS_BYTES_MAX),
             long_replies: Throttle::new(LONG_REPLIES_BYTES_MAX),
-            clog: Clog::default(),
+            overrun: ReplyOverrun::default(),
         }
     }
 
@@ -44,9 +44,9 @@ impl State {
 /// The bytes of recent replies beyond those expected. Short replies wear them down, so that a long
 /// value among many short ones disturbs nothing.
 #[derive(Default)]
-pub(crate) struct Clog(usize);
+pub(crate) struct ReplyOverrun(usize);
 
-impl Clog {
+impl ReplyOverrun {
     #[inline]
     pub(super) fn note_reply(&mut self, bytes: usize, expected_bytes: usize) {
         self.0 = (self.0 + bytes).saturating_sub(expected_bytes + LONG_BYTES);
@@ -54,8 +54,8 @@ impl Clog {
 
     /// Whether it is time to act.
     pub(crate) fn take(&mut self) -> bool {
-        let is_clogged = self.0 > LONG_REPLIES_BYTES_MAX / 4;
-        self.0 = if is_clogged { 0 } else { self.0 };
-        is_clogged
+        let is_excessive = self.0 > LONG_REPLIES_BYTES_MAX / 4;
+        self.0 = if is_excessive { 0 } else { self.0 };
+        is_excessive
     }
 }

@@ -3,7 +3,7 @@
 use crate::{Error, Reply};
 
 /// What becomes of a command that the proxy has taken.
-pub(crate) type Outcome = Result<Result<Reply, Error>, psmr_runtime::Error>;
+pub(crate) type ProxyResult = Result<Result<Reply, Error>, psmr_runtime::Error>;
 
 /// Names a command to the proxy: whose it is, and which of theirs.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -14,7 +14,7 @@ pub(crate) struct Tag {
 
 impl Tag {
     /// In place of a client's index.
-    pub(crate) const SWEEPER: u32 = u32::MAX;
+    pub(crate) const BACKGROUND: u32 = u32::MAX;
     pub(crate) const NOBODY: u32 = u32::MAX - 1;
 
     pub(crate) fn pack(self) -> u64 {

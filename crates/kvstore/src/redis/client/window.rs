@@ -5,7 +5,7 @@
 
 use crate::redis::limits::{LONG_BYTES, LONG_REPLIES_BYTES_MAX, PIPELINE_MAX};
 
-pub(super) struct Window {
+pub(super) struct FetchWindow {
     size: usize,
     in_flight: usize,
     /// The most that have been in flight. A window that is not used does not grow.
@@ -16,7 +16,7 @@ pub(super) struct Window {
     is_guess: bool,
 }
 
-impl Window {
+impl FetchWindow {
     pub(super) fn new() -> Self {
         Self { size: 1, in_flight: 0, peak: 0, reply_bytes: 0, is_guess: false }
     }
@@ -68,7 +68,7 @@ mod tests {
     use super::*;
 
     /// Starts as many as it may of `wanted` commands, and answers each with `bytes`.
-    fn round(window: &mut Window, wanted: usize, bytes: usize) -> usize {
+    fn round(window: &mut FetchWindow, wanted: usize, bytes: usize) -> usize {
         while !window.is_full() && window.in_flight < wanted {
             window.start();
         }
@@ -79,7 +79,7 @@ mod tests {
 
     #[test]
     fn it_doubles_while_replies_are_short_and_shrinks_at_a_long_one() {
-        let mut window = Window::new();
+        let mut window = FetchWindow::new();
         let sizes = [5; 11].map(|bytes| round(&mut window, usize::MAX, bytes));
         assert_eq!(sizes, [1, 2, 4, 8, 16, 32, 64, 128, 256, PIPELINE_MAX, PIPELINE_MAX]);
         round(&mut window, 1, 1 << 20);
@@ -88,7 +88,7 @@ mod tests {
 
     #[test]
     fn one_command_at_a_time_earns_no_deep_pipeline() {
-        let mut window = Window::new();
+        let mut window = FetchWindow::new();
         (0..1000).for_each(|_| _ = round(&mut window, 1, 5));
         assert_eq!(round(&mut window, usize::MAX, 5), 2);
     }

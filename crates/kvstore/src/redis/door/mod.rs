@@ -1,7 +1,7 @@
 //! One worker's share of the Redis clients, and the proxy that carries their commands.
 
-mod clog;
-mod sweeper;
+mod background;
+mod take_back;
 #[cfg(test)]
 mod tests;
 
@@ -17,8 +17,8 @@ use psmr_runtime::{ClientOptions, FrontDoor, NodeView, Reason};
 use psmr_transport::{ConnectionId, Event, Network};
 use slab::Slab;
 
-use self::sweeper::Sweeper;
-use super::client::{Client, Outcome, State, Tag};
+use self::background::BackgroundTasks;
+use super::client::{Client, DoorState, ProxyResult, Tag};
 use super::limits::{COMMAND_TIMEOUT, DRAIN_PATIENCE, DRAIN_TIMEOUT, HELD_BYTES_MAX, READ_TIMEOUT};
 use super::session::{Server, Session};
 use crate::KvStore;
@@ -54,19 +54,19 @@ struct Callers {
     clients: Slab<Client>,
     /// Each client whose `is_due` is set, once.
     due: Vec<usize>,
-    sweeper: Sweeper,
-    state: State,
+    background: BackgroundTasks,
+    state: DoorState,
 }
 
 impl Callers {
     #[inline]
-    fn finish(&mut self, tag: u64, outcome: Outcome) {
+    fn finish(&mut self, tag: u64, result: ProxyResult) {
         match Tag::unpack(tag) {
-            Tag { client: Tag::SWEEPER, number } => self.sweeper.finish(number, outcome),
+            Tag { client: Tag::BACKGROUND, number } => self.background.finish(number, result),
             Tag { client: Tag::NOBODY, .. } => {}
             Tag { client, number } => {
                 self.wake(client as usize);
-                self.clients[client as usize].finish(number, outcome, &mut self.state);
+                self.clients[client as usize].finish(number, result, &mut self.state);
             }
         }
     }
@@ -92,12 +92,12 @@ impl Door {
     ) -> Self {
         let mut ids = fastrand::Rng::with_seed(seed);
         let partitions = if worker == 0 { server.cluster.partitions } else { 0 };
-        let sweeper = Sweeper::new(server.clone(), partitions);
-        let state = State::new();
+        let background = BackgroundTasks::new(server.clone(), partitions);
+        let state = DoorState::new();
         Self {
             proxy: new_proxy(&server, ids.u64(..), network),
             server,
-            callers: Callers { clients: Slab::new(), due: Vec::new(), sweeper, state },
+            callers: Callers { clients: Slab::new(), due: Vec::new(), background, state },
             indexes: BTreeMap::new(),
             charged_bytes: 0,
             ids,
@@ -113,9 +113,9 @@ impl Door {
         let new = new_proxy(&self.server, self.ids.u64(..), network);
         let old = mem::replace(&mut self.proxy, new);
         self.proxy.bind(cluster);
-        let mut finish = |tag, outcome| self.callers.finish(tag, outcome);
+        let mut finish = |tag, result| self.callers.finish(tag, result);
         old.abandon(network, &Reason::ClusterReplaced, &mut finish);
-        self.callers.clients.iter_mut().for_each(|(_, client)| client.spoil_watches());
+        self.callers.clients.iter_mut().for_each(|(_, client)| client.invalidate_watches());
     }
 
     /// Gives errors to the clients that have waited too long.
@@ -126,10 +126,10 @@ impl Door {
             return;
         }
         let callers = &mut self.callers;
-        callers.state.in_doubt |= mem::take(&mut callers.sweeper.has_failed);
+        callers.state.in_doubt |= mem::take(&mut callers.background.has_failed);
         if callers.state.health.is_err() {
             // The proxy knows which commands it has never sent, and so are not done.
-            let mut finish = |tag, outcome| callers.finish(tag, outcome);
+            let mut finish = |tag, result| callers.finish(tag, result);
             self.proxy.give_up_after(COMMAND_TIMEOUT, now, &mut finish);
         }
         let since = callers.state.is_draining.then(|| *self.draining_since.get_or_insert(now));
@@ -150,9 +150,9 @@ impl Door {
             let _ = network.send(connection, &[b"-ERR max number of clients reached\r\n"]);
             return network.close(connection);
         };
-        let place = self.callers.clients.vacant_entry();
-        let index = place.key();
-        place.insert(Client::new(connection, index as u32, session)).report_login(network);
+        let entry = self.callers.clients.vacant_entry();
+        let index = entry.key();
+        entry.insert(Client::new(connection, index as u32, session)).report_login(network);
         self.indexes.insert(connection, index);
         if self.callers.state.is_draining {
             self.callers.clients[index].dismiss();
@@ -163,8 +163,8 @@ impl Door {
     fn serve_due(&mut self, network: &mut dyn Network, now: Duration) {
         self.callers.state.throttles().into_iter().for_each(|it| it.begin_turn(now));
         let (served, mut last) = (self.callers.due.len(), Vec::new());
-        for place in 0..served {
-            let index = self.callers.due[place];
+        for position in 0..served {
+            let index = self.callers.due[position];
             let long_bytes = self.callers.state.long_bytes_started();
             // No event of its own will say when a blocked one can go on. Those take turns.
             match self.serve(network, index) {
@@ -234,7 +234,7 @@ impl FrontDoor for Door {
             }
             (Some(&index), Event::Closed { reason, .. }) => self.callers.wake(index).lose(&reason),
             (_, event) => {
-                let mut finish = |tag, outcome| self.callers.finish(tag, outcome);
+                let mut finish = |tag, result| self.callers.finish(tag, result);
                 self.proxy.handle(network, event, &mut finish);
             }
         }
@@ -247,17 +247,17 @@ impl FrontDoor for Door {
         if now >= self.review_at {
             self.review(network, now);
         }
-        if self.callers.state.clog.take() {
+        if self.callers.state.overrun.take() {
             self.defer_reads();
         }
         self.serve_due(network, now);
         if self.charged_bytes > HELD_BYTES_MAX {
             self.shed(network);
         }
-        self.callers.sweeper.turn(&mut self.proxy, now);
+        self.callers.background.turn(&mut self.proxy, now);
         let unanswered = self.proxy.unanswered();
         let sleep =
-            self.proxy.turn(network, now, &mut |tag, outcome| self.callers.finish(tag, outcome));
+            self.proxy.turn(network, now, &mut |tag, result| self.callers.finish(tag, result));
         if self.proxy.unanswered() < unanswered {
             Duration::ZERO
         } else {
@@ -266,10 +266,10 @@ impl FrontDoor for Door {
     }
 
     fn observe(&mut self, node: &NodeView) {
-        let Callers { state, sweeper, .. } = &mut self.callers;
+        let Callers { state, background, .. } = &mut self.callers;
         state.health.clone_from(&node.health);
         state.in_doubt |= node.health.is_err();
-        sweeper.unix_time = node.unix_time;
+        background.unix_time = node.unix_time;
         self.server.set_time(node.unix_time);
         self.wanted_cluster = node.cluster.filter(|&cluster| !self.proxy.bind(cluster));
     }

@@ -10,7 +10,7 @@ use psmr_transport::SendError;
 use super::*;
 use crate::limits::VALUE_BYTES_MAX;
 use crate::redis::limits::{DRAIN_PATIENCE, PAUSE_MAX};
-use crate::redis_commands::request::{Answer, Response};
+use crate::redis_commands::request::{Response, ResponseKind};
 use crate::{Command, Reply};
 
 /// No dial comes up, and clients read at once.
@@ -116,7 +116,7 @@ impl Fixture {
         let reply = if is_get {
             Reply::Value(vec![b'v'; bytes].into())
         } else {
-            Reply::Redis(Response(Answer::Encoded(format!(":{bytes}\r\n").as_str().into())))
+            Reply::Redis(Response(ResponseKind::Encoded(format!(":{bytes}\r\n").as_str().into())))
         };
         self.door.callers.finish(tag, Ok(Ok(reply)));
         self.turn();

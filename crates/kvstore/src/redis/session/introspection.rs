@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use psmr_runtime::Storage;
 
 use super::Session;
-use super::local::{Answer, LOCALS, REDIS_VERSION};
+use super::local::{LOCAL_COMMANDS, LocalResult, REDIS_VERSION};
 use crate::Bytes;
 use crate::limits::VALUE_BYTES_MAX;
 use crate::redis::limits::CLIENTS_MAX;
@@ -36,12 +36,13 @@ pub(super) fn unknown(name: &[u8], words: &[Bytes]) -> Value {
 }
 
 pub(super) fn help(command: &str) -> Value {
-    let subcommands =
-        LOCALS.iter().filter_map(|local| local.name.strip_prefix(command)?.strip_prefix('|'));
+    let subcommands = LOCAL_COMMANDS
+        .iter()
+        .filter_map(|local| local.name.strip_prefix(command)?.strip_prefix('|'));
     Value::Array(subcommands.map(Value::Status).collect())
 }
 
-pub(super) fn info(session: &mut Session, wanted: &[Bytes]) -> Answer {
+pub(super) fn info(session: &mut Session, wanted: &[Bytes]) -> LocalResult {
     let (server, (clients, clients_ever)) = (&session.server, session.server.counts());
     let (version, port) = (env!("CARGO_PKG_VERSION"), server.address.port());
     let (process, uptime) = (std::process::id(), server.started.elapsed().as_secs());
@@ -72,7 +73,7 @@ pub(super) fn info(session: &mut Session, wanted: &[Bytes]) -> Answer {
 }
 
 /// The settings of a Redis that would behave alike.
-pub(super) fn config_get(session: &mut Session, patterns: &[Bytes]) -> Answer {
+pub(super) fn config_get(session: &mut Session, patterns: &[Bytes]) -> LocalResult {
     let on_disk = session.server.cluster.storage == Storage::Disk;
     let settings = [
         ("appendfsync", "always".into()),
@@ -94,27 +95,27 @@ pub(super) fn config_get(session: &mut Session, patterns: &[Bytes]) -> Answer {
 
 /// A command, as `COMMAND` lists it.
 #[derive(Clone, Copy)]
-struct Listing {
+struct CommandInfo {
     name: &'static str,
     arity: i8,
     /// For a command on the store: its keys, and whether it writes.
     keys: Option<(Keys, bool)>,
 }
 
-fn listings() -> impl Iterator<Item = Listing> {
-    let locals = LOCALS.iter().filter(|local| !local.name.contains('|'));
+fn listings() -> impl Iterator<Item = CommandInfo> {
+    let locals = LOCAL_COMMANDS.iter().filter(|local| !local.name.contains('|'));
     SPECS
         .iter()
-        .map(|spec| Listing {
+        .map(|spec| CommandInfo {
             name: spec.name,
             arity: spec.arity,
             keys: Some((spec.keys, spec.writes)),
         })
-        .chain(locals.map(|local| Listing { name: local.name, arity: local.arity, keys: None }))
+        .chain(locals.map(|local| CommandInfo { name: local.name, arity: local.arity, keys: None }))
 }
 
 /// Those that the first 1,024 of `names` name, or all if there are no names.
-fn chosen(names: &[Bytes]) -> Vec<Option<Listing>> {
+fn chosen(names: &[Bytes]) -> Vec<Option<CommandInfo>> {
     let find = |name: &Bytes| listings().find(|each| *each.name.as_bytes() == *keyword(name));
     match names {
         [] => listings().map(Some).collect(),
@@ -122,16 +123,16 @@ fn chosen(names: &[Bytes]) -> Vec<Option<Listing>> {
     }
 }
 
-pub(super) fn command_count(_: &mut Session, _: &[Bytes]) -> Answer {
+pub(super) fn command_count(_: &mut Session, _: &[Bytes]) -> LocalResult {
     Ok(listings().count().into())
 }
 
-pub(super) fn command_list(_: &mut Session, _: &[Bytes]) -> Answer {
+pub(super) fn command_list(_: &mut Session, _: &[Bytes]) -> LocalResult {
     Ok(Value::Array(listings().map(|each| each.name.into()).collect()))
 }
 
-pub(super) fn command_info(_: &mut Session, names: &[Bytes]) -> Answer {
-    let describe = |Listing { name, arity, keys }| {
+pub(super) fn command_info(_: &mut Session, names: &[Bytes]) -> LocalResult {
+    let describe = |CommandInfo { name, arity, keys }| {
         let [first, last, step] = match keys {
             Some((Keys::First(count), _)) => [1, count as i64, 1],
             Some((Keys::Every(step), _)) => [1, -1, step as i64],
@@ -150,8 +151,8 @@ pub(super) fn command_info(_: &mut Session, names: &[Bytes]) -> Answer {
     ))
 }
 
-pub(super) fn command_docs(_: &mut Session, names: &[Bytes]) -> Answer {
-    let describe = |Listing { name, keys, .. }| {
+pub(super) fn command_docs(_: &mut Session, names: &[Bytes]) -> LocalResult {
+    let describe = |CommandInfo { name, keys, .. }| {
         let group = if keys.is_some() { "generic" } else { "connection" };
         let docs = [("summary", "As in Redis 7.0"), ("since", REDIS_VERSION), ("group", group)];
         (name.into(), Value::map(docs.map(|(field, text)| (field, text.into()))))

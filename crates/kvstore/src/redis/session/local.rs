@@ -15,26 +15,30 @@ pub(super) const REDIS_VERSION: &str = "7.0.0";
 const LABEL_BYTES_MAX: usize = 256;
 
 /// A reply, or an error to reply with.
-pub(super) type Answer = Result<Value, Value>;
+pub(super) type LocalResult = Result<Value, Value>;
 
-pub(super) struct Local {
+pub(super) struct LocalCommand {
     /// A subcommand's is `command|subcommand`.
     pub(super) name: &'static str,
     pub(super) arity: i8,
     /// Takes the words after the name.
-    run: fn(&mut Session, &[Bytes]) -> Answer,
+    run: fn(&mut Session, &[Bytes]) -> LocalResult,
 }
 
-const fn local(name: &'static str, arity: i8, run: fn(&mut Session, &[Bytes]) -> Answer) -> Local {
-    Local { name, arity, run }
+const fn local(
+    name: &'static str,
+    arity: i8,
+    run: fn(&mut Session, &[Bytes]) -> LocalResult,
+) -> LocalCommand {
+    LocalCommand { name, arity, run }
 }
 
 /// For a command that the session runs itself, or that has nothing left to do in a transaction.
-fn ok(_: &mut Session, _: &[Bytes]) -> Answer {
+fn ok(_: &mut Session, _: &[Bytes]) -> LocalResult {
     Ok(Value::OK)
 }
 
-pub(super) static LOCALS: &[Local] = &[
+pub(super) static LOCAL_COMMANDS: &[LocalCommand] = &[
     local("auth", -2, Session::log_in),
     local("client", -2, ok),
     local("client|getname", 2, |session, _| Ok(session.server.name_of(session.id).into())),
@@ -69,10 +73,10 @@ pub(super) static LOCALS: &[Local] = &[
     local("watch", -2, ok),
 ];
 
-impl Local {
+impl LocalCommand {
     /// The command, or the subcommand, that `words` name. `name` is the first in lower case.
     pub(super) fn named(name: &[u8], words: &[Bytes]) -> Result<&'static Self, Value> {
-        let find = |name: &[u8]| LOCALS.iter().find(|local| local.name.as_bytes() == name);
+        let find = |name: &[u8]| LOCAL_COMMANDS.iter().find(|local| local.name.as_bytes() == name);
         let command = find(name).filter(|_| !name.contains(&b'|'));
         let command = command.ok_or_else(|| introspection::unknown(name, words))?;
         match (command.name, words.get(1)) {
@@ -86,14 +90,14 @@ impl Local {
         }
     }
 
-    pub(super) fn run(&self, session: &mut Session, words: &[Bytes]) -> Answer {
+    pub(super) fn run(&self, session: &mut Session, words: &[Bytes]) -> LocalResult {
         (self.run)(session, &words[1 + usize::from(self.name.contains('|'))..])
     }
 }
 
 /// Which requests get a reply.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub(super) enum Voice {
+pub(super) enum ReplyMode {
     #[default]
     On,
     Off,
@@ -101,7 +105,7 @@ pub(super) enum Voice {
     Skipping(u8),
 }
 
-impl Voice {
+impl ReplyMode {
     /// Whether the next one does.
     #[inline]
     pub(super) fn take(&mut self) -> bool {
@@ -113,17 +117,17 @@ impl Voice {
     }
 }
 
-fn reply(session: &mut Session, words: &[Bytes]) -> Answer {
-    session.voice = match (&*keyword(&words[0]), session.voice) {
-        (b"on", _) => Voice::On,
-        (b"off", _) | (b"skip", Voice::Off) => Voice::Off,
-        (b"skip", _) => Voice::Skipping(2),
+fn reply(session: &mut Session, words: &[Bytes]) -> LocalResult {
+    session.reply_mode = match (&*keyword(&words[0]), session.reply_mode) {
+        (b"on", _) => ReplyMode::On,
+        (b"off", _) | (b"skip", ReplyMode::Off) => ReplyMode::Off,
+        (b"skip", _) => ReplyMode::Skipping(2),
         _ => return Err(Value::syntax_error()),
     };
     Ok(Value::OK)
 }
 
-pub(super) fn ping(_: &mut Session, words: &[Bytes]) -> Answer {
+pub(super) fn ping(_: &mut Session, words: &[Bytes]) -> LocalResult {
     match words {
         [] => Ok(Value::Status("PONG")),
         _ => check_arity("ping", 1, words).map(|()| words[0].clone().into()),
@@ -131,21 +135,21 @@ pub(super) fn ping(_: &mut Session, words: &[Bytes]) -> Answer {
 }
 
 /// Clients reckon deadlines from it, so it is not this node's own clock.
-fn time(session: &mut Session, _: &[Bytes]) -> Answer {
+fn time(session: &mut Session, _: &[Bytes]) -> LocalResult {
     let now = session.server.time();
     let parts = [now.as_secs(), now.subsec_micros().into()];
     Ok(Value::Array(parts.map(|part| part.to_string().as_str().into()).into()))
 }
 
-fn reset(session: &mut Session, _: &[Bytes]) -> Answer {
+fn reset(session: &mut Session, _: &[Bytes]) -> LocalResult {
     session.discard();
     session.log_out();
-    (session.protocol, session.voice) = Default::default();
+    (session.protocol, session.reply_mode) = Default::default();
     session.server.label(session.id, Label::Name, "");
     Ok(Value::Status("RESET"))
 }
 
-fn hello(session: &mut Session, words: &[Bytes]) -> Answer {
+fn hello(session: &mut Session, words: &[Bytes]) -> LocalResult {
     let protocol = match words.first().map(|word| parse_integer(word)) {
         None => session.protocol,
         Some(Some(2)) => Protocol::Resp2,
@@ -178,7 +182,7 @@ fn hello(session: &mut Session, words: &[Bytes]) -> Answer {
     ]))
 }
 
-fn list(session: &mut Session, words: &[Bytes]) -> Answer {
+fn list(session: &mut Session, words: &[Bytes]) -> LocalResult {
     match (words.first().map(|word| keyword(word)).as_deref(), words) {
         (None, _) => Ok(session.server.describe(|_| true)),
         (Some(b"type"), [_, kind]) => {
@@ -194,7 +198,7 @@ fn list(session: &mut Session, words: &[Bytes]) -> Answer {
     }
 }
 
-fn setinfo(session: &mut Session, words: &[Bytes]) -> Answer {
+fn setinfo(session: &mut Session, words: &[Bytes]) -> LocalResult {
     match &*keyword(&words[0]) {
         b"lib-name" => label(session, Label::Library, &words[1]),
         b"lib-ver" => label(session, Label::LibraryVersion, &words[1]),
@@ -202,7 +206,7 @@ fn setinfo(session: &mut Session, words: &[Bytes]) -> Answer {
     }
 }
 
-fn label(session: &mut Session, label: Label, word: &[u8]) -> Answer {
+fn label(session: &mut Session, label: Label, word: &[u8]) -> LocalResult {
     if !word.iter().all(u8::is_ascii_graphic) {
         return Err(Value::error(
             "Client names cannot contain spaces, newlines or special characters.",

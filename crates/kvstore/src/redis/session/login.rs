@@ -1,6 +1,6 @@
 //! `AUTH`, and the little that a client may do before it.
 
-use super::local::Answer;
+use super::local::LocalResult;
 use super::{Action, Session};
 use crate::Bytes;
 use crate::redis::limits::{LOGIN_BYTES_MAX, LOGIN_TRIES_MAX};
@@ -40,7 +40,7 @@ impl Session {
     }
 
     /// Takes the words after `AUTH`. There is one user, `default`.
-    pub(super) fn log_in(&mut self, words: &[Bytes]) -> Answer {
+    pub(super) fn log_in(&mut self, words: &[Bytes]) -> LocalResult {
         let (user, guess) = match (words, &self.server.password) {
             ([_], None) => {
                 return Err(Value::error(
@@ -58,7 +58,7 @@ impl Session {
             self.server.complain(self.from, &"the password or the user is wrong");
             return Err(error("WRONGPASS invalid username-password pair or user is disabled."));
         }
-        if !self.server.seat(self.id) {
+        if !self.server.count_login(self.id) {
             return Err(Value::error("max number of clients reached"));
         }
         self.tries_left = None;

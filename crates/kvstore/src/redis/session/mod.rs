@@ -11,11 +11,11 @@ use std::mem;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use self::local::{Local, Voice, ping};
+use self::local::{LocalCommand, ReplyMode, ping};
 use self::server::Labels;
 pub(super) use self::server::Server;
 use crate::redis::limits::{ARGUMENT_BYTES, LONG_BYTES, REQUEST_BYTES_MAX};
-use crate::redis_commands::request::{Answer, Ask, Request, Response, Step, Watch};
+use crate::redis_commands::request::{Request, RequestKind, Response, ResponseKind, Step, Watch};
 use crate::redis_commands::value::{Protocol, Value};
 use crate::redis_commands::{Call, Spec, check_arity, keyword};
 use crate::store::check_key;
@@ -64,10 +64,10 @@ pub(super) struct Session {
     id: u64,
     pub(super) from: SocketAddr,
     pub(super) protocol: Protocol,
-    voice: Voice,
+    reply_mode: ReplyMode,
     /// Present until the client has logged in: how many more requests it may send.
     tries_left: Option<u8>,
-    transaction: Transaction,
+    transaction: MultiState,
     /// A request under way, by its number, whose outcome matters to those after it. They wait.
     awaited: Option<(u32, Awaited)>,
 }
@@ -82,30 +82,31 @@ enum Awaited {
 
 /// All that `EXEC` and `DISCARD` end.
 #[derive(Default)]
-struct Transaction {
+struct MultiState {
     /// Present after `MULTI`.
     queue: Option<Vec<Queued>>,
     /// A command could not be queued.
-    spoiled: bool,
+    is_dirty: bool,
     watches: BTreeMap<Bytes, Watch>,
     /// A `WATCH` has failed, so its keys count as changed.
-    blind: bool,
+    has_lost_watch: bool,
     queued_bytes: usize,
     watched_bytes: usize,
 }
 
 enum Queued {
     Call(Call),
-    Local(&'static Local, Vec<Bytes>),
+    Local(&'static LocalCommand, Vec<Bytes>),
 }
 
 impl Session {
     /// `None` if the node has all the clients that it takes.
     pub(super) fn open(server: Arc<Server>, from: SocketAddr) -> Option<Self> {
-        let (id, (protocol, voice, transaction)) = (server.enrol(from)?, Default::default());
+        let (id, (protocol, reply_mode, transaction)) =
+            (server.register(from)?, Default::default());
         let (tries_left, awaited) = (None, None);
         let mut session =
-            Self { server, id, from, protocol, voice, tries_left, transaction, awaited };
+            Self { server, id, from, protocol, reply_mode, tries_left, transaction, awaited };
         session.log_out();
         Some(session)
     }
@@ -129,8 +130,8 @@ impl Session {
 
     /// The protocol to answer the last request in, unless the client wants no reply to it.
     #[inline]
-    pub(super) fn take_voice(&mut self) -> Option<Protocol> {
-        self.voice.take().then_some(self.protocol)
+    pub(super) fn take_reply_protocol(&mut self) -> Option<Protocol> {
+        self.reply_mode.take().then_some(self.protocol)
     }
 
     /// Takes in the request that will have this `number`. If the door is `in_doubt` whether commands
@@ -160,7 +161,7 @@ impl Session {
                 Action::Submit(Command::Usage, Kind { is_probe: true, ..Kind::default() })
             }
             _ => self.dispatch(mem::take(words), number).unwrap_or_else(|refusal| {
-                self.transaction.spoiled |= self.transaction.queue.is_some();
+                self.transaction.is_dirty |= self.transaction.queue.is_some();
                 Action::Reply(refusal)
             }),
         }
@@ -170,7 +171,7 @@ impl Session {
     #[inline]
     pub(super) fn finish(&mut self, number: u32, reply: Result<Reply, Error>) -> Value {
         match self.awaited.take_if(|(awaited, _)| *awaited == number) {
-            Some((_, Awaited::Watch)) => self.transaction.blind |= reply.is_err(),
+            Some((_, Awaited::Watch)) => self.transaction.has_lost_watch |= reply.is_err(),
             Some((_, Awaited::Ping(reply))) => return reply,
             Some((_, Awaited::Exec(labels))) if !has_run(&reply) => {
                 self.server.relabel(self.id, labels)
@@ -180,8 +181,8 @@ impl Session {
         match reply {
             Ok(Reply::Done) => Value::OK,
             Ok(Reply::Value(value)) => Value::Bulk(value),
-            Ok(Reply::Redis(Response(Answer::Encoded(reply)))) => Value::Encoded(reply),
-            Ok(Reply::Redis(Response(Answer::Watching(watches)))) => {
+            Ok(Reply::Redis(Response(ResponseKind::Encoded(reply)))) => Value::Encoded(reply),
+            Ok(Reply::Redis(Response(ResponseKind::Watching(watches)))) => {
                 self.transaction.add(watches);
                 Value::OK
             }
@@ -194,24 +195,24 @@ impl Session {
     /// The command for request `number` has no reply.
     pub(super) fn fail(&mut self, number: u32) {
         match self.awaited.take_if(|(awaited, _)| *awaited == number) {
-            Some((_, Awaited::Watch)) => self.transaction.blind = true,
+            Some((_, Awaited::Watch)) => self.transaction.has_lost_watch = true,
             Some((_, Awaited::Exec(labels))) => self.server.relabel(self.id, labels),
             Some((_, Awaited::Ping(_))) | None => {}
         }
     }
 
     /// Has the watched keys count as changed.
-    pub(super) fn spoil_watches(&mut self) {
-        self.transaction.blind |= !self.transaction.watches.is_empty();
+    pub(super) fn invalidate_watches(&mut self) {
+        self.transaction.has_lost_watch |= !self.transaction.watches.is_empty();
     }
 
     pub(super) fn discard(&mut self) {
-        self.transaction = Transaction::default();
+        self.transaction = MultiState::default();
     }
 
-    /// An error is a refusal, which spoils a transaction.
+    /// An error is a refusal, which aborts a transaction.
     fn dispatch(&mut self, words: Vec<Bytes>, number: u32) -> Result<Action, Value> {
-        let (name, bytes) = (keyword(&words[0]), weight(&words));
+        let (name, bytes) = (keyword(&words[0]), counted_bytes(&words));
         let queued = match Spec::named(&name) {
             Some(spec) => Queued::Call(Call::new(spec, words)?),
             None if matches!(&*name, b"post" | b"host:") => {
@@ -219,8 +220,8 @@ impl Session {
                 return Ok(Action::Close(None));
             }
             None => {
-                let local = Local::named(&name, &words)?;
-                if let Some(action) = self.steer(local, &words, number)? {
+                let local = LocalCommand::named(&name, &words)?;
+                if let Some(action) = self.control(local, &words, number)? {
                     return Ok(action);
                 }
                 Queued::Local(local, words)
@@ -231,16 +232,16 @@ impl Session {
         }
         Ok(match queued {
             Queued::Call(call) => {
-                submit(Kind::sized(bytes).and(&call), Ask::Call(self.protocol, call))
+                submit(Kind::sized(bytes).and(&call), RequestKind::Call(self.protocol, call))
             }
             Queued::Local(local, words) => Action::Reply(self.answer(local, &words)),
         })
     }
 
     /// Checks a command of the door's own, and runs it if it is one that no transaction queues.
-    fn steer(
+    fn control(
         &mut self,
-        local: &Local,
+        local: &LocalCommand,
         words: &[Bytes],
         number: u32,
     ) -> Result<Option<Action>, Value> {
@@ -279,25 +280,26 @@ impl Session {
         Ok(Some(Action::Reply(reply)))
     }
 
-    fn answer(&mut self, local: &Local, words: &[Bytes]) -> Value {
+    fn answer(&mut self, local: &LocalCommand, words: &[Bytes]) -> Value {
         local.run(self, words).unwrap_or_else(|error| error)
     }
 
     fn watch(&mut self, keys: &[Bytes], number: u32) -> Result<Action, Value> {
         let within_limits = keys.iter().try_for_each(|key| check_key(key)).map_err(Value::from);
-        let checked = within_limits.and_then(|()| self.transaction.check_room(weight(keys)));
-        self.transaction.blind |= checked.is_err();
+        let checked = within_limits.and_then(|()| self.transaction.check_room(counted_bytes(keys)));
+        self.transaction.has_lost_watch |= checked.is_err();
         checked?;
         self.awaited = Some((number, Awaited::Watch));
-        Ok(submit(Kind::sized(weight(keys)), Ask::Watch(keys.to_vec())))
+        Ok(submit(Kind::sized(counted_bytes(keys)), RequestKind::Watch(keys.to_vec())))
     }
 
     fn exec(&mut self, number: u32) -> Action {
         let bytes = self.held_bytes();
-        let Transaction { queue, spoiled, watches, blind, .. } = mem::take(&mut self.transaction);
-        if spoiled {
+        let MultiState { queue, is_dirty, watches, has_lost_watch, .. } =
+            mem::take(&mut self.transaction);
+        if is_dirty {
             return Action::Reply(exec_abort("because of previous errors."));
-        } else if blind {
+        } else if has_lost_watch {
             return Action::Reply(Value::NullArray);
         }
         let queue = queue.unwrap_or_default();
@@ -312,7 +314,7 @@ impl Session {
             Step::Call(call) => kind.and(call),
             Step::Answered(_) => Kind { fetches: true, ..kind },
         });
-        submit(kind, Ask::Exec(self.protocol, watches.into_values().collect(), steps))
+        submit(kind, RequestKind::Exec(self.protocol, watches.into_values().collect(), steps))
     }
 
     /// Runs the door's own commands of a transaction. `None` if their replies are too long.
@@ -341,7 +343,7 @@ impl Queued {
     }
 }
 
-impl Transaction {
+impl MultiState {
     fn enqueue(&mut self, queued: Queued, bytes: usize) -> Result<Action, Value> {
         self.check_room(bytes)?;
         self.queued_bytes += bytes;
@@ -370,11 +372,11 @@ impl Transaction {
 
 /// Whether this is the array of a transaction's replies.
 fn has_run(reply: &Result<Reply, Error>) -> bool {
-    let Ok(Reply::Redis(Response(Answer::Encoded(reply)))) = reply else { return false };
+    let Ok(Reply::Redis(Response(ResponseKind::Encoded(reply)))) = reply else { return false };
     matches!(**reply, [b'*', b'0'..=b'9', ..])
 }
 
-fn submit(kind: Kind, ask: Ask) -> Action {
+fn submit(kind: Kind, ask: RequestKind) -> Action {
     Action::Submit(Command::Redis(Box::new(Request(ask))), kind)
 }
 
@@ -382,6 +384,6 @@ fn exec_abort(cause: &str) -> Value {
     Value::Error(format!("EXECABORT Transaction discarded {cause}").into())
 }
 
-fn weight(words: &[Bytes]) -> usize {
+fn counted_bytes(words: &[Bytes]) -> usize {
     words.iter().map(|word| word.len() + ARGUMENT_BYTES).sum()
 }

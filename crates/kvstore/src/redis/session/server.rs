@@ -23,7 +23,7 @@ pub(crate) struct Server {
     pub(super) address: Address,
     pub(super) password: Option<Password>,
     pub(super) started: Instant,
-    /// As the sweeper last heard it.
+    /// As a door last heard it.
     pub(crate) memory_limit: AtomicU64,
     /// The cluster's time since the Unix epoch, when `started`.
     start_time_us: AtomicU64,
@@ -32,19 +32,19 @@ pub(crate) struct Server {
 
 #[derive(Default)]
 struct Clients {
-    by_id: BTreeMap<u64, Listing>,
+    by_id: BTreeMap<u64, ClientInfo>,
     last_id: u64,
-    /// How many are `seated`.
-    seated: usize,
+    /// How many are `counted`.
+    counted: usize,
     complaints: Complaints,
 }
 
-struct Listing {
+struct ClientInfo {
     from: SocketAddr,
     since: Instant,
     labels: Labels,
     /// Whether it counts towards the limit, which a client does once it has logged in.
-    seated: bool,
+    counted: bool,
 }
 
 /// By [`Label`].
@@ -93,31 +93,31 @@ impl Server {
     }
 
     /// The id of a new client, if there is room for one.
-    pub(super) fn enrol(&self, from: SocketAddr) -> Option<u64> {
-        let mut clients = Some(self.clients()).filter(|clients| clients.seated < CLIENTS_MAX)?;
-        let (id, seated) = (clients.last_id + 1, self.password.is_none());
-        let listing = Listing { from, since: Instant::now(), labels: Default::default(), seated };
-        clients.by_id.insert(id, listing);
+    pub(super) fn register(&self, from: SocketAddr) -> Option<u64> {
+        let mut clients = Some(self.clients()).filter(|clients| clients.counted < CLIENTS_MAX)?;
+        let (id, counted) = (clients.last_id + 1, self.password.is_none());
+        let info = ClientInfo { from, since: Instant::now(), labels: Default::default(), counted };
+        clients.by_id.insert(id, info);
         clients.last_id = id;
-        clients.seated += usize::from(seated);
+        clients.counted += usize::from(counted);
         Some(id)
     }
 
     /// Counts a client that logs in, and returns whether there is room for it.
-    pub(super) fn seat(&self, id: u64) -> bool {
-        let Clients { by_id, seated, .. } = &mut *self.clients();
-        let Some(listing) = by_id.get_mut(&id) else { return false };
-        if !listing.seated && *seated < CLIENTS_MAX {
-            listing.seated = true;
-            *seated += 1;
+    pub(super) fn count_login(&self, id: u64) -> bool {
+        let Clients { by_id, counted, .. } = &mut *self.clients();
+        let Some(info) = by_id.get_mut(&id) else { return false };
+        if !info.counted && *counted < CLIENTS_MAX {
+            info.counted = true;
+            *counted += 1;
         }
-        listing.seated
+        info.counted
     }
 
     pub(super) fn forget(&self, id: u64) {
         let mut clients = self.clients();
-        let was_seated = clients.by_id.remove(&id).is_some_and(|listing| listing.seated);
-        clients.seated -= usize::from(was_seated);
+        let was_counted = clients.by_id.remove(&id).is_some_and(|info| info.counted);
+        clients.counted -= usize::from(was_counted);
     }
 
     /// Says why a client was refused.
@@ -127,17 +127,17 @@ impl Server {
     }
 
     pub(super) fn label(&self, id: u64, label: Label, text: &str) {
-        if let Some(listing) = self.clients().by_id.get_mut(&id) {
-            listing.labels[label as usize] = text.into();
+        if let Some(info) = self.clients().by_id.get_mut(&id) {
+            info.labels[label as usize] = text.into();
         }
     }
 
     pub(super) fn labels(&self, id: u64) -> Labels {
-        self.clients().by_id.get(&id).map(|listing| listing.labels.clone()).unwrap_or_default()
+        self.clients().by_id.get(&id).map(|info| info.labels.clone()).unwrap_or_default()
     }
 
     pub(super) fn relabel(&self, id: u64, labels: Labels) {
-        self.clients().by_id.entry(id).and_modify(|listing| listing.labels = labels);
+        self.clients().by_id.entry(id).and_modify(|info| info.labels = labels);
     }
 
     pub(super) fn name_of(&self, id: u64) -> Option<Bytes> {
@@ -153,8 +153,8 @@ impl Server {
 
     /// A line for each client whose id is `wanted`.
     pub(super) fn describe(&self, wanted: impl Fn(u64) -> bool) -> Value {
-        let line = |(id, listing): (&u64, &Listing)| {
-            let Listing { from, since, labels: [name, library, version], .. } = listing;
+        let line = |(id, info): (&u64, &ClientInfo)| {
+            let ClientInfo { from, since, labels: [name, library, version], .. } = info;
             let (address, age) = (&self.address, since.elapsed().as_secs());
             format!(
                 "id={id} addr={from} laddr={address} name={name} age={age} db=0 user=default \

@@ -94,7 +94,7 @@ impl Layout {
     pub(crate) fn trees<'a>(self, state: &'a State<'_>) -> Result<Vec<&'a Tree>, Abort> {
         Ok(match self {
             Self::Partitioned => partitions(state)?.into_iter().map(|each| &each.tree).collect(),
-            Self::Shared => vec![&state.shared().places],
+            Self::Shared => vec![&state.shared().value_ids],
         })
     }
 }

@@ -1,22 +1,22 @@
 //! The paper's layout: one tree for all keys.
 //!
-//! The tree is shared state, so only a command in all groups can change it. It maps each key to a
-//! place among the values of the key's partition, which an update changes in that one group.
+//! The tree is shared state, so only a command in all groups can change it. It maps each key to an
+//! id among the values of the key's partition, which an update changes in that one group.
 
 use psmr_runtime::Abort;
 
 use super::partitions;
-use super::values::Place;
+use super::values::ValueId;
 use crate::store::State;
 use crate::store::hash::{Hashed, hash};
 use crate::{Bytes, Tree};
 
 pub(super) fn prefetch<'a>(state: &'a State<'_>, keys: impl Iterator<Item = &'a Bytes> + Clone) {
-    let places = &state.shared().places;
-    Tree::prefetch(keys.clone().map(|key| (places, &**key)));
+    let ids = &state.shared().value_ids;
+    Tree::prefetch(keys.clone().map(|key| (ids, &**key)));
     for key in keys {
-        if let (Some(place), Ok(partition)) = (find(places, key), state.partition(hash(key))) {
-            partition.values.prefetch(place);
+        if let (Some(id), Ok(partition)) = (find(ids, key), state.partition(hash(key))) {
+            partition.values.prefetch(id);
         }
     }
 }
@@ -24,7 +24,7 @@ pub(super) fn prefetch<'a>(state: &'a State<'_>, keys: impl Iterator<Item = &'a 
 #[inline]
 pub(super) fn get(state: &State<'_>, key: Hashed<'_>) -> Result<Option<Bytes>, Abort> {
     let values = &state.partition(key.hash)?.values;
-    Ok(find(&state.shared().places, key.bytes).and_then(|place| values.get(place)).cloned())
+    Ok(find(&state.shared().value_ids, key.bytes).and_then(|id| values.get(id)).cloned())
 }
 
 #[inline]
@@ -35,8 +35,8 @@ pub(super) fn replace_if(
     accept: impl FnOnce(usize) -> bool,
 ) -> Result<Option<usize>, Abort> {
     let (shared, partition) = state.shared_and_partition_mut(key.hash)?;
-    let place = find(&shared.places, key.bytes);
-    let Some(old) = place.and_then(|place| partition.values.get_mut(place)) else {
+    let id = find(&shared.value_ids, key.bytes);
+    let Some(old) = id.and_then(|id| partition.values.get_mut(id)) else {
         return Ok(None);
     };
     let old_len = old.len();
@@ -47,14 +47,14 @@ pub(super) fn replace_if(
 }
 
 pub(super) fn insert(state: &mut State<'_>, key: Hashed<'_>, value: &Bytes) -> Result<(), Abort> {
-    let place = state.partition_mut(key.hash)?.values.add(value.clone());
-    state.shared_mut()?.places.insert(key.bytes, &place.encode());
+    let id = state.partition_mut(key.hash)?.values.add(value.clone());
+    state.shared_mut()?.value_ids.insert(key.bytes, &id.encode());
     Ok(())
 }
 
 pub(super) fn remove(state: &mut State<'_>, key: Hashed<'_>) -> Result<(), Abort> {
-    if let Some(place) = state.shared_mut()?.places.remove(key.bytes).and_then(Place::decode) {
-        state.partition_mut(key.hash)?.values.remove(place);
+    if let Some(id) = state.shared_mut()?.value_ids.remove(key.bytes).and_then(ValueId::decode) {
+        state.partition_mut(key.hash)?.values.remove(id);
     }
     Ok(())
 }
@@ -64,13 +64,13 @@ pub(super) fn iter_from<'a>(
     from: &[u8],
 ) -> Result<impl Iterator<Item = (Bytes, Bytes)> + use<'a>, Abort> {
     let partitions = partitions(state)?;
-    Ok(state.shared().places.iter_from(from).filter_map(move |(key, place)| {
+    Ok(state.shared().value_ids.iter_from(from).filter_map(move |(key, id)| {
         let values = &partitions[hash(&key).partition(partitions.len())].values;
-        Some((key, values.get(Place::decode(place)?)?.clone()))
+        Some((key, values.get(ValueId::decode(id)?)?.clone()))
     }))
 }
 
 #[inline]
-fn find(places: &Tree, key: &[u8]) -> Option<Place> {
-    places.get(key).and_then(Place::decode)
+fn find(ids: &Tree, key: &[u8]) -> Option<ValueId> {
+    ids.get(key).and_then(ValueId::decode)
 }

@@ -13,9 +13,9 @@ const CHUNK_CELLS: usize = 32;
 
 /// Where a value is in its [`Values`].
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
-pub(super) struct Place(usize);
+pub(super) struct ValueId(usize);
 
-impl Place {
+impl ValueId {
     pub(super) fn encode(self) -> Bytes {
         (self.0 as u64).to_le_bytes().into()
     }
@@ -35,78 +35,78 @@ impl Place {
 }
 
 /// A copy-on-write slab. Its vacancies are encoded too, so that a restored replica goes on to
-/// choose the same places as the others.
+/// choose the same ids as the others.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Values {
     chunks: CowBox<Vec<CowBox<[Cell; CHUNK_CELLS]>>>,
     /// The first of a list of vacant cells, which ends just past the last chunk.
-    vacant: Place,
+    vacant: ValueId,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
 enum Cell {
     Value(Bytes),
-    Vacant { next: Place },
+    Vacant { next: ValueId },
 }
 
 impl Values {
     #[inline]
-    pub(super) fn get(&self, place: Place) -> Option<&Bytes> {
-        match &self.chunks.get(place.chunk())?[place.cell()] {
+    pub(super) fn get(&self, id: ValueId) -> Option<&Bytes> {
+        match &self.chunks.get(id.chunk())?[id.cell()] {
             Cell::Value(value) => Some(value),
             Cell::Vacant { .. } => None,
         }
     }
 
     #[inline]
-    pub(super) fn get_mut(&mut self, place: Place) -> Option<&mut Bytes> {
-        match self.cell_mut(place)? {
+    pub(super) fn get_mut(&mut self, id: ValueId) -> Option<&mut Bytes> {
+        match self.cell_mut(id)? {
             Cell::Value(value) => Some(value),
             Cell::Vacant { .. } => None,
         }
     }
 
-    pub(super) fn add(&mut self, value: Bytes) -> Place {
+    pub(super) fn add(&mut self, value: Bytes) -> ValueId {
         loop {
-            let place = self.vacant;
-            if let Some(cell) = self.cell_mut(place)
+            let id = self.vacant;
+            if let Some(cell) = self.cell_mut(id)
                 && let Cell::Vacant { next } = *cell
             {
                 *cell = Cell::Value(value);
                 self.vacant = next;
-                return place;
+                return id;
             }
             self.grow();
         }
     }
 
-    pub(super) fn remove(&mut self, place: Place) {
+    pub(super) fn remove(&mut self, id: ValueId) {
         let next = self.vacant;
-        if let Some(cell) = self.cell_mut(place) {
+        if let Some(cell) = self.cell_mut(id) {
             *cell = Cell::Vacant { next };
-            self.vacant = place;
+            self.vacant = id;
         }
     }
 
     #[inline]
-    pub(super) fn prefetch(&self, place: Place) {
-        if let Some(chunk) = self.chunks.get(place.chunk()) {
+    pub(super) fn prefetch(&self, id: ValueId) {
+        if let Some(chunk) = self.chunks.get(id.chunk()) {
             // A write reads the chunk's reference count.
             chunk.prefetch(0);
-            prefetch::value(&chunk[place.cell()]);
+            prefetch::value(&chunk[id.cell()]);
         }
     }
 
     #[inline]
-    fn cell_mut(&mut self, place: Place) -> Option<&mut Cell> {
-        Some(&mut self.chunks.make_mut().get_mut(place.chunk())?.make_mut()[place.cell()])
+    fn cell_mut(&mut self, id: ValueId) -> Option<&mut Cell> {
+        Some(&mut self.chunks.make_mut().get_mut(id.chunk())?.make_mut()[id.cell()])
     }
 
     fn grow(&mut self) {
         let start = self.chunks.len() * CHUNK_CELLS;
-        let cells = array::from_fn(|index| Cell::Vacant { next: Place(start + index + 1) });
+        let cells = array::from_fn(|index| Cell::Vacant { next: ValueId(start + index + 1) });
         self.chunks.make_mut().push(CowBox::new(cells));
-        self.vacant = Place(start);
+        self.vacant = ValueId(start);
     }
 }
 
@@ -115,16 +115,16 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_restored_view_reuses_the_same_places() {
+    fn a_restored_view_reuses_the_same_ids() {
         let mut values = Values::default();
-        let places: Vec<_> = (0..100).map(|byte| values.add([byte].into())).collect();
-        places.iter().step_by(3).for_each(|&place| values.remove(place));
+        let ids: Vec<_> = (0..100).map(|byte| values.add([byte].into())).collect();
+        ids.iter().step_by(3).for_each(|&id| values.remove(id));
 
         let frozen = values.clone();
         let refill = |values: &mut Values| (0..62).for_each(|byte| _ = values.add([byte].into()));
         refill(&mut values);
         assert_eq!(values.chunks.len(), 4);
-        assert_eq!(frozen.get(places[3]), None);
+        assert_eq!(frozen.get(ids[3]), None);
 
         let mut restored = postcard::from_bytes(&postcard::to_stdvec(&frozen).unwrap()).unwrap();
         refill(&mut restored);

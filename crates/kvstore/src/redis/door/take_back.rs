@@ -10,7 +10,7 @@ use std::collections::BTreeSet;
 use super::Door;
 use crate::Command;
 use crate::redis::client::Tag;
-use crate::redis_commands::request::{Ask, Request};
+use crate::redis_commands::request::{Request, RequestKind};
 
 /// So many `GET`s outside pipelines stay where they are: starting them again would take longer.
 const LONE_GETS_MAX: usize = 2;
@@ -42,7 +42,7 @@ impl Door {
     }
 
     pub(super) fn take_back(&mut self, is_wanted: impl Fn(u64) -> bool) -> Vec<(u64, Command)> {
-        let filler = Command::Redis(Box::new(Request(Ask::MemoryLimit)));
+        let filler = Command::Redis(Box::new(Request(RequestKind::MemoryLimit)));
         self.proxy.take_back(is_wanted, (&filler, Tag { client: Tag::NOBODY, number: 0 }.pack()))
     }
 }

@@ -1,4 +1,4 @@
-//! The store as a command of many steps sees it.
+//! The store as a command of many steps sees it: its own writes, laid over the stored entries.
 //!
 //! Its writes are worked out in full before any entry changes, so a command that is refused, or has
 //! to run again in all groups, needs no undoing.
@@ -38,7 +38,7 @@ impl Entry {
     }
 }
 
-pub(crate) struct Draft<'a, 's> {
+pub(crate) struct Overlay<'a, 's> {
     pub(crate) state: &'a mut State<'s>,
     settings: Settings,
     /// The stored entries are all to go.
@@ -49,7 +49,7 @@ pub(crate) struct Draft<'a, 's> {
     work_steps: Cell<usize>,
 }
 
-impl<'a, 's> Draft<'a, 's> {
+impl<'a, 's> Overlay<'a, 's> {
     pub(crate) fn new(state: &'a mut State<'s>, settings: Settings) -> Self {
         let (cleared, writes, written_bytes, work_steps) = Default::default();
         Self { state, settings, cleared, writes, written_bytes, work_steps }
@@ -144,7 +144,7 @@ impl<'a, 's> Draft<'a, 's> {
 }
 
 /// For commands that hold the whole store.
-impl Draft<'_, '_> {
+impl Overlay<'_, '_> {
     pub(crate) fn clear(&mut self) -> Result<(), Failure> {
         self.cleared = true;
         self.writes.values_mut().for_each(|written| *written = None);

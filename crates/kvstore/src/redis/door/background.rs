@@ -1,5 +1,5 @@
-//! Has expired keys reclaimed, and follows the memory limit. It asks by reads, which as a rule need
-//! no log entry.
+//! What a door does for no client: it has expired keys reclaimed, and follows the memory limit. It asks
+//! by reads, which as a rule need no log entry.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -8,9 +8,9 @@ use std::time::Duration;
 
 use psmr_runtime::step::Proxy;
 
-use crate::redis::client::{Outcome, Tag};
+use crate::redis::client::{ProxyResult, Tag};
 use crate::redis::session::Server;
-use crate::redis_commands::request::{Answer, Ask, Request, Response};
+use crate::redis_commands::request::{Request, RequestKind, Response, ResponseKind};
 use crate::{Command, KvStore, Reply};
 
 const ROUND_INTERVAL: Duration = Duration::from_secs(1);
@@ -21,7 +21,7 @@ const RECLAIMS_MAX: usize = 16;
 /// The number in the tag of a question for the limit, in place of a partition.
 const LIMIT: u32 = u32::MAX;
 
-pub(super) struct Sweeper {
+pub(super) struct BackgroundTasks {
     server: Arc<Server>,
     partitions: u16,
     round_at: Duration,
@@ -37,7 +37,7 @@ pub(super) struct Sweeper {
     pub(super) has_failed: bool,
 }
 
-impl Sweeper {
+impl BackgroundTasks {
     pub(super) fn new(server: Arc<Server>, partitions: usize) -> Self {
         let (overdue, busy) = (VecDeque::new(), vec![false; partitions]);
         Self {
@@ -57,34 +57,34 @@ impl Sweeper {
         while self.unanswered < RECLAIMS_MAX
             && let Some(partition) = self.overdue.pop_front()
         {
-            self.submit(proxy, partition, Ask::Reclaim(partition));
+            self.submit(proxy, partition, RequestKind::Reclaim(partition));
         }
         if now >= self.round_at {
             self.round_at = now + ROUND_INTERVAL;
             for partition in 0..self.partitions {
                 if !self.busy[usize::from(partition)] {
-                    self.submit(proxy, partition, Ask::Deadline(partition));
+                    self.submit(proxy, partition, RequestKind::Deadline(partition));
                 }
             }
             // Every door asks, and so learns of an outage before its clients do.
             self.has_failed |= self.awaits_limit;
-            self.awaits_limit = self.awaits_limit || ask(proxy, LIMIT, Ask::MemoryLimit);
+            self.awaits_limit = self.awaits_limit || ask(proxy, LIMIT, RequestKind::MemoryLimit);
         }
     }
 
-    pub(super) fn finish(&mut self, partition: u32, outcome: Outcome) {
+    pub(super) fn finish(&mut self, partition: u32, result: ProxyResult) {
         if partition == LIMIT {
             self.awaits_limit = false;
-            self.has_failed |= outcome.is_err();
-            if let Ok(Ok(Reply::Redis(Response(Answer::MemoryLimit(bytes))))) = outcome {
+            self.has_failed |= result.is_err();
+            if let Ok(Ok(Reply::Redis(Response(ResponseKind::MemoryLimit(bytes))))) = result {
                 self.server.memory_limit.store(bytes, Relaxed);
             }
             return;
         }
         self.unanswered -= 1;
         let now_ms = self.unix_time.as_millis();
-        match outcome {
-            Ok(Ok(Reply::Redis(Response(Answer::Deadline(Some(at_ms))))))
+        match result {
+            Ok(Ok(Reply::Redis(Response(ResponseKind::Deadline(Some(at_ms))))))
                 if now_ms > at_ms.into() =>
             {
                 self.overdue.push_back(partition as u16);
@@ -93,7 +93,7 @@ impl Sweeper {
         }
     }
 
-    fn submit(&mut self, proxy: &mut Proxy<KvStore>, partition: u16, what: Ask) {
+    fn submit(&mut self, proxy: &mut Proxy<KvStore>, partition: u16, what: RequestKind) {
         let taken = ask(proxy, partition.into(), what);
         self.busy[usize::from(partition)] = taken;
         self.unanswered += usize::from(taken);
@@ -101,7 +101,7 @@ impl Sweeper {
 }
 
 /// Returns whether the proxy has taken it.
-fn ask(proxy: &mut Proxy<KvStore>, number: u32, what: Ask) -> bool {
-    let tag = Tag { client: Tag::SWEEPER, number };
+fn ask(proxy: &mut Proxy<KvStore>, number: u32, what: RequestKind) -> bool {
+    let tag = Tag { client: Tag::BACKGROUND, number };
     proxy.submit(&Command::Redis(Box::new(Request(what))), tag.pack()).is_ok()
 }
