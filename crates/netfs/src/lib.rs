@@ -17,25 +17,18 @@
 
 #![forbid(unsafe_code)]
 
-mod attributes;
 mod calls;
-mod command;
-mod error;
 pub mod limits;
 mod mount;
-mod name;
-mod packed;
-mod reply;
+mod protocol;
 mod service;
 mod settings;
 mod state;
 
-pub use attributes::{Attributes, InodeId, Kind, Owner, Time};
-pub use command::{Command, Handle, NewEntry, NewTime, Position, Region, Rename, RenameMode};
-pub use error::Error;
 pub use mount::{Mount, MountError, MountOptions, Prepared};
-pub use name::Name;
-pub use packed::Packed;
-pub use reply::{Entry, Lease, Listing, Reply, Space};
+pub use protocol::{
+    Attributes, Command, Entry, Error, Handle, InodeId, Kind, Lease, Listing, Name, NewEntry,
+    NewTime, Owner, Packed, Position, Region, Rename, RenameMode, Reply, Space, Time,
+};
 pub use service::NetFs;
 pub use settings::Settings;

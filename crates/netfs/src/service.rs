@@ -3,7 +3,7 @@
 use psmr_runtime::Dependency::{Always, EqualKey};
 use psmr_runtime::{Abort, Access, Dependencies, Key, Service, State};
 
-use crate::state::{Failure, Fs, Partition, Shared};
+use crate::state::{Failure, Fs, FsService, Partition, Shared};
 use crate::{Command, Error, Reply, Settings, Time};
 
 /// The file-system service.
@@ -43,6 +43,8 @@ impl Default for NetFs {
         Self::new(Settings::default())
     }
 }
+
+impl FsService for NetFs {}
 
 impl Service for NetFs {
     const NAME: &'static str = "netfs";

@@ -2,37 +2,37 @@
 
 use super::tree::{PERMISSIONS, SET_GROUP_ID};
 use crate::limits::{BLOCK_BYTES, FILE_BYTES_MAX, LISTING_ENTRIES_MAX, TRANSFER_BYTES_MAX};
-use crate::state::{Body, Fs, Inode, Outcome};
+use crate::state::{Body, Fs, FsResult, FsService, Inode};
 use crate::{Attributes, Error, InodeId, Listing, Name, NewTime, Owner, Packed, Position, Region};
 
 const SET_USER_ID: u16 = 0o4000;
 const GROUP_EXECUTES: u16 = 0o010;
 
-impl Fs<'_, '_> {
-    pub(super) fn access(&self, id: InodeId, caller: Owner, mask: u8) -> Outcome<()> {
+impl<S: FsService> Fs<'_, '_, S> {
+    pub(super) fn access(&self, id: InodeId, caller: Owner, mask: u8) -> FsResult<()> {
         if self.attributes(id)?.permit(caller, mask) { Ok(()) } else { Err(Error::Denied.into()) }
     }
 
-    pub(super) fn read(&self, id: InodeId, offset: u64, bytes: u32) -> Outcome<Packed> {
+    pub(super) fn read(&self, id: InodeId, offset: u64, bytes: u32) -> FsResult<Packed> {
         if bytes as usize > TRANSFER_BYTES_MAX {
             return Err(Error::Invalid.into());
         }
         Ok(Packed::new(&self.inode(id)?.contents()?.read(offset, bytes.into())))
     }
 
-    pub(super) fn readdir(&self, id: InodeId, offset: u64, entries: u32) -> Outcome<Listing> {
+    pub(super) fn readdir(&self, id: InodeId, offset: u64, entries: u32) -> FsResult<Listing> {
         let listed = self.inode(id)?.directory()?.list(id, offset);
         Ok(Listing::new(&Vec::from_iter(listed.take(LISTING_ENTRIES_MAX.min(entries as usize)))))
     }
 
-    pub(super) fn readlink(&self, id: InodeId) -> Outcome<Name> {
+    pub(super) fn readlink(&self, id: InodeId) -> FsResult<Name> {
         match &self.inode(id)?.body {
             Body::Symlink(target) => Ok(target.clone()),
             _ => Err(Error::Invalid.into()),
         }
     }
 
-    pub(super) fn seek(&self, id: InodeId, offset: u64, to: Region) -> Outcome<u64> {
+    pub(super) fn seek(&self, id: InodeId, offset: u64, to: Region) -> FsResult<u64> {
         Ok(self.inode(id)?.contents()?.seek(offset, to).ok_or(Error::PastEnd)?)
     }
 
@@ -42,7 +42,7 @@ impl Fs<'_, '_> {
         at: Position,
         data: &[u8],
         unprivileged: bool,
-    ) -> Outcome<u64> {
+    ) -> FsResult<u64> {
         let contents = self.inode(id)?.contents()?;
         let offset = match at {
             Position::Offset(offset) => offset,
@@ -66,7 +66,7 @@ impl Fs<'_, '_> {
         })
     }
 
-    pub(super) fn truncate(&mut self, id: InodeId, size: u64) -> Outcome<Attributes> {
+    pub(super) fn truncate(&mut self, id: InodeId, size: u64) -> FsResult<Attributes> {
         let (size, now) = (end_of(0, size)?, self.now()?);
         self.update(id, |inode| {
             inode.contents_mut()?.truncate(size);
@@ -75,7 +75,7 @@ impl Fs<'_, '_> {
         })
     }
 
-    pub(super) fn punch(&mut self, id: InodeId, offset: u64, bytes: u64) -> Outcome<()> {
+    pub(super) fn punch(&mut self, id: InodeId, offset: u64, bytes: u64) -> FsResult<()> {
         let (end, now) = (end_of(offset, bytes)?, self.now()?);
         self.update(id, |inode| {
             inode.contents_mut()?.punch(offset..end);
@@ -84,7 +84,7 @@ impl Fs<'_, '_> {
         })
     }
 
-    pub(super) fn chmod(&mut self, id: InodeId, permissions: u16) -> Outcome<Attributes> {
+    pub(super) fn chmod(&mut self, id: InodeId, permissions: u16) -> FsResult<Attributes> {
         self.change(id, |inode| inode.permissions = permissions & PERMISSIONS)
     }
 
@@ -93,7 +93,7 @@ impl Fs<'_, '_> {
         id: InodeId,
         user: Option<u32>,
         group: Option<u32>,
-    ) -> Outcome<Attributes> {
+    ) -> FsResult<Attributes> {
         self.change(id, |Inode { owner, .. }| {
             *owner = Owner { user: user.unwrap_or(owner.user), group: group.unwrap_or(owner.group) }
         })
@@ -104,7 +104,7 @@ impl Fs<'_, '_> {
         id: InodeId,
         accessed: Option<NewTime>,
         modified: Option<NewTime>,
-    ) -> Outcome<Attributes> {
+    ) -> FsResult<Attributes> {
         let now = self.now()?;
         let resolve = |time: NewTime| match time {
             NewTime::Now => Ok(now),
@@ -124,7 +124,7 @@ impl Fs<'_, '_> {
         &mut self,
         id: InodeId,
         change: impl FnOnce(&mut Inode),
-    ) -> Outcome<Attributes> {
+    ) -> FsResult<Attributes> {
         let now = self.now()?;
         self.update(id, |inode| {
             change(inode);

@@ -1,14 +1,14 @@
 //! What keeps an inode that has no name: a handle, or having been replaced a moment ago.
 
-use crate::state::{Child, Fs, Outcome};
+use crate::state::{Child, Fs, FsResult, FsService};
 use crate::{Error, Handle, InodeId, Kind, Lease, Time};
 
 /// How many replaced inodes are kept, and until the first renewal after how long.
 const REPLACED_MAX: usize = 1024;
 const REPLACED_SECONDS: i64 = 10;
 
-impl Fs<'_, '_> {
-    pub(super) fn open(&mut self, id: InodeId, handle: Handle, expected: Kind) -> Outcome<()> {
+impl<S: FsService> Fs<'_, '_, S> {
+    pub(super) fn open(&mut self, id: InodeId, handle: Handle, expected: Kind) -> FsResult<()> {
         match (self.inode(id)?.kind(), expected) {
             (Kind::Directory, Kind::File) => return Err(Error::IsDirectory.into()),
             (Kind::Directory, _) | (_, Kind::File) => {}
@@ -22,7 +22,7 @@ impl Fs<'_, '_> {
         self.hold(id, 1)
     }
 
-    pub(super) fn check_new_handle(&self, handle: Handle) -> Outcome<()> {
+    pub(super) fn check_new_handle(&self, handle: Handle) -> FsResult<()> {
         let handles = &self.state.shared().handles;
         match handles.get(handle) {
             Some(_) => Err(Error::Invalid.into()),
@@ -30,12 +30,12 @@ impl Fs<'_, '_> {
         }
     }
 
-    pub(super) fn release(&mut self, handle: Handle) -> Outcome<()> {
+    pub(super) fn release(&mut self, handle: Handle) -> FsResult<()> {
         let held = self.state.shared_mut()?.handles.remove(handle);
         held.map_or(Ok(()), |id| self.hold(id, -1))
     }
 
-    pub(super) fn renew(&mut self, mount: u64) -> Outcome<Lease> {
+    pub(super) fn renew(&mut self, mount: u64) -> FsResult<Lease> {
         let (now_us, lease_us) = (self.state.time_us()?, self.settings.lease().as_micros() as u64);
         for silent in self.state.shared_mut()?.handles.tick(now_us, lease_us) {
             self.unmount(silent)?;
@@ -45,7 +45,7 @@ impl Fs<'_, '_> {
         Ok(self.state.shared_mut()?.handles.renew(mount)?)
     }
 
-    pub(super) fn unmount(&mut self, mount: u64) -> Outcome<()> {
+    pub(super) fn unmount(&mut self, mount: u64) -> FsResult<()> {
         let handles = self.state.shared_mut()?.handles.evict(mount);
         handles.into_iter().try_for_each(|handle| self.release(handle))
     }
@@ -54,7 +54,7 @@ impl Fs<'_, '_> {
     ///
     /// A mount opens a path with one command to look it up and another to open what it found. A
     /// rename between the two must not fail it, since the name never ceased to exist.
-    pub(super) fn keep_replaced(&mut self, child: Child) -> Outcome<()> {
+    pub(super) fn keep_replaced(&mut self, child: Child) -> FsResult<()> {
         if !child.is_directory() && self.inode(child.inode)?.links > 1 {
             return Ok(());
         }
@@ -68,7 +68,7 @@ impl Fs<'_, '_> {
     pub(super) fn forget_replaced_while(
         &mut self,
         condition: impl Fn(usize, Time) -> bool,
-    ) -> Outcome<()> {
+    ) -> FsResult<()> {
         loop {
             let replaced = &mut self.state.shared_mut()?.replaced;
             let oldest = replaced.front().filter(|(since, _)| condition(replaced.len(), *since));
@@ -78,7 +78,7 @@ impl Fs<'_, '_> {
         }
     }
 
-    fn hold(&mut self, id: InodeId, change: i32) -> Outcome<()> {
+    fn hold(&mut self, id: InodeId, change: i32) -> FsResult<()> {
         self.update(id, |inode| {
             inode.holds = inode.holds.saturating_add_signed(change);
             Ok(())

@@ -9,11 +9,11 @@ mod rename;
 mod space;
 mod tree;
 
-use crate::state::{Fs, Outcome};
+use crate::state::{Fs, FsResult, FsService};
 use crate::{Command, Kind, Reply};
 
-impl Fs<'_, '_> {
-    pub(crate) fn execute(&mut self, command: Command) -> Outcome<Reply> {
+impl<S: FsService> Fs<'_, '_, S> {
+    pub(crate) fn execute(&mut self, command: Command) -> FsResult<Reply> {
         use Command::*;
         Ok(match command {
             Lookup { directory, name } => self.existing(directory, &name)?.inode.into(),

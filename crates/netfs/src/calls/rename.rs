@@ -1,10 +1,10 @@
 //! `rename`, with its refusals in the order in which Linux makes them.
 
-use crate::state::{Child, Directory, Fs, Outcome};
+use crate::state::{Child, Directory, Fs, FsResult, FsService};
 use crate::{Error, InodeId, Rename, RenameMode};
 
-impl Fs<'_, '_> {
-    pub(super) fn rename(&mut self, rename: &Rename) -> Outcome<()> {
+impl<S: FsService> Fs<'_, '_, S> {
+    pub(super) fn rename(&mut self, rename: &Rename) -> FsResult<()> {
         let Rename { from: (from, ref old_name), to: (to, ref new_name), mode } = *rename;
         self.inode(from)?.directory()?;
         self.inode(to)?.directory()?;
@@ -29,7 +29,7 @@ impl Fs<'_, '_> {
         }
     }
 
-    fn check_rename(&self, rename: &Rename, source: Child, target: Option<Child>) -> Outcome<()> {
+    fn check_rename(&self, rename: &Rename, source: Child, target: Option<Child>) -> FsResult<()> {
         let exchanges = rename.mode == RenameMode::Exchange;
         let refusal = match target {
             Some(_) if rename.mode == RenameMode::NoReplace => Error::Exists,
@@ -51,7 +51,7 @@ impl Fs<'_, '_> {
     }
 
     /// Whether `outer` is `directory`, or lies on the way from the root to it.
-    fn encloses(&self, outer: Child, mut directory: InodeId) -> Outcome<bool> {
+    fn encloses(&self, outer: Child, mut directory: InodeId) -> FsResult<bool> {
         while outer.is_directory() && directory != InodeId::ROOT {
             if directory == outer.inode {
                 return Ok(true);
@@ -61,7 +61,7 @@ impl Fs<'_, '_> {
         Ok(false)
     }
 
-    fn note_move(&mut self, child: Child, parent: InodeId) -> Outcome<()> {
+    fn note_move(&mut self, child: Child, parent: InodeId) -> FsResult<()> {
         self.change(child.inode, |inode| {
             if let Ok(directory) = inode.directory_mut() {
                 directory.parent = parent;

@@ -2,14 +2,14 @@
 
 use psmr_runtime::Allowance;
 
-use crate::state::{Fs, Outcome};
+use crate::state::{Fs, FsResult, FsService};
 use crate::{Error, InodeId, Space};
 
-impl Fs<'_, '_> {
+impl<S: FsService> Fs<'_, '_, S> {
     /// Refuses unless `inodes` may grow by `bytes` in all.
     ///
     /// It may widen the command, so it comes before any change.
-    pub(super) fn make_room(&mut self, inodes: &[InodeId], bytes: u64) -> Outcome<()> {
+    pub(super) fn make_room(&mut self, inodes: &[InodeId], bytes: u64) -> FsResult<()> {
         for id in inodes {
             if self.state.partition(id.key())?.allowance.room() < bytes {
                 return self.make_room_anywhere(bytes);
@@ -19,7 +19,7 @@ impl Fs<'_, '_> {
     }
 
     #[cold]
-    fn make_room_anywhere(&mut self, bytes: u64) -> Outcome<()> {
+    fn make_room_anywhere(&mut self, bytes: u64) -> FsResult<()> {
         self.state.widen()?;
         if self.space()?.free_bytes < bytes {
             self.forget_replaced_while(|_, _| true)?;
@@ -28,7 +28,7 @@ impl Fs<'_, '_> {
         Ok(Allowance::redistribute(self.state, free, |partition| &mut partition.allowance)?)
     }
 
-    pub(super) fn set_size_limit(&mut self, bytes: u64) -> Outcome<()> {
+    pub(super) fn set_size_limit(&mut self, bytes: u64) -> FsResult<()> {
         let Space { total_bytes, free_bytes, .. } = self.statfs()?;
         if bytes < total_bytes.saturating_sub(free_bytes) {
             return Err(Error::NoSpace.into());
@@ -39,7 +39,7 @@ impl Fs<'_, '_> {
     }
 
     /// Counts as free the replaced inodes that nobody has open, since they give way on demand.
-    pub(super) fn statfs(&self) -> Outcome<Space> {
+    pub(super) fn statfs(&self) -> FsResult<Space> {
         let mut space = self.space()?;
         for &(_, id) in &self.state.shared().replaced {
             let inode = self.inode(id)?;
@@ -51,7 +51,7 @@ impl Fs<'_, '_> {
         Ok(space)
     }
 
-    fn space(&self) -> Outcome<Space> {
+    fn space(&self) -> FsResult<Space> {
         let total_bytes = self.state.shared().size_limit;
         let mut space = Space { total_bytes, free_bytes: total_bytes, inodes: 0 };
         for key in self.state.partition_keys() {

@@ -1,14 +1,14 @@
 //! The calls that add and remove names.
 
-use crate::state::{Body, Child, Contents, Directory, Fs, Inode, Outcome};
+use crate::state::{Body, Child, Contents, Directory, Fs, FsResult, FsService, Inode};
 use crate::{Attributes, Error, Handle, InodeId, Kind, Name, NewEntry};
 
 /// The bits of a mode that do not give its kind.
 pub(super) const PERMISSIONS: u16 = 0o7777;
 pub(super) const SET_GROUP_ID: u16 = 0o2000;
 
-impl Fs<'_, '_> {
-    pub(super) fn create(&mut self, entry: &NewEntry, handle: Handle) -> Outcome<Attributes> {
+impl<S: FsService> Fs<'_, '_, S> {
+    pub(super) fn create(&mut self, entry: &NewEntry, handle: Handle) -> FsResult<Attributes> {
         self.check_new_handle(handle)?;
         let made = self.make(entry, Body::File(Contents::default()))?;
         self.open(made.inode, handle, Kind::File)?;
@@ -20,7 +20,7 @@ impl Fs<'_, '_> {
         entry: &NewEntry,
         kind: Kind,
         device: u32,
-    ) -> Outcome<Attributes> {
+    ) -> FsResult<Attributes> {
         let body = match kind {
             Kind::Directory | Kind::Symlink => return Err(Error::Invalid.into()),
             Kind::File => Body::File(Contents::default()),
@@ -30,11 +30,11 @@ impl Fs<'_, '_> {
         self.make(entry, body)
     }
 
-    pub(super) fn mkdir(&mut self, entry: &NewEntry) -> Outcome<Attributes> {
+    pub(super) fn mkdir(&mut self, entry: &NewEntry) -> FsResult<Attributes> {
         self.make(entry, Body::Directory(Box::new(Directory::new(entry.directory))))
     }
 
-    pub(super) fn symlink(&mut self, entry: NewEntry, target: Name) -> Outcome<Attributes> {
+    pub(super) fn symlink(&mut self, entry: NewEntry, target: Name) -> FsResult<Attributes> {
         target.check_as_target()?;
         self.make(&NewEntry { permissions: 0o777, ..entry }, Body::Symlink(target))
     }
@@ -44,7 +44,7 @@ impl Fs<'_, '_> {
         id: InodeId,
         directory: InodeId,
         name: &Name,
-    ) -> Outcome<Attributes> {
+    ) -> FsResult<Attributes> {
         let Attributes { kind, links, .. } = self.attributes(id)?;
         self.check_free(directory, name)?;
         if kind == Kind::Directory {
@@ -58,15 +58,15 @@ impl Fs<'_, '_> {
         self.change(id, |inode| inode.links = inode.links.saturating_add(1))
     }
 
-    pub(super) fn unlink(&mut self, directory: InodeId, name: &Name) -> Outcome<()> {
+    pub(super) fn unlink(&mut self, directory: InodeId, name: &Name) -> FsResult<()> {
         self.remove(directory, name, false)
     }
 
-    pub(super) fn rmdir(&mut self, directory: InodeId, name: &Name) -> Outcome<()> {
+    pub(super) fn rmdir(&mut self, directory: InodeId, name: &Name) -> FsResult<()> {
         self.remove(directory, name, true)
     }
 
-    fn make(&mut self, entry: &NewEntry, body: Body) -> Outcome<Attributes> {
+    fn make(&mut self, entry: &NewEntry, body: Body) -> FsResult<Attributes> {
         let NewEntry { directory, ref name, permissions, owner } = *entry;
         self.check_free(directory, name)?;
         let mut inode = Inode::new(body, permissions & PERMISSIONS, owner, self.now()?);
@@ -82,7 +82,7 @@ impl Fs<'_, '_> {
         self.attributes(id)
     }
 
-    fn remove(&mut self, directory: InodeId, name: &Name, as_directory: bool) -> Outcome<()> {
+    fn remove(&mut self, directory: InodeId, name: &Name, as_directory: bool) -> FsResult<()> {
         let child = self.existing(directory, name)?;
         self.check_removable(child, as_directory)?;
         self.set_entry(directory, name, None)?;
@@ -90,7 +90,7 @@ impl Fs<'_, '_> {
     }
 
     /// What `name` names in a directory that still has a name itself.
-    pub(super) fn find(&self, directory: InodeId, name: &Name) -> Outcome<Option<Child>> {
+    pub(super) fn find(&self, directory: InodeId, name: &Name) -> FsResult<Option<Child>> {
         let inode = self.inode(directory)?;
         let entries = inode.directory()?;
         if inode.links == 0 {
@@ -100,15 +100,15 @@ impl Fs<'_, '_> {
         Ok(entries.get(name))
     }
 
-    pub(super) fn existing(&self, directory: InodeId, name: &Name) -> Outcome<Child> {
+    pub(super) fn existing(&self, directory: InodeId, name: &Name) -> FsResult<Child> {
         Ok(self.find(directory, name)?.ok_or(Error::NotFound)?)
     }
 
-    fn check_free(&self, directory: InodeId, name: &Name) -> Outcome<()> {
+    fn check_free(&self, directory: InodeId, name: &Name) -> FsResult<()> {
         self.find(directory, name)?.map_or(Ok(()), |_| Err(Error::Exists.into()))
     }
 
-    pub(super) fn check_removable(&self, child: Child, as_directory: bool) -> Outcome<()> {
+    pub(super) fn check_removable(&self, child: Child, as_directory: bool) -> FsResult<()> {
         match (child.is_directory(), as_directory) {
             (true, false) => Err(Error::IsDirectory.into()),
             (false, true) => Err(Error::NotDirectory.into()),
@@ -125,7 +125,7 @@ impl Fs<'_, '_> {
         directory: InodeId,
         name: &Name,
         child: Option<Child>,
-    ) -> Outcome<()> {
+    ) -> FsResult<()> {
         let now = self.now()?;
         let dot_dot = |child: Option<Child>| u64::from(child.is_some_and(Child::is_directory));
         self.update(directory, |inode| {
@@ -137,7 +137,7 @@ impl Fs<'_, '_> {
     }
 
     /// Tells `child` that it has lost a name. A directory loses its `.` with it.
-    pub(super) fn drop_link(&mut self, child: Child) -> Outcome<()> {
+    pub(super) fn drop_link(&mut self, child: Child) -> FsResult<()> {
         let lost = if child.is_directory() { 2 } else { 1 };
         self.change(child.inode, |inode| inode.links = inode.links.saturating_sub(lost)).map(drop)
     }

@@ -7,13 +7,13 @@ use std::time::SystemTime;
 
 use crate::{Command, Handle, InodeId};
 
-pub(super) struct Handles {
+pub(super) struct MountHandles {
     pub(super) mount: u64,
-    table: Mutex<Table>,
+    table: Mutex<HandleTable>,
 }
 
 #[derive(Default)]
-pub(super) struct Table {
+pub(super) struct HandleTable {
     last_number: u64,
     /// The command that opens each handle again.
     pub(super) open: BTreeMap<u64, Command>,
@@ -44,12 +44,12 @@ impl Opened {
     }
 }
 
-impl Handles {
+impl MountHandles {
     pub(super) fn new() -> Self {
         Self { mount: RandomState::new().hash_one(SystemTime::now()), table: Mutex::default() }
     }
 
-    pub(super) fn table(&self) -> MutexGuard<'_, Table> {
+    pub(super) fn table(&self) -> MutexGuard<'_, HandleTable> {
         self.table.lock().unwrap_or_else(PoisonError::into_inner)
     }
 

@@ -27,7 +27,7 @@ use remote::Remote;
 const RENEWALS_PER_LEASE: u32 = 6;
 
 /// How long an unmount waits to give its handles back. Otherwise its lease runs out.
-const FAREWELL_MAX: Duration = Duration::from_secs(1);
+const UNMOUNT_WAIT_MAX: Duration = Duration::from_secs(1);
 
 /// How a mount behaves.
 #[derive(Clone, Copy, Debug)]
@@ -110,11 +110,11 @@ impl Prepared {
         let session = Session::new(Frontend(remote.clone()), folder, &config);
         let mut session = session.map_err(MountError::Fuse)?;
         let ((end, ended), (finish, finishing)) = (mpsc::channel(), mpsc::channel());
-        let (farewell, finished) = mpsc::channel();
+        let (done, finished) = mpsc::channel();
         let mount = Mount { unmounter: session.unmount_callable(), end, ended, finish, finished };
         thread::Builder::new().name("psmr-lease".into()).spawn(move || {
             keep_lease(remote, lease / RENEWALS_PER_LEASE, &finishing);
-            farewell.send(())
+            done.send(())
         })?;
         let end = mount.end.clone();
         thread::Builder::new().name("psmr-mount".into()).spawn(move || end.send(session.run()))?;
@@ -177,7 +177,7 @@ impl Drop for Mount {
             tracing::error!("cannot unmount: {error}");
         }
         let _ = self.finish.send(());
-        let _ = self.finished.recv_timeout(FAREWELL_MAX);
+        let _ = self.finished.recv_timeout(UNMOUNT_WAIT_MAX);
     }
 }
 

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use fuser::Errno;
 use psmr_runtime::Client;
 
-use super::handles::{Handles, Opened};
+use super::handles::{MountHandles, Opened};
 use crate::limits::TRANSFER_BYTES_MAX;
 use crate::{
     Attributes, Command, Error, Handle, InodeId, Kind, Lease, Name, NetFs, NewEntry, Owner, Packed,
@@ -22,11 +22,11 @@ const ATTEMPTS_MAX: usize = 16;
 /// So many releases that failed are sent again at once. More could make the next renewal late.
 const RELEASES_PER_RENEWAL: usize = 1024;
 
-type Outcome = Result<Result<Reply, Error>, psmr_runtime::Error>;
+type ClientResult = Result<Result<Reply, Error>, psmr_runtime::Error>;
 
 pub(super) struct Remote {
     pub(super) client: Client<NetFs>,
-    pub(super) handles: Handles,
+    pub(super) handles: MountHandles,
     /// By the hash of a directory and a name: the inode that it last named, or 0.
     hints: Box<[AtomicU64]>,
     hasher: RandomState,
@@ -44,7 +44,7 @@ impl Remote {
     pub(super) fn new(client: Client<NetFs>) -> Self {
         Self {
             client,
-            handles: Handles::new(),
+            handles: MountHandles::new(),
             hints: (0..HINTS).map(|_| AtomicU64::new(0)).collect(),
             hasher: RandomState::new(),
             failing: AtomicBool::new(false),
@@ -60,13 +60,13 @@ impl Remote {
         async { self.value_of(call.await) }
     }
 
-    fn value_of<T: TryFrom<Reply>>(&self, outcome: Outcome) -> Result<T, Errno> {
-        match (&outcome, self.failing.swap(outcome.is_err(), Relaxed)) {
+    fn value_of<T: TryFrom<Reply>>(&self, result: ClientResult) -> Result<T, Errno> {
+        match (&result, self.failing.swap(result.is_err(), Relaxed)) {
             (Err(error), false) => tracing::warn!("calls fail with EIO: {error}"),
             (Ok(_), true) => tracing::warn!("the cluster answers again"),
             _ => {}
         }
-        outcome.map_err(|_| Errno::EIO)??.into_value().ok_or(Errno::EIO)
+        result.map_err(|_| Errno::EIO)??.into_value().ok_or(Errno::EIO)
     }
 
     /// The name and the attributes may lie in two groups. Both are asked at once, on the guess that
@@ -124,8 +124,8 @@ impl Remote {
 
     pub(super) async fn open(&self, inode: InodeId, opened: Opened) -> Result<Handle, Errno> {
         let handle = self.handles.next();
-        let outcome = self.ask::<()>(opened.open(inode, handle)).await;
-        self.note_opening(outcome.map(|()| inode), opened, handle)?;
+        let result = self.ask::<()>(opened.open(inode, handle)).await;
+        self.note_opening(result.map(|()| inode), opened, handle)?;
         Ok(handle)
     }
 
@@ -178,18 +178,18 @@ impl Remote {
 
     fn note_opening(
         &self,
-        outcome: Result<InodeId, Errno>,
+        result: Result<InodeId, Errno>,
         opened: Opened,
         handle: Handle,
     ) -> Result<(), Errno> {
         let mut table = self.handles.table();
-        match outcome {
+        match result {
             Ok(inode) => drop(table.open.insert(handle.number, opened.open(inode, handle))),
             // The cluster may have opened it all the same.
             Err(Errno::EIO) => table.unreleased.push(opened.release(handle)),
             Err(_) => {}
         }
-        outcome.map(drop)
+        result.map(drop)
     }
 
     pub(super) async fn release(&self, number: u64, opened: Opened) {

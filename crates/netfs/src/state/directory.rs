@@ -10,7 +10,7 @@ use crate::{Entry, InodeId, Kind, Name};
 const AFTER_SELF: u64 = 1;
 const AFTER_PARENT: u64 = 2;
 
-/// Each entry has a rank for as long as its name exists, and a listing goes from the newest down.
+/// Each entry has a cookie for as long as its name exists, and a listing goes from the newest down.
 /// So it has every lasting name once, and ends however many are added meanwhile.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Directory {
@@ -18,8 +18,8 @@ pub(crate) struct Directory {
     #[serde(deserialize_with = "super::read_map")]
     by_name: OrdMap<Name, (u64, Child)>,
     #[serde(deserialize_with = "super::read_map")]
-    by_rank: OrdMap<u64, (Name, Child)>,
-    last_rank: u64,
+    by_cookie: OrdMap<u64, (Name, Child)>,
+    last_cookie: u64,
     bytes: u64,
 }
 
@@ -38,8 +38,8 @@ impl Child {
 
 impl Directory {
     pub(crate) fn new(parent: InodeId) -> Self {
-        let (by_name, by_rank) = Default::default();
-        Self { parent, by_name, by_rank, last_rank: AFTER_PARENT, bytes: 0 }
+        let (by_name, by_cookie) = Default::default();
+        Self { parent, by_name, by_cookie, last_cookie: AFTER_PARENT, bytes: 0 }
     }
 
     /// What an entry of this `name` counts towards the size limit.
@@ -62,15 +62,15 @@ impl Directory {
     /// Makes `name` name `child`, or nothing. Returns what it named before.
     pub(crate) fn set(&mut self, name: &Name, child: Option<Child>) -> Option<Child> {
         let old = self.by_name.get(name).copied();
-        let rank = old.map_or(self.last_rank.saturating_add(1), |(rank, _)| rank);
+        let cookie = old.map_or(self.last_cookie.saturating_add(1), |(cookie, _)| cookie);
         if let Some(child) = child {
-            self.by_name.insert(name.clone(), (rank, child));
-            self.by_rank.insert(rank, (name.clone(), child));
-            self.last_rank = self.last_rank.max(rank);
+            self.by_name.insert(name.clone(), (cookie, child));
+            self.by_cookie.insert(cookie, (name.clone(), child));
+            self.last_cookie = self.last_cookie.max(cookie);
             self.bytes = self.bytes.saturating_add(Self::entry_bytes(name));
         } else {
             self.by_name.remove(name);
-            self.by_rank.remove(&rank);
+            self.by_cookie.remove(&cookie);
         }
         self.bytes = self.bytes.saturating_sub(old.map_or(0, |_| Self::entry_bytes(name)));
         old.map(|(_, child)| child)
@@ -83,7 +83,7 @@ impl Directory {
             Entry { name: name.into(), inode, kind: Kind::Directory, next }
         });
         let below = if offset > AFTER_PARENT { offset } else { u64::MAX };
-        dots.chain(self.by_rank.range(..below).rev().map(|(&next, (name, child))| Entry {
+        dots.chain(self.by_cookie.range(..below).rev().map(|(&next, (name, child))| Entry {
             name: name.clone(),
             inode: child.inode,
             kind: child.kind,

@@ -12,7 +12,7 @@ pub(crate) struct Handles {
     #[serde(deserialize_with = "super::read_map")]
     open: OrdMap<Handle, InodeId>,
     #[serde(deserialize_with = "super::read_map")]
-    tenants: OrdMap<u64, Tenant>,
+    holders: OrdMap<u64, Leaseholder>,
     leases_given: u64,
     /// Leases run on this clock. It follows the log's time, but all but stops while no mount is
     /// heard: a cluster that was down must not take that for the death of its mounts.
@@ -22,7 +22,7 @@ pub(crate) struct Handles {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-struct Tenant {
+struct Leaseholder {
     lease: Lease,
     renewed_us: u64,
 }
@@ -37,7 +37,7 @@ impl Handles {
         if self.open.len() >= HANDLES_MAX {
             return Err(Error::TooManyOpen);
         }
-        self.check_tenant(mount)
+        self.check_lease_room(mount)
     }
 
     pub(crate) fn insert(&mut self, handle: Handle, inode: InodeId) -> Result<(), Error> {
@@ -51,13 +51,13 @@ impl Handles {
     }
 
     pub(crate) fn renew(&mut self, mount: u64) -> Result<Lease, Error> {
-        self.check_tenant(mount)?;
-        let tenant = self.tenants.entry(mount).or_insert_with(|| {
+        self.check_lease_room(mount)?;
+        let holder = self.holders.entry(mount).or_insert_with(|| {
             self.leases_given = self.leases_given.saturating_add(1);
-            Tenant { lease: Lease(self.leases_given), renewed_us: 0 }
+            Leaseholder { lease: Lease(self.leases_given), renewed_us: 0 }
         });
-        tenant.renewed_us = self.clock_us;
-        Ok(tenant.lease)
+        holder.renewed_us = self.clock_us;
+        Ok(holder.lease)
     }
 
     /// Moves the clock, and returns the mounts whose leases have run out.
@@ -66,19 +66,19 @@ impl Handles {
         self.clock_us = self.clock_us.saturating_add(passed_us);
         self.ticked_us = now_us;
         let is_silent =
-            |tenant: &Tenant| self.clock_us.saturating_sub(tenant.renewed_us) > lease_us;
-        self.tenants.iter().filter(|(_, tenant)| is_silent(tenant)).map(|(&id, _)| id).collect()
+            |holder: &Leaseholder| self.clock_us.saturating_sub(holder.renewed_us) > lease_us;
+        self.holders.iter().filter(|(_, holder)| is_silent(holder)).map(|(&id, _)| id).collect()
     }
 
     /// Ends the lease of `mount`, and returns the handles that are now to be released.
     pub(crate) fn evict(&mut self, mount: u64) -> Vec<Handle> {
-        self.tenants.remove(&mount);
+        self.holders.remove(&mount);
         let [first, last] = [0, u64::MAX].map(|number| Handle { mount, number });
         self.open.range(first..=last).map(|(&handle, _)| handle).collect()
     }
 
-    fn check_tenant(&self, mount: u64) -> Result<(), Error> {
-        let fits = self.tenants.len() < MOUNTS_MAX || self.tenants.contains_key(&mount);
+    fn check_lease_room(&self, mount: u64) -> Result<(), Error> {
+        let fits = self.holders.len() < MOUNTS_MAX || self.holders.contains_key(&mount);
         if fits { Ok(()) } else { Err(Error::TooManyOpen) }
     }
 }

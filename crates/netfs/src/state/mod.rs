@@ -11,10 +11,10 @@ mod inode;
 use std::collections::BTreeMap;
 
 use imbl::{OrdMap, Vector};
-use psmr_runtime::{Abort, Allowance, State};
+use psmr_runtime::{Abort, Allowance, Service, State};
 use serde::{Deserialize, Deserializer, Serialize};
 
-use crate::{Attributes, Error, InodeId, NetFs, Owner, Settings, Time};
+use crate::{Attributes, Error, InodeId, Owner, Settings, Time};
 pub(crate) use contents::Contents;
 pub(crate) use directory::{Child, Directory};
 use handles::Handles;
@@ -79,34 +79,37 @@ impl From<Abort> for Failure {
     }
 }
 
-pub(crate) type Outcome<T> = Result<T, Failure>;
+pub(crate) type FsResult<T> = Result<T, Failure>;
+
+/// A service with this state.
+pub(crate) trait FsService: Service<Shared = Shared, Partition = Partition> {}
 
 /// The file system as one command sees it. All changes to inodes go through here, so that what is
 /// booked cannot drift from what is stored.
-pub(crate) struct Fs<'a, 's> {
-    pub(crate) state: &'a mut State<'s, NetFs>,
+pub(crate) struct Fs<'a, 's, S: FsService> {
+    pub(crate) state: &'a mut State<'s, S>,
     pub(crate) settings: Settings,
 }
 
-impl<'a, 's> Fs<'a, 's> {
-    pub(crate) fn new(state: &'a mut State<'s, NetFs>, settings: Settings) -> Self {
+impl<'a, 's, S: FsService> Fs<'a, 's, S> {
+    pub(crate) fn new(state: &'a mut State<'s, S>, settings: Settings) -> Self {
         Self { state, settings }
     }
 
-    pub(crate) fn now(&self) -> Outcome<Time> {
+    pub(crate) fn now(&self) -> FsResult<Time> {
         Ok(Time::from_us(self.state.time_us()?))
     }
 
-    pub(crate) fn inode(&self, id: InodeId) -> Outcome<&Inode> {
+    pub(crate) fn inode(&self, id: InodeId) -> FsResult<&Inode> {
         Ok(self.state.partition(id.key())?.inodes.get(&id).ok_or(Error::Stale)?)
     }
 
-    pub(crate) fn attributes(&self, id: InodeId) -> Outcome<Attributes> {
+    pub(crate) fn attributes(&self, id: InodeId) -> FsResult<Attributes> {
         Ok(self.inode(id)?.attributes(id))
     }
 
     /// Gives `inode` the next number.
-    pub(crate) fn insert(&mut self, inode: Inode) -> Outcome<InodeId> {
+    pub(crate) fn insert(&mut self, inode: Inode) -> FsResult<InodeId> {
         let id = self.next_id();
         let made = &mut self.state.shared_mut()?.inodes_made;
         *made = made.saturating_add(1);
@@ -126,7 +129,7 @@ impl<'a, 's> Fs<'a, 's> {
         &mut self,
         id: InodeId,
         change: impl FnOnce(&mut Inode) -> Result<T, Error>,
-    ) -> Outcome<T> {
+    ) -> FsResult<T> {
         let partition = self.state.partition_mut(id.key())?;
         let inode = partition.inodes.get_mut(&id).ok_or(Error::Stale)?;
         let before = inode.footprint();
