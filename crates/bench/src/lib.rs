@@ -39,7 +39,7 @@ mod usage;
 pub use error::Error;
 pub use interrupt::interrupting_signal;
 pub use options::{
-    LocalNodes, LocalRun, Parameters, Recover, RunOptions, Shares, Target, Workload,
+    Contender, LocalNodes, LocalRun, Parameters, Recover, RunOptions, Shares, Target, Workload,
 };
 pub use redis::front_door;
 pub use report::Report;

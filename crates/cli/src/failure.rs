@@ -2,13 +2,10 @@
 
 use std::fmt::Display;
 use std::io::{self, ErrorKind};
-use std::process::ExitCode;
 
 use psmr_runtime::admin::AdminError;
 use psmr_runtime::security::SecurityError;
 use psmr_runtime::{ClusterError, Error, NodeError, Reason};
-
-use crate::output;
 
 const REFUSED: u8 = 1;
 const USAGE: u8 = 2;
@@ -17,8 +14,8 @@ pub(crate) const UNAVAILABLE: u8 = 3;
 const POISONED: u8 = 4;
 
 pub(crate) struct Failure {
-    status: u8,
-    message: String,
+    pub(crate) status: u8,
+    pub(crate) message: String,
 }
 
 impl Failure {
@@ -43,11 +40,6 @@ impl Failure {
 
     fn new(status: u8, cause: impl Display) -> Failure {
         Failure { status, message: format!("error: {cause}") }
-    }
-
-    pub(crate) fn report(self) -> ExitCode {
-        output::remark(&self.message);
-        ExitCode::from(self.status)
     }
 }
 

@@ -105,7 +105,9 @@ fn main() -> ExitCode {
             return ExitCode::from(failure::UNAVAILABLE);
         }
     };
-    run().map_or_else(Failure::report, |()| ExitCode::SUCCESS)
+    let Err(Failure { status, message }) = run() else { return ExitCode::SUCCESS };
+    output::remark(&message);
+    ExitCode::from(status)
 }
 
 fn program() -> clap::Command {

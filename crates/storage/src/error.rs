@@ -39,15 +39,17 @@ pub enum Error {
     },
     /// A later release wrote the file.
     #[error(
-        "{} has format version {version}, and this release reads only up to {}: use a newer one",
-        path.display(),
-        crate::format::VERSION
+        "{} has format version {version}, and this release reads only up to {version_max}: use a \
+         newer one",
+        path.display()
     )]
     NewerFormat {
         /// The file.
         path: PathBuf,
         /// The version that it has.
         version: u32,
+        /// The newest that this release reads.
+        version_max: u32,
     },
     /// The file is missing or unreadable, and nothing here can stand in for it.
     #[error("{} is damaged: {reason}", path.display())]

@@ -32,7 +32,7 @@ impl Preamble {
         match decode_preamble(bytes) {
             None => Ok(false),
             Some((_, version, _)) if version > VERSION => {
-                Err(Error::NewerFormat { path: path.to_owned(), version })
+                Err(Error::NewerFormat { path: path.to_owned(), version, version_max: VERSION })
             }
             Some(found) if found == (*self.magic, VERSION, self.owner) => Ok(true),
             Some(_) => Err(Error::NotOurs { path: path.to_owned() }),

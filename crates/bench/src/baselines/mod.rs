@@ -6,13 +6,10 @@
 mod alone;
 #[cfg(feature = "berkeley-db")]
 mod berkeley;
-mod contender;
 mod node;
 #[cfg(test)]
 mod tests;
 
 pub(crate) use alone::{Alone, Replayed};
 pub use alone::{Curve, replay};
-pub use contender::Contender;
-pub(crate) use contender::System;
 pub use node::serve;

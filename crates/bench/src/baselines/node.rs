@@ -8,9 +8,9 @@ use psmr_netfs::NetFs;
 use psmr_runtime::lab::{Execution, Experiment};
 use psmr_runtime::{Cluster, Node, NodeError, Service, Storage};
 
-use super::contender::BDB_HAS_NO_FILES;
-use super::{Contender, System};
 use crate::error::Error;
+use crate::options::contender::BDB_HAS_NO_FILES;
+use crate::options::{Contender, System};
 use crate::threads::allowed_cores;
 
 /// Runs the node `name` of the cluster file `config` as one of `contender`, until it fails. With
@@ -41,7 +41,9 @@ pub(super) fn start(
         #[cfg(feature = "berkeley-db")]
         (_, System::Bdb) => Node::start(cluster, name, super::berkeley::Store::open(cluster)?),
         #[cfg(not(feature = "berkeley-db"))]
-        (_, System::Bdb) => return Err(Error::Invalid(super::contender::BDB_MISSING.into())),
+        (_, System::Bdb) => {
+            return Err(Error::Invalid(crate::options::contender::BDB_MISSING.into()));
+        }
         _ => Node::start(cluster, name, KvStore::new(cluster.settings()?)),
     }
     .map_err(explain)

@@ -9,10 +9,10 @@ use psmr_runtime::testing::PATIENCE;
 use psmr_runtime::{ClientOptions, Cluster, Node, Pipeline, Standalone, admin};
 use tempfile::TempDir;
 
-use super::{Contender, node};
+use super::node;
 use crate::health;
 use crate::load::{AnyDriver, Load};
-use crate::options::{Parameters, Workload};
+use crate::options::{Contender, Parameters, Workload};
 use crate::ports::PortBlock;
 use crate::threads::allowed_cores;
 

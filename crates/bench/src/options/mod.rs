@@ -1,5 +1,6 @@
 //! What to measure, and on which cluster.
 
+pub(crate) mod contender;
 mod target;
 mod workload;
 
@@ -8,6 +9,8 @@ use std::path::PathBuf;
 use psmr_runtime::limits::WINDOW_MAX;
 use serde::{Deserialize, Serialize};
 
+pub use self::contender::Contender;
+pub(crate) use self::contender::System;
 pub use self::target::{LocalNodes, LocalRun, Recover, Target};
 pub use self::workload::{Shares, Workload};
 use crate::error::{Error, check_range};

@@ -7,7 +7,7 @@ use psmr_kvstore::{KvStore, Layout};
 use psmr_runtime::{Cluster, Io, Service, Storage};
 use serde::Serialize;
 
-use crate::baselines::Contender;
+use super::Contender;
 use crate::error::Error;
 use crate::local::LocalOptions;
 

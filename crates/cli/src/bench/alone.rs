@@ -2,8 +2,8 @@
 
 use std::path::PathBuf;
 
-use psmr_bench::baselines::{Contender, Curve};
-use psmr_bench::{Parameters, Workload};
+use psmr_bench::baselines::Curve;
+use psmr_bench::{Contender, Parameters, Workload};
 use psmr_kvstore::Layout;
 
 use super::{Nodes, tidily};

@@ -1,6 +1,6 @@
 //! The processes that `psmr bench` starts for its baselines.
 
-use psmr_bench::baselines::{self, Contender};
+use psmr_bench::{Contender, baselines};
 
 use crate::failure::Failure;
 use crate::target::Target;

@@ -2,9 +2,8 @@
 
 use std::path::PathBuf;
 
-use psmr_bench::baselines::Contender;
 use psmr_bench::{
-    LocalNodes, LocalRun, Parameters, Recover, RunOptions, Shares, Workload, front_door,
+    Contender, LocalNodes, LocalRun, Parameters, Recover, RunOptions, Shares, Workload, front_door,
 };
 use psmr_kvstore as kv;
 use psmr_netfs::{self as netfs, InodeId, Listing};

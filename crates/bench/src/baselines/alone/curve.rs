@@ -6,9 +6,8 @@ use std::path::Path;
 use serde::Serialize;
 
 use super::{Alone, Replayed};
-use crate::baselines::Contender;
 use crate::error::Error;
-use crate::options::{LocalNodes, Parameters, Shares, Workload};
+use crate::options::{Contender, LocalNodes, Parameters, Shares, Workload};
 use crate::spread::Spread;
 use crate::text::count;
 

@@ -14,10 +14,9 @@ pub use self::curve::Curve;
 pub use self::replayer::replay;
 use self::replayer::{Order, Replayer};
 use self::source::Source;
-use super::{Contender, System};
 use crate::error::Error;
 use crate::interrupt;
-use crate::options::{LocalNodes, Parameters};
+use crate::options::{Contender, LocalNodes, Parameters, System};
 
 /// Clusters that record their logs, and for each contender a replica that follows one of them.
 #[derive(Debug)]

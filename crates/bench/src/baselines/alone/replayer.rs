@@ -13,9 +13,10 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::{Replayed, WorkerShare};
-use crate::baselines::{Contender, node};
+use crate::baselines::node;
 use crate::error::{Context, Error};
 use crate::lines;
+use crate::options::Contender;
 use crate::process::Process;
 use crate::threads::allowed_cores;
 use crate::usage::own_cpu_time;

@@ -6,11 +6,10 @@ use std::time::Duration;
 use psmr_runtime::{Storage, admin};
 use tempfile::TempDir;
 
-use crate::baselines::Contender;
 use crate::error::{Context, Error};
 use crate::load::{AnyDriver, Load};
 use crate::local::{LocalCluster, Role};
-use crate::options::{LocalNodes, Parameters};
+use crate::options::{Contender, LocalNodes, Parameters};
 use crate::scratch;
 
 const PATIENCE: Duration = Duration::from_secs(60);

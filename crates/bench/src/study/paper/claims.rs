@@ -1,6 +1,6 @@
 //! What the paper's text says of an experiment, and where to find our figure for it.
 
-use crate::baselines::System;
+use crate::options::System;
 use crate::study::findings::{Point, Section};
 use crate::study::metric::Metric;
 use crate::study::verdict;

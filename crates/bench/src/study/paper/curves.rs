@@ -3,7 +3,7 @@
 use super::claims::{Claim, at, growth, lead, line};
 use super::plan::{Entrant, Scope, Sheet, THREADS, Trial};
 use super::{Experiment, PER_BARRIER};
-use crate::baselines::System::{self, Bdb, NoRep, PaperMerge, Psmr, Smr, SpSmr, Unrelated};
+use crate::options::System::{self, Bdb, NoRep, PaperMerge, Psmr, Smr, SpSmr, Unrelated};
 use crate::options::{Parameters, Shares, Workload};
 use crate::study::findings::{Axis, Section, Spacing};
 use crate::study::metric::{Metric, Unit};

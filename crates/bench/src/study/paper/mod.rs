@@ -17,8 +17,8 @@ use super::hosts::Hosts;
 use super::metric::Metric;
 use super::options::{Place, Settings};
 use super::{Context, Study, StudyOptions, hardware};
-use crate::baselines::System;
 use crate::error::Error;
+use crate::options::System;
 
 pub(super) const INDEPENDENT: Study = Study {
     name: "independent",

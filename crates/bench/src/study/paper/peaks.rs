@@ -3,7 +3,7 @@
 use super::Experiment;
 use super::claims::{Claim, lead, line, rate};
 use super::plan::{Scope, Sheet};
-use crate::baselines::System::{Bdb, NoRep, PaperMerge, Psmr, Smr, SpSmr};
+use crate::options::System::{Bdb, NoRep, PaperMerge, Psmr, Smr, SpSmr};
 use crate::options::{Parameters, Workload};
 use crate::study::verdict;
 

@@ -2,9 +2,8 @@
 
 use psmr_kvstore::Layout;
 
-use crate::baselines::{Contender, System};
 use crate::local::Role;
-use crate::options::{Parameters, Workload};
+use crate::options::{Contender, Parameters, System, Workload};
 use crate::study::findings::{Axis, Spacing, distinct};
 use crate::study::hosts::Blueprint;
 use crate::study::metric::Metric;

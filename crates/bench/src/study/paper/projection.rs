@@ -3,7 +3,7 @@
 use super::SCHEDULER_CPU;
 use super::claims::line;
 use super::plan::THREADS;
-use crate::baselines::System;
+use crate::options::System;
 use crate::study::findings::{Axis, Findings, Point, Repeat, Section, Setup, Spacing};
 use crate::study::metric::Metric;
 

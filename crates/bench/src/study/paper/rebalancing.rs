@@ -3,8 +3,8 @@
 use super::curves::skewed_load;
 use super::plan::Scope;
 use super::{BUSIEST, Stage, rig};
-use crate::baselines::{Contender, System};
 use crate::error::Error;
+use crate::options::{Contender, System};
 use crate::study::findings::{Axis, Findings, Point, Repeat, Section, Spacing};
 use crate::study::hosts::{Deployment, Hosts};
 use crate::study::metric::Metric;

@@ -2,9 +2,9 @@
 
 use super::plan::{Entrant, Scope, Trial};
 use super::{BUSIEST, PER_BARRIER, SCHEDULER_CPU};
-use crate::baselines::{Alone, Replayed, System};
+use crate::baselines::{Alone, Replayed};
 use crate::error::Error;
-use crate::options::{LocalNodes, Parameters};
+use crate::options::{LocalNodes, Parameters, System};
 use crate::study::findings::{Crowd, Findings, Repeat, distinct};
 use crate::study::hosts::{Deployment, Hosts, Outcome};
 use crate::study::metric::Metric;

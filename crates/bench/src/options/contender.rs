@@ -7,12 +7,12 @@ use psmr_runtime::Storage;
 use psmr_runtime::limits::WORKERS_MAX;
 use serde::{Deserialize, Serialize};
 
+use super::{LocalRun, Workload};
 use crate::error::{Error, check_range};
-use crate::options::{LocalRun, Workload};
 
-pub(super) const BDB_MISSING: &str =
+pub(crate) const BDB_MISSING: &str =
     "this psmr was built without Berkeley DB, which takes `--features berkeley-db`";
-pub(super) const BDB_HAS_NO_FILES: &str = "Berkeley DB is no file system";
+pub(crate) const BDB_HAS_NO_FILES: &str = "Berkeley DB is no file system";
 
 /// A way to run a service.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -30,7 +30,7 @@ pub(crate) enum System {
     NoRep,
     /// Berkeley DB on a single node, with locks and a socket for each thread.
     Bdb,
-    /// The yardstick of [`Alone`](super::Alone): replicas of SMR in as many processes as it has
+    /// The yardstick of one replica alone: replicas of SMR in as many processes as it has
     /// threads. They share only the machine.
     Unrelated,
 }
