@@ -7,9 +7,8 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread;
 use std::time::{Duration, SystemTime};
 
+use psmr_local::{Context, Error};
 use psmr_runtime::Cluster;
-
-use crate::error::{Context, Error};
 
 /// Each look takes processor time from the nodes. Checkpoints that come faster count as one.
 const LOOK_EVERY: Duration = Duration::from_millis(50);

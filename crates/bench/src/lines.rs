@@ -5,10 +5,8 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::Duration;
 
+use psmr_local::{Context, Error, interrupt};
 use serde::Serialize;
-
-use crate::error::{Context, Error};
-use crate::interrupt;
 
 /// How long an interruption may go unnoticed.
 const NAP: Duration = Duration::from_millis(50);

@@ -4,15 +4,14 @@ use std::ops::Range;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use psmr_local::{Error, LocalCluster, LocalOptions, RedisPorts, interrupt};
 use psmr_runtime::{Cluster, Storage};
 use tempfile::TempDir;
 
-use crate::error::Error;
 use crate::folders::FolderWatch;
-use crate::local::{LocalCluster, LocalOptions, RedisPorts};
 use crate::options::{LocalRun, Recover};
 use crate::report::{NodeReport, Recovery};
-use crate::{interrupt, scratch, usage};
+use crate::{scratch, usage};
 
 const START_TIMEOUT: Duration = Duration::from_secs(60);
 

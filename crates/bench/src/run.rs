@@ -1,8 +1,8 @@
 //! One benchmark run, from finding the cluster to the report.
 
+use psmr_local::Error;
 use psmr_runtime::Storage;
 
-use crate::error::Error;
 use crate::options::{LocalNodes, LocalRun, RunOptions, Target};
 use crate::redis::Redis;
 use crate::report::{Report, TwinReport};

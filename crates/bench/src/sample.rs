@@ -3,11 +3,11 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use psmr_local::{Context, Error};
 use psmr_runtime::Cluster;
 use psmr_runtime::admin::{self, ClusterStatus, NodeStatus};
 use serde::{Deserialize, Serialize};
 
-use crate::error::{Context, Error};
 use crate::folders::FolderWatch;
 use crate::report::NodeReport;
 use crate::usage::own_cpu_time;

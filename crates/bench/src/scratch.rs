@@ -4,9 +4,8 @@ use std::path::{self, Path};
 use std::{env, fs};
 
 use nix::sys::statfs::{TMPFS_MAGIC, statfs};
+use psmr_local::{Context, Error};
 use tempfile::TempDir;
-
-use crate::error::{Context, Error};
 
 /// A new folder in `parent`, or else among the system's temporary files.
 pub(crate) fn folder(parent: Option<&Path>) -> Result<TempDir, Error> {

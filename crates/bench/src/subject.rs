@@ -4,17 +4,15 @@ use std::path::Path;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use psmr_local::threads::join;
+use psmr_local::{Error, health, storage_name};
 use psmr_runtime::Cluster;
 
-use crate::error::Error;
-use crate::health;
 use crate::load::{AnyDriver, Load, Tally};
-use crate::local::storage_name;
 use crate::options::{LocalRun, Parameters};
 use crate::own_nodes::OwnNodes;
 use crate::report::{Measurement, Report};
 use crate::sample::Sample;
-use crate::threads::join;
 
 #[derive(Debug)]
 pub(crate) struct Subject {

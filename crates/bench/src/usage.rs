@@ -1,4 +1,4 @@
-//! The processor time and the memory that processes take.
+//! The processor time and the memory that processes take, and the cores that they may use.
 
 use std::time::Duration;
 use std::{fs, io};
@@ -27,4 +27,9 @@ pub(crate) fn cpu_seconds(pid: u32) -> Option<f64> {
     let times = stat.rsplit_once(')')?.1.split_whitespace().skip(11).take(4);
     let ticks: f64 = times.map(|time| time.parse::<f64>().ok()).sum::<Option<_>>()?;
     Some(ticks / unistd::sysconf(SysconfVar::CLK_TCK).ok()?? as f64)
+}
+
+/// The cores that this thread may use.
+pub(crate) fn allowed_cores() -> Vec<usize> {
+    core_affinity::get_core_ids().unwrap_or_default().iter().map(|core| core.id).collect()
 }

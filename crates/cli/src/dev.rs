@@ -7,8 +7,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 use std::{env, io, thread};
 
-use psmr_bench::local::{Exit, LocalCluster, LocalOptions, Logs, RedisPorts};
 use psmr_kvstore::KvStore;
+use psmr_local::{Exit, LocalCluster, LocalOptions, Logs, RedisPorts};
 use psmr_runtime::{Cluster, Io, Service, Storage};
 
 use crate::discovery::{self, Announcement};
@@ -131,7 +131,7 @@ fn wait_ready(local: &mut LocalCluster, timeout: Duration, stop: &Stop) -> Resul
     let started = Instant::now();
     while started.elapsed() < timeout && !stop.requested() {
         match local.wait_ready(WATCH_PAUSE) {
-            Err(psmr_bench::Error::Unavailable(_)) => {}
+            Err(psmr_local::Error::Unavailable(_)) => {}
             outcome => return Ok(outcome?),
         }
     }

@@ -106,11 +106,11 @@ impl From<Error> for Failure {
     }
 }
 
-impl From<psmr_bench::Error> for Failure {
-    fn from(error: psmr_bench::Error) -> Failure {
-        use psmr_bench::Error::{ClusterFile, Invalid, NodeExited, RedisMissing, System};
+impl From<psmr_local::Error> for Failure {
+    fn from(error: psmr_local::Error) -> Failure {
+        use psmr_local::Error::{ClusterFile, Invalid, NodeExited, System};
         let is_usage = match &error {
-            Invalid(_) | ClusterFile(_) | RedisMissing(_) => true,
+            Invalid(_) | ClusterFile(_) => true,
             NodeExited { status, .. } => status.code() == Some(USAGE.into()),
             System { cause, .. } => is_mistake(cause),
             _ => false,

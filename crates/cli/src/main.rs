@@ -2,6 +2,7 @@
 
 mod allocator;
 mod backup;
+#[cfg(feature = "bench")]
 mod bench;
 mod check;
 mod completions;
@@ -90,6 +91,7 @@ enum Command {
     /// Give each worker a core and a NIC queue, and set this host up for them
     Tune(tune::Arguments),
     /// Measure a cluster, run studies, or test local nodes under faults
+    #[cfg(feature = "bench")]
     #[command(subcommand)]
     Bench(bench::Arguments),
     /// Print the script with which a shell completes psmr's commands
@@ -142,6 +144,7 @@ fn run() -> Result<(), Failure> {
         Command::Restore(arguments) => backup::restore(&arguments, &target),
         Command::Limit(arguments) => limit::run(&arguments, &target),
         Command::Tune(arguments) => uninterrupted(|| tune::run(arguments)),
+        #[cfg(feature = "bench")]
         Command::Bench(arguments) => bench::run(arguments, &target),
         Command::Completions(arguments) => completions::run(&arguments, program()),
     }

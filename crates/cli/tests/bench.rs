@@ -8,7 +8,7 @@ use std::process::{Command, Output, Stdio};
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
-use psmr_bench::local::LocalCluster;
+use psmr_local::LocalCluster;
 use serde_json::Value;
 use tempfile::TempDir;
 

@@ -29,7 +29,7 @@ fn cycles_with_low(text: &str) -> String {
 #[test]
 fn no_crate_of_the_workspace_has_a_cycle() {
     let crates = Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap();
-    let found: String = ["bench", "cli", "layers", "storage", "transport", "tuning"]
+    let found: String = ["bench", "cli", "layers", "local", "storage", "transport", "tuning"]
         .iter()
         .map(|name| cycles(&crates.join(name)))
         .collect();

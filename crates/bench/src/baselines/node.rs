@@ -4,14 +4,14 @@ use std::path::Path;
 use std::{panic, process};
 
 use psmr_kvstore::KvStore;
+use psmr_local::Error;
 use psmr_netfs::NetFs;
 use psmr_runtime::lab::{Execution, Experiment};
 use psmr_runtime::{Cluster, Node, NodeError, Service, Storage};
 
-use crate::error::Error;
 use crate::options::contender::BDB_HAS_NO_FILES;
 use crate::options::{Contender, System};
-use crate::threads::allowed_cores;
+use crate::usage::allowed_cores;
 
 /// Runs the node `name` of the cluster file `config` as one of `contender`, until it fails. With
 /// `record`, the file's first node records its streams beside the file.

@@ -4,17 +4,16 @@ use std::collections::BTreeMap;
 use std::sync::Mutex;
 
 use psmr_kvstore::{Command, KvStore, Reply};
+use psmr_local::{PortBlock, health};
 use psmr_runtime::lab::Lone;
 use psmr_runtime::testing::PATIENCE;
 use psmr_runtime::{ClientOptions, Cluster, Node, Pipeline, Standalone, admin};
 use tempfile::TempDir;
 
 use super::node;
-use crate::health;
 use crate::load::{AnyDriver, Load};
 use crate::options::{Contender, Parameters, Workload};
-use crate::ports::PortBlock;
-use crate::threads::allowed_cores;
+use crate::usage::allowed_cores;
 
 type Outcome = Result<Reply, psmr_kvstore::Error>;
 

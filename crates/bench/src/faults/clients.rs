@@ -6,6 +6,7 @@ use std::sync::mpsc::{Receiver, Sender, channel};
 use std::thread::Scope;
 use std::time::{Duration, Instant};
 
+use psmr_local::{Error, Network};
 use psmr_runtime::Cluster;
 
 use super::driver::{self, BATCH_MAX, Driver};
@@ -14,8 +15,6 @@ use super::report::Property;
 use super::schedule::NODES;
 use super::workload::{Families, Workload};
 use super::{Halt, Options};
-use crate::error::Error;
-use crate::local::Network;
 
 /// In a network, two are beside each node and are cut off with it, and two are in the hub.
 const NATIVE_CLIENTS: usize = 2 * (NODES.len() + 1);

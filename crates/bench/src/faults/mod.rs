@@ -21,12 +21,14 @@ use self::clients::{Clients, Site};
 pub use self::options::{Fault, Options};
 use self::report::Property;
 pub use self::report::{Report, Violation};
+use psmr_local::{
+    Context, Error, LocalCluster, LocalOptions, Network, RedisPorts, interrupt, storage_name,
+};
+
 use self::rounds::Rounds;
 use self::schedule::NODES;
-use crate::error::{Context, Error};
 use crate::folders::FolderWatch;
-use crate::local::{LocalCluster, LocalOptions, Network, RedisPorts, storage_name};
-use crate::{interrupt, scratch};
+use crate::scratch;
 
 /// So small that every round has checkpoints, and a node that was away needs a snapshot.
 const LOG_BYTES: &str = "log_bytes = \"128KiB\"";

@@ -5,9 +5,9 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
+use psmr_local::{Error, check_range};
 use serde::Serialize;
 
-use crate::error::{Error, check_range};
 use crate::options::{LocalNodes, SECONDS_MAX};
 
 /// The input of [`run`](super::run).

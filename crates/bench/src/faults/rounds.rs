@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use psmr_local::{Context, Error, LocalCluster, Network, interrupt};
 use psmr_runtime::admin;
 
 use super::Halt;
@@ -10,9 +11,6 @@ use super::clients::{Client, Clients, Site};
 use super::history::{ABSENT, Action, Record};
 use super::report::{Property, Report};
 use super::schedule::{NODES, Plan, Schedule, Step};
-use crate::error::{Context, Error};
-use crate::interrupt;
-use crate::local::{LocalCluster, Network};
 
 /// How long the load goes on once every node has caught up.
 const AFTERMATH: Duration = Duration::from_millis(50);

@@ -36,7 +36,10 @@ pub(crate) enum AnyDriver {
 }
 
 impl AnyDriver {
-    pub(crate) fn new(cluster: &Cluster, parameters: &Parameters) -> Result<Self, crate::Error> {
+    pub(crate) fn new(
+        cluster: &Cluster,
+        parameters: &Parameters,
+    ) -> Result<Self, psmr_local::Error> {
         Ok(if parameters.workload.is_on_files() {
             AnyDriver::Files(Files::make(cluster, parameters)?)
         } else {

@@ -3,12 +3,12 @@
 use std::sync::LazyLock;
 use std::time::Duration;
 
+use psmr_local::Context;
 use psmr_netfs::{Command, Error, InodeId, NetFs, NewEntry, Owner, Packed, Position, Reply};
 use psmr_runtime::{Client, ClientOptions, Cluster};
 
 use super::driver::{Answer, Driver};
 use super::requests::{Kind, Request, loaded_number};
-use crate::error::Context;
 use crate::options::Parameters;
 
 pub(crate) const RECORD_BYTES: usize = 1024;
@@ -34,7 +34,10 @@ pub(crate) struct Files {
 
 impl Files {
     /// Makes the files that an earlier run has not left.
-    pub(super) fn make(cluster: &Cluster, parameters: &Parameters) -> Result<Files, crate::Error> {
+    pub(super) fn make(
+        cluster: &Cluster,
+        parameters: &Parameters,
+    ) -> Result<Files, psmr_local::Error> {
         let service = NetFs::new(cluster.settings()?);
         let timeout = Duration::from_secs_f64(parameters.timeout_seconds);
         let options = ClientOptions::default().with_timeout(timeout);
@@ -53,7 +56,7 @@ fn find_or_make(
     directory: InodeId,
     name: &str,
     make: fn(NewEntry) -> Command,
-) -> Result<InodeId, crate::Error> {
+) -> Result<InodeId, psmr_local::Error> {
     let entry = NewEntry::new(directory, name.into(), 0o755, Owner::ROOT);
     let outcome = match client.call(make(entry)) {
         Ok(Err(Error::Exists)) => client.call(Command::Lookup { directory, name: name.into() }),
@@ -66,7 +69,7 @@ fn find_or_make(
         Ok(Err(refusal)) => refusal.to_string(),
         Err(error) => error.to_string(),
     };
-    Err(crate::Error::Unavailable(format!("cannot make the files in /{DIRECTORY}: {cause}")))
+    Err(psmr_local::Error::Unavailable(format!("cannot make the files in /{DIRECTORY}: {cause}")))
 }
 
 impl Driver for Files {

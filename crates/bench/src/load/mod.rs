@@ -19,7 +19,8 @@ pub(crate) use self::foreign::Foreign;
 use self::native::Native;
 use self::server::Server;
 pub(crate) use self::tally::Tally;
-use crate::error::Error;
+use psmr_local::Error;
+
 use crate::options::Parameters;
 
 /// The load for one cluster.

@@ -3,14 +3,13 @@
 use std::io;
 use std::time::{Duration, Instant};
 
+use psmr_local::{Context, Error, interrupt};
 use psmr_runtime::{ClientOptions, Cluster, Pipeline, Service};
 
 use super::clients::{Outcome, World};
 use super::driver::Driver;
 use super::requests::Request;
 use super::server::{Server, Terms};
-use crate::error::{Context, Error};
-use crate::interrupt;
 
 pub(super) struct Native<'a, D> {
     pub(super) cluster: &'a Cluster,

@@ -5,16 +5,15 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use psmr_local::threads::join;
+use psmr_local::{Context, Error, interrupt};
 
 use super::clients::{Clients, Outcome, World};
 use super::driver::Answer;
 use super::requests::{Kind, Request, loaded_key};
 use super::schedule::Span;
 use super::tally::Tally;
-use crate::error::{Context, Error};
-use crate::interrupt;
 use crate::options::Parameters;
-use crate::threads::join;
 
 /// What a load thread's way to a server depends on.
 #[derive(Clone, Copy, Debug)]

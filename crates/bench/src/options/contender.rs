@@ -3,12 +3,12 @@
 use std::fmt;
 use std::str::FromStr;
 
+use psmr_local::{Error, check_range};
 use psmr_runtime::Storage;
 use psmr_runtime::limits::WORKERS_MAX;
 use serde::{Deserialize, Serialize};
 
 use super::{LocalRun, Workload};
-use crate::error::{Error, check_range};
 
 pub(crate) const BDB_MISSING: &str =
     "this psmr was built without Berkeley DB, which takes `--features berkeley-db`";

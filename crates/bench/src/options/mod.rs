@@ -13,7 +13,7 @@ pub use self::contender::Contender;
 pub(crate) use self::contender::System;
 pub use self::target::{LocalNodes, LocalRun, Recover, Target};
 pub use self::workload::{Shares, Workload};
-use crate::error::{Error, check_range};
+use psmr_local::{Error, check_range};
 
 /// A key's number fills the upper half of its eight bytes.
 const KEYS_MAX: u64 = 1 << 32;

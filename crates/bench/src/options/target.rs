@@ -4,12 +4,11 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use psmr_kvstore::{KvStore, Layout};
+use psmr_local::{Error, LocalOptions};
 use psmr_runtime::{Cluster, Io, Service, Storage};
 use serde::Serialize;
 
 use super::Contender;
-use crate::error::Error;
-use crate::local::LocalOptions;
 
 /// The fewest nodes that can refill one of theirs: the others have to be a quorum.
 const REFILLING_NODES_MIN: usize = 3;

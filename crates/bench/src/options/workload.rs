@@ -4,11 +4,10 @@ use std::fmt;
 use std::str::FromStr;
 
 use psmr_kvstore::KvStore;
+use psmr_local::{Error, check_range};
 use psmr_netfs::NetFs;
 use psmr_runtime::Service;
 use serde::{Deserialize, Serialize};
-
-use crate::error::{Error, check_range};
 
 /// Which commands are sent.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::path::Path;
 
+use psmr_local::{Error, RedisPorts, storage_name};
 use psmr_runtime::{Address, Cluster};
 use serde::Serialize;
 use tempfile::TempDir;
@@ -10,8 +11,6 @@ use tempfile::TempDir;
 use super::peer::Peer;
 use super::tools::{Figures, PATIENCE, Server};
 use super::{VALUE_BYTES, patience, rates, requests, trial_requests};
-use crate::error::Error;
-use crate::local::{RedisPorts, storage_name};
 use crate::options::{Parameters, RunOptions, Target};
 use crate::own_nodes::OwnNodes;
 use crate::report::Rates;

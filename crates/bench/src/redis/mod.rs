@@ -11,8 +11,9 @@ use psmr_runtime::Storage;
 
 pub(crate) use self::peer::{PROGRAM, Peer};
 pub(crate) use self::tools::Server;
+use psmr_local::Error;
+
 use self::tools::{Figures, PATIENCE};
-use crate::error::Error;
 use crate::load::RECORD_BYTES;
 use crate::options::{Parameters, Workload};
 use crate::report::{Rates, RedisReport};

@@ -5,14 +5,12 @@ use std::path::Path;
 use std::process::Stdio;
 use std::time::{Duration, Instant};
 
+use psmr_local::{Error, PortBlock, Process, interrupt};
 use psmr_runtime::Storage;
 use tempfile::TempDir;
 
 use super::tools::{PATIENCE, Server, spawn, stopped};
-use crate::error::Error;
-use crate::ports::PortBlock;
-use crate::process::Process;
-use crate::{interrupt, scratch};
+use crate::scratch;
 
 pub(crate) const PROGRAM: &str = "redis-server";
 const HOST: &str = "127.0.0.1";
@@ -44,7 +42,9 @@ impl Peer {
         let (mut peer, started) = (Peer { process, dir, ports, persistence }, Instant::now());
         loop {
             match peer.ask("ping") {
-                Err(Error::Redis(_)) if started.elapsed() < PATIENCE => peer.check_running()?,
+                Err(Error::Unavailable(_)) if started.elapsed() < PATIENCE => {
+                    peer.check_running()?
+                }
                 answer => return answer.map(|_| peer),
             }
         }

@@ -7,9 +7,7 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-use crate::error::{Context, Error};
-use crate::interrupt;
-use crate::process::Process;
+use psmr_local::{Context, Error, Process, interrupt};
 
 /// For a server to start, and for a tool beyond the time that it should take.
 pub(super) const PATIENCE: Duration = Duration::from_secs(60);
@@ -59,7 +57,7 @@ pub(crate) trait Server {
         let arguments = format!("{arguments} --csv");
         let output = self.run_tool("redis-benchmark", &arguments, Stdio::null(), patience)?;
         Figures::parse(&output).ok_or_else(|| {
-            Error::Redis(format!("redis-benchmark (6.2 or later is needed) printed: {output}"))
+            cannot_measure(format!("redis-benchmark (6.2 or later is needed) printed: {output}"))
         })
     }
 
@@ -83,7 +81,7 @@ pub(crate) trait Server {
                 None => self.check_running()?,
             }
         }
-        Err(Error::Redis(format!("{program} is still running after {patience:?}")))
+        Err(cannot_measure(format!("{program} is still running after {patience:?}")))
     }
 }
 
@@ -110,13 +108,20 @@ pub(super) fn spawn(
     command.process_group(0);
     command.args(arguments.split(' ')).current_dir(dir).stdin(input).stdout(stdout).stderr(stderr);
     match Process::spawn(command) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Err(Error::RedisMissing(program)),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Err(Error::Invalid(format!(
+            "{program} is not installed: the comparison needs Redis (on Debian, the redis-server \
+             package)"
+        ))),
         spawned => spawned.trying_to(format_args!("run {program}")),
     }
 }
 
 pub(super) fn stopped(program: &str, dir: &Path) -> Error {
-    Error::Redis(format!("{program} stopped: {}", output(program, dir)))
+    cannot_measure(format!("{program} stopped: {}", output(program, dir)))
+}
+
+fn cannot_measure(cause: String) -> Error {
+    Error::Unavailable(format!("cannot measure Redis: {cause}"))
 }
 
 fn output(program: &str, dir: &Path) -> String {

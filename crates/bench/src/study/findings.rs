@@ -2,9 +2,9 @@
 
 use std::fmt::{self, Display};
 
+use psmr_local::{Error, interrupt};
+
 use super::metric::Metric;
-use crate::error::Error;
-use crate::interrupt;
 use crate::report::{Measurement, PERCENTILES};
 use crate::spread::Spread;
 

@@ -21,10 +21,10 @@ use self::findings::Findings;
 use self::hosts::Hosts;
 pub use self::hosts::{HostOptions, agent};
 pub use self::options::{Place, Settings, StudyOptions};
+use psmr_local::{Error, interrupt};
+
 use self::output::Output;
 use self::progress::Progress;
-use crate::error::Error;
-use crate::interrupt;
 
 /// In the order in which `all` runs and shows them.
 const STUDIES: &[Study] = &[

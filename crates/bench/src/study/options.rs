@@ -4,11 +4,11 @@ use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
+use psmr_local::{Error, check_range};
 use psmr_runtime::limits::WORKERS_MAX;
 use psmr_runtime::{Cluster, Io, Storage};
 
 use super::hosts::HostOptions;
-use crate::error::{Error, check_range};
 use crate::options::{LocalNodes, Parameters};
 
 /// The input of [`study`](super::study).

@@ -4,8 +4,7 @@ use std::fmt::Display;
 use std::io::{self, Write};
 use std::time::{Duration, Instant};
 
-use crate::error::Error;
-use crate::interrupt;
+use psmr_local::{Error, interrupt};
 
 #[derive(Debug)]
 pub(super) struct Progress {

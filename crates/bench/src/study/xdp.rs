@@ -4,16 +4,15 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
+use psmr_local::{Context as _, Error, LocalCluster, Logs, Network, interrupt, threads};
 use psmr_transport::Io::{self, Uring, Xdp};
 
 use super::findings::{Findings, Point, Repeat, Section, Setup};
 use super::metric::Metric;
 use super::{Context, Study, StudyOptions};
-use crate::error::{Context as _, Error};
-use crate::local::{LocalCluster, Logs, Network};
 use crate::options::Parameters;
 use crate::subject::Subject;
-use crate::{interrupt, scratch, threads};
+use crate::{scratch, usage};
 
 pub(super) const STUDY: Study = Study { name: "xdp", title: "Nodes on AF_XDP", steps, run };
 
@@ -55,7 +54,7 @@ fn steps(_: &StudyOptions) -> usize {
 
 fn run(context: &mut Context, findings: &mut Findings) -> Result<(), Error> {
     findings.notes.push(NOTE.to_owned());
-    let cores = Vec::from_iter(threads::allowed_cores().into_iter().cycle().take(WORKERS));
+    let cores = Vec::from_iter(usage::allowed_cores().into_iter().cycle().take(WORKERS));
     let mut points = Vec::new();
     for case in &CASES {
         context.progress.step(case.name)?;

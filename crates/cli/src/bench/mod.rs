@@ -69,8 +69,8 @@ pub(crate) fn run(arguments: Arguments, target: &Target) -> Result<(), Failure> 
 }
 
 /// Does `work`. A signal that would end this process waits until `work` has cleaned up.
-fn tidily<T>(work: impl FnOnce() -> Result<T, psmr_bench::Error>) -> Result<T, Failure> {
-    Ok(signals::after(&psmr_bench::interrupting_signal(), work)??)
+fn tidily<T>(work: impl FnOnce() -> Result<T, psmr_local::Error>) -> Result<T, Failure> {
+    Ok(signals::after(&psmr_local::interrupt::interrupting_signal(), work)??)
 }
 
 fn print(report: impl Serialize + Display, json: bool) -> Result<(), Failure> {

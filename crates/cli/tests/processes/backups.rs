@@ -3,8 +3,8 @@
 use std::fs;
 use std::path::Path;
 
-use psmr_bench::local::Role;
 use psmr_kvstore::Command;
+use psmr_local::Role;
 use psmr_runtime::Storage;
 
 use crate::files::{files, with_changed_piece, with_format_version};

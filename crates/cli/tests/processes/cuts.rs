@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use psmr_bench::local::Network;
+use psmr_local::Network;
 use redis::Commands as _;
 
 use crate::support::{NODES, Run, Running, can_make_networks, wait_until};

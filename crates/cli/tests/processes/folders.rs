@@ -4,8 +4,8 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use psmr_bench::local::Role;
 use psmr_kvstore::Command;
+use psmr_local::Role;
 use psmr_runtime::Storage;
 use psmr_storage::{Disk, Folder, read_value, write_value};
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
-use psmr_bench::local::Network;
+use psmr_local::Network;
 use redis::Commands as _;
 use serde_json::Value;
 

@@ -1,6 +1,6 @@
 //! Nodes that join, leave and move.
 
-use psmr_bench::local::Role;
+use psmr_local::Role;
 use psmr_runtime::Storage;
 
 use crate::load::{Load, listing};

@@ -5,7 +5,7 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 use std::os::unix::net::UnixDatagram;
 
-use psmr_bench::local::Role;
+use psmr_local::Role;
 use psmr_runtime::Storage;
 use serde_json::{Value, json};
 

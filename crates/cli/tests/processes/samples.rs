@@ -7,7 +7,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use psmr_bench::local::{LocalOptions, RedisPorts};
+use psmr_local::{LocalOptions, RedisPorts};
 use psmr_storage::snapshot::Decoder;
 
 use crate::files::{copy_folder, files};

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use psmr_bench::local::Role;
+use psmr_local::Role;
 use psmr_runtime::Io;
 
 use crate::load::Load;

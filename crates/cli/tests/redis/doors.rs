@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use psmr_bench::local::{LocalOptions, RedisPorts};
+use psmr_local::{LocalOptions, RedisPorts};
 use psmr_runtime::Storage;
 
 use crate::support::Running;

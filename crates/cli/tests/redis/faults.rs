@@ -4,7 +4,7 @@ use std::net::{TcpListener, TcpStream};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::{fs, thread};
 
-use psmr_bench::local::Role;
+use psmr_local::Role;
 use psmr_runtime::{Storage, admin};
 
 use crate::doors::assert_starts;

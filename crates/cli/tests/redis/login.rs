@@ -15,7 +15,7 @@ fn with_password(tls: bool) -> Running {
     home.write("password", &format!("{PASSWORD}\n"));
     Running::start_in(home, |options| {
         (options.nodes, options.storage, options.tls) = (1, psmr_runtime::Storage::Memory, tls);
-        options.redis = Some(psmr_bench::local::RedisPorts::Any);
+        options.redis = Some(psmr_local::RedisPorts::Any);
         options.extra_lines.push("redis_password_file = 'password'".into());
     })
 }

@@ -6,8 +6,8 @@ use std::process::{Child, Command};
 use std::sync::Arc;
 use std::thread;
 
-use psmr_bench::local::{Exit, LocalCluster, LocalOptions, Logs, Network};
 use psmr_kvstore::KvStore;
+use psmr_local::{Exit, LocalCluster, LocalOptions, Logs, Network};
 use psmr_runtime::{Client, ClientOptions, Storage};
 use serde_json::Value;
 

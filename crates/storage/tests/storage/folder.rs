@@ -70,7 +70,9 @@ fn a_newer_format_is_refused_by_name() {
         fs::write(disk.path(name), bytes).unwrap();
 
         let error = read_value(&disk, "identity").and(load(&disk)).and(read(&disk)).err().unwrap();
-        assert!(matches!(error, Error::NewerFormat { path, version: 2 } if path.ends_with(name)));
+        assert!(
+            matches!(error, Error::NewerFormat { path, version: 2, .. } if path.ends_with(name))
+        );
     }
 }
 

@@ -3,10 +3,10 @@
 use std::fmt;
 use std::path::Path;
 
+use psmr_local::Error;
 use serde::Serialize;
 
 use super::{Alone, Replayed};
-use crate::error::Error;
 use crate::options::{Contender, LocalNodes, Parameters, Shares, Workload};
 use crate::spread::Spread;
 use crate::text::count;

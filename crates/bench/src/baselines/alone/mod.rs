@@ -12,10 +12,10 @@ use serde::{Deserialize, Serialize};
 
 pub use self::curve::Curve;
 pub use self::replayer::replay;
+use psmr_local::{Error, interrupt};
+
 use self::replayer::{Order, Replayer};
 use self::source::Source;
-use crate::error::Error;
-use crate::interrupt;
 use crate::options::{Contender, LocalNodes, Parameters, System};
 
 /// Clusters that record their logs, and for each contender a replica that follows one of them.

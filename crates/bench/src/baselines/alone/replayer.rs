@@ -6,6 +6,7 @@ use std::process::Command;
 use std::time::Instant;
 
 use psmr_kvstore::KvStore;
+use psmr_local::{Context, Error, Process};
 use psmr_netfs::NetFs;
 use psmr_runtime::lab::{Lone, Work};
 use psmr_runtime::{Cluster, Service};
@@ -14,12 +15,9 @@ use serde::{Deserialize, Serialize};
 
 use super::{Replayed, WorkerShare};
 use crate::baselines::node;
-use crate::error::{Context, Error};
 use crate::lines;
 use crate::options::Contender;
-use crate::process::Process;
-use crate::threads::allowed_cores;
-use crate::usage::own_cpu_time;
+use crate::usage::{allowed_cores, own_cpu_time};
 
 #[derive(Serialize, Deserialize)]
 pub(super) enum Order {

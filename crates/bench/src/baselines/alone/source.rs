@@ -3,12 +3,11 @@
 use std::path::Path;
 use std::time::Duration;
 
+use psmr_local::{Context, Error, LocalCluster, Role};
 use psmr_runtime::{Storage, admin};
 use tempfile::TempDir;
 
-use crate::error::{Context, Error};
 use crate::load::{AnyDriver, Load};
-use crate::local::{LocalCluster, Role};
 use crate::options::{Contender, LocalNodes, Parameters};
 use crate::scratch;
 

@@ -18,15 +18,15 @@ pub(super) struct Store {
 
 impl Store {
     /// The library's cache, which holds the whole tree, is as large as the file's `memory_limit`.
-    pub(super) fn open(cluster: &Cluster) -> Result<Store, crate::Error> {
+    pub(super) fn open(cluster: &Cluster) -> Result<Store, psmr_local::Error> {
         let settings: Settings = cluster.settings()?;
         if settings.layout != Layout::Partitioned {
             let cause = "bdb needs the partitioned layout, in which no command needs a barrier";
-            return Err(crate::Error::Invalid(cause.into()));
+            return Err(psmr_local::Error::Invalid(cause.into()));
         }
         let gibibytes = settings.memory_limit.div_ceil(1 << 30).try_into().unwrap_or(u32::MAX);
         let database = Database::open(gibibytes).map_err(|refusal| {
-            crate::Error::Unavailable(format!("cannot open Berkeley DB: {refusal}"))
+            psmr_local::Error::Unavailable(format!("cannot open Berkeley DB: {refusal}"))
         })?;
         Ok(Store { database, routing: KvStore::new(settings) })
     }

@@ -10,8 +10,9 @@ use std::time::Duration;
 use psmr_runtime::Cluster;
 
 pub(super) use self::redis::is_watched;
+use psmr_local::Error;
+
 use super::history::{ABSENT, FAMILY_KEYS, Outcome, Request, Value};
-use crate::error::Error;
 
 /// The most requests that a driver is given at once.
 pub(super) const BATCH_MAX: usize = 1024;

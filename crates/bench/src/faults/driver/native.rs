@@ -3,12 +3,11 @@
 use std::time::Duration;
 
 use psmr_kvstore::{Bytes, Command, Comparison, KvStore, Operation, Reply, Transaction};
+use psmr_local::{Context, Error, interrupt};
 use psmr_runtime::{ClientOptions, Cluster, Pipeline};
 
 use super::{BATCH_MAX, Driver, encode, found, key_names};
-use crate::error::{Context, Error};
 use crate::faults::history::{Action, Outcome, Request, Value};
-use crate::interrupt;
 
 /// How long an interruption may go unnoticed.
 const POLL_MAX: Duration = Duration::from_millis(100);

@@ -3,13 +3,12 @@
 use std::io;
 use std::time::{Duration, Instant};
 
+use psmr_local::{Error, interrupt};
 use psmr_runtime::Address;
 
 use super::resp::{Connection, Reply, Words};
 use super::{Driver, encode, found, key_names};
-use crate::error::Error;
 use crate::faults::history::{Action, Outcome, Request, Value};
-use crate::interrupt;
 
 /// How long a client rests whose node is out of reach.
 const RETRY_PAUSE: Duration = Duration::from_millis(20);

@@ -4,9 +4,8 @@ use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::TcpStream;
 use std::time::{Duration, Instant};
 
+use psmr_local::interrupt;
 use psmr_runtime::Address;
-
-use crate::interrupt;
 
 /// How long a deadline or an interruption may go unnoticed.
 const POLL_MAX: Duration = Duration::from_millis(50);

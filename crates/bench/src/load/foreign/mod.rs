@@ -12,14 +12,13 @@ use std::time::{Duration, Instant};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use psmr_kvstore::Reply;
+use psmr_local::{Context, Error, interrupt};
 
 use super::clients::{Outcome, World};
 use super::driver::Answer;
 use super::requests::{Kind, Request, value};
 use super::server::{Server, Terms};
 use super::tally::Tally;
-use crate::error::{Context, Error};
-use crate::interrupt;
 use crate::options::Parameters;
 
 /// For each load thread. Redis reads 16 KiB from each between two syncs, so one would hold it back.

@@ -5,17 +5,15 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::{fs, io};
 
+use psmr_local::{Context, Error, PortBlock, Process};
 use psmr_runtime::Cluster;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tempfile::TempDir;
 
 use super::clients;
-use crate::error::{Context, Error};
 use crate::lines::{self, Lines};
 use crate::options::Parameters;
-use crate::ports::PortBlock;
-use crate::process::Process;
 use crate::scratch;
 use crate::study::hardware::Machine;
 

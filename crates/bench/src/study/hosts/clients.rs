@@ -3,15 +3,14 @@
 use std::thread;
 use std::time::{Duration, Instant};
 
+use psmr_local::{Error, health, interrupt, threads};
 use psmr_runtime::Cluster;
 use psmr_runtime::admin::{self, Moves};
 use serde::{Deserialize, Serialize};
 
-use crate::error::Error;
 use crate::load::{AnyDriver, Load, Tally};
 use crate::options::Parameters;
 use crate::sample::{Counts, Sample};
-use crate::{health, interrupt, threads};
 
 /// What one host's clients saw of a round.
 #[derive(Debug, Serialize, Deserialize)]

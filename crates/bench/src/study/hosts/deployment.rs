@@ -4,18 +4,17 @@ use std::fmt;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use psmr_local::threads::join;
+use psmr_local::{Error, Role, interrupt};
+
 use super::Hosts;
 use super::agent::Job;
 use super::clients::Round;
 use super::host::Host;
-use crate::error::Error;
-use crate::interrupt;
-use crate::local::Role;
 use crate::options::{Contender, Parameters};
 use crate::report::Measurement;
 use crate::sample::Counts;
 use crate::study::findings::{Crowd, Setup};
-use crate::threads::join;
 
 const START_TIMEOUT: Duration = Duration::from_secs(60);
 const RETRY_PAUSE: Duration = Duration::from_millis(20);

@@ -6,13 +6,12 @@ use std::sync::{Mutex, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use psmr_local::{Context, Error, Process};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::agent::{Agent, GREETING, Job, VERSION};
-use crate::error::{Context, Error};
 use crate::lines::{self, Lines};
-use crate::process::Process;
 use crate::study::hardware::Machine;
 use crate::text::shell_line;
 

@@ -13,10 +13,11 @@ pub use self::agent::agent;
 pub(super) use self::deployment::{Blueprint, Deployment, Outcome};
 use self::host::Host;
 pub use self::options::HostOptions;
+use psmr_local::Error;
+
 use super::StudyOptions;
 use super::findings::Setup;
 use super::hardware::Machine;
-use crate::error::Error;
 
 #[derive(Debug)]
 pub(super) struct Hosts {

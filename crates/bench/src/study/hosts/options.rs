@@ -1,6 +1,6 @@
 //! Other hosts, and how to reach them.
 
-use crate::error::Error;
+use psmr_local::Error;
 
 /// Where the nodes and the clients of a study run, if not here.
 #[derive(Clone, Debug)]

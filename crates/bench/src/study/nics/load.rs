@@ -4,11 +4,9 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use psmr_kvstore::{Command, KvStore};
+use psmr_local::{Context, Error, interrupt};
 use psmr_runtime::{ClientOptions, Cluster, Key, Pipeline};
 use xxhash_rust::xxh3::xxh3_64;
-
-use crate::error::{Context, Error};
-use crate::interrupt;
 
 /// Eight fill a batch.
 pub(super) const VALUE_BYTES: usize = 1000;

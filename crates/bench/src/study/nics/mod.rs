@@ -6,12 +6,12 @@ use std::fs;
 use std::sync::Arc;
 use std::time::Duration;
 
+use psmr_local::{Context as _, Error, LocalCluster, Logs, Network};
+
 use self::load::{VALUE_BYTES, WINDOW, Writers};
 use super::findings::{Axis, Findings, Point, Repeat, Section, Setup, Spacing};
 use super::metric::Metric;
 use super::{Context, Study, StudyOptions};
-use crate::error::{Context as _, Error};
-use crate::local::{LocalCluster, Logs, Network};
 use crate::scratch;
 
 pub(super) const STUDY: Study =

@@ -6,12 +6,13 @@ mod page;
 use std::fs;
 use std::path::PathBuf;
 
+use psmr_local::{Context, Error};
+
 use self::page::Page;
 use super::findings::{Findings, distinct};
 use super::hosts::Hosts;
 use super::plot::{self, Plot};
 use super::{Study, StudyOptions};
-use crate::error::{Context, Error};
 
 const PAGE: &str = "index.html";
 

@@ -9,6 +9,8 @@ mod rebalancing;
 mod rig;
 mod table;
 
+use psmr_local::Error;
+
 use self::claims::Claim;
 use self::plan::{Scope, Sheet};
 use self::table::Table;
@@ -17,7 +19,6 @@ use super::hosts::Hosts;
 use super::metric::Metric;
 use super::options::{Place, Settings};
 use super::{Context, Study, StudyOptions, hardware};
-use crate::error::Error;
 use crate::options::System;
 
 pub(super) const INDEPENDENT: Study = Study {

@@ -1,8 +1,8 @@
 //! What an experiment asks to have measured, in one set-up and with one kind of settings.
 
 use psmr_kvstore::Layout;
+use psmr_local::Role;
 
-use crate::local::Role;
 use crate::options::{Contender, Parameters, System, Workload};
 use crate::study::findings::{Axis, Spacing, distinct};
 use crate::study::hosts::Blueprint;

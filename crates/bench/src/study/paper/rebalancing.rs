@@ -1,9 +1,10 @@
 //! A cluster under Zipf keys: before, while and after it is rebalanced.
 
+use psmr_local::Error;
+
 use super::curves::skewed_load;
 use super::plan::Scope;
 use super::{BUSIEST, Stage, rig};
-use crate::error::Error;
 use crate::options::{Contender, System};
 use crate::study::findings::{Axis, Findings, Point, Repeat, Section, Spacing};
 use crate::study::hosts::{Deployment, Hosts};

@@ -1,9 +1,10 @@
 //! The entrants of one heat, up and holding their keys.
 
+use psmr_local::Error;
+
 use super::plan::{Entrant, Scope, Trial};
 use super::{BUSIEST, PER_BARRIER, SCHEDULER_CPU};
 use crate::baselines::{Alone, Replayed};
-use crate::error::Error;
 use crate::options::{LocalNodes, Parameters, System};
 use crate::study::findings::{Crowd, Findings, Repeat, distinct};
 use crate::study::hosts::{Deployment, Hosts, Outcome};

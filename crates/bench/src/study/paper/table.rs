@@ -1,9 +1,10 @@
 //! An experiment's sheets in one scope, as they fill with measurements.
 
+use psmr_local::Error;
+
 use super::plan::{Scope, Sheet, THREADS, Trial};
 use super::rig::{Reading, Rig};
 use super::{BUSIEST, PER_BARRIER};
-use crate::error::Error;
 use crate::options::Parameters;
 use crate::study::findings::{Findings, Point, Section, Setup, distinct};
 use crate::study::hosts::Hosts;

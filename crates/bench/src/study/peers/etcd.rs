@@ -7,12 +7,10 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
+use psmr_local::{Context, Error, PortBlock, Process, interrupt};
 use tempfile::TempDir;
 
-use crate::error::{Context, Error};
-use crate::ports::PortBlock;
-use crate::process::Process;
-use crate::{interrupt, scratch};
+use crate::scratch;
 
 pub(super) const PROGRAM: &str = "etcd";
 pub(super) const MEMBERS: u16 = 3;

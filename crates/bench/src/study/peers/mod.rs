@@ -3,14 +3,13 @@
 mod etcd;
 mod store;
 
+use psmr_local::{Error, storage_name};
 use psmr_runtime::Storage;
 
 use self::store::{Running, Store};
 use super::findings::{Findings, Point, Repeat, Section, Setup};
 use super::metric::Metric;
 use super::{Context, Study, StudyOptions, verdict};
-use crate::error::Error;
-use crate::local::storage_name;
 use crate::options::{Parameters, Workload};
 use crate::text::count;
 

@@ -2,10 +2,10 @@
 
 use std::process::Command;
 
+use psmr_local::Error;
 use psmr_runtime::{Cluster, Storage};
 
 use super::etcd::{self, Etcd};
-use crate::error::Error;
 use crate::load::Foreign;
 use crate::options::{LocalNodes, LocalRun, Parameters};
 use crate::redis::{self, Peer, Server};

@@ -7,6 +7,7 @@ use std::io::{self, ErrorKind};
 use std::net::{self, TcpListener};
 use std::rc::Rc;
 
+use psmr_local::Error;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::runtime::Builder;
@@ -14,7 +15,6 @@ use tokio::task::{JoinSet, LocalSet};
 
 use super::echo::{Client, Figures, Load};
 use super::link::Link;
-use crate::error::Error;
 
 const HEADER_BYTES: usize = size_of::<u32>();
 

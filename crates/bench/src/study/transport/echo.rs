@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 use std::{fmt, io};
 
 use hdrhistogram::Histogram;
+use psmr_local::interrupt;
 
-use crate::interrupt;
 use crate::usage::own_cpu_time;
 
 /// A message begins with the time at which it was sent, or with this.

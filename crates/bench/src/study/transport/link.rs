@@ -5,11 +5,11 @@ use std::net::Ipv4Addr;
 use std::thread;
 
 use core_affinity::CoreId;
+use psmr_local::threads::{join, on_own_thread};
+use psmr_local::{Context, Error, Namespace, Network};
 use psmr_transport::Binding;
 
-use crate::error::{Context, Error};
-use crate::local::{Namespace, Network};
-use crate::threads::{allowed_cores, join, on_own_thread};
+use crate::usage::allowed_cores;
 
 /// Its name on both hosts.
 const INTERFACE: &str = "eth0";

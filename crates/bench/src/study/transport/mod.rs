@@ -7,6 +7,7 @@ mod ours;
 
 use std::time::Duration;
 
+use psmr_local::Error;
 use psmr_transport::Io;
 
 use self::echo::{Client, Figures, Load};
@@ -15,7 +16,6 @@ use self::ours::Wait;
 use super::findings::{Findings, Point, Repeat, Section, Setup};
 use super::metric::Metric;
 use super::{Context, Study, StudyOptions};
-use crate::error::Error;
 
 pub(super) const STUDY: Study =
     Study { name: "transport", title: "The transport on its own", steps, run };

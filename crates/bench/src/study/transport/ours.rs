@@ -5,11 +5,11 @@ use std::net::SocketAddr;
 use std::sync::mpsc::{self, Receiver, TryRecvError};
 use std::time::{Duration, Instant};
 
+use psmr_local::Error;
 use psmr_transport::{Event, Io, Network, Options, Transport};
 
 use super::echo::{Client, Figures};
 use super::link::{Host, Link};
-use crate::error::Error;
 
 /// How late a thread that sleeps can notice that the run is over.
 const NAP: Duration = Duration::from_millis(20);

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::symlink;
 
-use psmr_bench::local::Network;
+use psmr_local::Network;
 
 use super::*;
 use crate::support::{Run, can_make_networks};

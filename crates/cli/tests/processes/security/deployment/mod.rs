@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader};
 use std::process::{Child, Command, Stdio};
 use std::{env, thread};
 
-use psmr_bench::local::Network;
+use psmr_local::Network;
 
 use crate::support::{Home, NODES, PROGRAM, Run, can_make_networks, installed};
 

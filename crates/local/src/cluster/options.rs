@@ -7,8 +7,8 @@ use std::process::Command;
 use psmr_runtime::limits::{NODES_MAX, WORKERS_MAX};
 use psmr_runtime::{Cluster, Io, Storage};
 
-use super::Network;
 use crate::error::{Context, Error, check_range};
+use crate::network::Network;
 
 const TLS_DIR: &str = "tls";
 
@@ -149,7 +149,7 @@ impl LocalOptions {
 
 impl Role {
     /// The word that the cluster file has for it.
-    pub(crate) fn name(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         match self {
             Role::Both => "both",
             Role::Acceptor => "acceptor",
@@ -159,7 +159,7 @@ impl Role {
 }
 
 /// The word that the cluster file has for it.
-pub(crate) fn storage_name(storage: Storage) -> &'static str {
+pub fn storage_name(storage: Storage) -> &'static str {
     match storage {
         Storage::Disk => "disk",
         _ => "memory",

@@ -6,8 +6,8 @@
 
 use std::net::Ipv4Addr;
 
-use super::Namespace;
 use crate::error::{Error, check_range};
+use crate::namespace::Namespace;
 
 /// An Ethernet address that nobody has. What is sent to it is lost without a word to the sender.
 const NOWHERE: &str = "02:00:00:00:00:00";
@@ -15,7 +15,7 @@ const NOWHERE: &str = "02:00:00:00:00:00";
 /// What a shaped link may send at once, to make up for a timer that fires late.
 const BURST_BYTES: usize = 32 << 10;
 
-/// Hosts for the nodes of a [`LocalCluster`](super::LocalCluster). Making one takes root.
+/// Hosts for the nodes of a [`LocalCluster`](crate::LocalCluster). Making one takes root.
 #[derive(Debug)]
 pub struct Network {
     hub: Namespace,
@@ -24,7 +24,8 @@ pub struct Network {
 }
 
 impl Network {
-    pub(crate) fn new(nodes: usize) -> Result<Network, Error> {
+    /// One link, with one queue at each end.
+    pub fn new(nodes: usize) -> Result<Network, Error> {
         Network::with_links(nodes, 1, 1)
     }
 
@@ -48,7 +49,7 @@ impl Network {
         Ok(Network { hub, nodes: hosts, links })
     }
 
-    pub(super) fn address(node: usize) -> Ipv4Addr {
+    pub(crate) fn address(node: usize) -> Ipv4Addr {
         Network::address_on(0, node)
     }
 
@@ -80,7 +81,7 @@ impl Network {
     }
 
     /// Undoes every cut of packets from this node's namespace.
-    pub(crate) fn mend(&self, from: usize) -> Result<(), Error> {
+    pub fn mend(&self, from: usize) -> Result<(), Error> {
         self.nodes[from].exec("ip neigh flush dev eth0 nud permanent").map(drop)
     }
 

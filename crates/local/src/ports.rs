@@ -22,7 +22,7 @@ const PORT_RETRY: Duration = Duration::from_millis(10);
 
 /// Consecutive TCP ports that no other `PortBlock` on this host has, in whatever process.
 #[derive(Debug)]
-pub(crate) struct PortBlock {
+pub struct PortBlock {
     first: u16,
     /// The UDP port numbered `first`. It leaves the TCP ports to the server, also across a restart,
     /// and the kernel frees it however this process ends.
@@ -30,7 +30,8 @@ pub(crate) struct PortBlock {
 }
 
 impl PortBlock {
-    pub(crate) fn reserve() -> Result<PortBlock, Error> {
+    /// Finds a free block.
+    pub fn reserve() -> Result<PortBlock, Error> {
         let mut firsts: Vec<u16> =
             (LOWEST_PORT..=u16::MAX).step_by(usize::from(BLOCK_PORTS)).collect();
         fastrand::shuffle(&mut firsts);
@@ -53,7 +54,8 @@ impl PortBlock {
         Ok(PortBlock { first, _lock: lock })
     }
 
-    pub(crate) fn first(&self) -> u16 {
+    /// The lowest of the ports.
+    pub fn first(&self) -> u16 {
         self.first
     }
 }

@@ -1,8 +1,6 @@
 //! A cluster whose nodes are child processes of this one.
 
 mod addresses;
-mod namespace;
-mod network;
 mod options;
 
 use std::fs::{self, File};
@@ -15,12 +13,10 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::Signal;
 use psmr_runtime::Cluster;
 
-pub use self::namespace::Namespace;
-pub use self::network::Network;
-pub(crate) use self::options::storage_name;
-pub use self::options::{LocalOptions, Logs, RedisPorts, Role};
+pub use self::options::{LocalOptions, Logs, RedisPorts, Role, storage_name};
 use crate::error::{Context, Error};
 use crate::health;
+use crate::network::Network;
 use crate::ports::PortBlock;
 use crate::process::Process;
 
@@ -58,7 +54,7 @@ impl LocalCluster {
     }
 
     /// The nodes of a `network` can be reached only from a thread that is in it.
-    pub(crate) fn start_in(
+    pub fn start_in(
         options: &LocalOptions,
         network: Option<Arc<Network>>,
     ) -> Result<LocalCluster, Error> {
@@ -152,7 +148,7 @@ impl LocalCluster {
 
     /// Like [`wait_ready`](Self::wait_ready), and then until each replica has executed what was
     /// decided by that time. A node that was paused or cut off votes long before that.
-    pub(crate) fn wait_caught_up(&mut self, timeout: Duration) -> Result<(), Error> {
+    pub fn wait_caught_up(&mut self, timeout: Duration) -> Result<(), Error> {
         let mut goal = None;
         health::wait_until(&self.cluster.clone(), timeout, |status| {
             self.check_running()?;
@@ -162,7 +158,7 @@ impl LocalCluster {
     }
 
     /// Fails with the last words of a node that has ended by itself.
-    pub(crate) fn check_running(&mut self) -> Result<(), Error> {
+    pub fn check_running(&mut self) -> Result<(), Error> {
         self.poll_exit().map_or(Ok(()), |exit| Err(self.explain(exit)))
     }
 

@@ -16,20 +16,21 @@ use crate::error::Error;
 
 /// A child that is killed when this value is dropped, or when this process ends in any way.
 #[derive(Debug)]
-pub(crate) struct Process {
+pub struct Process {
     child: Child,
     /// Keeps the thread that spawned `child` alive.
-    _keeper: mpsc::Sender<()>,
+    _parent_thread: mpsc::Sender<()>,
 }
 
 impl Process {
-    pub(crate) fn spawn(mut command: Command) -> io::Result<Process> {
+    /// Starts the child.
+    pub fn spawn(mut command: Command) -> io::Result<Process> {
         die_with_spawning_thread(&mut command);
 
         // The caller's thread may end before the child should, so each child gets a thread.
         let (deliver, spawned) = mpsc::channel();
-        let (keeper, released) = mpsc::channel();
-        thread::Builder::new().name("keeper".into()).spawn(move || {
+        let (release, released) = mpsc::channel();
+        thread::Builder::new().name("parent".into()).spawn(move || {
             let child = command.spawn();
             // It holds the child's ends of any pipes, which would not close when the child ends.
             drop(command);
@@ -37,36 +38,35 @@ impl Process {
                 let _ = released.recv();
             }
         })?;
-        Ok(Process { child: spawned.recv().map_err(io::Error::other)??, _keeper: keeper })
+        Ok(Process { child: spawned.recv().map_err(io::Error::other)??, _parent_thread: release })
     }
 
     /// Also gives the far ends of the child's standard input and output.
-    pub(crate) fn spawn_piped(
-        mut command: Command,
-    ) -> io::Result<(Process, PipeWriter, PipeReader)> {
+    pub fn spawn_piped(mut command: Command) -> io::Result<(Process, PipeWriter, PipeReader)> {
         let ((stdin, input), (output, stdout)) = (io::pipe()?, io::pipe()?);
         command.stdin(stdin).stdout(stdout);
         Ok((Process::spawn(command)?, input, output))
     }
 
     /// The child's id, unless it has exited, after which the id may be another process's.
-    pub(crate) fn pid(&mut self) -> Option<u32> {
+    pub fn pid(&mut self) -> Option<u32> {
         self.exit_status().is_none().then(|| self.child.id())
     }
 
-    pub(crate) fn exit_status(&mut self) -> Option<ExitStatus> {
+    /// How the child has ended, if it has.
+    pub fn exit_status(&mut self) -> Option<ExitStatus> {
         self.child.try_wait().ok().flatten()
     }
 
     /// Fails with the end of its `log` if it has exited.
-    pub(crate) fn check_running(&mut self, name: &str, log: &Path) -> Result<(), Error> {
+    pub fn check_running(&mut self, name: &str, log: &Path) -> Result<(), Error> {
         let Some(status) = self.exit_status() else { return Ok(()) };
         let log = fs::read(log).unwrap_or_default();
         Err(Error::node_exited(name.into(), status, &String::from_utf8_lossy(&log)))
     }
 
     /// Kills a child that leads a process group, with whatever it has forked.
-    pub(crate) fn kill_group(&mut self) {
+    pub fn kill_group(&mut self) {
         if let Some(pid) = self.pid() {
             // It can fail only if they are all gone.
             let _ = signal::killpg(Pid::from_raw(pid.cast_signed()), Signal::SIGKILL);
@@ -120,9 +120,9 @@ mod tests {
     }
 
     #[test]
-    fn the_kernel_kills_a_child_whose_keeper_is_gone() {
+    fn the_kernel_kills_a_child_whose_parent_thread_is_gone() {
         let (mut process, _input, mut output) = cat();
-        process._keeper = mpsc::channel().0;
+        process._parent_thread = mpsc::channel().0;
         assert_eq!(output.read(&mut [0]).unwrap(), 0);
     }
 }

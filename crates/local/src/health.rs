@@ -14,7 +14,7 @@ const STATUS_TIMEOUT: Duration = Duration::from_millis(500);
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
 
 /// Asks the nodes for their status until `is_fit` is content or fails, or `timeout` has passed.
-pub(crate) fn wait_until(
+pub fn wait_until(
     cluster: &Cluster,
     timeout: Duration,
     mut is_fit: impl FnMut(&ClusterStatus) -> Result<bool, Error>,
@@ -33,7 +33,8 @@ pub(crate) fn wait_until(
     }
 }
 
-pub(crate) fn status(cluster: &Cluster) -> Result<ClusterStatus, Error> {
+/// Asks the nodes once, and waits only briefly for a silent one.
+pub fn status(cluster: &Cluster) -> Result<ClusterStatus, Error> {
     admin::status(cluster, STATUS_TIMEOUT).trying_to("ask the nodes")
 }
 
@@ -58,7 +59,7 @@ pub(crate) fn has_executed(status: &ClusterStatus, earlier: &[StreamStatus]) -> 
 }
 
 /// What keeps a cluster from being ready.
-pub(crate) fn lacking(status: &ClusterStatus) -> String {
+pub fn lacking(status: &ClusterStatus) -> String {
     let problem = |node: &NodeStatus| {
         let lag: u64 = node.workers.iter().filter_map(|worker| worker.lag).sum();
         let problem = node.problem.clone().or((lag > 0).then(|| format!("{lag} slots behind")));

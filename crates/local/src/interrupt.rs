@@ -18,11 +18,13 @@ pub fn interrupting_signal() -> Arc<AtomicUsize> {
     Arc::clone(&SIGNAL)
 }
 
-pub(crate) fn check() -> Result<(), Error> {
+/// Fails once the process is interrupted.
+pub fn check() -> Result<(), Error> {
     if SIGNAL.load(Ordering::Relaxed) == 0 { Ok(()) } else { Err(Error::Interrupted) }
 }
 
-pub(crate) fn sleep_until(deadline: Instant) -> Result<(), Error> {
+/// Fails early if the process is interrupted.
+pub fn sleep_until(deadline: Instant) -> Result<(), Error> {
     while let Some(left) = deadline.checked_duration_since(Instant::now()) {
         check()?;
         thread::sleep(left.min(NAP));

@@ -12,7 +12,7 @@ const LAST_LINES: usize = 10;
 /// Why a local cluster or a measurement failed. Each message includes its cause.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    /// The options are wrong.
+    /// The options are wrong, or ask for a program that is not installed.
     #[error("{0}")]
     Invalid(String),
     /// The cluster file is wrong, or lacks the node that was named.
@@ -28,18 +28,10 @@ pub enum Error {
         /// The end of its log. Empty if its standard error was inherited, and so has been seen.
         last_words: String,
     },
-    /// The cluster does not serve commands.
+    /// The cluster, or a store that it is compared with, does not serve commands.
     #[error("{0}")]
     Unavailable(String),
-    /// One of Redis's programs is not on the `PATH`.
-    #[error(
-        "{0} is not installed: the comparison needs Redis (on Debian, the redis-server package)"
-    )]
-    RedisMissing(&'static str),
-    /// Redis could not be measured.
-    #[error("cannot measure Redis: {0}")]
-    Redis(String),
-    /// See [`interrupting_signal`](crate::interrupting_signal).
+    /// See [`interrupting_signal`](crate::interrupt::interrupting_signal).
     #[error("interrupted")]
     Interrupted,
     /// The operating system refused.
@@ -65,7 +57,8 @@ fn after_colon(text: &str) -> String {
 }
 
 /// Says what was being tried when the operating system refused.
-pub(crate) trait Context<T> {
+pub trait Context<T> {
+    /// `action` follows "cannot" in the message.
     fn trying_to(self, action: impl Display) -> Result<T, Error>;
 }
 
@@ -76,7 +69,7 @@ impl<T, E: Into<io::Error>> Context<T> for Result<T, E> {
 }
 
 /// Refuses a number that a user gave, unless it lies between `least` and `most`.
-pub(crate) fn check_range<T: PartialOrd + Debug>(
+pub fn check_range<T: PartialOrd + Debug>(
     name: &str,
     value: T,
     least: T,

@@ -16,7 +16,8 @@ use crate::threads::on_own_thread;
 pub struct Namespace(File);
 
 impl Namespace {
-    pub(crate) fn new() -> Result<Namespace, Error> {
+    /// One that has only loopback.
+    pub fn new() -> Result<Namespace, Error> {
         let make = || {
             unshare(CloneFlags::CLONE_NEWNET)?;
             File::open("/proc/thread-self/ns/net")
@@ -41,7 +42,7 @@ impl Namespace {
     }
 
     /// Makes a veth pair from the interface `near` here to `far` in `other`.
-    pub(crate) fn join(
+    pub fn join(
         &self,
         near: &str,
         other: &Namespace,
@@ -53,7 +54,8 @@ impl Namespace {
         self.exec(&format!("ip link add {near} {queues} type veth peer {peer}")).map(drop)
     }
 
-    pub(crate) fn bring_up(&self, interface: &str, address: Ipv4Addr) -> Result<(), Error> {
+    /// Gives the interface an address in a /24 network, and switches it on.
+    pub fn bring_up(&self, interface: &str, address: Ipv4Addr) -> Result<(), Error> {
         self.exec(&format!("ip address add {address}/24 dev {interface}"))?;
         self.exec(&format!("ip link set {interface} up")).map(drop)
     }
@@ -87,11 +89,11 @@ impl Namespace {
     }
 
     /// Runs a program, with the arguments that follow between spaces, and gives what it prints.
-    pub(crate) fn exec(&self, line: &str) -> Result<String, Error> {
+    pub fn exec(&self, line: &str) -> Result<String, Error> {
         self.exec_words(&line.split(' ').collect::<Vec<_>>())
     }
 
-    pub(super) fn exec_words(&self, words: &[&str]) -> Result<String, Error> {
+    pub(crate) fn exec_words(&self, words: &[&str]) -> Result<String, Error> {
         let program = words[0];
         let package = match program {
             "ip" | "tc" => "iproute2",
