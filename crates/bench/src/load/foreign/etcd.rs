@@ -1,152 +1,105 @@
-//! etcd's `Put` and `Range`, over as little of gRPC and HTTP/2 as they take.
+//! etcd's `Put` and `Range`, as gRPC calls over HTTP/2.
 //!
-//! The load generator drives every store from one loop without tasks, so that each costs it alike. The
-//! libraries for HTTP/2 are asynchronous: one would need a second kind of loop, for etcd alone.
-//!
-//! No header is decoded: a call that ends without a message has failed.
+//! A call's status is not looked at: one that ends without a message has failed.
 
-use std::collections::{HashMap, VecDeque};
 use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
 
+use bytes::Bytes;
+use h2::client::SendRequest;
+use http::{Request, Uri};
 use psmr_kvstore::Reply;
+use tokio::net::TcpStream;
+use tokio::runtime::{self, Runtime};
+use tokio::task::JoinSet;
 
-use super::{Call, Protocol, Said, malformed};
+use super::{CONNECTIONS, Call, Pool, Said};
 
-const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
-const FRAME_HEADER_BYTES: usize = 9;
-
-const DATA: u8 = 0;
-const HEADERS: u8 = 1;
-const RESET: u8 = 3;
-const SETTINGS: u8 = 4;
-const PING: u8 = 6;
-const GO_AWAY: u8 = 7;
-const WINDOW_UPDATE: u8 = 8;
-
-const END_STREAM: u8 = 1;
-const ACK: u8 = 1;
-const END_HEADERS: u8 = 4;
-
-/// What either side may send before it is granted more.
-const FIRST_WINDOW: usize = 65_535;
-
-/// What the server is granted at a time.
-const GRANT: u32 = 1 << 24;
+/// Enough that no reply waits for the client to grant more.
+const WINDOW_BYTES: u32 = 1 << 24;
 
 /// A flag for compression and a length come before each message.
 const PREFIX_BYTES: usize = 5;
 
-/// A prefix, a key and a value.
-const CALL_BYTES_MAX: usize = PREFIX_BYTES + 10 + 10;
+const PUT: &str = "http://etcd/etcdserverpb.KV/Put";
+const RANGE: &str = "http://etcd/etcdserverpb.KV/Range";
 
-/// In HPACK, all but the path, which follows.
-const COMMON_HEADERS: &[u8] = b"\x83\x86\x01\x04etcd";
-const LAST_HEADERS: &[u8] = b"\x0f\x10\x10application/grpc\x00\x02te\x08trailers";
-const PUT: &[u8] = b"\x04\x14/etcdserverpb.KV/Put";
-const RANGE: &[u8] = b"\x04\x16/etcdserverpb.KV/Range";
-
-pub(super) struct Grpc {
-    next_stream: u32,
-    /// The bytes of messages that the server will still take.
-    window: usize,
-    /// The bytes of messages that it has sent since the last grant.
-    received: usize,
-    /// Calls that wait for the window.
-    queued: VecDeque<Call>,
-    /// By stream, with the response so far.
-    open: HashMap<u32, (Call, Vec<u8>)>,
+/// Its tasks run on the load thread, and only within [`exchange`](Pool::exchange).
+pub(super) struct EtcdPool {
+    connections: Vec<SendRequest<Bytes>>,
+    calls: JoinSet<(Call, Result<Vec<u8>, h2::Error>)>,
+    runtime: Runtime,
 }
 
-impl Protocol for Grpc {
-    fn open(output: &mut Vec<u8>) -> Grpc {
-        output.extend_from_slice(PREFACE);
-        frame(output, SETTINGS, 0, 0, &[]);
-        frame(output, WINDOW_UPDATE, 0, 0, &[&GRANT.to_be_bytes()]);
-        let (queued, open) = Default::default();
-        Grpc { next_stream: 1, window: FIRST_WINDOW, received: 0, queued, open }
+impl Pool for EtcdPool {
+    fn open(address: SocketAddr) -> io::Result<EtcdPool> {
+        let runtime = runtime::Builder::new_current_thread().enable_all().build()?;
+        let connections = (0..CONNECTIONS).map(|_| runtime.block_on(connect(address)));
+        let connections = connections.collect::<io::Result<_>>()?;
+        Ok(EtcdPool { connections, calls: JoinSet::new(), runtime })
     }
 
-    fn call(&mut self, call: Call, output: &mut Vec<u8>) {
-        self.queued.push_back(call);
-        self.send_queued(output);
+    fn queue(&mut self, connection: usize, call: Call) {
+        let response = request(self.connections[connection].clone(), call);
+        self.calls.spawn_on(async move { (call, response.await) }, self.runtime.handle());
     }
 
-    fn take(
+    fn exchange(
         &mut self,
-        input: &[u8],
-        output: &mut Vec<u8>,
+        timeout: Duration,
         deliver: &mut impl FnMut(u64, Said),
-    ) -> io::Result<Option<usize>> {
-        let Some((&[a, b, c, kind, flags, ref stream @ ..], rest)) =
-            input.split_first_chunk::<FRAME_HEADER_BYTES>()
-        else {
-            return Ok(None);
-        };
-        let stream = u32::from_be_bytes(*stream);
-        let Some(payload) = rest.get(..u32::from_be_bytes([0, a, b, c]) as usize) else {
-            return Ok(None);
-        };
-        match kind {
-            DATA => self.receive(stream, payload, output),
-            SETTINGS if flags & ACK == 0 => frame(output, SETTINGS, ACK, 0, &[]),
-            PING if flags & ACK == 0 => frame(output, PING, ACK, 0, &[payload]),
-            WINDOW_UPDATE if stream == 0 => {
-                let grant = payload.try_into().map_err(|_| malformed("an odd window"))?;
-                self.window += u32::from_be_bytes(grant) as usize;
-                self.send_queued(output);
+    ) -> io::Result<()> {
+        let mut ended = self.runtime.block_on(async {
+            if self.calls.is_empty() {
+                tokio::time::sleep(timeout).await;
             }
-            GO_AWAY => return Err(malformed("GOAWAY")),
-            _ => {}
+            tokio::time::timeout(timeout, self.calls.join_next()).await.unwrap_or(None)
+        });
+        while let Some((call, response)) = ended.transpose()? {
+            match response {
+                Ok(response) => deliver(call.tag, interpret(call, &response)),
+                Err(error) if error.is_reset() => deliver(call.tag, Err(error.to_string())),
+                Err(error) => return Err(io::Error::other(error)),
+            }
+            ended = self.calls.try_join_next();
         }
-        let ends = kind == RESET || ([DATA, HEADERS].contains(&kind) && flags & END_STREAM != 0);
-        if ends && let Some((call, response)) = self.open.remove(&stream) {
-            deliver(call.tag, interpret(call, &response));
-        }
-        Ok(Some(FRAME_HEADER_BYTES + payload.len()))
+        Ok(())
     }
 }
 
-impl Grpc {
-    fn send_queued(&mut self, output: &mut Vec<u8>) {
-        while self.window >= CALL_BYTES_MAX
-            && let Some(call) = self.queued.pop_front()
-        {
-            let stream = self.next_stream;
-            let path = if call.value.is_some() { PUT } else { RANGE };
-            frame(output, HEADERS, END_HEADERS, stream, &[COMMON_HEADERS, path, LAST_HEADERS]);
-            // In both requests the key is field 1, and in `Put` the value is field 2.
-            let message: &[&[u8]] = match &call.value {
-                Some(value) => &[b"\0\0\0\0\x14\x0a\x08", &call.key, b"\x12\x08", value],
-                None => &[b"\0\0\0\0\x0a\x0a\x08", &call.key],
-            };
-            frame(output, DATA, END_STREAM, stream, message);
-            self.window -= length(message);
-            self.next_stream += 2;
-            self.open.insert(stream, (call, Vec::new()));
-        }
-    }
-
-    fn receive(&mut self, stream: u32, payload: &[u8], output: &mut Vec<u8>) {
-        if let Some((_, response)) = self.open.get_mut(&stream) {
-            response.extend_from_slice(payload);
-        }
-        self.received += payload.len();
-        if self.received >= GRANT as usize {
-            self.received -= GRANT as usize;
-            frame(output, WINDOW_UPDATE, 0, 0, &[&GRANT.to_be_bytes()]);
-        }
-    }
+async fn connect(address: SocketAddr) -> io::Result<SendRequest<Bytes>> {
+    let stream = TcpStream::connect(address).await?;
+    stream.set_nodelay(true)?;
+    let handshake =
+        h2::client::Builder::new().initial_connection_window_size(WINDOW_BYTES).handshake(stream);
+    let (sender, connection) = handshake.await.map_err(io::Error::other)?;
+    // If it fails, so do its calls.
+    tokio::spawn(connection);
+    Ok(sender)
 }
 
-fn frame(output: &mut Vec<u8>, kind: u8, flags: u8, stream: u32, parts: &[&[u8]]) {
-    output.extend_from_slice(&(length(parts) as u32).to_be_bytes()[1..]);
-    output.extend_from_slice(&[kind, flags]);
-    output.extend_from_slice(&stream.to_be_bytes());
-    parts.iter().for_each(|part| output.extend_from_slice(part));
-}
+/// Gives the body of the response.
+async fn request(sender: SendRequest<Bytes>, call: Call) -> Result<Vec<u8>, h2::Error> {
+    // In both requests the key is field 1, and in `Put` the value is field 2.
+    let (method, message): (_, &[&[u8]]) = match &call.value {
+        Some(value) => (PUT, &[b"\0\0\0\0\x14\x0a\x08", &call.key, b"\x12\x08", value]),
+        None => (RANGE, &[b"\0\0\0\0\x0a\x0a\x08", &call.key]),
+    };
+    let head = Request::post(Uri::from_static(method))
+        .header("content-type", "application/grpc")
+        .header("te", "trailers")
+        .body(())
+        .expect("the headers are valid");
+    let (response, mut stream) = sender.ready().await?.send_request(head, false)?;
+    stream.send_data(message.concat().into(), true)?;
 
-fn length(parts: &[&[u8]]) -> usize {
-    parts.iter().map(|part| part.len()).sum()
+    let (mut body, mut bytes) = (response.await?.into_body(), Vec::new());
+    while let Some(chunk) = body.data().await.transpose()? {
+        body.flow_control().release_capacity(chunk.len())?;
+        bytes.extend_from_slice(&chunk);
+    }
+    Ok(bytes)
 }
 
 fn interpret(call: Call, response: &[u8]) -> Said {
@@ -180,38 +133,68 @@ fn varint(bytes: &mut &[u8]) -> Option<u64> {
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeMap;
+
+    use h2::server::SendResponse;
+    use h2::{Reason, RecvStream};
+    use tokio::net::TcpListener;
+
     use super::*;
 
-    const READ: Call = Call { tag: 7, key: *b"the key.", value: None };
+    /// The key's last byte chooses the answer.
+    async fn answer(request: Request<RecvStream>, mut respond: SendResponse<Bytes>) {
+        let (mut body, mut message) = (request.into_body(), Vec::new());
+        while let Some(chunk) = body.data().await.transpose().unwrap() {
+            body.flow_control().release_capacity(chunk.len()).unwrap();
+            message.extend_from_slice(&chunk);
+        }
+        let response: &[u8] = match message.last().unwrap() {
+            0 => b"\0\0\0\0\x0f\x0a\x02\x08\x01\x12\x07\x10\x80\x01\x2a\x02hi\x20\x01",
+            1 => b"\0\0\0\0\x04\x0a\x02\x08\x01",
+            2 => b"",
+            _ => return respond.send_reset(Reason::REFUSED_STREAM),
+        };
+        let mut stream = respond.send_response(http::Response::new(()), false).unwrap();
+        stream.send_data(response.into(), true).unwrap();
+    }
 
-    fn hear(grpc: &mut Grpc, kind: u8, flags: u8, stream: u32, payload: &[u8]) -> Option<Said> {
-        let (mut input, mut heard) = (Vec::new(), None);
-        frame(&mut input, kind, flags, stream, &[payload]);
-        let mut take = |input| grpc.take(input, &mut Vec::new(), &mut |_, said| heard = Some(said));
-        assert_eq!(take(&input[..input.len() - 1]).unwrap(), None);
-        assert_eq!(take(&input).unwrap(), Some(input.len()));
-        heard
+    async fn serve(listener: TcpListener) {
+        while let Ok((stream, _)) = listener.accept().await {
+            tokio::spawn(async move {
+                let mut connection = h2::server::handshake(stream).await.unwrap();
+                while let Some(Ok((request, respond))) = connection.accept().await {
+                    tokio::spawn(answer(request, respond));
+                }
+            });
+        }
+    }
+
+    /// Reads keys with these last bytes, all at once and on one connection.
+    fn read(last_bytes: &[u8]) -> Vec<Said> {
+        let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        listener.set_nonblocking(true).unwrap();
+        let mut pool = EtcdPool::open(listener.local_addr().unwrap()).unwrap();
+        pool.runtime.spawn(async { serve(TcpListener::from_std(listener).unwrap()).await });
+        for (tag, &byte) in (0..).zip(last_bytes) {
+            pool.queue(0, Call { tag, key: [byte; 8], value: None });
+        }
+        let mut replies = BTreeMap::new();
+        while replies.len() < last_bytes.len() {
+            let mut deliver = |tag, said| assert!(replies.insert(tag, said).is_none());
+            pool.exchange(Duration::from_secs(1), &mut deliver).unwrap();
+        }
+        replies.into_values().collect()
     }
 
     #[test]
     fn a_call_ends_with_its_value_or_without_one() {
-        let mut grpc = Grpc::open(&mut Vec::new());
-        (0..3).for_each(|_| grpc.call(READ, &mut Vec::new()));
-        let found = b"\0\0\0\0\x0f\x0a\x02\x08\x01\x12\x07\x10\x80\x01\x2a\x02hi\x20\x01";
-        assert_eq!(hear(&mut grpc, DATA, 0, 1, found), None);
-        assert_eq!(hear(&mut grpc, DATA, 0, 3, b"\0\0\0\0\x04\x0a\x02\x08\x01"), None);
-
-        let ends = [1, 3, 5].map(|stream| hear(&mut grpc, HEADERS, END_STREAM, stream, b"\x88"));
-        let value = Reply::Value(b"hi"[..].into());
-        assert_eq!(ends, [Ok(value), Err("no value".into()), Err("an error".into())].map(Some));
+        let (replies, value) = (read(&[0, 1, 2, 3]), Reply::Value(b"hi"[..].into()));
+        assert_eq!(replies[..3], [Ok(value), Err("no value".into()), Err("an error".into())]);
+        assert!(replies[3].as_ref().is_err_and(|cause| cause.contains("refused")), "{replies:?}");
     }
 
     #[test]
-    fn calls_beyond_the_window_wait_for_a_grant() {
-        let mut grpc = Grpc::open(&mut Vec::new());
-        (0..5000).for_each(|_| grpc.call(READ, &mut Vec::new()));
-        assert!(grpc.open.len() * 15 <= FIRST_WINDOW && !grpc.queued.is_empty());
-        hear(&mut grpc, WINDOW_UPDATE, 0, 0, &20_000_u32.to_be_bytes());
-        assert_eq!(grpc.open.len(), 5000);
+    fn calls_beyond_the_servers_window_are_answered_too() {
+        assert!(read(&[0; 5000]).iter().all(Result::is_ok));
     }
 }

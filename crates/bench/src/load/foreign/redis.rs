@@ -1,20 +1,113 @@
 //! Pipelined `GET` and `SET`.
 
 use std::collections::VecDeque;
-use std::io;
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::os::fd::AsFd;
+use std::time::Duration;
 
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use psmr_kvstore::Reply;
 
-use super::{Call, Protocol, Said, malformed};
+use super::{CONNECTIONS, Call, Pool, Said};
 
-/// The tags of the calls that are not answered, oldest first.
-pub(super) struct Resp(VecDeque<u64>);
+const READ_BYTES: usize = 64 << 10;
 
-impl Protocol for Resp {
-    fn open(_: &mut Vec<u8>) -> Resp {
-        Resp(VecDeque::new())
+pub(super) struct RedisPool {
+    links: Vec<Link>,
+    buffer: Vec<u8>,
+}
+
+impl Pool for RedisPool {
+    fn open(address: SocketAddr) -> io::Result<RedisPool> {
+        let links = (0..CONNECTIONS).map(|_| Link::open(address)).collect::<io::Result<_>>()?;
+        Ok(RedisPool { links, buffer: vec![0; READ_BYTES] })
     }
 
+    fn queue(&mut self, connection: usize, call: Call) {
+        let Link { protocol, output, .. } = &mut self.links[connection];
+        protocol.call(call, output);
+    }
+
+    fn exchange(
+        &mut self,
+        timeout: Duration,
+        deliver: &mut impl FnMut(u64, Said),
+    ) -> io::Result<()> {
+        self.links.iter_mut().try_for_each(Link::flush)?;
+        let ready = self.wait(timeout)?;
+        ready.into_iter().try_for_each(|index| self.links[index].receive(&mut self.buffer, deliver))
+    }
+}
+
+impl RedisPool {
+    /// The indices of the links that are ready.
+    fn wait(&self, timeout: Duration) -> io::Result<Vec<usize>> {
+        let mut sockets = Vec::from_iter(self.links.iter().map(|link| {
+            let room = if link.output.is_empty() { PollFlags::empty() } else { PollFlags::POLLOUT };
+            PollFd::new(link.stream.as_fd(), PollFlags::POLLIN | room)
+        }));
+        match poll(&mut sockets, PollTimeout::try_from(timeout).unwrap_or(PollTimeout::MAX)) {
+            Ok(_) | Err(Errno::EINTR) => {}
+            Err(error) => return Err(error.into()),
+        }
+        Ok((0..sockets.len()).filter(|&index| sockets[index].any() != Some(false)).collect())
+    }
+}
+
+struct Link {
+    stream: TcpStream,
+    protocol: Resp,
+    input: Vec<u8>,
+    output: Vec<u8>,
+}
+
+impl Link {
+    fn open(address: SocketAddr) -> io::Result<Self> {
+        let stream = TcpStream::connect(address)?;
+        stream.set_nodelay(true)?;
+        stream.set_nonblocking(true)?;
+        Ok(Link { stream, protocol: Resp(VecDeque::new()), input: Vec::new(), output: Vec::new() })
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        if !self.output.is_empty() {
+            let written = unless_blocked(self.stream.write(&self.output))?;
+            self.output.drain(..written.unwrap_or(0));
+        }
+        Ok(())
+    }
+
+    fn receive(
+        &mut self,
+        buffer: &mut [u8],
+        deliver: &mut impl FnMut(u64, Said),
+    ) -> io::Result<()> {
+        match unless_blocked(self.stream.read(buffer))? {
+            Some(0) => return Err(io::Error::other("the server closed the connection")),
+            read => self.input.extend_from_slice(&buffer[..read.unwrap_or(0)]),
+        }
+        let mut taken = 0;
+        while let Some(bytes) = self.protocol.take(&self.input[taken..], deliver)? {
+            taken += bytes;
+        }
+        self.input.drain(..taken);
+        Ok(())
+    }
+}
+
+fn unless_blocked(outcome: io::Result<usize>) -> io::Result<Option<usize>> {
+    match outcome {
+        Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}
+
+/// The tags of the calls that are not answered, oldest first.
+struct Resp(VecDeque<u64>);
+
+impl Resp {
     fn call(&mut self, Call { tag, key, value }: Call, output: &mut Vec<u8>) {
         let verb = if value.is_some() { b"*3\r\n$3\r\nSET\r\n" } else { b"*2\r\n$3\r\nGET\r\n" };
         output.extend_from_slice(verb);
@@ -26,10 +119,10 @@ impl Protocol for Resp {
         self.0.push_back(tag);
     }
 
+    /// Takes the first reply of `input` if it is whole, and returns its length.
     fn take(
         &mut self,
         input: &[u8],
-        _: &mut Vec<u8>,
         deliver: &mut impl FnMut(u64, Said),
     ) -> io::Result<Option<usize>> {
         let Some(end) = input.iter().position(|&byte| byte == b'\n') else { return Ok(None) };
@@ -46,6 +139,10 @@ impl Protocol for Resp {
     }
 }
 
+fn malformed(what: &str) -> io::Error {
+    io::Error::new(ErrorKind::InvalidData, format!("the server sent {what}"))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -56,10 +153,10 @@ mod tests {
         let (mut resp, mut replies, mut start) = (Resp((0..4).collect()), Vec::new(), 0);
         let mut deliver = |tag, said| replies.push((tag, said));
         for end in 0..=input.len() {
-            let taken = resp.take(&input[start..end], &mut Vec::new(), &mut deliver);
+            let taken = resp.take(&input[start..end], &mut deliver);
             start += taken.unwrap().unwrap_or(0);
         }
-        assert!(resp.take(b"+OK\r\n", &mut Vec::new(), &mut deliver).is_err());
+        assert!(resp.take(b"+OK\r\n", &mut deliver).is_err());
 
         let value = Reply::Value(b"1234\r\n78"[..].into());
         let expected = [Ok(Reply::Done), Ok(value), Err("$-1".into()), Err("-ERR no".into())];

@@ -5,9 +5,9 @@ use crate::study::metric::round;
 use crate::study::plot::Plot;
 
 /// A row for each repeat of each point.
-pub(super) fn of_study(study: &str, findings: &Findings) -> String {
+pub(super) fn of_study(study: &str, findings: &Findings) -> Vec<u8> {
     let metrics = metrics(findings.points());
-    let mut csv = Csv::default();
+    let mut csv = Csv::new();
     csv.texts(["study", "section", "setup", "system", "detail", "axis", "x", "repeat"]);
     csv.texts(metrics.iter().map(|metric| metric.column));
     csv.texts(MARKS).texts(["how"]).end_row();
@@ -23,13 +23,13 @@ pub(super) fn of_study(study: &str, findings: &Findings) -> String {
             }
         }
     }
-    csv.text
+    csv.finish()
 }
 
 /// A row for each value that is drawn.
-pub(super) fn of_plot(plot: &Plot) -> String {
+pub(super) fn of_plot(plot: &Plot) -> Vec<u8> {
     let place = plot.place_column();
-    let mut csv = Csv::default();
+    let mut csv = Csv::new();
     csv.texts(["setup", "system", "detail"]).texts(place);
     csv.texts([plot.metric.column, "least", "most", "repeats"]).texts(MARKS).end_row();
     for value in &plot.values {
@@ -40,20 +40,23 @@ pub(super) fn of_plot(plot: &Plot) -> String {
         csv.figures([spread.median, spread.least, spread.most, repeats].map(Some));
         csv.marks(point).end_row();
     }
-    csv.text
+    csv.finish()
 }
 
 const MARKS: [&str; 4] = ["busy_threads", "cores", "crowded", "modelled"];
 
-#[derive(Default)]
 struct Csv {
-    text: String,
+    writer: csv::Writer<Vec<u8>>,
     row: Vec<String>,
 }
 
 impl Csv {
+    fn new() -> Csv {
+        Csv { writer: csv::Writer::from_writer(Vec::new()), row: Vec::new() }
+    }
+
     fn texts<'a>(&mut self, texts: impl IntoIterator<Item = &'a str>) -> &mut Csv {
-        self.row.extend(texts.into_iter().map(cell));
+        self.row.extend(texts.into_iter().map(never_a_formula));
         self
     }
 
@@ -71,20 +74,18 @@ impl Csv {
     }
 
     fn end_row(&mut self) {
-        self.text += &self.row.join(",");
-        self.text.push('\n');
-        self.row.clear();
+        self.writer.write_record(self.row.drain(..)).expect("each row has the heading's columns");
+    }
+
+    fn finish(self) -> Vec<u8> {
+        self.writer.into_inner().expect("writing to memory cannot fail")
     }
 }
 
-fn cell(text: &str) -> String {
-    // A spreadsheet would run these as formulas.
+/// A spreadsheet would run a cell that starts with one of these.
+fn never_a_formula(text: &str) -> String {
     let guard = if text.starts_with(['=', '+', '-', '@', '\t', '\r']) { "'" } else { "" };
-    if text.contains([',', '"', '\n', '\r']) {
-        format!("\"{guard}{}\"", text.replace('"', "\"\""))
-    } else {
-        format!("{guard}{text}")
-    }
+    format!("{guard}{text}")
 }
 
 #[cfg(test)]
@@ -93,7 +94,8 @@ mod tests {
 
     #[test]
     fn text_stays_one_cell_and_never_a_formula() {
-        let cells = ["plain", "a,b", "say \"x\"\n", "=1+1", "@a,b"].map(cell);
-        assert_eq!(cells, ["plain", "\"a,b\"", "\"say \"\"x\"\"\n\"", "'=1+1", "\"'@a,b\""]);
+        let mut csv = Csv::new();
+        csv.texts(["plain", "a,b", "say \"x\"\n", "=1+1", "@a,b"]).end_row();
+        assert_eq!(csv.finish(), b"plain,\"a,b\",\"say \"\"x\"\"\n\",'=1+1,\"'@a,b\"\n");
     }
 }

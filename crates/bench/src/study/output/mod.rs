@@ -27,7 +27,7 @@ impl Output {
     pub(super) fn create(options: &StudyOptions, others: Option<&Hosts>) -> Result<Output, Error> {
         let output = Output { dir: options.out.clone(), page: Page::new(options, others) };
         fs::create_dir_all(&output.dir).trying_to(format_args!("make {}", output.dir.display()))?;
-        output.write(PAGE, &output.page.html())?;
+        output.write(PAGE, output.page.html())?;
         Ok(output)
     }
 
@@ -37,21 +37,21 @@ impl Output {
 
     /// Writes a study's files, and the page with it.
     pub(super) fn add(&mut self, study: &Study, findings: &Findings) -> Result<(), Error> {
-        self.write(&format!("{}.csv", study.name), &csv::of_study(study.name, findings))?;
+        self.write(&format!("{}.csv", study.name), csv::of_study(study.name, findings))?;
         let systems = findings.points().map(|point| point.system.as_str());
         let systems = distinct(findings.palette.iter().copied().chain(systems));
         let plots: Vec<Vec<Plot>> =
             findings.sections.iter().map(|each| plot::all(study.name, each, &systems)).collect();
         for plot in plots.iter().flatten() {
-            self.write(&format!("{}.svg", plot.name), &plot.svg())?;
-            self.write(&format!("{}.csv", plot.name), &csv::of_plot(plot))?;
+            self.write(&format!("{}.svg", plot.name), plot.svg())?;
+            self.write(&format!("{}.csv", plot.name), csv::of_plot(plot))?;
         }
         self.page.add(study, findings, &plots);
-        self.write(PAGE, &self.page.html())
+        self.write(PAGE, self.page.html())
     }
 
-    fn write(&self, name: &str, text: &str) -> Result<(), Error> {
+    fn write(&self, name: &str, contents: impl AsRef<[u8]>) -> Result<(), Error> {
         let path = self.dir.join(name);
-        fs::write(&path, text).trying_to(format_args!("write {}", path.display()))
+        fs::write(&path, contents).trying_to(format_args!("write {}", path.display()))
     }
 }
