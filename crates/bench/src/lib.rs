@@ -29,9 +29,10 @@ mod text;
 mod usage;
 
 pub use options::{
-    Contender, LocalNodes, LocalRun, Parameters, Recover, RunOptions, Shares, Target, Workload,
+    Contender, LocalNodes, LocalRun, Parameters, Recover, RunOptions, Shares, TargetCluster,
+    Workload,
 };
 pub use redis::front_door;
 pub use report::Report;
 pub use run::run;
-pub use study::{HostOptions, Place, Settings, StudyOptions, agent, study, study_names};
+pub use study::{HostOptions, Settings, SetupChoice, StudyOptions, agent, study, study_names};

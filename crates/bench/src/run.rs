@@ -3,7 +3,7 @@
 use psmr_local::Error;
 use psmr_runtime::Storage;
 
-use crate::options::{LocalNodes, LocalRun, RunOptions, Target};
+use crate::options::{LocalNodes, LocalRun, RunOptions, TargetCluster};
 use crate::redis::Redis;
 use crate::report::{Report, TwinReport};
 use crate::subject::Subject;
@@ -21,10 +21,10 @@ pub fn run(options: RunOptions) -> Result<Report, Error> {
     let start_redis =
         |storage| parameters.redis.then(|| Redis::start(&parameters, storage, dir)).transpose();
     let (mut redis, mut subject, mut twins) = match target {
-        Target::Running(cluster) => {
+        TargetCluster::Running(cluster) => {
             (start_redis(cluster.storage)?, Subject::reach(*cluster, &parameters)?, [None, None])
         }
-        Target::Local(run) => {
+        TargetCluster::Local(run) => {
             run.check()?;
             let redis = start_redis(run.nodes.storage)?;
             let start = |run: &LocalRun| Subject::start(run, &parameters, dir);

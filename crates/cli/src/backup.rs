@@ -11,7 +11,7 @@ use crate::failure::Failure;
 use crate::output::{self, printable_path};
 use crate::services::AnyService;
 use crate::signals;
-use crate::target::{self, Target};
+use crate::target::{self, TargetOptions};
 
 /// For each wait, not for the whole: a large state takes as long as it takes.
 const TIMEOUT: Duration = Duration::from_secs(30);
@@ -40,7 +40,7 @@ pub(crate) struct Restore {
     file: PathBuf,
 }
 
-pub(crate) fn backup(arguments: &Backup, target: &Target) -> Result<(), Failure> {
+pub(crate) fn backup(arguments: &Backup, target: &TargetOptions) -> Result<(), Failure> {
     let file = &arguments.file;
     let progress = progress("received");
     let (bar, draft, whole) = (progress.clone(), admin::backup_draft(file), file.clone());
@@ -64,7 +64,7 @@ pub(crate) fn backup(arguments: &Backup, target: &Target) -> Result<(), Failure>
     output::print(format!("wrote {} to {}\n", HumanBytes(bytes?), printable_path(file)))
 }
 
-fn backup_offline(file: &Path, name: &str, target: &Target) -> Result<u64, Failure> {
+fn backup_offline(file: &Path, name: &str, target: &TargetOptions) -> Result<u64, Failure> {
     let cause = "an offline backup needs the node's cluster file: give --config FILE";
     let (cluster, service) = target::load(&target.named_file().ok_or(Failure::usage(cause))?)?;
     let salvage = match service {
@@ -77,7 +77,7 @@ fn backup_offline(file: &Path, name: &str, target: &Target) -> Result<u64, Failu
     Ok(salvage.bytes)
 }
 
-pub(crate) fn restore(Restore { file }: &Restore, target: &Target) -> Result<(), Failure> {
+pub(crate) fn restore(Restore { file }: &Restore, target: &TargetOptions) -> Result<(), Failure> {
     let (cluster, _) = target.load()?;
     let (timeout, progress) = (target.timeout.unwrap_or(TIMEOUT), progress("sent"));
     let bar = progress.clone();

@@ -6,12 +6,12 @@ use psmr_runtime::admin::{self, ReplicaDigest};
 
 use crate::failure::Failure;
 use crate::output;
-use crate::target::Target;
+use crate::target::TargetOptions;
 
 /// Long, because each replica reads through its whole state.
 const TIMEOUT: Duration = Duration::from_secs(30);
 
-pub(crate) fn run(target: &Target) -> Result<(), Failure> {
+pub(crate) fn run(target: &TargetOptions) -> Result<(), Failure> {
     let (cluster, service) = target.load()?;
     let timeout = target.timeout.unwrap_or(TIMEOUT);
     let report = admin::check(&cluster, timeout)?;

@@ -14,7 +14,7 @@ use psmr_runtime::{Cluster, Io, Service, Storage};
 use crate::discovery::{self, Announcement};
 use crate::failure::Failure;
 use crate::output::{self, or_dash, printable_path};
-use crate::target::Target;
+use crate::target::TargetOptions;
 use crate::{services, signals};
 
 const CLUSTER_FILE: &str = "cluster.toml";
@@ -53,7 +53,7 @@ pub(crate) struct Arguments {
     io: Io,
 }
 
-pub(crate) fn run(arguments: Arguments, target: &Target) -> Result<(), Failure> {
+pub(crate) fn run(arguments: Arguments, target: &TargetOptions) -> Result<(), Failure> {
     if target.config.is_some() {
         let cause = "`psmr dev` writes its own cluster file; to run yours, use `psmr node`";
         return Err(Failure::usage(cause));

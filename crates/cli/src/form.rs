@@ -6,12 +6,12 @@ use psmr_runtime::admin;
 
 use crate::failure::Failure;
 use crate::output;
-use crate::target::Target;
+use crate::target::TargetOptions;
 
 /// Long, because the nodes may still be starting.
 const TIMEOUT: Duration = Duration::from_secs(60);
 
-pub(crate) fn run(target: &Target) -> Result<(), Failure> {
+pub(crate) fn run(target: &TargetOptions) -> Result<(), Failure> {
     output::print(match admin::form(&target.load_any()?, target.timeout.unwrap_or(TIMEOUT))? {
         true => "the cluster has formed, and is ready\n",
         false => "nothing was changed: the cluster exists already\n",

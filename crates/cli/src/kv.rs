@@ -11,7 +11,7 @@ use psmr_runtime::Client;
 use crate::failure::Failure;
 use crate::output::{self, escaped, printable};
 use crate::signals;
-use crate::target::Target;
+use crate::target::TargetOptions;
 
 /// Every group stands still while a page of a range is gathered, so pages are short.
 const PAGE_ENTRIES: u32 = 1000;
@@ -64,7 +64,7 @@ pub(crate) struct Entry {
     stdin: bool,
 }
 
-pub(crate) fn run(arguments: Arguments, target: &Target) -> Result<(), Failure> {
+pub(crate) fn run(arguments: Arguments, target: &TargetOptions) -> Result<(), Failure> {
     let store = Store::connect(target)?;
     match arguments {
         Arguments::Insert(entry) => store.write(entry, Command::insert),
@@ -85,7 +85,7 @@ pub(crate) fn run(arguments: Arguments, target: &Target) -> Result<(), Failure> 
 struct Store(Client<KvStore>);
 
 impl Store {
-    fn connect(target: &Target) -> Result<Store, Failure> {
+    fn connect(target: &TargetOptions) -> Result<Store, Failure> {
         let (cluster, service) = target.load_for(KvStore::new)?;
         target.connect(&cluster, service).map(Store)
     }

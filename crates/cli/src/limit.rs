@@ -8,7 +8,7 @@ use serde::de::value::StrDeserializer;
 
 use crate::failure::Failure;
 use crate::services::AnyService;
-use crate::target::Target;
+use crate::target::TargetOptions;
 use crate::{output, signals};
 
 #[derive(clap::Args)]
@@ -24,7 +24,7 @@ struct Usage {
     limit: u64,
 }
 
-pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure> {
+pub(crate) fn run(arguments: &Arguments, target: &TargetOptions) -> Result<(), Failure> {
     let (cluster, service) = target.load()?;
     if arguments.size.is_some() {
         signals::outcome_is_unknown();

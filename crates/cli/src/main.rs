@@ -34,7 +34,7 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::failure::Failure;
 use crate::signals::uninterrupted;
-use crate::target::Target;
+use crate::target::TargetOptions;
 
 /// Parallel State-Machine Replication
 #[derive(Parser)]
@@ -43,7 +43,7 @@ struct Arguments {
     #[command(subcommand)]
     command: Command,
     #[command(flatten)]
-    target: Target,
+    target: TargetOptions,
 }
 
 const AFTER_HELP: &str = "\

@@ -5,7 +5,7 @@ use std::time::Duration;
 use psmr_runtime::admin::{self, Change};
 
 use crate::failure::Failure;
-use crate::target::Target;
+use crate::target::TargetOptions;
 use crate::{output, signals};
 
 /// Long, because a new replica has to fetch the whole state.
@@ -46,7 +46,7 @@ pub(crate) enum Arguments {
     Apply,
 }
 
-pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure> {
+pub(crate) fn run(arguments: &Arguments, target: &TargetOptions) -> Result<(), Failure> {
     let (cluster, _) = target.load()?;
     let change = match arguments {
         Arguments::Add { name } => Change::Add(name),

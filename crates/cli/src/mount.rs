@@ -10,7 +10,7 @@ use psmr_netfs::{Mount, MountError, MountOptions, NetFs};
 use crate::failure::Failure;
 use crate::output::{self, printable_path};
 use crate::signals;
-use crate::target::Target;
+use crate::target::TargetOptions;
 
 #[derive(clap::Args)]
 #[command(after_help = "\
@@ -24,7 +24,7 @@ pub(crate) struct Arguments {
     allow_other: bool,
 }
 
-pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure> {
+pub(crate) fn run(arguments: &Arguments, target: &TargetOptions) -> Result<(), Failure> {
     let (cluster, service) = target.load_for(NetFs::new)?;
     let timeout = target.timeout.unwrap_or(MountOptions::default().timeout);
     let options =

@@ -12,7 +12,7 @@ use signal_hook::consts::SIGHUP;
 
 use crate::failure::{Failure, UNAVAILABLE};
 use crate::services::AnyService;
-use crate::target::{self, Target};
+use crate::target::{self, TargetOptions};
 use crate::{signals, stderr};
 
 /// How long a node's threads get to end, once it has handed over.
@@ -28,7 +28,7 @@ pub(crate) struct Arguments {
     io: Option<Io>,
 }
 
-pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure> {
+pub(crate) fn run(arguments: &Arguments, target: &TargetOptions) -> Result<(), Failure> {
     // Recovery is safe to break off, and there is nothing to hand over yet.
     on_stop(|signal| {
         tracing::info!("{signal}: stopping before the node has started");

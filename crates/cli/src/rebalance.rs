@@ -6,7 +6,7 @@ use psmr_runtime::admin::{self, Balance, GroupBalance, Moves, Rebalancing};
 use psmr_runtime::limits::PARTITIONS_MAX;
 
 use crate::failure::Failure;
-use crate::target::{self, Target};
+use crate::target::{self, TargetOptions};
 use crate::{output, signals};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -46,7 +46,7 @@ fn parse_move(text: &str) -> Result<Move, &'static str> {
     parse().ok_or("expected a partition or a rising range of them, a colon and a group")
 }
 
-pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure> {
+pub(crate) fn run(arguments: &Arguments, target: &TargetOptions) -> Result<(), Failure> {
     let (cluster, _) = target.load()?;
     let by_hand: Vec<_> = arguments.moves.iter().flat_map(|each| each.0.clone()).collect();
     let moves = match (arguments.reset, by_hand.is_empty()) {

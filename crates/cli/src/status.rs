@@ -11,7 +11,7 @@ use psmr_runtime::admin::{
 use crate::failure::Failure;
 use crate::output::{self, or_dash, printable};
 use crate::services::{self, AnyService};
-use crate::target::Target;
+use crate::target::TargetOptions;
 
 /// Short, because one node that hangs holds the whole answer up for this long.
 const TIMEOUT: Duration = Duration::from_secs(2);
@@ -28,7 +28,7 @@ pub(crate) struct Arguments {
     watch: bool,
 }
 
-pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure> {
+pub(crate) fn run(arguments: &Arguments, target: &TargetOptions) -> Result<(), Failure> {
     let cluster = target.load_any()?;
     let is_ours = cluster.choose_service(&services::NAMES).is_ok();
     let service = is_ours.then(|| AnyService::of(&cluster)).transpose()?;

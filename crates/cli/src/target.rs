@@ -16,7 +16,7 @@ const TIMEOUT_SECONDS_MAX: f64 = 86_400.0;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Cluster options")]
-pub(crate) struct Target {
+pub(crate) struct TargetOptions {
     /// The cluster file [default: $PSMR_CONFIG, or for a client that of `psmr dev`]
     #[arg(long, global = true, value_name = "FILE")]
     pub(crate) config: Option<PathBuf>,
@@ -29,7 +29,7 @@ pub(crate) struct Target {
     pub(crate) timeout: Option<Duration>,
 }
 
-impl Target {
+impl TargetOptions {
     /// The cluster file that the user named, if any.
     pub(crate) fn named_file(&self) -> Option<PathBuf> {
         self.config.clone().or_else(|| path_in("PSMR_CONFIG"))

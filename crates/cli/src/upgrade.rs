@@ -5,13 +5,13 @@ use std::time::Duration;
 use psmr_runtime::admin::{self, Upgrade};
 
 use crate::failure::Failure;
-use crate::target::Target;
+use crate::target::TargetOptions;
 use crate::{output, signals};
 
 /// Long, because each replica writes a checkpoint in the new version.
 const TIMEOUT: Duration = Duration::from_secs(120);
 
-pub(crate) fn run(target: &Target) -> Result<(), Failure> {
+pub(crate) fn run(target: &TargetOptions) -> Result<(), Failure> {
     let timeout = target.timeout.unwrap_or(TIMEOUT);
     signals::outcome_is_unknown();
     let Upgrade { before, after, .. } = admin::upgrade(&target.load_any()?, timeout)?;

@@ -77,53 +77,58 @@ impl Handle {
 }
 
 /// A file that gets its name only once it is whole and durable. Removed if dropped before then.
-pub(crate) struct Draft {
+pub(crate) struct PendingFile {
     pub(crate) handle: Handle,
     disk: Arc<dyn Disk>,
     /// `None` once it is renamed.
-    draft_name: Option<String>,
+    temporary_name: Option<String>,
     name: String,
 }
 
-impl Draft {
+impl PendingFile {
     pub(crate) fn create(
         disk: &Arc<dyn Disk>,
         name: &str,
         caching: Caching,
-    ) -> Result<Draft, Error> {
-        let draft_name = format!("{name}{TEMPORARY_SUFFIX}");
-        let path = disk.path(&draft_name);
-        let file = disk.create(&draft_name, caching).map_err(Error::io("create", &path))?;
-        Ok(Draft::adopt(disk, Handle { file, path }, draft_name, name))
+    ) -> Result<PendingFile, Error> {
+        let temporary_name = format!("{name}{TEMPORARY_SUFFIX}");
+        let path = disk.path(&temporary_name);
+        let file = disk.create(&temporary_name, caching).map_err(Error::io("create", &path))?;
+        Ok(PendingFile::adopt(disk, Handle { file, path }, temporary_name, name))
     }
 
-    /// Takes over the file that is now called `draft_name`.
+    /// Takes over the file that is now called `temporary_name`.
     pub(crate) fn adopt(
         disk: &Arc<dyn Disk>,
         handle: Handle,
-        draft_name: String,
+        temporary_name: String,
         name: &str,
-    ) -> Draft {
-        Draft { handle, disk: disk.clone(), draft_name: Some(draft_name), name: name.to_owned() }
+    ) -> PendingFile {
+        PendingFile {
+            handle,
+            disk: disk.clone(),
+            temporary_name: Some(temporary_name),
+            name: name.to_owned(),
+        }
     }
 
     pub(crate) fn commit(mut self) -> Result<Handle, Error> {
         self.handle.sync()?;
-        if let Some(draft_name) = &self.draft_name {
-            let renamed = self.disk.rename(draft_name, &self.name);
+        if let Some(temporary_name) = &self.temporary_name {
+            let renamed = self.disk.rename(temporary_name, &self.name);
             renamed.map_err(Error::io("rename", &self.handle.path))?;
         }
-        self.draft_name = None;
+        self.temporary_name = None;
         sync_folder(&*self.disk)?;
         Ok(Handle { file: self.handle.file.clone(), path: self.disk.path(&self.name) })
     }
 }
 
-impl Drop for Draft {
+impl Drop for PendingFile {
     fn drop(&mut self) {
-        if let Some(draft_name) = &self.draft_name {
+        if let Some(temporary_name) = &self.temporary_name {
             // A leftover only takes space until the next start.
-            let _ = self.disk.remove(draft_name);
+            let _ = self.disk.remove(temporary_name);
         }
     }
 }

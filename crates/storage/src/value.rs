@@ -7,7 +7,7 @@ use crc32c::crc32c;
 
 use crate::aligned::{Aligned, PAGE_BYTES};
 use crate::format::{Fields, NO_OWNER, PREAMBLE_BYTES, Preamble};
-use crate::handle::{Draft, Handle};
+use crate::handle::{Handle, PendingFile};
 use crate::{Caching, Disk, Error};
 
 pub(crate) const VALUE_BYTES_MAX: usize = 64 << 10;
@@ -48,9 +48,9 @@ fn check_length(disk: &Arc<dyn Disk>, name: &str, value: &[u8]) -> Result<(), Er
 /// Like [`write_value`], but binds the value to its new file, so that a copy of that can be told.
 pub fn write_bound_value(disk: &Arc<dyn Disk>, name: &str, value: &[u8]) -> Result<(), Error> {
     check_length(disk, name, value)?;
-    let draft = Draft::create(disk, name, Caching::Direct)?;
-    let contents = [&draft.handle.identity()?, value].concat();
-    commit_copies(draft, PREAMBLE, &contents).map(drop)
+    let pending = PendingFile::create(disk, name, Caching::Direct)?;
+    let contents = [&pending.handle.identity()?, value].concat();
+    commit_copies(pending, PREAMBLE, &contents).map(drop)
 }
 
 /// Reads what [`write_bound_value`] wrote, and whether the file is a copy of the one that it made.
@@ -108,12 +108,16 @@ pub(crate) fn replace_copies(
     preamble: Preamble,
     contents: &[u8],
 ) -> Result<Handle, Error> {
-    commit_copies(Draft::create(disk, name, Caching::Direct)?, preamble, contents)
+    commit_copies(PendingFile::create(disk, name, Caching::Direct)?, preamble, contents)
 }
 
-fn commit_copies(draft: Draft, preamble: Preamble, contents: &[u8]) -> Result<Handle, Error> {
+fn commit_copies(
+    pending: PendingFile,
+    preamble: Preamble,
+    contents: &[u8],
+) -> Result<Handle, Error> {
     let mut copy = Aligned::default();
     encode_copy(preamble, contents, &mut copy);
-    COPY_OFFSETS.into_iter().try_for_each(|offset| draft.handle.write_at(offset, &copy))?;
-    draft.commit()
+    COPY_OFFSETS.into_iter().try_for_each(|offset| pending.handle.write_at(offset, &copy))?;
+    pending.commit()
 }

@@ -17,7 +17,7 @@ pub struct Finding {
     /// Why it should.
     pub reason: String,
     /// How it went.
-    pub outcome: Outcome,
+    pub outcome: SettingOutcome,
     /// Why it was skipped or failed, or cannot be read.
     pub problem: Option<String>,
 }
@@ -25,7 +25,7 @@ pub struct Finding {
 /// How it went with a setting.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Outcome {
+pub enum SettingOutcome {
     /// It had the wanted value.
     Matches,
     /// It has another value, and no change was tried.
@@ -47,16 +47,16 @@ impl Finding {
             found,
             wanted: setting.value.clone(),
             reason: setting.reason.clone(),
-            outcome: if matches { Outcome::Matches } else { Outcome::Differs },
+            outcome: if matches { SettingOutcome::Matches } else { SettingOutcome::Differs },
             problem: None,
         };
         match &setting.skip {
-            Some(why) if !matches => finding.because(Outcome::Skipped, why),
+            Some(why) if !matches => finding.because(SettingOutcome::Skipped, why),
             _ => finding,
         }
     }
 
-    pub(crate) fn because(self, outcome: Outcome, problem: impl ToString) -> Finding {
+    pub(crate) fn because(self, outcome: SettingOutcome, problem: impl ToString) -> Finding {
         Finding { outcome, problem: Some(problem.to_string()), ..self }
     }
 }

@@ -36,7 +36,7 @@ mod tuner;
 
 pub use cores::CoreSet;
 pub use error::Error;
-pub use finding::{Finding, Outcome};
+pub use finding::{Finding, SettingOutcome};
 pub use host::{Core, Host, Interface, NumaNode};
 pub use irq::Irq;
 pub use plan::{Plan, Request, Worker};

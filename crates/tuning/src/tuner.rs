@@ -5,7 +5,7 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use crate::error::{Error, explain};
-use crate::finding::{Finding, Outcome};
+use crate::finding::{Finding, SettingOutcome};
 use crate::host::Host;
 use crate::journal::{self, Journal};
 use crate::kernel::{Kernel, Linux};
@@ -49,7 +49,7 @@ impl Tuner {
 
     /// Saves the old values, then makes the plan's settings.
     ///
-    /// It stops at the first that [fails](Outcome::Failed). Whatever happens, [`Tuner::revert`] can
+    /// It stops at the first that [fails](SettingOutcome::Failed). Whatever happens, [`Tuner::revert`] can
     /// undo it, and applying the same plan again goes on with it.
     pub fn apply(&self, plan: &Plan) -> Result<Vec<Finding>, Error> {
         if !plan.interfaces_named {
@@ -71,7 +71,7 @@ impl Tuner {
         let mut findings = Vec::new();
         for setting in &plan.settings {
             let finding = self.make(setting, &mut journal)?;
-            let failed = finding.outcome == Outcome::Failed;
+            let failed = finding.outcome == SettingOutcome::Failed;
             findings.push(finding);
             if failed {
                 break;
@@ -87,7 +87,7 @@ impl Tuner {
         let surviving = journal.surviving(&*self.kernel)?;
         let check = |setting: &Setting| {
             if is_gone(&setting.knob, &surviving) {
-                return Finding::new(setting, None).because(Outcome::Differs, GONE);
+                return Finding::new(setting, None).because(SettingOutcome::Differs, GONE);
             }
             let refusal = journal.refused.iter().find(|(knob, _)| *knob == setting.knob);
             let skip = setting.skip.clone().or(refusal.map(|(_, why)| why.clone()));
@@ -116,7 +116,7 @@ impl Tuner {
             skip: is_gone(knob, &surviving).then(|| GONE.to_owned()),
         };
         let findings = self.restore(&journal.saved.iter().map(restoration).collect::<Vec<_>>());
-        if findings.iter().all(|finding| finding.outcome != Outcome::Failed) {
+        if findings.iter().all(|finding| finding.outcome != SettingOutcome::Failed) {
             let removed = fs::remove_file(&self.file);
             removed.map_err(Error::cannot(format!("remove {}", self.file.display())))?;
         }
@@ -146,7 +146,7 @@ impl Tuner {
 
     fn make(&self, setting: &Setting, journal: &mut Journal) -> Result<Finding, Error> {
         let finding = self.look_at(setting);
-        if finding.outcome != Outcome::Differs {
+        if finding.outcome != SettingOutcome::Differs {
             return Ok(finding);
         }
         // The knobs of a queue that was added a moment ago could not be saved with the rest.
@@ -156,10 +156,10 @@ impl Tuner {
         }
         let finding = match finding.found {
             _ if journal.holds(&setting.knob) => self.change(setting, finding),
-            Some(_) => finding.because(Outcome::Skipped, CONTESTED),
-            None => finding.because(Outcome::Skipped, "the device has no such setting"),
+            Some(_) => finding.because(SettingOutcome::Skipped, CONTESTED),
+            None => finding.because(SettingOutcome::Skipped, "the device has no such setting"),
         };
-        if let (Outcome::Skipped, Some(why)) = (finding.outcome, &finding.problem) {
+        if let (SettingOutcome::Skipped, Some(why)) = (finding.outcome, &finding.problem) {
             journal.refused.push((setting.knob.clone(), why.clone()));
             journal.store(&self.file)?;
         }
@@ -170,14 +170,16 @@ impl Tuner {
     fn change(&self, Setting { knob, value, .. }: &Setting, finding: Finding) -> Finding {
         match knob.write(&*self.kernel, value).and_then(|()| knob.read(&*self.kernel)) {
             Ok(now) if Knob::is_set(&now, value) => {
-                Finding { outcome: Outcome::Changed, ..finding }
+                Finding { outcome: SettingOutcome::Changed, ..finding }
             }
-            Ok(now) => finding.because(Outcome::Skipped, format!("the device made it {now}")),
+            Ok(now) => {
+                finding.because(SettingOutcome::Skipped, format!("the device made it {now}"))
+            }
             // Intel's ice is busy for as long as RDMA has some of its queues.
             Err(error) if is_refusal(&error) || error.kind() == ErrorKind::ResourceBusy => {
-                finding.because(Outcome::Skipped, format!("refused: {error}"))
+                finding.because(SettingOutcome::Skipped, format!("refused: {error}"))
             }
-            Err(error) => finding.because(Outcome::Failed, explain(&error)),
+            Err(error) => finding.because(SettingOutcome::Failed, explain(&error)),
         }
     }
 
@@ -190,25 +192,29 @@ impl Tuner {
             let finding = &mut findings[index];
             match setting.knob.read(&*self.kernel) {
                 Ok(now) if Knob::is_set(&now, &setting.value) => {
-                    let untouched = finding.outcome == Outcome::Matches;
-                    finding.outcome = if untouched { Outcome::Matches } else { Outcome::Changed };
+                    let untouched = finding.outcome == SettingOutcome::Matches;
+                    finding.outcome =
+                        if untouched { SettingOutcome::Matches } else { SettingOutcome::Changed };
                 }
                 Ok(_) => {
                     *finding = self.change(setting, finding.clone());
-                    if finding.outcome == Outcome::Skipped {
-                        finding.outcome = Outcome::Failed;
+                    if finding.outcome == SettingOutcome::Skipped {
+                        finding.outcome = SettingOutcome::Failed;
                     }
                 }
                 Err(_) if setting.knob.is_dormant(&*self.kernel) => {
-                    *finding = finding.clone().because(Outcome::Failed, DORMANT);
+                    *finding = finding.clone().because(SettingOutcome::Failed, DORMANT);
                 }
                 // A queue that the plan added goes away again, and takes its knobs with it.
                 Err(error) if is_refusal(&error) => {
-                    *finding = finding.clone().because(Outcome::Skipped, "it no longer exists");
+                    *finding =
+                        finding.clone().because(SettingOutcome::Skipped, "it no longer exists");
                 }
-                Err(error) => *finding = finding.clone().because(Outcome::Failed, explain(&error)),
+                Err(error) => {
+                    *finding = finding.clone().because(SettingOutcome::Failed, explain(&error))
+                }
             }
-            if matches!(finding.outcome, Outcome::Matches | Outcome::Changed) {
+            if matches!(finding.outcome, SettingOutcome::Matches | SettingOutcome::Changed) {
                 finding.problem = None;
             }
         }

@@ -15,7 +15,7 @@ use crate::load::{AnyDriver, Load};
 use crate::options::{Contender, Parameters, Workload};
 use crate::usage::allowed_cores;
 
-type Outcome = Result<Reply, psmr_kvstore::Error>;
+type KvResult = Result<Reply, psmr_kvstore::Error>;
 
 const KEYS: u16 = 300;
 const PAPERS: &str = "reads = 'ordered'\nkv.layout = 'shared'";
@@ -53,7 +53,7 @@ impl Running {
 
     /// One client's commands on a key keep their order, so each has one right reply, however many
     /// are in flight. Returns the replies.
-    fn assert_right_replies(&self, script: &[Command]) -> Vec<Outcome> {
+    fn assert_right_replies(&self, script: &[Command]) -> Vec<KvResult> {
         let options = ClientOptions::default().with_timeout(PATIENCE).with_window(2000);
         let mut pipeline = Pipeline::connect(&self.cluster, self.store(), options).unwrap();
         let (mut unsent, mut replies) = ((0..).zip(script), BTreeMap::new());
@@ -81,7 +81,7 @@ impl Running {
 
     /// A lone replica of `system` must give the same `replies`, in any order. Returns its barriers,
     /// and the commands that they ran.
-    fn assert_same_replay(&self, system: &str, replies: &[Outcome]) -> (u64, u64) {
+    fn assert_same_replay(&self, system: &str, replies: &[KvResult]) -> (u64, u64) {
         let (mut cluster, cores) = (self.cluster.clone(), allowed_cores());
         cluster.lab.execution = node::execution(system.parse().unwrap(), &cores);
         let streams = admin::status(&cluster, PATIENCE).unwrap().streams;

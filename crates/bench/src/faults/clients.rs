@@ -14,7 +14,7 @@ use super::history::{Action, Family, Keys, Outcome, Record, Request};
 use super::report::Property;
 use super::schedule::NODES;
 use super::workload::{Families, Workload};
-use super::{Halt, Options};
+use super::{Abort, Options};
 
 /// In a network, two are beside each node and are cut off with it, and two are in the hub.
 const NATIVE_CLIENTS: usize = 2 * (NODES.len() + 1);
@@ -43,13 +43,13 @@ pub(super) struct Client {
 
 impl Client {
     /// The one that reads the keys back after each round.
-    pub(super) fn reader(site: Site<'_>) -> Result<Client, Error> {
-        Client::connect(site, CLIENTS, site.options.patience)
+    pub(super) fn reader(context: RunContext<'_>) -> Result<Client, Error> {
+        Client::connect(context, CLIENTS, context.options.patience)
     }
 
-    fn connect(site: Site<'_>, number: usize, timeout: Duration) -> Result<Client, Error> {
-        let driver = driver::connect(site.cluster, door_of(number), timeout)?;
-        Ok(Client { number, driver, origin: site.origin, patience: site.options.patience })
+    fn connect(context: RunContext<'_>, number: usize, timeout: Duration) -> Result<Client, Error> {
+        let driver = driver::connect(context.cluster, door_of(number), timeout)?;
+        Ok(Client { number, driver, origin: context.origin, patience: context.options.patience })
     }
 
     /// Does `action` to all keys of each family, again and again until it has been done.
@@ -57,7 +57,7 @@ impl Client {
         &mut self,
         families: &[Family],
         action: Action,
-    ) -> Result<Vec<Record>, Halt> {
+    ) -> Result<Vec<Record>, Abort> {
         let mut answered = Vec::new();
         for families in families.chunks(BATCH_MAX) {
             let mut open: Vec<_> = families
@@ -78,7 +78,7 @@ impl Client {
         Ok(answered)
     }
 
-    fn run_round(&mut self, workload: &mut Workload, round: &Round) -> Result<Vec<Record>, Halt> {
+    fn run_round(&mut self, workload: &mut Workload, round: &Round) -> Result<Vec<Record>, Abort> {
         let mut history = Vec::new();
         while !round.is_over.load(Ordering::Relaxed) && history.len() < RECORDS_MAX {
             let records = self.execute(&workload.draw(&round.families), Instant::now())?;
@@ -92,7 +92,7 @@ impl Client {
     }
 
     /// Fails if the client has by then waited too long `since`.
-    fn execute(&mut self, requests: &[Request], since: Instant) -> Result<Vec<Record>, Halt> {
+    fn execute(&mut self, requests: &[Request], since: Instant) -> Result<Vec<Record>, Abort> {
         let (client, called) = (self.number, self.origin.elapsed());
         let outcomes = self.driver.execute(requests)?;
         let returned = self.origin.elapsed();
@@ -108,7 +108,7 @@ impl Client {
 
 /// What all clients of a run share.
 #[derive(Clone, Copy)]
-pub(super) struct Site<'a> {
+pub(super) struct RunContext<'a> {
     pub(super) options: &'a Options,
     pub(super) seed: u64,
     pub(super) cluster: &'a Cluster,
@@ -122,7 +122,7 @@ struct Round {
     is_over: AtomicBool,
 }
 
-type History = Result<Vec<Record>, Halt>;
+type History = Result<Vec<Record>, Abort>;
 
 /// The clients that make the load. Their threads end when this is dropped.
 pub(super) struct Clients {
@@ -130,14 +130,17 @@ pub(super) struct Clients {
 }
 
 impl Clients {
-    pub(super) fn start<'scope>(scope: &'scope Scope<'scope, '_>, site: Site<'scope>) -> Clients {
+    pub(super) fn start<'scope>(
+        scope: &'scope Scope<'scope, '_>,
+        context: RunContext<'scope>,
+    ) -> Clients {
         let start = |number: usize| {
             let ((begin, rounds), (histories, finished)) = (channel(), channel());
             scope.spawn(move || {
                 let sender = histories.clone();
-                let serve = move || serve(site, number, &rounds, &sender);
+                let serve = move || serve(context, number, &rounds, &sender);
                 let home = door_of(number).unwrap_or(number / 2);
-                let served = match site.network.filter(|_| home < NODES.len()) {
+                let served = match context.network.filter(|_| home < NODES.len()) {
                     Some(network) => network.node(home).run(serve),
                     None => serve(),
                 };
@@ -150,7 +153,7 @@ impl Clients {
     }
 
     /// Keeps the clients busy with new families while `work` runs, and gives their history.
-    pub(super) fn during(&self, round: u32, work: impl FnOnce() -> Result<(), Halt>) -> History {
+    pub(super) fn during(&self, round: u32, work: impl FnOnce() -> Result<(), Abort>) -> History {
         let round = Arc::new(Round { families: Families::of_round(round), is_over: false.into() });
         for (begin, _) in &self.threads {
             // A thread that has ended has left its error.
@@ -168,14 +171,14 @@ impl Clients {
 }
 
 fn serve(
-    site: Site<'_>,
+    context: RunContext<'_>,
     number: usize,
     rounds: &Receiver<Arc<Round>>,
     histories: &Sender<History>,
 ) -> Result<(), Error> {
-    let timeout = if number.is_multiple_of(2) { site.options.patience } else { HASTY_TIMEOUT };
-    let mut client = Client::connect(site, number, timeout)?;
-    let mut workload = Workload::new(site.seed, number);
+    let timeout = if number.is_multiple_of(2) { context.options.patience } else { HASTY_TIMEOUT };
+    let mut client = Client::connect(context, number, timeout)?;
+    let mut workload = Workload::new(context.seed, number);
     for round in rounds {
         let _ = histories.send(client.run_round(&mut workload, &round));
     }

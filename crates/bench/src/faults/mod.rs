@@ -17,7 +17,7 @@ use std::sync::Arc;
 use std::time::Instant;
 use std::{fs, thread};
 
-use self::clients::{Clients, Site};
+use self::clients::{Clients, RunContext};
 pub use self::options::{Fault, Options};
 use self::report::Property;
 pub use self::report::{Report, Violation};
@@ -35,26 +35,26 @@ const LOG_BYTES: &str = "log_bytes = \"128KiB\"";
 
 /// Why a run ends early.
 #[derive(Debug)]
-enum Halt {
+enum Abort {
     /// The cluster is at fault.
     Violation(Violation),
     /// The run itself is.
     Error(Error),
 }
 
-impl From<Violation> for Halt {
-    fn from(violation: Violation) -> Halt {
-        Halt::Violation(violation)
+impl From<Violation> for Abort {
+    fn from(violation: Violation) -> Abort {
+        Abort::Violation(violation)
     }
 }
 
-impl From<Error> for Halt {
-    fn from(error: Error) -> Halt {
+impl From<Error> for Abort {
+    fn from(error: Error) -> Abort {
         match error {
             Error::NodeExited { .. } | Error::Unavailable(_) => {
                 Property::Progress.violated(error).into()
             }
-            _ => Halt::Error(error),
+            _ => Abort::Error(error),
         }
     }
 }
@@ -116,18 +116,23 @@ fn run_cluster(
     let mut local = LocalCluster::start_in(nodes, network.clone())?;
     local.wait_ready(options.patience)?;
     let (cluster, origin) = (local.cluster().clone(), Instant::now());
-    let site =
-        Site { options, seed: report.seed, cluster: &cluster, network: network.as_deref(), origin };
+    let context = RunContext {
+        options,
+        seed: report.seed,
+        cluster: &cluster,
+        network: network.as_deref(),
+        origin,
+    };
     let folders = FolderWatch::start(&cluster)?;
     let ended = thread::scope(|scope| {
-        Rounds::new(site, local, report)?.run(&Clients::start(scope, site), announce)
+        Rounds::new(context, local, report)?.run(&Clients::start(scope, context), announce)
     });
     report.seconds = origin.elapsed().as_secs_f64();
     report.checkpoints = folders.checkpoints();
     match ended {
         Ok(()) => {}
-        Err(Halt::Violation(violation)) => report.violation = Some(violation),
-        Err(Halt::Error(error)) => return Err(error),
+        Err(Abort::Violation(violation)) => report.violation = Some(violation),
+        Err(Abort::Error(error)) => return Err(error),
     }
     Ok(())
 }

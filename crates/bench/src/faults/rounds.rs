@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 use psmr_local::{Context, Error, LocalCluster, Network, interrupt};
 use psmr_runtime::admin;
 
-use super::Halt;
+use super::Abort;
 use super::check::Checker;
-use super::clients::{Client, Clients, Site};
+use super::clients::{Client, Clients, RunContext};
 use super::history::{ABSENT, Action, Record};
 use super::report::{Property, Report};
 use super::schedule::{NODES, Plan, Schedule, Step};
@@ -16,7 +16,7 @@ use super::schedule::{NODES, Plan, Schedule, Step};
 const AFTERMATH: Duration = Duration::from_millis(50);
 
 pub(super) struct Rounds<'a> {
-    site: Site<'a>,
+    context: RunContext<'a>,
     local: LocalCluster,
     reader: Client,
     checker: Checker,
@@ -25,20 +25,20 @@ pub(super) struct Rounds<'a> {
 
 impl<'a> Rounds<'a> {
     pub(super) fn new(
-        site: Site<'a>,
+        context: RunContext<'a>,
         local: LocalCluster,
         report: &'a mut Report,
     ) -> Result<Rounds<'a>, Error> {
-        let (reader, checker) = (Client::reader(site)?, Checker::new(site.seed));
-        Ok(Rounds { site, local, reader, checker, report })
+        let (reader, checker) = (Client::reader(context)?, Checker::new(context.seed));
+        Ok(Rounds { context, local, reader, checker, report })
     }
 
     pub(super) fn run(
         mut self,
         clients: &Clients,
         mut announce: impl FnMut(&str),
-    ) -> Result<(), Halt> {
-        let Site { options, seed, cluster, origin, .. } = self.site;
+    ) -> Result<(), Abort> {
+        let RunContext { options, seed, cluster, origin, .. } = self.context;
         let mut schedule = Schedule::new(seed, &self.report.faults, cluster.storage);
         while !options.is_over(self.report.rounds, origin.elapsed()) {
             let (round, plan) = (self.report.rounds + 1, schedule.next_plan());
@@ -61,7 +61,7 @@ impl<'a> Rounds<'a> {
             self.report.struck.add(step);
         }
         let ended = Instant::now();
-        self.local.wait_caught_up(self.site.options.patience)?;
+        self.local.wait_caught_up(self.context.options.patience)?;
         let longest = &mut self.report.recovery_seconds_max;
         *longest = longest.max(ended.elapsed().as_secs_f64());
         interrupt::sleep_until(Instant::now() + AFTERMATH)
@@ -100,10 +100,10 @@ impl<'a> Rounds<'a> {
     }
 
     fn network(&self) -> &Network {
-        self.site.network.expect("a run with partitions has a network")
+        self.context.network.expect("a run with partitions has a network")
     }
 
-    fn check_history(&mut self, history: Vec<Record>) -> Result<(), Halt> {
+    fn check_history(&mut self, history: Vec<Record>) -> Result<(), Abort> {
         history.iter().for_each(|record| self.report.commands.add(record));
         let read_back = self.reader.insist(&self.checker.families(&history), Action::Read)?;
         self.checker.check(history, read_back)?;
@@ -111,10 +111,10 @@ impl<'a> Rounds<'a> {
         self.reader.insist(&self.checker.retire(), Action::Write(ABSENT)).map(drop)
     }
 
-    fn check_replicas(&mut self) -> Result<(), Halt> {
+    fn check_replicas(&mut self) -> Result<(), Abort> {
         // A replica that skips the check by way of a snapshot has no digest to give.
-        self.local.wait_caught_up(self.site.options.patience)?;
-        let found = admin::check(self.site.cluster, self.site.options.patience);
+        self.local.wait_caught_up(self.context.options.patience)?;
+        let found = admin::check(self.context.cluster, self.context.options.patience);
         let found = found.trying_to("ask the replicas")?;
         self.local.check_running()?;
         let property = match (found.agree(), found.complete()) {

@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 use psmr_local::{Context, Error, interrupt};
 use psmr_runtime::{ClientOptions, Cluster, Pipeline, Service};
 
-use super::clients::{Outcome, World};
+use super::clients::{CallResult, Environment};
 use super::driver::Driver;
 use super::requests::Request;
-use super::server::{Server, Terms};
+use super::server::{ClientSettings, Server};
 
 pub(super) struct Native<'a, D> {
     pub(super) cluster: &'a Cluster,
@@ -20,7 +20,10 @@ impl<D: Driver + Sync> Server for Native<'_, D> {
     /// Enough to fill every stream's batches.
     const LOADING_WINDOW: usize = 8192;
 
-    fn connect(&self, Terms { window, timeout, origin }: Terms) -> Result<impl World, Error> {
+    fn connect(
+        &self,
+        ClientSettings { window, timeout, origin }: ClientSettings,
+    ) -> Result<impl Environment, Error> {
         let Native { cluster, driver } = *self;
         let options = ClientOptions::default().with_timeout(timeout).with_window(window);
         let pipeline =
@@ -36,7 +39,7 @@ struct Connection<'a, D: Driver> {
     salts: fastrand::Rng,
 }
 
-impl<D: Driver> World for Connection<'_, D> {
+impl<D: Driver> Environment for Connection<'_, D> {
     type Reply = <D::Service as Service>::Reply;
 
     fn now(&self) -> u64 {
@@ -51,7 +54,7 @@ impl<D: Driver> World for Connection<'_, D> {
     fn poll(
         &mut self,
         timeout: Duration,
-        deliver: impl FnMut(u64, Outcome<Self::Reply>),
+        deliver: impl FnMut(u64, CallResult<Self::Reply>),
     ) -> io::Result<()> {
         interrupt::check().map_err(io::Error::other)?;
         self.pipeline.poll(timeout, deliver)

@@ -8,7 +8,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use psmr_local::threads::join;
 use psmr_local::{Context, Error, interrupt};
 
-use super::clients::{Clients, Outcome, World};
+use super::clients::{CallResult, Clients, Environment};
 use super::driver::Answer;
 use super::requests::{Kind, Request, loaded_key};
 use super::schedule::Span;
@@ -17,7 +17,7 @@ use crate::options::Parameters;
 
 /// What a load thread's way to a server depends on.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Terms {
+pub(super) struct ClientSettings {
     /// The most commands in flight.
     pub(super) window: usize,
     pub(super) timeout: Duration,
@@ -29,7 +29,7 @@ pub(super) trait Server: Sync {
     /// Commands in flight while keys are loaded.
     const LOADING_WINDOW: usize;
 
-    fn connect(&self, terms: Terms) -> Result<impl World, Error>;
+    fn connect(&self, settings: ClientSettings) -> Result<impl Environment, Error>;
 
     fn load_keys(&self, parameters: &Parameters) -> Result<(), Error> {
         let style = "loading keys {wide_bar} {human_pos}/{human_len}, {eta} left";
@@ -37,8 +37,8 @@ pub(super) trait Server: Sync {
             .with_style(ProgressStyle::with_template(style).expect("the template is valid"))
             .with_finish(ProgressFinish::AndClear);
         let keys = (0..parameters.keys).map(loaded_key);
-        let terms = Terms::new(parameters, Self::LOADING_WINDOW, Instant::now());
-        apply(&mut self.connect(terms)?, terms.window, Kind::Load, keys, &progress)
+        let settings = ClientSettings::new(parameters, Self::LOADING_WINDOW, Instant::now());
+        apply(&mut self.connect(settings)?, settings.window, Kind::Load, keys, &progress)
             .map_err(|cause| Error::Unavailable(format!("cannot load the keys: {cause}")))
     }
 
@@ -76,26 +76,36 @@ pub(super) trait Server: Sync {
         thread: usize,
         origin: Instant,
     ) -> Result<Tally, Error> {
-        let terms = Terms::new(parameters, parameters.in_flight(thread), origin);
-        let mut world = self.connect(terms)?;
+        let settings = ClientSettings::new(parameters, parameters.in_flight(thread), origin);
+        let mut environment = self.connect(settings)?;
         let (tally, inserted) =
-            Clients::new(parameters, thread).run(&mut world).trying_to("send commands")?;
+            Clients::new(parameters, thread).run(&mut environment).trying_to("send commands")?;
         // Keys that stay behind harm no later run, so this is no reason to lose the measurement.
         let inserted = inserted.into_iter();
-        let _ = apply(&mut world, terms.window, Kind::Delete, inserted, &ProgressBar::hidden());
+        let _ = apply(
+            &mut environment,
+            settings.window,
+            Kind::Delete,
+            inserted,
+            &ProgressBar::hidden(),
+        );
         Ok(tally)
     }
 }
 
-impl Terms {
-    fn new(parameters: &Parameters, window: usize, origin: Instant) -> Terms {
-        Terms { window, timeout: Duration::from_secs_f64(parameters.timeout_seconds), origin }
+impl ClientSettings {
+    fn new(parameters: &Parameters, window: usize, origin: Instant) -> ClientSettings {
+        ClientSettings {
+            window,
+            timeout: Duration::from_secs_f64(parameters.timeout_seconds),
+            origin,
+        }
     }
 }
 
 /// Sends one kind of request for each key as fast as the window allows, until one goes wrong.
-fn apply<W: World>(
-    world: &mut W,
+fn apply<E: Environment>(
+    environment: &mut E,
     window: usize,
     kind: Kind,
     mut keys: impl Iterator<Item = u64>,
@@ -104,14 +114,14 @@ fn apply<W: World>(
     let mut unanswered = 0;
     loop {
         for key in keys.by_ref().take(window - unanswered) {
-            world.send(Request { kind, key }, key).map_err(|error| error.to_string())?;
+            environment.send(Request { kind, key }, key).map_err(|error| error.to_string())?;
             unanswered += 1;
         }
         if unanswered == 0 {
             return Ok(());
         }
         let (mut done, mut verdict) = (0, Ok(()));
-        let check = |key, outcome: Outcome<W::Reply>| {
+        let check = |key, outcome: CallResult<E::Reply>| {
             let request = Request { kind, key };
             match outcome {
                 Ok(reply) if reply.answers(request) => done += 1,
@@ -119,7 +129,7 @@ fn apply<W: World>(
                 Err(error) => verdict = Err(error.to_string()),
             }
         };
-        world.poll(Duration::from_secs(1), check).map_err(|error| error.to_string())?;
+        environment.poll(Duration::from_secs(1), check).map_err(|error| error.to_string())?;
         verdict?;
         unanswered -= done;
         progress.inc(done as u64);

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::contender::Contender;
 pub(crate) use self::contender::System;
-pub use self::target::{LocalNodes, LocalRun, Recover, Target};
+pub use self::target::{LocalNodes, LocalRun, Recover, TargetCluster};
 pub use self::workload::{Shares, Workload};
 use psmr_local::{Error, check_range};
 
@@ -32,7 +32,7 @@ pub(crate) const SECONDS_MAX: f64 = 7.0 * 24.0 * 3600.0;
 #[derive(Clone, Debug)]
 pub struct RunOptions {
     /// The cluster to measure.
-    pub target: Target,
+    pub target: TargetCluster,
     /// The load to put on it.
     pub parameters: Parameters,
     /// Where local nodes and Redis get their temporary folders. Without it, among the system's

@@ -15,14 +15,14 @@ const REFILLING_NODES_MIN: usize = 3;
 
 /// The cluster to measure.
 #[derive(Clone, Debug)]
-pub enum Target {
+pub enum TargetCluster {
     /// A cluster that is running already. It keeps the keys that are loaded into it.
     Running(Box<Cluster>),
     /// Nodes that are started for the run, in a temporary folder.
     Local(LocalRun),
 }
 
-/// The nodes of [`Target::Local`], and what is done with them besides the load.
+/// The nodes of [`TargetCluster::Local`], and what is done with them besides the load.
 #[derive(Clone, Debug)]
 pub struct LocalRun {
     /// How each is started.

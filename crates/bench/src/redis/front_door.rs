@@ -11,7 +11,7 @@ use tempfile::TempDir;
 use super::peer::Peer;
 use super::tools::{Figures, PATIENCE, Server};
 use super::{VALUE_BYTES, patience, rates, requests, trial_requests};
-use crate::options::{Parameters, RunOptions, Target};
+use crate::options::{Parameters, RunOptions, TargetCluster};
 use crate::own_nodes::OwnNodes;
 use crate::report::Rates;
 use crate::scratch;
@@ -106,10 +106,10 @@ struct Door {
 }
 
 impl Door {
-    fn reach(target: Target, parent: Option<&Path>) -> Result<Door, Error> {
+    fn reach(target: TargetCluster, parent: Option<&Path>) -> Result<Door, Error> {
         let (cluster, own) = match target {
-            Target::Running(cluster) => (*cluster, None),
-            Target::Local(run) => {
+            TargetCluster::Running(cluster) => (*cluster, None),
+            TargetCluster::Local(run) => {
                 let own = OwnNodes::start(&run, Some(RedisPorts::Any), parent)?;
                 (own.cluster().clone(), Some(own))
             }

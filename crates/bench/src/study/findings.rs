@@ -65,7 +65,7 @@ pub(super) struct Axis {
 pub(super) enum Spacing {
     Linear,
     Logarithmic,
-    /// The places are only names, with nothing between them. So each has bars, and no line joins them.
+    /// The positions are only names, with nothing between them. So each has bars, and no line joins them.
     Separate,
 }
 
@@ -86,7 +86,7 @@ pub(super) struct Point {
     pub(super) system: String,
     /// What else tells it apart, such as its number of workers. It may be empty.
     pub(super) detail: String,
-    /// Its place on the section's axis, if there is one.
+    /// Its position on the section's axis, if there is one.
     pub(super) x: f64,
     /// On the most crowded host, those of the clients included.
     pub(super) busy_threads: usize,

@@ -20,7 +20,7 @@ use std::path::PathBuf;
 use self::findings::Findings;
 use self::hosts::Hosts;
 pub use self::hosts::{HostOptions, agent};
-pub use self::options::{Place, Settings, StudyOptions};
+pub use self::options::{Settings, SetupChoice, StudyOptions};
 use psmr_local::{Error, interrupt};
 
 use self::output::Output;
@@ -60,7 +60,7 @@ struct Context<'a> {
     /// Those that this process may use.
     cores: usize,
     here: &'a Hosts,
-    /// Those of [`Place::Hosts`].
+    /// Those of [`SetupChoice::Hosts`].
     others: Option<&'a Hosts>,
 }
 

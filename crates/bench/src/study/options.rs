@@ -27,18 +27,18 @@ pub struct StudyOptions {
     /// The keys, clients, seconds and repeats of each point. The studies choose the commands.
     pub load: Parameters,
     /// Where the paper's experiments run. If it is empty, wherever they can.
-    pub places: Vec<Place>,
+    pub setups: Vec<SetupChoice>,
     /// What they run with.
     pub settings: Vec<Settings>,
     /// The numbers of threads that they try. If it is empty, the paper's.
     pub workers: Vec<usize>,
-    /// The hosts of [`Place::Hosts`].
+    /// The hosts of [`SetupChoice::Hosts`].
     pub hosts: Option<HostOptions>,
 }
 
 /// Where the paper's experiments run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Place {
+pub enum SetupChoice {
     /// The whole cluster and its clients share this host.
     Host,
     /// They run on other hosts.
@@ -72,7 +72,7 @@ impl StudyOptions {
             command: Vec::new(),
             quick,
             load,
-            places: Vec::new(),
+            setups: Vec::new(),
             settings: Settings::ALL.into(),
             workers: Vec::new(),
             hosts: None,
@@ -81,7 +81,7 @@ impl StudyOptions {
 
     pub(super) fn check(&self) -> Result<(), Error> {
         self.workers.iter().try_for_each(|&count| check_range("workers", count, 1, WORKERS_MAX))?;
-        if self.places().contains(&Place::Hosts) != self.hosts.is_some() {
+        if self.setups().contains(&SetupChoice::Hosts) != self.hosts.is_some() {
             return Err(Error::Invalid(
                 "the set-up `hosts` and a list of hosts go together".into(),
             ));
@@ -91,12 +91,15 @@ impl StudyOptions {
     }
 
     /// Each once, in the order of the page.
-    pub(super) fn places(&self) -> Vec<Place> {
-        let is_chosen = |place: &Place| match &self.places[..] {
-            [] => *place != Place::Hosts || self.hosts.is_some(),
-            chosen => chosen.contains(place),
+    pub(super) fn setups(&self) -> Vec<SetupChoice> {
+        let is_chosen = |setup: &SetupChoice| match &self.setups[..] {
+            [] => *setup != SetupChoice::Hosts || self.hosts.is_some(),
+            chosen => chosen.contains(setup),
         };
-        [Place::Hosts, Place::Host, Place::Alone].into_iter().filter(is_chosen).collect()
+        [SetupChoice::Hosts, SetupChoice::Host, SetupChoice::Alone]
+            .into_iter()
+            .filter(is_chosen)
+            .collect()
     }
 
     /// Ordinary ones, in memory.
@@ -114,14 +117,14 @@ impl StudyOptions {
     }
 }
 
-impl FromStr for Place {
+impl FromStr for SetupChoice {
     type Err = Error;
 
-    fn from_str(text: &str) -> Result<Place, Error> {
+    fn from_str(text: &str) -> Result<SetupChoice, Error> {
         match &*text.to_lowercase() {
-            "host" => Ok(Place::Host),
-            "hosts" => Ok(Place::Hosts),
-            "alone" => Ok(Place::Alone),
+            "host" => Ok(SetupChoice::Host),
+            "hosts" => Ok(SetupChoice::Hosts),
+            "alone" => Ok(SetupChoice::Alone),
             _ => Err(Error::Invalid(format!(
                 "`{text}` is not a set-up: choose host, hosts or alone"
             ))),

@@ -9,7 +9,7 @@ use psmr_kvstore::Layout;
 use super::{Nodes, tidily};
 use crate::failure::Failure;
 use crate::output;
-use crate::target::Target;
+use crate::target::TargetOptions;
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -36,7 +36,7 @@ pub(crate) struct Arguments {
     json: bool,
 }
 
-pub(super) fn run(arguments: Arguments, target: &Target) -> Result<(), Failure> {
+pub(super) fn run(arguments: Arguments, target: &TargetOptions) -> Result<(), Failure> {
     if target.config.is_some() {
         return Err(Failure::usage("`bench alone` starts its own clusters, and takes no --config"));
     }

@@ -3,7 +3,7 @@
 use psmr_bench::{Contender, baselines};
 
 use crate::failure::Failure;
-use crate::target::Target;
+use crate::target::TargetOptions;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Arguments {
@@ -32,7 +32,7 @@ pub(crate) enum Arguments {
     },
 }
 
-pub(super) fn run(arguments: Arguments, target: &Target) -> Result<(), Failure> {
+pub(super) fn run(arguments: Arguments, target: &TargetOptions) -> Result<(), Failure> {
     let missing = || Failure::usage("this needs a cluster file: give --config FILE");
     let config = target.named_file().ok_or_else(missing)?;
     Ok(match arguments {

@@ -8,7 +8,7 @@ use psmr_bench::faults::{self, Fault, Options};
 use super::{Nodes, print, tidily};
 use crate::failure::Failure;
 use crate::output;
-use crate::target::Target;
+use crate::target::TargetOptions;
 
 const SECONDS_DEFAULT: f64 = 60.0;
 const PATIENCE_DEFAULT: Duration = Duration::from_secs(60);
@@ -37,7 +37,7 @@ pub(crate) struct Arguments {
     nodes: Nodes,
 }
 
-pub(super) fn run(arguments: Arguments, target: &Target) -> Result<(), Failure> {
+pub(super) fn run(arguments: Arguments, target: &TargetOptions) -> Result<(), Failure> {
     let Arguments { seconds, rounds, seed, faults, dir, json, nodes } = arguments;
     if target.config.is_some() {
         return Err(Failure::usage("a fault run starts its own nodes, and takes no --config"));

@@ -17,7 +17,7 @@ use serde::de::value::{self, StrDeserializer};
 use serde::{Deserialize, Serialize};
 
 use crate::failure::Failure;
-use crate::target::Target;
+use crate::target::TargetOptions;
 use crate::{output, signals};
 
 #[derive(clap::Subcommand)]
@@ -57,7 +57,7 @@ struct Nodes {
     set: Vec<String>,
 }
 
-pub(crate) fn run(arguments: Arguments, target: &Target) -> Result<(), Failure> {
+pub(crate) fn run(arguments: Arguments, target: &TargetOptions) -> Result<(), Failure> {
     match arguments {
         Arguments::Run(arguments) => run::run(arguments, target),
         Arguments::Study(arguments) => study::run(*arguments, target),

@@ -13,7 +13,7 @@ use super::{Nodes, print, tidily};
 use crate::failure::Failure;
 use crate::output;
 use crate::services::AnyService;
-use crate::target::Target;
+use crate::target::TargetOptions;
 
 const NODES_DEFAULT: usize = 3;
 
@@ -120,7 +120,7 @@ struct Local {
     recover: Option<Recover>,
 }
 
-pub(super) fn run(arguments: Arguments, target: &Target) -> Result<(), Failure> {
+pub(super) fn run(arguments: Arguments, target: &TargetOptions) -> Result<(), Failure> {
     let Arguments { json, dir, force, load, local } = arguments;
     if load.shares.is_some() && load.workload != Workload::Mixed {
         return Err(Failure::usage("--shares needs --workload mixed"));
@@ -135,7 +135,7 @@ pub(super) fn run(arguments: Arguments, target: &Target) -> Result<(), Failure> 
 }
 
 impl Load {
-    fn parameters(self, target: &Target) -> Parameters {
+    fn parameters(self, target: &TargetOptions) -> Parameters {
         let timeout_seconds = target.timeout.map(|timeout| timeout.as_secs_f64());
         let usual_keys =
             if self.front_door { front_door::USUAL_KEYS } else { self.workload.usual_keys() };
@@ -159,7 +159,11 @@ impl Load {
 
 impl Local {
     /// A cluster that is only in `PSMR_CONFIG` is there for other commands, and is likely in use.
-    fn choose(self, target: &Target, force: bool) -> Result<psmr_bench::Target, Failure> {
+    fn choose(
+        self,
+        target: &TargetOptions,
+        force: bool,
+    ) -> Result<psmr_bench::TargetCluster, Failure> {
         match &target.config {
             Some(_) if self == Local::default() => {
                 let (cluster, service) = target.load()?;
@@ -169,7 +173,7 @@ impl Local {
                          leave them there; --force runs it all the same",
                     ));
                 }
-                Ok(psmr_bench::Target::Running(cluster.into()))
+                Ok(psmr_bench::TargetCluster::Running(cluster.into()))
             }
             Some(file) => Err(Failure::usage(format!(
                 "--nodes, --memory, --workers, --io, --tls, --layout, --set, --system, \
@@ -191,13 +195,17 @@ impl Local {
                     recover: self.recover,
                 };
                 self.system.inspect(|system| system.shape(&mut run));
-                Ok(psmr_bench::Target::Local(run))
+                Ok(psmr_bench::TargetCluster::Local(run))
             }
         }
     }
 }
 
-fn holds_data(cluster: &Cluster, service: AnyService, target: &Target) -> Result<bool, Failure> {
+fn holds_data(
+    cluster: &Cluster,
+    service: AnyService,
+    target: &TargetOptions,
+) -> Result<bool, Failure> {
     match service {
         AnyService::Kv(store) => match target.connect(cluster, store)?.call(kv::Command::Usage)? {
             Ok(kv::Reply::Usage { used, .. }) => Ok(used > 0),

@@ -4,12 +4,12 @@ use std::env;
 use std::path::{Path, PathBuf};
 
 use clap::builder::PossibleValuesParser;
-use psmr_bench::{HostOptions, Place, Settings, StudyOptions, study, study_names};
+use psmr_bench::{HostOptions, Settings, SetupChoice, StudyOptions, study, study_names};
 
 use super::tidily;
 use crate::failure::Failure;
 use crate::output;
-use crate::target::Target;
+use crate::target::TargetOptions;
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -38,7 +38,7 @@ pub(crate) struct Arguments {
 struct Experiments {
     /// Any of host, hosts and alone [default: host,alone, and hosts with --hosts]
     #[arg(long, value_name = "LIST", value_delimiter = ',')]
-    setups: Vec<Place>,
+    setups: Vec<SetupChoice>,
     /// The paper's settings, our defaults, or both
     #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = "paper,defaults")]
     settings: Vec<Settings>,
@@ -90,7 +90,7 @@ struct Load {
     repeats: Option<usize>,
 }
 
-pub(super) fn run(arguments: Arguments, target: &Target) -> Result<(), Failure> {
+pub(super) fn run(arguments: Arguments, target: &TargetOptions) -> Result<(), Failure> {
     if target.config.is_some() {
         return Err(Failure::usage("a study starts its own clusters, and takes no --config"));
     }
@@ -99,7 +99,7 @@ pub(super) fn run(arguments: Arguments, target: &Target) -> Result<(), Failure> 
     let mut options = StudyOptions::new(binary, out, quick);
     (options.dir, options.hosts) = (dir, others.into_options(&options.binary));
     let Experiments { setups, settings, workers } = experiments;
-    (options.places, options.settings, options.workers) = (setups, settings, workers);
+    (options.setups, options.settings, options.workers) = (setups, settings, workers);
     let words = env::args_os().skip(1).map(|word| output::printable(word.as_encoded_bytes()));
     options.command = ["psmr".to_owned()].into_iter().chain(words).collect();
     load.apply(&mut options, target);
@@ -124,7 +124,7 @@ impl OtherHosts {
 }
 
 impl Load {
-    fn apply(self, options: &mut StudyOptions, target: &Target) {
+    fn apply(self, options: &mut StudyOptions, target: &TargetOptions) {
         let load = &mut options.load;
         load.keys = self.keys.unwrap_or(load.keys);
         load.clients = self.clients.unwrap_or(load.clients);

@@ -11,10 +11,10 @@ use psmr_runtime::{Address, Cluster, NodeConfig};
 use tempfile::NamedTempFile;
 
 use super::authority::{Authority, Lifetime};
-use super::draft::{Draft, Secrecy, unwritable, wrote};
+use super::new_files::{NewFiles, Secrecy, unwritable, wrote};
 use crate::failure::Failure;
 use crate::output;
-use crate::target::Target;
+use crate::target::TargetOptions;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Arguments {
@@ -49,16 +49,16 @@ pub(crate) struct One {
     lifetime: Lifetime,
 }
 
-pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure> {
+pub(crate) fn run(arguments: &Arguments, target: &TargetOptions) -> Result<(), Failure> {
     let file = target.named_file().ok_or_else(|| {
         Failure::usage("certificates belong to a cluster file: give --config FILE")
     })?;
     let cluster = Cluster::load(file)?;
     output::print(match arguments {
         Arguments::Init(All { lifetime }) => {
-            let mut draft = Draft::default();
-            draft_all(&cluster, *lifetime, &mut draft)?;
-            draft.write()?
+            let mut new_files = NewFiles::default();
+            add_all(&cluster, *lifetime, &mut new_files)?;
+            new_files.write()?
         }
         Arguments::Issue(one) => one.issue(&cluster, false)?,
         Arguments::Renew(one) => one.issue(&cluster, true)?,
@@ -67,20 +67,20 @@ pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure>
 }
 
 /// Adds a new CA, and a certificate for each node, for a client and for an administrator.
-pub(super) fn draft_all(
+pub(super) fn add_all(
     cluster: &Cluster,
     lifetime: Lifetime,
-    draft: &mut Draft,
+    new_files: &mut NewFiles,
 ) -> Result<(), Failure> {
     let (files, authority) = (files(cluster)?, Authority::generate()?);
-    draft.add(authority_key(files), authority.key_pem(), Secrecy::Secret);
-    draft.add(files.authorities(), authority.certificate_pem()?, Secrecy::Public);
+    new_files.add(authority_key(files), authority.key_pem(), Secrecy::Secret);
+    new_files.add(files.authorities(), authority.certificate_pem()?, Secrecy::Public);
     let nodes = cluster.nodes.iter().map(|node| (Role::Node, &*node.name, hosts_of(node)));
     let callers = [Role::Admin, Role::Client].map(|role| (role, Identity::DEFAULT_NAME, vec![]));
     for (role, name, hosts) in nodes.chain(callers) {
         let identity = Identity::new(role, name).map_err(Failure::usage)?;
         let text = authority.issue(identity, &hosts, lifetime)?;
-        draft.add(files.file_of(identity), text, Secrecy::Secret);
+        new_files.add(files.file_of(identity), text, Secrecy::Secret);
     }
     Ok(())
 }

@@ -2,7 +2,7 @@
 
 mod authority;
 pub(crate) mod cert;
-mod draft;
+mod new_files;
 mod template;
 
 use std::path::PathBuf;
@@ -12,10 +12,10 @@ use psmr_runtime::{Cluster, Service};
 use ring::rand::{self, SystemRandom};
 
 use self::authority::Lifetime;
-use self::draft::{Draft, Secrecy};
+use self::new_files::{NewFiles, Secrecy};
 use self::template::Host;
 use crate::failure::Failure;
-use crate::target::Target;
+use crate::target::TargetOptions;
 use crate::{output, services};
 
 #[derive(clap::Args)]
@@ -44,7 +44,7 @@ pub(crate) struct Arguments {
     lifetime: Lifetime,
 }
 
-pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure> {
+pub(crate) fn run(arguments: &Arguments, target: &TargetOptions) -> Result<(), Failure> {
     if target.config.is_some() {
         let cause = "`psmr init` writes its own cluster file; for yours, use `psmr cert init`";
         return Err(Failure::usage(cause));
@@ -57,13 +57,13 @@ pub(crate) fn run(arguments: &Arguments, target: &Target) -> Result<(), Failure>
         Cluster::parse(&text, &arguments.out).map_err(|error| Failure::usage(error.cause()))?;
     let file = arguments.out.join("cluster.toml");
 
-    let mut draft = Draft::default();
-    draft.add(file.clone(), text, Secrecy::Public);
-    cert::draft_all(&cluster, arguments.lifetime, &mut draft)?;
+    let mut new_files = NewFiles::default();
+    new_files.add(file.clone(), text, Secrecy::Public);
+    cert::add_all(&cluster, arguments.lifetime, &mut new_files)?;
     if let Some(path) = &cluster.redis_password_file {
-        draft.add(path.clone(), random_password()? + "\n", Secrecy::Secret);
+        new_files.add(path.clone(), random_password()? + "\n", Secrecy::Secret);
     }
-    let listing = draft.write()?;
+    let listing = new_files.write()?;
     output::print(format!(
         "{listing}\nGive each server cluster.toml, ca.pem{} and its own node's file, in the\n\
          same layout. Keep ca.key and admin.pem off the servers.\n\n\

@@ -1,6 +1,6 @@
 //! A host, a plan and what became of its settings, as tables or as JSON.
 
-use psmr_tuning::{Core, Finding, Host, Interface, Irq, Outcome, Plan, Worker};
+use psmr_tuning::{Core, Finding, Host, Interface, Irq, Plan, SettingOutcome, Worker};
 use serde_json::json;
 
 use crate::failure::Failure;
@@ -67,11 +67,11 @@ pub(super) fn print_outcomes(findings: &[Finding], json: bool) -> Result<(), Fai
 pub(super) fn render_outcomes(findings: &[Finding]) -> String {
     let rows = findings.iter().map(|finding| {
         let word = match finding.outcome {
-            Outcome::Matches => "matches",
-            Outcome::Differs => "differs",
-            Outcome::Changed => "changed",
-            Outcome::Skipped => "skipped",
-            Outcome::Failed => "failed",
+            SettingOutcome::Matches => "matches",
+            SettingOutcome::Differs => "differs",
+            SettingOutcome::Changed => "changed",
+            SettingOutcome::Skipped => "skipped",
+            SettingOutcome::Failed => "failed",
         };
         let outcome = finding.problem.as_ref().map_or(word.into(), |why| format!("{word}: {why}"));
         [finding.setting.clone(), or_dash(finding.found.as_ref()), finding.wanted.clone(), outcome]

@@ -4,7 +4,7 @@ mod display;
 
 use std::path::PathBuf;
 
-use psmr_tuning::{Error, Finding, Outcome, Plan, Request, Tuner};
+use psmr_tuning::{Error, Finding, Plan, Request, SettingOutcome, Tuner};
 
 use self::display::{print_outcomes, print_plan, render_host, render_outcomes, render_reasons};
 use crate::failure::Failure;
@@ -97,7 +97,7 @@ pub(crate) fn run(Arguments { command, json, state }: Arguments) -> Result<(), F
             let findings = tuner.apply(&plan)?;
             print_plan(&plan, &findings, json, render_outcomes)?;
             output::remark(&format!("the old values are in {file}, for `psmr tune revert`"));
-            forbid(Outcome::Failed, &findings, "apply stopped at")
+            forbid(SettingOutcome::Failed, &findings, "apply stopped at")
         }
         Command::Revert => {
             let findings = tuner.revert()?;
@@ -105,7 +105,7 @@ pub(crate) fn run(Arguments { command, json, state }: Arguments) -> Result<(), F
                 output::remark(&format!("nothing to revert: {file} holds no values"));
             }
             print_outcomes(&findings, json)?;
-            forbid(Outcome::Failed, &findings, "not put back")
+            forbid(SettingOutcome::Failed, &findings, "not put back")
         }
         Command::Verify { options } => {
             let findings = match options {
@@ -113,12 +113,12 @@ pub(crate) fn run(Arguments { command, json, state }: Arguments) -> Result<(), F
                 None => tuner.verify()?,
             };
             print_outcomes(&findings, json)?;
-            forbid(Outcome::Differs, &findings, "not as planned")
+            forbid(SettingOutcome::Differs, &findings, "not as planned")
         }
     }
 }
 
-fn forbid(outcome: Outcome, findings: &[Finding], complaint: &str) -> Result<(), Failure> {
+fn forbid(outcome: SettingOutcome, findings: &[Finding], complaint: &str) -> Result<(), Failure> {
     let mut culprits = findings.iter().filter(|finding| finding.outcome == outcome);
     let Some(first) = culprits.next() else { return Ok(()) };
     let problem = first.problem.as_ref().map_or(String::new(), |problem| format!(" ({problem})"));

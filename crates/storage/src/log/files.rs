@@ -9,7 +9,7 @@ use crc32c::crc32c;
 use super::state::State;
 use crate::aligned::{Aligned, PAGE_BYTES};
 use crate::format::{Fields, PREAMBLE_BYTES, Preamble};
-use crate::handle::{self, Draft, Handle};
+use crate::handle::{self, Handle, PendingFile};
 use crate::value::{read_copies, replace_copies};
 use crate::{Caching, Disk, Error};
 
@@ -122,27 +122,32 @@ impl Files {
 
     /// Writes every block, so that the log's own writes change none of the file's metadata.
     pub(super) fn create_segment(&self, number: u64, pages: u32) -> Result<Segment, Error> {
-        let draft = Draft::create(&self.disk, &self.segment_name(number), Caching::Direct)?;
-        write_zeros(&draft.handle, FIRST_PAGE..pages)?;
-        self.commit_segment(draft, number, pages)
+        let pending = PendingFile::create(&self.disk, &self.segment_name(number), Caching::Direct)?;
+        write_zeros(&pending.handle, FIRST_PAGE..pages)?;
+        self.commit_segment(pending, number, pages)
     }
 
     /// Gives a trimmed segment a new number, which makes its pages blank.
     pub(super) fn recycle_segment(&self, old: Segment, number: u64) -> Result<Segment, Error> {
         let (old_name, name) = (self.segment_name(old.number), self.segment_name(number));
         self.commit_segment(
-            Draft::adopt(&self.disk, old.handle, old_name, &name),
+            PendingFile::adopt(&self.disk, old.handle, old_name, &name),
             number,
             old.pages,
         )
     }
 
-    fn commit_segment(&self, draft: Draft, number: u64, pages: u32) -> Result<Segment, Error> {
+    fn commit_segment(
+        &self,
+        pending: PendingFile,
+        number: u64,
+        pages: u32,
+    ) -> Result<Segment, Error> {
         let mut header = Aligned::default();
         header.extend(&self.encode_header(number, pages));
         header.pad_to_page();
-        draft.handle.write_at(0, &header)?;
-        Ok(Segment { handle: draft.commit()?, number, pages })
+        pending.handle.write_at(0, &header)?;
+        Ok(Segment { handle: pending.commit()?, number, pages })
     }
 
     pub(super) fn remove_segment(&self, number: u64) -> Result<(), Error> {

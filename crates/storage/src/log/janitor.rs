@@ -18,7 +18,7 @@ const RECYCLABLE_MAX: usize = 8;
 /// Does a [`Log`](super::Log)'s blocking work, on another thread.
 pub struct Janitor {
     files: Files,
-    chores: Arc<Chores>,
+    cursors: Arc<Cursors>,
     spares: Sender<Segment>,
     /// The size of the newest segment.
     pages: u32,
@@ -29,26 +29,26 @@ pub struct Janitor {
 
 /// The log's end of the connection. Nothing here waits.
 pub(super) struct Requests {
-    chores: Arc<Chores>,
+    cursors: Arc<Cursors>,
     spares: Receiver<Segment>,
 }
 
-struct Chores {
+struct Cursors {
     /// Counts the newest segment.
-    supply: Chore,
+    supply: Cursor,
     /// Counts the oldest segment.
-    clear: Chore,
+    clear: Cursor,
 }
 
 /// A segment number that the log moves ahead, and the janitor follows.
-struct Chore {
+struct Cursor {
     wanted: AtomicU64,
     done: AtomicU64,
 }
 
-impl Chore {
-    fn done_up_to(number: u64) -> Chore {
-        Chore { wanted: number.into(), done: number.into() }
+impl Cursor {
+    fn done_up_to(number: u64) -> Cursor {
+        Cursor { wanted: number.into(), done: number.into() }
     }
 
     /// How far it is done, if there is more to do.
@@ -57,7 +57,7 @@ impl Chore {
     }
 }
 
-impl Chores {
+impl Cursors {
     fn any_pending(&self) -> bool {
         self.supply.pending().or(self.clear.pending()).is_some()
     }
@@ -70,17 +70,18 @@ impl Janitor {
         newest: &Segment,
         options: LogOptions,
     ) -> (Janitor, Requests) {
-        let (supply, clear) = (Chore::done_up_to(newest.number), Chore::done_up_to(first_segment));
-        let chores = Arc::new(Chores { supply, clear });
+        let (supply, clear) =
+            (Cursor::done_up_to(newest.number), Cursor::done_up_to(first_segment));
+        let cursors = Arc::new(Cursors { supply, clear });
         let (spares, receiver) = mpsc::channel();
-        let requests = Requests { chores: chores.clone(), spares: receiver };
+        let requests = Requests { cursors: cursors.clone(), spares: receiver };
         let (pages, pages_max) = (newest.pages, options.full_pages());
-        (Janitor { files, chores, spares, pages, pages_max, recyclable: Vec::new() }, requests)
+        (Janitor { files, cursors, spares, pages, pages_max, recyclable: Vec::new() }, requests)
     }
 
     /// Whether [`work`](Self::work) would do anything.
     pub fn has_work(&self) -> bool {
-        self.chores.any_pending()
+        self.cursors.any_pending()
     }
 
     /// Does all that the log has asked for. Poll the log afterwards: it may have been waiting for
@@ -88,12 +89,12 @@ impl Janitor {
     pub fn work(&mut self) -> Result<(), Error> {
         loop {
             // The log may stall for want of a segment, so that goes first.
-            if let Some(newest) = self.chores.supply.pending() {
+            if let Some(newest) = self.cursors.supply.pending() {
                 self.supply(newest + 1)?;
-                self.chores.supply.done.store(newest + 1, Release);
-            } else if let Some(oldest) = self.chores.clear.pending() {
+                self.cursors.supply.done.store(newest + 1, Release);
+            } else if let Some(oldest) = self.cursors.clear.pending() {
                 self.clear(oldest)?;
-                self.chores.clear.done.store(oldest + 1, Release);
+                self.cursors.clear.done.store(oldest + 1, Release);
             } else {
                 return Ok(());
             }
@@ -129,15 +130,15 @@ impl Janitor {
 
 impl Requests {
     pub(super) fn any_pending(&self) -> bool {
-        self.chores.any_pending()
+        self.cursors.any_pending()
     }
 
     pub(super) fn supply(&self, number: u64) {
-        self.chores.supply.wanted.store(number, Release);
+        self.cursors.supply.wanted.store(number, Release);
     }
 
     pub(super) fn clear_before(&self, first_segment: u64) {
-        self.chores.clear.wanted.store(first_segment, Release);
+        self.cursors.clear.wanted.store(first_segment, Release);
     }
 
     pub(super) fn take_spare(&self) -> Option<Segment> {

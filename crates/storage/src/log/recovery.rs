@@ -2,7 +2,7 @@
 
 use super::files::{FIRST_PAGE, Files, Segment, write_zeros};
 use super::queue::Queue;
-use super::scan::{Survey, scan};
+use super::scan::{ScanResult, scan};
 use super::state::{Mark, State};
 use super::tail::Tail;
 use super::{Damage, Janitor, Log, LogOptions, Step, assert_state_fits};
@@ -12,7 +12,7 @@ use crate::Error;
 pub struct Recovery {
     files: Files,
     state: State,
-    survey: Survey,
+    scanned: ScanResult,
     damage: Option<Damage>,
 }
 
@@ -26,13 +26,13 @@ impl Recovery {
         on_record: &mut dyn FnMut(u64, &[u8]),
     ) -> Result<Recovery, Error> {
         let state = files.read_state()?.ok_or_else(|| state_is_missing(&files))?;
-        let survey = scan(&files, &state, on_record)?;
-        let damage = survey.damage.map(|kind| Damage {
+        let scanned = scan(&files, &state, on_record)?;
+        let damage = scanned.damage.map(|kind| Damage {
             kind,
-            path: files.segment_path(survey.end.segment),
-            offset: survey.end_segment_pages.map_or(0, |_| survey.end.offset()),
+            path: files.segment_path(scanned.end.segment),
+            offset: scanned.end_segment_pages.map_or(0, |_| scanned.end.offset()),
         });
-        Ok(Recovery { files, state, survey, damage })
+        Ok(Recovery { files, state, scanned, damage })
     }
 
     /// The last state that was set; empty in a new log.
@@ -61,7 +61,7 @@ impl Recovery {
     /// If `state` is longer than [`Log::STATE_BYTES_MAX`].
     pub fn resume(mut self, state: &[u8], options: LogOptions) -> Result<(Log, Janitor), Error> {
         assert_state_fits(state);
-        let last = self.survey.last.unwrap_or(Mark::before(self.state.first_segment));
+        let last = self.scanned.last.unwrap_or(Mark::before(self.state.first_segment));
         // A killed process may have left one write in a cache, and the new mark will cover it.
         if let Some(file) = self.files.open_segment(last.position.segment)? {
             file.sync()?;
@@ -71,10 +71,10 @@ impl Recovery {
         let state_file = self.files.replace_state(&self.state)?;
         let segment = self.cut_off(options)?;
 
-        let Recovery { files, state, survey, .. } = self;
+        let Recovery { files, state, scanned, .. } = self;
         let (owner, state_preamble) = (files.owner, files.state_preamble());
         let (mut janitor, requests) = Janitor::new(files, state.first_segment, &segment, options);
-        let Survey { end, slot_max, earlier_slots_max, .. } = survey;
+        let ScanResult { end, slot_max, earlier_slots_max, .. } = scanned;
         let mut log = Log {
             queue: Queue::default(),
             tail: Tail { owner, segment, next_page: end.page, last, slot_max, earlier_slots_max },
@@ -95,7 +95,7 @@ impl Recovery {
 
     /// Leaves nothing after the last good page, and returns the segment to go on in.
     fn cut_off(&self, options: LogOptions) -> Result<Segment, Error> {
-        let Survey { end, end_segment_pages, blank_from, .. } = self.survey;
+        let ScanResult { end, end_segment_pages, blank_from, .. } = self.scanned;
         for number in self.files.segment_numbers()? {
             if !(self.state.first_segment..=end.segment).contains(&number) {
                 self.files.remove_segment(number)?;

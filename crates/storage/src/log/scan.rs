@@ -41,7 +41,7 @@ impl fmt::Display for Damage {
 }
 
 /// What the segments hold.
-pub(super) struct Survey {
+pub(super) struct ScanResult {
     /// Where the page after the last good one belongs.
     pub(super) end: Position,
     /// The size of the segment that `end` is in, if that has a sound header.
@@ -61,7 +61,7 @@ struct Scan<'a> {
     state: &'a State,
     on_record: &'a mut dyn FnMut(u64, &[u8]),
     assembler: Assembler,
-    survey: Survey,
+    scanned: ScanResult,
     /// Whether the last good page says that its write goes on.
     within_write: bool,
     generation_max: u64,
@@ -72,8 +72,8 @@ pub(super) fn scan(
     files: &Files,
     state: &State,
     on_record: &mut dyn FnMut(u64, &[u8]),
-) -> Result<Survey, Error> {
-    let survey = Survey {
+) -> Result<ScanResult, Error> {
+    let scanned = ScanResult {
         end: Position { segment: state.first_segment, page: FIRST_PAGE },
         end_segment_pages: None,
         blank_from: FIRST_PAGE,
@@ -84,7 +84,7 @@ pub(super) fn scan(
     };
     let assembler = Assembler::default();
     let mut scan =
-        Scan { state, on_record, assembler, survey, within_write: false, generation_max: 0 };
+        Scan { state, on_record, assembler, scanned, within_write: false, generation_max: 0 };
     for number in files.segment_numbers()? {
         if number >= state.first_segment {
             scan.read_segment(files, number)?;
@@ -93,12 +93,12 @@ pub(super) fn scan(
     if scan.generation_max > state.generation {
         return Err(Error::PutBack { path: files.state_path() });
     }
-    if scan.survey.end <= state.high_water.position {
+    if scan.scanned.end <= state.high_water.position {
         scan.report(DamageKind::Rotted);
     } else if scan.within_write {
         scan.report(DamageKind::Torn);
     }
-    Ok(scan.survey)
+    Ok(scan.scanned)
 }
 
 impl Scan<'_> {
@@ -107,17 +107,17 @@ impl Scan<'_> {
         let pages = files.read_header(&file, segment)?;
         let limit = pages.unwrap_or(SEGMENT_PAGES_MAX);
         let present = (file.len()? / PAGE_BYTES as u64).min(limit.into()) as u32;
-        if segment == self.survey.end.segment {
-            self.survey.end_segment_pages = pages;
+        if segment == self.scanned.end.segment {
+            self.scanned.end_segment_pages = pages;
             if pages.is_some_and(|pages| present < pages) {
-                self.survey.blank_from = limit;
+                self.scanned.blank_from = limit;
                 self.report(DamageKind::Rotted);
             }
         }
         read_pages(&file, 0..present, |page, bytes| {
             let position = Position { segment, page };
             // A write that was cut short leaves pages that the disk can read, so these may be synced.
-            let hides_end = position <= self.survey.end;
+            let hides_end = position <= self.scanned.end;
             if bytes.is_none() && hides_end {
                 self.report(DamageKind::Rotted);
             }
@@ -137,47 +137,48 @@ impl Scan<'_> {
                     return self.accept(position, &page);
                 }
                 // A write begins only after the one before it is synced.
-                let is_later_write = page.stamp.start > self.survey.end;
+                let is_later_write = page.stamp.start > self.scanned.end;
                 self.report(if is_later_write { DamageKind::Rotted } else { DamageKind::Torn });
             }
-            Found::Unreadable if position == self.survey.end => self.report(DamageKind::Torn),
+            Found::Unreadable if position == self.scanned.end => self.report(DamageKind::Torn),
             // Had anything been synced here, the page at the end would not be blank.
             Found::Unreadable => {}
         }
-        if position.segment == self.survey.end.segment {
-            self.survey.blank_from = self.survey.blank_from.max(position.page + 1);
+        if position.segment == self.scanned.end.segment {
+            self.scanned.blank_from = self.scanned.blank_from.max(position.page + 1);
         }
     }
 
     /// The checksums tell this log's pages from those of a past that was cut off.
     fn comes_next(&self, position: Position, page: &Page<'_>) -> bool {
         let high_water = self.state.high_water;
-        position == self.survey.end
-            && self.survey.end_segment_pages.is_some()
-            && self.survey.last.is_none_or(|last| last.checksum == page.previous)
+        position == self.scanned.end
+            && self.scanned.end_segment_pages.is_some()
+            && self.scanned.last.is_none_or(|last| last.checksum == page.previous)
             && (position != high_water.position || page.checksum == high_water.checksum)
     }
 
     fn accept(&mut self, position: Position, page: &Page<'_>) {
-        let survey = &mut self.survey;
+        let scanned = &mut self.scanned;
         self.assembler.feed(page, |start_segment, slot, record| {
             // A record is lost with the segment that it starts in.
             let index = (start_segment - self.state.first_segment) as usize;
-            let slot_max = survey.earlier_slots_max.get_mut(index).unwrap_or(&mut survey.slot_max);
+            let slot_max =
+                scanned.earlier_slots_max.get_mut(index).unwrap_or(&mut scanned.slot_max);
             *slot_max = slot.max(*slot_max);
             (self.on_record)(slot, record);
         });
-        survey.last = Some(Mark { position, checksum: page.checksum });
-        survey.end.page += 1;
-        self.within_write = survey.end.page < page.stamp.end_page;
-        if Some(survey.end.page) == survey.end_segment_pages {
-            survey.end = Position { segment: position.segment + 1, page: FIRST_PAGE };
-            survey.end_segment_pages = None;
-            survey.earlier_slots_max.push_back(mem::take(&mut survey.slot_max));
+        scanned.last = Some(Mark { position, checksum: page.checksum });
+        scanned.end.page += 1;
+        self.within_write = scanned.end.page < page.stamp.end_page;
+        if Some(scanned.end.page) == scanned.end_segment_pages {
+            scanned.end = Position { segment: position.segment + 1, page: FIRST_PAGE };
+            scanned.end_segment_pages = None;
+            scanned.earlier_slots_max.push_back(mem::take(&mut scanned.slot_max));
         }
     }
 
     fn report(&mut self, kind: DamageKind) {
-        self.survey.damage = self.survey.damage.max(Some(kind));
+        self.scanned.damage = self.scanned.damage.max(Some(kind));
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Decoder;
-use crate::handle::{Draft, Handle};
+use crate::handle::{Handle, PendingFile};
 use crate::{Caching, Disk, Error};
 
 /// The logs' syncs wait behind whatever is flushed at once, so it is kept this small.
@@ -12,7 +12,7 @@ const READ_BYTES: u64 = 1 << 20;
 
 /// Writes a file that appears whole or not at all. Dropping it discards what was written.
 pub struct Writer {
-    draft: Draft,
+    pending: PendingFile,
     length: u64,
     unsynced_bytes: usize,
 }
@@ -20,18 +20,18 @@ pub struct Writer {
 impl Writer {
     /// Starts a file that will be called `name`. There must be one writer at a time for a name.
     pub fn create(disk: &Arc<dyn Disk>, name: &str) -> Result<Writer, Error> {
-        let draft = Draft::create(disk, name, Caching::Buffered)?;
-        Ok(Writer { draft, length: 0, unsynced_bytes: 0 })
+        let pending = PendingFile::create(disk, name, Caching::Buffered)?;
+        Ok(Writer { pending, length: 0, unsynced_bytes: 0 })
     }
 
     /// Appends bytes from an [`Encoder`](super::Encoder). After an error, drop the writer.
     pub fn write(&mut self, bytes: &[u8]) -> Result<(), Error> {
         for part in bytes.chunks(UNSYNCED_BYTES_MAX) {
-            self.draft.handle.write_at(self.length, part)?;
+            self.pending.handle.write_at(self.length, part)?;
             self.length += part.len() as u64;
             self.unsynced_bytes += part.len();
             if self.unsynced_bytes >= UNSYNCED_BYTES_MAX {
-                self.draft.handle.sync()?;
+                self.pending.handle.sync()?;
                 self.unsynced_bytes = 0;
             }
         }
@@ -40,7 +40,7 @@ impl Writer {
 
     /// Makes the file durable under its name, in place of any older one.
     pub fn commit(self) -> Result<(), Error> {
-        self.draft.commit().map(drop)
+        self.pending.commit().map(drop)
     }
 }
 

@@ -11,7 +11,7 @@ use std::{io, mem};
 
 use socket2::Socket;
 
-use self::ring::{Completed, Outcome, Request, Ring, Ticket};
+use self::ring::{Completed, Request, Ring, RingEvent, Ticket};
 use crate::driver::{Completion, Driver};
 use crate::file::FileWrite;
 use crate::frame::Chunk;
@@ -91,18 +91,15 @@ impl Uring {
         }
     }
 
-    fn translate(
-        &mut self,
-        Completed { tag: key, last, outcome }: Completed,
-    ) -> Option<Completion> {
-        match outcome {
-            Outcome::Woken => {
+    fn translate(&mut self, Completed { tag: key, last, event }: Completed) -> Option<Completion> {
+        match event {
+            RingEvent::Woken => {
                 if last {
                     self.arm_waker();
                 }
                 Some(Completion::Woken)
             }
-            Outcome::Accepted(result) => {
+            RingEvent::Accepted(result) => {
                 match result {
                     Ok(_) if last => self.arm_accept(key),
                     Err(_) if last => self.resting.push(key),
@@ -110,21 +107,21 @@ impl Uring {
                 }
                 Some(Completion::Accepted(result))
             }
-            Outcome::Writable => {
+            RingEvent::Writable => {
                 let Attached { socket, owner, .. } = self.sockets.get(key)?;
                 Some(Completion::Dialled(*owner, socket::check_dialled(socket)))
             }
-            Outcome::Received(result) => self.on_received(key, last, result),
-            Outcome::Sent(chunk, result) => {
+            RingEvent::Received(result) => self.on_received(key, last, result),
+            RingEvent::Sent(chunk, result) => {
                 Some(Completion::Sent(self.sockets.get(key)?.owner, chunk, result))
             }
-            Outcome::Lent(chunk, result) => self.on_lent(key, chunk, result),
-            Outcome::Returned { was_copied } => {
+            RingEvent::Lent(chunk, result) => self.on_lent(key, chunk, result),
+            RingEvent::Returned { was_copied } => {
                 // A late copy costs more than an early one.
                 self.sockets.get_mut(key)?.zero_copy_bytes_min.take_if(|_| was_copied);
                 None
             }
-            Outcome::Written(write, result) => Some(Completion::Written(write, result)),
+            RingEvent::Written(write, result) => Some(Completion::Written(write, result)),
         }
     }
 

@@ -39,13 +39,13 @@ pub(super) enum Request {
     /// Multishot.
     Receive(Rc<Socket>),
     Send(Rc<Socket>, Chunk),
-    /// A send without a copy. The kernel reads the bytes until [`Outcome::Returned`].
+    /// A send without a copy. The kernel reads the bytes until [`RingEvent::Returned`].
     Lend(Rc<Socket>, Chunk),
     /// Synced.
     Write(FileWrite),
 }
 
-pub(super) enum Outcome {
+pub(super) enum RingEvent {
     Woken,
     Accepted(io::Result<Socket>),
     Writable,
@@ -64,7 +64,7 @@ pub(super) struct Completed {
     pub(super) tag: Key,
     /// Whether the request is over. The kernel may end a multishot one at any time.
     pub(super) last: bool,
-    pub(super) outcome: Outcome,
+    pub(super) event: RingEvent,
 }
 
 /// Names a request, in order to cancel it. Harmless once the request is over.
@@ -240,26 +240,26 @@ impl Ring {
             unsafe { self.buffers.borrow(id, *result.as_ref().unwrap_or(&0)) };
         }
         let (tag, request) = self.in_flight.get_mut(entry.user_data())?;
-        let outcome = match request {
-            Request::AwaitWake(_) => Outcome::Woken,
-            Request::Accept(_) => Outcome::Accepted(result.map(|_| {
+        let event = match request {
+            Request::AwaitWake(_) => RingEvent::Woken,
+            Request::Accept(_) => RingEvent::Accepted(result.map(|_| {
                 // SAFETY: A successful accept gives a new descriptor, which nothing else owns.
                 unsafe { Socket::from_raw_fd(entry.result()) }
             })),
-            Request::AwaitWritable(_) => Outcome::Writable,
-            Request::Receive(_) => Outcome::Received(result),
+            Request::AwaitWritable(_) => RingEvent::Writable,
+            Request::Receive(_) => RingEvent::Received(result),
             Request::Lend(..) if cqueue::notif(entry.flags()) => {
-                Outcome::Returned { was_copied: entry.result() & WAS_COPIED != 0 }
+                RingEvent::Returned { was_copied: entry.result() & WAS_COPIED != 0 }
             }
-            Request::Lend(_, chunk) => Outcome::Lent(chunk.share(), result),
+            Request::Lend(_, chunk) => RingEvent::Lent(chunk.share(), result),
             // A send or a write completes only once, so the kernel is done with the bytes.
-            Request::Send(_, chunk) => Outcome::Sent(mem::take(chunk), result),
+            Request::Send(_, chunk) => RingEvent::Sent(mem::take(chunk), result),
             Request::Write(write) => {
                 let (file, buffer) = (write.file.clone(), mem::take(&mut write.buffer));
-                Outcome::Written(FileWrite { file, buffer, ..*write }, result)
+                RingEvent::Written(FileWrite { file, buffer, ..*write }, result)
             }
         };
-        let completed = Completed { tag: *tag, last: !cqueue::more(entry.flags()), outcome };
+        let completed = Completed { tag: *tag, last: !cqueue::more(entry.flags()), event };
         if completed.last {
             self.in_flight.remove(entry.user_data());
         }

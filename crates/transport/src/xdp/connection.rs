@@ -11,8 +11,8 @@ use socket2::Socket;
 
 use super::clock::span;
 use super::guarded::Guarded;
-use super::queue::Outlet;
-use super::setup::Station;
+use super::queue::Transmitter;
+use super::setup::Endpoint;
 use super::steering::Claim;
 use super::wire::{Segment, Wire};
 use crate::ConnectionId;
@@ -136,14 +136,14 @@ impl Connection {
         &mut self,
         segment: &Segment<'_>,
         tcp: &mut Interface,
-        (station, mut outlet): (&Station, Outlet<'_>),
+        (endpoint, mut transmitter): (&Endpoint, Transmitter<'_>),
         now: Instant,
     ) {
         let NextHop::Found(neighbour) = self.next_hop else { return };
         let (state, unacknowledged) = (self.view().state(), self.view().send_queue());
         self.guarded.receive(segment.packet, |packet, set| {
-            let outlet = outlet.reborrow();
-            let mut wire = Wire { station, outlet, neighbour, packet: Some(packet) };
+            let transmitter = transmitter.reborrow();
+            let mut wire = Wire { endpoint, transmitter, neighbour, packet: Some(packet) };
             tcp.poll_ingress_single(now, &mut wire, set);
         });
         if self.view().send_queue() < unacknowledged {
@@ -159,7 +159,7 @@ impl Connection {
     pub(super) fn transmit(
         &mut self,
         tcp: &mut Interface,
-        (station, outlet): (&Station, Outlet<'_>),
+        (endpoint, transmitter): (&Endpoint, Transmitter<'_>),
         now: Instant,
     ) {
         if self.view().send_queue() == 0 {
@@ -173,7 +173,7 @@ impl Connection {
         if matches!(self.phase, Phase::Orphan(_)) && self.view().can_recv() {
             self.socket().abort();
         }
-        if let Err(error) = self.follow_dialling(station) {
+        if let Err(error) = self.follow_dialling(endpoint) {
             self.fail(error);
         }
         let NextHop::Found(neighbour) = self.next_hop else {
@@ -182,7 +182,7 @@ impl Connection {
         };
 
         let was_open = self.view().is_open();
-        let mut wire = Wire { station, outlet, neighbour, packet: None };
+        let mut wire = Wire { endpoint, transmitter, neighbour, packet: None };
         let more_at = self.guarded.transmit(tcp, &mut wire, now);
         if was_open && self.view().state() == State::Closed {
             self.failure = Some(io::Error::from_raw_os_error(libc::ETIMEDOUT));
@@ -203,17 +203,17 @@ impl Connection {
         }
     }
 
-    fn follow_dialling(&mut self, station: &Station) -> io::Result<()> {
+    fn follow_dialling(&mut self, endpoint: &Endpoint) -> io::Result<()> {
         if self.view().state() != State::SynSent {
             return Ok(());
         }
         if let NextHop::Sought(address) = self.next_hop
-            && let Some(mac) = station.interface.neighbour(address)?
+            && let Some(mac) = endpoint.interface.neighbour(address)?
         {
             self.next_hop = NextHop::Found(mac);
         }
         if self.dropped() > 0 {
-            return Err(io::Error::other(station.misdirected()));
+            return Err(io::Error::other(endpoint.misdirected()));
         }
         Ok(())
     }

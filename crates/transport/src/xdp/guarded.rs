@@ -159,7 +159,7 @@ mod tests {
     }
 
     /// A connection whose peer the test plays. The peer's first byte has the number 1.
-    struct Rig {
+    struct Fixture {
         guarded: Guarded,
         tcp: Interface,
         cable: Cable,
@@ -167,19 +167,19 @@ mod tests {
         acknowledged: TcpSeqNumber,
     }
 
-    impl Rig {
-        fn new() -> Rig {
+    impl Fixture {
+        fn new() -> Fixture {
             let mut cable = Cable::default();
             let mut tcp = Interface::new(Config::new(HardwareAddress::Ip), &mut cable, NOW);
             tcp.update_ip_addrs(|addresses| addresses.extend([IpCidr::new(OURS.into(), 0)]));
             let buffer = || SocketBuffer::new(vec![0; WINDOW]);
             let mut guarded = Guarded::new(Socket::new(buffer(), buffer()));
             guarded.socket().listen(1).unwrap();
-            let mut rig = Rig { guarded, tcp, cable, acknowledged: TcpSeqNumber(0) };
-            rig.hear(SYN, 0, &[]);
-            rig.acknowledged = rig.transmit()[0] + 1;
-            rig.hear(ACK, 1, &[]);
-            rig
+            let mut fixture = Fixture { guarded, tcp, cable, acknowledged: TcpSeqNumber(0) };
+            fixture.hear(SYN, 0, &[]);
+            fixture.acknowledged = fixture.transmit()[0] + 1;
+            fixture.hear(ACK, 1, &[]);
+            fixture
         }
 
         fn hear(&mut self, flags: u8, number: u32, bytes: &[u8]) {
@@ -220,36 +220,39 @@ mod tests {
         let end = 1 + WINDOW as u32;
         for distant in (end - 2..end + 2).map(|near| near + (1 << 31)) {
             for bytes in [&[][..], &[8]] {
-                let mut rig = Rig::new();
-                rig.hear(ACK, 1, &[7; WINDOW]);
-                rig.hear(ACK | FIN, end, &[]);
-                rig.hear(ACK, distant, bytes);
-                assert_eq!(rig.guarded.view().state(), State::CloseWait);
-                assert_eq!(rig.read(), [7; WINDOW]);
-                assert_eq!(rig.guarded.read, TcpSeqNumber(WINDOW as i32));
+                let mut fixture = Fixture::new();
+                fixture.hear(ACK, 1, &[7; WINDOW]);
+                fixture.hear(ACK | FIN, end, &[]);
+                fixture.hear(ACK, distant, bytes);
+                assert_eq!(fixture.guarded.view().state(), State::CloseWait);
+                assert_eq!(fixture.read(), [7; WINDOW]);
+                assert_eq!(fixture.guarded.read, TcpSeqNumber(WINDOW as i32));
             }
         }
     }
 
     #[test]
     fn an_end_behind_bytes_beyond_the_window_is_not_taken() {
-        let mut rig = Rig::new();
-        rig.hear(ACK | FIN, 1, &[7; WINDOW + 1]);
-        assert_eq!((rig.read().len(), rig.guarded.view().state()), (WINDOW, State::Established));
-        rig.transmit();
-        rig.hear(ACK | FIN, 1 + WINDOW as u32, &[7]);
-        assert_eq!((rig.read().len(), rig.guarded.view().state()), (1, State::CloseWait));
+        let mut fixture = Fixture::new();
+        fixture.hear(ACK | FIN, 1, &[7; WINDOW + 1]);
+        assert_eq!(
+            (fixture.read().len(), fixture.guarded.view().state()),
+            (WINDOW, State::Established)
+        );
+        fixture.transmit();
+        fixture.hear(ACK | FIN, 1 + WINDOW as u32, &[7]);
+        assert_eq!((fixture.read().len(), fixture.guarded.view().state()), (1, State::CloseWait));
     }
 
     #[test]
     fn a_fast_retransmission_waits_for_a_full_device() {
-        let mut rig = Rig::new();
-        rig.guarded.socket().send_slice(b"lost").unwrap();
-        assert_eq!(rig.transmit(), [rig.acknowledged]);
-        (0..3).for_each(|_| rig.hear(ACK, 1, &[]));
-        rig.cable.is_full = true;
-        assert_eq!(rig.transmit(), []);
-        rig.cable.is_full = false;
-        assert_eq!(rig.transmit(), [rig.acknowledged]);
+        let mut fixture = Fixture::new();
+        fixture.guarded.socket().send_slice(b"lost").unwrap();
+        assert_eq!(fixture.transmit(), [fixture.acknowledged]);
+        (0..3).for_each(|_| fixture.hear(ACK, 1, &[]));
+        fixture.cable.is_full = true;
+        assert_eq!(fixture.transmit(), []);
+        fixture.cable.is_full = false;
+        assert_eq!(fixture.transmit(), [fixture.acknowledged]);
     }
 }

@@ -25,7 +25,7 @@ use socket2::{SockFilter, Socket};
 
 use self::connection::{BUFFER_BYTES, Connection, Flow, Phase};
 use self::queue::Queue;
-use self::setup::Station;
+use self::setup::Endpoint;
 use self::stack::Stack;
 use crate::driver::{Completion, Driver};
 use crate::epoll::Epoll;
@@ -74,10 +74,11 @@ impl Xdp {
         interface: Option<&Interface>,
         waker: &Waker,
     ) -> io::Result<Xdp> {
-        let (station, mut queue) = setup::open(binding, interface, waker)?;
+        let (endpoint, mut queue) = setup::open(binding, interface, waker)?;
         let kernel = Epoll::new(waker)?;
         kernel.watch(queue.descriptor())?;
-        let (stack, received) = (Stack::new(station, &mut queue), Vec::with_capacity(BUFFER_BYTES));
+        let (stack, received) =
+            (Stack::new(endpoint, &mut queue), Vec::with_capacity(BUFFER_BYTES));
         Ok(Xdp { stack, queue, kernel, received, is_from_stack: false })
     }
 
@@ -111,13 +112,13 @@ impl Driver for Xdp {
     ) -> io::Result<(Socket, SocketAddr)> {
         static OPENING: Mutex<()> = Mutex::new(());
 
-        let Station { interface, ip, seat, .. } = &self.stack.station;
+        let Endpoint { interface, ip, registration, .. } = &self.stack.endpoint;
         if address.ip() != *ip {
             return self.kernel.open_listener(address, binding, framed);
         }
         // The program takes all of a port's packets, so only its own transports can share one.
         let _one_at_a_time = steering::lock(&OPENING);
-        if !framed && !seat.is_claimed(SocketAddrV4::new(*ip, address.port())) {
+        if !framed && !registration.is_claimed(SocketAddrV4::new(*ip, address.port())) {
             socket::bind(address, binding, true)?;
         }
         let (listener, bound) = socket::bind(address, binding, framed)?;
@@ -126,7 +127,7 @@ impl Driver for Xdp {
             return socket::listen(listener).map(|listener| (listener, bound));
         }
         // Before it listens, or the kernel would accept a connection whose packets it then loses.
-        let claim = seat.claim(SocketAddrV4::new(*ip, bound.port()))?;
+        let claim = registration.claim(SocketAddrV4::new(*ip, bound.port()))?;
         let listener = socket::listen(listener)?;
         let silence = listener.tcp_user_timeout()?.unwrap_or(socket::SILENCE_MAX);
         self.stack.listen(bound.port(), claim, silence);
@@ -150,11 +151,11 @@ impl Driver for Xdp {
     }
 
     fn dial(&mut self, to: SocketAddr, binding: &Binding, owner: ConnectionId) -> io::Result<Key> {
-        let station = &self.stack.station;
+        let endpoint = &self.stack.endpoint;
         if let SocketAddr::V4(peer) = to
             && !peer.ip().is_loopback()
             && binding.towards(to.ip()).interface.is_some()
-            && let Route::Via(neighbour) = station.interface.route(station.ip, *peer.ip())?
+            && let Route::Via(neighbour) = endpoint.interface.route(endpoint.ip, *peer.ip())?
         {
             let (reserved, port) = socket::reserve_port(to, binding)?;
             return Ok(OWN | self.stack.dial(Flow { port, peer }, reserved, neighbour, owner)?);

@@ -38,7 +38,7 @@ pub(super) struct Queue {
 }
 
 /// The sending half of a [`Queue`].
-pub(super) struct Outlet<'a>(&'a mut Queue);
+pub(super) struct Transmitter<'a>(&'a mut Queue);
 
 impl Queue {
     /// The kernel picks zero copy where the driver has it.
@@ -88,16 +88,16 @@ impl Queue {
         self.socket.as_raw_fd()
     }
 
-    pub(super) fn outlet(&mut self) -> Outlet<'_> {
-        Outlet(self)
+    pub(super) fn transmitter(&mut self) -> Transmitter<'_> {
+        Transmitter(self)
     }
 
     /// Shows `handle` the next frame, and says whether there was one.
-    pub(super) fn receive(&mut self, handle: impl FnOnce(&[u8], Outlet<'_>)) -> bool {
+    pub(super) fn receive(&mut self, handle: impl FnOnce(&[u8], Transmitter<'_>)) -> bool {
         // SAFETY: The memory is the ring's own, and the frame goes back to it below.
         unsafe { self.received.recv(&self.memory, &mut self.tray) };
         let Some(frame) = self.tray.pop_back() else { return false };
-        handle(&frame, Outlet(self));
+        handle(&frame, Transmitter(self));
         self.memory.free_packet(frame);
         // SAFETY: The memory is the ring's own, and is dropped after it.
         let refilled = unsafe { self.fill.enqueue(&mut self.memory, 1, false) };
@@ -133,9 +133,9 @@ impl Queue {
     }
 }
 
-impl Outlet<'_> {
-    pub(super) fn reborrow(&mut self) -> Outlet<'_> {
-        Outlet(self.0)
+impl Transmitter<'_> {
+    pub(super) fn reborrow(&mut self) -> Transmitter<'_> {
+        Transmitter(self.0)
     }
 
     pub(super) fn has_room(&mut self) -> bool {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use std::{fs, thread};
 
 use super::queue::Queue;
-use super::steering::{Seat, Steering};
+use super::steering::{Registration, Steering};
 use crate::interface::{Interface, Mac, Route};
 use crate::{Binding, Waker};
 
@@ -16,17 +16,17 @@ const BUSY_TIMEOUT: Duration = Duration::from_secs(3);
 const BUSY_DELAY: Duration = Duration::from_millis(20);
 
 /// The transport's end of the link.
-pub(super) struct Station {
+pub(super) struct Endpoint {
     pub(super) interface: Interface,
     pub(super) ip: Ipv4Addr,
     pub(super) mac: Mac,
-    pub(super) seat: Seat,
+    pub(super) registration: Registration,
 }
 
-impl Station {
+impl Endpoint {
     /// What to say when our packets are seen on a queue that nobody listens to.
     pub(super) fn misdirected(&self) -> String {
-        let (name, queue) = (&self.interface.name, self.seat.queue);
+        let (name, queue) = (&self.interface.name, self.registration.queue);
         format!(
             "packets for queue {queue} of {name} arrive on another queue, and are dropped; steer \
              its ports to it, or give each worker an interface of its own with one queue"
@@ -38,7 +38,7 @@ pub(super) fn open(
     binding: &Binding,
     interface: Option<&Interface>,
     waker: &Waker,
-) -> io::Result<(Station, Queue)> {
+) -> io::Result<(Endpoint, Queue)> {
     let (Some(interface), Some(IpAddr::V4(ip))) = (interface, binding.address) else {
         let cause = "AF_XDP needs an interface and an IPv4 address to bind to";
         return Err(io::Error::new(ErrorKind::InvalidInput, cause));
@@ -55,17 +55,17 @@ fn take_queue(
     ip: Ipv4Addr,
     queue: u32,
     waker: &Waker,
-) -> io::Result<(Station, Queue)> {
+) -> io::Result<(Endpoint, Queue)> {
     let mac = check(interface, ip)?;
     let steering = patiently(|| Steering::of(interface))
         .map_err(|error| explain(error, "another process has an XDP program on the interface"))?;
-    let seat = steering.take_seat(queue, waker).ok_or_else(|| {
+    let registration = steering.register(queue, waker).ok_or_else(|| {
         io::Error::new(ErrorKind::ResourceBusy, "another transport of this process has the queue")
     })?;
     let socket = patiently(|| Queue::bind(interface.index, queue))
         .map_err(|error| explain(error, "another AF_XDP socket has the queue"))?;
-    seat.direct_to(&socket)?;
-    Ok((Station { interface: interface.clone(), ip, mac, seat }, socket))
+    registration.direct_to(&socket)?;
+    Ok((Endpoint { interface: interface.clone(), ip, mac, registration }, socket))
 }
 
 fn check(interface: &Interface, ip: Ipv4Addr) -> io::Result<Mac> {

@@ -14,8 +14,8 @@ use socket2::Socket;
 use super::clock::{Clock, span};
 use super::connection::{Connection, Flow, NextHop, Phase};
 use super::connections::Connections;
-use super::queue::{Outlet, Queue};
-use super::setup::Station;
+use super::queue::{Queue, Transmitter};
+use super::setup::Endpoint;
 use super::steering::Claim;
 use super::wire::{Segment, Wire};
 use crate::driver::{Completion, Offer};
@@ -32,7 +32,7 @@ const ORPHANS_MAX: usize = 1024;
 const STEERING_CHECK_INTERVAL: Duration = Duration::from_secs(5);
 
 pub(super) struct Stack {
-    pub(super) station: Station,
+    pub(super) endpoint: Endpoint,
     pub(super) clock: Clock,
     pub(super) connections: Connections,
     tcp: Interface,
@@ -46,17 +46,21 @@ pub(super) struct Stack {
 }
 
 impl Stack {
-    pub(super) fn new(station: Station, queue: &mut Queue) -> Stack {
+    pub(super) fn new(endpoint: Endpoint, queue: &mut Queue) -> Stack {
         let (clock, zero_copy) = (Clock::start(), queue.is_zero_copy);
         let mut config = Config::new(HardwareAddress::Ip);
-        config.random_seed = RandomState::new().hash_one(station.seat.queue);
-        let mut wire =
-            Wire { station: &station, outlet: queue.outlet(), neighbour: [0; 6], packet: None };
+        config.random_seed = RandomState::new().hash_one(endpoint.registration.queue);
+        let mut wire = Wire {
+            endpoint: &endpoint,
+            transmitter: queue.transmitter(),
+            neighbour: [0; 6],
+            packet: None,
+        };
         let mut tcp = Interface::new(config, &mut wire, clock.now());
         // With no prefix, smoltcp takes every address for a neighbour and leaves routing to us.
-        tcp.update_ip_addrs(|addresses| addresses.extend([IpCidr::new(station.ip.into(), 0)]));
+        tcp.update_ip_addrs(|addresses| addresses.extend([IpCidr::new(endpoint.ip.into(), 0)]));
         Stack {
-            station,
+            endpoint,
             clock,
             connections: Connections::default(),
             tcp,
@@ -84,10 +88,10 @@ impl Stack {
         via: Ipv4Addr,
         owner: ConnectionId,
     ) -> io::Result<Key> {
-        let local = SocketAddrV4::new(self.station.ip, flow.port);
+        let local = SocketAddrV4::new(self.endpoint.ip, flow.port);
         let mut connection =
             Connection::new(flow, Phase::Dialling(owner), NextHop::Sought(via), SILENCE_MAX);
-        connection.port = Some((self.station.seat.claim(local)?, reserved));
+        connection.port = Some((self.endpoint.registration.claim(local)?, reserved));
         connection
             .socket()
             .connect(self.tcp.context(), flow.peer, local)
@@ -108,22 +112,24 @@ impl Stack {
     pub(super) fn run(&mut self, queue: &mut Queue) -> bool {
         // Receiving comes first, or a thread that was held up would take its peers for silent.
         let now = self.clock.now();
-        let mut direct = |frame: &[u8], outlet: Outlet<'_>| self.on_frame(frame, None, outlet, now);
+        let mut direct = |frame: &[u8], transmitter: Transmitter<'_>| {
+            self.on_frame(frame, None, transmitter, now)
+        };
         let is_queue_busy = (0..ROUND_PACKETS_MAX).all(|_| queue.receive(&mut direct));
         let is_mailbox_busy = (0..ROUND_PACKETS_MAX).all(|_| {
-            let stray = self.station.seat.take_handed_over();
+            let stray = self.endpoint.registration.take_handed_over();
             stray
-                .map(|(frame, from)| self.on_frame(&frame, Some(from), queue.outlet(), now))
+                .map(|(frame, from)| self.on_frame(&frame, Some(from), queue.transmitter(), now))
                 .is_some()
         });
 
         self.connections.expire_timers(now);
         while let Some(key) = self.connections.due.pop_front() {
             let Some(connection) = self.connections.get(key) else { continue };
-            if !queue.outlet().has_room() {
+            if !queue.transmitter().has_room() {
                 queue.flush();
             }
-            connection.transmit(&mut self.tcp, (&self.station, queue.outlet()), now);
+            connection.transmit(&mut self.tcp, (&self.endpoint, queue.transmitter()), now);
             self.connections.settle(key);
         }
         self.check_steering(now);
@@ -134,16 +140,22 @@ impl Stack {
         &mut self,
         frame: &[u8],
         other_queue: Option<u32>,
-        outlet: Outlet<'_>,
+        transmitter: Transmitter<'_>,
         now: Instant,
     ) {
-        let Some(segment) = Segment::parse(frame, self.station.interface.is_veth()) else { return };
+        let Some(segment) = Segment::parse(frame, self.endpoint.interface.is_veth()) else {
+            return;
+        };
         let flow = Flow { port: segment.destination.port(), peer: segment.source };
-        let is_to_us = *segment.destination.ip() == self.station.ip;
+        let is_to_us = *segment.destination.ip() == self.endpoint.ip;
         let known = self.connections.find(flow).filter(|_| is_to_us);
         let is_ours = known.is_some() || is_to_us && self.listeners.contains_key(&flow.port);
         match other_queue {
-            None if !is_ours && self.station.seat.hand_over(segment.destination, frame) => return,
+            None if !is_ours
+                && self.endpoint.registration.hand_over(segment.destination, frame) =>
+            {
+                return;
+            }
             None => self.counts.direct += 1,
             Some(queue) => {
                 self.counts.handed_over += 1;
@@ -163,11 +175,11 @@ impl Stack {
             _ => known,
         };
         if let Some(connection) = key.and_then(|key| self.connections.touch(key)) {
-            connection.receive(&segment, &mut self.tcp, (&self.station, outlet), now);
+            connection.receive(&segment, &mut self.tcp, (&self.endpoint, transmitter), now);
         } else {
             // Finding no socket, smoltcp answers with a reset.
             let (neighbour, packet) = (segment.sender, Some(segment.packet));
-            let mut wire = Wire { station: &self.station, outlet, neighbour, packet };
+            let mut wire = Wire { endpoint: &self.endpoint, transmitter, neighbour, packet };
             self.tcp.poll_ingress_single(now, &mut wire, &mut SocketSet::new(Vec::new()));
         }
     }
@@ -189,7 +201,7 @@ impl Stack {
                     (true, Phase::HalfOpen(_)) => {
                         let Flow { port, peer } = connection.flow;
                         self.connections.set_phase(key, Phase::Offered);
-                        let (local, from) = ((self.station.ip, port).into(), peer.into());
+                        let (local, from) = ((self.endpoint.ip, port).into(), peer.into());
                         return Some(Completion::Offered(Offer { key, local, from }));
                     }
                     (true, _) => return connection.report(received),
@@ -207,7 +219,7 @@ impl Stack {
             let dropped = self.dropped_at_listeners();
             self.steering_check = (now + span(STEERING_CHECK_INTERVAL), dropped);
             if dropped > before {
-                tracing::warn!("{}", self.station.misdirected());
+                tracing::warn!("{}", self.endpoint.misdirected());
             }
         }
     }
@@ -218,7 +230,7 @@ impl Stack {
 
     /// The queues that packets have arrived on, and their counts.
     pub(super) fn arrivals(&self) -> (BTreeSet<u32>, XdpArrivals) {
-        let own = (self.counts.direct > 0).then_some(self.station.seat.queue);
+        let own = (self.counts.direct > 0).then_some(self.endpoint.registration.queue);
         let dropped = self.dropped_at_listeners() + self.connections.dropped();
         let queues = self.other_queues.iter().copied().chain(own).collect();
         (queues, XdpArrivals { dropped, ..self.counts })
@@ -229,7 +241,7 @@ impl Stack {
         let now = self.clock.now();
         for connection in self.connections.iter_mut().filter(|it| it.is_active()) {
             connection.socket().abort();
-            connection.transmit(&mut self.tcp, (&self.station, queue.outlet()), now);
+            connection.transmit(&mut self.tcp, (&self.endpoint, queue.transmitter()), now);
             queue.flush();
         }
     }

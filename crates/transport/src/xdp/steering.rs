@@ -22,11 +22,11 @@ const QUEUES_MAX: u32 = 1024;
 const MAILBOX_FRAMES_MAX: usize = 1024;
 
 /// A network namespace's cookie, and the index of an interface in it.
-type Place = ([u8; 8], u32);
+type InterfaceId = ([u8; 8], u32);
 /// A frame, and the queue that it arrived on.
 type Stray = (Vec<u8>, u32);
 
-static ATTACHED: Mutex<Vec<(Place, Weak<Steering>)>> = Mutex::new(Vec::new());
+static ATTACHED: Mutex<Vec<(InterfaceId, Weak<Steering>)>> = Mutex::new(Vec::new());
 
 pub(super) struct Steering {
     /// Counts each port's packets that met no socket.
@@ -44,8 +44,8 @@ struct Owners {
     queues: HashMap<SocketAddrV4, Vec<u32>>,
 }
 
-/// A transport's place at its queue.
-pub(super) struct Seat {
+/// A transport's hold on its queue.
+pub(super) struct Registration {
     steering: Arc<Steering>,
     pub(super) queue: u32,
     mailbox: Receiver<Stray>,
@@ -66,12 +66,10 @@ impl Steering {
     /// Attaches the program to the interface, unless this process has done so.
     pub(super) fn of(interface: &Interface) -> io::Result<Arc<Steering>> {
         let probe = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
-        let place =
-            (sys::option(&probe, libc::SOL_SOCKET, libc::SO_NETNS_COOKIE)?, interface.index);
+        let id = (sys::option(&probe, libc::SOL_SOCKET, libc::SO_NETNS_COOKIE)?, interface.index);
         let mut attached = lock(&ATTACHED);
         attached.retain(|(_, steering)| steering.strong_count() > 0);
-        if let Some(shared) =
-            attached.iter().filter(|it| it.0 == place).find_map(|it| it.1.upgrade())
+        if let Some(shared) = attached.iter().filter(|it| it.0 == id).find_map(|it| it.1.upgrade())
         {
             return Ok(shared);
         }
@@ -80,23 +78,23 @@ impl Steering {
         let program = bpf::load(&program::assemble(ports.descriptor(), sockets.descriptor()))?;
         let _link = bpf::attach(&program, interface.index)?;
         let steering = Arc::new(Steering { ports, sockets, _link, owners: Mutex::default() });
-        attached.push((place, Arc::downgrade(&steering)));
+        attached.push((id, Arc::downgrade(&steering)));
         Ok(steering)
     }
 
     /// Returns `None` if another transport has the queue.
-    pub(super) fn take_seat(self: Arc<Self>, queue: u32, waker: &Waker) -> Option<Seat> {
+    pub(super) fn register(self: Arc<Self>, queue: u32, waker: &Waker) -> Option<Registration> {
         let (sender, mailbox) = mpsc::sync_channel(MAILBOX_FRAMES_MAX);
         let mut owners = lock(&self.owners);
         if owners.mailboxes.contains_key(&queue) {
             return None;
         }
         owners.mailboxes.insert(queue, (sender, waker.clone()));
-        Some(Seat { steering: self.clone(), queue, mailbox })
+        Some(Registration { steering: self.clone(), queue, mailbox })
     }
 }
 
-impl Seat {
+impl Registration {
     /// Sends the queue's packets to `socket`, until that is closed.
     pub(super) fn direct_to(&self, socket: &Queue) -> io::Result<()> {
         self.steering.sockets.insert(self.queue.to_ne_bytes(), socket.descriptor().to_ne_bytes())
@@ -140,7 +138,7 @@ impl Seat {
     }
 }
 
-impl Drop for Seat {
+impl Drop for Registration {
     fn drop(&mut self) {
         lock(&self.steering.owners).mailboxes.remove(&self.queue);
     }

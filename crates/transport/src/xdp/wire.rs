@@ -6,8 +6,8 @@ use smoltcp::phy::{self, Checksum, Device, DeviceCapabilities, Medium};
 use smoltcp::time::Instant;
 use smoltcp::wire::{IpProtocol, Ipv4Packet, TcpPacket, checksum};
 
-use super::queue::Outlet;
-use super::setup::Station;
+use super::queue::Transmitter;
+use super::setup::Endpoint;
 use crate::interface::Mac;
 
 const HEADER_BYTES: usize = 14;
@@ -53,8 +53,8 @@ impl<'a> Segment<'a> {
 
 /// The device that smoltcp is lent for one call: a way to one neighbour, and perhaps a packet.
 pub(super) struct Wire<'a> {
-    pub(super) station: &'a Station,
-    pub(super) outlet: Outlet<'a>,
+    pub(super) endpoint: &'a Endpoint,
+    pub(super) transmitter: Transmitter<'a>,
     pub(super) neighbour: Mac,
     pub(super) packet: Option<&'a [u8]>,
 }
@@ -62,14 +62,18 @@ pub(super) struct Wire<'a> {
 pub(super) struct Incoming<'a>(&'a [u8]);
 
 pub(super) struct Outgoing<'a> {
-    outlet: Outlet<'a>,
+    transmitter: Transmitter<'a>,
     from: Mac,
     to: Mac,
 }
 
 impl Wire<'_> {
     fn outgoing(&mut self) -> Outgoing<'_> {
-        Outgoing { outlet: self.outlet.reborrow(), from: self.station.mac, to: self.neighbour }
+        Outgoing {
+            transmitter: self.transmitter.reborrow(),
+            from: self.endpoint.mac,
+            to: self.neighbour,
+        }
     }
 }
 
@@ -88,13 +92,13 @@ impl Device for Wire<'_> {
     }
 
     fn transmit(&mut self, _: Instant) -> Option<Outgoing<'_>> {
-        self.outlet.has_room().then(|| self.outgoing())
+        self.transmitter.has_room().then(|| self.outgoing())
     }
 
     fn capabilities(&self) -> DeviceCapabilities {
         let mut capabilities = DeviceCapabilities::default();
         capabilities.medium = Medium::Ip;
-        capabilities.max_transmission_unit = self.station.interface.mtu.min(MTU_MAX);
+        capabilities.max_transmission_unit = self.endpoint.interface.mtu.min(MTU_MAX);
         // `Segment::parse` has checked those that come in.
         capabilities.checksum.ipv4 = Checksum::Tx;
         capabilities.checksum.tcp = Checksum::Tx;
@@ -110,7 +114,7 @@ impl phy::RxToken for Incoming<'_> {
 
 impl phy::TxToken for Outgoing<'_> {
     fn consume<R, F: FnOnce(&mut [u8]) -> R>(mut self, length: usize, write: F) -> R {
-        self.outlet.send(FRAME_BYTES_MIN.max(HEADER_BYTES + length), |frame| {
+        self.transmitter.send(FRAME_BYTES_MIN.max(HEADER_BYTES + length), |frame| {
             let (header, rest) = frame.split_at_mut(HEADER_BYTES);
             header[..6].copy_from_slice(&self.to);
             header[6..12].copy_from_slice(&self.from);

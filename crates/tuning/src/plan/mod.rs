@@ -89,9 +89,9 @@ impl Plan {
         }
         let mut settings = Vec::new();
         for interface in interfaces {
-            let share = settings::Share::new(interface, &workers);
-            warnings.extend(share.warnings(host, request));
-            settings.extend(share.settings(request));
+            let interface_workers = settings::InterfaceWorkers::new(interface, &workers);
+            warnings.extend(interface_workers.warnings(host, request));
+            settings.extend(interface_workers.settings(request));
         }
         settings.extend(settings::host_wide(host, &workers, request));
         Ok(Plan { workers, warnings, settings, interfaces_named: !request.interfaces.is_empty() })

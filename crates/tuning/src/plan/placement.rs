@@ -16,7 +16,7 @@ struct Drawbacks {
     housekeeping: bool,
 }
 
-struct Place<'a> {
+struct Assignment<'a> {
     interface: &'a Interface,
     /// How many workers came to the interface before.
     turn: usize,
@@ -24,7 +24,7 @@ struct Place<'a> {
     drawbacks: Drawbacks,
 }
 
-impl Place<'_> {
+impl Assignment<'_> {
     fn shares_queue(&self) -> bool {
         self.turn >= queues_max(self.interface)
     }
@@ -36,49 +36,53 @@ pub(super) fn place(
     interfaces: &[&Interface],
     request: &Request,
 ) -> Result<(Vec<Worker>, Vec<String>), Error> {
-    let mut places = rank_places(host, interfaces);
-    let is_ideal =
-        |place: &&Place| place.drawbacks == Drawbacks::default() && !place.shares_queue();
-    let ideal = places.iter().take_while(is_ideal).count();
-    let count = request.workers.unwrap_or(ideal.max(interfaces.len()).min(places.len()));
-    check(count, &places, request).map_err(Error::Request)?;
-    places.truncate(count);
+    let mut assignments = rank_assignments(host, interfaces);
+    let is_ideal = |assignment: &&Assignment| {
+        assignment.drawbacks == Drawbacks::default() && !assignment.shares_queue()
+    };
+    let ideal = assignments.iter().take_while(is_ideal).count();
+    let count = request.workers.unwrap_or(ideal.max(interfaces.len()).min(assignments.len()));
+    check(count, &assignments, request).map_err(Error::Request)?;
+    assignments.truncate(count);
 
-    let worker = |(index, place): (usize, &Place)| Worker {
-        core: place.core.id,
-        numa_node: place.core.numa_node,
-        interface: place.interface.name.clone(),
-        queue: place.turn % queues_max(place.interface),
+    let worker = |(index, assignment): (usize, &Assignment)| Worker {
+        core: assignment.core.id,
+        numa_node: assignment.core.numa_node,
+        interface: assignment.interface.name.clone(),
+        queue: assignment.turn % queues_max(assignment.interface),
         port: request.port + index as u16,
     };
-    Ok((places.iter().enumerate().map(worker).collect(), warnings(&places)))
+    Ok((assignments.iter().enumerate().map(worker).collect(), warnings(&assignments)))
 }
 
 fn queues_max(interface: &Interface) -> usize {
     interface.queues_max.unwrap_or(interface.queues)
 }
 
-/// As many places as there can be workers, such that the first n are the ones for n workers.
-fn rank_places<'a>(host: &'a Host, interfaces: &[&'a Interface]) -> Vec<Place<'a>> {
-    let mut places: Vec<Place> = Vec::new();
-    while places.len() < WORKERS_MAX {
+/// As many assignments as there can be workers, such that the first n are the ones for n workers.
+fn rank_assignments<'a>(host: &'a Host, interfaces: &[&'a Interface]) -> Vec<Assignment<'a>> {
+    let mut assignments: Vec<Assignment> = Vec::new();
+    while assignments.len() < WORKERS_MAX {
         let turns = interfaces.iter().map(|&interface| {
             (
                 interface,
-                places.iter().filter(|place| place.interface.name == interface.name).count(),
+                assignments
+                    .iter()
+                    .filter(|assignment| assignment.interface.name == interface.name)
+                    .count(),
             )
         });
         let least_used =
             turns.min_by_key(|&(interface, turn)| (turn >= queues_max(interface), turn));
         let Some((interface, turn)) = least_used else { break };
 
-        let taken: CoreSet = places.iter().map(|place| place.core.id).collect();
+        let taken: CoreSet = assignments.iter().map(|assignment| assignment.core.id).collect();
         let free = host.cores.iter().filter(|core| core.allowed && !taken.contains(core.id));
         let rated = free.map(|core| (core, drawbacks(host, interface, core, &taken)));
         let Some((core, drawbacks)) = rated.min_by_key(|&(_, drawbacks)| drawbacks) else { break };
-        places.push(Place { interface, turn, core, drawbacks });
+        assignments.push(Assignment { interface, turn, core, drawbacks });
     }
-    places
+    assignments
 }
 
 fn drawbacks(host: &Host, interface: &Interface, core: &Core, taken: &CoreSet) -> Drawbacks {
@@ -93,18 +97,18 @@ fn drawbacks(host: &Host, interface: &Interface, core: &Core, taken: &CoreSet) -
     }
 }
 
-fn check(count: usize, places: &[Place], request: &Request) -> Result<(), String> {
+fn check(count: usize, assignments: &[Assignment], request: &Request) -> Result<(), String> {
     if !(1..=WORKERS_MAX).contains(&count) {
         return Err(format!("a node has 1 to {WORKERS_MAX} workers, not {count}"));
     }
-    if count > places.len() {
-        let cores = places.len();
+    if count > assignments.len() {
+        let cores = assignments.len();
         return Err(format!("{count} workers need a core each, and this process may use {cores}"));
     }
     if request.port == 0 || request.port.checked_add(count as u16 - 1).is_none() {
         return Err(format!("{count} workers cannot listen from port {} on", request.port));
     }
-    match places[..count].iter().position(Place::shares_queue) {
+    match assignments[..count].iter().position(Assignment::shares_queue) {
         Some(queues) if request.xdp => {
             Err(format!("{count} XDP workers need a queue each, and there can be only {queues}"))
         }
@@ -112,17 +116,23 @@ fn check(count: usize, places: &[Place], request: &Request) -> Result<(), String
     }
 }
 
-fn warnings(places: &[Place]) -> Vec<String> {
-    let warn = |applies: fn(&Place) -> bool, what: &str| {
-        let indices = places.iter().enumerate().filter(|(_, place)| applies(place));
+fn warnings(assignments: &[Assignment]) -> Vec<String> {
+    let warn = |applies: fn(&Assignment) -> bool, what: &str| {
+        let indices = assignments.iter().enumerate().filter(|(_, assignment)| applies(assignment));
         let workers: CoreSet = indices.map(|(index, _)| index).collect();
         let noun = if workers.iter().count() == 1 { "worker" } else { "workers" };
         (workers != CoreSet::default()).then(|| format!("{noun} {workers}: {what}"))
     };
     let warnings = [
-        warn(|place| place.drawbacks.detour > 0, "no core is left on the interface's NUMA node"),
-        warn(|place| place.drawbacks.sibling_taken, "another worker has the same physical core"),
-        warn(|place| place.shares_queue(), "another worker has the same queue"),
+        warn(
+            |assignment| assignment.drawbacks.detour > 0,
+            "no core is left on the interface's NUMA node",
+        ),
+        warn(
+            |assignment| assignment.drawbacks.sibling_taken,
+            "another worker has the same physical core",
+        ),
+        warn(|assignment| assignment.shares_queue(), "another worker has the same queue"),
     ];
     warnings.into_iter().flatten().collect()
 }

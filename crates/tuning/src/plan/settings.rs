@@ -33,7 +33,7 @@ impl Setting {
 }
 
 /// An interface, and the workers that use it.
-pub(super) struct Share<'a> {
+pub(super) struct InterfaceWorkers<'a> {
     interface: &'a Interface,
     /// With their numbers in the node.
     workers: Vec<(usize, &'a Worker)>,
@@ -41,15 +41,15 @@ pub(super) struct Share<'a> {
     queues: usize,
 }
 
-impl<'a> Share<'a> {
-    pub(super) fn new(interface: &'a Interface, all: &'a [Worker]) -> Share<'a> {
+impl<'a> InterfaceWorkers<'a> {
+    pub(super) fn new(interface: &'a Interface, all: &'a [Worker]) -> InterfaceWorkers<'a> {
         let workers: Vec<_> = all
             .iter()
             .enumerate()
             .filter(|(_, worker)| worker.interface == interface.name)
             .collect();
         let queues = interface.queues_max.map_or(interface.queues, |most| most.min(workers.len()));
-        Share { interface, workers, queues }
+        InterfaceWorkers { interface, workers, queues }
     }
 
     pub(super) fn warnings(&self, host: &Host, request: &Request) -> Vec<String> {

@@ -10,7 +10,7 @@ use std::io;
 
 use crate::ioctl::Command;
 use crate::kernel::Kernel;
-use crate::{Finding, Outcome, Request};
+use crate::{Finding, Request, SettingOutcome};
 
 fn request(interfaces: &[&str], workers: usize) -> Request {
     let interfaces = interfaces.iter().map(|&name| name.to_owned()).collect();
@@ -18,7 +18,7 @@ fn request(interfaces: &[&str], workers: usize) -> Request {
 }
 
 /// The names of the settings with an outcome.
-fn named(findings: &[Finding], outcome: Outcome) -> Vec<&str> {
+fn named(findings: &[Finding], outcome: SettingOutcome) -> Vec<&str> {
     let with_outcome = findings.iter().filter(|finding| finding.outcome == outcome);
     with_outcome.map(|finding| finding.setting.as_str()).collect()
 }

@@ -13,7 +13,7 @@ use nix::sched::{CloneFlags, unshare};
 use nix::sys::signal::{Signal, raise};
 
 use super::{Faulty, NONE, named, out_of_memory, request};
-use crate::Outcome::{Changed, Differs, Failed, Skipped};
+use crate::SettingOutcome::{Changed, Differs, Failed, Skipped};
 use crate::kernel::{Kernel, Linux};
 use crate::{Error, Plan, Request, Tuner};
 

@@ -50,20 +50,20 @@ impl Curve {
 }
 
 impl Point {
-    /// The row of the contender in this `place`: medians, and the range of its ratio to the first.
-    fn row(&self, place: usize) -> [String; 6] {
+    /// The row of the contender at this `index`: medians, and the range of its ratio to the first.
+    fn row(&self, index: usize) -> [String; 6] {
         let spread = |figure: &dyn Fn(&[Replayed]) -> f64| {
             Spread::of(self.rounds.iter().map(|round| figure(round))).expect("a point has rounds")
         };
-        let rate = |round: &[Replayed]| round[place].commands_per_second();
+        let rate = |round: &[Replayed]| round[index].commands_per_second();
         let Spread { median: ratio, least, most } =
             spread(&|round| rate(round) / round[0].commands_per_second());
-        let cores = spread(&|round| round[place].cpu_seconds / round[place].seconds).median;
+        let cores = spread(&|round| round[index].cpu_seconds / round[index].seconds).median;
         let per_barrier =
-            spread(&|round| round[place].commands_per_barrier().unwrap_or(0.0)).median;
+            spread(&|round| round[index].commands_per_barrier().unwrap_or(0.0)).median;
         [
             format!("{}%", self.dependent_percent),
-            self.rounds[0][place].contender.to_string(),
+            self.rounds[0][index].contender.to_string(),
             count(spread(&rate).median),
             format!("{ratio:.2} ({least:.2} to {most:.2})"),
             format!("{cores:.2}"),

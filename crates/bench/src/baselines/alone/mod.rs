@@ -14,21 +14,21 @@ pub use self::curve::Curve;
 pub use self::replayer::replay;
 use psmr_local::{Error, interrupt};
 
-use self::replayer::{Order, Replayer};
+use self::replayer::{Instruction, Replayer};
 use self::source::Source;
 use crate::options::{Contender, LocalNodes, Parameters, System};
 
 /// Clusters that record their logs, and for each contender a replica that follows one of them.
 #[derive(Debug)]
 pub(crate) struct Alone {
-    entrants: Vec<Entrant>,
+    replayer_sets: Vec<ReplayerSet>,
     sources: Vec<Source>,
 }
 
 #[derive(Debug)]
-struct Entrant {
+struct ReplayerSet {
     contender: Contender,
-    /// Its place among the sources.
+    /// Its index among the sources.
     source: usize,
     /// Only unrelated processes are several.
     replayers: Vec<Replayer>,
@@ -99,7 +99,7 @@ impl Alone {
         if let Some(single) = contenders.iter().find(|each| !each.is_replicated()) {
             return Err(Error::Invalid(format!("{single} is not replicated, so it has no logs")));
         }
-        let mut alone = Alone { entrants: Vec::new(), sources: Vec::new() };
+        let mut alone = Alone { replayer_sets: Vec::new(), sources: Vec::new() };
         for &contender in contenders {
             let recorder = recorder_for(contender);
             let known = alone.sources.iter().position(|source| source.contender == recorder);
@@ -109,9 +109,9 @@ impl Alone {
             }
             let config = alone.sources[source].config();
             let count = if contender.system == System::Unrelated { contender.threads } else { 1 };
-            let start = |place| Replayer::start(&nodes.binary, config, contender, place);
+            let start = |index| Replayer::start(&nodes.binary, config, contender, index);
             let replayers = (0..count).map(start).collect::<Result<_, _>>()?;
-            alone.entrants.push(Entrant { contender, source, replayers });
+            alone.replayer_sets.push(ReplayerSet { contender, source, replayers });
         }
         alone.record_and_replay(|source| source.load_keys(parameters))?;
         Ok(alone)
@@ -132,12 +132,12 @@ impl Alone {
         let answered: Vec<u64> = self.sources.iter_mut().map(load).collect::<Result<_, _>>()?;
         let ends: Vec<_> = self.sources.iter_mut().map(Source::ends).collect::<Result<_, _>>()?;
         // Reading comes first for all, so that the replays follow each other closely.
-        for Entrant { source, replayers, .. } in &mut self.entrants {
-            ask::<()>(replayers, &Order::WindTo(ends[*source].clone()))?;
+        for ReplayerSet { source, replayers, .. } in &mut self.replayer_sets {
+            ask::<()>(replayers, &Instruction::WindTo(ends[*source].clone()))?;
         }
-        let replay = |Entrant { contender, source, replayers }: &mut Entrant| {
+        let replay = |ReplayerSet { contender, source, replayers }: &mut ReplayerSet| {
             let (replays, answered) =
-                (ask::<Replayed>(replayers, &Order::Play)?, answered[*source]);
+                (ask::<Replayed>(replayers, &Instruction::Play)?, answered[*source]);
             if let Some(short) = replays.iter().find(|replay| replay.commands < answered) {
                 return Err(Error::Unavailable(format!(
                     "{contender} replayed {} commands, and its cluster had answered {answered}",
@@ -146,17 +146,17 @@ impl Alone {
             }
             Ok(replays.into_iter().reduce(Replayed::beside).expect("a contender has a process"))
         };
-        self.entrants.iter_mut().map(replay).collect()
+        self.replayer_sets.iter_mut().map(replay).collect()
     }
 }
 
-/// Has all the `replayers` carry out `order` at the same time.
+/// Has all the `replayers` carry out `instruction` at the same time.
 fn ask<T: serde::de::DeserializeOwned>(
     replayers: &mut [Replayer],
-    order: &Order,
+    instruction: &Instruction,
 ) -> Result<Vec<T>, Error> {
     interrupt::check()?;
-    replayers.iter_mut().try_for_each(|replayer| replayer.tell(order))?;
+    replayers.iter_mut().try_for_each(|replayer| replayer.tell(instruction))?;
     replayers.iter_mut().map(Replayer::hear).collect()
 }
 

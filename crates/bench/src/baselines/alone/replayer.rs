@@ -1,4 +1,4 @@
-//! A lone replica in a child process. It takes orders and answers them, a line of JSON each.
+//! A lone replica in a child process. It takes instructions and answers them, a line of JSON each.
 
 use std::io::{self, BufRead, BufReader, PipeReader, PipeWriter};
 use std::path::Path;
@@ -20,7 +20,7 @@ use crate::options::Contender;
 use crate::usage::{allowed_cores, own_cpu_time};
 
 #[derive(Serialize, Deserialize)]
-pub(super) enum Order {
+pub(super) enum Instruction {
     /// Read each stream's recording up to this slot.
     WindTo(Vec<u64>),
     /// Execute what was read, and answer with a [`Replayed`].
@@ -33,7 +33,7 @@ pub(super) struct Replayer {
     contender: Contender,
     /// Declared first, so that the child does not live to see its pipes close.
     _process: Process,
-    orders: PipeWriter,
+    instructions: PipeWriter,
     answers: BufReader<PipeReader>,
 }
 
@@ -47,13 +47,13 @@ impl Replayer {
         let mut command = Command::new(binary);
         command.args(["bench", "replica", "--system", &contender.to_string()]);
         command.args(["--first-core", &first_core.to_string(), "--config"]).arg(config);
-        let (_process, orders, answers) =
+        let (_process, instructions, answers) =
             Process::spawn_piped(command).trying_to(format_args!("run {}", binary.display()))?;
-        Ok(Replayer { contender, _process, orders, answers: BufReader::new(answers) })
+        Ok(Replayer { contender, _process, instructions, answers: BufReader::new(answers) })
     }
 
-    pub(super) fn tell(&mut self, order: &Order) -> Result<(), Error> {
-        lines::send(&mut self.orders, order).map_err(|_| self.stopped())
+    pub(super) fn tell(&mut self, instruction: &Instruction) -> Result<(), Error> {
+        lines::send(&mut self.instructions, instruction).map_err(|_| self.stopped())
     }
 
     pub(super) fn hear<T: DeserializeOwned>(&mut self) -> Result<T, Error> {
@@ -92,10 +92,12 @@ fn obey<S: Service>(
     cores: &[usize],
 ) -> io::Result<()> {
     let mut lone = lone?;
-    while let Some(order) = read_line(&mut io::stdin().lock()) {
-        match order {
-            Order::WindTo(ends) => lines::send(&mut io::stdout(), &lone.wind_to(&ends)?)?,
-            Order::Play => lines::send(&mut io::stdout(), &play(&mut lone, contender, cores)?)?,
+    while let Some(instruction) = read_line(&mut io::stdin().lock()) {
+        match instruction {
+            Instruction::WindTo(ends) => lines::send(&mut io::stdout(), &lone.wind_to(&ends)?)?,
+            Instruction::Play => {
+                lines::send(&mut io::stdout(), &play(&mut lone, contender, cores)?)?
+            }
         }
     }
     Ok(())

@@ -20,10 +20,10 @@ const WAIT_MIN: Duration = Duration::from_micros(50);
 const WAIT_MAX: Duration = Duration::from_millis(10);
 
 /// The service's reply, or why there is none.
-pub(super) type Outcome<R> = Result<R, psmr_runtime::Error>;
+pub(super) type CallResult<R> = Result<R, psmr_runtime::Error>;
 
 /// The cluster and the clock, as the clients see them.
-pub(super) trait World {
+pub(super) trait Environment {
     type Reply: Answer;
 
     fn now(&self) -> u64;
@@ -34,14 +34,14 @@ pub(super) trait World {
     fn poll(
         &mut self,
         timeout: Duration,
-        deliver: impl FnMut(u64, Outcome<Self::Reply>),
+        deliver: impl FnMut(u64, CallResult<Self::Reply>),
     ) -> io::Result<()>;
 }
 
 /// One thread's logical clients.
 ///
-/// Each place in each client's window has a tag. In a closed loop a reply frees its place for the
-/// same client's next command; at a fixed rate a command goes to any client that has room.
+/// There is a tag for each command that the windows have room for. In a closed loop a reply frees its
+/// tag for the same client's next command; at a fixed rate a command goes to any client that has room.
 #[derive(Debug)]
 pub(super) struct Clients {
     end: u64,
@@ -49,7 +49,7 @@ pub(super) struct Clients {
     schedule: Schedule,
     tally: Tally,
     /// Indexed by tag.
-    places: Vec<Place>,
+    in_flight: Vec<InFlight>,
     /// The tags that can take a command.
     free: Vec<usize>,
     /// The tags whose command is over, and whose latency waits for a reading of the clock.
@@ -57,7 +57,7 @@ pub(super) struct Clients {
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Place {
+struct InFlight {
     request: Request,
     due: u64,
 }
@@ -65,29 +65,35 @@ struct Place {
 impl Clients {
     pub(super) fn new(parameters: &Parameters, thread: usize) -> Clients {
         let span = Span::of(parameters);
-        let places = parameters.in_flight(thread);
+        let tags = parameters.in_flight(thread);
         Clients {
             end: span.end,
             requests: Requests::new(parameters, thread),
             schedule: Schedule::new(parameters, thread),
             tally: Tally::new(span),
-            places: vec![Place { request: Request { kind: Kind::Load, key: 0 }, due: 0 }; places],
-            free: (0..places).collect(),
-            finished: Vec::with_capacity(places),
+            in_flight: vec![
+                InFlight { request: Request { kind: Kind::Load, key: 0 }, due: 0 };
+                tags
+            ],
+            free: (0..tags).collect(),
+            finished: Vec::with_capacity(tags),
         }
     }
 
     /// Runs the warm-up and the measurement, and waits for what is still in flight. Also gives the
     /// keys that were inserted and not deleted.
-    pub(super) fn run(mut self, world: &mut impl World) -> io::Result<(Tally, Vec<u64>)> {
-        let mut now = world.now();
-        self.send_due(world, now);
+    pub(super) fn run(
+        mut self,
+        environment: &mut impl Environment,
+    ) -> io::Result<(Tally, Vec<u64>)> {
+        let mut now = environment.now();
+        self.send_due(environment, now);
         while now < self.end {
-            now = self.receive(world, self.patience(now))?;
-            self.send_due(world, now);
+            now = self.receive(environment, self.patience(now))?;
+            self.send_due(environment, now);
         }
-        while self.free.len() < self.places.len() {
-            now = self.receive(world, WAIT_MAX)?;
+        while self.free.len() < self.in_flight.len() {
+            now = self.receive(environment, WAIT_MAX)?;
         }
 
         self.tally.close_gap(now);
@@ -98,14 +104,14 @@ impl Clients {
         Ok((self.tally, self.requests.into_inserted()))
     }
 
-    fn send_due(&mut self, world: &mut impl World, now: u64) {
+    fn send_due(&mut self, environment: &mut impl Environment, now: u64) {
         while let Some(&tag) = self.free.last()
             && let Some(due) = self.schedule.take(now)
         {
             self.free.pop();
             let request = self.requests.draw();
-            self.places[tag] = Place { request, due };
-            if let Err(error) = world.send(request, tag as u64) {
+            self.in_flight[tag] = InFlight { request, due };
+            if let Err(error) = environment.send(request, tag as u64) {
                 self.tally.failed(|| error.to_string());
                 self.finished.push(tag);
             }
@@ -122,16 +128,20 @@ impl Clients {
     }
 
     /// Takes in one poll's outcomes, and returns the time after it.
-    fn receive(&mut self, world: &mut impl World, timeout: Duration) -> io::Result<u64> {
+    fn receive(
+        &mut self,
+        environment: &mut impl Environment,
+        timeout: Duration,
+    ) -> io::Result<u64> {
         let mut right = 0;
-        world.poll(timeout, |tag, outcome| {
-            right += u64::from(self.check(self.places[tag as usize].request, &outcome));
+        environment.poll(timeout, |tag, outcome| {
+            right += u64::from(self.check(self.in_flight[tag as usize].request, &outcome));
             self.finished.push(tag as usize);
         })?;
 
-        let now = world.now();
+        let now = environment.now();
         self.tally.replied(now, right);
-        let due = |tag: &usize| self.places[*tag].due;
+        let due = |tag: &usize| self.in_flight[*tag].due;
         for tags in self.finished.chunk_by(|a, b| due(a) == due(b)) {
             self.tally.waited(due(&tags[0]), now, tags.len() as u64);
         }
@@ -140,7 +150,7 @@ impl Clients {
     }
 
     #[inline]
-    fn check(&mut self, request: Request, outcome: &Outcome<impl Answer>) -> bool {
+    fn check(&mut self, request: Request, outcome: &CallResult<impl Answer>) -> bool {
         match outcome {
             Ok(reply) if reply.answers(request) => {
                 self.requests.confirm(request);

@@ -8,24 +8,24 @@ use psmr_runtime::Reason;
 
 use super::*;
 
-type Outcome = super::Outcome<Result<Reply, Error>>;
+type KvCallResult = super::CallResult<Result<Reply, Error>>;
 
 const MS: u64 = 1_000_000;
 
 /// Answers each request after 0.1 ms, but none during `stall`.
-struct Script {
+struct FakeServer {
     now: u64,
     stall: Range<u64>,
-    outcome: fn() -> Outcome,
+    outcome: fn() -> KvCallResult,
     /// When each unanswered tag is answered.
     pending: VecDeque<(u64, u64)>,
     pending_max: usize,
 }
 
-impl Script {
-    fn stalling(stall: Range<u64>) -> Script {
+impl FakeServer {
+    fn stalling(stall: Range<u64>) -> FakeServer {
         let outcome = || Ok(Ok(Reply::Done));
-        Script { now: 0, stall, outcome, pending: VecDeque::new(), pending_max: 0 }
+        FakeServer { now: 0, stall, outcome, pending: VecDeque::new(), pending_max: 0 }
     }
 
     /// One second of updates from two clients with a window of five.
@@ -37,7 +37,7 @@ impl Script {
     }
 }
 
-impl World for Script {
+impl Environment for FakeServer {
     type Reply = Result<Reply, Error>;
 
     fn now(&self) -> u64 {
@@ -51,7 +51,11 @@ impl World for Script {
         Ok(())
     }
 
-    fn poll(&mut self, timeout: Duration, mut deliver: impl FnMut(u64, Outcome)) -> io::Result<()> {
+    fn poll(
+        &mut self,
+        timeout: Duration,
+        mut deliver: impl FnMut(u64, KvCallResult),
+    ) -> io::Result<()> {
         let deadline = self.now + timeout.as_nanos() as u64;
         self.now = self.pending.front().map_or(deadline, |&(at, _)| at.min(deadline));
         while let Some((_, tag)) = self.pending.pop_front_if(|(at, _)| *at <= self.now) {
@@ -67,18 +71,18 @@ fn slower_than(tally: &Tally, latency: u64) -> u64 {
 
 #[test]
 fn a_closed_loop_keeps_the_windows_full() {
-    let mut script = Script::stalling(0..0);
-    let tally = script.measure(None, 0.5);
-    assert_eq!(script.pending_max, 10);
+    let mut server = FakeServer::stalling(0..0);
+    let tally = server.measure(None, 0.5);
+    assert_eq!(server.pending_max, 10);
     assert_eq!((tally.commands, tally.errors, tally.unsent), (100_000, 0, 0));
     assert_eq!(tally.longest_gap, MS / 10);
 }
 
 #[test]
 fn a_fixed_rate_charges_a_stall_to_every_command_that_was_due_in_it() {
-    let mut script = Script::stalling(200 * MS..700 * MS);
-    let tally = script.measure(Some(1000), 0.0);
-    assert_eq!(script.pending_max, 10);
+    let mut server = FakeServer::stalling(200 * MS..700 * MS);
+    let tally = server.measure(Some(1000), 0.0);
+    assert_eq!(server.pending_max, 10);
     assert_eq!((tally.commands, tally.latencies.len(), tally.unsent), (1000, 1000, 0));
 
     // Only ten were in flight, but 500 were due, and each waited for the rest of the stall.
@@ -91,7 +95,7 @@ fn a_fixed_rate_charges_a_stall_to_every_command_that_was_due_in_it() {
 
 #[test]
 fn commands_that_a_stall_at_the_end_kept_unsent_still_count() {
-    let tally = Script::stalling(600 * MS..1500 * MS).measure(Some(1000), 0.0);
+    let tally = FakeServer::stalling(600 * MS..1500 * MS).measure(Some(1000), 0.0);
     assert_eq!((tally.commands, tally.unsent), (600, 390));
     assert_eq!(slower_than(&tally, 500 * MS), 400);
     assert_eq!(tally.longest_gap / MS, 900);
@@ -99,7 +103,7 @@ fn commands_that_a_stall_at_the_end_kept_unsent_still_count() {
 
 #[test]
 fn a_stall_in_the_warm_up_is_not_measured() {
-    let tally = Script::stalling(0..300 * MS).measure(Some(1000), 0.5);
+    let tally = FakeServer::stalling(0..300 * MS).measure(Some(1000), 0.5);
     assert_eq!((tally.commands, tally.latencies.len()), (1000, 1000));
     assert_eq!(slower_than(&tally, MS), 0);
     assert_eq!(tally.longest_gap, MS);
@@ -108,12 +112,12 @@ fn a_stall_in_the_warm_up_is_not_measured() {
 #[test]
 fn only_right_replies_count_as_commands() {
     let outcome = || Ok(Err(Error::NotFound));
-    let tally = Script { outcome, ..Script::stalling(0..0) }.measure(Some(1000), 0.0);
+    let tally = FakeServer { outcome, ..FakeServer::stalling(0..0) }.measure(Some(1000), 0.0);
     assert_eq!((tally.commands, tally.errors, tally.wrong_replies), (0, 1000, 1000));
     assert!(tally.first_error.unwrap().contains("the key was not found"));
     assert_eq!(tally.longest_gap, 1000 * MS);
 
     let outcome = || Err(psmr_runtime::Error::NotDone(Reason::WindowFull));
-    let tally = Script { outcome, ..Script::stalling(0..0) }.measure(Some(1000), 0.0);
+    let tally = FakeServer { outcome, ..FakeServer::stalling(0..0) }.measure(Some(1000), 0.0);
     assert_eq!((tally.commands, tally.errors, tally.wrong_replies), (0, 1000, 0));
 }

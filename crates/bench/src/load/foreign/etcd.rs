@@ -14,7 +14,7 @@ use tokio::net::TcpStream;
 use tokio::runtime::{self, Runtime};
 use tokio::task::JoinSet;
 
-use super::{CONNECTIONS, Call, Pool, Said};
+use super::{CONNECTIONS, Call, ForeignReply, Pool};
 
 /// Enough that no reply waits for the client to grant more.
 const WINDOW_BYTES: u32 = 1 << 24;
@@ -48,7 +48,7 @@ impl Pool for EtcdPool {
     fn exchange(
         &mut self,
         timeout: Duration,
-        deliver: &mut impl FnMut(u64, Said),
+        deliver: &mut impl FnMut(u64, ForeignReply),
     ) -> io::Result<()> {
         let mut ended = self.runtime.block_on(async {
             if self.calls.is_empty() {
@@ -102,7 +102,7 @@ async fn request(sender: SendRequest<Bytes>, call: Call) -> Result<Vec<u8>, h2::
     Ok(bytes)
 }
 
-fn interpret(call: Call, response: &[u8]) -> Said {
+fn interpret(call: Call, response: &[u8]) -> ForeignReply {
     let message = response.get(PREFIX_BYTES..).ok_or("an error")?;
     if call.value.is_some() {
         return Ok(Reply::Done);
@@ -170,7 +170,7 @@ mod tests {
     }
 
     /// Reads keys with these last bytes, all at once and on one connection.
-    fn read(last_bytes: &[u8]) -> Vec<Said> {
+    fn read(last_bytes: &[u8]) -> Vec<ForeignReply> {
         let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
         listener.set_nonblocking(true).unwrap();
         let mut pool = EtcdPool::open(listener.local_addr().unwrap()).unwrap();
@@ -180,7 +180,7 @@ mod tests {
         }
         let mut replies = BTreeMap::new();
         while replies.len() < last_bytes.len() {
-            let mut deliver = |tag, said| assert!(replies.insert(tag, said).is_none());
+            let mut deliver = |tag, reply| assert!(replies.insert(tag, reply).is_none());
             pool.exchange(Duration::from_secs(1), &mut deliver).unwrap();
         }
         replies.into_values().collect()

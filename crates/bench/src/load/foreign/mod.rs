@@ -11,10 +11,10 @@ use std::time::{Duration, Instant};
 use psmr_kvstore::Reply;
 use psmr_local::{Context, Error, interrupt};
 
-use super::clients::{Outcome, World};
+use super::clients::{CallResult, Environment};
 use super::driver::Answer;
 use super::requests::{Kind, Request, value};
-use super::server::{Server, Terms};
+use super::server::{ClientSettings, Server};
 use super::tally::Tally;
 use crate::options::Parameters;
 
@@ -58,9 +58,9 @@ struct Call {
 }
 
 /// The reply as our store would give it, or else what came instead.
-type Said = Result<Reply, String>;
+type ForeignReply = Result<Reply, String>;
 
-impl Answer for Said {
+impl Answer for ForeignReply {
     fn answers(&self, request: Request) -> bool {
         self.as_ref().is_ok_and(|reply| request.accepts(&Ok(reply.clone())))
     }
@@ -80,7 +80,7 @@ trait Pool: Sized {
     fn exchange(
         &mut self,
         timeout: Duration,
-        deliver: &mut impl FnMut(u64, Said),
+        deliver: &mut impl FnMut(u64, ForeignReply),
     ) -> io::Result<()>;
 }
 
@@ -96,10 +96,10 @@ impl<P: Pool> Server for Endpoint<P> {
     /// etcd refuses more once 5,000 are waiting.
     const LOADING_WINDOW: usize = 4096;
 
-    fn connect(&self, terms: Terms) -> Result<impl World, Error> {
+    fn connect(&self, settings: ClientSettings) -> Result<impl Environment, Error> {
         Ok(Client {
             pool: P::open(self.0).trying_to(format_args!("connect to {}", self.0))?,
-            terms,
+            settings,
             sent: 0,
             unanswered: 0,
             heard_at: Instant::now(),
@@ -110,7 +110,7 @@ impl<P: Pool> Server for Endpoint<P> {
 
 struct Client<P> {
     pool: P,
-    terms: Terms,
+    settings: ClientSettings,
     sent: usize,
     unanswered: usize,
     /// When a reply last came, or none was owed.
@@ -118,16 +118,16 @@ struct Client<P> {
     salts: fastrand::Rng,
 }
 
-impl<P: Pool> World for Client<P> {
-    type Reply = Said;
+impl<P: Pool> Environment for Client<P> {
+    type Reply = ForeignReply;
 
     fn now(&self) -> u64 {
-        self.terms.origin.elapsed().as_nanos() as u64
+        self.settings.origin.elapsed().as_nanos() as u64
     }
 
-    fn send(&mut self, Request { kind, key }: Request, tag: u64) -> Outcome<()> {
+    fn send(&mut self, Request { kind, key }: Request, tag: u64) -> CallResult<()> {
         // Neighbours in time share a connection, so that they share a message too.
-        let turn = self.sent / self.terms.window.div_ceil(CONNECTIONS);
+        let turn = self.sent / self.settings.window.div_ceil(CONNECTIONS);
         let value = (kind != Kind::Read).then(|| value(key, self.salts.u32(..)));
         self.pool.queue(turn % CONNECTIONS, Call { tag, key: key.to_be_bytes(), value });
         self.sent += 1;
@@ -138,19 +138,19 @@ impl<P: Pool> World for Client<P> {
     fn poll(
         &mut self,
         timeout: Duration,
-        mut deliver: impl FnMut(u64, Outcome<Said>),
+        mut deliver: impl FnMut(u64, CallResult<ForeignReply>),
     ) -> io::Result<()> {
         interrupt::check().map_err(io::Error::other)?;
         let mut answered = 0;
-        self.pool.exchange(timeout, &mut |tag, said| {
+        self.pool.exchange(timeout, &mut |tag, reply| {
             answered += 1;
-            deliver(tag, Ok(said));
+            deliver(tag, Ok(reply));
         })?;
         self.unanswered -= answered;
         if answered > 0 || self.unanswered == 0 {
             self.heard_at = Instant::now();
-        } else if self.heard_at.elapsed() > self.terms.timeout {
-            let cause = format!("no answer within {:?}", self.terms.timeout);
+        } else if self.heard_at.elapsed() > self.settings.timeout {
+            let cause = format!("no answer within {:?}", self.settings.timeout);
             return Err(io::Error::new(ErrorKind::TimedOut, cause));
         }
         Ok(())

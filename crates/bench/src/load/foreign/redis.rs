@@ -10,7 +10,7 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use psmr_kvstore::Reply;
 
-use super::{CONNECTIONS, Call, Pool, Said};
+use super::{CONNECTIONS, Call, ForeignReply, Pool};
 
 const READ_BYTES: usize = 64 << 10;
 
@@ -33,7 +33,7 @@ impl Pool for RedisPool {
     fn exchange(
         &mut self,
         timeout: Duration,
-        deliver: &mut impl FnMut(u64, Said),
+        deliver: &mut impl FnMut(u64, ForeignReply),
     ) -> io::Result<()> {
         self.links.iter_mut().try_for_each(Link::flush)?;
         let ready = self.wait(timeout)?;
@@ -82,7 +82,7 @@ impl Link {
     fn receive(
         &mut self,
         buffer: &mut [u8],
-        deliver: &mut impl FnMut(u64, Said),
+        deliver: &mut impl FnMut(u64, ForeignReply),
     ) -> io::Result<()> {
         match unless_blocked(self.stream.read(buffer))? {
             Some(0) => return Err(io::Error::other("the server closed the connection")),
@@ -123,18 +123,18 @@ impl Resp {
     fn take(
         &mut self,
         input: &[u8],
-        deliver: &mut impl FnMut(u64, Said),
+        deliver: &mut impl FnMut(u64, ForeignReply),
     ) -> io::Result<Option<usize>> {
         let Some(end) = input.iter().position(|&byte| byte == b'\n') else { return Ok(None) };
         let (line, rest) = input.split_at(end + 1);
-        let (said, bulk_bytes) = match line {
+        let (reply, bulk_bytes) = match line {
             b"+OK\r\n" => (Ok(Reply::Done), 0),
             b"$8\r\n" if rest.len() < 10 => return Ok(None),
             b"$8\r\n" => (Ok(Reply::Value(rest[..8].into())), 10),
             [b'-', ..] | b"$-1\r\n" => (Err(String::from_utf8_lossy(line).trim().into()), 0),
             _ => return Err(malformed(&format!("the line {}", line.escape_ascii()))),
         };
-        deliver(self.0.pop_front().ok_or_else(|| malformed("a reply too many"))?, said);
+        deliver(self.0.pop_front().ok_or_else(|| malformed("a reply too many"))?, reply);
         Ok(Some(line.len() + bulk_bytes))
     }
 }
@@ -151,7 +151,7 @@ mod tests {
     fn replies_are_taken_whole_and_in_order() {
         let input = b"+OK\r\n$8\r\n1234\r\n78\r\n$-1\r\n-ERR no\r\n";
         let (mut resp, mut replies, mut start) = (Resp((0..4).collect()), Vec::new(), 0);
-        let mut deliver = |tag, said| replies.push((tag, said));
+        let mut deliver = |tag, reply| replies.push((tag, reply));
         for end in 0..=input.len() {
             let taken = resp.take(&input[start..end], &mut deliver);
             start += taken.unwrap().unwrap_or(0);

@@ -24,7 +24,7 @@ const REBALANCING_SECONDS_MIN: f64 = 1.0;
 
 /// A cluster in memory, but for where it runs.
 #[derive(Debug)]
-pub(in crate::study) struct Blueprint {
+pub(in crate::study) struct ClusterSpec {
     pub(in crate::study) contender: Contender,
     /// One for each node.
     pub(in crate::study) roles: Vec<Role>,
@@ -50,7 +50,7 @@ struct Node<'a> {
 
 /// What all the clients saw of a round, and what the replicas counted in it.
 #[derive(Debug)]
-pub(in crate::study) struct Outcome {
+pub(in crate::study) struct RoundResult {
     pub(in crate::study) measurement: Measurement,
     pub(in crate::study) seconds: f64,
     pub(in crate::study) counts: Counts,
@@ -62,17 +62,17 @@ impl<'a> Deployment<'a> {
     /// Returns once the cluster holds the keys of the `load`.
     pub(in crate::study) fn start(
         hosts: &'a Hosts,
-        blueprint: &Blueprint,
+        spec: &ClusterSpec,
         load: &Parameters,
     ) -> Result<Deployment<'a>, Error> {
-        let contender = blueprint.contender;
+        let contender = spec.contender;
         let mut nodes = Vec::new();
-        for (&role, host) in blueprint.roles.iter().zip(hosts.nodes.iter().cycle()) {
+        for (&role, host) in spec.roles.iter().zip(hosts.nodes.iter().cycle()) {
             let busy_threads =
                 if role == Role::Acceptor { contender.groups() } else { contender.busy_threads() };
             nodes.push(Node { host, port: host.ask(Job::Reserve)?, busy_threads });
         }
-        let cluster = blueprint.cluster_file(&nodes, hosts.setup);
+        let cluster = spec.cluster_file(&nodes, hosts.setup);
         for (index, &Node { host, port, .. }) in nodes.iter().enumerate() {
             let (command, cluster) = (contender.node_command(), cluster.clone());
             host.ask::<()>(Job::Start { port, command, cluster, name: node_name(index) })?;
@@ -84,17 +84,17 @@ impl<'a> Deployment<'a> {
     }
 
     /// Each host of clients takes its share of them.
-    pub(in crate::study) fn round(&self, load: &Parameters) -> Result<Outcome, Error> {
+    pub(in crate::study) fn round(&self, load: &Parameters) -> Result<RoundResult, Error> {
         self.run_round(load, false)
     }
 
     /// A round in which the cluster is rebalanced by its load.
-    pub(in crate::study) fn rebalance(&self, load: &Parameters) -> Result<Outcome, Error> {
+    pub(in crate::study) fn rebalance(&self, load: &Parameters) -> Result<RoundResult, Error> {
         let seconds = load.seconds.max(REBALANCING_SECONDS_MIN);
         self.run_round(&Parameters { seconds, ..*load }, true)
     }
 
-    fn run_round(&self, load: &Parameters, rebalance: bool) -> Result<Outcome, Error> {
+    fn run_round(&self, load: &Parameters, rebalance: bool) -> Result<RoundResult, Error> {
         let rounds: Result<Vec<Round>, Error> = thread::scope(|scope| {
             let threads = Vec::from_iter(self.shares(load).enumerate().map(|(index, share)| {
                 let ((host, load), cluster) = (share, self.cluster.clone());
@@ -108,7 +108,7 @@ impl<'a> Deployment<'a> {
             rounds.reduce(Round::merge).expect("there are clients");
         let measurement = Measurement::of(tally, load.seconds);
         let measurement = Measurement { server_cpu_seconds, client_cpu_seconds, ..measurement };
-        Ok(Outcome { measurement, seconds: load.seconds, counts, was_outlasted })
+        Ok(RoundResult { measurement, seconds: load.seconds, counts, was_outlasted })
     }
 
     /// That of the most crowded machine. Hosts that are namespaces or containers may share one.
@@ -167,7 +167,7 @@ impl Round {
     }
 }
 
-impl Blueprint {
+impl ClusterSpec {
     fn cluster_file(&self, nodes: &[Node], setup: Setup) -> String {
         let (workers, insecure) = (self.contender.groups(), setup != Setup::Host);
         let mut text =
@@ -184,7 +184,7 @@ impl Blueprint {
     }
 }
 
-impl fmt::Display for Blueprint {
+impl fmt::Display for ClusterSpec {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let roles = Vec::from_iter(self.roles.iter().map(|role| role.name()));
         write!(formatter, "roles {}; {}", roles.join(", "), self.lines.join("; "))

@@ -24,13 +24,13 @@ pub(super) struct Host {
     /// Where its nodes listen.
     pub(super) address: String,
     pub(super) machine: Machine,
-    way: Mutex<Way>,
+    link: Mutex<AgentLink>,
 }
 
 #[derive(Debug)]
-enum Way {
-    Here(Agent),
-    There(Launched),
+enum AgentLink {
+    Local(Agent),
+    Remote(Launched),
 }
 
 #[derive(Debug)]
@@ -44,8 +44,8 @@ struct Launched {
 
 impl Host {
     pub(super) fn here(agent: Agent) -> Host {
-        let way = Mutex::new(Way::Here(agent));
-        Host { address: "127.0.0.1".into(), machine: Machine::this(), way }
+        let link = Mutex::new(AgentLink::Local(agent));
+        Host { address: "127.0.0.1".into(), machine: Machine::this(), link }
     }
 
     /// The `words` are a program and its arguments, which start an agent at the `address`.
@@ -53,13 +53,13 @@ impl Host {
         let mut launched = Launched::start(words)?;
         launched.hear_greeting()?;
         let machine = decode(launched.ask(&Job::Describe)?)?;
-        Ok(Host { address: address.into(), machine, way: Mutex::new(Way::There(launched)) })
+        Ok(Host { address: address.into(), machine, link: Mutex::new(AgentLink::Remote(launched)) })
     }
 
     pub(super) fn ask<T: DeserializeOwned>(&self, job: Job) -> Result<T, Error> {
-        decode(match &mut *self.way.lock().unwrap_or_else(PoisonError::into_inner) {
-            Way::Here(agent) => agent.work(job)?,
-            Way::There(launched) => launched.ask(&job)?,
+        decode(match &mut *self.link.lock().unwrap_or_else(PoisonError::into_inner) {
+            AgentLink::Local(agent) => agent.work(job)?,
+            AgentLink::Remote(launched) => launched.ask(&job)?,
         })
     }
 }

@@ -10,7 +10,7 @@ mod options;
 
 use self::agent::Agent;
 pub use self::agent::agent;
-pub(super) use self::deployment::{Blueprint, Deployment, Outcome};
+pub(super) use self::deployment::{ClusterSpec, Deployment, RoundResult};
 use self::host::Host;
 pub use self::options::HostOptions;
 use psmr_local::Error;

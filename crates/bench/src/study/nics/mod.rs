@@ -65,11 +65,14 @@ fn run(context: &mut Context, findings: &mut Findings) -> Result<(), Error> {
         )?;
         let measured = network.hub().run(|| {
             local.wait_ready(START_TIMEOUT)?;
-            let mut rig =
-                Rig { writers: Writers::connect(local.cluster())?, network: &network, links };
-            findings.sections[0].points.push(rig.all_streams(context, &mut one_link)?);
+            let mut shaped = ShapedCluster {
+                writers: Writers::connect(local.cluster())?,
+                network: &network,
+                links,
+            };
+            findings.sections[0].points.push(shaped.all_streams(context, &mut one_link)?);
             if Some(&links) == LINKS.last() {
-                findings.sections[1].points = rig.each_stream_alone(context)?;
+                findings.sections[1].points = shaped.each_stream_alone(context)?;
             }
             Ok(())
         });
@@ -109,13 +112,13 @@ fn sections() -> [Section; 2] {
 }
 
 /// A cluster that is ready, seen from the hub of its network.
-struct Rig<'a> {
+struct ShapedCluster<'a> {
     writers: Writers,
     network: &'a Network,
     links: usize,
 }
 
-impl Rig<'_> {
+impl ShapedCluster<'_> {
     /// `one_link` is the rate to compare with, which the first call sets.
     fn all_streams(
         &mut self,

@@ -28,14 +28,14 @@ pub(super) fn of_study(study: &str, findings: &Findings) -> Vec<u8> {
 
 /// A row for each value that is drawn.
 pub(super) fn of_plot(plot: &Plot) -> Vec<u8> {
-    let place = plot.place_column();
+    let position = plot.position_column();
     let mut csv = Csv::new();
-    csv.texts(["setup", "system", "detail"]).texts(place);
+    csv.texts(["setup", "system", "detail"]).texts(position);
     csv.texts([plot.metric.column, "least", "most", "repeats"]).texts(MARKS).end_row();
     for value in &plot.values {
         let (point, spread) = (value.point, value.spread);
         csv.texts([plot.section.setup.name(), &point.system, &point.detail]);
-        csv.figures(place.map(|_| Some(value.place)));
+        csv.figures(position.map(|_| Some(value.position)));
         let repeats = point.repeats.len() as f64;
         csv.figures([spread.median, spread.least, spread.most, repeats].map(Some));
         csv.marks(point).end_row();

@@ -9,7 +9,7 @@ pub(super) struct Claim {
     pub(super) what: &'static str,
     /// Empty if its text says nothing of it.
     pub(super) paper: &'static str,
-    /// It gets a section for each of the experiment's sheets, in their order.
+    /// It gets a section for each of the experiment's plans, in their order.
     pub(super) ours: fn(&[Section]) -> Option<String>,
 }
 

@@ -1,7 +1,7 @@
 //! The experiments in which each system is a line: `scalability`, `mixed` and `skew`.
 
 use super::claims::{Claim, at, growth, lead, line};
-use super::plan::{Entrant, Scope, Sheet, THREADS, Trial};
+use super::plan::{Scope, SectionPlan, THREADS, Trial, Variant};
 use super::{Experiment, PER_BARRIER};
 use crate::options::System::{self, Bdb, NoRep, PaperMerge, Psmr, Smr, SpSmr, Unrelated};
 use crate::options::{Parameters, Shares, Workload};
@@ -13,7 +13,7 @@ pub(super) const SCALABILITY: Experiment = Experiment {
     note: "Reads, and then inserts and deletes, over a growing number of threads. A scheduler is not \
         counted among them. Unrelated processes each replay SMR's log on a core of their own, and show \
         the most that this machine gains from another core.",
-    sheets: scalability,
+    plans: scalability,
     claims: &[
         Claim { what: "Reads: P-SMR", paper: "Rises", ours: |s| growth(&s[0], Psmr) },
         Claim { what: "Reads: sP-SMR", paper: "Falls", ours: |s| growth(&s[0], SpSmr) },
@@ -32,15 +32,15 @@ pub(super) const SCALABILITY: Experiment = Experiment {
     ],
 };
 
-fn scalability(scope: &Scope) -> Vec<Sheet> {
-    let sheet = |name, title, workload| {
+fn scalability(scope: &Scope) -> Vec<SectionPlan> {
+    let plan = |name, title, workload| {
         let systems = [Psmr, PaperMerge, Smr, SpSmr, NoRep, Bdb, Unrelated];
         let trials = scope.lines(&systems, &scope.load(workload));
-        Sheet { name, title, axis: Some(THREADS), trials }
+        SectionPlan { name, title, axis: Some(THREADS), trials }
     };
     vec![
-        sheet("reads", "Reads", Workload::Read),
-        sheet("inserts", "Inserts and deletes", Workload::InsertDelete),
+        plan("reads", "Reads", Workload::Read),
+        plan("inserts", "Inserts and deletes", Workload::InsertDelete),
     ]
 }
 
@@ -55,7 +55,7 @@ const DEPENDENT_SHARE: Axis = Axis {
 
 pub(super) const MIXED: Experiment = Experiment {
     note: "Reads, with a growing share of inserts and deletes. The paper gives P-SMR 8 threads.",
-    sheets: mixed,
+    plans: mixed,
     claims: &[
         Claim { what: "P-SMR is ahead of SMR up to", paper: "10%", ours: |s| ahead(&s[0], Psmr) },
         Claim {
@@ -76,7 +76,7 @@ pub(super) const MIXED: Experiment = Experiment {
     ],
 };
 
-fn mixed(scope: &Scope) -> Vec<Sheet> {
+fn mixed(scope: &Scope) -> Vec<SectionPlan> {
     let percents: &[f64] = match scope.options.quick {
         true => &[1.0, 10.0, 50.0, 100.0],
         false => &[0.1, 1.0, 5.0, 10.0, 25.0, 50.0, 100.0],
@@ -89,7 +89,7 @@ fn mixed(scope: &Scope) -> Vec<Sheet> {
     };
     let contenders = [(Psmr, scope.workers()), (PaperMerge, scope.workers()), (Smr, 1)];
     let trials = contenders.into_iter().flat_map(line).collect();
-    vec![Sheet { name: "mix", title: "Mixed commands", axis: Some(DEPENDENT_SHARE), trials }]
+    vec![SectionPlan { name: "mix", title: "Mixed commands", axis: Some(DEPENDENT_SHARE), trials }]
 }
 
 fn against_smr(section: &Section, percent: f64) -> Option<String> {
@@ -111,7 +111,7 @@ pub(super) const SKEW: Experiment = Experiment {
     note: "Half reads and half updates, of keys that are chosen uniformly, and then by a Zipf \
         distribution with exponent 1. The paper's groups keep their keys for good. The rebalanced \
         cluster has moved its partitions once, by the load that it measured.",
-    sheets: skew,
+    plans: skew,
     claims: &[
         Claim { what: "Uniform: P-SMR", paper: "Rises up to 6", ours: |s| growth(&s[0], Psmr) },
         Claim { what: "Uniform: sP-SMR", paper: "Peaks at 2", ours: |s| growth(&s[0], SpSmr) },
@@ -130,16 +130,21 @@ pub(super) fn skewed_load(scope: &Scope) -> Parameters {
     Parameters { shares, zipf: Some(1.0), ..scope.load(Workload::Mixed) }
 }
 
-fn skew(scope: &Scope) -> Vec<Sheet> {
+fn skew(scope: &Scope) -> Vec<SectionPlan> {
     let zipf = skewed_load(scope);
     let uniform = scope.lines(&[Psmr, SpSmr], &Parameters { zipf: None, ..zipf });
     let rebalanced = scope.lines(&[Psmr], &zipf).into_iter().filter(|trial| trial.x > 1.0);
     let rebalanced = rebalanced
-        .map(|trial| Trial { entrant: Entrant { rebalanced: true, ..trial.entrant }, ..trial });
+        .map(|trial| Trial { variant: Variant { rebalanced: true, ..trial.variant }, ..trial });
     let skewed = scope.lines(&[Psmr, SpSmr], &zipf).into_iter().chain(rebalanced).collect();
     vec![
-        Sheet { name: "uniform", title: "Uniform keys", axis: Some(THREADS), trials: uniform },
-        Sheet { name: "zipf", title: "Zipf keys", axis: Some(THREADS), trials: skewed },
+        SectionPlan {
+            name: "uniform",
+            title: "Uniform keys",
+            axis: Some(THREADS),
+            trials: uniform,
+        },
+        SectionPlan { name: "zipf", title: "Zipf keys", axis: Some(THREADS), trials: skewed },
     ]
 }
 

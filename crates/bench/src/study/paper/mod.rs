@@ -6,18 +6,18 @@ mod peaks;
 mod plan;
 mod projection;
 mod rebalancing;
-mod rig;
 mod table;
+mod testbed;
 
 use psmr_local::Error;
 
 use self::claims::Claim;
-use self::plan::{Scope, Sheet};
+use self::plan::{Scope, SectionPlan};
 use self::table::Table;
 use super::findings::{Findings, Setup};
 use super::hosts::Hosts;
 use super::metric::Metric;
-use super::options::{Place, Settings};
+use super::options::{Settings, SetupChoice};
 use super::{Context, Study, StudyOptions, hardware};
 use crate::options::System;
 
@@ -71,12 +71,12 @@ const PALETTE: [System; 7] = {
 
 struct Experiment {
     note: &'static str,
-    sheets: fn(&Scope) -> Vec<Sheet>,
+    plans: fn(&Scope) -> Vec<SectionPlan>,
     claims: &'static [Claim],
 }
 
 /// One set-up with one kind of settings.
-struct Stage<'a> {
+struct Configuration<'a> {
     scope: Scope<'a>,
     /// One replica alone has none.
     hosts: Option<&'a Hosts>,
@@ -84,20 +84,21 @@ struct Stage<'a> {
 
 impl Experiment {
     fn steps(&self, options: &StudyOptions) -> usize {
-        let table = |scope| Table::new(scope, (self.sheets)(&scope), &mut Findings::default());
+        let table = |scope| Table::new(scope, (self.plans)(&scope), &mut Findings::default());
         scopes(options).map(|(_, scope)| table(scope).steps()).sum()
     }
 
     fn run(&self, context: &mut Context, findings: &mut Findings) -> Result<(), Error> {
         findings.notes.push(self.note.into());
         findings.palette.extend(PALETTE.map(System::title));
-        for stage in stages(context.options, context.here, context.others) {
-            let Stage { scope, hosts } = stage;
-            let mut table = Table::new(scope, (self.sheets)(&scope), findings);
-            let measured = table.measure(hosts, &stage.label(), &mut context.progress, findings);
-            let sections = table.into_sections(stage.setup());
+        for configuration in configurations(context.options, context.here, context.others) {
+            let Configuration { scope, hosts } = configuration;
+            let mut table = Table::new(scope, (self.plans)(&scope), findings);
+            let measured =
+                table.measure(hosts, &configuration.label(), &mut context.progress, findings);
+            let sections = table.into_sections(configuration.setup());
             for Claim { what, paper, ours } in self.claims {
-                findings.compare(what, paper, &stage.label(), ours(&sections));
+                findings.compare(what, paper, &configuration.label(), ours(&sections));
             }
             findings.sections.extend(sections);
             measured?;
@@ -124,41 +125,47 @@ fn skew_steps(options: &StudyOptions) -> usize {
 
 fn run_skew(context: &mut Context, findings: &mut Findings) -> Result<(), Error> {
     curves::SKEW.run(context, findings)?;
-    for stage in stages(context.options, context.here, context.others) {
-        let Some(hosts) = stage.hosts else { continue };
-        if let Err(error) = rebalancing::run(&stage, hosts, &mut context.progress, findings) {
-            findings
-                .fail_unless_interrupted(format_args!("Rebalancing, {}", stage.label()), error)?;
+    for configuration in configurations(context.options, context.here, context.others) {
+        let Some(hosts) = configuration.hosts else { continue };
+        if let Err(error) = rebalancing::run(&configuration, hosts, &mut context.progress, findings)
+        {
+            findings.fail_unless_interrupted(
+                format_args!("Rebalancing, {}", configuration.label()),
+                error,
+            )?;
         }
     }
     Ok(())
 }
 
 /// With this host's cores.
-fn scopes(options: &StudyOptions) -> impl Iterator<Item = (Place, Scope<'_>)> {
-    options.places().into_iter().flat_map(move |place| {
-        let (is_alone, cores) = (place == Place::Alone, hardware::cores());
+fn scopes(options: &StudyOptions) -> impl Iterator<Item = (SetupChoice, Scope<'_>)> {
+    options.setups().into_iter().flat_map(move |setup| {
+        let (is_alone, cores) = (setup == SetupChoice::Alone, hardware::cores());
         let chosen = Settings::ALL.into_iter().filter(|each| options.settings.contains(each));
-        chosen.map(move |settings| (place, Scope { options, settings, is_alone, cores }))
+        chosen.map(move |settings| (setup, Scope { options, settings, is_alone, cores }))
     })
 }
 
-fn stages<'a>(
+fn configurations<'a>(
     options: &'a StudyOptions,
     here: &'a Hosts,
     others: Option<&'a Hosts>,
-) -> impl Iterator<Item = Stage<'a>> {
-    scopes(options).map(move |(place, scope)| {
-        let hosts = match place {
-            Place::Host => Some(here),
-            Place::Hosts => others,
-            Place::Alone => None,
+) -> impl Iterator<Item = Configuration<'a>> {
+    scopes(options).map(move |(setup, scope)| {
+        let hosts = match setup {
+            SetupChoice::Host => Some(here),
+            SetupChoice::Hosts => others,
+            SetupChoice::Alone => None,
         };
-        Stage { scope: Scope { cores: hosts.map_or(scope.cores, Hosts::cores), ..scope }, hosts }
+        Configuration {
+            scope: Scope { cores: hosts.map_or(scope.cores, Hosts::cores), ..scope },
+            hosts,
+        }
     })
 }
 
-impl Stage<'_> {
+impl Configuration<'_> {
     fn setup(&self) -> Setup {
         self.hosts.map_or(Setup::Alone, |hosts| hosts.setup)
     }

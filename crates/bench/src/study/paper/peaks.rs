@@ -2,7 +2,7 @@
 
 use super::Experiment;
 use super::claims::{Claim, lead, line, rate};
-use super::plan::{Scope, Sheet};
+use super::plan::{Scope, SectionPlan};
 use crate::options::System::{Bdb, NoRep, PaperMerge, Psmr, Smr, SpSmr};
 use crate::options::{Parameters, Workload};
 use crate::study::verdict;
@@ -11,7 +11,7 @@ pub(super) const INDEPENDENT: Experiment = Experiment {
     note: "Reads only, so that no command depends on another. The paper gives P-SMR 8 threads, \
         Berkeley DB 6, and sP-SMR and no-rep 2 besides their scheduler. Here none gets more threads \
         than there are cores, and a scheduler is tried with one thread too.",
-    sheets: independent,
+    plans: independent,
     claims: &[
         Claim { what: "P-SMR against SMR", paper: "3.15×", ours: |s| lead(&s[0], Psmr, Smr) },
         Claim { what: "P-SMR against sP-SMR", paper: "2.75×", ours: |s| lead(&s[0], Psmr, SpSmr) },
@@ -30,7 +30,7 @@ pub(super) const INDEPENDENT: Experiment = Experiment {
     ],
 };
 
-fn independent(scope: &Scope) -> Vec<Sheet> {
+fn independent(scope: &Scope) -> Vec<SectionPlan> {
     let workers = scope.workers();
     let contenders = [
         (Psmr, workers),
@@ -43,14 +43,14 @@ fn independent(scope: &Scope) -> Vec<Sheet> {
         (Bdb, workers.min(6)),
     ];
     let trials = scope.bars(&contenders, &scope.load(Workload::Read));
-    vec![Sheet { name: "reads", title: "Reads", axis: None, trials }]
+    vec![SectionPlan { name: "reads", title: "Reads", axis: None, trials }]
 }
 
 pub(super) const DEPENDENT: Experiment = Experiment {
     note: "Inserts and deletes only. In the paper's shared tree each depends on every other command; \
         in our default layout each is for one group. The paper gives Berkeley DB 4 threads and the \
         others 1. Here P-SMR also runs with several, since only then is there a barrier to wait at.",
-    sheets: dependent,
+    plans: dependent,
     claims: &[
         Claim {
             what: "P-SMR with its most threads against SMR",
@@ -68,7 +68,7 @@ pub(super) const DEPENDENT: Experiment = Experiment {
     ],
 };
 
-fn dependent(scope: &Scope) -> Vec<Sheet> {
+fn dependent(scope: &Scope) -> Vec<SectionPlan> {
     let workers = scope.workers();
     let contenders = [
         (Psmr, 1),
@@ -80,14 +80,14 @@ fn dependent(scope: &Scope) -> Vec<Sheet> {
         (Bdb, workers.min(4)),
     ];
     let trials = scope.bars(&contenders, &scope.load(Workload::InsertDelete));
-    vec![Sheet { name: "inserts", title: "Inserts and deletes", axis: None, trials }]
+    vec![SectionPlan { name: "inserts", title: "Inserts and deletes", axis: None, trials }]
 }
 
 pub(super) const NETFS: Experiment = Experiment {
     note: "Reads, and then writes, of 1,024 bytes in 256 files, with a record for every hundred keys \
         of the other studies. The clients send NetFS's commands without FUSE. The paper gives P-SMR \
         and sP-SMR 8 threads each.",
-    sheets: netfs,
+    plans: netfs,
     claims: &[
         Claim {
             what: "Reads: P-SMR against SMR", paper: "3.1×", ours: |s| lead(&s[0], Psmr, Smr)
@@ -110,17 +110,17 @@ pub(super) const NETFS: Experiment = Experiment {
     ],
 };
 
-fn netfs(scope: &Scope) -> Vec<Sheet> {
+fn netfs(scope: &Scope) -> Vec<SectionPlan> {
     let workers = scope.workers();
     // The second count leaves the scheduler a core.
     let contenders = [(Psmr, workers), (Smr, 1), (SpSmr, (workers - 1).max(1)), (SpSmr, workers)];
-    let sheet = |name, title, workload| {
+    let plan = |name, title, workload| {
         let load =
             Parameters { keys: scope.options.load.keys.div_ceil(100), ..scope.load(workload) };
-        Sheet { name, title, axis: None, trials: scope.bars(&contenders, &load) }
+        SectionPlan { name, title, axis: None, trials: scope.bars(&contenders, &load) }
     };
     vec![
-        sheet("reads", "NetFS reads", Workload::NetfsRead),
-        sheet("writes", "NetFS writes", Workload::NetfsWrite),
+        plan("reads", "NetFS reads", Workload::NetfsRead),
+        plan("writes", "NetFS writes", Workload::NetfsWrite),
     ]
 }

@@ -5,7 +5,7 @@ use psmr_local::Role;
 
 use crate::options::{Contender, Parameters, System, Workload};
 use crate::study::findings::{Axis, Spacing, distinct};
-use crate::study::hosts::Blueprint;
+use crate::study::hosts::ClusterSpec;
 use crate::study::metric::Metric;
 use crate::study::options::{Settings, StudyOptions};
 
@@ -27,7 +27,7 @@ pub(super) struct Scope<'a> {
 
 /// The trials that become one section.
 #[derive(Debug)]
-pub(super) struct Sheet {
+pub(super) struct SectionPlan {
     pub(super) name: &'static str,
     pub(super) title: &'static str,
     pub(super) axis: Option<Axis>,
@@ -37,16 +37,16 @@ pub(super) struct Sheet {
 /// What becomes one point.
 #[derive(Clone, Debug)]
 pub(super) struct Trial {
-    pub(super) entrant: Entrant,
+    pub(super) variant: Variant,
     pub(super) load: Parameters,
     pub(super) x: f64,
-    /// The entrants of one heat are up together, and take turns. Memory keeps a heat small.
-    pub(super) heat: usize,
+    /// The variants of one cohort are up together, and take turns. Memory keeps a cohort small.
+    pub(super) cohort: usize,
 }
 
 /// What needs a cluster of its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Entrant {
+pub(super) struct Variant {
     pub(super) contender: Contender,
     /// It is rebalanced under its load before it is measured.
     pub(super) rebalanced: bool,
@@ -82,23 +82,23 @@ impl Scope<'_> {
 
     /// A line over the worker counts for each system.
     pub(super) fn lines(&self, systems: &[System], load: &Parameters) -> Vec<Trial> {
-        // Replays take less memory, and the step from one worker to two deserves the same weather.
-        let counts_in_heat = if self.is_alone { 2 } else { 1 };
+        // Replays take less memory, and the step from one worker to two should be measured in turns.
+        let counts_in_cohort = if self.is_alone { 2 } else { 1 };
         let counts = self.worker_counts();
         let line = |&system| {
             counts.iter().enumerate().map(move |(index, &threads)| Trial {
                 x: threads as f64,
-                heat: index / counts_in_heat,
+                cohort: index / counts_in_cohort,
                 ..Trial::new(system, threads, load)
             })
         };
         // SMR has one thread only.
-        let has_threads = |trial: &Trial| trial.entrant.contender.threads as f64 == trial.x;
+        let has_threads = |trial: &Trial| trial.variant.contender.threads as f64 == trial.x;
         systems.iter().flat_map(line).filter(has_threads).collect()
     }
 
     /// Whether it makes sense here.
-    pub(super) fn admits(&self, Entrant { contender, rebalanced }: Entrant) -> bool {
+    pub(super) fn admits(&self, Variant { contender, rebalanced }: Variant) -> bool {
         let is_papers = self.settings == Settings::Paper;
         match contender.system {
             System::Psmr => !(rebalanced && self.is_alone),
@@ -114,7 +114,7 @@ impl Scope<'_> {
         (self.settings == Settings::Paper && !load.workload.is_on_files()).then_some(Layout::Shared)
     }
 
-    pub(super) fn blueprint(&self, contender: Contender, load: &Parameters) -> Blueprint {
+    pub(super) fn spec(&self, contender: Contender, load: &Parameters) -> ClusterSpec {
         let mut lines = vec![format!("service = \"{}\"", load.workload.service())];
         // Berkeley DB has its own tree, and a layout only routes its commands.
         if contender.system != System::Bdb {
@@ -128,18 +128,18 @@ impl Scope<'_> {
                 [[Role::Replica; 2].as_slice(), &[Role::Acceptor; 3]].concat()
             }
         };
-        Blueprint { contender, roles, lines }
+        ClusterSpec { contender, roles, lines }
     }
 }
 
 impl Trial {
     pub(super) fn new(system: System, threads: usize, load: &Parameters) -> Trial {
-        let entrant = Entrant { contender: Contender::new(system, threads), rebalanced: false };
-        Trial { entrant, load: load.clone(), x: 0.0, heat: 0 }
+        let variant = Variant { contender: Contender::new(system, threads), rebalanced: false };
+        Trial { variant, load: load.clone(), x: 0.0, cohort: 0 }
     }
 }
 
-impl Entrant {
+impl Variant {
     pub(super) fn title(self) -> String {
         let title = self.contender.system.title();
         if self.rebalanced { format!("{title}, rebalanced") } else { title.into() }

@@ -22,7 +22,7 @@ struct Model {
     meaning: &'static str,
 }
 
-/// For the sheets of `scalability`, in their order.
+/// For the plans of `scalability`, in their order.
 const MODELS: [Model; 2] = [
     Model {
         term: |threads| 1.0 / threads,

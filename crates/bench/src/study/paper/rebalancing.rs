@@ -4,7 +4,7 @@ use psmr_local::Error;
 
 use super::curves::skewed_load;
 use super::plan::Scope;
-use super::{BUSIEST, Stage, rig};
+use super::{BUSIEST, Configuration, testbed};
 use crate::options::{Contender, System};
 use crate::study::findings::{Axis, Findings, Point, Repeat, Section, Spacing};
 use crate::study::hosts::{Deployment, Hosts};
@@ -28,14 +28,15 @@ pub(super) fn steps(scope: &Scope) -> usize {
 }
 
 pub(super) fn run(
-    stage: &Stage,
+    configuration: &Configuration,
     hosts: &Hosts,
     progress: &mut Progress,
     findings: &mut Findings,
 ) -> Result<(), Error> {
-    let (load, contender) = (skewed_load(&stage.scope), Contender::new(System::Psmr, GROUPS));
-    let (blueprint, what) = (stage.scope.blueprint(contender, &load), stage.label());
-    let how = format!("{contender} {}; {blueprint}", load.arguments());
+    let (load, contender) =
+        (skewed_load(&configuration.scope), Contender::new(System::Psmr, GROUPS));
+    let (spec, what) = (configuration.scope.spec(contender, &load), configuration.label());
+    let how = format!("{contender} {}; {spec}", load.arguments());
     let mut phases =
         PHASES.map(|(name, _)| Point { system: name.into(), how: how.clone(), ..Point::default() });
     let mut groups = phases.clone().map(|phase| {
@@ -43,7 +44,7 @@ pub(super) fn run(
     });
     for _ in 0..load.repeats {
         progress.step(format_args!("{what}: starting {GROUPS} groups"))?;
-        let cluster = Deployment::start(hosts, &blueprint, &load)?;
+        let cluster = Deployment::start(hosts, &spec, &load)?;
         for (index, (name, rebalance)) in PHASES.into_iter().enumerate() {
             progress.step(format_args!("{what}: rebalancing, {}", name.to_lowercase()))?;
             let outcome = if rebalance { cluster.rebalance(&load) } else { cluster.round(&load) }?;
@@ -54,7 +55,7 @@ pub(super) fn run(
                 continue;
             }
             phases[index].set_crowd(cluster.crowd(&load));
-            phases[index].repeats.push(rig::of_cluster(&outcome, &load));
+            phases[index].repeats.push(testbed::of_cluster(&outcome, &load));
             for (point, share) in groups[index].iter_mut().zip(outcome.counts.over_mean()) {
                 point.set_crowd(cluster.crowd(&load));
                 point.repeats.push(Repeat::default().with(GROUP_LOAD, 100.0 * share));
@@ -62,7 +63,7 @@ pub(super) fn run(
         }
     }
     compare(&phases, &what, findings);
-    let ([before, _, after], settings) = (groups, stage.scope.settings);
+    let ([before, _, after], settings) = (groups, configuration.scope.settings);
     let section = |name: &str, title: &str, points| {
         let title = format!("{title}, with {}", settings.title());
         Section::new(&format!("{name}-{settings}"), &title, hosts.setup, points)

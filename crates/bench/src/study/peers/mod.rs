@@ -41,20 +41,20 @@ fn run(context: &mut Context, findings: &mut Findings) -> Result<(), Error> {
     let load = Parameters { keys: context.options.load.keys.min(KEYS_MAX), ..context.options.load };
     findings.notes.push(format!("{NOTE} There are {} keys.", count(load.keys as f64)));
     for (storage, durability, stores) in LEAGUES {
-        let mut entrants = Vec::new();
+        let mut started = Vec::new();
         for &store in stores {
             let Some(version) = store.version(findings) else { continue };
             context.progress.step(format_args!("starting {} {durability}", store.title()))?;
             let point = store.point(version, storage, context);
             match store.start(storage, &load, context.options) {
-                Ok(running) => entrants.push((running, point)),
+                Ok(running) => started.push((running, point)),
                 Err(error) => findings.fail_unless_interrupted(store.title(), error)?,
             }
         }
         for (workload, title) in LOADS {
             let load = Parameters { workload, ..load };
             let title = format!("{title}, {durability}");
-            let points = measure(&mut entrants, &title, &load, context, findings)?;
+            let points = measure(&mut started, &title, &load, context, findings)?;
             compare(&title, &points, findings);
             let name = format!("{workload}-{}", storage_name(storage));
             findings.sections.push(Section {
@@ -67,15 +67,15 @@ fn run(context: &mut Context, findings: &mut Findings) -> Result<(), Error> {
 }
 
 fn measure(
-    entrants: &mut [(Running, Point)],
+    started: &mut [(Running, Point)],
     title: &str,
     load: &Parameters,
     context: &mut Context,
     findings: &mut Findings,
 ) -> Result<Vec<Point>, Error> {
-    let mut points = Vec::from_iter(entrants.iter().map(|(_, point)| point.clone()));
+    let mut points = Vec::from_iter(started.iter().map(|(_, point)| point.clone()));
     for _ in 0..load.repeats {
-        for ((running, _), point) in entrants.iter_mut().zip(&mut points) {
+        for ((running, _), point) in started.iter_mut().zip(&mut points) {
             let what = format!("{title}: {}", point.system);
             context.progress.step(&what)?;
             let load = running.fitted(load);

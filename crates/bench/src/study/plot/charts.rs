@@ -13,7 +13,7 @@ const FRAME_HEIGHT: f64 = 210.0;
 const BAR_STEP: f64 = 28.0;
 const BAR_THICKNESS: f64 = 18.0;
 
-/// How much of the room between two places their columns take.
+/// How much of the room between two positions their columns take.
 const COLUMNS_SHARE: f64 = 0.7;
 
 /// Beyond this ratio between a plot's figures, the small ones need a logarithmic axis to be seen.
@@ -42,20 +42,20 @@ pub(super) fn bars(plot: &Plot) -> String {
     finish(canvas, plot, "Hatched")
 }
 
-/// At each place, an upright bar for each system.
+/// At each position, an upright bar for each system.
 pub(super) fn columns(plot: &Plot, axis: Axis) -> String {
     let (mut canvas, unit) = (start(plot), plot.metric.unit);
     let systems = distinct(plot.values.iter().map(|value| &value.point.system));
     legend(&mut canvas, plot, &systems, |hatched| Sample::Bar { hatched });
 
-    let across = Scale::around(plot.values.iter().map(|value| value.place));
+    let across = Scale::around(plot.values.iter().map(|value| value.position));
     let up = Scale::from_zero(range(plot).most);
     let frame =
         axes(&mut canvas, (&across, axis.metric.unit), (&up, unit), axis.metric.title, None);
     let width = COLUMNS_SHARE / systems.len() as f64;
-    for &Value { point, place, spread } in &plot.values {
+    for &Value { point, position, spread } in &plot.values {
         let before = systems.iter().take_while(|&&system| *system != point.system).count();
-        let start = place - COLUMNS_SHARE / 2.0 + width * before as f64;
+        let start = position - COLUMNS_SHARE / 2.0 + width * before as f64;
         let [left, right] = [start, start + width].map(|figure| frame.x(&across, figure));
         let [least, top, most] =
             [spread.least, spread.median, spread.most].map(|figure| frame.y(&up, figure));
@@ -73,14 +73,14 @@ pub(super) fn lines(plot: &Plot, axis: Axis) -> String {
     let of_system = |system| plot.values.iter().filter(move |value| &value.point.system == system);
     legend(&mut canvas, plot, &systems, |hollow| Sample::Marker { hollow });
 
-    let places = plot.values.iter().map(|value| value.place);
-    let across = Scale::through(places, axis.spacing == Spacing::Logarithmic);
+    let positions = plot.values.iter().map(|value| value.position);
+    let across = Scale::through(positions, axis.spacing == Spacing::Logarithmic);
     let Spread { least, most, .. } = range(plot);
     let is_wide = least > 0.0 && most / least > LINEAR_RANGE_MAX;
     let up = if is_wide { Scale::decades(least, most) } else { Scale::from_zero(most) };
     let frame =
         axes(&mut canvas, (&across, axis.metric.unit), (&up, unit), axis.metric.title, None);
-    let spot = |value: &Value, figure| (frame.x(&across, value.place), frame.y(&up, figure));
+    let spot = |value: &Value, figure| (frame.x(&across, value.position), frame.y(&up, figure));
 
     // The first system is the one of most interest, so it is drawn last, on top.
     for &system in systems.iter().rev() {
@@ -117,8 +117,8 @@ pub(super) fn distribution(plot: &Plot) -> String {
         (format!("{}{mark}", point.label()), choose_pen(index, point), Sample::Line)
     }));
     if let Some(Axis { metric, .. }) = plot.section.axis {
-        let places = distinct(curves.iter().map(|curve| metric.unit.show(curve[0].point.x)));
-        canvas.remark(&format!("{}: {}", metric.title, places.join(", ")));
+        let positions = distinct(curves.iter().map(|curve| metric.unit.show(curve[0].point.x)));
+        canvas.remark(&format!("{}: {}", metric.title, positions.join(", ")));
     }
     canvas.legend(&entries);
 
@@ -130,7 +130,7 @@ pub(super) fn distribution(plot: &Plot) -> String {
         axes(&mut canvas, (&across, plot.metric.unit), (&up, Unit::Percent), "Latency", share);
     for (curve, (_, pen, _)) in curves.iter().zip(&entries).rev() {
         let spot =
-            |value: &Value| (frame.x(&across, value.spread.median), frame.y(&up, value.place));
+            |value: &Value| (frame.x(&across, value.spread.median), frame.y(&up, value.position));
         canvas.curve(&Vec::from_iter(curve.iter().map(spot)), *pen, false);
     }
     finish(canvas, plot, "†")

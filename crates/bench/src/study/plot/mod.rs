@@ -26,12 +26,12 @@ pub(super) struct Plot<'a> {
     systems: &'a [&'a str],
 }
 
-/// One bar, or one place on a line.
+/// One bar, or one position on a line.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Value<'a> {
     pub(super) point: &'a Point,
     /// On the section's axis; in a distribution, the percentile.
-    pub(super) place: f64,
+    pub(super) position: f64,
     pub(super) spread: Spread,
 }
 
@@ -50,7 +50,7 @@ pub(super) fn all<'a>(study: &str, section: &'a Section, systems: &'a [&str]) ->
     };
     let of_metric = |&metric: &Metric| {
         let value = |point: &'a Point| {
-            point.spread(metric).map(|spread| Value { point, place: point.x, spread })
+            point.spread(metric).map(|spread| Value { point, position: point.x, spread })
         };
         let shape = section.axis.map_or(Shape::Bars, Shape::Along);
         plot(metric, shape, section.points.iter().filter_map(value).collect())
@@ -66,7 +66,11 @@ fn distributions(section: &Section) -> Vec<Value<'_>> {
         section.points.iter().all(|other| other.system != point.system || other.x <= point.x)
     };
     let values = section.points.iter().filter(is_last).flat_map(|point| {
-        point.distribution().into_iter().map(move |(place, spread)| Value { point, place, spread })
+        point.distribution().into_iter().map(move |(position, spread)| Value {
+            point,
+            position,
+            spread,
+        })
     });
     values.collect()
 }
@@ -81,8 +85,8 @@ impl Plot<'_> {
         }
     }
 
-    /// The heading for the values' places. Bars have none.
-    pub(super) fn place_column(&self) -> Option<&'static str> {
+    /// The heading for the values' positions. Bars have none.
+    pub(super) fn position_column(&self) -> Option<&'static str> {
         match self.shape {
             Shape::Bars => None,
             Shape::Along(axis) => Some(axis.metric.column),
@@ -96,7 +100,7 @@ mod tests {
     use super::*;
     use crate::study::findings::{Repeat, Setup};
 
-    /// One system at two places, with so many busy threads on two cores.
+    /// One system at two positions, with so many busy threads on two cores.
     fn draw(spacing: Spacing, busy_threads: [usize; 2]) -> String {
         let point = |(x, busy_threads)| Point {
             system: "ours".into(),
@@ -108,7 +112,7 @@ mod tests {
         };
         let points = [1.0, 2.0].into_iter().zip(busy_threads).map(point).collect();
         let section = Section {
-            axis: Some(Axis { metric: Metric::number("place", "Place"), spacing }),
+            axis: Some(Axis { metric: Metric::number("position", "Position"), spacing }),
             plotted: vec![Metric::THROUGHPUT],
             ..Section::new("section", "Section", Setup::Host, points)
         };

@@ -15,9 +15,9 @@ pub(super) enum Secrecy {
 }
 
 #[derive(Default)]
-pub(super) struct Draft(Vec<(PathBuf, String, Secrecy)>);
+pub(super) struct NewFiles(Vec<(PathBuf, String, Secrecy)>);
 
-impl Draft {
+impl NewFiles {
     /// The first file of a folder that does not exist gives it its secrecy.
     pub(super) fn add(&mut self, path: PathBuf, text: String, secrecy: Secrecy) {
         self.0.push((path, text, secrecy));
