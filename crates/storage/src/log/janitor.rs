@@ -1,4 +1,8 @@
 //! The blocking work behind a log: making segments ahead of need, and clearing trimmed ones away.
+//!
+//! A segment is written in full before the log uses it. A write to such blocks changes no allocation,
+//! so its sync is cheaper than after an append or `fallocate`. The zeros double the bytes written,
+//! which recycling a trimmed segment saves.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;

@@ -1,4 +1,7 @@
 //! The io_uring back end: keeps the multishot requests armed.
+//!
+//! It registers no files and waits for only one completion. Neither would save much, since a round
+//! trip's time goes to TCP and to copies.
 
 mod buffers;
 mod ring;
