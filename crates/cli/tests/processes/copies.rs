@@ -28,6 +28,8 @@ fn assert_waits_for_b(running: &mut Running, put_back: impl FnOnce(&Running), wa
     running.wait_for_log("a", warning);
     running.psmr("kv range key kez --timeout 2").exits(3);
     assert_eq!(running.node_status("a")["state"], "catching_up");
+    let status = running.node_status("a");
+    assert!(status["problem"].as_str().unwrap().contains("old copy"), "{status}");
 
     running.restart(&["b"]);
     load.verify(running);

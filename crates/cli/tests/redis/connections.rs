@@ -156,7 +156,7 @@ fn when_many_clients_do_not_read_those_that_hold_the_most_are_closed() {
         let _ = deaf.push_mut(running.connect(0)).stream().write_all(&requests);
         assert_served(&mut client);
     }
-    assert!(running.local.log("a").contains("closed the Redis connection from 127.0.0.1"));
+    running.wait_for_log("a", "closed the Redis connection from 127.0.0.1");
     let peak = running.resident_bytes_peak("a");
     assert!(peak < 2 * HELD_BYTES_MAX, "{peak}");
 }

@@ -2,6 +2,8 @@
 
 use serde::Serialize;
 
+use super::Obstacle;
+use super::status::obstacle;
 use super::survey::Respondent;
 use super::{NodeState, NodeStatus, StreamStatus};
 use crate::membership::Phase;
@@ -109,9 +111,10 @@ fn standing(
                 .into()
         }
         Some(_) if node.no_quorum => "Start the nodes that are down, and check the network".into(),
-        Some(_) if workers.iter().flat_map(|each| &each.report).any(|it| !it.has_time) => {
-            "If this lasts, set the clocks right, or start the nodes that are down".into()
-        }
+        Some(_) if let Some(obstacle) = obstacle(workers) => match obstacle {
+            Obstacle::NoTime => "If this lasts, set the clocks right, or start the nodes that are down".into(),
+            Obstacle::OldFolder => "Start the nodes that are down. If one is gone for good and the others have a quorum, replace it".into(),
+        },
         Some(_) => "Wait, and stop no other node meanwhile".into(),
     };
     Some((node.problem.clone()?, advice))

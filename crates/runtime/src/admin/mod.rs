@@ -24,7 +24,7 @@ pub use form::form;
 pub use members::{Change, change_members};
 pub use rebalance::{Balance, GroupBalance, Moves, Rebalancing, plan_rebalance, rebalance};
 pub use report::NodeState;
-pub(crate) use report::{Digest, Placement, StreamReport, Usage, WorkerReport};
+pub(crate) use report::{Digest, Obstacle, Placement, StreamReport, Usage, WorkerReport};
 pub use restore::restore;
 pub use salvage::{Salvage, backup_offline};
 pub use status::{ClusterStatus, NodeStatus, StreamStatus, WorkerStatus, compare_settings, status};

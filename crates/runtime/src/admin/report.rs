@@ -41,6 +41,24 @@ impl fmt::Display for NodeState {
     }
 }
 
+/// What a node that is [catching up](NodeState::CatchingUp) waits for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Obstacle {
+    NoTime,
+    OldFolder,
+}
+
+impl fmt::Display for Obstacle {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(match self {
+            Self::NoTime => "without the time: too few nodes answer with clocks that agree",
+            Self::OldFolder => {
+                "on a folder that may be an old copy, and must hear from every other acceptor"
+            }
+        })
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct WorkerReport {
     pub(crate) state: NodeState,
@@ -50,8 +68,8 @@ pub(crate) struct WorkerReport {
     pub(crate) usage: Option<Usage>,
     pub(crate) streams: Vec<StreamReport>,
     pub(crate) applied: Option<Slot>,
-    /// Enough clocks have agreed since it started.
-    pub(crate) has_time: bool,
+    /// What keeps it from catching up, if that is more than work.
+    pub(crate) obstacle: Option<Obstacle>,
     /// From worker 0: how far its clock has lately been ahead, if that was too far either way.
     pub(crate) clock_fault_us: Option<i64>,
     /// What it has not heard for a while.
@@ -86,7 +104,6 @@ pub(crate) struct StreamReport {
     pub(crate) decided: Slot,
     /// The version of the roster that its members are of.
     pub(crate) roster: Option<u64>,
-
     pub(crate) disk_stuck: bool,
 }
 

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
+use super::Obstacle;
 use super::survey::{Respondent, Survey, deadline_after};
 use super::{AdminError, Arrival, NodeState, Problem, diagnosis, tolerance, upgrade};
 use crate::wire::{Caller, Frame, Terms, printable};
@@ -210,6 +211,10 @@ fn stream_status(cluster: &Cluster, id: usize, survey: &Survey) -> StreamStatus 
     }
 }
 
+pub(super) fn obstacle(workers: &[Respondent]) -> Option<Obstacle> {
+    workers[0].report.as_ref().filter(|it| it.state == NodeState::CatchingUp)?.obstacle
+}
+
 fn node_status(workers: &[Respondent], replica: bool, streams: &[StreamStatus]) -> NodeStatus {
     let silent = workers.iter().find(|worker| worker.report.is_none());
     let first = workers[0].report.as_ref().filter(|_| silent.is_none());
@@ -225,9 +230,7 @@ fn node_status(workers: &[Respondent], replica: bool, streams: &[StreamStatus]) 
             Some(printable(&format!("it has stopped executing: {cause}")))
         }
         None if let Some(cause) = no_quorum => Some(printable(&format!("no quorum: {cause}"))),
-        None if state == Some(NodeState::CatchingUp) && !reports().all(|it| it.has_time) => {
-            Some("it knows no time yet: the clocks of the nodes that it hears do not agree".into())
-        }
+        None if let Some(obstacle) = obstacle(workers) => Some(format!("it is {obstacle}")),
         None => state.filter(|&state| state != NodeState::Member).map(|state| state.to_string()),
     };
     let worker_status = |(respondent, stream): (&Respondent, &StreamStatus)| {

@@ -11,7 +11,7 @@ use psmr_storage::Disk;
 use super::Numa;
 use super::door::Drain;
 use super::versions::Versions;
-use crate::admin::{NodeState, Placement};
+use crate::admin::{NodeState, Obstacle, Placement};
 use crate::folder::Identity;
 use crate::history::History;
 use crate::keeper::Desk;
@@ -74,6 +74,8 @@ pub(crate) struct Gauges {
     pub(crate) logged_bytes: AtomicU64,
     /// Its streams hear of decisions.
     pub(crate) fed: AtomicBool,
+    /// Enough clocks have agreed since it started.
+    pub(crate) has_time: AtomicBool,
     /// One of its streams has long had a full log, which too few replicas execute.
     pub(crate) held_up: AtomicBool,
     /// Its streams have admitted this node, and it has caught up.
@@ -243,6 +245,13 @@ impl<S: Service> Commons<S> {
         }
     }
 
+    pub(crate) fn obstacle(&self) -> Option<Obstacle> {
+        if self.history.as_deref().is_some_and(History::is_outdated) {
+            return Some(Obstacle::OldFolder);
+        }
+        self.gauges.iter().any(|it| !it.has_time.load(Relaxed)).then_some(Obstacle::NoTime)
+    }
+
     /// Whether the node does its full part in a cluster that serves, or else what it is.
     pub(crate) fn health(&self) -> Result<(), String> {
         Err(match self.state() {
@@ -263,6 +272,7 @@ impl<S: Service> Commons<S> {
                 "a replica whose state differs from most others'".into()
             }
             NodeState::Member => return Ok(()),
+            NodeState::CatchingUp if let Some(obstacle) = self.obstacle() => obstacle.to_string(),
             state => state.to_string(),
         })
     }

@@ -34,6 +34,7 @@ impl<S: Service> Worker<S> {
         let writes = !self.sequencers().any(|sequencer| sequencer.stream.is_disk_stuck());
         let is_fit = has_state && caught_up && writes && self.group.time_us.is_some();
         gauges.ready.store(self.view.includes_me && is_fit, Relaxed);
+        gauges.has_time.store(self.group.time_us.is_some(), Relaxed);
         gauges.fed.store(self.sequencers().all(|each| each.is_fed()), Relaxed);
         self.watch_quorum();
         self.watch_replicas();

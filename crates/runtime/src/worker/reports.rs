@@ -45,7 +45,6 @@ impl<S: Service> Worker<S> {
             coordinating: sequencer.stream.is_coordinator(),
             decided: sequencer.stream.decided(),
             roster: sequencer.roster_version(),
-
             disk_stuck: sequencer.stream.is_disk_stuck(),
         });
         let placement = self.commons.gauges[self.index].placement.get().cloned();
@@ -58,7 +57,7 @@ impl<S: Service> Worker<S> {
             arrival: self.reports.arrival.clone(),
             streams: streams.collect(),
             applied: self.applied(),
-            has_time: self.group.time_us.is_some(),
+            obstacle: self.commons.obstacle(),
             clock_fault_us: self.clocks.recent_fault_us(),
             no_quorum: self.lacking_quorum(),
             is_restoring: self.commons.meters.node.restoring.get() > 0,

@@ -70,8 +70,12 @@ impl<W: Workload> World<W> {
         let (file, machine) = (self.file_of(layout), &mut self.machines[index]);
         match Node::start(index, &file, machine, &mut self.context) {
             Ok(mut node) => {
-                if self.context.observer.membership.clusters() == 0 {
+                let clusters = self.context.observer.membership.clusters();
+                if clusters == 0 {
                     node.parts.workers[0].allow_forming();
+                }
+                if !node.is_earlier {
+                    machine.later_from_cluster.get_or_insert(clusters);
                 }
                 self.context.fabric.listen(machine.site);
                 node.threads().for_each(|thread| self.scheduler.wake(thread, self.context.now));

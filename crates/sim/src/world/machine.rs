@@ -28,6 +28,8 @@ pub(super) struct Machine<W: Workload> {
     pub(super) fault: Option<DiskFault>,
     /// What its node runs when it next starts.
     pub(super) has_earlier_program: bool,
+    /// How many clusters had formed when it first ran the later program.
+    pub(super) later_from_cluster: Option<usize>,
     /// How far its wall clock is ahead, if it has ever been set.
     pub(super) clock_error_ms: Option<i64>,
 }
@@ -44,6 +46,7 @@ impl<W: Workload> Machine<W> {
             condition: Condition::Sound,
             fault: None,
             has_earlier_program: false,
+            later_from_cluster: None,
             clock_error_ms: None,
         }
     }

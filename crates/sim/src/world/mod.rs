@@ -56,7 +56,7 @@ struct World<W: Workload> {
     layout: Layout,
     project: Option<Project>,
     budget: Budget,
-    /// The upgrade has been proposed, so the earlier program may be refused.
+    /// The upgrade has been proposed.
     is_upgrading: bool,
     steps: u64,
 }

@@ -32,7 +32,7 @@ impl<W: Workload> World<W> {
     /// Restarts a node on the one program or the other, if the cluster can bear that.
     pub(super) fn install(&mut self, node: usize, is_earlier: bool) {
         // Without a disk, a replica that stopped at the upgrade would take its state with it.
-        if is_earlier && self.is_upgrading && !self.context.setup.has_disks() {
+        if is_earlier && self.may_refuse_earlier() && !self.context.setup.has_disks() {
             return;
         }
         self.machines[node].has_earlier_program = is_earlier;
@@ -62,14 +62,26 @@ impl<W: Workload> World<W> {
 
     /// Puts the later program wherever the earlier one can no longer serve.
     pub(super) fn replace_outdated_programs(&mut self) {
-        if self.is_upgrading || Programs::of(&self.context.workload) == Programs::Unversioned {
+        if self.may_refuse_earlier()
+            || Programs::of(&self.context.workload) == Programs::Unversioned
+        {
             (0..self.machines.len()).for_each(|node| self.install(node, false));
         }
     }
 
+    /// Whether the later version may be active: by an upgrade, or since all the founders of a cluster
+    /// ran the later program.
+    fn may_refuse_earlier(&self) -> bool {
+        let latest = self.context.observer.membership.clusters().saturating_sub(1);
+        let was_later =
+            |node: usize| self.machines[node].later_from_cluster.is_some_and(|it| it <= latest);
+        let is_versioned = Programs::of(&self.context.workload) == Programs::Versioned;
+        self.is_upgrading || is_versioned && self.context.setup.nodes().all(was_later)
+    }
+
     /// Whether `error` is the right answer to an earlier program that was put back too late.
     pub(super) fn is_outdated(&self, node: usize, error: &StorageError) -> bool {
-        self.is_upgrading
+        self.may_refuse_earlier()
             && self.machines[node].has_earlier_program
             && error.to_string().contains("run a newer one")
     }

@@ -112,7 +112,7 @@ fn without_a_quorum_calls_fail_and_unmounting_works() {
             assert_eq!(error.raw_os_error(), Some(Errno::EIO as i32));
         }
     });
-    assert!(kept.said().contains("calls fail with EIO"), "{}", kept.said());
+    wait_until("the mount says why", || kept.said().contains("calls fail with EIO"));
     signalled.signal(Signal::SIGTERM);
     shell(&running.home, "fusermount3 -u three").succeeds();
     signalled.assert_ends_cleanly();

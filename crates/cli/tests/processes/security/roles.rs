@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::support::{Run, Running};
+use crate::support::{Run, Running, wait_until};
 
 /// Adds `name` to the cluster file, at the spare address of that `number`, and starts it.
 fn start_newcomer(running: &mut Running, name: &str, number: usize) {
@@ -29,7 +29,7 @@ fn only_an_administrator_operates_the_cluster() {
         {
             psmr(command).fails(2, &cause);
         }
-        assert!(running.logs().contains(&cause));
+        wait_until("a node logs the refusal", || running.logs().contains(&cause));
     }
     assert!(!running.home.path().join("stolen").exists());
     assert_eq!(running.node_status("c")["voting"], true);
