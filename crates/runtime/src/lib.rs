@@ -10,15 +10,18 @@
 pub mod admin;
 mod client;
 mod cluster;
+mod commons;
+mod control;
 mod folder;
 mod groups;
-mod history;
+
 mod keeper;
 #[cfg(feature = "lab")]
 #[doc(hidden)]
 pub mod lab;
 pub mod limits;
 mod membership;
+mod meters;
 mod monitor;
 pub mod multicast;
 mod node;
@@ -26,7 +29,7 @@ mod proxy;
 mod replica;
 pub mod security;
 mod service;
-mod spares;
+mod support;
 mod sync;
 pub mod testing;
 mod time;
@@ -34,24 +37,27 @@ mod version;
 mod wire;
 mod worker;
 
-pub use client::{Call, Client, ClientOptions, Error, Pipeline, Reason};
+pub use client::{Call, Client, Pipeline};
 pub use cluster::{
-    Cluster, ClusterError, NodeConfig, Poll, Reads, Rebalance, Replies, Storage, WorkerConfig,
+    Cluster, ClusterError, CommandId, NodeConfig, Poll, Reads, Rebalance, Replies, Storage,
+    WorkerConfig,
 };
 pub use folder::StorageError;
 // For the program's log.
 #[doc(hidden)]
 pub use monitor::LOG_LINES_DROPPED;
 // For the Redis front door.
-#[doc(hidden)]
-pub use node::Complaints;
 pub use node::{FrontDoor, FrontDoors, Node, NodeError, NodeHandle, NodeView};
+pub use proxy::{ClientOptions, Error, Reason};
 pub use psmr_transport::{Address, Io};
-pub use replica::{CommandId, ServicePanic};
+pub use replica::ServicePanic;
 pub use service::{
     Abort, Access, Allowance, Data, Dependencies, Dependency, EarlierVersion, Key, Service,
     Standalone, State, deserialize_size,
 };
+#[doc(hidden)]
+pub use support::Complaints;
+pub use support::random_id;
 
 pub use version::Version;
 
@@ -62,16 +68,11 @@ pub mod step {
     // A node in the same form, for the simulator. It changes with the runtime's insides.
     #[doc(hidden)]
     pub use crate::{
+        cluster::Addresses,
+        control::Control,
         keeper::Keeper,
-        membership::{Addresses, Contact, Roster},
-        node::{Control, DoorDriver, Janitors, NodeParts, Setup, Sleeper},
+        membership::{Contact, Roster},
+        node::{DoorDriver, Janitors, NodeParts, Setup, Sleeper},
         worker::Worker,
     };
-}
-
-/// A number from the operating system's randomness, which no other process or call will come to.
-/// It suits the id of a [`Proxy`](step::Proxy).
-pub fn random_id() -> u64 {
-    use std::hash::BuildHasher;
-    std::hash::RandomState::new().hash_one(std::time::SystemTime::now())
 }

@@ -7,8 +7,12 @@ use std::time::{Duration, Instant};
 use tempfile::TempDir;
 
 use crate::admin::{self, ClusterStatus};
+use crate::client::Client;
+use crate::cluster::Cluster;
 use crate::limits::WORKERS_MAX;
-use crate::{Client, ClientOptions, Cluster, Node, NodeError, Service};
+use crate::node::{Node, NodeError};
+use crate::proxy::ClientOptions;
+use crate::service::Service;
 
 /// How long a [`TestCluster`] and its clients wait for anything. Only a test that fails waits so long.
 pub const PATIENCE: Duration = Duration::from_secs(60);

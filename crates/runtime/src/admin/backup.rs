@@ -10,11 +10,12 @@ use psmr_storage::snapshot::Decoder;
 use tempfile::NamedTempFile;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use super::AdminError;
 use super::survey::{Respondent, Survey, deadline_after};
-use super::{AdminError, NodeState};
-use crate::Cluster;
+use crate::cluster::Cluster;
 use crate::replica::Ledger;
-use crate::wire::{Action, Frame, Run, decode};
+use crate::support::decode;
+use crate::wire::{Action, Frame, NodeState, Run};
 
 /// How often the command that cuts the backup is sent again, until the first bytes arrive.
 const RESEND_AFTER: Duration = Duration::from_millis(500);

@@ -5,10 +5,9 @@ use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
-use super::Digest;
 use super::survey::{ASK_EVERY, Respondent, Survey, deadline_after};
-use crate::Cluster;
-use crate::wire::{Action, Caller, Frame, Run};
+use crate::cluster::Cluster;
+use crate::wire::{Action, Caller, Digest, Frame, Run};
 
 /// What the replicas said.
 #[derive(Clone, Debug, Serialize)]

@@ -2,14 +2,14 @@
 
 use serde::Serialize;
 
-use super::Obstacle;
 use super::status::obstacle;
 use super::survey::Respondent;
-use super::{NodeState, NodeStatus, StreamStatus};
+use super::{NodeStatus, StreamStatus};
+use crate::cluster::{Cluster, Storage};
 use crate::membership::Phase;
+use crate::support::printable;
 use crate::time::describe_error;
-use crate::wire::printable;
-use crate::{Cluster, Storage};
+use crate::wire::{NodeState, Obstacle};
 
 /// Under full load a healthy replica is a few thousand slots behind at most.
 const LAG_SLOTS_MAX: u64 = 20_000;

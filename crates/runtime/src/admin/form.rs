@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::survey::{ASK_EVERY, Survey, deadline_after};
 use super::{AdminError, status};
-use crate::Cluster;
+use crate::cluster::Cluster;
 use crate::membership::Phase;
 use crate::wire::{Caller, Frame};
 

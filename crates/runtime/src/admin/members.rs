@@ -4,9 +4,10 @@ use std::time::{Duration, Instant};
 
 use super::survey::{ASK_EVERY, Survey, deadline_after};
 use super::{AdminError, status};
-use crate::Cluster;
-use crate::membership::{Contact, Roster};
-use crate::wire::{ClusterId, Frame, printable};
+use crate::cluster::Cluster;
+use crate::membership::{ClusterId, Contact, Roster};
+use crate::support::printable;
+use crate::wire::Frame;
 
 /// A refusal must stand for so long: a node can miss a heartbeat, or be just connecting.
 const REFUSAL_STANDS: Duration = Duration::from_secs(1);

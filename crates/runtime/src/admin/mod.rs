@@ -1,14 +1,12 @@
 //! Operating a cluster: forming it, its status, whether its replicas agree, its members, its load, upgrades
 //! and backups.
 
-mod arrival;
 mod backup;
 mod check;
 mod diagnosis;
 mod form;
 mod members;
 mod rebalance;
-mod report;
 mod restore;
 mod salvage;
 mod status;
@@ -16,20 +14,18 @@ mod survey;
 mod tolerance;
 mod upgrade;
 
-pub use arrival::Arrival;
 pub use backup::{backup, backup_draft};
 pub use check::{CheckReport, ReplicaDigest, check};
 pub use diagnosis::Problem;
 pub use form::form;
 pub use members::{Change, change_members};
 pub use rebalance::{Balance, GroupBalance, Moves, Rebalancing, plan_rebalance, rebalance};
-pub use report::NodeState;
-pub(crate) use report::{Digest, Obstacle, Placement, StreamReport, Usage, WorkerReport};
 pub use restore::restore;
 pub use salvage::{Salvage, backup_offline};
 pub use status::{ClusterStatus, NodeStatus, StreamStatus, WorkerStatus, compare_settings, status};
-
 pub use upgrade::{Upgrade, upgrade};
+
+pub use crate::wire::{Arrival, NodeState};
 
 /// Why an operation has not been carried out.
 #[derive(Debug, thiserror::Error)]

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::AdminError;
 use super::survey::{ASK_EVERY, Survey, deadline_after};
-use crate::Cluster;
+use crate::cluster::Cluster;
 use crate::groups::{COMMANDS_PER_GROUP_MIN, Load, PartitionMap, Reading};
 use crate::wire::{Action, Caller, Frame, Run};
 
@@ -219,7 +219,10 @@ impl Readings {
             for (index, each) in survey.respondents.iter_mut().enumerate() {
                 for (frame, _) in each.inbox.drain(..) {
                     if let Frame::Reading(reading) = frame {
-                        answers.insert(index, reading.filter(|reading| reading.fits(cluster)));
+                        answers.insert(
+                            index,
+                            reading.filter(|reading| cluster.accepts_reading(reading)),
+                        );
                     }
                 }
             }

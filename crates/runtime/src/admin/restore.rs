@@ -11,10 +11,11 @@ use psmr_storage::snapshot::Decoder;
 use super::AdminError;
 use super::form::ensure_formed;
 use super::survey::{Survey, deadline_after};
-use crate::Cluster;
+use crate::cluster::Cluster;
 use crate::groups::Groups;
 use crate::replica::Manifest;
-use crate::wire::{Action, Caller, Frame, RestoreStep, Run, printable};
+use crate::support::printable;
+use crate::wire::{Action, Caller, Frame, RestoreStep, Run};
 
 const STEP_BYTES_MAX: usize = 256 << 10;
 const STEPS_IN_FLIGHT: usize = 16;

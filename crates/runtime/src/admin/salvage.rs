@@ -11,15 +11,16 @@ use psmr_storage::{Disk, Folder};
 
 use super::AdminError;
 use super::backup::BackupFile;
+use crate::cluster::Cluster;
 use crate::folder::{Identity, StoredLog, read_checkpoint};
-use crate::keeper::Desk;
-use crate::monitor::WorkerMeters;
-use crate::node::Numa;
-use crate::replica::{Image, Replica, Runner, Slots};
+use crate::meters::WorkerMeters;
+use crate::replica::ServicePanic;
+use crate::replica::{Desk, Image, Replica, Runner, Slots};
+use crate::service::Service;
+use crate::support::Numa;
 use crate::sync::Doorbell;
 use crate::version::Catalog;
 use crate::wire::BatchHeader;
-use crate::{Cluster, Service, ServicePanic};
 
 /// What an offline backup holds.
 #[derive(Clone, Debug)]

@@ -5,11 +5,13 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::Obstacle;
 use super::survey::{Respondent, Survey, deadline_after};
-use super::{AdminError, Arrival, NodeState, Problem, diagnosis, tolerance, upgrade};
-use crate::wire::{Caller, Frame, Terms, printable};
-use crate::{Cluster, Service, Version};
+use super::{AdminError, Problem, diagnosis, tolerance, upgrade};
+use crate::cluster::Cluster;
+use crate::service::Service;
+use crate::support::printable;
+use crate::version::Version;
+use crate::wire::{Arrival, Caller, Frame, NodeState, Obstacle, Terms};
 
 /// A cluster as its workers describe it.
 #[derive(Clone, Debug, Serialize)]

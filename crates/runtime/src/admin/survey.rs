@@ -6,13 +6,13 @@ use std::time::{Duration, Instant};
 
 use psmr_transport::{CloseReason, Event, Io, Network, Transport};
 
-use super::{AdminError, Digest, WorkerReport};
-use crate::Cluster;
+use super::AdminError;
+use crate::cluster::{Addresses, Cluster};
 use crate::limits::NODES_MAX;
-use crate::membership::{Addresses, Contact, Roster, Standing, Target};
+use crate::membership::{ClusterId, Contact, Roster, Standing};
 use crate::security::{self, Role};
 use crate::version::Version;
-use crate::wire::{Caller, ClusterId, Frame, Terms, transport_options};
+use crate::wire::{Caller, Digest, Frame, Target, Terms, WorkerReport, transport_options};
 
 /// How often a question is asked again while its answer is awaited.
 pub(super) const ASK_EVERY: Duration = Duration::from_millis(25);

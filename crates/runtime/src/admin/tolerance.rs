@@ -1,7 +1,7 @@
 //! How many failures a cluster survives, and where its acceptors differ from the cluster file's.
 
 use super::Problem;
-use crate::Cluster;
+use crate::cluster::Cluster;
 use crate::membership::{Contact, Roster};
 
 /// How many more members may fail, whichever they are. `None` if too few `work` already. Each stream

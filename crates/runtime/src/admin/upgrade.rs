@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::survey::{ASK_EVERY, Respondent, Survey, deadline_after};
 use super::{AdminError, NodeStatus};
-use crate::Cluster;
+use crate::cluster::Cluster;
 use crate::membership::Contact;
 use crate::version::{Program, Version};
 use crate::wire::{Action, Frame, Run};

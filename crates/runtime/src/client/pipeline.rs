@@ -5,11 +5,11 @@ use std::time::{Duration, Instant};
 
 use psmr_transport::{Io, Transport, Waker};
 
-use super::{ClientOptions, Error};
-use crate::proxy::Proxy;
+use crate::cluster::Cluster;
+use crate::proxy::{ClientOptions, Error, Proxy};
 use crate::security::{self, Role};
+use crate::service::Service;
 use crate::wire::transport_options;
-use crate::{Cluster, Service};
 
 /// The fastest way to a cluster: [`send`](Self::send) many commands, then [`poll`](Self::poll) for
 /// their replies. It stays on the thread that made it, and works only while it is polled.

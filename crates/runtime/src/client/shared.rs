@@ -9,10 +9,12 @@ use std::task::{Context, Poll, Wake, Waker};
 use std::thread::{JoinHandle, Thread};
 use std::time::{Duration, Instant};
 
-use super::{ClientOptions, Error, Pipeline, Reason};
+use super::Pipeline;
+use crate::cluster::Cluster;
 use crate::limits::WINDOW_MAX;
+use crate::proxy::{ClientOptions, Error, Reason};
+use crate::service::Service;
 use crate::sync::Doorbell;
-use crate::{Cluster, Service};
 
 /// A connection to a cluster that threads and tasks can share. Its commands on one key take effect in
 /// the order submitted.

@@ -13,8 +13,9 @@ use super::error::{ClusterError, Mistake, Place};
 use super::lenient::{Lenient, Misfit};
 use super::source::{ClusterSource, find};
 use super::values::{AddressText, CommandText, IoKeyword, Size, StreamName};
-use super::{Cluster, NodeConfig, Poll, Reads, Rebalance, Replies, Storage, WorkerConfig, rules};
-use crate::security::TlsFiles;
+use super::{
+    Cluster, NodeConfig, Poll, Reads, Rebalance, Replies, Storage, TlsFiles, WorkerConfig, rules,
+};
 
 #[derive(Default, Deserialize)]
 #[serde(default)]

@@ -1,5 +1,7 @@
 //! The cluster file: which nodes there are, and what they agree on.
 
+mod addresses;
+mod command_id;
 mod error;
 mod file;
 mod lenient;
@@ -9,6 +11,7 @@ mod rules;
 mod source;
 #[cfg(test)]
 mod tests;
+mod tls;
 mod values;
 
 use std::path::{Path, PathBuf};
@@ -18,17 +21,18 @@ use psmr_transport::Io;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use crate::CommandId;
-use crate::groups::Groups;
-use crate::security::TlsFiles;
-use crate::wire::StreamId;
+use crate::groups::{Groups, PartitionMap, Reading, StreamId};
 
+pub use addresses::Addresses;
+pub use command_id::CommandId;
 pub use error::ClusterError;
 use error::{Mistake, Place};
 pub use node::{NodeConfig, WorkerConfig};
 pub(crate) use rules::check_name;
 use source::ClusterSource;
 pub(crate) use source::decode as decode_text;
+pub use tls::TlsFiles;
+pub(crate) use tls::check_certificate_name;
 
 /// A whole cluster, as every node and client knows it.
 #[derive(Clone, Debug)]
@@ -180,6 +184,15 @@ impl Cluster {
     /// The worker that hosts `stream`.
     pub(crate) fn host_of(&self, stream: StreamId) -> usize {
         if stream == self.workers { 0 } else { stream }
+    }
+
+    /// Whether a map that another process has sent can be used here.
+    pub(crate) fn accepts_map(&self, map: &PartitionMap) -> bool {
+        map.has_shape(Groups::first(self.workers), self.partitions)
+    }
+
+    pub(crate) fn accepts_reading(&self, reading: &Reading) -> bool {
+        self.accepts_map(&reading.map) && reading.load.0.len() == self.partitions
     }
 
     fn find_node(&self, name: &str) -> Result<usize, String> {

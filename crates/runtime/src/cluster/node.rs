@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use psmr_transport::{Address, Io};
 
-use crate::membership::Addresses;
+use super::Addresses;
 
 /// One node of a cluster.
 #[derive(Clone, Debug)]

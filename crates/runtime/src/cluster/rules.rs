@@ -5,9 +5,8 @@ use std::time::Duration;
 use psmr_transport::Io;
 
 use super::error::{Mistake, Place};
-use super::{Cluster, WorkerConfig, listeners};
+use super::{Cluster, WorkerConfig, check_certificate_name, listeners};
 use crate::limits::{NODES_MAX, PARTITIONS_MAX, WORKERS_MAX};
-use crate::security::{Identity, Role};
 
 const NAME_BYTES_MAX: usize = 64;
 const LOG_BYTES_MIN: usize = 64 << 10;
@@ -64,7 +63,7 @@ fn check_node(cluster: &Cluster, index: usize) -> Result<(), Mistake> {
     let name = &node.name;
     let mistake = |key, cause: String| Err(Mistake::new(Place::Node(index, key), cause));
     check_name(name).or_else(|cause| mistake("name", cause))?;
-    if let (Some(_), Err(cause)) = (&cluster.tls, Identity::new(Role::Node, name)) {
+    if let (Some(_), Err(cause)) = (&cluster.tls, check_certificate_name(name)) {
         return mistake("name", cause);
     }
     if earlier.iter().any(|other| other.name.eq_ignore_ascii_case(name)) {

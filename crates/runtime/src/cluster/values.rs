@@ -6,7 +6,8 @@ use psmr_transport::{Address, Io};
 use serde::de::{self, Visitor};
 use serde::{Deserialize, Deserializer};
 
-use crate::CommandId;
+use super::CommandId;
+use crate::service::deserialize_size;
 
 #[derive(Clone, Copy, Default, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -31,7 +32,7 @@ impl From<IoKeyword> for Io {
 
 /// A number of bytes, such as `65536` or `"64MiB"`.
 #[derive(Deserialize)]
-pub(super) struct Size(#[serde(deserialize_with = "crate::deserialize_size")] u64);
+pub(super) struct Size(#[serde(deserialize_with = "deserialize_size")] u64);
 
 impl Size {
     pub(super) fn bytes(&self) -> usize {

@@ -3,7 +3,6 @@
 use serde::{Deserialize, Serialize};
 
 use super::PartitionMap;
-use crate::Cluster;
 
 /// A plan stops once the busiest group has no more than this many times the mean.
 const EVEN: f64 = 1.02;
@@ -13,12 +12,6 @@ const EVEN: f64 = 1.02;
 pub(crate) struct Reading {
     pub(crate) map: PartitionMap,
     pub(crate) load: Load,
-}
-
-impl Reading {
-    pub(crate) fn fits(&self, cluster: &Cluster) -> bool {
-        self.map.fits(cluster) && self.load.0.len() == cluster.partitions
-    }
 }
 
 /// The one-group commands that each partition has run.

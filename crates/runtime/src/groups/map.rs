@@ -3,9 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::Groups;
-use crate::Cluster;
 use crate::limits::WORKERS_MAX;
-use crate::service::{Access, Scope};
 
 /// Which group owns each partition.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -30,11 +28,6 @@ impl PartitionMap {
         next.has_shape(self.all, self.owners.len()).then_some(next)
     }
 
-    /// Whether a map that another process has sent can be used in `cluster`.
-    pub(crate) fn fits(&self, cluster: &Cluster) -> bool {
-        self.has_shape(Groups::first(cluster.workers), cluster.partitions)
-    }
-
     pub(crate) fn has_shape(&self, all: Groups, partitions: usize) -> bool {
         (self.all, self.owners.len()) == (all, partitions)
             && self.owners.iter().all(|&owner| all.contains(owner.into()))
@@ -44,22 +37,13 @@ impl PartitionMap {
         self.epoch
     }
 
+    #[inline]
     pub(crate) fn owners(&self) -> &[u8] {
         &self.owners
     }
 
+    #[inline]
     pub(crate) fn all(&self) -> Groups {
         self.all
-    }
-
-    /// The groups that a command goes to. Where any group will do, `choice` picks one.
-    #[inline]
-    pub(crate) fn groups_of(&self, access: &Access, choice: u64) -> Groups {
-        if access.scope == Scope::All {
-            return self.all;
-        }
-        let owners = access.keys.iter().map(|key| self.owners[key.partition(self.owners.len())]);
-        let groups = owners.map(|owner| Groups::one(owner.into())).reduce(Groups::union);
-        groups.unwrap_or_else(|| Groups::one((choice % self.all.len() as u64) as usize))
     }
 }

@@ -9,3 +9,6 @@ pub(crate) use balancer::{Balancer, COMMANDS_PER_GROUP_MIN};
 pub(crate) use load::{Load, Reading};
 pub(crate) use map::PartitionMap;
 pub(crate) use set::Groups;
+
+/// A group's number, or the number of groups for the stream `all`.
+pub(crate) type StreamId = usize;

@@ -5,8 +5,9 @@
 
 use std::time::Duration;
 
-use crate::Service;
-use crate::replica::{Audit, Excerpt};
+use crate::replica::Excerpt;
+use crate::service::Service;
+use crate::wire::Audit;
 
 /// About ten times what a byte takes to encode.
 const REST_PER_BYTE: Duration = Duration::from_nanos(30);

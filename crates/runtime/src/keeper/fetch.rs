@@ -6,11 +6,12 @@ use std::time::Duration;
 use psmr_storage::snapshot::{Decoder, Writer};
 use psmr_transport::{ConnectionId, Event, Network};
 
-use crate::Service;
+use crate::commons::Commons;
 use crate::folder::{CHECKPOINT, StorageError};
-use crate::node::{Commons, Complaints};
 use crate::replica::{Image, LoadError, Loader};
 use crate::security;
+use crate::service::Service;
+use crate::support::Complaints;
 use crate::wire::{Caller, Frame, Hello};
 
 /// How long a donor may be silent. This doubles while attempts end in silence, because a donor says

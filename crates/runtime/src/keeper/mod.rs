@@ -2,9 +2,7 @@
 //! checkpoints, peers, backups and checks, and fetches a snapshot when this replica is too far behind.
 
 mod audit;
-mod desk;
 mod fetch;
-mod orders;
 mod task;
 
 use std::collections::VecDeque;
@@ -16,15 +14,12 @@ use std::time::Duration;
 use psmr_storage::snapshot::Writer;
 use psmr_transport::{Event, Network};
 
-pub(crate) use desk::{Desk, Job, Order, Outlet, Tap};
-pub(crate) use orders::Orders;
-
-use crate::Service;
-use crate::admin::{Digest, NodeState};
+use crate::commons::{Commons, Order, Orders};
 use crate::folder::{CHECKPOINT, StorageError};
-use crate::node::Commons;
-use crate::replica::{Board, Cut, Image, Share};
+use crate::replica::{Board, Cut, Image, Job, Outlet, Share};
+use crate::service::Service;
 use crate::version::Version;
+use crate::wire::{Digest, NodeState};
 use audit::Auditing;
 use fetch::Fetcher;
 use task::{Progress, Sink, Task};

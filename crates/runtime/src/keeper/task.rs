@@ -6,12 +6,11 @@ use psmr_paxos::Slot;
 use psmr_storage::snapshot::{Encoder, Writer};
 use xxhash_rust::xxh3::Xxh3Default;
 
-use super::Outlet;
-use crate::Service;
-use crate::admin::Digest;
 use crate::folder::StorageError;
-use crate::replica::{Cut, Manifest, Pieces};
+use crate::replica::{Cut, Manifest, Outlet, Pieces};
+use crate::service::Service;
 use crate::version::Version;
+use crate::wire::Digest;
 
 /// The most bytes of a snapshot in one frame.
 const CHUNK_BYTES_MAX: usize = 256 << 10;

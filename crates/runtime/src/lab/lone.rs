@@ -11,12 +11,13 @@ use psmr_paxos::Slot;
 
 use super::dormitory::Dormitory;
 use super::tape::Tape;
-use crate::monitor::WorkerMeters;
+use crate::cluster::{Cluster, Replies};
+use crate::meters::WorkerMeters;
 use crate::node::{BARRIER_LINGER, BARRIER_SPINS, NodeParts, Setup, Sleeper};
 use crate::replica::{Image, Replica};
+use crate::service::Service;
 use crate::version::{Founding, Program};
 use crate::wire::{Frame, Items, LaneKind};
-use crate::{Cluster, Replies, Service};
 
 /// A replica that follows the recording of a cluster, one stretch at a time.
 pub struct Lone<S: Service> {

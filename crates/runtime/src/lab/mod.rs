@@ -20,8 +20,9 @@ use psmr_paxos::{HEARTBEAT_INTERVAL, NodeId, Stream};
 
 pub use lone::{Lone, Work};
 
+use crate::cluster::{Cluster, Replies};
 use crate::replica::{Executor, Replica, Slots, Step};
-use crate::{Cluster, Replies, Service};
+use crate::service::Service;
 use pool::Pool;
 use scheduler::Scheduler;
 use tape::Recorder;

@@ -13,7 +13,8 @@ use super::buckets::{Buckets, is_independent};
 use super::pool::Pool;
 use crate::replica::{Executor, HeldGroups, Slots, Step};
 use crate::service::{Access, Clock, Service};
-use crate::wire::{Action, BatchHeader, Frame, RepliesHeader, Run, decode, runs};
+use crate::support::decode;
+use crate::wire::{Action, BatchHeader, Frame, RepliesHeader, Run, runs};
 
 /// How far the scheduler reads ahead of its replies.
 const IN_FLIGHT_MAX: usize = 8192;

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 
 use psmr_paxos::{Batch, Slot, Stream};
 
+use crate::groups::StreamId;
 use crate::replica::Slots;
-use crate::wire::StreamId;
 
 const BUFFER_BYTES: usize = 256 << 10;
 /// How long a batch stays in the recorder's buffer, unless its worker sleeps for longer.

@@ -13,7 +13,8 @@ use super::pool::PREFETCH_COMMANDS;
 use crate::groups::Groups;
 use crate::replica::{Executor, HeldGroups, Slots, Step};
 use crate::service::{Service, State};
-use crate::wire::{Action, BatchHeader, Items, Run, decode, runs};
+use crate::support::decode;
+use crate::wire::{Action, BatchHeader, Items, Run, runs};
 
 /// How often `all` skips its turns. The groups' streams skip theirs by the markers that this calls
 /// for, which mean nothing else here.

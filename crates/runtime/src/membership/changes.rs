@@ -3,8 +3,8 @@
 use psmr_paxos::NodeId;
 
 use super::{Contact, Roster};
+use crate::cluster::{Cluster, NodeConfig};
 use crate::limits::NODES_MAX;
-use crate::{Cluster, NodeConfig};
 
 impl Roster {
     /// With `node` added. The streams' acceptors become those in the cluster `file`, which names it.

@@ -1,7 +1,7 @@
 //! Which nodes may take part. A node's certificate proves its name, and not that it belongs.
 
 use super::{Directory, Roster};
-use crate::Cluster;
+use crate::cluster::Cluster;
 
 /// The names in the cluster file, in the roster, and in one that is proposed. Without TLS a name
 /// proves nothing, and the circle is everybody.

@@ -7,7 +7,6 @@ use psmr_transport::ConnectionId;
 
 use super::{Circle, Contact, Roster};
 use crate::limits::NODES_MAX;
-use crate::wire::Frame;
 
 #[derive(Clone, Default)]
 pub(crate) struct Directory {
@@ -63,12 +62,6 @@ impl Directory {
 
     pub(crate) fn announced(&self) -> impl Iterator<Item = &Contact> {
         self.announced.values()
-    }
-
-    /// Tells a client of the members.
-    pub(crate) fn frame(&self) -> Frame {
-        let version = self.roster.as_ref().map_or(0, |roster| roster.version);
-        Frame::Nodes { version, nodes: self.members() }
     }
 
     /// The roster's nodes, each where it last said that it is.

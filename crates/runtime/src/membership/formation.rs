@@ -10,9 +10,9 @@
 use psmr_paxos::NodeId;
 use serde::{Deserialize, Serialize};
 
-use super::{Contact, Roster};
+use super::{ClusterId, Contact, Roster};
+use crate::support::encode;
 use crate::version::{Founding, Program, Version};
-use crate::wire::{ClusterId, encode};
 
 /// How far one node has come.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -6,11 +6,11 @@
 use psmr_paxos::{Members, NodeId};
 use serde::{Deserialize, Serialize};
 
-use super::Addresses;
 use super::preference::preferences;
-use crate::cluster::check_name;
+use crate::cluster::{Addresses, check_name};
+use crate::groups::StreamId;
 use crate::limits::NODES_MAX;
-use crate::wire::{StreamId, encode};
+use crate::support::encode;
 
 /// Leaves room to count on.
 const VERSION_MAX: u64 = u64::MAX / 2;

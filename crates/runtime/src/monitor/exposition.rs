@@ -2,10 +2,10 @@
 
 use std::fmt::{Display, Write};
 
-use super::meters::{Histogram, Meter, StreamMeters, WorkerMeters};
-use crate::Service;
-use crate::admin::Usage;
-use crate::node::Commons;
+use crate::commons::Commons;
+use crate::meters::{Histogram, Meter, StreamMeters, WorkerMeters};
+use crate::service::Service;
+use crate::support::Usage;
 
 const MICROSECONDS: f64 = 1e6;
 

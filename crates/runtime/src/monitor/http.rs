@@ -7,8 +7,8 @@ use std::time::Duration;
 use psmr_transport::{ConnectionId, Event, Network};
 
 use super::exposition;
-use crate::Service;
-use crate::node::Commons;
+use crate::commons::Commons;
+use crate::service::Service;
 
 /// The most that a request's line and headers may take.
 const REQUEST_BYTES_MAX: usize = 8 << 10;

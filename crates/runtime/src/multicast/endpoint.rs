@@ -8,7 +8,9 @@ use std::{io, thread};
 
 use super::service::{Message, Request, Sequence};
 use super::{Delivery, Multicast, MulticastError};
-use crate::{Call, Client, ClientOptions, Cluster};
+use crate::client::{Call, Client};
+use crate::cluster::Cluster;
+use crate::proxy::ClientOptions;
 
 /// A receiver that finds nothing new asks again after a pause, which doubles between these.
 const PAUSE_MIN: Duration = Duration::from_micros(100);

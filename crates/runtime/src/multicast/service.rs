@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::{MESSAGE_BYTES_MAX, MulticastError};
-use crate::{Abort, Access, Key, Service, State};
+use crate::service::{Abort, Access, Key, Service, State};
 
 /// A receiver fetches about this much at a time, and at least one message.
 const PAGE_BYTES: usize = 256 << 10;

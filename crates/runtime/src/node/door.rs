@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+
 use std::time::Duration;
 
 use psmr_transport::{Address, ConnectionId, Event, Network, Transport};
@@ -11,10 +11,11 @@ use psmr_transport::{Address, ConnectionId, Event, Network, Transport};
 use super::listening::{Callers, listening_address, needs_guarding};
 use super::placement::claim_port;
 use super::startup::wait_for_port;
-use super::{Commons, NodeError, NodeParts};
-use crate::membership::Phase;
-use crate::wire::ClusterId;
-use crate::{Cluster, Service};
+use super::{NodeError, NodeParts};
+use crate::cluster::Cluster;
+use crate::commons::Commons;
+use crate::membership::{ClusterId, Phase};
+use crate::service::Service;
 
 /// How often a door is told how its node stands.
 const OBSERVE_INTERVAL: Duration = Duration::from_millis(100);
@@ -67,26 +68,6 @@ impl NodeView {
             _ => None,
         });
         Self { health: commons.health(), unix_time, cluster }
-    }
-}
-
-/// How far a node's doors are with stopping.
-#[derive(Default)]
-pub(crate) struct Drain {
-    is_wanted: AtomicBool,
-    /// The doors that have not drained.
-    pending: AtomicUsize,
-}
-
-impl Drain {
-    pub(super) fn is_wanted(&self) -> bool {
-        self.is_wanted.load(Relaxed)
-    }
-
-    /// Asks the doors to drain, and returns whether they all have.
-    pub(super) fn ask(&self) -> bool {
-        self.is_wanted.store(true, Relaxed);
-        self.pending.load(Relaxed) == 0
     }
 }
 

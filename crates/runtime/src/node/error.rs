@@ -8,9 +8,12 @@ use std::path::PathBuf;
 use nix::errno::Errno;
 use psmr_storage::Error as FileError;
 
+use psmr_transport::Address;
+
+use crate::cluster::ClusterError;
 use crate::folder::StorageError;
+use crate::replica::ServicePanic;
 use crate::security::SecurityError;
-use crate::{Address, ClusterError, ServicePanic};
 
 /// Why a node did not start, or has stopped.
 #[derive(Debug, thiserror::Error)]

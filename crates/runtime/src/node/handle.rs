@@ -6,10 +6,10 @@ use std::sync::{Arc, Weak};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::Commons;
 use super::threads::News;
-use crate::Service;
-use crate::admin::NodeState;
+use crate::commons::Commons;
+use crate::service::Service;
+use crate::wire::NodeState;
 
 /// The longest that a node waits for its front doors to finish with their clients.
 const DRAIN_MAX: Duration = Duration::from_secs(3);

@@ -3,9 +3,11 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::{fs, io};
 
+use psmr_transport::Address;
+
 use super::NodeError;
 use super::startup::wait_for;
-use crate::{Address, Cluster};
+use crate::cluster::Cluster;
 
 const HOSTS: &str = "/etc/hosts";
 

@@ -10,11 +10,12 @@ use psmr_paxos::HEARTBEAT_INTERVAL;
 use psmr_transport::Transport;
 
 use super::tunnel::SideNetwork;
-use super::{Control, DoorDriver, Janitors, NodeError};
-use crate::Service;
+use super::{DoorDriver, Janitors, NodeError};
+use crate::control::Control;
 use crate::keeper::Keeper;
 use crate::monitor::Server;
 use crate::security::Reminder;
+use crate::service::Service;
 use crate::worker::Worker;
 
 /// How often the janitors look for work that nobody has woken them for.

@@ -1,14 +1,10 @@
-//! A node: its workers, its control thread, and what they share.
+//! Puts a node's parts together, and runs them on real threads, sockets and disks.
 
-mod commons;
-mod complaints;
-mod control;
 mod door;
 mod error;
 mod handle;
 mod listening;
 mod loops;
-mod numa;
 mod parts;
 mod placement;
 mod quota;
@@ -18,15 +14,10 @@ mod startup;
 mod tests;
 mod threads;
 mod tunnel;
-mod versions;
 
-pub(crate) use commons::Commons;
-pub use complaints::Complaints;
-pub use control::Control;
 pub use door::{DoorDriver, FrontDoor, FrontDoors, NodeView};
 pub use error::NodeError;
 pub use handle::NodeHandle;
-pub(crate) use numa::Numa;
 pub use parts::{Janitors, NodeParts, Setup, Sleeper};
 pub use threads::Node;
 #[cfg(feature = "lab")]

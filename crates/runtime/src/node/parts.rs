@@ -9,18 +9,21 @@ use psmr_paxos::Saved;
 use psmr_paxos::plant::{Bug, planted};
 use psmr_storage::{Disk, Janitor};
 
-use super::{Commons, Control, Numa};
-use crate::folder::{Identity, StorageError, StoredLog, read_checkpoint};
-use crate::history::History;
-use crate::keeper::{Desk, Keeper, Orders};
+use crate::cluster::Cluster;
+use crate::commons::{Commons, Orders};
+use crate::control::Control;
+use crate::folder::{History, Identity, StorageError, StoredLog, read_checkpoint};
+use crate::groups::StreamId;
+use crate::keeper::Keeper;
 use crate::membership::{Contact, Phase};
-use crate::monitor::Meters;
-use crate::replica::{Image, LoadError, Wanted};
+use crate::meters::Meters;
+use crate::replica::{Desk, Image, LoadError, Wanted};
+use crate::service::Service;
+use crate::support::Numa;
 use crate::sync::Doorbell;
 use crate::version::Catalog;
-use crate::wire::{StreamId, Terms};
+use crate::wire::Terms;
 use crate::worker::{Sequencer, Worker};
-use crate::{Cluster, Service};
 
 /// A part of a node that another can wake.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

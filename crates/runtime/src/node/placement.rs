@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr, TcpListener};
 
 use super::NodeError;
 use super::startup::wait_for_port;
-use crate::Cluster;
+use crate::cluster::Cluster;
 
 /// The cores that the calling thread may use.
 pub(super) fn allowed_cores() -> Vec<usize> {

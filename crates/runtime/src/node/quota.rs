@@ -4,7 +4,7 @@
 use nix::sys::resource::{Resource, getrlimit};
 
 use super::NodeError;
-use crate::Cluster;
+use crate::cluster::Cluster;
 
 /// For the standard streams, checkpoints, and the `metrics` port with its callers.
 const NODE_FILES: usize = 96;

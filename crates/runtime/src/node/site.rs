@@ -4,13 +4,15 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 
-use psmr_transport::{Binding, Tls, Transport, Waker};
+use psmr_transport::{Binding, Io, Tls, Transport, Waker};
 
 use super::listening::{Callers, listening_address};
-use super::{Commons, NodeError, numa, startup};
-use crate::admin::Placement;
-use crate::wire::transport_options;
-use crate::{Cluster, Io, Service, WorkerConfig};
+use super::{NodeError, startup};
+use crate::cluster::{Cluster, WorkerConfig};
+use crate::commons::Commons;
+use crate::service::Service;
+use crate::support::numa;
+use crate::wire::{Placement, transport_options};
 
 /// A worker with a queue dials from its own block of ports, so that answers can be steered by port.
 /// `psmr tune` plans for the same blocks.

@@ -8,9 +8,9 @@ use std::time::{Duration, Instant};
 use psmr_storage::{Disk, Folder};
 
 use super::NodeError;
+use crate::cluster::{Cluster, Storage};
 use crate::folder::{IDENTITY, StorageError};
 use crate::security::{self, Credentials};
-use crate::{Cluster, Storage};
 
 /// After that the node fails, so that whoever started it hears of a mistake. A supervisor starts it
 /// again.

@@ -6,9 +6,10 @@ use std::time::Duration;
 use psmr_transport::{Address, ConnectionId};
 
 use super::{NodeParts, Setup};
-use crate::Cluster;
-use crate::membership::{Contact, Dials, Phase, Roster};
+use crate::cluster::Cluster;
+use crate::membership::{Contact, Phase, Roster};
 use crate::multicast::Multicast;
+use crate::wire::Dials;
 
 /// Node `a`, which has the id 1 and listens at port 100.
 fn parts() -> NodeParts<Multicast> {

@@ -19,12 +19,14 @@ use super::quota::Quota;
 use super::site::{Site, serves_door};
 use super::tunnel::{Carrier, SideNetwork, Tunnel};
 use super::{
-    Commons, DoorDriver, FrontDoors, NodeError, NodeHandle, NodeParts, Numa, Setup, Sleeper, numa,
-    placement, startup,
+    DoorDriver, FrontDoors, NodeError, NodeHandle, NodeParts, Setup, Sleeper, placement, startup,
 };
+use crate::cluster::{Cluster, Storage};
+use crate::commons::Commons;
 use crate::monitor::Server;
 use crate::security::Reminder;
-use crate::{Cluster, Service, Storage};
+use crate::service::Service;
+use crate::support::{Numa, numa};
 
 /// A few microseconds: enough to meet a worker that has a core of its own, and little to lose to one
 /// that has not.

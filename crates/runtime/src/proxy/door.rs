@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use psmr_transport::Network;
 
-use super::Proxy;
-use crate::client::{Error, Reason};
+use super::{Error, Proxy, Reason};
+use crate::membership::ClusterId;
 use crate::service::Service;
-use crate::wire::{ClusterId, Items, LaneKind, decode, push_value};
+use crate::support::decode;
+use crate::wire::{Items, LaneKind, push_value};
 
 impl<S: Service> Proxy<S> {
     /// Has the proxy deal with no other cluster than this. Returns false if it has already.

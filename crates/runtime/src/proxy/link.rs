@@ -5,8 +5,8 @@ use std::time::Duration;
 use psmr_paxos::{Ballot, NodeId};
 use psmr_transport::Network;
 
-use crate::client::Reason;
-use crate::membership::Target;
+use super::Reason;
+use crate::wire::Target;
 
 /// A welcome that takes longer says more of a stall than of the link.
 const GREETING_MAX: Duration = Duration::from_secs(1);

@@ -2,8 +2,10 @@
 //! until there is an answer.
 
 mod door;
+mod error;
 mod lane;
 mod link;
+mod options;
 mod order;
 mod queue;
 mod routes;
@@ -12,13 +14,15 @@ use std::time::Duration;
 
 use psmr_transport::{ConnectionId, Event, Network};
 
-use crate::client::{ClientOptions, Error, Reason};
+use crate::cluster::{Cluster, Reads};
 use crate::groups::{Groups, PartitionMap};
 use crate::limits::{WINDOW_BYTES_MAX, WINDOW_MAX};
 use crate::service::{Access, Service};
-use crate::wire::{Failure, Frame, Items, LaneId, LaneKind, Outcome, Terms, decode};
-use crate::{Cluster, Reads};
+use crate::support::decode;
+use crate::wire::{Failure, Frame, Items, LaneId, LaneKind, Outcome, Terms};
+pub use error::{Error, Reason};
 use lane::Lane;
+pub use options::ClientOptions;
 use order::KeyOrder;
 use routes::{News, Routes};
 
@@ -105,7 +109,7 @@ impl<S: Service> Proxy<S> {
     pub fn submit(&mut self, command: &S::Command, tag: u64) -> Result<(), Error> {
         let access = self.service.access(command);
         self.submitted = self.submitted.wrapping_add(1);
-        let groups = self.map.groups_of(&access, self.submitted);
+        let groups = access.groups(&self.map, self.submitted);
         let index = self.choose_lane(&access, groups);
         if !self.has_room() || !self.lanes[index].has_room() {
             return Err(Error::NotDone(Reason::WindowFull));
@@ -161,7 +165,7 @@ impl<S: Service> Proxy<S> {
                 }
             }
             Some(News::Frame(_, Frame::Map(map), _))
-                if map.epoch() > self.map.epoch() && map.fits(self.routes.cluster()) =>
+                if map.epoch() > self.map.epoch() && self.routes.cluster().accepts_map(&map) =>
             {
                 self.order.enter_listed(&self.lanes);
                 self.map = map;

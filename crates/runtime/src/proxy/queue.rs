@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use crate::client::{Error, Reason};
+use super::{Error, Reason};
 use crate::groups::Groups;
 use crate::limits::{BATCH_BYTES_MAX, COMMAND_BYTES_MAX};
 use crate::wire::{BatchHeader, EncodeError, Run, push_value, push_version};

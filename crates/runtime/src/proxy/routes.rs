@@ -10,13 +10,13 @@ use std::time::Duration;
 use psmr_paxos::{Ballot, NodeId};
 use psmr_transport::{CloseReason, ConnectionId, Event, Network};
 
+use super::Reason;
 use super::link::{Link, LinkState};
-use crate::Cluster;
-use crate::client::Reason;
-use crate::groups::Groups;
+use crate::cluster::{Addresses, Cluster};
+use crate::groups::{Groups, StreamId};
 use crate::limits::NODES_MAX;
-use crate::membership::{Addresses, Contact, Target};
-use crate::wire::{Caller, ClusterId, Frame, Run, StreamId, Terms};
+use crate::membership::{ClusterId, Contact};
+use crate::wire::{Caller, Frame, Run, Target, Terms};
 
 /// Nothing more is sent to a coordinator that has not read this much.
 const BACKLOG_BYTES_MAX: usize = 1 << 20;

@@ -7,9 +7,10 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use psmr_paxos::plant::{Bug, planted};
 
-use crate::Service;
+use crate::service::Service;
+use crate::support::decode_onto;
 use crate::version::Version;
-use crate::wire::{Action, Failure, Items, Outcome, Run, decode_onto};
+use crate::wire::{Action, Failure, Items, Outcome, Run};
 
 /// One run's share of a [`Script`](super::script::Script).
 pub(super) struct Part {

@@ -1,30 +1,17 @@
 //! A frozen slice of the state, which replicas digest and compare.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use psmr_paxos::Slot;
-use serde::{Deserialize, Serialize};
+
 use xxhash_rust::xxh3::Xxh3Default;
 
 use super::Ledger;
 use super::runner::HeldGroups;
-use crate::Service;
+use crate::service::Service;
+use crate::support::append;
 use crate::version::Catalog;
-use crate::wire::append;
-
-/// The state's pieces are its partitions, and one more for the shared value and the ledgers.
-pub(crate) type Slice = Range<usize>;
-
-/// One replica's digest of a slice.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Audit {
-    /// The slot and the run that asked for it.
-    pub(crate) place: (Slot, usize),
-    pub(crate) slice: Slice,
-    pub(crate) bytes: u64,
-    pub(crate) digest: u64,
-}
+use crate::wire::{Audit, Slice};
 
 pub(crate) struct Excerpt<S: Service> {
     place: (Slot, usize),

@@ -13,9 +13,9 @@ use super::relay::{Inbox, Next};
 use super::runner::{HeldGroups, Runner};
 use crate::groups::Groups;
 use crate::service::Service;
+use crate::support::append;
 use crate::sync::{Doorbell, Seat};
-
-use crate::wire::{BatchHeader, Frame, append};
+use crate::wire::{BatchHeader, Frame};
 
 /// How much a worker executes before it looks at its ring again.
 const TURN_BYTES: usize = 128 << 10;

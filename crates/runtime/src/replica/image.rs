@@ -10,11 +10,11 @@ use serde::{Deserialize, Serialize};
 
 use super::group::Ledger;
 use super::runner::HeldGroups;
-use crate::Cluster;
-
+use crate::cluster::Cluster;
+use crate::membership::ClusterId;
 use crate::service::{Service, Shard, new_state};
+use crate::support::append;
 use crate::version::{Catalog, Founding, Origin, Version};
-use crate::wire::{ClusterId, append};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Manifest {

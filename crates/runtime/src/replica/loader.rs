@@ -7,10 +7,10 @@ use psmr_paxos::Slot;
 use super::group::Ledger;
 use super::image::{Cut, Image, Manifest};
 use crate::groups::Groups;
-use crate::node::Numa;
+use crate::membership::ClusterId;
 use crate::service::{Service, Shard};
+use crate::support::{Numa, decode};
 use crate::version::Catalog;
-use crate::wire::{ClusterId, decode};
 
 /// Why a snapshot is of no use.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]

@@ -1,6 +1,7 @@
 //! What a replica does with decided batches: merges, executes and answers.
 
 mod decoding;
+mod desk;
 mod excerpt;
 mod executor;
 mod fences;
@@ -24,20 +25,21 @@ mod upgrade;
 use std::sync::Arc;
 
 pub(crate) use decoding::decode_of_version;
-pub(crate) use excerpt::{Audit, Excerpt, Slice};
+pub(crate) use desk::{Desk, Job, Outlet, Tap};
+pub(crate) use excerpt::Excerpt;
 pub(crate) use executor::{Executor, Slots};
 pub(crate) use group::Ledger;
 pub(crate) use image::{Cut, Image, Manifest, Pieces, Share};
 pub(crate) use loader::{LoadError, Loader};
 pub(crate) use markers::{Markers, Wanted};
-pub use panics::{CommandId, ServicePanic};
+pub use panics::ServicePanic;
 pub(crate) use relay::{Board, Relay};
 pub(crate) use runner::Runner;
 
 #[cfg(feature = "lab")]
 pub(crate) use {executor::Step, runner::HeldGroups};
 
-use crate::Service;
+use crate::service::Service;
 use crate::sync::{Doorbell, seats};
 use group::Group;
 

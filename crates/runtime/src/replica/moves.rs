@@ -1,8 +1,8 @@
 //! Hands partitions from group to group. Every replica has them all, so no data travels.
 
 use super::runner::HeldGroups;
-use crate::Service;
 use crate::groups::PartitionMap;
+use crate::service::Service;
 
 /// Gives each partition to its group in `owners`, if the map is still that of `epoch`. So a move that
 /// is decided twice, or planned on an old map, does nothing. Everything is `held`.

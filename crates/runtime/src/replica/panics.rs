@@ -3,45 +3,12 @@
 use std::any::Any;
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::str::FromStr;
 
 use serde_json::Value;
 
-use crate::Service;
-use crate::wire::{decode, printable};
-
-/// Names one command in a log, alike on every replica. It reads and prints as in the cluster file's
-/// `skip`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct CommandId {
-    /// The seed of its batch, which no other batch has.
-    pub(super) seed: u64,
-    pub(super) run: usize,
-    pub(super) item: usize,
-}
-
-impl fmt::Display for CommandId {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "{:016x}-{}-{}", self.seed, self.run, self.item)
-    }
-}
-
-impl FromStr for CommandId {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let parse = || match text.trim().split('-').collect::<Vec<_>>()[..] {
-            [seed, run, item] if seed.len() == 16 => Some(Self {
-                seed: u64::from_str_radix(seed, 16).ok()?,
-                run: run.parse().ok()?,
-                item: item.parse().ok()?,
-            }),
-            _ => None,
-        };
-        let example = Self { seed: 0x1f0c_93d4_7be2_5a68, run: 0, item: 3 };
-        parse().ok_or_else(|| format!("expected a command as a node names it, such as {example}"))
-    }
-}
+use crate::cluster::CommandId;
+use crate::service::Service;
+use crate::support::{decode, printable};
 
 /// A panic in the service, and the command that caused it.
 #[derive(Clone, Debug, thiserror::Error)]

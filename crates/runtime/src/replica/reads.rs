@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use psmr_paxos::Slot;
 
-use crate::spares::Spares;
+use crate::support::Spares;
 use crate::wire::{LaneId, Run};
 
 /// Reads are dropped while those that wait take more memory than this, and their clients ask again.

@@ -15,8 +15,8 @@ use rtrb::{Consumer, Producer, RingBuffer};
 use smallvec::SmallVec;
 
 use super::{Share, Slots};
-use crate::Service;
 use crate::groups::Groups;
+use crate::service::Service;
 use crate::sync::Doorbell;
 use crate::wire::BatchHeader;
 

@@ -6,23 +6,21 @@ use psmr_paxos::plant::{Bug, planted};
 use psmr_paxos::{NodeId, Slot};
 use smallvec::SmallVec;
 
-use super::CommandId;
-use super::group::{Group, Ledger, Outbox};
-
+use super::Desk;
 use super::decoding::{Part, Rules, Undecodable};
+use super::group::{Group, Ledger, Outbox};
 use super::reads::Overflows;
 use super::restore::Gate;
 use super::script::Script;
 use super::sessions::Session;
 use super::system::System;
-use crate::keeper::Desk;
+use crate::cluster::{Cluster, CommandId, Replies};
 use crate::limits::KEPT_REPLY_BYTES_MAX;
-use crate::monitor::WorkerMeters;
+use crate::meters::WorkerMeters;
 use crate::service::{Clock, Service, State};
 use crate::sync::{Held, SharedRef};
 use crate::version::{Catalog, Version};
 use crate::wire::{Action, BatchHeader, Frame, RepliesHeader, Run, SCREENED, Stop, after_runs};
-use crate::{Cluster, Replies};
 
 /// The groups at hand: a worker's own, or at a barrier all the batch's destinations.
 pub(crate) type HeldGroups<'a, S> = Held<'a, <S as Service>::Shared, Group<S>>;

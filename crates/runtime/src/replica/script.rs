@@ -4,11 +4,12 @@ use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::vec::Drain;
 
+use super::ServicePanic;
 use super::decoding::Part;
 use super::restore::Gate;
-use super::{CommandId, ServicePanic};
+use crate::cluster::CommandId;
 use crate::limits::REPLY_BYTES_MAX;
-use crate::monitor::Meter;
+use crate::meters::Meter;
 use crate::service::{Abort, Access, Cause, Scope, Service, State};
 use crate::wire::{Action, Failure, Stop, push_failure, push_value, runs};
 

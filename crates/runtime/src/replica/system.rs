@@ -6,9 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use psmr_paxos::{NodeId, Slot};
 
 use super::runner::HeldGroups;
-use super::{Excerpt, Image, moves, restore, upgrade};
-use crate::Service;
-use crate::keeper::{Desk, Job};
+use super::{Desk, Excerpt, Image, Job, moves, restore, upgrade};
+use crate::service::Service;
 use crate::version::Catalog;
 use crate::wire::{Action, Frame, RestoreStep, Run, runs};
 

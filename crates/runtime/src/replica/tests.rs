@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 
-use super::{Image, Replica, Runner};
-use crate::Cluster;
+use super::{Desk, Image, Replica, Runner};
+use crate::cluster::Cluster;
 use crate::groups::Groups;
-use crate::keeper::Desk;
-use crate::monitor::WorkerMeters;
+use crate::meters::WorkerMeters;
 use crate::multicast::Multicast;
 use crate::sync::Doorbell;
 use crate::version::{Catalog, Founding, Version};

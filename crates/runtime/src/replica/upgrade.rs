@@ -1,7 +1,7 @@
 //! Raises the active version, by a command in the log that every group meets for.
 
 use super::runner::HeldGroups;
-use crate::Service;
+use crate::service::Service;
 use crate::sync::SharedRef;
 use crate::version::{Catalog, Version};
 

@@ -9,29 +9,13 @@ use psmr_transport::{CredentialsError, Tls};
 
 use super::files::{SecurityError, read_pem, warn_if_exposed};
 use super::{Identity, Role};
-use crate::Cluster;
+use crate::cluster::{Cluster, TlsFiles};
 
 const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 /// How long before a certificate expires its holder starts to warn.
 const NOTICE_DAYS: u64 = 60;
 
-/// Where the certificates are: the table `[tls]` of the cluster file.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct TlsFiles {
-    /// The folder with the CA's certificate, and with a file for each identity that is used here.
-    pub dir: PathBuf,
-    /// The certificate and key for a client or an administrator, in place of the folder's
-    /// `client.pem` or `admin.pem`. Nodes ignore it.
-    pub identity: Option<PathBuf>,
-}
-
 impl TlsFiles {
-    /// The files in `dir`, under their usual names.
-    pub fn new(dir: PathBuf) -> Self {
-        Self { dir, identity: None }
-    }
-
     /// The certificates of the CAs to trust.
     #[doc(hidden)]
     pub fn authorities(&self) -> PathBuf {

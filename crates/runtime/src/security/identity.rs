@@ -3,11 +3,10 @@
 use std::fmt;
 use std::str::FromStr;
 
-use crate::cluster::check_name;
+use crate::cluster::check_certificate_name;
 
 /// Ends the one DNS name of a certificate that is an identity. No host has it.
 const DOMAIN: &str = ".psmr";
-const LABEL_BYTES_MAX: usize = 63;
 
 /// What the holder of a certificate may do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,8 +46,8 @@ impl FromStr for Role {
 /// A role and a name, which a certificate carries as the DNS name `NAME.ROLE.psmr`.
 #[derive(Clone, Copy, Debug)]
 pub struct Identity<'a> {
-    pub(super) role: Role,
-    pub(super) name: &'a str,
+    pub(crate) role: Role,
+    pub(crate) name: &'a str,
 }
 
 impl<'a> Identity<'a> {
@@ -61,21 +60,11 @@ impl<'a> Identity<'a> {
     ///
     /// If `name` cannot be in a certificate.
     pub fn new(role: Role, name: &'a str) -> Result<Self, String> {
-        check_name(name)?;
-        let is_label = |label: &str| {
-            (1..=LABEL_BYTES_MAX).contains(&label.len()) && label.trim_matches('-') == label
-        };
-        if !name.split('.').all(is_label) {
-            return Err(format!(
-                "`{name}` cannot be in a certificate: each part between dots must have 1 to \
-                 {LABEL_BYTES_MAX} characters, and neither start nor end with `-`"
-            ));
-        }
-        Ok(Self { role, name })
+        check_certificate_name(name).map(|()| Self { role, name })
     }
 
     /// The identity among a certificate's DNS names, if there is exactly one.
-    pub(super) fn among(names: &'a [String]) -> Option<Self> {
+    pub(crate) fn among(names: &'a [String]) -> Option<Self> {
         let mut ours = names.iter().filter_map(|name| name.strip_suffix(DOMAIN));
         let (name, role) = ours.next().filter(|_| ours.next().is_none())?.rsplit_once('.')?;
         Some(Self { role: Role::named(role)?, name })
@@ -100,7 +89,7 @@ impl<'a> Identity<'a> {
         }
     }
 
-    pub(super) fn is_node(self, name: &str) -> bool {
+    pub(crate) fn is_node(self, name: &str) -> bool {
         self.role == Role::Node && self.name.eq_ignore_ascii_case(name)
     }
 }

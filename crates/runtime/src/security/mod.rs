@@ -1,4 +1,4 @@
-//! Certificates, who they say that a caller is, and what each caller may do.
+//! Certificates, and who they say that a caller is.
 //!
 //! With [`Cluster::tls`](crate::Cluster::tls), nodes and clients find their files by themselves.
 //! A [`Password`] is for a front door whose clients log in.
@@ -7,17 +7,16 @@ mod credentials;
 mod files;
 mod identity;
 mod password;
-mod permissions;
+
 #[cfg(test)]
 mod tests;
 
 use psmr_transport::{Address, ConnectionId, Network};
 
-pub use credentials::TlsFiles;
+pub use crate::cluster::TlsFiles;
 pub(crate) use credentials::{Reminder, for_caller, for_node, is_early};
 pub use files::SecurityError;
 pub use password::Password;
-pub(crate) use permissions::Guard;
 
 // For `psmr cert`.
 #[doc(hidden)]

@@ -8,11 +8,11 @@ use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair}
 use tempfile::TempDir;
 
 use super::*;
-use crate::Cluster;
-use crate::membership::{Circle, Contact, Directory, Roster};
+use crate::cluster::Cluster;
+use crate::membership::{Circle, ClusterId, Contact, Directory, Roster};
 use crate::multicast::Multicast;
 use crate::testing::{PATIENCE, TestCluster};
-use crate::wire::{Action, Caller, ClusterId, Frame, Hello, RestoreStep, Run, Terms};
+use crate::wire::{Action, Caller, Frame, Hello, RestoreStep, Run, Terms};
 
 /// A folder of certificates, each with the DNS names that follow its file's.
 fn certificates() -> TempDir {

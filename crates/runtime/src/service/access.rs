@@ -2,6 +2,8 @@
 
 use smallvec::SmallVec;
 
+use crate::groups::{Groups, PartitionMap};
+
 /// Names something that commands work on, such as an account number or the hash of a path.
 ///
 /// Its low bits choose the partition, so they should be spread evenly. One client's commands on
@@ -94,6 +96,18 @@ impl Access {
         self.is_on_every_key()
             || other.is_on_every_key()
             || self.keys.iter().any(|key| other.keys.contains(key))
+    }
+
+    /// The groups that the command goes to. Where any group will do, `choice` picks one.
+    #[inline]
+    pub(crate) fn groups(&self, map: &PartitionMap, choice: u64) -> Groups {
+        if self.scope == Scope::All {
+            return map.all();
+        }
+        let owners = map.owners();
+        let owners = self.keys.iter().map(|key| owners[key.partition(owners.len())]);
+        let groups = owners.map(|owner| Groups::one(owner.into())).reduce(Groups::union);
+        groups.unwrap_or_else(|| Groups::one((choice % map.all().len() as u64) as usize))
     }
 
     #[inline]

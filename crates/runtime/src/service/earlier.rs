@@ -4,7 +4,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::Service;
-use crate::wire::{append, decode};
+use crate::support::{append, decode};
 
 /// An earlier version of the service `S`, and how its state and settings differ from today's.
 ///

@@ -66,7 +66,7 @@ where
     pub fn execute_at(&mut self, time_us: u64, command: S::Command) -> Result<S::Reply, Abort> {
         self.commands += 1;
         let clock = Clock { time_us, seed: self.commands };
-        let groups = self.map.groups_of(&self.service.access(&command), 0);
+        let groups = self.service.access(&command).groups(&self.map, 0);
         match self.execute_in(groups, clock, command.clone()) {
             Err(Abort(Cause::Detour)) => {
                 self.widened += 1;

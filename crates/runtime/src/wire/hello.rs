@@ -4,9 +4,11 @@ use psmr_paxos::NodeId;
 use psmr_transport::{ConnectionId, Network};
 use serde::{Deserialize, Serialize};
 
-use super::{ClusterId, encode};
+use crate::cluster::Cluster;
+use crate::membership::ClusterId;
+use crate::service::Service;
+use crate::support::{encode, printable};
 use crate::version::Program;
-use crate::{Cluster, Service};
 
 const MAGIC: &[u8] = b"psmr";
 /// The versions of the protocol that this release speaks. Two ends need one in common.
@@ -59,11 +61,6 @@ impl Refusal {
     pub(crate) fn text(&self) -> String {
         printable(&self.reason)
     }
-}
-
-/// Makes what another process said fit for a log or a terminal.
-pub(crate) fn printable(text: &str) -> String {
-    text.chars().take(400).map(|each| if each.is_control() { ' ' } else { each }).collect()
 }
 
 impl Hello {

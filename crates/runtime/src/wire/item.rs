@@ -4,7 +4,8 @@
 //! that follows. Below, it stands for a [`Failure`], or puts a version before a command.
 
 use serde::Serialize;
-use serde::de::DeserializeOwned;
+
+use crate::support::{append, encode};
 
 const CODES: usize = 8;
 /// Followed by the code of a failure that format 1 lacks.
@@ -65,17 +66,12 @@ pub(crate) fn push_value(
             return Ok(());
         }
         Ok(()) => {
-            items.splice(start..=start, super::encode(&(bytes + CODES), Vec::new()));
+            items.splice(start..=start, encode(&(bytes + CODES), Vec::new()));
             return Ok(());
         }
     };
     items.truncate(start);
     Err(error)
-}
-
-#[inline]
-pub(crate) fn append(bytes: &mut Vec<u8>, value: &impl Serialize) -> postcard::Result<()> {
-    postcard::serialize_with_flavor(value, Append(bytes))
 }
 
 pub(crate) fn push_failure(items: &mut Vec<u8>, failure: Failure) {
@@ -92,30 +88,6 @@ pub(crate) fn push_version(items: &mut Vec<u8>, version: u32) {
         items.push(VERSION);
         append(items, &version).expect("a number encodes");
     }
-}
-
-/// The value that `bytes` encode, with nothing left over.
-#[inline]
-pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
-    match postcard::take_from_bytes(bytes) {
-        Ok((value, [])) => Some(value),
-        _ => None,
-    }
-}
-
-/// Like [`decode`], but appends the value to `values`, which spares moving it from result to result.
-#[inline]
-pub(crate) fn decode_onto<T: DeserializeOwned>(bytes: &[u8], values: &mut Vec<T>) -> Option<()> {
-    let mut decoder = postcard::Deserializer::from_bytes(bytes);
-    match T::deserialize(&mut decoder) {
-        Ok(value) => values.push(value),
-        Err(_) => return None,
-    }
-    if decoder.finalize() != Ok(&[]) {
-        values.pop();
-        return None;
-    }
-    Some(())
 }
 
 /// Reads a list of items. One that is cut short ends the list, as [`Failure::Malformed`].
@@ -191,37 +163,10 @@ impl<'a> Iterator for Items<'a> {
     }
 }
 
-/// Lets postcard write to the end of a vector that it does not own.
-struct Append<'a>(&'a mut Vec<u8>);
-
-impl postcard::ser_flavors::Flavor for Append<'_> {
-    type Output = ();
-
-    #[inline]
-    fn try_push(&mut self, byte: u8) -> postcard::Result<()> {
-        self.0.push(byte);
-        Ok(())
-    }
-
-    #[inline(always)]
-    fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
-        // A varint or a word costs less than the call to `memcpy`.
-        match (bytes, bytes.as_array::<8>()) {
-            (&[byte], _) => self.0.push(byte),
-            (_, Some(word)) => self.0.extend_from_slice(word),
-            _ => self.0.extend_from_slice(bytes),
-        }
-        Ok(())
-    }
-
-    fn finalize(self) -> postcard::Result<()> {
-        Ok(())
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::support::decode;
 
     #[test]
     fn items_of_every_length_read_back() {

@@ -6,9 +6,16 @@
 //! A later release may add kinds of frame, and fields at the end of those without a payload. This one
 //! passes over both.
 
+mod arrival;
 mod batch;
+#[cfg(test)]
+mod dials;
 mod hello;
 mod item;
+mod marks;
+mod pulse;
+mod report;
+mod target;
 
 use std::time::Duration;
 
@@ -16,28 +23,27 @@ use psmr_paxos::{Ballot, NodeId, Slot};
 use psmr_transport::{ConnectionId, Network, Options, SendError};
 use serde::{Deserialize, Serialize};
 
+pub use arrival::Arrival;
 pub(crate) use batch::{
     Action, BatchHeader, LaneId, LaneKind, RestoreStep, Run, SCREENED, after_runs, runs,
 };
-pub(crate) use hello::{Caller, Hello, Refusal, Terms, printable};
+#[cfg(test)]
+pub(crate) use dials::Dials;
+pub(crate) use hello::{Caller, Hello, Refusal, Terms};
 pub(crate) use item::{
-    EncodeError, Failure, Items, Outcome, append, decode, decode_onto, push_failure, push_value,
-    push_version,
+    EncodeError, Failure, Items, Outcome, push_failure, push_value, push_version,
 };
+pub(crate) use marks::{Mark, Marks};
+pub(crate) use pulse::{Audit, Pulse, Slice};
+pub use report::NodeState;
+pub(crate) use report::{Digest, Obstacle, Placement, StreamReport, WorkerReport};
+pub(crate) use target::Target;
 
-use crate::admin::{Digest, WorkerReport};
-use crate::groups::{PartitionMap, Reading};
-use crate::history::Marks;
+use crate::groups::{PartitionMap, Reading, StreamId};
 use crate::limits::{COMMAND_BYTES_MAX, KEPT_REPLY_BYTES_MAX, REPLY_BYTES_MAX};
-use crate::membership::{Contact, Roster, Standing};
+use crate::membership::{ClusterId, Contact, Directory, Roster, Standing};
+use crate::support::encode;
 use crate::time::TimeReport;
-use crate::worker::Pulse;
-
-/// A group's number, or the number of groups for the stream `all`.
-pub(crate) type StreamId = usize;
-
-/// Derived from the incarnations of the nodes that formed the cluster.
-pub(crate) type ClusterId = u64;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Frame {
@@ -193,6 +199,12 @@ pub(crate) enum Stop {
 }
 
 impl Frame {
+    /// Tells a client of the members.
+    pub(crate) fn nodes(directory: &Directory) -> Self {
+        let version = directory.roster.as_ref().map_or(0, |roster| roster.version);
+        Self::Nodes { version, nodes: directory.members() }
+    }
+
     /// Splits a frame from its payload.
     pub(crate) fn decode(bytes: &[u8]) -> Option<(Self, &[u8])> {
         postcard::take_from_bytes(bytes).ok()
@@ -215,11 +227,6 @@ impl Frame {
     pub(crate) fn post(&self, network: &mut dyn Network, connection: ConnectionId, payload: &[u8]) {
         let _ = self.send(network, connection, payload);
     }
-}
-
-/// Appends one of the runtime's own types to `bytes`.
-pub(crate) fn encode(value: &impl Serialize, bytes: Vec<u8>) -> Vec<u8> {
-    postcard::to_extend(value, bytes).expect("wire types always encode")
 }
 
 /// Transport options whose frames are large enough for anything that is sent.

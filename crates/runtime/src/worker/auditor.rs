@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use psmr_paxos::{NodeId, Slot};
 
-use crate::Cluster;
-use crate::replica::{Audit, Slice};
+use crate::cluster::Cluster;
+use crate::wire::{Audit, Slice};
 
 /// What an audit aims to cover.
 const SLICE_BYTES: u64 = 4 << 20;

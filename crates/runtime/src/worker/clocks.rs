@@ -5,7 +5,7 @@ use std::time::Duration;
 use psmr_transport::Network;
 
 use super::Worker;
-use crate::Service;
+use crate::service::Service;
 use crate::time::{ClusterTime, TOLERANCE_US, describe_error};
 use crate::wire::Frame;
 

@@ -9,8 +9,8 @@ use psmr_transport::Network;
 
 use super::inbound::{check_run, unexpected};
 use super::{QUEUE_BYTES_MAX, Worker};
-use crate::Service;
 use crate::groups::Groups;
+use crate::service::Service;
 use crate::wire::{Frame, Refusal};
 
 /// The most that waits for one link, or at the coordinator. It leaves a link's queue room for batches.

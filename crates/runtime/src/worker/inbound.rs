@@ -7,11 +7,11 @@ use psmr_paxos::NodeId;
 use psmr_transport::{CloseReason, ConnectionId, Event, Network};
 
 use super::links::Link;
+use super::permissions::Guard;
 use super::screening::check_action;
 use super::{QUEUE_BYTES_MAX, Worker};
 use crate::groups::Groups;
 use crate::limits::{BATCH_BYTES_MAX, COMMAND_BYTES_MAX};
-use crate::security::Guard;
 use crate::service::Service;
 use crate::wire::{Action, Caller, Frame, Hello, Items, Refusal, Run};
 
@@ -179,7 +179,7 @@ impl<S: Service> Worker<S> {
         if let (Caller::Client { .. } | Caller::Admin, 0, Some(_)) =
             (hello.caller, self.index, self.commons.formed())
         {
-            self.commons.directory().frame().post(network, connection, &[]);
+            Frame::nodes(&self.commons.directory()).post(network, connection, &[]);
         }
         if let Caller::Client { .. } = hello.caller {
             let offices = self.sequencers().filter_map(|sequencer| sequencer.route_frame());

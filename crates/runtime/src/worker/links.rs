@@ -9,8 +9,8 @@ use psmr_transport::{ConnectionId, Network};
 
 use super::liveness::Meter;
 use crate::membership::Contact;
-use crate::node::Complaints;
 use crate::security;
+use crate::support::Complaints;
 use crate::wire::{Caller, Frame};
 
 /// How long a new connection may take to say hello.

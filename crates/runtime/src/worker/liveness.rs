@@ -6,7 +6,7 @@ use psmr_paxos::{HEARTBEAT_INTERVAL, NodeId, RoundTrip};
 use psmr_transport::{ConnectionId, Network};
 
 use super::Worker;
-use crate::Service;
+use crate::service::Service;
 use crate::wire::Frame;
 
 const PING_INTERVAL: Duration = Duration::from_millis(200);

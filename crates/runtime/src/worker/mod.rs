@@ -6,6 +6,7 @@ mod forwarding;
 mod inbound;
 mod links;
 mod liveness;
+mod permissions;
 mod questions;
 mod readiness;
 mod reads;
@@ -28,15 +29,13 @@ use psmr_paxos::{HEARTBEAT_INTERVAL, Slot, Stream};
 use psmr_transport::{ConnectionId, Network};
 
 pub(crate) use sequencer::Sequencer;
-pub(crate) use steward::Pulse;
 
-use crate::Poll;
-use crate::admin::NodeState;
-use crate::keeper::{Order, Tap};
-use crate::node::Commons;
-use crate::replica::{Markers, Replica};
+use crate::cluster::Poll;
+use crate::commons::{Commons, Order};
+use crate::groups::StreamId;
+use crate::replica::{Markers, Replica, Tap};
 use crate::service::Service;
-use crate::wire::StreamId;
+use crate::wire::NodeState;
 use clocks::Clocks;
 use forwarding::ForwardedRuns;
 use links::Links;

@@ -4,9 +4,8 @@ use psmr_transport::ConnectionId;
 
 use super::Worker;
 use super::inbound::unexpected;
-use crate::Service;
-use crate::admin::Digest;
-use crate::wire::{Caller, Frame, Refusal};
+use crate::service::Service;
+use crate::wire::{Caller, Digest, Frame, Refusal};
 
 impl<S: Service> Worker<S> {
     /// Takes in a frame from a control thread or an administrator, and returns the answer.

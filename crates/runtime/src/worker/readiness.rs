@@ -6,7 +6,7 @@ use std::time::Duration;
 use psmr_transport::Network;
 
 use super::{Sequencer, Worker};
-use crate::Service;
+use crate::service::Service;
 use crate::wire::Frame;
 
 /// A stream that hears of no decisions for longer than this is not just holding an election.

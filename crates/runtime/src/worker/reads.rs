@@ -8,7 +8,7 @@ use psmr_transport::Network;
 use super::Worker;
 use crate::limits::BATCH_BYTES_MAX;
 use crate::service::Service;
-use crate::spares::Spares;
+use crate::support::Spares;
 use crate::wire::Frame;
 
 #[derive(Default)]

@@ -5,9 +5,9 @@ use std::collections::BTreeSet;
 use psmr_transport::{Arrivals, ConnectionId, Network};
 
 use super::Worker;
-use crate::Service;
-use crate::admin::{Arrival, StreamReport, Usage, WorkerReport};
-use crate::wire::Frame;
+use crate::service::Service;
+use crate::support::Usage;
+use crate::wire::{Arrival, Frame, StreamReport, WorkerReport};
 
 /// A report waits for the next turn, so that the driver can look at its sockets first.
 #[derive(Default)]

@@ -6,9 +6,9 @@ use psmr_paxos::{HEARTBEAT_INTERVAL, NodeId};
 use psmr_transport::Network;
 
 use super::Worker;
-use crate::Service;
-use crate::history::{History, Marks};
-use crate::wire::Frame;
+use crate::folder::History;
+use crate::service::Service;
+use crate::wire::{Frame, Marks};
 
 const TICK_INTERVAL: Duration = Duration::from_secs(1);
 

@@ -7,9 +7,11 @@ use psmr_paxos::NodeId;
 use psmr_transport::Network;
 
 use super::Worker;
+use crate::cluster::Cluster;
 use crate::membership::{Circle, Contact, Directory, Roster};
-use crate::wire::printable;
-use crate::{Cluster, Service};
+use crate::service::Service;
+use crate::support::printable;
+use crate::wire::Frame;
 
 /// How long a proposed roster is pursued, and keeps others out, unless it is proposed anew after that.
 const GOAL_LASTS: Duration = Duration::from_secs(3);
@@ -90,7 +92,7 @@ impl<S: Service> Worker<S> {
         let contacts = directory.contacts(&self.view.circle);
         self.links.dial_peers(network, contacts, &commons.contact, self.index);
         if self.index == 0 {
-            self.links.tell_clients(network, &directory.frame());
+            self.links.tell_clients(network, &Frame::nodes(&directory));
         }
     }
 

@@ -3,8 +3,8 @@
 //! A command that does not decode is not dropped, but replaced by its refusal. So its session still
 //! decides: if an earlier coordinator has logged the command itself, its client gets that reply.
 
-use crate::Service;
 use crate::replica::decode_of_version;
+use crate::service::Service;
 use crate::version::{Program, Version};
 use crate::wire::{Action, Failure, Items, Refusal, Run, push_failure};
 

@@ -10,13 +10,13 @@ use psmr_transport::Network;
 
 use super::links::Links;
 use super::timing::Timing;
-use crate::groups::Groups;
+use crate::cluster::{Cluster, Replies};
+use crate::groups::{Groups, StreamId};
 use crate::limits::BATCH_BYTES_MAX;
 use crate::membership::{Contact, Roster};
-use crate::monitor::StreamMeters;
-use crate::spares::Spares;
-use crate::wire::{BatchHeader, Frame, SCREENED, StreamId};
-use crate::{Cluster, Replies};
+use crate::meters::StreamMeters;
+use crate::support::Spares;
+use crate::wire::{BatchHeader, Frame, SCREENED};
 
 /// Batches leave in waves: all that have gathered, once the stream has decided the wave before. So an
 /// idle stream never waits, and a busy one pays for a round of messages and syncs once for many

@@ -6,28 +6,16 @@ use std::time::Duration;
 
 use psmr_paxos::{NodeId, Slot};
 use psmr_transport::Network;
-use serde::{Deserialize, Serialize};
 
 use super::Worker;
 use super::auditor::Auditor;
+use crate::cluster::Rebalance;
 use crate::groups::{Balancer, Groups, Load, PartitionMap, Reading};
 use crate::membership::Contact;
-use crate::replica::{Audit, Slice};
-use crate::wire::{Action, Frame, Run};
-use crate::{Rebalance, Service};
+use crate::service::Service;
+use crate::wire::{Action, Audit, Frame, Pulse, Run, Slice};
 
 const PULSE_INTERVAL: Duration = Duration::from_secs(1);
-
-/// What a replica tells its peers, again and again, so that a lost one does no harm.
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Pulse {
-    audits: Vec<Audit>,
-    outvoted: bool,
-    /// Asks the coordinator for an audit.
-    due: Option<Slice>,
-    /// With `rebalance = "auto"`: the load since the last pulse.
-    reading: Option<Reading>,
-}
 
 #[derive(Default)]
 pub(super) struct Steward {
@@ -92,7 +80,7 @@ impl<S: Service> Worker<S> {
             self.commons.meters.node.restoring.set(ledger.is_restoring().into());
             ledger.map.as_ref().filter(|map| map.epoch() > known).cloned()
         });
-        if let Some(map) = newer.flatten().filter(|map| map.fits(&self.commons.cluster)) {
+        if let Some(map) = newer.flatten().filter(|map| self.commons.cluster.accepts_map(map)) {
             tracing::info!(epoch = map.epoch(), "partitions have moved, to map {}", map.epoch());
             self.commons.meters.node.map_epoch.set(map.epoch());
             self.links.tell_clients(network, &Frame::Map(map.clone()));
@@ -162,7 +150,7 @@ impl<S: Service> Worker<S> {
             self.steward.audit_allowed_at = now + PULSE_INTERVAL;
             self.propose_for_all(Action::Audit { start, end }, &[]);
         }
-        if let Some(reading) = pulse.reading.filter(|it| it.fits(&self.commons.cluster)) {
+        if let Some(reading) = pulse.reading.filter(|it| self.commons.cluster.accepts_reading(it)) {
             self.steward.readings.insert(from, (now, reading));
         }
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use psmr_paxos::{Ballot, Slot, Stream};
 
-use crate::monitor::StreamMeters;
+use crate::meters::StreamMeters;
 
 pub(super) struct Timing {
     pub(super) meters: Arc<StreamMeters>,

@@ -6,8 +6,9 @@ use std::sync::mpsc::TryRecvError;
 use psmr_transport::{ConnectionId, Network};
 
 use super::Worker;
-use crate::Service;
-use crate::keeper::{Job, Order, Outlet};
+use crate::commons::Order;
+use crate::replica::{Job, Outlet};
+use crate::service::Service;
 use crate::wire::{Frame, Refusal};
 
 /// Each snapshot that is being sent holds a frozen view.

@@ -6,8 +6,8 @@ use std::time::Duration;
 use psmr_storage::Write;
 
 use super::Worker;
-use crate::Service;
 use crate::folder::StorageError;
+use crate::service::Service;
 
 impl<S: Service> Worker<S> {
     /// The next write to start, with a token for [`handle_written`](Self::handle_written). It is to be

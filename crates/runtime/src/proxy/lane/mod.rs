@@ -14,9 +14,9 @@ use psmr_paxos::{RoundTrip, Window};
 
 use super::queue::Queue;
 use super::routes::{LinkIndex, Replier};
-use crate::groups::Groups;
+use crate::groups::{Groups, StreamId};
 use crate::limits::{BATCH_BYTES_MAX, WINDOW_BYTES_MAX, WINDOW_MAX};
-use crate::wire::{Items, LaneId, LaneKind, Outcome, RepliesHeader, Stop, StreamId};
+use crate::wire::{Items, LaneId, LaneKind, Outcome, RepliesHeader, Stop};
 
 /// A lane may always have so many bytes in flight: as many as a coordinator queues.
 const WINDOW_BYTES_MIN: u64 = 4 << 20;

@@ -1,42 +1,19 @@
-//! A node's data folder: whose it is, and what is recovered from it.
+//! The file that says whose a data folder is.
 
 use std::sync::Arc;
 
-use psmr_paxos::{Health, NodeId, Saved};
-use psmr_storage::snapshot::Reader;
-use psmr_storage::{
-    DamageKind, Disk, Janitor, Log, LogOptions, Recovery, read_value, remove_temporary_files,
-    repair_value, write_value,
-};
+use psmr_paxos::NodeId;
+use psmr_storage::{Disk, read_value, remove_temporary_files, repair_value, write_value};
 use serde::{Deserialize, Serialize};
 
-use crate::membership::Roster;
-use crate::node::Numa;
-use crate::replica::{Image, LoadError, Loader};
+use super::checkpoint::check_checkpoint_format;
+use super::log::create_log;
+use super::{CHECKPOINT, IDENTITY, StorageError};
+use crate::cluster::Cluster;
+use crate::membership::{ClusterId, Roster};
+use crate::service::Service;
+use crate::support::{decode, encode};
 use crate::version::{Catalog, FORMAT, Founding, Origin, Version};
-use crate::wire::{ClusterId, StreamId, decode, encode};
-use crate::{Cluster, Service};
-
-pub(crate) const IDENTITY: &str = "identity";
-pub(crate) const CHECKPOINT: &str = "checkpoint";
-/// Why a data folder cannot be used, or no longer. Its text says what is wrong.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum StorageError {
-    /// A file cannot be read or written, or is damaged beyond repair.
-    // What it holds is of an inner crate.
-    #[doc(hidden)]
-    #[error(transparent)]
-    File(#[from] psmr_storage::Error),
-    /// The files are sound, but not what this node needs.
-    #[doc(hidden)]
-    #[error("{0}")]
-    Unfit(String),
-    /// The cluster is at a version that this program does not know.
-    #[doc(hidden)]
-    #[error("{0}")]
-    Incompatible(String),
-}
 
 /// Whose folder this is.
 #[derive(Clone, Serialize, Deserialize)]
@@ -45,7 +22,7 @@ pub(crate) struct Identity {
     name: String,
     replica: bool,
     cluster_name: String,
-    workers: usize,
+    pub(super) workers: usize,
     origin: Origin,
     /// The cluster, and its roster when this node joined. Until then the node has cast no vote.
     pub(crate) joined: Option<(ClusterId, Roster)>,
@@ -174,113 +151,10 @@ impl Identity {
             );
         }
         for stream in (0..=cluster.workers).filter(|_| identity.joined.is_none()) {
-            let (name, owner) =
-                (log_name(cluster, stream), log_owner(identity.incarnation, stream));
-            Log::create(disk, &name, owner, log_options(cluster))?;
+            create_log(disk, cluster, stream, identity.incarnation)?;
         }
         Ok(identity)
     }
-}
-
-/// A checkpoint that cannot be read is replaced by a peer's, but not if a later release could read it.
-fn check_checkpoint_format(disk: &Arc<dyn Disk>) -> Result<(), StorageError> {
-    let Ok(Some(mut reader)) = Reader::open(disk, CHECKPOINT) else { return Ok(()) };
-    match reader.next_piece() {
-        Err(error @ psmr_storage::Error::NewerFormat { .. }) => Err(error.into()),
-        _ => Ok(()),
-    }
-}
-
-fn log_name(cluster: &Cluster, stream: StreamId) -> String {
-    format!("stream-{}", cluster.stream_name(stream))
-}
-
-/// Tells a log's files from those of any other node, and of this node's other streams.
-fn log_owner(incarnation: NodeId, stream: StreamId) -> u64 {
-    incarnation.wrapping_add(stream as u64)
-}
-
-fn log_options(cluster: &Cluster) -> LogOptions {
-    LogOptions { segment_bytes: (cluster.log_bytes as u64 / 4).min(16 << 20) }
-}
-
-/// One stream's log, read and not yet changed.
-pub(crate) struct StoredLog {
-    pub(crate) saved: Saved,
-    pub(crate) bytes: u64,
-    /// What is wrong with it, in words.
-    pub(crate) damage: Option<String>,
-    recovery: Recovery,
-    state: Vec<u8>,
-}
-
-impl StoredLog {
-    pub(crate) fn read(
-        disk: &Arc<dyn Disk>,
-        cluster: &Cluster,
-        stream: StreamId,
-        incarnation: NodeId,
-    ) -> Result<Self, StorageError> {
-        let (name, mut saved, mut bytes) = (log_name(cluster, stream), Saved::default(), 0);
-        let recovery = Log::read(disk, &name, log_owner(incarnation, stream), |_, entry| {
-            saved.push(entry);
-            bytes += entry.len() as u64;
-        })?;
-        let found = match recovery.damage().map(|damage| damage.kind) {
-            None => Health::Whole,
-            Some(DamageKind::Torn) => Health::Torn,
-            Some(DamageKind::Rotted) => Health::Rotted,
-        };
-        let undecodable = || StorageError::Unfit(format!("the state of {name} does not decode"));
-        let state = saved.finish(recovery.state(), found).ok_or_else(undecodable)?;
-        let damage = recovery.damage().map(ToString::to_string).or_else(|| {
-            (saved.health() != Health::Whole).then(|| format!("{name} has not been repaired yet"))
-        });
-        Ok(Self { saved, bytes, damage, recovery, state })
-    }
-
-    pub(crate) fn generation(&self) -> u64 {
-        self.recovery.generation()
-    }
-
-    /// Notes any damage in the log's state, then cuts it off, to be filled in by the peers.
-    pub(crate) fn resume(
-        self,
-        cluster: &Cluster,
-        me: NodeId,
-    ) -> Result<(Saved, Log, Janitor), StorageError> {
-        if let Some(damage) = &self.damage {
-            if self.saved.health() == Health::Rotted && self.saved.is_sole_acceptor(me) {
-                let cause =
-                    format!("{damage}, and the stream has no other acceptor to repair it from");
-                return Err(StorageError::Unfit(cause));
-            }
-            tracing::warn!(
-                "{damage}; this node may have forgotten votes, so until its peers have repaired \
-                 the log, an election needs a quorum without it, or every acceptor"
-            );
-        }
-        let (log, janitor) = self.recovery.resume(&self.state, log_options(cluster))?;
-        Ok((self.saved, log, janitor))
-    }
-}
-
-/// The folder's checkpoint and its size, if it has one. `Err` says what is wrong with it.
-pub(crate) fn read_checkpoint<S: Service>(
-    disk: &Arc<dyn Disk>,
-    identity: &Identity,
-    catalog: &Arc<Catalog<S>>,
-    numa: &Numa,
-) -> Result<Option<(Image<S>, u64)>, LoadError> {
-    let Some((cluster, _)) = identity.joined else { return Ok(None) };
-    let Some(mut reader) = Reader::open(disk, CHECKPOINT)? else { return Ok(None) };
-    let (mut loader, mut bytes) =
-        (Loader::new(catalog.clone(), cluster, identity.workers, numa), 0);
-    while let Some(piece) = reader.next_piece()? {
-        loader.push(&piece)?;
-        bytes += piece.len() as u64;
-    }
-    Ok(Some((loader.finish()?, bytes)))
 }
 
 #[cfg(test)]

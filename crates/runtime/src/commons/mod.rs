@@ -1,5 +1,11 @@
 //! What a node's threads share. A command's path only reads it, and writes its worker's own line.
 
+mod drain;
+mod gauges;
+mod health;
+mod orders;
+mod versions;
+
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
@@ -8,20 +14,24 @@ use std::time::Duration;
 use crossbeam_utils::CachePadded;
 use psmr_storage::Disk;
 
-use super::Numa;
-use super::door::Drain;
-use super::versions::Versions;
-use crate::admin::{NodeState, Obstacle, Placement};
-use crate::folder::Identity;
-use crate::history::History;
-use crate::keeper::Desk;
-use crate::membership::{Circle, Contact, Directory, Phase, Roster, Standing};
-use crate::monitor::Meters;
-use crate::replica::{Image, Replica, Runner, Wanted};
+use psmr_transport::Address;
+
+pub(crate) use orders::{Order, Orders};
+
+use crate::cluster::Cluster;
+use crate::folder::{History, Identity};
+use crate::membership::{Circle, ClusterId, Contact, Directory, Phase, Roster, Standing};
+use crate::meters::Meters;
+use crate::replica::{Desk, Image, Replica, Runner, Wanted};
+use crate::service::Service;
+use crate::support::{Numa, printable};
 use crate::sync::Doorbell;
 use crate::version::{Catalog, Version};
-use crate::wire::{Caller, ClusterId, Hello, Refusal, Terms, printable};
-use crate::{Address, Cluster, Service};
+use crate::wire::{Caller, Hello, Refusal, Terms};
+
+use drain::Drain;
+use gauges::Gauges;
+use versions::Versions;
 
 pub(crate) struct Commons<S: Service> {
     pub(crate) cluster: Cluster,
@@ -35,7 +45,7 @@ pub(crate) struct Commons<S: Service> {
     pub(crate) disk: Option<Arc<dyn Disk>>,
     pub(crate) history: Option<Arc<History>>,
     pub(crate) service: Arc<S>,
-    pub(super) spins: u32,
+    pub(crate) spins: u32,
     pub(crate) linger: Duration,
     pub(crate) numa: Numa,
     /// One of each for each worker.
@@ -43,7 +53,7 @@ pub(crate) struct Commons<S: Service> {
     pub(crate) gauges: Vec<CachePadded<Gauges>>,
     pub(crate) meters: Meters,
     /// The first step of stopping.
-    pub(super) drain: Drain,
+    pub(crate) drain: Drain,
     /// The node is about to stop, and hands its duties over.
     pub(crate) leaving: AtomicBool,
     pub(crate) wanted: Wanted,
@@ -52,48 +62,18 @@ pub(crate) struct Commons<S: Service> {
     /// The size so far of the largest snapshot that was fetched.
     pub(crate) incoming_bytes: AtomicU64,
     /// The cluster, and its roster when this node joined.
-    pub(super) joined: OnceLock<(ClusterId, Roster)>,
+    pub(crate) joined: OnceLock<(ClusterId, Roster)>,
     /// How far it has come until then.
-    pub(super) phase: Mutex<Phase>,
+    pub(crate) phase: Mutex<Phase>,
     /// An administrator has told it to form the cluster, and whether that is for a restore.
-    pub(super) order_to_form: Mutex<Option<bool>>,
+    pub(crate) order_to_form: Mutex<Option<bool>>,
     /// This replica differs from most others, and answers nobody.
-    pub(super) withholding: AtomicBool,
+    pub(crate) withholding: AtomicBool,
     /// Some other replica has said that it serves.
-    pub(super) hears_replica: AtomicBool,
-    pub(super) directory: Mutex<Directory>,
+    pub(crate) hears_replica: AtomicBool,
+    pub(crate) directory: Mutex<Directory>,
     /// Rises with each change, so that a worker need not lock the directory to notice one.
-    pub(super) directory_version: AtomicU64,
-}
-
-/// What one worker says of itself.
-#[derive(Default)]
-pub(crate) struct Gauges {
-    /// Counts up on entering and on leaving execution, so odd means inside.
-    pub(super) busy: AtomicU64,
-    pub(crate) logged_bytes: AtomicU64,
-    /// Its streams hear of decisions.
-    pub(crate) fed: AtomicBool,
-    /// Enough clocks have agreed since it started.
-    pub(crate) has_time: AtomicBool,
-    /// One of its streams has long had a full log, which too few replicas execute.
-    pub(crate) held_up: AtomicBool,
-    /// Its streams have admitted this node, and it has caught up.
-    pub(crate) ready: AtomicBool,
-    /// The node is leaving, and this worker coordinates nothing that another could.
-    pub(crate) handed_over: AtomicBool,
-    pub(crate) placement: OnceLock<Placement>,
-}
-
-impl Gauges {
-    /// Runs `work`, and lets the control thread vouch for the worker should that take long.
-    pub(crate) fn while_busy<R>(&self, work: impl FnOnce() -> R) -> R {
-        let count = self.busy.load(Relaxed);
-        self.busy.store(count + 1, Relaxed);
-        let result = work();
-        self.busy.store(count + 2, Relaxed);
-        result
-    }
+    pub(crate) directory_version: AtomicU64,
 }
 
 impl<S: Service> Commons<S> {
@@ -113,7 +93,7 @@ impl<S: Service> Commons<S> {
     }
 
     /// Takes up what the node's `identity` says, if it has joined.
-    pub(super) fn resume(&self, identity: &Identity) {
+    pub(crate) fn resume(&self, identity: &Identity) {
         if let Some((cluster, roster)) = identity.joined.clone() {
             self.versions.active.raise(identity.version);
             self.versions.recorded.raise(identity.version);
@@ -121,7 +101,7 @@ impl<S: Service> Commons<S> {
         }
     }
 
-    pub(super) fn enter(&self, phase: Phase) {
+    pub(crate) fn enter(&self, phase: Phase) {
         if let Phase::Formed { cluster, roster, founding, .. } = &phase {
             self.learn(roster);
             self.versions.founding.get_or_init(|| *founding);
@@ -142,7 +122,7 @@ impl<S: Service> Commons<S> {
     }
 
     /// If the node may form the cluster: whether that is for a restore. In memory nothing is at stake.
-    pub(super) fn may_form(&self) -> Option<bool> {
+    pub(crate) fn may_form(&self) -> Option<bool> {
         lock(&self.order_to_form).or(self.disk.is_none().then_some(false))
     }
 
@@ -212,7 +192,7 @@ impl<S: Service> Commons<S> {
     }
 
     /// Which worker, of any node, listens at `address`.
-    pub(super) fn worker_at(&self, address: &Address) -> Option<usize> {
+    pub(crate) fn worker_at(&self, address: &Address) -> Option<usize> {
         let known = self.contacts().into_iter().map(|contact| contact.addresses);
         let mut nodes = self.cluster.nodes.iter().map(|node| node.addresses()).chain(known);
         nodes.find_map(|node| (0..self.cluster.workers).find(|&i| node.of_worker(i) == *address))
@@ -220,61 +200,6 @@ impl<S: Service> Commons<S> {
 
     pub(crate) fn logged_bytes(&self) -> u64 {
         self.gauges.iter().map(|gauges| gauges.logged_bytes.load(Relaxed)).sum()
-    }
-
-    pub(crate) fn is_fed(&self) -> bool {
-        self.gauges.iter().all(|gauges| gauges.fed.load(Relaxed))
-    }
-
-    fn is_ready(&self) -> bool {
-        self.gauges.iter().all(|gauges| gauges.ready.load(Relaxed))
-    }
-
-    pub(crate) fn state(&self) -> NodeState {
-        match self.standing().phase {
-            Phase::Waiting | Phase::Proposing(..) => NodeState::Forming,
-            _ if self.stopped.get().is_some() => NodeState::Stopped,
-            Phase::Formed { roster, .. } if roster.includes(self.contact.id) => {
-                if self.is_ready() {
-                    NodeState::Member
-                } else {
-                    NodeState::CatchingUp
-                }
-            }
-            Phase::Stranger { .. } | Phase::Formed { .. } => NodeState::Stranger,
-        }
-    }
-
-    pub(crate) fn obstacle(&self) -> Option<Obstacle> {
-        if self.history.as_deref().is_some_and(History::is_outdated) {
-            return Some(Obstacle::OldFolder);
-        }
-        self.gauges.iter().any(|it| !it.has_time.load(Relaxed)).then_some(Obstacle::NoTime)
-    }
-
-    /// Whether the node does its full part in a cluster that serves, or else what it is.
-    pub(crate) fn health(&self) -> Result<(), String> {
-        Err(match self.state() {
-            _ if self.drain.is_wanted() => "stopping".into(),
-            NodeState::Member if !self.is_fed() => {
-                "cut off from a stream: it reaches no quorum".into()
-            }
-            NodeState::Member if self.gauges.iter().any(|it| it.held_up.load(Relaxed)) => {
-                "waiting for replicas: a log is full, and fewer than half of them execute it".into()
-            }
-            NodeState::Member if self.meters.node.restoring.get() > 0 => {
-                "refusing commands until a restore is finished".into()
-            }
-            NodeState::Member if !self.contact.replica && !self.hears_replica.load(Relaxed) => {
-                "only an acceptor, and hears no replica that serves".into()
-            }
-            NodeState::Member if self.meters.node.outvoted.get() > 0 => {
-                "a replica whose state differs from most others'".into()
-            }
-            NodeState::Member => return Ok(()),
-            NodeState::CatchingUp if let Some(obstacle) = self.obstacle() => obstacle.to_string(),
-            state => state.to_string(),
-        })
     }
 
     /// The workers' shares of a replica that goes on from `image`.

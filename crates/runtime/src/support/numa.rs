@@ -17,7 +17,7 @@ pub(crate) struct Numa(Vec<CpuSet>);
 
 impl Numa {
     /// For workers on `cores`, in a process that may use the `allowed` ones.
-    pub(super) fn new(
+    pub(crate) fn new(
         cores: &[usize],
         allowed: &[usize],
         node_of: impl Fn(usize) -> Option<usize>,
@@ -51,7 +51,7 @@ impl Numa {
 }
 
 /// The NUMA node of `core`, on a kernel that has them.
-pub(super) fn node_of(core: usize) -> Option<usize> {
+pub(crate) fn node_of(core: usize) -> Option<usize> {
     let folder = Path::new("/sys/devices/system/cpu").join(format!("cpu{core}"));
     let mut entries = folder.read_dir().ok()?.flatten();
     entries.find_map(|entry| entry.file_name().to_str()?.strip_prefix("node")?.parse().ok())

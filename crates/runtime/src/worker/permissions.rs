@@ -2,13 +2,14 @@
 
 use psmr_paxos::NodeId;
 
-use super::{Identity, Role};
 use crate::membership::{Circle, Roster};
-use crate::wire::{Caller, Frame, Refusal, Run, printable};
+use crate::security::{Identity, Role};
+use crate::support::printable;
+use crate::wire::{Caller, Frame, Refusal, Run};
 
 /// Judges what arrives on one accepted connection. It keeps nothing, so a claim that only a later
 /// roster shows to be false is refused from then on.
-pub(crate) struct Guard<'a> {
+pub(super) struct Guard<'a> {
     holder: Identity<'a>,
     roster: Option<&'a Roster>,
     circle: &'a Circle,
@@ -16,7 +17,7 @@ pub(crate) struct Guard<'a> {
 
 impl<'a> Guard<'a> {
     /// `names` are those in the caller's certificate, and `roster` is the latest that is known.
-    pub(crate) fn new(
+    pub(super) fn new(
         names: &'a [String],
         roster: Option<&'a Roster>,
         circle: &'a Circle,
@@ -27,7 +28,7 @@ impl<'a> Guard<'a> {
         Ok(Self { holder, roster, circle })
     }
 
-    pub(crate) fn check_caller(&self, caller: Caller) -> Result<(), Refusal> {
+    pub(super) fn check_caller(&self, caller: Caller) -> Result<(), Refusal> {
         match caller {
             Caller::Peer { node, .. } => {
                 self.check_incarnation(node).and_then(|()| self.check_circle())
@@ -40,7 +41,7 @@ impl<'a> Guard<'a> {
     }
 
     /// Returns whether to act on the frame. One that cannot be judged yet is dropped.
-    pub(crate) fn check_frame(
+    pub(super) fn check_frame(
         &self,
         caller: Caller,
         frame: &Frame,

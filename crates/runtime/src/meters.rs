@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use crate::Cluster;
+use crate::cluster::Cluster;
 use crate::groups::Load;
 
 /// A number that one thread writes and any may read.
@@ -33,7 +33,7 @@ impl Meter {
 #[derive(Default)]
 pub(crate) struct Histogram<const LEAST: u64, Buckets> {
     buckets: Buckets,
-    pub(super) sum: Meter,
+    pub(crate) sum: Meter,
 }
 
 /// In microseconds, up to two seconds.
@@ -49,7 +49,7 @@ impl<const LEAST: u64, const COUNT: usize> Histogram<LEAST, [Meter; COUNT]> {
     }
 
     /// Each bucket's bound, and how many values are in it alone.
-    pub(super) fn buckets(&self) -> impl Iterator<Item = (Option<u64>, u64)> {
+    pub(crate) fn buckets(&self) -> impl Iterator<Item = (Option<u64>, u64)> {
         let bounds = (0..COUNT - 1).map(|doublings| Some(LEAST << doublings)).chain([None]);
         bounds.zip(self.buckets.iter().map(Meter::get))
     }

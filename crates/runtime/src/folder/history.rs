@@ -15,37 +15,15 @@ use psmr_paxos::plant::{Bug, planted};
 use psmr_storage::{Disk, Error, read_bound_value, write_bound_value};
 use serde::{Deserialize, Serialize};
 
+use crate::groups::StreamId;
 use crate::limits::NODES_MAX;
-use crate::wire::StreamId;
+use crate::wire::{Mark, Marks};
 
 const FILE: &str = "history";
 const FORMAT: u8 = 1;
 /// A peer that has missed more restarts than this can tell nothing.
 const RUNS_MAX: usize = 64;
 const PEERS_MAX: usize = 2 * NODES_MAX;
-
-/// A moment in the life of a folder.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-struct Mark {
-    /// Counts the node's starts.
-    run: u64,
-    /// Random, to tell this run from one with the same number whose folder was given up.
-    id: u64,
-    /// Counts the seconds of the run in which the logs have grown.
-    tick: u64,
-}
-
-/// What a node tells a peer, before anything else and whenever it changes.
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Marks {
-    /// The sender's latest that is durable.
-    own: Mark,
-    /// The receiver's, as the sender remembers it.
-    seen: Option<Mark>,
-    /// The `seen` that the sender last got, once the receiver may forget it: it is in the sender's
-    /// past, or the sender has stored that it is not.
-    settled: Option<Mark>,
-}
 
 /// The contents of the file.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]

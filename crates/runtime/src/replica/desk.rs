@@ -1,16 +1,16 @@
-//! What workers and the keeper hand each other.
+//! What a replica leaves to the keeper, and the way back for the snapshots that it encodes.
 
 use std::collections::VecDeque;
 use std::sync::atomic::AtomicBool;
-use std::sync::mpsc::{Receiver, Sender, SyncSender, TrySendError, sync_channel};
+use std::sync::mpsc::{Receiver, SyncSender, TrySendError, sync_channel};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use psmr_paxos::Slot;
 
-use crate::Service;
-use crate::admin::Digest;
-use crate::replica::{Audit, Board, Excerpt, Image, Replica, Share};
+use super::{Board, Excerpt, Image, Replica};
+use crate::service::Service;
 use crate::sync::Doorbell;
+use crate::wire::Digest;
 
 const JOBS_MAX: usize = 8;
 /// How many results of checks are remembered.
@@ -39,20 +39,6 @@ pub(crate) enum Job<S: Service> {
     Started(Arc<Board>),
     /// Freeing a whole state takes too long for a worker.
     Retire(Box<Replica<S>>),
-}
-
-/// From the keeper to a worker.
-pub(crate) enum Order<S: Service> {
-    Install(Box<Replica<S>>),
-    /// To worker 0: have every group send its share of a snapshot.
-    Freeze(Sender<Share<S>>),
-    /// To worker 0: this replica's digest.
-    Audited(Audit),
-    /// A checkpoint holds the slots before these.
-    Checkpointed {
-        group: Slot,
-        all: Slot,
-    },
 }
 
 /// Where workers leave jobs, and find the results of checks.
@@ -93,7 +79,7 @@ impl<S: Service> Desk<S> {
         is_new
     }
 
-    pub(super) fn finish_check(&self, id: u64, digest: Digest) {
+    pub(crate) fn finish_check(&self, id: u64, digest: Digest) {
         if let Some((_, result)) = self.results().iter_mut().find(|(each, _)| *each == id) {
             *result = digest;
         }
@@ -128,12 +114,12 @@ impl Outlet {
         (Self { chunks: sender, worker, tap: Arc::downgrade(&open) }, Tap { chunks, _open: open })
     }
 
-    pub(super) fn is_open(&self) -> bool {
+    pub(crate) fn is_open(&self) -> bool {
         self.tap.strong_count() > 0
     }
 
     /// Returns whether there was room for `chunk`.
-    pub(super) fn offer(&self, chunk: &[u8]) -> bool {
+    pub(crate) fn offer(&self, chunk: &[u8]) -> bool {
         let taken = self.chunks.try_send(chunk.to_vec()).is_ok();
         self.worker.ring();
         taken

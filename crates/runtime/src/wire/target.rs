@@ -3,9 +3,9 @@
 
 use psmr_transport::{Address, ConnectionId, Network};
 
-use super::Addresses;
+use super::{Caller, Hello, Terms};
+use crate::cluster::Addresses;
 use crate::security;
-use crate::wire::{Caller, Hello, Terms};
 
 /// How often an address fails before the other is tried again. Each switch starts the backoff anew.
 const FAILURES_MAX: u32 = 4;
@@ -88,7 +88,7 @@ impl Target {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::membership::Dials;
+    use crate::wire::Dials;
 
     #[test]
     fn the_listed_address_and_the_told_one_take_turns() {

@@ -10,15 +10,15 @@ use std::time::Duration;
 use psmr_paxos::HEARTBEAT_INTERVAL;
 use psmr_transport::{Address, CloseReason, ConnectionId, Event, Network};
 
-use super::{Commons, Complaints};
-use crate::Service;
+use crate::commons::{Commons, Orders};
 use crate::folder::{Identity, StorageError};
-use crate::keeper::Orders;
 use crate::limits::VOUCH_MAX;
-use crate::membership::{Phase, Roster, Standing};
+use crate::membership::{ClusterId, Phase, Roster, Standing};
 use crate::security;
+use crate::service::Service;
+use crate::support::{Complaints, printable};
 use crate::version::Version;
-use crate::wire::{Caller, ClusterId, Frame, Hello, printable};
+use crate::wire::{Caller, Frame, Hello};
 
 /// How long a node waits for the others before it says so.
 const NOTICE_AFTER: Duration = Duration::from_secs(3);
@@ -51,7 +51,7 @@ struct Link {
 }
 
 impl<S: Service> Control<S> {
-    pub(super) fn new(commons: Arc<Commons<S>>, orders: Orders<S>, identity: Identity) -> Self {
+    pub(crate) fn new(commons: Arc<Commons<S>>, orders: Orders<S>, identity: Identity) -> Self {
         Self {
             orders,
             identity,

@@ -1,21 +1,21 @@
 //! What a worker says of itself when asked.
 
 use std::fmt;
-use std::time::Duration;
 
 use psmr_paxos::{Ballot, Slot};
 use serde::{Deserialize, Serialize};
 
 use super::Arrival;
+use crate::groups::StreamId;
+use crate::support::Usage;
 use crate::version::Version;
-use crate::wire::StreamId;
 
 /// A running node's part in its cluster.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum NodeState {
-    /// Is empty, and waits for every node to start, and on disk to be told to [form](super::form).
+    /// Is empty, and waits for every node to start, and on disk to be told to [form](crate::admin::form).
     Forming,
     /// Takes its full part.
     Member,
@@ -105,23 +105,6 @@ pub(crate) struct StreamReport {
     /// The version of the roster that its members are of.
     pub(crate) roster: Option<u64>,
     pub(crate) disk_stuck: bool,
-}
-
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(crate) struct Usage {
-    pub(crate) cpu_seconds: f64,
-    pub(crate) resident_bytes: u64,
-}
-
-impl Usage {
-    pub(crate) fn of_this_process() -> Option<Self> {
-        let cpu = nix::time::ClockId::CLOCK_PROCESS_CPUTIME_ID.now().ok()?;
-        let status = std::fs::read_to_string("/proc/self/status").ok()?;
-        let resident = status.lines().find_map(|line| line.strip_prefix("VmRSS:"))?;
-        let kibibytes: u64 = resident.split_whitespace().next()?.parse().ok()?;
-        let cpu_seconds = Duration::from(cpu).as_secs_f64();
-        Some(Self { cpu_seconds, resident_bytes: kibibytes << 10 })
-    }
 }
 
 /// How a check stands at one replica that has come to it.

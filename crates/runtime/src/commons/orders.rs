@@ -3,11 +3,27 @@
 use std::sync::Arc;
 use std::sync::mpsc::Sender;
 
-use super::{Job, Order};
-use crate::Service;
-use crate::node::Commons;
-use crate::replica::{Board, Image};
+use psmr_paxos::Slot;
+
+use super::Commons;
+use crate::replica::{Board, Image, Job, Replica, Share};
+use crate::service::Service;
 use crate::version::Founding;
+use crate::wire::Audit;
+
+/// From the keeper to a worker.
+pub(crate) enum Order<S: Service> {
+    Install(Box<Replica<S>>),
+    /// To worker 0: have every group send its share of a snapshot.
+    Freeze(Sender<Share<S>>),
+    /// To worker 0: this replica's digest.
+    Audited(Audit),
+    /// A checkpoint holds the slots before these.
+    Checkpointed {
+        group: Slot,
+        all: Slot,
+    },
+}
 
 pub(crate) struct Orders<S: Service> {
     commons: Arc<Commons<S>>,
@@ -20,14 +36,14 @@ impl<S: Service> Orders<S> {
         Self { commons: commons.clone(), senders: senders.to_vec() }
     }
 
-    pub(super) fn send(&self, worker: usize, order: Order<S>) {
+    pub(crate) fn send(&self, worker: usize, order: Order<S>) {
         // A worker that is gone has stopped the node.
         let _ = self.senders[worker].send(order);
         self.commons.doorbells[worker].ring();
     }
 
     /// Gives the workers a replica that goes on from `image`, and returns what they share of it.
-    pub(super) fn install(&self, image: Image<S>) -> Arc<Board> {
+    pub(crate) fn install(&self, image: Image<S>) -> Arc<Board> {
         let is_known = self.commons.catalog.program.knows(image.version());
         let replicas = self.commons.assemble(image);
         let board = replicas[0].board.clone();

@@ -1,0 +1,36 @@
+//! What each worker says of itself to the rest of its node.
+
+use std::sync::OnceLock;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use crate::wire::Placement;
+
+#[derive(Default)]
+pub(crate) struct Gauges {
+    /// Counts up on entering and on leaving execution, so odd means inside.
+    pub(crate) busy: AtomicU64,
+    pub(crate) logged_bytes: AtomicU64,
+    /// Its streams hear of decisions.
+    pub(crate) fed: AtomicBool,
+    /// Enough clocks have agreed since it started.
+    pub(crate) has_time: AtomicBool,
+    /// One of its streams has long had a full log, which too few replicas execute.
+    pub(crate) held_up: AtomicBool,
+    /// Its streams have admitted this node, and it has caught up.
+    pub(crate) ready: AtomicBool,
+    /// The node is leaving, and this worker coordinates nothing that another could.
+    pub(crate) handed_over: AtomicBool,
+    pub(crate) placement: OnceLock<Placement>,
+}
+
+impl Gauges {
+    /// Runs `work`, and lets the control thread vouch for the worker should that take long.
+    pub(crate) fn while_busy<R>(&self, work: impl FnOnce() -> R) -> R {
+        let count = self.busy.load(Relaxed);
+        self.busy.store(count + 1, Relaxed);
+        let result = work();
+        self.busy.store(count + 2, Relaxed);
+        result
+    }
+}

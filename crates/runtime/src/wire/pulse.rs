@@ -1,0 +1,32 @@
+//! What replicas tell each other once a second: their digests and their load.
+
+use std::ops::Range;
+
+use psmr_paxos::Slot;
+use serde::{Deserialize, Serialize};
+
+use crate::groups::Reading;
+
+/// What a replica tells its peers, again and again, so that a lost one does no harm.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Pulse {
+    pub(crate) audits: Vec<Audit>,
+    pub(crate) outvoted: bool,
+    /// Asks the coordinator for an audit.
+    pub(crate) due: Option<Slice>,
+    /// With `rebalance = "auto"`: the load since the last pulse.
+    pub(crate) reading: Option<Reading>,
+}
+
+/// The state's pieces are its partitions, and one more for the shared value and the ledgers.
+pub(crate) type Slice = Range<usize>;
+
+/// One replica's digest of a slice.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Audit {
+    /// The slot and the run that asked for it.
+    pub(crate) place: (Slot, usize),
+    pub(crate) slice: Slice,
+    pub(crate) bytes: u64,
+    pub(crate) digest: u64,
+}
