@@ -12,6 +12,7 @@ mod client;
 mod cluster;
 mod commons;
 mod control;
+mod duties;
 mod folder;
 mod groups;
 
@@ -20,6 +21,7 @@ mod keeper;
 #[doc(hidden)]
 pub mod lab;
 pub mod limits;
+mod links;
 mod membership;
 mod meters;
 mod monitor;
@@ -28,6 +30,7 @@ mod node;
 mod proxy;
 mod replica;
 pub mod security;
+mod sequencer;
 mod service;
 mod support;
 mod sync;

@@ -33,18 +33,15 @@ pub(super) fn start(
     let is_alone = cluster.nodes.iter().filter(|node| node.address.host() == host).count() == 1;
     let execution = execution(contender, &if is_alone { allowed_cores() } else { Vec::new() });
     let lab = Experiment { execution, recording: recording.map(Path::to_owned) };
-    let cluster = &mut cluster.clone();
-    cluster.lab = lab;
+
     match (cluster.choose_service(&[KvStore::NAME, NetFs::NAME])?, contender.system) {
         (NetFs::NAME, System::Bdb) => return Err(Error::Invalid(BDB_HAS_NO_FILES.into())),
-        (NetFs::NAME, _) => Node::start(cluster, name, NetFs::new(cluster.settings()?)),
+        (NetFs::NAME, _) => lab.start(cluster, name, NetFs::new(cluster.settings()?)),
         #[cfg(feature = "berkeley-db")]
-        (_, System::Bdb) => Node::start(cluster, name, super::berkeley::Store::open(cluster)?),
+        (_, System::Bdb) => lab.start(cluster, name, super::berkeley::Store::open(cluster)?),
         #[cfg(not(feature = "berkeley-db"))]
-        (_, System::Bdb) => {
-            return Err(Error::Invalid(crate::options::contender::BDB_MISSING.into()));
-        }
-        _ => Node::start(cluster, name, KvStore::new(cluster.settings()?)),
+        (_, System::Bdb) => return Err(Error::Invalid(crate::options::contender::BDB_MISSING.into())),
+        _ => lab.start(cluster, name, KvStore::new(cluster.settings()?)),
     }
     .map_err(explain)
 }

@@ -82,10 +82,10 @@ impl Running {
     /// A lone replica of `system` must give the same `replies`, in any order. Returns its barriers,
     /// and the commands that they ran.
     fn assert_same_replay(&self, system: &str, replies: &[KvResult]) -> (u64, u64) {
-        let (mut cluster, cores) = (self.cluster.clone(), allowed_cores());
-        cluster.lab.execution = node::execution(system.parse().unwrap(), &cores);
-        let streams = admin::status(&cluster, PATIENCE).unwrap().streams;
-        let mut lone = Lone::new(&cluster, self.store(), self.dir.path()).unwrap();
+        let (cluster, cores) = (&self.cluster, allowed_cores());
+        let execution = node::execution(system.parse().unwrap(), &cores);
+        let streams = admin::status(cluster, PATIENCE).unwrap().streams;
+        let mut lone = Lone::new(cluster, self.store(), execution, self.dir.path()).unwrap();
         let (replayed, mut shares) = (Mutex::new(Vec::new()), Vec::new());
         // The first stretch ends anywhere, also inside a marker.
         for part in [2, 1] {

@@ -81,9 +81,6 @@ pub struct Cluster {
     pub insecure: bool,
     /// The text that this was read from, for the service's settings and for line numbers.
     pub(crate) source: ClusterSource,
-    #[cfg(feature = "lab")]
-    #[doc(hidden)]
-    pub lab: crate::lab::Experiment,
 }
 
 /// Every setting at its default, and no nodes or acceptors yet.
@@ -111,8 +108,6 @@ impl Default for Cluster {
             redis_password_file: None,
             insecure: false,
             source: ClusterSource::default(),
-            #[cfg(feature = "lab")]
-            lab: crate::lab::Experiment::default(),
         }
     }
 }

@@ -1,5 +1,6 @@
 //! What a node's threads share. A command's path only reads it, and writes its worker's own line.
 
+mod baseline;
 mod drain;
 mod gauges;
 mod health;
@@ -16,6 +17,7 @@ use psmr_storage::Disk;
 
 use psmr_transport::Address;
 
+pub(crate) use baseline::Baseline;
 pub(crate) use orders::{Order, Orders};
 
 use crate::cluster::Cluster;
@@ -48,6 +50,7 @@ pub(crate) struct Commons<S: Service> {
     pub(crate) spins: u32,
     pub(crate) linger: Duration,
     pub(crate) numa: Numa,
+    pub(crate) baseline: Option<Box<dyn Baseline<S>>>,
     /// One of each for each worker.
     pub(crate) doorbells: Vec<Arc<Doorbell>>,
     pub(crate) gauges: Vec<CachePadded<Gauges>>,
@@ -198,13 +201,19 @@ impl<S: Service> Commons<S> {
         nodes.find_map(|node| (0..self.cluster.workers).find(|&i| node.of_worker(i) == *address))
     }
 
+    pub(crate) fn store_history_soon(&self) {
+        if self.history.as_deref().is_some_and(History::is_due) {
+            (self.wake_janitor)();
+        }
+    }
+
     pub(crate) fn logged_bytes(&self) -> u64 {
         self.gauges.iter().map(|gauges| gauges.logged_bytes.load(Relaxed)).sum()
     }
 
     /// The workers' shares of a replica that goes on from `image`.
     pub(crate) fn assemble(&self, image: Image<S>) -> Vec<Replica<S>> {
-        let replicas = Replica::assemble(image, &self.doorbells, self.spins, |worker| {
+        let mut replicas = Replica::assemble(image, &self.doorbells, self.spins, |worker| {
             let (service, desk) = (self.service.clone(), self.desk.clone());
             let meters = self.meters.workers[worker].clone();
             Runner::new(
@@ -215,8 +224,11 @@ impl<S: Service> Commons<S> {
                 meters,
             )
         });
-        #[cfg(feature = "lab")]
-        let replicas = crate::lab::equip(replicas, &self.cluster, &self.service, self.contact.id);
+        if let Some(baseline) = &self.baseline {
+            for Replica { executor, .. } in &mut replicas {
+                executor.strategy = baseline.strategy(&self.service, self.contact.id);
+            }
+        }
         replicas
     }
 

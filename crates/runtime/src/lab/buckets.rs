@@ -9,7 +9,7 @@ use std::sync::Arc;
 use crossbeam_channel::{Receiver, Sender, unbounded};
 
 use super::pool::{Commands, Errand, Job, Pool};
-use crate::replica::HeldGroups;
+use crate::replica::runner::HeldGroups;
 use crate::service::{Access, Clock, Scope, Service};
 use crate::sync::Doorbell;
 use crate::wire::Items;

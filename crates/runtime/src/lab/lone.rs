@@ -1,5 +1,6 @@
 //! One replica alone: its workers merge and execute recorded logs, without sockets or votes.
 
+use std::any::Any;
 use std::collections::BTreeMap;
 use std::io;
 use std::path::Path;
@@ -10,12 +11,16 @@ use nix::time::ClockId;
 use psmr_paxos::Slot;
 
 use super::dormitory::Dormitory;
+use super::scheduler::Scheduler;
 use super::tape::Tape;
+use super::{Execution, Experiment};
 use crate::cluster::{Cluster, Replies};
 use crate::meters::WorkerMeters;
-use crate::node::{BARRIER_LINGER, BARRIER_SPINS, NodeParts, Setup, Sleeper};
+use crate::node::{NodeParts, Setup, Sleeper};
 use crate::replica::{Image, Replica};
 use crate::service::Service;
+use crate::support::Numa;
+use crate::sync::{BARRIER_LINGER, BARRIER_SPINS};
 use crate::version::{Founding, Program};
 use crate::wire::{Frame, Items, LaneKind};
 
@@ -58,7 +63,12 @@ impl<S: Service> Lone<S> {
     /// # Errors
     ///
     /// If there is no such recording.
-    pub fn new(cluster: &Cluster, service: S, folder: &Path) -> io::Result<Self> {
+    pub fn new(
+        cluster: &Cluster,
+        service: S,
+        execution: Execution,
+        folder: &Path,
+    ) -> io::Result<Self> {
         let mut cluster = Cluster { replies: Replies::All, ..cluster.clone() };
         // Or the node would have a replica of its own beside this one.
         cluster.nodes[0].replica = false;
@@ -74,7 +84,9 @@ impl<S: Service> Lone<S> {
         let image = Image::new(&cluster, &service, Founding::at(Program::of(&service).newest()));
         let (spins, linger) = (BARRIER_SPINS, BARRIER_LINGER);
         let setup = Setup { seed: 1, disk: None, spins, linger, wake: Arc::new(wake) };
-        let node = NodeParts::new(&cluster, 0, service, setup).map_err(io::Error::other)?;
+        let baseline = Experiment { execution, recording: None }.into_baseline(&cluster);
+        let node = NodeParts::assemble(&cluster, 0, service, setup, Numa::default(), baseline)
+            .map_err(io::Error::other)?;
         let mut all = Some(Tape::open(folder, cluster.workers)?);
         let player = |(index, replica): (usize, _)| {
             let (tape, counted) = (Tape::open(folder, index)?, BTreeMap::new());
@@ -157,7 +169,9 @@ impl<S: Service> Player<S> {
             {
                 continue;
             }
-            let is_done = !executor.rival.as_ref().is_some_and(|rival| rival.is_working());
+            let scheduler =
+                executor.strategy.as_deref().and_then(|it| (it as &dyn Any).downcast_ref());
+            let is_done = !scheduler.is_some_and(Scheduler::<S>::is_working);
             if !dormitory.sleep(self.index, is_done) {
                 break;
             }

@@ -1,8 +1,5 @@
 //! What the baselines of `psmr bench` need of the runtime's insides. It is no part of the API, and
 //! may change with any release.
-//!
-//! A baseline's node is an ordinary one, but that a rival takes its executors' steps. Other nodes
-//! pay for that with an untaken branch for each batch and each turn.
 
 mod buckets;
 mod dormitory;
@@ -13,7 +10,7 @@ mod tape;
 mod turns;
 
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use psmr_paxos::{HEARTBEAT_INTERVAL, NodeId, Stream};
@@ -21,7 +18,9 @@ use psmr_paxos::{HEARTBEAT_INTERVAL, NodeId, Stream};
 pub use lone::{Lone, Work};
 
 use crate::cluster::{Cluster, Replies};
-use crate::replica::{Executor, Replica, Slots, Step};
+use crate::commons::Baseline;
+use crate::node::{Node, NodeError};
+use crate::replica::Strategy;
 use crate::service::Service;
 use pool::Pool;
 use scheduler::Scheduler;
@@ -55,74 +54,69 @@ pub enum Execution {
     },
 }
 
-/// Takes an executor's steps in its place.
-pub(crate) trait Rival<S: Service>: Send {
-    fn step(&mut self, executor: &mut Executor<S>, stream: &dyn Slots) -> Step;
+impl Experiment {
+    /// Like [`Node::start`].
+    ///
+    /// # Errors
+    ///
+    /// As for that.
+    pub fn start<S: Service>(
+        self,
+        cluster: &Cluster,
+        name: &str,
+        service: S,
+    ) -> Result<Node, NodeError> {
+        Node::start_with_baseline(cluster, name, service, None, self.into_baseline(cluster))
+    }
 
-    /// Whether it has work with other threads, which will ring.
-    fn is_working(&self) -> bool {
-        false
+    /// Absent if the node is to be just as it ships.
+    fn into_baseline<S: Service>(self, cluster: &Cluster) -> Option<Box<dyn Baseline<S>>> {
+        let ships = matches!(self, Self { execution: Execution::Markers, recording: None });
+        let workers = (0..cluster.workers).map(|_| Mutex::default()).collect();
+        (!ships)
+            .then(|| Box::new(Trial { experiment: self, cluster: cluster.clone(), workers }) as _)
     }
 }
 
-/// Gives the executors of node `me` their rivals.
-pub(crate) fn equip<S: Service>(
-    mut replicas: Vec<Replica<S>>,
-    cluster: &Cluster,
-    service: &Arc<S>,
-    me: NodeId,
-) -> Vec<Replica<S>> {
-    for Replica { executor, .. } in &mut replicas {
-        executor.rival = match &cluster.lab.execution {
+/// An experiment on one node.
+struct Trial {
+    experiment: Experiment,
+    cluster: Cluster,
+    /// Only its own worker locks each. The recorders are for its group's stream, and for `all`.
+    workers: Vec<Mutex<(Pacer, [Recorder; 2])>>,
+}
+
+impl<S: Service> Baseline<S> for Trial {
+    fn strategy(&self, service: &Arc<S>, me: NodeId) -> Option<Box<dyn Strategy<S>>> {
+        match &self.experiment.execution {
             Execution::Markers => None,
             Execution::Turns => Some(Box::new(Turns::new(service.clone()))),
             Execution::Scheduled { threads, cores } => {
-                assert_eq!(cluster.workers, 1, "a scheduler has one stream");
+                assert_eq!(self.cluster.workers, 1, "a scheduler has one stream");
                 let pool = Arc::new(Pool::start(service.clone(), *threads, cores));
-                let replier = (cluster.replies != Replies::All).then_some(me);
-                Some(Box::new(Scheduler::new(pool, cluster.partitions, replier)))
+                let replier = (self.cluster.replies != Replies::All).then_some(me);
+                Some(Box::new(Scheduler::new(pool, self.cluster.partitions, replier)))
             }
-        };
+        }
     }
-    replicas
-}
 
-/// The step of the executor's rival, if it has one.
-pub(crate) fn step<S: Service>(executor: &mut Executor<S>, stream: &dyn Slots) -> Option<Step> {
-    let mut rival = executor.rival.take()?;
-    let step = rival.step(executor, stream);
-    executor.rival = Some(rival);
-    Some(step)
-}
-
-/// An experiment's share in the turns of one worker.
-#[derive(Default)]
-pub(crate) struct Hook {
-    pacer: Pacer,
-    /// For the group's stream, and for `all`.
-    recorders: [Recorder; 2],
-}
-
-impl Hook {
-    /// Comes before the worker of `group` proposes and executes. Returns how long it may sleep.
-    pub(crate) fn turn(
-        &mut self,
-        cluster: &Cluster,
+    fn turn(
+        &self,
         group: (usize, &Stream),
         all: Option<&mut Stream>,
         unix_time: Duration,
     ) -> Duration {
-        if let Some(folder) = &cluster.lab.recording {
-            let streams =
-                [group].into_iter().chain(all.as_deref().map(|all| (cluster.workers, all)));
-            for (recorder, (id, stream)) in self.recorders.iter_mut().zip(streams) {
+        let (pacer, recorders) =
+            &mut *self.workers[group.0].lock().expect("a panic stops the node");
+        let groups = self.cluster.workers;
+        if let Some(folder) = &self.experiment.recording {
+            let streams = [group].into_iter().chain(all.as_deref().map(|all| (groups, all)));
+            for (recorder, (id, stream)) in recorders.iter_mut().zip(streams) {
                 recorder.follow(folder, id, stream, unix_time).expect("cannot record the logs");
             }
         }
-        match (&cluster.lab.execution, all) {
-            (Execution::Turns, Some(all)) => {
-                self.pacer.skip(group.1, all, cluster.workers, unix_time)
-            }
+        match (&self.experiment.execution, all) {
+            (Execution::Turns, Some(all)) => pacer.skip(group.1, all, groups, unix_time),
             _ => HEARTBEAT_INTERVAL,
         }
     }

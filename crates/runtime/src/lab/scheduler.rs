@@ -8,10 +8,12 @@ use std::sync::Arc;
 
 use psmr_paxos::NodeId;
 
-use super::Rival;
 use super::buckets::{Buckets, is_independent};
 use super::pool::Pool;
-use crate::replica::{Executor, HeldGroups, Slots, Step};
+use crate::replica::executor::Step;
+use crate::replica::relay::Item;
+use crate::replica::runner::HeldGroups;
+use crate::replica::{Executor, Slots, Strategy};
 use crate::service::{Access, Clock, Service};
 use crate::support::decode;
 use crate::wire::{Action, BatchHeader, Frame, RepliesHeader, Run, runs};
@@ -48,9 +50,9 @@ struct Unanswered {
     missing: usize,
 }
 
-impl<S: Service> Rival<S> for Scheduler<S> {
+impl<S: Service> Strategy<S> for Scheduler<S> {
     fn step(&mut self, executor: &mut Executor<S>, stream: &dyn Slots) -> Step {
-        if executor.inbox.is_freeze_due() {
+        if let Some(Item::Freeze(..)) = executor.inbox.head() {
             self.aside = Some(|executor, _| {
                 executor.step_freeze();
                 Step::Ran(0)
@@ -86,10 +88,6 @@ impl<S: Service> Rival<S> for Scheduler<S> {
             None => Step::AtBarrier,
         }
     }
-
-    fn is_working(&self) -> bool {
-        !self.runs.is_empty()
-    }
 }
 
 impl<S: Service> Scheduler<S> {
@@ -98,6 +96,11 @@ impl<S: Service> Scheduler<S> {
         let (commands, clock, is_mixed, runs, replies, expected, aside) = Default::default();
         let buckets = Buckets::new(pool.clone(), partitions);
         Self { pool, buckets, replier, commands, clock, is_mixed, runs, replies, expected, aside }
+    }
+
+    /// Whether it has work with other threads, which will ring.
+    pub(super) fn is_working(&self) -> bool {
+        !self.runs.is_empty()
     }
 
     /// Takes on the next reads that are due, or else the next batch, and returns their size.
@@ -155,7 +158,7 @@ impl<S: Service> Scheduler<S> {
             match (run.action, header) {
                 (Action::Commands { session, first, acknowledged, .. }, Some(_)) => {
                     let next = self.expected.entry(session);
-                    let next = next.or_insert(ledger.sessions.next_number(session)?);
+                    let next = next.or_insert(ledger.sessions.open.get(&session)?.next);
                     (first == *next && acknowledged <= first).then_some(())?;
                     *next += commands as u64;
                 }

@@ -8,10 +8,12 @@ use std::time::Duration;
 
 use psmr_paxos::{HEARTBEAT_INTERVAL, Slot, Stream};
 
-use super::Rival;
 use super::pool::PREFETCH_COMMANDS;
 use crate::groups::Groups;
-use crate::replica::{Executor, HeldGroups, Slots, Step};
+use crate::replica::executor::Step;
+use crate::replica::relay::Item;
+use crate::replica::runner::HeldGroups;
+use crate::replica::{Executor, Slots, Strategy};
 use crate::service::{Service, State};
 use crate::support::decode;
 use crate::wire::{Action, BatchHeader, Items, Run, runs};
@@ -82,7 +84,7 @@ pub(super) struct Turns<S: Service> {
     pieces: Pieces<S>,
 }
 
-impl<S: Service> Rival<S> for Turns<S> {
+impl<S: Service> Strategy<S> for Turns<S> {
     fn step(&mut self, executor: &mut Executor<S>, stream: &dyn Slots) -> Step {
         executor.step_freeze();
         let read = executor.step_reads();
@@ -99,7 +101,7 @@ impl<S: Service> Turns<S> {
     fn step_log(&mut self, executor: &mut Executor<S>, stream: &dyn Slots) -> Step {
         let Executor { seat, inbox, runner, applied, fences, .. } = executor;
         let Some(own) = stream.batch(*applied) else { return Step::Idle };
-        let Some((slot, groups, batch)) = inbox.peek_batch() else { return Step::Idle };
+        let Some(&Item::Batch(slot, groups, ref batch)) = inbox.head() else { return Step::Idle };
         if turn(own) <= turn(batch) {
             seat.alone(|mut held| runner.run_batch(&mut held, *applied, own));
             *applied += 1;

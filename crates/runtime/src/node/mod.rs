@@ -20,5 +20,3 @@ pub use error::NodeError;
 pub use handle::NodeHandle;
 pub use parts::{Janitors, NodeParts, Setup, Sleeper};
 pub use threads::Node;
-#[cfg(feature = "lab")]
-pub(crate) use threads::{BARRIER_LINGER, BARRIER_SPINS};

@@ -10,7 +10,7 @@ use psmr_paxos::plant::{Bug, planted};
 use psmr_storage::{Disk, Janitor};
 
 use crate::cluster::Cluster;
-use crate::commons::{Commons, Orders};
+use crate::commons::{Baseline, Commons, Orders};
 use crate::control::Control;
 use crate::folder::{History, Identity, StorageError, StoredLog, read_checkpoint};
 use crate::groups::StreamId;
@@ -18,12 +18,13 @@ use crate::keeper::Keeper;
 use crate::membership::{Contact, Phase};
 use crate::meters::Meters;
 use crate::replica::{Desk, Image, LoadError, Wanted};
+use crate::sequencer::Sequencer;
 use crate::service::Service;
 use crate::support::Numa;
 use crate::sync::Doorbell;
 use crate::version::Catalog;
 use crate::wire::Terms;
-use crate::worker::{Sequencer, Worker};
+use crate::worker::Worker;
 
 /// A part of a node that another can wake.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -98,15 +99,16 @@ impl<S: Service> NodeParts<S> {
         service: S,
         setup: Setup,
     ) -> Result<Self, StorageError> {
-        Self::on_numa(cluster, me, service, setup, Numa::default())
+        Self::assemble(cluster, me, service, setup, Numa::default(), None)
     }
 
-    pub(super) fn on_numa(
+    pub(crate) fn assemble(
         cluster: &Cluster,
         me: usize,
         service: S,
         setup: Setup,
         numa: Numa,
+        baseline: Option<Box<dyn Baseline<S>>>,
     ) -> Result<Self, StorageError> {
         let catalog = Arc::new(Catalog::new(&service, cluster.partitions));
         let incarnation = if planted(Bug::RestartedNodeVotes) { me as u64 + 1 } else { setup.seed };
@@ -140,6 +142,7 @@ impl<S: Service> NodeParts<S> {
             spins: setup.spins,
             linger: setup.linger,
             numa,
+            baseline,
             doorbells: workers.clone().map(|i| Arc::new(doorbell(Sleeper::Worker(i)))).collect(),
             gauges: workers.clone().map(|_| Default::default()).collect(),
             meters: Meters::new(cluster),

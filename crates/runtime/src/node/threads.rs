@@ -22,18 +22,12 @@ use super::{
     DoorDriver, FrontDoors, NodeError, NodeHandle, NodeParts, Setup, Sleeper, placement, startup,
 };
 use crate::cluster::{Cluster, Storage};
-use crate::commons::Commons;
+use crate::commons::{Baseline, Commons};
 use crate::monitor::Server;
 use crate::security::Reminder;
 use crate::service::Service;
 use crate::support::{Numa, numa};
-
-/// A few microseconds: enough to meet a worker that has a core of its own, and little to lose to one
-/// that has not.
-pub(crate) const BARRIER_SPINS: u32 = 256;
-/// How long a worker with a core of its own stays awake at a barrier. A wake-up takes tens of
-/// microseconds, which beside a longer wait is little.
-pub(crate) const BARRIER_LINGER: Duration = Duration::from_millis(1);
+use crate::sync::{BARRIER_LINGER, BARRIER_SPINS};
 
 /// A running node. Dropping it stops the node, as a crash would.
 pub struct Node {
@@ -69,6 +63,16 @@ impl Node {
         service: S,
         doors: Option<FrontDoors>,
     ) -> Result<Self, NodeError> {
+        Self::start_with_baseline(cluster, name, service, doors, None)
+    }
+
+    pub(crate) fn start_with_baseline<S: Service>(
+        cluster: &Cluster,
+        name: &str,
+        service: S,
+        doors: Option<FrontDoors>,
+        baseline: Option<Box<dyn Baseline<S>>>,
+    ) -> Result<Self, NodeError> {
         cluster.validate()?;
         cluster.require_service(S::NAME)?;
         let me = cluster.node(name)?;
@@ -92,7 +96,7 @@ impl Node {
         let parts = startup::open_folder(cluster, me).and_then(|disk| {
             let setup = setup_of(cluster, me, &allowed, disk, Arc::new(wake));
             let numa = Numa::new(&cores, &allowed, numa::node_of);
-            NodeParts::on_numa(cluster, me, service, setup, numa)
+            NodeParts::assemble(cluster, me, service, setup, numa, baseline)
         });
         let dir = cluster.nodes[me].dir.clone();
         let parts = parts.map_err(|source| NodeError::Folder { dir, source })?;

@@ -1,5 +1,6 @@
 //! Merges a group's stream with `all`, and executes the result: the paper's Algorithm 1.
 
+use std::any::Any;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -57,8 +58,12 @@ pub(crate) struct Executor<S: Service> {
     marker: Option<Slot>,
     pub(crate) reads: Reads,
     pub(crate) fences: Fences,
-    #[cfg(feature = "lab")]
-    pub(crate) rival: Option<Box<dyn crate::lab::Rival<S>>>,
+    pub(crate) strategy: Option<Box<dyn Strategy<S>>>,
+}
+
+/// On a baseline's node: takes an executor's steps in its place.
+pub(crate) trait Strategy<S: Service>: Any + Send {
+    fn step(&mut self, executor: &mut Executor<S>, stream: &dyn Slots) -> Step;
 }
 
 pub(crate) enum Step {
@@ -100,8 +105,7 @@ impl<S: Service> Executor<S> {
             marker,
             reads: Reads::default(),
             fences: Fences::default(),
-            #[cfg(feature = "lab")]
-            rival: None,
+            strategy: None,
         }
     }
 
@@ -176,8 +180,9 @@ impl<S: Service> Executor<S> {
     }
 
     fn step(&mut self, stream: &dyn Slots) -> Step {
-        #[cfg(feature = "lab")]
-        if let Some(step) = crate::lab::step(self, stream) {
+        if let Some(mut strategy) = self.strategy.take() {
+            let step = strategy.step(self, stream);
+            self.strategy = Some(strategy);
             return step;
         }
         self.step_freeze();

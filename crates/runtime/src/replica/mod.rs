@@ -3,7 +3,7 @@
 mod decoding;
 mod desk;
 mod excerpt;
-mod executor;
+pub(crate) mod executor;
 mod fences;
 mod group;
 mod image;
@@ -12,9 +12,9 @@ mod markers;
 mod moves;
 mod panics;
 mod reads;
-mod relay;
+pub(crate) mod relay;
 mod restore;
-mod runner;
+pub(crate) mod runner;
 mod script;
 mod sessions;
 mod system;
@@ -27,7 +27,7 @@ use std::sync::Arc;
 pub(crate) use decoding::decode_of_version;
 pub(crate) use desk::{Desk, Job, Outlet, Tap};
 pub(crate) use excerpt::Excerpt;
-pub(crate) use executor::{Executor, Slots};
+pub(crate) use executor::{Executor, Slots, Strategy};
 pub(crate) use group::Ledger;
 pub(crate) use image::{Cut, Image, Manifest, Pieces, Share};
 pub(crate) use loader::{LoadError, Loader};
@@ -35,9 +35,6 @@ pub(crate) use markers::{Markers, Wanted};
 pub use panics::ServicePanic;
 pub(crate) use relay::{Board, Relay};
 pub(crate) use runner::Runner;
-
-#[cfg(feature = "lab")]
-pub(crate) use {executor::Step, runner::HeldGroups};
 
 use crate::service::Service;
 use crate::sync::{Doorbell, seats};

@@ -67,7 +67,7 @@ impl Board {
     }
 }
 
-enum Item<S: Service> {
+pub(crate) enum Item<S: Service> {
     Batch(Slot, Groups, Batch),
     /// Every batch before the slot has gone ahead, and none after it.
     Freeze(Slot, Sender<Share<S>>),
@@ -193,20 +193,12 @@ impl<S: Service> Inbox<S> {
         look(&SmallVec::<[_; SERIES_BATCHES_MAX]>::from_iter(series))
     }
 
-    /// The next batch for this worker, for a merge that has no markers.
-    #[cfg(feature = "lab")]
-    pub(crate) fn peek_batch(&self) -> Option<(Slot, Groups, &Batch)> {
-        let Ok(Item::Batch(slot, groups, batch)) = self.ring.peek() else { return None };
-        Some((*slot, *groups, batch))
-    }
-
-    #[cfg(feature = "lab")]
-    pub(crate) fn is_freeze_due(&self) -> bool {
-        matches!(self.ring.peek(), Ok(Item::Freeze(..)))
+    pub(crate) fn head(&self) -> Option<&Item<S>> {
+        self.ring.peek().ok()
     }
 
     pub(super) fn pop_freeze(&mut self) -> Option<(Slot, Sender<Share<S>>)> {
-        let Ok(Item::Freeze(slot, shares)) = self.ring.peek() else { return None };
+        let Item::Freeze(slot, shares) = self.head()? else { return None };
         let freeze = (*slot, shares.clone());
         self.pop();
         Some(freeze)

@@ -12,7 +12,7 @@ use crate::wire::Items;
 #[serde(remote = "Self")]
 pub(crate) struct Sessions {
     /// Ids are never reused, so a late command of an ended session can never run in a new one.
-    open: BTreeMap<u64, Session>,
+    pub(crate) open: BTreeMap<u64, Session>,
     last_id: u64,
     /// Counts uses, to tell which session was used least lately whatever the clocks did.
     uses: u64,
@@ -78,12 +78,6 @@ impl Sessions {
         {
             self.kept_bytes -= entry.remove().kept_bytes();
         }
-    }
-
-    /// The number of the command that the session `id` runs next, if it is open.
-    #[cfg(feature = "lab")]
-    pub(crate) fn next_number(&self, id: u64) -> Option<u64> {
-        self.open.get(&id).map(|session| session.next)
     }
 
     /// Runs `work` on the session `id`, if `proxy` has it open.

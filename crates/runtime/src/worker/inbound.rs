@@ -6,12 +6,12 @@ use std::time::Duration;
 use psmr_paxos::NodeId;
 use psmr_transport::{CloseReason, ConnectionId, Event, Network};
 
-use super::links::Link;
 use super::permissions::Guard;
 use super::screening::check_action;
 use super::{QUEUE_BYTES_MAX, Worker};
 use crate::groups::Groups;
 use crate::limits::{BATCH_BYTES_MAX, COMMAND_BYTES_MAX};
+use crate::links::Link;
 use crate::service::Service;
 use crate::wire::{Action, Caller, Frame, Hello, Items, Refusal, Run};
 
@@ -58,7 +58,7 @@ impl<S: Service> Worker<S> {
     fn disconnect(&mut self, connection: ConnectionId) {
         if let Some(Link::Accepted { caller: Caller::Control { .. }, .. }) =
             self.links.get(connection)
-            && self.index == 0
+            && self.duties.is_some()
         {
             self.commons.change_directory(|directory| directory.announce(connection, None));
         }
@@ -102,7 +102,7 @@ impl<S: Service> Worker<S> {
             Link::Dialled { node } => match frame()? {
                 (Frame::Welcome { .. }, _) => {
                     self.links.welcome(network, connection, node);
-                    self.send_marks(network, node);
+                    self.links.tell_marks(network, node, self.commons.history.as_deref());
                     Ok(())
                 }
                 (frame, payload) => self.on_peer_frame(network, node, frame, payload, now),
@@ -174,7 +174,7 @@ impl<S: Service> Worker<S> {
             );
         }
         if let Caller::Peer { node, .. } = hello.caller {
-            self.send_marks(network, node);
+            self.links.tell_marks(network, node, self.commons.history.as_deref());
         }
         if let (Caller::Client { .. } | Caller::Admin, 0, Some(_)) =
             (hello.caller, self.index, self.commons.formed())
@@ -183,7 +183,7 @@ impl<S: Service> Worker<S> {
         }
         if let Caller::Client { .. } = hello.caller {
             let offices = self.sequencers().filter_map(|sequencer| sequencer.route_frame());
-            let map = self.steward.map.clone().map(Frame::Map);
+            let map = self.duties.as_ref().and_then(|it| it.partitions.map.clone()).map(Frame::Map);
             for frame in map.into_iter().chain([Frame::Serving(self.view.serving)]).chain(offices) {
                 frame.post(network, connection, &[]);
             }
@@ -221,12 +221,15 @@ impl<S: Service> Worker<S> {
             Frame::Ping(sent_at) => self.links.tell_peer(network, peer, &Frame::Pong(sent_at), &[]),
             Frame::Pong(sent_at) => self.on_pong(peer, sent_at),
             Frame::Marks(marks) => self.on_marks(peer, &marks),
-            Frame::Pulse(pulse) if self.index == 0 => self.on_pulse(peer, *pulse),
+            Frame::Pulse(pulse) => {
+                let (duties, mut host) = self.duties().ok_or_else(unexpected)?;
+                duties.on_pulse(&mut host, peer, *pulse);
+            }
             Frame::AskTime(asked_at) => {
-                let report = self.clocks.time.report(asked_at, now);
+                let report = self.time.report(asked_at, now);
                 self.links.tell_peer(network, peer, &Frame::Time(report), &[]);
             }
-            Frame::Time(report) => self.clocks.time.record(peer, report, now),
+            Frame::Time(report) => self.time.record(peer, report, now),
             Frame::Unknown => {}
             _ => return Err(unexpected()),
         }

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use psmr_paxos::{HEARTBEAT_INTERVAL, NodeId, RoundTrip};
-use psmr_transport::{ConnectionId, Network};
+use psmr_paxos::{HEARTBEAT_INTERVAL, NodeId};
+use psmr_transport::Network;
 
-use super::Worker;
+use super::{Worker, sequencers_of};
 use crate::service::Service;
 use crate::wire::Frame;
 
@@ -13,27 +13,6 @@ const PING_INTERVAL: Duration = Duration::from_millis(200);
 /// A peer that sends more in one heartbeat interval is sending batches, and its heartbeats and votes
 /// may be behind them.
 const BULK_BYTES: u64 = 1 << 10;
-
-/// The connection of a peer or a client, and what has been measured on it.
-pub(super) struct Meter {
-    pub(super) connection: ConnectionId,
-    received: u64,
-    ping_at: Duration,
-    round_trip: RoundTrip,
-}
-
-impl Meter {
-    pub(super) fn new(network: &dyn Network, connection: ConnectionId) -> Self {
-        let (ping_at, round_trip) = Default::default();
-        Self { connection, received: network.received(connection), ping_at, round_trip }
-    }
-
-    /// The bytes that have arrived since the last call.
-    fn take_received(&mut self, network: &dyn Network) -> u64 {
-        let before = std::mem::replace(&mut self.received, network.received(self.connection));
-        self.received.saturating_sub(before)
-    }
-}
 
 impl<S: Service> Worker<S> {
     /// Once in a heartbeat interval: measures the peers' links, and shows the clients that theirs work.
@@ -44,7 +23,7 @@ impl<S: Service> Worker<S> {
         self.links_checked_at = now;
         for (&node, peer) in &mut self.links.peers {
             if peer.take_received(network) > BULK_BYTES {
-                let sequencers = [&mut self.group].into_iter().chain(&mut self.all);
+                let sequencers = sequencers_of(&mut self.group, &mut self.duties);
                 sequencers.for_each(|each| each.stream.handle_vouch(node, now));
             }
             if now >= peer.ping_at {

@@ -1,11 +1,11 @@
 //! One worker, as a step function: it runs its group's stream from the socket to the reply.
 
-mod auditor;
 mod clocks;
 mod forwarding;
 mod inbound;
-mod links;
+mod inspection;
 mod liveness;
+mod orders;
 mod permissions;
 mod questions;
 mod readiness;
@@ -14,10 +14,6 @@ mod reports;
 mod rollback;
 mod roster;
 mod screening;
-mod sequencer;
-mod steward;
-mod timing;
-mod upkeep;
 mod writes;
 
 use std::sync::Arc;
@@ -25,26 +21,24 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::Receiver;
 use std::time::Duration;
 
-use psmr_paxos::{HEARTBEAT_INTERVAL, Slot, Stream};
-use psmr_transport::{ConnectionId, Network};
-
-pub(crate) use sequencer::Sequencer;
+use psmr_paxos::{HEARTBEAT_INTERVAL, Slot};
+use psmr_transport::Network;
 
 use crate::cluster::Poll;
 use crate::commons::{Commons, Order};
+use crate::duties::{Duties, Host};
 use crate::groups::StreamId;
-use crate::replica::{Markers, Replica, Tap};
+use crate::links::Links;
+use crate::replica::Replica;
+use crate::sequencer::Sequencer;
 use crate::service::Service;
-use crate::wire::NodeState;
-use clocks::Clocks;
+use crate::time::ClusterTime;
 use forwarding::ForwardedRuns;
-use links::Links;
 use reads::ReadQueue;
 use reports::Reports;
 use rollback::HistoryView;
 use roster::RosterView;
 use screening::Screen;
-use steward::Steward;
 
 /// Clients are paused while more than this waits for the coordinator.
 const QUEUE_BYTES_MAX: usize = 4 << 20;
@@ -57,20 +51,19 @@ pub struct Worker<S: Service> {
     index: usize,
     commons: Arc<Commons<S>>,
     clock: StreamClock,
-    clocks: Clocks,
+    time: ClusterTime,
     links: Links,
     links_checked_at: Duration,
     forwarded: ForwardedRuns,
     view: RosterView,
     history: HistoryView,
     group: Sequencer,
-    /// On worker 0: the stream `all`, and the markers that it calls for.
-    all: Option<Sequencer>,
-    markers: Markers,
+    /// Only worker 0 has them.
+    duties: Option<Box<Duties>>,
     reads: ReadQueue,
     screen: Screen<S>,
     reports: Reports,
-    steward: Steward,
+
     /// The start of the last turn, if that ended with the group stopped at a marker.
     stopped_at: Option<Duration>,
     /// Since when one of its streams has heard of no decisions.
@@ -80,10 +73,6 @@ pub struct Worker<S: Service> {
     /// Absent on a node that is no replica, or that waits for a snapshot.
     replica: Option<Box<Replica<S>>>,
     orders: Receiver<Order<S>>,
-    /// On worker 0: the snapshots that are being sent.
-    taps: Vec<(ConnectionId, Tap)>,
-    #[cfg(feature = "lab")]
-    lab: crate::lab::Hook,
 }
 
 /// The time as the streams see it. It starts when the cluster has formed, and a stall of this worker
@@ -110,33 +99,29 @@ impl<S: Service> Worker<S> {
         all: Option<Sequencer>,
         orders: Receiver<Order<S>>,
     ) -> Self {
-        let (clock, links, markers, reads, reports, replica, taps) = Default::default();
+        let (clock, links, reads, reports, replica) = Default::default();
         let view = RosterView::new(&commons.cluster);
         let mut worker = Self {
             index,
             commons,
             clock,
-            clocks: Clocks::default(),
+            time: ClusterTime::default(),
             links,
             links_checked_at: Duration::ZERO,
             forwarded: ForwardedRuns::default(),
             view,
             history: HistoryView::default(),
             group,
-            all,
-            markers,
+            duties: all.map(|all| Box::new(Duties::new(all))),
             reads,
             screen: Screen::new(),
             reports,
-            steward: Steward::default(),
+
             stopped_at: None,
             unfed_since: None,
             held_up: None,
             replica,
             orders,
-            taps,
-            #[cfg(feature = "lab")]
-            lab: crate::lab::Hook::default(),
         };
         worker.follow_history();
         worker
@@ -161,21 +146,19 @@ impl<S: Service> Worker<S> {
             self.follow_roster(network, now);
             self.keep_time(network, reading, unix_time);
             self.follow_history();
-            if self.index == 0 {
-                self.share_history(network, now);
-                self.pulse(network, now);
+            if let Some((duties, mut host)) = self.duties() {
+                duties.marks.turn(&host, network);
+                duties.pulse(&mut host, network);
             }
-            #[cfg(feature = "lab")]
-            {
-                let all = self.all.as_mut().map(|all| &mut all.stream);
-                let cluster = &self.commons.cluster;
-                sleep = self.lab.turn(cluster, (self.index, &self.group.stream), all, unix_time);
+            if let Some(baseline) = &self.commons.baseline {
+                let all = self.duties.as_mut().map(|duties| &mut duties.all.stream);
+                sleep = baseline.turn((self.index, &self.group.stream), all, unix_time);
             }
             // What is sent leaves with the next poll, so nothing is gained by flushing earlier.
             self.sequence(network);
             let more = self.execute(network);
-            if self.index == 0 {
-                self.follow_ledger(network);
+            if let Some((duties, host)) = self.duties() {
+                duties.follow_ledger(host, network);
             }
             self.flush(network, now);
             let lingers = |it: &mut Replica<S>| it.executor.lingers(now, self.commons.linger);
@@ -193,48 +176,14 @@ impl<S: Service> Worker<S> {
         if may_sleep { sleep } else { Duration::ZERO }
     }
 
-    /// The streams that this worker hosts. The stream `all` has the number of groups as its number.
-    pub fn streams(&self) -> [Option<(usize, &Stream)>; 2] {
-        [Some(&self.group), self.all.as_ref()].map(|each| each.map(|it| (it.id, &it.stream)))
-    }
-
-    /// Does for an empty node what `psmr form` does.
-    pub fn allow_forming(&mut self) {
-        self.commons.allow_forming(false);
-    }
-
-    /// The node's part in its cluster.
-    pub fn node_state(&self) -> NodeState {
-        self.commons.state()
-    }
-
-    /// On a replica that has its state: how many slots of the group's stream are executed.
-    pub fn applied(&self) -> Option<u64> {
-        let replica = self.replica.as_ref().filter(|replica| !replica.board.is_halted())?;
-        replica.executor.applied(&self.group.stream)
-    }
-
-    /// On a replica, outside a barrier: a digest of the group's state and the shared value.
-    pub fn digest(&mut self) -> Option<u128> {
-        self.replica.as_mut()?.executor.digest()
-    }
-
     /// Gives new commands their slots, and new reads their index.
     fn sequence(&mut self, network: &mut dyn Network) {
-        let commons = &self.commons;
-        let ready = commons.gauges[self.index].ready.load(Relaxed);
-        let format = commons.versions.active.get().map_or(1, |active| active.format);
-        if let Some(all) = &mut self.all {
-            all.stream.set_fit(ready);
-            if commons.wanted.take_fence() {
-                all.stream.ask_for_fence();
-            }
-            all.propose(format, self.clock.now);
-            self.markers.note(&all.stream, &commons.wanted, &commons.doorbells);
-            if let Some(Replica { relay: Some(relay), board, .. }) = self.replica.as_deref_mut() {
-                all.stream.set_applied(board.note(relay.pass(&all.stream)));
-            }
+        let ready = self.commons.gauges[self.index].ready.load(Relaxed);
+        let format = self.commons.versions.active.get().map_or(1, |active| active.format);
+        if let Some((duties, host)) = self.duties() {
+            duties.sequence(host, ready, format);
         }
+        let commons = &self.commons;
         self.group.want_marker(commons.wanted.marker(self.index));
         self.group.stream.set_fit(ready && commons.wanted.is_learning());
         self.group.propose(format, self.clock.now);
@@ -272,14 +221,14 @@ impl<S: Service> Worker<S> {
             self.index,
             board,
             stream,
-            self.all.as_mut().map(|it| &mut it.stream),
+            self.duties.as_mut().map(|it| &mut it.all.stream),
         );
         more
     }
 
     fn flush(&mut self, network: &mut dyn Network, now: Duration) {
         let logged = &self.commons.gauges[self.index].logged_bytes;
-        for sequencer in [Some(&mut self.group), self.all.as_mut()].into_iter().flatten() {
+        for sequencer in sequencers_of(&mut self.group, &mut self.duties) {
             let bytes = sequencer.flush(network, &mut self.links, now);
             logged.store(logged.load(Relaxed) + bytes, Relaxed);
             if sequencer.stream.poll_fence_wanted() {
@@ -291,16 +240,32 @@ impl<S: Service> Worker<S> {
             self.admit_forwarded();
             self.links.resume_clients(network);
         }
-        self.pour_snapshots(network);
+        if let Some(duties) = &mut self.duties {
+            duties.transfers.pour(&mut self.links, network);
+        }
         self.note_readiness(network);
     }
 
+    /// On worker 0: its duties, and what they need of it.
+    fn duties(&mut self) -> Option<(&mut Duties, Host<'_, S>)> {
+        let duties = self.duties.as_deref_mut()?;
+        let host = Host {
+            commons: &self.commons,
+            group: &mut self.group,
+            links: &mut self.links,
+            replica: self.replica.as_deref_mut(),
+            roster: self.view.roster.as_ref(),
+            now: self.clock.now,
+        };
+        Some((duties, host))
+    }
+
     fn sequencers(&self) -> impl Iterator<Item = &Sequencer> {
-        [&self.group].into_iter().chain(&self.all)
+        [&self.group].into_iter().chain(self.duties.as_ref().map(|duties| &duties.all))
     }
 
     fn sequencers_mut(&mut self) -> impl Iterator<Item = &mut Sequencer> {
-        [&mut self.group].into_iter().chain(&mut self.all)
+        sequencers_of(&mut self.group, &mut self.duties)
     }
 
     fn sequencer(&mut self, id: StreamId) -> Option<&mut Sequencer> {
@@ -310,4 +275,12 @@ impl<S: Service> Worker<S> {
     fn queued_bytes(&self) -> usize {
         self.reads.bytes() + self.sequencers().map(Sequencer::queued_bytes).sum::<usize>()
     }
+}
+
+/// A worker's streams, borrowed apart from the rest of it.
+fn sequencers_of<'a>(
+    group: &'a mut Sequencer,
+    duties: &'a mut Option<Box<Duties>>,
+) -> impl Iterator<Item = &'a mut Sequencer> {
+    [group].into_iter().chain(duties.as_mut().map(|duties| &mut duties.all))
 }

@@ -4,6 +4,8 @@ use psmr_transport::ConnectionId;
 
 use super::Worker;
 use super::inbound::unexpected;
+use crate::groups::Reading;
+use crate::membership::Roster;
 use crate::service::Service;
 use crate::wire::{Caller, Digest, Frame, Refusal};
 
@@ -46,7 +48,7 @@ impl<S: Service> Worker<S> {
                 let now = self.clock.now;
                 self.sequencers_mut().for_each(|each| each.stream.handle_vouch(node, now));
             }
-            (Frame::Announce { contact, .. }, Caller::Control { .. }) if self.index == 0 => {
+            (Frame::Announce { contact, .. }, Caller::Control { .. }) if self.duties.is_some() => {
                 if !self.view.circle.includes(&contact.name) {
                     self.warn_of_outsider(&contact.name);
                 }
@@ -55,5 +57,30 @@ impl<S: Service> Worker<S> {
             _ => return Err(unexpected()),
         }
         Ok(None)
+    }
+
+    /// Takes in a proposal for the `next` roster, and gives a verdict if it coordinates `all`.
+    pub fn handle_proposal(&mut self, next: Roster) -> Option<Result<(), String>> {
+        self.duties().and_then(|(duties, host)| duties.handle_proposal(&host, next))
+    }
+
+    /// On worker 0 of a replica: its map, and its load since the node started.
+    pub(super) fn reading(&self) -> Option<Reading> {
+        let duties = self.duties.as_ref().filter(|_| self.replica.is_some())?;
+        Some(duties.partitions.reading(&self.commons))
+    }
+
+    fn on_ask_snapshot(
+        &mut self,
+        connection: ConnectionId,
+        backup: Option<u64>,
+    ) -> Result<(), Refusal> {
+        let Some(duties) = self.duties.as_mut().filter(|_| self.replica.is_some()) else {
+            return Err(Refusal::passing("it has no state to give"));
+        };
+        if duties.digests.withholds_state(&self.commons, self.clock.now) {
+            return Err(Refusal::passing("its state differs from that of the other replicas"));
+        }
+        duties.transfers.start(&self.commons, connection, backup)
     }
 }

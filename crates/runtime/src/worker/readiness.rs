@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use psmr_transport::Network;
 
-use super::{Sequencer, Worker};
+use super::Worker;
+use crate::sequencer::Sequencer;
 use crate::service::Service;
 use crate::wire::Frame;
 
@@ -77,7 +78,7 @@ impl<S: Service> Worker<S> {
         let stream = self.commons.cluster.stream_name(self.unfed_stream()?);
         let nodes = self.view.roster.iter().flat_map(|roster| &roster.nodes);
         let me = self.commons.contact.id;
-        let unheard = nodes.filter(|node| node.id != me && !self.clocks.time.hears(node.id));
+        let unheard = nodes.filter(|node| node.id != me && !self.time.hears(node.id));
         let unheard = Vec::from_iter(unheard.map(|node| &*node.name)).join(", ");
         let others =
             if unheard.is_empty() { unheard } else { format!(", and nothing of {unheard}") };

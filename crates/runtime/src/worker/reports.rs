@@ -49,6 +49,7 @@ impl<S: Service> Worker<S> {
         });
         let placement = self.commons.gauges[self.index].placement.get().cloned();
         let meters = &self.commons.meters.workers[self.index];
+        let duties = self.duties.as_deref();
         WorkerReport {
             state: self.node_state(),
             replica: self.commons.contact.replica,
@@ -58,14 +59,17 @@ impl<S: Service> Worker<S> {
             streams: streams.collect(),
             applied: self.applied(),
             obstacle: self.commons.obstacle(),
-            clock_fault_us: self.clocks.recent_fault_us(),
+            clock_fault_us: duties.and_then(|it| it.own_clock.recent_fault_us()),
             no_quorum: self.lacking_quorum(),
             is_restoring: self.commons.meters.node.restoring.get() > 0,
             commands: meters.logged_commands.get() + meters.unlogged_reads.get(),
             barriers: meters.barriers.get(),
             barrier_commands: meters.barrier_commands.get(),
-            differs_from: self.differing_replicas(),
-            withholds_state: self.withholds_state(),
+            differs_from: duties
+                .map(|it| it.digests.differing_replicas(&self.commons))
+                .unwrap_or_default(),
+            withholds_state: duties
+                .is_some_and(|it| it.digests.withholds_state(&self.commons, self.clock.now)),
             stored: self.commons.stored_version(),
             stopped: self.commons.stopped.get().cloned(),
         }

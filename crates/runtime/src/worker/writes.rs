@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use psmr_storage::Write;
 
-use super::Worker;
+use super::{Worker, sequencers_of};
 use crate::folder::StorageError;
 use crate::service::Service;
 
@@ -13,7 +13,7 @@ impl<S: Service> Worker<S> {
     /// The next write to start, with a token for [`handle_written`](Self::handle_written). It is to be
     /// synced too. Ask after each turn, until there is none.
     pub fn poll_write(&mut self) -> Option<(u64, Write)> {
-        [Some(&mut self.group), self.all.as_mut()].into_iter().flatten().find_map(|sequencer| {
+        sequencers_of(&mut self.group, &mut self.duties).find_map(|sequencer| {
             let log = sequencer.log.as_mut()?;
             let write = log.poll_write();
             if log.wants_janitor() {

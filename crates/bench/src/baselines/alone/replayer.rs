@@ -70,18 +70,22 @@ impl Replayer {
 /// says. Its threads take the process's cores in turn, from number `first_core` of them on.
 pub fn replay(contender: Contender, config: &Path, first_core: usize) -> Result<(), Error> {
     node::abort_on_panic();
-    let (mut cluster, mut cores) = (Cluster::load(config)?, allowed_cores());
+    let (cluster, mut cores) = (Cluster::load(config)?, allowed_cores());
     let skipped = first_core % cores.len().max(1);
     cores.rotate_left(skipped);
-    cluster.lab.execution = node::execution(contender, &cores);
+    let execution = node::execution(contender, &cores);
     let folder = config.parent().unwrap_or(Path::new(""));
     match cluster.choose_service(&[KvStore::NAME, NetFs::NAME])? {
-        NetFs::NAME => {
-            obey(Lone::new(&cluster, NetFs::new(cluster.settings()?), folder), contender, &cores)
-        }
-        _ => {
-            obey(Lone::new(&cluster, KvStore::new(cluster.settings()?), folder), contender, &cores)
-        }
+        NetFs::NAME => obey(
+            Lone::new(&cluster, NetFs::new(cluster.settings()?), execution, folder),
+            contender,
+            &cores,
+        ),
+        _ => obey(
+            Lone::new(&cluster, KvStore::new(cluster.settings()?), execution, folder),
+            contender,
+            &cores,
+        ),
     }
     .trying_to("replay the recorded logs")
 }

@@ -8,8 +8,8 @@ use psmr_paxos::{Ballot, Slot, Stream};
 
 use crate::meters::StreamMeters;
 
-pub(super) struct Timing {
-    pub(super) meters: Arc<StreamMeters>,
+pub(crate) struct Timing {
+    pub(crate) meters: Arc<StreamMeters>,
     /// The undecided slots that this node has proposed, and when.
     proposed: VecDeque<(Slot, Duration)>,
     write_began: Duration,
@@ -17,18 +17,18 @@ pub(super) struct Timing {
 }
 
 impl Timing {
-    pub(super) fn new(meters: Arc<StreamMeters>) -> Self {
+    pub(crate) fn new(meters: Arc<StreamMeters>) -> Self {
         let (proposed, write_began, ballot) = Default::default();
         Self { meters, proposed, write_began, ballot }
     }
 
     /// Just before a batch of so many `bytes` is proposed.
-    pub(super) fn note_proposal(&mut self, stream: &Stream, bytes: usize, now: Duration) {
+    pub(crate) fn note_proposal(&mut self, stream: &Stream, bytes: usize, now: Duration) {
         self.meters.batch_bytes.observe(bytes as u64);
         self.proposed.push_back((stream.decided() + stream.in_flight(), now));
     }
 
-    pub(super) fn note_turn(&mut self, stream: &Stream, now: Duration) {
+    pub(crate) fn note_turn(&mut self, stream: &Stream, now: Duration) {
         let earlier = std::mem::replace(&mut self.ballot, stream.ballot());
         if earlier != self.ballot {
             self.meters.elections.add((earlier.round > 0).into());
@@ -41,11 +41,11 @@ impl Timing {
         self.meters.coordinating.set(stream.is_coordinator().into());
     }
 
-    pub(super) fn note_write(&mut self, now: Duration) {
+    pub(crate) fn note_write(&mut self, now: Duration) {
         self.write_began = now;
     }
 
-    pub(super) fn note_sync(&mut self, now: Duration) {
+    pub(crate) fn note_sync(&mut self, now: Duration) {
         self.meters.sync.observe_time(now.saturating_sub(self.write_began));
     }
 }

@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use psmr_paxos::NodeId;
+use psmr_paxos::{NodeId, RoundTrip};
 use psmr_transport::{ConnectionId, Network};
 
-use super::liveness::Meter;
+use crate::folder::History;
 use crate::membership::Contact;
 use crate::security;
 use crate::support::Complaints;
@@ -20,7 +20,7 @@ const HELLO_TIMEOUT: Duration = Duration::from_secs(5);
 const CLIENT_BACKLOG_BYTES_MAX: usize = 16 << 20;
 
 #[derive(Clone, Copy)]
-pub(super) enum Link {
+pub(crate) enum Link {
     /// Accepted, and has not said hello.
     New {
         from: SocketAddr,
@@ -35,26 +35,47 @@ pub(super) enum Link {
     },
 }
 
+/// The connection of a peer or a client, and what has been measured on it.
+pub(crate) struct ActiveLink {
+    pub(crate) connection: ConnectionId,
+    received: u64,
+    pub(crate) ping_at: Duration,
+    pub(crate) round_trip: RoundTrip,
+}
+
+impl ActiveLink {
+    fn new(network: &dyn Network, connection: ConnectionId) -> Self {
+        let (ping_at, round_trip) = Default::default();
+        Self { connection, received: network.received(connection), ping_at, round_trip }
+    }
+
+    /// The bytes that have arrived since the last call.
+    pub(crate) fn take_received(&mut self, network: &dyn Network) -> u64 {
+        let before = std::mem::replace(&mut self.received, network.received(self.connection));
+        self.received.saturating_sub(before)
+    }
+}
+
 #[derive(Default)]
-pub(super) struct Links {
+pub(crate) struct Links {
     all: BTreeMap<ConnectionId, Link>,
     /// By node: the connection on which both ends have accepted each other.
-    pub(super) peers: BTreeMap<NodeId, Meter>,
+    pub(crate) peers: BTreeMap<NodeId, ActiveLink>,
     dialled: BTreeMap<ConnectionId, Contact>,
     /// By proxy.
-    pub(super) clients: BTreeMap<u64, Meter>,
-    pub(super) paused: Vec<ConnectionId>,
+    pub(crate) clients: BTreeMap<u64, ActiveLink>,
+    pub(crate) paused: Vec<ConnectionId>,
     hello_deadlines: VecDeque<(Duration, ConnectionId)>,
-    pub(super) complaints: Complaints,
+    pub(crate) complaints: Complaints,
 }
 
 impl Links {
-    pub(super) fn get(&self, connection: ConnectionId) -> Option<Link> {
+    pub(crate) fn get(&self, connection: ConnectionId) -> Option<Link> {
         self.all.get(&connection).copied()
     }
 
     /// Keeps dialling this `worker` of those `contacts` that do not dial node `me`, and no others.
-    pub(super) fn dial_peers(
+    pub(crate) fn dial_peers(
         &mut self,
         network: &mut dyn Network,
         mut contacts: Vec<Contact>,
@@ -79,17 +100,17 @@ impl Links {
         }
     }
 
-    pub(super) fn dialled(&self, connection: ConnectionId) -> Option<&Contact> {
+    pub(crate) fn dialled(&self, connection: ConnectionId) -> Option<&Contact> {
         self.dialled.get(&connection)
     }
 
-    pub(super) fn add_new(&mut self, connection: ConnectionId, from: SocketAddr, now: Duration) {
+    pub(crate) fn add_new(&mut self, connection: ConnectionId, from: SocketAddr, now: Duration) {
         self.all.insert(connection, Link::New { from });
         self.hello_deadlines.push_back((now + HELLO_TIMEOUT, connection));
     }
 
     /// Takes `caller` at its word. A newer connection of a peer or a client ends its older one.
-    pub(super) fn admit(
+    pub(crate) fn admit(
         &mut self,
         network: &mut dyn Network,
         connection: ConnectionId,
@@ -97,10 +118,10 @@ impl Links {
         caller: Caller,
     ) {
         self.all.insert(connection, Link::Accepted { from, caller });
-        let meter = Meter::new(network, connection);
+        let active = ActiveLink::new(network, connection);
         let replaced = match caller {
-            Caller::Peer { node, .. } => self.peers.insert(node, meter),
-            Caller::Client { proxy } => self.clients.insert(proxy, meter),
+            Caller::Peer { node, .. } => self.peers.insert(node, active),
+            Caller::Client { proxy } => self.clients.insert(proxy, active),
             Caller::Control { .. } | Caller::Admin => None,
         };
         if let Some(replaced) = replaced {
@@ -110,17 +131,17 @@ impl Links {
     }
 
     /// The peer has accepted this dialled connection.
-    pub(super) fn welcome(
+    pub(crate) fn welcome(
         &mut self,
         network: &dyn Network,
         connection: ConnectionId,
         node: NodeId,
     ) {
-        self.peers.insert(node, Meter::new(network, connection));
+        self.peers.insert(node, ActiveLink::new(network, connection));
     }
 
     /// Takes note that `connection` is down, and returns the peer that is thereby cut off.
-    pub(super) fn forget(&mut self, connection: ConnectionId) -> Option<NodeId> {
+    pub(crate) fn forget(&mut self, connection: ConnectionId) -> Option<NodeId> {
         let link = self.get(connection)?;
         if !matches!(link, Link::Dialled { .. }) {
             self.all.remove(&connection);
@@ -140,7 +161,7 @@ impl Links {
         }
     }
 
-    pub(super) fn close_mute_connections(&mut self, network: &mut dyn Network, now: Duration) {
+    pub(crate) fn close_mute_connections(&mut self, network: &mut dyn Network, now: Duration) {
         while let Some((_, connection)) = self.hello_deadlines.pop_front_if(|(at, _)| *at <= now) {
             if let Some(Link::New { from }) = self.get(connection) {
                 let cause = format!("it sent no hello within {HELLO_TIMEOUT:?}");
@@ -151,11 +172,11 @@ impl Links {
         }
     }
 
-    pub(super) fn peer(&self, node: NodeId) -> Option<ConnectionId> {
+    pub(crate) fn peer(&self, node: NodeId) -> Option<ConnectionId> {
         self.peers.get(&node).map(|it| it.connection)
     }
 
-    pub(super) fn tell_peer(
+    pub(crate) fn tell_peer(
         &self,
         network: &mut dyn Network,
         node: NodeId,
@@ -167,34 +188,46 @@ impl Links {
         }
     }
 
-    pub(super) fn tell_peers(&self, network: &mut dyn Network, frame: &Frame) {
+    pub(crate) fn tell_peers(&self, network: &mut dyn Network, frame: &Frame) {
         self.peers.values().for_each(|it| frame.post(network, it.connection, &[]));
     }
 
-    pub(super) fn tell_clients(&self, network: &mut dyn Network, frame: &Frame) {
+    /// On a new connection this goes first, so that the `peer` has it before any part of an election.
+    pub(crate) fn tell_marks(
+        &self,
+        network: &mut dyn Network,
+        peer: NodeId,
+        history: Option<&History>,
+    ) {
+        if let Some(marks) = history.and_then(|it| it.marks_for(peer)) {
+            self.tell_peer(network, peer, &Frame::Marks(Box::new(marks)), &[]);
+        }
+    }
+
+    pub(crate) fn tell_clients(&self, network: &mut dyn Network, frame: &Frame) {
         self.clients.values().for_each(|it| frame.post(network, it.connection, &[]));
     }
 
-    pub(super) fn answer(
+    pub(crate) fn answer(
         &self,
         network: &mut dyn Network,
         proxy: u64,
         frame: &Frame,
         items: &[u8],
     ) {
-        if let Some(&Meter { connection, .. }) = self.clients.get(&proxy)
+        if let Some(&ActiveLink { connection, .. }) = self.clients.get(&proxy)
             && network.backlog(connection) < CLIENT_BACKLOG_BYTES_MAX
         {
             frame.post(network, connection, items);
         }
     }
 
-    pub(super) fn pause_client(&mut self, network: &mut dyn Network, connection: ConnectionId) {
+    pub(crate) fn pause_client(&mut self, network: &mut dyn Network, connection: ConnectionId) {
         network.pause(connection);
         self.paused.push(connection);
     }
 
-    pub(super) fn resume_clients(&mut self, network: &mut dyn Network) {
+    pub(crate) fn resume_clients(&mut self, network: &mut dyn Network) {
         self.paused.drain(..).for_each(|connection| network.resume(connection));
     }
 }

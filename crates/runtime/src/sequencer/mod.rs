@@ -1,5 +1,7 @@
 //! One stream as a worker hosts it: the batches that wait for it, and its messages.
 
+mod timing;
+
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,15 +10,15 @@ use psmr_paxos::{Ballot, Config, NodeId, Record, Saved, Slot, Stream};
 use psmr_storage::Log;
 use psmr_transport::Network;
 
-use super::links::Links;
-use super::timing::Timing;
 use crate::cluster::{Cluster, Replies};
 use crate::groups::{Groups, StreamId};
 use crate::limits::BATCH_BYTES_MAX;
+use crate::links::Links;
 use crate::membership::{Contact, Roster};
 use crate::meters::StreamMeters;
 use crate::support::Spares;
 use crate::wire::{BatchHeader, Frame, SCREENED};
+use timing::Timing;
 
 /// Batches leave in waves: all that have gathered, once the stream has decided the wave before. So an
 /// idle stream never waits, and a busy one pays for a round of messages and syncs once for many
@@ -29,12 +31,12 @@ const MARKER_SLOTS: u64 = 64;
 const ENTRY_BYTES_MIN: usize = 512;
 
 pub(crate) struct Sequencer {
-    pub(super) id: StreamId,
-    pub(super) stream: Stream,
-    pub(super) log: Option<Log>,
-    pub(super) timing: Timing,
+    pub(crate) id: StreamId,
+    pub(crate) stream: Stream,
+    pub(crate) log: Option<Log>,
+    pub(crate) timing: Timing,
     /// The cluster's time in this turn. Without one, no command is proposed.
-    pub(super) time_us: Option<u64>,
+    pub(crate) time_us: Option<u64>,
     name: String,
     everyone: Groups,
     me: NodeId,
@@ -121,7 +123,7 @@ impl Sequencer {
     }
 
     /// The roster that the stream has changed to, the first time that it is asked for.
-    pub(super) fn take_new_roster(
+    pub(crate) fn take_new_roster(
         &mut self,
         founders: Option<&Roster>,
         now: Duration,
@@ -137,12 +139,12 @@ impl Sequencer {
         roster
     }
 
-    pub(super) fn roster_version(&self) -> Option<u64> {
+    pub(crate) fn roster_version(&self) -> Option<u64> {
         self.roster.map(|(_, version)| version)
     }
 
     /// Whether this node is a member here, or may become one. No other hears of the stream's changes.
-    pub(super) fn takes_part(&self, latest: Option<&Roster>) -> bool {
+    pub(crate) fn takes_part(&self, latest: Option<&Roster>) -> bool {
         // A newcomer's part is open until a roster names it.
         let latest = latest.filter(|roster| roster.includes(self.me));
         self.stream.members().includes(self.me)
@@ -150,7 +152,7 @@ impl Sequencer {
     }
 
     /// Has a group's stream change to the `latest` roster.
-    pub(super) fn pursue(&mut self, latest: &Roster) {
+    pub(crate) fn pursue(&mut self, latest: &Roster) {
         let members = latest.members(self.id);
         self.expected = members.includes(self.me);
         let is_behind = self.roster_version().is_some_and(|version| version < latest.version);
@@ -158,23 +160,23 @@ impl Sequencer {
     }
 
     /// Whether this node does all that the latest roster wants of it here.
-    pub(super) fn has_caught_up(&self) -> bool {
+    pub(crate) fn has_caught_up(&self) -> bool {
         !self.expected || self.stream.members().includes(self.me) && self.stream.is_caught_up()
     }
 
     /// Whether this node hears of the stream's decisions, or has no part in it.
-    pub(super) fn is_fed(&self) -> bool {
+    pub(crate) fn is_fed(&self) -> bool {
         !self.expected || self.stream.is_learning()
     }
 
     /// Whether this node has forgotten no vote that it is expected to hold.
-    pub(super) fn is_repaired(&self) -> bool {
+    pub(crate) fn is_repaired(&self) -> bool {
         !self.expected || self.stream.is_repaired()
     }
 
     /// Gives up coordinating for good, and returns whether the stream can do without this node. That
     /// is only once the successor is in office, since until then it may have slots to fetch from here.
-    pub(super) fn hand_over(&mut self) -> bool {
+    pub(crate) fn hand_over(&mut self) -> bool {
         self.stream.resign();
         if let Some(coordinator) = self.stream.coordinator() {
             self.awaits_successor = coordinator == self.me;
@@ -182,13 +184,13 @@ impl Sequencer {
         !self.awaits_successor || self.stream.members().acceptors.len() == 1
     }
 
-    pub(super) fn note_checkpoint(&mut self, frontier: Slot) {
+    pub(crate) fn note_checkpoint(&mut self, frontier: Slot) {
         self.stream.set_checkpoint(frontier);
         self.log.iter_mut().for_each(Log::note_high_water);
     }
 
     /// Whether the next turn has something to do here, with no further input.
-    pub(super) fn has_work(&self) -> bool {
+    pub(crate) fn has_work(&self) -> bool {
         self.can_propose() || self.stream.is_fence_due() || self.has_new_epoch()
     }
 
@@ -196,13 +198,13 @@ impl Sequencer {
         self.stream.epoch() != self.roster.map_or(0, |(epoch, _)| epoch)
     }
 
-    pub(super) fn queued_bytes(&self) -> usize {
+    pub(crate) fn queued_bytes(&self) -> usize {
         self.draft_bytes
     }
 
     /// Queues a client's `run`. A node that does not coordinate drops it: the client will hear from
     /// the one that does.
-    pub(super) fn enqueue(&mut self, run: &[u8], groups: Groups, replier: NodeId) {
+    pub(crate) fn enqueue(&mut self, run: &[u8], groups: Groups, replier: NodeId) {
         if !self.holds_office() {
             return;
         }
@@ -221,7 +223,7 @@ impl Sequencer {
         }
     }
 
-    pub(super) fn want_marker(&mut self, marker: Slot) {
+    pub(crate) fn want_marker(&mut self, marker: Slot) {
         self.wanted_marker = marker;
     }
 
@@ -231,7 +233,7 @@ impl Sequencer {
 
     /// Proposes what the stream has room for. A marker rides on a batch if one is leaving anyway.
     /// `format` is the active one, or an earlier one.
-    pub(super) fn propose(&mut self, format: u32, now: Duration) {
+    pub(crate) fn propose(&mut self, format: u32, now: Duration) {
         let time_us = self.time_us.unwrap_or(0);
         while self.can_propose() {
             let due = self.draft_is_due();
@@ -265,7 +267,7 @@ impl Sequencer {
 
     /// Ticks the stream, sends its messages, and tells clients if the way to its coordinator has changed.
     /// Returns how many bytes it has appended to the log.
-    pub(super) fn flush(
+    pub(crate) fn flush(
         &mut self,
         network: &mut dyn Network,
         links: &mut Links,
@@ -330,7 +332,7 @@ impl Sequencer {
     }
 
     /// What a client that has just connected needs to know.
-    pub(super) fn route_frame(&self) -> Option<Frame> {
+    pub(crate) fn route_frame(&self) -> Option<Frame> {
         let office =
             self.office.map(|ballot| Frame::Office { stream: self.id, ballot, held: true });
         office.or(self.route.map(|_| Frame::Route { stream: self.id, route: self.route }))
