@@ -8,6 +8,8 @@ use serde::Serialize;
 use crate::support::{append, encode};
 
 const CODES: usize = 8;
+/// The first byte of an empty value. Up to 0x7f, that byte is the whole varint.
+const SHORT_VALUE: u8 = CODES as u8;
 /// Followed by the code of a failure that format 1 lacks.
 const LATER_FAILURE: u8 = 6;
 /// Followed by the first version that knows a command, if that is not 1, and then by its item.
@@ -119,8 +121,22 @@ impl<'a> Items<'a> {
 
     #[inline]
     fn next_with_version(&mut self) -> Option<(u32, Outcome<'a>)> {
+        match *self.0 {
+            [] => None,
+            [prefix @ SHORT_VALUE..0x80, ref rest @ ..]
+                if let Some((value, rest)) = rest.split_at_checked(usize::from(prefix) - CODES) =>
+            {
+                self.0 = rest;
+                Some((1, Ok(value)))
+            }
+            _ => Some(self.take_any()),
+        }
+    }
+
+    /// Kept out of line, so that the loops over short values stay small.
+    #[inline(never)]
+    fn take_any(&mut self) -> (u32, Outcome<'a>) {
         let found = match *self.0 {
-            [] => return None,
             [VERSION, ref rest @ ..] => {
                 postcard::take_from_bytes(rest).ok().filter(|(version, _)| *version > 1)
             }
@@ -129,7 +145,7 @@ impl<'a> Items<'a> {
         let item = found.and_then(|(version, rest)| Some((version, split(rest)?)));
         let (version, (item, rest)) = item.unwrap_or((1, (Err(Failure::Malformed), &[])));
         self.0 = rest;
-        Some((version, item))
+        (version, item)
     }
 }
 
