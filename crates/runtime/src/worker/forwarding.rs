@@ -5,7 +5,8 @@
 
 use std::collections::VecDeque;
 
-use psmr_transport::Network;
+use psmr_paxos::NodeId;
+use psmr_transport::{ConnectionId, Network};
 
 use super::inbound::{check_run, unexpected};
 use super::{QUEUE_BYTES_MAX, Worker};
@@ -48,12 +49,11 @@ impl<S: Service> Worker<S> {
     ) -> Result<(), Refusal> {
         let (run, _) = check_run(bytes, Groups::first(self.commons.cluster.workers))?;
         let id = self.commons.cluster.stream_of(run.groups);
-        let sequencer = self.sequencer(id).filter(|_| run.action.is_a_clients());
+        let sequencer = self.sequencers().find(|it| it.id == id && run.action.is_a_clients());
         let stream = &sequencer.ok_or_else(unexpected)?.stream;
         if !stream.is_coordinator() {
             if let Some((route, hops)) = stream.route().zip(hops.checked_sub(1))
-                && let Some(connection) = self.links.peer(route.next_hop)
-                && network.backlog(connection) < WAITING_BYTES_MAX
+                && let Some(connection) = self.link_with_room(network, route.next_hop)
             {
                 Frame::Forward { logged, hops }.post(network, connection, bytes);
             }
@@ -67,6 +67,23 @@ impl<S: Service> Worker<S> {
             self.forwarded.push(bytes);
         }
         Ok(())
+    }
+
+    /// Passes confirmed reads on to the replica that is to answer them.
+    pub(super) fn relay_reads(
+        &self,
+        network: &mut dyn Network,
+        replier: NodeId,
+        frame: &Frame,
+        runs: &[u8],
+    ) {
+        if let Some(connection) = self.link_with_room(network, replier) {
+            frame.post(network, connection, runs);
+        }
+    }
+
+    fn link_with_room(&self, network: &dyn Network, peer: NodeId) -> Option<ConnectionId> {
+        self.links.peer(peer).filter(|&link| network.backlog(link) < WAITING_BYTES_MAX)
     }
 
     /// Gives forwarded runs half of the room that paused clients are about to get.

@@ -207,7 +207,7 @@ impl<S: Service> Worker<S> {
                 }
             }
             Frame::Serve { replier, .. } if replier != self.commons.contact.id => {
-                self.links.tell_peer(network, replier, &frame, payload);
+                self.relay_reads(network, replier, &frame, payload);
             }
             Frame::Serve { slot, .. } => {
                 if let Some(replica) = &mut self.replica {
