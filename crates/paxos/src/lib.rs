@@ -11,38 +11,25 @@
 
 mod ballot;
 mod batch;
-mod catch_up;
 mod config;
-mod coordinator;
-mod election;
-mod fence;
-mod follower;
-mod journal;
 mod log;
-mod membership;
+mod members;
 mod message;
-mod outdated;
-mod peer;
 #[doc(hidden)]
 pub mod plant;
 mod round_trip;
-mod route;
 mod saved;
 mod stream;
-mod subscribers;
 mod window;
 
 pub use ballot::Ballot;
 pub use batch::Batch;
 pub use config::{Config, HEARTBEAT_INTERVAL};
-pub use coordinator::ReadIndex;
-pub use journal::{Header, Record};
-pub use membership::Members;
+pub use members::Members;
 pub use message::{Envelope, Message};
 pub use round_trip::{RoundTrip, stretched};
-pub use route::Route;
 pub use saved::{Health, Saved};
-pub use stream::Stream;
+pub use stream::{Header, ReadIndex, Record, Route, Stream};
 pub use window::Window;
 
 /// Names a member for as long as it keeps its votes: a node that has lost them needs a new one.

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::log::{Kind, Log, Value, Vote};
-use crate::membership::Membership;
+use crate::members::Membership;
 use crate::{Ballot, Batch, NodeId, Slot};
 
 /// Whether a member may have forgotten votes. Until it is whole again, which it is once it has caught

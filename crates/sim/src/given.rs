@@ -5,7 +5,7 @@ use std::fmt::{self, Debug};
 use fastrand::Rng;
 use psmr_runtime::Service;
 
-use super::Workload;
+use crate::workload::Workload;
 use crate::{Program, Report, Trace, simulate};
 
 /// Runs `service` in the cluster and under the faults that `seed` stands for, and checks every

@@ -4,10 +4,8 @@ use std::time::Duration;
 
 use psmr_runtime::{Access, Error};
 
+use crate::witness::CallId;
 use crate::workload::{Command, Reply, Workload};
-
-/// A call's index in the history.
-pub(crate) type CallId = usize;
 
 /// Names a cluster. One that forms anew has another name, and starts empty.
 pub(crate) type ClusterId = u64;

@@ -24,6 +24,7 @@ mod agenda;
 mod check;
 mod coverage;
 mod dice;
+mod given;
 mod history;
 mod layout;
 mod network;
@@ -40,10 +41,11 @@ mod world;
 pub use action::{Change, Crash, DiskFault};
 pub use check::{Property, Violation};
 pub use fastrand::Rng;
+pub use given::{simulate_service, simulate_upgrade};
 pub use program::Program;
 pub use thread::Threads;
 pub use trace::Trace;
-pub use workload::{Workload, simulate_service, simulate_upgrade};
+pub use workload::Workload;
 pub use world::{Report, Scenario, simulate};
 
 // For the example `seeds` and the tests, which run psmr's own services and count its inner events.

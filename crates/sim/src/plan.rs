@@ -10,7 +10,7 @@ use crate::dice::{Dice, ms, us};
 use crate::network::{Effect, Link, Obstacle};
 use crate::setup::Setup;
 use crate::thread::{NODES_MAX, Thread, Threads};
-use crate::world::Programs;
+use crate::workload::Programs;
 
 #[derive(Clone, Copy)]
 enum Fault {

@@ -5,7 +5,8 @@ use std::sync::mpsc::Sender;
 use psmr_runtime::{Abort, Access, EarlierVersion, Service, State};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::history::CallId;
+/// A call's index in the history.
+pub(crate) type CallId = usize;
 
 /// The service, with each command under the number of its call.
 pub(crate) struct Witness<S: Service> {

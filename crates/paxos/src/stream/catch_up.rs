@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
+use super::{Role, Stream};
 use crate::config::{FETCH_AFTER, HEARTBEAT_INTERVAL};
 use crate::log::Value;
 use crate::message::{Body, Source};
 use crate::round_trip::stretched;
-use crate::stream::{Role, Stream};
 use crate::{Ballot, NodeId, Route, Slot};
 
 /// Asks one peer at a time, and stays with one that hears the coordinator. Asking again is harmless:

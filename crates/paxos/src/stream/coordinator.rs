@@ -4,14 +4,14 @@ use std::cmp::Reverse;
 use std::ops::Range;
 use std::time::Duration;
 
+use super::fence::Fencing;
+use super::membership::Drain;
+use super::peer::{Need, Peer};
+use super::{Role, Stream};
 use crate::config::{HANDOVER_AFTER, HEARTBEAT_INTERVAL, WINDOW_BYTES_MIN};
-use crate::fence::Fencing;
 use crate::log::{Kind, Log};
-use crate::membership::Drain;
 use crate::message::{Ack, Body, Horizon, Lead, Progress};
-use crate::peer::{Need, Peer};
 use crate::plant::{Bug, planted};
-use crate::stream::{Role, Stream};
 use crate::{Ballot, Members, NodeId, Slot};
 
 /// How far the others may get ahead of the coordinator's own disk.

@@ -7,14 +7,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::time::Duration;
 
+use super::coordinator::Coordinator;
+use super::follower::Follower;
+use super::{Role, Stream};
 use crate::config::{ELECTION_TIMEOUT, HEARTBEAT_INTERVAL};
-use crate::coordinator::Coordinator;
-use crate::follower::Follower;
 use crate::log::{Kind, Value, Vote};
 use crate::message::Body;
 use crate::plant::{Bug, planted};
 use crate::round_trip::stretched;
-use crate::stream::{Role, Stream};
 use crate::{Ballot, Health, Members, NodeId, Slot};
 
 /// How often the time for a candidacy doubles.

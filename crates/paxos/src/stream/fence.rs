@@ -12,9 +12,9 @@
 
 use std::time::Duration;
 
+use super::{Role, Stream};
 use crate::Slot;
 use crate::config::ELECTION_TIMEOUT;
-use crate::stream::{Role, Stream};
 
 /// A coordinator's dealings with fences.
 #[derive(Default)]

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
+use super::{Role, Stream};
 use crate::config::ELECTION_TIMEOUT;
 use crate::log::{Log, Value};
 use crate::message::{Ack, Body, Lead, Progress};
 use crate::round_trip::stretched;
-use crate::stream::{Role, Stream};
 use crate::{NodeId, Slot};
 
 /// What a member knows of the ballot that it has promised.

@@ -7,11 +7,11 @@ use std::collections::VecDeque;
 use std::ops::Deref;
 use std::time::Duration;
 
+use super::{Role, Stream};
 use crate::config::{ELECTION_TIMEOUT, MARK_DELAY};
 use crate::log::{Log, Value, Vote};
 use crate::plant::{Bug, planted};
 use crate::saved::{Entry, State, encode};
-use crate::stream::{Role, Stream};
 use crate::{Ballot, Batch, Slot};
 
 /// A member takes no more slots while so many bytes of its records wait for the disk.

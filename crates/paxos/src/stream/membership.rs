@@ -1,4 +1,4 @@
-//! Who takes part in the stream, and how that changes.
+//! How a stream's members change.
 //!
 //! A change is decided in the log by the old members, with nothing else in flight, and only once a
 //! quorum of the new acceptors holds every earlier slot. It ends the old members' ballots, and the new
@@ -8,68 +8,14 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
+use super::{Role, Stream};
 use crate::config::{ELECTION_TIMEOUT, HEARTBEAT_INTERVAL};
 use crate::log::{Kind, Value};
+use crate::members::{Members, Membership};
 use crate::message::Body;
 use crate::round_trip::stretched;
 use crate::saved::encode;
-use crate::stream::{Role, Stream};
-use crate::{Ballot, Config, NodeId, Slot};
-
-/// The members of a stream.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Members {
-    /// Those that vote, the most preferred coordinator first.
-    pub acceptors: Vec<NodeId>,
-    /// Those that learn without voting.
-    pub learners: Vec<NodeId>,
-    /// The acceptors and learners that execute the batches. The log is kept for them.
-    pub replicas: Vec<NodeId>,
-    /// Anything that should be decided along with them.
-    pub note: Vec<u8>,
-}
-
-impl Members {
-    /// Whether `node` is an acceptor or a learner.
-    pub fn includes(&self, node: NodeId) -> bool {
-        self.all().any(|member| member == node)
-    }
-
-    /// How many acceptors decide.
-    pub fn quorum(&self) -> usize {
-        self.acceptors.len() / 2 + 1
-    }
-
-    pub(crate) fn votes(&self, node: NodeId) -> bool {
-        self.acceptors.contains(&node)
-    }
-
-    /// Whether `node` knows a slot as decided as soon as it votes for it: its vote and the
-    /// coordinator's make a quorum, and neither waits for a disk.
-    pub(crate) fn decides_by_voting(&self, node: NodeId, config: &Config) -> bool {
-        !config.durable && self.quorum() <= 2 && self.votes(node)
-    }
-
-    pub(crate) fn all(&self) -> impl Iterator<Item = NodeId> + Clone {
-        self.acceptors.iter().chain(&self.learners).copied()
-    }
-
-    pub(crate) fn acceptors_but(&self, me: NodeId) -> impl Iterator<Item = NodeId> {
-        self.acceptors.iter().copied().filter(move |&node| node != me)
-    }
-}
-
-/// A decided fact, which may be believed from anyone who knows it.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Membership {
-    /// Zero while no members are known.
-    pub(crate) epoch: u32,
-    /// These members decide the slots from here on. The slot before holds this very value.
-    pub(crate) start: Slot,
-    pub(crate) members: Members,
-}
+use crate::{Ballot, NodeId, Slot};
 
 /// A coordinator's attempt to bring its stream to a halt, for a change.
 #[derive(Clone, Copy, Default)]

@@ -1,21 +1,38 @@
 //! One member of one stream: its state, and the way in and out.
 
+mod catch_up;
+mod coordinator;
+mod election;
+mod fence;
+mod follower;
+mod journal;
+mod membership;
+mod outdated;
+mod peer;
+mod route;
+mod subscribers;
+mod timeouts;
+
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use crate::catch_up::Fetcher;
+pub use coordinator::ReadIndex;
+pub use journal::{Header, Record};
+pub use route::Route;
+
 use crate::config::{ELECTION_TIMEOUT, FETCH_AFTER, WINDOW_BYTES_MIN};
-use crate::coordinator::Coordinator;
-use crate::election::{Candidate, Canvass};
-use crate::follower::Follower;
-use crate::journal::Journal;
 use crate::log::Log;
-use crate::membership::Membership;
+use crate::members::Membership;
 use crate::message::{Body, Horizon, Outbox};
-use crate::outdated::Outdated;
 use crate::round_trip::stretched;
-use crate::subscribers::Subscriber;
 use crate::{Ballot, Batch, Config, Envelope, Health, Members, Message, NodeId, Saved, Slot};
+use catch_up::Fetcher;
+use coordinator::Coordinator;
+use election::{Candidate, Canvass};
+use follower::Follower;
+use journal::Journal;
+use outdated::Outdated;
+use subscribers::Subscriber;
 
 /// One member's part in one stream: acceptor or learner, and coordinator when elected.
 ///

@@ -7,8 +7,8 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use super::Stream;
 use crate::message::Body;
-use crate::stream::Stream;
 use crate::{Ballot, HEARTBEAT_INTERVAL, Health, NodeId};
 
 #[derive(Default)]

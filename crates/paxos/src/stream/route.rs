@@ -1,7 +1,7 @@
 //! The way between a member and the coordinator, which may lead through a peer.
 
+use super::{Role, Stream};
 use crate::config::{ELECTION_TIMEOUT, FETCH_AFTER};
-use crate::stream::{Role, Stream};
 use crate::{Ballot, NodeId};
 
 /// How a member reaches its coordinator.

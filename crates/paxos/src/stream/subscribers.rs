@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
+use super::Stream;
 use crate::config::FETCH_AFTER;
 use crate::message::{Body, Progress, Source};
 use crate::round_trip::stretched;
-use crate::stream::Stream;
 use crate::{NodeId, Slot, Window};
 
 /// More than a stream has members.

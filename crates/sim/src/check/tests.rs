@@ -8,7 +8,7 @@ use super::Property::{EqualReplicas, ExactlyOnce, KeyOrder, Linearizability, Not
 use super::*;
 use crate::coverage::{Coverage, Reached};
 use crate::dice::ms;
-use crate::history::CallId;
+use crate::witness::CallId;
 use crate::workload::probe::{Command, Kind, Probe, Reply};
 
 const PARTITIONS: usize = 2;

@@ -1,7 +1,6 @@
 //! Services to simulate, and the commands that clients send them.
 
 mod accounts;
-mod given;
 mod kv;
 mod netfs;
 pub(crate) mod probe;
@@ -15,7 +14,6 @@ use psmr_runtime::Service;
 
 use crate::Program;
 pub(crate) use accounts::Accounts;
-pub use given::{simulate_service, simulate_upgrade};
 pub(crate) use kv::KvWorkload;
 pub(crate) use netfs::NetFsWorkload;
 pub(crate) use redis::RedisWorkload;
@@ -50,6 +48,26 @@ pub trait Workload: Debug {
 
 pub(crate) type Command<W> = <<W as Workload>::Service as Service>::Command;
 pub(crate) type Reply<W> = <<W as Workload>::Service as Service>::Reply;
+
+/// How a workload's two programs stand to each other.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Programs {
+    /// There is only one.
+    One,
+    Versioned,
+    /// The later has more commands, and its author has forgotten the version.
+    Unversioned,
+}
+
+impl Programs {
+    pub(crate) fn of<W: Workload>(workload: &W) -> Self {
+        match workload.earlier_program() {
+            None => Self::One,
+            Some(earlier) if earlier.version < W::Service::VERSION => Self::Versioned,
+            Some(_) => Self::Unversioned,
+        }
+    }
+}
 
 /// One of `keys`. Commands that are close in time often get the same, and so have a race to lose.
 fn draw_key(rng: &mut Rng, keys: u64, id: u64) -> u64 {

@@ -7,10 +7,9 @@ use psmr_runtime::{Cluster, Error, Reason, Service};
 
 use super::Context;
 use crate::coverage::Reached;
-use crate::history::CallId;
 use crate::network::Host;
 use crate::thread::Thread;
-use crate::witness::{Label, Witness};
+use crate::witness::{CallId, Label, Witness};
 use crate::workload::{Command, Reply, Workload};
 
 const REDRAWS_MAX: usize = 16;

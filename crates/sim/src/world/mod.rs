@@ -41,7 +41,6 @@ use redis::RedisClient;
 pub use report::{Report, simulate};
 pub use scenario::Scenario;
 use scheduler::Scheduler;
-pub(crate) use upgrades::Programs;
 
 /// Many times what any run needs, so that one which takes more has a thread that spins.
 const STEPS_MAX: u64 = 2_000_000;

@@ -9,8 +9,9 @@ use psmr_runtime::{Error, Reason};
 use crate::check::redis::RedisHistory;
 use crate::check::{Agreement, Membership, Verdict, Violation};
 use crate::coverage::{Coverage, Reached};
-use crate::history::{CallId, ClusterId, History};
+use crate::history::{ClusterId, History};
 use crate::trace::{Trace, Tracer};
+use crate::witness::CallId;
 use crate::workload::{Reply, Workload};
 
 pub(super) struct Observer<W: Workload> {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::budget::Condition;
-use super::{Client, Context, Drives, Node, Programs, World};
+use super::{Client, Context, Drives, Node, World};
 use crate::action::{Action, Crash};
 use crate::check::{Property, Verdict, progress, replicas};
 use crate::coverage::Reached;
@@ -12,7 +12,7 @@ use crate::network::{Effect, Obstacle};
 use crate::plan::Plan;
 use crate::setup::Pace;
 use crate::thread::Threads;
-use crate::workload::Workload;
+use crate::workload::{Programs, Workload};
 
 /// How often a stage looks whether it is over.
 const GLANCE: Duration = ms(50);

@@ -1,32 +1,12 @@
 //! Has nodes change their program, and raises the active version as `psmr upgrade` does.
 
-use psmr_runtime::{Service, StorageError};
+use psmr_runtime::StorageError;
 
 use super::World;
 use crate::action::{Action, Crash};
 use crate::coverage::Reached;
 use crate::thread::Thread;
-use crate::workload::Workload;
-
-/// How a workload's two programs stand to each other.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Programs {
-    /// There is only one.
-    One,
-    Versioned,
-    /// The later has more commands, and its author has forgotten the version.
-    Unversioned,
-}
-
-impl Programs {
-    pub(super) fn of<W: Workload>(workload: &W) -> Self {
-        match workload.earlier_program() {
-            None => Self::One,
-            Some(earlier) if earlier.version < W::Service::VERSION => Self::Versioned,
-            Some(_) => Self::Unversioned,
-        }
-    }
-}
+use crate::workload::{Programs, Workload};
 
 impl<W: Workload> World<W> {
     /// Restarts a node on the one program or the other, if the cluster can bear that.
