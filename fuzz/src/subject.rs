@@ -18,7 +18,7 @@ const LOG_BYTES: usize = 64 << 10;
 /// The group of each partition after a move.
 const MOVED: [u8; 4] = [1, 1, 0, 1];
 /// Long enough for replicas to ask for an audit, and then to compare its digests.
-const PULSES: Duration = Duration::from_millis(2200);
+const GOSSIP_ROUNDS: Duration = Duration::from_millis(2200);
 
 /// A service, and its set-up.
 #[derive(Arbitrary, Clone, Copy, Debug)]
@@ -102,7 +102,9 @@ fn serve<S: Script>(
         served &= match incident {
             Incident::Restart => world.start(0, None) && world.settle(),
             Incident::Upkeep => {
-                world.move_partitions(&MOVED) && world.call(&[S::filler()]) && world.idle(PULSES)
+                world.move_partitions(&MOVED)
+                    && world.call(&[S::filler()])
+                    && world.idle(GOSSIP_ROUNDS)
             }
         };
         served &= world.call(&S::commands());
@@ -116,7 +118,7 @@ fn folder<S: Script>(cluster: &Cluster, checkpoint: bool) -> Files {
     assert!(world.start(0, Some(disk.clone())) && world.call(&S::commands()));
     assert!(world.move_partitions(&MOVED));
     assert!(!checkpoint || world.call(&[S::filler()]));
-    world.idle(PULSES);
+    world.idle(GOSSIP_ROUNDS);
     assert_eq!(disk.copy_file("checkpoint").is_some(), checkpoint);
     Files::of(&disk)
 }

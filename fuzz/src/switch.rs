@@ -34,7 +34,7 @@ enum How<'a> {
 pub(crate) enum Part {
     Worker(usize, usize),
     Control(usize),
-    Keeper(usize),
+    Snapshotter(usize),
     Client,
 }
 
@@ -104,7 +104,7 @@ impl<'a> Switch<'a> {
 
     pub(crate) fn unplug(&mut self, node: usize) {
         for socket in 0..self.sockets.len() {
-            if let Some(Part::Worker(of, _) | Part::Control(of) | Part::Keeper(of)) =
+            if let Some(Part::Worker(of, _) | Part::Control(of) | Part::Snapshotter(of)) =
                 self.sockets[socket].owner
                 && of == node
             {

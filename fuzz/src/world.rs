@@ -122,7 +122,8 @@ impl<'a, S: Service + Clone> World<'a, S> {
     fn deliver(&mut self) {
         let Self { switch, nodes, client, answered, now, .. } = self;
         switch.deliver(|owner, network, event| {
-            let (Part::Worker(node, _) | Part::Control(node) | Part::Keeper(node)) = owner else {
+            let (Part::Worker(node, _) | Part::Control(node) | Part::Snapshotter(node)) = owner
+            else {
                 let count = &mut |_, it: Result<_, _>| *answered += usize::from(it.is_ok());
                 return client.handle(network, event, count);
             };
@@ -130,7 +131,7 @@ impl<'a, S: Service + Clone> World<'a, S> {
             match owner {
                 Part::Worker(_, index) => parts.workers[index].handle(network, event, *now),
                 Part::Control(_) => parts.control.handle(network, event, *now),
-                _ => parts.keeper.handle(network, event, *now),
+                _ => parts.snapshotter.handle(network, event, *now),
             }
         });
     }
@@ -146,7 +147,7 @@ impl<'a, S: Service + Clone> World<'a, S> {
                 worker.handle_written(token, write.buffer, result, now)?;
             }
         }
-        parts.keeper.turn(&mut switch.port(Part::Keeper(node)), now)?;
+        parts.snapshotter.turn(&mut switch.port(Part::Snapshotter(node)), now)?;
         parts.janitors.work()
     }
 }

@@ -35,18 +35,18 @@ impl From<Vec<u8>> for Batch {
 
 /// Batches that the log is done with, so that a steady stream allocates none.
 #[derive(Default)]
-pub(crate) struct Spares {
+pub(crate) struct BatchPool {
     /// By the logarithm of their capacity.
     by_size: [Vec<Batch>; REUSED_BYTES_MAX.ilog2() as usize + 1],
 }
 
-impl Spares {
+impl BatchPool {
     pub(crate) fn copy_of(&mut self, bytes: &[u8]) -> Batch {
         let capacity = bytes.len().next_power_of_two();
-        let Some(spares) = self.by_size.get_mut(capacity.ilog2() as usize) else {
+        let Some(pool) = self.by_size.get_mut(capacity.ilog2() as usize) else {
             return bytes.into();
         };
-        let mut batch = spares.pop().unwrap_or_else(|| Vec::with_capacity(capacity).into());
+        let mut batch = pool.pop().unwrap_or_else(|| Vec::with_capacity(capacity).into());
         let buffer = Arc::make_mut(&mut batch.0);
         buffer.clear();
         buffer.extend_from_slice(bytes);
@@ -55,10 +55,10 @@ impl Spares {
 
     pub(crate) fn keep(&mut self, batch: Batch) {
         let size = batch.0.capacity().checked_ilog2().filter(|_| Arc::strong_count(&batch.0) == 1);
-        if let Some(spares) = size.and_then(|size| self.by_size.get_mut(size as usize))
-            && spares.len() < SPARES_MAX
+        if let Some(pool) = size.and_then(|size| self.by_size.get_mut(size as usize))
+            && pool.len() < SPARES_MAX
         {
-            spares.push(batch);
+            pool.push(batch);
         }
     }
 }
@@ -69,15 +69,15 @@ mod tests {
 
     #[test]
     fn a_buffer_is_reused_only_once_nobody_else_holds_it() {
-        let mut spares = Spares::default();
-        let held = spares.copy_of(b"first");
-        spares.keep(held.clone());
-        let second = spares.copy_of(b"second");
+        let mut spares = BatchPool::default();
+        let held = pool.copy_of(b"first");
+        pool.keep(held.clone());
+        let second = pool.copy_of(b"second");
         assert_eq!((&*held, &*second), (&b"first"[..], &b"second"[..]));
 
         let address = second.as_ptr();
-        spares.keep(second);
-        let third = spares.copy_of(b"third");
+        pool.keep(second);
+        let third = pool.copy_of(b"third");
         assert_eq!((third.as_ptr(), &*third), (address, &b"third"[..]));
     }
 }

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 
-use crate::batch::Spares;
+use crate::batch::BatchPool;
 use crate::{Ballot, Batch, Slot};
 
 /// What keeping a slot costs beyond its batch, so that bounds in bytes also bound tiny batches.
@@ -47,7 +47,7 @@ pub(crate) struct Log {
     decided: Slot,
     end_offset: u64,
     empty: Batch,
-    spares: Spares,
+    pool: BatchPool,
 }
 
 impl Log {
@@ -65,7 +65,7 @@ impl Log {
 
     /// A copy of `bytes`, in memory that a forgotten slot has left if there is any.
     pub(crate) fn value(&mut self, kind: Kind, bytes: &[u8]) -> Value {
-        Value { kind, bytes: self.spares.copy_of(bytes) }
+        Value { kind, bytes: self.pool.copy_of(bytes) }
     }
 
     pub(crate) fn get(&self, slot: Slot) -> Option<&Vote> {
@@ -128,7 +128,7 @@ impl Log {
     pub(crate) fn trim(&mut self, frontier: Slot) {
         if frontier > self.first {
             let forgotten = self.entries.drain(..(frontier.min(self.end()) - self.first) as usize);
-            forgotten.for_each(|entry| self.spares.keep(entry.vote.value.bytes));
+            forgotten.for_each(|entry| self.pool.keep(entry.vote.value.bytes));
             self.first = frontier;
             self.decided = self.decided.max(frontier);
         }

@@ -33,7 +33,7 @@ pub(crate) enum Body {
     /// The sender's membership, as its batch.
     Membership,
     /// The pre-vote: would you follow me? `invited` says that the coordinator asked for it.
-    Canvass { invited: bool },
+    PreVote { invited: bool },
     /// Yes, with any ballot above this one.
     Support { promised: Ballot },
     /// Phase 1a.

@@ -10,13 +10,13 @@ use std::time::Duration;
 use psmr_paxos::HEARTBEAT_INTERVAL;
 use psmr_transport::{Address, CloseReason, ConnectionId, Event, Network};
 
-use crate::commons::{Commons, Orders};
+use crate::context::{Instructions, NodeContext};
 use crate::folder::{Identity, StorageError};
 use crate::limits::VOUCH_MAX;
-use crate::membership::{ClusterId, Phase, Roster, Standing};
+use crate::membership::{ClusterId, NodeInfo, Phase, Roster};
 use crate::security;
 use crate::service::Service;
-use crate::support::{Complaints, printable};
+use crate::support::{ThrottledLog, printable};
 use crate::version::Version;
 use crate::wire::{Caller, Frame, Hello};
 
@@ -28,8 +28,8 @@ const SETTLED_INTERVAL: Duration = Duration::from_millis(500);
 /// A node's control thread. It is driven like a [`Worker`](crate::step::Worker), but only dials, and
 /// blocks on the disk only when the node joins, and at an upgrade.
 pub struct Control<S: Service> {
-    commons: Arc<Commons<S>>,
-    orders: Orders<S>,
+    context: Arc<NodeContext<S>>,
+    instructions: Instructions<S>,
     identity: Identity,
     links: BTreeMap<ConnectionId, Link>,
     /// The versions of the roster and of the directory that the links were made for, and whether
@@ -40,29 +40,33 @@ pub struct Control<S: Service> {
     unsettled_since: Option<Duration>,
     vouch_at: Duration,
     talk_at: Duration,
-    complaints: Complaints,
+    warnings: ThrottledLog,
 }
 
 /// To one worker of a node in the cluster file or the roster.
 struct Link {
     place: (String, Address, usize),
     /// From worker 0: what it last said on a connection that is still up.
-    standing: Option<Standing>,
+    info: Option<NodeInfo>,
 }
 
 impl<S: Service> Control<S> {
-    pub(crate) fn new(commons: Arc<Commons<S>>, orders: Orders<S>, identity: Identity) -> Self {
+    pub(crate) fn new(
+        context: Arc<NodeContext<S>>,
+        instructions: Instructions<S>,
+        identity: Identity,
+    ) -> Self {
         Self {
-            orders,
+            instructions,
             identity,
             links: BTreeMap::new(),
             dialled: None,
-            samples: vec![(0, Duration::ZERO); commons.cluster.workers],
+            samples: vec![(0, Duration::ZERO); context.cluster.workers],
             unsettled_since: None,
             vouch_at: Duration::ZERO,
             talk_at: Duration::ZERO,
-            complaints: Complaints::default(),
-            commons,
+            warnings: ThrottledLog::default(),
+            context,
         }
     }
 
@@ -73,27 +77,25 @@ impl<S: Service> Control<S> {
         let (name, address, worker) = &link.place;
         let cause = match event {
             Event::Connected { connection } => {
-                let (terms, to) = (self.commons.terms.clone(), (name.clone(), *worker));
-                let caller = Caller::Control { node: self.commons.contact.id };
+                let (terms, to) = (self.context.terms.clone(), (name.clone(), *worker));
+                let caller = Caller::Control { node: self.context.contact.id };
                 Hello { terms, to, caller }.send(network, connection);
                 self.talk_at = now;
                 return;
             }
             Event::Closed { reason, .. } => {
-                link.standing = None;
+                link.info = None;
                 let CloseReason::Tls(cause) = reason else { return };
                 format!("has no TLS connection with this one: {cause}")
             }
             Event::Message { bytes, .. } => match Frame::decode(bytes) {
-                Some((Frame::Standing(standing), _)) => {
-                    let workers = self.commons.cluster.workers;
-                    let sound = standing.phase.formed().is_none_or(|(_, r)| r.is_valid(workers));
-                    return link.standing = sound.then_some(*standing);
+                Some((Frame::Info(info), _)) => {
+                    let workers = self.context.cluster.workers;
+                    let sound = info.phase.formed().is_none_or(|(_, r)| r.is_valid(workers));
+                    return link.info = sound.then_some(*info);
                 }
                 Some((Frame::Verdict(Err(cause)), _)) if overdue => {
-                    return self
-                        .complaints
-                        .warn(format!("not admitted: {}", printable(&cause)), now);
+                    return self.warnings.warn(format!("not admitted: {}", printable(&cause)), now);
                 }
                 Some((Frame::Verdict(_) | Frame::Unknown, _)) => return,
                 Some((Frame::Refused(refusal), _)) => {
@@ -103,7 +105,7 @@ impl<S: Service> Control<S> {
             },
             _ => return,
         };
-        self.complaints.warn(format!("node {name} at {address} {cause}"), now);
+        self.warnings.warn(format!("node {name} at {address} {cause}"), now);
     }
 
     /// Does what is due, and returns how long the thread may sleep.
@@ -117,7 +119,7 @@ impl<S: Service> Control<S> {
         network: &mut dyn Network,
         now: Duration,
     ) -> Result<Duration, StorageError> {
-        if self.commons.formed().is_none() {
+        if self.context.formed().is_none() {
             self.form()?;
         }
         self.follow_version()?;
@@ -133,14 +135,14 @@ impl<S: Service> Control<S> {
     }
 
     fn form(&mut self) -> Result<(), StorageError> {
-        let own = self.commons.standing();
-        let founders: Vec<_> = self.founders(&own).map(|(_, standing)| standing).collect();
-        let acceptors = &self.commons.cluster.acceptors;
+        let own = self.context.info();
+        let founders: Vec<_> = self.founders(&own).map(|(_, info)| info).collect();
+        let acceptors = &self.context.cluster.acceptors;
         let phase = own.phase.next(
-            (own.contact.id, self.commons.may_form()),
+            (own.contact.id, self.context.may_form()),
             &founders,
             acceptors,
-            self.standings(),
+            self.infos(),
         );
         if let Phase::Stranger { cluster, .. } = phase {
             self.active_version(cluster)?;
@@ -150,7 +152,7 @@ impl<S: Service> Control<S> {
             (self.identity.joined, self.identity.founding) =
                 (Some((cluster, roster.clone())), founding);
             self.record_version(active)?;
-            self.orders.install_start(founding);
+            self.instructions.install_start(founding);
             let founded = roster.version == 0 && roster.includes(own.contact.id);
             tracing::info!(
                 "{}",
@@ -162,23 +164,23 @@ impl<S: Service> Control<S> {
             // It has got somewhere, and the others may take a moment to follow.
             self.unsettled_since = None;
         }
-        self.commons.enter(phase);
+        self.context.enter(phase);
         Ok(())
     }
 
     /// The newest version that this node or another knows as active in `cluster`. A program that does
     /// not know it could neither execute nor coordinate there.
     fn active_version(&self, cluster: ClusterId) -> Result<Option<Version>, StorageError> {
-        let is_member = |it: &&Standing| it.phase.formed().is_some_and(|(each, _)| each == cluster);
-        let heard = self.standings().filter(is_member).filter_map(|standing| standing.active);
-        let active = heard.chain(self.commons.versions.active.get()).max();
-        let known = active.map_or(Ok(()), |active| self.commons.catalog.program.check(active));
+        let is_member = |it: &&NodeInfo| it.phase.formed().is_some_and(|(each, _)| each == cluster);
+        let heard = self.infos().filter(is_member).filter_map(|info| info.active);
+        let active = heard.chain(self.context.versions.active.get()).max();
+        let known = active.map_or(Ok(()), |active| self.context.catalog.program.check(active));
         known.map_err(|cause| StorageError::Incompatible(format!("the cluster is at {cause}")))?;
         Ok(active)
     }
 
     fn follow_version(&mut self) -> Result<(), StorageError> {
-        let Some(cluster) = self.commons.formed() else { return Ok(()) };
+        let Some(cluster) = self.context.formed() else { return Ok(()) };
         if let Some(active) = self.active_version(cluster)?.filter(|&it| it > self.identity.version)
         {
             self.record_version(active)?;
@@ -188,23 +190,23 @@ impl<S: Service> Control<S> {
     }
 
     fn record_version(&mut self, active: Version) -> Result<(), StorageError> {
-        self.identity.set_version(active, &self.commons.catalog);
-        self.commons.disk.as_ref().map_or(Ok(()), |disk| self.identity.write(disk))?;
-        self.commons.versions.active.raise(active);
-        self.commons.versions.recorded.raise(active);
+        self.identity.set_version(active, &self.context.catalog);
+        self.context.disk.as_ref().map_or(Ok(()), |disk| self.identity.write(disk))?;
+        self.context.versions.active.raise(active);
+        self.context.versions.recorded.raise(active);
         Ok(())
     }
 
     /// A node with the folder of another cluster could never vote here, and would draw clients away
     /// from the nodes that can.
     fn check_cluster(&self) -> Result<(), StorageError> {
-        let Some(ours) = self.commons.formed().filter(|_| self.commons.disk.is_some()) else {
+        let Some(ours) = self.context.formed().filter(|_| self.context.disk.is_some()) else {
             return Ok(());
         };
         let foreign = self
-            .standings()
-            .filter(|standing| standing.phase.formed().is_some_and(|(cluster, _)| cluster != ours));
-        let (cluster, mut names) = (&self.commons.cluster, BTreeSet::new());
+            .infos()
+            .filter(|info| info.phase.formed().is_some_and(|(cluster, _)| cluster != ours));
+        let (cluster, mut names) = (&self.context.cluster, BTreeSet::new());
         names.extend(foreign.map(|each| &*each.contact.name).filter(|n| cluster.node(n).is_ok()));
         if 2 * names.len() <= cluster.nodes.len() {
             return Ok(());
@@ -219,39 +221,39 @@ impl<S: Service> Control<S> {
     /// The file's nodes, and how each stands.
     fn founders<'a>(
         &'a self,
-        own: &'a Standing,
-    ) -> impl Iterator<Item = (String, Option<&'a Standing>)> {
-        self.commons.cluster.nodes.iter().map(move |node| {
+        own: &'a NodeInfo,
+    ) -> impl Iterator<Item = (String, Option<&'a NodeInfo>)> {
+        self.context.cluster.nodes.iter().map(move |node| {
             let place = (node.name.clone(), node.address.clone(), 0);
             let link = self.links.values().find(|link| link.place == place);
-            let heard = link.and_then(|link| link.standing.as_ref());
-            let standing = if node.name == own.contact.name { Some(own) } else { heard };
-            (format!("{} at {}", node.name, node.address), standing)
+            let heard = link.and_then(|link| link.info.as_ref());
+            let info = if node.name == own.contact.name { Some(own) } else { heard };
+            (format!("{} at {}", node.name, node.address), info)
         })
     }
 
-    fn standings(&self) -> impl Iterator<Item = &Standing> {
-        self.links.values().filter_map(|link| link.standing.as_ref())
+    fn infos(&self) -> impl Iterator<Item = &NodeInfo> {
+        self.links.values().filter_map(|link| link.info.as_ref())
     }
 
     /// Says where this node is, asks how the others stand, and asks for this node's place if it lacks it.
     fn talk(&mut self, network: &mut dyn Network, now: Duration) {
-        for (cluster, roster) in self.standings().filter_map(|standing| standing.phase.formed()) {
-            if Some(cluster) == self.commons.formed() {
-                self.commons.learn(roster);
+        for (cluster, roster) in self.infos().filter_map(|info| info.phase.formed()) {
+            if Some(cluster) == self.context.formed() {
+                self.context.learn(roster);
             }
         }
-        let serves = self.standings().any(|standing| standing.serves);
-        self.commons.hears_replica.store(serves, Relaxed);
-        let goals = self.standings().filter_map(|standing| match &standing.phase {
-            Phase::Formed { cluster, goal, .. } if Some(*cluster) == self.commons.formed() => {
+        let serves = self.infos().any(|info| info.serves);
+        self.context.hears_replica.store(serves, Relaxed);
+        let goals = self.infos().filter_map(|info| match &info.phase {
+            Phase::Formed { cluster, goal, .. } if Some(*cluster) == self.context.formed() => {
                 goal.as_ref()
             }
             _ => None,
         });
         let goal = goals.max_by_key(|goal| goal.version);
-        self.commons.change_directory(|directory| directory.hear_goal(goal));
-        let own = self.commons.standing();
+        self.context.change_directory(|directory| directory.hear_goal(goal));
+        let own = self.context.info();
         let known = match &own.phase {
             Phase::Stranger { cluster, roster } | Phase::Formed { cluster, roster, .. } => {
                 Some((*cluster, roster))
@@ -266,14 +268,14 @@ impl<S: Service> Control<S> {
         if let Some((cluster, _)) = known {
             self.tell(network, 0, &Frame::Announce { cluster, contact: own.contact.clone() });
         }
-        self.tell(network, 0, &Frame::AskStanding);
+        self.tell(network, 0, &Frame::AskInfo);
         let settled =
             own.phase.formed().is_some_and(|(_, roster)| roster.nodes.contains(&own.contact));
         self.unsettled_since = (!settled).then(|| self.unsettled_since.unwrap_or(now));
         self.talk_at = now + if settled { SETTLED_INTERVAL } else { HEARTBEAT_INTERVAL };
         match wish {
             Some((cluster, roster)) => self.tell(network, 0, &Frame::Propose { cluster, roster }),
-            None if self.is_overdue(now) => self.complaints.warn(self.explain(&own), now),
+            None if self.is_overdue(now) => self.warnings.warn(self.explain(&own), now),
             None => {}
         }
     }
@@ -283,14 +285,14 @@ impl<S: Service> Control<S> {
     }
 
     /// Why this node has no place, and asks for none.
-    fn explain(&self, own: &Standing) -> String {
+    fn explain(&self, own: &NodeInfo) -> String {
         let name = &own.contact.name;
-        let those = |pick: &dyn Fn(Option<&Standing>) -> bool| {
-            let nodes = self.founders(own).filter(|(_, standing)| pick(*standing));
+        let those = |pick: &dyn Fn(Option<&NodeInfo>) -> bool| {
+            let nodes = self.founders(own).filter(|(_, info)| pick(*info));
             nodes.map(|(node, _)| node).collect::<Vec<_>>().join(", ")
         };
         match &own.phase {
-            Phase::Waiting if self.commons.may_form().is_none() => {
+            Phase::Waiting if self.context.may_form().is_none() => {
                 "this node's data folder is empty, and no node that answers has a cluster. For a new \
                  one, run `psmr form` or `psmr restore`; otherwise see that the folders are mounted, \
                  and start the nodes again"
@@ -327,14 +329,14 @@ impl<S: Service> Control<S> {
         to_self: bool,
     ) {
         let version = known.map_or(0, |(_, roster)| roster.version + 1);
-        let version = [version, self.commons.directory_version()];
+        let version = [version, self.context.directory_version()];
         if self.dialled.replace((version, to_self)) == Some((version, to_self)) {
             return;
         }
-        let (cluster, me) = (&self.commons.cluster, &self.commons.contact);
+        let (cluster, me) = (&self.context.cluster, &self.context.contact);
         let in_file = cluster.nodes.iter().map(|node| (&node.name, node.addresses()));
         // A member that has moved may not know that this node has too, until it is told there.
-        let audience = self.commons.directory().audience();
+        let audience = self.context.directory().audience();
         let members = known.iter().flat_map(|(_, roster)| &roster.nodes).chain(&audience);
         let nodes = in_file.chain(members.map(|node| (&node.name, node.addresses.clone())));
         let mut places = BTreeSet::new();
@@ -351,15 +353,15 @@ impl<S: Service> Control<S> {
         });
         for place in places {
             let connection = security::dial(network, &place.0, &place.1);
-            self.links.insert(connection, Link { place, standing: None });
+            self.links.insert(connection, Link { place, info: None });
         }
     }
 
     /// Speaks for each worker that has stayed inside one turn's execution since the last look.
     fn vouch(&mut self, network: &mut dyn Network, now: Duration) {
-        let Some(cluster) = self.commons.formed() else { return };
+        let Some(cluster) = self.context.formed() else { return };
         for worker in 0..self.samples.len() {
-            let count = self.commons.gauges[worker].busy.load(Relaxed);
+            let count = self.context.gauges[worker].busy.load(Relaxed);
             let (last_count, since) = self.samples[worker];
             if count != last_count || count.is_multiple_of(2) {
                 self.samples[worker] = (count, now);
@@ -368,7 +370,7 @@ impl<S: Service> Control<S> {
             } else {
                 let text =
                     format!("worker {worker} has been in one command for over {VOUCH_MAX:?}");
-                self.complaints.warn(text, now);
+                self.warnings.warn(text, now);
             }
         }
     }

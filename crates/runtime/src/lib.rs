@@ -10,13 +10,12 @@
 pub mod admin;
 mod client;
 mod cluster;
-mod commons;
+mod context;
 mod control;
 mod duties;
 mod folder;
 mod groups;
 
-mod keeper;
 #[cfg(feature = "lab")]
 #[doc(hidden)]
 pub mod lab;
@@ -32,6 +31,7 @@ mod replica;
 pub mod security;
 mod sequencer;
 mod service;
+mod snapshotter;
 mod support;
 mod sync;
 pub mod testing;
@@ -59,7 +59,7 @@ pub use service::{
     Standalone, State, deserialize_size,
 };
 #[doc(hidden)]
-pub use support::Complaints;
+pub use support::ThrottledLog;
 pub use support::random_id;
 
 pub use version::Version;
@@ -73,9 +73,9 @@ pub mod step {
     pub use crate::{
         cluster::Addresses,
         control::Control,
-        keeper::Keeper,
         membership::{Contact, Roster},
-        node::{DoorDriver, Janitors, NodeParts, Setup, Sleeper},
+        node::{DoorDriver, Janitors, NodeParts, Setup, WakeTarget},
+        snapshotter::Snapshotter,
         worker::Worker,
     };
 }

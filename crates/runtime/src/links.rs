@@ -10,7 +10,7 @@ use psmr_transport::{ConnectionId, Network};
 use crate::folder::History;
 use crate::membership::Contact;
 use crate::security;
-use crate::support::Complaints;
+use crate::support::ThrottledLog;
 use crate::wire::{Caller, Frame};
 
 /// How long a new connection may take to say hello.
@@ -66,7 +66,7 @@ pub(crate) struct Links {
     pub(crate) clients: BTreeMap<u64, ActiveLink>,
     pub(crate) paused: Vec<ConnectionId>,
     hello_deadlines: VecDeque<(Duration, ConnectionId)>,
-    pub(crate) complaints: Complaints,
+    pub(crate) warnings: ThrottledLog,
 }
 
 impl Links {
@@ -165,7 +165,7 @@ impl Links {
         while let Some((_, connection)) = self.hello_deadlines.pop_front_if(|(at, _)| *at <= now) {
             if let Some(Link::New { from }) = self.get(connection) {
                 let cause = format!("it sent no hello within {HELLO_TIMEOUT:?}");
-                self.complaints.closed(from, &cause, now);
+                self.warnings.closed(from, &cause, now);
                 network.close(connection);
                 self.forget(connection);
             }

@@ -92,7 +92,7 @@ pub(crate) struct StreamMeters {
     pub(crate) coordinating: Meter,
 }
 
-/// Written by the keeper, or by worker 0.
+/// Written by the snapshotter, or by worker 0.
 #[derive(Default)]
 #[repr(align(128))]
 pub(crate) struct NodeMeters {

@@ -265,13 +265,13 @@ mod tests {
 
     #[test]
     fn a_node_that_starts_beside_a_wrong_clock_takes_the_time_that_the_other_has_kept() {
-        let (mut keeper, mut starter) = (Node::default(), Node::default());
-        assert_eq!(keeper.hear(&[Some(DAY), Some(0), Some(0)]), Some(0));
-        assert_eq!(keeper.hear(&[Some(DAY), None, None]), Some(0));
-        starter.now = keeper.now;
-        let (now, wall) = (keeper.now, keeper.now + Duration::from_secs(TRUE_START as u64));
+        let (mut running, mut starter) = (Node::default(), Node::default());
+        assert_eq!(running.hear(&[Some(DAY), Some(0), Some(0)]), Some(0));
+        assert_eq!(running.hear(&[Some(DAY), None, None]), Some(0));
+        starter.now = running.now;
+        let (now, wall) = (running.now, running.now + Duration::from_secs(TRUE_START as u64));
         starter.time.tick(now, wall);
-        starter.time.record(1, keeper.time.report(now, now), now);
+        starter.time.record(1, running.time.report(now, now), now);
         starter.time.update(0, [0, 1, 2].into_iter(), &[0, 1, 2], now);
         assert_eq!(starter.time.now_us(now), Some(wall.as_micros() as u64));
     }

@@ -35,7 +35,7 @@ pub enum Reached {
     Fence,
     /// A move of partitions between groups that took effect.
     Rebalanced,
-    /// A coordinator that took office after a stream's first.
+    /// A coordinator that was elected after a stream's first.
     Reelection,
     /// A connection that was reset or timed out.
     BrokenConnection,

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use psmr_runtime::{Access, Error};
 
-use crate::witness::CallId;
+use crate::instrumented::CallId;
 use crate::workload::{Command, Reply, Workload};
 
 /// Names a cluster. One that forms anew has another name, and starts empty.

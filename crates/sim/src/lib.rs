@@ -20,21 +20,21 @@
 #![forbid(unsafe_code)]
 
 mod action;
-mod agenda;
 mod check;
 mod coverage;
-mod dice;
 mod given;
 mod history;
+mod instrumented;
 mod layout;
 mod network;
 mod plan;
 mod program;
+mod random;
 mod setup;
 mod sweep;
 mod thread;
+mod timers;
 mod trace;
-mod witness;
 mod workload;
 mod world;
 

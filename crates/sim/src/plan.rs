@@ -6,8 +6,8 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use crate::action::{Action, Change, Crash, DiskFault};
-use crate::dice::{Dice, ms, us};
 use crate::network::{Effect, Link, Obstacle};
+use crate::random::{RngExt, ms, us};
 use crate::setup::Setup;
 use crate::thread::{NODES_MAX, Thread, Threads};
 use crate::workload::Programs;
@@ -301,7 +301,7 @@ impl Planner<'_> {
     /// One node misses some decisions, a second forgets them, and then a third goes away.
     fn amnesia(&mut self, at: Duration, turn: Duration) {
         let first = self.node();
-        let [absent, forgetful, witness] = [0, 1, 2].map(|i| (first + i) % self.nodes);
+        let [absent, forgetful, instrumented] = [0, 1, 2].map(|i| (first + i) % self.nodes);
         use Crash::{BitFlip, PowerCut, PutBack, UnreadablePage, Wipe};
         let how = self.rng.pick(&[PowerCut, BitFlip, UnreadablePage, PutBack, Wipe]);
         self.actions
@@ -309,7 +309,7 @@ impl Planner<'_> {
         self.isolate(Threads::of_node(absent), at, turn);
         self.actions.push((turn, Action::Crash { node: forgetful, how, silent: false }));
         self.start(turn, forgetful);
-        self.isolate(Threads::of_node(witness), turn, turn + ms(1500));
+        self.isolate(Threads::of_node(instrumented), turn, turn + ms(1500));
         for moment in [at, turn.saturating_sub(4 * self.setup.pace.network), turn + ms(1000)] {
             let client = self.rng.usize(..self.setup.clients.len());
             self.flurry(moment, client);
@@ -395,7 +395,7 @@ impl Planner<'_> {
     fn sleeper(&mut self) -> Threads {
         let node = self.node();
         match self.rng.u32(..8) {
-            0 => Thread::Keeper { node }.into(),
+            0 => Thread::Snapshotter { node }.into(),
             1 => Thread::Janitor { node }.into(),
             _ => self.victim(),
         }

@@ -11,7 +11,7 @@ use psmr_runtime::{Cluster, FrontDoor, Service, StorageError};
 use psmr_storage::Write;
 use psmr_transport::{Event, Network};
 
-use crate::witness::{Sighting, Witness};
+use crate::instrumented::{Instrumented, Observation};
 
 type Start<R> =
     dyn FnOnce(&Cluster, usize, Setup, Vec<Box<dyn FrontDoor>>) -> Result<Parts<R>, StorageError>;
@@ -27,10 +27,10 @@ pub(crate) struct Parts<R> {
     /// By worker, for those that have one.
     pub(crate) doors: Vec<Box<dyn Door>>,
     pub(crate) control: Box<dyn Helper>,
-    pub(crate) keeper: Box<dyn Helper>,
+    pub(crate) snapshotter: Box<dyn Helper>,
     pub(crate) janitors: Janitors,
     /// Takes the next command that the service has run.
-    pub(crate) pop_sighting: Box<dyn Fn() -> Option<Sighting<R>>>,
+    pub(crate) pop_observation: Box<dyn Fn() -> Option<Observation<R>>>,
 }
 
 impl<S: Service> Program<S> {
@@ -48,22 +48,22 @@ impl<S: Service> Program<S> {
         convert: fn(T::Reply) -> S::Reply,
     ) -> Self {
         let start = move |file: &Cluster, me, setup, doors: Vec<_>| {
-            let (sender, sightings) = channel();
-            let witness = Witness { service, sightings: Some(sender) };
-            let parts = NodeParts::new(file, me, witness, setup)?;
+            let (sender, observations) = channel();
+            let instrumented = Instrumented { service, observations: Some(sender) };
+            let parts = NodeParts::new(file, me, instrumented, setup)?;
             let doors = doors.into_iter().map(|door| Box::new(parts.attach(door)) as _).collect();
-            let NodeParts { workers, control, keeper, janitors, .. } = parts;
-            let pop_sighting = move || {
-                let Sighting { call, time_us, version, reply } = sightings.try_recv().ok()?;
-                Some(Sighting { call, time_us, version, reply: reply.map(convert) })
+            let NodeParts { workers, control, snapshotter, janitors, .. } = parts;
+            let pop_observation = move || {
+                let Observation { call, time_us, version, reply } = observations.try_recv().ok()?;
+                Some(Observation { call, time_us, version, reply: reply.map(convert) })
             };
             Ok(Parts {
                 workers: workers.into_iter().map(|worker| Box::new(worker) as _).collect(),
                 doors,
                 control: Box::new(control),
-                keeper: Box::new(keeper),
+                snapshotter: Box::new(snapshotter),
                 janitors,
-                pop_sighting: Box::new(pop_sighting),
+                pop_observation: Box::new(pop_observation),
             })
         };
         Self { version: T::VERSION, start: Box::new(start) }
@@ -94,7 +94,7 @@ macro_rules! any_of {
     };
 }
 
-any_of!(Helper for [Control, Keeper] {
+any_of!(Helper for [Control, Snapshotter] {
     fn handle(self: &mut Self, network: &mut dyn Network, event: Event<'_>, now: Duration);
     fn turn(self: &mut Self, network: &mut dyn Network, now: Duration) -> Result<Duration, StorageError>;
 });

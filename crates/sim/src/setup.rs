@@ -6,8 +6,8 @@ use std::time::Duration;
 use fastrand::Rng;
 use psmr_runtime::{ClientOptions, Cluster, Reads, Replies, Storage};
 
-use crate::dice::{Dice, ms, us};
 use crate::layout::Site;
+use crate::random::{RngExt, ms, us};
 use crate::thread::WORKERS_MAX;
 
 pub(crate) struct Setup {

@@ -11,7 +11,7 @@ const THREADS_PER_NODE: usize = WORKERS_MAX + 3;
 pub(crate) enum Thread {
     Worker { node: usize, index: usize },
     Control { node: usize },
-    Keeper { node: usize },
+    Snapshotter { node: usize },
     Janitor { node: usize },
     Client { index: usize },
     Operator,
@@ -25,7 +25,7 @@ impl Thread {
         match self {
             Self::Worker { node, index } => node * THREADS_PER_NODE + index,
             Self::Control { node } => node * THREADS_PER_NODE + WORKERS_MAX,
-            Self::Keeper { node } => node * THREADS_PER_NODE + WORKERS_MAX + 1,
+            Self::Snapshotter { node } => node * THREADS_PER_NODE + WORKERS_MAX + 1,
             Self::Janitor { node } => node * THREADS_PER_NODE + WORKERS_MAX + 2,
             Self::Operator => Self::COUNT - 1,
             Self::Client { index } => NODES_MAX * THREADS_PER_NODE + index,
@@ -38,7 +38,7 @@ impl Thread {
             (NODES_MAX.., _) => Self::Client { index: number - NODES_MAX * THREADS_PER_NODE },
             (node, index @ ..WORKERS_MAX) => Self::Worker { node, index },
             (node, WORKERS_MAX) => Self::Control { node },
-            (node, place) if place == WORKERS_MAX + 1 => Self::Keeper { node },
+            (node, place) if place == WORKERS_MAX + 1 => Self::Snapshotter { node },
             (node, _) => Self::Janitor { node },
         }
     }
@@ -57,7 +57,7 @@ impl fmt::Debug for Thread {
         match self {
             Self::Worker { node, index } => write!(formatter, "n{node}.w{index}"),
             Self::Control { node } => write!(formatter, "n{node}.control"),
-            Self::Keeper { node } => write!(formatter, "n{node}.keeper"),
+            Self::Snapshotter { node } => write!(formatter, "n{node}.snapshotter"),
             Self::Janitor { node } => write!(formatter, "n{node}.janitor"),
             Self::Operator => write!(formatter, "operator"),
             Self::Client { index } => write!(formatter, "c{index}"),

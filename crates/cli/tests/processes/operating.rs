@@ -194,7 +194,7 @@ fn a_node_tells_its_supervisor_how_it_stands_and_logs_json() {
 #[test]
 fn a_node_that_is_told_to_stop_exits_although_its_disk_hangs() {
     let mut running = Running::with_small_logs(Storage::Disk);
-    // The keeper empties this file, and then waits for its lock.
+    // The snapshotter empties this file, and then waits for its lock.
     let mut draft = File::create_new(running.folder("c").join("checkpoint.tmp")).unwrap();
     draft.write_all(b"untouched").and_then(|()| draft.lock()).unwrap();
     let mut load = Load::new(&running);

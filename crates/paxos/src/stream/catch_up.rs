@@ -104,7 +104,7 @@ impl Stream {
                 self.prolong_candidacy(Duration::MAX);
             }
         }
-        self.try_to_take_office();
+        self.try_to_lead();
     }
 
     /// Adopts the promise of a peer that tells of decisions. Otherwise this member could acknowledge

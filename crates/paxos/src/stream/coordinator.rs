@@ -241,7 +241,7 @@ impl Stream {
         Some(ReadIndex { slot, ballot: self.promised, round: coordinator.round + 1 })
     }
 
-    /// Whether the office in which the read arrived still lasts. If not, it is never confirmed.
+    /// Whether the leadership in which the read arrived still lasts. If not, it is never confirmed.
     pub fn may_confirm(&self, read: ReadIndex) -> bool {
         self.is_coordinator() && read.ballot == self.promised
     }
@@ -328,7 +328,7 @@ impl Stream {
         self.raise_horizon();
         self.feed_peers();
         if heartbeat_due {
-            self.review_office();
+            self.review_leadership();
         }
     }
 
@@ -373,7 +373,7 @@ impl Stream {
 
     /// Steps down without a quorum, so that the followers left are free to elect another. Invites a
     /// better coordinator, which spreads coordinators again after a failure.
-    fn review_office(&mut self) {
+    fn review_leadership(&mut self) {
         let timeout = self.election_timeout();
         let Role::Coordinator(coordinator) = &mut self.role else { return };
         let members = &self.membership.members;

@@ -1,7 +1,7 @@
 //! Elections: a pre-vote that disturbs nobody, then phase 1 of Paxos for all open slots at once.
 //!
-//! Any acceptor can win, however far behind it is, because it fetches what it lacks before it takes
-//! office. So the stream goes on whenever one acceptor reaches a quorum.
+//! Any acceptor can win, however far behind it is, because it fetches what it lacks before it starts
+//! to lead. So the stream goes on whenever one acceptor reaches a quorum.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -21,14 +21,14 @@ use crate::{Ballot, Health, Members, NodeId, Slot};
 const DOUBLINGS_MAX: u32 = 8;
 
 /// A pre-vote.
-pub(crate) struct Canvass {
+pub(crate) struct PreVote {
     supporters: BTreeSet<NodeId>,
     highest: Ballot,
     /// Until then it goes on although the coordinator is alive, because that asked for it.
     invited_until: Duration,
 }
 
-impl Canvass {
+impl PreVote {
     pub(crate) fn outlasts_leader(&self, now: Duration) -> bool {
         now < self.invited_until
     }
@@ -81,31 +81,32 @@ impl Stream {
         };
         if let Some(waited) = self.journal.state_pending_for(self.now).filter(|_| electing) {
             // An election takes as long as its promises take to sync, here and likely elsewhere.
-            self.canvass_at = self.now + self.election_timeout() + waited.min(7 * ELECTION_TIMEOUT);
+            self.pre_vote_at =
+                self.now + self.election_timeout() + waited.min(7 * ELECTION_TIMEOUT);
         } else if self.journal.is_stalled(self.now) || self.may_have_forgotten_promises() {
-            self.canvass_at = self.canvass_at.max(self.now + HEARTBEAT_INTERVAL);
+            self.pre_vote_at = self.pre_vote_at.max(self.now + HEARTBEAT_INTERVAL);
         }
-        if self.now >= self.canvass_at && self.votes() {
+        if self.now >= self.pre_vote_at && self.votes() {
             match self.role {
-                Role::Follower(_) => self.start_canvass(false),
+                Role::Follower(_) => self.start_pre_vote(false),
                 Role::Candidate(_) => self.step_down(),
                 Role::Coordinator(_) => {}
             }
         }
     }
 
-    /// Sets the next canvass to `delay` from now, and later for each acceptor that is preferred.
-    pub(crate) fn canvass_after(&mut self, delay: Duration) {
+    /// Sets the next pre-vote to `delay` from now, and later for each acceptor that is preferred.
+    pub(crate) fn pre_vote_after(&mut self, delay: Duration) {
         let successors =
             self.members().acceptors.iter().filter(|&&node| node != self.promised.node);
         let rank = successors.take_while(|&&node| node != self.config.me).count();
         let turn = stretched(HEARTBEAT_INTERVAL, self.longest_round_trip());
-        self.canvass_at = self.now + delay + turn * rank as u32;
+        self.pre_vote_at = self.now + delay + turn * rank as u32;
     }
 
     /// Gives this member's election more time, up to `deadline`, and has the acceptors wait for it.
     pub(crate) fn prolong_candidacy(&mut self, deadline: Duration) {
-        self.canvass_at = self.canvass_at.max(deadline.min(self.now + self.election_timeout()));
+        self.pre_vote_at = self.pre_vote_at.max(deadline.min(self.now + self.election_timeout()));
         for acceptor in self.membership.members.acceptors_but(self.config.me) {
             self.outbox.send(acceptor, Body::Electing { ballot: self.promised });
         }
@@ -114,22 +115,22 @@ impl Stream {
     pub(crate) fn on_invite(&mut self, ballot: Ballot) {
         let following = ballot == self.promised && matches!(self.role, Role::Follower(_));
         if following && self.votes() {
-            self.start_canvass(true);
+            self.start_pre_vote(true);
         }
     }
 
-    fn start_canvass(&mut self, invited: bool) {
+    fn start_pre_vote(&mut self, invited: bool) {
         let invited_until = if invited { self.now + self.election_timeout() } else { self.now };
         let supporters = BTreeSet::new();
-        self.canvass = Some(Canvass { supporters, highest: self.promised, invited_until });
-        self.canvass_at = self.now + HEARTBEAT_INTERVAL.mul_f32(1.0 + self.rng.f32());
+        self.pre_vote = Some(PreVote { supporters, highest: self.promised, invited_until });
+        self.pre_vote_at = self.now + HEARTBEAT_INTERVAL.mul_f32(1.0 + self.rng.f32());
         for acceptor in self.membership.members.acceptors_but(self.config.me) {
-            self.outbox.send(acceptor, Body::Canvass { invited });
+            self.outbox.send(acceptor, Body::PreVote { invited });
         }
         self.on_support(self.config.me, self.promised);
     }
 
-    pub(crate) fn on_canvass(&mut self, from: NodeId, invited: bool) {
+    pub(crate) fn on_pre_vote(&mut self, from: NodeId, invited: bool) {
         let content = match &self.role {
             Role::Follower(follower) => {
                 follower.leader() != Some(from) && self.has_heard_leader(ELECTION_TIMEOUT)
@@ -144,25 +145,25 @@ impl Stream {
     pub(crate) fn on_support(&mut self, from: NodeId, promised: Ballot) {
         let members = &self.membership.members;
         let counts = members.votes(from) && promised.epoch == self.membership.epoch;
-        let Some(canvass) = self.canvass.as_mut().filter(|_| counts) else { return };
-        canvass.supporters.insert(from);
-        canvass.highest = canvass.highest.max(promised);
-        if canvass.supporters.len() < members.quorum() {
+        let Some(pre_vote) = self.pre_vote.as_mut().filter(|_| counts) else { return };
+        pre_vote.supporters.insert(from);
+        pre_vote.highest = pre_vote.highest.max(promised);
+        if pre_vote.supporters.len() < members.quorum() {
             return;
         }
-        let ballot = canvass.highest.max(self.promised).next(self.config.me);
-        self.canvass = None;
+        let ballot = pre_vote.highest.max(self.promised).next(self.config.me);
+        self.pre_vote = None;
         if ballot > self.promised {
             self.promise(ballot);
             self.candidacies = (self.candidacies + 1).min(DOUBLINGS_MAX);
             let deadline = self.now + self.election_timeout() * (4 << self.candidacies);
             self.role = Role::Candidate(Candidate { deadline, ..Candidate::default() });
-            self.canvass_at = self.now + self.election_timeout();
+            self.pre_vote_at = self.now + self.election_timeout();
             // A ballot that a crash could make this member forget might be used twice.
             for acceptor in self.membership.members.acceptors_but(self.config.me) {
                 self.outbox.hold(self.journal.written(), acceptor, Body::Prepare { ballot }, None);
             }
-            self.try_to_take_office();
+            self.try_to_lead();
         }
     }
 
@@ -174,7 +175,7 @@ impl Stream {
         }
         if is_new {
             self.role = Role::Follower(Follower::of_candidate(from));
-            self.canvass = None;
+            self.pre_vote = None;
             self.hear_leader();
         }
         let (decided, end, records) = (self.log.decided(), self.log.end(), self.journal.written());
@@ -213,7 +214,7 @@ impl Stream {
         if open.all(|slot| candidate.reported.contains(&(from, slot))) {
             candidate.promises.insert(from, (decided, health));
             self.fetcher.hurry(self.now);
-            self.try_to_take_office();
+            self.try_to_lead();
         }
     }
 
@@ -225,7 +226,7 @@ impl Stream {
 
     /// Becomes coordinator once enough acceptors have promised and this member holds all that they
     /// know as decided. In each open slot it proposes the vote with the highest ballot again.
-    pub(crate) fn try_to_take_office(&mut self) {
+    pub(crate) fn try_to_lead(&mut self) {
         let health = self.health();
         let Role::Candidate(candidate) = &mut self.role else { return };
         if !candidate.has_heard_enough(health, &self.membership.members)

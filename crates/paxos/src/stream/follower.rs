@@ -100,8 +100,8 @@ impl Stream {
     pub(crate) fn hear_leader(&mut self) {
         let Role::Follower(follower) = &mut self.role else { return };
         follower.heard_at = Some(self.now);
-        self.canvass.take_if(|canvass| !canvass.outlasts_leader(self.now));
-        self.canvass_after(stretched(ELECTION_TIMEOUT, self.round_trip(self.promised.node)));
+        self.pre_vote.take_if(|pre_vote| !pre_vote.outlasts_leader(self.now));
+        self.pre_vote_after(stretched(ELECTION_TIMEOUT, self.round_trip(self.promised.node)));
     }
 
     /// Tells the coordinator what has changed. A follower's votes leave here and nowhere else.

@@ -170,7 +170,7 @@ impl Stream {
             journal.waiting_bytes -= journal.waiting.drain(..count as usize).sum::<usize>();
             journal.waiting_since = (journal.synced < journal.written).then_some(now);
             self.note_point();
-            self.try_to_take_office();
+            self.try_to_lead();
             self.count_votes();
         }
     }

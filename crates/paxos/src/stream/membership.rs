@@ -43,7 +43,7 @@ impl Stream {
             let rank = members.acceptors.iter().take_while(|&&id| id != self.config.me).count();
             self.adopt(Membership { epoch: 1, start: 0, members });
             // Time enough for the preferred acceptor's links to come up, so that it goes first.
-            self.canvass_at = now + ELECTION_TIMEOUT * 2 * rank as u32;
+            self.pre_vote_at = now + ELECTION_TIMEOUT * 2 * rank as u32;
         }
     }
 
@@ -94,7 +94,7 @@ impl Stream {
         }
         let old = std::mem::replace(&mut self.membership, membership);
         let (epoch, was_coordinator) = (self.membership.epoch, self.is_coordinator());
-        (self.outbox.epoch, self.goal, self.canvass) = (epoch, None, None);
+        (self.outbox.epoch, self.goal, self.pre_vote) = (epoch, None, None);
         self.promise(Ballot { epoch, round: self.promised.round, node: 0 });
         self.step_down();
         let others: BTreeSet<_> = old.members.all().chain(self.members().all()).collect();
@@ -102,10 +102,10 @@ impl Stream {
             self.tell_membership(node);
         }
         if was_coordinator {
-            // It has the whole log, so it is the quickest to take office again.
-            self.canvass_at = self.now;
+            // It has the whole log, so it is the quickest to lead again.
+            self.pre_vote_at = self.now;
         } else {
-            self.canvass_after(HEARTBEAT_INTERVAL);
+            self.pre_vote_after(HEARTBEAT_INTERVAL);
         }
         self.learn_own_change();
     }

@@ -28,7 +28,7 @@ use crate::round_trip::stretched;
 use crate::{Ballot, Batch, Config, Envelope, Health, Members, Message, NodeId, Saved, Slot};
 use catch_up::Fetcher;
 use coordinator::Coordinator;
-use election::{Candidate, Canvass};
+use election::{Candidate, PreVote};
 use follower::Follower;
 use journal::Journal;
 use outdated::Outdated;
@@ -55,9 +55,9 @@ pub struct Stream {
     pub(crate) journal: Journal,
     pub(crate) role: Role,
     /// The pre-vote under way, during which a member still follows.
-    pub(crate) canvass: Option<Canvass>,
-    /// When to canvass, unless a coordinator is heard from first.
-    pub(crate) canvass_at: Duration,
+    pub(crate) pre_vote: Option<PreVote>,
+    /// When to start a pre-vote, unless a coordinator is heard from first.
+    pub(crate) pre_vote_at: Duration,
     /// How often this member has been a candidate since the stream last had a coordinator.
     pub(crate) candidacies: u32,
     pub(crate) fetcher: Fetcher,
@@ -97,8 +97,8 @@ impl Stream {
             outdated: None,
             journal: Journal::new(config.durable, &log),
             role: Role::Follower(Follower::default()),
-            canvass: None,
-            canvass_at: now,
+            pre_vote: None,
+            pre_vote_at: now,
             candidacies: 0,
             fetcher: Fetcher::new(now),
             subscribers: Vec::new(),
@@ -134,13 +134,13 @@ impl Stream {
             Body::Behind => {}
             Body::AskPromised => self.on_ask_promised(from),
             Body::Promised { promised } => self.on_promised(from, promised),
-            Body::Canvass { .. }
+            Body::PreVote { .. }
             | Body::Invite { .. }
             | Body::Prepare { .. }
             | Body::Accept { .. }
             | Body::Heartbeat { .. }
                 if self.may_have_forgotten_promises() => {}
-            Body::Canvass { invited } => self.on_canvass(from, invited),
+            Body::PreVote { invited } => self.on_pre_vote(from, invited),
             Body::Support { promised } => self.on_support(from, promised),
             Body::Prepare { ballot } => self.on_prepare(from, ballot),
             Body::Report { ballot, slot, voted, kind } => {
@@ -179,7 +179,7 @@ impl Stream {
         match &mut self.role {
             Role::Follower(follower) if follower.leader() == Some(peer) => {
                 follower.heard_at = None;
-                self.canvass_after(Duration::ZERO);
+                self.pre_vote_after(Duration::ZERO);
             }
             Role::Coordinator(coordinator) => {
                 coordinator.peer(peer).into_iter().for_each(|it| it.disconnect(&self.config));
@@ -238,7 +238,7 @@ impl Stream {
         let heartbeat = self.now + crate::HEARTBEAT_INTERVAL;
         let due = match &self.role {
             Role::Coordinator(coordinator) => coordinator.next_tick(),
-            _ if self.votes() => heartbeat.min(self.canvass_at),
+            _ if self.votes() => heartbeat.min(self.pre_vote_at),
             _ => heartbeat,
         };
         self.journal.mark_at.map_or(due, |mark_at| due.min(mark_at))
@@ -372,7 +372,7 @@ impl Stream {
     /// Becomes a follower of nobody.
     pub(crate) fn step_down(&mut self) {
         self.role = Role::Follower(Follower::default());
-        self.canvass_after(stretched(FETCH_AFTER, self.longest_round_trip()));
+        self.pre_vote_after(stretched(FETCH_AFTER, self.longest_round_trip()));
     }
 
     /// The first slot that this member still has a use for.

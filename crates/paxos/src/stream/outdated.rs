@@ -23,7 +23,7 @@ impl Stream {
     /// Says that this member may have started from older records than it had synced. None of this is
     /// stored, so say it again after a restart, unless it [was repaired](Self::is_repaired).
     pub fn set_outdated(&mut self) {
-        (self.outdated, self.canvass) = (Some(Outdated::default()), None);
+        (self.outdated, self.pre_vote) = (Some(Outdated::default()), None);
         self.outbox.drop_held();
         self.step_down();
     }

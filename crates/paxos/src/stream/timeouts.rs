@@ -14,7 +14,7 @@ impl Stream {
         let is_first = self.round_trips.insert(peer, round_trip).is_none();
         if is_first && self.promised.round == 0 && self.members().acceptors.first() == Some(&peer) {
             // The preferred acceptor goes first, and needs so long to be elected.
-            self.canvass_at = self.canvass_at.max(self.now + 4 * round_trip);
+            self.pre_vote_at = self.pre_vote_at.max(self.now + 4 * round_trip);
         }
         if let Role::Coordinator(coordinator) = &mut self.role
             && let Some(peer) = coordinator.peer(peer)

@@ -185,7 +185,7 @@ fn a_broken_link_brings_the_election_forward() {
 }
 
 #[test]
-fn vouching_keeps_a_silent_coordinator_in_office() {
+fn vouching_keeps_a_silent_coordinator_in_the_lead() {
     let mut net = Net::new(3, 0);
     net.stop(A);
     for _ in 0..30 {

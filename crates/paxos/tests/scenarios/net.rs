@@ -33,7 +33,7 @@ pub(crate) struct Net {
 }
 
 impl Net {
-    /// Replicas, of which the first `acceptors` vote, just after `A` has taken office.
+    /// Replicas, of which the first `acceptors` vote, just after `A` has been elected.
     pub(crate) fn new(acceptors: NodeId, learners: NodeId) -> Self {
         Self::found(acceptors, learners, false)
     }

@@ -13,14 +13,14 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::AdminError;
 use super::survey::{Respondent, Survey, deadline_after};
 use crate::cluster::Cluster;
-use crate::replica::Ledger;
+use crate::replica::GroupMetadata;
 use crate::support::decode;
 use crate::wire::{Action, Frame, NodeState, Run};
 
 /// How often the command that cuts the backup is sent again, until the first bytes arrive.
 const RESEND_AFTER: Duration = Duration::from_millis(500);
 /// The piece of a snapshot that follows the manifest and the shared value.
-const FIRST_LEDGER: usize = 2;
+const FIRST_METADATA: usize = 2;
 
 /// Writes a backup that holds every command acknowledged before the call, and returns its size. The
 /// cluster serves meanwhile. `timeout` bounds each wait, not the whole; `progress` gets the bytes so far.
@@ -72,8 +72,8 @@ fn find_donor(survey: &mut Survey, timeout: Duration) -> Result<(usize, u64), Ad
             let serves = each.report.as_ref().is_some_and(|report| {
                 report.replica && report.state == NodeState::Member && !report.withholds_state
             });
-            let standing = each.standing.as_ref().filter(|_| serves && each.trouble.is_none());
-            Some((index, standing?.contact.id))
+            let info = each.info.as_ref().filter(|_| serves && each.trouble.is_none());
+            Some((index, info?.contact.id))
         })
     };
     let deadline = deadline_after(timeout);
@@ -120,8 +120,8 @@ impl<'a> BackupFile<'a> {
         self.decoder.feed(bytes);
         let damaged = |error: psmr_storage::Error| AdminError::Unavailable(error.to_string());
         while let Some(piece) = self.decoder.next_piece().map_err(damaged)? {
-            if self.pieces == FIRST_LEDGER
-                && decode(&piece).is_some_and(|l: Ledger| l.is_restoring())
+            if self.pieces == FIRST_METADATA
+                && decode(&piece).is_some_and(|l: GroupMetadata| l.is_restoring())
             {
                 let cause = "the cluster holds only part of a backup: its restore is not finished";
                 return Err(AdminError::Refused(cause.into()));

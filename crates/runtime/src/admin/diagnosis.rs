@@ -51,7 +51,7 @@ pub(super) fn problems(
     let has_quorum = streams.iter().all(|stream| lacking(stream, nodes).is_none());
     for (node, workers) in nodes {
         let remarks = [
-            disk(workers).or_else(|| standing(file, node, workers, nodes, has_quorum)),
+            disk(workers).or_else(|| state(file, node, workers, nodes, has_quorum)),
             role(node, file),
             dissent(node, workers, nodes),
             lag(node),
@@ -69,7 +69,7 @@ pub(super) fn problems(
     problems
 }
 
-fn standing(
+fn state(
     file: &Cluster,
     node: &NodeStatus,
     workers: &[Respondent],
@@ -121,7 +121,7 @@ fn standing(
 }
 
 fn is_waiting(node: &Respondent) -> bool {
-    node.standing.as_ref().is_some_and(|standing| standing.phase == Phase::Waiting)
+    node.info.as_ref().is_some_and(|info| info.phase == Phase::Waiting)
 }
 
 fn restore(nodes: &[Answered<'_>]) -> Option<Remark> {

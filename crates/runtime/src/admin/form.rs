@@ -45,7 +45,7 @@ pub(super) fn ensure_formed(
     let (mut survey, mut has_told) = (Survey::new(cluster, 1, Caller::Admin, None)?, false);
     while survey.roster().is_none() {
         let are_empty = survey.each(|each| {
-            let phase = each.standing.as_ref().map(|standing| &standing.phase);
+            let phase = each.info.as_ref().map(|info| &info.phase);
             each.trouble.is_none() && matches!(phase, Some(Phase::Waiting | Phase::Proposing(..)))
         });
         if are_empty {
@@ -62,7 +62,7 @@ pub(super) fn ensure_formed(
                 false => "a cluster forms only when every node of its file runs",
             }));
         }
-        survey.tell_all(&Frame::AskStanding, &[]);
+        survey.tell_all(&Frame::AskInfo, &[]);
         survey.collect(deadline.min(Instant::now() + ASK_EVERY), |all| all.roster().is_some())?;
     }
     Ok(has_told)

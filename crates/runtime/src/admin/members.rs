@@ -99,8 +99,8 @@ fn find_newcomer(
     let config = &cluster.nodes[index];
     let contact = |survey: &Survey| {
         let respondent = &survey.respondents[index];
-        let is_there = respondent.target.address() == config.address;
-        Some(respondent.standing.as_ref().filter(|_| is_there)?.contact.clone())
+        let is_there = respondent.dialer.address() == config.address;
+        Some(respondent.info.as_ref().filter(|_| is_there)?.contact.clone())
     };
     survey
         .collect(deadline.min(Instant::now() + 2 * REFUSAL_STANDS), |all| contact(all).is_some())?;
@@ -118,7 +118,7 @@ fn check_reach(survey: &Survey, roster: &Roster, next: &Roster) -> Result<(), Ad
     let is_up = |id| {
         let mut nodes = roster.nodes.iter().chain(&next.nodes).filter(|node| node.id == id);
         nodes.all(|node| {
-            survey.each(|each| !each.target.is_named(&node.name) || each.trouble.is_none())
+            survey.each(|each| !each.dialer.is_named(&node.name) || each.trouble.is_none())
         })
     };
     roster.check_change(next, is_up).map_err(AdminError::Refused)
@@ -134,7 +134,7 @@ fn propose(
     let (mut accepted, mut refusal) = (false, None::<(Instant, String)>);
     while Instant::now() < deadline {
         survey.tell_all(&Frame::Propose { cluster, roster: next.clone() }, &[]);
-        survey.tell_all(&Frame::AskStanding, &[]);
+        survey.tell_all(&Frame::AskInfo, &[]);
         survey.collect(Instant::now() + ASK_EVERY, |_| false)?;
         match survey.roster().filter(|(_, roster)| roster.version >= next.version) {
             Some((_, roster))

@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::AdminError;
 use super::survey::{ASK_EVERY, Survey, deadline_after};
 use crate::cluster::Cluster;
-use crate::groups::{COMMANDS_PER_GROUP_MIN, Load, PartitionMap, Reading};
+use crate::groups::{COMMANDS_PER_GROUP_MIN, Load, LoadReport, PartitionMap};
 use crate::wire::{Action, Caller, Frame, Run};
 
 /// How long a replica that has not answered is waited for, once another has.
@@ -104,7 +104,7 @@ impl Plan {
         moves: Moves<'_>,
         timeout: Duration,
     ) -> Result<Self, AdminError> {
-        let first = Readings::take(cluster, survey, deadline_after(timeout))?;
+        let first = LoadReports::take(cluster, survey, deadline_after(timeout))?;
         let (mut map, mut load) = (first.map.clone(), Load::default());
         let owners = match moves {
             Moves::ByHand(moves) => by_hand(cluster, &map, moves)?,
@@ -113,7 +113,7 @@ impl Plan {
             }
             Moves::ByLoad(span) => {
                 survey.collect(deadline_after(span), |_| false)?;
-                let last = Readings::take(cluster, survey, deadline_after(timeout))?;
+                let last = LoadReports::take(cluster, survey, deadline_after(timeout))?;
                 (load, map) = (last.since(&first), last.map);
                 let (seen, least) = (load.total(), COMMANDS_PER_GROUP_MIN * cluster.workers as u64);
                 if seen < least {
@@ -140,9 +140,9 @@ impl Plan {
             // Only the coordinator takes it, and only the first copy that is decided moves anything.
             survey.tell_all(&Frame::Submit, &run);
             survey.collect(deadline.min(Instant::now() + ASK_EVERY), |_| false)?;
-            match Readings::take(cluster, survey, deadline) {
-                Ok(Readings { map, .. }) if map.epoch() <= epoch => {}
-                Ok(Readings { map, .. }) if map.owners() == self.owners => return Ok(()),
+            match LoadReports::take(cluster, survey, deadline) {
+                Ok(LoadReports { map, .. }) if map.epoch() <= epoch => {}
+                Ok(LoadReports { map, .. }) if map.owners() == self.owners => return Ok(()),
                 Ok(_) => {
                     let text = "other partitions were moved meanwhile; look, and try again";
                     return Err(AdminError::Unavailable(text.into()));
@@ -192,18 +192,18 @@ fn by_hand(
 }
 
 /// The latest map that a replica knows, and the load of each that has answered.
-struct Readings {
+struct LoadReports {
     map: PartitionMap,
     loads: BTreeMap<usize, Load>,
 }
 
-impl Readings {
+impl LoadReports {
     fn take(
         cluster: &Cluster,
         survey: &mut Survey,
         mut deadline: Instant,
     ) -> Result<Self, AdminError> {
-        let mut answers: BTreeMap<usize, Option<Box<Reading>>> = BTreeMap::new();
+        let mut answers: BTreeMap<usize, Option<Box<LoadReport>>> = BTreeMap::new();
         survey.respondents.iter_mut().for_each(|each| each.inbox.clear());
         loop {
             let silent = |index: &usize| !answers.contains_key(index);
@@ -212,16 +212,17 @@ impl Readings {
             if Instant::now() >= deadline || !silent.iter().any(is_awaited) {
                 break;
             }
-            silent.iter().for_each(|&index| survey.tell(index, &Frame::AskReading, &[]));
+            silent.iter().for_each(|&index| survey.tell(index, &Frame::AskLoad, &[]));
             let has_spoken =
                 |all: &Survey| silent.iter().all(|&i| !all.respondents[i].inbox.is_empty());
             survey.collect(deadline.min(Instant::now() + ASK_EVERY), has_spoken)?;
             for (index, each) in survey.respondents.iter_mut().enumerate() {
                 for (frame, _) in each.inbox.drain(..) {
-                    if let Frame::Reading(reading) = frame {
+                    if let Frame::Load(load_report) = frame {
                         answers.insert(
                             index,
-                            reading.filter(|reading| cluster.accepts_reading(reading)),
+                            load_report
+                                .filter(|load_report| cluster.accepts_load_report(load_report)),
                         );
                     }
                 }
@@ -230,7 +231,7 @@ impl Readings {
                 deadline = deadline.min(Instant::now() + STRAGGLER_WAIT);
             }
         }
-        let maps = answers.values().flatten().map(|reading| &reading.map);
+        let maps = answers.values().flatten().map(|load_report| &load_report.map);
         let map = maps.max_by_key(|map| map.epoch()).cloned();
         let map = map.ok_or_else(|| survey.unavailable("no replica answers"))?;
         let loads = answers.into_iter().filter_map(|(index, it)| Some((index, it?.load)));

@@ -85,13 +85,13 @@ pub fn restore(
 
 /// A replica that came to a backup of a version that it does not know would have to stop.
 fn check_fit(cluster: &Cluster, manifest: &Manifest, survey: &Survey) -> Result<(), AdminError> {
-    for standing in survey.respondents.iter().filter_map(|each| each.standing.as_ref()) {
+    for info in survey.respondents.iter().filter_map(|each| each.info.as_ref()) {
         // The file may spell the service's name in another case than the service does.
         let name =
             Some(&*manifest.origin.service).filter(|it| it.eq_ignore_ascii_case(&cluster.service));
         let layout = (name.unwrap_or(&cluster.service), cluster.partitions);
-        manifest.origin.check(manifest.version, &standing.program, layout).map_err(|cause| {
-            let name = &standing.contact.name;
+        manifest.origin.check(manifest.version, &info.program, layout).map_err(|cause| {
+            let name = &info.contact.name;
             AdminError::Refused(printable(&format!("the backup does not fit node {name}: {cause}")))
         })?;
     }
@@ -124,7 +124,7 @@ impl Window {
         for (index, respondent) in survey.respondents.iter_mut().enumerate() {
             for (frame, _) in respondent.inbox.drain(..) {
                 match frame {
-                    Frame::Office { stream: held, held: true, .. } if held == stream => {
+                    Frame::Leadership { stream: held, held: true, .. } if held == stream => {
                         (self.coordinator, self.sent) = (Some(index), 0);
                     }
                     Frame::Restored(Err(cause)) => {

@@ -14,7 +14,7 @@ use super::backup::BackupFile;
 use crate::cluster::Cluster;
 use crate::folder::{Identity, StoredLog, read_checkpoint};
 use crate::meters::WorkerMeters;
-use crate::replica::{Desk, Image, Replica, Runner, ServicePanic, Slots};
+use crate::replica::{JobQueue, Replica, Runner, ServicePanic, Slots, Snapshot};
 use crate::service::Service;
 use crate::support::Numa;
 use crate::sync::Doorbell;
@@ -55,17 +55,17 @@ pub fn backup_offline<S: Service>(
         "commands that the other nodes acknowledged while node {name} was behind, cut off or \
          down are missing"
     )];
-    let (image, logs) =
+    let (snapshot, logs) =
         read_folder(cluster, me, (&service, &catalog), &mut warnings).map_err(unusable)?;
-    let image =
-        catch_unwind(AssertUnwindSafe(|| replay(cluster, image, &logs, (service, &catalog))));
-    let image = image.map_err(|panic| match panic.downcast::<ServicePanic>() {
+    let snapshot =
+        catch_unwind(AssertUnwindSafe(|| replay(cluster, snapshot, &logs, (service, &catalog))));
+    let snapshot = snapshot.map_err(|panic| match panic.downcast::<ServicePanic>() {
         Ok(panic) => AdminError::Invalid(panic.to_string()),
         Err(panic) => resume_unwind(panic),
     })?;
-    let image = image.map_err(unusable)?;
+    let snapshot = snapshot.map_err(unusable)?;
 
-    let (mut pieces, mut encoder) = (image.into_pieces(0, catalog), Encoder::new());
+    let (mut pieces, mut encoder) = (snapshot.into_pieces(0, catalog), Encoder::new());
     let (mut piece, mut encoded) = (Vec::new(), Vec::new());
     while pieces.next(&mut piece).map_err(AdminError::Invalid)? {
         encoder.piece(&piece, &mut encoded);
@@ -82,7 +82,7 @@ fn read_folder<S: Service>(
     me: usize,
     (service, catalog): (&S, &Arc<Catalog<S>>),
     warnings: &mut Vec<String>,
-) -> Result<(Image<S>, Vec<Votes>), String> {
+) -> Result<(Snapshot<S>, Vec<Votes>), String> {
     if !cluster.nodes[me].replica {
         return Err("the node is only an acceptor, and holds no state".into());
     }
@@ -94,12 +94,15 @@ fn read_folder<S: Service>(
     let identity =
         identity.filter(|each| each.joined.is_some()).ok_or("it holds no cluster's data")?;
     let checkpoint = read_checkpoint(&disk, &identity, catalog, &Numa::default());
-    let image = match checkpoint.map_err(|error| error.to_string())? {
-        Some((image, _)) => image,
-        None => Image::new(cluster, service, identity.founding),
+    let snapshot = match checkpoint.map_err(|error| error.to_string())? {
+        Some((snapshot, _)) => snapshot,
+        None => Snapshot::new(cluster, service, identity.founding),
     };
-    catalog.program.check(image.version()).map_err(|cause| format!("its state is of {cause}"))?;
-    let starts = image.cut.groups.iter().map(|group| group.applied).chain([image.cut.all]);
+    catalog
+        .program
+        .check(snapshot.version())
+        .map_err(|cause| format!("its state is of {cause}"))?;
+    let starts = snapshot.cut.groups.iter().map(|group| group.applied).chain([snapshot.cut.all]);
     let mut logs = Vec::new();
     for (stream, start) in starts.enumerate() {
         let log = StoredLog::read(&disk, cluster, stream, identity.incarnation);
@@ -115,30 +118,30 @@ fn read_folder<S: Service>(
         }));
         logs.push(Votes::new(saved, start));
     }
-    Ok((image, logs))
+    Ok((snapshot, logs))
 }
 
 /// Executes `logs` on this thread, through the workers' own merge.
 fn replay<S: Service>(
     cluster: &Cluster,
-    image: Image<S>,
+    snapshot: Snapshot<S>,
     logs: &[Votes],
     (service, catalog): (S, &Arc<Catalog<S>>),
-) -> Result<Image<S>, String> {
+) -> Result<Snapshot<S>, String> {
     let stuck = "its logs cannot be merged";
     let (all, groups) = logs.split_last().ok_or(stuck)?;
     let doorbells: Vec<_> = groups.iter().map(|_| Arc::new(Doorbell::new(|| {}))).collect();
-    let (service, desk) = (Arc::new(service), Arc::new(Desk::new(Doorbell::new(|| {})).0));
+    let (service, job_queue) = (Arc::new(service), Arc::new(JobQueue::new(Doorbell::new(|| {})).0));
     let runner = |_| {
         Runner::new(
             cluster,
             (service.clone(), catalog.clone()),
-            desk.clone(),
+            job_queue.clone(),
             0,
             WorkerMeters::new(cluster),
         )
     };
-    let mut replicas = Replica::assemble(image, &doorbells, 0, runner);
+    let mut replicas = Replica::assemble(snapshot, &doorbells, 0, runner);
     let mut relay = replicas[0].relay.take().ok_or(stuck)?;
     let mut advance = || {
         let advance = |(replica, log): (&mut Replica<S>, &Votes)| {
@@ -162,7 +165,7 @@ fn replay<S: Service>(
     relay.freeze(sender);
     relay.pass(all);
     advance()?;
-    Image::join(shares.try_iter().collect()).ok_or_else(|| stuck.into())
+    Snapshot::join(shares.try_iter().collect()).ok_or_else(|| stuck.into())
 }
 
 /// All that a node voted for in one stream, then a marker that covers whatever is left in `all`.

@@ -102,7 +102,7 @@ pub struct WorkerStatus {
 pub struct StreamStatus {
     /// A group's number, or `all`.
     pub name: String,
-    /// The node that holds the highest ballot, if it is in office.
+    /// The node that holds the highest ballot, if it has been elected.
     pub coordinator: Option<String>,
     /// By the latest roster, or while none is known by the cluster file.
     pub acceptors: Vec<String>,
@@ -182,7 +182,7 @@ pub fn compare_settings(
 ) -> Result<(), AdminError> {
     let mut survey = Survey::new(cluster, 1, Caller::Admin, None)?;
     survey.terms = Terms::of_service(cluster, service);
-    let agreed = |all: &Survey| !all.each(|each| each.standing.is_none());
+    let agreed = |all: &Survey| !all.each(|each| each.info.is_none());
     let finished = |all: &Survey| agreed(all) || all.each(|each| each.trouble.is_some());
     survey.collect(deadline_after(timeout), finished)?;
     let refusal = survey.respondents.iter().find(|each| each.refuses && !agreed(&survey));
@@ -205,7 +205,7 @@ fn stream_status(cluster: &Cluster, id: usize, survey: &Survey) -> StreamStatus 
     let coordinator = views.clone().find(|(_, view)| view.coordinating && view.ballot == ballot);
     StreamStatus {
         name: cluster.stream_name(id),
-        coordinator: coordinator.map(|(each, _)| each.target.name.clone()),
+        coordinator: coordinator.map(|(each, _)| each.dialer.name.clone()),
         acceptors,
         decided: views.map(|(_, view)| view.decided).max().unwrap_or(0),
         ballot: ballot.round.into(),
@@ -226,7 +226,7 @@ fn node_status(workers: &[Respondent], replica: bool, streams: &[StreamStatus]) 
     let problem = match silent {
         Some(worker) => {
             let cause = worker.trouble.as_deref().unwrap_or("no answer");
-            Some(format!("{}: {cause}", worker.target.address()))
+            Some(format!("{}: {cause}", worker.dialer.address()))
         }
         None if let Some(cause) = first.and_then(|report| report.stopped.as_ref()) => {
             Some(printable(&format!("it has stopped executing: {cause}")))
@@ -239,7 +239,7 @@ fn node_status(workers: &[Respondent], replica: bool, streams: &[StreamStatus]) 
         let report = respondent.report.as_ref()?;
         let placement = report.placement.as_ref();
         Some(WorkerStatus {
-            address: respondent.target.address().to_string(),
+            address: respondent.dialer.address().to_string(),
             core: placement.map(|it| it.core),
             numa_node: placement.and_then(|it| it.numa_node),
             interface: placement.and_then(|it| it.interface.clone()),
@@ -252,10 +252,10 @@ fn node_status(workers: &[Respondent], replica: bool, streams: &[StreamStatus]) 
         })
     };
     let usage = first.and_then(|report| report.usage);
-    let program = first.and(workers[0].standing.as_ref()).map(|standing| &standing.program);
+    let program = first.and(workers[0].info.as_ref()).map(|info| &info.program);
     NodeStatus {
-        name: workers[0].target.name.clone(),
-        address: workers[0].target.address().to_string(),
+        name: workers[0].dialer.name.clone(),
+        address: workers[0].dialer.address().to_string(),
         up: silent.is_none(),
         voting: state == Some(NodeState::Member) && no_quorum.is_none(),
         no_quorum: no_quorum.is_some(),

@@ -9,10 +9,10 @@ use psmr_transport::{CloseReason, Event, Io, Network, Transport};
 use super::AdminError;
 use crate::cluster::{Addresses, Cluster};
 use crate::limits::NODES_MAX;
-use crate::membership::{ClusterId, Contact, Roster, Standing};
+use crate::membership::{ClusterId, Contact, NodeInfo, Roster};
 use crate::security::{self, Role};
 use crate::version::Version;
-use crate::wire::{Caller, Digest, Frame, Target, Terms, WorkerReport, transport_options};
+use crate::wire::{Caller, Dialer, Digest, Frame, Terms, WorkerReport, transport_options};
 
 /// How often a question is asked again while its answer is awaited.
 pub(super) const ASK_EVERY: Duration = Duration::from_millis(25);
@@ -21,8 +21,8 @@ const STRAGGLER_WAIT: Duration = Duration::from_millis(500);
 
 /// One worker that is asked, and its latest answers.
 pub(super) struct Respondent {
-    pub(super) target: Target,
-    pub(super) standing: Option<Standing>,
+    pub(super) dialer: Dialer,
+    pub(super) info: Option<NodeInfo>,
     pub(super) report: Option<WorkerReport>,
     pub(super) digest: Option<Option<Digest>>,
     /// Whatever else it has said, for the caller to take.
@@ -76,23 +76,22 @@ impl Survey {
         deadline: Instant,
     ) -> Result<(Self, ClusterId, Roster), AdminError> {
         let mut survey = Self::new(cluster, 1, Caller::Admin, None)?;
-        let has_spoken = |each: &Respondent| each.standing.is_some() || each.trouble.is_some();
+        let has_spoken = |each: &Respondent| each.info.is_some() || each.trouble.is_some();
         survey.collect(deadline, |all| all.roster().is_some() || all.each(has_spoken))?;
         survey
             .collect(deadline.min(Instant::now() + STRAGGLER_WAIT), |all| all.each(has_spoken))?;
         match survey.roster() {
             Some((id, roster)) => Ok((survey, id, roster)),
-            None if survey.each(|each| each.standing.is_some()) => {
+            None if survey.each(|each| each.info.is_some()) => {
                 Err(survey.unavailable("every node is empty, and no cluster has formed"))
             }
             None => Err(survey.unavailable("no member of the cluster answers")),
         }
     }
 
-    /// The cluster that most nodes belong to, and its latest roster among the standings.
+    /// The cluster that most nodes belong to, and its latest roster among the answers.
     pub(super) fn roster(&self) -> Option<(ClusterId, Roster)> {
-        let known =
-            self.respondents.iter().filter_map(|each| each.standing.as_ref()?.phase.formed());
+        let known = self.respondents.iter().filter_map(|each| each.info.as_ref()?.phase.formed());
         let known = known.filter(|(_, roster)| roster.is_valid(self.groups));
         let following = |id| known.clone().filter(|(other, _)| *other == id).count();
         let latest = known.clone().max_by_key(|(id, roster)| (following(*id), roster.version));
@@ -102,15 +101,15 @@ impl Survey {
     /// The newest version that a node of that cluster knows as active.
     pub(super) fn active_version(&self) -> Option<Version> {
         let (cluster, _) = self.roster()?;
-        let standings = self.respondents.iter().filter_map(|each| each.standing.as_ref());
-        let members = standings.filter(|it| it.phase.formed().is_some_and(|(id, _)| id == cluster));
-        members.filter_map(|standing| standing.active).max()
+        let infos = self.respondents.iter().filter_map(|each| each.info.as_ref());
+        let members = infos.filter(|it| it.phase.formed().is_some_and(|(id, _)| id == cluster));
+        members.filter_map(|info| info.active).max()
     }
 
     /// Whether `respondent` is a replica by the roster, or while none is known by the cluster file.
     /// `None` if it is no member.
     pub(super) fn is_replica(&self, cluster: &Cluster, respondent: &Respondent) -> Option<bool> {
-        let is_it = |name: &str| respondent.target.is_named(name);
+        let is_it = |name: &str| respondent.dialer.is_named(name);
         match &self.members {
             Some((_, nodes)) => {
                 nodes.iter().find(|node| is_it(&node.name)).map(|node| node.replica)
@@ -128,8 +127,8 @@ impl Survey {
         let troubles = self.respondents.iter().filter_map(|each| {
             Some(format!(
                 "; node {} at {}: {}",
-                each.target.name,
-                each.target.address(),
+                each.dialer.name,
+                each.dialer.address(),
                 each.trouble.as_ref()?
             ))
         });
@@ -143,7 +142,7 @@ impl Survey {
 
     /// Sends `frame` to respondent `index`, unless that is not connected or far behind in reading.
     pub(super) fn tell(&mut self, index: usize, frame: &Frame, payload: &[u8]) {
-        let connection = self.respondents[index].target.connection;
+        let connection = self.respondents[index].dialer.connection;
         if self.transport.backlog(connection) < 16 << 20 {
             frame.post(&mut *self.transport, connection, payload);
         }
@@ -164,13 +163,13 @@ impl Survey {
             self.transport.poll(wait, &mut |network, event| {
                 let mut respondents = self.respondents.iter_mut();
                 let Some(each) =
-                    respondents.find(|each| each.target.connection == event.connection())
+                    respondents.find(|each| each.dialer.connection == event.connection())
                 else {
                     return;
                 };
                 if let Event::Connected { connection } = event {
-                    each.target.greet(network, &self.terms, self.caller);
-                    for question in [&Frame::AskStanding].into_iter().chain(&self.question) {
+                    each.dialer.greet(network, &self.terms, self.caller);
+                    for question in [&Frame::AskInfo].into_iter().chain(&self.question) {
                         question.post(network, connection, &[]);
                     }
                 }
@@ -181,7 +180,7 @@ impl Survey {
             }
             news.into_iter().for_each(|(version, nodes)| self.hear_of(version, nodes));
             for each in self.respondents.iter_mut().filter(|each| each.trouble.is_some()) {
-                if each.target.fall_back(&mut *self.transport) {
+                if each.dialer.fall_back(&mut *self.transport) {
                     (each.trouble, each.explained, each.refuses) = (None, false, false);
                 }
             }
@@ -194,11 +193,11 @@ impl Survey {
             return;
         }
         for node in nodes.iter().take(NODES_MAX) {
-            if self.each(|each| !each.target.is_named(&node.name)) {
+            if self.each(|each| !each.dialer.is_named(&node.name)) {
                 self.dial(&node.name, &node.addresses);
             }
-            let named = self.respondents.iter_mut().filter(|each| each.target.is_named(&node.name));
-            named.for_each(|each| each.target.hear(&node.addresses));
+            let named = self.respondents.iter_mut().filter(|each| each.dialer.is_named(&node.name));
+            named.for_each(|each| each.dialer.hear(&node.addresses));
         }
         self.members = Some((version, nodes));
     }
@@ -206,8 +205,8 @@ impl Survey {
     fn dial(&mut self, name: &str, addresses: &Addresses) {
         let network: &mut dyn Network = &mut *self.transport;
         self.respondents.extend((0..self.workers).map(|worker| Respondent {
-            target: Target::dial(network, name, addresses, worker),
-            standing: None,
+            dialer: Dialer::dial(network, name, addresses, worker),
+            info: None,
             report: None,
 
             digest: None,
@@ -240,11 +239,11 @@ impl Respondent {
             self.forbids = refusal.forbidden.then(|| refusal.text());
             return self.fail(refusal.text());
         }
-        self.target.answered();
+        self.dialer.answered();
         self.trouble = None;
         match frame {
             Frame::Nodes { version, nodes } => return Some((version, nodes)),
-            Frame::Standing(standing) => self.standing = Some(*standing),
+            Frame::Info(info) => self.info = Some(*info),
             Frame::Report(report) => self.report = Some(*report),
             Frame::Digest(digest) => self.digest = Some(digest),
             Frame::Unknown => {}

@@ -64,7 +64,7 @@ pub fn upgrade(cluster: &Cluster, timeout: Duration) -> Result<Upgrade, AdminErr
             survey.tell_all(&Frame::Submit, &run);
             send_at = Instant::now() + RESEND_AFTER;
         }
-        survey.tell_all(&Frame::AskStanding, &[]);
+        survey.tell_all(&Frame::AskInfo, &[]);
         survey.tell_all(&Frame::AskReport, &[]);
         survey.collect(deadline.min(Instant::now() + ASK_EVERY), |_| false)?;
     }
@@ -74,8 +74,8 @@ pub fn upgrade(cluster: &Cluster, timeout: Duration) -> Result<Upgrade, AdminErr
 /// The upgrade that the programs of all `members` allow, and the settings that go with it.
 fn plan(survey: &Survey, members: &[Contact]) -> Result<(Upgrade, String), String> {
     let program = |node: &Contact| {
-        let standing = member(survey, node).and_then(|each| each.standing.as_ref());
-        standing.map(|it| (node.name.clone(), &it.program)).ok_or_else(|| {
+        let info = member(survey, node).and_then(|each| each.info.as_ref());
+        info.map(|it| (node.name.clone(), &it.program)).ok_or_else(|| {
             let cause =
                 trouble(survey, node).unwrap_or("it is silent, or not yet back in its place");
             format!("every member must run, and node {} does not answer: {cause}", node.name)
@@ -99,13 +99,12 @@ fn plan(survey: &Survey, members: &[Contact]) -> Result<(Upgrade, String), Strin
 
 /// The respondent that has answered as this very incarnation.
 fn member<'a>(survey: &'a Survey, node: &Contact) -> Option<&'a Respondent> {
-    let is_it =
-        |each: &&Respondent| each.standing.as_ref().is_some_and(|it| it.contact.id == node.id);
+    let is_it = |each: &&Respondent| each.info.as_ref().is_some_and(|it| it.contact.id == node.id);
     survey.respondents.iter().filter(|each| each.trouble.is_none()).find(is_it)
 }
 
 fn trouble<'a>(survey: &'a Survey, node: &Contact) -> Option<&'a str> {
-    survey.respondents.iter().find(|each| each.target.is_named(&node.name))?.trouble.as_deref()
+    survey.respondents.iter().find(|each| each.dialer.is_named(&node.name))?.trouble.as_deref()
 }
 
 /// Of nodes with the newest version that each knows: those that are behind, and one that is not.

@@ -77,7 +77,7 @@ impl<S: Service> Client<S> {
     /// Starts `command` at once, whether or not the call is ever awaited. It never blocks: up to
     /// [`WINDOW_MAX`] commands wait for room in the window, and more are not done.
     pub fn submit(&self, command: S::Command) -> Call<S::Reply> {
-        let call = Call(Arc::new(Mutex::new(Outcome { result: None, waker: None })));
+        let call = Call(Arc::new(Mutex::new(Completion { result: None, waker: None })));
         let promise = Promise(Some(call.0.clone()));
         let request = Request { command, promise, submitted_at: Instant::now() };
         match self.0.requests.as_ref().map(|requests| requests.try_send(request)) {
@@ -147,14 +147,14 @@ fn serve<S: Service>(
 }
 
 /// A command under way: a future for any executor, which can also be [waited for](Self::wait).
-pub struct Call<R>(Arc<Mutex<Outcome<R>>>);
+pub struct Call<R>(Arc<Mutex<Completion<R>>>);
 
-struct Outcome<R> {
+struct Completion<R> {
     result: Option<Result<R, Error>>,
     waker: Option<Waker>,
 }
 
-fn lock<R>(outcome: &Mutex<Outcome<R>>) -> MutexGuard<'_, Outcome<R>> {
+fn lock<R>(outcome: &Mutex<Completion<R>>) -> MutexGuard<'_, Completion<R>> {
     outcome.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
@@ -197,7 +197,7 @@ impl Wake for Unpark {
 }
 
 /// The other end of a [`Call`]. Dropped unkept, it says that the client has stopped.
-struct Promise<R>(Option<Arc<Mutex<Outcome<R>>>>);
+struct Promise<R>(Option<Arc<Mutex<Completion<R>>>>);
 
 impl<R> Promise<R> {
     fn keep(mut self, result: Result<R, Error>) {

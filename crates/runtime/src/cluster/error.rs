@@ -38,19 +38,19 @@ impl std::error::Error for ClusterError {}
 
 /// A broken rule. Rules see values and not text, so they name the key that is to blame.
 pub(super) struct Mistake {
-    pub(super) place: Place,
+    pub(super) place: FileKey,
     pub(super) cause: String,
 }
 
 impl Mistake {
-    pub(super) fn new(place: Place, cause: impl Into<String>) -> Mistake {
+    pub(super) fn new(place: FileKey, cause: impl Into<String>) -> Mistake {
         Mistake { place, cause: cause.into() }
     }
 }
 
 /// A key of the file.
 #[derive(Clone, Copy)]
-pub(super) enum Place {
+pub(super) enum FileKey {
     Top(&'static str),
     /// In the `[[node]]` table with this index.
     Node(usize, &'static str),

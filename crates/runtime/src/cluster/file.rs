@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::error::{ClusterError, Mistake, Place};
+use super::error::{ClusterError, FileKey, Mistake};
 use super::lenient::{Lenient, Misfit};
 use super::source::{ClusterSource, find};
 use super::values::{AddressText, CommandText, IoKeyword, Size, StreamName};
@@ -156,7 +156,7 @@ impl File {
         // Streams can be laid out only over sound numbers of workers and nodes.
         rules::check_settings(&cluster)?;
         for (index, node) in self.node.iter().enumerate() {
-            let mistake = |cause| Mistake::new(Place::Node(index, "cores"), cause);
+            let mistake = |cause| Mistake::new(FileKey::Node(index, "cores"), cause);
             cluster.nodes.push(node.build(folder, workers).map_err(mistake)?);
         }
         rules::check_nodes(&cluster)?;
@@ -172,11 +172,11 @@ impl File {
             (0..self.node.len()).filter(|&node| self.node[node].role != Role::Replica).collect();
         if able.is_empty() {
             let cause = r#"no node can be an acceptor: every one has role = "replica""#;
-            return Err(Mistake::new(Place::Node(0, "role"), cause));
+            return Err(Mistake::new(FileKey::Node(0, "role"), cause));
         }
         let mut named = vec![None; cluster.workers + 1];
         for (index, table) in self.stream.iter().enumerate() {
-            let mistake = |key, cause| Mistake::new(Place::Stream(index, key), cause);
+            let mistake = |key, cause| Mistake::new(FileKey::Stream(index, key), cause);
             let stream = table.name.index(cluster.workers).map_err(|why| mistake("name", why))?;
             let acceptors =
                 table.resolve(cluster, &able).map_err(|why| mistake("acceptors", why))?;

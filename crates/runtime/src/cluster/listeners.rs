@@ -8,7 +8,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use psmr_transport::Address;
 
-use super::error::{Mistake, Place};
+use super::error::{FileKey, Mistake};
 use super::{Cluster, NodeConfig};
 
 pub(super) fn check(cluster: &Cluster) -> Result<(), Mistake> {
@@ -36,7 +36,7 @@ fn listeners(cluster: &Cluster, index: usize) -> Vec<Listener<'_>> {
     let node = &cluster.nodes[index];
     let listener = |key, address, ports| Listener {
         node,
-        place: Place::Node(index, key),
+        place: FileKey::Node(index, key),
         key,
         address,
         ports,
@@ -45,7 +45,7 @@ fn listeners(cluster: &Cluster, index: usize) -> Vec<Listener<'_>> {
     let ports = if has_own { 1 } else { cluster.workers };
     let mut all = vec![listener("address", node.address.clone(), ports)];
     all.extend((ports..cluster.workers).map(|worker| Listener {
-        place: Place::Worker(index, worker, "address"),
+        place: FileKey::Worker(index, worker, "address"),
         ..listener("address", node.worker_address(worker), 1)
     }));
     all.extend(node.redis.clone().map(|address| listener("redis", address, 1)));
@@ -56,7 +56,7 @@ fn listeners(cluster: &Cluster, index: usize) -> Vec<Listener<'_>> {
 /// A run of ports that a node listens on.
 struct Listener<'a> {
     node: &'a NodeConfig,
-    place: Place,
+    place: FileKey,
     key: &'static str,
     address: Address,
     ports: usize,

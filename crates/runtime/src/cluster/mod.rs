@@ -21,12 +21,12 @@ use psmr_transport::Io;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use crate::groups::{Groups, PartitionMap, Reading, StreamId};
+use crate::groups::{Groups, LoadReport, PartitionMap, StreamId};
 
 pub use addresses::Addresses;
 pub use command_id::CommandId;
 pub use error::ClusterError;
-use error::{Mistake, Place};
+use error::{FileKey, Mistake};
 pub use node::{NodeConfig, WorkerConfig};
 pub(crate) use rules::check_name;
 use source::ClusterSource;
@@ -150,7 +150,7 @@ impl Cluster {
             || {
                 let names = names.join("` or `");
                 let cause = format!("the service is `{}`, but this needs `{names}`", self.service);
-                self.source.explain(&Mistake::new(Place::Top("service"), cause))
+                self.source.explain(&Mistake::new(FileKey::Top("service"), cause))
             },
         )
     }
@@ -186,8 +186,8 @@ impl Cluster {
         map.has_shape(Groups::first(self.workers), self.partitions)
     }
 
-    pub(crate) fn accepts_reading(&self, reading: &Reading) -> bool {
-        self.accepts_map(&reading.map) && reading.load.0.len() == self.partitions
+    pub(crate) fn accepts_load_report(&self, load_report: &LoadReport) -> bool {
+        self.accepts_map(&load_report.map) && load_report.load.0.len() == self.partitions
     }
 
     fn find_node(&self, name: &str) -> Result<usize, String> {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use psmr_transport::Io;
 
-use super::error::{Mistake, Place};
+use super::error::{FileKey, Mistake};
 use super::{Cluster, WorkerConfig, check_certificate_name, listeners};
 use crate::limits::{NODES_MAX, PARTITIONS_MAX, WORKERS_MAX};
 
@@ -16,7 +16,7 @@ const BUSY_POLL_MAX: Duration = Duration::from_millis(10);
 
 pub(super) fn check_settings(cluster: &Cluster) -> Result<(), Mistake> {
     let &Cluster { workers, partitions, log_bytes, .. } = cluster;
-    let mistake = |key, cause: String| Err(Mistake::new(Place::Top(key), cause));
+    let mistake = |key, cause: String| Err(Mistake::new(FileKey::Top(key), cause));
     for (key, name) in [("name", &cluster.name), ("service", &cluster.service)] {
         check_name(name).or_else(|cause| mistake(key, cause))?;
     }
@@ -44,16 +44,16 @@ pub(super) fn check_settings(cluster: &Cluster) -> Result<(), Mistake> {
 pub(super) fn check_nodes(cluster: &Cluster) -> Result<(), Mistake> {
     if cluster.nodes.is_empty() {
         let cause = "there is no node; add a [[node]] table with a name and an address";
-        return Err(Mistake::new(Place::Top("node"), cause));
+        return Err(Mistake::new(FileKey::Top("node"), cause));
     }
     if cluster.nodes.len() > NODES_MAX {
         let cause = format!("a cluster has at most {NODES_MAX} nodes");
-        return Err(Mistake::new(Place::Node(NODES_MAX, "name"), cause));
+        return Err(Mistake::new(FileKey::Node(NODES_MAX, "name"), cause));
     }
     (0..cluster.nodes.len()).try_for_each(|index| check_node(cluster, index))?;
     if !cluster.nodes.iter().any(|node| node.replica) {
         let cause = r#"there is no replica: every node has role = "acceptor""#;
-        return Err(Mistake::new(Place::Node(0, "role"), cause));
+        return Err(Mistake::new(FileKey::Node(0, "role"), cause));
     }
     listeners::check(cluster)
 }
@@ -61,7 +61,7 @@ pub(super) fn check_nodes(cluster: &Cluster) -> Result<(), Mistake> {
 fn check_node(cluster: &Cluster, index: usize) -> Result<(), Mistake> {
     let (earlier, node) = (&cluster.nodes[..index], &cluster.nodes[index]);
     let name = &node.name;
-    let mistake = |key, cause: String| Err(Mistake::new(Place::Node(index, key), cause));
+    let mistake = |key, cause: String| Err(Mistake::new(FileKey::Node(index, key), cause));
     check_name(name).or_else(|cause| mistake("name", cause))?;
     if let (Some(_), Err(cause)) = (&cluster.tls, check_certificate_name(name)) {
         return mistake("name", cause);
@@ -88,7 +88,7 @@ fn check_worker(cluster: &Cluster, node_index: usize, index: usize) -> Result<()
     let (name, worker, is_xdp) = (&node.name, node.worker(index), cluster.io_of(node) == Io::Xdp);
     let mistake = |key, cause: &str| {
         let cause = format!("worker {index} of node `{name}` {cause}");
-        Err(Mistake::new(Place::Worker(node_index, index, key), cause))
+        Err(Mistake::new(FileKey::Worker(node_index, index, key), cause))
     };
     if index == 0 && node.worker_address(0) != node.address {
         return mistake("address", "listens on the node's own address, so the two must be equal");
@@ -133,7 +133,7 @@ pub(crate) fn check_name(name: &str) -> Result<(), String> {
 }
 
 pub(super) fn check_streams(cluster: &Cluster) -> Result<(), Mistake> {
-    let mistake = |cause: String| Mistake::new(Place::Top("stream"), cause);
+    let mistake = |cause: String| Mistake::new(FileKey::Top("stream"), cause);
     let (workers, streams) = (cluster.workers, cluster.acceptors.len());
     if streams != workers + 1 {
         let needed = format!("{workers} workers need {} streams", workers + 1);
@@ -148,7 +148,7 @@ pub(super) fn check_streams(cluster: &Cluster) -> Result<(), Mistake> {
                 "node `{}` is only an acceptor, but of no stream; name it in a [[stream]] table",
                 node.name
             );
-            return Err(Mistake::new(Place::Node(index, "role"), cause));
+            return Err(Mistake::new(FileKey::Node(index, "role"), cause));
         }
     }
     Ok(())

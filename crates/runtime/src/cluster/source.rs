@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::error::{ClusterError, Mistake, Place};
+use super::error::{ClusterError, FileKey, Mistake};
 
 const FILE_BYTES_MAX: usize = 1 << 20;
 
@@ -62,16 +62,16 @@ impl ClusterSource {
     }
 
     /// The offset of a key, or that of its table if the key was left at its default.
-    fn locate(&self, place: Place) -> Option<usize> {
+    fn locate(&self, place: FileKey) -> Option<usize> {
         let document = self.document().ok()?;
         let (table, key) = match place {
-            Place::Top(key) => return Some(find(&document, key).next()?.span().start),
-            Place::Node(index, key) => (nth_table(&document, "node", index)?, key),
-            Place::Worker(node, index, key) => {
+            FileKey::Top(key) => return Some(find(&document, key).next()?.span().start),
+            FileKey::Node(index, key) => (nth_table(&document, "node", index)?, key),
+            FileKey::Worker(node, index, key) => {
                 let node = nth_table(&document, "node", node)?;
                 (nth_table(node.get_ref().as_table()?, "worker", index).unwrap_or(node), key)
             }
-            Place::Stream(index, key) => (nth_table(&document, "stream", index)?, key),
+            FileKey::Stream(index, key) => (nth_table(&document, "stream", index)?, key),
         };
         Some(find(table.get_ref().as_table()?, key).next().unwrap_or(table).span().start)
     }

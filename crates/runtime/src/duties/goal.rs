@@ -26,20 +26,20 @@ impl Duties {
     ) -> Option<Result<(), String>> {
         let all = Some(&mut self.all).filter(|all| all.stream.is_coordinator())?;
         let current = Roster::of(all.stream.members())?;
-        let mut directory = host.commons.directory();
+        let mut directory = host.context.directory();
         if current == next || directory.goal.as_ref() == Some(&next) {
             return Some(Ok(()));
         }
         if directory.goal.is_some() {
             return Some(Err("another change is under way".into()));
         }
-        if !next.is_valid(host.commons.cluster.workers) {
+        if !next.is_valid(host.context.cluster.workers) {
             return Some(Err("the cluster would have no replica, or is otherwise unsound".into()));
         }
         let is_newcomer =
             |id: NodeId| !current.includes(id) && directory.announced().any(|node| node.id == id);
         // A node that has just died was heard lately, and a newcomer that is invited stays for good.
-        let is_linked = |id| id == host.commons.contact.id || host.links.peer(id).is_some();
+        let is_linked = |id| id == host.context.contact.id || host.links.peer(id).is_some();
         let is_up = |id| all.stream.hears(id) && is_linked(id) || is_newcomer(id);
         let verdict = current.check_change(&next, is_up);
         if verdict.is_ok() {
@@ -57,7 +57,7 @@ impl Duties {
             self.goal.until.take_if(|until| stream.goal().is_none() || host.now > *until).is_some();
         if has_ended {
             stream.set_goal(None);
-            host.commons.directory().goal = None;
+            host.context.directory().goal = None;
         }
         std::mem::take(&mut self.goal.is_new) || has_ended
     }

@@ -22,18 +22,18 @@ pub(crate) struct MarkSharing {
 
 impl MarkSharing {
     pub(crate) fn turn<S: Service>(&mut self, host: &Host<'_, S>, network: &mut dyn Network) {
-        let Host { commons, now, .. } = *host;
-        let Some(history) = commons.history.as_deref() else { return };
+        let Host { context, now, .. } = *host;
+        let Some(history) = context.history.as_deref() else { return };
         let is_tick = now >= self.tick_at;
         if !is_tick && (now < self.tell_at || history.news() == self.news) {
             return;
         }
         (self.news, self.tell_at) = (history.news(), now + HEARTBEAT_INTERVAL);
         if is_tick {
-            let logged_bytes = commons.logged_bytes();
+            let logged_bytes = context.logged_bytes();
             history.tick(logged_bytes != self.logged_bytes);
             (self.logged_bytes, self.tick_at) = (logged_bytes, now + TICK_INTERVAL);
-            commons.store_history_soon();
+            context.store_history_soon();
         }
         for node in host.roster.iter().flat_map(|roster| &roster.nodes) {
             host.links.tell_marks(network, node.id, Some(history));

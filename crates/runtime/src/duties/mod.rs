@@ -13,14 +13,14 @@ use std::time::Duration;
 use psmr_paxos::NodeId;
 use psmr_transport::Network;
 
-use crate::commons::Commons;
+use crate::context::NodeContext;
 use crate::groups::Groups;
 use crate::links::Links;
 use crate::membership::{Contact, Roster};
 use crate::replica::{Markers, Replica};
 use crate::sequencer::Sequencer;
 use crate::service::Service;
-use crate::wire::{Action, Frame, Pulse, Run};
+use crate::wire::{Action, Frame, Gossip, Run};
 use digests::Digests;
 use goal::Goal;
 use marks::MarkSharing;
@@ -28,9 +28,9 @@ use own_clock::OwnClock;
 use partitions::Partitions;
 use transfers::Transfers;
 
-const PULSE_INTERVAL: Duration = Duration::from_secs(1);
+const GOSSIP_INTERVAL: Duration = Duration::from_secs(1);
 /// How long what a replica has said in one still counts.
-const PULSE_LASTS: Duration = PULSE_INTERVAL.saturating_mul(2);
+const GOSSIP_LASTS: Duration = GOSSIP_INTERVAL.saturating_mul(2);
 
 pub(crate) struct Duties {
     /// The stream `all`, and the markers that it calls for.
@@ -42,12 +42,12 @@ pub(crate) struct Duties {
     pub(crate) own_clock: OwnClock,
     pub(crate) partitions: Partitions,
     pub(crate) transfers: Transfers,
-    pulse_at: Duration,
+    gossip_at: Duration,
 }
 
 /// What the duties borrow of their worker.
 pub(crate) struct Host<'a, S: Service> {
-    pub(crate) commons: &'a Commons<S>,
+    pub(crate) context: &'a NodeContext<S>,
     pub(crate) group: &'a mut Sequencer,
     pub(crate) links: &'a mut Links,
     pub(crate) replica: Option<&'a mut Replica<S>>,
@@ -58,72 +58,72 @@ pub(crate) struct Host<'a, S: Service> {
 
 impl<S: Service> Host<'_, S> {
     fn replicas(&self) -> Vec<Contact> {
-        replicas_of(self.commons)
+        replicas_of(self.context)
     }
 }
 
-fn replicas_of<S: Service>(commons: &Commons<S>) -> Vec<Contact> {
-    let directory = commons.directory();
+fn replicas_of<S: Service>(context: &NodeContext<S>) -> Vec<Contact> {
+    let directory = context.directory();
     let nodes = directory.roster.iter().flat_map(|roster| &roster.nodes);
     nodes.filter(|node| node.replica).cloned().collect()
 }
 
 impl Duties {
     pub(crate) fn new(all: Sequencer) -> Self {
-        let (markers, digests, goal, marks, own_clock, partitions, transfers, pulse_at) =
+        let (markers, digests, goal, marks, own_clock, partitions, transfers, gossip_at) =
             Default::default();
-        Self { all, markers, digests, goal, marks, own_clock, partitions, transfers, pulse_at }
+        Self { all, markers, digests, goal, marks, own_clock, partitions, transfers, gossip_at }
     }
 
     /// Proposes in `all`, and tells the groups what it has decided. `format` is the active one.
     pub(crate) fn sequence<S: Service>(&mut self, host: Host<'_, S>, is_fit: bool, format: u32) {
-        let (Commons { wanted, doorbells, .. }, all) = (host.commons, &mut self.all);
+        let (NodeContext { wanted, doorbells, .. }, all) = (host.context, &mut self.all);
         all.stream.set_fit(is_fit);
         if wanted.take_fence() {
             all.stream.ask_for_fence();
         }
         all.propose(format, host.now);
         self.markers.note(&all.stream, wanted, doorbells);
-        if let Some(Replica { relay: Some(relay), board, .. }) = host.replica {
-            all.stream.set_applied(board.note(relay.pass(&all.stream)));
+        if let Some(Replica { relay: Some(relay), progress, .. }) = host.replica {
+            all.stream.set_applied(progress.note(relay.pass(&all.stream)));
         }
     }
 
     /// Passes on what commands for all groups have changed: the version, a restore, and the map.
-    pub(crate) fn follow_ledger<S: Service>(
+    pub(crate) fn follow_metadata<S: Service>(
         &mut self,
         host: Host<'_, S>,
         network: &mut dyn Network,
     ) {
-        let Host { commons, links, replica, .. } = host;
-        let Some(replica) = replica.filter(|it| !it.board.is_halted()) else { return };
+        let Host { context, links, replica, .. } = host;
+        let Some(replica) = replica.filter(|it| !it.progress.is_halted()) else { return };
         let known = self.partitions.epoch();
-        let newer = replica.executor.with_ledger(|ledger| {
-            commons.versions.active.raise(ledger.version);
-            commons.versions.executed.raise(ledger.version);
-            commons.meters.node.restoring.set(ledger.is_restoring().into());
-            ledger.map.as_ref().filter(|map| map.epoch() > known).cloned()
+        let newer = replica.executor.with_metadata(|metadata| {
+            context.versions.active.raise(metadata.version);
+            context.versions.executed.raise(metadata.version);
+            context.meters.node.restoring.set(metadata.is_restoring().into());
+            metadata.map.as_ref().filter(|map| map.epoch() > known).cloned()
         });
-        if let Some(map) = newer.flatten().filter(|map| commons.cluster.accepts_map(map)) {
+        if let Some(map) = newer.flatten().filter(|map| context.cluster.accepts_map(map)) {
             tracing::info!(epoch = map.epoch(), "partitions have moved, to map {}", map.epoch());
-            commons.meters.node.map_epoch.set(map.epoch());
+            context.meters.node.map_epoch.set(map.epoch());
             links.tell_clients(network, &Frame::Map(map.clone()));
             self.partitions.map = Some(map);
         }
     }
 
     /// Once a second: tells the peers of this replica, and acts on what they have told.
-    pub(crate) fn pulse<S: Service>(&mut self, host: &mut Host<'_, S>, network: &mut dyn Network) {
-        if host.now < self.pulse_at {
+    pub(crate) fn gossip<S: Service>(&mut self, host: &mut Host<'_, S>, network: &mut dyn Network) {
+        if host.now < self.gossip_at {
             return;
         }
-        self.pulse_at = host.now + PULSE_INTERVAL;
+        self.gossip_at = host.now + GOSSIP_INTERVAL;
         if host.replica.is_some() {
-            let pulse = self.digests.pulse(host, self.partitions.take_reading(host.commons));
-            let frame = Frame::Pulse(Box::new(pulse));
+            let gossip = self.digests.gossip(host, self.partitions.take_load_report(host.context));
+            let frame = Frame::Gossip(Box::new(gossip));
             host.links.tell_peers(network, &frame);
-            if let Frame::Pulse(pulse) = frame {
-                self.on_pulse(host, host.commons.contact.id, *pulse);
+            if let Frame::Gossip(gossip) = frame {
+                self.on_gossip(host, host.context.contact.id, *gossip);
             }
         }
         let coordinates = self.all.stream.is_coordinator();
@@ -133,22 +133,24 @@ impl Duties {
         self.digests.publish(host);
     }
 
-    pub(crate) fn on_pulse<S: Service>(
+    pub(crate) fn on_gossip<S: Service>(
         &mut self,
         host: &mut Host<'_, S>,
         from: NodeId,
-        pulse: Pulse,
+        gossip: Gossip,
     ) {
         let replicas = host.replicas();
         let Some(sender) = replicas.iter().find(|replica| replica.id == from) else { return };
-        if from != host.commons.contact.id {
-            self.digests.compare(host, sender, &pulse);
+        if from != host.context.contact.id {
+            self.digests.compare(host, sender, &gossip);
         }
-        if let Some(slice) = self.digests.next_audit(from, &pulse, host.now) {
+        if let Some(slice) = self.digests.next_audit(from, &gossip, host.now) {
             self.propose(host, Action::Audit { start: slice.start, end: slice.end }, &[]);
         }
-        if let Some(reading) = pulse.reading.filter(|it| host.commons.cluster.accepts_reading(it)) {
-            self.partitions.hear(from, reading, host.now);
+        if let Some(load_report) =
+            gossip.load_report.filter(|it| host.context.cluster.accepts_load_report(it))
+        {
+            self.partitions.hear(from, load_report, host.now);
         }
     }
 
@@ -159,7 +161,7 @@ impl Duties {
         action: Action,
         bytes: &[u8],
     ) {
-        let Commons { cluster, contact, .. } = host.commons;
+        let NodeContext { cluster, contact, .. } = host.context;
         let everyone = Groups::first(cluster.workers);
         let sequencer = if cluster.stream_of(everyone) == self.all.id {
             &mut self.all

@@ -29,7 +29,7 @@ impl OwnClock {
         error_us: i64,
         now: Duration,
     ) {
-        let meters = &host.commons.meters.node;
+        let meters = &host.context.meters.node;
         meters.clock_error_us.set(error_us.cast_unsigned());
         let was_wrong = std::mem::replace(&mut self.is_wrong, error_us.abs() > TOLERANCE_US);
         if !self.is_wrong {
@@ -41,7 +41,7 @@ impl OwnClock {
             meters.clock_faults.add(1);
             let text =
                 format!("this node's clock is {}, and is not followed", describe_error(error_us));
-            host.links.complaints.warn(text, now);
+            host.links.warnings.warn(text, now);
         }
     }
 }

@@ -5,28 +5,28 @@ use std::time::Duration;
 
 use psmr_paxos::NodeId;
 
-use super::PULSE_LASTS;
+use super::GOSSIP_LASTS;
 use crate::cluster::Rebalance;
-use crate::commons::Commons;
-use crate::groups::{Balancer, Load, PartitionMap, Reading};
+use crate::context::NodeContext;
+use crate::groups::{Balancer, Load, LoadReport, PartitionMap};
 use crate::service::Service;
 
 #[derive(Default)]
 pub(crate) struct Partitions {
     /// The map that clients have been told of, once any partition has moved.
     pub(crate) map: Option<PartitionMap>,
-    /// At the last pulse.
+    /// At the last gossip.
     load: Load,
-    /// The rest serves a coordinator. By replica: its last reading, and when that came.
-    readings: BTreeMap<NodeId, (Duration, Reading)>,
+    /// The rest serves a coordinator. By replica: its last load report, and when that came.
+    load_reports: BTreeMap<NodeId, (Duration, LoadReport)>,
     balancer: Balancer,
 }
 
 impl Partitions {
     /// The replica's map, and its load since the node started.
-    pub(crate) fn reading<S: Service>(&self, commons: &Commons<S>) -> Reading {
-        let first_map = || PartitionMap::new(commons.cluster.workers, commons.cluster.partitions);
-        Reading { map: self.map.clone().unwrap_or_else(first_map), load: commons.meters.load() }
+    pub(crate) fn load_report<S: Service>(&self, context: &NodeContext<S>) -> LoadReport {
+        let first_map = || PartitionMap::new(context.cluster.workers, context.cluster.partitions);
+        LoadReport { map: self.map.clone().unwrap_or_else(first_map), load: context.meters.load() }
     }
 
     pub(super) fn epoch(&self) -> u64 {
@@ -34,25 +34,29 @@ impl Partitions {
     }
 
     /// The load since the last call, if the cluster balances itself.
-    pub(super) fn take_reading<S: Service>(&mut self, commons: &Commons<S>) -> Option<Reading> {
-        (commons.cluster.rebalance == Rebalance::Auto).then(|| {
-            let Reading { map, load } = self.reading(commons);
+    pub(super) fn take_load_report<S: Service>(
+        &mut self,
+        context: &NodeContext<S>,
+    ) -> Option<LoadReport> {
+        (context.cluster.rebalance == Rebalance::Auto).then(|| {
+            let LoadReport { map, load } = self.load_report(context);
             let earlier = std::mem::replace(&mut self.load, load);
-            Reading { map, load: self.load.since(&earlier) }
+            LoadReport { map, load: self.load.since(&earlier) }
         })
     }
 
-    pub(super) fn hear(&mut self, from: NodeId, reading: Reading, now: Duration) {
-        self.readings.insert(from, (now, reading));
+    pub(super) fn hear(&mut self, from: NodeId, load_report: LoadReport, now: Duration) {
+        self.load_reports.insert(from, (now, load_report));
     }
 
     /// New owners for the map of some epoch, if this node `coordinates` and they are called for.
     pub(super) fn plan_move(&mut self, coordinates: bool, now: Duration) -> Option<(u64, Vec<u8>)> {
-        self.readings.retain(|_, (at, _)| now < *at + PULSE_LASTS);
-        let readings = self.readings.values().map(|(_, reading)| reading);
-        let latest = readings.clone().map(|reading| &reading.map).max_by_key(|map| map.epoch());
+        self.load_reports.retain(|_, (at, _)| now < *at + GOSSIP_LASTS);
+        let load_reports = self.load_reports.values().map(|(_, load_report)| load_report);
+        let latest =
+            load_reports.clone().map(|load_report| &load_report.map).max_by_key(|map| map.epoch());
         let map = latest.filter(|_| coordinates)?;
-        let load = Load::of_replicas(readings.map(|reading| &reading.load));
+        let load = Load::of_replicas(load_reports.map(|load_report| &load_report.load));
         Some((map.epoch(), self.balancer.observe(map, load)?))
     }
 }

@@ -1,12 +1,12 @@
-//! Sends the snapshots that the keeper encodes, to peers and to `psmr backup`.
+//! Sends the snapshots that the snapshotter encodes, to peers and to `psmr backup`.
 
 use std::sync::mpsc::TryRecvError;
 
 use psmr_transport::{ConnectionId, Network};
 
-use crate::commons::Commons;
+use crate::context::NodeContext;
 use crate::links::Links;
-use crate::replica::{Job, Outlet, Tap};
+use crate::replica::{ChunkReceiver, ChunkSender, Job};
 use crate::service::Service;
 use crate::wire::{Frame, Refusal};
 
@@ -17,34 +17,34 @@ const SNAPSHOT_BACKLOG_BYTES: usize = 2 << 20;
 
 #[derive(Default)]
 pub(crate) struct Transfers {
-    taps: Vec<(ConnectionId, Tap)>,
+    receivers: Vec<(ConnectionId, ChunkReceiver)>,
 }
 
 impl Transfers {
-    /// Has the keeper encode a snapshot for `connection`: a fresh one, or that of a `backup`.
+    /// Has the snapshotter encode a snapshot for `connection`: a fresh one, or that of a `backup`.
     pub(crate) fn start<S: Service>(
         &mut self,
-        commons: &Commons<S>,
+        context: &NodeContext<S>,
         connection: ConnectionId,
         backup: Option<u64>,
     ) -> Result<(), Refusal> {
-        if self.taps.len() == SNAPSHOTS_MAX {
+        if self.receivers.len() == SNAPSHOTS_MAX {
             return Err(Refusal::passing("it is busy sending other snapshots"));
         }
-        let (outlet, tap) = Outlet::new(commons.doorbells[0].clone());
-        self.taps.push((connection, tap));
-        commons.desk.give(Job::Send { backup, outlet });
+        let (chunk_sender, receiver) = ChunkSender::new(context.doorbells[0].clone());
+        self.receivers.push((connection, receiver));
+        context.job_queue.give(Job::Send { backup, chunk_sender });
         Ok(())
     }
 
-    /// Sends on what the keeper has encoded. A connection ends with its snapshot, whole or not.
+    /// Sends on what the snapshotter has encoded. A connection ends with its snapshot, whole or not.
     pub(crate) fn pour(&mut self, links: &mut Links, network: &mut dyn Network) {
-        self.taps.retain(|(connection, tap)| {
+        self.receivers.retain(|(connection, receiver)| {
             while links.get(*connection).is_some() {
                 if network.backlog(*connection) > SNAPSHOT_BACKLOG_BYTES {
                     return true;
                 }
-                match tap.chunks.try_recv() {
+                match receiver.chunks.try_recv() {
                     Ok(chunk) => Frame::Chunk.post(network, *connection, &chunk),
                     Err(TryRecvError::Empty) => return true,
                     // Closing now would give a slow reader only so long.

@@ -6,7 +6,7 @@ use psmr_storage::Disk;
 use psmr_storage::snapshot::Reader;
 
 use super::{CHECKPOINT, Identity, StorageError};
-use crate::replica::{Image, LoadError, Loader};
+use crate::replica::{LoadError, Loader, Snapshot};
 use crate::service::Service;
 use crate::support::Numa;
 use crate::version::Catalog;
@@ -17,7 +17,7 @@ pub(crate) fn read_checkpoint<S: Service>(
     identity: &Identity,
     catalog: &Arc<Catalog<S>>,
     numa: &Numa,
-) -> Result<Option<(Image<S>, u64)>, LoadError> {
+) -> Result<Option<(Snapshot<S>, u64)>, LoadError> {
     let Some((cluster, _)) = identity.joined else { return Ok(None) };
     let Some(mut reader) = Reader::open(disk, CHECKPOINT)? else { return Ok(None) };
     let (mut loader, mut bytes) =

@@ -9,7 +9,7 @@ const EVEN: f64 = 1.02;
 
 /// What a replica says of its partitions.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Reading {
+pub(crate) struct LoadReport {
     pub(crate) map: PartitionMap,
     pub(crate) load: Load,
 }

@@ -6,7 +6,7 @@ mod map;
 mod set;
 
 pub(crate) use balancer::{Balancer, COMMANDS_PER_GROUP_MIN};
-pub(crate) use load::{Load, Reading};
+pub(crate) use load::{Load, LoadReport};
 pub(crate) use map::PartitionMap;
 pub(crate) use set::Groups;
 

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use crossbeam_channel::{Receiver, Sender, unbounded};
 
-use super::pool::{Commands, Errand, Job, Pool};
+use super::pool::{Assignment, Commands, Job, Pool};
 use crate::replica::runner::HeldGroups;
 use crate::service::{Access, Clock, Scope, Service};
 use crate::sync::Doorbell;
@@ -113,7 +113,7 @@ impl<S: Service> Buckets<S> {
             if let Some(mut job) = bucket.job.take() {
                 std::mem::swap(&mut job.commands, &mut bucket.queue);
                 let (shared, done) = (shared.clone(), self.done.clone());
-                self.pool.give(Errand { job, shared, done, doorbell: doorbell.clone() });
+                self.pool.give(Assignment { job, shared, done, doorbell: doorbell.clone() });
             }
         }
     }

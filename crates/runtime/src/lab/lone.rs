@@ -10,14 +10,14 @@ use std::time::{Duration, Instant};
 use nix::time::ClockId;
 use psmr_paxos::Slot;
 
-use super::dormitory::Dormitory;
+use super::parking::Parking;
+use super::recording::Recording;
 use super::scheduler::Scheduler;
-use super::tape::Tape;
 use super::{Execution, Experiment};
 use crate::cluster::{Cluster, Replies};
 use crate::meters::WorkerMeters;
-use crate::node::{NodeParts, Setup, Sleeper};
-use crate::replica::{Image, Replica};
+use crate::node::{NodeParts, Setup, WakeTarget};
+use crate::replica::{Replica, Snapshot};
 use crate::service::Service;
 use crate::support::Numa;
 use crate::sync::{BARRIER_LINGER, BARRIER_SPINS};
@@ -26,8 +26,8 @@ use crate::wire::{Frame, Items, LaneKind};
 
 /// A replica that follows the recording of a cluster, one stretch at a time.
 pub struct Lone<S: Service> {
-    players: Vec<Player<S>>,
-    dormitory: Arc<Dormitory>,
+    replayers: Vec<Rereplayer<S>>,
+    parking: Arc<Parking>,
 }
 
 /// What a worker has executed. A command that was sent twice counts once.
@@ -46,13 +46,13 @@ pub struct Work {
 }
 
 /// One worker.
-struct Player<S: Service> {
+struct Rereplayer<S: Service> {
     index: usize,
     replica: Replica<S>,
     meters: Arc<WorkerMeters>,
-    tape: Tape,
+    recording: Recording,
     /// On worker 0.
-    all: Option<Tape>,
+    all: Option<Recording>,
     /// By session: the commands before this are counted.
     counted: BTreeMap<u64, u64>,
 }
@@ -72,29 +72,30 @@ impl<S: Service> Lone<S> {
         let mut cluster = Cluster { replies: Replies::All, ..cluster.clone() };
         // Or the node would have a replica of its own beside this one.
         cluster.nodes[0].replica = false;
-        let dormitory = Arc::new(Dormitory::new(cluster.workers));
+        let parking = Arc::new(Parking::new(cluster.workers));
         let wake = {
-            let dormitory = dormitory.clone();
-            move |sleeper| {
-                if let Sleeper::Worker(index) = sleeper {
-                    dormitory.wake(index);
+            let parking = parking.clone();
+            move |target| {
+                if let WakeTarget::Worker(index) = target {
+                    parking.wake(index);
                 }
             }
         };
-        let image = Image::new(&cluster, &service, Founding::at(Program::of(&service).newest()));
+        let snapshot =
+            Snapshot::new(&cluster, &service, Founding::at(Program::of(&service).newest()));
         let (spins, linger) = (BARRIER_SPINS, BARRIER_LINGER);
         let setup = Setup { seed: 1, disk: None, spins, linger, wake: Arc::new(wake) };
         let baseline = Experiment { execution, recording: None }.into_baseline(&cluster);
         let node = NodeParts::assemble(&cluster, 0, service, setup, Numa::default(), baseline)
             .map_err(io::Error::other)?;
-        let mut all = Some(Tape::open(folder, cluster.workers)?);
-        let player = |(index, replica): (usize, _)| {
-            let (tape, counted) = (Tape::open(folder, index)?, BTreeMap::new());
-            let meters = Arc::clone(&node.commons.meters.workers[index]);
-            Ok(Player { index, replica, meters, tape, all: all.take(), counted })
+        let mut all = Some(Recording::open(folder, cluster.workers)?);
+        let replayer = |(index, replica): (usize, _)| {
+            let (recording, counted) = (Recording::open(folder, index)?, BTreeMap::new());
+            let meters = Arc::clone(&node.context.meters.workers[index]);
+            Ok(Rereplayer { index, replica, meters, recording, all: all.take(), counted })
         };
-        let players = node.commons.assemble(image).into_iter().enumerate().map(player);
-        Ok(Self { players: players.collect::<io::Result<_>>()?, dormitory })
+        let replayers = node.context.assemble(snapshot).into_iter().enumerate().map(replayer);
+        Ok(Self { replayers: replayers.collect::<io::Result<_>>()?, parking })
     }
 
     /// Reads each stream up to its slot in `ends`: the groups' streams, then `all`.
@@ -103,11 +104,13 @@ impl<S: Service> Lone<S> {
     ///
     /// If the recording does not get that far.
     pub fn wind_to(&mut self, ends: &[Slot]) -> io::Result<()> {
-        for (Player { replica, tape, all, .. }, &end) in self.players.iter_mut().zip(ends) {
-            tape.forget_before(replica.executor.applied);
-            tape.wind_to(end)?;
+        for (Rereplayer { replica, recording, all, .. }, &end) in
+            self.replayers.iter_mut().zip(ends)
+        {
+            recording.forget_before(replica.executor.applied);
+            recording.wind_to(end)?;
             if let Some((all, relay)) = all.as_mut().zip(replica.relay.as_mut()) {
-                let passed = relay.pass(all).expect("a tape keeps what is not passed");
+                let passed = relay.pass(all).expect("a recording keeps what is not passed");
                 all.forget_before(passed);
                 all.wind_to(ends[ends.len() - 1])?;
             }
@@ -118,18 +121,18 @@ impl<S: Service> Lone<S> {
     /// Executes what has been read, until no worker can go on. The workers take `cores` in turn, and
     /// show `inspect` each encoded reply.
     pub fn play(&mut self, cores: &[usize], inspect: impl Fn(&[u8]) + Sync) -> Vec<Work> {
-        self.dormitory.open();
-        let (dormitory, inspect) = (&*self.dormitory, &inspect);
+        self.parking.open();
+        let (parking, inspect) = (&*self.parking, &inspect);
         // As on a node.
         let linger =
-            if self.players.len() <= cores.len() { BARRIER_LINGER } else { Duration::ZERO };
+            if self.replayers.len() <= cores.len() { BARRIER_LINGER } else { Duration::ZERO };
         std::thread::scope(|scope| {
             let mut cores = cores.iter().cycle();
-            let threads = Vec::from_iter(self.players.iter_mut().map(|player| {
+            let threads = Vec::from_iter(self.replayers.iter_mut().map(|replayer| {
                 let core = cores.next().map(|&id| core_affinity::CoreId { id });
                 scope.spawn(move || {
                     core.map(core_affinity::set_for_current);
-                    player.play(dormitory, linger, inspect)
+                    replayer.play(parking, linger, inspect)
                 })
             }));
             threads.into_iter().map(|thread| thread.join().expect("a worker panicked")).collect()
@@ -137,9 +140,9 @@ impl<S: Service> Lone<S> {
     }
 }
 
-impl<S: Service> Player<S> {
+impl<S: Service> Rereplayer<S> {
     /// A worker's loop, with nothing in it but execution.
-    fn play(&mut self, dormitory: &Dormitory, linger: Duration, inspect: &impl Fn(&[u8])) -> Work {
+    fn play(&mut self, parking: &Parking, linger: Duration, inspect: &impl Fn(&[u8])) -> Work {
         let Replica { executor, relay, .. } = &mut self.replica;
         let (mut work, barriers_before) = (Work::default(), self.meters.barriers.get());
         let mut answer = |_, frame: &Frame, items: &[u8]| {
@@ -163,7 +166,7 @@ impl<S: Service> Player<S> {
             if let Some((all, relay)) = self.all.as_ref().zip(relay.as_mut()) {
                 relay.pass(all);
             }
-            if executor.advance(&self.tape, &mut answer)
+            if executor.advance(&self.recording, &mut answer)
                 || executor.lingers(start.elapsed(), linger)
                 || !executor.doorbell.may_sleep()
             {
@@ -172,7 +175,7 @@ impl<S: Service> Player<S> {
             let scheduler =
                 executor.strategy.as_deref().and_then(|it| (it as &dyn Any).downcast_ref());
             let is_done = !scheduler.is_some_and(Scheduler::<S>::is_working);
-            if !dormitory.sleep(self.index, is_done) {
+            if !parking.sleep(self.index, is_done) {
                 break;
             }
         }

@@ -2,11 +2,11 @@
 //! may change with any release.
 
 mod buckets;
-mod dormitory;
 mod lone;
+mod parking;
 mod pool;
+mod recording;
 mod scheduler;
-mod tape;
 mod turns;
 
 use std::path::PathBuf;
@@ -18,13 +18,13 @@ use psmr_paxos::{HEARTBEAT_INTERVAL, NodeId, Stream};
 pub use lone::{Lone, Work};
 
 use crate::cluster::{Cluster, Replies};
-use crate::commons::Baseline;
+use crate::context::Baseline;
 use crate::node::{Node, NodeError};
 use crate::replica::Strategy;
 use crate::service::Service;
 use pool::Pool;
+use recording::Recorder;
 use scheduler::Scheduler;
-use tape::Recorder;
 use turns::{Pacer, Turns};
 
 /// How a node departs from those that ship. No cluster file can ask for it.

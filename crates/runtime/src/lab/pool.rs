@@ -22,7 +22,7 @@ pub(super) struct Pool<S: Service> {
     pub(super) threads: usize,
     /// Every thread has a core of its own, and so has the scheduler.
     pub(super) is_pinned: bool,
-    errands: Sender<Errand<S>>,
+    assignments: Sender<Assignment<S>>,
 }
 
 /// Some partitions with commands to run on them.
@@ -35,7 +35,7 @@ pub(super) struct Job<S: Service> {
 }
 
 /// A job on its way to a thread.
-pub(super) struct Errand<S: Service> {
+pub(super) struct Assignment<S: Service> {
     pub(super) job: Box<Job<S>>,
     pub(super) shared: Arc<S::Shared>,
     /// Where to return it, and whom to tell.
@@ -46,7 +46,7 @@ pub(super) struct Errand<S: Service> {
 impl<S: Service> Pool<S> {
     /// The threads are pinned if there are enough `cores`.
     pub(super) fn start(service: Arc<S>, threads: usize, cores: &[usize]) -> Self {
-        let (errands, queue) = unbounded();
+        let (assignments, queue) = unbounded();
         let is_pinned = threads <= cores.len();
         for index in 0..threads {
             let (service, queue) = (service.clone(), queue.clone());
@@ -58,22 +58,22 @@ impl<S: Service> Pool<S> {
                 serve(&*service, &queue, if is_pinned { SPINS } else { 0 });
             });
         }
-        Self { service, threads, is_pinned, errands }
+        Self { service, threads, is_pinned, assignments }
     }
 
     /// The queue is bounded by the scheduler's buckets, each of which has one job.
-    pub(super) fn give(&self, errand: Errand<S>) {
-        self.errands.send(errand).expect("the service has panicked on every thread");
+    pub(super) fn give(&self, assignment: Assignment<S>) {
+        self.assignments.send(assignment).expect("the service has panicked on every thread");
     }
 }
 
-fn serve<S: Service>(service: &S, queue: &Receiver<Errand<S>>, spins: u32) {
+fn serve<S: Service>(service: &S, queue: &Receiver<Assignment<S>>, spins: u32) {
     let look = |_| {
         std::hint::spin_loop();
         queue.try_recv().ok()
     };
-    while let Some(errand) = (0..spins).find_map(look).or_else(|| queue.recv().ok()) {
-        let Errand { mut job, shared, done, doorbell } = errand;
+    while let Some(assignment) = (0..spins).find_map(look).or_else(|| queue.recv().ok()) {
+        let Assignment { mut job, shared, done, doorbell } = assignment;
         let Job { shard, commands, replies, .. } = &mut *job;
         commands.run(service, SharedRef::Readable(&shared), shard, replies);
         // While this copy lives, the next command that writes the shared value would copy it.

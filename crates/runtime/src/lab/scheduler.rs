@@ -76,7 +76,8 @@ impl<S: Service> Strategy<S> for Scheduler<S> {
                 self.aside.is_some() && self.runs.is_empty() && self.buckets.gather(&mut held);
             (scheduled || answered, rests)
         };
-        let (got_on, rests) = executor.seat.alone(work).expect("the only group is never lent");
+        let (got_on, rests) =
+            executor.participant.alone(work).expect("the only group is never lent");
         if let Some(own_step) = self.aside.take_if(|_| rests) {
             return own_step(executor, stream);
         }
@@ -113,7 +114,7 @@ impl<S: Service> Scheduler<S> {
             }
         };
         let (bytes, runs_before) = (content.len(), self.runs.len());
-        if executor.seat.alone(|mut held| self.take(&mut held, header, content))?.is_none() {
+        if executor.participant.alone(|mut held| self.take(&mut held, header, content))?.is_none() {
             self.commands.clear();
             self.runs.truncate(runs_before);
             self.aside = Some(match header {
@@ -136,14 +137,14 @@ impl<S: Service> Scheduler<S> {
         header: Option<BatchHeader>,
         content: &[u8],
     ) -> Option<()> {
-        let ledger = &mut held.owned[0].1.ledger;
-        if ledger.is_restoring() || header.is_some_and(|header| header.marker != 0) {
+        let metadata = &mut held.owned[0].1.metadata;
+        if metadata.is_restoring() || header.is_some_and(|header| header.marker != 0) {
             return None;
         }
         if self.runs.is_empty() {
             self.expected.clear();
         }
-        let time_us = header.map_or(0, |header| header.time_us).max(ledger.time_us);
+        let time_us = header.map_or(0, |header| header.time_us).max(metadata.time_us);
         self.is_mixed = false;
         for (run, items) in runs(content) {
             let before = self.commands.len();
@@ -158,7 +159,7 @@ impl<S: Service> Scheduler<S> {
             match (run.action, header) {
                 (Action::Commands { session, first, acknowledged, .. }, Some(_)) => {
                     let next = self.expected.entry(session);
-                    let next = next.or_insert(ledger.sessions.open.get(&session)?.next);
+                    let next = next.or_insert(metadata.sessions.open.get(&session)?.next);
                     (first == *next && acknowledged <= first).then_some(())?;
                     *next += commands as u64;
                 }
@@ -168,8 +169,8 @@ impl<S: Service> Scheduler<S> {
             self.runs.push_back(Unanswered { run, time_us, commands, missing: commands });
         }
         if header.is_some() {
-            ledger.time_us = time_us;
-            ledger.sessions.expire(time_us);
+            metadata.time_us = time_us;
+            metadata.sessions.expire(time_us);
         }
         self.clock = header.map(|header| Clock { time_us, seed: header.seed });
         Some(())
@@ -204,7 +205,7 @@ impl<S: Service> Scheduler<S> {
         {
             let (session, first, answers) = match run.action {
                 Action::Commands { session, first, acknowledged, .. } => {
-                    group.ledger.sessions.visit((run.proxy, session), time_us, |session| {
+                    group.metadata.sessions.visit((run.proxy, session), time_us, |session| {
                         session.acknowledge(acknowledged);
                         session.replies.extend_from_slice(&self.replies);
                         session.next += commands as u64;

@@ -99,11 +99,11 @@ impl<S: Service> Turns<S> {
     }
 
     fn step_log(&mut self, executor: &mut Executor<S>, stream: &dyn Slots) -> Step {
-        let Executor { seat, inbox, runner, applied, fences, .. } = executor;
+        let Executor { participant, inbox, runner, applied, fences, .. } = executor;
         let Some(own) = stream.batch(*applied) else { return Step::Idle };
         let Some(&Item::Batch(slot, groups, ref batch)) = inbox.head() else { return Step::Idle };
         if turn(own) <= turn(batch) {
-            seat.alone(|mut held| runner.run_batch(&mut held, *applied, own));
+            participant.alone(|mut held| runner.run_batch(&mut held, *applied, own));
             *applied += 1;
             return Step::Ran(own.len());
         }
@@ -124,7 +124,7 @@ impl<S: Service> Turns<S> {
             runner.count_meeting(&held);
             1
         };
-        if seat.meet(slot, groups, 1, work).is_none() {
+        if participant.meet(slot, groups, 1, work).is_none() {
             return Step::AtBarrier;
         }
         self.met += 1;

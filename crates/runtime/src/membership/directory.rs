@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use psmr_transport::ConnectionId;
 
-use super::{Circle, Contact, Roster};
+use super::{Allowlist, Contact, Roster};
 use crate::limits::NODES_MAX;
 
 #[derive(Clone, Default)]
@@ -74,10 +74,10 @@ impl Directory {
         nodes.map(|node| latest(node).unwrap_or(node).clone()).collect()
     }
 
-    /// The members, and whoever else of the `circle` has announced itself.
-    pub(crate) fn contacts(&self, circle: &Circle) -> Vec<Contact> {
+    /// The members, and whoever else of the `allowlist` has announced itself.
+    pub(crate) fn contacts(&self, allowlist: &Allowlist) -> Vec<Contact> {
         let mut contacts = self.members();
-        for contact in self.announced().filter(|contact| circle.includes(&contact.name)) {
+        for contact in self.announced().filter(|contact| allowlist.includes(&contact.name)) {
             if contacts.iter().all(|known| known.id != contact.id) {
                 contacts.push(contact.clone());
             }

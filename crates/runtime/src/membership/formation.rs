@@ -16,7 +16,7 @@ use crate::version::{Founding, Program, Version};
 
 /// How far one node has come.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Standing {
+pub(crate) struct NodeInfo {
     pub(crate) contact: Contact,
     pub(crate) phase: Phase,
     pub(crate) program: Program,
@@ -59,18 +59,18 @@ impl Phase {
         matches!(self, Self::Proposing(own, _) if own != roster)
     }
 
-    /// The next phase of node `me`. `founders` are the standings of the file's nodes, its own among
+    /// The next phase of node `me`. `founders` is what the file's nodes say, its own among
     /// them, and `acceptors` the file's; `others` are those of any further nodes. If the node
     /// `may_form` a cluster, that says whether it is for a restore.
     pub(crate) fn next<'a>(
         &self,
         (me, may_form): (NodeId, Option<bool>),
-        founders: &[Option<&'a Standing>],
+        founders: &[Option<&'a NodeInfo>],
         acceptors: &[Vec<usize>],
-        others: impl Iterator<Item = &'a Standing>,
+        others: impl Iterator<Item = &'a NodeInfo>,
     ) -> Self {
-        let standings = founders.iter().flatten().copied().chain(others);
-        let clusters = standings.filter_map(|standing| match &standing.phase {
+        let infos = founders.iter().flatten().copied().chain(others);
+        let clusters = infos.filter_map(|info| match &info.phase {
             Self::Formed { cluster, roster, goal, founding } => {
                 let named = goal.iter().chain([roster]).any(|roster| roster.includes(me));
                 Some((named, *cluster, roster, *founding))
@@ -96,7 +96,7 @@ impl Phase {
         let founding = Founding { version, for_restore };
         let roster = Roster { version: 0, nodes, acceptors: acceptors.to_vec() };
         let proposal = Self::Proposing(roster.clone(), founding);
-        let agrees = |other: &&Standing| other.contact.id == me || other.phase == proposal;
+        let agrees = |other: &&NodeInfo| other.contact.id == me || other.phase == proposal;
         if !founders.iter().flatten().all(agrees) {
             return proposal;
         }
@@ -121,8 +121,8 @@ mod tests {
 
     /// The next phase of node `a`, given those of `b` and `c`.
     fn next(phase: &Phase, b: Option<Phase>, c: Option<Phase>) -> Phase {
-        let standings = [('a', Some(phase.clone())), ('b', b), ('c', c)].map(|(name, phase)| {
-            Some(Standing {
+        let infos = [('a', Some(phase.clone())), ('b', b), ('c', c)].map(|(name, phase)| {
+            Some(NodeInfo {
                 contact: contact(name),
                 phase: phase?,
                 program: program(),
@@ -130,7 +130,7 @@ mod tests {
                 serves: false,
             })
         });
-        let founders = standings.each_ref().map(Option::as_ref);
+        let founders = infos.each_ref().map(Option::as_ref);
         phase.next((0, Some(false)), &founders, &roster("abc").acceptors, std::iter::empty())
     }
 

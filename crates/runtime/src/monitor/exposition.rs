@@ -2,19 +2,19 @@
 
 use std::fmt::{Display, Write};
 
-use crate::commons::Commons;
+use crate::context::NodeContext;
 use crate::meters::{Histogram, Meter, StreamMeters, WorkerMeters};
 use crate::service::Service;
 use crate::support::Usage;
 
 const MICROSECONDS: f64 = 1e6;
 
-pub(super) fn render<S: Service>(commons: &Commons<S>) -> String {
-    let (mut page, meters) = (Page::default(), &commons.meters);
-    page.node(commons);
+pub(super) fn render<S: Service>(context: &NodeContext<S>) -> String {
+    let (mut page, meters) = (Page::default(), &context.meters);
+    page.node(context);
     let workers = meters.workers.iter().enumerate();
     page.workers(&Vec::from_iter(workers.map(|(i, each)| (format!("worker=\"{i}\""), &**each))));
-    let label = |id| format!("stream=\"{}\"", commons.cluster.stream_name(id));
+    let label = |id| format!("stream=\"{}\"", context.cluster.stream_name(id));
     let streams = meters.streams.iter().enumerate();
     page.streams(&Vec::from_iter(streams.map(|(id, each)| (label(id), &**each))));
     page.0
@@ -27,9 +27,9 @@ struct Page(String);
 type Labelled<'a, T> = [(String, &'a T)];
 
 impl Page {
-    fn node<S: Service>(&mut self, commons: &Commons<S>) {
-        let node = &commons.meters.node;
-        let healthy = u8::from(commons.health().is_ok());
+    fn node<S: Service>(&mut self, context: &NodeContext<S>) {
+        let node = &context.meters.node;
+        let healthy = u8::from(context.health().is_ok());
         self.single("psmr_healthy", "Whether /health answers 200.", healthy);
         for (name, help, meter) in [
             ("psmr_checkpoints_total", "Checkpoints written.", &node.checkpoints),

@@ -7,7 +7,7 @@ use std::time::Duration;
 use psmr_transport::{ConnectionId, Event, Network};
 
 use super::exposition;
-use crate::commons::Commons;
+use crate::context::NodeContext;
 use crate::service::Service;
 
 /// The most that a request's line and headers may take.
@@ -15,7 +15,7 @@ const REQUEST_BYTES_MAX: usize = 8 << 10;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(crate) struct Server<S: Service> {
-    commons: Arc<Commons<S>>,
+    context: Arc<NodeContext<S>>,
     /// What has arrived of each request, and when the rest is due.
     requests: BTreeMap<ConnectionId, (Vec<u8>, Duration)>,
 }
@@ -23,8 +23,8 @@ pub(crate) struct Server<S: Service> {
 impl<S: Service> Server<S> {
     pub(crate) const CONNECTIONS_MAX: usize = 64;
 
-    pub(crate) fn new(commons: Arc<Commons<S>>) -> Self {
-        Self { commons, requests: BTreeMap::new() }
+    pub(crate) fn new(context: Arc<NodeContext<S>>) -> Self {
+        Self { context, requests: BTreeMap::new() }
     }
 
     pub(crate) fn handle(&mut self, network: &mut dyn Network, event: Event<'_>, now: Duration) {
@@ -43,7 +43,7 @@ impl<S: Service> Server<S> {
         let Some((request, _)) = self.requests.get_mut(&connection) else { return };
         request.extend(bytes.iter().take(REQUEST_BYTES_MAX - request.len()));
         let response = match request_line(request) {
-            Some(line) => respond(&self.commons, &line),
+            Some(line) => respond(&self.context, &line),
             None if request.len() == REQUEST_BYTES_MAX => {
                 response("431 Request Header Fields Too Large", "a request has at most 8 KiB\n")
             }
@@ -68,14 +68,14 @@ fn request_line(request: &[u8]) -> Option<String> {
     lines.any(|line| matches!(line, b"\n" | b"\r\n")).then(|| String::from_utf8_lossy(first).into())
 }
 
-fn respond<S: Service>(commons: &Commons<S>, line: &str) -> String {
+fn respond<S: Service>(context: &NodeContext<S>, line: &str) -> String {
     let mut words = line.split([' ', '?']).map(str::trim);
     let (method, path) = (words.next(), words.next());
     let mut whole = match (method, path) {
         (Some("GET" | "HEAD"), Some("/metrics")) => {
-            response("200 OK", &exposition::render(commons))
+            response("200 OK", &exposition::render(context))
         }
-        (Some("GET" | "HEAD"), Some("/health")) => match commons.health() {
+        (Some("GET" | "HEAD"), Some("/health")) => match context.health() {
             Ok(()) => response("200 OK", "ok\n"),
             Err(cause) => response("503 Service Unavailable", &format!("this node is {cause}\n")),
         },

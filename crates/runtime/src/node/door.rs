@@ -13,7 +13,7 @@ use super::placement::claim_port;
 use super::startup::wait_for_port;
 use super::{NodeError, NodeParts};
 use crate::cluster::Cluster;
-use crate::commons::Commons;
+use crate::context::NodeContext;
 use crate::membership::{ClusterId, Phase};
 use crate::service::Service;
 
@@ -62,19 +62,19 @@ pub struct NodeView {
 }
 
 impl NodeView {
-    fn new<S: Service>(commons: &Commons<S>, unix_time: Duration) -> Self {
-        let cluster = commons.formed().or_else(|| match commons.standing().phase {
+    fn new<S: Service>(context: &NodeContext<S>, unix_time: Duration) -> Self {
+        let cluster = context.formed().or_else(|| match context.info().phase {
             Phase::Stranger { cluster, .. } => Some(cluster),
             _ => None,
         });
-        Self { health: commons.health(), unix_time, cluster }
+        Self { health: context.health(), unix_time, cluster }
     }
 }
 
 /// A door on its worker's thread.
 pub struct DoorDriver<S: Service> {
     door: Box<dyn FrontDoor>,
-    commons: Arc<Commons<S>>,
+    context: Arc<NodeContext<S>>,
     observe_at: Duration,
     has_drained: bool,
 }
@@ -82,14 +82,14 @@ pub struct DoorDriver<S: Service> {
 impl<S: Service> NodeParts<S> {
     /// Makes `door` one of this node's.
     pub fn attach(&self, door: Box<dyn FrontDoor>) -> DoorDriver<S> {
-        DoorDriver::new(door, self.commons.clone())
+        DoorDriver::new(door, self.context.clone())
     }
 }
 
 impl<S: Service> DoorDriver<S> {
-    pub(super) fn new(door: Box<dyn FrontDoor>, commons: Arc<Commons<S>>) -> Self {
-        commons.drain.pending.fetch_add(1, Relaxed);
-        Self { door, commons, observe_at: Duration::ZERO, has_drained: false }
+    pub(super) fn new(door: Box<dyn FrontDoor>, context: Arc<NodeContext<S>>) -> Self {
+        context.drain.pending.fetch_add(1, Relaxed);
+        Self { door, context, observe_at: Duration::ZERO, has_drained: false }
     }
 
     /// Whether `event` is for this door and not for its worker.
@@ -111,11 +111,11 @@ impl<S: Service> DoorDriver<S> {
     ) -> Duration {
         if now >= self.observe_at {
             self.observe_at = now + OBSERVE_INTERVAL;
-            self.door.observe(&NodeView::new(&self.commons, unix_time));
+            self.door.observe(&NodeView::new(&self.context, unix_time));
         }
-        if self.commons.drain.is_wanted() && self.door.drain() && !self.has_drained {
+        if self.context.drain.is_wanted() && self.door.drain() && !self.has_drained {
             self.has_drained = true;
-            self.commons.drain.pending.fetch_sub(1, Relaxed);
+            self.context.drain.pending.fetch_sub(1, Relaxed);
         }
         self.door.turn(network, now)
     }
@@ -151,26 +151,26 @@ impl FrontDoors {
         self,
         cluster: &Cluster,
         connections_max: usize,
-    ) -> Result<Doorway, NodeError> {
+    ) -> Result<ReservedDoor, NodeError> {
         let callers = Callers::Door { has_login: self.has_login };
         let address = listening_address(cluster, &self.address, callers)?;
         if !self.has_login && needs_guarding(cluster, address) {
             return Err(NodeError::NoLogin { address });
         }
         let address = claim_port(address)?;
-        Ok(Doorway { address, connections_max, open: self.open })
+        Ok(ReservedDoor { address, connections_max, open: self.open })
     }
 }
 
 /// What each worker needs to open its front door.
 #[derive(Clone)]
-pub(super) struct Doorway {
+pub(super) struct ReservedDoor {
     pub(super) address: SocketAddr,
     connections_max: usize,
     open: Arc<Open>,
 }
 
-impl Doorway {
+impl ReservedDoor {
     pub(super) fn open(
         self,
         worker: usize,

@@ -6,8 +6,8 @@ use std::sync::{Arc, Weak};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::threads::News;
-use crate::commons::Commons;
+use super::threads::ThreadResult;
+use crate::context::NodeContext;
 use crate::service::Service;
 use crate::wire::NodeState;
 
@@ -23,12 +23,15 @@ const LOOK_EVERY: Duration = Duration::from_millis(5);
 #[derive(Clone)]
 pub struct NodeHandle {
     node: Weak<dyn Presence>,
-    news: Sender<News>,
+    results: Sender<ThreadResult>,
 }
 
 impl NodeHandle {
-    pub(super) fn new<S: Service>(commons: &Arc<Commons<S>>, news: Sender<News>) -> Self {
-        Self { node: Arc::downgrade(commons) as Weak<Commons<S>>, news }
+    pub(super) fn new<S: Service>(
+        context: &Arc<NodeContext<S>>,
+        results: Sender<ThreadResult>,
+    ) -> Self {
+        Self { node: Arc::downgrade(context) as Weak<NodeContext<S>>, results }
     }
 
     /// Waits until the node has caught up, or can do nothing more until other nodes start. Returns its
@@ -58,7 +61,7 @@ impl NodeHandle {
         if !self.wait_for(HANDOVER_MAX, |node| node.hand_over()) {
             tracing::warn!("stopping although no other node has taken over");
         }
-        let _ = self.news.send(Ok(()));
+        let _ = self.results.send(Ok(()));
     }
 
     /// Returns whether the node was done, or had stopped, in time.
@@ -84,7 +87,7 @@ trait Presence: Send + Sync {
     fn hand_over(&self) -> bool;
 }
 
-impl<S: Service> Presence for Commons<S> {
+impl<S: Service> Presence for NodeContext<S> {
     fn progress(&self) -> (NodeState, bool) {
         (self.state(), self.is_fed())
     }

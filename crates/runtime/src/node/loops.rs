@@ -12,10 +12,10 @@ use psmr_transport::Transport;
 use super::tunnel::SideNetwork;
 use super::{DoorDriver, Janitors, NodeError};
 use crate::control::Control;
-use crate::keeper::Keeper;
 use crate::monitor::Server;
 use crate::security::Reminder;
 use crate::service::Service;
+use crate::snapshotter::Snapshotter;
 use crate::worker::Worker;
 
 /// How often the janitors look for work that nobody has woken them for.
@@ -70,15 +70,17 @@ pub(super) fn run_control<S: Service>(
     Ok(())
 }
 
-pub(super) fn run_keeper<S: Service>(
-    mut keeper: Keeper<S>,
+pub(super) fn run_snapshotter<S: Service>(
+    mut snapshotter: Snapshotter<S>,
     mut side: SideNetwork,
     stop: &AtomicBool,
 ) -> Result<(), NodeError> {
     let start = Instant::now();
     while !stop.load(Relaxed) {
-        let sleep = keeper.turn(side.network(), start.elapsed())?;
-        side.poll(sleep, &mut |network, event| keeper.handle(network, event, start.elapsed()))?;
+        let sleep = snapshotter.turn(side.network(), start.elapsed())?;
+        side.poll(sleep, &mut |network, event| {
+            snapshotter.handle(network, event, start.elapsed())
+        })?;
     }
     Ok(())
 }

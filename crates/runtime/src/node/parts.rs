@@ -10,16 +10,16 @@ use psmr_paxos::plant::{Bug, planted};
 use psmr_storage::{Disk, Janitor};
 
 use crate::cluster::Cluster;
-use crate::commons::{Baseline, Commons, Orders};
+use crate::context::{Baseline, Instructions, NodeContext};
 use crate::control::Control;
 use crate::folder::{History, Identity, StorageError, StoredLog, read_checkpoint};
 use crate::groups::StreamId;
-use crate::keeper::Keeper;
 use crate::membership::{Contact, Phase};
 use crate::meters::Meters;
-use crate::replica::{Desk, Image, LoadError, Wanted};
+use crate::replica::{JobQueue, LoadError, Snapshot, WantedMarkers};
 use crate::sequencer::Sequencer;
 use crate::service::Service;
+use crate::snapshotter::Snapshotter;
 use crate::support::Numa;
 use crate::sync::Doorbell;
 use crate::version::Catalog;
@@ -28,11 +28,11 @@ use crate::worker::Worker;
 
 /// A part of a node that another can wake.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Sleeper {
+pub enum WakeTarget {
     /// The worker with this index.
     Worker(usize),
-    /// The keeper.
-    Keeper,
+    /// The snapshotter.
+    Snapshotter,
     /// Whoever runs the janitors.
     Janitor,
 }
@@ -49,7 +49,7 @@ pub struct Setup {
     /// How long it then goes on taking turns before it may sleep.
     pub linger: Duration,
     /// Ends the sleep that the part's last turn allowed.
-    pub wake: Arc<dyn Fn(Sleeper) + Send + Sync>,
+    pub wake: Arc<dyn Fn(WakeTarget) + Send + Sync>,
 }
 
 /// The step functions that make up one run of a node. [`Node`](crate::Node) gives each a thread.
@@ -59,10 +59,10 @@ pub struct NodeParts<S: Service> {
     /// Forms and joins the cluster, and vouches for busy workers.
     pub control: Control<S>,
     /// Writes, sends and fetches snapshots.
-    pub keeper: Keeper<S>,
+    pub snapshotter: Snapshotter<S>,
     /// They have a thread of their own, since a log may wait for its janitor.
     pub janitors: Janitors,
-    pub(crate) commons: Arc<Commons<S>>,
+    pub(crate) context: Arc<NodeContext<S>>,
 }
 
 /// Prepare and remove the files of a node's logs, and write its history.
@@ -118,13 +118,13 @@ impl<S: Service> NodeParts<S> {
         }
         let read = |disk| History::read(disk, identity.incarnation, cluster.workers, setup.seed);
         let history = setup.disk.as_ref().map(read).transpose()?.map(Arc::new);
-        let doorbell = |sleeper| {
+        let doorbell = |target| {
             let wake = setup.wake.clone();
-            Doorbell::new(move || wake(sleeper))
+            Doorbell::new(move || wake(target))
         };
-        let (desk, jobs) = Desk::new(doorbell(Sleeper::Keeper));
+        let (job_queue, jobs) = JobQueue::new(doorbell(WakeTarget::Snapshotter));
         let (workers, config, wake) = (0..cluster.workers, &cluster.nodes[me], setup.wake.clone());
-        let commons = Arc::new(Commons {
+        let context = Arc::new(NodeContext {
             cluster: cluster.clone(),
             terms: Terms::of_service(cluster, &service),
             catalog,
@@ -143,14 +143,14 @@ impl<S: Service> NodeParts<S> {
             linger: setup.linger,
             numa,
             baseline,
-            doorbells: workers.clone().map(|i| Arc::new(doorbell(Sleeper::Worker(i)))).collect(),
+            doorbells: workers.clone().map(|i| Arc::new(doorbell(WakeTarget::Worker(i)))).collect(),
             gauges: workers.clone().map(|_| Default::default()).collect(),
             meters: Meters::new(cluster),
             drain: Default::default(),
             leaving: false.into(),
-            wanted: Wanted::new(cluster.workers),
-            desk: Arc::new(desk),
-            wake_janitor: Box::new(move || wake(Sleeper::Janitor)),
+            wanted: WantedMarkers::new(cluster.workers),
+            job_queue: Arc::new(job_queue),
+            wake_janitor: Box::new(move || wake(WakeTarget::Janitor)),
             incoming_bytes: 0.into(),
             joined: OnceLock::new(),
             phase: Mutex::new(Phase::Waiting),
@@ -160,45 +160,46 @@ impl<S: Service> NodeParts<S> {
             directory: Mutex::default(),
             directory_version: 0.into(),
         });
-        commons.resume(&identity);
+        context.resume(&identity);
 
         let mut janitors = Janitors { logs: Vec::new(), history };
-        let mut sequencer = |stream| open_stream(&commons, stream, setup.seed, &mut janitors);
+        let mut sequencer = |stream| open_stream(&context, stream, setup.seed, &mut janitors);
         let mut all = Some(sequencer(cluster.workers)?);
-        let (orders, receivers): (Vec<_>, Vec<_>) = workers.map(|_| channel()).unzip();
-        let worker = |(index, orders)| {
-            Ok(Worker::new(index, commons.clone(), sequencer(index)?, all.take(), orders))
+        let (instructions, receivers): (Vec<_>, Vec<_>) = workers.map(|_| channel()).unzip();
+        let worker = |(index, instructions)| {
+            Ok(Worker::new(index, context.clone(), sequencer(index)?, all.take(), instructions))
         };
         let workers = receivers.into_iter().enumerate().map(worker);
         let workers = workers.collect::<Result<_, StorageError>>()?;
-        let mut keeper = Keeper::new(commons.clone(), jobs, Orders::new(&commons, &orders));
-        let orders = Orders::new(&commons, &orders);
+        let mut snapshotter =
+            Snapshotter::new(context.clone(), jobs, Instructions::new(&context, &instructions));
+        let instructions = Instructions::new(&context, &instructions);
         if config.replica && identity.joined.is_some() {
-            match usable_checkpoint(&commons, &identity)? {
-                Some((image, bytes)) => keeper.install(image, bytes),
-                None => orders.install_start(identity.founding),
+            match usable_checkpoint(&context, &identity)? {
+                Some((snapshot, bytes)) => snapshotter.install(snapshot, bytes),
+                None => instructions.install_start(identity.founding),
             }
         }
         janitors.work()?;
-        let control = Control::new(commons.clone(), orders, identity);
-        Ok(Self { workers, control, keeper, janitors, commons })
+        let control = Control::new(context.clone(), instructions, identity);
+        Ok(Self { workers, control, snapshotter, janitors, context })
     }
 }
 
 fn open_stream<S: Service>(
-    commons: &Commons<S>,
+    context: &NodeContext<S>,
     stream: StreamId,
     seed: u64,
     janitors: &mut Janitors,
 ) -> Result<Sequencer, StorageError> {
-    let (cluster, me) = (&commons.cluster, &commons.contact);
-    let meters = commons.meters.streams[stream].clone();
-    let Some(disk) = &commons.disk else {
+    let (cluster, me) = (&context.cluster, &context.contact);
+    let meters = context.meters.streams[stream].clone();
+    let Some(disk) = &context.disk else {
         return Ok(Sequencer::new(cluster, stream, me, Saved::default(), None, seed, meters));
     };
     let stored = StoredLog::read(disk, cluster, stream, me.id)?;
-    commons.gauges[cluster.host_of(stream)].logged_bytes.fetch_add(stored.bytes, Relaxed);
-    let history = commons.history.as_deref().expect("a folder has a history");
+    context.gauges[cluster.host_of(stream)].logged_bytes.fetch_add(stored.bytes, Relaxed);
+    let history = context.history.as_deref().expect("a folder has a history");
     history.check_log((stream, &cluster.stream_name(stream)), stored.generation());
     if history.is_outdated()
         && stored.saved.is_sole_acceptor(me.id)
@@ -217,17 +218,17 @@ fn open_stream<S: Service>(
     }
     let (saved, log, janitor) = stored.resume(cluster, me.id)?;
     history.set_generation(stream, log.generation());
-    janitors.logs.push((janitor, commons.doorbells[cluster.host_of(stream)].clone()));
+    janitors.logs.push((janitor, context.doorbells[cluster.host_of(stream)].clone()));
     Ok(Sequencer::new(cluster, stream, me, saved, Some(log), seed, meters))
 }
 
 /// The checkpoint and its size. One that is damaged is as good as none.
 fn usable_checkpoint<S: Service>(
-    commons: &Commons<S>,
+    context: &NodeContext<S>,
     identity: &Identity,
-) -> Result<Option<(Image<S>, u64)>, StorageError> {
-    let read = |disk| read_checkpoint(disk, identity, &commons.catalog, &commons.numa);
-    commons.disk.as_ref().map_or(Ok(None), read).or_else(|error| match error {
+) -> Result<Option<(Snapshot<S>, u64)>, StorageError> {
+    let read = |disk| read_checkpoint(disk, identity, &context.catalog, &context.numa);
+    context.disk.as_ref().map_or(Ok(None), read).or_else(|error| match error {
         LoadError::Incompatible(cause) => {
             Err(StorageError::Unfit(format!("its checkpoint does not fit: {cause}")))
         }

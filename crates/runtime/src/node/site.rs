@@ -9,7 +9,7 @@ use psmr_transport::{Binding, Io, Tls, Transport, Waker};
 use super::listening::{Callers, listening_address};
 use super::{NodeError, startup};
 use crate::cluster::{Cluster, WorkerConfig};
-use crate::commons::Commons;
+use crate::context::NodeContext;
 use crate::service::Service;
 use crate::support::numa;
 use crate::wire::{Placement, transport_options};
@@ -48,11 +48,11 @@ impl Site {
     /// Pins the calling thread, and gives it its own ring and port.
     pub(super) fn open<S: Service>(
         self,
-        commons: &Commons<S>,
+        context: &NodeContext<S>,
         tls: Option<Tls>,
         connections_max: usize,
     ) -> Result<Box<dyn Transport>, NodeError> {
-        let (binding, busy_poll) = (self.binding(), commons.cluster.busy_poll);
+        let (binding, busy_poll) = (self.binding(), context.cluster.busy_poll);
         let Self { index, core, address, io, config, waker } = self;
         if !core_affinity::set_for_current(core_affinity::CoreId { id: core }) {
             let text = format!("cannot pin worker {index} to core {core}");
@@ -62,7 +62,7 @@ impl Site {
             .with_io(io)
             .with_binding(binding)
             .with_busy_poll(busy_poll)
-            .with_zero_copy_bytes_min(commons.cluster.zero_copy_bytes)
+            .with_zero_copy_bytes_min(context.cluster.zero_copy_bytes)
             .with_connections_max(connections_max)
             .with_tls(tls)
             .with_waker(waker);
@@ -73,7 +73,7 @@ impl Site {
         let (io, numa_node) = (transport.backend().to_string(), numa::node_of(core));
         tracing::info!("worker {index} listens on {address}, on core {core}, with {io}");
         let placement = Placement { core, numa_node, io, interface: config.interface, queue };
-        commons.gauges[index].placement.get_or_init(|| placement);
+        context.gauges[index].placement.get_or_init(|| placement);
         Ok(transport)
     }
 

@@ -9,7 +9,7 @@ use super::{NodeParts, Setup};
 use crate::cluster::Cluster;
 use crate::membership::{Contact, Phase, Roster};
 use crate::multicast::Multicast;
-use crate::wire::Dials;
+use crate::wire::FakeNetwork;
 
 /// Node `a`, which has the id 1 and listens at port 100.
 fn parts() -> NodeParts<Multicast> {
@@ -30,23 +30,23 @@ fn contact((id, name): (u64, &str)) -> Contact {
 /// Whether worker 1 of a node that joined at `version` dials a node that the next roster has removed.
 /// Its stream has these `acceptors`, among which 0 is the node itself.
 fn dials_the_removed(version: u64, acceptors: &[usize]) -> bool {
-    let NodeParts { mut workers, commons, .. } = parts();
+    let NodeParts { mut workers, context, .. } = parts();
     let nodes = Vec::from_iter((1..).zip(["a", "b", "x"]).map(contact));
     let roster = Roster { version, nodes, acceptors: vec![vec![0, 1], acceptors.into(), vec![1]] };
     let (next, removed) = (roster.removing("x").unwrap(), roster.nodes[2].clone());
 
-    commons.enter(Phase::Formed {
+    context.enter(Phase::Formed {
         cluster: 1,
         roster,
         goal: None,
         founding: crate::version::Founding::first(),
     });
-    commons.learn(&next);
-    commons.change_directory(|it| it.announce(ConnectionId::from_raw(1), Some(removed)));
-    let mut dials = Dials::default();
-    workers[1].turn(&mut dials, Duration::ZERO, Duration::ZERO);
-    assert!(dials.0.contains(&201));
-    dials.0.contains(&301)
+    context.learn(&next);
+    context.change_directory(|it| it.announce(ConnectionId::from_raw(1), Some(removed)));
+    let mut network = FakeNetwork::default();
+    workers[1].turn(&mut network, Duration::ZERO, Duration::ZERO);
+    assert!(network.0.contains(&201));
+    network.0.contains(&301)
 }
 
 #[test]
@@ -59,22 +59,22 @@ fn a_removed_node_is_waited_for_only_in_a_stream_that_this_one_has_a_part_in() {
 
 /// Whether the control thread or a worker dials its own node, whose entry in the roster has had this `edit`.
 fn dials_itself(edit: impl FnOnce(&mut Contact)) -> bool {
-    let NodeParts { mut control, mut workers, commons, .. } = parts();
-    let mut nodes = vec![commons.contact.clone(), contact((2, "b"))];
+    let NodeParts { mut control, mut workers, context, .. } = parts();
+    let mut nodes = vec![context.contact.clone(), contact((2, "b"))];
     edit(&mut nodes[0]);
     let roster = Roster { version: 0, nodes, acceptors: vec![vec![0, 1]; 3] };
 
-    commons.enter(Phase::Formed {
+    context.enter(Phase::Formed {
         cluster: 1,
         roster,
         goal: None,
         founding: crate::version::Founding::first(),
     });
-    let mut dials = Dials::default();
-    control.turn(&mut dials, Duration::ZERO).unwrap();
-    workers.iter_mut().for_each(|it| _ = it.turn(&mut dials, Duration::ZERO, Duration::ZERO));
-    assert!(dials.0.contains(&200) && dials.0.contains(&201));
-    dials.0.contains(&100) || dials.0.contains(&101)
+    let mut network = FakeNetwork::default();
+    control.turn(&mut network, Duration::ZERO).unwrap();
+    workers.iter_mut().for_each(|it| _ = it.turn(&mut network, Duration::ZERO, Duration::ZERO));
+    assert!(network.0.contains(&200) && network.0.contains(&201));
+    network.0.contains(&100) || network.0.contains(&101)
 }
 
 #[test]

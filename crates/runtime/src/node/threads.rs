@@ -14,15 +14,15 @@ use psmr_storage::Disk;
 use psmr_transport::{Address, Io, Options, Waker};
 
 use super::listening::{Callers, listening_address};
-use super::loops::{run_control, run_janitors, run_keeper, run_monitor, run_worker};
+use super::loops::{run_control, run_janitors, run_monitor, run_snapshotter, run_worker};
 use super::quota::Quota;
 use super::site::{Site, serves_door};
 use super::tunnel::{Carrier, SideNetwork, Tunnel};
 use super::{
-    DoorDriver, FrontDoors, NodeError, NodeHandle, NodeParts, Setup, Sleeper, placement, startup,
+    DoorDriver, FrontDoors, NodeError, NodeHandle, NodeParts, Setup, WakeTarget, placement, startup,
 };
 use crate::cluster::{Cluster, Storage};
-use crate::commons::{Baseline, Commons};
+use crate::context::{Baseline, NodeContext};
 use crate::monitor::Server;
 use crate::security::Reminder;
 use crate::service::Service;
@@ -33,12 +33,12 @@ use crate::sync::{BARRIER_LINGER, BARRIER_SPINS};
 pub struct Node {
     stop: Arc<AtomicBool>,
     threads: Vec<JoinHandle<()>>,
-    news: (Sender<News>, Receiver<News>),
+    results: (Sender<ThreadResult>, Receiver<ThreadResult>),
     handle: NodeHandle,
 }
 
 /// `Ok` when a thread listens, and later when the node is shut down; `Err` when any thread fails.
-pub(super) type News = Result<(), NodeError>;
+pub(super) type ThreadResult = Result<(), NodeError>;
 
 impl Node {
     /// Starts the node called `name`, and returns once its workers listen. It serves when every node
@@ -84,13 +84,13 @@ impl Node {
         let sites = cores.iter().enumerate().map(|(i, &core)| Site::new(cluster, me, i, core));
         let sites: Vec<Site> = sites.collect::<Result<_, _>>()?;
         let wakers: Arc<[Waker]> = sites.iter().map(|site| site.waker.clone()).collect();
-        let (keeper_waker, (call_janitor, janitor_calls)) = (Waker::new()?, sync_channel(1));
+        let (snapshotter_waker, (call_janitor, janitor_calls)) = (Waker::new()?, sync_channel(1));
         let wake = {
-            let (wakers, keeper) = (wakers.clone(), keeper_waker.clone());
-            move |sleeper| match sleeper {
-                Sleeper::Worker(index) => wakers[index].wake(),
-                Sleeper::Keeper => keeper.wake(),
-                Sleeper::Janitor => drop(call_janitor.try_send(())),
+            let (wakers, snapshotter) = (wakers.clone(), snapshotter_waker.clone());
+            move |target| match target {
+                WakeTarget::Worker(index) => wakers[index].wake(),
+                WakeTarget::Snapshotter => snapshotter.wake(),
+                WakeTarget::Janitor => drop(call_janitor.try_send(())),
             }
         };
         let parts = startup::open_folder(cluster, me).and_then(|disk| {
@@ -101,43 +101,45 @@ impl Node {
         let dir = cluster.nodes[me].dir.clone();
         let parts = parts.map_err(|source| NodeError::Folder { dir, source })?;
 
-        let doorway = doors.map(|doors| doors.reserve(cluster, quota.door)).transpose()?;
-        let at = |index| doorway.clone().filter(|it| serves_door(&sites, index, it.address.ip()));
-        let mut doorways = Vec::from_iter((0..sites.len()).map(at));
+        let reserved = doors.map(|doors| doors.reserve(cluster, quota.door)).transpose()?;
+        let at = |index| reserved.clone().filter(|it| serves_door(&sites, index, it.address.ip()));
+        let mut reserved_doors = Vec::from_iter((0..sites.len()).map(at));
         let mut carriers: Vec<Vec<Carrier>> = sites.iter().map(|_| Vec::new()).collect();
-        let [control_side, keeper_side] = [Waker::new()?, keeper_waker].map(|waker| {
+        let [control_side, snapshotter_side] = [Waker::new()?, snapshotter_waker].map(|waker| {
             let bypasses = cluster.io_of(&cluster.nodes[me]) == Io::Xdp;
-            let dig = || dig_tunnel(&parts.commons, &waker, &wakers, &mut carriers);
+            let dig = || dig_tunnel(&parts.context, &waker, &wakers, &mut carriers);
             let (tunnel, tls) = (bypasses.then(dig), tls());
             move || SideNetwork::open(waker, tunnel, tls)
         });
-        let news = channel();
-        let handle = NodeHandle::new(&parts.commons, news.0.clone());
-        let mut node = Self { stop: Arc::default(), threads: Vec::new(), news, handle };
+        let results = channel();
+        let handle = NodeHandle::new(&parts.context, results.0.clone());
+        let mut node = Self { stop: Arc::default(), threads: Vec::new(), results, handle };
         if let Some(address) = &cluster.nodes[me].metrics {
             let address = listening_address(cluster, address, Callers::Monitoring)?;
-            node.spawn_monitor(address, &parts.commons)?;
+            node.spawn_monitor(address, &parts.context)?;
         }
         let workers = parts.workers.into_iter().zip(sites).zip(carriers);
         for (index, ((worker, site), carriers)) in workers.enumerate() {
-            let (commons, listening) = (parts.commons.clone(), node.news.0.clone());
-            let (doorway, tls) = (doorways[index].take(), tls());
+            let (context, listening) = (parts.context.clone(), node.results.0.clone());
+            let (reserved, tls) = (reserved_doors[index].take(), tls());
             node.spawn(format!("worker-{index}"), move |stop| {
-                let mut transport = site.open(&commons, tls, quota.native)?;
-                let door = doorway.map(|each| each.open(index, &mut *transport)).transpose()?;
+                let mut transport = site.open(&context, tls, quota.native)?;
+                let door = reserved.map(|each| each.open(index, &mut *transport)).transpose()?;
                 let carriers = carriers.into_iter().map(|each| Box::new(each) as _);
                 let doors = door.into_iter().chain(carriers);
-                let doors = doors.map(|door| DoorDriver::new(door, commons.clone())).collect();
+                let doors = doors.map(|door| DoorDriver::new(door, context.clone())).collect();
                 let _ = listening.send(Ok(()));
                 run_worker(worker, doors, transport, stop)
             })?;
-            node.next_news()?;
+            node.next_result()?;
         }
         let reminder = Reminder::new(credentials);
         node.spawn("control".into(), |stop| {
             run_control(parts.control, control_side()?, reminder, stop)
         })?;
-        node.spawn("keeper".into(), |stop| run_keeper(parts.keeper, keeper_side()?, stop))?;
+        node.spawn("snapshotter".into(), |stop| {
+            run_snapshotter(parts.snapshotter, snapshotter_side()?, stop)
+        })?;
         if cluster.storage == Storage::Disk {
             node.spawn("janitor".into(), move |stop| {
                 run_janitors(parts.janitors, &janitor_calls, stop)
@@ -158,15 +160,15 @@ impl Node {
     ///
     /// Why it stopped.
     pub fn wait(self) -> Result<(), NodeError> {
-        self.next_news()
+        self.next_result()
     }
 
     fn spawn_monitor<S: Service>(
         &mut self,
         address: SocketAddr,
-        commons: &Arc<Commons<S>>,
+        context: &Arc<NodeContext<S>>,
     ) -> Result<(), NodeError> {
-        let (server, listening) = (Server::new(commons.clone()), self.news.0.clone());
+        let (server, listening) = (Server::new(context.clone()), self.results.0.clone());
         self.spawn("monitor".into(), move |stop| {
             let strangers_max = Server::<S>::CONNECTIONS_MAX / 2;
             let options = Options::default().with_io(Io::Epoll).with_strangers_max(strangers_max);
@@ -179,11 +181,11 @@ impl Node {
             let _ = listening.send(Ok(()));
             run_monitor(server, transport, stop)
         })?;
-        self.next_news()
+        self.next_result()
     }
 
-    fn next_news(&self) -> Result<(), NodeError> {
-        self.news.1.recv().expect("the node itself holds a sender")
+    fn next_result(&self) -> Result<(), NodeError> {
+        self.results.1.recv().expect("the node itself holds a sender")
     }
 
     /// Starts a thread whose failure stops the whole node: a replica must not go on in part.
@@ -192,12 +194,12 @@ impl Node {
         name: String,
         work: impl FnOnce(&AtomicBool) -> Result<(), NodeError> + Send + 'static,
     ) -> io::Result<()> {
-        let (stop, news) = (self.stop.clone(), self.news.0.clone());
+        let (stop, results) = (self.stop.clone(), self.results.0.clone());
         let thread = std::thread::Builder::new().name(name.clone()).spawn(move || {
             let outcome = catch_unwind(AssertUnwindSafe(|| work(&stop)));
             if let Err(error) = outcome.unwrap_or_else(|it| Err(NodeError::of_panic(name, it))) {
                 stop.store(true, Relaxed);
-                let _ = news.send(Err(error));
+                let _ = results.send(Err(error));
             }
         })?;
         self.threads.push(thread);
@@ -219,7 +221,7 @@ fn setup_of(
     me: usize,
     allowed: &[usize],
     disk: Option<Arc<dyn Disk>>,
-    wake: Arc<dyn Fn(Sleeper) + Send + Sync>,
+    wake: Arc<dyn Fn(WakeTarget) + Send + Sync>,
 ) -> Setup {
     let has_own_cores = placement::has_own_cores(cluster, me, allowed);
     let linger = if has_own_cores { BARRIER_LINGER } else { Duration::ZERO };
@@ -228,13 +230,13 @@ fn setup_of(
 
 /// On AF_XDP: a tunnel for the thread that `waker` wakes. Its ends are added to `carriers`.
 fn dig_tunnel<S: Service>(
-    commons: &Arc<Commons<S>>,
+    context: &Arc<NodeContext<S>>,
     waker: &Waker,
     workers: &[Waker],
     carriers: &mut [Vec<Carrier>],
 ) -> Tunnel {
-    let commons = commons.clone();
-    let router = move |address: &Address| commons.worker_at(address).unwrap_or(0);
+    let context = context.clone();
+    let router = move |address: &Address| context.worker_at(address).unwrap_or(0);
     let (tunnel, ends) = Tunnel::new(Box::new(router), waker, workers);
     carriers.iter_mut().zip(ends).for_each(|(carriers, end)| carriers.push(end));
     tunnel

@@ -1,4 +1,4 @@
-//! Connections that workers carry for the control thread and the keeper.
+//! Connections that workers carry for the control thread and the snapshotter.
 //!
 //! On AF_XDP the workers have every queue, and a thread without one could only use the kernel's TCP.
 

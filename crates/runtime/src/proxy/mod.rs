@@ -19,12 +19,12 @@ use crate::groups::{Groups, PartitionMap};
 use crate::limits::{WINDOW_BYTES_MAX, WINDOW_MAX};
 use crate::service::{Access, Service};
 use crate::support::decode;
-use crate::wire::{Failure, Frame, Items, LaneId, LaneKind, Outcome, Terms};
+use crate::wire::{Failure, Frame, ItemResult, Items, LaneId, LaneKind, Terms};
 pub use error::{Error, Reason};
 use lane::Lane;
 pub use options::ClientOptions;
 use order::KeyOrder;
-use routes::{News, Routes};
+use routes::{RouteEvent, Routes};
 
 /// Also while nothing is due, in case a connection drains without an event.
 const SLEEP_MAX: Duration = Duration::from_millis(100);
@@ -144,9 +144,9 @@ impl<S: Service> Proxy<S> {
         done: &mut impl FnMut(u64, Result<S::Reply, Error>),
     ) {
         match self.routes.handle(network, event) {
-            Some(News::Frame(link, Frame::Replies(header), items)) => {
+            Some(RouteEvent::Frame(link, Frame::Replies(header), items)) => {
                 let Some(lane) = self.lanes.get_mut(lane_index(header.lane)) else { return };
-                let mut answer = |tag, outcome: Outcome<'_>| done(tag, reply_of::<S>(outcome));
+                let mut answer = |tag, outcome: ItemResult<'_>| done(tag, reply_of::<S>(outcome));
                 if lane.on_replies(
                     header,
                     self.routes.replier_at(link),
@@ -159,25 +159,27 @@ impl<S: Service> Proxy<S> {
                 }
                 self.count_unanswered();
             }
-            Some(News::Frame(_, Frame::Opened { lane, session }, _)) => {
+            Some(RouteEvent::Frame(_, Frame::Opened { lane, session }, _)) => {
                 if let Some(lane) = self.lanes.get_mut(lane_index(lane)) {
                     lane.on_opened(session);
                 }
             }
-            Some(News::Frame(_, Frame::Map(map), _))
+            Some(RouteEvent::Frame(_, Frame::Map(map), _))
                 if map.epoch() > self.map.epoch() && self.routes.cluster().accepts_map(&map) =>
             {
                 self.order.enter_listed(&self.lanes);
                 self.map = map;
             }
-            Some(News::Office(stream)) => self.lanes.iter_mut().for_each(|l| l.on_office(stream)),
-            Some(News::Route(stream, link)) => {
+            Some(RouteEvent::Leadership(stream)) => {
+                self.lanes.iter_mut().for_each(|l| l.on_leadership(stream))
+            }
+            Some(RouteEvent::Route(stream, link)) => {
                 self.lanes.iter_mut().for_each(|lane| lane.on_route(stream, link));
             }
-            Some(News::Lost(link)) => {
+            Some(RouteEvent::Lost(link)) => {
                 self.lanes.iter_mut().for_each(|lane| lane.on_lost_link(link));
             }
-            Some(News::Frame(..)) | None => {}
+            Some(RouteEvent::Frame(..)) | None => {}
         }
     }
 
@@ -249,6 +251,6 @@ impl<S: Service> Proxy<S> {
 }
 
 #[inline]
-fn reply_of<S: Service>(outcome: Outcome<'_>) -> Result<S::Reply, Error> {
+fn reply_of<S: Service>(outcome: ItemResult<'_>) -> Result<S::Reply, Error> {
     outcome.and_then(|bytes| decode(bytes).ok_or(Failure::BadReply)).map_err(Error::from)
 }

@@ -19,12 +19,12 @@ use crate::wire::LaneKind;
 
 /// One command.
 #[derive(Clone, Copy, PartialEq, Eq)]
-struct Place {
+struct CommandRef {
     lane: usize,
     number: u64,
 }
 
-impl Place {
+impl CommandRef {
     fn is_settled(self, lanes: &[Lane]) -> bool {
         self.number < lanes[self.lane].settled()
     }
@@ -32,16 +32,16 @@ impl Place {
 
 pub(super) struct KeyOrder {
     /// The keys of the latest commands, which are all of `kind` and routed by one map.
-    listed: VecDeque<(Key, Place)>,
+    listed: VecDeque<(Key, CommandRef)>,
     kind: LaneKind,
     /// The last command on each key before those, until it is settled. Never iterated.
-    last: HashMap<Key, Place, BuildHasherDefault<KeyHasher>>,
+    last: HashMap<Key, CommandRef, BuildHasherDefault<KeyHasher>>,
     /// The last command that is on every key.
-    last_on_all: Option<Place>,
+    last_on_all: Option<CommandRef>,
     /// By lane: the keys that its unsettled commands have entered in `last`.
     keys: Vec<VecDeque<(u64, Key)>>,
     /// By lane: the numbers of the commands that wait, each with the command that it waits for.
-    waits: Vec<VecDeque<(u64, Place)>>,
+    waits: Vec<VecDeque<(u64, CommandRef)>>,
 }
 
 impl KeyOrder {
@@ -74,8 +74,8 @@ impl KeyOrder {
             self.kind = kind;
             self.enter_listed(lanes);
         }
-        let (place, waits) = (Place { lane, number }, &mut self.waits[lane]);
-        let mut follow = |earlier: Place| {
+        let (place, waits) = (CommandRef { lane, number }, &mut self.waits[lane]);
+        let mut follow = |earlier: CommandRef| {
             let known = waits.back().is_some_and(|(_, awaited)| *awaited == earlier);
             if earlier.lane != lane && !known && !earlier.is_settled(lanes) {
                 waits.push_back((number, earlier));
@@ -88,7 +88,7 @@ impl KeyOrder {
         }
         if access.is_on_every_key() {
             let newest = |(lane, each): (usize, &Lane)| {
-                Some(Place { lane, number: each.queue.tail().checked_sub(1)? })
+                Some(CommandRef { lane, number: each.queue.tail().checked_sub(1)? })
             };
             lanes.iter().enumerate().filter_map(newest).for_each(follow);
             self.last_on_all = Some(place);
@@ -106,7 +106,7 @@ impl KeyOrder {
     /// The number of the first command of `lane` that must not be sent yet, or would not exist.
     pub(super) fn sendable(&mut self, lanes: &[Lane], lane: usize) -> u64 {
         let waits = &mut self.waits[lane];
-        let over = |(_, awaited): &mut (u64, Place)| {
+        let over = |(_, awaited): &mut (u64, CommandRef)| {
             awaited.is_settled(lanes) || planted(Bug::OvertakenKey)
         };
         while waits.pop_front_if(over).is_some() {}
@@ -124,7 +124,7 @@ impl KeyOrder {
             let settled = lanes[lane].settled();
             while let Some((number, key)) = keys.pop_front_if(|(each, _)| *each < settled) {
                 if let Entry::Occupied(last) = self.last.entry(key)
-                    && *last.get() == (Place { lane, number })
+                    && *last.get() == (CommandRef { lane, number })
                 {
                     last.remove();
                 }

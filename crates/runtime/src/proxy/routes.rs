@@ -1,6 +1,6 @@
 //! A proxy's connections, one to each worker of each node, and who coordinates what.
 //!
-//! A proxy never searches: each coordinator tells all its clients when it takes office, the other
+//! A proxy never searches: each coordinator tells all its clients when it starts to lead, the other
 //! nodes tell whether they can forward runs to it, and all tell of any node that the client's cluster
 //! file lacks.
 
@@ -16,7 +16,7 @@ use crate::cluster::{Addresses, Cluster};
 use crate::groups::{Groups, StreamId};
 use crate::limits::NODES_MAX;
 use crate::membership::{ClusterId, Contact};
-use crate::wire::{Caller, Frame, Run, Target, Terms};
+use crate::wire::{Caller, Dialer, Frame, Run, Terms};
 
 /// Nothing more is sent to a coordinator that has not read this much.
 const BACKLOG_BYTES_MAX: usize = 1 << 20;
@@ -38,7 +38,7 @@ pub(super) struct Routes {
     /// By node, then by worker.
     links: Vec<Link>,
     /// By stream.
-    offices: Vec<Office>,
+    leaderships: Vec<Leadership>,
     /// The links that have connected or been welcomed since the last turn.
     greeting: Vec<LinkIndex>,
     /// The cluster that first welcomed this proxy, and the latest roster that it has told of.
@@ -52,7 +52,7 @@ pub(super) struct Routes {
 
 /// What is known of one stream's coordinator.
 #[derive(Clone, Copy, Default)]
-struct Office {
+struct Leadership {
     /// The highest that was heard of.
     ballot: Ballot,
     /// Its holder has said that it has left, whatever its followers still say.
@@ -62,10 +62,10 @@ struct Office {
 }
 
 /// What an event means for the lanes.
-pub(super) enum News<'a> {
+pub(super) enum RouteEvent<'a> {
     Frame(LinkIndex, Frame, &'a [u8]),
     /// The stream has another coordinator.
-    Office(StreamId),
+    Leadership(StreamId),
     /// This link leads to the stream's coordinator by another way, or no more.
     Route(StreamId, LinkIndex),
     /// No more answers come on this link.
@@ -81,7 +81,7 @@ impl Routes {
     ) -> Self {
         let mut routes = Self {
             links: Vec::new(),
-            offices: vec![Default::default(); cluster.workers + 1],
+            leaderships: vec![Default::default(); cluster.workers + 1],
             greeting: Vec::new(),
             cluster: cluster.clone(),
             terms,
@@ -105,7 +105,7 @@ impl Routes {
     }
 
     pub(super) fn owns(&self, connection: ConnectionId) -> bool {
-        self.links.iter().any(|link| link.target.connection == connection)
+        self.links.iter().any(|link| link.dialer.connection == connection)
     }
 
     pub(super) fn bind(&mut self, cluster: ClusterId) -> bool {
@@ -115,7 +115,7 @@ impl Routes {
     }
 
     pub(super) fn close(self, network: &mut dyn Network) {
-        self.links.iter().for_each(|link| network.close(link.target.connection));
+        self.links.iter().for_each(|link| network.close(link.dialer.connection));
     }
 
     pub(super) fn all_groups(&self) -> Groups {
@@ -135,8 +135,8 @@ impl Routes {
         &mut self,
         network: &mut dyn Network,
         event: Event<'a>,
-    ) -> Option<News<'a>> {
-        let index = self.links.iter().position(|l| l.target.connection == event.connection())?;
+    ) -> Option<RouteEvent<'a>> {
+        let index = self.links.iter().position(|l| l.dialer.connection == event.connection())?;
         if self.links[index].hear() {
             self.choose_links();
         }
@@ -144,16 +144,16 @@ impl Routes {
         let state = match event {
             Event::Connected { .. } => {
                 self.greeting.push(index);
-                link.target.greet(network, &self.terms, Caller::Client { proxy: self.proxy });
+                link.dialer.greet(network, &self.terms, Caller::Client { proxy: self.proxy });
                 return None;
             }
             Event::Closed { reason, .. } => {
                 let cause = link.describe(&reason);
                 if matches!(&reason, CloseReason::Io(error) if error.kind() == ErrorKind::TimedOut)
                 {
-                    link.target.timed_out();
+                    link.dialer.timed_out();
                 }
-                link.target.fall_back(network);
+                link.dialer.fall_back(network);
                 let is_tls = matches!(reason, CloseReason::Tls(_));
                 let state = if is_tls { LinkState::Untrusted } else { LinkState::Down };
                 (!std::mem::take(&mut link.explained)).then_some(state(cause))?
@@ -170,7 +170,7 @@ impl Routes {
             _ => return None,
         };
         self.set_state(index, state);
-        Some(News::Lost(index))
+        Some(RouteEvent::Lost(index))
     }
 
     fn receive<'a>(
@@ -179,15 +179,15 @@ impl Routes {
         index: LinkIndex,
         frame: Frame,
         payload: &'a [u8],
-    ) -> Option<News<'a>> {
+    ) -> Option<RouteEvent<'a>> {
         let link = &mut self.links[index];
         let LinkState::Up { serving, .. } = &mut link.state else { return None };
         match frame {
             Frame::Serving(now_serving) => {
                 *serving = now_serving;
-                (!now_serving).then_some(News::Lost(index))
+                (!now_serving).then_some(RouteEvent::Lost(index))
             }
-            Frame::Office { stream, ballot, held } => {
+            Frame::Leadership { stream, ballot, held } => {
                 self.on_route(index, stream, Some((ballot, 0)), !held)
             }
             Frame::Route { stream, route } => self.on_route(
@@ -201,40 +201,44 @@ impl Routes {
                 nodes.iter().for_each(|node| self.hear_of(network, node));
                 None
             }
-            frame => Some(News::Frame(index, frame, payload)),
+            frame => Some(RouteEvent::Frame(index, frame, payload)),
         }
     }
 
-    /// Takes in where the link `index` leads in `stream`. `ended` says that this office has ended.
+    /// Takes in where the link `index` leads in `stream`. `ended` says that this leadership has ended.
     fn on_route(
         &mut self,
         index: LinkIndex,
         stream: StreamId,
         route: Option<(Ballot, u8)>,
         ended: bool,
-    ) -> Option<News<'static>> {
+    ) -> Option<RouteEvent<'static>> {
         let link = &mut self.links[index];
-        let is_host = link.target.worker == self.cluster.host_of(stream);
-        let office = self.offices.get_mut(stream).filter(|_| is_host)?;
+        let is_host = link.dialer.worker == self.cluster.host_of(stream);
+        let leadership = self.leaderships.get_mut(stream).filter(|_| is_host)?;
         link.routes[usize::from(stream == self.cluster.workers)] = route;
         let ballot = route.map(|(ballot, _)| ballot);
-        let is_new = ballot > Some(office.ballot);
-        if let Some(ballot) = ballot.filter(|&ballot| ballot >= office.ballot) {
-            (office.ballot, office.ended) = (ballot, ended || office.ended && !is_new);
+        let is_new = ballot > Some(leadership.ballot);
+        if let Some(ballot) = ballot.filter(|&ballot| ballot >= leadership.ballot) {
+            (leadership.ballot, leadership.ended) = (ballot, ended || leadership.ended && !is_new);
         }
         self.choose_links();
-        Some(if is_new { News::Office(stream) } else { News::Route(stream, index) })
+        Some(if is_new { RouteEvent::Leadership(stream) } else { RouteEvent::Route(stream, index) })
     }
 
     fn choose_links(&mut self) {
         let workers = self.cluster.workers;
-        for (stream, office) in self.offices.iter_mut().enumerate() {
+        for (stream, leadership) in self.leaderships.iter_mut().enumerate() {
             let hosts = self.links.iter().enumerate().skip(self.cluster.host_of(stream));
             let ways = hosts.step_by(workers).filter_map(|(index, link)| {
                 let (ballot, hops) = link.routes[usize::from(stream == workers)]?;
-                (ballot == office.ballot && !office.ended).then_some((link.silent, hops, index))
+                (ballot == leadership.ballot && !leadership.ended).then_some((
+                    link.silent,
+                    hops,
+                    index,
+                ))
             });
-            office.best = ways.min().map(|(_, hops, index)| (index, hops));
+            leadership.best = ways.min().map(|(_, hops, index)| (index, hops));
         }
     }
 
@@ -244,7 +248,7 @@ impl Routes {
 
     /// The link on which to send to the coordinator of `stream`.
     pub(super) fn best(&self, stream: StreamId) -> Option<LinkIndex> {
-        self.offices[stream].best.map(|(index, _)| index)
+        self.leaderships[stream].best.map(|(index, _)| index)
     }
 
     pub(super) fn round_trip(&self, link: LinkIndex) -> Duration {
@@ -252,7 +256,7 @@ impl Routes {
     }
 
     pub(super) fn received(&self, network: &dyn Network, link: LinkIndex) -> u64 {
-        network.received(self.links[link].target.connection)
+        network.received(self.links[link].dialer.connection)
     }
 
     /// Avoids `link` until it is heard again, if it has owed a receipt since `time`.
@@ -264,22 +268,22 @@ impl Routes {
     }
 
     fn hear_of(&mut self, network: &mut dyn Network, node: &Contact) {
-        let is_known = self.links.iter().any(|link| link.target.is_named(&node.name));
+        let is_known = self.links.iter().any(|link| link.dialer.is_named(&node.name));
         if !is_known && self.links.len() < 4 * NODES_MAX * self.cluster.workers {
             self.dial(network, &node.name, &node.addresses);
         }
-        let links = self.links.iter_mut().filter(|link| link.target.is_named(&node.name));
-        links.for_each(|link| link.target.hear(&node.addresses));
+        let links = self.links.iter_mut().filter(|link| link.dialer.is_named(&node.name));
+        links.for_each(|link| link.dialer.hear(&node.addresses));
     }
 
     fn dial(&mut self, network: &mut dyn Network, name: &str, addresses: &Addresses) {
-        let dial = |worker| Link::new(Target::dial(network, name, addresses, worker));
+        let dial = |worker| Link::new(Dialer::dial(network, name, addresses, worker));
         self.links.extend((0..self.cluster.workers).map(dial));
     }
 
     fn join(&mut self, index: LinkIndex, cluster: ClusterId, node: NodeId) -> LinkState {
         if *self.joined.get_or_insert(cluster) == cluster {
-            self.links[index].target.answered();
+            self.links[index].dialer.answered();
             self.greeting.push(index);
             return LinkState::Up { node, serving: false };
         }
@@ -314,7 +318,7 @@ impl Routes {
             return false;
         };
         link.ask(network, now);
-        if network.backlog(link.target.connection) > BACKLOG_BYTES_MAX {
+        if network.backlog(link.dialer.connection) > BACKLOG_BYTES_MAX {
             return false;
         }
         run.encode(items, &mut self.run);
@@ -323,7 +327,7 @@ impl Routes {
             (0, false) => Frame::Read,
             _ => Frame::Forward { logged, hops: u8::MAX },
         };
-        frame.send(network, link.target.connection, &self.run).is_ok()
+        frame.send(network, link.dialer.connection, &self.run).is_ok()
     }
 
     /// The replica to ask first for answers from `group`: the node that runs are sent to, on the link

@@ -10,10 +10,10 @@ use psmr_paxos::plant::{Bug, planted};
 use crate::service::Service;
 use crate::support::decode_onto;
 use crate::version::Version;
-use crate::wire::{Action, Failure, Items, Outcome, Run};
+use crate::wire::{Action, Failure, ItemResult, Items, Run};
 
-/// One run's share of a [`Script`](super::script::Script).
-pub(super) struct Part {
+/// One run's share of a [`CommandCursor`](super::cursor::CommandCursor).
+pub(super) struct DecodedRun {
     /// The run's place in its batch.
     pub(super) index: usize,
     pub(super) run: Run,
@@ -38,7 +38,7 @@ pub(super) struct Rules<'a, S> {
 /// The place of a command that this program cannot decode, and may not refuse.
 pub(super) struct Undecodable(pub(super) usize);
 
-impl Part {
+impl DecodedRun {
     /// Appends the run's commands to `commands`.
     pub(super) fn decode<S: Service>(
         (index, run): (usize, Run),
@@ -73,7 +73,7 @@ impl<S: Service> Rules<'_, S> {
         &self,
         place: usize,
         version: u32,
-        item: Outcome<'_>,
+        item: ItemResult<'_>,
         commands: &mut Vec<S::Command>,
     ) -> Result<Option<Failure>, Undecodable> {
         let bytes = match item {

@@ -7,15 +7,15 @@ use std::time::Duration;
 use psmr_paxos::{Batch, Slot, Stream};
 
 use super::fences::Fences;
-use super::group::{Group, Ledger};
-use super::image::{Position, Share};
+use super::group::{Group, GroupMetadata};
 use super::reads::Reads;
 use super::relay::{Inbox, Next};
 use super::runner::{HeldGroups, Runner};
+use super::snapshot::{Position, Share};
 use crate::groups::Groups;
 use crate::service::Service;
 use crate::support::append;
-use crate::sync::{Doorbell, Seat};
+use crate::sync::{Doorbell, Participant};
 use crate::wire::{BatchHeader, Frame};
 
 /// How much a worker executes before it looks at its ring again.
@@ -42,7 +42,7 @@ impl Slots for Stream {
 
 /// One worker's execution.
 pub(crate) struct Executor<S: Service> {
-    pub(crate) seat: Seat<S::Shared, Group<S>>,
+    pub(crate) participant: Participant<S::Shared, Group<S>>,
     pub(crate) inbox: Inbox<S>,
     pub(crate) runner: Runner<S>,
     pub(crate) doorbell: Arc<Doorbell>,
@@ -86,7 +86,7 @@ impl Step {
 
 impl<S: Service> Executor<S> {
     pub(crate) fn new(
-        seat: Seat<S::Shared, Group<S>>,
+        participant: Participant<S::Shared, Group<S>>,
         inbox: Inbox<S>,
         runner: Runner<S>,
         Position { applied, marker }: Position,
@@ -94,7 +94,7 @@ impl<S: Service> Executor<S> {
         spins: u32,
     ) -> Self {
         Self {
-            seat,
+            participant,
             inbox,
             runner,
             doorbell,
@@ -131,7 +131,7 @@ impl<S: Service> Executor<S> {
         let (mut spent, mut rung) = (0, false);
         while spent < TURN_BYTES && self.runner.stopped.is_none() {
             let step = self.step(stream);
-            self.seat.alone(|mut held| held.owned[0].1.outbox.drain(answer));
+            self.participant.alone(|mut held| held.owned[0].1.outbox.drain(answer));
             self.is_at_barrier = matches!(step, Step::AtBarrier);
             spent += match step {
                 Step::Ran(bytes) => {
@@ -158,17 +158,18 @@ impl<S: Service> Executor<S> {
         self.marker.is_some()
     }
 
-    /// Looks at the group's ledger, unless that is lent to a barrier.
-    pub(crate) fn with_ledger<R>(&mut self, look: impl FnOnce(&Ledger) -> R) -> Option<R> {
-        self.seat.alone(|held| look(&held.owned[0].1.ledger))
+    /// Looks at the group's metadata, unless that is lent to a barrier.
+    pub(crate) fn with_metadata<R>(&mut self, look: impl FnOnce(&GroupMetadata) -> R) -> Option<R> {
+        self.participant.alone(|held| look(&held.owned[0].1.metadata))
     }
 
     /// A digest of the group's state and the shared value, unless they are lent to a barrier.
     pub(crate) fn digest(&mut self) -> Option<u128> {
-        self.seat.alone(|held| {
-            let (Group { shard, ledger, .. }, catalog) = (&*held.owned[0].1, self.runner.catalog());
-            let (version, mut bytes) = (ledger.version.service, Vec::new());
-            append(&mut bytes, &(ledger, ledger.version)).ok()?;
+        self.participant.alone(|held| {
+            let (Group { shard, metadata, .. }, catalog) =
+                (&*held.owned[0].1, self.runner.catalog());
+            let (version, mut bytes) = (metadata.version.service, Vec::new());
+            append(&mut bytes, &(metadata, metadata.version)).ok()?;
             catalog.shared(version).append(&mut bytes, held.shared.get()).ok()?;
             for (index, partition) in shard.iter().enumerate() {
                 let Some(partition) = partition else { continue };
@@ -195,15 +196,15 @@ impl<S: Service> Executor<S> {
     pub(crate) fn step_freeze(&mut self) {
         let Some((all, shares)) = self.inbox.pop_freeze() else { return };
         let position = Position { applied: self.applied, marker: self.marker };
-        let share = self.seat.alone(|held| Share::of(&held, all, position));
-        // The keeper may have lost interest.
+        let share = self.participant.alone(|held| Share::of(&held, all, position));
+        // The snapshotter may have lost interest.
         let _ = shares.send(share.expect("a group is lent only for the batch at its ring's head"));
-        self.runner.wake_keeper();
+        self.runner.wake_snapshotter();
     }
 
     pub(crate) fn step_reads(&mut self) -> Option<usize> {
         let runs = self.reads.due(self.applied)?;
-        self.seat.alone(|mut held| self.runner.run_reads(&mut held, runs))?;
+        self.participant.alone(|mut held| self.runner.run_reads(&mut held, runs))?;
         let bytes = runs.len();
         self.reads.pop();
         Some(bytes)
@@ -214,7 +215,9 @@ impl<S: Service> Executor<S> {
             return self.step_marker(marker);
         }
         let Some(batch) = stream.batch(self.applied) else { return Step::Idle };
-        let ran = self.seat.alone(|mut held| self.runner.run_batch(&mut held, self.applied, batch));
+        let ran = self
+            .participant
+            .alone(|mut held| self.runner.run_batch(&mut held, self.applied, batch));
         if !ran.expect("a group is lent only inside a marker") {
             return Step::Idle;
         }
@@ -241,9 +244,9 @@ impl<S: Service> Executor<S> {
     /// next. How many that is differs among replicas, but the result does not: the groups would have
     /// done nothing between those meetings.
     fn meet(&mut self, marker: Slot, slot: Slot, groups: Groups) -> Step {
-        let Self { inbox, seat, runner, fences, applied, .. } = self;
+        let Self { inbox, participant, runner, fences, applied, .. } = self;
         let met = inbox.with_series(marker, groups, |series| {
-            let taken = seat.meet(slot, groups, series.len(), |mut held, agreed| {
+            let taken = participant.meet(slot, groups, series.len(), |mut held, agreed| {
                 run_series(runner, &mut held, &series[..agreed])
             })?;
             let mut bytes = 0;

@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 
 use psmr_paxos::{Slot, Stream};
 
-use super::Board;
+use super::SharedProgress;
 
 /// One worker's fences that are not known to be secure in every stream.
 #[derive(Default)]
@@ -27,7 +27,7 @@ impl Fences {
     pub(crate) fn report(
         &mut self,
         worker: usize,
-        board: &Board,
+        progress: &SharedProgress,
         group: &mut Stream,
         mut all: Option<&mut Stream>,
     ) {
@@ -36,11 +36,11 @@ impl Fences {
             if !(group.secure(marker_slot + 1) && in_all) {
                 break;
             }
-            board.note_fence(worker, fence);
+            progress.note_fence(worker, fence);
             self.secure += 1;
         }
         while let Some((fence, marker_slot)) =
-            self.passed.pop_front_if(|(fence, _)| board.is_past(*fence))
+            self.passed.pop_front_if(|(fence, _)| progress.is_past(*fence))
         {
             group.set_fenced(marker_slot);
             all.iter_mut().for_each(|all| all.set_fenced(fence));

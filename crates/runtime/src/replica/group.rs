@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::restore::Gate;
+use super::restore::RestoreState;
 use super::sessions::Sessions;
 use crate::groups::PartitionMap;
 use crate::service::{Service, Shard};
@@ -15,7 +15,7 @@ const OUTBOX_BYTES_MAX: usize = 32 << 20;
 /// One group's share of a replica.
 pub(crate) struct Group<S: Service> {
     pub(crate) shard: Shard<S>,
-    pub(crate) ledger: Ledger,
+    pub(crate) metadata: GroupMetadata,
     /// Not replicated. It is here so that a barrier's leader can leave answers for the group's own
     /// worker to send: a lane's replies then reach the client on one connection, in order.
     pub(crate) outbox: Outbox,
@@ -23,11 +23,11 @@ pub(crate) struct Group<S: Service> {
 
 /// The runtime's own replicated state in a group.
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Ledger {
+pub(crate) struct GroupMetadata {
     pub(crate) sessions: Sessions,
     /// The greatest stamp executed, here or by a group that this one has met since.
     pub(crate) time_us: u64,
-    pub(super) gate: Gate,
+    pub(super) restore_state: RestoreState,
     /// In group 0, once partitions have been moved.
     pub(crate) map: Option<PartitionMap>,
     /// The active one, which is the same in every group. A snapshot has it in its manifest.
@@ -35,22 +35,26 @@ pub(crate) struct Ledger {
     pub(crate) version: Version,
 }
 
-impl Ledger {
+impl GroupMetadata {
     /// Of a new cluster.
     pub(crate) fn new(Founding { version, for_restore }: Founding) -> Self {
-        let gate = if for_restore { Gate::Restoring(Default::default()) } else { Gate::Fresh };
-        Self { sessions: Sessions::default(), time_us: 0, gate, map: None, version }
+        let restore_state = if for_restore {
+            RestoreState::Restoring(Default::default())
+        } else {
+            RestoreState::Fresh
+        };
+        Self { sessions: Sessions::default(), time_us: 0, restore_state, map: None, version }
     }
 
     /// Whether the state beside it is part new cluster and part backup.
     pub(crate) fn is_restoring(&self) -> bool {
-        matches!(self.gate, Gate::Restoring(_))
+        matches!(self.restore_state, RestoreState::Restoring(_))
     }
 }
 
 impl<S: Service> Group<S> {
-    pub(crate) fn new(shard: Shard<S>, ledger: Ledger) -> Self {
-        Self { shard, ledger, outbox: Outbox::default() }
+    pub(crate) fn new(shard: Shard<S>, metadata: GroupMetadata) -> Self {
+        Self { shard, metadata, outbox: Outbox::default() }
     }
 }
 

@@ -1,11 +1,11 @@
-//! Decodes an image piece by piece.
+//! Decodes a snapshot piece by piece.
 
 use std::sync::Arc;
 
 use psmr_paxos::Slot;
 
-use super::group::Ledger;
-use super::image::{Cut, Image, Manifest};
+use super::group::GroupMetadata;
+use super::snapshot::{Cut, Manifest, Snapshot};
 use crate::groups::Groups;
 use crate::membership::ClusterId;
 use crate::service::{Service, Shard};
@@ -43,7 +43,7 @@ pub(crate) struct Loader<S: Service> {
     numa: Numa,
     manifest: Option<Manifest>,
     shared: Option<S::Shared>,
-    groups: Vec<(Shard<S>, Ledger)>,
+    groups: Vec<(Shard<S>, GroupMetadata)>,
     partitions: usize,
 }
 
@@ -74,13 +74,14 @@ impl<S: Service> Loader<S> {
             let shared = self.catalog.shared(version.service).decode(piece);
             self.shared = Some(shared.ok_or_else(undecodable)?);
         } else if self.groups.len() < self.workers {
-            let ledger: Ledger = decode(piece).ok_or("its client sessions do not decode")?;
+            let metadata: GroupMetadata =
+                decode(piece).ok_or("its client sessions do not decode")?;
             let (all, partitions) = (Groups::first(self.workers), self.catalog.partitions);
-            if ledger.map.as_ref().is_some_and(|map| !map.has_shape(all, partitions)) {
+            if metadata.map.as_ref().is_some_and(|map| !map.has_shape(all, partitions)) {
                 return Err("its map is of other partitions or groups than it has".into());
             }
             let shard = (0..partitions).map(|_| None).collect();
-            self.groups.push((shard, Ledger { version, ..ledger }));
+            self.groups.push((shard, GroupMetadata { version, ..metadata }));
         } else {
             let (&group, piece) = piece.split_first().ok_or("it has an empty piece")?;
             let shard = self.groups.get_mut(usize::from(group)).map(|(shard, _)| shard);
@@ -110,11 +111,11 @@ impl<S: Service> Loader<S> {
         Ok(manifest)
     }
 
-    /// The image, if it is whole.
-    pub(crate) fn finish(self) -> Result<Image<S>, LoadError> {
+    /// The snapshot, if it is whole.
+    pub(crate) fn finish(self) -> Result<Snapshot<S>, LoadError> {
         match (self.manifest, self.shared) {
             (Some(manifest), Some(shared)) if self.partitions == self.catalog.partitions => {
-                Ok(Image { cut: manifest.cut, shared, groups: self.groups })
+                Ok(Snapshot { cut: manifest.cut, shared, groups: self.groups })
             }
             _ => Err("it ends too soon".into()),
         }
@@ -132,14 +133,14 @@ mod tests {
     fn load_with(version: Version, map: Option<PartitionMap>) -> Result<Version, LoadError> {
         let (cluster, service) = (Cluster::default(), Multicast::default());
         let catalog = Arc::new(Catalog::new(&service, cluster.partitions));
-        let mut image = Image::new(&cluster, &service, Founding::at(version));
-        image.groups[0].1.map = map;
-        let (mut pieces, mut piece) = (image.into_pieces(1, catalog.clone()), Vec::new());
+        let mut snapshot = Snapshot::new(&cluster, &service, Founding::at(version));
+        snapshot.groups[0].1.map = map;
+        let (mut pieces, mut piece) = (snapshot.into_pieces(1, catalog.clone()), Vec::new());
         let mut loader = Loader::new(catalog, 1, cluster.workers, &Numa::default());
         while pieces.next(&mut piece).unwrap() {
             loader.push(&piece)?;
         }
-        loader.finish().map(|image| image.version())
+        loader.finish().map(|snapshot| snapshot.version())
     }
 
     #[test]

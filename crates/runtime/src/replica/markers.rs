@@ -12,7 +12,7 @@ use crate::sync::Doorbell;
 use crate::wire::BatchHeader;
 
 /// What worker 0, which hosts `all`, publishes about it.
-pub(crate) struct Wanted {
+pub(crate) struct WantedMarkers {
     /// For each group: the marker that would cover every decided batch that names it.
     markers: Box<[CachePadded<AtomicU64>]>,
     learning: CachePadded<AtomicBool>,
@@ -20,7 +20,7 @@ pub(crate) struct Wanted {
     fence: CachePadded<AtomicBool>,
 }
 
-impl Wanted {
+impl WantedMarkers {
     pub(crate) fn new(groups: usize) -> Self {
         let markers = (0..groups).map(|_| CachePadded::default()).collect();
         Self { markers, learning: CachePadded::new(true.into()), fence: CachePadded::default() }
@@ -52,7 +52,12 @@ pub(crate) struct Markers {
 }
 
 impl Markers {
-    pub(crate) fn note(&mut self, all: &Stream, wanted: &Wanted, doorbells: &[Arc<Doorbell>]) {
+    pub(crate) fn note(
+        &mut self,
+        all: &Stream,
+        wanted: &WantedMarkers,
+        doorbells: &[Arc<Doorbell>],
+    ) {
         if wanted.is_learning() != all.is_learning() {
             wanted.learning.store(all.is_learning(), Relaxed);
         }

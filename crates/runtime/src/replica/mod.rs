@@ -1,12 +1,12 @@
 //! What a replica does with decided batches: merges, executes and answers.
 
+mod cursor;
 mod decoding;
-mod desk;
-mod excerpt;
 pub(crate) mod executor;
 mod fences;
+mod frozen_slice;
 mod group;
-mod image;
+mod job_queue;
 mod loader;
 mod markers;
 mod moves;
@@ -15,8 +15,8 @@ mod reads;
 pub(crate) mod relay;
 mod restore;
 pub(crate) mod runner;
-mod script;
 mod sessions;
+mod snapshot;
 mod system;
 #[cfg(test)]
 mod tests;
@@ -25,19 +25,19 @@ mod upgrade;
 use std::sync::Arc;
 
 pub(crate) use decoding::decode_of_version;
-pub(crate) use desk::{Desk, Job, Outlet, Tap};
-pub(crate) use excerpt::Excerpt;
 pub(crate) use executor::{Executor, Slots, Strategy};
-pub(crate) use group::Ledger;
-pub(crate) use image::{Cut, Image, Manifest, Pieces, Share};
+pub(crate) use frozen_slice::FrozenSlice;
+pub(crate) use group::GroupMetadata;
+pub(crate) use job_queue::{ChunkReceiver, ChunkSender, Job, JobQueue};
 pub(crate) use loader::{LoadError, Loader};
-pub(crate) use markers::{Markers, Wanted};
+pub(crate) use markers::{Markers, WantedMarkers};
 pub use panics::ServicePanic;
-pub(crate) use relay::{Board, Relay};
+pub(crate) use relay::{Relay, SharedProgress};
 pub(crate) use runner::Runner;
+pub(crate) use snapshot::{Cut, Manifest, Pieces, Share, Snapshot};
 
 use crate::service::Service;
-use crate::sync::{Doorbell, seats};
+use crate::sync::{Doorbell, participants};
 use group::Group;
 
 /// One worker's share of a replica. A replica that takes on a snapshot gets new ones throughout, so
@@ -46,27 +46,36 @@ pub(crate) struct Replica<S: Service> {
     pub(crate) executor: Executor<S>,
     /// On worker 0.
     pub(crate) relay: Option<Relay<S>>,
-    pub(crate) board: Arc<Board>,
+    pub(crate) progress: Arc<SharedProgress>,
 }
 
 impl<S: Service> Replica<S> {
-    /// One for each doorbell, going on from `image`. A worker at a barrier spins `spins` times.
+    /// One for each doorbell, going on from `snapshot`. A worker at a barrier spins `spins` times.
     pub(crate) fn assemble(
-        image: Image<S>,
+        snapshot: Snapshot<S>,
         doorbells: &[Arc<Doorbell>],
         spins: u32,
         runner: impl Fn(usize) -> Runner<S>,
     ) -> Vec<Self> {
-        let (relay, inboxes) = Relay::new(doorbells, image.cut.all);
-        let (board, mut relay) = (relay.board(), Some(relay));
-        let groups = image.groups.into_iter().map(|(shard, ledger)| Group::new(shard, ledger));
-        let seats = seats(image.shared, groups.zip(doorbells.iter().cloned()));
-        let places = seats.into_iter().zip(inboxes).zip(image.cut.groups).zip(doorbells);
-        let replicas = places.enumerate().map(|(index, (((seat, inbox), position), bell))| Self {
-            executor: Executor::new(seat, inbox, runner(index), position, bell.clone(), spins),
-            relay: relay.take(),
-            board: board.clone(),
-        });
+        let (relay, inboxes) = Relay::new(doorbells, snapshot.cut.all);
+        let (progress, mut relay) = (relay.progress(), Some(relay));
+        let groups =
+            snapshot.groups.into_iter().map(|(shard, metadata)| Group::new(shard, metadata));
+        let participants = participants(snapshot.shared, groups.zip(doorbells.iter().cloned()));
+        let places = participants.into_iter().zip(inboxes).zip(snapshot.cut.groups).zip(doorbells);
+        let replicas =
+            places.enumerate().map(|(index, (((participant, inbox), position), bell))| Self {
+                executor: Executor::new(
+                    participant,
+                    inbox,
+                    runner(index),
+                    position,
+                    bell.clone(),
+                    spins,
+                ),
+                relay: relay.take(),
+                progress: progress.clone(),
+            });
         replicas.collect()
     }
 }

@@ -9,9 +9,9 @@ use crate::service::Service;
 pub(super) fn apply<S: Service>(held: &mut HeldGroups<'_, S>, epoch: u64, owners: &[u8]) {
     let (groups, first) = (held.owned.len(), &mut *held.owned[0].1);
     let map =
-        first.ledger.map.clone().unwrap_or_else(|| PartitionMap::new(groups, first.shard.len()));
+        first.metadata.map.clone().unwrap_or_else(|| PartitionMap::new(groups, first.shard.len()));
     let Some(next) = map.next(owners).filter(|_| map.epoch() == epoch) else { return };
-    first.ledger.map = Some(next);
+    first.metadata.map = Some(next);
     for (index, &owner) in owners.iter().enumerate() {
         let partition = held.owned.iter_mut().find_map(|(_, group)| group.shard[index].take());
         held.owned[usize::from(owner)].1.shard[index] = partition;

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use psmr_paxos::Slot;
 
-use crate::support::Spares;
+use crate::support::BufferPool;
 use crate::wire::{LaneId, Run};
 
 /// Reads are dropped while those that wait take more memory than this, and their clients ask again.
@@ -17,7 +17,7 @@ pub(crate) struct Reads {
     /// Oldest first: the slot to reach, and the runs.
     waiting: VecDeque<(Slot, Vec<u8>)>,
     bytes: usize,
-    spares: Spares,
+    buffers: BufferPool,
 }
 
 impl Reads {
@@ -31,7 +31,7 @@ impl Reads {
             *last_slot = slot.max(*last_slot);
             last.extend_from_slice(runs);
         } else if self.bytes < BYTES_MAX {
-            let runs = self.spares.copy_of(runs);
+            let runs = self.buffers.copy_of(runs);
             self.bytes += runs.capacity();
             self.waiting.push_back((slot, runs));
         }
@@ -45,7 +45,7 @@ impl Reads {
     pub(crate) fn pop(&mut self) {
         if let Some((_, runs)) = self.waiting.pop_front() {
             self.bytes -= runs.capacity();
-            self.spares.keep(runs);
+            self.buffers.keep(runs);
         }
     }
 }

@@ -26,7 +26,7 @@ const RING_BATCHES: usize = 256;
 const SERIES_BATCHES_MAX: usize = 16;
 
 /// What the workers of one replica share.
-pub(crate) struct Board {
+pub(crate) struct SharedProgress {
     /// The batches before this slot are in their workers' rings.
     passed: CachePadded<AtomicU64>,
     halted: AtomicBool,
@@ -35,7 +35,7 @@ pub(crate) struct Board {
     doorbells: Vec<Arc<Doorbell>>,
 }
 
-impl Board {
+impl SharedProgress {
     /// Whether some stream has a slot that this replica will never execute, as one that it has dropped.
     /// Since groups meet, that stops them all.
     pub(crate) fn is_halted(&self) -> bool {
@@ -47,13 +47,13 @@ impl Board {
         self.doorbells.iter().for_each(|doorbell| doorbell.ring());
     }
 
-    /// Passes one stream's `progress` through, unless that or any other has none.
-    pub(crate) fn note(&self, progress: Option<Slot>) -> Option<Slot> {
-        if progress.is_none() && !self.is_halted() {
+    /// Passes one stream's `applied` through, unless that or any other has none.
+    pub(crate) fn note(&self, applied: Option<Slot>) -> Option<Slot> {
+        if applied.is_none() && !self.is_halted() {
             tracing::info!("this replica is behind the logs that are kept, and needs a snapshot");
             self.halt();
         }
-        progress.filter(|_| !self.is_halted())
+        applied.filter(|_| !self.is_halted())
     }
 
     pub(super) fn note_fence(&self, worker: usize, fence: Slot) {
@@ -75,7 +75,7 @@ pub(crate) enum Item<S: Service> {
 
 /// Worker 0's end.
 pub(crate) struct Relay<S: Service> {
-    board: Arc<Board>,
+    progress: Arc<SharedProgress>,
     rings: Vec<Producer<Item<S>>>,
     passed: Slot,
     freeze: Option<Sender<Share<S>>>,
@@ -83,7 +83,7 @@ pub(crate) struct Relay<S: Service> {
 
 /// One worker's end.
 pub(crate) struct Inbox<S: Service> {
-    board: Arc<Board>,
+    progress: Arc<SharedProgress>,
     ring: Consumer<Item<S>>,
 }
 
@@ -98,20 +98,21 @@ pub(super) enum Next {
 impl<S: Service> Relay<S> {
     /// Goes on from slot `passed` of `all`.
     pub(super) fn new(doorbells: &[Arc<Doorbell>], passed: Slot) -> (Self, Vec<Inbox<S>>) {
-        let board = Arc::new(Board {
+        let progress = Arc::new(SharedProgress {
             passed: CachePadded::new(passed.into()),
             halted: false.into(),
             fences: doorbells.iter().map(|_| 0.into()).collect(),
             doorbells: doorbells.to_vec(),
         });
         let ends = doorbells.iter().map(|_| RingBuffer::new(RING_BATCHES));
-        let (rings, inboxes) =
-            ends.map(|(producer, ring)| (producer, Inbox { board: board.clone(), ring })).unzip();
-        (Self { board, rings, passed, freeze: None }, inboxes)
+        let (rings, inboxes) = ends
+            .map(|(producer, ring)| (producer, Inbox { progress: progress.clone(), ring }))
+            .unzip();
+        (Self { progress, rings, passed, freeze: None }, inboxes)
     }
 
-    pub(super) fn board(&self) -> Arc<Board> {
-        self.board.clone()
+    pub(super) fn progress(&self) -> Arc<SharedProgress> {
+        self.progress.clone()
     }
 
     /// Has every group send its share of one snapshot to `shares`.
@@ -142,15 +143,15 @@ impl<S: Service> Relay<S> {
             }
         }
         if self.passed > before {
-            self.board.passed.store(self.passed, Release);
+            self.progress.passed.store(self.passed, Release);
         }
-        named.iter().for_each(|group| self.board.doorbells[group].ring());
+        named.iter().for_each(|group| self.progress.doorbells[group].ring());
         (self.passed >= all.first()).then_some(self.passed)
     }
 
     /// Says that `all` will never go on, so that no marker waits for it.
     pub(crate) fn finish(&mut self) {
-        self.board.passed.store(Slot::MAX, Release);
+        self.progress.passed.store(Slot::MAX, Release);
     }
 
     /// Gives an item to each of `groups`, or to none if one has no room.
@@ -164,7 +165,7 @@ impl<S: Service> Inbox<S> {
     /// The next batch for this worker among the slots before `marker`.
     pub(super) fn peek(&self, marker: Slot) -> Next {
         // Read first: whatever was passed by then is in the ring now.
-        let passed = self.board.passed.load(Acquire);
+        let passed = self.progress.passed.load(Acquire);
         match self.ring.peek() {
             Ok(Item::Batch(slot, groups, _)) if *slot < marker => Next::Batch(*slot, *groups),
             Ok(Item::Freeze(..)) => Next::Unknown,
@@ -207,7 +208,7 @@ impl<S: Service> Inbox<S> {
     pub(crate) fn pop(&mut self) {
         let crowded = self.ring.slots() > RING_BATCHES / 2;
         if self.ring.pop().is_ok() && crowded {
-            self.board.doorbells[0].ring();
+            self.progress.doorbells[0].ring();
         }
     }
 }

@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::image::Manifest;
 use super::runner::HeldGroups;
+use super::snapshot::Manifest;
 use crate::service::{Access, Service};
 use crate::sync::SharedRef;
 use crate::version::Catalog;
@@ -14,7 +14,7 @@ const PIECE_BYTES_MAX: usize = 16 << 30;
 
 /// Keeps a restore and the service's commands apart, in each group.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub(super) enum Gate {
+pub(super) enum RestoreState {
     /// No command has written, so a restore would lose nothing.
     #[default]
     Fresh,
@@ -31,7 +31,7 @@ pub(super) struct Progress {
     piece: Vec<u8>,
 }
 
-impl Gate {
+impl RestoreState {
     /// Whether a command with this `access` may run.
     #[inline]
     pub(super) fn admits(&mut self, access: &Access) -> bool {
@@ -51,9 +51,9 @@ pub(super) fn step<S: Service>(
     (version, number, step): (u32, u64, RestoreStep),
     bytes: &[u8],
 ) -> Result<u64, String> {
-    let piece = match &mut held.owned[0].1.ledger.gate {
-        Gate::Written(Some((ended, next))) if *ended == id => return Ok(*next),
-        Gate::Restoring(progress) if progress.id == id => {
+    let piece = match &mut held.owned[0].1.metadata.restore_state {
+        RestoreState::Written(Some((ended, next))) if *ended == id => return Ok(*next),
+        RestoreState::Restoring(progress) if progress.id == id => {
             if number != progress.next {
                 return Ok(progress.next);
             }
@@ -82,12 +82,12 @@ pub(super) fn step<S: Service>(
             *partition.ok_or(unreadable)? = restored.ok_or(unreadable)?;
         }
         (RestoreStep::End, _) => {
-            set_gates(held, &Gate::Written(Some((id, number.saturating_add(1)))))
+            set_restore_states(held, &RestoreState::Written(Some((id, number.saturating_add(1)))))
         }
         _ => return Err(unreadable.into()),
     }
     // Only now: the steps behind one that failed must not end the restore.
-    if let Gate::Restoring(progress) = &mut held.owned[0].1.ledger.gate {
+    if let RestoreState::Restoring(progress) = &mut held.owned[0].1.metadata.restore_state {
         progress.next = number.saturating_add(1);
     }
     Ok(number.saturating_add(1))
@@ -107,25 +107,29 @@ fn begin<S: Service>(
         );
     }
     let manifest = Manifest::decode(manifest).ok_or("the backup's manifest does not decode")?;
-    manifest.check_restorable(held.owned[0].1.ledger.version)?;
+    manifest.check_restorable(held.owned[0].1.metadata.version)?;
     let fits = catalog.check(&manifest.origin, manifest.version);
     fits.map_err(|why| format!("the backup does not fit: {why}"))?;
-    set_gates(held, &Gate::Restoring(Progress { id, next: 1, piece: Vec::new() }));
+    set_restore_states(held, &RestoreState::Restoring(Progress { id, next: 1, piece: Vec::new() }));
     Ok(1)
 }
 
 /// Under format 1 every command that may write counts, as it did when such logs were written.
 fn has_data<S: Service>(held: &HeldGroups<'_, S>, service: &S) -> bool {
     let mut groups = held.owned.iter().map(|(_, group)| group);
-    let is_written = groups.clone().any(|group| matches!(group.ledger.gate, Gate::Written(_)));
+    let is_written = groups
+        .clone()
+        .any(|group| matches!(group.metadata.restore_state, RestoreState::Written(_)));
     is_written
         && groups.any(|group| {
             let mut partitions = group.shard.iter().flatten();
-            group.ledger.version.format == 1
+            group.metadata.version.format == 1
                 || !partitions.all(|partition| service.is_empty(held.shared.get(), partition))
         })
 }
 
-fn set_gates<S: Service>(held: &mut HeldGroups<'_, S>, gate: &Gate) {
-    held.owned.iter_mut().for_each(|(_, group)| group.ledger.gate = gate.clone());
+fn set_restore_states<S: Service>(held: &mut HeldGroups<'_, S>, restore_state: &RestoreState) {
+    held.owned
+        .iter_mut()
+        .for_each(|(_, group)| group.metadata.restore_state = restore_state.clone());
 }

@@ -6,12 +6,12 @@ use psmr_paxos::plant::{Bug, planted};
 use psmr_paxos::{NodeId, Slot};
 use smallvec::SmallVec;
 
-use super::Desk;
-use super::decoding::{Part, Rules, Undecodable};
-use super::group::{Group, Ledger, Outbox};
+use super::JobQueue;
+use super::cursor::CommandCursor;
+use super::decoding::{DecodedRun, Rules, Undecodable};
+use super::group::{Group, GroupMetadata, Outbox};
 use super::reads::Overflows;
-use super::restore::Gate;
-use super::script::Script;
+use super::restore::RestoreState;
 use super::sessions::Session;
 use super::system::System;
 use crate::cluster::{Cluster, CommandId, Replies};
@@ -37,15 +37,15 @@ pub(crate) struct Runner<S: Service> {
     overflows: Overflows,
     /// These three are empty between batches, and kept for their memory.
     commands: Vec<S::Command>,
-    parts: Vec<Part>,
+    parts: Vec<DecodedRun>,
     read_replies: Vec<u8>,
 }
 
 /// What one run works on.
-struct Stage<'a, S: Service> {
+struct RunContext<'a, S: Service> {
     state: State<'a, S>,
     /// Those of the run's lane.
-    ledger: &'a mut Ledger,
+    metadata: &'a mut GroupMetadata,
     outbox: &'a mut Outbox,
 }
 
@@ -54,12 +54,12 @@ impl<S: Service> Runner<S> {
     pub(crate) fn new(
         cluster: &Cluster,
         (service, catalog): (Arc<S>, Arc<Catalog<S>>),
-        desk: Arc<Desk<S>>,
+        job_queue: Arc<JobQueue<S>>,
         me: NodeId,
         meters: Arc<WorkerMeters>,
     ) -> Self {
         Self {
-            system: System { desk, service: service.clone(), catalog, me },
+            system: System { job_queue, service: service.clone(), catalog, me },
             service,
             meters,
             answers_all: cluster.replies == Replies::All,
@@ -81,17 +81,17 @@ impl<S: Service> Runner<S> {
         batch: &[u8],
     ) -> bool {
         let (header, runs) = BatchHeader::split(batch);
-        if let Err(cause) = self.decode(runs, held.owned[0].1.ledger.version, Some(header.seed)) {
+        if let Err(cause) = self.decode(runs, held.owned[0].1.metadata.version, Some(header.seed)) {
             self.stopped = Some(format!("slot {slot} of a log holds {cause}"));
             self.commands.clear();
             self.parts.clear();
             return false;
         }
-        let times = held.owned.iter().map(|(_, group)| group.ledger.time_us);
+        let times = held.owned.iter().map(|(_, group)| group.metadata.time_us);
         let time_us = times.fold(header.time_us, u64::max);
         for (_, group) in &mut held.owned {
-            group.ledger.time_us = time_us;
-            group.ledger.sessions.expire(time_us);
+            group.metadata.time_us = time_us;
+            group.metadata.sessions.expire(time_us);
         }
         let commands = self.run(held, runs, Some((slot, Clock { time_us, seed: header.seed })));
         if commands > 0 {
@@ -113,13 +113,13 @@ impl<S: Service> Runner<S> {
         &self.system.catalog
     }
 
-    pub(crate) fn wake_keeper(&self) {
-        self.system.desk.doorbell.ring();
+    pub(crate) fn wake_snapshotter(&self) {
+        self.system.job_queue.doorbell.ring();
     }
 
     /// Answers runs of reads that are in no log. They change nothing, whatever they say.
     pub(crate) fn run_reads(&mut self, held: &mut HeldGroups<'_, S>, runs: &[u8]) {
-        let decoded = self.decode(runs, held.owned[0].1.ledger.version, None);
+        let decoded = self.decode(runs, held.owned[0].1.metadata.version, None);
         decoded.expect("a read is refused, and stops nothing");
         let reads = self.run(held, runs, None);
         self.meters.unlogged_reads.add(reads);
@@ -142,7 +142,7 @@ impl<S: Service> Runner<S> {
             let skipped = skips.map(|id| id.item).min();
             let is_screened = is_screened && !only_reads;
             let rules = Rules { service: &*self.service, active, is_screened, skipped };
-            let part = Part::decode((index, run), items, &rules, &mut self.commands);
+            let part = DecodedRun::decode((index, run), items, &rules, &mut self.commands);
             self.parts.push(part.map_err(|Undecodable(item)| {
                 format!(
                     "a command, {}, that this program cannot decode. A node with a newer program \
@@ -166,28 +166,31 @@ impl<S: Service> Runner<S> {
     ) -> u64 {
         let seed = logged.map(|(_, clock)| clock.seed);
         let load = if held.owned.len() == 1 { &*self.meters.partitions } else { &[] };
-        let mut script = Script::new(&*self.service, self.commands.drain(..), (bytes, seed), load);
-        script.keeps_panics = held.owned[0].1.ledger.version.format > 1;
+        let mut cursor =
+            CommandCursor::new(&*self.service, self.commands.drain(..), (bytes, seed), load);
+        cursor.keeps_panics = held.owned[0].1.metadata.version.format > 1;
         for part in self.parts.drain(..) {
             let (index, run) = (part.index, &{ part.run });
-            script.begin(part);
+            cursor.begin(part);
             if let (Some((slot, _)), SharedRef::Writable(_)) = (logged, &held.shared) {
                 self.system.run(held, (slot, index), run, bytes);
             }
             // Each run has its own randomness, since not every replica executes every run.
             let clock = logged.map(|(_, clock)| Clock { seed: clock.seed ^ index as u64, ..clock });
-            let Some(mut stage) = Stage::new(held, run.lane.group.into(), clock) else { continue };
+            let Some(mut context) = RunContext::new(held, run.lane.group.into(), clock) else {
+                continue;
+            };
             let answers = self.answers_all || run.replier == self.system.me;
             let time_us = clock.map_or(0, |clock| clock.time_us);
             match run.action {
-                Action::Open => stage.open(run, time_us, answers),
-                Action::Close { session } => stage.ledger.sessions.close((run.proxy, session)),
+                Action::Open => context.open(run, time_us, answers),
+                Action::Close { session } => context.metadata.sessions.close((run.proxy, session)),
                 Action::Commands { session, first, acknowledged } => {
                     let numbers = Numbers { session, first, acknowledged };
-                    stage.commands(run, numbers, time_us, answers, &mut script);
+                    context.commands(run, numbers, time_us, answers, &mut cursor);
                 }
                 Action::Reads { first } if !self.overflows.contains(run) => {
-                    let stop = stage.reads(run, first, &mut self.read_replies, &mut script);
+                    let stop = context.reads(run, first, &mut self.read_replies, &mut cursor);
                     if stop == Some(Stop::Full) {
                         self.overflows.note(run);
                     }
@@ -195,7 +198,7 @@ impl<S: Service> Runner<S> {
                 _ => {}
             }
         }
-        if let (count, Some(panic)) = &script.panicked {
+        if let (count, Some(panic)) = &cursor.panicked {
             // Any client can repeat it, so only ever fewer are logged.
             let before = self.meters.panicked_reads.get();
             self.meters.panicked_reads.add(*count);
@@ -203,7 +206,7 @@ impl<S: Service> Runner<S> {
                 tracing::error!("{panic}");
             }
         }
-        script.executed
+        cursor.executed
     }
 }
 
@@ -215,25 +218,25 @@ struct Numbers {
     acknowledged: u64,
 }
 
-impl<'a, S: Service> Stage<'a, S> {
+impl<'a, S: Service> RunContext<'a, S> {
     /// Absent if the group `home` is not held, which no proxy of ours brings about.
     fn new(held: &'a mut HeldGroups<'_, S>, home: usize, clock: Option<Clock>) -> Option<Self> {
         let mut shards = SmallVec::new();
         let mut tables = None;
         for (index, group) in &mut held.owned {
-            let Group { shard, ledger, outbox } = &mut **group;
+            let Group { shard, metadata, outbox } = &mut **group;
             shards.push(shard);
             if *index == home {
-                tables = Some((ledger, outbox));
+                tables = Some((metadata, outbox));
             }
         }
-        let (ledger, outbox) = tables?;
+        let (metadata, outbox) = tables?;
         let state = State::new(held.shared.reborrow(), shards, clock);
-        Some(Self { state: state.at_version(ledger.version.service), ledger, outbox })
+        Some(Self { state: state.at_version(metadata.version.service), metadata, outbox })
     }
 
     fn open(&mut self, run: &Run, time_us: u64, answers: bool) {
-        let session = self.ledger.sessions.open(run.proxy, time_us);
+        let session = self.metadata.sessions.open(run.proxy, time_us);
         if answers {
             self.outbox.push(run.proxy, Frame::Opened { lane: run.lane, session }, &[]);
         }
@@ -245,7 +248,7 @@ impl<'a, S: Service> Stage<'a, S> {
         numbers: Numbers,
         time_us: u64,
         answers: bool,
-        script: &mut Script<'_, S>,
+        cursor: &mut CommandCursor<'_, S>,
     ) {
         let mut answer = |first, stop, replies: &[u8]| {
             let (lane, attempt, session) = (run.lane, run.attempt, numbers.session);
@@ -254,21 +257,23 @@ impl<'a, S: Service> Stage<'a, S> {
                 self.outbox.push(run.proxy, Frame::Replies(header), replies);
             }
         };
-        let gate = &mut self.ledger.gate;
-        let found = self.ledger.sessions.visit((run.proxy, numbers.session), time_us, |session| {
-            session.acknowledge(numbers.acknowledged.min(u64::MAX / 2));
-            if numbers.first > session.next {
-                return answer(session.next, Some(Stop::Gap), &[]);
-            }
-            let first = numbers.first.max(session.first);
-            let end = match script.remaining() {
-                0 => session.next,
-                count => first.max(numbers.first + count),
-            };
-            let start = session.offset_of(first);
-            let stop = run_in_session(session, numbers.first, script, &mut self.state, gate);
-            answer(first, stop, &session.replies[start..session.offset_of(end)]);
-        });
+        let restore_state = &mut self.metadata.restore_state;
+        let found =
+            self.metadata.sessions.visit((run.proxy, numbers.session), time_us, |session| {
+                session.acknowledge(numbers.acknowledged.min(u64::MAX / 2));
+                if numbers.first > session.next {
+                    return answer(session.next, Some(Stop::Gap), &[]);
+                }
+                let first = numbers.first.max(session.first);
+                let end = match cursor.remaining() {
+                    0 => session.next,
+                    count => first.max(numbers.first + count),
+                };
+                let start = session.offset_of(first);
+                let stop =
+                    run_in_session(session, numbers.first, cursor, &mut self.state, restore_state);
+                answer(first, stop, &session.replies[start..session.offset_of(end)]);
+            });
         if found.is_none() {
             answer(0, Some(Stop::Expired), &[]);
         }
@@ -279,13 +284,17 @@ impl<'a, S: Service> Stage<'a, S> {
         run: &Run,
         first: u64,
         replies: &mut Vec<u8>,
-        script: &mut Script<'_, S>,
+        cursor: &mut CommandCursor<'_, S>,
     ) -> Option<Stop> {
         if self.outbox.is_full() {
             return None;
         }
-        let (_, stop) =
-            script.play(&mut self.state, &mut self.ledger.gate, replies, KEPT_REPLY_BYTES_MAX);
+        let (_, stop) = cursor.execute(
+            &mut self.state,
+            &mut self.metadata.restore_state,
+            replies,
+            KEPT_REPLY_BYTES_MAX,
+        );
         let header =
             RepliesHeader { lane: run.lane, session: 0, attempt: run.attempt, first, stop };
         self.outbox.push(run.proxy, Frame::Replies(header), replies);
@@ -298,17 +307,21 @@ impl<'a, S: Service> Stage<'a, S> {
 fn run_in_session<S: Service>(
     session: &mut Session,
     first: u64,
-    script: &mut Script<'_, S>,
+    cursor: &mut CommandCursor<'_, S>,
     state: &mut State<'_, S>,
-    gate: &mut Gate,
+    restore_state: &mut RestoreState,
 ) -> Option<Stop> {
     let repeated = session.next - first;
-    if planted(Bug::RepeatedCommand) && script.remaining() <= repeated {
-        return script.play(state, gate, &mut Vec::new(), usize::MAX).1;
+    if planted(Bug::RepeatedCommand) && cursor.remaining() <= repeated {
+        return cursor.execute(state, restore_state, &mut Vec::new(), usize::MAX).1;
     }
-    script.skip(repeated);
-    let (count, stop) =
-        script.play(state, gate, &mut session.replies, session.start + KEPT_REPLY_BYTES_MAX);
+    cursor.skip(repeated);
+    let (count, stop) = cursor.execute(
+        state,
+        restore_state,
+        &mut session.replies,
+        session.start + KEPT_REPLY_BYTES_MAX,
+    );
     session.next += count;
     stop
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Desk, Image, Replica, Runner};
+use super::{JobQueue, Replica, Runner, Snapshot};
 use crate::cluster::Cluster;
 use crate::groups::Groups;
 use crate::meters::WorkerMeters;
@@ -15,15 +15,15 @@ use crate::wire::{Action, BatchHeader, Frame, LaneId, LaneKind, Run, SCREENED};
 fn replies(format: u32, end: &[u8]) -> Option<Vec<u8>> {
     let (cluster, service) =
         (Cluster { workers: 1, ..Cluster::default() }, Arc::new(Multicast::default()));
-    let image = Image::new(&cluster, &*service, Founding::at(Version { format, service: 1 }));
+    let snapshot = Snapshot::new(&cluster, &*service, Founding::at(Version { format, service: 1 }));
     let catalog = Arc::new(Catalog::new(&*service, cluster.partitions));
-    let desk = Arc::new(Desk::new(Doorbell::new(|| {})).0);
+    let job_queue = Arc::new(JobQueue::new(Doorbell::new(|| {})).0);
     let runner = |_| {
         let program = (service.clone(), catalog.clone());
-        Runner::new(&cluster, program, desk.clone(), 1, WorkerMeters::new(&cluster))
+        Runner::new(&cluster, program, job_queue.clone(), 1, WorkerMeters::new(&cluster))
     };
     let executor =
-        &mut Replica::assemble(image, &[Doorbell::new(|| {}).into()], 0, runner)[0].executor;
+        &mut Replica::assemble(snapshot, &[Doorbell::new(|| {}).into()], 0, runner)[0].executor;
 
     let (mut batch, mut bytes) = (vec![0; BatchHeader::BYTES], Vec::new());
     let (lane, groups) = (LaneId { kind: LaneKind::Own, group: 0 }, Groups::one(0));
@@ -33,7 +33,7 @@ fn replies(format: u32, end: &[u8]) -> Option<Vec<u8>> {
         batch.extend(&bytes);
     }
     batch.extend(end);
-    executor.seat.alone(|mut held| {
+    executor.participant.alone(|mut held| {
         let (has_run, mut replies) = (executor.runner.run_batch(&mut held, 0, &batch), Vec::new());
         held.owned[0].1.outbox.drain(&mut |_, frame, items| {
             assert!(has_run && matches!(frame, Frame::Opened { .. } | Frame::Replies(_)));

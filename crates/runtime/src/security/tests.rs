@@ -9,7 +9,7 @@ use tempfile::TempDir;
 
 use super::*;
 use crate::cluster::Cluster;
-use crate::membership::{Circle, ClusterId, Contact, Directory, Roster};
+use crate::membership::{Allowlist, ClusterId, Contact, Directory, Roster};
 use crate::multicast::Multicast;
 use crate::testing::{PATIENCE, TestCluster};
 use crate::wire::{Action, Caller, Frame, Hello, RestoreStep, Run, Terms};
@@ -73,12 +73,12 @@ impl Visited {
                 Event::Connected { connection } => {
                     hello.send(network, connection);
                     frame.post(network, connection, payload);
-                    Frame::AskStanding.post(network, connection, &[]);
+                    Frame::AskInfo.post(network, connection, &[]);
                 }
                 Event::Message { bytes, .. } => match Frame::decode(bytes).unwrap().0 {
                     Frame::Refused(refusal) => outcome = Some(Err(refusal.reason)),
-                    Frame::Standing(standing) => {
-                        outcome = standing.phase.formed().map(|(id, it)| Ok((id, it.clone())));
+                    Frame::Info(info) => {
+                        outcome = info.phase.formed().map(|(id, it)| Ok((id, it.clone())));
                     }
                     _ => {}
                 },
@@ -156,7 +156,7 @@ fn a_node_that_announces_itself_is_not_dialled_until_it_is_invited() {
     };
     let roster = |nodes: &[Contact]| Roster { version: 0, nodes: nodes.into(), acceptors: vec![] };
     let cluster = Cluster { tls: Some(TlsFiles::new("tls".into())), ..Cluster::default() };
-    let known = |directory: &Directory| directory.contacts(&Circle::new(&cluster, directory));
+    let known = |directory: &Directory| directory.contacts(&Allowlist::new(&cluster, directory));
     let (members, mut directory) = ([contact(1, "a"), contact(2, "b")], Directory::default());
     directory.learn(&roster(&members[..1]));
     // The second has taken the newcomer's incarnation.

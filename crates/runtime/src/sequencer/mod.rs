@@ -16,7 +16,7 @@ use crate::limits::BATCH_BYTES_MAX;
 use crate::links::Links;
 use crate::membership::{Contact, Roster};
 use crate::meters::StreamMeters;
-use crate::support::Spares;
+use crate::support::BufferPool;
 use crate::wire::{BatchHeader, Frame, SCREENED};
 use timing::Timing;
 
@@ -47,24 +47,24 @@ pub(crate) struct Sequencer {
     /// Whether the latest roster gives this node a part in the stream.
     expected: bool,
     /// The ballot in which clients were told that this node coordinates.
-    office: Option<Ballot>,
+    leadership: Option<Ballot>,
     /// The way to another coordinator that clients were told of.
     route: Option<(Ballot, u8)>,
-    /// This node is stopping, and has held an office that no other has taken yet.
+    /// This node is stopping, and has coordinated, and no other does yet.
     awaits_successor: bool,
-    drafts: VecDeque<Draft>,
-    draft_bytes: usize,
-    spares: Spares,
-    /// How many of the first drafts are of a wave that has started.
+    pending: VecDeque<PendingBatch>,
+    pending_bytes: usize,
+    buffers: BufferPool,
+    /// How many of the first pending batches are of a wave that has started.
     leaving: usize,
-    /// The marker that this group needs, and the last one proposed in this term of office.
+    /// The marker that this group needs, and the last one proposed in this ballot.
     wanted_marker: Slot,
     proposed_marker: Slot,
     rng: fastrand::Rng,
 }
 
 /// A batch that is not proposed yet.
-struct Draft {
+struct PendingBatch {
     /// Room for the header, then runs.
     bytes: Vec<u8>,
     groups: Groups,
@@ -72,9 +72,9 @@ struct Draft {
     is_awaited_elsewhere: bool,
 }
 
-impl Draft {
-    fn new(spares: &mut Spares) -> Self {
-        let bytes = spares.copy_of(&[0; BatchHeader::BYTES]);
+impl PendingBatch {
+    fn new(buffers: &mut BufferPool) -> Self {
+        let bytes = buffers.copy_of(&[0; BatchHeader::BYTES]);
         Self { bytes, groups: Groups::default(), is_awaited_elsewhere: false }
     }
 }
@@ -109,12 +109,12 @@ impl Sequencer {
             holds_up_all: id == cluster.workers || cluster.replies == Replies::All,
             roster: None,
             expected: true,
-            office: None,
+            leadership: None,
             route: None,
             awaits_successor: false,
-            drafts: VecDeque::new(),
-            draft_bytes: 0,
-            spares: Spares::default(),
+            pending: VecDeque::new(),
+            pending_bytes: 0,
+            buffers: BufferPool::default(),
             leaving: 0,
             wanted_marker: 0,
             proposed_marker: 0,
@@ -175,7 +175,7 @@ impl Sequencer {
     }
 
     /// Gives up coordinating for good, and returns whether the stream can do without this node. That
-    /// is only once the successor is in office, since until then it may have slots to fetch from here.
+    /// is only once the successor is elected, since until then it may have slots to fetch from here.
     pub(crate) fn hand_over(&mut self) -> bool {
         self.stream.resign();
         if let Some(coordinator) = self.stream.coordinator() {
@@ -199,27 +199,27 @@ impl Sequencer {
     }
 
     pub(crate) fn queued_bytes(&self) -> usize {
-        self.draft_bytes
+        self.pending_bytes
     }
 
     /// Queues a client's `run`. A node that does not coordinate drops it: the client will hear from
     /// the one that does.
     pub(crate) fn enqueue(&mut self, run: &[u8], groups: Groups, replier: NodeId) {
-        if !self.holds_office() {
+        if !self.leads() {
             return;
         }
         if self
-            .drafts
+            .pending
             .back()
-            .is_none_or(|draft| draft.bytes.len() + run.len() + SCREENED.len() > BATCH_BYTES_MAX)
+            .is_none_or(|batch| batch.bytes.len() + run.len() + SCREENED.len() > BATCH_BYTES_MAX)
         {
-            self.drafts.push_back(Draft::new(&mut self.spares));
+            self.pending.push_back(PendingBatch::new(&mut self.buffers));
         }
-        if let Some(draft) = self.drafts.back_mut() {
-            draft.bytes.extend_from_slice(run);
-            draft.groups = draft.groups.union(groups);
-            draft.is_awaited_elsewhere |= self.holds_up_all || replier != self.me;
-            self.draft_bytes += run.len();
+        if let Some(batch) = self.pending.back_mut() {
+            batch.bytes.extend_from_slice(run);
+            batch.groups = batch.groups.union(groups);
+            batch.is_awaited_elsewhere |= self.holds_up_all || replier != self.me;
+            self.pending_bytes += run.len();
         }
     }
 
@@ -228,7 +228,7 @@ impl Sequencer {
     }
 
     fn can_propose(&self) -> bool {
-        self.holds_office() && (self.draft_is_due() || self.marker_is_due())
+        self.leads() && (self.batch_is_due() || self.marker_is_due())
     }
 
     /// Proposes what the stream has room for. A marker rides on a batch if one is leaving anyway.
@@ -236,26 +236,26 @@ impl Sequencer {
     pub(crate) fn propose(&mut self, format: u32, now: Duration) {
         let time_us = self.time_us.unwrap_or(0);
         while self.can_propose() {
-            let due = self.draft_is_due();
+            let due = self.batch_is_due();
             self.leaving = self.leaving.max(self.wave()) - usize::from(due);
-            let draft = self.drafts.pop_front_if(|_| due);
-            let mut draft = draft.unwrap_or_else(|| Draft::new(&mut self.spares));
-            self.draft_bytes -= draft.bytes.len() - BatchHeader::BYTES;
-            if format == 1 && draft.bytes.len() > BatchHeader::BYTES {
-                draft.bytes.extend_from_slice(SCREENED);
+            let batch = self.pending.pop_front_if(|_| due);
+            let mut batch = batch.unwrap_or_else(|| PendingBatch::new(&mut self.buffers));
+            self.pending_bytes -= batch.bytes.len() - BatchHeader::BYTES;
+            if format == 1 && batch.bytes.len() > BatchHeader::BYTES {
+                batch.bytes.extend_from_slice(SCREENED);
             }
             let marker =
                 if self.wanted_marker > self.proposed_marker { self.wanted_marker } else { 0 };
             self.proposed_marker = self.wanted_marker;
-            let (seed, groups) = (self.rng.u64(..), draft.groups);
-            BatchHeader { time_us, seed, groups, marker }.write(&mut draft.bytes);
-            self.timing.note_proposal(&self.stream, draft.bytes.len(), now);
-            if draft.is_awaited_elsewhere || marker > 0 {
-                self.stream.propose(&draft.bytes);
+            let (seed, groups) = (self.rng.u64(..), batch.groups);
+            BatchHeader { time_us, seed, groups, marker }.write(&mut batch.bytes);
+            self.timing.note_proposal(&self.stream, batch.bytes.len(), now);
+            if batch.is_awaited_elsewhere || marker > 0 {
+                self.stream.propose(&batch.bytes);
             } else {
-                self.stream.propose_thriftily(&draft.bytes);
+                self.stream.propose_thriftily(&batch.bytes);
             }
-            self.spares.keep(draft.bytes);
+            self.buffers.keep(batch.bytes);
         }
         if self.stream.is_fence_due() {
             let mut fence = [0; BatchHeader::BYTES];
@@ -282,25 +282,27 @@ impl Sequencer {
         self.tell_clients(network, links);
         if self.stream.is_disk_stuck() {
             let text = "the disk does not keep up, so this node's votes are late or missing";
-            links.complaints.warn(text.into(), now);
+            links.warnings.warn(text.into(), now);
         }
         self.store()
     }
 
     /// A client goes by the last that it has heard from this node.
     fn tell_clients(&mut self, network: &mut dyn Network, links: &Links) {
-        if let Some(ballot) = self.office.filter(|_| !self.holds_office()) {
+        if let Some(ballot) = self.leadership.filter(|_| !self.leads()) {
             tracing::info!(stream = self.name, "no longer coordinating stream {}", self.name);
-            links.tell_clients(network, &Frame::Office { stream: self.id, ballot, held: false });
-            self.drafts.clear();
-            (self.office, self.draft_bytes, self.leaving, self.proposed_marker) = (None, 0, 0, 0);
+            links
+                .tell_clients(network, &Frame::Leadership { stream: self.id, ballot, held: false });
+            self.pending.clear();
+            (self.leadership, self.pending_bytes, self.leaving, self.proposed_marker) =
+                (None, 0, 0, 0);
         }
         let route =
             self.stream.route().map(|it| (it.ballot, 1 + u8::from(it.next_hop != it.ballot.node)));
         if std::mem::replace(&mut self.route, route) != route {
             links.tell_clients(network, &Frame::Route { stream: self.id, route });
         }
-        if self.office.is_none() && self.stream.is_coordinator() {
+        if self.leadership.is_none() && self.stream.is_coordinator() {
             let ballot = self.stream.ballot();
             let (name, round) = (&self.name, ballot.round);
             tracing::info!(
@@ -308,8 +310,8 @@ impl Sequencer {
                 ballot = round,
                 "coordinating stream {name} in ballot {round}"
             );
-            self.office = Some(ballot);
-            links.tell_clients(network, &Frame::Office { stream: self.id, ballot, held: true });
+            self.leadership = Some(ballot);
+            links.tell_clients(network, &Frame::Leadership { stream: self.id, ballot, held: true });
         }
     }
 
@@ -333,28 +335,29 @@ impl Sequencer {
 
     /// What a client that has just connected needs to know.
     pub(crate) fn route_frame(&self) -> Option<Frame> {
-        let office =
-            self.office.map(|ballot| Frame::Office { stream: self.id, ballot, held: true });
-        office.or(self.route.map(|_| Frame::Route { stream: self.id, route: self.route }))
+        let leadership =
+            self.leadership.map(|ballot| Frame::Leadership { stream: self.id, ballot, held: true });
+        leadership.or(self.route.map(|_| Frame::Route { stream: self.id, route: self.route }))
     }
 
-    fn holds_office(&self) -> bool {
-        self.stream.is_coordinator() && self.office == Some(self.stream.ballot())
+    fn leads(&self) -> bool {
+        self.stream.is_coordinator() && self.leadership == Some(self.stream.ballot())
     }
 
-    fn draft_is_due(&self) -> bool {
+    fn batch_is_due(&self) -> bool {
         self.time_us.is_some() && (self.leaving > 0 || self.wave() > 0) && self.stream.has_room()
     }
 
-    /// How many drafts make up a wave that starts now.
+    /// How many pending batches make up a wave that starts now.
     fn wave(&self) -> usize {
-        match self.drafts.len() {
-            drafts if self.stream.in_flight() == 0 || self.marker_is_due() => drafts,
-            drafts
-                if drafts > WAVE_BATCHES || self.draft_bytes > WAVE_BATCHES * BATCH_BYTES_MAX =>
+        match self.pending.len() {
+            pending if self.stream.in_flight() == 0 || self.marker_is_due() => pending,
+            pending
+                if pending > WAVE_BATCHES
+                    || self.pending_bytes > WAVE_BATCHES * BATCH_BYTES_MAX =>
             {
-                let has_room = |last: &Draft| last.bytes.len() < BATCH_BYTES_MAX;
-                drafts - usize::from(self.drafts.back().is_some_and(has_room))
+                let has_room = |last: &PendingBatch| last.bytes.len() < BATCH_BYTES_MAX;
+                pending - usize::from(self.pending.back().is_some_and(has_room))
             }
             _ => 0,
         }

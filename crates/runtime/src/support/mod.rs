@@ -1,15 +1,15 @@
 //! Small tools that know nothing of replication.
 
+mod buffer_pool;
 mod codec;
-mod complaints;
 pub(crate) mod numa;
-mod spares;
+mod throttled_log;
 mod usage;
 
+pub(crate) use buffer_pool::BufferPool;
 pub(crate) use codec::{append, decode, decode_onto, encode};
-pub use complaints::Complaints;
 pub(crate) use numa::Numa;
-pub(crate) use spares::Spares;
+pub use throttled_log::ThrottledLog;
 pub(crate) use usage::Usage;
 
 /// Makes what another process said fit for a log or a terminal.

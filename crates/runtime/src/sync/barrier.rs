@@ -1,6 +1,6 @@
 //! The barrier at which workers lend their state to one of them.
 //!
-//! Each worker has a [`Seat`] and owns one value. At a meeting, every member but the lowest writes
+//! Each worker has a [`Participant`] and owns one value. At a meeting, every member but the lowest writes
 //! the meeting's name to its own cache line, and leaves its value alone until the lowest has wiped
 //! that line. So the lowest may use all their values, and the shared one too if nobody is missing.
 //! Nothing here waits: a worker asks again when its doorbell rings.
@@ -21,15 +21,15 @@ use super::Doorbell;
 use super::primitives::{AtomicU64, UnsafeCell};
 use crate::groups::Groups;
 
-/// The `lent` of a place whose owner may use it.
+/// The `lent` of a compartment whose owner may use it.
 const AT_HOME: u64 = 0;
 
 struct Table<Shared, Owned> {
     shared: UnsafeCell<Shared>,
-    places: Box<[Place<Owned>]>,
+    compartments: Box<[Compartment<Owned>]>,
 }
 
-struct Place<Owned> {
+struct Compartment<Owned> {
     loan: CachePadded<Loan>,
     value: CachePadded<UnsafeCell<Owned>>,
     doorbell: Arc<Doorbell>,
@@ -43,15 +43,15 @@ struct Loan {
     steps: AtomicU64,
 }
 
-// SAFETY: `Seat::hold` gives each `Owned` to one thread at a time, and `Shared` to many readers or
+// SAFETY: `Participant::hold` gives each `Owned` to one thread at a time, and `Shared` to many readers or
 // one writer, as a `Mutex` and an `RwLock` would.
 unsafe impl<Shared: Send + Sync, Owned: Send> Sync for Table<Shared, Owned> {}
 
 /// One worker's access to the state.
-pub(crate) struct Seat<Shared, Owned> {
+pub(crate) struct Participant<Shared, Owned> {
     table: Arc<Table<Shared, Owned>>,
     index: usize,
-    /// This seat has lent its value, and has not yet seen it come back.
+    /// This participant has lent its value, and has not yet seen it come back.
     away: bool,
 }
 
@@ -85,33 +85,35 @@ impl<T> SharedRef<'_, T> {
     }
 }
 
-/// One seat for each value and doorbell, of which there are between 1 and 64.
-pub(crate) fn seats<Shared, Owned>(
+/// One participant for each value and doorbell, of which there are between 1 and 64.
+pub(crate) fn participants<Shared, Owned>(
     shared: Shared,
     owned: impl IntoIterator<Item = (Owned, Arc<Doorbell>)>,
-) -> Vec<Seat<Shared, Owned>> {
-    let place = |(value, doorbell)| Place {
+) -> Vec<Participant<Shared, Owned>> {
+    let compartment = |(value, doorbell)| Compartment {
         loan: CachePadded::new(Loan { lent: AtomicU64::new(AT_HOME), steps: AtomicU64::new(0) }),
         value: CachePadded::new(UnsafeCell::new(value)),
         doorbell,
     };
-    let places = owned.into_iter().map(place).collect();
-    let table = Arc::new(Table { shared: UnsafeCell::new(shared), places });
-    assert!((1..=64).contains(&table.places.len()));
-    (0..table.places.len()).map(|index| Seat { table: table.clone(), index, away: false }).collect()
+    let compartments = owned.into_iter().map(compartment).collect();
+    let table = Arc::new(Table { shared: UnsafeCell::new(shared), compartments });
+    assert!((1..=64).contains(&table.compartments.len()));
+    (0..table.compartments.len())
+        .map(|index| Participant { table: table.clone(), index, away: false })
+        .collect()
 }
 
-impl<Shared, Owned> Seat<Shared, Owned> {
-    /// Runs `work` on this seat's own value, unless that is lent.
+impl<Shared, Owned> Participant<Shared, Owned> {
+    /// Runs `work` on this participant's own value, unless that is lent.
     pub(crate) fn alone<R>(
         &mut self,
         work: impl FnOnce(Held<'_, Shared, Owned>) -> R,
     ) -> Option<R> {
-        // SAFETY: this seat is at home, and holds nobody else.
+        // SAFETY: this participant is at home, and holds nobody else.
         (!self.away).then(|| unsafe { self.hold(Groups::one(self.index), work) })
     }
 
-    /// Takes part in meeting number `ticket` of `members`, this seat among them, for at most
+    /// Takes part in meeting number `ticket` of `members`, this participant among them, for at most
     /// `steps`. Returns how many were taken once it is over. Until then, call it again with the same
     /// `ticket` and `members`.
     ///
@@ -134,8 +136,8 @@ impl<Shared, Owned> Seat<Shared, Owned> {
             }
             return Some(1);
         }
-        let places = &self.table.places;
-        let own = &places[self.index].loan;
+        let compartments = &self.table.compartments;
+        let own = &compartments[self.index].loan;
         if self.away {
             self.away = own.lent.load(Acquire) != AT_HOME;
             return (!self.away).then(|| own.steps.load(Relaxed) as usize);
@@ -144,20 +146,20 @@ impl<Shared, Owned> Seat<Shared, Owned> {
             self.away = true;
             own.steps.store(steps as u64, Relaxed);
             own.lent.store(meeting, Release);
-            places[leader].doorbell.ring();
+            compartments[leader].doorbell.ring();
             return None;
         }
 
         let guests = || members.iter().skip(1);
-        if guests().any(|guest| places[guest].loan.lent.load(Acquire) != meeting) {
+        if guests().any(|guest| compartments[guest].loan.lent.load(Acquire) != meeting) {
             return None;
         }
-        let offers = guests().map(|guest| places[guest].loan.steps.load(Relaxed) as usize);
+        let offers = guests().map(|guest| compartments[guest].loan.steps.load(Relaxed) as usize);
         let agreed = offers.fold(steps, usize::min);
-        // SAFETY: this seat is at home, and every guest has lent its value to a meeting that this
-        // seat leads. If `work` panics they stay lent, so nobody sees what it left half done.
+        // SAFETY: this participant is at home, and every guest has lent its value to a meeting that this
+        // participant leads. If `work` panics they stay lent, so nobody sees what it left half done.
         let taken = unsafe { self.hold(members, |held| work(held, agreed)) };
-        for guest in guests().map(|guest| &self.table.places[guest]) {
+        for guest in guests().map(|guest| &self.table.compartments[guest]) {
             guest.loan.steps.store(taken as u64, Relaxed);
             guest.loan.lent.store(AT_HOME, Release);
             if !planted(Bug::LostWakeUp) {
@@ -169,26 +171,28 @@ impl<Shared, Owned> Seat<Shared, Owned> {
 
     /// # Safety
     ///
-    /// This seat is at home and one of `members`, and the others have lent their values to it.
+    /// This participant is at home and one of `members`, and the others have lent their values to it.
     unsafe fn hold<R>(
         &mut self,
         members: Groups,
         work: impl FnOnce(Held<'_, Shared, Owned>) -> R,
     ) -> R {
         let table = &*self.table;
-        let pointers: SmallVec<[_; 4]> =
-            members.iter().map(|member| (member, table.places[member].value.get_mut())).collect();
+        let pointers: SmallVec<[_; 4]> = members
+            .iter()
+            .map(|member| (member, table.compartments[member].value.get_mut()))
+            .collect();
         let (writable, readable);
-        let shared = if members.len() == table.places.len() {
+        let shared = if members.len() == table.compartments.len() {
             writable = table.shared.get_mut();
-            // SAFETY: only a seat at home uses the shared value, and all the others are away.
+            // SAFETY: only a participant at home uses the shared value, and all the others are away.
             SharedRef::Writable(unsafe { writable.deref() })
         } else {
             readable = table.shared.get();
-            // SAFETY: a writer needs this seat to be away, and it is at home.
+            // SAFETY: a writer needs this participant to be away, and it is at home.
             SharedRef::Readable(unsafe { readable.deref() })
         };
-        // SAFETY: the members are distinct. A seat that is away touches no value, and `&mut self`
+        // SAFETY: the members are distinct. A participant that is away touches no value, and `&mut self`
         // keeps this one from holding anything twice.
         let owned = pointers.iter().map(|(member, value)| (*member, unsafe { value.deref() }));
         work(Held { shared, owned: owned.collect() })

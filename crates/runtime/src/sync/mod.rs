@@ -4,7 +4,7 @@ mod barrier;
 mod doorbell;
 mod primitives;
 
-pub(crate) use barrier::{Held, Seat, SharedRef, seats};
+pub(crate) use barrier::{Held, Participant, SharedRef, participants};
 pub(crate) use doorbell::Doorbell;
 
 use std::time::Duration;

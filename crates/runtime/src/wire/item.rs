@@ -39,7 +39,7 @@ pub(crate) enum Failure {
 }
 
 /// An encoded value, or why there is none.
-pub(crate) type Outcome<'a> = Result<&'a [u8], Failure>;
+pub(crate) type ItemResult<'a> = Result<&'a [u8], Failure>;
 
 /// Why a value could not be appended.
 #[derive(Debug)]
@@ -115,12 +115,12 @@ impl<'a> Items<'a> {
 
     /// Each item with the version that stands before it, or 1.
     #[inline]
-    pub(crate) fn with_versions(mut self) -> impl Iterator<Item = (u32, Outcome<'a>)> {
+    pub(crate) fn with_versions(mut self) -> impl Iterator<Item = (u32, ItemResult<'a>)> {
         std::iter::from_fn(move || self.next_with_version())
     }
 
     #[inline]
-    fn next_with_version(&mut self) -> Option<(u32, Outcome<'a>)> {
+    fn next_with_version(&mut self) -> Option<(u32, ItemResult<'a>)> {
         match *self.0 {
             [] => None,
             [prefix @ SHORT_VALUE..0x80, ref rest @ ..]
@@ -135,7 +135,7 @@ impl<'a> Items<'a> {
 
     /// Kept out of line, so that the loops over short values stay small.
     #[inline(never)]
-    fn take_any(&mut self) -> (u32, Outcome<'a>) {
+    fn take_any(&mut self) -> (u32, ItemResult<'a>) {
         let found = match *self.0 {
             [VERSION, ref rest @ ..] => {
                 postcard::take_from_bytes(rest).ok().filter(|(version, _)| *version > 1)
@@ -150,7 +150,7 @@ impl<'a> Items<'a> {
 }
 
 #[inline]
-fn split(bytes: &[u8]) -> Option<(Outcome<'_>, &[u8])> {
+fn split(bytes: &[u8]) -> Option<(ItemResult<'_>, &[u8])> {
     let (prefix, rest) = match *bytes {
         [LATER_FAILURE, code, ref rest @ ..] => return Some((Err(failure_of(code)), rest)),
         [] | [LATER_FAILURE | VERSION, ..] => return None,
@@ -171,10 +171,10 @@ fn failure_of(code: u8) -> Failure {
 }
 
 impl<'a> Iterator for Items<'a> {
-    type Item = Outcome<'a>;
+    type Item = ItemResult<'a>;
 
     #[inline]
-    fn next(&mut self) -> Option<Outcome<'a>> {
+    fn next(&mut self) -> Option<ItemResult<'a>> {
         self.next_with_version().map(|(_, item)| item)
     }
 }

@@ -8,14 +8,14 @@
 
 mod arrival;
 mod batch;
+mod dialer;
 #[cfg(test)]
-mod dials;
+mod fake_network;
+mod gossip;
 mod hello;
 mod item;
 mod marks;
-mod pulse;
 mod report;
-mod target;
 
 use std::time::Duration;
 
@@ -27,21 +27,21 @@ pub use arrival::Arrival;
 pub(crate) use batch::{
     Action, BatchHeader, LaneId, LaneKind, RestoreStep, Run, SCREENED, after_runs, runs,
 };
+pub(crate) use dialer::Dialer;
 #[cfg(test)]
-pub(crate) use dials::Dials;
+pub(crate) use fake_network::FakeNetwork;
+pub(crate) use gossip::{Audit, Gossip, Slice};
 pub(crate) use hello::{Caller, Hello, Refusal, Terms};
 pub(crate) use item::{
-    EncodeError, Failure, Items, Outcome, push_failure, push_value, push_version,
+    EncodeError, Failure, ItemResult, Items, push_failure, push_value, push_version,
 };
 pub(crate) use marks::{Mark, Marks};
-pub(crate) use pulse::{Audit, Pulse, Slice};
 pub use report::NodeState;
 pub(crate) use report::{Digest, Obstacle, Placement, StreamReport, WorkerReport};
-pub(crate) use target::Target;
 
-use crate::groups::{PartitionMap, Reading, StreamId};
+use crate::groups::{LoadReport, PartitionMap, StreamId};
 use crate::limits::{COMMAND_BYTES_MAX, KEPT_REPLY_BYTES_MAX, REPLY_BYTES_MAX};
-use crate::membership::{ClusterId, Contact, Directory, Roster, Standing};
+use crate::membership::{ClusterId, Contact, Directory, NodeInfo, Roster};
 use crate::support::encode;
 use crate::time::TimeReport;
 
@@ -86,8 +86,8 @@ pub(crate) enum Frame {
     Submit,
     /// From a client, with one run of reads that need no log entry.
     Read,
-    /// To a client: the sender has taken office, or has left it.
-    Office {
+    /// To a client: the sender has started to coordinate, or has stopped.
+    Leadership {
         stream: StreamId,
         ballot: Ballot,
         held: bool,
@@ -122,8 +122,8 @@ pub(crate) enum Frame {
     Chunk,
 
     /// Asks how far a node has come in forming the cluster.
-    AskStanding,
-    Standing(Box<Standing>),
+    AskInfo,
+    Info(Box<NodeInfo>),
     /// Asks for a worker's status.
     AskReport,
     Report(Box<WorkerReport>),
@@ -136,10 +136,10 @@ pub(crate) enum Frame {
     /// To a client, from worker 0 of a replica: where the partitions are, once any has moved.
     Map(PartitionMap),
     /// Asks worker 0 for its map and its load since it started. Only a replica has them.
-    AskReading,
-    Reading(Option<Box<Reading>>),
+    AskLoad,
+    Load(Option<Box<LoadReport>>),
     /// From worker 0 of a replica to its peers, once a second.
-    Pulse(Box<Pulse>),
+    Gossip(Box<Gossip>),
     /// From an administrator to worker 0 of an empty node: form the cluster.
     Form {
         for_restore: bool,

@@ -27,7 +27,7 @@ impl<S: Service> Worker<S> {
             self.links.tell_peers(network, &Frame::AskTime(now));
         }
         if let Some(roster) = &self.view.roster {
-            let (me, members) = (self.commons.contact.id, roster.nodes.iter().map(|node| node.id));
+            let (me, members) = (self.context.contact.id, roster.nodes.iter().map(|node| node.id));
             time.update(me, members, &self.group.stream.members().acceptors, now);
         }
         let time_us = time.now_us(now);

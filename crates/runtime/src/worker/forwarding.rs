@@ -47,8 +47,8 @@ impl<S: Service> Worker<S> {
         (logged, hops): (bool, u8),
         bytes: &[u8],
     ) -> Result<(), Refusal> {
-        let (run, _) = check_run(bytes, Groups::first(self.commons.cluster.workers))?;
-        let id = self.commons.cluster.stream_of(run.groups);
+        let (run, _) = check_run(bytes, Groups::first(self.context.cluster.workers))?;
+        let id = self.context.cluster.stream_of(run.groups);
         let sequencer = self.sequencers().find(|it| it.id == id && run.action.is_a_clients());
         let stream = &sequencer.ok_or_else(unexpected)?.stream;
         if !stream.is_coordinator() {

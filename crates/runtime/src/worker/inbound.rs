@@ -23,7 +23,7 @@ const ANSWER_BYTES_MAX: usize = 8 << 20;
 impl<S: Service> Worker<S> {
     /// Takes in one event. `now` is on the clock of [`turn`](Self::turn).
     pub fn handle(&mut self, network: &mut dyn Network, event: Event<'_>, now: Duration) {
-        if self.commons.formed().is_some() {
+        if self.context.formed().is_some() {
             self.clock.advance(now);
         }
         match event {
@@ -39,7 +39,7 @@ impl<S: Service> Worker<S> {
                     self.links.get(connection)
                     && let CloseReason::Oversized { .. } | CloseReason::Tls(_) = reason
                 {
-                    self.links.complaints.closed(from, &reason.to_string(), now);
+                    self.links.warnings.closed(from, &reason.to_string(), now);
                 }
                 self.disconnect(connection);
             }
@@ -48,9 +48,9 @@ impl<S: Service> Worker<S> {
     }
 
     fn greet(&mut self, network: &mut dyn Network, connection: ConnectionId) {
-        if let Some((peer, cluster)) = self.links.dialled(connection).zip(self.commons.formed()) {
-            let caller = Caller::Peer { cluster, node: self.commons.contact.id, to: peer.id };
-            let (terms, to) = (self.commons.terms.clone(), (peer.name.clone(), self.index));
+        if let Some((peer, cluster)) = self.links.dialled(connection).zip(self.context.formed()) {
+            let caller = Caller::Peer { cluster, node: self.context.contact.id, to: peer.id };
+            let (terms, to) = (self.context.terms.clone(), (peer.name.clone(), self.index));
             Hello { terms, to, caller }.send(network, connection);
         }
     }
@@ -60,7 +60,7 @@ impl<S: Service> Worker<S> {
             self.links.get(connection)
             && self.duties.is_some()
         {
-            self.commons.change_directory(|directory| directory.announce(connection, None));
+            self.context.change_directory(|directory| directory.announce(connection, None));
         }
         if let Some(peer) = self.links.forget(connection) {
             let now = self.clock.now;
@@ -81,7 +81,7 @@ impl<S: Service> Worker<S> {
             return;
         };
         if refusal.lasting {
-            self.links.complaints.closed(from, &refusal.reason, now);
+            self.links.warnings.closed(from, &refusal.reason, now);
         }
         Frame::Refused(refusal).post(network, connection, &[]);
         network.close(connection);
@@ -102,7 +102,7 @@ impl<S: Service> Worker<S> {
             Link::Dialled { node } => match frame()? {
                 (Frame::Welcome { .. }, _) => {
                     self.links.welcome(network, connection, node);
-                    self.links.tell_marks(network, node, self.commons.history.as_deref());
+                    self.links.tell_marks(network, node, self.context.history.as_deref());
                     Ok(())
                 }
                 (frame, payload) => self.on_peer_frame(network, node, frame, payload, now),
@@ -150,9 +150,9 @@ impl<S: Service> Worker<S> {
         network: &'a dyn Network,
         connection: ConnectionId,
     ) -> Result<Option<Guard<'a>>, Refusal> {
-        let (roster, circle) = (self.view.roster.as_ref(), &self.view.circle);
-        let guard = || Guard::new(network.peer_names(connection), roster, circle);
-        self.commons.cluster.tls.is_some().then(guard).transpose()
+        let (roster, allowlist) = (self.view.roster.as_ref(), &self.view.allowlist);
+        let guard = || Guard::new(network.peer_names(connection), roster, allowlist);
+        self.context.cluster.tls.is_some().then(guard).transpose()
     }
 
     fn on_hello(
@@ -164,27 +164,29 @@ impl<S: Service> Worker<S> {
     ) -> Result<(), Refusal> {
         self.guard(network, connection)?
             .map_or(Ok(()), |guard| guard.check_caller(hello.caller))?;
-        let cluster = self.commons.admit(hello, self.index)?;
+        let cluster = self.context.admit(hello, self.index)?;
         self.links.admit(network, connection, from, hello.caller);
         if let Some(cluster) = cluster {
-            Frame::Welcome { cluster, node: self.commons.contact.id }.post(
+            Frame::Welcome { cluster, node: self.context.contact.id }.post(
                 network,
                 connection,
                 &[],
             );
         }
         if let Caller::Peer { node, .. } = hello.caller {
-            self.links.tell_marks(network, node, self.commons.history.as_deref());
+            self.links.tell_marks(network, node, self.context.history.as_deref());
         }
         if let (Caller::Client { .. } | Caller::Admin, 0, Some(_)) =
-            (hello.caller, self.index, self.commons.formed())
+            (hello.caller, self.index, self.context.formed())
         {
-            Frame::nodes(&self.commons.directory()).post(network, connection, &[]);
+            Frame::nodes(&self.context.directory()).post(network, connection, &[]);
         }
         if let Caller::Client { .. } = hello.caller {
-            let offices = self.sequencers().filter_map(|sequencer| sequencer.route_frame());
+            let leaderships = self.sequencers().filter_map(|sequencer| sequencer.route_frame());
             let map = self.duties.as_ref().and_then(|it| it.partitions.map.clone()).map(Frame::Map);
-            for frame in map.into_iter().chain([Frame::Serving(self.view.serving)]).chain(offices) {
+            for frame in
+                map.into_iter().chain([Frame::Serving(self.view.serving)]).chain(leaderships)
+            {
                 frame.post(network, connection, &[]);
             }
         }
@@ -206,7 +208,7 @@ impl<S: Service> Worker<S> {
                     sequencer.stream.handle_message(peer, message, payload, now);
                 }
             }
-            Frame::Serve { replier, .. } if replier != self.commons.contact.id => {
+            Frame::Serve { replier, .. } if replier != self.context.contact.id => {
                 self.relay_reads(network, replier, &frame, payload);
             }
             Frame::Serve { slot, .. } => {
@@ -221,9 +223,9 @@ impl<S: Service> Worker<S> {
             Frame::Ping(sent_at) => self.links.tell_peer(network, peer, &Frame::Pong(sent_at), &[]),
             Frame::Pong(sent_at) => self.on_pong(peer, sent_at),
             Frame::Marks(marks) => self.on_marks(peer, &marks),
-            Frame::Pulse(pulse) => {
+            Frame::Gossip(gossip) => {
                 let (duties, mut host) = self.duties().ok_or_else(unexpected)?;
-                duties.on_pulse(&mut host, peer, *pulse);
+                duties.on_gossip(&mut host, peer, *gossip);
             }
             Frame::AskTime(asked_at) => {
                 let report = self.time.report(asked_at, now);
@@ -238,13 +240,13 @@ impl<S: Service> Worker<S> {
 
     /// Queues the run in a `Submit` or a `Read`.
     pub(super) fn on_run(&mut self, frame: &Frame, bytes: &[u8]) -> Result<(), Refusal> {
-        let (run, items) = check_run(bytes, Groups::first(self.commons.cluster.workers))?;
-        let stream = self.commons.cluster.stream_of(run.groups);
+        let (run, items) = check_run(bytes, Groups::first(self.context.cluster.workers))?;
+        let stream = self.context.cluster.stream_of(run.groups);
         match (frame, run.action) {
             (Frame::Submit, _) => {
-                let commons = &self.commons;
-                check_action(&run, items, &commons.catalog.program, commons.versions.active.get())?;
-                let amended = self.screen.amend(&commons.service, &run, items);
+                let context = &self.context;
+                check_action(&run, items, &context.catalog.program, context.versions.active.get())?;
+                let amended = self.screen.amend(&context.service, &run, items);
                 let sequencer = self.sequencer(stream).ok_or_else(unexpected)?;
                 sequencer.enqueue(amended.as_deref().unwrap_or(bytes), run.groups, run.replier);
             }

@@ -3,7 +3,7 @@
 use psmr_paxos::Stream;
 
 use super::Worker;
-use crate::groups::Reading;
+use crate::groups::LoadReport;
 use crate::membership::{Contact, Roster};
 use crate::service::Service;
 use crate::wire::{Action, NodeState};
@@ -11,17 +11,17 @@ use crate::wire::{Action, NodeState};
 impl<S: Service> Worker<S> {
     /// This run of the node, as a roster would name it.
     pub fn contact(&self) -> &Contact {
-        &self.commons.contact
+        &self.context.contact
     }
 
     /// The id of the cluster that the node has joined.
     pub fn cluster_id(&self) -> Option<u64> {
-        self.commons.formed()
+        self.context.formed()
     }
 
     /// The latest roster that the node knows as decided.
     pub fn roster(&self) -> Option<Roster> {
-        self.commons.directory().roster.clone()
+        self.context.directory().roster.clone()
     }
 
     /// The streams that this worker hosts. The stream `all` has the number of groups as its number.
@@ -32,17 +32,17 @@ impl<S: Service> Worker<S> {
 
     /// Does for an empty node what `psmr form` does.
     pub fn allow_forming(&mut self) {
-        self.commons.allow_forming(false);
+        self.context.allow_forming(false);
     }
 
     /// The node's part in its cluster.
     pub fn node_state(&self) -> NodeState {
-        self.commons.state()
+        self.context.state()
     }
 
     /// On a replica that has its state: how many slots of the group's stream are executed.
     pub fn applied(&self) -> Option<u64> {
-        let replica = self.replica.as_ref().filter(|replica| !replica.board.is_halted())?;
+        let replica = self.replica.as_ref().filter(|replica| !replica.progress.is_halted())?;
         replica.executor.applied(&self.group.stream)
     }
 
@@ -53,12 +53,12 @@ impl<S: Service> Worker<S> {
 
     /// The version of the service that this node knows as active.
     pub fn active_version(&self) -> Option<u32> {
-        self.commons.versions.active.get().map(|active| active.service)
+        self.context.versions.active.get().map(|active| active.service)
     }
 
     /// On worker 0 of a replica: how often partitions have been moved, and the group of each.
     pub fn partition_map(&self) -> Option<(u64, Vec<u8>)> {
-        self.reading().map(|Reading { map, .. }| (map.epoch(), map.owners().to_vec()))
+        self.load_report().map(|LoadReport { map, .. }| (map.epoch(), map.owners().to_vec()))
     }
 
     /// On the coordinator of all groups: proposes new `owners` for the map of `epoch`.
@@ -68,7 +68,7 @@ impl<S: Service> Worker<S> {
 
     /// On the coordinator of all groups: proposes to make the newest version of its program active.
     pub fn propose_upgrade(&mut self) {
-        let program = self.commons.catalog.program.clone();
+        let program = self.context.catalog.program.clone();
         let settings = program.settings(S::VERSION).unwrap_or_default();
         self.propose(Action::Upgrade(program.newest()), settings.as_bytes());
     }

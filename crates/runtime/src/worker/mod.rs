@@ -4,8 +4,8 @@ mod clocks;
 mod forwarding;
 mod inbound;
 mod inspection;
+mod instructions;
 mod liveness;
-mod orders;
 mod permissions;
 mod questions;
 mod readiness;
@@ -25,7 +25,7 @@ use psmr_paxos::{HEARTBEAT_INTERVAL, Slot};
 use psmr_transport::Network;
 
 use crate::cluster::Poll;
-use crate::commons::{Commons, Order};
+use crate::context::{Instruction, NodeContext};
 use crate::duties::{Duties, Host};
 use crate::groups::StreamId;
 use crate::links::Links;
@@ -49,7 +49,7 @@ const QUEUE_BYTES_MAX: usize = 4 << 20;
 /// sleeps for as long as that says.
 pub struct Worker<S: Service> {
     index: usize,
-    commons: Arc<Commons<S>>,
+    context: Arc<NodeContext<S>>,
     clock: StreamClock,
     time: ClusterTime,
     links: Links,
@@ -72,7 +72,7 @@ pub struct Worker<S: Service> {
     held_up: Option<((usize, Slot), Duration)>,
     /// Absent on a node that is no replica, or that waits for a snapshot.
     replica: Option<Box<Replica<S>>>,
-    orders: Receiver<Order<S>>,
+    instructions: Receiver<Instruction<S>>,
 }
 
 /// The time as the streams see it. It starts when the cluster has formed, and a stall of this worker
@@ -94,16 +94,16 @@ impl StreamClock {
 impl<S: Service> Worker<S> {
     pub(crate) fn new(
         index: usize,
-        commons: Arc<Commons<S>>,
+        context: Arc<NodeContext<S>>,
         group: Sequencer,
         all: Option<Sequencer>,
-        orders: Receiver<Order<S>>,
+        instructions: Receiver<Instruction<S>>,
     ) -> Self {
         let (clock, links, reads, reports, replica) = Default::default();
-        let view = RosterView::new(&commons.cluster);
+        let view = RosterView::new(&context.cluster);
         let mut worker = Self {
             index,
-            commons,
+            context,
             clock,
             time: ClusterTime::default(),
             links,
@@ -121,7 +121,7 @@ impl<S: Service> Worker<S> {
             unfed_since: None,
             held_up: None,
             replica,
-            orders,
+            instructions,
         };
         worker.follow_history();
         worker
@@ -135,22 +135,22 @@ impl<S: Service> Worker<S> {
         now: Duration,
         unix_time: Duration,
     ) -> Duration {
-        self.commons.doorbells[self.index].answer();
+        self.context.doorbells[self.index].answer();
         self.links.close_mute_connections(network, now);
         self.send_reports(network);
         let mut sleep = HEARTBEAT_INTERVAL;
-        if self.commons.formed().is_some() {
+        if self.context.formed().is_some() {
             let (reading, now) = (now, self.clock.advance(now));
-            self.take_orders(network);
+            self.take_instructions(network);
             self.check_links(network, now);
             self.follow_roster(network, now);
             self.keep_time(network, reading, unix_time);
             self.follow_history();
             if let Some((duties, mut host)) = self.duties() {
                 duties.marks.turn(&host, network);
-                duties.pulse(&mut host, network);
+                duties.gossip(&mut host, network);
             }
-            if let Some(baseline) = &self.commons.baseline {
+            if let Some(baseline) = &self.context.baseline {
                 let all = self.duties.as_mut().map(|duties| &mut duties.all.stream);
                 sleep = baseline.turn((self.index, &self.group.stream), all, unix_time);
             }
@@ -158,10 +158,10 @@ impl<S: Service> Worker<S> {
             self.sequence(network);
             let more = self.execute(network);
             if let Some((duties, host)) = self.duties() {
-                duties.follow_ledger(host, network);
+                duties.follow_metadata(host, network);
             }
             self.flush(network, now);
-            let lingers = |it: &mut Replica<S>| it.executor.lingers(now, self.commons.linger);
+            let lingers = |it: &mut Replica<S>| it.executor.lingers(now, self.context.linger);
             let more = more
                 || self.reads.is_ready(&self.group.stream)
                 || self.replica.as_deref_mut().is_some_and(lingers);
@@ -170,34 +170,34 @@ impl<S: Service> Worker<S> {
                 sleep = if more || sequencer.has_work() { Duration::ZERO } else { sleep.min(due) };
             }
         }
-        let may_sleep = self.commons.cluster.poll == Poll::Sleep
+        let may_sleep = self.context.cluster.poll == Poll::Sleep
             && !sleep.is_zero()
-            && self.commons.doorbells[self.index].may_sleep();
+            && self.context.doorbells[self.index].may_sleep();
         if may_sleep { sleep } else { Duration::ZERO }
     }
 
     /// Gives new commands their slots, and new reads their index.
     fn sequence(&mut self, network: &mut dyn Network) {
-        let ready = self.commons.gauges[self.index].ready.load(Relaxed);
-        let format = self.commons.versions.active.get().map_or(1, |active| active.format);
+        let ready = self.context.gauges[self.index].ready.load(Relaxed);
+        let format = self.context.versions.active.get().map_or(1, |active| active.format);
         if let Some((duties, host)) = self.duties() {
             duties.sequence(host, ready, format);
         }
-        let commons = &self.commons;
-        self.group.want_marker(commons.wanted.marker(self.index));
-        self.group.stream.set_fit(ready && commons.wanted.is_learning());
+        let context = &self.context;
+        self.group.want_marker(context.wanted.marker(self.index));
+        self.group.stream.set_fit(ready && context.wanted.is_learning());
         self.group.propose(format, self.clock.now);
-        self.reads.take_index(&mut self.group.stream, commons.contact.id);
+        self.reads.take_index(&mut self.group.stream, context.contact.id);
         self.release_reads(network);
     }
 
     /// Returns whether there is more to execute at once.
     fn execute(&mut self, network: &mut dyn Network) -> bool {
-        let Some(Replica { executor, board, .. }) = self.replica.as_deref_mut() else {
+        let Some(Replica { executor, progress, .. }) = self.replica.as_deref_mut() else {
             return false;
         };
-        let (stream, is_outvoted) = (&mut self.group.stream, self.commons.is_withholding());
-        let more = self.commons.gauges[self.index].while_busy(|| {
+        let (stream, is_outvoted) = (&mut self.group.stream, self.context.is_withholding());
+        let more = self.context.gauges[self.index].while_busy(|| {
             executor.advance(stream, &mut |proxy, frame, payload| {
                 if !is_outvoted {
                     self.links.answer(network, proxy, frame, payload);
@@ -205,13 +205,13 @@ impl<S: Service> Worker<S> {
             })
         });
         if let Some(cause) = &executor.runner.stopped {
-            self.commons.stop_executing(cause);
-            board.halt();
+            self.context.stop_executing(cause);
+            progress.halt();
         }
-        let applied = board.note(executor.applied(stream));
+        let applied = progress.note(executor.applied(stream));
         stream.set_applied(applied);
 
-        let (meters, now) = (&self.commons.meters.workers[self.index], self.clock.now);
+        let (meters, now) = (&self.context.meters.workers[self.index], self.clock.now);
         meters.lag.set(applied.map_or(0, |applied| stream.decided().saturating_sub(applied)));
         let is_stopped = !more && executor.is_at_marker();
         if let Some(since) = std::mem::replace(&mut self.stopped_at, is_stopped.then_some(now)) {
@@ -219,7 +219,7 @@ impl<S: Service> Worker<S> {
         }
         executor.fences.report(
             self.index,
-            board,
+            progress,
             stream,
             self.duties.as_mut().map(|it| &mut it.all.stream),
         );
@@ -227,13 +227,13 @@ impl<S: Service> Worker<S> {
     }
 
     fn flush(&mut self, network: &mut dyn Network, now: Duration) {
-        let logged = &self.commons.gauges[self.index].logged_bytes;
+        let logged = &self.context.gauges[self.index].logged_bytes;
         for sequencer in sequencers_of(&mut self.group, &mut self.duties) {
             let bytes = sequencer.flush(network, &mut self.links, now);
             logged.store(logged.load(Relaxed) + bytes, Relaxed);
             if sequencer.stream.poll_fence_wanted() {
-                self.commons.wanted.want_fence();
-                self.commons.doorbells[0].ring();
+                self.context.wanted.want_fence();
+                self.context.doorbells[0].ring();
             }
         }
         if self.queued_bytes() < QUEUE_BYTES_MAX / 2 {
@@ -250,7 +250,7 @@ impl<S: Service> Worker<S> {
     fn duties(&mut self) -> Option<(&mut Duties, Host<'_, S>)> {
         let duties = self.duties.as_deref_mut()?;
         let host = Host {
-            commons: &self.commons,
+            context: &self.context,
             group: &mut self.group,
             links: &mut self.links,
             replica: self.replica.as_deref_mut(),

@@ -2,7 +2,7 @@
 
 use psmr_paxos::NodeId;
 
-use crate::membership::{Circle, Roster};
+use crate::membership::{Allowlist, Roster};
 use crate::security::{Identity, Role};
 use crate::support::printable;
 use crate::wire::{Caller, Frame, Refusal, Run};
@@ -12,7 +12,7 @@ use crate::wire::{Caller, Frame, Refusal, Run};
 pub(super) struct Guard<'a> {
     holder: Identity<'a>,
     roster: Option<&'a Roster>,
-    circle: &'a Circle,
+    allowlist: &'a Allowlist,
 }
 
 impl<'a> Guard<'a> {
@@ -20,18 +20,18 @@ impl<'a> Guard<'a> {
     pub(super) fn new(
         names: &'a [String],
         roster: Option<&'a Roster>,
-        circle: &'a Circle,
+        allowlist: &'a Allowlist,
     ) -> Result<Self, Refusal> {
         let holder = Identity::among(names).ok_or_else(|| {
             Refusal::lasting("the caller's certificate lacks its one name NAME.ROLE.psmr")
         })?;
-        Ok(Self { holder, roster, circle })
+        Ok(Self { holder, roster, allowlist })
     }
 
     pub(super) fn check_caller(&self, caller: Caller) -> Result<(), Refusal> {
         match caller {
             Caller::Peer { node, .. } => {
-                self.check_incarnation(node).and_then(|()| self.check_circle())
+                self.check_incarnation(node).and_then(|()| self.check_allowlist())
             }
             // This is how a newcomer makes itself known.
             Caller::Control { node } => self.check_incarnation(node),
@@ -49,23 +49,25 @@ impl<'a> Guard<'a> {
     ) -> Result<bool, Refusal> {
         self.check_caller(caller)?;
         match frame {
-            Frame::AskStanding | Frame::AskReport => Ok(()),
+            Frame::AskInfo | Frame::AskReport => Ok(()),
             Frame::Submit | Frame::Read | Frame::Forward { .. } => self.check_run(payload),
             Frame::Paxos { .. }
             | Frame::Serve { .. }
-            | Frame::Pulse(_)
+            | Frame::Gossip(_)
             | Frame::AskTime(_)
             | Frame::Time(_)
             | Frame::Ping(_)
             | Frame::Pong(_)
-            | Frame::Marks(_) => self.check_circle(),
+            | Frame::Marks(_) => self.check_allowlist(),
             // A refusal would close the connection on which a newcomer is announced.
-            Frame::Vouch { .. } => return self.check_node().map(|()| self.check_circle().is_ok()),
+            Frame::Vouch { .. } => {
+                return self.check_node().map(|()| self.check_allowlist().is_ok());
+            }
             Frame::Announce { contact, .. } => {
                 self.check_name(&contact.name).and_then(|()| self.check_incarnation(contact.id))
             }
             Frame::AskSnapshot { backup: None, .. } if self.holder.role == Role::Node => {
-                self.check_circle()
+                self.check_allowlist()
             }
             Frame::Propose { roster, .. } if self.holder.role == Role::Node => {
                 return self.check_wish(roster);
@@ -113,9 +115,9 @@ impl<'a> Guard<'a> {
     }
 
     /// A newcomer may hear of its admission before this node does, so it is to try again.
-    fn check_circle(&self) -> Result<(), Refusal> {
+    fn check_allowlist(&self) -> Result<(), Refusal> {
         self.check_node()?;
-        if self.circle.includes(self.holder.name) {
+        if self.allowlist.includes(self.holder.name) {
             return Ok(());
         }
         Err(Refusal::passing(format!(

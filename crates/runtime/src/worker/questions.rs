@@ -4,7 +4,7 @@ use psmr_transport::ConnectionId;
 
 use super::Worker;
 use super::inbound::unexpected;
-use crate::groups::Reading;
+use crate::groups::LoadReport;
 use crate::membership::Roster;
 use crate::service::Service;
 use crate::wire::{Caller, Digest, Frame, Refusal};
@@ -17,19 +17,19 @@ impl<S: Service> Worker<S> {
         caller: Caller,
         frame: Frame,
     ) -> Result<Option<Frame>, Refusal> {
-        let ours = self.commons.formed();
+        let ours = self.context.formed();
         match (frame, caller) {
-            (Frame::AskStanding, _) => {
-                return Ok(Some(Frame::Standing(Box::new(self.commons.standing()))));
+            (Frame::AskInfo, _) => {
+                return Ok(Some(Frame::Info(Box::new(self.context.info()))));
             }
             (Frame::AskReport, _) => self.reports.ask(connection),
-            (Frame::Form { for_restore }, Caller::Admin) => self.commons.allow_forming(for_restore),
-            (Frame::AskReading, _) => {
-                return Ok(Some(Frame::Reading(self.reading().map(Box::new))));
+            (Frame::Form { for_restore }, Caller::Admin) => self.context.allow_forming(for_restore),
+            (Frame::AskLoad, _) => {
+                return Ok(Some(Frame::Load(self.load_report().map(Box::new))));
             }
             (Frame::AskDigest { check }, _) => {
                 let unable = self.replica.is_none().then(|| Digest::Unable(self.node_state()));
-                return Ok(Some(Frame::Digest(self.commons.desk.check(check).or(unable))));
+                return Ok(Some(Frame::Digest(self.context.job_queue.check(check).or(unable))));
             }
             (Frame::AskSnapshot { cluster, backup }, _) if ours == Some(cluster) => {
                 self.on_ask_snapshot(connection, backup)?;
@@ -49,10 +49,10 @@ impl<S: Service> Worker<S> {
                 self.sequencers_mut().for_each(|each| each.stream.handle_vouch(node, now));
             }
             (Frame::Announce { contact, .. }, Caller::Control { .. }) if self.duties.is_some() => {
-                if !self.view.circle.includes(&contact.name) {
+                if !self.view.allowlist.includes(&contact.name) {
                     self.warn_of_outsider(&contact.name);
                 }
-                self.commons.change_directory(|each| each.announce(connection, Some(contact)));
+                self.context.change_directory(|each| each.announce(connection, Some(contact)));
             }
             _ => return Err(unexpected()),
         }
@@ -65,9 +65,9 @@ impl<S: Service> Worker<S> {
     }
 
     /// On worker 0 of a replica: its map, and its load since the node started.
-    pub(super) fn reading(&self) -> Option<Reading> {
+    pub(super) fn load_report(&self) -> Option<LoadReport> {
         let duties = self.duties.as_ref().filter(|_| self.replica.is_some())?;
-        Some(duties.partitions.reading(&self.commons))
+        Some(duties.partitions.load_report(&self.context))
     }
 
     fn on_ask_snapshot(
@@ -78,9 +78,9 @@ impl<S: Service> Worker<S> {
         let Some(duties) = self.duties.as_mut().filter(|_| self.replica.is_some()) else {
             return Err(Refusal::passing("it has no state to give"));
         };
-        if duties.digests.withholds_state(&self.commons, self.clock.now) {
+        if duties.digests.withholds_state(&self.context, self.clock.now) {
             return Err(Refusal::passing("its state differs from that of the other replicas"));
         }
-        duties.transfers.start(&self.commons, connection, backup)
+        duties.transfers.start(&self.context, connection, backup)
     }
 }

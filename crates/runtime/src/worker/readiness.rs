@@ -19,17 +19,17 @@ impl<S: Service> Worker<S> {
     /// Says whether this worker has its part in the cluster. Once it has, an election or a burst of
     /// load does not take that away.
     pub(super) fn note_readiness(&mut self, network: &mut dyn Network) {
-        let is_leaving = self.commons.leaving.load(Relaxed);
+        let is_leaving = self.context.leaving.load(Relaxed);
         // A replica that has been removed keeps its state, but learns nothing more.
-        let has_answers = self.replica.is_some() && !self.commons.is_withholding();
+        let has_answers = self.replica.is_some() && !self.context.is_withholding();
         self.set_serving(network, has_answers && self.view.includes_me && !is_leaving);
         if is_leaving {
             self.hand_over();
         }
-        let gauges = &self.commons.gauges[self.index];
-        let has_state = self.replica.is_some() || !self.commons.contact.replica;
+        let gauges = &self.context.gauges[self.index];
+        let has_state = self.replica.is_some() || !self.context.contact.replica;
         let was_ready = gauges.ready.load(Relaxed);
-        let is_outdated = self.commons.history.as_ref().is_some_and(|it| it.is_outdated());
+        let is_outdated = self.context.history.as_ref().is_some_and(|it| it.is_outdated());
         let caught_up = !is_outdated
             && (was_ready || self.sequencers().all(|sequencer| sequencer.has_caught_up()));
         let writes = !self.sequencers().any(|sequencer| sequencer.stream.is_disk_stuck());
@@ -48,12 +48,12 @@ impl<S: Service> Worker<S> {
         let before = self.held_up.filter(|&(earlier, _)| Some(earlier) == place);
         self.held_up = before.or(place.map(|place| (place, now)));
         let held_up = self.held_up.filter(|&(_, since)| now > since + REPLICA_PATIENCE);
-        self.commons.gauges[self.index].held_up.store(held_up.is_some(), Relaxed);
+        self.context.gauges[self.index].held_up.store(held_up.is_some(), Relaxed);
         if let Some(((stream, _), _)) = held_up {
-            let stream = self.commons.cluster.stream_name(stream);
-            let complaint =
+            let stream = self.context.cluster.stream_name(stream);
+            let warning =
                 format!("stream {stream} waits: fewer than half of the replicas execute it");
-            self.links.complaints.warn(complaint, now);
+            self.links.warnings.warn(warning, now);
         }
     }
 
@@ -61,13 +61,13 @@ impl<S: Service> Worker<S> {
         let now = self.clock.now;
         self.unfed_since = self.unfed_stream().map(|_| self.unfed_since.unwrap_or(now));
         if let Some(cause) = self.lacking_quorum() {
-            self.links.complaints.warn(format!("no quorum: {cause}"), now);
+            self.links.warnings.warn(format!("no quorum: {cause}"), now);
         }
     }
 
     /// One that this node is a member of, and in which it hears of no decisions.
     fn unfed_stream(&self) -> Option<usize> {
-        let me = self.commons.contact.id;
+        let me = self.context.contact.id;
         let is_unfed = |it: &&Sequencer| !it.is_fed() && it.stream.members().includes(me);
         self.sequencers().find(is_unfed).filter(|_| self.view.includes_me).map(|it| it.id)
     }
@@ -75,9 +75,9 @@ impl<S: Service> Worker<S> {
     /// Says which stream has been without a quorum for a while, and whom this worker does not hear.
     pub(super) fn lacking_quorum(&self) -> Option<String> {
         self.unfed_since.filter(|&since| self.clock.now > since + QUORUM_PATIENCE)?;
-        let stream = self.commons.cluster.stream_name(self.unfed_stream()?);
+        let stream = self.context.cluster.stream_name(self.unfed_stream()?);
         let nodes = self.view.roster.iter().flat_map(|roster| &roster.nodes);
-        let me = self.commons.contact.id;
+        let me = self.context.contact.id;
         let unheard = nodes.filter(|node| node.id != me && !self.time.hears(node.id));
         let unheard = Vec::from_iter(unheard.map(|node| &*node.name)).join(", ");
         let others =
@@ -87,7 +87,7 @@ impl<S: Service> Worker<S> {
 
     fn hand_over(&mut self) {
         let is_over = self.sequencers_mut().fold(true, |so_far, each| each.hand_over() & so_far);
-        self.commons.gauges[self.index].handed_over.store(is_over, Relaxed);
+        self.context.gauges[self.index].handed_over.store(is_over, Relaxed);
     }
 
     pub(super) fn set_serving(&mut self, network: &mut dyn Network, serving: bool) {

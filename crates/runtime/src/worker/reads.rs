@@ -8,7 +8,7 @@ use psmr_transport::Network;
 use super::Worker;
 use crate::limits::BATCH_BYTES_MAX;
 use crate::service::Service;
-use crate::support::Spares;
+use crate::support::BufferPool;
 use crate::wire::Frame;
 
 #[derive(Default)]
@@ -16,7 +16,7 @@ pub(super) struct ReadQueue {
     batches: VecDeque<ReadBatch>,
     /// The memory that they take.
     bytes: usize,
-    spares: Spares,
+    buffers: BufferPool,
 }
 
 /// Runs that arrived in one turn for one replier.
@@ -40,14 +40,14 @@ impl ReadQueue {
                 last.runs.extend_from_slice(run);
             }
             _ => {
-                let runs = self.spares.copy_of(run);
+                let runs = self.buffers.copy_of(run);
                 self.bytes += runs.capacity();
                 self.batches.push_back(ReadBatch { replier, runs, index: None });
             }
         }
     }
 
-    /// Gives the new reads their index, and drops those of an office that has ended. Their clients
+    /// Gives the new reads their index, and drops those of a leadership that has ended. Their clients
     /// will hear from the next coordinator.
     pub(super) fn take_index(&mut self, stream: &mut Stream, me: NodeId) {
         for batch in self.batches.iter_mut().rev().take_while(|batch| batch.index.is_none()) {
@@ -81,7 +81,7 @@ impl<S: Service> Worker<S> {
             self.reads.pop_if(confirmed)
         {
             match &mut self.replica {
-                Some(replica) if replier == self.commons.contact.id => {
+                Some(replica) if replier == self.context.contact.id => {
                     replica.executor.serve(index.slot, &runs)
                 }
                 _ => self.links.tell_peer(
@@ -91,7 +91,7 @@ impl<S: Service> Worker<S> {
                     &runs,
                 ),
             }
-            self.reads.spares.keep(runs);
+            self.reads.buffers.keep(runs);
         }
     }
 }

@@ -26,7 +26,7 @@ impl<S: Service> Worker<S> {
     /// Calls `find`, which takes system calls, if a report is about to need it.
     pub(crate) fn note_arrivals(&mut self, find: impl FnOnce() -> Arrivals) {
         if !self.reports.askers.is_empty() {
-            let placement = self.commons.gauges[self.index].placement.get();
+            let placement = self.context.gauges[self.index].placement.get();
             let bound = placement.filter(|placement| placement.interface.is_some());
             self.reports.arrival = bound.map(|placement| Arrival::new(&find(), placement));
         }
@@ -47,31 +47,31 @@ impl<S: Service> Worker<S> {
             roster: sequencer.roster_version(),
             disk_stuck: sequencer.stream.is_disk_stuck(),
         });
-        let placement = self.commons.gauges[self.index].placement.get().cloned();
-        let meters = &self.commons.meters.workers[self.index];
+        let placement = self.context.gauges[self.index].placement.get().cloned();
+        let meters = &self.context.meters.workers[self.index];
         let duties = self.duties.as_deref();
         WorkerReport {
             state: self.node_state(),
-            replica: self.commons.contact.replica,
+            replica: self.context.contact.replica,
             usage: placement.as_ref().and_then(|_| Usage::of_this_process()),
             placement,
             arrival: self.reports.arrival.clone(),
             streams: streams.collect(),
             applied: self.applied(),
-            obstacle: self.commons.obstacle(),
+            obstacle: self.context.obstacle(),
             clock_fault_us: duties.and_then(|it| it.own_clock.recent_fault_us()),
             no_quorum: self.lacking_quorum(),
-            is_restoring: self.commons.meters.node.restoring.get() > 0,
+            is_restoring: self.context.meters.node.restoring.get() > 0,
             commands: meters.logged_commands.get() + meters.unlogged_reads.get(),
             barriers: meters.barriers.get(),
             barrier_commands: meters.barrier_commands.get(),
             differs_from: duties
-                .map(|it| it.digests.differing_replicas(&self.commons))
+                .map(|it| it.digests.differing_replicas(&self.context))
                 .unwrap_or_default(),
             withholds_state: duties
-                .is_some_and(|it| it.digests.withholds_state(&self.commons, self.clock.now)),
-            stored: self.commons.stored_version(),
-            stopped: self.commons.stopped.get().cloned(),
+                .is_some_and(|it| it.digests.withholds_state(&self.context, self.clock.now)),
+            stored: self.context.stored_version(),
+            stopped: self.context.stopped.get().cloned(),
         }
     }
 }

@@ -19,17 +19,17 @@ pub(super) struct HistoryView {
 impl<S: Service> Worker<S> {
     /// Has the streams stand back after a new finding, and says when they are repaired.
     pub(super) fn follow_history(&mut self) {
-        let Some(findings) = self.commons.history.as_deref().map(History::findings) else { return };
+        let Some(findings) = self.context.history.as_deref().map(History::findings) else { return };
         if findings != self.history.findings {
             (self.history.findings, self.history.is_repaired) = (findings, false);
             self.sequencers_mut().for_each(|each| each.stream.set_outdated());
         }
         self.report_generations();
-        if let Some(history) = self.commons.history.as_deref().filter(|it| it.is_outdated()) {
+        if let Some(history) = self.context.history.as_deref().filter(|it| it.is_outdated()) {
             let is_repaired = self.sequencers().all(|each| each.is_repaired());
             if std::mem::replace(&mut self.history.is_repaired, is_repaired) != is_repaired {
                 history.set_repaired(self.index, findings, is_repaired);
-                self.commons.store_history_soon();
+                self.context.store_history_soon();
             }
         }
     }
@@ -39,7 +39,7 @@ impl<S: Service> Worker<S> {
             || self.sequencers().filter_map(|it| Some((it.id, it.log.as_ref()?.generation())));
         let sum = logs().map(|(_, generation)| generation).fold(0, u64::wrapping_add);
         if let Some(history) =
-            self.commons.history.as_deref().filter(|_| sum != self.history.generations)
+            self.context.history.as_deref().filter(|_| sum != self.history.generations)
         {
             logs().for_each(|(stream, generation)| history.set_generation(stream, generation));
         }
@@ -47,11 +47,11 @@ impl<S: Service> Worker<S> {
     }
 
     pub(super) fn on_marks(&mut self, peer: NodeId, marks: &Marks) {
-        let Some(history) = self.commons.history.as_deref() else { return };
+        let Some(history) = self.context.history.as_deref() else { return };
         let members = || self.view.roster.iter().flat_map(|roster| &roster.nodes);
         let name = members().find(|node| node.id == peer).map(|node| &*node.name);
         history.hear((peer, name), marks, |id| members().any(|node| node.id == id));
-        self.commons.store_history_soon();
+        self.context.store_history_soon();
         self.follow_history();
     }
 }

@@ -17,7 +17,7 @@ impl<S: Service> Worker<S> {
             let log = sequencer.log.as_mut()?;
             let write = log.poll_write();
             if log.wants_janitor() {
-                (self.commons.wake_janitor)();
+                (self.context.wake_janitor)();
             }
             let write = write?;
             sequencer.timing.note_write(self.clock.now);
@@ -38,7 +38,7 @@ impl<S: Service> Worker<S> {
         now: Duration,
     ) -> Result<(), StorageError> {
         let now =
-            if self.commons.formed().is_some() { self.clock.advance(now) } else { self.clock.now };
+            if self.context.formed().is_some() { self.clock.advance(now) } else { self.clock.now };
         if let Some(sequencer) = self.sequencer(token as usize)
             && let Some(log) = &mut sequencer.log
         {

@@ -20,7 +20,7 @@ mod primitives {
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use barrier::{Held, Seat, SharedRef, seats};
+use barrier::{Held, Participant, SharedRef, participants};
 use doorbell::Doorbell;
 use groups::Groups;
 use loom::sync::{Condvar, Mutex};
@@ -28,12 +28,12 @@ use psmr_runtime::limits;
 
 /// A doorbell, and an eventfd's stand-in to sleep on.
 #[derive(Clone)]
-struct Sleeper {
+struct WakeTarget {
     doorbell: Arc<Doorbell>,
     event: Arc<(Mutex<bool>, Condvar)>,
 }
 
-impl Sleeper {
+impl WakeTarget {
     fn new() -> Self {
         let event = Arc::new((Mutex::new(false), Condvar::new()));
         let wake = {
@@ -63,8 +63,8 @@ impl Sleeper {
 
 /// The shared value and each worker's own are lists of what was done to them.
 struct Worker {
-    seat: Seat<Vec<u64>, Vec<u64>>,
-    sleeper: Sleeper,
+    participant: Participant<Vec<u64>, Vec<u64>>,
+    sleeper: WakeTarget,
 }
 
 impl Worker {
@@ -73,7 +73,7 @@ impl Worker {
             held.owned[0].1.push(mark);
             (held.shared.get().clone(), held.owned[0].1.clone())
         };
-        self.seat.alone(work).expect("not at a meeting")
+        self.participant.alone(work).expect("not at a meeting")
     }
 
     fn meet(&mut self, ticket: u64, members: u64) {
@@ -84,7 +84,7 @@ impl Worker {
     fn meet_for(&mut self, ticket: u64, members: u64, steps: usize) -> usize {
         let mut taken = None;
         self.sleeper.run(0, || {
-            taken = self.seat.meet(ticket, Groups(members), steps, |mut held, agreed| {
+            taken = self.participant.meet(ticket, Groups(members), steps, |mut held, agreed| {
                 let marks = ticket..ticket + agreed.min(3) as u64;
                 held.owned.iter_mut().for_each(|(_, value)| value.extend(marks.clone()));
                 if let SharedRef::Writable(shared) = held.shared {
@@ -103,10 +103,13 @@ fn check(preemptions: Option<usize>, scripts: &'static [fn(Worker)]) {
     let mut model = loom::model::Builder::new();
     model.preemption_bound = preemptions;
     model.check(move || {
-        let sleepers: Vec<_> = scripts.iter().map(|_| Sleeper::new()).collect();
-        let seats = seats(Vec::new(), sleepers.iter().map(|s| (Vec::new(), s.doorbell.clone())));
-        let workers =
-            seats.into_iter().zip(sleepers).map(|(seat, sleeper)| Worker { seat, sleeper });
+        let sleepers: Vec<_> = scripts.iter().map(|_| WakeTarget::new()).collect();
+        let participants =
+            participants(Vec::new(), sleepers.iter().map(|s| (Vec::new(), s.doorbell.clone())));
+        let workers = participants
+            .into_iter()
+            .zip(sleepers)
+            .map(|(participant, sleeper)| Worker { participant, sleeper });
         let spawn =
             |(worker, &script): (Worker, &fn(Worker))| loom::thread::spawn(move || script(worker));
         let threads: Vec<_> = workers.zip(scripts).map(spawn).collect();
@@ -120,7 +123,7 @@ fn no_ring_is_lost_and_each_publishes_what_came_before() {
         let mut model = loom::model::Builder::new();
         model.preemption_bound = Some(3);
         model.check(move || {
-            let (sleeper, count) = (Sleeper::new(), Arc::new(primitives::AtomicU8::new(0)));
+            let (sleeper, count) = (WakeTarget::new(), Arc::new(primitives::AtomicU8::new(0)));
             for _ in 0..2 {
                 let (doorbell, count) = (sleeper.doorbell.clone(), count.clone());
                 loom::thread::spawn(move || {
@@ -197,15 +200,15 @@ fn overlapping_meetings_with_different_leaders_keep_their_order() {
 }
 
 #[test]
-fn a_seat_that_is_away_gets_no_state() {
+fn a_participant_that_is_away_gets_no_state() {
     check(
         None,
         &[
             |mut worker| worker.meet(0, 0b11),
             |mut worker| {
                 let lead = |_: Held<'_, _, _>, _| unreachable!("not the leader");
-                assert!(worker.seat.meet(0, Groups(0b11), 1, lead).is_none());
-                assert!(worker.seat.alone(|_| ()).is_none());
+                assert!(worker.participant.meet(0, Groups(0b11), 1, lead).is_none());
+                assert!(worker.participant.alone(|_| ()).is_none());
                 worker.meet(0, 0b11);
             },
         ],

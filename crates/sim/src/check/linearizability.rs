@@ -16,7 +16,7 @@ use crate::history::{Call, ClusterId, Moment};
 use crate::workload::Workload;
 
 /// A position in a cluster's order. Writes have the odd ones, and reads those in between.
-pub(super) type Place = usize;
+pub(super) type OrderIndex = usize;
 
 /// Returns, by call, every place at which it fits, lowest first. A call that neither took effect
 /// nor has a reply needs none.
@@ -24,7 +24,7 @@ pub(super) fn check<W: Workload>(
     calls: &[Call<W>],
     workload: &W,
     partitions: usize,
-) -> Result<Vec<Vec<Place>>, Violation> {
+) -> Result<Vec<Vec<OrderIndex>>, Violation> {
     let mut clusters: BTreeMap<ClusterId, Vec<&Call<W>>> = BTreeMap::new();
     for call in calls {
         if let Some(first) = call.executions.first() {
@@ -71,14 +71,14 @@ struct Replay<'a, W: Workload> {
     /// Until the model has been upgraded.
     upgraded_at: Option<Moment>,
     /// The place of a read that sees the model as it is.
-    place: Place,
+    place: OrderIndex,
     /// The time of such a read: the latest of any write so far.
     latest_us: u64,
     /// The reads that were not called yet, in the order of their calls.
     coming: VecDeque<&'a Call<W>>,
     /// The reads that wait for their replies.
     open: Vec<&'a Call<W>>,
-    places: &'a mut [Vec<Place>],
+    places: &'a mut [Vec<OrderIndex>],
 }
 
 impl<W: Workload> Replay<'_, W> {

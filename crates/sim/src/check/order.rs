@@ -4,16 +4,16 @@
 
 use std::collections::BTreeMap;
 
-use super::linearizability::Place;
+use super::linearizability::OrderIndex;
 use super::{Property, Verdict};
 use crate::history::Call;
 use crate::workload::Workload;
 
 /// Gives each call the lowest of its `places` that the calls before it allow, which leaves the most
 /// room to those after it.
-pub(super) fn check<W: Workload>(calls: &[Call<W>], places: &[Vec<Place>]) -> Verdict {
+pub(super) fn check<W: Workload>(calls: &[Call<W>], places: &[Vec<OrderIndex>]) -> Verdict {
     // By proxy, and sorted by place.
-    let mut placed: BTreeMap<u64, Vec<(Place, &Call<W>)>> = BTreeMap::new();
+    let mut placed: BTreeMap<u64, Vec<(OrderIndex, &Call<W>)>> = BTreeMap::new();
     for (call, places) in calls.iter().zip(places) {
         let Some(&(mut place)) = places.first() else { continue };
         let earlier = placed.entry(call.proxy).or_default();

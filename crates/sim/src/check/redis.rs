@@ -6,13 +6,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::{Property, Verdict};
-use crate::dice::ms;
+use crate::random::ms;
 
 /// How far wrong clocks may move a deadline.
 const SHIFT_MAX: Duration = ms(1000);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Outcome {
+pub(crate) enum Answer {
     /// With the time of the reply.
     Done(Duration),
     NotDone,
@@ -23,7 +23,7 @@ pub(crate) struct Append {
     pub(crate) list: usize,
     /// Names the connection that it was last sent on.
     pub(crate) connection: u64,
-    pub(crate) outcome: Outcome,
+    pub(crate) outcome: Answer,
 }
 
 pub(crate) struct Read {
@@ -70,7 +70,7 @@ impl RedisHistory {
     }
 
     fn check_not_done(&self, read: &Read) -> Verdict {
-        let is_denied = |number: &&usize| self.appends[**number].outcome == Outcome::NotDone;
+        let is_denied = |number: &&usize| self.appends[**number].outcome == Answer::NotDone;
         read.numbers.iter().find(is_denied).map_or(Ok(()), |number| {
             Property::NotDone.violated(format_args!("Redis write {number} ran, and was not to"))
         })
@@ -92,7 +92,7 @@ impl RedisHistory {
     fn check_complete(&self, read: &Read) -> Verdict {
         let seen = BTreeSet::from_iter(&read.numbers);
         let is_missed = |(number, append): &(usize, &Append)| {
-            matches!(append.outcome, Outcome::Done(at) if at < read.sent_at)
+            matches!(append.outcome, Answer::Done(at) if at < read.sent_at)
                 && append.list == read.list
                 && !seen.contains(number)
         };
@@ -137,7 +137,7 @@ mod tests {
     #[test]
     fn a_list_must_hold_each_acknowledged_number_once_and_in_order() {
         let read = |numbers: &[usize]| {
-            let outcomes = [Outcome::Done(ms(1)), Outcome::Unknown, Outcome::NotDone];
+            let outcomes = [Answer::Done(ms(1)), Answer::Unknown, Answer::NotDone];
             violated(&RedisHistory {
                 appends: outcomes.map(|outcome| Append { list: 0, connection: 0, outcome }).into(),
                 reads: vec![Read { list: 0, sent_at: ms(2), numbers: numbers.into() }],

@@ -7,8 +7,8 @@ use psmr_runtime::{Error, Reason, Service, Standalone};
 use super::Property::{EqualReplicas, ExactlyOnce, KeyOrder, Linearizability, NotDone};
 use super::*;
 use crate::coverage::{Coverage, Reached};
-use crate::dice::ms;
-use crate::witness::CallId;
+use crate::instrumented::CallId;
+use crate::random::ms;
 use crate::workload::probe::{Command, Kind, Probe, Reply};
 
 const PARTITIONS: usize = 2;
@@ -16,13 +16,13 @@ const UNKNOWN: Error = Error::Unknown(Reason::Stopped);
 const NOT_DONE: Error = Error::NotDone(Reason::Stopped);
 
 /// Writes a history, with two replicas that run whatever they are told to.
-struct Story {
+struct HistoryBuilder {
     history: History<Probe>,
     replicas: [Standalone<Probe>; 2],
     now: Duration,
 }
 
-impl Story {
+impl HistoryBuilder {
     fn new() -> Self {
         let replicas = [(); 2].map(|()| Standalone::new(Probe::default(), 1, PARTITIONS));
         Self { history: History::new(), replicas, now: Duration::ZERO }
@@ -59,8 +59,8 @@ impl Story {
     }
 }
 
-fn violated(tell: impl FnOnce(&mut Story)) -> Vec<Property> {
-    let mut story = Story::new();
+fn violated(tell: impl FnOnce(&mut HistoryBuilder)) -> Vec<Property> {
+    let mut story = HistoryBuilder::new();
     tell(&mut story);
     let violations = check_history(&story.history, &Probe::default(), PARTITIONS);
     violations.into_iter().map(|violation| violation.property).collect()
@@ -250,7 +250,7 @@ fn digests_are_all_equal() {
 #[test]
 fn service_after_recovery_is_prompt_and_without_errors() {
     let served = |latency, outcome: Option<Result<Reply, Error>>, replaced| {
-        let mut story = Story::new();
+        let mut story = HistoryBuilder::new();
         let call = story.call(0, Kind::Read, &[0]);
         story.now = latency;
         outcome.into_iter().for_each(|outcome| story.end(call, outcome));

@@ -1,10 +1,10 @@
 //! A network that behaves like the TCP transport, with the same timeouts.
 
+mod conditions;
 mod pipe;
 mod port;
 #[cfg(test)]
 mod tests;
-mod weather;
 
 use std::collections::VecDeque;
 use std::io::ErrorKind;
@@ -12,17 +12,17 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use crate::agenda::Agenda;
 use crate::coverage::{Coverage, Reached};
-use crate::dice::{Dice, ms};
 use crate::layout::Site;
+use crate::random::{RngExt, ms};
 use crate::setup::Setup;
 use crate::thread::{Thread, Threads};
+use crate::timers::Timers;
+use conditions::{Conditions, Route};
+pub(crate) use conditions::{Effect, Link, Obstacle};
 use pipe::{Pipe, Segment, opposite};
 pub(crate) use port::Port;
 use port::Socket;
-pub(crate) use weather::{Effect, Link, Obstacle};
-use weather::{Route, Weather};
 
 /// A connection that gets nothing through for this long breaks.
 const SILENCE_MAX: Duration = ms(5000);
@@ -47,8 +47,8 @@ enum Task {
 /// All connections between all threads.
 pub(crate) struct Fabric {
     rng: Rng,
-    weather: Weather,
-    agenda: Agenda<Task>,
+    conditions: Conditions,
+    timers: Timers<Task>,
     socket_bytes: usize,
     sockets: Vec<Socket>,
     pipes: Vec<Pipe>,
@@ -66,8 +66,8 @@ impl Fabric {
     pub(crate) fn new(setup: &Setup, rng: Rng) -> Self {
         Self {
             rng,
-            weather: Weather { delay_max: setup.pace.network, obstacles: Vec::new() },
-            agenda: Agenda::new(),
+            conditions: Conditions { delay_max: setup.pace.network, obstacles: Vec::new() },
+            timers: Timers::new(),
             socket_bytes: setup.socket_bytes,
             sockets: Vec::new(),
             pipes: Vec::new(),
@@ -85,12 +85,12 @@ impl Fabric {
     }
 
     pub(crate) fn next_at(&self) -> Duration {
-        self.agenda.next_at()
+        self.timers.next_at()
     }
 
     /// Does the one thing that is due [next](Self::next_at).
     pub(crate) fn advance(&mut self, now: Duration) {
-        match self.agenda.pop() {
+        match self.timers.pop() {
             Some(Task::Dial { socket }) => self.dial(socket, now),
             Some(Task::Deliver { pipe }) => self.deliver(pipe, now),
             None => {}
@@ -108,12 +108,12 @@ impl Fabric {
     }
 
     pub(crate) fn obstruct(&mut self, obstacle: Obstacle, now: Duration) {
-        self.weather.obstacles.retain(|obstacle| now < obstacle.until);
-        self.weather.obstacles.push(obstacle);
+        self.conditions.obstacles.retain(|obstacle| now < obstacle.until);
+        self.conditions.obstacles.push(obstacle);
     }
 
     pub(crate) fn heal(&mut self, delay_max: Duration) {
-        self.weather = Weather { delay_max, obstacles: Vec::new() };
+        self.conditions = Conditions { delay_max, obstacles: Vec::new() };
     }
 
     /// Breaks about half of the connections between two sides. Each end notices in its own time.
@@ -162,14 +162,14 @@ impl Fabric {
         let is_unframed = self.sockets[socket].is_unframed;
         self.sockets.push_mut(Socket::new(target, None)).is_unframed = is_unframed;
 
-        let cut = self.weather.is_cut(route, now) || self.weather.is_cut(route.back(), now);
+        let cut = self.conditions.is_cut(route, now) || self.conditions.is_cut(route.back(), now);
         let (wait_max, kind) = match self.hosts[target.number()] {
             Host::Listening(home) if home == site && !cut => {
                 self.sockets[self.pipes[outward].socket].pipe = Some(outward);
                 self.transmit(outward, Segment::Open, now);
                 return self.transmit(inward, Segment::Open, now);
             }
-            Host::Refusing if !cut => (self.weather.delay_max, ErrorKind::ConnectionRefused),
+            Host::Refusing if !cut => (self.conditions.delay_max, ErrorKind::ConnectionRefused),
             _ => (DIAL_TIMEOUT, ErrorKind::TimedOut),
         };
         self.pipes[outward].ended = true;
@@ -181,8 +181,8 @@ impl Fabric {
     fn transmit(&mut self, pipe: usize, segment: Segment, now: Duration) {
         if !self.pipes[pipe].ended {
             let route = self.pipes[pipe].route;
-            let delay = self.weather.delay(route, now, &mut self.rng);
-            self.push(pipe, now + delay, self.weather.link(route, now), segment);
+            let delay = self.conditions.delay(route, now, &mut self.rng);
+            self.push(pipe, now + delay, self.conditions.link(route, now), segment);
         }
     }
 
@@ -192,7 +192,7 @@ impl Fabric {
             self.coverage.note(Reached::FarFrame);
             self.settles_at = self.settles_at.max(due);
         }
-        self.agenda.add(due, Task::Deliver { pipe });
+        self.timers.add(due, Task::Deliver { pipe });
     }
 
     /// Loses the end of what travels in `pipe`, and tells its reader `at` that time.
@@ -206,7 +206,7 @@ impl Fabric {
     fn deliver(&mut self, index: usize, now: Duration) {
         let pipe = &mut self.pipes[index];
         while let Some((due, segment)) = pipe.travelling.pop_front_if(|(due, _)| *due <= now) {
-            if !matches!(segment, Segment::Reset(_)) && self.weather.is_cut(pipe.route, now) {
+            if !matches!(segment, Segment::Reset(_)) && self.conditions.is_cut(pipe.route, now) {
                 pipe.travelling.push_front((due, segment));
                 return self.stall(index, now);
             }
@@ -228,7 +228,7 @@ impl Fabric {
         if now < *pipe.stalled_since.get_or_insert(now) + SILENCE_MAX {
             let due = now + self.rng.up_to(RETRANSMIT_MAX);
             pipe.travelling[0].0 = due;
-            return self.agenda.add(due, Task::Deliver { pipe: index });
+            return self.timers.add(due, Task::Deliver { pipe: index });
         }
         self.coverage.note(Reached::BrokenConnection);
         for pipe in [index, opposite(index)] {

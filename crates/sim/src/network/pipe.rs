@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::io::ErrorKind;
 use std::time::Duration;
 
-use super::weather::{Link, Route};
+use super::conditions::{Link, Route};
 
 pub(super) enum Segment {
     Open,

@@ -8,8 +8,8 @@ use psmr_transport::{Address, CloseReason, ConnectionId, Event, Network, Options
 use super::pipe::{Segment, opposite};
 use super::{Fabric, Task};
 use crate::coverage::Reached;
-use crate::dice::{Dice, ms};
 use crate::layout::Site;
+use crate::random::{RngExt, ms};
 use crate::thread::Thread;
 use crate::trace::Tracer;
 
@@ -125,7 +125,7 @@ impl Port<'_> {
             socket.backoff = BACKOFF_MIN;
         }
         if socket.target.is_some() {
-            self.fabric.agenda.add(self.now + socket.backoff, Task::Dial { socket: index });
+            self.fabric.timers.add(self.now + socket.backoff, Task::Dial { socket: index });
             socket.backoff = BACKOFF_MAX.min(2 * socket.backoff);
         }
         // The owner of an accepted socket may never have heard of it.
@@ -149,7 +149,7 @@ impl Network for Port<'_> {
         let (socket, target) = (self.fabric.sockets.len(), Site::of(address));
         self.fabric.sockets.push(Socket::new(self.thread, Some(target)));
         self.fabric.sockets[socket].is_unframed = Site::is_door(address);
-        self.fabric.agenda.add(self.now, Task::Dial { socket });
+        self.fabric.timers.add(self.now, Task::Dial { socket });
         ConnectionId::from_raw(socket as u64)
     }
 
@@ -166,7 +166,7 @@ impl Network for Port<'_> {
         let pipe = &mut fabric.pipes[index];
         // An empty send queue takes any frame, so the first is never lost.
         let may_be_lost = std::mem::replace(&mut pipe.has_carried_frame, true) && !pipe.is_lossless;
-        if may_be_lost && fabric.weather.drops(pipe.route, self.now, &mut fabric.rng) {
+        if may_be_lost && fabric.conditions.drops(pipe.route, self.now, &mut fabric.rng) {
             fabric.coverage.note(Reached::DroppedFrame);
         } else {
             fabric.transmit(index, Segment::Frame(frame), self.now);
@@ -182,7 +182,7 @@ impl Network for Port<'_> {
     fn received(&self, connection: ConnectionId) -> u64 {
         let inward = self.outward(connection).map(|pipe| &self.fabric.pipes[opposite(pipe)]);
         inward.map_or(0, |pipe| {
-            let is_cut = self.fabric.weather.is_cut(pipe.route, self.now);
+            let is_cut = self.fabric.conditions.is_cut(pipe.route, self.now);
             if is_cut { pipe.arrived_bytes } else { pipe.received(self.now) }
         })
     }

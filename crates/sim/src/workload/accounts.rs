@@ -10,8 +10,8 @@ use psmr_runtime::{Abort, Access, EarlierVersion, Key, Service, State};
 use serde::{Deserialize, Serialize};
 
 use super::{Workload, draw_key};
-use crate::dice::Dice;
 use crate::program::Program;
+use crate::random::RngExt;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum FirstCommand {

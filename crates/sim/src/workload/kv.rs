@@ -4,7 +4,7 @@ use fastrand::Rng;
 use psmr_kvstore::{Bytes, Command, Comparison, KvStore, Layout, Operation, Settings, Transaction};
 
 use super::{Workload, draw_key, draw_mix};
-use crate::dice::Dice;
+use crate::random::RngExt;
 
 /// Every command of the key-value store, in either layout, with or without room to spare.
 #[derive(Debug)]

@@ -9,7 +9,7 @@ use psmr_netfs::{
 };
 
 use super::{Workload, draw_key, draw_mix};
-use crate::dice::Dice;
+use crate::random::RngExt;
 
 /// The first commands of a run make inodes, so that the others find some.
 const FOUNDING_COMMANDS: u64 = 12;

@@ -8,7 +8,7 @@ use psmr_runtime::{Abort, Access, Key, Service, State};
 use serde::{Deserialize, Serialize};
 
 use super::{Workload, draw_key, draw_mix};
-use crate::dice::Dice;
+use crate::random::RngExt;
 
 /// The service, and its workload.
 #[derive(Clone, Debug, Default)]

@@ -4,7 +4,7 @@ use fastrand::Rng;
 use psmr_kvstore::{Command, KvStore, Layout, Settings};
 
 use super::{Workload, draw_key};
-use crate::dice::Dice;
+use crate::random::RngExt;
 
 /// The model does not see what Redis clients write, so the native ones keep to keys of their own.
 #[derive(Debug, Default)]

@@ -43,7 +43,9 @@ impl<W: Workload> World<W> {
 
     /// The layouts that some stream may have, now or soon.
     pub(super) fn layouts(&self) -> impl Iterator<Item = &Layout> {
-        [&self.layout].into_iter().chain(self.project.as_ref().map(|project| &project.before))
+        [&self.layout]
+            .into_iter()
+            .chain(self.pending_change.as_ref().map(|pending_change| &pending_change.before))
     }
 
     /// An election needs a quorum of sound acceptors, or else every acceptor with less than a quorum
@@ -67,7 +69,7 @@ impl<W: Workload> World<W> {
     fn keeps_a_fence(&self, condition: impl Fn(usize) -> Condition) -> bool {
         let replicas = self.layout.nodes.iter().filter(|&&node| self.machines[node].replica);
         let lost = replicas.clone().filter(|&&node| condition(node) >= Condition::Rotted);
-        self.project.is_none() && lost.count() < replicas.count().div_ceil(2)
+        self.pending_change.is_none() && lost.count() < replicas.count().div_ceil(2)
     }
 
     /// Whether another replica holds all that any node has decided, or no cluster has formed yet.

@@ -7,9 +7,9 @@ use psmr_runtime::{Cluster, Error, Reason, Service};
 
 use super::Context;
 use crate::coverage::Reached;
+use crate::instrumented::{CallId, Instrumented, Label};
 use crate::network::Host;
 use crate::thread::Thread;
-use crate::witness::{CallId, Label, Witness};
 use crate::workload::{Command, Reply, Workload};
 
 const REDRAWS_MAX: usize = 16;
@@ -18,7 +18,7 @@ const SMALL_BYTES_MAX: usize = 24 << 10;
 
 pub(super) struct Client<W: Workload> {
     index: usize,
-    proxy: Proxy<Witness<W::Service>>,
+    proxy: Proxy<Instrumented<W::Service>>,
     proxy_id: u64,
     service: W::Service,
     /// The cluster file that the proxy was started with.
@@ -38,11 +38,11 @@ pub(super) struct Client<W: Workload> {
 impl<W: Workload> Client<W> {
     pub(super) fn start(index: usize, context: &mut Context<W>) -> Self {
         let Context { setup, file, workload, fabric, rng, now, .. } = context;
-        let witness = Witness { service: workload.service(), sightings: None };
+        let instrumented = Instrumented { service: workload.service(), observations: None };
         let (mut port, proxy_id) = (fabric.port(Thread::Client { index }, *now), rng.u64(..));
         Self {
             index,
-            proxy: Proxy::new(file, witness, setup.clients[index], proxy_id, &mut port),
+            proxy: Proxy::new(file, instrumented, setup.clients[index], proxy_id, &mut port),
             proxy_id,
             service: workload.service(),
             file: file.clone(),

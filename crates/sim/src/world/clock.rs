@@ -54,7 +54,7 @@ impl<W: Workload> World<W> {
             |&&each: &&usize| each == node || self.machines[each].clock_error_ms.is_some();
         let nodes = &self.layout.nodes;
         self.context.setup.wrong_clocks
-            && self.project.is_none()
+            && self.pending_change.is_none()
             && 2 * nodes.iter().filter(is_wrong).count() < nodes.len()
     }
 

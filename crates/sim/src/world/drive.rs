@@ -6,7 +6,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use psmr_storage::Write;
 
-use crate::dice::Dice;
+use crate::random::RngExt;
 use crate::thread::{Thread, Threads};
 
 pub(super) struct Drives {
@@ -36,14 +36,14 @@ impl Drives {
 }
 
 /// A write that is in the disk's cache, where a power cut can tear it.
-pub(super) struct Flight {
+pub(super) struct PendingWrite {
     pub(super) token: u64,
     pub(super) due_at: Duration,
     write: Write,
     pub(super) written: io::Result<()>,
 }
 
-impl Flight {
+impl PendingWrite {
     pub(super) fn start(token: u64, write: Write, due_at: Duration) -> Self {
         let written = write.file.write_at(write.offset, &write.buffer[write.start..]);
         Self { token, due_at, write, written }

@@ -8,8 +8,8 @@ use super::{Context, Node, World};
 use crate::action::{Action, Crash, DiskFault};
 use crate::check::Property;
 use crate::coverage::Reached;
-use crate::dice::Dice;
 use crate::network::Host;
+use crate::random::RngExt;
 use crate::thread::{Thread, Threads};
 use crate::workload::Workload;
 
@@ -86,7 +86,8 @@ impl<W: Workload> World<W> {
     }
 
     fn may_start(&self, node: usize) -> bool {
-        self.node(node).is_none() && self.project.as_ref().is_none_or(|it| it.lost != Some(node))
+        self.node(node).is_none()
+            && self.pending_change.as_ref().is_none_or(|it| it.lost != Some(node))
     }
 
     /// The worst crash, up to `how`, that the cluster can bear.

@@ -36,7 +36,7 @@ use drive::Drives;
 use machine::Machine;
 use node::Node;
 use observer::Observer;
-use operator::Project;
+use operator::PendingChange;
 use redis::RedisClient;
 pub use report::{Report, simulate};
 pub use scenario::Scenario;
@@ -53,7 +53,7 @@ struct World<W: Workload> {
     redis_clients: Vec<RedisClient>,
     /// The members that the operator wants, and the change that is under way to get them.
     layout: Layout,
-    project: Option<Project>,
+    pending_change: Option<PendingChange>,
     budget: Budget,
     /// The upgrade has been proposed.
     is_upgrading: bool,
@@ -87,7 +87,7 @@ impl<W: Workload> World<W> {
         let (machines, clients) = (setup.nodes().map(founder).collect(), 0..setup.clients.len());
         let mut context = Context { now, rng, setup, file, workload, fabric, drives, observer };
         let clients = clients.map(|index| Client::start(index, &mut context)).collect();
-        let (project, budget, is_upgrading, steps) = Default::default();
+        let (pending_change, budget, is_upgrading, steps) = Default::default();
         let redis_clients = redis::clients(&context);
         let mut world = Self {
             context,
@@ -96,7 +96,7 @@ impl<W: Workload> World<W> {
             clients,
             redis_clients,
             layout,
-            project,
+            pending_change,
             budget,
             is_upgrading,
             steps,
@@ -142,8 +142,8 @@ impl<W: Workload> World<W> {
         let machine = &mut self.machines[index];
         let node = machine.node.as_mut()?;
         let sleep = node.step(thread, &mut self.context);
-        while let Some(sleeper) = node.pop_woken() {
-            self.scheduler.wake(sleeper, self.context.now);
+        while let Some(target) = node.pop_woken() {
+            self.scheduler.wake(target, self.context.now);
         }
         if let Thread::Control { .. } = thread {
             machine.note_recovery(&mut self.context);

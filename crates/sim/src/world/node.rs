@@ -6,13 +6,13 @@ use std::time::Duration;
 
 use psmr_paxos::Stream;
 use psmr_runtime::admin::NodeState;
-use psmr_runtime::step::{Contact, Setup, Sleeper};
+use psmr_runtime::step::{Contact, Setup, WakeTarget};
 use psmr_runtime::{Cluster, StorageError};
 use psmr_storage::Disk;
 use psmr_transport::Event;
 
 use super::clock::Clock;
-use super::drive::Flight;
+use super::drive::PendingWrite;
 use super::watch::Watch;
 use super::{Context, Machine};
 use crate::coverage::Reached;
@@ -32,8 +32,8 @@ pub(super) struct Node<W: Workload> {
     pub(super) is_earlier: bool,
     pub(super) watch: Watch,
     /// By worker.
-    flights: Vec<Vec<Flight>>,
-    woken: Receiver<Sleeper>,
+    pending_writes: Vec<Vec<PendingWrite>>,
+    woken: Receiver<WakeTarget>,
 }
 
 impl<W: Workload> Node<W> {
@@ -52,7 +52,7 @@ impl<W: Workload> Node<W> {
             disk: machine.disk.clone().map(|disk| Arc::new(disk) as Arc<dyn Disk>),
             spins: setup.barrier_spins,
             linger: Duration::ZERO,
-            wake: Arc::new(move |sleeper| wake.send(sleeper).expect("a node outlasts its parts")),
+            wake: Arc::new(move |target| wake.send(target).expect("a node outlasts its parts")),
         };
         let me = file.node(&name_of(index)).expect("a node is started with a file that names it");
         let parts = (program.start)(file, me, driver, super::redis::doors(file, me, context))?;
@@ -62,7 +62,7 @@ impl<W: Workload> Node<W> {
             clock: Clock::draw(rng, setup, machine.clock_error_ms.unwrap_or(0), *now),
             watch: Watch::new(index, &parts.workers, context),
             is_earlier,
-            flights: parts.workers.iter().map(|_| Vec::new()).collect(),
+            pending_writes: parts.workers.iter().map(|_| Vec::new()).collect(),
             parts,
             woken,
         })
@@ -72,15 +72,19 @@ impl<W: Workload> Node<W> {
         let node = self.index;
         let workers =
             (0..self.parts.workers.len()).map(move |index| Thread::Worker { node, index });
-        workers.chain([Thread::Control { node }, Thread::Keeper { node }, Thread::Janitor { node }])
+        workers.chain([
+            Thread::Control { node },
+            Thread::Snapshotter { node },
+            Thread::Janitor { node },
+        ])
     }
 
     pub(super) fn pop_woken(&mut self) -> Option<Thread> {
         let node = self.index;
-        self.woken.try_recv().ok().map(|sleeper| match sleeper {
-            Sleeper::Worker(index) => Thread::Worker { node, index },
-            Sleeper::Keeper => Thread::Keeper { node },
-            Sleeper::Janitor => Thread::Janitor { node },
+        self.woken.try_recv().ok().map(|target| match target {
+            WakeTarget::Worker(index) => Thread::Worker { node, index },
+            WakeTarget::Snapshotter => Thread::Snapshotter { node },
+            WakeTarget::Janitor => Thread::Janitor { node },
         })
     }
 
@@ -110,12 +114,12 @@ impl<W: Workload> Node<W> {
     }
 
     pub(super) fn is_synced(&self) -> bool {
-        self.flights.iter().all(Vec::is_empty)
+        self.pending_writes.iter().all(Vec::is_empty)
     }
 
     /// Whether a write has failed, and the node has yet to hear of it.
     pub(super) fn is_doomed(&self) -> bool {
-        self.flights.iter().flatten().any(|flight| flight.written.is_err())
+        self.pending_writes.iter().flatten().any(|pending| pending.written.is_err())
     }
 
     /// Polls, takes a turn, and returns how long the thread sleeps.
@@ -126,7 +130,7 @@ impl<W: Workload> Node<W> {
     ) -> Result<Duration, StorageError> {
         let Context { fabric, observer, now, .. } = context;
         let (mut port, time) = (fabric.port(thread, *now), self.clock.monotonic(*now));
-        let Parts { control, keeper, janitors, .. } = &mut self.parts;
+        let Parts { control, snapshotter, janitors, .. } = &mut self.parts;
         let sleep = match thread {
             Thread::Worker { index, .. } => return self.step_worker(index, context),
             Thread::Control { .. } => {
@@ -137,11 +141,11 @@ impl<W: Workload> Node<W> {
                 self.watch.show_state(&*self.parts.workers[0], observer, *now);
                 sleep
             }
-            Thread::Keeper { .. } => {
+            Thread::Snapshotter { .. } => {
                 port.poll(&mut observer.tracer, |network, event| {
-                    keeper.handle(network, event, time)
+                    snapshotter.handle(network, event, time)
                 });
-                keeper.turn(&mut port, time)?
+                snapshotter.turn(&mut port, time)?
             }
             _ => janitors.work().map(|()| JANITOR_SLEEP)?,
         };
@@ -155,7 +159,8 @@ impl<W: Workload> Node<W> {
     ) -> Result<Duration, StorageError> {
         let Context { fabric, drives, observer, rng, now, .. } = context;
         let (thread, now) = (Thread::Worker { node: self.index, index }, *now);
-        let (worker, flights) = (&mut *self.parts.workers[index], &mut self.flights[index]);
+        let (worker, pending_writes) =
+            (&mut *self.parts.workers[index], &mut self.pending_writes[index]);
         let (mut port, time) = (fabric.port(thread, now), self.clock.monotonic(now));
         let (mut door, mut dialled) = (self.parts.doors.get_mut(index), Vec::new());
         port.poll(&mut observer.tracer, |network, event| match &mut door {
@@ -167,8 +172,8 @@ impl<W: Workload> Node<W> {
             _ => worker.handle(network, event, time),
         });
         dialled.into_iter().for_each(|connection| port.make_lossless(connection));
-        for flight in flights.extract_if(.., |flight| flight.due_at <= now) {
-            let (token, (buffer, result)) = (flight.token, flight.finish());
+        for pending in pending_writes.extract_if(.., |pending| pending.due_at <= now) {
+            let (token, (buffer, result)) = (pending.token, pending.finish());
             worker.handle_written(token, buffer, result, time)?;
         }
         // Before the turn as well, since that may trim what has just been decided.
@@ -180,7 +185,7 @@ impl<W: Workload> Node<W> {
         self.watch.show_replica(
             index,
             worker,
-            std::iter::from_fn(&self.parts.pop_sighting),
+            std::iter::from_fn(&self.parts.pop_observation),
             observer,
             now,
         );
@@ -188,12 +193,15 @@ impl<W: Workload> Node<W> {
         while let Some((token, write)) = worker.poll_write() {
             let held_until = drives.held_until(thread, now);
             observer.coverage.add(Reached::SlowWrite, held_until.is_some().into());
-            flights.push(Flight::start(
+            pending_writes.push(PendingWrite::start(
                 token,
                 write,
                 held_until.unwrap_or(now) + drives.latency(rng),
             ));
         }
-        Ok(flights.iter().map(|flight| flight.due_at - now).fold(self.clock.real(sleep), Ord::min))
+        Ok(pending_writes
+            .iter()
+            .map(|pending| pending.due_at - now)
+            .fold(self.clock.real(sleep), Ord::min))
     }
 }

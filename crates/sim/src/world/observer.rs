@@ -10,8 +10,8 @@ use crate::check::redis::RedisHistory;
 use crate::check::{Agreement, Membership, Verdict, Violation};
 use crate::coverage::{Coverage, Reached};
 use crate::history::{ClusterId, History};
+use crate::instrumented::CallId;
 use crate::trace::{Trace, Tracer};
-use crate::witness::CallId;
 use crate::workload::{Reply, Workload};
 
 pub(super) struct Observer<W: Workload> {
@@ -91,8 +91,8 @@ impl<W: Workload> Observer<W> {
         self.judge(verdict, now);
     }
 
-    /// `node` has taken office in this `ballot`, or has left it.
-    pub(super) fn on_office(
+    /// `node` has become the coordinator in this `ballot`, or has stepped down.
+    pub(super) fn on_leadership(
         &mut self,
         node: usize,
         (cluster, stream): (ClusterId, usize),
@@ -100,10 +100,11 @@ impl<W: Workload> Observer<W> {
         now: Duration,
     ) {
         let Some(Ballot { round, .. }) = ballot else {
-            return self.tracer.event(now, format_args!("n{node} leaves stream {stream}'s office"));
+            return self
+                .tracer
+                .event(now, format_args!("n{node} no longer coordinates stream {stream}"));
         };
-        self.tracer
-            .event(now, format_args!("n{node} takes stream {stream}'s office, round {round}"));
+        self.tracer.event(now, format_args!("n{node} coordinates stream {stream}, round {round}"));
         if !self.elected.insert((cluster, stream)) {
             self.coverage.note(Reached::Reelection);
         }

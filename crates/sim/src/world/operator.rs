@@ -10,15 +10,15 @@ use super::budget::Condition;
 use super::{Context, Machine, Node, World};
 use crate::action::{Action, Change, Crash};
 use crate::coverage::Reached;
-use crate::dice::{Dice, ms};
 use crate::layout::{Layout, name_of};
+use crate::random::{RngExt, ms};
 use crate::thread::{NODES_MAX, Thread};
 use crate::workload::Workload;
 
 const ASK_EVERY: Duration = ms(100);
 
 /// A change that is under way.
-pub(super) struct Project {
+pub(super) struct PendingChange {
     pub(super) before: Layout,
     leaving: Option<usize>,
     coming: Option<usize>,
@@ -33,11 +33,11 @@ impl<W: Workload> World<W> {
             Change::Remove { node } | Change::Replace { node, .. } | Change::Move { node }
                 if self.layout.place(node).is_none() => {}
             Change::Move { node } => self.relocate(node),
-            _ if self.project.is_some() || self.budget.overdrawn => {}
-            _ => self.begin_project(change).unwrap_or_default(),
+            _ if self.pending_change.is_some() || self.budget.overdrawn => {}
+            _ => self.begin_pending_change(change).unwrap_or_default(),
         }
         // Those that are wrong may be no minority of the next members.
-        if self.project.is_some() {
+        if self.pending_change.is_some() {
             self.mend_clocks();
         }
         self.context.file = self.file_of(&self.layout);
@@ -77,7 +77,7 @@ impl<W: Workload> World<W> {
         {
             self.propose(node, next.clone());
         }
-        self.finish_project();
+        self.finish_pending_change();
         ASK_EVERY
     }
 
@@ -122,7 +122,7 @@ impl<W: Workload> World<W> {
         }
     }
 
-    fn begin_project(&mut self, change: Change) -> Option<()> {
+    fn begin_pending_change(&mut self, change: Change) -> Option<()> {
         let (new, before) = (self.machines.len(), self.layout.clone());
         let (leaving, coming, layout) = match change {
             Change::Remove { node } => (
@@ -148,7 +148,8 @@ impl<W: Workload> World<W> {
             self.machines.truncate(new);
             return None;
         }
-        (self.layout, self.project) = (layout, Some(Project { before, leaving, coming, lost }));
+        (self.layout, self.pending_change) =
+            (layout, Some(PendingChange { before, leaving, coming, lost }));
         lost.into_iter().for_each(|node| self.crash(node, Crash::Wipe, true));
         coming.map(|node| self.start(node))
     }
@@ -162,9 +163,9 @@ impl<W: Workload> World<W> {
         layout
     }
 
-    /// What the project would make of `roster`, unless that has been done.
+    /// What the pending change would make of `roster`, unless that has been done.
     fn next_roster(&self, roster: &Roster) -> Option<Roster> {
-        let &Project { leaving, coming, .. } = self.project.as_ref()?;
+        let &PendingChange { leaving, coming, .. } = self.pending_change.as_ref()?;
         let contact = |node| Some(self.node(node)?.contact().clone());
         match (leaving, coming) {
             (Some(old), Some(new)) => roster.replacing(&name_of(old), contact(new)?).ok(),
@@ -174,8 +175,8 @@ impl<W: Workload> World<W> {
     }
 
     /// The node that has left is switched off, or forgotten and left running.
-    fn finish_project(&mut self) {
-        let Some(Project { leaving, coming, .. }) = self.project else { return };
+    fn finish_pending_change(&mut self) {
+        let Some(PendingChange { leaving, coming, .. }) = self.pending_change else { return };
         let is_finished = self.streams_follow_layout()
             && coming.is_none_or(|node| self.node(node).is_some_and(Node::is_member))
             && self.keeps_state_without(leaving.as_slice());
@@ -185,7 +186,7 @@ impl<W: Workload> World<W> {
             (Some(old), None) => (old, Reached::Removed),
             (None, new) => (new.unwrap_or_default(), Reached::Added),
         };
-        self.project = None;
+        self.pending_change = None;
         self.context.observer.note(node, what, self.context.now);
         if leaving.is_some() && self.context.rng.bool() {
             self.crash(node, Crash::Wipe, false);

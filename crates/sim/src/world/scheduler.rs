@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use crate::agenda::Agenda;
-use crate::dice::{Dice, us};
+use crate::random::{RngExt, us};
 use crate::thread::{Thread, Threads};
+use crate::timers::Timers;
 
 /// The least that a step takes, so that time passes for a thread that never sleeps.
 const STEP_MIN: Duration = us(1);
@@ -16,7 +16,7 @@ pub(super) struct Scheduler {
     rng: Rng,
     latency_max: Duration,
     /// By thread number. An entry counts only while `threads` has the same time.
-    agenda: Agenda<usize>,
+    timers: Timers<usize>,
     threads: Vec<Schedule>,
 }
 
@@ -29,16 +29,16 @@ struct Schedule {
 impl Scheduler {
     pub(super) fn new(latency_max: Duration, rng: Rng) -> Self {
         let threads = vec![Schedule::default(); Thread::COUNT];
-        Self { rng, latency_max, agenda: Agenda::new(), threads }
+        Self { rng, latency_max, timers: Timers::new(), threads }
     }
 
     pub(super) fn next_at(&self) -> Duration {
-        self.agenda.next_at()
+        self.timers.next_at()
     }
 
     /// The thread that is due [next](Self::next_at), unless it has run sooner or is paused.
     pub(super) fn pop(&mut self, now: Duration) -> Option<Thread> {
-        let number = self.agenda.pop()?;
+        let number = self.timers.pop()?;
         let schedule = &mut self.threads[number];
         schedule.due_at.take_if(|at| *at == now)?;
         let (thread, paused_until) = (Thread::from_number(number), schedule.paused_until);
@@ -56,7 +56,7 @@ impl Scheduler {
         if schedule.due_at.is_none_or(|due_at| due_at > at + self.latency_max) {
             let due_at = at + self.rng.up_to(self.latency_max);
             schedule.due_at = Some(due_at);
-            self.agenda.add(due_at, thread.number());
+            self.timers.add(due_at, thread.number());
         }
     }
 

@@ -7,9 +7,9 @@ use super::{Client, Context, Drives, Node, World};
 use crate::action::{Action, Crash};
 use crate::check::{Property, Verdict, progress, replicas};
 use crate::coverage::Reached;
-use crate::dice::{Dice, ms};
 use crate::network::{Effect, Obstacle};
 use crate::plan::Plan;
+use crate::random::{RngExt, ms};
 use crate::setup::Pace;
 use crate::thread::Threads;
 use crate::workload::{Programs, Workload};
@@ -81,7 +81,7 @@ impl<W: Workload> World<W> {
         self.allow_forming();
         self.settle()?;
         // The only node that had formed was replaced, and the others wait for it by their old file.
-        let never_formed = self.project.is_some() && self.roster().is_none();
+        let never_formed = self.pending_change.is_some() && self.roster().is_none();
         if (self.budget.overdrawn || never_formed) && !self.is_whole() {
             self.rebuild();
             self.settle()?;
@@ -170,7 +170,7 @@ impl<W: Workload> World<W> {
 
     /// Whether every running node takes its full part, and every stream has a coordinator.
     pub(super) fn is_whole(&self) -> bool {
-        self.project.is_none()
+        self.pending_change.is_none()
             && self.members().all(Node::is_member)
             && self.streams_follow_layout()
     }
@@ -180,7 +180,7 @@ impl<W: Workload> World<W> {
         stopped.retain(|&node| self.node(node).is_none());
         !stopped.is_empty()
             && !self.budget.overdrawn
-            && self.project.is_none()
+            && self.pending_change.is_none()
             && self.members().any(Node::is_member)
             && self.members().all(|node| self.machines[node.index].condition != Condition::Outdated)
             && self.can_bear(&stopped, Condition::Lost)
@@ -189,7 +189,7 @@ impl<W: Workload> World<W> {
     /// Does what an operator would: empties what is left of the cluster, so that a new one forms.
     fn rebuild(&mut self) {
         self.context.observer.coverage.note(Reached::Rebuilt);
-        self.project = None;
+        self.pending_change = None;
         (0..self.machines.len()).for_each(|node| self.crash(node, Crash::Blackout, false));
         self.start_all();
         self.allow_forming();

@@ -8,8 +8,8 @@ use psmr_runtime::admin::NodeState;
 use super::{Context, Observer};
 use crate::coverage::Reached;
 use crate::history::ClusterId;
+use crate::instrumented::Observation;
 use crate::program::Worker;
-use crate::witness::Sighting;
 use crate::workload::{Reply, Workload};
 
 pub(super) struct Watch {
@@ -34,7 +34,7 @@ enum Replica {
 #[derive(Clone, Default)]
 struct Seen {
     decided: Slot,
-    office: Option<Ballot>,
+    leadership: Option<Ballot>,
     epoch: u32,
     health: Health,
     checkpoint: Slot,
@@ -110,9 +110,9 @@ impl Watch {
             observer.on_members(node, (cluster, id, epoch), stream.members(), now);
             observer.coverage.add(Reached::NewMembers, (seen.epoch > 0).into());
         }
-        let office = stream.is_coordinator().then(|| stream.ballot());
-        if office != seen.office {
-            observer.on_office(node, (cluster, id), office, now);
+        let leadership = stream.is_coordinator().then(|| stream.ballot());
+        if leadership != seen.leadership {
+            observer.on_leadership(node, (cluster, id), leadership, now);
         }
         match health {
             _ if health == seen.health => {}
@@ -128,7 +128,7 @@ impl Watch {
             Replica::Executing => observer.note(node, Reached::Checkpoint, now),
             Replica::None | Replica::LeftBehind => {}
         }
-        *seen = Seen { decided: stream.decided(), office, epoch, health, checkpoint };
+        *seen = Seen { decided: stream.decided(), leadership, epoch, health, checkpoint };
     }
 
     /// After a turn of the worker with this `index`.
@@ -136,12 +136,12 @@ impl Watch {
         &mut self,
         index: usize,
         worker: &dyn Worker,
-        sightings: impl Iterator<Item = Sighting<Reply<W>>>,
+        observations: impl Iterator<Item = Observation<Reply<W>>>,
         observer: &mut Observer<W>,
         now: Duration,
     ) {
         let Some(cluster) = worker.cluster_id() else { return };
-        for Sighting { call, time_us, version, reply } in sightings {
+        for Observation { call, time_us, version, reply } in observations {
             let logged = time_us.is_some();
             let Some(reply) = reply else {
                 observer.coverage.note(if logged {

@@ -39,7 +39,7 @@ fn use_every_stream(cluster: &mut Scenario, client: usize, value: u64) -> Durati
     longest
 }
 
-struct Outcome {
+struct Measured {
     bytes_per_second: u64,
     /// How often each value went into a log.
     times_logged: f64,
@@ -52,7 +52,7 @@ fn load(
     window: usize,
     count: usize,
     bytes: usize,
-) -> Outcome {
+) -> Measured {
     let options = ClientOptions::default().with_window(window);
     let clients: Vec<_> = (0..clients).map(|_| cluster.add_client(options)).collect();
     let (start, logged) = (cluster.now(), cluster.logged_bytes());
@@ -77,7 +77,7 @@ fn load(
     println!("{bytes_per_second} bytes a second, each logged {times_logged:.2} times");
     assert_eq!(cluster.count(Reached::Reelection), elections);
     assert_eq!(cluster.count(Reached::LeftBehind), 0);
-    Outcome { bytes_per_second, times_logged }
+    Measured { bytes_per_second, times_logged }
 }
 
 #[test]

@@ -80,7 +80,7 @@ fn streams_that_each_lose_another_replica_leave_one_that_has_missed_nothing() {
         cluster.nodes[C].replica = false;
     }
     let story = |cluster: &mut Scenario| {
-        // Just after a pulse, since an audit would stop both replicas before they drift apart.
+        // Just after the replicas have gossiped, since an audit would stop both replicas before they drift apart.
         cluster.run(ms(1000));
         isolate(cluster, Threads::of_worker(A, 1));
         isolate(cluster, Threads::of_worker(B, 0));

@@ -112,7 +112,7 @@ fn load_until(cluster: &mut Scenario, done: impl Fn(&Scenario) -> bool) {
 #[test]
 fn replicas_that_are_killed_while_they_checkpoint_end_equal() {
     tell(small_logs, |cluster| {
-        // A state that takes the keeper several turns to write.
+        // A state that takes the snapshotter several turns to write.
         cluster.call(0, write_with_ballast(&[4, 5], 1, 300_000)).unwrap();
         for (victim, how) in [(A, Crash::Kill), (B, Crash::PowerCut), (C, Crash::PowerCut)] {
             load_until(cluster, |cluster| cluster.is_writing_checkpoint(victim));

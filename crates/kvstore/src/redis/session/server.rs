@@ -9,7 +9,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use psmr_runtime::security::Password;
-use psmr_runtime::{Address, Cluster, Complaints};
+use psmr_runtime::{Address, Cluster, ThrottledLog};
 
 use crate::redis::limits::CLIENTS_MAX;
 use crate::redis_commands::value::Value;
@@ -36,7 +36,7 @@ struct Clients {
     last_id: u64,
     /// How many are `counted`.
     counted: usize,
-    complaints: Complaints,
+    warnings: ThrottledLog,
 }
 
 struct ClientInfo {
@@ -123,7 +123,7 @@ impl Server {
     /// Says why a client was refused.
     pub(crate) fn complain(&self, from: SocketAddr, cause: &dyn Display) {
         let text = format!("refused a Redis client from {}: {cause}", from.ip());
-        self.clients().complaints.warn(text, self.started.elapsed());
+        self.clients().warnings.warn(text, self.started.elapsed());
     }
 
     pub(super) fn label(&self, id: u64, label: Label, text: &str) {

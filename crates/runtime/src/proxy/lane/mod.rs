@@ -16,7 +16,7 @@ use super::queue::Queue;
 use super::routes::{LinkIndex, Replier};
 use crate::groups::{Groups, StreamId};
 use crate::limits::{BATCH_BYTES_MAX, WINDOW_BYTES_MAX, WINDOW_MAX};
-use crate::wire::{Items, LaneId, LaneKind, Outcome, RepliesHeader, Stop};
+use crate::wire::{ItemResult, Items, LaneId, LaneKind, RepliesHeader, Stop};
 
 /// A lane may always have so many bytes in flight: as many as a coordinator queues.
 const WINDOW_BYTES_MIN: u64 = 4 << 20;
@@ -150,7 +150,7 @@ impl Lane {
         header: RepliesHeader,
         sender: Option<Replier>,
         items: Items<'_>,
-        answer: &mut impl FnMut(u64, Outcome<'_>),
+        answer: &mut impl FnMut(u64, ItemResult<'_>),
     ) -> bool {
         if !self.accepts(header) {
             return false;
@@ -244,7 +244,7 @@ impl Lane {
     }
 
     /// The coordinator of `stream` has changed.
-    pub(super) fn on_office(&mut self, stream: StreamId) {
+    pub(super) fn on_leadership(&mut self, stream: StreamId) {
         if self.attempt.stream == Some(stream) {
             (self.via, self.replier, self.timeouts) = (None, None, 0);
             self.restart();

@@ -12,7 +12,7 @@ use crate::proxy::routes::{Replier, Routes};
 use crate::wire::{Action, Run};
 
 /// What a lane sends with.
-struct Outlet<'a> {
+struct SendContext<'a> {
     network: &'a mut dyn Network,
     routes: &'a mut Routes,
     now: Duration,
@@ -52,13 +52,13 @@ impl Lane {
             self.session = None;
         }
 
-        let outlet = &mut Outlet { network, routes, now };
+        let context = &mut SendContext { network, routes, now };
         if self.session.is_some() || self.only_reads() {
-            if self.send_query(outlet, finished) {
-                self.send_commands(outlet, finished, limit);
+            if self.send_query(context, finished) {
+                self.send_commands(context, finished, limit);
             }
         } else if !self.attempt.opening {
-            self.attempt.opening = self.send(outlet, Action::Open, self.home(), 0..0, None);
+            self.attempt.opening = self.send(context, Action::Open, self.home(), 0..0, None);
         }
         self.set_timer(network, routes, now);
     }
@@ -70,12 +70,12 @@ impl Lane {
     ) -> bool {
         let Some(session) = self.session.take() else { return false };
         self.restart();
-        let outlet = &mut Outlet { network, routes, now: self.last_sent_at };
-        self.send(outlet, Action::Close { session }, self.home(), 0..0, None)
+        let context = &mut SendContext { network, routes, now: self.last_sent_at };
+        self.send(context, Action::Close { session }, self.home(), 0..0, None)
     }
 
     /// Returns whether none is left to send.
-    fn send_query(&mut self, outlet: &mut Outlet<'_>, finished: u64) -> bool {
+    fn send_query(&mut self, context: &mut SendContext<'_>, finished: u64) -> bool {
         let (first, replier) = match self.attempt.query.filter(|_| self.can_probe()) {
             Some(Query::Probe(replier)) => (self.attempt.next.max(finished), replier),
             Some(Query::Recall) => (self.queue.head(), None),
@@ -86,11 +86,11 @@ impl Lane {
         };
         // With the groups of the last run, so that it stays behind that in the same stream.
         let (action, groups) = (self.action(first, finished), self.attempt.groups);
-        let is_sent = self.send(outlet, action, groups, 0..0, replier);
+        let is_sent = self.send(context, action, groups, 0..0, replier);
         self.attempt.query.take_if(|_| is_sent).is_some()
     }
 
-    fn send_commands(&mut self, outlet: &mut Outlet<'_>, finished: u64, limit: u64) {
+    fn send_commands(&mut self, context: &mut SendContext<'_>, finished: u64, limit: u64) {
         let limit = limit.min(finished + self.flight_max);
         // The two ways are not in order with each other, so the detour ends before the rest starts.
         let limit = if self.is_on_detour() { limit.min(self.detour_until) } else { limit };
@@ -99,20 +99,20 @@ impl Lane {
             let skips = finished > self.attempt.next.max(self.settled);
             let (end, groups) = if first < limit && self.window.has_room(self.bytes_in_flight()) {
                 let (end, groups) = self.queue.run(first..limit);
-                (end, if self.is_widened() { outlet.routes.all_groups() } else { groups })
+                (end, if self.is_widened() { context.routes.all_groups() } else { groups })
             } else if skips {
                 // A run without commands has the session skip the ones that were given up.
                 (first, self.home())
             } else {
                 return;
             };
-            if !self.send(outlet, self.action(first, finished), groups, first..end, None) {
+            if !self.send(context, self.action(first, finished), groups, first..end, None) {
                 return;
             }
             if end > first {
                 let [head, start, end] =
                     [self.queue.head(), first, end].map(|number| self.queue.offset(number));
-                self.window.on_sent(start..end, head, outlet.now);
+                self.window.on_sent(start..end, head, context.now);
             }
             self.resent += end.min(self.sent).saturating_sub(first);
             (self.attempt.next, self.attempt.groups) = (end, groups);
@@ -130,13 +130,13 @@ impl Lane {
     /// Returns whether there was a way to send the run. Its `replier` is the lane's own by default.
     fn send(
         &mut self,
-        outlet: &mut Outlet<'_>,
+        context: &mut SendContext<'_>,
         action: Action,
         groups: Groups,
         commands: Range<u64>,
         replier: Option<Replier>,
     ) -> bool {
-        let Outlet { network, routes, now } = outlet;
+        let SendContext { network, routes, now } = context;
         let stream = routes.stream_of(groups);
         let is_same_stream = self.attempt.stream.replace(stream) == Some(stream);
         let Some(best) = routes.best(stream) else { return false };

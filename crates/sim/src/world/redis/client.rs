@@ -6,7 +6,7 @@ use psmr_transport::{Address, ConnectionId, Event, Network};
 
 use super::request::{Reply, Request};
 use crate::coverage::Reached;
-use crate::dice::{Dice, ms, us};
+use crate::random::{RngExt, ms, us};
 use crate::thread::Thread;
 use crate::workload::Workload;
 use crate::world::Context;

@@ -13,11 +13,11 @@ use psmr_runtime::{Cluster, FrontDoor};
 use psmr_transport::Address;
 
 use super::{Context, Observer, World};
-use crate::check::redis::Outcome;
+use crate::check::redis::Answer;
 use crate::check::{Property, Verdict};
 use crate::coverage::Reached;
-use crate::dice::ms;
 use crate::layout::Site;
+use crate::random::ms;
 use crate::thread::Thread;
 use crate::workload::Workload;
 pub(super) use client::RedisClient;
@@ -107,9 +107,9 @@ impl<W: Workload> Observer<W> {
         }
         for append in &self.redis.appends {
             self.coverage.note(match append.outcome {
-                Outcome::Done(_) => Reached::RedisDone,
-                Outcome::NotDone => Reached::RedisNotDone,
-                Outcome::Unknown => Reached::RedisUnknown,
+                Answer::Done(_) => Reached::RedisDone,
+                Answer::NotDone => Reached::RedisNotDone,
+                Answer::Unknown => Reached::RedisUnknown,
             });
         }
         let locks = BTreeSet::from_iter(self.redis.leases.iter().map(|lease| lease.lock));

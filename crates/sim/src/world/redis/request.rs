@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use crate::check::redis::{Append, Lease, Outcome, Read, RedisHistory};
-use crate::dice::{Dice, ms};
+use crate::check::redis::{Answer, Append, Lease, Read, RedisHistory};
+use crate::random::{RngExt, ms};
 
 pub(super) const LISTS: usize = 4;
 const LOCKS: usize = 3;
@@ -37,7 +37,7 @@ impl Request {
     pub(super) fn draw(rng: &mut Rng, history: &mut RedisHistory) -> Self {
         let list = rng.usize(..LISTS);
         let mut append = |list| {
-            history.appends.push(Append { list, connection: 0, outcome: Outcome::NotDone });
+            history.appends.push(Append { list, connection: 0, outcome: Answer::NotDone });
             history.appends.len() - 1
         };
         match rng.u32(..10) {
@@ -73,7 +73,7 @@ impl Request {
         let Self::Append(numbers) = self else { return };
         for &number in numbers {
             let append = &mut history.appends[number];
-            (append.connection, append.outcome) = (connection, Outcome::Unknown);
+            (append.connection, append.outcome) = (connection, Answer::Unknown);
         }
     }
 
@@ -86,9 +86,9 @@ impl Request {
         match (self, reply) {
             (Self::Append(numbers), _) => {
                 let outcome = match reply {
-                    Reply::Other => Outcome::Done(now),
-                    Reply::Error(text) if text.contains(" not done: ") => Outcome::NotDone,
-                    Reply::Error(text) if text.starts_with("UNKNOWN ") => Outcome::Unknown,
+                    Reply::Other => Answer::Done(now),
+                    Reply::Error(text) if text.contains(" not done: ") => Answer::NotDone,
+                    Reply::Error(text) if text.starts_with("UNKNOWN ") => Answer::Unknown,
                     _ => panic!("{reply:?} is no reply to {self:?}"),
                 };
                 numbers.iter().for_each(|&number| history.appends[number].outcome = outcome);

@@ -6,8 +6,8 @@ use psmr_runtime::Service;
 
 use crate::action::Action;
 use crate::coverage::Reached;
-use crate::dice::ms;
 use crate::network::{Effect, Obstacle};
+use crate::random::ms;
 use crate::setup::Setup;
 use crate::thread::Threads;
 use crate::trace::Trace;

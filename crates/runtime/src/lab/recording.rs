@@ -58,13 +58,13 @@ impl Recorder {
 }
 
 /// A stretch of a recording, in memory.
-pub(super) struct Tape {
+pub(super) struct Recording {
     file: BufReader<Growing>,
     first: Slot,
     batches: Vec<Batch>,
 }
 
-impl Tape {
+impl Recording {
     pub(super) fn open(folder: &Path, stream: StreamId) -> io::Result<Self> {
         let file = Growing(File::open(path(folder, stream))?);
         Ok(Self {
@@ -92,7 +92,7 @@ impl Tape {
     }
 }
 
-impl Slots for Tape {
+impl Slots for Recording {
     fn first(&self) -> Slot {
         self.first
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-pub(crate) trait Dice {
+pub(crate) trait RngExt {
     fn one_in(&mut self, odds: u32) -> bool;
 
     fn pick<T: Copy>(&mut self, choices: &[T]) -> T;
@@ -16,7 +16,7 @@ pub(crate) trait Dice {
     fn between(&mut self, min: Duration, max: Duration) -> Duration;
 }
 
-impl Dice for Rng {
+impl RngExt for Rng {
     fn one_in(&mut self, odds: u32) -> bool {
         self.u32(..odds) == 0
     }

@@ -1,4 +1,4 @@
-//! What a replica leaves to the keeper, and the way back for the snapshots that it encodes.
+//! What a replica leaves to the snapshotter, and the way back for the snapshots that it encodes.
 
 use std::collections::VecDeque;
 use std::sync::atomic::AtomicBool;
@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use psmr_paxos::Slot;
 
-use super::{Board, Excerpt, Image, Replica};
+use super::{FrozenSlice, Replica, SharedProgress, Snapshot};
 use crate::service::Service;
 use crate::sync::Doorbell;
 use crate::wire::Digest;
@@ -18,31 +18,31 @@ const RESULTS_MAX: usize = 64;
 /// How many chunks of a snapshot may wait for worker 0.
 const CHUNKS_MAX: usize = 8;
 
-/// To the keeper.
+/// To the snapshotter.
 pub(crate) enum Job<S: Service> {
     Check {
         id: u64,
         slot: Slot,
-        image: Image<S>,
+        snapshot: Snapshot<S>,
     },
     Backup {
         id: u64,
-        image: Image<S>,
+        snapshot: Snapshot<S>,
     },
-    Audit(Box<Excerpt<S>>),
+    Audit(Box<FrozenSlice<S>>),
     /// Somebody wants a snapshot: a fresh one, or that of a backup.
     Send {
         backup: Option<u64>,
-        outlet: Outlet,
+        chunk_sender: ChunkSender,
     },
     /// The workers have been given the state of a new cluster.
-    Started(Arc<Board>),
+    Started(Arc<SharedProgress>),
     /// Freeing a whole state takes too long for a worker.
     Retire(Box<Replica<S>>),
 }
 
 /// Where workers leave jobs, and find the results of checks.
-pub(crate) struct Desk<S: Service> {
+pub(crate) struct JobQueue<S: Service> {
     pub(crate) doorbell: Doorbell,
     /// The log holds something that a later program may no longer know.
     pub(crate) wants_checkpoint: AtomicBool,
@@ -51,7 +51,7 @@ pub(crate) struct Desk<S: Service> {
     results: Mutex<VecDeque<(u64, Digest)>>,
 }
 
-impl<S: Service> Desk<S> {
+impl<S: Service> JobQueue<S> {
     pub(crate) fn new(doorbell: Doorbell) -> (Self, Receiver<Job<S>>) {
         let (jobs, receiver) = sync_channel(JOBS_MAX);
         (
@@ -95,27 +95,30 @@ impl<S: Service> Desk<S> {
     }
 }
 
-/// The keeper's end of a snapshot's way to a connection of worker 0.
-pub(crate) struct Outlet {
+/// The snapshotter's end of a snapshot's way to a connection of worker 0.
+pub(crate) struct ChunkSender {
     chunks: SyncSender<Vec<u8>>,
     worker: Arc<Doorbell>,
-    tap: Weak<()>,
+    receiver: Weak<()>,
 }
 
 /// Worker 0's end.
-pub(crate) struct Tap {
+pub(crate) struct ChunkReceiver {
     pub(crate) chunks: Receiver<Vec<u8>>,
     _open: Arc<()>,
 }
 
-impl Outlet {
-    pub(crate) fn new(worker: Arc<Doorbell>) -> (Self, Tap) {
+impl ChunkSender {
+    pub(crate) fn new(worker: Arc<Doorbell>) -> (Self, ChunkReceiver) {
         let ((sender, chunks), open) = (sync_channel(CHUNKS_MAX), Arc::new(()));
-        (Self { chunks: sender, worker, tap: Arc::downgrade(&open) }, Tap { chunks, _open: open })
+        (
+            Self { chunks: sender, worker, receiver: Arc::downgrade(&open) },
+            ChunkReceiver { chunks, _open: open },
+        )
     }
 
     pub(crate) fn is_open(&self) -> bool {
-        self.tap.strong_count() > 0
+        self.receiver.strong_count() > 0
     }
 
     /// Returns whether there was room for `chunk`.

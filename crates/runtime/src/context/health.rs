@@ -2,13 +2,13 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Commons;
+use super::NodeContext;
 use crate::folder::History;
 use crate::membership::Phase;
 use crate::service::Service;
 use crate::wire::{NodeState, Obstacle};
 
-impl<S: Service> Commons<S> {
+impl<S: Service> NodeContext<S> {
     pub(crate) fn is_fed(&self) -> bool {
         self.gauges.iter().all(|gauges| gauges.fed.load(Relaxed))
     }
@@ -18,7 +18,7 @@ impl<S: Service> Commons<S> {
     }
 
     pub(crate) fn state(&self) -> NodeState {
-        match self.standing().phase {
+        match self.info().phase {
             Phase::Waiting | Phase::Proposing(..) => NodeState::Forming,
             _ if self.stopped.get().is_some() => NodeState::Stopped,
             Phase::Formed { roster, .. } if roster.includes(self.contact.id) => {

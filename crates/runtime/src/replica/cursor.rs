@@ -5,8 +5,8 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::vec::Drain;
 
 use super::ServicePanic;
-use super::decoding::Part;
-use super::restore::Gate;
+use super::decoding::DecodedRun;
+use super::restore::RestoreState;
 use crate::cluster::CommandId;
 use crate::limits::REPLY_BYTES_MAX;
 use crate::meters::Meter;
@@ -17,7 +17,7 @@ use crate::wire::{Action, Failure, Stop, push_failure, push_value, runs};
 const PREFETCH_COMMANDS: usize = 64;
 
 /// Goes through a batch's commands, run by run.
-pub(super) struct Script<'a, S: Service> {
+pub(super) struct CommandCursor<'a, S: Service> {
     service: &'a S,
     commands: Drain<'a, S::Command>,
     /// The runs that they are from, and if those are in a log the seed of their batch.
@@ -30,7 +30,7 @@ pub(super) struct Script<'a, S: Service> {
     /// The current run's place and length, and what is left of it.
     run: (usize, usize),
     left: usize,
-    /// As in its [`Part`].
+    /// As in its [`DecodedRun`].
     refused: Vec<(usize, Failure)>,
     is_cut: bool,
     only_reads: bool,
@@ -43,7 +43,7 @@ pub(super) struct Script<'a, S: Service> {
     pub(super) panicked: (u64, Option<ServicePanic>),
 }
 
-impl<'a, S: Service> Script<'a, S> {
+impl<'a, S: Service> CommandCursor<'a, S> {
     pub(super) fn new(
         service: &'a S,
         commands: Drain<'a, S::Command>,
@@ -71,7 +71,7 @@ impl<'a, S: Service> Script<'a, S> {
     }
 
     /// Moves on to the next run.
-    pub(super) fn begin(&mut self, part: Part) {
+    pub(super) fn begin(&mut self, part: DecodedRun) {
         self.skip(u64::MAX);
         (self.run, self.left) = ((part.index, part.items), part.items);
         (self.refused, self.is_cut) = (part.refused, part.is_cut);
@@ -96,17 +96,19 @@ impl<'a, S: Service> Script<'a, S> {
 
     /// Executes the rest of the run while `replies`, which gets an item for each command, is shorter
     /// than `bytes_max`. Returns how many were answered, and why no more were.
-    pub(super) fn play(
+    pub(super) fn execute(
         &mut self,
         state: &mut State<'_, S>,
-        gate: &mut Gate,
+        restore_state: &mut RestoreState,
         replies: &mut Vec<u8>,
         bytes_max: usize,
     ) -> (u64, Option<Stop>) {
         self.answered = 0;
         loop {
-            let play = AssertUnwindSafe(|| self.play_unguarded(state, gate, replies, bytes_max));
-            let panic = match catch_unwind(play) {
+            let execute = AssertUnwindSafe(|| {
+                self.execute_unguarded(state, restore_state, replies, bytes_max)
+            });
+            let panic = match catch_unwind(execute) {
                 Ok(stop) => return (self.answered, stop),
                 Err(panic) => self.blame(panic),
             };
@@ -131,10 +133,10 @@ impl<'a, S: Service> Script<'a, S> {
         ServicePanic::new::<S>(command.unwrap_or(&[]), id, &*panic)
     }
 
-    fn play_unguarded(
+    fn execute_unguarded(
         &mut self,
         state: &mut State<'_, S>,
-        gate: &mut Gate,
+        restore_state: &mut RestoreState,
         replies: &mut Vec<u8>,
         bytes_max: usize,
     ) -> Option<Stop> {
@@ -161,7 +163,7 @@ impl<'a, S: Service> Script<'a, S> {
                 return Some(Stop::Moved);
             } else if !is_held || self.only_reads && !access.read_only {
                 push_failure(replies, Failure::Misrouted);
-            } else if !gate.admits(&access) {
+            } else if !restore_state.admits(&access) {
                 push_failure(replies, Failure::Restoring);
             } else {
                 self.count(&access);

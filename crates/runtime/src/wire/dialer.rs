@@ -11,7 +11,7 @@ use crate::security;
 const FAILURES_MAX: u32 = 4;
 
 /// One worker of one node.
-pub(crate) struct Target {
+pub(crate) struct Dialer {
     pub(crate) name: String,
     pub(crate) worker: usize,
     pub(crate) connection: ConnectionId,
@@ -23,7 +23,7 @@ pub(crate) struct Target {
     tries: u32,
 }
 
-impl Target {
+impl Dialer {
     pub(crate) fn dial(
         network: &mut dyn Network,
         name: &str,
@@ -88,20 +88,20 @@ impl Target {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::wire::Dials;
+    use crate::wire::FakeNetwork;
 
     #[test]
     fn the_listed_address_and_the_told_one_take_turns() {
         let [listed, told] =
             ["127.0.0.1:1", "127.0.0.1:2"].map(|text| text.parse::<Address>().unwrap().into());
-        let mut dials = Dials::default();
-        let mut target = Target::dial(&mut dials, "a", &listed, 0);
-        assert!(!target.fall_back(&mut dials), "there is no other yet");
-        target.hear(&told);
-        let switches = [(); 5].map(|()| target.fall_back(&mut dials));
+        let mut network = FakeNetwork::default();
+        let mut dialer = Dialer::dial(&mut network, "a", &listed, 0);
+        assert!(!dialer.fall_back(&mut network), "there is no other yet");
+        dialer.hear(&told);
+        let switches = [(); 5].map(|()| dialer.fall_back(&mut network));
         assert_eq!(switches, [true, false, false, false, true]);
-        target.timed_out();
-        assert!(target.fall_back(&mut dials));
-        assert_eq!(dials.0, [1, 2, 1, 2]);
+        dialer.timed_out();
+        assert!(dialer.fall_back(&mut network));
+        assert_eq!(network.0, [1, 2, 1, 2]);
     }
 }

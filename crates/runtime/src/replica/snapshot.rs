@@ -1,6 +1,6 @@
 //! A replica's whole state at one cut, and its encoding as the pieces of a snapshot.
 //!
-//! The pieces are the manifest, the shared value, each group's ledger, then each partition after a
+//! The pieces are the manifest, the shared value, each group's metadata, then each partition after a
 //! byte that names its group.
 
 use std::sync::Arc;
@@ -8,7 +8,7 @@ use std::sync::Arc;
 use psmr_paxos::Slot;
 use serde::{Deserialize, Serialize};
 
-use super::group::Ledger;
+use super::group::GroupMetadata;
 use super::runner::HeldGroups;
 use crate::cluster::Cluster;
 use crate::membership::ClusterId;
@@ -63,31 +63,31 @@ pub(crate) struct Position {
     pub(crate) marker: Option<Slot>,
 }
 
-pub(crate) struct Image<S: Service> {
+pub(crate) struct Snapshot<S: Service> {
     pub(crate) cut: Cut,
     pub(super) shared: S::Shared,
-    pub(super) groups: Vec<(Shard<S>, Ledger)>,
+    pub(super) groups: Vec<(Shard<S>, GroupMetadata)>,
 }
 
-/// One group's part of an image.
+/// One group's part of a snapshot.
 pub(crate) struct Share<S: Service> {
     group: usize,
-    image: Image<S>,
+    snapshot: Snapshot<S>,
 }
 
 impl<S: Service> Share<S> {
     pub(super) fn of(held: &HeldGroups<'_, S>, all: Slot, position: Position) -> Self {
-        let image = Image { cut: Cut { all, groups: vec![position] }, ..Image::of(held) };
-        Self { group: held.owned[0].0, image }
+        let snapshot = Snapshot { cut: Cut { all, groups: vec![position] }, ..Snapshot::of(held) };
+        Self { group: held.owned[0].0, snapshot }
     }
 }
 
-impl<S: Service> Image<S> {
+impl<S: Service> Snapshot<S> {
     /// The state of a new cluster.
     pub(crate) fn new(cluster: &Cluster, service: &S, founding: Founding) -> Self {
         let version = founding.version.service;
         let (shared, shards) = new_state(service, version, cluster.workers, cluster.partitions);
-        let groups = shards.into_iter().map(|shard| (shard, Ledger::new(founding)));
+        let groups = shards.into_iter().map(|shard| (shard, GroupMetadata::new(founding)));
         Self::at_start(shared, groups.collect())
     }
 
@@ -95,17 +95,17 @@ impl<S: Service> Image<S> {
         self.groups[0].1.version
     }
 
-    /// Freezes what is `held`. The image has no cut to go on from.
+    /// Freezes what is `held`. The snapshot has no cut to go on from.
     pub(super) fn of(held: &HeldGroups<'_, S>) -> Self {
         let groups =
-            held.owned.iter().map(|(_, group)| (group.shard.clone(), group.ledger.clone()));
+            held.owned.iter().map(|(_, group)| (group.shard.clone(), group.metadata.clone()));
         Self::at_start(held.shared.get().clone(), groups.collect())
     }
 
     /// Puts together one share of each group.
     pub(crate) fn join(mut shares: Vec<Share<S>>) -> Option<Self> {
         shares.sort_by_key(|share| share.group);
-        shares.into_iter().map(|share| share.image).reduce(|mut whole, part| {
+        shares.into_iter().map(|share| share.snapshot).reduce(|mut whole, part| {
             whole.cut.groups.extend(part.cut.groups);
             whole.groups.extend(part.groups);
             whole
@@ -119,7 +119,7 @@ impl<S: Service> Image<S> {
         Pieces { catalog, manifest, shared: Some(self.shared), groups: self.groups, next: 0 }
     }
 
-    fn at_start(shared: S::Shared, groups: Vec<(Shard<S>, Ledger)>) -> Self {
+    fn at_start(shared: S::Shared, groups: Vec<(Shard<S>, GroupMetadata)>) -> Self {
         Self {
             cut: Cut { all: 0, groups: vec![Position::default(); groups.len()] },
             shared,
@@ -128,13 +128,13 @@ impl<S: Service> Image<S> {
     }
 }
 
-/// Encodes an image piece by piece, and lets go of each part once it is encoded, so that the live
+/// Encodes a snapshot piece by piece, and lets go of each part once it is encoded, so that the live
 /// state stops copying it.
 pub(crate) struct Pieces<S: Service> {
     catalog: Arc<Catalog<S>>,
     manifest: Manifest,
     shared: Option<S::Shared>,
-    groups: Vec<(Shard<S>, Ledger)>,
+    groups: Vec<(Shard<S>, GroupMetadata)>,
     next: usize,
 }
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use crate::dice::Dice;
+use crate::random::RngExt;
 use crate::thread::{Thread, Threads};
 
 #[derive(Clone, Copy, Debug)]
@@ -61,12 +61,12 @@ impl Route {
     }
 }
 
-pub(super) struct Weather {
+pub(super) struct Conditions {
     pub(super) delay_max: Duration,
     pub(super) obstacles: Vec<Obstacle>,
 }
 
-impl Weather {
+impl Conditions {
     pub(super) fn is_cut(&self, route: Route, now: Duration) -> bool {
         self.effects(route, now).any(|effect| matches!(effect, Effect::Cut))
     }

@@ -4,20 +4,20 @@ use super::{Directory, Roster};
 use crate::cluster::Cluster;
 
 /// The names in the cluster file, in the roster, and in one that is proposed. Without TLS a name
-/// proves nothing, and the circle is everybody.
+/// proves nothing, and the allowlist is everybody.
 #[derive(Default)]
-pub(crate) struct Circle {
+pub(crate) struct Allowlist {
     is_open: bool,
     names: Vec<String>,
 }
 
-impl Circle {
+impl Allowlist {
     pub(crate) fn new(cluster: &Cluster, directory: &Directory) -> Self {
         let names = cluster.nodes.iter().map(|node| node.name.clone()).collect();
-        let mut circle = Self { is_open: cluster.tls.is_none(), names };
+        let mut allowlist = Self { is_open: cluster.tls.is_none(), names };
         let rosters = directory.roster.iter().chain(&directory.goal).chain(&directory.heard_goal);
-        rosters.for_each(|roster| circle.extend(roster));
-        circle
+        rosters.for_each(|roster| allowlist.extend(roster));
+        allowlist
     }
 
     pub(crate) fn extend(&mut self, roster: &Roster) {

@@ -4,7 +4,7 @@ mod baseline;
 mod drain;
 mod gauges;
 mod health;
-mod orders;
+mod instructions;
 mod versions;
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -18,13 +18,13 @@ use psmr_storage::Disk;
 use psmr_transport::Address;
 
 pub(crate) use baseline::Baseline;
-pub(crate) use orders::{Order, Orders};
+pub(crate) use instructions::{Instruction, Instructions};
 
 use crate::cluster::Cluster;
 use crate::folder::{History, Identity};
-use crate::membership::{Circle, ClusterId, Contact, Directory, Phase, Roster, Standing};
+use crate::membership::{Allowlist, ClusterId, Contact, Directory, NodeInfo, Phase, Roster};
 use crate::meters::Meters;
-use crate::replica::{Desk, Image, Replica, Runner, Wanted};
+use crate::replica::{JobQueue, Replica, Runner, Snapshot, WantedMarkers};
 use crate::service::Service;
 use crate::support::{Numa, printable};
 use crate::sync::Doorbell;
@@ -35,7 +35,7 @@ use drain::Drain;
 use gauges::Gauges;
 use versions::Versions;
 
-pub(crate) struct Commons<S: Service> {
+pub(crate) struct NodeContext<S: Service> {
     pub(crate) cluster: Cluster,
     pub(crate) terms: Terms,
     pub(crate) catalog: Arc<Catalog<S>>,
@@ -59,8 +59,8 @@ pub(crate) struct Commons<S: Service> {
     pub(crate) drain: Drain,
     /// The node is about to stop, and hands its duties over.
     pub(crate) leaving: AtomicBool,
-    pub(crate) wanted: Wanted,
-    pub(crate) desk: Arc<Desk<S>>,
+    pub(crate) wanted: WantedMarkers,
+    pub(crate) job_queue: Arc<JobQueue<S>>,
     pub(crate) wake_janitor: Box<dyn Fn() + Send + Sync>,
     /// The size so far of the largest snapshot that was fetched.
     pub(crate) incoming_bytes: AtomicU64,
@@ -79,7 +79,7 @@ pub(crate) struct Commons<S: Service> {
     pub(crate) directory_version: AtomicU64,
 }
 
-impl<S: Service> Commons<S> {
+impl<S: Service> NodeContext<S> {
     /// The cluster that this node belongs to.
     pub(crate) fn formed(&self) -> Option<ClusterId> {
         self.joined.get().map(|(cluster, _)| *cluster)
@@ -137,7 +137,7 @@ impl<S: Service> Commons<S> {
         self.withholding.store(withholding, Relaxed);
     }
 
-    pub(crate) fn standing(&self) -> Standing {
+    pub(crate) fn info(&self) -> NodeInfo {
         let Directory { roster, goal, .. } = self.directory().clone();
         let phase = match (self.formed(), roster, self.versions.founding.get()) {
             (Some(cluster), Some(roster), Some(&founding)) => {
@@ -148,7 +148,7 @@ impl<S: Service> Commons<S> {
         let (program, active) = (self.catalog.program.clone(), self.versions.active.get());
         let serves =
             self.contact.replica && self.is_ready() && self.meters.node.restoring.get() == 0;
-        Standing { contact: self.contact.clone(), phase, program, active, serves }
+        NodeInfo { contact: self.contact.clone(), phase, program, active, serves }
     }
 
     /// The version that a program must know to go on from what this node has, and no earlier one.
@@ -191,7 +191,7 @@ impl<S: Service> Commons<S> {
     /// The running nodes that this one may deal with.
     pub(crate) fn contacts(&self) -> Vec<Contact> {
         let directory = self.directory();
-        directory.contacts(&Circle::new(&self.cluster, &directory))
+        directory.contacts(&Allowlist::new(&self.cluster, &directory))
     }
 
     /// Which worker, of any node, listens at `address`.
@@ -211,15 +211,15 @@ impl<S: Service> Commons<S> {
         self.gauges.iter().map(|gauges| gauges.logged_bytes.load(Relaxed)).sum()
     }
 
-    /// The workers' shares of a replica that goes on from `image`.
-    pub(crate) fn assemble(&self, image: Image<S>) -> Vec<Replica<S>> {
-        let mut replicas = Replica::assemble(image, &self.doorbells, self.spins, |worker| {
-            let (service, desk) = (self.service.clone(), self.desk.clone());
+    /// The workers' shares of a replica that goes on from `snapshot`.
+    pub(crate) fn assemble(&self, snapshot: Snapshot<S>) -> Vec<Replica<S>> {
+        let mut replicas = Replica::assemble(snapshot, &self.doorbells, self.spins, |worker| {
+            let (service, job_queue) = (self.service.clone(), self.job_queue.clone());
             let meters = self.meters.workers[worker].clone();
             Runner::new(
                 &self.cluster,
                 (service, self.catalog.clone()),
-                desk,
+                job_queue,
                 self.contact.id,
                 meters,
             )

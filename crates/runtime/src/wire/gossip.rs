@@ -5,20 +5,20 @@ use std::ops::Range;
 use psmr_paxos::Slot;
 use serde::{Deserialize, Serialize};
 
-use crate::groups::Reading;
+use crate::groups::LoadReport;
 
 /// What a replica tells its peers, again and again, so that a lost one does no harm.
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Pulse {
+pub(crate) struct Gossip {
     pub(crate) audits: Vec<Audit>,
     pub(crate) outvoted: bool,
     /// Asks the coordinator for an audit.
     pub(crate) due: Option<Slice>,
-    /// With `rebalance = "auto"`: the load since the last pulse.
-    pub(crate) reading: Option<Reading>,
+    /// With `rebalance = "auto"`: the load since the last gossip.
+    pub(crate) load_report: Option<LoadReport>,
 }
 
-/// The state's pieces are its partitions, and one more for the shared value and the ledgers.
+/// The state's pieces are its partitions, and one more for the shared value and the groups' metadata.
 pub(crate) type Slice = Range<usize>;
 
 /// One replica's digest of a slice.

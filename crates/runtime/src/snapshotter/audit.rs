@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use crate::replica::Excerpt;
+use crate::replica::FrozenSlice;
 use crate::service::Service;
 use crate::wire::Audit;
 
@@ -15,7 +15,7 @@ const REST_MIN: Duration = Duration::from_millis(1);
 const REST_MAX: Duration = Duration::from_millis(50);
 
 /// The audit that is under way, and when it goes on.
-pub(super) struct Auditing<S: Service>(Option<(Box<Excerpt<S>>, Duration)>);
+pub(super) struct Auditing<S: Service>(Option<(Box<FrozenSlice<S>>, Duration)>);
 
 impl<S: Service> Auditing<S> {
     pub(super) fn new() -> Self {
@@ -23,8 +23,12 @@ impl<S: Service> Auditing<S> {
     }
 
     /// One that is still under way is finished at once, and returned.
-    pub(super) fn start(&mut self, excerpt: Box<Excerpt<S>>, at: Duration) -> Option<Audit> {
-        self.0.replace((excerpt, at))?.0.finish()
+    pub(super) fn start(
+        &mut self,
+        frozen_slice: Box<FrozenSlice<S>>,
+        at: Duration,
+    ) -> Option<Audit> {
+        self.0.replace((frozen_slice, at))?.0.finish()
     }
 
     pub(super) fn due_at(&self) -> Option<Duration> {
@@ -33,10 +37,10 @@ impl<S: Service> Auditing<S> {
 
     /// Returns the audit once it is finished.
     pub(super) fn turn(&mut self, now: Duration) -> Option<Audit> {
-        let (excerpt, at) = self.0.as_mut().filter(|(_, at)| *at <= now)?;
+        let (frozen_slice, at) = self.0.as_mut().filter(|(_, at)| *at <= now)?;
         *at = now;
         while *at < now + REST_MIN {
-            let Some(bytes) = excerpt.step() else { return self.0.take()?.0.finish() };
+            let Some(bytes) = frozen_slice.step() else { return self.0.take()?.0.finish() };
             *at += REST_MAX.min(REST_PER_BYTE * bytes.try_into().unwrap_or(u32::MAX));
         }
         None
@@ -50,20 +54,20 @@ mod tests {
 
     const PARTITIONS: usize = 100_000;
 
-    fn excerpt() -> Box<Excerpt<Multicast>> {
+    fn frozen_slice() -> Box<FrozenSlice<Multicast>> {
         let encoding = (crate::version::Catalog::new(&Multicast::default(), PARTITIONS).into(), 1);
         let partitions = vec![<_>::default(); PARTITIONS];
-        Box::new(Excerpt::of_partitions(encoding, (0, 0), 0..PARTITIONS, partitions))
+        Box::new(FrozenSlice::of_partitions(encoding, (0, 0), 0..PARTITIONS, partitions))
     }
 
     #[test]
     fn an_audit_rests_in_proportion_to_its_bytes_and_makes_up_for_no_delay() {
-        let unpaced = excerpt().finish().unwrap();
+        let unpaced = frozen_slice().finish().unwrap();
         let rests = (REST_PER_BYTE * unpaced.bytes as u32).div_duration_f64(REST_MIN);
         assert!(rests > 5.0);
         for delay in [Duration::ZERO, Duration::from_secs(1)] {
             let (mut auditing, mut turns) = (Auditing::new(), 0.0);
-            assert!(auditing.start(excerpt(), REST_MIN).is_none());
+            assert!(auditing.start(frozen_slice(), REST_MIN).is_none());
             let audit = loop {
                 let due = auditing.due_at().unwrap();
                 assert!(auditing.turn(due - REST_MIN).is_none());

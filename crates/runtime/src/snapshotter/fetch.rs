@@ -6,12 +6,12 @@ use std::time::Duration;
 use psmr_storage::snapshot::{Decoder, Writer};
 use psmr_transport::{ConnectionId, Event, Network};
 
-use crate::commons::Commons;
+use crate::context::NodeContext;
 use crate::folder::{CHECKPOINT, StorageError};
-use crate::replica::{Image, LoadError, Loader};
+use crate::replica::{LoadError, Loader, Snapshot};
 use crate::security;
 use crate::service::Service;
-use crate::support::Complaints;
+use crate::support::ThrottledLog;
 use crate::wire::{Caller, Frame, Hello};
 
 /// How long a donor may be silent. This doubles while attempts end in silence, because a donor says
@@ -29,7 +29,7 @@ pub(super) struct Fetcher<S: Service> {
     silences: u32,
     retry_at: Duration,
     halted_at: Option<Duration>,
-    complaints: Complaints,
+    warnings: ThrottledLog,
 }
 
 struct Attempt<S: Service> {
@@ -53,8 +53,8 @@ enum Failure {
 
 impl<S: Service> Default for Fetcher<S> {
     fn default() -> Self {
-        let (turn, silences, retry_at, complaints) = Default::default();
-        Self { attempt: None, turn, silences, retry_at, halted_at: None, complaints }
+        let (turn, silences, retry_at, warnings) = Default::default();
+        Self { attempt: None, turn, silences, retry_at, halted_at: None, warnings }
     }
 }
 
@@ -63,7 +63,7 @@ impl<S: Service> Fetcher<S> {
         &mut self,
         network: &mut dyn Network,
         event: Event<'_>,
-        commons: &Commons<S>,
+        context: &NodeContext<S>,
         now: Duration,
     ) {
         let going = |attempt: &&mut Attempt<S>| {
@@ -73,9 +73,9 @@ impl<S: Service> Fetcher<S> {
         attempt.heard_at = now;
         match event {
             Event::Connected { connection } | Event::Accepted { connection, .. } => {
-                let (terms, to) = (commons.terms.clone(), (attempt.donor.clone(), 0));
+                let (terms, to) = (context.terms.clone(), (attempt.donor.clone(), 0));
                 Hello { terms, to, caller: Caller::Admin }.send(network, connection);
-                let cluster = commons.formed().unwrap_or_default();
+                let cluster = context.formed().unwrap_or_default();
                 Frame::AskSnapshot { cluster, backup: None }.post(network, connection, &[]);
             }
             Event::Message { bytes, .. } => {
@@ -86,7 +86,7 @@ impl<S: Service> Fetcher<S> {
                     }
                     _ => None,
                 };
-                commons.incoming_bytes.fetch_max(attempt.bytes, Relaxed);
+                context.incoming_bytes.fetch_max(attempt.bytes, Relaxed);
             }
             Event::Closed { reason, .. } => {
                 attempt.failure = Some(Failure::Donor(LoadError::Unsound(reason.to_string())))
@@ -99,9 +99,9 @@ impl<S: Service> Fetcher<S> {
     pub(super) fn turn(
         &mut self,
         network: &mut dyn Network,
-        commons: &Commons<S>,
+        context: &NodeContext<S>,
         now: Duration,
-    ) -> Result<Option<(Image<S>, u64)>, StorageError> {
+    ) -> Result<Option<(Snapshot<S>, u64)>, StorageError> {
         if let Some(attempt) = &mut self.attempt {
             let received = network.received(attempt.connection);
             if std::mem::replace(&mut attempt.received, received) < received {
@@ -113,9 +113,9 @@ impl<S: Service> Fetcher<S> {
             |attempt: &mut Attempt<S>| attempt.is_over() || now > attempt.heard_at + patience;
         let Some(attempt) = self.attempt.take_if(ends) else {
             let halted_at = *self.halted_at.get_or_insert(now);
-            let fed = commons.is_fed() || now > halted_at + FEED_PATIENCE;
+            let fed = context.is_fed() || now > halted_at + FEED_PATIENCE;
             if self.attempt.is_none() && now >= self.retry_at && fed {
-                self.attempt = self.start(network, commons, now)?;
+                self.attempt = self.start(network, context, now)?;
             }
             return Ok(None);
         };
@@ -132,21 +132,21 @@ impl<S: Service> Fetcher<S> {
             }
         };
         match loaded {
-            Ok(image) => {
+            Ok(snapshot) => {
                 writer.map_or(Ok(()), Writer::commit)?;
                 tracing::info!("took on a snapshot of {bytes} bytes from node {donor}");
                 (self.silences, self.halted_at) = (0, None);
-                Ok(Some((image, bytes)))
+                Ok(Some((snapshot, bytes)))
             }
             Err(LoadError::Incompatible(cause)) => {
-                commons
+                context
                     .stop_executing(&format!("the snapshot of node {donor} does not fit: {cause}"));
                 Ok(None)
             }
             Err(cause) => {
                 let text =
                     format!("this replica needs a snapshot, and got none from {donor}: {cause}");
-                self.complaints.warn(text, now);
+                self.warnings.warn(text, now);
                 Ok(None)
             }
         }
@@ -155,16 +155,16 @@ impl<S: Service> Fetcher<S> {
     fn start(
         &mut self,
         network: &mut dyn Network,
-        commons: &Commons<S>,
+        context: &NodeContext<S>,
         now: Duration,
     ) -> Result<Option<Attempt<S>>, StorageError> {
-        let (mut donors, me) = (commons.contacts(), &commons.contact);
+        let (mut donors, me) = (context.contacts(), &context.contact);
         donors
             .retain(|it| it.replica && it.name != me.name && !it.addresses.coincide(&me.addresses));
         self.turn += 1;
         let Some(place) = self.turn.checked_rem(donors.len()) else {
             let text = "this replica has lost its state, and there is no other to take it from";
-            self.complaints.warn(text.into(), now);
+            self.warnings.warn(text.into(), now);
             return Ok(None);
         };
         let donor = donors.swap_remove(place);
@@ -173,12 +173,12 @@ impl<S: Service> Fetcher<S> {
             donor: donor.name,
             decoder: Decoder::default(),
             loader: Loader::new(
-                commons.catalog.clone(),
-                commons.formed().unwrap_or_default(),
-                commons.cluster.workers,
-                &commons.numa,
+                context.catalog.clone(),
+                context.formed().unwrap_or_default(),
+                context.cluster.workers,
+                &context.numa,
             ),
-            writer: commons
+            writer: context
                 .disk
                 .as_ref()
                 .map(|disk| Writer::create(disk, CHECKPOINT))

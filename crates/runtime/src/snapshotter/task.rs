@@ -7,7 +7,7 @@ use psmr_storage::snapshot::{Encoder, Writer};
 use xxhash_rust::xxh3::Xxh3Default;
 
 use crate::folder::StorageError;
-use crate::replica::{Cut, Manifest, Outlet, Pieces};
+use crate::replica::{ChunkSender, Cut, Manifest, Pieces};
 use crate::service::Service;
 use crate::version::Version;
 use crate::wire::Digest;
@@ -17,11 +17,11 @@ const CHUNK_BYTES_MAX: usize = 256 << 10;
 /// How much is encoded in one step, unless one piece is more.
 const STEP_BYTES: usize = 256 << 10;
 /// A receiver that takes nothing for so long loses its snapshot, which holds memory.
-const OUTLET_PATIENCE: Duration = Duration::from_secs(30);
+const CHUNK_SENDER_PATIENCE: Duration = Duration::from_secs(30);
 
 pub(super) enum Sink {
     Checkpoint(Writer),
-    Outlet(Outlet),
+    Transfer(ChunkSender),
     Check { id: u64, slot: Slot, hasher: Box<Xxh3Default> },
 }
 
@@ -46,7 +46,7 @@ pub(super) struct Task<S: Service> {
 
 pub(super) enum Progress<S: Service> {
     Busy(Box<Task<S>>),
-    /// The outlet is full.
+    /// The chunk sender is full.
     Blocked(Box<Task<S>>),
     Checkpointed {
         cut: Cut,
@@ -91,12 +91,14 @@ impl<S: Service> Task<S> {
                 hasher.update(rest);
                 rest.len()
             }
-            Sink::Outlet(outlet) if !outlet.is_open() || now > self.moved_at + OUTLET_PATIENCE => {
+            Sink::Transfer(chunk_sender)
+                if !chunk_sender.is_open() || now > self.moved_at + CHUNK_SENDER_PATIENCE =>
+            {
                 return Ok(Progress::Over);
             }
-            Sink::Outlet(outlet) => {
+            Sink::Transfer(chunk_sender) => {
                 let chunks = rest.chunks(CHUNK_BYTES_MAX);
-                chunks.take_while(|chunk| outlet.offer(chunk)).map(<[u8]>::len).sum()
+                chunks.take_while(|chunk| chunk_sender.offer(chunk)).map(<[u8]>::len).sum()
             }
         };
         self.taken += taken;
@@ -135,7 +137,7 @@ impl<S: Service> Task<S> {
                 id,
                 digest: Digest::Done { cut: slot, digest: hasher.digest128() },
             },
-            Sink::Outlet(_) => Progress::Over,
+            Sink::Transfer(_) => Progress::Over,
         })
     }
 }

@@ -5,9 +5,9 @@ use std::collections::BinaryHeap;
 use std::time::Duration;
 
 /// Tasks by their time. The order of the tasks themselves breaks ties.
-pub(crate) struct Agenda<T>(BinaryHeap<Reverse<(u64, T)>>);
+pub(crate) struct Timers<T>(BinaryHeap<Reverse<(u64, T)>>);
 
-impl<T: Ord> Agenda<T> {
+impl<T: Ord> Timers<T> {
     pub(crate) fn new() -> Self {
         Self(BinaryHeap::new())
     }

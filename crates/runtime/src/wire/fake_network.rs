@@ -4,9 +4,9 @@ use psmr_transport::{Address, ConnectionId, Network, SendError};
 
 /// Keeps the ports that are dialled.
 #[derive(Default)]
-pub(crate) struct Dials(pub(crate) Vec<u16>);
+pub(crate) struct FakeNetwork(pub(crate) Vec<u16>);
 
-impl Network for Dials {
+impl Network for FakeNetwork {
     fn connect(&mut self, address: &Address) -> ConnectionId {
         self.0.push(address.port());
         ConnectionId::from_raw(self.0.len() as u64)

@@ -6,25 +6,25 @@ use psmr_paxos::Slot;
 
 use xxhash_rust::xxh3::Xxh3Default;
 
-use super::Ledger;
+use super::GroupMetadata;
 use super::runner::HeldGroups;
 use crate::service::Service;
 use crate::support::append;
 use crate::version::Catalog;
 use crate::wire::{Audit, Slice};
 
-pub(crate) struct Excerpt<S: Service> {
+pub(crate) struct FrozenSlice<S: Service> {
     place: (Slot, usize),
     slice: Slice,
     /// Those that are not digested yet.
     partitions: std::vec::IntoIter<S::Partition>,
-    rest: Option<(S::Shared, Vec<Ledger>)>,
+    rest: Option<(S::Shared, Vec<GroupMetadata>)>,
     digester: Digester,
     /// The state is digested as this version of the service stores it.
     encoding: (Arc<Catalog<S>>, u32),
 }
 
-impl<S: Service> Excerpt<S> {
+impl<S: Service> FrozenSlice<S> {
     /// Everything is `held`.
     pub(super) fn of(
         held: &HeldGroups<'_, S>,
@@ -35,10 +35,11 @@ impl<S: Service> Excerpt<S> {
         let (groups, count) = (held.owned.iter().map(|(_, it)| it), held.owned[0].1.shard.len());
         let slice = slice.start.min(count + 1)..slice.end.min(count + 1);
         let find = |index| groups.clone().find_map(|group| group.shard.get(index).cloned()?);
-        let ledgers = || groups.clone().map(|group| group.ledger.clone()).collect();
-        let rest = slice.contains(&count).then(|| (held.shared.get().clone(), ledgers()));
+        let metadata_of_groups = || groups.clone().map(|group| group.metadata.clone()).collect();
+        let rest =
+            slice.contains(&count).then(|| (held.shared.get().clone(), metadata_of_groups()));
         let partitions = slice.clone().filter_map(find).collect();
-        let encoding = (catalog, held.owned[0].1.ledger.version.service);
+        let encoding = (catalog, held.owned[0].1.metadata.version.service);
         Self { rest, ..Self::of_partitions(encoding, place, slice, partitions) }
     }
 
@@ -61,9 +62,11 @@ impl<S: Service> Excerpt<S> {
     /// Digests what is left. Absent if the state does not encode.
     pub(crate) fn finish(mut self) -> Option<Audit> {
         while self.step().is_some() {}
-        if let (Some((shared, ledgers)), (catalog, version)) = (&self.rest, &self.encoding) {
+        if let (Some((shared, metadata_of_groups)), (catalog, version)) =
+            (&self.rest, &self.encoding)
+        {
             self.digester.add(|bytes| catalog.shared(*version).append(bytes, shared));
-            self.digester.add(|bytes| append(bytes, ledgers));
+            self.digester.add(|bytes| append(bytes, metadata_of_groups));
         }
         let Digester { hasher, bytes, has_failed, .. } = self.digester;
         let audit = Audit { place: self.place, slice: self.slice, bytes, digest: hasher.digest() };

@@ -9,10 +9,10 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 pub(crate) type CallId = usize;
 
 /// The service, with each command under the number of its call.
-pub(crate) struct Witness<S: Service> {
+pub(crate) struct Instrumented<S: Service> {
     pub(crate) service: S,
     /// Absent at a client.
-    pub(crate) sightings: Option<Sender<Sighting<S::Reply>>>,
+    pub(crate) observations: Option<Sender<Observation<S::Reply>>>,
 }
 
 /// Follows a command. A front door knows only the service, and its commands end without one.
@@ -34,7 +34,7 @@ impl<'de> Deserialize<'de> for Label {
     }
 }
 
-pub(crate) struct Sighting<R> {
+pub(crate) struct Observation<R> {
     pub(crate) call: CallId,
     /// Absent outside the log.
     pub(crate) time_us: Option<u64>,
@@ -44,7 +44,7 @@ pub(crate) struct Sighting<R> {
     pub(crate) reply: Option<R>,
 }
 
-impl<S: Service<Reply: Clone>> Service for Witness<S> {
+impl<S: Service<Reply: Clone>> Service for Instrumented<S> {
     const NAME: &'static str = S::NAME;
     const VERSION: u32 = S::VERSION;
 
@@ -71,10 +71,10 @@ impl<S: Service<Reply: Clone>> Service for Witness<S> {
         state: &mut State<'_, Self>,
     ) -> Result<S::Reply, Abort> {
         let outcome = state.delegate(&self.service, command);
-        if let Some((sightings, call)) = self.sightings.as_ref().zip(call) {
+        if let Some((observations, call)) = self.observations.as_ref().zip(call) {
             let (time_us, reply) = (state.time_us().ok(), outcome.clone().ok());
-            let sighting = Sighting { call, time_us, version: state.version(), reply };
-            sightings.send(sighting).expect("a node outlasts its workers");
+            let observation = Observation { call, time_us, version: state.version(), reply };
+            observations.send(observation).expect("a node outlasts its workers");
         }
         outcome
     }
