@@ -69,7 +69,7 @@ mod tests {
 
     #[test]
     fn a_buffer_is_reused_only_once_nobody_else_holds_it() {
-        let mut spares = BatchPool::default();
+        let mut pool = BatchPool::default();
         let held = pool.copy_of(b"first");
         pool.keep(held.clone());
         let second = pool.copy_of(b"second");

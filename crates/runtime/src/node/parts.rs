@@ -1,7 +1,7 @@
 //! Puts a node together, without threads or sockets.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::mpsc::channel;
+use std::sync::mpsc::{Receiver, channel};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
@@ -16,7 +16,7 @@ use crate::folder::{History, Identity, StorageError, StoredLog, read_checkpoint}
 use crate::groups::StreamId;
 use crate::membership::{Contact, Phase};
 use crate::meters::Meters;
-use crate::replica::{JobQueue, LoadError, Snapshot, WantedMarkers};
+use crate::replica::{Job, JobQueue, LoadError, Snapshot, WantedMarkers};
 use crate::sequencer::Sequencer;
 use crate::service::Service;
 use crate::snapshotter::Snapshotter;
@@ -137,14 +137,14 @@ impl<S: Service> NodeParts<S> {
                 replica: config.replica,
             },
             disk: setup.disk.clone(),
-            history: history.clone(),
+            history,
             service: Arc::new(service),
             spins: setup.spins,
             linger: setup.linger,
             numa,
             baseline,
             doorbells: workers.clone().map(|i| Arc::new(doorbell(WakeTarget::Worker(i)))).collect(),
-            gauges: workers.clone().map(|_| Default::default()).collect(),
+            gauges: workers.map(|_| Default::default()).collect(),
             meters: Meters::new(cluster),
             drain: Default::default(),
             leaving: false.into(),
@@ -161,11 +161,21 @@ impl<S: Service> NodeParts<S> {
             directory_version: 0.into(),
         });
         context.resume(&identity);
+        Self::around(context, identity, jobs, setup.seed)
+    }
 
-        let mut janitors = Janitors { logs: Vec::new(), history };
-        let mut sequencer = |stream| open_stream(&context, stream, setup.seed, &mut janitors);
-        let mut all = Some(sequencer(cluster.workers)?);
-        let (instructions, receivers): (Vec<_>, Vec<_>) = workers.map(|_| channel()).unzip();
+    /// Opens the logs and the checkpoint, and makes each part.
+    fn around(
+        context: Arc<NodeContext<S>>,
+        identity: Identity,
+        jobs: Receiver<Job<S>>,
+        seed: u64,
+    ) -> Result<Self, StorageError> {
+        let mut janitors = Janitors { logs: Vec::new(), history: context.history.clone() };
+        let mut sequencer = |stream| open_stream(&context, stream, seed, &mut janitors);
+        let mut all = Some(sequencer(context.cluster.workers)?);
+        let (instructions, receivers): (Vec<_>, Vec<_>) =
+            (0..context.cluster.workers).map(|_| channel()).unzip();
         let worker = |(index, instructions)| {
             Ok(Worker::new(index, context.clone(), sequencer(index)?, all.take(), instructions))
         };
@@ -174,7 +184,7 @@ impl<S: Service> NodeParts<S> {
         let mut snapshotter =
             Snapshotter::new(context.clone(), jobs, Instructions::new(&context, &instructions));
         let instructions = Instructions::new(&context, &instructions);
-        if config.replica && identity.joined.is_some() {
+        if context.contact.replica && identity.joined.is_some() {
             match usable_checkpoint(&context, &identity)? {
                 Some((snapshot, bytes)) => snapshotter.install(snapshot, bytes),
                 None => instructions.install_start(identity.founding),

@@ -6,7 +6,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::mpsc::{Receiver, Sender, channel, sync_channel};
+use std::sync::mpsc::{Receiver, Sender, SyncSender, channel, sync_channel};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -85,16 +85,9 @@ impl Node {
         let sites: Vec<Site> = sites.collect::<Result<_, _>>()?;
         let wakers: Arc<[Waker]> = sites.iter().map(|site| site.waker.clone()).collect();
         let (snapshotter_waker, (call_janitor, janitor_calls)) = (Waker::new()?, sync_channel(1));
-        let wake = {
-            let (wakers, snapshotter) = (wakers.clone(), snapshotter_waker.clone());
-            move |target| match target {
-                WakeTarget::Worker(index) => wakers[index].wake(),
-                WakeTarget::Snapshotter => snapshotter.wake(),
-                WakeTarget::Janitor => drop(call_janitor.try_send(())),
-            }
-        };
+        let wake = wake_by(wakers.clone(), snapshotter_waker.clone(), call_janitor);
         let parts = startup::open_folder(cluster, me).and_then(|disk| {
-            let setup = setup_of(cluster, me, &allowed, disk, Arc::new(wake));
+            let setup = setup_of(cluster, me, &allowed, disk, wake);
             let numa = Numa::new(&cores, &allowed, numa::node_of);
             NodeParts::assemble(cluster, me, service, setup, numa, baseline)
         });
@@ -213,6 +206,18 @@ impl Drop for Node {
         self.stop.store(true, Relaxed);
         self.threads.drain(..).for_each(|thread| drop(thread.join()));
     }
+}
+
+fn wake_by(
+    workers: Arc<[Waker]>,
+    snapshotter: Waker,
+    janitor: SyncSender<()>,
+) -> Arc<dyn Fn(WakeTarget) + Send + Sync> {
+    Arc::new(move |target| match target {
+        WakeTarget::Worker(index) => workers[index].wake(),
+        WakeTarget::Snapshotter => snapshotter.wake(),
+        WakeTarget::Janitor => drop(janitor.try_send(())),
+    })
 }
 
 /// For node `me`, whose process may use the cores `allowed`.
