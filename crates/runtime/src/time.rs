@@ -17,7 +17,7 @@ pub(crate) const TOLERANCE_US: i64 = 1_000_000;
 /// A node's own clock is taken as it is if it is this close, so that no measuring error shows.
 const CLOSE_US: i64 = 100_000;
 const ASK_INTERVAL: Duration = Duration::from_millis(250);
-/// The same while there is no time yet.
+/// The same while there is no time to stamp with.
 const FIRST_ASK_INTERVAL: Duration = Duration::from_millis(10);
 const SAMPLE_LASTS: Duration = Duration::from_secs(2);
 /// A sample may be off by half its round trip. A slower one counts only for want of any time.
@@ -56,7 +56,10 @@ pub(crate) struct ClusterTime {
     /// Once there is one, there always is.
     estimate: Option<Estimate>,
     samples: BTreeMap<NodeId, Sample>,
-    started_at: Option<Duration>,
+    /// Its wall clock has left the time that it has kept, and too few others say which of the two is right.
+    is_in_doubt: bool,
+    /// Since when only a quorum that is no majority has been there to settle the time.
+    quorum_since: Option<Duration>,
     ask_at: Duration,
     is_stale: bool,
 }
@@ -65,10 +68,10 @@ impl ClusterTime {
     /// Takes in this node's own clocks, and returns whether it is time to ask the peers for theirs.
     pub(crate) fn tick(&mut self, now: Duration, unix_time: Duration) -> bool {
         self.own_offset_us = micros(unix_time) - micros(now);
-        self.started_at.get_or_insert(now);
         let is_due = now >= self.ask_at;
         if is_due {
-            let interval = if self.estimate.is_some() { ASK_INTERVAL } else { FIRST_ASK_INTERVAL };
+            let interval =
+                if self.stamp_us(now).is_some() { ASK_INTERVAL } else { FIRST_ASK_INTERVAL };
             (self.ask_at, self.is_stale) = (now + interval, true);
         }
         is_due
@@ -132,14 +135,18 @@ impl ClusterTime {
         // One clock alone may be wrong unnoticed, unless it is half of all.
         let is_quorum = (clocks.len() > 1 || count <= 2 * clocks.len() && count > 0)
             && 2 * acceptors.iter().copied().filter_map(clock_of).count() > acceptors.len();
-        let has_waited = self.started_at.is_some_and(|at| now > at + SAMPLE_LASTS);
+        let is_own = |offset_us: i64| (offset_us - self.own_offset_us).abs() <= TOLERANCE_US;
+        let is_unsettled = range.is_none() && supported.is_none() && !earlier.is_some_and(is_own);
+        self.quorum_since = (is_unsettled && is_quorum).then(|| self.quorum_since.unwrap_or(now));
+        let has_waited = self.quorum_since.is_some_and(|at| now > at + SAMPLE_LASTS);
+        self.is_in_doubt = is_unsettled && !has_waited;
         let spread = clocks.last().zip(clocks.first()).map(|(high, low)| high - low);
         let offset_us = match (earlier, range) {
             (Some(earlier), Some((low, high))) => earlier.clamp(low, high),
-            (Some(earlier), None) if (earlier - self.own_offset_us).abs() > TOLERANCE_US => earlier,
+            (Some(earlier), None) if !is_own(earlier) => earlier,
             (Some(_), None) => self.own_offset_us,
             (None, Some((low, _))) if is_supported => low,
-            (None, None) if is_quorum && has_waited && spread <= Some(TOLERANCE_US) => clocks[0],
+            (None, None) if has_waited && spread <= Some(TOLERANCE_US) => clocks[0],
             _ => return,
         };
         self.estimate = Some(Estimate { offset_us, is_supported });
@@ -149,6 +156,11 @@ impl ClusterTime {
     pub(crate) fn now_us(&self, now: Duration) -> Option<u64> {
         let is_close = self.own_error_us()?.abs() <= CLOSE_US || planted(Bug::OwnClock);
         Some(time_at(if is_close { self.own_offset_us } else { self.estimate?.offset_us }, now))
+    }
+
+    /// The same, unless it is in doubt. A batch that a node stamps while it is cut off may yet be decided.
+    pub(crate) fn stamp_us(&self, now: Duration) -> Option<u64> {
+        self.now_us(now).filter(|_| !self.is_in_doubt)
     }
 
     /// How far this node's wall clock is ahead of the cluster's time.
@@ -248,6 +260,20 @@ mod tests {
                 errors[creeper] = Some(error);
                 assert_eq!(node.hear(&errors), Some(0));
             }
+        }
+    }
+
+    #[test]
+    fn a_node_whose_two_clocks_part_while_it_hears_nobody_stamps_nothing_until_it_does() {
+        let mut node = Node::default();
+        for (errors, stamps) in [
+            ([Some(0); 3], true),
+            ([Some(0), None, None], true),
+            ([Some(-5), None, None], false),
+            ([Some(-5), Some(-5), None], true),
+        ] {
+            node.hear(&errors);
+            assert_eq!(node.time.stamp_us(node.now).is_some(), stamps, "{errors:?}");
         }
     }
 

@@ -40,7 +40,9 @@ pub(super) fn start(
         #[cfg(feature = "berkeley-db")]
         (_, System::Bdb) => lab.start(cluster, name, super::berkeley::Store::open(cluster)?),
         #[cfg(not(feature = "berkeley-db"))]
-        (_, System::Bdb) => return Err(Error::Invalid(crate::options::contender::BDB_MISSING.into())),
+        (_, System::Bdb) => {
+            return Err(Error::Invalid(crate::options::contender::BDB_MISSING.into()));
+        }
         _ => lab.start(cluster, name, KvStore::new(cluster.settings()?)),
     }
     .map_err(explain)

@@ -13,7 +13,7 @@ pub(crate) struct Gauges {
     pub(crate) logged_bytes: AtomicU64,
     /// Its streams hear of decisions.
     pub(crate) fed: AtomicBool,
-    /// Enough clocks have agreed since it started.
+    /// It knows the time to stamp batches with.
     pub(crate) has_time: AtomicBool,
     /// One of its streams has long had a full log, which too few replicas execute.
     pub(crate) held_up: AtomicBool,

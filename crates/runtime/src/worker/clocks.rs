@@ -30,7 +30,7 @@ impl<S: Service> Worker<S> {
             let (me, members) = (self.context.contact.id, roster.nodes.iter().map(|node| node.id));
             time.update(me, members, &self.group.stream.members().acceptors, now);
         }
-        let time_us = time.now_us(now);
+        let time_us = time.stamp_us(now);
         self.sequencers_mut().for_each(|sequencer| sequencer.time_us = time_us);
         let error_us = self.time.own_error_us().unwrap_or(0);
         if let Some((duties, mut host)) = self.duties() {
