@@ -2,14 +2,14 @@
 
 use serde::Serialize;
 
-use super::status::obstacle;
+use super::status::blocker;
 use super::survey::Respondent;
 use super::{NodeStatus, StreamStatus};
 use crate::cluster::{Cluster, Storage};
 use crate::membership::Phase;
 use crate::support::printable;
 use crate::time::describe_error;
-use crate::wire::{NodeState, Obstacle};
+use crate::wire::{Blocker, NodeState};
 
 /// Under full load a healthy replica is a few thousand slots behind at most.
 const LAG_SLOTS_MAX: u64 = 20_000;
@@ -111,9 +111,9 @@ fn state(
                 .into()
         }
         Some(_) if node.no_quorum => "Start the nodes that are down, and check the network".into(),
-        Some(_) if let Some(obstacle) = obstacle(workers) => match obstacle {
-            Obstacle::NoTime => "If this lasts, set the clocks right, or start the nodes that are down".into(),
-            Obstacle::OldFolder => "Start the nodes that are down. If one is gone for good and the others have a quorum, replace it".into(),
+        Some(_) if let Some(blocker) = blocker(workers) => match blocker {
+            Blocker::NoTime => "If this lasts, set the clocks right, or start the nodes that are down".into(),
+            Blocker::OldFolder => "Start the nodes that are down. If one is gone for good and the others have a quorum, replace it".into(),
         },
         Some(_) => "Wait, and stop no other node meanwhile".into(),
     };

@@ -11,7 +11,7 @@ use crate::cluster::Cluster;
 use crate::service::Service;
 use crate::support::printable;
 use crate::version::Version;
-use crate::wire::{Arrival, Caller, Frame, NodeState, Obstacle, Terms};
+use crate::wire::{Arrival, Blocker, Caller, Frame, NodeState, Terms};
 
 /// A cluster as its workers describe it.
 #[derive(Clone, Debug, Serialize)]
@@ -213,8 +213,8 @@ fn stream_status(cluster: &Cluster, id: usize, survey: &Survey) -> StreamStatus 
     }
 }
 
-pub(super) fn obstacle(workers: &[Respondent]) -> Option<Obstacle> {
-    workers[0].report.as_ref().filter(|it| it.state == NodeState::CatchingUp)?.obstacle
+pub(super) fn blocker(workers: &[Respondent]) -> Option<Blocker> {
+    workers[0].report.as_ref().filter(|it| it.state == NodeState::CatchingUp)?.blocker
 }
 
 fn node_status(workers: &[Respondent], replica: bool, streams: &[StreamStatus]) -> NodeStatus {
@@ -232,7 +232,7 @@ fn node_status(workers: &[Respondent], replica: bool, streams: &[StreamStatus]) 
             Some(printable(&format!("it has stopped executing: {cause}")))
         }
         None if let Some(cause) = no_quorum => Some(printable(&format!("no quorum: {cause}"))),
-        None if let Some(obstacle) = obstacle(workers) => Some(format!("it is {obstacle}")),
+        None if let Some(blocker) = blocker(workers) => Some(format!("it is {blocker}")),
         None => state.filter(|&state| state != NodeState::Member).map(|state| state.to_string()),
     };
     let worker_status = |(respondent, stream): (&Respondent, &StreamStatus)| {

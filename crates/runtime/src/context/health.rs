@@ -6,7 +6,7 @@ use super::NodeContext;
 use crate::folder::History;
 use crate::membership::Phase;
 use crate::service::Service;
-use crate::wire::{NodeState, Obstacle};
+use crate::wire::{Blocker, NodeState};
 
 impl<S: Service> NodeContext<S> {
     pub(crate) fn is_fed(&self) -> bool {
@@ -32,11 +32,11 @@ impl<S: Service> NodeContext<S> {
         }
     }
 
-    pub(crate) fn obstacle(&self) -> Option<Obstacle> {
+    pub(crate) fn blocker(&self) -> Option<Blocker> {
         if self.history.as_deref().is_some_and(History::is_outdated) {
-            return Some(Obstacle::OldFolder);
+            return Some(Blocker::OldFolder);
         }
-        self.gauges.iter().any(|it| !it.has_time.load(Relaxed)).then_some(Obstacle::NoTime)
+        self.gauges.iter().any(|it| !it.has_time.load(Relaxed)).then_some(Blocker::NoTime)
     }
 
     /// Whether the node does its full part in a cluster that serves, or else what it is.
@@ -59,7 +59,7 @@ impl<S: Service> NodeContext<S> {
                 "a replica whose state differs from most others'".into()
             }
             NodeState::Member => return Ok(()),
-            NodeState::CatchingUp if let Some(obstacle) = self.obstacle() => obstacle.to_string(),
+            NodeState::CatchingUp if let Some(blocker) = self.blocker() => blocker.to_string(),
             state => state.to_string(),
         })
     }

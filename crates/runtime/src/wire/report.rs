@@ -43,12 +43,12 @@ impl fmt::Display for NodeState {
 
 /// What a node that is [catching up](NodeState::CatchingUp) waits for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Obstacle {
+pub(crate) enum Blocker {
     NoTime,
     OldFolder,
 }
 
-impl fmt::Display for Obstacle {
+impl fmt::Display for Blocker {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str(match self {
             Self::NoTime => "without the time: too few nodes answer with clocks that agree",
@@ -69,7 +69,7 @@ pub(crate) struct WorkerReport {
     pub(crate) streams: Vec<StreamReport>,
     pub(crate) applied: Option<Slot>,
     /// What keeps it from catching up, if that is more than work.
-    pub(crate) obstacle: Option<Obstacle>,
+    pub(crate) blocker: Option<Blocker>,
     /// From worker 0: how far its clock has lately been ahead, if that was too far either way.
     pub(crate) clock_fault_us: Option<i64>,
     /// What it has not heard for a while.

@@ -58,7 +58,7 @@ impl<S: Service> Worker<S> {
             arrival: self.reports.arrival.clone(),
             streams: streams.collect(),
             applied: self.applied(),
-            obstacle: self.context.obstacle(),
+            blocker: self.context.blocker(),
             clock_fault_us: duties.and_then(|it| it.own_clock.recent_fault_us()),
             no_quorum: self.lacking_quorum(),
             is_restoring: self.context.meters.node.restoring.get() > 0,
