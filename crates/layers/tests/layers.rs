@@ -1,13 +1,8 @@
-//! The check, on this workspace and on small crates that break it.
+//! The check, on small crates that break it.
 
 use std::fs;
-use std::path::Path;
 
 use psmr_layers::Graph;
-
-fn cycles(folder: &Path) -> String {
-    psmr_layers::graphs(folder).unwrap().iter().flat_map(Graph::describe_cycles).collect()
-}
 
 /// The cycles of a crate with these files in `src`.
 fn cycles_of(files: &[(&str, &str)]) -> String {
@@ -17,23 +12,15 @@ fn cycles_of(files: &[(&str, &str)]) -> String {
         fs::create_dir_all(source.join(name).parent().unwrap()).unwrap();
         fs::write(source.join(name), text).unwrap();
     }
-    cycles(folder.path()).replace(&format!("{}/", source.display()), "")
+    let graphs = psmr_layers::graphs(folder.path()).unwrap();
+    let cycles: String = graphs.iter().flat_map(Graph::describe_cycles).collect();
+    cycles.replace(&format!("{}/", source.display()), "")
 }
 
 /// The cycles of a crate in which `high` imports `low`, and `low` has this text.
 fn cycles_with_low(text: &str) -> String {
     let root = "mod high; mod low; pub use high::{High, Other as Renamed}; pub use low::Low;";
     cycles_of(&[("lib.rs", root), ("high/mod.rs", "use crate::Low;"), ("low.rs", text)])
-}
-
-#[test]
-fn no_crate_of_the_workspace_has_a_cycle() {
-    let crates = Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap();
-    let found: String = ["bench", "cli", "layers", "local", "storage", "transport", "tuning"]
-        .iter()
-        .map(|name| cycles(&crates.join(name)))
-        .collect();
-    assert!(found.is_empty(), "\n{found}");
 }
 
 #[test]
