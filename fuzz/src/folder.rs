@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use psmr_storage::{Disk, Janitor, Log, MemoryDisk};
+use psmr_storage::{Disk, Log, LogMaintainer, MemoryDisk};
 
 /// A forged header may call for a segment of 1 GiB.
 const CAPACITY_BYTES: u64 = 8 << 20;
@@ -26,13 +26,13 @@ impl Files {
 }
 
 /// Makes durable all that `log` has been given.
-pub fn write_out(log: &mut Log, janitor: &mut Janitor) -> Result<(), psmr_storage::Error> {
+pub fn write_out(log: &mut Log, maintainer: &mut LogMaintainer) -> Result<(), psmr_storage::Error> {
     loop {
         if let Some(write) = log.poll_write() {
             let result = write.perform();
             log.handle_written(write.buffer, result)?;
-        } else if janitor.has_work() {
-            janitor.work()?;
+        } else if maintainer.has_work() {
+            maintainer.work()?;
         } else {
             return Ok(());
         }

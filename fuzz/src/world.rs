@@ -148,6 +148,6 @@ impl<'a, S: Service + Clone> World<'a, S> {
             }
         }
         parts.snapshotter.turn(&mut switch.port(Part::Snapshotter(node)), now)?;
-        parts.janitors.work()
+        parts.maintainers.work()
     }
 }

@@ -27,7 +27,7 @@ fn is_on_a_commands_path() -> bool {
     let mut name = [0_u8; 16];
     // SAFETY: A thread's name takes at most 16 bytes.
     unsafe { libc::prctl(libc::PR_GET_NAME, name.as_mut_ptr()) };
-    !["control", "snapshotter", "janitor"].iter().any(|other| name.starts_with(other.as_bytes()))
+    !["control", "snapshotter", "maintainer"].iter().any(|other| name.starts_with(other.as_bytes()))
 }
 
 /// What `malloc` adds to an allocation, at most.

@@ -74,7 +74,7 @@ pub mod step {
         cluster::Addresses,
         control::Control,
         membership::{Contact, Roster},
-        node::{DoorDriver, Janitors, NodeParts, Setup, WakeTarget},
+        node::{DoorDriver, LogMaintainers, NodeParts, Setup, WakeTarget},
         snapshotter::Snapshotter,
         worker::Worker,
     };

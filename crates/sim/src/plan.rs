@@ -396,7 +396,7 @@ impl Planner<'_> {
         let node = self.node();
         match self.rng.u32(..8) {
             0 => Thread::Snapshotter { node }.into(),
-            1 => Thread::Janitor { node }.into(),
+            1 => Thread::Maintainer { node }.into(),
             _ => self.victim(),
         }
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use psmr_paxos::Stream;
 use psmr_runtime::admin::NodeState;
-use psmr_runtime::step::{self, Contact, Janitors, NodeParts, Roster, Setup};
+use psmr_runtime::step::{self, Contact, LogMaintainers, NodeParts, Roster, Setup};
 use psmr_runtime::{Cluster, FrontDoor, Service, StorageError};
 use psmr_storage::Write;
 use psmr_transport::{Event, Network};
@@ -28,7 +28,7 @@ pub(crate) struct Parts<R> {
     pub(crate) doors: Vec<Box<dyn Door>>,
     pub(crate) control: Box<dyn Helper>,
     pub(crate) snapshotter: Box<dyn Helper>,
-    pub(crate) janitors: Janitors,
+    pub(crate) maintainers: LogMaintainers,
     /// Takes the next command that the service has run.
     pub(crate) pop_observation: Box<dyn Fn() -> Option<Observation<R>>>,
 }
@@ -52,7 +52,7 @@ impl<S: Service> Program<S> {
             let instrumented = Instrumented { service, observations: Some(sender) };
             let parts = NodeParts::new(file, me, instrumented, setup)?;
             let doors = doors.into_iter().map(|door| Box::new(parts.attach(door)) as _).collect();
-            let NodeParts { workers, control, snapshotter, janitors, .. } = parts;
+            let NodeParts { workers, control, snapshotter, maintainers, .. } = parts;
             let pop_observation = move || {
                 let Observation { call, time_us, version, reply } = observations.try_recv().ok()?;
                 Some(Observation { call, time_us, version, reply: reply.map(convert) })
@@ -62,7 +62,7 @@ impl<S: Service> Program<S> {
                 doors,
                 control: Box::new(control),
                 snapshotter: Box::new(snapshotter),
-                janitors,
+                maintainers,
                 pop_observation: Box::new(pop_observation),
             })
         };

@@ -12,7 +12,7 @@ pub(crate) enum Thread {
     Worker { node: usize, index: usize },
     Control { node: usize },
     Snapshotter { node: usize },
-    Janitor { node: usize },
+    Maintainer { node: usize },
     Client { index: usize },
     Operator,
 }
@@ -26,7 +26,7 @@ impl Thread {
             Self::Worker { node, index } => node * THREADS_PER_NODE + index,
             Self::Control { node } => node * THREADS_PER_NODE + WORKERS_MAX,
             Self::Snapshotter { node } => node * THREADS_PER_NODE + WORKERS_MAX + 1,
-            Self::Janitor { node } => node * THREADS_PER_NODE + WORKERS_MAX + 2,
+            Self::Maintainer { node } => node * THREADS_PER_NODE + WORKERS_MAX + 2,
             Self::Operator => Self::COUNT - 1,
             Self::Client { index } => NODES_MAX * THREADS_PER_NODE + index,
         }
@@ -39,7 +39,7 @@ impl Thread {
             (node, index @ ..WORKERS_MAX) => Self::Worker { node, index },
             (node, WORKERS_MAX) => Self::Control { node },
             (node, place) if place == WORKERS_MAX + 1 => Self::Snapshotter { node },
-            (node, _) => Self::Janitor { node },
+            (node, _) => Self::Maintainer { node },
         }
     }
 
@@ -58,7 +58,7 @@ impl fmt::Debug for Thread {
             Self::Worker { node, index } => write!(formatter, "n{node}.w{index}"),
             Self::Control { node } => write!(formatter, "n{node}.control"),
             Self::Snapshotter { node } => write!(formatter, "n{node}.snapshotter"),
-            Self::Janitor { node } => write!(formatter, "n{node}.janitor"),
+            Self::Maintainer { node } => write!(formatter, "n{node}.maintainer"),
             Self::Operator => write!(formatter, "operator"),
             Self::Client { index } => write!(formatter, "c{index}"),
         }

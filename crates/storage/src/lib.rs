@@ -13,7 +13,7 @@
 //! let disk: Arc<dyn Disk> = Arc::new(Folder::open(&path)?);
 //! let (owner, options) = (7, LogOptions::default());
 //! Log::create(&disk, "stream-0", owner, options)?;
-//! let (mut log, _janitor) = Log::read(&disk, "stream-0", owner, |_, _| {})?.resume(&[], options)?;
+//! let (mut log, _maintainer) = Log::read(&disk, "stream-0", owner, |_, _| {})?.resume(&[], options)?;
 //!
 //! log.append(1, &[b"a vote"]);
 //! while let Some(write) = log.poll_write() {
@@ -42,7 +42,7 @@ pub use disk::{Caching, Disk, File};
 pub use error::Error;
 pub use folder::Folder;
 pub use handle::remove_temporary_files;
-pub use log::{Damage, DamageKind, Janitor, Log, LogOptions, Recovery, Write};
+pub use log::{Damage, DamageKind, Log, LogMaintainer, LogOptions, Recovery, Write};
 #[cfg(feature = "simulated")]
 pub use memory::MemoryDisk;
 pub use value::{read_bound_value, read_value, repair_value, write_bound_value, write_value};

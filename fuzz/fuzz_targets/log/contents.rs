@@ -53,9 +53,9 @@ impl Contents {
         for (name, (owner, state, records)) in LOGS.into_iter().zip(&self.logs) {
             Log::create(&disk, name, *owner, SMALL_SEGMENTS).unwrap();
             let recovery = Log::read(&disk, name, *owner, |_, _| {}).unwrap();
-            let (mut log, mut janitor) = recovery.resume(state, SMALL_SEGMENTS).unwrap();
+            let (mut log, mut maintainer) = recovery.resume(state, SMALL_SEGMENTS).unwrap();
             records.iter().for_each(|(slot, record)| log.append(*slot, &[record]));
-            write_out(&mut log, &mut janitor).unwrap();
+            write_out(&mut log, &mut maintainer).unwrap();
         }
         memory
     }

@@ -30,9 +30,9 @@ pub(crate) fn recover(changes: &[(u8, Change<'_>)], reseal: bool) {
     let disk: Arc<dyn Disk> = Arc::new(changed(changes, reseal).into_disk());
     let Ok((recovery, mut records)) = read(&disk) else { return };
     assert!(reseal || SAMPLE.1.starts_with(&records));
-    let Ok((mut log, mut janitor)) = recovery.resume(b"resumed", SMALL_SEGMENTS) else { return };
+    let Ok((mut log, mut maintainer)) = recovery.resume(b"resumed", SMALL_SEGMENTS) else { return };
     log.append(99, &[b"appended"]);
-    write_out(&mut log, &mut janitor).unwrap();
+    write_out(&mut log, &mut maintainer).unwrap();
     records.push((99, b"appended".to_vec()));
 
     let (recovery, again) = read(&disk).unwrap();
@@ -59,13 +59,14 @@ fn sample() -> (Files, Records) {
     let memory = MemoryDisk::new(0);
     let disk: Arc<dyn Disk> = Arc::new(memory.clone());
     Log::create(&disk, "log", OWNER, SMALL_SEGMENTS).unwrap();
-    let (mut log, mut janitor) = read(&disk).unwrap().0.resume(b"state", SMALL_SEGMENTS).unwrap();
+    let (mut log, mut maintainer) =
+        read(&disk).unwrap().0.resume(b"state", SMALL_SEGMENTS).unwrap();
     for slot in 0..4 {
         for bytes in [10, 0, 5000 * (slot as usize % 2), 100] {
             log.append(slot, &[&vec![slot as u8; bytes]]);
         }
         log.trim(slot.min(1));
-        write_out(&mut log, &mut janitor).unwrap();
+        write_out(&mut log, &mut maintainer).unwrap();
     }
     (Files::of(&memory), read(&disk).unwrap().1)
 }

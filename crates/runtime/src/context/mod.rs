@@ -61,7 +61,7 @@ pub(crate) struct NodeContext<S: Service> {
     pub(crate) leaving: AtomicBool,
     pub(crate) wanted: WantedMarkers,
     pub(crate) job_queue: Arc<JobQueue<S>>,
-    pub(crate) wake_janitor: Box<dyn Fn() + Send + Sync>,
+    pub(crate) wake_maintainer: Box<dyn Fn() + Send + Sync>,
     /// The size so far of the largest snapshot that was fetched.
     pub(crate) incoming_bytes: AtomicU64,
     /// The cluster, and its roster when this node joined.
@@ -203,7 +203,7 @@ impl<S: Service> NodeContext<S> {
 
     pub(crate) fn store_history_soon(&self) {
         if self.history.as_deref().is_some_and(History::is_due) {
-            (self.wake_janitor)();
+            (self.wake_maintainer)();
         }
     }
 

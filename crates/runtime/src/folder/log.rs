@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use psmr_paxos::{Health, NodeId, Saved};
-use psmr_storage::{DamageKind, Disk, Janitor, Log, LogOptions, Recovery};
+use psmr_storage::{DamageKind, Disk, Log, LogMaintainer, LogOptions, Recovery};
 
 use super::StorageError;
 use crate::cluster::Cluster;
@@ -77,7 +77,7 @@ impl StoredLog {
         self,
         cluster: &Cluster,
         me: NodeId,
-    ) -> Result<(Saved, Log, Janitor), StorageError> {
+    ) -> Result<(Saved, Log, LogMaintainer), StorageError> {
         if let Some(damage) = &self.damage {
             if self.saved.health() == Health::Rotted && self.saved.is_sole_acceptor(me) {
                 let cause =
@@ -89,7 +89,7 @@ impl StoredLog {
                  the log, an election needs a quorum without it, or every acceptor"
             );
         }
-        let (log, janitor) = self.recovery.resume(&self.state, log_options(cluster))?;
-        Ok((self.saved, log, janitor))
+        let (log, maintainer) = self.recovery.resume(&self.state, log_options(cluster))?;
+        Ok((self.saved, log, maintainer))
     }
 }

@@ -10,7 +10,7 @@ use psmr_paxos::HEARTBEAT_INTERVAL;
 use psmr_transport::Transport;
 
 use super::tunnel::SideNetwork;
-use super::{DoorDriver, Janitors, NodeError};
+use super::{DoorDriver, LogMaintainers, NodeError};
 use crate::control::Control;
 use crate::monitor::Server;
 use crate::security::Reminder;
@@ -18,8 +18,8 @@ use crate::service::Service;
 use crate::snapshotter::Snapshotter;
 use crate::worker::Worker;
 
-/// How often the janitors look for work that nobody has woken them for.
-const JANITOR_INTERVAL: Duration = Duration::from_millis(50);
+/// How often the log maintainers look for work that nobody has woken them for.
+const MAINTAINER_INTERVAL: Duration = Duration::from_millis(50);
 
 pub(super) fn run_worker<S: Service>(
     mut worker: Worker<S>,
@@ -40,6 +40,7 @@ pub(super) fn run_worker<S: Service>(
             let file = write.file.os_file().ok_or(io::Error::from(io::ErrorKind::Unsupported))?;
             transport.write_synced(file, write.offset, write.buffer, write.start, token);
         }
+        // Yielding first, like `SCHED_BATCH`, helps single commands and costs as much under full load.
         transport.poll(sleep, &mut |network, event| match doors
             .iter_mut()
             .find(|door| door.claims(&event))
@@ -100,14 +101,14 @@ pub(super) fn run_monitor<S: Service>(
     Ok(())
 }
 
-pub(super) fn run_janitors(
-    mut janitors: Janitors,
+pub(super) fn run_maintainers(
+    mut maintainers: LogMaintainers,
     calls: &Receiver<()>,
     stop: &AtomicBool,
 ) -> Result<(), NodeError> {
     while !stop.load(Relaxed) {
-        janitors.work()?;
-        let _ = calls.recv_timeout(JANITOR_INTERVAL);
+        maintainers.work()?;
+        let _ = calls.recv_timeout(MAINTAINER_INTERVAL);
     }
     Ok(())
 }

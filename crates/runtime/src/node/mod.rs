@@ -18,5 +18,5 @@ mod tunnel;
 pub use door::{DoorDriver, FrontDoor, FrontDoors, NodeView};
 pub use error::NodeError;
 pub use handle::NodeHandle;
-pub use parts::{Janitors, NodeParts, Setup, WakeTarget};
+pub use parts::{LogMaintainers, NodeParts, Setup, WakeTarget};
 pub use threads::Node;

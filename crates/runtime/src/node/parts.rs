@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use psmr_paxos::Saved;
 use psmr_paxos::plant::{Bug, planted};
-use psmr_storage::{Disk, Janitor};
+use psmr_storage::{Disk, LogMaintainer};
 
 use crate::cluster::Cluster;
 use crate::context::{Baseline, Instructions, NodeContext};
@@ -33,8 +33,8 @@ pub enum WakeTarget {
     Worker(usize),
     /// The snapshotter.
     Snapshotter,
-    /// Whoever runs the janitors.
-    Janitor,
+    /// Whoever runs the log maintainers.
+    Maintainer,
 }
 
 /// What a node's driver provides.
@@ -60,27 +60,29 @@ pub struct NodeParts<S: Service> {
     pub control: Control<S>,
     /// Writes, sends and fetches snapshots.
     pub snapshotter: Snapshotter<S>,
-    /// They have a thread of their own, since a log may wait for its janitor.
-    pub janitors: Janitors,
+    /// They have a thread of their own, since a log may wait for its maintainer.
+    pub maintainers: LogMaintainers,
     pub(crate) context: Arc<NodeContext<S>>,
 }
 
 /// Prepare and remove the files of a node's logs, and write its history.
-pub struct Janitors {
+pub struct LogMaintainers {
     /// Each with the doorbell of its log's worker.
-    logs: Vec<(Janitor, Arc<Doorbell>)>,
+    logs: Vec<(LogMaintainer, Arc<Doorbell>)>,
     history: Option<Arc<History>>,
 }
 
-impl Janitors {
+impl LogMaintainers {
     /// Does what the logs have asked for, and blocks on the disk meanwhile.
     ///
     /// # Errors
     ///
     /// If the disk fails or is full. The node must stop.
     pub fn work(&mut self) -> Result<(), StorageError> {
-        for (janitor, worker) in self.logs.iter_mut().filter(|(janitor, _)| janitor.has_work()) {
-            janitor.work()?;
+        for (maintainer, worker) in
+            self.logs.iter_mut().filter(|(maintainer, _)| maintainer.has_work())
+        {
+            maintainer.work()?;
             worker.ring();
         }
         Ok(self.history.as_deref().map_or(Ok(()), History::store)?)
@@ -150,7 +152,7 @@ impl<S: Service> NodeParts<S> {
             leaving: false.into(),
             wanted: WantedMarkers::new(cluster.workers),
             job_queue: Arc::new(job_queue),
-            wake_janitor: Box::new(move || wake(WakeTarget::Janitor)),
+            wake_maintainer: Box::new(move || wake(WakeTarget::Maintainer)),
             incoming_bytes: 0.into(),
             joined: OnceLock::new(),
             phase: Mutex::new(Phase::Waiting),
@@ -171,8 +173,8 @@ impl<S: Service> NodeParts<S> {
         jobs: Receiver<Job<S>>,
         seed: u64,
     ) -> Result<Self, StorageError> {
-        let mut janitors = Janitors { logs: Vec::new(), history: context.history.clone() };
-        let mut sequencer = |stream| open_stream(&context, stream, seed, &mut janitors);
+        let mut maintainers = LogMaintainers { logs: Vec::new(), history: context.history.clone() };
+        let mut sequencer = |stream| open_stream(&context, stream, seed, &mut maintainers);
         let mut all = Some(sequencer(context.cluster.workers)?);
         let (instructions, receivers): (Vec<_>, Vec<_>) =
             (0..context.cluster.workers).map(|_| channel()).unzip();
@@ -190,9 +192,9 @@ impl<S: Service> NodeParts<S> {
                 None => instructions.install_start(identity.founding),
             }
         }
-        janitors.work()?;
+        maintainers.work()?;
         let control = Control::new(context.clone(), instructions, identity);
-        Ok(Self { workers, control, snapshotter, janitors, context })
+        Ok(Self { workers, control, snapshotter, maintainers, context })
     }
 }
 
@@ -200,7 +202,7 @@ fn open_stream<S: Service>(
     context: &NodeContext<S>,
     stream: StreamId,
     seed: u64,
-    janitors: &mut Janitors,
+    maintainers: &mut LogMaintainers,
 ) -> Result<Sequencer, StorageError> {
     let (cluster, me) = (&context.cluster, &context.contact);
     let meters = context.meters.streams[stream].clone();
@@ -226,9 +228,9 @@ fn open_stream<S: Service>(
     if history.is_outdated() {
         history.store()?;
     }
-    let (saved, log, janitor) = stored.resume(cluster, me.id)?;
+    let (saved, log, maintainer) = stored.resume(cluster, me.id)?;
     history.set_generation(stream, log.generation());
-    janitors.logs.push((janitor, context.doorbells[cluster.host_of(stream)].clone()));
+    maintainers.logs.push((maintainer, context.doorbells[cluster.host_of(stream)].clone()));
     Ok(Sequencer::new(cluster, stream, me, saved, Some(log), seed, meters))
 }
 

@@ -14,7 +14,7 @@ use psmr_storage::Disk;
 use psmr_transport::{Address, Io, Options, Waker};
 
 use super::listening::{Callers, listening_address};
-use super::loops::{run_control, run_janitors, run_monitor, run_snapshotter, run_worker};
+use super::loops::{run_control, run_maintainers, run_monitor, run_snapshotter, run_worker};
 use super::quota::Quota;
 use super::site::{Site, serves_door};
 use super::tunnel::{Carrier, SideNetwork, Tunnel};
@@ -84,8 +84,9 @@ impl Node {
         let sites = cores.iter().enumerate().map(|(i, &core)| Site::new(cluster, me, i, core));
         let sites: Vec<Site> = sites.collect::<Result<_, _>>()?;
         let wakers: Arc<[Waker]> = sites.iter().map(|site| site.waker.clone()).collect();
-        let (snapshotter_waker, (call_janitor, janitor_calls)) = (Waker::new()?, sync_channel(1));
-        let wake = wake_by(wakers.clone(), snapshotter_waker.clone(), call_janitor);
+        let (snapshotter_waker, (call_maintainer, maintainer_calls)) =
+            (Waker::new()?, sync_channel(1));
+        let wake = wake_by(wakers.clone(), snapshotter_waker.clone(), call_maintainer);
         let parts = startup::open_folder(cluster, me).and_then(|disk| {
             let setup = setup_of(cluster, me, &allowed, disk, wake);
             let numa = Numa::new(&cores, &allowed, numa::node_of);
@@ -134,8 +135,8 @@ impl Node {
             run_snapshotter(parts.snapshotter, snapshotter_side()?, stop)
         })?;
         if cluster.storage == Storage::Disk {
-            node.spawn("janitor".into(), move |stop| {
-                run_janitors(parts.janitors, &janitor_calls, stop)
+            node.spawn("maintainer".into(), move |stop| {
+                run_maintainers(parts.maintainers, &maintainer_calls, stop)
             })?;
         }
         Ok(node)
@@ -211,12 +212,12 @@ impl Drop for Node {
 fn wake_by(
     workers: Arc<[Waker]>,
     snapshotter: Waker,
-    janitor: SyncSender<()>,
+    maintainer: SyncSender<()>,
 ) -> Arc<dyn Fn(WakeTarget) + Send + Sync> {
     Arc::new(move |target| match target {
         WakeTarget::Worker(index) => workers[index].wake(),
         WakeTarget::Snapshotter => snapshotter.wake(),
-        WakeTarget::Janitor => drop(janitor.try_send(())),
+        WakeTarget::Maintainer => drop(maintainer.try_send(())),
     })
 }
 

@@ -16,8 +16,8 @@ impl<S: Service> Worker<S> {
         sequencers_of(&mut self.group, &mut self.duties).find_map(|sequencer| {
             let log = sequencer.log.as_mut()?;
             let write = log.poll_write();
-            if log.wants_janitor() {
-                (self.context.wake_janitor)();
+            if log.wants_maintainer() {
+                (self.context.wake_maintainer)();
             }
             let write = write?;
             sequencer.timing.note_write(self.clock.now);

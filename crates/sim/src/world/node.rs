@@ -21,8 +21,8 @@ use crate::program::{Parts, Program, Worker};
 use crate::thread::Thread;
 use crate::workload::{Reply, Workload};
 
-/// The janitors run only when they are woken, so that a lost wake-up shows.
-const JANITOR_SLEEP: Duration = Duration::from_secs(3600);
+/// The log maintainers run only when they are woken, so that a lost wake-up shows.
+const MAINTAINER_SLEEP: Duration = Duration::from_secs(3600);
 
 pub(super) struct Node<W: Workload> {
     pub(super) index: usize,
@@ -75,7 +75,7 @@ impl<W: Workload> Node<W> {
         workers.chain([
             Thread::Control { node },
             Thread::Snapshotter { node },
-            Thread::Janitor { node },
+            Thread::Maintainer { node },
         ])
     }
 
@@ -84,7 +84,7 @@ impl<W: Workload> Node<W> {
         self.woken.try_recv().ok().map(|target| match target {
             WakeTarget::Worker(index) => Thread::Worker { node, index },
             WakeTarget::Snapshotter => Thread::Snapshotter { node },
-            WakeTarget::Janitor => Thread::Janitor { node },
+            WakeTarget::Maintainer => Thread::Maintainer { node },
         })
     }
 
@@ -130,7 +130,7 @@ impl<W: Workload> Node<W> {
     ) -> Result<Duration, StorageError> {
         let Context { fabric, observer, now, .. } = context;
         let (mut port, time) = (fabric.port(thread, *now), self.clock.monotonic(*now));
-        let Parts { control, snapshotter, janitors, .. } = &mut self.parts;
+        let Parts { control, snapshotter, maintainers, .. } = &mut self.parts;
         let sleep = match thread {
             Thread::Worker { index, .. } => return self.step_worker(index, context),
             Thread::Control { .. } => {
@@ -147,7 +147,7 @@ impl<W: Workload> Node<W> {
                 });
                 snapshotter.turn(&mut port, time)?
             }
-            _ => janitors.work().map(|()| JANITOR_SLEEP)?,
+            _ => maintainers.work().map(|()| MAINTAINER_SLEEP)?,
         };
         Ok(self.clock.real(sleep))
     }

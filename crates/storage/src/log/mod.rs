@@ -9,7 +9,7 @@
 //! 4. the records that came after it, or an empty page, which name the state's generation.
 
 mod files;
-mod janitor;
+mod maintainer;
 mod page;
 mod queue;
 mod recovery;
@@ -20,12 +20,12 @@ mod tail;
 use std::io;
 use std::sync::Arc;
 
-pub use self::janitor::Janitor;
+pub use self::maintainer::LogMaintainer;
 pub use self::recovery::Recovery;
 pub use self::scan::{Damage, DamageKind};
 
 use self::files::{FIRST_PAGE, Files, SEGMENT_PAGES_MAX, SEGMENT_PAGES_MIN};
-use self::janitor::Requests;
+use self::maintainer::Requests;
 use self::queue::{Progress, Queue, StateChange};
 use self::state::State;
 use self::tail::Tail;
@@ -94,7 +94,7 @@ impl Write {
 pub struct Log {
     queue: Queue,
     tail: Tail,
-    janitor: Requests,
+    maintainer: Requests,
     state_file: Handle,
     state_preamble: Preamble,
     /// As last written, or being written.
@@ -208,12 +208,12 @@ impl Log {
         self.state.generation - u64::from(!is_durable)
     }
 
-    /// Whether the [`Janitor`] has work. It stays true until that is done.
-    pub fn wants_janitor(&self) -> bool {
-        self.janitor.any_pending()
+    /// Whether the [`LogMaintainer`] has work. It stays true until that is done.
+    pub fn wants_maintainer(&self) -> bool {
+        self.maintainer.any_pending()
     }
 
-    /// The next write, unless one is in flight, none is needed, or the janitor owes a segment.
+    /// The next write, unless one is in flight, none is needed, or the maintainer owes a segment.
     ///
     /// Poll again after each [`handle_written`](Self::handle_written), also when nothing new was
     /// appended.
@@ -248,10 +248,10 @@ impl Log {
     }
 
     fn write_pages(&mut self) -> Option<Write> {
-        let room = self.tail.make_room(&self.janitor)?;
+        let room = self.tail.make_room(&self.maintainer)?;
         let mut run = self.queue.take(room)?;
         let start = self.tail.place(&mut run, self.state.generation);
-        self.tail.plan_ahead(&self.janitor);
+        self.tail.plan_ahead(&self.maintainer);
         if start.page == FIRST_PAGE {
             // Nothing in a segment counts as synced until the file would be missed.
             run.change.get_or_insert_default();
@@ -287,7 +287,7 @@ impl Log {
         if copy + 1 < COPY_OFFSETS.len() {
             return Step::CopyDue(copy + 1);
         }
-        self.janitor.clear_before(self.state.first_segment);
+        self.maintainer.clear_before(self.state.first_segment);
         self.queue.demand_page();
         Step::Idle
     }

@@ -5,7 +5,7 @@ use super::queue::Queue;
 use super::scan::{ScanResult, scan};
 use super::state::{Mark, State};
 use super::tail::Tail;
-use super::{Damage, Janitor, Log, LogOptions, Step, assert_state_fits};
+use super::{Damage, Log, LogMaintainer, LogOptions, Step, assert_state_fits};
 use crate::Error;
 
 /// What [`Log::read`] has found.
@@ -59,7 +59,11 @@ impl Recovery {
     /// # Panics
     ///
     /// If `state` is longer than [`Log::STATE_BYTES_MAX`].
-    pub fn resume(mut self, state: &[u8], options: LogOptions) -> Result<(Log, Janitor), Error> {
+    pub fn resume(
+        mut self,
+        state: &[u8],
+        options: LogOptions,
+    ) -> Result<(Log, LogMaintainer), Error> {
         assert_state_fits(state);
         let last = self.scanned.last.unwrap_or(Mark::before(self.state.first_segment));
         // A killed process may have left one write in a cache, and the new mark will cover it.
@@ -73,12 +77,13 @@ impl Recovery {
 
         let Recovery { files, state, scanned, .. } = self;
         let (owner, state_preamble) = (files.owner, files.state_preamble());
-        let (mut janitor, requests) = Janitor::new(files, state.first_segment, &segment, options);
+        let (mut maintainer, requests) =
+            LogMaintainer::new(files, state.first_segment, &segment, options);
         let ScanResult { end, slot_max, earlier_slots_max, .. } = scanned;
         let mut log = Log {
             queue: Queue::default(),
             tail: Tail { owner, segment, next_page: end.page, last, slot_max, earlier_slots_max },
-            janitor: requests,
+            maintainer: requests,
             state_file,
             state_preamble,
             state,
@@ -89,8 +94,8 @@ impl Recovery {
         };
         // From here on, any file from before this start is known to be old.
         log.note_high_water();
-        write_all(&mut log, &mut janitor)?;
-        Ok((log, janitor))
+        write_all(&mut log, &mut maintainer)?;
+        Ok((log, maintainer))
     }
 
     /// Leaves nothing after the last good page, and returns the segment to go on in.
@@ -119,14 +124,14 @@ impl Recovery {
     }
 }
 
-fn write_all(log: &mut Log, janitor: &mut Janitor) -> Result<(), Error> {
+fn write_all(log: &mut Log, maintainer: &mut LogMaintainer) -> Result<(), Error> {
     loop {
         match log.poll_write() {
             Some(write) => {
                 let result = write.perform();
                 log.handle_written(write.buffer, result)?;
             }
-            None if janitor.has_work() => janitor.work()?,
+            None if maintainer.has_work() => maintainer.work()?,
             None => return Ok(()),
         }
     }

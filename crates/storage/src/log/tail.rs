@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::mem;
 
 use super::files::{FIRST_PAGE, Segment};
-use super::janitor::Requests;
+use super::maintainer::Requests;
 use super::page::{self, Position, Stamp};
 use super::queue::Run;
 use super::state::Mark;
@@ -25,9 +25,9 @@ pub(super) struct Tail {
 impl Tail {
     /// How many pages the next write can take, moving on to a spare segment if need be. `None`
     /// while there is no spare.
-    pub(super) fn make_room(&mut self, janitor: &Requests) -> Option<usize> {
+    pub(super) fn make_room(&mut self, maintainer: &Requests) -> Option<usize> {
         if self.next_page == self.segment.pages {
-            self.segment = janitor.take_spare()?;
+            self.segment = maintainer.take_spare()?;
             self.next_page = FIRST_PAGE;
             self.earlier_slots_max.push_back(mem::take(&mut self.slot_max));
         }
@@ -46,9 +46,9 @@ impl Tail {
     }
 
     /// Asks for the next segment in good time, but not at once: an idle log has just one.
-    pub(super) fn plan_ahead(&self, janitor: &Requests) {
+    pub(super) fn plan_ahead(&self, maintainer: &Requests) {
         if self.next_page > self.segment.pages / 4 {
-            janitor.supply(self.segment.number + 1);
+            maintainer.supply(self.segment.number + 1);
         }
     }
 

@@ -80,8 +80,8 @@ fn a_page_of_another_log_gives_no_record() {
     for (name, owner) in [(NAME, OWNER), ("other", OWNER + 1)] {
         Log::create(&disk, name, owner, SMALL).unwrap();
         let recovery = Log::read(&disk, name, owner, |_, _| {}).unwrap();
-        let (log, janitor) = recovery.resume(&[], SMALL).unwrap();
-        let mut open = Open { log, janitor };
+        let (log, maintainer) = recovery.resume(&[], SMALL).unwrap();
+        let mut open = Open { log, maintainer };
         open.log.append(0, &[name.as_bytes()]);
         open.settle().unwrap();
     }

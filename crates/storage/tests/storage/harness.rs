@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::thread;
 
 use fastrand::Rng;
-use psmr_storage::{Disk, Error, Janitor, Log, LogOptions, MemoryDisk, Recovery};
+use psmr_storage::{Disk, Error, Log, LogMaintainer, LogOptions, MemoryDisk, Recovery};
 
 pub(crate) const NAME: &str = "stream";
 pub(crate) const STATE_FILE: &str = "stream.state";
@@ -45,14 +45,14 @@ pub(crate) fn read(disk: &Arc<dyn Disk>) -> Result<(Vec<Record>, Recovery), Erro
 
 pub(crate) struct Open {
     pub(crate) log: Log,
-    pub(crate) janitor: Janitor,
+    pub(crate) maintainer: LogMaintainer,
 }
 
 impl Open {
     pub(crate) fn new(disk: &Arc<dyn Disk>, options: LogOptions) -> Open {
         Log::create(disk, NAME, OWNER, options).unwrap();
-        let (log, janitor) = read(disk).unwrap().1.resume(&[], options).unwrap();
-        Open { log, janitor }
+        let (log, maintainer) = read(disk).unwrap().1.resume(&[], options).unwrap();
+        Open { log, maintainer }
     }
 
     /// Returns whether there was anything to write.
@@ -64,8 +64,8 @@ impl Open {
     }
 
     pub(crate) fn settle(&mut self) -> Result<(), Error> {
-        while self.write_once()? || self.log.wants_janitor() {
-            self.janitor.work()?;
+        while self.write_once()? || self.log.wants_maintainer() {
+            self.maintainer.work()?;
         }
         assert_eq!(self.log.synced(), self.log.appended());
         Ok(())
@@ -129,7 +129,7 @@ impl Model {
                     open.log.trim(self.trim_slot);
                 }
                 17 => open.log.note_high_water(),
-                18..22 => open.janitor.work()?,
+                18..22 => open.maintainer.work()?,
                 _ => drop(open.write_once()?),
             }
             self.synced = self.inherited + open.log.synced() as usize;
@@ -176,11 +176,11 @@ impl Model {
         (records, recovery): (Vec<Record>, Recovery),
         state: &[u8],
     ) -> Result<Open, Error> {
-        let (log, janitor) = recovery.resume(state, self.options)?;
+        let (log, maintainer) = recovery.resume(state, self.options)?;
         self.calls = records.into_iter().map(Call::Append).collect();
         self.calls.push(Call::SetState(state.into()));
         (self.inherited, self.synced) = (self.calls.len(), self.calls.len());
-        Ok(Open { log, janitor })
+        Ok(Open { log, maintainer })
     }
 }
 

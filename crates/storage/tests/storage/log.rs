@@ -38,14 +38,14 @@ fn the_largest_and_smallest_records_and_states_come_back() {
 }
 
 #[test]
-fn a_log_without_a_spare_waits_for_the_janitor() {
+fn a_log_without_a_spare_waits_for_the_maintainer() {
     let (_, disk) = new_disk(0);
     let mut open = Open::new(&disk, SMALL);
     open.log.append(0, &[&[1; 100_000]]);
     while open.write_once().unwrap() {}
-    assert!(open.log.synced() == 0 && open.log.wants_janitor() && open.janitor.has_work());
+    assert!(open.log.synced() == 0 && open.log.wants_maintainer() && open.maintainer.has_work());
     open.settle().unwrap();
-    assert!(!open.janitor.has_work());
+    assert!(!open.maintainer.has_work());
 }
 
 #[test]
@@ -54,7 +54,7 @@ fn a_log_that_never_catches_up_still_counts_records_as_synced() {
     let mut open = Open::new(&disk, SMALL);
     for slot in 0..30 {
         open.log.append(slot, &[&[1; 40_000]]);
-        open.janitor.work().unwrap();
+        open.maintainer.work().unwrap();
         open.write_once().unwrap();
     }
     assert!(open.log.synced() > 0);

@@ -1,4 +1,6 @@
 //! A lane's turn: which runs it sends, and on which link.
+//!
+//! Short runs leave at once. Holding them back gains a sixth in memory, and loses as much on disk.
 
 use std::ops::Range;
 use std::time::Duration;

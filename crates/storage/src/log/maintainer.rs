@@ -20,7 +20,7 @@ const GROWTH: u32 = 4;
 const RECYCLABLE_MAX: usize = 8;
 
 /// Does a [`Log`](super::Log)'s blocking work, on another thread.
-pub struct Janitor {
+pub struct LogMaintainer {
     files: Files,
     cursors: Arc<Cursors>,
     spares: Sender<Segment>,
@@ -44,7 +44,7 @@ struct Cursors {
     clear: Cursor,
 }
 
-/// A segment number that the log moves ahead, and the janitor follows.
+/// A segment number that the log moves ahead, and the maintainer follows.
 struct Cursor {
     wanted: AtomicU64,
     done: AtomicU64,
@@ -67,20 +67,23 @@ impl Cursors {
     }
 }
 
-impl Janitor {
+impl LogMaintainer {
     pub(super) fn new(
         files: Files,
         first_segment: u64,
         newest: &Segment,
         options: LogOptions,
-    ) -> (Janitor, Requests) {
+    ) -> (LogMaintainer, Requests) {
         let (supply, clear) =
             (Cursor::done_up_to(newest.number), Cursor::done_up_to(first_segment));
         let cursors = Arc::new(Cursors { supply, clear });
         let (spares, receiver) = mpsc::channel();
         let requests = Requests { cursors: cursors.clone(), spares: receiver };
         let (pages, pages_max) = (newest.pages, options.full_pages());
-        (Janitor { files, cursors, spares, pages, pages_max, recyclable: Vec::new() }, requests)
+        (
+            LogMaintainer { files, cursors, spares, pages, pages_max, recyclable: Vec::new() },
+            requests,
+        )
     }
 
     /// Whether [`work`](Self::work) would do anything.
