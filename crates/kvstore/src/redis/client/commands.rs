@@ -158,6 +158,8 @@ impl Commands {
             return false;
         }
         if let Some((number, kind, command)) = self.deferred.pop_front() {
+            // A read that is refused may still have its query under way, which must hold up no other.
+            self.length_query.take_if(|asked| *asked == number);
             self.submit((number, kind, &command), session, proxy, state);
         }
         true

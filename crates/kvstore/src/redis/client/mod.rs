@@ -17,6 +17,7 @@ use psmr_transport::{CloseReason, ConnectionId, Network};
 
 use self::commands::Commands;
 pub(super) use self::state::DoorState;
+use self::state::Permit;
 pub(super) use self::tag::{ProxyResult, Tag};
 use super::session::{Action, Session};
 use crate::redis::limits::{
@@ -44,6 +45,8 @@ pub(super) struct Client {
     session: Session,
     /// A long command that has been parsed, and waits for its turn. It counts as input.
     throttled: Option<Action>,
+    /// Lets the long request of this number arrive while the door is short of memory.
+    permit: Option<(u32, Permit)>,
     commands: Commands,
     /// Why no command started when it was last served.
     wait: Wait,
@@ -82,6 +85,8 @@ enum Wait {
     Reader,
     /// For room in the proxy, or for its turn among the long commands.
     Room,
+    /// For a permit to send the rest of a long request.
+    Memory,
 }
 
 impl Client {
@@ -98,6 +103,7 @@ impl Client {
             parser: Parser::default(),
             session,
             throttled: None,
+            permit: None,
             commands: Commands::new(index),
             wait: Wait::Input,
             awaited: None,
@@ -188,6 +194,9 @@ impl Client {
             }
         }
         self.compact_input();
+        if !self.may_receive(state) {
+            self.wait = Wait::Memory;
+        }
         let is_answered = self.commands.replies.len() == 0;
         // A client whose connection closes in the middle of a pipeline may send all of it again.
         let is_idle = state.is_draining && is_answered && !self.has_input();
@@ -213,7 +222,7 @@ impl Client {
             self.hang_up();
         }
         self.pace(network);
-        matches!(self.wait, Wait::Reader | Wait::Room)
+        matches!(self.wait, Wait::Reader | Wait::Room | Wait::Memory)
     }
 
     /// Sees to it that the client is answered before it would send a write again. Returns whether it
@@ -230,9 +239,11 @@ impl Client {
             Activity::Pausing(since) if now >= since + PAUSE_MAX => Activity::Quiet,
             activity => activity,
         };
+        self.permit.take_if(|_| self.activity == Activity::Quiet && self.throttled.is_none());
+        let is_held_back = matches!(self.wait, Wait::Room | Wait::Memory);
         let replies = &mut self.commands.replies;
         // Its own timeout does not run while it has replies to read.
-        if replies.len() == 0 && self.wait != Wait::Room || network.backlog(self.connection) > 0 {
+        if replies.len() == 0 && !is_held_back || network.backlog(self.connection) > 0 {
             self.awaited = None;
             // A pipeline that was held back may have ended without another byte.
             return self.commands.is_refusing() || state.is_draining;
@@ -284,7 +295,7 @@ impl Client {
     /// The connection is gone. Commands under way still take effect.
     pub(super) fn hang_up(&mut self) {
         (self.phase, self.input, self.start) = (Phase::Closed, Vec::new(), 0);
-        (self.parser, self.throttled) = (Parser::default(), None);
+        (self.parser, self.throttled, self.permit) = (Parser::default(), None, None);
         self.session.close();
         self.commands.discard();
     }
@@ -367,6 +378,20 @@ impl Client {
         is_unparsed || self.throttled.is_some() || self.paused
     }
 
+    /// Whether more of its request may arrive. Many long ones that arrived side by side would fill the
+    /// door's memory before any of them could start.
+    fn may_receive(&mut self, state: &DoorState) -> bool {
+        let number = self.commands.replies.next_number();
+        self.permit.take_if(|(request, _)| *request != number);
+        let is_long = self.parser.held_bytes() + self.input.len() - self.start > WAITING_BYTES_MAX;
+        let is_arriving = self.wait == Wait::Input && self.phase == Phase::Open;
+        if !(state.is_short_of_memory && is_long && is_arriving) || self.permit.is_some() {
+            return true;
+        }
+        self.permit = state.take_permit().map(|permit| (number, permit));
+        self.permit.is_some()
+    }
+
     fn compact_input(&mut self) {
         if self.start > 0 && self.start >= self.input.len() / 2 {
             self.input.drain(..mem::take(&mut self.start));
@@ -379,6 +404,7 @@ impl Client {
         let waiting_bytes = self.input.len() - self.start;
         let is_ahead = match self.wait {
             Wait::Input => false,
+            Wait::Memory => true,
             Wait::Reader => waiting_bytes > READ_AHEAD_BYTES_MAX,
             Wait::Reply | Wait::Room => waiting_bytes > WAITING_BYTES_MAX,
         };

@@ -1,7 +1,17 @@
 //! What the clients of one door have in common.
 
+use std::rc::Rc;
+
 use super::throttle::Throttle;
-use crate::redis::limits::{LONG_BYTES, LONG_REPLIES_BYTES_MAX, LONG_REQUESTS_BYTES_MAX};
+use crate::redis::limits::{
+    HELD_BYTES_MAX, LONG_BYTES, LONG_REPLIES_BYTES_MAX, LONG_REQUESTS_BYTES_MAX, REQUEST_BYTES_MAX,
+};
+
+/// The requests that these let in take at most a quarter of the door's memory.
+const PERMITS_MAX: usize = HELD_BYTES_MAX / 4 / REQUEST_BYTES_MAX;
+
+/// Counts until it is dropped.
+pub(super) type Permit = Rc<()>;
 
 /// What all of a door's clients go by.
 pub(crate) struct DoorState {
@@ -12,6 +22,9 @@ pub(crate) struct DoorState {
     pub(crate) is_draining: bool,
     /// It has drained for so long that it waits out no more pauses.
     pub(crate) is_impatient: bool,
+    /// Its clients hold over half of what they may.
+    pub(crate) is_short_of_memory: bool,
+    permits: Permit,
     pub(super) long_requests: Throttle,
     /// Of those that are expected to be long.
     pub(super) long_replies: Throttle,
@@ -25,10 +38,16 @@ impl DoorState {
             in_doubt: true,
             is_draining: false,
             is_impatient: false,
+            is_short_of_memory: false,
+            permits: Permit::default(),
             long_requests: Throttle::new(LONG_REQUESTS_BYTES_MAX),
             long_replies: Throttle::new(LONG_REPLIES_BYTES_MAX),
             overrun: ReplyOverrun::default(),
         }
+    }
+
+    pub(super) fn take_permit(&self) -> Option<Permit> {
+        (Rc::strong_count(&self.permits) <= PERMITS_MAX).then(|| self.permits.clone())
     }
 
     pub(crate) fn throttles(&mut self) -> [&mut Throttle; 2] {

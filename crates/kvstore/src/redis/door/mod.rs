@@ -200,6 +200,7 @@ impl Door {
         let held_bytes = client.held_bytes(network);
         self.charged_bytes += held_bytes;
         self.charged_bytes -= mem::replace(&mut client.charged_bytes, held_bytes);
+        self.callers.state.is_short_of_memory = self.charged_bytes > HELD_BYTES_MAX / 2;
     }
 
     /// Drops the clients that hold the most, until the rest are well within the limit.

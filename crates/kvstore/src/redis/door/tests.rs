@@ -19,6 +19,7 @@ struct Sockets {
     last_id: u64,
     sent: BTreeMap<ConnectionId, Vec<u8>>,
     closed: BTreeSet<ConnectionId>,
+    paused: BTreeSet<ConnectionId>,
 }
 
 impl Network for Sockets {
@@ -36,9 +37,13 @@ impl Network for Sockets {
         0
     }
 
-    fn pause(&mut self, _: ConnectionId) {}
+    fn pause(&mut self, connection: ConnectionId) {
+        self.paused.insert(connection);
+    }
 
-    fn resume(&mut self, _: ConnectionId) {}
+    fn resume(&mut self, connection: ConnectionId) {
+        self.paused.remove(&connection);
+    }
 
     fn close(&mut self, connection: ConnectionId) {
         self.closed.insert(connection);
@@ -159,6 +164,46 @@ fn long_requests_take_turns_and_a_short_one_waits_behind_two() {
     let clients = Vec::from_iter(order.iter().map(|tag| tag.client));
     assert_eq!(clients, [0, 0, 0, 1, 2, 3, 4, 5, 1, 2, 3, 4, 5, 1, 2, 3, 4, 5]);
     (0..6).for_each(|client| assert_eq!(fixture.received(client), b"+OK\r\n".repeat(3)));
+}
+
+#[test]
+fn more_long_requests_than_the_door_can_hold_are_held_back_and_all_done() {
+    let (clients, request) = (3 * HELD_BYTES_MAX / 2 / VALUE_BYTES_MAX, long_set());
+    let mut fixture = Fixture::new(clients);
+    let mut unsent = vec![request.chunks(256 << 10); clients];
+    while (0..clients).any(|client| fixture.received(client) != b"+OK\r\n") {
+        for (client, chunks) in unsent.iter_mut().enumerate() {
+            assert!(!fixture.is_closed(client));
+            if !fixture.sockets.paused.contains(&fixture.connections[client])
+                && let Some(chunk) = chunks.next()
+            {
+                fixture.send(client, chunk);
+            }
+        }
+        for tag in fixture.under_way() {
+            fixture.answer_write(tag);
+        }
+        // The proxy has heard of no answer, and would fill up.
+        let (door, network) = (&mut fixture.door, &mut fixture.sockets);
+        if !door.proxy.has_room() {
+            door.proxy = new_proxy(&door.server, door.ids.u64(..), network);
+        }
+        fixture.turn();
+    }
+}
+
+#[test]
+fn a_read_that_is_given_up_while_its_length_is_asked_for_holds_up_no_write() {
+    let mut fixture = Fixture::new(3);
+    (1..3).for_each(|client| fixture.send(client, b"get large\r\n"));
+    fixture.send(0, &[&b"get large\r\n".repeat(32)[..], b"get"].concat());
+    assert!(fixture.answer_read() && fixture.answer_read() && fixture.under_way().is_empty());
+    assert!(fixture.door.proxy.unlogged_reads().any(|tag| Tag::unpack(tag).client == 0));
+    fixture.wait(Duration::from_millis(1900));
+    fixture.send(0, b" small\r\n");
+    assert!(fixture.under_way().is_empty());
+    fixture.send(0, b"set k v\r\n");
+    assert_eq!(fixture.under_way().len(), 1);
 }
 
 #[test]
