@@ -17,7 +17,7 @@ pub(crate) const TOLERANCE_US: i64 = 1_000_000;
 /// A node's own clock is taken as it is if it is this close, so that no measuring error shows.
 const CLOSE_US: i64 = 100_000;
 const ASK_INTERVAL: Duration = Duration::from_millis(250);
-/// The same while there is no time to stamp with.
+/// The same while there is no time yet.
 const FIRST_ASK_INTERVAL: Duration = Duration::from_millis(10);
 const SAMPLE_LASTS: Duration = Duration::from_secs(2);
 /// A sample may be off by half its round trip. A slower one counts only for want of any time.
@@ -67,11 +67,15 @@ pub(crate) struct ClusterTime {
 impl ClusterTime {
     /// Takes in this node's own clocks, and returns whether it is time to ask the peers for theirs.
     pub(crate) fn tick(&mut self, now: Duration, unix_time: Duration) -> bool {
-        self.own_offset_us = micros(unix_time) - micros(now);
+        let before = std::mem::replace(&mut self.own_offset_us, micros(unix_time) - micros(now));
+        if (self.own_offset_us - before).abs() > TOLERANCE_US {
+            // It may be the monotonic clock that has stood still, as when the host was suspended.
+            self.samples.clear();
+            self.ask_at = now;
+        }
         let is_due = now >= self.ask_at;
         if is_due {
-            let interval =
-                if self.stamp_us(now).is_some() { ASK_INTERVAL } else { FIRST_ASK_INTERVAL };
+            let interval = if self.estimate.is_some() { ASK_INTERVAL } else { FIRST_ASK_INTERVAL };
             (self.ask_at, self.is_stale) = (now + interval, true);
         }
         is_due
@@ -275,6 +279,16 @@ mod tests {
             node.hear(&errors);
             assert_eq!(node.time.stamp_us(node.now).is_some(), stamps, "{errors:?}");
         }
+    }
+
+    #[test]
+    fn what_was_heard_before_a_suspension_does_not_count_after_it() {
+        let mut node = Node::default();
+        assert_eq!(node.hear(&[Some(0); 3]), Some(0));
+        assert!(node.time.tick(node.now, Duration::from_secs((TRUE_START + DAY) as u64)));
+        node.time.update(0, [0, 1, 2].into_iter(), &[0, 1, 2], node.now);
+        assert_eq!(node.time.stamp_us(node.now), None);
+        assert_eq!(node.hear(&[Some(DAY); 3]), Some(DAY));
     }
 
     #[test]
