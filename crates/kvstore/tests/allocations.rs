@@ -71,7 +71,7 @@ fn a_small_entry_takes_under_45_bytes_in_any_order() {
 }
 
 /// Whether some stretch of `work` allocates nothing. Buffers still grow in the first, and replicas
-/// exchange a pulse once a second whether or not there are commands.
+/// gossip once a second whether or not there are commands.
 fn comes_to_allocate_nothing(mut work: impl FnMut()) -> bool {
     (0..200).any(|_| {
         let before = ALLOCATIONS.load(Relaxed);

@@ -26,7 +26,7 @@ pub struct Report {
     /// How long the run took.
     pub(crate) seconds: f64,
     /// The faults that struck.
-    pub(crate) struck: Struck,
+    pub(crate) struck: FaultCounts,
     /// The commands of the histories.
     pub(crate) commands: Commands,
     /// The checkpoints that were seen to appear, on all nodes together.
@@ -41,7 +41,7 @@ pub struct Report {
 
 /// How often each fault struck.
 #[derive(Clone, Debug, Default, Serialize)]
-pub(crate) struct Struck {
+pub(crate) struct FaultCounts {
     /// Kills of one node, of two, and of all three.
     pub(crate) kills: [u64; 3],
     /// Pauses, of any number of nodes.
@@ -111,7 +111,7 @@ impl Violation {
     }
 }
 
-impl Struck {
+impl FaultCounts {
     pub(super) fn add(&mut self, step: &Step) {
         match step {
             Step::Kill(nodes) => self.kills[nodes.len() - 1] += 1,
@@ -163,7 +163,7 @@ impl fmt::Display for Violation {
 impl fmt::Display for Report {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Report { seed, storage, rounds, seconds, .. } = self;
-        let Struck { kills: [one, two, all], pauses, wipes, partitions } = self.struck;
+        let FaultCounts { kills: [one, two, all], pauses, wipes, partitions } = self.struck;
         let Commands { done, several_keys, through_redis, watched_writes, not_done, unknown } =
             self.commands;
         let doors = list(through_redis.into_iter().map(|number| count(number as f64)));

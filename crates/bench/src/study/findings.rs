@@ -101,7 +101,7 @@ pub(super) struct Point {
 
 /// The threads that share one host's cores.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Crowd {
+pub(super) struct CoreSharing {
     pub(super) busy_threads: usize,
     pub(super) cores: usize,
 }
@@ -210,7 +210,7 @@ impl Point {
         self.busy_threads > self.cores
     }
 
-    pub(super) fn set_crowd(&mut self, Crowd { busy_threads, cores }: Crowd) {
+    pub(super) fn set_crowd(&mut self, CoreSharing { busy_threads, cores }: CoreSharing) {
         (self.busy_threads, self.cores) = (busy_threads, cores);
     }
 

@@ -7,7 +7,7 @@ use crate::Bytes;
 use crate::limits::VALUE_BYTES_MAX;
 use crate::store::overlay::{Entry, Overlay};
 
-/// The options of `SET` and `GETEX`. Each may be given again, but not with its rivals.
+/// The options of `SET` and `GETEX`. Each may be given again, but not with one that contradicts it.
 #[derive(Default)]
 struct Options<'a> {
     /// `XX` or `NX`.

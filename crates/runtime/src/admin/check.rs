@@ -71,7 +71,7 @@ pub fn check(cluster: &Cluster, timeout: Duration) -> io::Result<CheckReport> {
 
     let replicas = survey.respondents.iter().filter(|each| is_replica(&survey, each));
     let replicas = replicas.map(|each| ReplicaDigest {
-        name: each.dialer.name.clone(),
+        name: each.dialler.name.clone(),
         digest: describe(each),
         refused: each.refuses,
     });

@@ -99,7 +99,7 @@ fn find_newcomer(
     let config = &cluster.nodes[index];
     let contact = |survey: &Survey| {
         let respondent = &survey.respondents[index];
-        let is_there = respondent.dialer.address() == config.address;
+        let is_there = respondent.dialler.address() == config.address;
         Some(respondent.info.as_ref().filter(|_| is_there)?.contact.clone())
     };
     survey
@@ -118,7 +118,7 @@ fn check_reach(survey: &Survey, roster: &Roster, next: &Roster) -> Result<(), Ad
     let is_up = |id| {
         let mut nodes = roster.nodes.iter().chain(&next.nodes).filter(|node| node.id == id);
         nodes.all(|node| {
-            survey.each(|each| !each.dialer.is_named(&node.name) || each.trouble.is_none())
+            survey.each(|each| !each.dialler.is_named(&node.name) || each.trouble.is_none())
         })
     };
     roster.check_change(next, is_up).map_err(AdminError::Refused)

@@ -205,7 +205,7 @@ fn stream_status(cluster: &Cluster, id: usize, survey: &Survey) -> StreamStatus 
     let coordinator = views.clone().find(|(_, view)| view.coordinating && view.ballot == ballot);
     StreamStatus {
         name: cluster.stream_name(id),
-        coordinator: coordinator.map(|(each, _)| each.dialer.name.clone()),
+        coordinator: coordinator.map(|(each, _)| each.dialler.name.clone()),
         acceptors,
         decided: views.map(|(_, view)| view.decided).max().unwrap_or(0),
         ballot: ballot.round.into(),
@@ -226,7 +226,7 @@ fn node_status(workers: &[Respondent], replica: bool, streams: &[StreamStatus]) 
     let problem = match silent {
         Some(worker) => {
             let cause = worker.trouble.as_deref().unwrap_or("no answer");
-            Some(format!("{}: {cause}", worker.dialer.address()))
+            Some(format!("{}: {cause}", worker.dialler.address()))
         }
         None if let Some(cause) = first.and_then(|report| report.stopped.as_ref()) => {
             Some(printable(&format!("it has stopped executing: {cause}")))
@@ -239,7 +239,7 @@ fn node_status(workers: &[Respondent], replica: bool, streams: &[StreamStatus]) 
         let report = respondent.report.as_ref()?;
         let placement = report.placement.as_ref();
         Some(WorkerStatus {
-            address: respondent.dialer.address().to_string(),
+            address: respondent.dialler.address().to_string(),
             core: placement.map(|it| it.core),
             numa_node: placement.and_then(|it| it.numa_node),
             interface: placement.and_then(|it| it.interface.clone()),
@@ -254,8 +254,8 @@ fn node_status(workers: &[Respondent], replica: bool, streams: &[StreamStatus]) 
     let usage = first.and_then(|report| report.usage);
     let program = first.and(workers[0].info.as_ref()).map(|info| &info.program);
     NodeStatus {
-        name: workers[0].dialer.name.clone(),
-        address: workers[0].dialer.address().to_string(),
+        name: workers[0].dialler.name.clone(),
+        address: workers[0].dialler.address().to_string(),
         up: silent.is_none(),
         voting: state == Some(NodeState::Member) && no_quorum.is_none(),
         no_quorum: no_quorum.is_some(),

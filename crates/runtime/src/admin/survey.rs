@@ -12,7 +12,7 @@ use crate::limits::NODES_MAX;
 use crate::membership::{ClusterId, Contact, NodeInfo, Roster};
 use crate::security::{self, Role};
 use crate::version::Version;
-use crate::wire::{Caller, Dialer, Digest, Frame, Terms, WorkerReport, transport_options};
+use crate::wire::{Caller, Dialler, Digest, Frame, Terms, WorkerReport, transport_options};
 
 /// How often a question is asked again while its answer is awaited.
 pub(super) const ASK_EVERY: Duration = Duration::from_millis(25);
@@ -21,7 +21,7 @@ const STRAGGLER_WAIT: Duration = Duration::from_millis(500);
 
 /// One worker that is asked, and its latest answers.
 pub(super) struct Respondent {
-    pub(super) dialer: Dialer,
+    pub(super) dialler: Dialler,
     pub(super) info: Option<NodeInfo>,
     pub(super) report: Option<WorkerReport>,
     pub(super) digest: Option<Option<Digest>>,
@@ -109,7 +109,7 @@ impl Survey {
     /// Whether `respondent` is a replica by the roster, or while none is known by the cluster file.
     /// `None` if it is no member.
     pub(super) fn is_replica(&self, cluster: &Cluster, respondent: &Respondent) -> Option<bool> {
-        let is_it = |name: &str| respondent.dialer.is_named(name);
+        let is_it = |name: &str| respondent.dialler.is_named(name);
         match &self.members {
             Some((_, nodes)) => {
                 nodes.iter().find(|node| is_it(&node.name)).map(|node| node.replica)
@@ -127,8 +127,8 @@ impl Survey {
         let troubles = self.respondents.iter().filter_map(|each| {
             Some(format!(
                 "; node {} at {}: {}",
-                each.dialer.name,
-                each.dialer.address(),
+                each.dialler.name,
+                each.dialler.address(),
                 each.trouble.as_ref()?
             ))
         });
@@ -142,7 +142,7 @@ impl Survey {
 
     /// Sends `frame` to respondent `index`, unless that is not connected or far behind in reading.
     pub(super) fn tell(&mut self, index: usize, frame: &Frame, payload: &[u8]) {
-        let connection = self.respondents[index].dialer.connection;
+        let connection = self.respondents[index].dialler.connection;
         if self.transport.backlog(connection) < 16 << 20 {
             frame.post(&mut *self.transport, connection, payload);
         }
@@ -163,12 +163,12 @@ impl Survey {
             self.transport.poll(wait, &mut |network, event| {
                 let mut respondents = self.respondents.iter_mut();
                 let Some(each) =
-                    respondents.find(|each| each.dialer.connection == event.connection())
+                    respondents.find(|each| each.dialler.connection == event.connection())
                 else {
                     return;
                 };
                 if let Event::Connected { connection } = event {
-                    each.dialer.greet(network, &self.terms, self.caller);
+                    each.dialler.greet(network, &self.terms, self.caller);
                     for question in [&Frame::AskInfo].into_iter().chain(&self.question) {
                         question.post(network, connection, &[]);
                     }
@@ -180,7 +180,7 @@ impl Survey {
             }
             news.into_iter().for_each(|(version, nodes)| self.hear_of(version, nodes));
             for each in self.respondents.iter_mut().filter(|each| each.trouble.is_some()) {
-                if each.dialer.fall_back(&mut *self.transport) {
+                if each.dialler.fall_back(&mut *self.transport) {
                     (each.trouble, each.explained, each.refuses) = (None, false, false);
                 }
             }
@@ -193,11 +193,12 @@ impl Survey {
             return;
         }
         for node in nodes.iter().take(NODES_MAX) {
-            if self.each(|each| !each.dialer.is_named(&node.name)) {
+            if self.each(|each| !each.dialler.is_named(&node.name)) {
                 self.dial(&node.name, &node.addresses);
             }
-            let named = self.respondents.iter_mut().filter(|each| each.dialer.is_named(&node.name));
-            named.for_each(|each| each.dialer.hear(&node.addresses));
+            let named =
+                self.respondents.iter_mut().filter(|each| each.dialler.is_named(&node.name));
+            named.for_each(|each| each.dialler.hear(&node.addresses));
         }
         self.members = Some((version, nodes));
     }
@@ -205,7 +206,7 @@ impl Survey {
     fn dial(&mut self, name: &str, addresses: &Addresses) {
         let network: &mut dyn Network = &mut *self.transport;
         self.respondents.extend((0..self.workers).map(|worker| Respondent {
-            dialer: Dialer::dial(network, name, addresses, worker),
+            dialler: Dialler::dial(network, name, addresses, worker),
             info: None,
             report: None,
 
@@ -239,7 +240,7 @@ impl Respondent {
             self.forbids = refusal.forbidden.then(|| refusal.text());
             return self.fail(refusal.text());
         }
-        self.dialer.answered();
+        self.dialler.answered();
         self.trouble = None;
         match frame {
             Frame::Nodes { version, nodes } => return Some((version, nodes)),

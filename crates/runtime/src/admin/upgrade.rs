@@ -104,7 +104,7 @@ fn member<'a>(survey: &'a Survey, node: &Contact) -> Option<&'a Respondent> {
 }
 
 fn trouble<'a>(survey: &'a Survey, node: &Contact) -> Option<&'a str> {
-    survey.respondents.iter().find(|each| each.dialer.is_named(&node.name))?.trouble.as_deref()
+    survey.respondents.iter().find(|each| each.dialler.is_named(&node.name))?.trouble.as_deref()
 }
 
 /// Of nodes with the newest version that each knows: those that are behind, and one that is not.

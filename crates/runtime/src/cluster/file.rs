@@ -10,7 +10,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::error::{ClusterError, FileKey, Mistake};
-use super::lenient::{Lenient, Misfit};
+use super::lenient::{Lenient, TypeMismatch};
 use super::source::{ClusterSource, find};
 use super::values::{AddressText, CommandText, IoKeyword, Size, StreamName};
 use super::{
@@ -100,7 +100,7 @@ pub(super) fn read(source: &ClusterSource, folder: &Path) -> Result<Cluster, Clu
     let tables = entries.iter().filter(|(_, value)| value.get_ref().is_table());
     let tables: Vec<usize> = tables.map(|(key, _)| key.span().start).collect();
     let file = File::deserialize(Lenient(Spanned::new(0..0, DeValue::Table(entries))));
-    let file = file.map_err(|Misfit { offset, mut cause }| {
+    let file = file.map_err(|TypeMismatch { offset, mut cause }| {
         // The mistake may as well be in the name of the service.
         if offset.is_some_and(|offset| tables.contains(&offset)) {
             cause += &format!(" (a service's table has its name, and `service` is `{service}`)");

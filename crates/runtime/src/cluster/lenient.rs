@@ -16,23 +16,23 @@ use super::error::unknown;
 /// Why a value does not fit its type.
 #[derive(Debug, thiserror::Error)]
 #[error("{cause}")]
-pub(super) struct Misfit {
+pub(super) struct TypeMismatch {
     pub(super) offset: Option<usize>,
     pub(super) cause: String,
 }
 
-impl Misfit {
-    fn at(offset: usize, cause: String) -> Misfit {
-        Misfit { offset: Some(offset), cause }
+impl TypeMismatch {
+    fn at(offset: usize, cause: String) -> TypeMismatch {
+        TypeMismatch { offset: Some(offset), cause }
     }
 }
 
-impl de::Error for Misfit {
-    fn custom<T: fmt::Display>(cause: T) -> Misfit {
-        Misfit { offset: None, cause: cause.to_string() }
+impl de::Error for TypeMismatch {
+    fn custom<T: fmt::Display>(cause: T) -> TypeMismatch {
+        TypeMismatch { offset: None, cause: cause.to_string() }
     }
 
-    fn invalid_type(found: Unexpected<'_>, expected: &dyn Expected) -> Misfit {
+    fn invalid_type(found: Unexpected<'_>, expected: &dyn Expected) -> TypeMismatch {
         let expected = expected.to_string();
         let expected = match expected.as_str() {
             "u8" | "u16" | "u32" | "u64" | "usize" => "a whole number, without quotes or sign",
@@ -43,18 +43,18 @@ impl de::Error for Misfit {
             other => other,
         };
         match found {
-            Unexpected::Map => Misfit::custom(format!("expected {expected}, found a table")),
-            Unexpected::Seq => Misfit::custom(format!("expected {expected}, found a list")),
-            found => Misfit::custom(format!("expected {expected}, found {found}")),
+            Unexpected::Map => TypeMismatch::custom(format!("expected {expected}, found a table")),
+            Unexpected::Seq => TypeMismatch::custom(format!("expected {expected}, found a list")),
+            found => TypeMismatch::custom(format!("expected {expected}, found {found}")),
         }
     }
 
-    fn invalid_value(found: Unexpected<'_>, expected: &dyn Expected) -> Misfit {
-        Misfit::invalid_type(found, expected)
+    fn invalid_value(found: Unexpected<'_>, expected: &dyn Expected) -> TypeMismatch {
+        TypeMismatch::invalid_type(found, expected)
     }
 
-    fn missing_field(key: &'static str) -> Misfit {
-        Misfit::custom(format!("this table needs the key `{key}`"))
+    fn missing_field(key: &'static str) -> TypeMismatch {
+        TypeMismatch::custom(format!("this table needs the key `{key}`"))
     }
 }
 
@@ -62,9 +62,9 @@ impl de::Error for Misfit {
 pub(super) struct Lenient<'i>(pub(super) Spanned<DeValue<'i>>);
 
 impl<'de> de::Deserializer<'de> for Lenient<'_> {
-    type Error = Misfit;
+    type Error = TypeMismatch;
 
-    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Misfit> {
+    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, TypeMismatch> {
         let out_of_range = || de::Error::custom("the number is out of range");
         match self.0.into_inner() {
             DeValue::String(text) if text.contains(char::REPLACEMENT_CHARACTER) => {
@@ -92,12 +92,12 @@ impl<'de> de::Deserializer<'de> for Lenient<'_> {
         _name: &'static str,
         keys: &'static [&'static str],
         visitor: V,
-    ) -> Result<V::Value, Misfit> {
+    ) -> Result<V::Value, TypeMismatch> {
         let offset = self.0.span().start;
         match self.0.into_inner() {
             DeValue::Table(table) => visitor
                 .visit_map(Entries::new(table, Some(keys))?)
-                .map_err(|misfit| Misfit::at(misfit.offset.unwrap_or(offset), misfit.cause)),
+                .map_err(|misfit| TypeMismatch::at(misfit.offset.unwrap_or(offset), misfit.cause)),
             other => {
                 Err(de::Error::custom(format!("expected a table, found {}", other.type_str())))
             }
@@ -109,7 +109,7 @@ impl<'de> de::Deserializer<'de> for Lenient<'_> {
         _name: &'static str,
         keywords: &'static [&'static str],
         visitor: V,
-    ) -> Result<V::Value, Misfit> {
+    ) -> Result<V::Value, TypeMismatch> {
         let Some(word) = self.0.get_ref().as_str() else {
             let keywords = keywords.join(", ");
             return Err(de::Error::custom(format!("expected one of {keywords}, in quotes")));
@@ -118,7 +118,7 @@ impl<'de> de::Deserializer<'de> for Lenient<'_> {
         visitor.visit_enum(keyword.into_deserializer())
     }
 
-    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Misfit> {
+    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, TypeMismatch> {
         visitor.visit_some(self)
     }
 
@@ -126,7 +126,7 @@ impl<'de> de::Deserializer<'de> for Lenient<'_> {
         self,
         _name: &'static str,
         visitor: V,
-    ) -> Result<V::Value, Misfit> {
+    ) -> Result<V::Value, TypeMismatch> {
         visitor.visit_newtype_struct(self)
     }
 
@@ -136,7 +136,7 @@ impl<'de> de::Deserializer<'de> for Lenient<'_> {
     }
 }
 
-impl<'de> IntoDeserializer<'de, Misfit> for Lenient<'_> {
+impl<'de> IntoDeserializer<'de, TypeMismatch> for Lenient<'_> {
     type Deserializer = Self;
 
     fn into_deserializer(self) -> Self {
@@ -156,12 +156,15 @@ struct Entries<'i>(vec::IntoIter<(String, Spanned<DeValue<'i>>)>);
 
 impl<'i> Entries<'i> {
     /// With `known` keys, respells each key as one of them.
-    fn new(table: DeTable<'i>, known: Option<&[&'static str]>) -> Result<Entries<'i>, Misfit> {
+    fn new(
+        table: DeTable<'i>,
+        known: Option<&[&'static str]>,
+    ) -> Result<Entries<'i>, TypeMismatch> {
         let mut written: Vec<_> = table.into_iter().collect();
         written.sort_by_key(|(key, _)| key.span().start);
         let mut entries: Vec<(String, Spanned<DeValue<'i>>)> = Vec::new();
         for (key, value) in written {
-            let misfit = |cause| Misfit::at(key.span().start, cause);
+            let misfit = |cause| TypeMismatch::at(key.span().start, cause);
             let Some(known) = known else {
                 entries.push((key.into_inner().into_owned(), value));
                 continue;
@@ -186,9 +189,9 @@ fn merge<'i>(into: &mut DeValue<'i>, more: DeValue<'i>) -> Option<()> {
 }
 
 impl<'de> de::MapAccess<'de> for Entries<'_> {
-    type Error = Misfit;
+    type Error = TypeMismatch;
 
-    fn next_key_seed<K>(&mut self, seed: K) -> Result<Option<K::Value>, Misfit>
+    fn next_key_seed<K>(&mut self, seed: K) -> Result<Option<K::Value>, TypeMismatch>
     where
         K: DeserializeSeed<'de>,
     {
@@ -196,12 +199,15 @@ impl<'de> de::MapAccess<'de> for Entries<'_> {
         next.map(|(key, _)| seed.deserialize(key.as_str().into_deserializer())).transpose()
     }
 
-    fn next_value_seed<V: DeserializeSeed<'de>>(&mut self, seed: V) -> Result<V::Value, Misfit> {
+    fn next_value_seed<V: DeserializeSeed<'de>>(
+        &mut self,
+        seed: V,
+    ) -> Result<V::Value, TypeMismatch> {
         let (key, value) = self.0.next().expect("serde asks for a value only after its key");
         let offset = value.span().start;
         seed.deserialize(Lenient(value)).map_err(|misfit| match misfit.offset {
             Some(_) => misfit,
-            None => Misfit::at(offset, format!("`{key}`: {misfit}")),
+            None => TypeMismatch::at(offset, format!("`{key}`: {misfit}")),
         })
     }
 }

@@ -26,7 +26,7 @@ use crate::wire::{Frame, Items, LaneKind};
 
 /// A replica that follows the recording of a cluster, one stretch at a time.
 pub struct Lone<S: Service> {
-    replayers: Vec<Rereplayer<S>>,
+    replayers: Vec<Replayer<S>>,
     parking: Arc<Parking>,
 }
 
@@ -46,7 +46,7 @@ pub struct Work {
 }
 
 /// One worker.
-struct Rereplayer<S: Service> {
+struct Replayer<S: Service> {
     index: usize,
     replica: Replica<S>,
     meters: Arc<WorkerMeters>,
@@ -92,7 +92,7 @@ impl<S: Service> Lone<S> {
         let replayer = |(index, replica): (usize, _)| {
             let (recording, counted) = (Recording::open(folder, index)?, BTreeMap::new());
             let meters = Arc::clone(&node.context.meters.workers[index]);
-            Ok(Rereplayer { index, replica, meters, recording, all: all.take(), counted })
+            Ok(Replayer { index, replica, meters, recording, all: all.take(), counted })
         };
         let replayers = node.context.assemble(snapshot).into_iter().enumerate().map(replayer);
         Ok(Self { replayers: replayers.collect::<io::Result<_>>()?, parking })
@@ -104,8 +104,7 @@ impl<S: Service> Lone<S> {
     ///
     /// If the recording does not get that far.
     pub fn wind_to(&mut self, ends: &[Slot]) -> io::Result<()> {
-        for (Rereplayer { replica, recording, all, .. }, &end) in
-            self.replayers.iter_mut().zip(ends)
+        for (Replayer { replica, recording, all, .. }, &end) in self.replayers.iter_mut().zip(ends)
         {
             recording.forget_before(replica.executor.applied);
             recording.wind_to(end)?;
@@ -140,7 +139,7 @@ impl<S: Service> Lone<S> {
     }
 }
 
-impl<S: Service> Rereplayer<S> {
+impl<S: Service> Replayer<S> {
     /// A worker's loop, with nothing in it but execution.
     fn play(&mut self, parking: &Parking, linger: Duration, inspect: &impl Fn(&[u8])) -> Work {
         let Replica { executor, relay, .. } = &mut self.replica;

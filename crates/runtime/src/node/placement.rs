@@ -40,7 +40,7 @@ pub(super) fn has_own_cores(cluster: &Cluster, me: usize, allowed: &[usize]) -> 
             host == "localhost" || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
         (!is_loopback).then_some(host)
     };
-    // A neighbour whose cores this process may not use is no rival for those that it may.
+    // A neighbour whose cores this process may not use does not compete for those that it may.
     let cores_of = |node| choose_cores(cluster, node, allowed).unwrap_or_default();
     let neighbours = (0..cluster.nodes.len()).filter(|&node| host(node) == host(me));
     let taken = Vec::from_iter(neighbours.flat_map(cores_of));

@@ -17,7 +17,7 @@ use super::listening::{Callers, listening_address};
 use super::loops::{run_control, run_maintainers, run_monitor, run_snapshotter, run_worker};
 use super::quota::Quota;
 use super::site::{Site, serves_door};
-use super::tunnel::{Carrier, SideNetwork, Tunnel};
+use super::tunnel::{SideNetwork, Tunnel, TunnelEnd};
 use super::{
     DoorDriver, FrontDoors, NodeError, NodeHandle, NodeParts, Setup, WakeTarget, placement, startup,
 };
@@ -98,10 +98,10 @@ impl Node {
         let reserved = doors.map(|doors| doors.reserve(cluster, quota.door)).transpose()?;
         let at = |index| reserved.clone().filter(|it| serves_door(&sites, index, it.address.ip()));
         let mut reserved_doors = Vec::from_iter((0..sites.len()).map(at));
-        let mut carriers: Vec<Vec<Carrier>> = sites.iter().map(|_| Vec::new()).collect();
+        let mut tunnel_ends: Vec<Vec<TunnelEnd>> = sites.iter().map(|_| Vec::new()).collect();
         let [control_side, snapshotter_side] = [Waker::new()?, snapshotter_waker].map(|waker| {
             let bypasses = cluster.io_of(&cluster.nodes[me]) == Io::Xdp;
-            let dig = || dig_tunnel(&parts.context, &waker, &wakers, &mut carriers);
+            let dig = || dig_tunnel(&parts.context, &waker, &wakers, &mut tunnel_ends);
             let (tunnel, tls) = (bypasses.then(dig), tls());
             move || SideNetwork::open(waker, tunnel, tls)
         });
@@ -112,15 +112,15 @@ impl Node {
             let address = listening_address(cluster, address, Callers::Monitoring)?;
             node.spawn_monitor(address, &parts.context)?;
         }
-        let workers = parts.workers.into_iter().zip(sites).zip(carriers);
-        for (index, ((worker, site), carriers)) in workers.enumerate() {
+        let workers = parts.workers.into_iter().zip(sites).zip(tunnel_ends);
+        for (index, ((worker, site), tunnel_ends)) in workers.enumerate() {
             let (context, listening) = (parts.context.clone(), node.results.0.clone());
             let (reserved, tls) = (reserved_doors[index].take(), tls());
             node.spawn(format!("worker-{index}"), move |stop| {
                 let mut transport = site.open(&context, tls, quota.native)?;
                 let door = reserved.map(|each| each.open(index, &mut *transport)).transpose()?;
-                let carriers = carriers.into_iter().map(|each| Box::new(each) as _);
-                let doors = door.into_iter().chain(carriers);
+                let tunnel_ends = tunnel_ends.into_iter().map(|each| Box::new(each) as _);
+                let doors = door.into_iter().chain(tunnel_ends);
                 let doors = doors.map(|door| DoorDriver::new(door, context.clone())).collect();
                 let _ = listening.send(Ok(()));
                 run_worker(worker, doors, transport, stop)
@@ -234,16 +234,16 @@ fn setup_of(
     Setup { seed: crate::random_id(), disk, spins: BARRIER_SPINS, linger, wake }
 }
 
-/// On AF_XDP: a tunnel for the thread that `waker` wakes. Its ends are added to `carriers`.
+/// On AF_XDP: a tunnel for the thread that `waker` wakes. Its ends are added to `tunnel_ends`.
 fn dig_tunnel<S: Service>(
     context: &Arc<NodeContext<S>>,
     waker: &Waker,
     workers: &[Waker],
-    carriers: &mut [Vec<Carrier>],
+    tunnel_ends: &mut [Vec<TunnelEnd>],
 ) -> Tunnel {
     let context = context.clone();
     let router = move |address: &Address| context.worker_at(address).unwrap_or(0);
     let (tunnel, ends) = Tunnel::new(Box::new(router), waker, workers);
-    carriers.iter_mut().zip(ends).for_each(|(carriers, end)| carriers.push(end));
+    tunnel_ends.iter_mut().zip(ends).for_each(|(tunnel_ends, end)| tunnel_ends.push(end));
     tunnel
 }

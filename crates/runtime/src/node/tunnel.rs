@@ -59,7 +59,7 @@ pub(super) struct Tunnel {
 }
 
 /// A worker's end.
-pub(super) struct Carrier {
+pub(super) struct TunnelEnd {
     requests: Receiver<(ConnectionId, Request)>,
     notices: Sender<(ConnectionId, Notice)>,
     waker: Waker,
@@ -73,19 +73,22 @@ pub(super) struct Carrier {
 
 impl Tunnel {
     /// A tunnel for the thread that `waker` wakes, and its end for each of the `workers`.
-    pub(super) fn new(router: Router, waker: &Waker, workers: &[Waker]) -> (Self, Vec<Carrier>) {
+    pub(super) fn new(router: Router, waker: &Waker, workers: &[Waker]) -> (Self, Vec<TunnelEnd>) {
         let ((to_tunnel, notices), queued) = (channel(), Arc::<Queued>::default());
         let ends = workers.iter().map(|worker| {
             let (to_carrier, requests) = channel();
             let (notices, waker, queued) = (to_tunnel.clone(), waker.clone(), queued.clone());
             let (connections, unnamed, paused) = Default::default();
-            let carrier =
-                Carrier { requests, notices, waker, queued, connections, unnamed, paused };
-            ((to_carrier, worker.clone()), carrier)
+            let tunnel_end =
+                TunnelEnd { requests, notices, waker, queued, connections, unnamed, paused };
+            ((to_carrier, worker.clone()), tunnel_end)
         });
-        let (workers, carriers) = ends.unzip();
+        let (workers, tunnel_ends) = ends.unzip();
         let (connections, peer_names) = Default::default();
-        (Self { router, workers, notices, queued, connections, peer_names, dialled: 0 }, carriers)
+        (
+            Self { router, workers, notices, queued, connections, peer_names, dialled: 0 },
+            tunnel_ends,
+        )
     }
 
     /// Hands `handler` what has arrived, but not so much that the thread's other work has to wait.
@@ -170,7 +173,7 @@ impl Network for Tunnel {
     }
 }
 
-impl Carrier {
+impl TunnelEnd {
     fn carry_out(&mut self, network: &mut dyn Network, id: ConnectionId, request: Request) {
         let mut carried = self.connections.iter().filter(|(_, (each, _))| *each == id);
         let found = carried.next().map(|(own, (_, generation))| (*own, *generation));
@@ -197,7 +200,7 @@ impl Carrier {
     }
 }
 
-impl FrontDoor for Carrier {
+impl FrontDoor for TunnelEnd {
     fn owns(&self, connection: ConnectionId) -> bool {
         self.connections.contains_key(&connection)
     }

@@ -6,13 +6,13 @@ use psmr_paxos::{Ballot, NodeId};
 use psmr_transport::Network;
 
 use super::Reason;
-use crate::wire::Dialer;
+use crate::wire::Dialler;
 
 /// A welcome that takes longer says more of a stall than of the link.
 const GREETING_MAX: Duration = Duration::from_secs(1);
 
 pub(super) struct Link {
-    pub(super) dialer: Dialer,
+    pub(super) dialler: Dialler,
     pub(super) state: LinkState,
     /// The node has said why it closes this connection, which is a better cause than the closing.
     pub(super) explained: bool,
@@ -40,11 +40,11 @@ pub(super) enum LinkState {
 }
 
 impl Link {
-    pub(super) fn new(dialer: Dialer) -> Self {
-        let cause = format!("node {} at {} is silent", dialer.name, dialer.address());
+    pub(super) fn new(dialler: Dialler) -> Self {
+        let cause = format!("node {} at {} is silent", dialler.name, dialler.address());
         let (explained, routes, round_trip, greeted_at, asked, silent) = Default::default();
         let state = LinkState::Down(cause);
-        Self { dialer, state, explained, routes, round_trip, greeted_at, asked, silent }
+        Self { dialler, state, explained, routes, round_trip, greeted_at, asked, silent }
     }
 
     /// Times the greeting, from the turns that follow its events.
@@ -58,7 +58,7 @@ impl Link {
 
     /// Takes note that the worker owes a receipt.
     pub(super) fn ask(&mut self, network: &dyn Network, now: Duration) {
-        let received = network.received(self.dialer.connection);
+        let received = network.received(self.dialler.connection);
         if self.asked.is_none_or(|(_, before)| before != received) {
             self.asked = Some((now, received));
         }
@@ -73,7 +73,7 @@ impl Link {
 
     /// Whether not a byte has arrived since the worker was sent something, at `time` or before.
     pub(super) fn is_unanswered_since(&self, network: &dyn Network, time: Duration) -> bool {
-        let received = network.received(self.dialer.connection);
+        let received = network.received(self.dialler.connection);
         self.asked.is_some_and(|(at, before)| at <= time && before == received)
     }
 
@@ -99,6 +99,6 @@ impl Link {
     }
 
     pub(super) fn describe(&self, cause: &dyn std::fmt::Display) -> String {
-        format!("node {} at {}: {cause}", self.dialer.name, self.dialer.address())
+        format!("node {} at {}: {cause}", self.dialler.name, self.dialler.address())
     }
 }

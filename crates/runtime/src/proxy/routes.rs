@@ -16,7 +16,7 @@ use crate::cluster::{Addresses, Cluster};
 use crate::groups::{Groups, StreamId};
 use crate::limits::NODES_MAX;
 use crate::membership::{ClusterId, Contact};
-use crate::wire::{Caller, Dialer, Frame, Run, Terms};
+use crate::wire::{Caller, Dialler, Frame, Run, Terms};
 
 /// Nothing more is sent to a coordinator that has not read this much.
 const BACKLOG_BYTES_MAX: usize = 1 << 20;
@@ -105,7 +105,7 @@ impl Routes {
     }
 
     pub(super) fn owns(&self, connection: ConnectionId) -> bool {
-        self.links.iter().any(|link| link.dialer.connection == connection)
+        self.links.iter().any(|link| link.dialler.connection == connection)
     }
 
     pub(super) fn bind(&mut self, cluster: ClusterId) -> bool {
@@ -115,7 +115,7 @@ impl Routes {
     }
 
     pub(super) fn close(self, network: &mut dyn Network) {
-        self.links.iter().for_each(|link| network.close(link.dialer.connection));
+        self.links.iter().for_each(|link| network.close(link.dialler.connection));
     }
 
     pub(super) fn all_groups(&self) -> Groups {
@@ -136,7 +136,7 @@ impl Routes {
         network: &mut dyn Network,
         event: Event<'a>,
     ) -> Option<RouteEvent<'a>> {
-        let index = self.links.iter().position(|l| l.dialer.connection == event.connection())?;
+        let index = self.links.iter().position(|l| l.dialler.connection == event.connection())?;
         if self.links[index].hear() {
             self.choose_links();
         }
@@ -144,16 +144,16 @@ impl Routes {
         let state = match event {
             Event::Connected { .. } => {
                 self.greeting.push(index);
-                link.dialer.greet(network, &self.terms, Caller::Client { proxy: self.proxy });
+                link.dialler.greet(network, &self.terms, Caller::Client { proxy: self.proxy });
                 return None;
             }
             Event::Closed { reason, .. } => {
                 let cause = link.describe(&reason);
                 if matches!(&reason, CloseReason::Io(error) if error.kind() == ErrorKind::TimedOut)
                 {
-                    link.dialer.timed_out();
+                    link.dialler.timed_out();
                 }
-                link.dialer.fall_back(network);
+                link.dialler.fall_back(network);
                 let is_tls = matches!(reason, CloseReason::Tls(_));
                 let state = if is_tls { LinkState::Untrusted } else { LinkState::Down };
                 (!std::mem::take(&mut link.explained)).then_some(state(cause))?
@@ -214,7 +214,7 @@ impl Routes {
         ended: bool,
     ) -> Option<RouteEvent<'static>> {
         let link = &mut self.links[index];
-        let is_host = link.dialer.worker == self.cluster.host_of(stream);
+        let is_host = link.dialler.worker == self.cluster.host_of(stream);
         let leadership = self.leaderships.get_mut(stream).filter(|_| is_host)?;
         link.routes[usize::from(stream == self.cluster.workers)] = route;
         let ballot = route.map(|(ballot, _)| ballot);
@@ -256,7 +256,7 @@ impl Routes {
     }
 
     pub(super) fn received(&self, network: &dyn Network, link: LinkIndex) -> u64 {
-        network.received(self.links[link].dialer.connection)
+        network.received(self.links[link].dialler.connection)
     }
 
     /// Avoids `link` until it is heard again, if it has owed a receipt since `time`.
@@ -268,22 +268,22 @@ impl Routes {
     }
 
     fn hear_of(&mut self, network: &mut dyn Network, node: &Contact) {
-        let is_known = self.links.iter().any(|link| link.dialer.is_named(&node.name));
+        let is_known = self.links.iter().any(|link| link.dialler.is_named(&node.name));
         if !is_known && self.links.len() < 4 * NODES_MAX * self.cluster.workers {
             self.dial(network, &node.name, &node.addresses);
         }
-        let links = self.links.iter_mut().filter(|link| link.dialer.is_named(&node.name));
-        links.for_each(|link| link.dialer.hear(&node.addresses));
+        let links = self.links.iter_mut().filter(|link| link.dialler.is_named(&node.name));
+        links.for_each(|link| link.dialler.hear(&node.addresses));
     }
 
     fn dial(&mut self, network: &mut dyn Network, name: &str, addresses: &Addresses) {
-        let dial = |worker| Link::new(Dialer::dial(network, name, addresses, worker));
+        let dial = |worker| Link::new(Dialler::dial(network, name, addresses, worker));
         self.links.extend((0..self.cluster.workers).map(dial));
     }
 
     fn join(&mut self, index: LinkIndex, cluster: ClusterId, node: NodeId) -> LinkState {
         if *self.joined.get_or_insert(cluster) == cluster {
-            self.links[index].dialer.answered();
+            self.links[index].dialler.answered();
             self.greeting.push(index);
             return LinkState::Up { node, serving: false };
         }
@@ -318,7 +318,7 @@ impl Routes {
             return false;
         };
         link.ask(network, now);
-        if network.backlog(link.dialer.connection) > BACKLOG_BYTES_MAX {
+        if network.backlog(link.dialler.connection) > BACKLOG_BYTES_MAX {
             return false;
         }
         run.encode(items, &mut self.run);
@@ -327,7 +327,7 @@ impl Routes {
             (0, false) => Frame::Read,
             _ => Frame::Forward { logged, hops: u8::MAX },
         };
-        frame.send(network, link.dialer.connection, &self.run).is_ok()
+        frame.send(network, link.dialler.connection, &self.run).is_ok()
     }
 
     /// The replica to ask first for answers from `group`: the node that runs are sent to, on the link

@@ -25,8 +25,8 @@ impl Password {
     pub fn read(path: &Path) -> Result<Self, SecurityError> {
         let cause = match &read_lines(path)?[..] {
             [] => "it is empty".into(),
-            [line] if line.contains([char::REPLACEMENT_CHARACTER, '\0']) => {
-                "it is not UTF-8 or UTF-16 text".into()
+            lines if lines.concat().contains([char::REPLACEMENT_CHARACTER, '\0']) => {
+                "it is not UTF-8 or UTF-16 text with a byte-order mark".into()
             }
             [line] if line.len() > Self::BYTES_MAX => {
                 format!("a password has at most {} bytes", Self::BYTES_MAX)

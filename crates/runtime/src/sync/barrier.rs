@@ -21,15 +21,15 @@ use super::Doorbell;
 use super::primitives::{AtomicU64, UnsafeCell};
 use crate::groups::Groups;
 
-/// The `lent` of a compartment whose owner may use it.
+/// The `lent` of an entry whose owner may use it.
 const AT_HOME: u64 = 0;
 
 struct Table<Shared, Owned> {
     shared: UnsafeCell<Shared>,
-    compartments: Box<[Compartment<Owned>]>,
+    entries: Box<[Entry<Owned>]>,
 }
 
-struct Compartment<Owned> {
+struct Entry<Owned> {
     loan: CachePadded<Loan>,
     value: CachePadded<UnsafeCell<Owned>>,
     doorbell: Arc<Doorbell>,
@@ -90,15 +90,15 @@ pub(crate) fn participants<Shared, Owned>(
     shared: Shared,
     owned: impl IntoIterator<Item = (Owned, Arc<Doorbell>)>,
 ) -> Vec<Participant<Shared, Owned>> {
-    let compartment = |(value, doorbell)| Compartment {
+    let entry = |(value, doorbell)| Entry {
         loan: CachePadded::new(Loan { lent: AtomicU64::new(AT_HOME), steps: AtomicU64::new(0) }),
         value: CachePadded::new(UnsafeCell::new(value)),
         doorbell,
     };
-    let compartments = owned.into_iter().map(compartment).collect();
-    let table = Arc::new(Table { shared: UnsafeCell::new(shared), compartments });
-    assert!((1..=64).contains(&table.compartments.len()));
-    (0..table.compartments.len())
+    let entries = owned.into_iter().map(entry).collect();
+    let table = Arc::new(Table { shared: UnsafeCell::new(shared), entries });
+    assert!((1..=64).contains(&table.entries.len()));
+    (0..table.entries.len())
         .map(|index| Participant { table: table.clone(), index, away: false })
         .collect()
 }
@@ -136,8 +136,8 @@ impl<Shared, Owned> Participant<Shared, Owned> {
             }
             return Some(1);
         }
-        let compartments = &self.table.compartments;
-        let own = &compartments[self.index].loan;
+        let entries = &self.table.entries;
+        let own = &entries[self.index].loan;
         if self.away {
             self.away = own.lent.load(Acquire) != AT_HOME;
             return (!self.away).then(|| own.steps.load(Relaxed) as usize);
@@ -146,20 +146,20 @@ impl<Shared, Owned> Participant<Shared, Owned> {
             self.away = true;
             own.steps.store(steps as u64, Relaxed);
             own.lent.store(meeting, Release);
-            compartments[leader].doorbell.ring();
+            entries[leader].doorbell.ring();
             return None;
         }
 
         let guests = || members.iter().skip(1);
-        if guests().any(|guest| compartments[guest].loan.lent.load(Acquire) != meeting) {
+        if guests().any(|guest| entries[guest].loan.lent.load(Acquire) != meeting) {
             return None;
         }
-        let offers = guests().map(|guest| compartments[guest].loan.steps.load(Relaxed) as usize);
+        let offers = guests().map(|guest| entries[guest].loan.steps.load(Relaxed) as usize);
         let agreed = offers.fold(steps, usize::min);
         // SAFETY: this participant is at home, and every guest has lent its value to a meeting that this
         // participant leads. If `work` panics they stay lent, so nobody sees what it left half done.
         let taken = unsafe { self.hold(members, |held| work(held, agreed)) };
-        for guest in guests().map(|guest| &self.table.compartments[guest]) {
+        for guest in guests().map(|guest| &self.table.entries[guest]) {
             guest.loan.steps.store(taken as u64, Relaxed);
             guest.loan.lent.store(AT_HOME, Release);
             if !planted(Bug::LostWakeUp) {
@@ -178,12 +178,10 @@ impl<Shared, Owned> Participant<Shared, Owned> {
         work: impl FnOnce(Held<'_, Shared, Owned>) -> R,
     ) -> R {
         let table = &*self.table;
-        let pointers: SmallVec<[_; 4]> = members
-            .iter()
-            .map(|member| (member, table.compartments[member].value.get_mut()))
-            .collect();
+        let pointers: SmallVec<[_; 4]> =
+            members.iter().map(|member| (member, table.entries[member].value.get_mut())).collect();
         let (writable, readable);
-        let shared = if members.len() == table.compartments.len() {
+        let shared = if members.len() == table.entries.len() {
             writable = table.shared.get_mut();
             // SAFETY: only a participant at home uses the shared value, and all the others are away.
             SharedRef::Writable(unsafe { writable.deref() })

@@ -8,7 +8,7 @@
 
 mod arrival;
 mod batch;
-mod dialer;
+mod dialler;
 #[cfg(test)]
 mod fake_network;
 mod gossip;
@@ -27,7 +27,7 @@ pub use arrival::Arrival;
 pub(crate) use batch::{
     Action, BatchHeader, LaneId, LaneKind, RestoreStep, Run, SCREENED, after_runs, runs,
 };
-pub(crate) use dialer::Dialer;
+pub(crate) use dialler::Dialler;
 #[cfg(test)]
 pub(crate) use fake_network::FakeNetwork;
 pub(crate) use gossip::{Audit, Gossip, Slice};

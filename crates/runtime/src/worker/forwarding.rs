@@ -69,15 +69,15 @@ impl<S: Service> Worker<S> {
         Ok(())
     }
 
-    /// Passes confirmed reads on to the replica that is to answer them.
+    /// Passes confirmed reads to a `peer`: the replica that is to answer them, or one on the way to it.
     pub(super) fn relay_reads(
         &self,
         network: &mut dyn Network,
-        replier: NodeId,
+        peer: NodeId,
         frame: &Frame,
         runs: &[u8],
     ) {
-        if let Some(connection) = self.link_with_room(network, replier) {
+        if let Some(connection) = self.link_with_room(network, peer) {
             frame.post(network, connection, runs);
         }
     }

@@ -38,7 +38,7 @@ use reads::ReadQueue;
 use reports::Reports;
 use rollback::HistoryView;
 use roster::RosterView;
-use screening::Screen;
+use screening::CommandScreen;
 
 /// Clients are paused while more than this waits for the coordinator.
 const QUEUE_BYTES_MAX: usize = 4 << 20;
@@ -61,7 +61,7 @@ pub struct Worker<S: Service> {
     /// Only worker 0 has them.
     duties: Option<Box<Duties>>,
     reads: ReadQueue,
-    screen: Screen<S>,
+    screen: CommandScreen<S>,
     reports: Reports,
 
     /// The start of the last turn, if that ended with the group stopped at a marker.
@@ -114,7 +114,7 @@ impl<S: Service> Worker<S> {
             group,
             duties: all.map(|all| Box::new(Duties::new(all))),
             reads,
-            screen: Screen::new(),
+            screen: CommandScreen::new(),
             reports,
 
             stopped_at: None,

@@ -84,12 +84,10 @@ impl<S: Service> Worker<S> {
                 Some(replica) if replier == self.context.contact.id => {
                     replica.executor.serve(index.slot, &runs)
                 }
-                _ => self.links.tell_peer(
-                    network,
-                    group.stream.next_hop_to(replier),
-                    &Frame::Serve { slot: index.slot, replier },
-                    &runs,
-                ),
+                _ => {
+                    let frame = Frame::Serve { slot: index.slot, replier };
+                    self.relay_reads(network, group.stream.next_hop_to(replier), &frame, &runs);
+                }
             }
             self.reads.buffers.keep(runs);
         }

@@ -8,12 +8,12 @@ use crate::service::Service;
 use crate::version::{Program, Version};
 use crate::wire::{Action, Failure, Items, Refusal, Run, push_failure};
 
-pub(super) struct Screen<S: Service> {
+pub(super) struct CommandScreen<S: Service> {
     /// Empty between commands, and kept for its memory.
     decoded: Vec<S::Command>,
 }
 
-impl<S: Service> Screen<S> {
+impl<S: Service> CommandScreen<S> {
     pub(super) fn new() -> Self {
         Self { decoded: Vec::new() }
     }

@@ -14,7 +14,7 @@ use super::host::Host;
 use crate::options::{Contender, Parameters};
 use crate::report::Measurement;
 use crate::sample::Counts;
-use crate::study::findings::{Crowd, Setup};
+use crate::study::findings::{CoreSharing, Setup};
 
 const START_TIMEOUT: Duration = Duration::from_secs(60);
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
@@ -112,13 +112,16 @@ impl<'a> Deployment<'a> {
     }
 
     /// That of the most crowded machine. Hosts that are namespaces or containers may share one.
-    pub(in crate::study) fn crowd(&self, load: &Parameters) -> Crowd {
+    pub(in crate::study) fn crowd(&self, load: &Parameters) -> CoreSharing {
         let nodes = self.nodes.iter().map(|node| (&node.host.machine, node.busy_threads));
         let clients = self.shares(load).map(|(host, load)| (&host.machine, load.threads));
         let all = Vec::from_iter(nodes.chain(clients));
         let crowds = all.iter().map(|(machine, _)| {
             let neighbours = all.iter().filter(|(other, _)| other.boot == machine.boot);
-            Crowd { busy_threads: neighbours.map(|(_, busy)| busy).sum(), cores: machine.cores }
+            CoreSharing {
+                busy_threads: neighbours.map(|(_, busy)| busy).sum(),
+                cores: machine.cores,
+            }
         });
         let most =
             crowds.max_by(|a, b| (a.busy_threads * b.cores).cmp(&(b.busy_threads * a.cores)));

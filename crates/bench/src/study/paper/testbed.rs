@@ -6,7 +6,7 @@ use super::plan::{Scope, Trial, Variant};
 use super::{BUSIEST, PER_BARRIER, SCHEDULER_CPU};
 use crate::baselines::{Alone, Replayed};
 use crate::options::{LocalNodes, Parameters, System};
-use crate::study::findings::{Crowd, Findings, Repeat, distinct};
+use crate::study::findings::{CoreSharing, Findings, Repeat, distinct};
 use crate::study::hosts::{Deployment, Hosts, RoundResult};
 use crate::study::metric::Metric;
 
@@ -18,7 +18,7 @@ pub(super) enum Testbed<'a> {
 /// One repeat of one variant.
 pub(super) struct Reading {
     pub(super) variant: Variant,
-    pub(super) crowd: Crowd,
+    pub(super) crowd: CoreSharing,
     pub(super) repeat: Repeat,
 }
 
@@ -90,7 +90,7 @@ fn of_replay(replayed: &Replayed, cores: usize) -> Reading {
     let scheduler = replayed.workers.first().filter(|_| contender.system == System::SpSmr);
     Reading {
         variant: Variant { contender, rebalanced: false },
-        crowd: Crowd { busy_threads: contender.busy_threads(), cores },
+        crowd: CoreSharing { busy_threads: contender.busy_threads(), cores },
         repeat: Repeat::default()
             .with(Metric::THROUGHPUT, replayed.commands_per_second())
             .with(Metric::SERVER_CPU, replayed.cpu_seconds / replayed.seconds)

@@ -11,7 +11,7 @@ use crate::security;
 const FAILURES_MAX: u32 = 4;
 
 /// One worker of one node.
-pub(crate) struct Dialer {
+pub(crate) struct Dialler {
     pub(crate) name: String,
     pub(crate) worker: usize,
     pub(crate) connection: ConnectionId,
@@ -23,7 +23,7 @@ pub(crate) struct Dialer {
     tries: u32,
 }
 
-impl Dialer {
+impl Dialler {
     pub(crate) fn dial(
         network: &mut dyn Network,
         name: &str,
@@ -95,13 +95,13 @@ mod tests {
         let [listed, told] =
             ["127.0.0.1:1", "127.0.0.1:2"].map(|text| text.parse::<Address>().unwrap().into());
         let mut network = FakeNetwork::default();
-        let mut dialer = Dialer::dial(&mut network, "a", &listed, 0);
-        assert!(!dialer.fall_back(&mut network), "there is no other yet");
-        dialer.hear(&told);
-        let switches = [(); 5].map(|()| dialer.fall_back(&mut network));
+        let mut dialler = Dialler::dial(&mut network, "a", &listed, 0);
+        assert!(!dialler.fall_back(&mut network), "there is no other yet");
+        dialler.hear(&told);
+        let switches = [(); 5].map(|()| dialler.fall_back(&mut network));
         assert_eq!(switches, [true, false, false, false, true]);
-        dialer.timed_out();
-        assert!(dialer.fall_back(&mut network));
+        dialler.timed_out();
+        assert!(dialler.fall_back(&mut network));
         assert_eq!(network.0, [1, 2, 1, 2]);
     }
 }
