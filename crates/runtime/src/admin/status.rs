@@ -231,7 +231,11 @@ fn node_status(workers: &[Respondent], replica: bool, streams: &[StreamStatus]) 
         None if let Some(cause) = first.and_then(|report| report.stopped.as_ref()) => {
             Some(printable(&format!("it has stopped executing: {cause}")))
         }
-        None if let Some(cause) = no_quorum => Some(printable(&format!("no quorum: {cause}"))),
+        None if let Some(cause) = no_quorum => {
+            let old = blocker(workers).filter(|&it| it == Blocker::OldFolder);
+            let old = old.map_or(String::new(), |blocker| format!(". It is {blocker}"));
+            Some(printable(&format!("no quorum: {cause}{old}")))
+        }
         None if let Some(blocker) = blocker(workers) => Some(format!("it is {blocker}")),
         None => state.filter(|&state| state != NodeState::Member).map(|state| state.to_string()),
     };
