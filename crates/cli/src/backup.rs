@@ -74,6 +74,10 @@ fn backup_offline(file: &Path, name: &str, target: &TargetOptions) -> Result<u64
     for warning in &salvage.warnings {
         output::remark(&format!("warning: {warning}"));
     }
+    output::remark(&format!(
+        "it covers {} slots; of several replicas' backups, restore the one with the most",
+        salvage.slots
+    ));
     Ok(salvage.bytes)
 }
 

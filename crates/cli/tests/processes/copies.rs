@@ -28,8 +28,9 @@ fn assert_waits_for_b(running: &mut Running, put_back: impl FnOnce(&Running), wa
     running.wait_for_log("a", warning);
     running.psmr("kv range key kez --timeout 2").exits(3);
     assert_eq!(running.node_status("a")["state"], "catching_up");
-    let status = running.node_status("a");
-    assert!(status["problem"].as_str().unwrap().contains("old copy"), "{status}");
+    let status = running.psmr("status").output().unwrap().stdout;
+    let status = String::from_utf8(status).unwrap();
+    assert!(status.contains("old copy") && !status.contains("member replace"), "{status}");
 
     running.restart(&["b"]);
     load.verify(running);
@@ -83,6 +84,22 @@ fn logs_that_are_put_back_without_the_rest_of_their_folder_make_a_bare_quorum_wa
             .for_each(|file| fs::rename(&file, folder.join(file.file_name().unwrap())).unwrap());
     };
     assert_waits_for_b(&mut running, put_back, "is older than its data folder");
+}
+
+#[test]
+fn an_offline_backup_tells_an_old_copy_from_the_folder_that_is_furthest_on() {
+    let mut running = Running::start();
+    running.kill(&["a"]);
+    move_by_copying(&running, "a");
+    running.psmr("kv insert key value --timeout 60").succeeds();
+    running.kill(&["b", "c"]);
+    let [old, new] = ["a", "b"].map(|name| {
+        let said =
+            running.psmr(&format!("backup {name}.psmr --offline --name {name}")).fails(0, "covers");
+        let slots = said.split("covers ").nth(1).unwrap().split(' ').next().unwrap();
+        (said.contains("is a copy"), slots.parse::<u64>().unwrap())
+    });
+    assert!(old.0 && !new.0 && old.1 < new.1, "{old:?} {new:?}");
 }
 
 #[test]

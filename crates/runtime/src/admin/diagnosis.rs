@@ -79,17 +79,21 @@ fn state(
     let name = &node.name;
     let advice = match node.state {
         _ if node.refused => {
-            "Use the same cluster file and its certificates here and there, and programs that go together".into()
+            "Use the same cluster file and its certificates here and there, and programs that go \
+             together"
+                .into()
         }
-        None if !has_quorum && file.storage == Storage::Memory => "Start it, or read its log".into(),
- None if !has_quorum => format!("Start it, or read its log. {WAY_OUT}"),
+        None if !has_quorum && file.storage == Storage::Memory => {
+            "Start it, or read its log".into()
+        }
+        None if !has_quorum => format!("Start it, or read its log. {WAY_OUT}"),
         None => format!(
             "Start it, or read its log. If its host is gone for good, run `psmr member replace \
              {name} NEW`"
         ),
         Some(NodeState::Forming) if file.storage == Storage::Disk && is_waiting(&workers[0]) => {
-            "For a new cluster, start every node and run `psmr form`, or `psmr restore`. If it has held \
-             data, see that the folders are mounted, and start the nodes again"
+            "For a new cluster, start every node and run `psmr form`, or `psmr restore`. If it \
+             has held data, see that the folders are mounted, and start the nodes again"
                 .into()
         }
         Some(NodeState::Forming) if nodes.iter().all(|(node, _)| node.up) => {
@@ -99,23 +103,31 @@ fn state(
         }
         Some(NodeState::Forming) => "Start every node of the cluster file".into(),
         Some(NodeState::Stranger) if !has_quorum && file.storage == Storage::Disk => {
-            format!("It is empty, and no quorum is left to admit it: see that its folder is mounted. {WAY_OUT}")
+            format!(
+                "It is empty, and no quorum is left to admit it: see that its folder is \
+             mounted. {WAY_OUT}"
+            )
         }
         Some(NodeState::Stranger) => format!(
             "At its old address a quorum admits it by itself. Otherwise run `psmr member add \
              {name}`, or `psmr member replace {name}` if the cluster knows the name"
         ),
         Some(NodeState::Stopped) => {
-            "Restart it on the program of a node that goes on, and stop none of those meanwhile: only \
-             they have the latest state"
+            "Restart it on the program of a node that goes on, and stop none of those meanwhile: \
+             only they have the latest state"
                 .into()
         }
         Some(_) if node.no_quorum => "Start the nodes that are down, and check the network".into(),
-        Some(_) if let Some(blocker) = blocker(workers) => match blocker {
-            Blocker::NoTime => "If this lasts, set the clocks right, or start the nodes that are down".into(),
-            Blocker::OldFolder => "Start the nodes that are down. If one is gone for good and the others have a quorum, replace it".into(),
-        },
-        Some(_) => "Wait, and stop no other node meanwhile".into(),
+        Some(_) => match blocker(workers) {
+            Some(Blocker::NoTime) => {
+                "If this lasts, set the clocks right, or start the nodes that are down"
+            }
+            Some(Blocker::OldFolder) => {
+                "Start the nodes that are down, and replace any that is gone for good"
+            }
+            None => "Wait, and stop no other node meanwhile",
+        }
+        .into(),
     };
     Some((node.problem.clone()?, advice))
 }
@@ -191,7 +203,12 @@ fn lacking<'a>(stream: &'a StreamStatus, nodes: &[Answered<'_>]) -> Option<Vec<&
     let is_there = |node: &NodeStatus| node.up && node.state != Some(NodeState::Stranger);
     let is_away = |name: &&str| !nodes.iter().any(|(node, _)| node.name == *name && is_there(node));
     let away = Vec::from_iter(stream.acceptors.iter().map(String::as_str).filter(is_away));
-    (2 * away.len() >= stream.acceptors.len()).then_some(away)
+    // One on an old folder counts again only once it has heard from all the others.
+    let is_old = |(node, workers): &&Answered<'_>| {
+        stream.acceptors.contains(&node.name) && blocker(workers) == Some(Blocker::OldFolder)
+    };
+    let old = if away.is_empty() { 0 } else { nodes.iter().filter(is_old).count() };
+    (2 * (away.len() + old) >= stream.acceptors.len()).then_some(away)
 }
 
 fn vacancy(stream: &StreamStatus, nodes: &[Answered<'_>]) -> Option<Remark> {

@@ -12,7 +12,7 @@ use psmr_storage::{Disk, Folder};
 use super::AdminError;
 use super::backup::BackupFile;
 use crate::cluster::Cluster;
-use crate::folder::{Identity, StoredLog, read_checkpoint};
+use crate::folder::{Identity, StoredLog, is_old_copy, read_checkpoint};
 use crate::meters::WorkerMeters;
 use crate::replica::{JobQueue, Replica, Runner, ServicePanic, Slots, Snapshot};
 use crate::service::Service;
@@ -27,6 +27,8 @@ use crate::wire::BatchHeader;
 pub struct Salvage {
     /// Its size.
     pub bytes: u64,
+    /// How many slots of all streams together it covers. Of two replicas' folders, the one with more is further on.
+    pub slots: u64,
     /// What may be missing from it, or in it without ever having been acknowledged.
     pub warnings: Vec<String>,
 }
@@ -55,7 +57,7 @@ pub fn backup_offline<S: Service>(
         "commands that the other nodes acknowledged while node {name} was behind, cut off or \
          down are missing"
     )];
-    let (snapshot, logs) =
+    let (snapshot, logs, slots) =
         read_folder(cluster, me, (&service, &catalog), &mut warnings).map_err(unusable)?;
     let snapshot =
         catch_unwind(AssertUnwindSafe(|| replay(cluster, snapshot, &logs, (service, &catalog))));
@@ -73,16 +75,16 @@ pub fn backup_offline<S: Service>(
     }
     encoder.finish(&mut encoded);
     file.write(&encoded)?;
-    Ok(Salvage { bytes: file.commit()?, warnings })
+    Ok(Salvage { bytes: file.commit()?, slots, warnings })
 }
 
-/// The checkpoint, and the groups' logs followed by that of `all`.
+/// The checkpoint, the groups' logs followed by that of `all`, and the sum of their ends.
 fn read_folder<S: Service>(
     cluster: &Cluster,
     me: usize,
     (service, catalog): (&S, &Arc<Catalog<S>>),
     warnings: &mut Vec<String>,
-) -> Result<(Snapshot<S>, Vec<Votes>), String> {
+) -> Result<(Snapshot<S>, Vec<Votes>, Slot), String> {
     if !cluster.nodes[me].replica {
         return Err("the node is only an acceptor, and holds no state".into());
     }
@@ -93,6 +95,11 @@ fn read_folder<S: Service>(
     let identity = expected.read_like(&disk, catalog).map_err(|error| error.to_string())?;
     let identity =
         identity.filter(|each| each.joined.is_some()).ok_or("it holds no cluster's data")?;
+    if is_old_copy(&disk, identity.incarnation).map_err(|error| error.to_string())? {
+        warnings.push(
+            "this folder is a copy, or was put back, so another replica's may be much newer".into(),
+        );
+    }
     let checkpoint = read_checkpoint(&disk, &identity, catalog, &Numa::default());
     let snapshot = match checkpoint.map_err(|error| error.to_string())? {
         Some((snapshot, _)) => snapshot,
@@ -103,7 +110,7 @@ fn read_folder<S: Service>(
         .check(snapshot.version())
         .map_err(|cause| format!("its state is of {cause}"))?;
     let starts = snapshot.cut.groups.iter().map(|group| group.applied).chain([snapshot.cut.all]);
-    let mut logs = Vec::new();
+    let (mut logs, mut slots) = (Vec::new(), 0_u64);
     for (stream, start) in starts.enumerate() {
         let log = StoredLog::read(&disk, cluster, stream, identity.incarnation);
         let StoredLog { saved, damage, .. } = log.map_err(|error| error.to_string())?;
@@ -116,9 +123,10 @@ fn read_folder<S: Service>(
             let count = end - decided;
             format!("the last {count} batches of stream {name} are included, though not known as decided")
         }));
+        slots = slots.saturating_add(end.max(start));
         logs.push(Votes::new(saved, start));
     }
-    Ok((snapshot, logs))
+    Ok((snapshot, logs, slots))
 }
 
 /// Executes `logs` on this thread, through the workers' own merge.

@@ -251,6 +251,11 @@ fn read_record(
     })
 }
 
+/// Whether a stopped node's folder may have gone back in time.
+pub(crate) fn is_old_copy(disk: &Arc<dyn Disk>, incarnation: NodeId) -> Result<bool, Error> {
+    Ok(read_record(disk, incarnation)?.1.is_some())
+}
+
 fn warn(cause: &str) {
     tracing::warn!(
         "{cause}; it may have forgotten votes, so until it has caught up, an election needs a \

@@ -6,7 +6,7 @@ mod identity;
 mod log;
 
 pub(crate) use checkpoint::read_checkpoint;
-pub(crate) use history::History;
+pub(crate) use history::{History, is_old_copy};
 pub(crate) use identity::Identity;
 pub(crate) use log::StoredLog;
 
