@@ -9,20 +9,27 @@ use crate::support::{Run, Running, has, wait_until};
 
 /// A cluster whose node b coordinates a stream, serves metrics, and has a clock that can be set.
 fn start() -> Option<Running> {
-    let library = format!("/usr/lib/{ARCH}-linux-gnu/faketime/libfaketimeMT.so.1");
-    has("libfaketime", Path::new(&library).exists()).then_some(())?;
+    has("libfaketime", Path::new(&library()).exists()).then_some(())?;
     let mut running = Running::redis_with(|options| options.storage = Default::default());
     let metrics = format!("name = \"b\"\nmetrics = \"{}\"", running.spare_address(3));
     running.edit_file("name = \"b\"", &metrics);
     running.kill(&["b"]);
     set_clock(&running, "+0");
-    let mut node = running.psmr("node --name b");
-    node.env("LD_PRELOAD", library).env("FAKETIME_TIMESTAMP_FILE", "clock");
-    node.envs(["FAKETIME_NO_CACHE", "FAKETIME_DONT_FAKE_MONOTONIC"].map(|name| (name, "1")));
-    running.adopt_guest("b", node);
+    start_b(&mut running);
     running.wait_ready();
     wait_until("node b coordinates", || running.coordinator(1) == "b");
     Some(running)
+}
+
+fn library() -> String {
+    format!("/usr/lib/{ARCH}-linux-gnu/faketime/libfaketimeMT.so.1")
+}
+
+fn start_b(running: &mut Running) {
+    let mut node = running.psmr("node --name b");
+    node.env("LD_PRELOAD", library()).env("FAKETIME_TIMESTAMP_FILE", "clock");
+    node.envs(["FAKETIME_NO_CACHE", "FAKETIME_DONT_FAKE_MONOTONIC"].map(|name| (name, "1")));
+    running.adopt_guest("b", node);
 }
 
 fn set_clock(running: &Running, offset: &str) {
@@ -90,4 +97,19 @@ fn a_clock_that_jumps_ahead_and_back_has_no_effect() {
     wait_until("the locks expire", || {
         for_each_key(&running, "exists lock-#").iter().all(|it| it == ":0")
     });
+}
+
+#[test]
+fn two_nodes_that_start_with_clocks_apart_say_so_and_wait_for_the_third() {
+    let Some(mut running) = start() else { return };
+    set_clock(&running, "+1d");
+    running.kill(&["a", "b", "c"]);
+    start_b(&mut running);
+    running.restart(&["a"]);
+    running.wait_for_log("a", "without the time");
+    wait_until("the status says so", || {
+        running.node_status("a")["problem"].to_string().contains("clocks")
+    });
+    running.restart(&["c"]);
+    running.psmr("kv insert key value --timeout 60").succeeds();
 }

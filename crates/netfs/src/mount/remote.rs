@@ -209,7 +209,9 @@ impl Remote {
             self.open_again()?;
         }
         if lease.replace(renewed).is_some_and(|earlier| earlier != renewed) {
-            tracing::warn!("the lease ran out; open files that had no name meanwhile are lost");
+            tracing::warn!(
+                "the lease ran out, or a backup was restored; any open file that had no name is lost"
+            );
         }
         self.release_again();
         Ok(())

@@ -68,6 +68,8 @@ pub struct Worker<S: Service> {
     stopped_at: Option<Duration>,
     /// Since when one of its streams has heard of no decisions.
     unfed_since: Option<Duration>,
+    /// Since when it has had no time to stamp batches with.
+    timeless_since: Option<Duration>,
     /// The stream and the slot that wait for more replicas, and since when.
     held_up: Option<((usize, Slot), Duration)>,
     /// Absent on a node that is no replica, or that waits for a snapshot.
@@ -119,6 +121,7 @@ impl<S: Service> Worker<S> {
 
             stopped_at: None,
             unfed_since: None,
+            timeless_since: None,
             held_up: None,
             replica,
             instructions,

@@ -8,12 +8,14 @@ use psmr_transport::Network;
 use super::Worker;
 use crate::sequencer::Sequencer;
 use crate::service::Service;
-use crate::wire::Frame;
+use crate::wire::{Blocker, Frame};
 
 /// A stream that hears of no decisions for longer than this is not just holding an election.
 const QUORUM_PATIENCE: Duration = Duration::from_secs(1);
 /// A log that is full for longer than this is not just ahead of busy replicas.
 const REPLICA_PATIENCE: Duration = Duration::from_secs(3);
+/// A node that lacks the time for longer than this is not just starting.
+const TIME_PATIENCE: Duration = Duration::from_secs(3);
 
 impl<S: Service> Worker<S> {
     /// Says whether this worker has its part in the cluster. Once it has, an election or a burst of
@@ -39,6 +41,17 @@ impl<S: Service> Worker<S> {
         gauges.fed.store(self.sequencers().all(|each| each.is_fed()), Relaxed);
         self.watch_quorum();
         self.watch_replicas();
+        self.watch_time();
+    }
+
+    fn watch_time(&mut self) {
+        let (now, is_lacking) = (self.clock.now, self.group.time_us.is_none());
+        self.timeless_since = is_lacking.then(|| self.timeless_since.unwrap_or(now));
+        if self.timeless_since.is_some_and(|since| now > since + TIME_PATIENCE)
+            && self.duties.is_some()
+        {
+            self.links.warnings.warn(format!("this node is {}", Blocker::NoTime), now);
+        }
     }
 
     fn watch_replicas(&mut self) {
