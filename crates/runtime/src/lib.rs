@@ -15,7 +15,6 @@ mod control;
 mod duties;
 mod folder;
 mod groups;
-
 #[cfg(feature = "lab")]
 #[doc(hidden)]
 pub mod lab;
@@ -49,7 +48,6 @@ pub use folder::StorageError;
 // For the program's log.
 #[doc(hidden)]
 pub use monitor::LOG_LINES_DROPPED;
-// For the Redis front door.
 pub use node::{FrontDoor, FrontDoors, Node, NodeError, NodeHandle, NodeView};
 pub use proxy::{ClientOptions, Error, Reason};
 pub use psmr_transport::{Address, Io};
@@ -58,10 +56,10 @@ pub use service::{
     Abort, Access, Allowance, Data, Dependencies, Dependency, EarlierVersion, Key, Service,
     Standalone, State, deserialize_size,
 };
+// For the Redis front door.
 #[doc(hidden)]
 pub use support::ThrottledLog;
 pub use support::random_id;
-
 pub use version::Version;
 
 /// The client as a step function, without threads, sockets or clocks, for a [`FrontDoor`] to drive.

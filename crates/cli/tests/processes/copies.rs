@@ -15,6 +15,15 @@ fn move_by_copying(running: &Running, name: &str) {
     fs::remove_dir_all(&folder).and_then(|()| fs::rename(copy, folder)).unwrap();
 }
 
+/// The folder of a, and a copy that lacks nothing which c has seen.
+fn copy_while_c_is_down(running: &mut Running) -> (PathBuf, PathBuf) {
+    running.kill(&["c", "a"]);
+    let (folder, copy) = (running.folder("a"), running.folder("copy"));
+    copy_folder(&folder, &copy);
+    running.restart(&["a"]);
+    (folder, copy)
+}
+
 /// Writes on a and b alone, has `put_back` undo that on a, and checks that a and c wait for b.
 fn assert_waits_for_b(running: &mut Running, put_back: impl FnOnce(&Running), warning: &str) {
     running.kill(&["c"]);
@@ -51,11 +60,7 @@ fn a_copy_that_is_put_back_makes_a_bare_quorum_wait() {
     };
     for put_back in [in_new_files, over_the_old_ones] {
         let mut running = Running::start();
-        // So c has seen nothing that the copy lacks.
-        running.kill(&["c", "a"]);
-        let (folder, copy) = (running.folder("a"), running.folder("copy"));
-        copy_folder(&folder, &copy);
-        running.restart(&["a"]);
+        let (folder, copy) = copy_while_c_is_down(&mut running);
         // Or else the segments that the copy lacks would give it away.
         let put_back = |_: &Running| {
             let is_new = |file: &&PathBuf| !copy.join(file.file_name().unwrap()).exists();
@@ -69,10 +74,7 @@ fn a_copy_that_is_put_back_makes_a_bare_quorum_wait() {
 #[test]
 fn logs_that_are_put_back_without_the_rest_of_their_folder_make_a_bare_quorum_wait() {
     let mut running = Running::start();
-    running.kill(&["c", "a"]);
-    let (folder, copy) = (running.folder("a"), running.folder("copy"));
-    copy_folder(&folder, &copy);
-    running.restart(&["a"]);
+    let (folder, copy) = copy_while_c_is_down(&mut running);
     let put_back = |_: &Running| {
         let logs = |folder| {
             let is_log =

@@ -4,10 +4,10 @@ mod barrier;
 mod doorbell;
 mod primitives;
 
+use std::time::Duration;
+
 pub(crate) use barrier::{Held, Participant, SharedRef, participants};
 pub(crate) use doorbell::Doorbell;
-
-use std::time::Duration;
 
 /// A few microseconds: enough to meet a worker that has a core of its own, and little to lose to one
 /// that has not.

@@ -63,7 +63,6 @@ pub struct Worker<S: Service> {
     reads: ReadQueue,
     screen: CommandScreen<S>,
     reports: Reports,
-
     /// The start of the last turn, if that ended with the group stopped at a marker.
     stopped_at: Option<Duration>,
     /// Since when one of its streams has heard of no decisions.
@@ -118,7 +117,6 @@ impl<S: Service> Worker<S> {
             reads,
             screen: CommandScreen::new(),
             reports,
-
             stopped_at: None,
             unfed_since: None,
             timeless_since: None,
