@@ -33,3 +33,6 @@ const _: () = assert!(in_reply(KEY_BYTES_MAX) + in_reply(VALUE_BYTES_MAX) <= REP
 pub(crate) const fn in_reply(len: usize) -> usize {
     len + 4
 }
+
+/// A command on more keys does not split, and one worker runs it whole.
+pub(crate) const PIECES_MAX: usize = 4096;

@@ -55,7 +55,8 @@ fn commands_go_to_the_groups_that_their_layout_needs() {
     ] {
         let accesses = LAYOUTS
             .map(|layout| KvStore::new(Settings::default().with_layout(layout)).access(&command));
-        assert_eq!(accesses, [in_partitioned.clone(), in_shared.unwrap_or(in_partitioned)]);
+        let expected = [in_partitioned.clone(), in_shared.unwrap_or(in_partitioned)];
+        assert_eq!(accesses, expected.map(Access::keys_only));
     }
 }
 

@@ -72,9 +72,9 @@ impl Log {
         self.entry(slot).map(|entry| &entry.vote)
     }
 
-    /// The batch in a decided slot. A change of members reads as an empty one.
-    pub(crate) fn decided_batch(&self, slot: Slot) -> Option<&Batch> {
-        let value = &self.get(slot).filter(|_| slot < self.decided)?.value;
+    /// The batch in a slot, decided or not. A change of members reads as an empty one.
+    pub(crate) fn batch(&self, slot: Slot) -> Option<&Batch> {
+        let value = &self.get(slot)?.value;
         Some(if value.kind == Kind::Batch { &value.bytes } else { &self.empty })
     }
 

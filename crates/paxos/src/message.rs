@@ -131,6 +131,8 @@ pub(crate) struct Progress {
     pub(crate) fenced: Slot,
     /// See [`Stream::ask_for_fence`](crate::Stream::ask_for_fence).
     pub(crate) fence_asked: Slot,
+    /// See [`Stream::await_slots`](crate::Stream::await_slots).
+    pub(crate) awaited: Slot,
 }
 
 /// A member's state, as it tells the coordinator.

@@ -33,6 +33,14 @@ pub enum Bug {
     SkippedCommand,
     /// A coordinator stamps its batches by its own wall clock.
     OwnClock,
+    /// A worker runs its pieces of a batch before all of its destinations have arrived.
+    EarlyPiece,
+    /// A piece of a read is answered although its key was written after the noted point.
+    UncheckedRead,
+    /// That point is noted only once the read has its index.
+    IndexBeforeNote,
+    /// A command of a sequence overtakes an earlier one that is in another lane.
+    OvertakenSequence,
 }
 
 #[cfg(feature = "plant")]

@@ -53,7 +53,7 @@ pub use proxy::{ClientOptions, Error, Reason};
 pub use psmr_transport::{Address, Io};
 pub use replica::ServicePanic;
 pub use service::{
-    Abort, Access, Allowance, Data, Dependencies, Dependency, EarlierVersion, Key, Service,
+    Abort, Access, Allowance, Bound, Data, Dependencies, Dependency, EarlierVersion, Key, Service,
     Standalone, State, deserialize_size,
 };
 // For the Redis front door.

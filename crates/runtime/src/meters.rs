@@ -64,9 +64,13 @@ impl Latencies {
 #[derive(Default)]
 #[repr(align(128))]
 pub(crate) struct WorkerMeters {
-    /// Executed from the log, alone or at a barrier that this worker led.
+    /// Executed from the log: alone, at a barrier that this worker led, or in pieces that it joined.
     pub(crate) logged_commands: Meter,
+    /// Its own, of commands from `all`.
+    pub(crate) pieces: Meter,
     pub(crate) unlogged_reads: Meter,
+    /// Those that were part of a read of several groups, and met a write.
+    pub(crate) overwritten_reads: Meter,
     pub(crate) panicked_reads: Meter,
     /// The size of the batches that had such commands.
     pub(crate) executed_bytes: Meter,
@@ -76,7 +80,7 @@ pub(crate) struct WorkerMeters {
     pub(crate) barrier_wait_us: Meter,
     /// Decided slots of its group that it has yet to execute.
     pub(crate) lag: Meter,
-    /// By partition: the commands that it ran there alone.
+    /// By partition: the commands and the pieces that it ran there alone.
     pub(crate) partitions: Box<[Meter]>,
 }
 

@@ -33,6 +33,12 @@ pub enum Reached {
     Barrier,
     /// Such a batch that was a fence, for a stream to drop what a lagging replica needs.
     Fence,
+    /// Such a batch that only filled a slot, which a marker had covered before it was lost.
+    Filler,
+    /// A logged command that a worker took part in by running pieces.
+    Piece,
+    /// A piece of a read that ran outside the log.
+    UnloggedPiece,
     /// A move of partitions between groups that took effect.
     Rebalanced,
     /// A coordinator that was elected after a stream's first.

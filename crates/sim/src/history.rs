@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use psmr_runtime::{Access, Error};
 
-use crate::instrumented::CallId;
+use crate::instrumented::{CallId, Circumstances};
 use crate::workload::{Command, Reply, Workload};
 
 /// Names a cluster. One that forms anew has another name, and starts empty.
@@ -20,6 +20,8 @@ pub(crate) struct Moment {
 pub(crate) struct Call<W: Workload> {
     pub(crate) id: CallId,
     pub(crate) proxy: u64,
+    /// Absent if it is ordered by its keys.
+    pub(crate) sequence: Option<u32>,
     pub(crate) command: Command<W>,
     pub(crate) access: Access,
     pub(crate) submitted: Moment,
@@ -44,7 +46,8 @@ pub(crate) struct Execution<W: Workload> {
     pub(crate) time_us: Option<u64>,
     /// The version of the service that was active.
     pub(crate) version: u32,
-    pub(crate) reply: Reply<W>,
+    /// Absent while its pieces are not joined.
+    pub(crate) reply: Option<Reply<W>>,
 }
 
 impl<W: Workload> Call<W> {
@@ -56,6 +59,12 @@ impl<W: Workload> Call<W> {
 
     pub(crate) fn error(&self) -> Option<&Error> {
         self.end.as_ref()?.outcome.as_ref().err()
+    }
+
+    /// Whether it has to take effect before a `later` call of the same proxy.
+    pub(crate) fn keeps_order_with(&self, later: &Self) -> bool {
+        self.sequence == later.sequence
+            && (self.sequence.is_some() || self.access.keeps_order_with(&later.access))
     }
 
     /// The executions that may have changed a replica.
@@ -80,33 +89,60 @@ impl<W: Workload> History<W> {
 
     pub(crate) fn submit(
         &mut self,
-        proxy: u64,
+        (proxy, sequence): (u64, Option<u32>),
         command: Command<W>,
         access: Access,
         now: Duration,
     ) {
         let (id, submitted, executions) = (self.next_id(), self.moment(now), Vec::new());
-        self.calls.push(Call { id, proxy, command, access, submitted, end: None, executions });
+        self.calls.push(Call {
+            id,
+            proxy,
+            sequence,
+            command,
+            access,
+            submitted,
+            end: None,
+            executions,
+        });
     }
 
+    /// Without a `reply` it runs in pieces, which each of its workers says.
     pub(crate) fn execute(
         &mut self,
         call: CallId,
         (cluster, node, life): (ClusterId, usize, u64),
-        (time_us, version): (Option<u64>, u32),
-        reply: Reply<W>,
+        Circumstances { time_us, version }: Circumstances,
+        reply: Option<Reply<W>>,
         now: Duration,
     ) {
         let at = self.moment(now);
-        self.calls[call].executions.push(Execution {
-            at,
-            cluster,
-            node,
-            life,
-            time_us,
-            version,
-            reply,
-        });
+        let executions = &mut self.calls[call].executions;
+        match executions.iter_mut().rfind(|it| (it.node, it.life) == (node, life)) {
+            Some(_) if reply.is_none() => {}
+            Some(begun) if begun.reply.is_none() => begun.reply = reply,
+            _ => executions.push(Execution { at, cluster, node, life, time_us, version, reply }),
+        }
+    }
+
+    /// Completes the node's last execution. If that is complete, the write has run twice.
+    pub(crate) fn join(
+        &mut self,
+        call: CallId,
+        (cluster, node, _): (ClusterId, usize, u64),
+        reply: Reply<W>,
+        now: Duration,
+    ) {
+        let begun = self.calls[call].executions.iter().rfind(|it| it.node == node);
+        let &Execution { life, time_us, version, .. } =
+            begun.expect("only pieces that ran are joined");
+        self.execute(
+            call,
+            (cluster, node, life),
+            Circumstances { time_us, version },
+            Some(reply),
+            now,
+        );
     }
 
     pub(crate) fn finish(&mut self, call: CallId, outcome: Result<Reply<W>, Error>, now: Duration) {

@@ -2,7 +2,7 @@
 
 use std::sync::mpsc::Sender;
 
-use psmr_runtime::{Abort, Access, EarlierVersion, Service, State};
+use psmr_runtime::{Abort, Access, Bound, EarlierVersion, Service, State};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 /// A call's index in the history.
@@ -15,33 +15,84 @@ pub(crate) struct Instrumented<S: Service> {
     pub(crate) observations: Option<Sender<Observation<S::Reply>>>,
 }
 
-/// Follows a command. A front door knows only the service, and its commands end without one.
+/// Follows a command.
 #[derive(Clone, Copy)]
-pub(crate) struct Label(pub(crate) Option<CallId>);
+pub(crate) enum Label {
+    /// A front door knows only the service, and its commands end without a label.
+    Absent,
+    Call(CallId),
+    PieceOf(CallId),
+}
 
 impl Serialize for Label {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        match self.0 {
-            Some(call) => call.serialize(serializer),
-            None => serializer.serialize_unit(),
+        match *self {
+            Self::Absent => serializer.serialize_unit(),
+            Self::Call(call) => (call << 1).serialize(serializer),
+            Self::PieceOf(call) => (call << 1 | 1).serialize(serializer),
         }
     }
 }
 
 impl<'de> Deserialize<'de> for Label {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        Ok(Self(CallId::deserialize(deserializer).ok()))
+        Ok(match CallId::deserialize(deserializer) {
+            Err(_) => Self::Absent,
+            Ok(packed) if packed & 1 == 0 => Self::Call(packed >> 1),
+            Ok(packed) => Self::PieceOf(packed >> 1),
+        })
     }
 }
 
 pub(crate) struct Observation<R> {
     pub(crate) call: CallId,
+    pub(crate) seen: Seen<R>,
+}
+
+pub(crate) enum Seen<R> {
+    Ran(Circumstances, R),
+    /// It aborted, to run again another way.
+    Aborted(Circumstances),
+    /// It takes effect as pieces, or one of those has run. Its reply may follow.
+    InPieces(Circumstances),
+    Joined(R),
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Circumstances {
     /// Absent outside the log.
     pub(crate) time_us: Option<u64>,
     /// The active one.
     pub(crate) version: u32,
-    /// Absent if the command aborted, to run again another way.
-    pub(crate) reply: Option<R>,
+}
+
+impl<R> Seen<R> {
+    pub(crate) fn map<T>(self, convert: impl FnOnce(R) -> T) -> Seen<T> {
+        match self {
+            Self::Ran(circumstances, reply) => Seen::Ran(circumstances, convert(reply)),
+            Self::Aborted(circumstances) => Seen::Aborted(circumstances),
+            Self::InPieces(circumstances) => Seen::InPieces(circumstances),
+            Self::Joined(reply) => Seen::Joined(convert(reply)),
+        }
+    }
+}
+
+impl Circumstances {
+    fn of<S: Service>(state: &State<'_, S>) -> Self {
+        Self { time_us: state.time_us().ok(), version: state.version() }
+    }
+}
+
+impl<S: Service> Instrumented<S> {
+    fn show(&self, label: Label, seen: impl FnOnce() -> Seen<S::Reply>) {
+        if let (Some(observations), Label::Call(call) | Label::PieceOf(call)) =
+            (&self.observations, label)
+        {
+            observations
+                .send(Observation { call, seen: seen() })
+                .expect("a node outlasts its workers");
+        }
+    }
 }
 
 impl<S: Service<Reply: Clone>> Service for Instrumented<S> {
@@ -67,16 +118,54 @@ impl<S: Service<Reply: Clone>> Service for Instrumented<S> {
 
     fn execute(
         &self,
-        (command, Label(call)): Self::Command,
+        (command, label): Self::Command,
         state: &mut State<'_, Self>,
     ) -> Result<S::Reply, Abort> {
-        let outcome = state.delegate(&self.service, command);
-        if let Some((observations, call)) = self.observations.as_ref().zip(call) {
-            let (time_us, reply) = (state.time_us().ok(), outcome.clone().ok());
-            let observation = Observation { call, time_us, version: state.version(), reply };
-            observations.send(observation).expect("a node outlasts its workers");
-        }
+        let outcome = state.delegate(|state| self.service.execute(command, state));
+        let circumstances = Circumstances::of(state);
+        self.show(label, || match (&outcome, label) {
+            (Err(_), _) => Seen::Aborted(circumstances),
+            (Ok(_), Label::PieceOf(_)) => Seen::InPieces(circumstances),
+            (Ok(reply), _) => Seen::Ran(circumstances, reply.clone()),
+        });
         outcome
+    }
+
+    fn split(&self, (command, label): &Self::Command, pieces: &mut Vec<Self::Command>) {
+        let label = if let Label::Call(call) = *label { Label::PieceOf(call) } else { *label };
+        let mut own = Vec::new();
+        self.service.split(command, &mut own);
+        pieces.extend(own.into_iter().map(|piece| (piece, label)));
+    }
+
+    fn join(
+        &self,
+        (command, label): &Self::Command,
+        replies: impl Iterator<Item = S::Reply>,
+    ) -> S::Reply {
+        let reply = self.service.join(command, replies);
+        if !self.service.access(command).is_read_only() {
+            self.show(*label, || Seen::Joined(reply.clone()));
+        }
+        reply
+    }
+
+    fn bound(
+        &self,
+        (piece, _): &Self::Command,
+        state: &mut State<'_, Self>,
+        grown: u64,
+    ) -> Option<Bound> {
+        state.delegate(|state| self.service.bound(piece, state, grown))
+    }
+
+    fn observe_pieces(
+        &self,
+        commands: impl Iterator<Item = Self::Command>,
+        state: &State<'_, Self>,
+    ) {
+        commands
+            .for_each(|(_, label)| self.show(label, || Seen::InPieces(Circumstances::of(state))));
     }
 
     fn settings(&self) -> String {

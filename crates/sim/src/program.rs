@@ -54,8 +54,8 @@ impl<S: Service> Program<S> {
             let doors = doors.into_iter().map(|door| Box::new(parts.attach(door)) as _).collect();
             let NodeParts { workers, control, snapshotter, maintainers, .. } = parts;
             let pop_observation = move || {
-                let Observation { call, time_us, version, reply } = observations.try_recv().ok()?;
-                Some(Observation { call, time_us, version, reply: reply.map(convert) })
+                let Observation { call, seen } = observations.try_recv().ok()?;
+                Some(Observation { call, seen: seen.map(convert) })
             };
             Ok(Parts {
                 workers: workers.into_iter().map(|worker| Box::new(worker) as _).collect(),

@@ -14,6 +14,8 @@ pub(crate) struct Setup {
     /// The founders' cluster file.
     pub(crate) cluster: Cluster,
     pub(crate) clients: Vec<ClientOptions>,
+    /// By client: how many sequences it spreads its commands over. With none, their keys order them.
+    pub(crate) sequences: Vec<u32>,
     pub(crate) fault_free: bool,
     /// After recovery, links between nodes are cut for good, as far as the cluster must bear that.
     pub(crate) lasting_cuts: bool,
@@ -46,11 +48,12 @@ impl Setup {
         let fault_free = rng.one_in(10);
         let lasting_cuts = !fault_free && rng.one_in(5);
         let patient = fault_free || lasting_cuts;
-        let clients =
+        let clients: Vec<_> =
             (0..rng.pick(&[1, 2, 2, 3, 3, 4])).map(|_| draw_client(rng, patient)).collect();
         let (network, disk) = (rng.between(us(50), ms(4)), rng.between(us(50), ms(10)));
         Self {
             cluster: draw_cluster(rng, service),
+            sequences: clients.iter().map(|_| rng.pick(&[0, 0, 0, 0, 1, 3])).collect(),
             clients,
             fault_free,
             lasting_cuts,
@@ -71,6 +74,7 @@ impl Setup {
         Self {
             cluster,
             clients: vec![ClientOptions::default().with_timeout(ms(3000)).with_window(16); 2],
+            sequences: vec![0; 2],
             fault_free: false,
             lasting_cuts: false,
             wrong_clocks: true,

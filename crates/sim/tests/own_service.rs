@@ -97,6 +97,7 @@ fn the_manuals_code_is_taken_from_code_that_runs() {
         include_str!("../../runtime/examples/multicast.rs"),
         include_str!("../../runtime/examples/tokio_client.rs"),
         include_str!("../../runtime/examples/upgrade.rs"),
+        include_str!("../../runtime/examples/pieces.rs"),
         include_str!("own_service.rs"),
     ));
     let pages = concat!(

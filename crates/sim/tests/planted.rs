@@ -73,3 +73,23 @@ fn a_replica_that_skips_a_command_which_it_cannot_decode() {
 fn a_coordinator_that_goes_by_its_own_clock() {
     assert_caught(Bug::OwnClock, &[Property::Time]);
 }
+
+#[test]
+fn a_piece_that_runs_before_all_destinations_have_arrived() {
+    assert_caught(Bug::EarlyPiece, &[Property::Linearizability]);
+}
+
+#[test]
+fn a_read_of_several_groups_that_is_not_checked_against_writes() {
+    assert_caught(Bug::UncheckedRead, &[Property::Linearizability]);
+}
+
+#[test]
+fn a_read_of_several_groups_that_takes_its_indexes_first() {
+    assert_caught(Bug::IndexBeforeNote, &[Property::Linearizability]);
+}
+
+#[test]
+fn a_command_that_overtakes_another_of_its_pipeline() {
+    assert_caught(Bug::OvertakenSequence, &[Property::PipelineOrder]);
+}

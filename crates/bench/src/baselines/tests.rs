@@ -179,11 +179,12 @@ fn markers_share_barriers_where_the_papers_merge_has_one_for_each_command() {
         running.assert_same_replay(system, &running.assert_right_replies(&script()))
     };
     let commands = dependent(&script());
+    // Others follow those through `all`, where they have a key in common.
     let (barriers, ran) = replay("psmr:3");
-    assert!(ran == commands && (1..commands / 2).contains(&barriers), "{ran} in {barriers}");
+    assert!(ran >= commands && (1..commands / 2).contains(&barriers), "{ran} in {barriers}");
     // A command that was sent again has one more.
     let (barriers, ran) = replay("paper-merge:3");
-    assert!(ran == commands && barriers >= commands, "{ran} in {barriers}");
+    assert!(ran >= commands && barriers >= ran, "{ran} in {barriers}");
 }
 
 #[test]

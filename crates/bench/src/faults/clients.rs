@@ -96,8 +96,11 @@ impl Client {
         let (client, called) = (self.number, self.origin.elapsed());
         let outcomes = self.driver.execute(requests)?;
         let returned = self.origin.elapsed();
-        let record = |(&request, outcome)| Record { client, called, returned, request, outcome };
-        let records: Vec<_> = requests.iter().zip(outcomes).map(record).collect();
+        let record = |(place, (&request, outcome))| {
+            let place = self.driver.is_pipelined(&request).then_some(place);
+            Record { client, called, returned, place, request, outcome }
+        };
+        let records: Vec<_> = requests.iter().zip(outcomes).enumerate().map(record).collect();
         if since.elapsed() >= self.patience {
             let cause = format!("client {client} has not been served for {:?}", self.patience);
             return Err(Property::Progress.violated(cause).with_history(&records).into());

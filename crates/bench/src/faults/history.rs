@@ -107,6 +107,8 @@ pub(super) struct Record {
     /// Since the run began.
     pub(super) called: Duration,
     pub(super) returned: Duration,
+    /// Its place among the requests that were called with it, if they must take effect in that order.
+    pub(super) place: Option<usize>,
     pub(super) request: Request,
     pub(super) outcome: Outcome,
 }
@@ -122,9 +124,10 @@ impl fmt::Display for Record {
         let Record { client, request: Request { family, keys, action }, outcome, .. } = self;
         let [called, returned] = [self.called, self.returned].map(|time| time.as_secs_f64());
         let keys = Vec::from_iter(keys.iter());
+        let place = self.place.map_or(String::new(), |place| format!(", place {place}"));
         write!(
             formatter,
-            "{called:.6} to {returned:.6} s, client {client}, family {family}, keys {keys:?}: \
+            "{called:.6} to {returned:.6} s, client {client}{place}, family {family}, keys {keys:?}: \
              {action:?} -> {outcome:?}"
         )
     }

@@ -87,6 +87,8 @@ pub struct Violation {
 pub(crate) enum Property {
     /// Some order of the commands explains every reply.
     Linearizability,
+    /// That order can be one in which each Redis pipeline runs as it was sent.
+    PipelineOrder,
     /// No acknowledged write is lost.
     Durability,
     /// A write that was "not done" never appears.
@@ -150,6 +152,7 @@ impl fmt::Display for Violation {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let broken = match self.property {
             Property::Linearizability => "the history is not shown to be linearizable",
+            Property::PipelineOrder => "a pipeline has not run in the order sent",
             Property::Durability => "an acknowledged write is lost",
             Property::NotDone => "a write that was \"not done\" has appeared",
             Property::Replies => "a reply is wrong",

@@ -6,9 +6,12 @@ use super::history::{
     ABSENT, Action, FAMILY_KEYS, Family, Keys, Outcome, Record, Request, Value, Values,
 };
 
-/// How many families are in use at a time. A client has at most one request in flight for each, so
+/// How many families are in use at a time. As a rule a client has one request in flight for each, so
 /// few of a family's requests overlap.
 const LANES: usize = 16;
+
+/// The exception: so many requests on one family, whose order then shows.
+const PIPELINE_MAX: usize = 4;
 
 /// After so many requests a family gives way to a new one. The search for an order takes memory that
 /// grows with the square of this.
@@ -53,8 +56,12 @@ impl Workload {
         Workload { random, last_value, known: Default::default() }
     }
 
-    /// Requests to have in flight together. Half of the time there is one, whose times are then exact.
+    /// Requests to have in flight together. Often there is one, whose times are then exact.
     pub(super) fn draw(&mut self, families: &Families) -> Vec<Request> {
+        if self.random.u8(..4) == 0 {
+            let (lane, count) = (self.random.usize(..LANES), self.random.usize(2..=PIPELINE_MAX));
+            return (0..count).map(|_| self.request(families.take(lane))).collect();
+        }
         let count = if self.random.bool() { 1 } else { self.random.usize(2..=LANES) };
         let lanes = self.random.choose_multiple(0..LANES, count);
         lanes.into_iter().map(|lane| self.request(families.take(lane))).collect()

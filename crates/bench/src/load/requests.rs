@@ -2,10 +2,12 @@
 
 use std::collections::VecDeque;
 
-use psmr_kvstore::{Command, Error, Reply};
+use psmr_kvstore::{Command, Error, Operation, Reply, Transaction};
 
 use super::keys::Keys;
-use crate::options::{Parameters, Shares};
+use crate::options::{Parameters, Shares, Workload};
+
+const MULTI_PUT_KEYS: usize = 10;
 
 /// One command, with what it takes to check the reply.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,6 +24,8 @@ pub(super) enum Kind {
     Update,
     Insert,
     Delete,
+    /// Its `key` is the number of loaded keys, from which it draws its own.
+    MultiPut,
 }
 
 impl Request {
@@ -34,6 +38,7 @@ impl Request {
             Kind::Read => Command::read(key),
             Kind::Update => Command::update(key, value(self.key, salt)),
             Kind::Delete => Command::delete(key),
+            Kind::MultiPut => multi_put(self.key, salt),
         }
     }
 
@@ -44,7 +49,8 @@ impl Request {
             (Kind::Read, Ok(Reply::Value(bytes))) => bytes
                 .first_chunk()
                 .is_some_and(|&salt| **bytes == value(self.key, u32::from_be_bytes(salt))),
-            (Kind::Read, _) => false,
+            (Kind::MultiPut, Ok(Reply::Transaction { held, reads })) => *held && reads.is_empty(),
+            (Kind::Read | Kind::MultiPut, _) => false,
             (_, Ok(Reply::Done)) | (Kind::Load, Err(Error::Exists)) => true,
             _ => false,
         }
@@ -57,6 +63,16 @@ impl Request {
             Some(cause) => format!("a command on key {:#018x} was refused: {cause}", self.key),
         }
     }
+}
+
+fn multi_put(loaded: u64, salt: u32) -> Command {
+    let mut random = fastrand::Rng::with_seed(salt.into());
+    let put = |_| {
+        let key = loaded_key(random.u64(..loaded));
+        Operation::Put { key: key.to_be_bytes().into(), value: value(key, salt).into() }
+    };
+    let puts = (0..MULTI_PUT_KEYS).map(put).collect();
+    Command::Transaction(Box::new(Transaction::new(Vec::new(), puts, Vec::new())))
 }
 
 /// Loaded keys have a lower half of zero. That leaves room for inserts all over the tree, with no
@@ -85,6 +101,8 @@ pub(super) struct Requests {
     random: fastrand::Rng,
     keys: Keys,
     shares: Shares,
+    /// The one request, if the workload is multi-put.
+    multi_put: Option<Request>,
     /// With `serial`, this keeps inserted keys apart from loaded ones and from each other.
     thread_mark: u64,
     /// Starts at random, to miss the keys that an interrupted run has left.
@@ -100,6 +118,8 @@ impl Requests {
             random: fastrand::Rng::new(),
             keys: Keys::new(parameters.keys, parameters.zipf),
             shares: parameters.workload_shares(),
+            multi_put: (parameters.workload == Workload::MultiPut)
+                .then_some(Request { kind: Kind::MultiPut, key: parameters.keys }),
             thread_mark: (thread as u64 + 1) << 24,
             serial: fastrand::u32(..),
             // Inserts get ahead of deletes only while all of the surplus is in flight.
@@ -110,6 +130,9 @@ impl Requests {
 
     #[inline]
     pub(super) fn draw(&mut self) -> Request {
+        if let Some(request) = self.multi_put {
+            return request;
+        }
         let key = loaded_key(self.keys.draw(&mut self.random));
         let percentile = self.random.f64() * 100.0;
         if percentile < self.shares.read {
@@ -152,7 +175,6 @@ mod tests {
     use std::collections::BTreeSet;
 
     use super::*;
-    use crate::options::Workload;
 
     fn read_of(bytes: &[u8]) -> Result<Reply, Error> {
         Ok(Reply::Value(bytes.into()))
@@ -191,6 +213,20 @@ mod tests {
     }
 
     #[test]
+    fn a_multi_put_writes_loaded_keys_with_values_that_reads_accept() {
+        let Command::Transaction(transaction) = multi_put(1000, 7) else {
+            panic!("no transaction")
+        };
+        assert_eq!(transaction.then.len(), MULTI_PUT_KEYS);
+        for operation in transaction.then {
+            let Operation::Put { key, value } = operation else { panic!("{operation:?}") };
+            let key = u64::from_be_bytes(*key.as_array().unwrap());
+            assert!(key == loaded_key(loaded_number(key)) && loaded_number(key) < 1000);
+            assert!(Request { kind: Kind::Read, key }.accepts(&read_of(&value)));
+        }
+    }
+
+    #[test]
     fn a_mixed_stream_keeps_its_shares_and_suits_a_sound_store() {
         let parameters =
             Parameters { workload: Workload::Mixed, keys: 3, threads: 2, ..Parameters::default() };
@@ -206,6 +242,7 @@ mod tests {
                     Kind::Load | Kind::Insert => store.insert(request.key),
                     Kind::Read | Kind::Update => loaded.contains(&request.key),
                     Kind::Delete => store.remove(&request.key),
+                    Kind::MultiPut => false,
                 });
                 counts[request.kind as usize] += 1;
                 requests.confirm(request);

@@ -112,6 +112,9 @@ impl Parameters {
         if self.redis && self.zipf.is_some() {
             return Err(Error::Invalid("Redis cannot be compared with Zipf keys".into()));
         }
+        if self.workload == Workload::MultiPut && self.zipf.is_some() {
+            return Err(Error::Invalid("multi-put chooses its keys uniformly".into()));
+        }
         self.shares.check()
     }
 
@@ -134,7 +137,9 @@ impl Parameters {
         let none = Shares { read: 0.0, update: 0.0, insert_delete: 0.0 };
         match self.workload {
             Workload::Read | Workload::NetfsRead => Shares { read: 100.0, ..none },
-            Workload::Update | Workload::NetfsWrite => Shares { update: 100.0, ..none },
+            Workload::Update | Workload::MultiPut | Workload::NetfsWrite => {
+                Shares { update: 100.0, ..none }
+            }
             Workload::InsertDelete => Shares { insert_delete: 100.0, ..none },
             Workload::Mixed => self.shares,
         }

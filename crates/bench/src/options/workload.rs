@@ -22,6 +22,8 @@ pub enum Workload {
     InsertDelete,
     /// All of these, in the given [`Shares`].
     Mixed,
+    /// Transactions that each put ten loaded keys.
+    MultiPut,
     /// Reads from NetFS, where a key is a record of 1,024 bytes in a file.
     NetfsRead,
     /// Writes over such records.
@@ -49,11 +51,11 @@ impl FromStr for Workload {
 
     fn from_str(text: &str) -> Result<Workload, Error> {
         use Workload::*;
-        let all = [Read, Update, InsertDelete, Mixed, NetfsRead, NetfsWrite];
+        let all = [Read, Update, InsertDelete, Mixed, MultiPut, NetfsRead, NetfsWrite];
         all.into_iter().find(|workload| workload.to_string() == text).ok_or_else(|| {
             Error::Invalid(format!(
                 "`{text}` is not a workload: choose read, update, insert-delete, mixed, \
-                 netfs-read or netfs-write"
+                 multi-put, netfs-read or netfs-write"
             ))
         })
     }
@@ -66,6 +68,7 @@ impl fmt::Display for Workload {
             Workload::Update => "update",
             Workload::InsertDelete => "insert-delete",
             Workload::Mixed => "mixed",
+            Workload::MultiPut => "multi-put",
             Workload::NetfsRead => "netfs-read",
             Workload::NetfsWrite => "netfs-write",
         })

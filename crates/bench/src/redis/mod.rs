@@ -66,7 +66,7 @@ impl Redis {
         let test = match workload {
             Workload::Read | Workload::NetfsRead => "get",
             Workload::Update | Workload::NetfsWrite => "set",
-            Workload::InsertDelete | Workload::Mixed => {
+            Workload::InsertDelete | Workload::Mixed | Workload::MultiPut => {
                 let cause = format!("Redis is compared on read and update, not on {workload}");
                 return Err(Error::Invalid(cause));
             }

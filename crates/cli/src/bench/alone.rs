@@ -19,6 +19,9 @@ pub(crate) struct Arguments {
     /// The percentages of inserts and deletes among reads, in the paper's shared tree
     #[arg(long, value_name = "PERCENTS", value_delimiter = ',', default_value = "0")]
     dependent: Vec<f64>,
+    /// Measure transactions that each put ten keys, in the default layout
+    #[arg(long, conflicts_with = "dependent")]
+    multi_put: bool,
     /// How many keys to load first
     #[arg(long, default_value_t = Workload::Read.usual_keys())]
     keys: u64,
@@ -40,9 +43,20 @@ pub(super) fn run(arguments: Arguments, target: &TargetOptions) -> Result<(), Fa
     if target.config.is_some() {
         return Err(Failure::usage("`bench alone` starts its own clusters, and takes no --config"));
     }
-    let Arguments { systems, dependent, keys, seconds, repeats, dir, json } = arguments;
-    let nodes = Nodes { layout: Some(Layout::Shared), ..Nodes::default() }.into_options()?;
-    let load = Parameters { keys, seconds, repeats, warm_up_seconds: 0.0, ..Parameters::default() };
+    let Arguments { systems, dependent, multi_put, keys, seconds, repeats, dir, json } = arguments;
+    let (workload, layout, dependent) = match multi_put {
+        true => (Workload::MultiPut, Layout::Partitioned, vec![100.0]),
+        false => (Workload::Mixed, Layout::Shared, dependent),
+    };
+    let nodes = Nodes { layout: Some(layout), ..Nodes::default() }.into_options()?;
+    let load = Parameters {
+        workload,
+        keys,
+        seconds,
+        repeats,
+        warm_up_seconds: 0.0,
+        ..Parameters::default()
+    };
     let curve = tidily(|| Curve::measure(&nodes, &systems, &dependent, &load, dir.as_deref()))?;
     if json { output::print_json(&curve) } else { output::print(curve.to_string()) }
 }

@@ -52,7 +52,7 @@ pub(crate) struct Arguments {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Load")]
 struct Load {
-    /// read, update, insert-delete or mixed; or on NetFS, netfs-read or netfs-write
+    /// read, update, insert-delete, mixed or multi-put; or on NetFS, netfs-read or netfs-write
     #[arg(long, default_value_t)]
     workload: Workload,
     /// The mixed workload's percentages of read, update and insert-delete [default: 50,40,10]

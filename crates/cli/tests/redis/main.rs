@@ -12,6 +12,7 @@ mod faults;
 mod files;
 mod limits;
 mod login;
+mod pipelines;
 mod random;
 mod resends;
 mod restores;

@@ -7,6 +7,7 @@ pub(crate) mod glob;
 mod keys;
 mod lcs;
 pub(crate) mod limits;
+pub(crate) mod pieces;
 pub(crate) mod request;
 mod scan;
 mod strings;
@@ -64,7 +65,7 @@ impl Call {
         matches!(self.spec.keys, Keys::Whole)
     }
 
-    fn only_reads(&self) -> bool {
+    pub(crate) fn only_reads(&self) -> bool {
         !self.spec.writes
     }
 

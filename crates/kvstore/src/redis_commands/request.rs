@@ -56,10 +56,21 @@ pub(crate) struct Watch {
     present: bool,
 }
 
+impl Step {
+    pub(super) fn as_call(&self) -> Option<&Call> {
+        match self {
+            Self::Call(call) => Some(call),
+            Self::Answered(_) => None,
+        }
+    }
+}
+
 impl Request {
-    pub(crate) fn first_key(&self) -> Option<&Bytes> {
+    pub(crate) fn only_key(&self) -> Option<&Bytes> {
         match &self.0 {
-            RequestKind::Call(_, call) => call.keys().next(),
+            RequestKind::Call(_, call) => {
+                call.keys().next().filter(|_| call.keys().nth(1).is_none())
+            }
             _ => None,
         }
     }
@@ -69,7 +80,7 @@ impl Request {
         match &self.0 {
             RequestKind::Call(_, call) => access(layout, &[], [call].into_iter()),
             RequestKind::Exec(_, watches, steps) => access(layout, watches, calls(steps)),
-            RequestKind::Watch(keys) => Access::keys(keys.iter().map(|key| hash(key))),
+            RequestKind::Watch(keys) => Access::keys(keys.iter().map(|key| hash(key))).keys_only(),
             RequestKind::Deadline(index) => Access::key(partition(index)).read_only(),
             RequestKind::Reclaim(index) => layout.access_to([partition(index)].into_iter(), false),
             RequestKind::MemoryLimit => Access::any().read_only(),
@@ -117,10 +128,7 @@ impl Request {
 }
 
 fn calls(steps: &[Step]) -> impl Iterator<Item = &Call> + Clone {
-    steps.iter().filter_map(|step| match step {
-        Step::Call(call) => Some(call),
-        Step::Answered(_) => None,
-    })
+    steps.iter().filter_map(Step::as_call)
 }
 
 fn access<'a>(
@@ -133,7 +141,7 @@ fn access<'a>(
         return if only_reads { Access::all().read_only() } else { Access::all() };
     }
     let keys = calls.flat_map(Call::keys).chain(watches.iter().map(|watch| &watch.key));
-    layout.access_to(keys.map(|key| hash(key)), only_reads)
+    layout.access_to(keys.map(|key| hash(key)), only_reads).keys_only()
 }
 
 fn run_steps(
@@ -154,9 +162,9 @@ fn run_steps(
     Ok(())
 }
 
-const TOO_LONG: Error = Error::ReplyTooLong { limit: REPLY_BYTES_MAX };
+pub(super) const TOO_LONG: Error = Error::ReplyTooLong { limit: REPLY_BYTES_MAX };
 
-fn encode(value: &Value, protocol: Protocol, out: &mut Vec<u8>) -> Result<(), Error> {
+pub(super) fn encode(value: &Value, protocol: Protocol, out: &mut Vec<u8>) -> Result<(), Error> {
     value.encode(protocol, out, REPLY_BYTES_MAX).then_some(()).ok_or(TOO_LONG)
 }
 

@@ -102,7 +102,7 @@ impl Command {
             | Self::Put { key, .. }
             | Self::Read { key }
             | Self::Delete { key } => Some(key),
-            Self::Redis(request) => request.first_key(),
+            Self::Redis(request) => request.only_key(),
             Self::Range { .. }
             | Self::Transaction(_)
             | Self::Usage

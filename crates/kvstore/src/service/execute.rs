@@ -66,7 +66,7 @@ pub(crate) fn execute(
 #[inline(always)]
 fn read(state: &State<'_>, settings: Settings, key: &[u8]) -> Result<Reply, Failure> {
     check_key(key)?;
-    let key = Hashed::new(key);
+    let key = Hashed::declared(key, state);
     let value = settings.layout.get(state, key)?.ok_or(Error::NotFound)?;
     if expiry::has_passed(state, expiry::deadline(state, key)?)? {
         return Err(Error::NotFound.into());
@@ -94,7 +94,7 @@ fn write(
     if let Write::Insert(value) | Write::Update(value) | Write::Put(value) = write {
         check_value(value)?;
     }
-    let key = Hashed::new(key);
+    let key = Hashed::declared(key, state);
     let partition = state.partition(key.hash)?;
     let is_plain = partition.deadlines.is_empty() && partition.watches.is_empty();
     if !is_plain && expiry::has_passed(state, expiry::deadline(state, key)?)? {

@@ -2,13 +2,14 @@
 
 mod command;
 mod execute;
+mod pieces;
 mod transaction;
 
-use psmr_runtime::{Abort, Access, Service};
+use psmr_runtime::{Abort, Access, Bound, Service};
 
 pub use self::command::{Command, Comparison, Operation, Reply, Transaction};
 use self::execute::execute;
-use crate::store::hash::hash;
+use crate::store::hash::{Hashed, hash};
 use crate::store::{Class, Partition, Shared, State};
 use crate::{Error, KvStore, Settings};
 
@@ -40,7 +41,7 @@ impl Service for KvStore {
             Command::SetMemoryLimit { .. } => return Access::all(),
             Command::Transaction(transaction) => {
                 let keys = transaction.keys().map(|key| hash(key));
-                return self.settings.layout.access_to(keys, transaction.only_reads());
+                return self.settings.layout.access_to(keys, transaction.only_reads()).keys_only();
             }
             Command::Redis(request) => return request.access(self.settings.layout),
         };
@@ -53,7 +54,23 @@ impl Service for KvStore {
     }
 
     fn prefetch(&self, commands: &[Command], state: &State<'_>) {
-        self.settings.layout.prefetch(state, commands.iter().filter_map(Command::key));
+        let keys = commands.iter().zip(state.coming_keys());
+        let keys = keys.filter_map(|(command, &hash)| Some(Hashed { bytes: command.key()?, hash }));
+        self.settings.layout.prefetch(state, keys);
+    }
+
+    #[inline]
+    fn split(&self, command: &Command, pieces: &mut Vec<Command>) {
+        pieces::split(command, pieces);
+    }
+
+    fn join(&self, command: &Command, replies: impl Iterator<Item = Self::Reply>) -> Self::Reply {
+        pieces::join(command, replies)
+    }
+
+    #[inline]
+    fn bound(&self, piece: &Command, state: &mut State<'_>, grown: u64) -> Option<Bound> {
+        pieces::bound(piece, state, self.settings.layout, grown)
     }
 
     /// Watches and cursors are no loss, and a backup brings its own memory limit.

@@ -16,30 +16,30 @@ impl Transaction {
     ) -> Self {
         Self { comparisons, then, otherwise }
     }
+
+    pub(super) fn check_limits(&self) -> Result<(), Error> {
+        let steps = self.keys().count();
+        if steps > TRANSACTION_STEPS_MAX {
+            return Err(Error::TransactionTooLong { steps, limit: TRANSACTION_STEPS_MAX });
+        }
+        self.keys().try_for_each(|key| check_key(key))?;
+        self.operations().try_for_each(|operation| match operation {
+            Operation::Put { value, .. } => check_value(value),
+            Operation::Delete { .. } | Operation::Read { .. } => Ok(()),
+        })
+    }
 }
 
 pub(crate) fn execute(
     mut overlay: Overlay<'_, '_>,
     transaction: &Transaction,
 ) -> Result<Reply, Failure> {
-    check_limits(transaction)?;
+    transaction.check_limits()?;
     overlay.prefetch(transaction.keys());
     let held = comparisons_hold(&overlay, transaction)?;
     let reads = run(&mut overlay, if held { &transaction.then } else { &transaction.otherwise })?;
     overlay.commit()?;
     Ok(Reply::Transaction { held, reads })
-}
-
-fn check_limits(transaction: &Transaction) -> Result<(), Error> {
-    let steps = transaction.keys().count();
-    if steps > TRANSACTION_STEPS_MAX {
-        return Err(Error::TransactionTooLong { steps, limit: TRANSACTION_STEPS_MAX });
-    }
-    transaction.keys().try_for_each(|key| check_key(key))?;
-    transaction.operations().try_for_each(|operation| match operation {
-        Operation::Put { value, .. } => check_value(value),
-        Operation::Delete { .. } | Operation::Read { .. } => Ok(()),
-    })
 }
 
 fn comparisons_hold(overlay: &Overlay<'_, '_>, transaction: &Transaction) -> Result<bool, Abort> {

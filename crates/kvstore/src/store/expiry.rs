@@ -53,7 +53,7 @@ pub(crate) fn reclaim_some(
     let now_ms = now_ms(state)?;
     let deadlines = state.partition(partition)?.deadlines.iter().take(RECLAIMED_KEYS_MAX);
     let expired: Vec<_> = deadlines.take_while(|(deadline_ms, _)| *deadline_ms < now_ms).collect();
-    settings.layout.prefetch(state, expired.iter().map(|(_, key)| key));
+    settings.layout.prefetch(state, expired.iter().map(|(_, key)| Hashed::new(key)));
     for (_, key) in &expired {
         reclaim(state, settings, Hashed::new(key))?;
     }

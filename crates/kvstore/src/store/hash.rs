@@ -3,6 +3,8 @@
 use psmr_runtime::Key;
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::State;
+
 /// A key together with its hash, which is thus computed once for a command.
 #[derive(Clone, Copy)]
 pub(crate) struct Hashed<'a> {
@@ -14,6 +16,12 @@ impl<'a> Hashed<'a> {
     #[inline]
     pub(crate) fn new(bytes: &'a [u8]) -> Self {
         Self { bytes, hash: hash(bytes) }
+    }
+
+    /// The only key of the running command.
+    #[inline]
+    pub(crate) fn declared(bytes: &'a [u8], state: &State<'_>) -> Self {
+        Self { bytes, hash: state.declared_key().unwrap_or_else(|| hash_any(bytes)) }
     }
 }
 

@@ -67,6 +67,14 @@ pub(crate) fn charge(state: &mut State<'_>, changes: &[Change]) -> Result<(), Fa
     Ok(book(state, changes)?)
 }
 
+/// Whether commands that add at most so many `bytes` to the partition of `key`, or free any, are sure to
+/// concern no other.
+#[inline]
+pub(crate) fn has_own_room(state: &State<'_>, key: Key, bytes: u64) -> bool {
+    state.shared().shortage.is_none()
+        && state.partition(key).is_ok_and(|partition| bytes <= partition.allowance.room())
+}
+
 #[cold]
 fn charge_whole_store(state: &mut State<'_>, changes: &[Change], net: i64) -> Result<(), Failure> {
     state.widen()?;

@@ -66,7 +66,9 @@ impl<'a, 's> Overlay<'a, 's> {
 
     pub(crate) fn prefetch<'k>(&'k self, keys: impl Iterator<Item = &'k Bytes> + Clone) {
         if keys.clone().nth(1).is_some() {
-            self.settings.layout.prefetch(self.state, keys.take(PREFETCHED_KEYS_MAX));
+            self.settings
+                .layout
+                .prefetch(self.state, keys.take(PREFETCHED_KEYS_MAX).map(|key| Hashed::new(key)));
         }
     }
 

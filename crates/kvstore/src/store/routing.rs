@@ -36,11 +36,12 @@ impl Routing {
     /// For a command of the store's own on one `key`.
     #[inline(always)]
     pub(crate) fn access(&self, class: Class, key: &[u8]) -> Access {
-        match (self.layout, class) {
+        let access = match (self.layout, class) {
             (Layout::Partitioned, Class::Read) => Access::key(hash(key)).read_only(),
             (Layout::Partitioned, _) => Access::key(hash(key)),
             (Layout::Shared, _) => self.dependencies.access(class, Some(hash(key))),
-        }
+        };
+        access.keys_only()
     }
 }
 

@@ -134,6 +134,10 @@ impl Coordinator {
         self.peers.iter().map(|peer| peer.ack.progress.fence_asked).max().unwrap_or(0)
     }
 
+    pub(crate) fn awaited(&self) -> impl Iterator<Item = Slot> {
+        self.peers.iter().map(|peer| peer.ack.progress.awaited)
+    }
+
     /// The acceptor that should coordinate: the most preferred of the fit ones that keep up, or of
     /// all that keep up if none is fit. A new coordinator answers the clients, so one that has much
     /// left to execute comes last.

@@ -139,6 +139,7 @@ impl Stream {
                 executing: self.applied.is_some(),
                 fenced: self.fenced,
                 fence_asked: self.fence_asked,
+                awaited: self.awaited,
             },
             fit: self.fit && !self.journal.is_stalled(self.now),
         }

@@ -5,6 +5,7 @@ mod coordinator;
 mod election;
 mod fence;
 mod follower;
+mod imminent;
 mod journal;
 mod membership;
 mod outdated;
@@ -70,6 +71,8 @@ pub struct Stream {
     pub(crate) fenced: Slot,
     /// This member wants a fence in the slot before this, or a later one.
     pub(crate) fence_asked: Slot,
+    /// This member waits for the slots before this, and has not had them all when it said so.
+    pub(crate) awaited: Slot,
     /// How much more than `log_bytes` is kept while this replica itself still needs it.
     slack_bytes: u64,
     pub(crate) fit: bool,
@@ -107,6 +110,7 @@ impl Stream {
             applied: None,
             fenced: 0,
             fence_asked: 0,
+            awaited: 0,
             slack_bytes: log.bytes_from(log.first()),
             fit: true,
             resigned: false,
@@ -256,7 +260,7 @@ impl Stream {
 
     /// The batch in `slot`, if that is decided and still held. A change of members reads as empty.
     pub fn batch(&self, slot: Slot) -> Option<&Batch> {
-        self.log.decided_batch(slot)
+        self.log.batch(slot).filter(|_| slot < self.log.decided())
     }
 
     /// Says that this replica has executed the slots before `frontier`, or with `None` that it waits

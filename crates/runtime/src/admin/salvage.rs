@@ -17,7 +17,7 @@ use crate::meters::WorkerMeters;
 use crate::replica::{JobQueue, Replica, Runner, ServicePanic, Slots, Snapshot};
 use crate::service::Service;
 use crate::support::Numa;
-use crate::sync::Doorbell;
+use crate::sync::{Doorbell, MeetingRules};
 use crate::version::Catalog;
 use crate::wire::BatchHeader;
 
@@ -149,7 +149,7 @@ fn replay<S: Service>(
             WorkerMeters::new(cluster),
         )
     };
-    let mut replicas = Replica::assemble(snapshot, &doorbells, 0, runner);
+    let mut replicas = Replica::assemble(snapshot, &doorbells, MeetingRules::default(), runner);
     let mut relay = replicas[0].relay.take().ok_or(stuck)?;
     let mut advance = || {
         let advance = |(replica, log): (&mut Replica<S>, &Votes)| {

@@ -27,7 +27,7 @@ use crate::meters::Meters;
 use crate::replica::{JobQueue, Replica, Runner, Snapshot, WantedMarkers};
 use crate::service::Service;
 use crate::support::{Numa, printable};
-use crate::sync::Doorbell;
+use crate::sync::{Doorbell, MeetingRules};
 use crate::version::{Catalog, Version};
 use crate::wire::{Caller, Hello, Refusal, Terms};
 
@@ -47,7 +47,7 @@ pub(crate) struct NodeContext<S: Service> {
     pub(crate) disk: Option<Arc<dyn Disk>>,
     pub(crate) history: Option<Arc<History>>,
     pub(crate) service: Arc<S>,
-    pub(crate) spins: u32,
+    pub(crate) meeting_rules: MeetingRules,
     pub(crate) linger: Duration,
     pub(crate) numa: Numa,
     pub(crate) baseline: Option<Box<dyn Baseline<S>>>,
@@ -213,17 +213,18 @@ impl<S: Service> NodeContext<S> {
 
     /// The workers' shares of a replica that goes on from `snapshot`.
     pub(crate) fn assemble(&self, snapshot: Snapshot<S>) -> Vec<Replica<S>> {
-        let mut replicas = Replica::assemble(snapshot, &self.doorbells, self.spins, |worker| {
-            let (service, job_queue) = (self.service.clone(), self.job_queue.clone());
-            let meters = self.meters.workers[worker].clone();
-            Runner::new(
-                &self.cluster,
-                (service, self.catalog.clone()),
-                job_queue,
-                self.contact.id,
-                meters,
-            )
-        });
+        let mut replicas =
+            Replica::assemble(snapshot, &self.doorbells, self.meeting_rules, |worker| {
+                let (service, job_queue) = (self.service.clone(), self.job_queue.clone());
+                let meters = self.meters.workers[worker].clone();
+                Runner::new(
+                    &self.cluster,
+                    (service, self.catalog.clone()),
+                    job_queue,
+                    self.contact.id,
+                    meters,
+                )
+            });
         if let Some(baseline) = &self.baseline {
             for Replica { executor, .. } in &mut replicas {
                 executor.strategy = baseline.strategy(&self.service, self.contact.id);

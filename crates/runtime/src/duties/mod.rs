@@ -82,8 +82,11 @@ impl Duties {
         if wanted.take_fence() {
             all.stream.ask_for_fence();
         }
+        all.stream.await_slots(wanted.awaited());
         all.propose(format, host.now);
-        self.markers.note(&all.stream, wanted, doorbells);
+        // The first release fills no slots. And a group must not wait for acceptors that it can do without.
+        let may_be_early = || format > 1 && host.roster.is_some_and(Roster::has_common_acceptors);
+        self.markers.note(&all.stream, may_be_early, wanted, doorbells);
         if let Some(Replica { relay: Some(relay), progress, .. }) = host.replica {
             all.stream.set_applied(progress.note(relay.pass(&all.stream)));
         }
@@ -97,14 +100,12 @@ impl Duties {
     ) {
         let Host { context, links, replica, .. } = host;
         let Some(replica) = replica.filter(|it| !it.progress.is_halted()) else { return };
-        let known = self.partitions.epoch();
-        let newer = replica.executor.with_metadata(|metadata| {
-            context.versions.active.raise(metadata.version);
-            context.versions.executed.raise(metadata.version);
-            context.meters.node.restoring.set(metadata.is_restoring().into());
-            metadata.map.as_ref().filter(|map| map.epoch() > known).cloned()
-        });
-        if let Some(map) = newer.flatten().filter(|map| context.cluster.accepts_map(map)) {
+        let Some(view) = &replica.executor.view else { return };
+        context.versions.active.raise(view.version);
+        context.versions.executed.raise(view.version);
+        context.meters.node.restoring.set(view.is_restoring.into());
+        let newer = view.map.as_ref().filter(|map| map.epoch() > self.partitions.epoch());
+        if let Some(map) = newer.filter(|map| context.cluster.accepts_map(map)).cloned() {
             tracing::info!(epoch = map.epoch(), "partitions have moved, to map {}", map.epoch());
             context.meters.node.map_epoch.set(map.epoch());
             links.tell_clients(network, &Frame::Map(map.clone()));

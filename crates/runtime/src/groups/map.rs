@@ -28,6 +28,11 @@ impl PartitionMap {
         next.has_shape(self.all, self.owners.len()).then_some(next)
     }
 
+    /// The same, with each partition where `owner` says.
+    pub(crate) fn with_owners(self, owner: impl Fn(usize) -> usize) -> Self {
+        Self { owners: (0..self.owners.len()).map(|index| owner(index) as u8).collect(), ..self }
+    }
+
     pub(crate) fn has_shape(&self, all: Groups, partitions: usize) -> bool {
         (self.all, self.owners.len()) == (all, partitions)
             && self.owners.iter().all(|&owner| all.contains(owner.into()))

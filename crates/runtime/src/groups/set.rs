@@ -29,6 +29,10 @@ impl Groups {
         Self(self.0 | other.0)
     }
 
+    pub(crate) fn without(self, group: usize) -> Self {
+        Self(self.0 & !(1 << group))
+    }
+
     #[inline]
     pub(crate) fn len(self) -> usize {
         self.0.count_ones() as usize

@@ -6,12 +6,9 @@ use crossbeam_channel::{Receiver, Sender, unbounded};
 use smallvec::smallvec;
 
 use crate::limits::REPLY_BYTES_MAX;
-use crate::service::{Abort, Access, Cause, Clock, Service, Shard, State};
+use crate::service::{Abort, Access, Cause, Clock, PREFETCH_COMMANDS, Service, Shard, State};
 use crate::sync::{Doorbell, SharedRef};
 use crate::wire::{Failure, push_failure, push_value};
-
-/// As on the path that ships.
-pub(super) const PREFETCH_COMMANDS: usize = 64;
 
 /// How often a thread with a core of its own looks for a job before it sleeps.
 const SPINS: u32 = 1 << 14;
@@ -130,11 +127,13 @@ impl<S: Service> Commands<S> {
             let mut state = State::new(shared.reborrow(), smallvec![&mut *shard], clock);
             for index in std::mem::replace(&mut start, end)..end {
                 if index.is_multiple_of(PREFETCH_COMMANDS) {
-                    let coming = commands.as_slice();
-                    state.prefetch(service, &coming[..coming.len().min(PREFETCH_COMMANDS)]);
+                    let keys = accesses.as_slice().iter().map(Access::some_key);
+                    state.prefetch(service, commands.as_slice(), keys);
                 }
-                let Some((command, access)) = commands.next().zip(accesses.next()) else { return };
-                match state.execute(service, command, access) {
+                let Some((command, mut access)) = commands.next().zip(accesses.next()) else {
+                    return;
+                };
+                match state.execute(service, command, &mut access) {
                     Ok(reply) => push_value(replies, &reply, REPLY_BYTES_MAX)
                         .unwrap_or_else(|_| push_failure(replies, Failure::BadReply)),
                     Err(Abort(Cause::Undeclared)) => push_failure(replies, Failure::Undeclared),

@@ -57,7 +57,7 @@ impl<S: Service> Strategy<S> for Scheduler<S> {
                 executor.step_freeze();
                 Step::Ran(0)
             });
-        } else if executor.is_at_marker() {
+        } else if executor.marker().is_some() {
             self.aside = Some(Executor::step_log);
         }
         self.buckets.exchange(&executor.doorbell);
@@ -107,7 +107,7 @@ impl<S: Service> Scheduler<S> {
     /// Takes on the next reads that are due, or else the next batch, and returns their size.
     fn take_next(&mut self, executor: &mut Executor<S>, stream: &dyn Slots) -> Option<usize> {
         let (header, content) = match executor.reads.due(executor.applied) {
-            Some(reads) => (None, reads),
+            Some((_, reads)) => (None, reads),
             None => {
                 let (header, content) = BatchHeader::split(stream.batch(executor.applied)?);
                 (Some(header), content)
@@ -217,7 +217,8 @@ impl<S: Service> Scheduler<S> {
             };
             if answers {
                 let (lane, attempt) = (run.lane, run.attempt);
-                let header = RepliesHeader { lane, session, attempt, first, stop: None };
+                let header =
+                    RepliesHeader { lane, session, attempt, first, stop: None, executed: 0 };
                 group.outbox.push(run.proxy, Frame::Replies(header), &self.replies);
             }
             self.replies.clear();

@@ -8,13 +8,12 @@ use std::time::Duration;
 
 use psmr_paxos::{HEARTBEAT_INTERVAL, Slot, Stream};
 
-use super::pool::PREFETCH_COMMANDS;
 use crate::groups::Groups;
 use crate::replica::executor::Step;
 use crate::replica::relay::Item;
 use crate::replica::runner::HeldGroups;
 use crate::replica::{Executor, Slots, Strategy};
-use crate::service::{Service, State};
+use crate::service::{PREFETCH_COMMANDS, Service, State};
 use crate::support::decode;
 use crate::wire::{Action, BatchHeader, Items, Run, runs};
 
@@ -102,6 +101,7 @@ impl<S: Service> Turns<S> {
         let Executor { participant, inbox, runner, applied, fences, .. } = executor;
         let Some(own) = stream.batch(*applied) else { return Step::Idle };
         let Some(&Item::Batch(slot, groups, ref batch)) = inbox.head() else { return Step::Idle };
+        participant.alone(|mut held| held.owned[0].1.writes.enter(*applied));
         if turn(own) <= turn(batch) {
             participant.alone(|mut held| runner.run_batch(&mut held, *applied, own));
             *applied += 1;
@@ -204,7 +204,8 @@ impl<S: Service> Pieces<S> {
                 self.commands.chunks(PREFETCH_COMMANDS).nth(index / PREFETCH_COMMANDS)
         {
             let shards = held.owned.iter_mut().map(|(_, group)| &mut group.shard).collect();
-            State::new(held.shared.reborrow(), shards, None).prefetch(service, coming);
+            let keys = coming.iter().map(|command| service.access(command).some_key());
+            State::new(held.shared.reborrow(), shards, None).prefetch(service, coming, keys);
         }
     }
 }

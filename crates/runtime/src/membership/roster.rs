@@ -55,6 +55,13 @@ impl Roster {
         self.nodes.iter().position(|node| node.name.eq_ignore_ascii_case(name))
     }
 
+    /// Whether all streams have the same acceptors.
+    pub(crate) fn has_common_acceptors(&self) -> bool {
+        self.acceptors.array_windows().all(|[one, next]| {
+            one.len() == next.len() && one.iter().all(|node| next.contains(node))
+        })
+    }
+
     /// Whether this can be the roster of a cluster with so many `workers`. Only such a one is used.
     pub(crate) fn is_valid(&self, workers: usize) -> bool {
         fn distinct<T>(items: &[T], same: impl Fn(&T, &T) -> bool) -> bool {

@@ -64,6 +64,13 @@ impl Page {
             all,
             |it| it.panicked_reads.get(),
         );
+        self.family(
+            "psmr_overwritten_reads_total",
+            "Pieces of reads that met a write.",
+            all,
+            |it| it.overwritten_reads.get(),
+        );
+        self.family("psmr_pieces_total", "Pieces of logged commands.", all, |it| it.pieces.get());
         self.family("psmr_barriers_total", "Barriers led.", all, |it| it.barriers.get());
         self.family("psmr_barrier_commands_total", "Commands executed at those.", all, |it| {
             it.barrier_commands.get()

@@ -21,7 +21,7 @@ use crate::sequencer::Sequencer;
 use crate::service::Service;
 use crate::snapshotter::Snapshotter;
 use crate::support::Numa;
-use crate::sync::Doorbell;
+use crate::sync::{Doorbell, MeetingRules};
 use crate::version::Catalog;
 use crate::wire::Terms;
 use crate::worker::Worker;
@@ -141,7 +141,7 @@ impl<S: Service> NodeParts<S> {
             disk: setup.disk.clone(),
             history,
             service: Arc::new(service),
-            spins: setup.spins,
+            meeting_rules: MeetingRules { spins: setup.spins, leader_rank: me },
             linger: setup.linger,
             numa,
             baseline,

@@ -230,8 +230,9 @@ fn setup_of(
     wake: Arc<dyn Fn(WakeTarget) + Send + Sync>,
 ) -> Setup {
     let has_own_cores = placement::has_own_cores(cluster, me, allowed);
-    let linger = if has_own_cores { BARRIER_LINGER } else { Duration::ZERO };
-    Setup { seed: crate::random_id(), disk, spins: BARRIER_SPINS, linger, wake }
+    let (spins, linger) =
+        if has_own_cores { (BARRIER_SPINS, BARRIER_LINGER) } else { (0, Duration::ZERO) };
+    Setup { seed: crate::random_id(), disk, spins, linger, wake }
 }
 
 /// On AF_XDP: a tunnel for the thread that `waker` wakes. Its ends are added to `tunnel_ends`.

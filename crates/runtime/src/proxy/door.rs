@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use psmr_transport::Network;
 
+use super::lane::Lane;
 use super::{Error, Proxy, Reason};
 use crate::membership::ClusterId;
 use crate::service::Service;
@@ -25,26 +26,13 @@ impl<S: Service> Proxy<S> {
         now: Duration,
         done: &mut impl FnMut(u64, Result<S::Reply, Error>),
     ) {
-        let horizon = now + self.options.timeout.saturating_sub(waited);
-        for index in 0..self.lanes.len() {
-            let lane = &self.lanes[index];
-            if let Some(end) = lane.queue.overdue(horizon) {
-                let reason = self.routes.explain_timeout(lane.stream(), waited);
-                self.give_up(index, end, &reason, done);
-            }
-        }
-        self.count_unanswered();
+        self.give_up_due(now + self.options.timeout.saturating_sub(waited), waited, done);
+        self.take_stock();
     }
 
-    /// The tags of the reads that can be [taken back](Self::take_back).
-    #[doc(hidden)]
-    pub fn unlogged_reads(&self) -> impl Iterator<Item = u64> {
-        let lanes = self.lanes.iter().filter(|lane| lane.kind() == LaneKind::Reads);
-        lanes.flat_map(|lane| lane.queue.tags())
-    }
-
-    /// Returns those reads whose tags are `wanted`, and never finishes them. Their numbers must be
-    /// used up, so each is replaced by `filler`: a read that any group can answer, and its tag.
+    /// Returns the commands whose tags are `wanted`, and never finishes them. They must be reads, and the
+    /// last of their sequences. A lane's numbers must be used up, so there each is replaced by `filler`:
+    /// a read that any group can answer, and its tag. A session runs either of the two.
     #[doc(hidden)]
     pub fn take_back(
         &mut self,
@@ -55,7 +43,9 @@ impl<S: Service> Proxy<S> {
         if push_value(&mut item, filler.0, usize::MAX).is_err() {
             return taken;
         }
-        for lane in self.lanes.iter_mut().filter(|lane| lane.kind() == LaneKind::Reads) {
+        let has_wanted =
+            |lane: &&mut Lane| lane.kind() != LaneKind::Pieces && lane.queue.tags().any(&wanted);
+        for lane in self.lanes.iter_mut().filter(has_wanted) {
             let before = taken.len();
             lane.queue.replace((&item, filler.1), |tag, item| {
                 let command = wanted(tag).then(|| decode(Items::new(item).next()?.ok()?));
@@ -65,7 +55,8 @@ impl<S: Service> Proxy<S> {
                 lane.resend_replaced();
             }
         }
-        self.count_unanswered();
+        self.sequences.take_back(wanted, &mut taken);
+        self.take_stock();
         taken
     }
 
@@ -77,9 +68,7 @@ impl<S: Service> Proxy<S> {
         reason: &Reason,
         done: &mut impl FnMut(u64, Result<S::Reply, Error>),
     ) {
-        for index in 0..self.lanes.len() {
-            self.give_up(index, self.lanes[index].queue.tail(), reason, done);
-        }
+        self.give_up_all(reason, done);
         self.routes.close(network);
     }
 }

@@ -105,7 +105,7 @@ impl From<Failure> for Error {
             Failure::BadReply => Self::Unknown(Reason::BadReply),
             Failure::Inactive => Self::NotDone(Reason::VersionNotActive),
             Failure::Panicked => Self::NotDone(Reason::Panicked),
-            Failure::Unknown => Self::Unknown(Reason::Unrecognized),
+            Failure::Overwritten | Failure::Unknown => Self::Unknown(Reason::Unrecognized),
         }
     }
 }

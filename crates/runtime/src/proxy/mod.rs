@@ -1,37 +1,44 @@
-//! The client proxy, as a step function: it routes commands, keeps each key's order, and sends again
+//! The client proxy, as a step function: it routes commands, keeps their order, and sends again
 //! until there is an answer.
 
 mod door;
 mod error;
 mod lane;
+mod lanes;
 mod link;
+mod mix;
 mod options;
 mod order;
+mod placing;
 mod queue;
 mod routes;
+mod sequences;
 
 use std::time::Duration;
 
 use psmr_transport::{ConnectionId, Event, Network};
 
 use crate::cluster::{Cluster, Reads};
-use crate::groups::{Groups, PartitionMap};
+use crate::groups::PartitionMap;
 use crate::limits::{WINDOW_BYTES_MAX, WINDOW_MAX};
-use crate::service::{Access, Service};
+use crate::service::Service;
 use crate::support::decode;
-use crate::wire::{Failure, Frame, ItemResult, Items, LaneId, LaneKind, Terms};
+use crate::wire::{Failure, Frame, ItemResult, Items, LaneKind, RepliesHeader, Terms};
 pub use error::{Error, Reason};
 use lane::Lane;
+use lanes::{lane_index, new_lanes};
+use mix::Mix;
 pub use options::ClientOptions;
 use order::KeyOrder;
-use routes::{RouteEvent, Routes};
+use routes::{LinkIndex, RouteEvent, Routes};
+use sequences::Sequences;
 
 /// Also while nothing is due, in case a connection drains without an event.
 const SLEEP_MAX: Duration = Duration::from_millis(100);
 
 /// A client proxy without threads or sockets. [`Pipeline`](crate::Pipeline) gives it a transport.
 ///
-/// Every command that [`submit`](Self::submit) takes is finished exactly once, by a call of `done`
+/// Every command that it takes is finished exactly once, by a call of `done`
 /// with its tag.
 pub struct Proxy<S: Service> {
     service: S,
@@ -39,17 +46,15 @@ pub struct Proxy<S: Service> {
     reads: Reads,
     options: ClientOptions,
     routes: Routes,
-    /// One of each kind for each group; see [`lane_index`].
+
     lanes: Vec<Lane>,
     order: KeyOrder,
+    sequences: Sequences<S>,
     unanswered: usize,
     unanswered_bytes: usize,
-    /// Spreads the commands that any group can run.
+    /// How many commands it has been given.
     submitted: u64,
-}
-
-fn lane_index(id: LaneId) -> usize {
-    usize::from(id.group) * LaneKind::ALL.len() + id.kind as usize
+    mix: Mix,
 }
 
 impl<S: Service> Proxy<S> {
@@ -62,20 +67,20 @@ impl<S: Service> Proxy<S> {
         id: u64,
         network: &mut dyn Network,
     ) -> Self {
-        let groups = 0..cluster.workers as u8;
-        let ids = groups.flat_map(|group| LaneKind::ALL.map(|kind| LaneId { kind, group }));
-        let lanes: Vec<Lane> = ids.map(Lane::new).collect();
+        let lanes = new_lanes(cluster.workers);
         Self {
             routes: Routes::new(cluster, Terms::of_service(cluster, &service), id, network),
             service,
             map: PartitionMap::new(cluster.workers, cluster.partitions),
             reads: cluster.reads,
             options: ClientOptions { window: options.window.clamp(1, WINDOW_MAX), ..options },
-            order: KeyOrder::new(lanes.len()),
+            order: KeyOrder::new(lanes.len() + 1),
+            sequences: Sequences::new(),
             lanes,
             unanswered: 0,
             unanswered_bytes: 0,
-            submitted: id,
+            submitted: 0,
+            mix: Mix::default(),
         }
     }
 
@@ -100,40 +105,41 @@ impl<S: Service> Proxy<S> {
         self.unanswered < self.options.window && self.unanswered_bytes < WINDOW_BYTES_MAX
     }
 
-    /// Queues `command` for the next turn.
+    /// Queues `command` for the next turn. It takes effect after the earlier ones of its `sequence`,
+    /// whatever their keys, and is in no order with any other.
+    ///
+    /// A front door can give each connection one. Number them from 0 and use numbers again, since the
+    /// proxy keeps a few words for each up to the highest. What a sequence is given between two turns
+    /// travels together.
     ///
     /// # Errors
     ///
-    /// [`Error::NotDone`], if the window is full or the command too large.
+    /// As for [`submit`](Self::submit).
     #[inline]
-    pub fn submit(&mut self, command: &S::Command, tag: u64) -> Result<(), Error> {
-        let access = self.service.access(command);
-        self.submitted = self.submitted.wrapping_add(1);
-        let groups = access.groups(&self.map, self.submitted);
-        let index = self.choose_lane(&access, groups);
-        if !self.has_room() || !self.lanes[index].has_room() {
-            return Err(Error::NotDone(Reason::WindowFull));
-        }
-        let version = self.service.first_version(command);
-        let (number, bytes) = self.lanes[index].queue.push(command, version, tag, groups)?;
-        self.order.place(&self.lanes, index, number, &access);
+    pub fn submit_in(
+        &mut self,
+        sequence: u32,
+        command: &S::Command,
+        tag: u64,
+    ) -> Result<(), Error> {
+        let (access, groups) = self.admit(command)?;
+        let (version, may_skip_log) =
+            (self.service.first_version(command), self.may_skip_log(&access, groups));
+        let (_, bytes) = self.sequences.push(
+            sequence.saturating_add(1),
+            (command, version, tag),
+            groups,
+            may_skip_log,
+        )?;
         self.unanswered += 1;
         self.unanswered_bytes += bytes;
         Ok(())
     }
 
-    #[inline]
-    fn choose_lane(&mut self, access: &Access, groups: Groups) -> usize {
-        let lane = |kind| lane_index(LaneId { kind, group: groups.lowest() as u8 });
-        if groups.len() > 1 {
-            return lane(LaneKind::Several);
-        }
-        let own = lane(LaneKind::Own);
-        // A read behind a write to its key follows it into the log, which is quicker than waiting.
-        let unlogged = access.read_only
-            && self.reads == Reads::Index
-            && !self.order.would_follow(&self.lanes, own, access);
-        if unlogged { lane(LaneKind::Reads) } else { own }
+    /// Frees the number of a `sequence` whose commands are all finished. Its next ones then do not wait
+    /// for one that was given up, and may yet take effect.
+    pub fn end_sequence(&mut self, sequence: u32) {
+        self.sequences.end(sequence.saturating_add(1));
     }
 
     /// Takes in one event, and finishes the commands that it answers.
@@ -145,29 +151,18 @@ impl<S: Service> Proxy<S> {
     ) {
         match self.routes.handle(network, event) {
             Some(RouteEvent::Frame(link, Frame::Replies(header), items)) => {
-                let Some(lane) = self.lanes.get_mut(lane_index(header.lane)) else { return };
-                let mut answer = |tag, outcome: ItemResult<'_>| done(tag, reply_of::<S>(outcome));
-                if lane.on_replies(
-                    header,
-                    self.routes.replier_at(link),
-                    Items::new(items),
-                    &mut answer,
-                ) {
-                    lane.end_session(&mut |tag| {
-                        done(tag, Err(Error::Unknown(Reason::SessionExpired)));
-                    });
-                }
-                self.count_unanswered();
+                self.on_replies(link, header, Items::new(items), done);
+                self.take_stock();
             }
             Some(RouteEvent::Frame(_, Frame::Opened { lane, session }, _)) => {
-                if let Some(lane) = self.lanes.get_mut(lane_index(lane)) {
+                if let Some(lane) = self.lanes.get_mut(lane_index(lane.kind, lane.group.into())) {
                     lane.on_opened(session);
                 }
             }
             Some(RouteEvent::Frame(_, Frame::Map(map), _))
                 if map.epoch() > self.map.epoch() && self.routes.cluster().accepts_map(&map) =>
             {
-                self.order.enter_listed(&self.lanes);
+                self.order.enter_listed();
                 self.map = map;
             }
             Some(RouteEvent::Leadership(stream)) => {
@@ -192,19 +187,29 @@ impl<S: Service> Proxy<S> {
         done: &mut impl FnMut(u64, Result<S::Reply, Error>),
     ) -> Duration {
         self.routes.time_greetings(now);
-        let mut wake_at = now + SLEEP_MAX;
-        for index in 0..self.lanes.len() {
-            self.give_up_overdue(index, now, done);
-            let limit = self.order.sendable(&self.lanes, index);
-            let lane = &mut self.lanes[index];
+        self.mix.note_turn(self.submitted, self.unanswered);
+        let (mut wake_at, timeout) = (now + SLEEP_MAX, self.options.timeout);
+        let deadline = now.saturating_add(timeout);
+        match self.routes.dead_end().cloned() {
+            Some(reason) => self.give_up_all(&reason, done),
+            None => self.give_up_due(now, timeout, done),
+        }
+        let moved = self.sequences.advance((&self.service, &self.map), &mut self.lanes, deadline);
+        self.relocate_keyed_reads(moved);
+        for (index, lane) in self.lanes.iter_mut().enumerate() {
+            lane.queue.set_deadline(deadline);
+            let limit = self.order.first_waiting(index).unwrap_or(lane.queue.tail());
             let settled = lane.settled();
             lane.turn(network, &mut self.routes, limit, now);
-            // What this lane has just settled may free one that has had its turn.
-            let due = if lane.settled() > settled { Some(now) } else { lane.due_at() };
+            self.order.note_settled(index, lane.settled());
+            // What this lane has just settled or given up may free commands that have had their turn.
+            let has_news = lane.settled() > settled || lane.pieces_to_log().is_some();
+            let due = if has_news { Some(now) } else { lane.due_at() };
             wake_at = wake_at.min(due.unwrap_or(wake_at));
         }
-        self.order.forget(&self.lanes);
-        self.count_unanswered();
+        self.take_stock();
+        self.order.forget();
+        wake_at = wake_at.min(self.sequences.due_at().unwrap_or(wake_at));
         wake_at.saturating_sub(now)
     }
 
@@ -214,23 +219,56 @@ impl<S: Service> Proxy<S> {
         self.lanes.iter_mut().fold(false, |sent, lane| lane.close(network, &mut self.routes) | sent)
     }
 
-    fn give_up_overdue(
+    fn on_replies(
         &mut self,
-        index: usize,
-        now: Duration,
+        link: LinkIndex,
+        header: RepliesHeader,
+        items: Items<'_>,
         done: &mut impl FnMut(u64, Result<S::Reply, Error>),
     ) {
-        let (lane, timeout) = (&mut self.lanes[index], self.options.timeout);
-        lane.queue.set_deadline(now.saturating_add(timeout));
-        let (end, reason) = match (self.routes.dead_end(), lane.queue.overdue(now)) {
-            (Some(reason), _) => (lane.queue.tail(), reason.clone()),
-            (None, Some(end)) => (end, self.routes.explain_timeout(lane.stream(), timeout)),
-            (None, None) => return,
-        };
-        self.give_up(index, end, &reason, done);
+        let (id, sender) = (header.lane, self.routes.replier_at(link));
+        let Some(lane) = self.lanes.get_mut(lane_index(id.kind, id.group.into())) else { return };
+        if id.kind == LaneKind::Pieces {
+            lane.on_replies(header, sender, items, &mut |tag, item| {
+                self.sequences.on_piece(&self.service, (tag, item), done);
+            });
+        } else if lane
+            .on_replies(header, sender, items, &mut |tag, item| done(tag, reply_of::<S>(item)))
+        {
+            lane.end_session(&mut |tag| done(tag, Err(Error::Unknown(Reason::SessionExpired))));
+        }
     }
 
-    /// Finishes the commands before `end` in the lane at `index`.
+    /// Finishes the commands that are due by `horizon`, and have then `waited` so long.
+    fn give_up_due(
+        &mut self,
+        horizon: Duration,
+        waited: Duration,
+        done: &mut impl FnMut(u64, Result<S::Reply, Error>),
+    ) {
+        let explain = |stream| self.routes.explain_timeout(stream, waited);
+        self.sequences.give_up(Some(horizon), &self.lanes, explain, done);
+        for index in 0..self.lanes.len() {
+            let lane = &self.lanes[index];
+            if let Some(end) = lane.queue.overdue(horizon).max(lane.pieces_to_log()) {
+                let reason = self.routes.explain_timeout(lane.stream(), waited);
+                self.give_up(index, end, &reason, done);
+            }
+        }
+    }
+
+    fn give_up_all(
+        &mut self,
+        reason: &Reason,
+        done: &mut impl FnMut(u64, Result<S::Reply, Error>),
+    ) {
+        self.sequences.give_up(None, &self.lanes, |_| reason.clone(), done);
+        for index in 0..self.lanes.len() {
+            self.give_up(index, self.lanes[index].queue.tail(), reason, done);
+        }
+    }
+
+    /// Finishes the commands before `end` in the lane at `index`. The read of a piece takes the log.
     fn give_up(
         &mut self,
         index: usize,
@@ -238,15 +276,32 @@ impl<S: Service> Proxy<S> {
         reason: &Reason,
         done: &mut impl FnMut(u64, Result<S::Reply, Error>),
     ) {
-        self.lanes[index].give_up(end, &mut |tag, may_take_effect| {
+        let lane = &mut self.lanes[index];
+        let has_pieces = lane.kind() == LaneKind::Pieces;
+        lane.give_up(end, &mut |tag, may_take_effect| {
+            if has_pieces {
+                return self.sequences.on_piece(
+                    &self.service,
+                    (tag, Err(Failure::Misrouted)),
+                    done,
+                );
+            }
             let error = if may_take_effect { Error::Unknown } else { Error::NotDone };
             done(tag, Err(error(reason.clone())));
         });
     }
 
-    fn count_unanswered(&mut self) {
-        self.unanswered = self.lanes.iter().map(|lane| lane.queue.len()).sum();
-        self.unanswered_bytes = self.lanes.iter().map(|lane| lane.queue.bytes()).sum();
+    /// Comes after commands have been finished.
+    fn take_stock(&mut self) {
+        (self.unanswered, self.unanswered_bytes) = self.sequences.unanswered();
+        self.order.note_settled(self.reads_in_pieces(), self.sequences.keyed_reads_settled());
+        for (index, lane) in self.lanes.iter().enumerate() {
+            self.order.note_settled(index, lane.settled());
+            if lane.kind() != LaneKind::Pieces {
+                self.unanswered += lane.queue.len();
+                self.unanswered_bytes += lane.queue.bytes();
+            }
+        }
     }
 }
 

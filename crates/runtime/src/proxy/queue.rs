@@ -76,6 +76,60 @@ impl Queue {
         Ok((self.tail() - 1, self.items.len() - before))
     }
 
+    /// Like [`push`](Self::push), for a command that is encoded already.
+    #[inline]
+    pub(super) fn push_item(&mut self, item: &[u8], tag: u64, groups: Groups) {
+        self.items.extend_from_slice(item);
+        let end_offset = self.items_offset + self.items.len() as u64;
+        self.entries.push_back(Entry { tag, end_offset, groups });
+    }
+
+    /// Takes over all commands of `other`, which counts them as finished. Since deadlines rise, they keep
+    /// the last of theirs only if the commands ahead of them are due no later.
+    pub(super) fn append(&mut self, other: &mut Self) {
+        let (covered, ours) = self.deadlines.back().copied().unwrap_or_default();
+        if let Some(&(end, theirs)) = other.deadlines.back().filter(|(end, _)| *end > other.head)
+            && covered.max(self.head) == self.tail()
+        {
+            self.deadlines.push_back((self.tail() + (end - other.head), theirs.max(ours)));
+        }
+        let (start, old_start) = (self.items_offset + self.items.len() as u64, other.head_offset);
+        self.items.extend_from_slice(other.items(other.head..other.tail()));
+        (other.head, other.head_offset) = (other.tail(), other.offset(other.tail()));
+        let moved =
+            |entry: Entry| Entry { end_offset: entry.end_offset - old_start + start, ..entry };
+        self.entries.extend(other.entries.drain(..).map(moved));
+    }
+
+    /// The item of an unfinished command, and the groups that it needs.
+    #[inline]
+    pub(super) fn get(&self, number: u64) -> (&[u8], Groups) {
+        (self.items(number..number + 1), self.entries[self.index(number)].groups)
+    }
+
+    /// Removes the newest command, if `take` makes something of its tag and its item.
+    pub(super) fn pop_last_with<T>(
+        &mut self,
+        take: impl FnOnce(u64, &[u8]) -> Option<T>,
+    ) -> Option<T> {
+        let taken = take(self.entries.back()?.tag, self.get(self.tail() - 1).0)?;
+        self.entries.pop_back();
+        let tail = self.tail();
+        self.items.truncate(self.position(self.offset(tail)));
+        self.deadlines
+            .iter_mut()
+            .rev()
+            .take_while(|(end, _)| *end > tail)
+            .for_each(|(end, _)| *end = tail);
+        Some(taken)
+    }
+
+    /// Gives back the memory of an empty queue, beyond what so many short `commands` take.
+    pub(super) fn shrink_to(&mut self, commands: usize) {
+        self.entries.shrink_to(commands);
+        self.items.shrink_to(commands * 128);
+    }
+
     /// Finishes the oldest command, if its number is below `end`, and returns its tag.
     #[inline]
     pub(super) fn pop_before(&mut self, end: u64) -> Option<u64> {

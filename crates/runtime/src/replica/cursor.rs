@@ -4,17 +4,44 @@ use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::vec::Drain;
 
+use psmr_paxos::Slot;
+use smallvec::SmallVec;
+
 use super::ServicePanic;
 use super::decoding::DecodedRun;
+use super::recent_writes::{RecentWrites, Written};
 use super::restore::RestoreState;
 use crate::cluster::CommandId;
 use crate::limits::REPLY_BYTES_MAX;
 use crate::meters::Meter;
-use crate::service::{Abort, Access, Cause, Scope, Service, State};
-use crate::wire::{Action, Failure, Stop, push_failure, push_value, runs};
+use crate::service::{Abort, Access, Cause, Key, PREFETCH_COMMANDS, Scope, Service, State};
+use crate::wire::{Failure, Stop, push_failure, push_value, runs};
 
-/// As many commands as can have their cache misses under way together.
-const PREFETCH_COMMANDS: usize = 64;
+/// What each command of a run has to pass.
+pub(super) struct Gate<'a> {
+    pub(super) restore_state: &'a mut RestoreState,
+    pub(super) written: &'a mut Written,
+    /// For pieces of reads: the point after which their keys must not have been written.
+    pub(super) noted: Option<(&'a RecentWrites, Slot)>,
+    /// How many have been.
+    pub(super) overwritten: u64,
+}
+
+impl Gate<'_> {
+    #[inline]
+    fn admit(&mut self, access: &Access) -> Result<(), Failure> {
+        if !self.restore_state.admits(access) {
+            return Err(Failure::Restoring);
+        }
+        if !access.read_only {
+            self.written.note(access);
+        } else if self.noted.is_some_and(|(writes, noted)| writes.has_changed(access, noted)) {
+            self.overwritten += 1;
+            return Err(Failure::Overwritten);
+        }
+        Ok(())
+    }
+}
 
 /// Goes through a batch's commands, run by run.
 pub(super) struct CommandCursor<'a, S: Service> {
@@ -25,8 +52,9 @@ pub(super) struct CommandCursor<'a, S: Service> {
     /// By partition: counts its commands. Empty at a barrier, whose cost no move would change.
     load: &'a [Meter],
     pub(super) executed: u64,
-    /// How many of the next commands the service has seen.
-    prefetched: usize,
+    /// Of the commands that the service has prefetched for. So many of those have had their turn.
+    accesses: SmallVec<[Access; PREFETCH_COMMANDS]>,
+    passed: usize,
     /// The current run's place and length, and what is left of it.
     run: (usize, usize),
     left: usize,
@@ -50,14 +78,15 @@ impl<'a, S: Service> CommandCursor<'a, S> {
         source: (&'a [u8], Option<u64>),
         load: &'a [Meter],
     ) -> Self {
-        let (executed, prefetched, run, left, refused, is_cut, only_reads) = Default::default();
+        let (executed, run, left, refused, is_cut, only_reads) = Default::default();
         Self {
             service,
             commands,
             source,
             load,
             executed,
-            prefetched,
+            accesses: SmallVec::new(),
+            passed: 0,
             run,
             left,
             refused,
@@ -75,7 +104,7 @@ impl<'a, S: Service> CommandCursor<'a, S> {
         self.skip(u64::MAX);
         (self.run, self.left) = ((part.index, part.items), part.items);
         (self.refused, self.is_cut) = (part.refused, part.is_cut);
-        self.only_reads = matches!(part.run.action, Action::Reads { .. });
+        self.only_reads = part.run.action.only_reads();
     }
 
     /// How many commands of the run are left to answer.
@@ -91,7 +120,7 @@ impl<'a, S: Service> CommandCursor<'a, S> {
             count -= 1;
         }
         self.commands.by_ref().take(count).for_each(drop);
-        self.prefetched = self.prefetched.saturating_sub(count);
+        self.passed += count;
     }
 
     /// Executes the rest of the run while `replies`, which gets an item for each command, is shorter
@@ -99,15 +128,14 @@ impl<'a, S: Service> CommandCursor<'a, S> {
     pub(super) fn execute(
         &mut self,
         state: &mut State<'_, S>,
-        restore_state: &mut RestoreState,
+        gate: &mut Gate<'_>,
         replies: &mut Vec<u8>,
         bytes_max: usize,
     ) -> (u64, Option<Stop>) {
         self.answered = 0;
         loop {
-            let execute = AssertUnwindSafe(|| {
-                self.execute_unguarded(state, restore_state, replies, bytes_max)
-            });
+            let execute =
+                AssertUnwindSafe(|| self.execute_unguarded(state, gate, replies, bytes_max));
             let panic = match catch_unwind(execute) {
                 Ok(stop) => return (self.answered, stop),
                 Err(panic) => self.blame(panic),
@@ -136,7 +164,7 @@ impl<'a, S: Service> CommandCursor<'a, S> {
     fn execute_unguarded(
         &mut self,
         state: &mut State<'_, S>,
-        restore_state: &mut RestoreState,
+        gate: &mut Gate<'_>,
         replies: &mut Vec<u8>,
         bytes_max: usize,
     ) -> Option<Stop> {
@@ -144,29 +172,34 @@ impl<'a, S: Service> CommandCursor<'a, S> {
             if replies.len() >= bytes_max {
                 return Some(Stop::Full);
             }
-            let command = match self.next(state) {
-                Ok(command) => command,
-                Err(failure) => {
-                    push_failure(replies, failure);
-                    self.answered += 1;
-                    if self.is_cut && self.left == 0 {
-                        return Some(Stop::Gap);
-                    }
-                    continue;
+            if let Some(failure) = self.next_refusal() {
+                push_failure(replies, failure);
+                self.answered += 1;
+                if self.is_cut && self.left == 0 {
+                    return Some(Stop::Gap);
                 }
-            };
+                continue;
+            }
             self.read_at = self.only_reads.then_some(replies.len());
-            let access = self.service.access(&command);
+            if self.passed >= self.accesses.len() {
+                self.look_ahead(state);
+            }
+            let access = &mut self.accesses[self.passed];
+            self.passed += 1;
+            let command = self.commands.next().expect("each item is refused or has its command");
             self.read_at = access.read_only.then_some(replies.len());
-            let is_held = state.holds(&access);
+            let is_held = state.holds(access);
             if !is_held && access.scope == Scope::Keys {
                 return Some(Stop::Moved);
             } else if !is_held || self.only_reads && !access.read_only {
                 push_failure(replies, Failure::Misrouted);
-            } else if !restore_state.admits(&access) {
-                push_failure(replies, Failure::Restoring);
+            } else if let Err(failure) = gate.admit(access) {
+                push_failure(replies, failure);
             } else {
-                self.count(&access);
+                self.executed += 1;
+                if let (Some(key), false) = (access.keys.first(), self.load.is_empty()) {
+                    self.load[key.partition(self.load.len())].add(1);
+                }
                 match state.execute(self.service, command, access) {
                     Ok(ref reply) => push_value(replies, reply, REPLY_BYTES_MAX)
                         .unwrap_or_else(|_| push_failure(replies, Failure::BadReply)),
@@ -179,29 +212,37 @@ impl<'a, S: Service> CommandCursor<'a, S> {
         None
     }
 
+    /// Moves on to the run's next item, and says why if that is refused.
     #[inline]
-    fn count(&mut self, access: &Access) {
-        self.executed += 1;
-        if let (Some(key), false) = (access.keys.first(), self.load.is_empty()) {
-            self.load[key.partition(self.load.len())].add(1);
-        }
-    }
-
-    #[inline]
-    fn next(&mut self, state: &mut State<'_, S>) -> Result<S::Command, Failure> {
+    fn next_refusal(&mut self) -> Option<Failure> {
         let place = self.run.1 - self.left;
         self.left -= 1;
-        if let Some((_, failure)) = self.refused.pop_if(|(each, _)| *each == place) {
-            return Err(failure);
-        }
-        if self.prefetched == 0 {
-            let coming = self.commands.as_slice();
-            self.prefetched = coming.len().min(PREFETCH_COMMANDS);
-            // It changes nothing, and no one command could be blamed for its panic.
-            let prefetch = || state.prefetch(self.service, &coming[..self.prefetched]);
-            let _ = catch_unwind(AssertUnwindSafe(prefetch));
-        }
-        self.prefetched -= 1;
-        self.commands.next().ok_or(Failure::Malformed)
+        self.refused.pop_if(|(each, _)| *each == place).map(|(_, failure)| failure)
     }
+
+    /// Works out the accesses of the next commands, and prefetches for them. A command whose `access`
+    /// panics is left for its own turn.
+    fn look_ahead(&mut self, state: &mut State<'_, S>) {
+        self.accesses.clear();
+        self.passed = 0;
+        let (service, coming) = (self.service, self.commands.as_slice());
+        let mut add = |command| self.accesses.push(service.access(command));
+        let add_all = AssertUnwindSafe(|| coming.iter().take(PREFETCH_COMMANDS).for_each(&mut add));
+        if let (Err(panic), true) = (catch_unwind(add_all), self.accesses.is_empty()) {
+            self.commands.next();
+            resume_unwind(panic);
+        }
+        prefetch(state, service, coming, self.accesses.iter().map(Access::some_key));
+    }
+}
+
+/// It changes nothing, and no one command could be blamed for its panic.
+#[inline]
+pub(super) fn prefetch<S: Service>(
+    state: &mut State<'_, S>,
+    service: &S,
+    coming: &[S::Command],
+    keys: impl Iterator<Item = Key>,
+) {
+    let _ = catch_unwind(AssertUnwindSafe(|| state.prefetch(service, coming, keys)));
 }

@@ -47,14 +47,15 @@ impl DecodedRun {
         commands: &mut Vec<S::Command>,
     ) -> Result<Self, Undecodable> {
         let mut part = Self { index, run, items: 0, refused: Vec::new(), is_cut: false };
-        if !matches!(run.action, Action::Commands { .. } | Action::Reads { .. }) {
+        if !(run.action.only_reads() || matches!(run.action, Action::Commands { .. })) {
             return Ok(part);
         }
         for (place, (version, item)) in items.with_versions().enumerate() {
             part.items += 1;
             let Some(failure) = rules.decode(place, version, item, commands)? else { continue };
             // Format 1 has one code for both, and goes no further.
-            part.is_cut = rules.active.format == 1 || failure == Failure::Skipped;
+            let may_be_logged = !matches!(run.action, Action::Pieces { .. });
+            part.is_cut = may_be_logged && rules.active.format == 1 || failure == Failure::Skipped;
             let is_renamed = part.is_cut && failure == Failure::Inactive;
             part.refused.push((place, if is_renamed { Failure::Malformed } else { failure }));
             if part.is_cut {

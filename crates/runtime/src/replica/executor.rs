@@ -7,10 +7,11 @@ use std::time::Duration;
 use psmr_paxos::{Batch, Slot, Stream};
 
 use super::fences::Fences;
-use super::group::{Group, GroupMetadata};
+use super::group::{Group, MetadataView};
+use super::pieces::{Outcome, PieceRunner};
 use super::reads::Reads;
 use super::relay::{Inbox, Next};
-use super::runner::{HeldGroups, Runner};
+use super::runner::{HeldGroups, ReadPoint, Runner};
 use super::snapshot::{Position, Share};
 use crate::groups::Groups;
 use crate::service::Service;
@@ -19,7 +20,7 @@ use crate::sync::{Doorbell, Participant};
 use crate::wire::{BatchHeader, Frame};
 
 /// How much a worker executes before it looks at its ring again.
-const TURN_BYTES: usize = 128 << 10;
+pub(super) const TURN_BYTES: usize = 128 << 10;
 /// What a step counts towards that, however small its batch.
 const STEP_BYTES: usize = 256;
 
@@ -45,6 +46,7 @@ pub(crate) struct Executor<S: Service> {
     pub(crate) participant: Participant<S::Shared, Group<S>>,
     pub(crate) inbox: Inbox<S>,
     pub(crate) runner: Runner<S>,
+    pieces: PieceRunner<S>,
     pub(crate) doorbell: Arc<Doorbell>,
     /// How often to spin at a barrier before going back to the ring.
     spins: u32,
@@ -58,6 +60,8 @@ pub(crate) struct Executor<S: Service> {
     marker: Option<Slot>,
     pub(crate) reads: Reads,
     pub(crate) fences: Fences,
+    /// As of the last step that ended with the group at home.
+    pub(crate) view: Option<MetadataView>,
     pub(crate) strategy: Option<Box<dyn Strategy<S>>>,
 }
 
@@ -85,10 +89,10 @@ impl Step {
 }
 
 impl<S: Service> Executor<S> {
-    pub(crate) fn new(
+    pub(super) fn new(
         participant: Participant<S::Shared, Group<S>>,
         inbox: Inbox<S>,
-        runner: Runner<S>,
+        (runner, pieces): (Runner<S>, PieceRunner<S>),
         Position { applied, marker }: Position,
         doorbell: Arc<Doorbell>,
         spins: u32,
@@ -97,6 +101,7 @@ impl<S: Service> Executor<S> {
             participant,
             inbox,
             runner,
+            pieces,
             doorbell,
             spins,
             is_at_barrier: false,
@@ -105,6 +110,7 @@ impl<S: Service> Executor<S> {
             marker,
             reads: Reads::default(),
             fences: Fences::default(),
+            view: None,
             strategy: None,
         }
     }
@@ -131,7 +137,11 @@ impl<S: Service> Executor<S> {
         let (mut spent, mut rung) = (0, false);
         while spent < TURN_BYTES && self.runner.stopped.is_none() {
             let step = self.step(stream);
-            self.participant.alone(|mut held| held.owned[0].1.outbox.drain(answer));
+            self.participant.alone(|mut held| {
+                let Group { metadata, outbox, .. } = &mut *held.owned[0].1;
+                outbox.drain(answer);
+                self.view.get_or_insert_with(|| MetadataView::of(metadata)).follow(metadata);
+            });
             self.is_at_barrier = matches!(step, Step::AtBarrier);
             spent += match step {
                 Step::Ran(bytes) => {
@@ -153,14 +163,9 @@ impl<S: Service> Executor<S> {
         self.is_at_barrier && now.saturating_sub(*self.waiting_since.get_or_insert(now)) < patience
     }
 
-    /// Whether the group stands at a marker.
-    pub(crate) fn is_at_marker(&self) -> bool {
-        self.marker.is_some()
-    }
-
-    /// Looks at the group's metadata, unless that is lent to a barrier.
-    pub(crate) fn with_metadata<R>(&mut self, look: impl FnOnce(&GroupMetadata) -> R) -> Option<R> {
-        self.participant.alone(|held| look(&held.owned[0].1.metadata))
+    /// The marker at which the group stands.
+    pub(crate) fn marker(&self) -> Option<Slot> {
+        self.marker
     }
 
     /// A digest of the group's state and the shared value, unless they are lent to a barrier.
@@ -182,6 +187,7 @@ impl<S: Service> Executor<S> {
 
     fn step(&mut self, stream: &dyn Slots) -> Step {
         if let Some(mut strategy) = self.strategy.take() {
+            self.doorbell.begin_waiting();
             let step = strategy.step(self, stream);
             self.strategy = Some(strategy);
             return step;
@@ -203,8 +209,9 @@ impl<S: Service> Executor<S> {
     }
 
     pub(crate) fn step_reads(&mut self) -> Option<usize> {
-        let runs = self.reads.due(self.applied)?;
-        self.participant.alone(|mut held| self.runner.run_reads(&mut held, runs))?;
+        let (index, runs) = self.reads.due(self.applied)?;
+        let point = ReadPoint { index, executed: self.applied };
+        self.participant.alone(|mut held| self.runner.run_reads(&mut held, runs, point))?;
         let bytes = runs.len();
         self.reads.pop();
         Some(bytes)
@@ -215,9 +222,10 @@ impl<S: Service> Executor<S> {
             return self.step_marker(marker);
         }
         let Some(batch) = stream.batch(self.applied) else { return Step::Idle };
-        let ran = self
-            .participant
-            .alone(|mut held| self.runner.run_batch(&mut held, self.applied, batch));
+        let ran = self.participant.alone(|mut held| {
+            held.owned[0].1.writes.enter(self.applied);
+            self.runner.run_batch(&mut held, self.applied, batch)
+        });
         if !ran.expect("a group is lent only inside a marker") {
             return Step::Idle;
         }
@@ -228,11 +236,13 @@ impl<S: Service> Executor<S> {
         Step::Ran(batch.len())
     }
 
-    /// Goes to the barrier of the next batch that `marker` covers.
+    /// Gets on with the next batch that `marker` covers.
     fn step_marker(&mut self, marker: Slot) -> Step {
+        self.doorbell.begin_waiting();
         match self.inbox.peek(marker) {
             Next::Unknown => Step::Idle,
             Next::Nothing => {
+                self.doorbell.end_waiting();
                 (self.applied, self.marker) = (self.applied + 1, None);
                 Step::Ran(0)
             }
@@ -244,11 +254,22 @@ impl<S: Service> Executor<S> {
     /// next. How many that is differs among replicas, but the result does not: the groups would have
     /// done nothing between those meetings.
     fn meet(&mut self, marker: Slot, slot: Slot, groups: Groups) -> Step {
-        let Self { inbox, participant, runner, fences, applied, .. } = self;
+        let Self { inbox, participant, runner, pieces, fences, applied, .. } = self;
         let met = inbox.with_series(marker, groups, |series| {
-            let taken = participant.meet(slot, groups, series.len(), |mut held, agreed| {
-                run_series(runner, &mut held, &series[..agreed])
-            })?;
+            let outcome =
+                participant.alone(|mut held| pieces.step(runner, &mut held, groups, series));
+            let taken = match outcome {
+                Some(Outcome::Ran(taken)) => taken,
+                Some(Outcome::Waiting) => return None,
+                Some(Outcome::Whole) | None => {
+                    let taken =
+                        participant.meet(slot, groups, series.len(), |mut held, agreed| {
+                            run_series(runner, &mut held, &series[..agreed])
+                        })?;
+                    pieces.pass_whole();
+                    taken
+                }
+            };
             let mut bytes = 0;
             for (slot, batch) in &series[..taken] {
                 if batch.len() == BatchHeader::BYTES {

@@ -2,8 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::recent_writes::RecentWrites;
 use super::restore::RestoreState;
 use super::sessions::Sessions;
+use super::snapshot::Position;
 use crate::groups::PartitionMap;
 use crate::service::{Service, Shard};
 use crate::version::{Founding, Version};
@@ -19,6 +21,9 @@ pub(crate) struct Group<S: Service> {
     /// Not replicated. It is here so that a barrier's leader can leave answers for the group's own
     /// worker to send: a lane's replies then reach the client on one connection, in order.
     pub(crate) outbox: Outbox,
+    /// Nor are these two: where every group's partitions are, and what this one has lately written.
+    pub(super) map: PartitionMap,
+    pub(crate) writes: RecentWrites,
 }
 
 /// The runtime's own replicated state in a group.
@@ -46,15 +51,58 @@ impl GroupMetadata {
         Self { sessions: Sessions::default(), time_us: 0, restore_state, map: None, version }
     }
 
+    /// Comes before each batch, with its time.
+    pub(super) fn advance_time(&mut self, time_us: u64) {
+        self.time_us = self.time_us.max(time_us);
+        self.sessions.expire(self.time_us);
+    }
+
     /// Whether the state beside it is part new cluster and part backup.
     pub(crate) fn is_restoring(&self) -> bool {
         matches!(self.restore_state, RestoreState::Restoring(_))
     }
 }
 
+/// What the rest of a node follows of that. It can be looked at while the group is lent.
+pub(crate) struct MetadataView {
+    pub(crate) version: Version,
+    pub(crate) is_restoring: bool,
+    pub(crate) map: Option<PartitionMap>,
+}
+
+impl MetadataView {
+    pub(super) fn of(metadata: &GroupMetadata) -> Self {
+        Self {
+            version: metadata.version,
+            is_restoring: metadata.is_restoring(),
+            map: metadata.map.clone(),
+        }
+    }
+
+    #[inline]
+    pub(super) fn follow(&mut self, metadata: &GroupMetadata) {
+        let epochs = [&self.map, &metadata.map].map(|map| map.as_ref().map(PartitionMap::epoch));
+        if (self.version, self.is_restoring, epochs[0])
+            != (metadata.version, metadata.is_restoring(), epochs[1])
+        {
+            *self = Self::of(metadata);
+        }
+    }
+}
+
 impl<S: Service> Group<S> {
-    pub(crate) fn new(shard: Shard<S>, metadata: GroupMetadata) -> Self {
-        Self { shard, metadata, outbox: Outbox::default() }
+    pub(super) fn new(
+        (shard, metadata): (Shard<S>, GroupMetadata),
+        map: PartitionMap,
+        position: Position,
+    ) -> Self {
+        Self {
+            shard,
+            metadata,
+            outbox: Outbox::default(),
+            map,
+            writes: RecentWrites::new(position),
+        }
     }
 }
 

@@ -11,9 +11,12 @@ mod loader;
 mod markers;
 mod moves;
 mod panics;
+mod pieces;
 mod reads;
+mod recent_writes;
 pub(crate) mod relay;
 mod restore;
+mod run_context;
 pub(crate) mod runner;
 mod sessions;
 mod snapshot;
@@ -37,8 +40,9 @@ pub(crate) use runner::Runner;
 pub(crate) use snapshot::{Cut, Manifest, Pieces, Share, Snapshot};
 
 use crate::service::Service;
-use crate::sync::{Doorbell, participants};
+use crate::sync::{Doorbell, MeetingRules, participants};
 use group::Group;
+use pieces::PieceRunner;
 
 /// One worker's share of a replica. A replica that takes on a snapshot gets new ones throughout, so
 /// its workers need not agree on when to switch.
@@ -50,32 +54,36 @@ pub(crate) struct Replica<S: Service> {
 }
 
 impl<S: Service> Replica<S> {
-    /// One for each doorbell, going on from `snapshot`. A worker at a barrier spins `spins` times.
+    /// One for each doorbell, going on from `snapshot`.
     pub(crate) fn assemble(
         snapshot: Snapshot<S>,
         doorbells: &[Arc<Doorbell>],
-        spins: u32,
+        MeetingRules { spins, leader_rank }: MeetingRules,
         runner: impl Fn(usize) -> Runner<S>,
     ) -> Vec<Self> {
         let (relay, inboxes) = Relay::new(doorbells, snapshot.cut.all);
         let (progress, mut relay) = (relay.progress(), Some(relay));
-        let groups =
-            snapshot.groups.into_iter().map(|(shard, metadata)| Group::new(shard, metadata));
-        let participants = participants(snapshot.shared, groups.zip(doorbells.iter().cloned()));
-        let places = participants.into_iter().zip(inboxes).zip(snapshot.cut.groups).zip(doorbells);
-        let replicas =
-            places.enumerate().map(|(index, (((participant, inbox), position), bell))| Self {
+        let map = snapshot.map();
+        let groups = snapshot.groups.into_iter().zip(&snapshot.cut.groups);
+        let groups = groups.map(|(state, &position)| Group::new(state, map.clone(), position));
+        let participants =
+            participants(snapshot.shared, groups.zip(doorbells.iter().cloned()), leader_rank);
+        let links = participants.into_iter().zip(inboxes).zip(PieceRunner::for_workers(doorbells));
+        let places = links.zip(snapshot.cut.groups).zip(doorbells);
+        let replicas = places.enumerate().map(
+            |(index, ((((participant, inbox), pieces), position), bell))| Self {
                 executor: Executor::new(
                     participant,
                     inbox,
-                    runner(index),
+                    (runner(index), pieces),
                     position,
                     bell.clone(),
                     spins,
                 ),
                 relay: relay.take(),
                 progress: progress.clone(),
-            });
+            },
+        );
         replicas.collect()
     }
 }

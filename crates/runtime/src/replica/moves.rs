@@ -11,7 +11,8 @@ pub(super) fn apply<S: Service>(held: &mut HeldGroups<'_, S>, epoch: u64, owners
     let map =
         first.metadata.map.clone().unwrap_or_else(|| PartitionMap::new(groups, first.shard.len()));
     let Some(next) = map.next(owners).filter(|_| map.epoch() == epoch) else { return };
-    first.metadata.map = Some(next);
+    first.metadata.map = Some(next.clone());
+    held.owned.iter_mut().for_each(|(_, group)| group.map = next.clone());
     for (index, &owner) in owners.iter().enumerate() {
         let partition = held.owned.iter_mut().find_map(|(_, group)| group.shard[index].take());
         held.owned[usize::from(owner)].1.shard[index] = partition;

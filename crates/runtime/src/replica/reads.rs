@@ -37,9 +37,12 @@ impl Reads {
         }
     }
 
-    /// The oldest, if they wait for no more than the slots before `applied`.
-    pub(crate) fn due(&self, applied: Slot) -> Option<&[u8]> {
-        self.waiting.front().filter(|(slot, _)| *slot <= applied).map(|(_, runs)| &runs[..])
+    /// The oldest with their index, if they wait for no more than the slots before `applied`.
+    pub(crate) fn due(&self, applied: Slot) -> Option<(Slot, &[u8])> {
+        self.waiting
+            .front()
+            .filter(|(slot, _)| *slot <= applied)
+            .map(|(slot, runs)| (*slot, &runs[..]))
     }
 
     pub(crate) fn pop(&mut self) {
@@ -78,7 +81,7 @@ mod tests {
         (0..100_000).for_each(|slot: Slot| reads.push(slot, &slot.to_le_bytes()));
         let mut served = Vec::new();
         for applied in 0..100_000 {
-            while let Some(runs) = reads.due(applied) {
+            while let Some((_, runs)) = reads.due(applied) {
                 served.extend(runs.as_chunks().0.iter().map(|&slot| Slot::from_le_bytes(slot)));
                 reads.pop();
             }

@@ -124,7 +124,7 @@ impl<S: Service> Relay<S> {
     /// come: `None` if a batch is gone that was never handed on.
     pub(crate) fn pass(&mut self, all: &impl Slots) -> Option<Slot> {
         let everyone = Groups::first(self.rings.len());
-        let (before, mut named) = (self.passed, Groups::default());
+        let before = self.passed;
         while self.freeze.is_none()
             && let Some(batch) = all.batch(self.passed)
         {
@@ -133,19 +133,20 @@ impl<S: Service> Relay<S> {
                 break;
             }
             self.passed += 1;
-            named = named.union(groups);
-        }
-        if let Some(shares) = self.freeze.take() {
-            let slot = self.passed;
-            named = everyone;
-            if !self.push(everyone, || Item::Freeze(slot, shares.clone())) {
-                (self.freeze, named) = (Some(shares), Groups::default());
-            }
         }
         if self.passed > before {
             self.progress.passed.store(self.passed, Release);
+            // Also those that no batch names, since a marker may cover a slot before it is filled.
+            self.progress.doorbells.iter().for_each(|doorbell| doorbell.ring_if_waiting());
         }
-        named.iter().for_each(|group| self.progress.doorbells[group].ring());
+        if let Some(shares) = self.freeze.take() {
+            let slot = self.passed;
+            if self.push(everyone, || Item::Freeze(slot, shares.clone())) {
+                self.progress.doorbells.iter().for_each(|doorbell| doorbell.ring());
+            } else {
+                self.freeze = Some(shares);
+            }
+        }
         (self.passed >= all.first()).then_some(self.passed)
     }
 

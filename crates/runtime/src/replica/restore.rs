@@ -40,6 +40,11 @@ impl RestoreState {
         }
         !matches!(self, Self::Restoring(_))
     }
+
+    /// Whether it admits every command, and none changes it.
+    pub(super) fn is_written(&self) -> bool {
+        matches!(self, Self::Written(_))
+    }
 }
 
 /// Takes step `number` of the restore `id` if it is due, and returns the one that is due then.

@@ -4,49 +4,41 @@ use std::sync::Arc;
 
 use psmr_paxos::plant::{Bug, planted};
 use psmr_paxos::{NodeId, Slot};
-use smallvec::SmallVec;
 
-use super::JobQueue;
 use super::cursor::CommandCursor;
 use super::decoding::{DecodedRun, Rules, Undecodable};
-use super::group::{Group, GroupMetadata, Outbox};
+use super::group::Group;
 use super::reads::Overflows;
-use super::restore::RestoreState;
-use super::sessions::Session;
+use super::recent_writes::Written;
+use super::run_context::{PieceNumbers, RunContext};
+use super::sessions::Numbers;
 use super::system::System;
+use super::{JobQueue, ServicePanic};
 use crate::cluster::{Cluster, CommandId, Replies};
-use crate::limits::KEPT_REPLY_BYTES_MAX;
 use crate::meters::WorkerMeters;
-use crate::service::{Clock, Service, State};
+use crate::service::{Clock, Service};
 use crate::sync::{Held, SharedRef};
 use crate::version::{Catalog, Version};
-use crate::wire::{Action, BatchHeader, Frame, RepliesHeader, Run, SCREENED, Stop, after_runs};
+use crate::wire::{Action, BatchHeader, Run, SCREENED, Stop, after_runs};
 
 /// The groups at hand: a worker's own, or at a barrier all the batch's destinations.
 pub(crate) type HeldGroups<'a, S> = Held<'a, <S as Service>::Shared, Group<S>>;
 
 pub(crate) struct Runner<S: Service> {
-    service: Arc<S>,
+    pub(super) service: Arc<S>,
     system: System<S>,
-    meters: Arc<WorkerMeters>,
+    pub(super) meters: Arc<WorkerMeters>,
     skip: Vec<CommandId>,
     /// Answers every logged command, whichever replica its client named.
     answers_all: bool,
     /// Why it has run no more batches, and never will.
     pub(crate) stopped: Option<String>,
     overflows: Overflows,
-    /// These three are empty between batches, and kept for their memory.
+    /// These four are empty between batches, and kept for their memory.
+    pub(super) written: Written,
     commands: Vec<S::Command>,
     parts: Vec<DecodedRun>,
     read_replies: Vec<u8>,
-}
-
-/// What one run works on.
-struct RunContext<'a, S: Service> {
-    state: State<'a, S>,
-    /// Those of the run's lane.
-    metadata: &'a mut GroupMetadata,
-    outbox: &'a mut Outbox,
 }
 
 impl<S: Service> Runner<S> {
@@ -66,6 +58,7 @@ impl<S: Service> Runner<S> {
             skip: cluster.skip.clone(),
             stopped: None,
             overflows: Overflows::default(),
+            written: Written::default(),
             commands: Vec::new(),
             parts: Vec::new(),
             read_replies: Vec::new(),
@@ -89,11 +82,14 @@ impl<S: Service> Runner<S> {
         }
         let times = held.owned.iter().map(|(_, group)| group.metadata.time_us);
         let time_us = times.fold(header.time_us, u64::max);
-        for (_, group) in &mut held.owned {
-            group.metadata.time_us = time_us;
-            group.metadata.sessions.expire(time_us);
+        held.owned.iter_mut().for_each(|(_, group)| group.metadata.advance_time(time_us));
+        self.written.wants_keys = held.owned.iter().any(|(_, group)| group.writes.wants_keys());
+        let commands =
+            self.run(held, runs, Source::Log(slot, Clock { time_us, seed: header.seed }));
+        for (_, Group { shard, writes, .. }) in &mut held.owned {
+            writes.record(&self.written, |key| shard[key.partition(shard.len())].is_some());
         }
-        let commands = self.run(held, runs, Some((slot, Clock { time_us, seed: header.seed })));
+        self.written.clear();
         if commands > 0 {
             self.meters.logged_commands.add(commands);
             self.meters.executed_bytes.add(batch.len() as u64);
@@ -109,6 +105,25 @@ impl<S: Service> Runner<S> {
         self.meters.barriers.add(u64::from(held.owned.len() > 1));
     }
 
+    /// Whether this replica sends the replies to a logged `run`.
+    pub(super) fn answers(&self, run: &Run) -> bool {
+        self.answers_all || run.replier == self.system.me
+    }
+
+    /// Whether the cluster file says to skip a command of the batch with this `seed`.
+    pub(super) fn skips_in(&self, seed: u64) -> bool {
+        self.skip.iter().any(|id| id.seed == seed)
+    }
+
+    /// Any client can repeat such a read, so only ever fewer are logged.
+    pub(super) fn report_panicked_reads(&self, count: u64, last: &ServicePanic) {
+        let before = self.meters.panicked_reads.get();
+        self.meters.panicked_reads.add(count);
+        if before.checked_ilog2() < (before + count).checked_ilog2() {
+            tracing::error!("{last}");
+        }
+    }
+
     pub(crate) fn catalog(&self) -> &Catalog<S> {
         &self.system.catalog
     }
@@ -118,10 +133,15 @@ impl<S: Service> Runner<S> {
     }
 
     /// Answers runs of reads that are in no log. They change nothing, whatever they say.
-    pub(crate) fn run_reads(&mut self, held: &mut HeldGroups<'_, S>, runs: &[u8]) {
+    pub(super) fn run_reads(
+        &mut self,
+        held: &mut HeldGroups<'_, S>,
+        runs: &[u8],
+        point: ReadPoint,
+    ) {
         let decoded = self.decode(runs, held.owned[0].1.metadata.version, None);
         decoded.expect("a read is refused, and stops nothing");
-        let reads = self.run(held, runs, None);
+        let reads = self.run(held, runs, Source::Reads(point));
         self.meters.unlogged_reads.add(reads);
     }
 
@@ -131,7 +151,7 @@ impl<S: Service> Runner<S> {
         let is_screened = seed.is_some() && (active.format > 1 || after_runs(bytes) == SCREENED);
         let mut rest = bytes;
         for (index, (run, items)) in std::iter::from_fn(|| Run::take(&mut rest)).enumerate() {
-            let only_reads = matches!(run.action, Action::Reads { .. });
+            let only_reads = run.action.only_reads();
             if !(if only_reads { run.replier == self.system.me } else { seed.is_some() }) {
                 continue;
             }
@@ -158,12 +178,8 @@ impl<S: Service> Runner<S> {
     }
 
     /// Runs what was decoded from `bytes`, and returns how many commands the service has executed.
-    fn run(
-        &mut self,
-        held: &mut HeldGroups<'_, S>,
-        bytes: &[u8],
-        logged: Option<(Slot, Clock)>,
-    ) -> u64 {
+    fn run(&mut self, held: &mut HeldGroups<'_, S>, bytes: &[u8], source: Source) -> u64 {
+        let logged = if let Source::Log(slot, clock) = source { Some((slot, clock)) } else { None };
         let seed = logged.map(|(_, clock)| clock.seed);
         let load = if held.owned.len() == 1 { &*self.meters.partitions } else { &[] };
         let mut cursor =
@@ -174,154 +190,63 @@ impl<S: Service> Runner<S> {
             cursor.begin(part);
             if let (Some((slot, _)), SharedRef::Writable(_)) = (logged, &held.shared) {
                 self.system.run(held, (slot, index), run, bytes);
+                if run.action.changes_state() {
+                    self.written.note_everything();
+                }
             }
             // Each run has its own randomness, since not every replica executes every run.
             let clock = logged.map(|(_, clock)| Clock { seed: clock.seed ^ index as u64, ..clock });
-            let Some(mut context) = RunContext::new(held, run.lane.group.into(), clock) else {
+            let home = run.lane.group.into();
+            let Some(mut context) = RunContext::new(held, home, clock, &mut self.written) else {
                 continue;
             };
             let answers = self.answers_all || run.replier == self.system.me;
             let time_us = clock.map_or(0, |clock| clock.time_us);
-            match run.action {
-                Action::Open => context.open(run, time_us, answers),
-                Action::Close { session } => context.metadata.sessions.close((run.proxy, session)),
-                Action::Commands { session, first, acknowledged } => {
+            let (replies, mut stop) = (&mut self.read_replies, None);
+            match (run.action, source) {
+                (Action::Open, _) => context.open(run, time_us, answers),
+                (Action::Close { session }, _) => context.close(run, session),
+                (Action::Commands { session, first, acknowledged }, _) => {
                     let numbers = Numbers { session, first, acknowledged };
                     context.commands(run, numbers, time_us, answers, &mut cursor);
                 }
-                Action::Reads { first } if !self.overflows.contains(run) => {
-                    let stop = context.reads(run, first, &mut self.read_replies, &mut cursor);
-                    if stop == Some(Stop::Full) {
-                        self.overflows.note(run);
-                    }
+                _ if self.overflows.contains(run) => {}
+                (Action::Reads { first }, _) => {
+                    stop = context.reads(run, first, replies, &mut cursor)
+                }
+                (Action::Pieces { first, noted }, Source::Reads(point)) => {
+                    let noted = if planted(Bug::IndexBeforeNote) { point.index } else { noted };
+                    let numbers = PieceNumbers { first, noted, executed: point.executed };
+                    let overwritten;
+                    (stop, overwritten) = context.pieces(run, numbers, replies, &mut cursor);
+                    self.meters.overwritten_reads.add(overwritten);
                 }
                 _ => {}
             }
-        }
-        if let (count, Some(panic)) = &cursor.panicked {
-            // Any client can repeat it, so only ever fewer are logged.
-            let before = self.meters.panicked_reads.get();
-            self.meters.panicked_reads.add(*count);
-            if before.checked_ilog2() < (before + count).checked_ilog2() {
-                tracing::error!("{panic}");
+            if stop == Some(Stop::Full) {
+                self.overflows.note(run);
             }
         }
-        cursor.executed
+        let (executed, panicked) = (cursor.executed, std::mem::take(&mut cursor.panicked));
+        drop(cursor);
+        if let (count, Some(panic)) = panicked {
+            self.report_panicked_reads(count, &panic);
+        }
+        executed
     }
 }
 
-/// The fields of [`Action::Commands`].
+/// Where runs are from.
 #[derive(Clone, Copy)]
-struct Numbers {
-    session: u64,
-    first: u64,
-    acknowledged: u64,
+enum Source {
+    Log(Slot, Clock),
+    Reads(ReadPoint),
 }
 
-impl<'a, S: Service> RunContext<'a, S> {
-    /// Absent if the group `home` is not held, which no proxy of ours brings about.
-    fn new(held: &'a mut HeldGroups<'_, S>, home: usize, clock: Option<Clock>) -> Option<Self> {
-        let mut shards = SmallVec::new();
-        let mut tables = None;
-        for (index, group) in &mut held.owned {
-            let Group { shard, metadata, outbox } = &mut **group;
-            shards.push(shard);
-            if *index == home {
-                tables = Some((metadata, outbox));
-            }
-        }
-        let (metadata, outbox) = tables?;
-        let state = State::new(held.shared.reborrow(), shards, clock);
-        Some(Self { state: state.at_version(metadata.version.service), metadata, outbox })
-    }
-
-    fn open(&mut self, run: &Run, time_us: u64, answers: bool) {
-        let session = self.metadata.sessions.open(run.proxy, time_us);
-        if answers {
-            self.outbox.push(run.proxy, Frame::Opened { lane: run.lane, session }, &[]);
-        }
-    }
-
-    fn commands(
-        &mut self,
-        run: &Run,
-        numbers: Numbers,
-        time_us: u64,
-        answers: bool,
-        cursor: &mut CommandCursor<'_, S>,
-    ) {
-        let mut answer = |first, stop, replies: &[u8]| {
-            let (lane, attempt, session) = (run.lane, run.attempt, numbers.session);
-            let header = RepliesHeader { lane, session, attempt, first, stop };
-            if answers {
-                self.outbox.push(run.proxy, Frame::Replies(header), replies);
-            }
-        };
-        let restore_state = &mut self.metadata.restore_state;
-        let found =
-            self.metadata.sessions.visit((run.proxy, numbers.session), time_us, |session| {
-                session.acknowledge(numbers.acknowledged.min(u64::MAX / 2));
-                if numbers.first > session.next {
-                    return answer(session.next, Some(Stop::Gap), &[]);
-                }
-                let first = numbers.first.max(session.first);
-                let end = match cursor.remaining() {
-                    0 => session.next,
-                    count => first.max(numbers.first + count),
-                };
-                let start = session.offset_of(first);
-                let stop =
-                    run_in_session(session, numbers.first, cursor, &mut self.state, restore_state);
-                answer(first, stop, &session.replies[start..session.offset_of(end)]);
-            });
-        if found.is_none() {
-            answer(0, Some(Stop::Expired), &[]);
-        }
-    }
-
-    fn reads(
-        &mut self,
-        run: &Run,
-        first: u64,
-        replies: &mut Vec<u8>,
-        cursor: &mut CommandCursor<'_, S>,
-    ) -> Option<Stop> {
-        if self.outbox.is_full() {
-            return None;
-        }
-        let (_, stop) = cursor.execute(
-            &mut self.state,
-            &mut self.metadata.restore_state,
-            replies,
-            KEPT_REPLY_BYTES_MAX,
-        );
-        let header =
-            RepliesHeader { lane: run.lane, session: 0, attempt: run.attempt, first, stop };
-        self.outbox.push(run.proxy, Frame::Replies(header), replies);
-        replies.clear();
-        stop
-    }
-}
-
-/// Runs those commands of a run, numbered from `first`, that the session has not run before.
-fn run_in_session<S: Service>(
-    session: &mut Session,
-    first: u64,
-    cursor: &mut CommandCursor<'_, S>,
-    state: &mut State<'_, S>,
-    restore_state: &mut RestoreState,
-) -> Option<Stop> {
-    let repeated = session.next - first;
-    if planted(Bug::RepeatedCommand) && cursor.remaining() <= repeated {
-        return cursor.execute(state, restore_state, &mut Vec::new(), usize::MAX).1;
-    }
-    cursor.skip(repeated);
-    let (count, stop) = cursor.execute(
-        state,
-        restore_state,
-        &mut session.replies,
-        session.start + KEPT_REPLY_BYTES_MAX,
-    );
-    session.next += count;
-    stop
+/// Where reads that are in no log are answered.
+#[derive(Clone, Copy)]
+pub(super) struct ReadPoint {
+    pub(super) index: Slot,
+    /// The group has executed the slots before this, which is no less.
+    pub(super) executed: Slot,
 }

@@ -3,9 +3,15 @@
 use std::collections::btree_map::{BTreeMap, Entry};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use smallvec::SmallVec;
 
-use crate::limits::{SESSION_IDLE_MAX, SESSION_TABLE_BYTES_MAX, SESSIONS_MAX};
+use crate::limits::{
+    KEPT_REPLY_BYTES_MAX, SESSION_IDLE_MAX, SESSION_TABLE_BYTES_MAX, SESSIONS_MAX,
+};
 use crate::wire::Items;
+
+/// Leaves room to count on.
+const ACKNOWLEDGED_MAX: u64 = u64::MAX / 2;
 
 /// One group's sessions. This is replicated state, so nothing in it depends on the replica.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -34,6 +40,14 @@ pub(crate) struct Session {
     pub(crate) start: usize,
     last_use: u64,
     used_at_us: u64,
+}
+
+/// The fields of [`Action::Commands`](crate::wire::Action::Commands).
+#[derive(Clone, Copy)]
+pub(super) struct Numbers {
+    pub(super) session: u64,
+    pub(super) first: u64,
+    pub(super) acknowledged: u64,
 }
 
 impl Serialize for Sessions {
@@ -121,6 +135,7 @@ impl Sessions {
 impl Session {
     /// Drops the replies before `number`. Commands before it that have not run are skipped for good.
     pub(crate) fn acknowledge(&mut self, number: u64) {
+        let number = number.min(ACKNOWLEDGED_MAX);
         if number <= self.first {
             return;
         }
@@ -142,6 +157,41 @@ impl Session {
 
     fn kept_bytes(&self) -> usize {
         self.replies.len() - self.start
+    }
+}
+
+/// Tells ahead whether runs will each be executed from their first command to their last.
+pub(super) struct Forecast<'a> {
+    sessions: &'a Sessions,
+    /// The most that the replies to all the runs take.
+    reply_bytes: usize,
+    /// By session: the next number after the runs so far.
+    next: SmallVec<[(u64, u64); 8]>,
+    /// It holds only if they run by this time.
+    pub(super) until_us: u64,
+}
+
+impl<'a> Forecast<'a> {
+    pub(super) fn new(sessions: &'a Sessions, reply_bytes: usize) -> Self {
+        Self { sessions, reply_bytes, next: SmallVec::new(), until_us: u64::MAX }
+    }
+
+    /// Whether that is so for a run of so many `commands`, behind those that were asked about before.
+    pub(super) fn expects(&mut self, proxy: u64, numbers: Numbers, commands: u64) -> bool {
+        let found = self.sessions.open.get(&numbers.session);
+        let Some(session) = found.filter(|session| session.proxy == proxy) else { return false };
+        let index = self.next.binary_search_by_key(&numbers.session, |(id, _)| *id);
+        let index = index.unwrap_or_else(|index| {
+            self.next.insert(index, (numbers.session, session.next));
+            index
+        });
+        let expected = self.next[index].1.max(numbers.acknowledged.min(ACKNOWLEDGED_MAX));
+        self.next[index].1 = expected + commands;
+        let idle_us = SESSION_IDLE_MAX.as_micros() as u64;
+        self.until_us = self.until_us.min(session.used_at_us.saturating_add(idle_us));
+        numbers.first == expected
+            && session.kept_bytes() + self.reply_bytes < KEPT_REPLY_BYTES_MAX
+            && self.sessions.kept_bytes + self.reply_bytes < SESSION_TABLE_BYTES_MAX
     }
 }
 

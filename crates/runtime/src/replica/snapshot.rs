@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::group::GroupMetadata;
 use super::runner::HeldGroups;
 use crate::cluster::Cluster;
+use crate::groups::PartitionMap;
 use crate::membership::ClusterId;
 use crate::service::{Service, Shard, new_state};
 use crate::support::append;
@@ -93,6 +94,13 @@ impl<S: Service> Snapshot<S> {
 
     pub(crate) fn version(&self) -> Version {
         self.groups[0].1.version
+    }
+
+    /// Where its partitions are.
+    pub(super) fn map(&self) -> PartitionMap {
+        let owner = |index: usize| self.groups.iter().position(|(shard, _)| shard[index].is_some());
+        PartitionMap::new(self.groups.len(), self.groups[0].0.len())
+            .with_owners(|index| owner(index).unwrap_or(0))
     }
 
     /// Freezes what is `held`. The snapshot has no cut to go on from.

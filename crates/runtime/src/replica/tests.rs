@@ -22,8 +22,13 @@ fn replies(format: u32, end: &[u8]) -> Option<Vec<u8>> {
         let program = (service.clone(), catalog.clone());
         Runner::new(&cluster, program, job_queue.clone(), 1, WorkerMeters::new(&cluster))
     };
-    let executor =
-        &mut Replica::assemble(snapshot, &[Doorbell::new(|| {}).into()], 0, runner)[0].executor;
+    let executor = &mut Replica::assemble(
+        snapshot,
+        &[Doorbell::new(|| {}).into()],
+        Default::default(),
+        runner,
+    )[0]
+    .executor;
 
     let (mut batch, mut bytes) = (vec![0; BatchHeader::BYTES], Vec::new());
     let (lane, groups) = (LaneId { kind: LaneKind::Own, group: 0 }, Groups::one(0));

@@ -191,7 +191,10 @@ impl Sequencer {
 
     /// Whether the next turn has something to do here, with no further input.
     pub(crate) fn has_work(&self) -> bool {
-        self.can_propose() || self.stream.is_fence_due() || self.has_new_epoch()
+        self.can_propose()
+            || self.stream.is_fence_due()
+            || self.stream.is_filler_due()
+            || self.has_new_epoch()
     }
 
     fn has_new_epoch(&self) -> bool {
@@ -256,6 +259,9 @@ impl Sequencer {
                 self.stream.propose_thriftily(&batch.bytes);
             }
             self.buffers.keep(batch.bytes);
+        }
+        while self.stream.is_filler_due() {
+            self.stream.propose(&[0; BatchHeader::BYTES]);
         }
         if self.stream.is_fence_due() {
             let mut fence = [0; BatchHeader::BYTES];

@@ -81,7 +81,7 @@ impl<K: Copy + Eq> Dependencies<K> {
         let rule = self.rules.iter().find(|rule| rule.kind == kind);
         let (scope, writes) = rule.map_or((Scope::Shared, false), |rule| (rule.scope, rule.writes));
         let scope = if scope == Scope::Keys && keys.is_empty() { Scope::All } else { scope };
-        Access { scope, read_only: !writes, keys }
+        Access { scope, read_only: !writes, keys_only: false, keys }
     }
 
     fn index_of(&mut self, kind: K) -> usize {

@@ -2,8 +2,10 @@
 
 mod access;
 mod allowance;
+mod bound;
 mod dependencies;
 mod earlier;
+mod key_map;
 mod size;
 mod standalone;
 mod state;
@@ -14,13 +16,15 @@ use serde::de::DeserializeOwned;
 pub(crate) use access::Scope;
 pub use access::{Access, Key};
 pub use allowance::Allowance;
+pub use bound::Bound;
 pub use dependencies::{Dependencies, Dependency};
 pub use earlier::EarlierVersion;
 pub(crate) use earlier::Encoding;
+pub(crate) use key_map::KeyMap;
 pub use size::deserialize_size;
 pub use standalone::Standalone;
 pub use state::{Abort, State};
-pub(crate) use state::{Cause, Clock, Shard, new_state};
+pub(crate) use state::{Cause, Clock, PREFETCH_COMMANDS, Shard, new_state};
 
 /// A deterministic state machine whose state is one shared value and a fixed number of partitions.
 ///
@@ -69,6 +73,42 @@ pub trait Service: Send + Sync + Sized + 'static {
     ///
     /// `state` lends, for reading, every partition that the worker holds.
     fn prefetch(&self, _commands: &[Self::Command], _state: &State<'_, Self>) {}
+
+    /// Cuts a command on several keys into pieces, each a command on one of them, so that every group
+    /// can run its own. It does not split if `pieces` is left empty.
+    ///
+    /// The command and its pieces must be [`keys_only`](Access::keys_only). Running the pieces in
+    /// order and [joining](Self::join) their replies must do just what `execute` does, in every
+    /// version: a replica may take either way.
+    fn split(&self, _command: &Self::Command, _pieces: &mut Vec<Self::Command>) {}
+
+    /// The reply to a `command` that [splits](Self::split), from those to its pieces, in their order.
+    fn join(
+        &self,
+        _command: &Self::Command,
+        _replies: impl Iterator<Item = Self::Reply>,
+    ) -> Self::Reply {
+        panic!("the service implements `split`, and not `join`")
+    }
+
+    /// Promises that a `piece`, or any other `keys_only` command on one key, will run to its end:
+    /// it will not abort, as by [widening](State::widen), draw a random number, or pass a limit that would
+    /// refuse its whole command. Without that promise for each piece, one worker runs the whole batch.
+    ///
+    /// `state` is as it was before some earlier pieces, which may have `grown` this piece's partition
+    /// by so many bytes.
+    fn bound(
+        &self,
+        _piece: &Self::Command,
+        _state: &mut State<'_, Self>,
+        _grown: u64,
+    ) -> Option<Bound> {
+        None
+    }
+
+    /// Shows the simulator the commands that take effect now, as pieces.
+    #[doc(hidden)]
+    fn observe_pieces(&self, _: impl Iterator<Item = Self::Command>, _: &State<'_, Self>) {}
 
     /// Settings that shape `access` or `execute`, as a short text. Nodes and clients whose texts
     /// differ refuse each other.

@@ -95,8 +95,12 @@ where
         let shards = self.shards.iter_mut().enumerate();
         let held = shards.filter(|(group, _)| groups.contains(*group)).map(|(_, shard)| shard);
         let mut state = State::new(shared, held.collect(), Some(clock)).at_version(self.version);
-        state.prefetch(&self.service, std::slice::from_ref(&command));
-        let access = self.service.access(&command);
-        state.execute(&self.service, command, access)
+        let mut access = self.service.access(&command);
+        state.prefetch(
+            &self.service,
+            std::slice::from_ref(&command),
+            [access.some_key()].into_iter(),
+        );
+        state.execute(&self.service, command, &mut access)
     }
 }

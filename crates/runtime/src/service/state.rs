@@ -2,8 +2,11 @@
 
 use smallvec::SmallVec;
 
-use super::{Access, Key, Scope, Service};
+use super::{Access, Bound, Key, Scope, Service};
 use crate::sync::SharedRef;
+
+/// As many commands as can have their cache misses under way together.
+pub(crate) const PREFETCH_COMMANDS: usize = 64;
 
 /// The partitions of one group, indexed by partition; the others' places are empty.
 pub(crate) type Shard<S> = Vec<Option<<S as Service>::Partition>>;
@@ -60,9 +63,12 @@ pub struct State<'a, S: Service> {
     shards: SmallVec<[&'a mut Shard<S>; 4]>,
     partitions: usize,
     access: Access,
+    coming_keys: SmallVec<[Key; PREFETCH_COMMANDS]>,
     /// Absent while reads run outside the log.
     clock: Option<Clock>,
     version: u32,
+    /// Pieces run on several threads, which could not draw from one sequence.
+    runs_pieces: bool,
 }
 
 impl<'a, S: Service> State<'a, S> {
@@ -72,17 +78,42 @@ impl<'a, S: Service> State<'a, S> {
         clock: Option<Clock>,
     ) -> Self {
         let partitions = shards[0].len();
-        Self { shared, shards, partitions, access: Access::any(), clock, version: S::VERSION }
+        let (access, coming_keys, version) = (Access::any(), SmallVec::new(), S::VERSION);
+        Self { shared, shards, partitions, access, coming_keys, clock, version, runs_pieces: false }
     }
 
     pub(crate) fn at_version(self, version: u32) -> Self {
         Self { version, ..self }
     }
 
-    /// Lets `service` look at `commands` before they run.
-    pub(crate) fn prefetch(&mut self, service: &S, commands: &[S::Command]) {
+    pub(crate) fn for_pieces(self) -> Self {
+        Self { runs_pieces: true, ..self }
+    }
+
+    /// What `service` promises of a `piece` on `key`.
+    #[inline]
+    pub(crate) fn bound(
+        &mut self,
+        service: &S,
+        (piece, key): (&S::Command, Key),
+        grown: u64,
+    ) -> Option<Bound> {
+        self.access = Access::key(key).read_only();
+        service.bound(piece, self, grown)
+    }
+
+    /// Lets `service` look at the first of `commands` before they run: one for each of their `keys`.
+    #[inline]
+    pub(crate) fn prefetch(
+        &mut self,
+        service: &S,
+        commands: &[S::Command],
+        keys: impl Iterator<Item = Key>,
+    ) {
         self.access = Access::all().read_only();
-        service.prefetch(commands, self);
+        self.coming_keys.clear();
+        self.coming_keys.extend(keys.take(PREFETCH_COMMANDS));
+        service.prefetch(&commands[..self.coming_keys.len()], self);
     }
 
     /// Whether everything that `access` declares is at hand.
@@ -90,21 +121,37 @@ impl<'a, S: Service> State<'a, S> {
     pub(crate) fn holds(&self, access: &Access) -> bool {
         match access.scope {
             Scope::Shared => true,
-            Scope::Keys => access.keys.iter().all(|&key| self.find(key).is_some()),
+            Scope::Keys => {
+                self.holds_everything() || access.keys.iter().all(|&key| self.find(key).is_some())
+            }
             Scope::All => self.holds_everything(),
         }
     }
 
-    /// Runs `command`, whose `access` this state [holds](Self::holds).
-    #[inline]
+    /// Runs `command`, whose `access` this state [holds](Self::holds). That is swapped for another, since
+    /// moving it out and in by value stalls the processor.
+    #[inline(always)]
     pub(crate) fn execute(
         &mut self,
         service: &S,
         command: S::Command,
-        access: Access,
+        access: &mut Access,
     ) -> Result<S::Reply, Abort> {
-        self.access = access;
+        std::mem::swap(&mut self.access, access);
         service.execute(command, self)
+    }
+
+    /// The key that the command's access names, if it names just one. This saves hashing it again.
+    #[inline]
+    pub fn declared_key(&self) -> Option<Key> {
+        let &[key] = self.access.keys.as_slice() else { return None };
+        Some(key)
+    }
+
+    /// In [`Service::prefetch`]: for each command, a key that its access names, or `Key(0)` if it names none.
+    #[inline]
+    pub fn coming_keys(&self) -> &[Key] {
+        &self.coming_keys
     }
 
     /// How many partitions the cluster has. `Key(i)` lies in partition `i`.
@@ -191,25 +238,30 @@ impl<'a, S: Service> State<'a, S> {
     /// A random number that is the same on every replica, and no secret. A read outside the log
     /// aborts, and runs again in it.
     pub fn random(&mut self) -> Result<u64, Abort> {
-        let clock = self.clock.as_mut().ok_or(Abort(Cause::Detour))?;
+        let clock = self.clock.as_mut().filter(|_| !self.runs_pieces);
+        let clock = clock.ok_or(Abort(Cause::Detour))?;
         clock.seed = xxhash_rust::xxh3::xxh3_64(&clock.seed.to_le_bytes());
         Ok(clock.seed)
     }
 
-    /// Runs a command of `service` in place of this one, for a service that wraps another.
+    /// Lends this state to the service that this one wraps.
     #[doc(hidden)]
-    pub fn delegate<T>(&mut self, service: &T, command: T::Command) -> Result<T::Reply, Abort>
+    pub fn delegate<T, R>(&mut self, work: impl FnOnce(&mut State<'_, T>) -> R) -> R
     where
         T: Service<Shared = S::Shared, Partition = S::Partition>,
     {
+        let Self { partitions, clock, version, runs_pieces, .. } = *self;
         let shards = self.shards.iter_mut().map(|shard| &mut **shard).collect();
+        let (shared, access) = (self.shared.reborrow(), self.access.clone());
+        let coming_keys = self.coming_keys.clone();
         let mut state =
-            State::new(self.shared.reborrow(), shards, self.clock).at_version(self.version);
-        let outcome = state.execute(service, command, self.access.clone());
+            State { shared, shards, partitions, access, coming_keys, clock, version, runs_pieces };
+        let outcome = work(&mut state);
         (self.access, self.clock) = (state.access, state.clock);
         outcome
     }
 
+    #[inline]
     fn holds_everything(&self) -> bool {
         matches!(self.shared, SharedRef::Writable(_))
     }

@@ -1,8 +1,8 @@
 //! The barrier at which workers lend their state to one of them.
 //!
-//! Each worker has a [`Participant`] and owns one value. At a meeting, every member but the lowest writes
-//! the meeting's name to its own cache line, and leaves its value alone until the lowest has wiped
-//! that line. So the lowest may use all their values, and the shared one too if nobody is missing.
+//! Each worker has a [`Participant`] and owns one value. At a meeting, every member but the leader writes
+//! the meeting's name to its own cache line, and leaves its value alone until the leader has wiped
+//! that line. So the leader may use all their values, and the shared one too if nobody is missing.
 //! Nothing here waits: a worker asks again when its doorbell rings.
 //!
 //! A meeting can take several steps. Each member says how many it is ready for, and all learn how
@@ -27,6 +27,7 @@ const AT_HOME: u64 = 0;
 struct Table<Shared, Owned> {
     shared: UnsafeCell<Shared>,
     entries: Box<[Entry<Owned>]>,
+    leader_rank: usize,
 }
 
 struct Entry<Owned> {
@@ -85,10 +86,12 @@ impl<T> SharedRef<'_, T> {
     }
 }
 
-/// One participant for each value and doorbell, of which there are between 1 and 64.
+/// One participant for each value and doorbell, of which there are between 1 and 64. A meeting's
+/// leader is found by counting `leader_rank` members on from the lowest, round and round.
 pub(crate) fn participants<Shared, Owned>(
     shared: Shared,
     owned: impl IntoIterator<Item = (Owned, Arc<Doorbell>)>,
+    leader_rank: usize,
 ) -> Vec<Participant<Shared, Owned>> {
     let entry = |(value, doorbell)| Entry {
         loan: CachePadded::new(Loan { lent: AtomicU64::new(AT_HOME), steps: AtomicU64::new(0) }),
@@ -96,7 +99,7 @@ pub(crate) fn participants<Shared, Owned>(
         doorbell,
     };
     let entries = owned.into_iter().map(entry).collect();
-    let table = Arc::new(Table { shared: UnsafeCell::new(shared), entries });
+    let table = Arc::new(Table { shared: UnsafeCell::new(shared), entries, leader_rank });
     assert!((1..=64).contains(&table.entries.len()));
     (0..table.entries.len())
         .map(|index| Participant { table: table.clone(), index, away: false })
@@ -117,7 +120,7 @@ impl<Shared, Owned> Participant<Shared, Owned> {
     /// `steps`. Returns how many were taken once it is over. Until then, call it again with the same
     /// `ticket` and `members`.
     ///
-    /// The lowest member runs `work`, which is told how many steps every member is ready for, and
+    /// The leader runs `work`, which is told how many steps every member is ready for, and
     /// says how many of them it has taken.
     pub(crate) fn meet(
         &mut self,
@@ -127,7 +130,8 @@ impl<Shared, Owned> Participant<Shared, Owned> {
         work: impl FnOnce(Held<'_, Shared, Owned>, usize) -> usize,
     ) -> Option<usize> {
         assert!(members.contains(self.index), "at a meeting of others");
-        let leader = members.lowest();
+        let leader = members.iter().nth(self.table.leader_rank % members.len());
+        let leader = leader.expect("a remainder is below their number");
         let meeting = ticket << 7 | 1 << 6 | leader as u64;
         if planted(Bug::EarlyBarrier) {
             if self.index == leader {
@@ -146,11 +150,12 @@ impl<Shared, Owned> Participant<Shared, Owned> {
             self.away = true;
             own.steps.store(steps as u64, Relaxed);
             own.lent.store(meeting, Release);
-            entries[leader].doorbell.ring();
+            entries[leader].doorbell.ring_if_waiting();
             return None;
         }
 
-        let guests = || members.iter().skip(1);
+        entries[leader].doorbell.begin_waiting();
+        let guests = || members.iter().filter(move |&member| member != leader);
         if guests().any(|guest| entries[guest].loan.lent.load(Acquire) != meeting) {
             return None;
         }

@@ -1,10 +1,10 @@
 //! Wakes a thread that sleeps on its ring, and costs no system call while it is awake.
 
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, SeqCst};
 
 use crossbeam_utils::CachePadded;
 
-use super::primitives::AtomicU8;
+use super::primitives::{AtomicBool, AtomicU8, fence};
 
 const AWAKE: u8 = 0;
 const RUNG: u8 = 1;
@@ -15,19 +15,46 @@ const ASLEEP: u8 = 2;
 /// or ends that sleep.
 pub(crate) struct Doorbell {
     state: CachePadded<AtomicU8>,
+    /// The owner stands at a marker. Until then, what the other workers do is no news to it.
+    is_waiting: CachePadded<AtomicBool>,
     /// Ends the owner's sleep, or its next one.
     wake: Box<dyn Fn() + Send + Sync>,
 }
 
 impl Doorbell {
     pub(crate) fn new(wake: impl Fn() + Send + Sync + 'static) -> Self {
-        Self { state: CachePadded::new(AtomicU8::new(AWAKE)), wake: Box::new(wake) }
+        Self {
+            state: CachePadded::new(AtomicU8::new(AWAKE)),
+            is_waiting: CachePadded::new(AtomicBool::new(false)),
+            wake: Box::new(wake),
+        }
     }
 
     pub(crate) fn ring(&self) {
         if self.state.swap(RUNG, AcqRel) == ASLEEP {
             (self.wake)();
         }
+    }
+
+    /// Rings only if the owner has [begun to wait](Self::begin_waiting). If not, it will see then
+    /// whatever this thread has done.
+    pub(crate) fn ring_if_waiting(&self) {
+        fence(SeqCst);
+        if self.is_waiting.load(Relaxed) {
+            self.ring();
+        }
+    }
+
+    /// The owner calls this before it looks for what it waits for.
+    pub(crate) fn begin_waiting(&self) {
+        if !self.is_waiting.load(Relaxed) {
+            self.is_waiting.store(true, Relaxed);
+            fence(SeqCst);
+        }
+    }
+
+    pub(crate) fn end_waiting(&self) {
+        self.is_waiting.store(false, Relaxed);
     }
 
     /// Takes note of every ring so far.

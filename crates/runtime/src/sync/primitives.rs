@@ -2,7 +2,7 @@
 
 #![allow(unsafe_code)]
 
-pub(super) use std::sync::atomic::{AtomicU8, AtomicU64};
+pub(super) use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, fence};
 
 pub(super) struct UnsafeCell<T>(std::cell::UnsafeCell<T>);
 

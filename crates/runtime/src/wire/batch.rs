@@ -4,7 +4,7 @@
 use psmr_paxos::{NodeId, Slot};
 use serde::{Deserialize, Serialize};
 
-use super::Items;
+use super::{Items, RepliesHeader, Stop};
 use crate::groups::Groups;
 use crate::version::{Program, Version};
 
@@ -58,14 +58,16 @@ pub(crate) struct LaneId {
 pub(crate) enum LaneKind {
     /// The group's own logged commands.
     Own,
-    /// The several-group commands whose lowest destination is the group.
+    /// Commands that go through `all`, and have the group among their destinations.
     Several,
     /// The group's reads that need no log entry, and so no session.
     Reads,
+    /// The group's pieces of reads that span groups. No log ever holds these.
+    Pieces,
 }
 
 impl LaneKind {
-    pub(crate) const ALL: [Self; 3] = [Self::Own, Self::Several, Self::Reads];
+    pub(crate) const ALL: [Self; 4] = [Self::Own, Self::Several, Self::Reads, Self::Pieces];
 }
 
 /// The header of consecutive commands from one lane.
@@ -128,6 +130,11 @@ pub(crate) enum Action {
         number: u64,
         step: RestoreStep,
     },
+    /// Like `Reads`, but each is answered only if its keys were last written in the slots before `noted`.
+    Pieces {
+        first: u64,
+        noted: Slot,
+    },
 }
 
 impl Action {
@@ -147,12 +154,19 @@ impl Action {
             _ => None,
         }
     }
-}
 
-impl Action {
+    /// Whether it is one of the runtime's own, and may change what the service's reads see.
+    pub(crate) fn changes_state(self) -> bool {
+        self.as_restore().is_some() || matches!(self, Self::Move { .. } | Self::Upgrade(_))
+    }
+
+    pub(crate) fn only_reads(self) -> bool {
+        matches!(self, Self::Reads { .. } | Self::Pieces { .. })
+    }
+
     /// Whether a client proxy sends it, and not only an administrator or a node.
     pub(crate) fn is_a_clients(self) -> bool {
-        matches!(self, Self::Open | Self::Close { .. } | Self::Commands { .. } | Self::Reads { .. })
+        self.only_reads() || matches!(self, Self::Open | Self::Close { .. } | Self::Commands { .. })
     }
 }
 
@@ -183,6 +197,11 @@ impl Run {
         let mut run = Vec::new();
         Self { proxy: id, lane, replier, attempt: 0, groups, action }.encode(bytes, &mut run);
         run
+    }
+
+    /// The header of its replies from number `first` on.
+    pub(crate) fn replies(&self, session: u64, first: u64, stop: Option<Stop>) -> RepliesHeader {
+        RepliesHeader { lane: self.lane, session, attempt: self.attempt, first, stop, executed: 0 }
     }
 
     /// Replaces `bytes` with this header and its `items`.

@@ -34,6 +34,8 @@ pub(crate) enum Failure {
     Inactive = 6,
     /// It is a read, and the service panicked on it.
     Panicked = 7,
+    /// It is a piece of a read, and one of its keys may have been written since the noted point.
+    Overwritten = 8,
     /// A later release has given a cause that this one does not know.
     Unknown = 255,
 }
@@ -113,6 +115,14 @@ impl<'a> Items<'a> {
         before - self.0.len()
     }
 
+    /// Takes the next item as it is encoded.
+    #[inline]
+    pub(crate) fn take_raw(&mut self) -> &'a [u8] {
+        let all = self.0;
+        self.next();
+        &all[..all.len() - self.0.len()]
+    }
+
     /// Each item with the version that stands before it, or 1.
     #[inline]
     pub(crate) fn with_versions(mut self) -> impl Iterator<Item = (u32, ItemResult<'a>)> {
@@ -165,8 +175,17 @@ fn split(bytes: &[u8]) -> Option<(ItemResult<'_>, &[u8])> {
 
 fn failure_of(code: u8) -> Failure {
     use Failure::*;
-    let known =
-        [Malformed, Misrouted, Undeclared, BadReply, Restoring, Skipped, Inactive, Panicked];
+    let known = [
+        Malformed,
+        Misrouted,
+        Undeclared,
+        BadReply,
+        Restoring,
+        Skipped,
+        Inactive,
+        Panicked,
+        Overwritten,
+    ];
     known.into_iter().find(|&failure| failure as u8 == code).unwrap_or(Unknown)
 }
 

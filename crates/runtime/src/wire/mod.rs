@@ -181,6 +181,8 @@ pub(crate) struct RepliesHeader {
     pub(crate) first: u64,
     /// Why the rest of the run was not executed.
     pub(crate) stop: Option<Stop>,
+    /// For pieces of reads: the replica has executed the group's slots before this.
+    pub(crate) executed: Slot,
 }
 
 /// Why a replica stopped short of a run's end. The client sends the rest again.

@@ -13,7 +13,7 @@ use crate::groups::Groups;
 use crate::limits::{BATCH_BYTES_MAX, COMMAND_BYTES_MAX};
 use crate::links::Link;
 use crate::service::Service;
-use crate::wire::{Action, Caller, Frame, Hello, Items, Refusal, Run};
+use crate::wire::{Action, Caller, Frame, Hello, Items, LaneKind, Refusal, Run};
 
 /// A node that has lost its link to the coordinator goes through a peer that has not.
 const HOPS_MAX: u8 = 2;
@@ -242,15 +242,16 @@ impl<S: Service> Worker<S> {
     pub(super) fn on_run(&mut self, frame: &Frame, bytes: &[u8]) -> Result<(), Refusal> {
         let (run, items) = check_run(bytes, Groups::first(self.context.cluster.workers))?;
         let stream = self.context.cluster.stream_of(run.groups);
+        let is_pieces = matches!(run.action, Action::Pieces { .. });
         match (frame, run.action) {
-            (Frame::Submit, _) => {
+            (Frame::Submit, _) if run.lane.kind != LaneKind::Pieces && !is_pieces => {
                 let context = &self.context;
                 check_action(&run, items, &context.catalog.program, context.versions.active.get())?;
                 let amended = self.screen.amend(&context.service, &run, items);
                 let sequencer = self.sequencer(stream).ok_or_else(unexpected)?;
                 sequencer.enqueue(amended.as_deref().unwrap_or(bytes), run.groups, run.replier);
             }
-            (_, Action::Reads { .. }) if stream == self.index => {
+            (Frame::Read, action) if action.only_reads() && stream == self.index => {
                 self.reads.push(run.replier, bytes);
             }
             _ => return Err(unexpected()),

@@ -185,7 +185,10 @@ impl<S: Service> Worker<S> {
             duties.sequence(host, ready, format);
         }
         let context = &self.context;
-        self.group.want_marker(context.wanted.marker(self.index));
+        if let Some(marker) = context.wanted.marker(self.index, self.group.stream.is_coordinator())
+        {
+            self.group.want_marker(marker);
+        }
         self.group.stream.set_fit(ready && context.wanted.is_learning());
         self.group.propose(format, self.clock.now);
         self.reads.take_index(&mut self.group.stream, context.contact.id);
@@ -214,8 +217,9 @@ impl<S: Service> Worker<S> {
 
         let (meters, now) = (&self.context.meters.workers[self.index], self.clock.now);
         meters.lag.set(applied.map_or(0, |applied| stream.decided().saturating_sub(applied)));
-        let is_stopped = !more && executor.is_at_marker();
-        if let Some(since) = std::mem::replace(&mut self.stopped_at, is_stopped.then_some(now)) {
+        let marker = executor.marker().filter(|_| !more);
+        marker.into_iter().for_each(|marker| self.context.wanted.await_slots(marker));
+        if let Some(since) = std::mem::replace(&mut self.stopped_at, marker.map(|_| now)) {
             meters.barrier_wait_us.add((now - since).as_micros() as u64);
         }
         executor.fences.report(

@@ -2,6 +2,7 @@
 
 mod faulty_service;
 mod multicast;
+mod pieces;
 mod probe;
 mod rebalance;
 

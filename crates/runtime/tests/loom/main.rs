@@ -14,7 +14,7 @@ mod groups;
 
 mod primitives {
     pub(crate) use loom::cell::UnsafeCell;
-    pub(crate) use loom::sync::atomic::{AtomicU8, AtomicU64};
+    pub(crate) use loom::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, fence};
 }
 
 use std::sync::Arc;
@@ -94,18 +94,19 @@ impl Worker {
             });
             taken.is_some()
         });
+        self.sleeper.doorbell.end_waiting();
         taken.unwrap()
     }
 }
 
-/// Runs one script on each of as many workers.
+/// Runs one script on each of as many workers. The second member of a meeting leads it.
 fn check(preemptions: Option<usize>, scripts: &'static [fn(Worker)]) {
     let mut model = loom::model::Builder::new();
     model.preemption_bound = preemptions;
     model.check(move || {
         let sleepers: Vec<_> = scripts.iter().map(|_| WakeTarget::new()).collect();
-        let participants =
-            participants(Vec::new(), sleepers.iter().map(|s| (Vec::new(), s.doorbell.clone())));
+        let owned = sleepers.iter().map(|it| (Vec::new(), it.doorbell.clone()));
+        let participants = participants(Vec::new(), owned, 1);
         let workers = participants
             .into_iter()
             .zip(sleepers)
@@ -204,13 +205,13 @@ fn a_participant_that_is_away_gets_no_state() {
     check(
         None,
         &[
-            |mut worker| worker.meet(0, 0b11),
             |mut worker| {
                 let lead = |_: Held<'_, _, _>, _| unreachable!("not the leader");
                 assert!(worker.participant.meet(0, Groups(0b11), 1, lead).is_none());
                 assert!(worker.participant.alone(|_| ()).is_none());
                 worker.meet(0, 0b11);
             },
+            |mut worker| worker.meet(0, 0b11),
         ],
     );
 }

@@ -33,7 +33,7 @@ macro_rules! like {
             it: Self::Command,
             state: &mut State<Self>,
         ) -> Result<Self::Reply, Abort> {
-            state.delegate(&$bank, it)
+            state.delegate(|state| $bank.execute(it, state))
         }
     };
 }
@@ -104,7 +104,7 @@ impl Service for UndeclaredCommand {
     fn execute(&self, command: Command, state: &mut State<Self>) -> Result<Self::Reply, Abort> {
         let Command::Withdraw { account, amount } = command else {
             let old = postcard::from_bytes(&postcard::to_stdvec(&command).unwrap()).unwrap();
-            return state.delegate(&old::Bank, old);
+            return state.delegate(|state| old::Bank.execute(old, state));
         };
         let balance = state.partition_mut(Key(account))?.entry(account).or_default();
         *balance -= u128::from(amount);

@@ -1,6 +1,7 @@
 //! Linearizability across keys, shown by building the order instead of searching for one.
 //!
-//! A write takes its place at the moment when the first replica runs it, whatever its client heard.
+//! A write takes its place at the moment when the first replica runs it, or starts on the pieces of its
+//! batch, whatever its client heard.
 //! The writes are replayed in that order on one unreplicated copy of the service, and must give the
 //! replies that their clients got. A read must match that copy at some moment between its call and
 //! its reply. The replicas thus only suggest an order: one that passes is a linearization, however
@@ -110,8 +111,8 @@ impl<W: Workload> Replay<'_, W> {
             return Property::Linearizability
                 .violated(format_args!("call {id} had its reply before it ran"));
         }
-        let reply = write.reply().map_or(&ran.reply, |(reply, _)| reply);
-        if expected.as_ref() != Ok(reply) {
+        let reply = write.reply().map(|(reply, _)| reply).or(ran.reply.as_ref());
+        if let Some(reply) = reply.filter(|&reply| expected.as_ref() != Ok(reply)) {
             return Property::Linearizability.violated(format_args!(
                 "call {id} gave {reply:?}, and after the writes before it should give {expected:?}"
             ));

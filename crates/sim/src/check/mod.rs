@@ -47,6 +47,8 @@ pub enum Property {
     Stability,
     /// The time that a command is given is within a second of the true one, and no key expires earlier.
     Time,
+    /// The commands of a sequence, such as a Redis connection's, take effect in the order given.
+    PipelineOrder,
 }
 
 /// A property that did not hold.

@@ -1,4 +1,5 @@
-//! One client's commands on one key take effect in the order given, though they overlap in time.
+//! One client's commands on one key, or of one sequence, take effect in the order given, though they
+//! overlap in time.
 //!
 //! This covers reads, and writes of unknown outcome: those have a place if they ever ran.
 
@@ -18,11 +19,11 @@ pub(super) fn check<W: Workload>(calls: &[Call<W>], places: &[Vec<OrderIndex>]) 
         let Some(&(mut place)) = places.first() else { continue };
         let earlier = placed.entry(call.proxy).or_default();
         let mut beyond = earlier.iter().rev().take_while(|(taken, _)| *taken > place);
-        if let Some((floor, other)) =
-            beyond.find(|(_, other)| other.access.keeps_order_with(&call.access))
-        {
+        if let Some((floor, other)) = beyond.find(|(_, other)| other.keeps_order_with(call)) {
             let Some(&later) = places.iter().find(|&place| place >= floor) else {
-                return Property::KeyOrder.violated(format_args!(
+                let property =
+                    call.sequence.map_or(Property::KeyOrder, |_| Property::PipelineOrder);
+                return property.violated(format_args!(
                     "call {} took effect before call {} of the same client",
                     call.id, other.id
                 ));

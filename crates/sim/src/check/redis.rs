@@ -28,7 +28,11 @@ pub(crate) struct Append {
 
 pub(crate) struct Read {
     pub(crate) list: usize,
+    pub(crate) connection: u64,
+    /// Of its connection's appends, those before this number were sent before it.
+    pub(crate) after: usize,
     pub(crate) sent_at: Duration,
+    pub(crate) answered_at: Duration,
     pub(crate) numbers: Vec<usize>,
 }
 
@@ -44,6 +48,7 @@ pub(crate) struct Lease {
 pub(crate) struct RedisHistory {
     /// By number.
     pub(crate) appends: Vec<Append>,
+    /// In the order of their replies.
     pub(crate) reads: Vec<Read>,
     pub(crate) leases: Vec<Lease>,
 }
@@ -57,7 +62,11 @@ impl RedisHistory {
         let mut verdicts =
             [Self::check_once, Self::check_not_done, Self::check_order].map(each_read).to_vec();
         if !was_replaced {
-            verdicts.extend([each_read(Self::check_complete), self.check_leases()]);
+            verdicts.extend([
+                each_read(Self::check_complete),
+                self.check_pipelines(),
+                self.check_leases(),
+            ]);
         }
         verdicts
     }
@@ -103,6 +112,37 @@ impl RedisHistory {
         })
     }
 
+    /// A connection that has seen an append must from then on see its sender's earlier ones, in any list.
+    /// It sees its own earlier ones too, and none of its later ones.
+    fn check_pipelines(&self) -> Verdict {
+        // By reading and then by appending connection: the numbers before this must show.
+        let mut due: BTreeMap<u64, BTreeMap<u64, usize>> = BTreeMap::new();
+        for read in &self.reads {
+            let (due, seen) =
+                (due.entry(read.connection).or_default(), BTreeSet::from_iter(&read.numbers));
+            for (number, append) in
+                self.appends.iter().enumerate().filter(|(_, it)| it.list == read.list)
+            {
+                let Answer::Done(done_at) = append.outcome else { continue };
+                let is_own = append.connection == read.connection;
+                let is_due = due.get(&append.connection).is_some_and(|&end| number < end)
+                    || is_own && number < read.after && done_at <= read.answered_at;
+                let is_early = is_own && number >= read.after;
+                if if seen.contains(&number) { is_early } else { is_due } {
+                    let at = read.answered_at;
+                    return Property::PipelineOrder.violated(format_args!(
+                        "a read answered at {at:?} is out of order with Redis write {number}"
+                    ));
+                }
+            }
+            for &number in &read.numbers {
+                let end = due.entry(self.appends[number].connection).or_default();
+                *end = (number + 1).max(*end);
+            }
+        }
+        Ok(())
+    }
+
     fn check_leases(&self) -> Verdict {
         for (index, one) in self.leases.iter().enumerate() {
             let overlaps = |other: &&Lease| {
@@ -134,13 +174,37 @@ mod tests {
         history.check(false).into_iter().filter_map(|it| Some(it.err()?.property)).collect()
     }
 
+    /// By connection 1, while every append is under way.
+    fn read_of(list: usize, numbers: &[usize]) -> Read {
+        let (sent_at, answered_at, numbers) = (ms(0), ms(2), numbers.into());
+        Read { list, connection: 1, after: 0, sent_at, answered_at, numbers }
+    }
+
+    #[test]
+    fn a_pipeline_must_show_in_order_across_lists() {
+        let judge = |connection, reads: Vec<Read>| {
+            let append = |list| Append { list, connection, outcome: Answer::Done(ms(1)) };
+            violated(&RedisHistory {
+                appends: [0, 1].map(append).into(),
+                reads,
+                leases: Vec::new(),
+            })
+        };
+        assert_eq!(judge(0, vec![read_of(0, &[]), read_of(1, &[1])]), []);
+        assert_eq!(judge(0, vec![read_of(1, &[1]), read_of(0, &[])]), [Property::PipelineOrder]);
+
+        let own = |list, numbers| judge(1, vec![Read { after: 1, ..read_of(list, numbers) }]);
+        assert_eq!([own(0, &[0]), own(1, &[])], [[], []]);
+        assert_eq!([own(0, &[]), own(1, &[1])], [[Property::PipelineOrder]; 2]);
+    }
+
     #[test]
     fn a_list_must_hold_each_acknowledged_number_once_and_in_order() {
         let read = |numbers: &[usize]| {
             let outcomes = [Answer::Done(ms(1)), Answer::Unknown, Answer::NotDone];
             violated(&RedisHistory {
                 appends: outcomes.map(|outcome| Append { list: 0, connection: 0, outcome }).into(),
-                reads: vec![Read { list: 0, sent_at: ms(2), numbers: numbers.into() }],
+                reads: vec![Read { sent_at: ms(2), ..read_of(0, numbers) }],
                 leases: Vec::new(),
             })
         };

@@ -7,12 +7,14 @@ use crate::workload::Workload;
 /// Also catches a difference that a later write wipes out, or whose replica crashes.
 pub(super) fn check_replies<W: Workload>(calls: &[Call<W>]) -> Verdict {
     for call in calls {
-        if let [first, others @ ..] = call.effects()
-            && let Some(other) = others.iter().find(|other| other.reply != first.reply)
+        let mut replies =
+            call.effects().iter().filter_map(|it| Some((it.node, it.reply.as_ref()?)));
+        if let Some((first_node, first)) = replies.next()
+            && let Some((other_node, other)) = replies.find(|(_, other)| *other != first)
         {
             return Property::EqualReplicas.violated(format_args!(
-                "call {} gave {:?} on n{}, and {:?} on n{}",
-                call.id, first.reply, first.node, other.reply, other.node
+                "call {} gave {first:?} on n{first_node}, and {other:?} on n{other_node}",
+                call.id
             ));
         }
     }

@@ -4,10 +4,12 @@ use std::time::Duration;
 
 use psmr_runtime::{Error, Reason, Service, Standalone};
 
-use super::Property::{EqualReplicas, ExactlyOnce, KeyOrder, Linearizability, NotDone};
+use super::Property::{
+    EqualReplicas, ExactlyOnce, KeyOrder, Linearizability, NotDone, PipelineOrder,
+};
 use super::*;
 use crate::coverage::{Coverage, Reached};
-use crate::instrumented::CallId;
+use crate::instrumented::{CallId, Circumstances};
 use crate::random::ms;
 use crate::workload::probe::{Command, Kind, Probe, Reply};
 
@@ -32,13 +34,19 @@ impl HistoryBuilder {
         let id = self.history.next_id();
         let command = Command { kind, id: id as u64, keys: keys.into(), padding: String::new() };
         let access = Probe::default().access(&command);
-        self.history.submit(proxy, command, access, self.now);
+        self.history.submit((proxy, None), command, access, self.now);
         id
     }
 
     fn run(&mut self, node: usize, call: CallId) -> Reply {
         let reply = self.replicas[node].execute(self.history.calls[call].command.clone()).unwrap();
-        self.history.execute(call, (0, node, 0), (None, 1), reply.clone(), self.now);
+        self.history.execute(
+            call,
+            (0, node, 0),
+            Circumstances { time_us: None, version: 1 },
+            Some(reply.clone()),
+            self.now,
+        );
         reply
     }
 
@@ -269,4 +277,17 @@ fn a_run_without_faults_has_no_second_election() {
     assert!(progress::check_stability(&coverage).is_ok());
     coverage.note(Reached::Reelection);
     assert!(progress::check_stability(&coverage).is_err());
+}
+
+#[test]
+fn commands_on_different_keys_keep_their_order_only_within_a_sequence() {
+    let swapped = |sequences: [Option<u32>; 2]| {
+        violated(|story| {
+            let calls = [0, 1].map(|key| story.call(0, Kind::Append, &[key]));
+            calls.iter().for_each(|&call| story.history.calls[call].sequence = sequences[call]);
+            calls.iter().rev().for_each(|&call| story.answer(0, call));
+        })
+    };
+    assert_eq!([swapped([None, None]), swapped([Some(0), Some(1)])], [[], []]);
+    assert_eq!(swapped([Some(0), Some(0)]), [PipelineOrder]);
 }

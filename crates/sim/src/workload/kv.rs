@@ -25,6 +25,9 @@ enum Kind {
     Delete,
     Range,
     Transaction,
+    /// A transaction without comparisons, which splits.
+    Batch,
+    ReadMany,
     Limit,
 }
 
@@ -36,7 +39,10 @@ impl KvWorkload {
         let memory_limit = if rng.one_in(3) { keys * rng.u64(8..40) } else { 1 << 30 };
         let layout = rng.pick(&[Layout::Partitioned, Layout::Shared]);
         let mut mix = vec![Read, Update, Insert];
-        mix.extend(draw_mix(rng, &[Read, Update, Insert, Delete, Range, Transaction, Limit]));
+        mix.extend(draw_mix(
+            rng,
+            &[Read, Update, Insert, Delete, Range, Transaction, Batch, ReadMany, Limit],
+        ));
         let (large_odds, large_bytes_max) = match rng.u32(..16) {
             // Enough to fill windows and queues.
             0 => (2, 1 << 20),
@@ -75,6 +81,10 @@ impl Workload for KvWorkload {
                 let to = rng.bool().then(|| self.key(rng, id));
                 Command::Range { from: key, to, limit: rng.u32(1..6) }
             }
+            Kind::Batch => batch((0..rng.u32(1..6)).map(|_| self.operation(rng, id))),
+            Kind::ReadMany => {
+                batch((0..rng.u32(2..5)).map(|_| Operation::Read { key: self.key(rng, id) }))
+            }
             Kind::Transaction => Command::Transaction(Box::new(Transaction::new(
                 (0..rng.u32(..3)).map(|_| self.comparison(rng, id)).collect(),
                 (0..rng.u32(1..4)).map(|_| self.operation(rng, id)).collect(),
@@ -111,4 +121,8 @@ impl KvWorkload {
             _ => Operation::Put { key, value: self.value(rng, id) },
         }
     }
+}
+
+fn batch(operations: impl Iterator<Item = Operation>) -> Command {
+    Command::Transaction(Box::new(Transaction::new(Vec::new(), operations.collect(), Vec::new())))
 }

@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 
 use fastrand::Rng;
-use psmr_runtime::{Abort, Access, Key, Service, State};
+use psmr_runtime::{Abort, Access, Bound, Key, Service, State};
 use serde::{Deserialize, Serialize};
 
 use super::{Workload, draw_key, draw_mix};
@@ -33,6 +33,9 @@ pub(crate) enum Kind {
     ReadWithClock,
     /// Reads only the shared list, in any group.
     ReadShared,
+    /// These two see only their keys' lists, one after the other, and split.
+    AppendEach,
+    ReadEach,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -95,11 +98,13 @@ impl Service for Probe {
     fn access(&self, command: &Command) -> Access {
         let keys = command.keys.iter().copied().map(Key);
         match command.kind {
-            Kind::Append | Kind::AppendWidened => Access::keys(keys),
+            Kind::Append | Kind::AppendEach => Access::keys(keys).keys_only(),
+            Kind::AppendWidened => Access::keys(keys),
             Kind::AppendAll => Access::all(),
-            Kind::AppendAllOn => Access::all_on(keys),
+            Kind::AppendAllOn => Access::all_on(keys).keys_only(),
             Kind::Read | Kind::ReadWithClock => Access::keys(keys).read_only(),
             Kind::ReadShared => Access::any(),
+            Kind::ReadEach => Access::keys(keys).read_only().keys_only(),
         }
     }
 
@@ -119,7 +124,31 @@ impl Service for Probe {
                 state.shared_mut()?.append(id);
                 append(state, &keys, id)
             }
+            Kind::AppendEach | Kind::ReadEach => {
+                let id = matches!(kind, Kind::AppendEach).then_some(id);
+                let replies = keys.iter().map(|&key| visit(state, key, id));
+                replies.collect::<Result<Vec<_>, _>>().map(concatenate)
+            }
         }
+    }
+
+    fn split(&self, command: &Command, pieces: &mut Vec<Command>) {
+        let Command { kind, id, ref keys, .. } = *command;
+        if matches!(kind, Kind::AppendEach | Kind::ReadEach) && keys.len() > 1 {
+            let piece = |&key| Command { kind, id, keys: vec![key], padding: String::new() };
+            pieces.extend(keys.iter().map(piece));
+        }
+    }
+
+    fn join(&self, _command: &Command, replies: impl Iterator<Item = Reply>) -> Reply {
+        concatenate(replies)
+    }
+
+    /// Now and then one worker is not sure of a piece, and the others are.
+    fn bound(&self, piece: &Command, state: &mut State<'_, Self>, _grown: u64) -> Option<Bound> {
+        let length = look(state, &piece.keys, None).ok()?.lists[0].length;
+        let is_sure = matches!(piece.kind, Kind::AppendEach | Kind::ReadEach) && length % 32 != 31;
+        is_sure.then_some(Bound::reply(64))
     }
 }
 
@@ -145,13 +174,40 @@ fn append(state: &mut State<'_, Probe>, keys: &[u64], id: u64) -> Result<Reply, 
     Ok(reply)
 }
 
+/// Reads the list of `key`, and then appends `id` to it.
+fn visit(state: &mut State<'_, Probe>, key: u64, id: Option<u64>) -> Result<Reply, Abort> {
+    let time_us = id.map(|_| state.time_us()).transpose()?;
+    let reply = Reply { shared: List::default(), ..look(state, &[key], time_us)? };
+    if let Some((id, time_us)) = id.zip(time_us) {
+        let partition = state.partition_mut(Key(key))?;
+        partition.lists.entry(key).or_default().append(id);
+        partition.written_at_us = time_us;
+    }
+    Ok(reply)
+}
+
+fn concatenate(replies: impl IntoIterator<Item = Reply>) -> Reply {
+    replies.into_iter().fold(Reply::default(), |mut whole, reply| {
+        whole.lists.extend(reply.lists);
+        whole.time_went_back |= reply.time_went_back;
+        whole
+    })
+}
+
 impl Probe {
     /// Draws the settings and the mix of commands for one run.
     pub(crate) fn draw(rng: &mut Rng) -> Self {
         use Kind::*;
-        let mut mix = [Append, Read].repeat(rng.usize(1..12));
+        let common: &[Kind] = rng.pick(&[
+            &[Append, Read][..],
+            &[AppendEach, ReadEach],
+            &[Append, Read, AppendEach, ReadEach],
+        ]);
+        let mut mix = common.repeat(rng.usize(1..12));
         let rare = [AppendWidened, AppendAll, AppendAllOn, ReadWithClock, ReadShared];
-        mix.extend(draw_mix(rng, &rare));
+        if !rng.one_in(4) {
+            mix.extend(draw_mix(rng, &rare));
+        }
         Self { keys: rng.pick(&[1, 3, 8, 24]), mix, padding_max: rng.pick(&[0, 0, 3000, 12_000]) }
     }
 }

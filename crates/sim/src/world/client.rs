@@ -76,7 +76,8 @@ impl<W: Workload> Client<W> {
         while self.may_submit() {
             let command = self.draw(context);
             self.unsent -= 1;
-            self.submit(command, context);
+            let sequence = context.rng.choice(0..context.setup.sequences[self.index]);
+            self.submit(sequence, command, context);
         }
         let mut port = context.fabric.port(thread, now);
         let sleep = self.proxy.turn(&mut port, now, &mut |tag, end| finished.push((tag, end)));
@@ -110,13 +111,30 @@ impl<W: Workload> Client<W> {
             || self.service.first_version(command) > self.version_max
     }
 
-    pub(super) fn submit(&mut self, command: Command<W>, context: &mut Context<W>) -> CallId {
+    pub(super) fn submit(
+        &mut self,
+        sequence: Option<u32>,
+        command: Command<W>,
+        context: &mut Context<W>,
+    ) -> CallId {
         let Context { observer, now, .. } = context;
         let id = observer.history.next_id();
-        let tagged @ (command, _) = &(command, Label(Some(id)));
-        observer.tracer.event(*now, format_args!("c{} makes call {id}: {command:?}", self.index));
-        observer.history.submit(self.proxy_id, command.clone(), self.service.access(command), *now);
-        if let Err(error) = self.proxy.submit(tagged, id as u64) {
+        let tagged @ (command, _) = &(command, Label::Call(id));
+        observer.tracer.event(
+            *now,
+            format_args!("c{} makes call {id} in {sequence:?}: {command:?}", self.index),
+        );
+        observer.history.submit(
+            (self.proxy_id, sequence),
+            command.clone(),
+            self.service.access(command),
+            *now,
+        );
+        let submitted = match sequence {
+            Some(sequence) => self.proxy.submit_in(sequence, tagged, id as u64),
+            None => self.proxy.submit(tagged, id as u64),
+        };
+        if let Err(error) = submitted {
             observer.on_finished(self.index, id, Err(error), *now);
         }
         id

@@ -10,7 +10,7 @@ use crate::check::redis::RedisHistory;
 use crate::check::{Agreement, Membership, Verdict, Violation};
 use crate::coverage::{Coverage, Reached};
 use crate::history::{ClusterId, History};
-use crate::instrumented::CallId;
+use crate::instrumented::{CallId, Observation, Seen};
 use crate::trace::{Trace, Tracer};
 use crate::workload::{Reply, Workload};
 
@@ -107,6 +107,34 @@ impl<W: Workload> Observer<W> {
         self.tracer.event(now, format_args!("n{node} coordinates stream {stream}, round {round}"));
         if !self.elected.insert((cluster, stream)) {
             self.coverage.note(Reached::Reelection);
+        }
+    }
+
+    /// `place` is the cluster, the node and its life.
+    pub(super) fn on_observation(
+        &mut self,
+        place @ (_, node, _): (ClusterId, usize, u64),
+        Observation { call, seen }: Observation<Reply<W>>,
+        now: Duration,
+    ) {
+        match seen {
+            Seen::Aborted(it) if it.time_us.is_some() => self.coverage.note(Reached::Widened),
+            Seen::Aborted(_) => self.coverage.note(Reached::DetouredRead),
+            Seen::Ran(it, reply) => {
+                self.coverage.add(Reached::UnloggedRead, it.time_us.is_none().into());
+                self.tracer.event(now, format_args!("n{node} runs call {call}: {reply:?}"));
+                self.history.execute(call, place, it, Some(reply), now);
+            }
+            Seen::InPieces(it) => {
+                let is_logged = it.time_us.is_some();
+                self.coverage.note(if is_logged { Reached::Piece } else { Reached::UnloggedPiece });
+                self.tracer.event(now, format_args!("n{node} runs call {call} in pieces"));
+                self.history.execute(call, place, it, None, now);
+            }
+            Seen::Joined(reply) => {
+                self.tracer.event(now, format_args!("n{node} joins call {call}: {reply:?}"));
+                self.history.join(call, place, reply, now);
+            }
         }
     }
 

@@ -15,7 +15,7 @@ use crate::setup::Setup;
 use crate::trace::Trace;
 use crate::workload::Workload;
 
-/// A fence is a batch's header alone.
+/// A fence is a batch's header alone, and a filler a blank one.
 const FENCE_BYTES: usize = 32;
 
 /// What came of one seed.
@@ -87,7 +87,9 @@ impl<W: Workload> World<W> {
         coverage.add(Reached::Resend, self.clients.iter().map(Client::resent).sum());
         for batch in observer.agreement.batches(setup.cluster.workers) {
             coverage.add(Reached::Barrier, (!batch.is_empty()).into());
-            coverage.add(Reached::Fence, (batch.len() == FENCE_BYTES).into());
+            let is_filler = **batch == [0; FENCE_BYTES];
+            coverage.add(Reached::Fence, (batch.len() == FENCE_BYTES && !is_filler).into());
+            coverage.add(Reached::Filler, is_filler.into());
         }
     }
 }

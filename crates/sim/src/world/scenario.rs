@@ -73,6 +73,7 @@ impl<W: Workload> Scenario<W> {
         let index = clients.len();
         assert!(Thread::Client { index }.number() < Thread::Operator.number(), "too many clients");
         context.setup.clients.push(options);
+        context.setup.sequences.push(0);
         clients.push(Client::start(index, context));
         scheduler.wake(Thread::Client { index }, context.now);
         index
@@ -81,7 +82,13 @@ impl<W: Workload> Scenario<W> {
     /// Has `client` send `command`, and returns the number of the call.
     pub fn submit(&mut self, client: usize, command: Command<W>) -> usize {
         self.world.scheduler.wake(Thread::Client { index: client }, self.now());
-        self.world.clients[client].submit(command, &mut self.world.context)
+        self.world.clients[client].submit(None, command, &mut self.world.context)
+    }
+
+    /// The same, in one of the client's [sequences](psmr_runtime::step::Proxy::submit_in).
+    pub fn submit_in(&mut self, client: usize, sequence: u32, command: Command<W>) -> usize {
+        self.world.scheduler.wake(Thread::Client { index: client }, self.now());
+        self.world.clients[client].submit(Some(sequence), command, &mut self.world.context)
     }
 
     /// Has `client` send `command`, and waits for the outcome.

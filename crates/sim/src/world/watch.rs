@@ -141,26 +141,8 @@ impl Watch {
         now: Duration,
     ) {
         let Some(cluster) = worker.cluster_id() else { return };
-        for Observation { call, time_us, version, reply } in observations {
-            let logged = time_us.is_some();
-            let Some(reply) = reply else {
-                observer.coverage.note(if logged {
-                    Reached::Widened
-                } else {
-                    Reached::DetouredRead
-                });
-                continue;
-            };
-            observer.coverage.add(Reached::UnloggedRead, (!logged).into());
-            observer.tracer.event(now, format_args!("n{} runs call {call}: {reply:?}", self.node));
-            observer.history.execute(
-                call,
-                (cluster, self.node, self.life),
-                (time_us, version),
-                reply,
-                now,
-            );
-        }
+        observations
+            .for_each(|it| observer.on_observation((cluster, self.node, self.life), it, now));
         self.replica = match (self.replica, worker.applied()) {
             (Replica::Starting | Replica::Executing, None) => {
                 observer.note(self.node, Reached::LeftBehind, now);

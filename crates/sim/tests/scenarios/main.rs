@@ -2,6 +2,7 @@
 //!
 //! Each ends with the faults healed and every checker run. `PSMR_TRACE=1` prints what happens.
 
+mod across;
 mod clocks;
 mod damage;
 mod links;

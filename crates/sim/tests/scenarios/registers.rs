@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use psmr_runtime::{Abort, Access, Key, Service, State};
+use psmr_runtime::{Abort, Access, Bound, Key, Service, State};
 use psmr_sim::{Rng, Workload};
 use serde::{Deserialize, Serialize};
 
@@ -45,7 +45,7 @@ impl Service for Registers {
     }
 
     fn access(&self, command: &Command) -> Access {
-        let access = Access::keys(command.registers.iter().copied().map(Key));
+        let access = Access::keys(command.registers.iter().copied().map(Key)).keys_only();
         if command.write.is_some() { access } else { access.read_only() }
     }
 
@@ -58,6 +58,19 @@ impl Service for Registers {
             Ok(before)
         };
         command.registers.iter().copied().map(visit).collect()
+    }
+
+    fn split(&self, command: &Command, pieces: &mut Vec<Command>) {
+        let piece = |&register| Command { registers: vec![register], write: command.write.clone() };
+        pieces.extend(command.registers.iter().map(piece));
+    }
+
+    fn join(&self, _command: &Command, replies: impl Iterator<Item = Vec<u64>>) -> Vec<u64> {
+        replies.flatten().collect()
+    }
+
+    fn bound(&self, _piece: &Command, _state: &mut State<'_, Self>, _grown: u64) -> Option<Bound> {
+        Some(Bound::reply(16))
     }
 }
 

@@ -7,7 +7,7 @@ use psmr_local::Error;
 use serde::Serialize;
 
 use super::{Alone, Replayed};
-use crate::options::{Contender, LocalNodes, Parameters, Shares, Workload};
+use crate::options::{Contender, LocalNodes, Parameters, Shares};
 use crate::spread::Spread;
 use crate::text::count;
 
@@ -25,8 +25,8 @@ struct Point {
 }
 
 impl Curve {
-    /// Measures each of the `percents` of inserts and deletes among reads as often as `load`
-    /// says, with recordings from clusters like `nodes`, in folders under `parent`.
+    /// Measures `load` as often as it says: a mixed one at each of the `percents` of inserts and deletes
+    /// among reads. It does so with recordings from clusters like `nodes`, in folders under `parent`.
     pub fn measure(
         nodes: &LocalNodes,
         contenders: &[Contender],
@@ -34,11 +34,7 @@ impl Curve {
         load: &Parameters,
         parent: Option<&Path>,
     ) -> Result<Curve, Error> {
-        let load_at = |percent| Parameters {
-            workload: Workload::Mixed,
-            shares: Shares::dependent(percent),
-            ..load.clone()
-        };
+        let load_at = |percent| Parameters { shares: Shares::dependent(percent), ..load.clone() };
         percents.iter().try_for_each(|&percent| load_at(percent).check())?;
         let mut alone = Alone::start(nodes, contenders, load, parent)?;
         let point = |&dependent_percent| {

@@ -1,6 +1,6 @@
 //! Searches for an order of one family's commands, with porcupine-rs.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
 use porcupine_rs::{CheckResult, Model, Operation, check_operations_timeout};
@@ -21,18 +21,37 @@ pub(super) enum Verdict {
 #[derive(Clone)]
 struct Store;
 
+/// Where a request stands in a pipeline, which is named by its client and its time.
+#[derive(Clone, Copy, Debug)]
+struct Place {
+    client: usize,
+    called: Duration,
+    index: usize,
+}
+
 impl Model for Store {
-    type State = Values;
+    /// With the pipeline and the index of each client's last pipelined request.
+    type State = (Values, BTreeMap<usize, (Duration, usize)>);
     /// With what it found, if that is known.
-    type Op = (Request, Option<Values>);
+    type Op = (Request, Option<Values>, Option<Place>);
     type Metadata = ();
 
-    fn init() -> Values {
-        [ABSENT; FAMILY_KEYS]
+    fn init() -> Self::State {
+        ([ABSENT; FAMILY_KEYS], BTreeMap::new())
     }
 
-    fn step(values: &Values, (request, found): &Self::Op) -> (bool, Values) {
-        (found.is_none_or(|found| request.keys.agree(&found, values)), request.apply(*values))
+    fn step(
+        (values, latest): &Self::State,
+        (request, found, place): &Self::Op,
+    ) -> (bool, Self::State) {
+        let mut latest = latest.clone();
+        let is_overtaken = place.is_some_and(|Place { client, called, index }| {
+            latest
+                .insert(client, (called, index))
+                .is_some_and(|last| last.0 == called && last.1 > index)
+        });
+        let fits = found.is_none_or(|found| request.keys.agree(&found, values));
+        (fits && !is_overtaken, (request.apply(*values), latest))
     }
 }
 
@@ -53,11 +72,13 @@ pub(super) fn check(records: &[Record]) -> Verdict {
             Outcome::Unknown => record.called.max(*first_found.get(&record.request.value()?)?),
             Outcome::NotDone | Outcome::Nonsense(_) => return None,
         };
+        let Record { client, called, .. } = *record;
+        let place = record.place.map(|index| Place { client, called, index });
         Some(Operation::<Store> {
             client_id: None,
             call_time: record.called.as_nanos() as i64,
             return_time: returned.as_nanos() as i64,
-            op: (record.request, record.found().copied()),
+            op: (record.request, record.found().copied(), place),
             metadata: None,
         })
     };

@@ -110,10 +110,16 @@ fn check_family(records: &[Record]) -> Result<(), Violation> {
     check_sources(records)?;
     let (read_back, before) = records.split_last().expect("there is a read back");
     let family = read_back.request.family;
+    let unordered =
+        || Vec::from_iter(records.iter().map(|it| Record { place: None, ..it.clone() }));
     match linearizability::check(records) {
         Verdict::Linearizable => Ok(()),
         Verdict::Undecided => Err(Property::Linearizability
             .violated(format!("the search for an order of family {family} ran out of time"))),
+        Verdict::Illegal if linearizability::check(&unordered()) == Verdict::Linearizable => {
+            let cause = format!("only another order of its commands explains family {family}");
+            Err(Property::PipelineOrder.violated(cause))
+        }
         Verdict::Illegal if linearizability::check(before) == Verdict::Linearizable => {
             let cause = format!("the acknowledged writes cannot have left this: {read_back}");
             Err(Property::Durability.violated(cause))

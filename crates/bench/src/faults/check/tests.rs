@@ -13,7 +13,8 @@ const BOTH: Keys = Keys(0b11);
 
 fn record(seconds: Range<u64>, keys: Keys, action: Action, outcome: Outcome) -> Record {
     let [called, returned] = [seconds.start, seconds.end].map(Duration::from_secs);
-    Record { client: 0, called, returned, request: Request { family: 0, keys, action }, outcome }
+    let request = Request { family: 0, keys, action };
+    Record { client: 0, called, returned, place: None, request, outcome }
 }
 
 fn found(first: Value, second: Value) -> Outcome {
@@ -94,6 +95,21 @@ fn half_of_a_write_to_two_keys_is_rejected() {
     let history = |seen| [record(0..9, BOTH, Write(1), Written), record(1..2, BOTH, Read, seen)];
     assert_eq!(judge(&history(found(0, 0)), found(1, 1)), None);
     assert_eq!(judge(&history(found(1, 0)), found(1, 1)), Some(Property::Linearizability));
+}
+
+#[test]
+fn a_pipeline_that_runs_out_of_order_is_rejected() {
+    let history = |places: [Option<usize>; 2], seen| {
+        let write = |key: usize| Record {
+            place: places[key],
+            ..record(0..9, Keys(1 << key), Write(key as u64 + 1), Written)
+        };
+        [write(0), write(1), record(1..2, BOTH, Read, seen)]
+    };
+    assert_eq!(judge(&history([None; 2], found(0, 2)), found(1, 2)), None);
+    assert_eq!(judge(&history([Some(0), Some(1)], found(1, 0)), found(1, 2)), None);
+    let overtaken = history([Some(0), Some(1)], found(0, 2));
+    assert_eq!(judge(&overtaken, found(1, 2)), Some(Property::PipelineOrder));
 }
 
 #[test]

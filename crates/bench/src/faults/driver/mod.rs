@@ -25,6 +25,11 @@ pub(super) trait Driver {
     ///
     /// If the run is interrupted, or this host fails. Trouble with the cluster is an outcome.
     fn execute(&mut self, requests: &[Request]) -> Result<Vec<Outcome>, Error>;
+
+    /// Whether `request` keeps its order with the other such ones that it is executed with.
+    fn is_pipelined(&self, _request: &Request) -> bool {
+        false
+    }
 }
 
 /// A driver that gives a request up after `timeout`. It is a Redis client of the node at index `door`,

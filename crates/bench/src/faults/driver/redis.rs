@@ -67,6 +67,10 @@ impl Driver for Redis {
         }
         Ok(outcomes)
     }
+
+    fn is_pipelined(&self, request: &Request) -> bool {
+        !is_watched(request)
+    }
 }
 
 /// Whether a Redis client reads under `WATCH` before it writes. It does for every second swap too,

@@ -21,7 +21,7 @@ use crate::redis_commands::{Call, Spec, parse_integer};
 use crate::{Bytes, Command, KvStore, Reply};
 
 pub(super) struct Commands {
-    /// The client's index in its door.
+    /// The client's index in its door, and its sequence in the proxy.
     client: u32,
     pub(super) replies: Replies,
     window: FetchWindow,
@@ -250,7 +250,9 @@ impl Commands {
     ) {
         let taken = match &self.refusal {
             Some(reason) => Err(Error::NotDone(reason.clone())),
-            None => proxy.submit(command, Tag { client: self.client, number }.pack()),
+            None => {
+                proxy.submit_in(self.client, command, Tag { client: self.client, number }.pack())
+            }
         };
         if let Err(error) = taken {
             return self.fail(number, kind, error, session);

@@ -19,7 +19,7 @@ use self::commands::Commands;
 pub(super) use self::state::DoorState;
 use self::state::Permit;
 pub(super) use self::tag::{ProxyResult, Tag};
-use super::session::{Action, Session};
+use super::session::{Action, Kind, Session};
 use crate::redis::limits::{
     HELD_BYTES_MAX, PAUSE_MAX, READ_AHEAD_BYTES_MAX, SILENCE_MAX, UNREAD_BYTES_MAX,
 };
@@ -162,8 +162,8 @@ impl Client {
         self.commands.replies.first_started().is_some_and(|started| started.kind.is_get)
     }
 
-    /// The numbers of its commands that the proxy has, latest first.
-    pub(super) fn latest_commands(&self) -> impl Iterator<Item = u32> {
+    /// Its commands that the proxy has, by their numbers, latest first.
+    pub(super) fn latest_commands(&self) -> impl Iterator<Item = (u32, Kind)> {
         self.commands.replies.started().rev()
     }
 

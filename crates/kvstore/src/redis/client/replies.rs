@@ -85,11 +85,12 @@ impl Replies {
         }
     }
 
-    /// The numbers of the commands that the proxy has.
-    pub(super) fn started(&self) -> impl DoubleEndedIterator<Item = u32> {
-        let slots = self.slots.iter().enumerate();
-        let started = slots.filter(|(_, slot)| matches!(slot, ReplySlot::Started(..)));
-        started.map(|(index, _)| self.first.wrapping_add(index as u32))
+    /// The commands that the proxy has, by their numbers.
+    pub(super) fn started(&self) -> impl DoubleEndedIterator<Item = (u32, Kind)> {
+        self.slots.iter().enumerate().filter_map(|(index, slot)| match slot {
+            ReplySlot::Started(_, it) => Some((self.first.wrapping_add(index as u32), it.kind)),
+            _ => None,
+        })
     }
 
     /// The oldest command, if the proxy has it.

@@ -190,6 +190,7 @@ impl Door {
         }
         if client.is_done() {
             self.charged_bytes -= self.callers.clients.remove(index).charged_bytes;
+            self.proxy.end_sequence(index as u32);
             return false;
         }
         is_blocked

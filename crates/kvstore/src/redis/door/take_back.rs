@@ -1,6 +1,6 @@
 //! Keeps pipelines whose replies turn out to be long from holding up other clients.
 //!
-//! A group answers a proxy's reads in order. A window bounds those of one connection
+//! A lane of the proxy is answered in order. A window bounds those of one connection
 //! by its earlier replies, which say nothing of the next. When long ones come unexpectedly, the door
 //! takes its reads back. A connection that goes on with a `GET` first asks for that value's length, so
 //! that short ones need not wait their turn. Any other read is taken to be long.
@@ -17,14 +17,12 @@ const LONE_GETS_MAX: usize = 2;
 
 impl Door {
     /// Takes only the reads that no other command of their connection is under way behind, since that
-    /// may have to follow them on a key.
+    /// has to follow them.
     pub(super) fn defer_reads(&mut self) {
-        let reads = BTreeSet::from_iter(self.proxy.unlogged_reads());
         let (mut wanted, mut lone_gets) = (BTreeSet::new(), Vec::new());
         for (index, client) in &self.callers.clients {
-            let tags =
-                client.latest_commands().map(|number| Tag { client: index as u32, number }.pack());
-            let tags = tags.take_while(|tag| reads.contains(tag));
+            let reads = client.latest_commands().take_while(|(_, kind)| kind.only_reads);
+            let tags = reads.map(|(number, _)| Tag { client: index as u32, number }.pack());
             if client.is_pipelining() {
                 wanted.extend(tags);
             } else if client.awaits_get() {

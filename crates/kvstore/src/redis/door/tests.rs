@@ -1,6 +1,7 @@
 //! The order in which a door starts its clients' commands, and when it closes their connections. The
 //! tests stand in for the cluster, and tell the time.
 
+use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::path::Path;
 
@@ -100,9 +101,19 @@ impl Fixture {
     fn under_way(&self) -> Vec<Tag> {
         let clients = self.door.callers.clients.iter();
         let tags = clients.flat_map(|(index, client)| {
-            client.latest_commands().map(move |number| Tag { client: index as u32, number })
+            client.latest_commands().map(move |(number, _)| Tag { client: index as u32, number })
         });
         tags.collect()
+    }
+
+    /// The tags of the clients' commands in the proxy, oldest first.
+    fn in_proxy(&mut self) -> Vec<u64> {
+        let tags = RefCell::new(Vec::new());
+        self.door.take_back(|tag| {
+            tags.borrow_mut().push(tag);
+            false
+        });
+        tags.into_inner().into_iter().filter(|&tag| Tag::unpack(tag).client < Tag::NOBODY).collect()
     }
 
     fn answer_write(&mut self, tag: Tag) {
@@ -113,8 +124,7 @@ impl Fixture {
     /// Answers the oldest read of a client, and returns whether the reply was long. Only the key
     /// `large` has a long value.
     fn answer_read(&mut self) -> bool {
-        let is_clients = |&tag: &u64| Tag::unpack(tag).client < Tag::NOBODY;
-        let tag = self.door.proxy.unlogged_reads().find(is_clients).expect("a read is under way");
+        let tag = *self.in_proxy().first().expect("a read is under way");
         let (_, command) = self.door.take_back(|each| each == tag).remove(0);
         let bytes = if **command.key().unwrap() == *b"large" { VALUE_BYTES_MAX } else { 1 };
         let is_get = matches!(command, Command::Read { .. });
@@ -198,7 +208,7 @@ fn a_read_that_is_given_up_while_its_length_is_asked_for_holds_up_no_write() {
     (1..3).for_each(|client| fixture.send(client, b"get large\r\n"));
     fixture.send(0, &[&b"get large\r\n".repeat(32)[..], b"get"].concat());
     assert!(fixture.answer_read() && fixture.answer_read() && fixture.under_way().is_empty());
-    assert!(fixture.door.proxy.unlogged_reads().any(|tag| Tag::unpack(tag).client == 0));
+    assert!(fixture.in_proxy().into_iter().any(|tag| Tag::unpack(tag).client == 0));
     fixture.wait(Duration::from_millis(1900));
     fixture.send(0, b" small\r\n");
     assert!(fixture.under_way().is_empty());

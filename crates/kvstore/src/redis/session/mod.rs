@@ -33,6 +33,8 @@ pub(super) enum Action {
 pub(super) struct Kind {
     /// It changes keys, and so must not run twice.
     pub(super) writes: bool,
+    /// It changes nothing at all, and so may be taken back and started again.
+    pub(super) only_reads: bool,
     /// Its reply may be of any length.
     pub(super) fetches: bool,
     /// It is a plain `GET`.
@@ -46,16 +48,17 @@ pub(super) struct Kind {
 }
 
 impl Kind {
-    /// Of a request of so many `bytes`.
+    /// Of a request of so many `bytes`, before its calls are counted in.
     #[inline]
     fn sized(bytes: usize) -> Self {
         let long_request_bytes = if bytes < LONG_BYTES { 0 } else { bytes as u32 };
-        Self { long_request_bytes, ..Self::default() }
+        Self { long_request_bytes, only_reads: true, ..Self::default() }
     }
 
     fn and(self, call: &Call) -> Self {
         let (writes, fetches) = (call.changes_keys(), call.fetches());
-        Self { writes: self.writes || writes, fetches: self.fetches || fetches, ..self }
+        let only_reads = self.only_reads && call.only_reads();
+        Self { only_reads, writes: self.writes || writes, fetches: self.fetches || fetches, ..self }
     }
 }
 
@@ -150,7 +153,11 @@ impl Session {
                 Action::Submit(Command::Read { key: mem::take(key) }, kind)
             }
             ([name, key, value], None) if name.eq_ignore_ascii_case(b"set") => {
-                let kind = Kind { writes: true, ..Kind::sized(key.len() + value.len()) };
+                let kind = Kind {
+                    writes: true,
+                    only_reads: false,
+                    ..Kind::sized(key.len() + value.len())
+                };
                 Action::Submit(Command::Put { key: mem::take(key), value: mem::take(value) }, kind)
             }
             ([name, message @ ..], None)
@@ -290,7 +297,8 @@ impl Session {
         self.transaction.has_lost_watch |= checked.is_err();
         checked?;
         self.awaited = Some((number, Awaited::Watch));
-        Ok(submit(Kind::sized(counted_bytes(keys)), RequestKind::Watch(keys.to_vec())))
+        let kind = Kind { only_reads: false, ..Kind::sized(counted_bytes(keys)) };
+        Ok(submit(kind, RequestKind::Watch(keys.to_vec())))
     }
 
     fn exec(&mut self, number: u32) -> Action {

@@ -27,7 +27,7 @@ impl Layout {
     pub(crate) fn prefetch<'a>(
         self,
         state: &'a State<'_>,
-        keys: impl Iterator<Item = &'a Bytes> + Clone,
+        keys: impl Iterator<Item = Hashed<'a>> + Clone,
     ) {
         match self {
             Self::Partitioned => partitioned::prefetch(state, keys),

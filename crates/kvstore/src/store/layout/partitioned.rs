@@ -4,11 +4,11 @@ use psmr_runtime::Abort;
 
 use super::{merge, partitions};
 use crate::store::State;
-use crate::store::hash::{Hashed, hash};
+use crate::store::hash::Hashed;
 use crate::{Bytes, Tree};
 
-pub(super) fn prefetch<'a>(state: &'a State<'_>, keys: impl Iterator<Item = &'a Bytes> + Clone) {
-    Tree::prefetch(keys.filter_map(|key| Some((&state.partition(hash(key)).ok()?.tree, &**key))));
+pub(super) fn prefetch<'a>(state: &'a State<'_>, keys: impl Iterator<Item = Hashed<'a>> + Clone) {
+    Tree::prefetch(keys.filter_map(|key| Some((&state.partition(key.hash).ok()?.tree, key.bytes))));
 }
 
 #[inline]

@@ -11,11 +11,11 @@ use crate::store::State;
 use crate::store::hash::{Hashed, hash};
 use crate::{Bytes, Tree};
 
-pub(super) fn prefetch<'a>(state: &'a State<'_>, keys: impl Iterator<Item = &'a Bytes> + Clone) {
+pub(super) fn prefetch<'a>(state: &'a State<'_>, keys: impl Iterator<Item = Hashed<'a>> + Clone) {
     let ids = &state.shared().value_ids;
-    Tree::prefetch(keys.clone().map(|key| (ids, &**key)));
+    Tree::prefetch(keys.clone().map(|key| (ids, key.bytes)));
     for key in keys {
-        if let (Some(id), Ok(partition)) = (find(ids, key), state.partition(hash(key))) {
+        if let (Some(id), Ok(partition)) = (find(ids, key.bytes), state.partition(key.hash)) {
             partition.values.prefetch(id);
         }
     }

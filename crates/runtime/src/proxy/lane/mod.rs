@@ -7,10 +7,11 @@
 mod sending;
 mod timeouts;
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use psmr_paxos::plant::{Bug, planted};
-use psmr_paxos::{RoundTrip, Window};
+use psmr_paxos::{RoundTrip, Slot, Window};
 
 use super::queue::Queue;
 use super::routes::{LinkIndex, Replier};
@@ -39,6 +40,9 @@ pub(super) struct Lane {
     attempt: Attempt,
     /// In a lane of reads: nothing has been answered since this attempt began, except by itself.
     first_valid_attempt: u32,
+    /// In a lane of pieces: before the commands from each number on were given, a replica had executed
+    /// the group's slots before this. Both rise.
+    noted: VecDeque<(u64, Slot)>,
     /// The link that runs leave on.
     via: Option<LinkIndex>,
     replier: Option<Replier>,
@@ -97,6 +101,7 @@ impl Lane {
             last_session: 0,
             attempt: Attempt::default(),
             first_valid_attempt: 0,
+            noted: VecDeque::new(),
             via: None,
             replier: None,
             detour_until: 0,
@@ -128,6 +133,17 @@ impl Lane {
         self.queue.tail() - self.settled < 2 * WINDOW_MAX as u64
     }
 
+    /// Pieces do not count towards the proxy's window.
+    #[inline]
+    pub(super) fn has_room_for_pieces(&self) -> bool {
+        self.has_room() && self.queue.bytes() < WINDOW_BYTES_MAX
+    }
+
+    /// In a lane of pieces: the reads before this number should take the log, which no piece does.
+    pub(super) fn pieces_to_log(&self) -> Option<u64> {
+        (self.id.kind == LaneKind::Pieces && self.is_on_detour()).then_some(self.detour_until)
+    }
+
     /// The stream that the lane last tried.
     pub(super) fn stream(&self) -> StreamId {
         self.attempt.stream.unwrap_or(self.id.group.into())
@@ -154,6 +170,9 @@ impl Lane {
     ) -> bool {
         if !self.accepts(header) {
             return false;
+        }
+        if self.id.kind == LaneKind::Pieces {
+            self.note_executed(header.executed);
         }
         let (head, mut end) = (self.queue.head(), header.first);
         if header.first <= head {
@@ -186,6 +205,23 @@ impl Lane {
             self.on_stop(header.stop, answered);
         }
         false
+    }
+
+    fn note_executed(&mut self, executed: Slot) {
+        let (head, tail) = (self.queue.head(), self.queue.tail());
+        if self.noted.back().is_none_or(|(_, known)| *known < executed) {
+            self.noted.pop_back_if(|(number, _)| *number == tail);
+            self.noted.push_back((tail, executed));
+        }
+        while self.noted.get(1).is_some_and(|(number, _)| *number <= head) {
+            self.noted.pop_front();
+        }
+    }
+
+    /// How far the group was known to have executed when the command of this `number` was given.
+    fn noted_for(&self, number: u64) -> Slot {
+        let known = self.noted.partition_point(|(first, _)| *first <= number);
+        known.checked_sub(1).map_or(0, |index| self.noted[index].1)
     }
 
     fn accepts(&self, header: RepliesHeader) -> bool {
@@ -240,6 +276,10 @@ impl Lane {
         while let Some(tag) = self.queue.pop_before(end) {
             let was_sent = self.queue.head() <= self.sent && !planted(Bug::FalseNotDone);
             done(tag, was_sent && !self.only_reads());
+        }
+        if self.id.kind == LaneKind::Pieces {
+            // Their reads go on through the log, and no answer will come here to end the backing off.
+            self.timeouts = 0;
         }
     }
 
@@ -308,12 +348,12 @@ impl Lane {
         self.attempt = Attempt { number, stream, ..Attempt::default() };
     }
 
-    fn home(&self) -> Groups {
+    pub(super) fn home(&self) -> Groups {
         Groups::one(self.id.group.into())
     }
 
     fn only_reads(&self) -> bool {
-        self.id.kind == LaneKind::Reads
+        matches!(self.id.kind, LaneKind::Reads | LaneKind::Pieces)
     }
 
     fn is_on_detour(&self) -> bool {

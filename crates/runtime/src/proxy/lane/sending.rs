@@ -11,7 +11,7 @@ use super::{Lane, Query};
 use crate::groups::Groups;
 use crate::limits::SESSION_IDLE_MAX;
 use crate::proxy::routes::{Replier, Routes};
-use crate::wire::{Action, Run};
+use crate::wire::{Action, LaneKind, Run};
 
 /// What a lane sends with.
 struct SendContext<'a> {
@@ -48,6 +48,9 @@ impl Lane {
         }
         if self.attempt.retry_at.take_if(|at| *at <= now).is_some() {
             self.time_out(network, routes, now);
+        }
+        if self.pieces_to_log().is_some() {
+            return;
         }
         if self.settled >= self.sent && now > self.last_sent_at + SESSION_IDLE_MAX / 2 {
             // It may have expired, and then a command sent in it would end as unknown.
@@ -100,8 +103,8 @@ impl Lane {
             let first = self.attempt.next.max(finished);
             let skips = finished > self.attempt.next.max(self.settled);
             let (end, groups) = if first < limit && self.window.has_room(self.bytes_in_flight()) {
-                let (end, groups) = self.queue.run(first..limit);
-                (end, if self.is_widened() { context.routes.all_groups() } else { groups })
+                let (end, needed) = self.queue.run(first..limit);
+                (end, self.destinations(needed, context.routes.all_groups()))
             } else if skips {
                 // A run without commands has the session skip the ones that were given up.
                 (first, self.home())
@@ -122,9 +125,22 @@ impl Lane {
         }
     }
 
+    /// Where a run goes whose commands have `needed` some of `everyone`.
+    fn destinations(&self, needed: Groups, everyone: Groups) -> Groups {
+        let groups = if self.is_widened() { everyone } else { needed.union(self.home()) };
+        if self.id.kind != LaneKind::Several || groups.len() > 1 {
+            return groups;
+        }
+        // Its commands have followed others here, and must stay in the same stream as those.
+        groups.union(Groups::one((usize::from(self.id.group) + 1) % everyone.len()))
+    }
+
     fn action(&self, first: u64, finished: u64) -> Action {
         match self.session {
             Some(session) => Action::Commands { session, first, acknowledged: finished },
+            None if self.id.kind == LaneKind::Pieces => {
+                Action::Pieces { first, noted: self.noted_for(first) }
+            }
             None => Action::Reads { first },
         }
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use psmr_transport::{Address, ConnectionId, Event, Network};
 
-use super::request::{Reply, Request};
+use super::request::{LISTS, Reply, Request};
 use crate::coverage::Reached;
 use crate::random::{RngExt, ms, us};
 use crate::thread::Thread;
@@ -106,7 +106,12 @@ impl RedisClient {
     fn start<W: Workload>(&mut self, address: &Address, context: &mut Context<W>) {
         let Context { rng, observer, now, .. } = context;
         let length = rng.pick(&[1, 1, 1, 2, 4, 12]);
-        let requests = (0..length).map(|_| Request::draw(rng, &mut observer.redis)).collect();
+        let only_reads = rng.one_in(5);
+        let draw = |_| match only_reads {
+            true => Request::read(rng.usize(..LISTS), &observer.redis),
+            false => Request::draw(rng, &mut observer.redis),
+        };
+        let requests = (0..length).map(draw).collect();
         if self.connection.is_none() || rng.one_in(20) {
             return self.ask(address, requests, context);
         }
@@ -150,7 +155,8 @@ impl RedisClient {
             pipeline.answered.1 += 1;
             return;
         }
-        request.note_reply(&reply, [sent_at, *now], &mut observer.redis);
+        let (connection, _) = self.connection.expect("a reply comes on a connection");
+        request.note_reply(&reply, connection.into_raw(), [sent_at, *now], &mut observer.redis);
         let is_held = matches!((request, &reply), (Request::Lock { .. }, Reply::Null));
         observer.coverage.add(Reached::LockHeld, is_held.into());
         pipeline.answered = (requests + 1, 0);

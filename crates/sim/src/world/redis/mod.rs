@@ -72,11 +72,13 @@ impl<W: Workload> World<W> {
         self.wait_for_redis_clients()?;
         let doors = self.members().flat_map(|node| self.doors_of(node.index));
         for address in Vec::from_iter(doors) {
-            let reads = (0..LISTS).map(|list| Request::Read { list });
+            let reads = Vec::from_iter(
+                (0..LISTS).map(|list| Request::read(list, &self.context.observer.redis)),
+            );
             self.redis_clients[0].trouble = None;
             self.redis_clients[0].ask(
                 &address,
-                reads.chain([Request::Ping]).collect(),
+                [reads, vec![Request::Ping]].concat(),
                 &mut self.context,
             );
             self.wake_redis_clients();

@@ -16,6 +16,8 @@ pub(super) enum Request {
     Append(Vec<usize>),
     Read {
         list: usize,
+        /// How many appends were drawn before it.
+        after: usize,
     },
     Lock {
         lock: usize,
@@ -43,12 +45,16 @@ impl Request {
         match rng.u32(..10) {
             0..=3 => Self::Append(vec![append(list)]),
             4 => Self::Append(vec![append(list), append(rng.usize(..LISTS))]),
-            5..=6 => Self::Read { list },
+            5..=6 => Self::read(list, history),
             7..=8 => {
                 Self::Lock { lock: rng.usize(..LOCKS), span: ms(rng.pick(&[100, 3000, 6000])) }
             }
             _ => Self::Ping,
         }
+    }
+
+    pub(super) fn read(list: usize, history: &RedisHistory) -> Self {
+        Self::Read { list, after: history.appends.len() }
     }
 
     /// Its commands, as inline lines. The last one's reply tells the outcome.
@@ -61,7 +67,7 @@ impl Request {
                 [vec!["multi".into()], numbers.iter().map(append).collect(), vec!["exec".into()]]
                     .concat()
             }
-            Self::Read { list } => vec![format!("get list{list}")],
+            Self::Read { list, .. } => vec![format!("get list{list}")],
             Self::Lock { lock, span } => {
                 vec![format!("set lock{lock} 1 nx px {}", span.as_millis())]
             }
@@ -80,6 +86,7 @@ impl Request {
     pub(super) fn note_reply(
         &self,
         reply: &Reply,
+        connection: u64,
         [sent_at, now]: [Duration; 2],
         history: &mut RedisHistory,
     ) {
@@ -93,13 +100,12 @@ impl Request {
                 };
                 numbers.iter().for_each(|&number| history.appends[number].outcome = outcome);
             }
-            (&Self::Read { list }, Reply::Null) => {
-                history.reads.push(Read { list, sent_at, numbers: Vec::new() });
-            }
-            (&Self::Read { list }, Reply::Bulk(text)) => {
+            (&Self::Read { list, after }, Reply::Null | Reply::Bulk(_)) => {
+                let text = if let Reply::Bulk(text) = reply { text } else { "" };
                 let numbers =
                     text.split_terminator(',').map(|it| it.parse().expect("it is a number"));
-                history.reads.push(Read { list, sent_at, numbers: numbers.collect() });
+                let (answered_at, numbers) = (now, numbers.collect());
+                history.reads.push(Read { list, connection, after, sent_at, answered_at, numbers });
             }
             (&Self::Lock { lock, span }, Reply::Other) => {
                 history.leases.push(Lease { lock, sent_at, granted_at: now, span });

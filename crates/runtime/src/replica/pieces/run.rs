@@ -1,0 +1,186 @@
+//! A worker's own pieces: how far it is sure of them, and running them.
+
+use std::any::Any;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+
+use smallvec::smallvec;
+
+use super::plan::{Origin, Place, Plan};
+use super::{Offer, PieceRunner, REPLY_BYTES_MAX, Series};
+use crate::cluster::CommandId;
+use crate::limits;
+use crate::replica::ServicePanic;
+use crate::replica::cursor::prefetch;
+use crate::replica::group::Group;
+use crate::replica::runner::{HeldGroups, Runner};
+use crate::replica::sessions::Forecast;
+use crate::service::{Abort, Access, Cause, Clock, PREFETCH_COMMANDS, Service, State};
+use crate::support::decode;
+use crate::wire::{BatchHeader, Failure, push_failure, push_value, runs};
+
+impl<S: Service> PieceRunner<S> {
+    /// How many of the planned batches this worker is sure of, with replies of up to `reply_bytes`.
+    pub(super) fn offer(
+        &mut self,
+        runner: &Runner<S>,
+        held: &mut HeldGroups<'_, S>,
+        mut reply_bytes: usize,
+    ) -> Offer {
+        let Group { shard, metadata, .. } = &mut *held.owned[0].1;
+        self.grown.clear();
+        self.grown.resize(shard.len(), 0);
+        let state = State::new(held.shared.reborrow(), smallvec![shard], None);
+        let mut state = state.at_version(metadata.version.service);
+        let mut sessions = Forecast::new(&metadata.sessions, REPLY_BYTES_MAX);
+        let is_sure = |plan: &&Plan<S>| {
+            let mut at_home =
+                plan.runs.iter().filter(|it| usize::from(it.run.lane.group) == self.index);
+            let is_expected = at_home.all(|planned| {
+                metadata.restore_state.is_written()
+                    && sessions.expects(planned.run.proxy, planned.numbers, planned.commands as u64)
+            });
+            let bound =
+                || plan.bound(&runner.service, &mut state, &mut self.grown, &mut reply_bytes);
+            is_expected && matches!(catch_unwind(AssertUnwindSafe(bound)), Ok(Some(())))
+        };
+        let batches = self.plans.iter().take_while(is_sure).count();
+        Offer { batches, time_us: metadata.time_us, until_us: sessions.until_us }
+    }
+
+    /// Runs this worker's pieces of the `agreed` batches.
+    pub(super) fn run(
+        &mut self,
+        runner: &mut Runner<S>,
+        held: &mut HeldGroups<'_, S>,
+        series: &Series<'_>,
+        agreed: Offer,
+    ) {
+        let Group { shard, metadata, writes, .. } = &mut *held.owned[0].1;
+        runner.written.wants_keys = writes.wants_keys();
+        self.replies.clear();
+        let mut time_us = agreed.time_us;
+        for (plan, (_, batch)) in self.plans.iter_mut().zip(series).take(agreed.batches) {
+            time_us = time_us.max(plan.time_us);
+            let clock = Some(Clock { time_us, seed: 0 });
+            let state = State::new(held.shared.reborrow(), smallvec![&mut *shard], clock);
+            let mut state = state.at_version(metadata.version.service).for_pieces();
+            let items = runs(BatchHeader::split(batch).1).flat_map(|(_, items)| items);
+            runner.service.observe_pieces(items.filter_map(|item| decode(item.ok()?)), &state);
+            plan.run(runner, &mut state, batch, &mut self.replies);
+        }
+        writes.record(&runner.written, |_| true);
+        runner.written.clear();
+    }
+}
+
+impl<S: Service> Plan<S> {
+    /// Adds to `grown` and takes from `reply_bytes` what this worker's pieces may need, if they are
+    /// sure to run to their end.
+    fn bound(
+        &self,
+        service: &S,
+        state: &mut State<'_, S>,
+        grown: &mut [u64],
+        reply_bytes: &mut usize,
+    ) -> Option<()> {
+        let origins = self.origins.chunks(PREFETCH_COMMANDS);
+        for (pieces, origins) in self.pieces.chunks(PREFETCH_COMMANDS).zip(origins) {
+            // The length of a read's reply takes a look at the state. That of a write seldom does.
+            if origins.iter().any(|origin| origin.read_only) {
+                prefetch(state, service, pieces, origins.iter().map(|origin| origin.key));
+            }
+            for (piece, origin) in pieces.iter().zip(origins) {
+                let grown = &mut grown[origin.key.partition(grown.len())];
+                let bound = state.bound(service, (piece, origin.key), *grown)?;
+                *grown = grown.saturating_add(bound.growth_bytes);
+                *reply_bytes = reply_bytes.checked_sub(bound.reply_bytes.saturating_add(4))?;
+            }
+        }
+        Some(())
+    }
+
+    /// Appends an item to `replies` for each of this worker's pieces.
+    fn run(
+        &mut self,
+        runner: &mut Runner<S>,
+        state: &mut State<'_, S>,
+        batch: &[u8],
+        replies: &mut Vec<u8>,
+    ) {
+        let (mut pieces, mut start) = (self.pieces.drain(..), 0);
+        let mut origins = self.origins.iter().enumerate();
+        loop {
+            let execute = || {
+                for (index, origin) in origins.by_ref() {
+                    if index.is_multiple_of(PREFETCH_COMMANDS) {
+                        let keys = self.origins[index..].iter().map(|origin| origin.key);
+                        prefetch(state, &runner.service, pieces.as_slice(), keys);
+                    }
+                    start = replies.len();
+                    origin.count(runner);
+                    let piece = pieces.next().expect("each piece has its origin");
+                    match state.execute(&runner.service, piece, &mut origin.access()) {
+                        Ok(ref reply) => push_reply(replies, reply),
+                        // The barrier would have stopped at the same point.
+                        Err(Abort(Cause::Undeclared)) if origin.is_whole || origin.read_only => {
+                            push_failure(replies, Failure::Undeclared)
+                        }
+                        Err(abort) => {
+                            panic!("a piece broke the promise of `Service::bound`: {abort}")
+                        }
+                    }
+                }
+            };
+            let Err(panic) = catch_unwind(AssertUnwindSafe(execute)) else { break };
+            let place = self.origins[self.origins.len() - origins.len() - 1].place;
+            replies.truncate(start);
+            push_failure(replies, blame(runner, batch, place, panic));
+        }
+        runner.meters.pieces.add(self.origins.len() as u64);
+    }
+}
+
+impl Origin {
+    #[inline(always)]
+    fn access(self) -> Access {
+        Access { read_only: self.read_only, ..Access::key(self.key).keys_only() }
+    }
+
+    #[inline]
+    fn count<S: Service>(self, runner: &mut Runner<S>) {
+        if !self.read_only {
+            runner.written.note(&self.access());
+        }
+        let load = &runner.meters.partitions;
+        load[self.key.partition(load.len())].add(1);
+    }
+}
+
+#[inline]
+pub(super) fn push_reply(replies: &mut Vec<u8>, reply: &impl serde::Serialize) {
+    push_value(replies, reply, limits::REPLY_BYTES_MAX)
+        .unwrap_or_else(|_| push_failure(replies, Failure::BadReply));
+}
+
+/// Treats a `panic` as that of the whole command at `place`: a read fails, and a write stops the node.
+#[cold]
+pub(super) fn blame<S: Service>(
+    runner: &Runner<S>,
+    batch: &[u8],
+    place: Place,
+    panic: Box<dyn Any + Send>,
+) -> Failure {
+    let ((header, bytes), run, item) =
+        (BatchHeader::split(batch), place.run as usize, place.item as usize);
+    let command = runs(bytes).nth(run).and_then(|(_, mut items)| items.nth(item)?.ok());
+    let command = command.unwrap_or(&[]);
+    let is_read = || decode(command).is_some_and(|it| runner.service.access(&it).read_only);
+    let is_read = catch_unwind(AssertUnwindSafe(is_read)).unwrap_or(false);
+    let id = (!is_read).then_some(CommandId { seed: header.seed, run, item });
+    let panic = ServicePanic::new::<S>(command, id, &*panic);
+    if !is_read {
+        resume_unwind(Box::new(panic));
+    }
+    runner.report_panicked_reads(1, &panic);
+    Failure::Panicked
+}
