@@ -29,7 +29,7 @@ mod text;
 mod usage;
 
 pub use options::{
-    Contender, LocalNodes, LocalRun, Parameters, Recover, RunOptions, Shares, TargetCluster,
+    Contender, LocalNodes, LocalRun, Parameters, Recover, RunOptions, Shares, Sizes, TargetCluster,
     Workload,
 };
 pub use redis::front_door;

@@ -68,11 +68,17 @@ impl Sample {
         Some(self.checkpoints? - earlier.checkpoints?)
     }
 
-    pub(crate) fn server_cpu_seconds_since(&self, earlier: &Sample) -> f64 {
+    /// By node, and zero for one that is down.
+    pub(crate) fn server_cpu_seconds(&self) -> Vec<f64> {
+        self.status.nodes.iter().map(|node| node.cpu_seconds.unwrap_or(0.0)).collect()
+    }
+
+    /// By node.
+    pub(crate) fn server_cpu_seconds_since(&self, earlier: &Sample) -> Vec<f64> {
         let used =
             self.nodes_with(earlier).map(|(now, then)| Some(now.cpu_seconds? - then.cpu_seconds?));
         // A node that has restarted counts from zero again.
-        used.flatten().fold(0.0, |sum, seconds| sum + seconds.max(0.0))
+        used.flatten().map(|seconds| seconds.max(0.0)).collect()
     }
 
     pub(crate) fn client_cpu_seconds_since(&self, earlier: &Sample) -> f64 {

@@ -41,8 +41,15 @@ fn owner(layout: Layout) -> &'static dyn GlobalAlloc {
 unsafe impl GlobalAlloc for BySize {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: The caller's promises are passed on.
-        unsafe { owner(layout).alloc(layout) }
+        // SAFETY: The caller's promises are passed on. mimalloc aligns every block to a word, and its
+        // plain way is quicker than the one that is given an alignment.
+        unsafe {
+            if is_small(layout.size()) && layout.align() <= size_of::<usize>() {
+                libmimalloc_sys::mi_malloc(layout.size()).cast()
+            } else {
+                owner(layout).alloc(layout)
+            }
+        }
     }
 
     #[inline]

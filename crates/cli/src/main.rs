@@ -93,7 +93,7 @@ enum Command {
     /// Measure a cluster, run studies, or test local nodes under faults
     #[cfg(feature = "bench")]
     #[command(subcommand)]
-    Bench(bench::Arguments),
+    Bench(Box<bench::Arguments>),
     /// Print the script with which a shell completes psmr's commands
     Completions(completions::Arguments),
 }
@@ -145,7 +145,7 @@ fn run() -> Result<(), Failure> {
         Command::Limit(arguments) => limit::run(&arguments, &target),
         Command::Tune(arguments) => uninterrupted(|| tune::run(arguments)),
         #[cfg(feature = "bench")]
-        Command::Bench(arguments) => bench::run(arguments, &target),
+        Command::Bench(arguments) => bench::run(*arguments, &target),
         Command::Completions(arguments) => completions::run(&arguments, program()),
     }
 }

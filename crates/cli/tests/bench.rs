@@ -194,8 +194,7 @@ fn the_front_door_and_redis_get_the_same_command() {
     }
     let words = "--front-door --redis --clients 2 --window 5 --seconds 0.01 --repeats 2 --json";
     let report: Value = serde_json::from_str(&printed(bench(words).output().unwrap())).unwrap();
-    let arguments = report["arguments"].as_str().unwrap();
-    assert!(arguments.starts_with("-t set,get -r 200 -d 8 -c 2 -P 5 -n "), "{arguments}");
+    assert_eq!(report["arguments"], "-r 200 -c 2 -P 5");
     assert_eq!(report["server_arguments"], "--appendonly yes --appendfsync always");
     for test in [&report["set"], &report["get"]] {
         let [ours, theirs] =
@@ -204,6 +203,26 @@ fn the_front_door_and_redis_get_the_same_command() {
         assert_eq!(test["redis"]["rounds"].as_array().unwrap().len(), 2);
     }
     assert_eq!(bench("--front-door --rate 10").output().unwrap().status.code(), Some(2));
+}
+
+#[test]
+fn keys_and_values_take_any_size_and_the_door_any_command() {
+    let report = measure("--workload mixed --memory --key-bytes 40 --value-bytes 100");
+    assert_eq!(report["parameters"]["value_bytes"], 100);
+    if installed("redis-server").is_none() {
+        return;
+    }
+    let door = |sizes: &str| {
+        let mut run = bench(&format!(
+            "--front-door --memory --redis --seconds 0.01 --deadline 99 --json {sizes}"
+        ));
+        run.args(["--command", "INCR __key__"]).output().unwrap()
+    };
+    let report: Value = serde_json::from_str(&printed(door("--key-bytes 40"))).unwrap();
+    assert!(figure(&report["incr"]["ratio"]) > 0.0 && report["set"].is_null(), "{report:#}");
+    // The command does reach the loaded keys, whose values are then too long for numbers.
+    let refused = String::from_utf8(door("--value-bytes 100").stderr).unwrap();
+    assert!(refused.contains("not an integer"), "{refused}");
 }
 
 #[test]
@@ -216,12 +235,12 @@ fn redis_is_measured_in_the_same_run() {
     assert_ratio(&report, "redis");
     assert_eq!(redis["server_arguments"], "--appendonly yes --appendfsync always");
     assert!(figure(&redis["p99_us"]) > 0.0);
-    assert!(redis["arguments"].as_str().unwrap().starts_with("-t get -r 1000000 -d 8 -c "));
+    assert!(redis["arguments"].as_str().unwrap().starts_with("-r 200 -c "));
     assert_eq!(redis["rounds"].as_array().unwrap().len(), 2);
 
     let report = measure("--workload netfs-write --memory --redis");
     assert_ratio(&report, "redis");
-    assert!(report["redis"]["arguments"].as_str().unwrap().starts_with("-t set -r 200 -d 1024 "));
+    assert!(report["redis"]["arguments"].as_str().unwrap().ends_with(" SET __key__ __value__"));
 }
 
 #[test]

@@ -30,12 +30,12 @@ fn compare(title: &str, count: u64, tree_count: usize, key: fn(u64) -> Bytes) {
     let value = Bytes::from([1; 8]);
 
     let mut trees = vec![Tree::default(); tree_count];
-    measure("insert in order", &keys, &mut trees, |_, _| (), |t, key| t.insert(key, &value));
+    measure("insert in order", &keys, &mut trees, |_, _| (), |t, key| t.insert(key, &value, None));
     measure_lookups(&lookups, &mut trees, &value);
     rng.shuffle(&mut keys);
     trees.fill(Tree::default());
     measure("insert at random, prefetched", &keys, &mut trees, prefetch, |t, key| {
-        t.insert(key, &value)
+        t.insert(key, &value, None)
     });
     measure("remove at random, prefetched", &keys, &mut trees, prefetch, |t, key| t.remove(key));
 
@@ -54,8 +54,10 @@ fn compare(title: &str, count: u64, tree_count: usize, key: fn(u64) -> Bytes) {
 fn measure_lookups(lookups: &[Lookup], trees: &mut [Tree], value: &Bytes) {
     measure("read", lookups, trees, |_, _| (), |tree, key| tree.get(key));
     measure("read, prefetched", lookups, trees, prefetch, |tree, key| tree.get(key));
-    measure("update", lookups, trees, |_, _| (), |tree, key| tree.update(key, value));
-    measure("update, prefetched", lookups, trees, prefetch, |tree, key| tree.update(key, value));
+    measure("update", lookups, trees, |_, _| (), |tree, key| tree.update(key, value, None));
+    measure("update, prefetched", lookups, trees, prefetch, |tree, key| {
+        tree.update(key, value, None)
+    });
 }
 
 fn prefetch(trees: &[Tree], batch: &[Lookup]) {

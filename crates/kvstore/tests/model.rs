@@ -10,8 +10,18 @@ use psmr_runtime::Standalone;
 
 type Entries = BTreeMap<Bytes, Bytes>;
 
-/// Runs `command` on a copy, and keeps that only if the command succeeds within the limit.
-fn execute(model: &mut Entries, limit: &mut u64, command: Command) -> Result<Reply, Error> {
+/// What an entry is charged, by the lengths of its key and value.
+type Charge = fn(usize, usize) -> usize;
+
+/// Runs `command` on a copy, and keeps that only if the command succeeds within the limit, or adds nothing.
+fn execute(
+    model: &mut Entries,
+    (limit, charge): (&mut u64, Charge),
+    command: Command,
+) -> Result<Reply, Error> {
+    let used = |entries: &Entries| -> u64 {
+        entries.iter().map(|(key, value)| charge(key.len(), value.len()) as u64).sum()
+    };
     let (mut entries, mut memory_limit) = (model.clone(), *limit);
     let reply = match command {
         Command::Insert { key, value } => {
@@ -36,21 +46,18 @@ fn execute(model: &mut Entries, limit: &mut u64, command: Command) -> Result<Rep
             Ok(Reply::Done)
         }
         Command::Usage => Ok(Reply::Usage { used: used(model), limit: memory_limit }),
+        Command::SetMemoryLimit { bytes } if bytes < used(model) => Err(Error::OutOfMemory),
         Command::SetMemoryLimit { bytes } => {
             memory_limit = bytes;
             Ok(Reply::Done)
         }
         other => unreachable!("{other:?} is never drawn"),
     }?;
-    if used(&entries) > memory_limit {
+    if used(&entries) > memory_limit.max(used(model)) {
         return Err(Error::OutOfMemory);
     }
     (*model, *limit) = (entries, memory_limit);
     Ok(reply)
-}
-
-fn used(entries: &Entries) -> u64 {
-    entries.iter().map(|(key, value)| (key.len() + value.len()) as u64).sum()
 }
 
 fn transact(entries: &mut Entries, transaction: Transaction) -> Reply {
@@ -131,17 +138,23 @@ fn command(rng: &mut Rng) -> Command {
     }
 }
 
-fn agrees_with_the_model(layout: Layout) {
+/// A third of the way, the store is upgraded from version 1, which may leave it beyond its limit.
+fn agrees_with_the_model(layout: Layout, upgraded_charge: Charge) {
     let mut refused = 0;
     for (groups, partitions) in [(1, 1), (3, 8), (8, 256)] {
-        for memory_limit in [0, 300, 4000, u64::MAX] {
+        for memory_limit in [0, 300, 4000, 12_000, u64::MAX] {
             let service = KvStore::new(
                 Settings::default().with_layout(layout).with_memory_limit(memory_limit),
             );
-            let mut store = Standalone::new(service, groups, partitions);
+            let mut store = Standalone::new(service, groups, partitions).at_version(1);
+            let mut charge: Charge = |key, value| key + value;
             let (mut model, mut limit) = (Entries::new(), memory_limit);
             let mut rng = Rng::with_seed(memory_limit ^ groups as u64);
             for step in 0..3000 {
+                if step == 1000 {
+                    store.upgrade();
+                    charge = upgraded_charge;
+                }
                 let command = match rng.u32(..100) {
                     0 => Command::Usage,
                     1 => Command::SetMemoryLimit {
@@ -149,7 +162,7 @@ fn agrees_with_the_model(layout: Layout) {
                     },
                     _ => command(&mut rng),
                 };
-                let expected = execute(&mut model, &mut limit, command.clone());
+                let expected = execute(&mut model, (&mut limit, charge), command.clone());
                 refused += u32::from(expected == Err(Error::OutOfMemory));
                 assert_eq!(
                     store.execute(command.clone()),
@@ -164,10 +177,10 @@ fn agrees_with_the_model(layout: Layout) {
 
 #[test]
 fn the_partitioned_layout_agrees_with_the_model() {
-    agrees_with_the_model(Layout::Partitioned);
+    agrees_with_the_model(Layout::Partitioned, |key, value| key + value + 64);
 }
 
 #[test]
 fn the_shared_layout_agrees_with_the_model() {
-    agrees_with_the_model(Layout::Shared);
+    agrees_with_the_model(Layout::Shared, |key, value| 2 * key + value + 160);
 }

@@ -137,7 +137,7 @@ fn filling_a_store_seldom_stops_all_groups() {
     // give every partition room for an entry.
     for (tags, widened_max) in [(1, 30), (3, 40), (ENTRIES, ENTRIES / 100)] {
         let insert = |n: u64| Command::insert(format!("{{{:06}}}{n:06}", n % tags), [0; 2]);
-        let store = &mut store(Layout::Partitioned, 16 * ENTRIES);
+        let store = &mut store(Layout::Partitioned, (16 + 64) * ENTRIES);
         assert!((0..ENTRIES).all(|number| run(store, insert(number)).is_ok()));
         assert!(store.widened() <= widened_max, "{tags} tags: {}", store.widened());
 

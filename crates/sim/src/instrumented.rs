@@ -159,6 +159,14 @@ impl<S: Service<Reply: Clone>> Service for Instrumented<S> {
         state.delegate(|state| self.service.bound(piece, state, grown))
     }
 
+    fn cut_part(rest: &mut S::Partition, version: u32) -> Option<S::Partition> {
+        S::cut_part(rest, version)
+    }
+
+    fn append_part(whole: &mut S::Partition, part: S::Partition) -> bool {
+        S::append_part(whole, part)
+    }
+
     fn observe_pieces(
         &self,
         commands: impl Iterator<Item = Self::Command>,

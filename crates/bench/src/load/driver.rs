@@ -7,7 +7,7 @@ use psmr_runtime::{Cluster, Service};
 
 use super::files::Files;
 use super::requests::Request;
-use crate::options::Parameters;
+use crate::options::{Parameters, Sizes};
 
 /// Turns requests into one service's commands.
 pub(super) trait Driver {
@@ -31,7 +31,7 @@ pub(super) trait Answer: Debug {
 /// The driver for a cluster's service.
 #[derive(Debug)]
 pub(crate) enum AnyDriver {
-    Store(Settings),
+    Store(Store),
     Files(Files),
 }
 
@@ -43,28 +43,34 @@ impl AnyDriver {
         Ok(if parameters.workload.is_on_files() {
             AnyDriver::Files(Files::make(cluster, parameters)?)
         } else {
-            AnyDriver::Store(cluster.settings()?)
+            AnyDriver::Store(Store { settings: cluster.settings()?, sizes: parameters.sizes })
         })
     }
 
     pub(crate) fn layout(&self) -> Option<String> {
         match self {
-            AnyDriver::Store(settings) => Some(settings.layout.to_string()),
+            AnyDriver::Store(store) => Some(store.settings.layout.to_string()),
             AnyDriver::Files(_) => None,
         }
     }
 }
 
-impl Driver for Settings {
+#[derive(Debug)]
+pub(crate) struct Store {
+    settings: Settings,
+    sizes: Sizes,
+}
+
+impl Driver for Store {
     type Service = KvStore;
 
     fn service(&self) -> KvStore {
-        KvStore::new(*self)
+        KvStore::new(self.settings)
     }
 
     #[inline]
     fn command(&self, request: Request, salt: u32) -> Command {
-        request.command(salt)
+        request.command(self.sizes, salt)
     }
 }
 

@@ -2,10 +2,11 @@
 
 use std::collections::VecDeque;
 
-use psmr_kvstore::{Command, Error, Operation, Reply, Transaction};
+use psmr_kvstore::{Bytes, Command, Error, Operation, Reply, Transaction};
+use smallvec::{SmallVec, smallvec};
 
 use super::keys::Keys;
-use crate::options::{Parameters, Shares, Workload};
+use crate::options::{Parameters, Shares, Sizes, Workload};
 
 const MULTI_PUT_KEYS: usize = 10;
 
@@ -31,14 +32,14 @@ pub(super) enum Kind {
 impl Request {
     /// `salt` is the random half of any value that the command writes.
     #[inline]
-    pub(super) fn command(self, salt: u32) -> Command {
-        let key = self.key.to_be_bytes();
+    pub(super) fn command(self, sizes: Sizes, salt: u32) -> Command {
+        let (key, value) = (sized_key(self.key, sizes), || sized_value(self.key, sizes, salt));
         match self.kind {
-            Kind::Load | Kind::Insert => Command::insert(key, value(self.key, salt)),
+            Kind::Load | Kind::Insert => Command::insert(key, value()),
             Kind::Read => Command::read(key),
-            Kind::Update => Command::update(key, value(self.key, salt)),
+            Kind::Update => Command::update(key, value()),
             Kind::Delete => Command::delete(key),
-            Kind::MultiPut => multi_put(self.key, salt),
+            Kind::MultiPut => multi_put(self.key, sizes, salt),
         }
     }
 
@@ -46,9 +47,7 @@ impl Request {
     #[inline]
     pub(super) fn accepts(self, reply: &Result<Reply, Error>) -> bool {
         match (self.kind, reply) {
-            (Kind::Read, Ok(Reply::Value(bytes))) => bytes
-                .first_chunk()
-                .is_some_and(|&salt| **bytes == value(self.key, u32::from_be_bytes(salt))),
+            (Kind::Read, Ok(Reply::Value(bytes))) => is_value_of(self.key, bytes),
             (Kind::MultiPut, Ok(Reply::Transaction { held, reads })) => *held && reads.is_empty(),
             (Kind::Read | Kind::MultiPut, _) => false,
             (_, Ok(Reply::Done)) | (Kind::Load, Err(Error::Exists)) => true,
@@ -65,11 +64,11 @@ impl Request {
     }
 }
 
-fn multi_put(loaded: u64, salt: u32) -> Command {
+fn multi_put(loaded: u64, sizes: Sizes, salt: u32) -> Command {
     let mut random = fastrand::Rng::with_seed(salt.into());
     let put = |_| {
         let key = loaded_key(random.u64(..loaded));
-        Operation::Put { key: key.to_be_bytes().into(), value: value(key, salt).into() }
+        Operation::Put { key: sized_key(key, sizes), value: sized_value(key, sizes, salt) }
     };
     let puts = (0..MULTI_PUT_KEYS).map(put).collect();
     Command::Transaction(Box::new(Transaction::new(Vec::new(), puts, Vec::new())))
@@ -93,6 +92,41 @@ pub(super) fn value(key: u64, salt: u32) -> [u8; 8] {
     let mixed = (key ^ salt).wrapping_mul(ODD);
     let seal = (mixed ^ mixed >> 32).wrapping_mul(ODD) >> 32;
     (salt << 32 | seal).to_be_bytes()
+}
+
+/// Holds ordinary sizes without an allocation.
+type Scratch = SmallVec<[u8; 128]>;
+
+/// All keys share what precedes their last eight bytes.
+#[inline]
+fn sized_key(key: u64, Sizes { key_bytes, .. }: Sizes) -> Bytes {
+    if key_bytes == 8 {
+        return key.to_be_bytes().into();
+    }
+    let mut bytes: Scratch = smallvec![b'k'; key_bytes];
+    bytes[key_bytes - 8..].copy_from_slice(&key.to_be_bytes());
+    bytes[..].into()
+}
+
+/// A [`value`] that also seals the length, and then its first byte again and again.
+#[inline]
+fn sized_value(key: u64, Sizes { value_bytes, .. }: Sizes, salt: u32) -> Bytes {
+    let word = value(key ^ (value_bytes as u64 - 8), salt);
+    if value_bytes == 8 {
+        return word.into();
+    }
+    let mut bytes: Scratch = smallvec![word[0]; value_bytes];
+    bytes[..8].copy_from_slice(&word);
+    bytes[..].into()
+}
+
+#[inline]
+fn is_value_of(key: u64, bytes: &[u8]) -> bool {
+    bytes.split_first_chunk().is_some_and(|(&word, rest): (&[u8; 8], _)| {
+        let [a, b, c, d, ..] = word;
+        word == value(key ^ rest.len() as u64, u32::from_be_bytes([a, b, c, d]))
+            && rest.iter().fold(true, |all, &byte| all & (byte == a))
+    })
 }
 
 /// The endless stream of one thread's requests. Each of them has exactly one right kind of reply.
@@ -202,6 +236,20 @@ mod tests {
     }
 
     #[test]
+    fn a_long_value_is_checked_to_its_end() {
+        let read = Request { kind: Kind::Read, key: loaded_key(7) };
+        let sizes = Sizes { key_bytes: 40, value_bytes: 100 };
+        let Command::Update { key, value } =
+            Request { kind: Kind::Update, ..read }.command(sizes, 5)
+        else {
+            panic!("no update")
+        };
+        assert_eq!((key.len(), value.len()), (40, 100));
+        assert!(read.accepts(&read_of(&value)) && !read.accepts(&read_of(&value[..99])));
+        assert!(!read.accepts(&read_of(&[&value[..99], &[!value[99]]].concat())));
+    }
+
+    #[test]
     fn a_write_takes_only_done_but_a_loaded_key_may_exist() {
         for kind in [Kind::Load, Kind::Update, Kind::Insert, Kind::Delete] {
             let write = Request { kind, key: 7 };
@@ -214,7 +262,7 @@ mod tests {
 
     #[test]
     fn a_multi_put_writes_loaded_keys_with_values_that_reads_accept() {
-        let Command::Transaction(transaction) = multi_put(1000, 7) else {
+        let Command::Transaction(transaction) = multi_put(1000, Sizes::LEAST, 7) else {
             panic!("no transaction")
         };
         assert_eq!(transaction.then.len(), MULTI_PUT_KEYS);

@@ -37,7 +37,8 @@ pub(super) trait Server: Sync {
             .with_style(ProgressStyle::with_template(style).expect("the template is valid"))
             .with_finish(ProgressFinish::AndClear);
         let keys = (0..parameters.keys).map(loaded_key);
-        let settings = ClientSettings::new(parameters, Self::LOADING_WINDOW, Instant::now());
+        let window = Self::LOADING_WINDOW.min(parameters.sizes.in_flight_max());
+        let settings = ClientSettings::new(parameters, window, Instant::now());
         apply(&mut self.connect(settings)?, settings.window, Kind::Load, keys, &progress)
             .map_err(|cause| Error::Unavailable(format!("cannot load the keys: {cause}")))
     }

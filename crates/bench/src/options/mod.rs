@@ -1,6 +1,7 @@
 //! What to measure, and on which cluster.
 
 pub(crate) mod contender;
+mod sizes;
 mod target;
 mod workload;
 
@@ -11,6 +12,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::contender::Contender;
 pub(crate) use self::contender::System;
+pub use self::sizes::Sizes;
 pub use self::target::{LocalNodes, LocalRun, Recover, TargetCluster};
 pub use self::workload::{Shares, Workload};
 use psmr_local::{Error, check_range};
@@ -49,6 +51,9 @@ pub struct Parameters {
     pub shares: Shares,
     /// How many keys are loaded first.
     pub keys: u64,
+    /// The lengths of keys and values. NetFS ignores them.
+    #[serde(flatten)]
+    pub sizes: Sizes,
     /// The exponent of the Zipf distribution by which commands choose among the keys. Without it,
     /// they choose uniformly.
     pub zipf: Option<f64>,
@@ -79,6 +84,7 @@ impl Default for Parameters {
             workload: Workload::default(),
             shares: Shares::default(),
             keys: Workload::default().usual_keys(),
+            sizes: Sizes::LEAST,
             zipf: None,
             clients: 50,
             window: 50,
@@ -100,7 +106,9 @@ impl Parameters {
         check_range("clients", self.clients, 1, WINDOW_MAX * THREADS_MAX)?;
         check_range("window", self.window, 1, WINDOW_MAX)?;
         check_range("threads", self.threads, 1, THREADS_MAX.min(self.clients))?;
-        check_range("clients times window, on each thread,", self.in_flight(0), 1, WINDOW_MAX)?;
+        self.sizes.check()?;
+        let in_flight_max = WINDOW_MAX.min(self.sizes.in_flight_max());
+        check_range("clients times window, on each thread,", self.in_flight(0), 1, in_flight_max)?;
         check_range("rate", self.rate.unwrap_or(1), 1, RATE_MAX)?;
         check_range("seconds", self.seconds, 0.01, SECONDS_MAX)?;
         check_range("the warm-up's seconds", self.warm_up_seconds, 0.0, SECONDS_MAX)?;
@@ -165,6 +173,9 @@ mod tests {
         assert!(refusal(|p| p.clients = usize::MAX).starts_with("clients must"));
         assert!(refusal(|p| p.clients = 10_000).starts_with("clients times window"));
         assert!(refusal(|p| p.window = 0).starts_with("window must"));
+        assert!(refusal(|p| p.sizes.key_bytes = 7).starts_with("a key's bytes must"));
+        assert!(refusal(|p| p.sizes.value_bytes = 1 << 20).starts_with("a value's bytes must"));
+        assert!(refusal(|p| p.sizes.value_bytes = 30_000).starts_with("clients times window"));
         assert!(refusal(|p| p.threads = 0).starts_with("threads must"));
         assert!(refusal(|p| p.threads = 51).starts_with("threads must"));
         assert!(refusal(|p| p.rate = Some(0)).starts_with("rate must"));

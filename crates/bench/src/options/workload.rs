@@ -36,7 +36,8 @@ impl Workload {
         if self.is_on_files() { 100_000 } else { 10_000_000 }
     }
 
-    pub(crate) fn is_on_files(self) -> bool {
+    /// Whether it is a load on NetFS.
+    pub fn is_on_files(self) -> bool {
         matches!(self, Workload::NetfsRead | Workload::NetfsWrite)
     }
 

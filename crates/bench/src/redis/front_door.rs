@@ -3,28 +3,43 @@
 use std::fmt;
 use std::path::Path;
 
-use psmr_local::{Error, RedisPorts, storage_name};
+use psmr_kvstore::limits::KEY_BYTES_MAX;
+use psmr_local::{Error, RedisPorts, check_range, storage_name};
 use psmr_runtime::{Address, Cluster};
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 use tempfile::TempDir;
 
 use super::peer::Peer;
-use super::tools::{Figures, PATIENCE, Server};
-use super::{VALUE_BYTES, patience, rates, requests, trial_requests};
-use crate::options::{Parameters, RunOptions, TargetCluster};
+use super::script::Script;
+use super::tools::{PATIENCE, Server};
+use super::{patience, rates, requests, trial_requests};
+use crate::options::{Parameters, RunOptions, Sizes, TargetCluster};
 use crate::own_nodes::OwnNodes;
 use crate::report::Rates;
+use crate::sample::Sample;
 use crate::scratch;
 use crate::text::{self, count, list, time};
 
-/// How many keys are loaded unless a run says otherwise.
-pub const USUAL_KEYS: u64 = super::KEYS;
+/// How many keys are loaded unless a run says otherwise, and their length, which is `redis-benchmark`'s own.
+pub const USUAL_KEYS: (u64, usize) = (1_000_000, 16);
+
+/// What is sent through the door.
+#[derive(Clone, Debug, Default)]
+pub struct Commands {
+    /// A Redis command, in which `__key__` stands for a loaded key and `__value__` for a value. Without it,
+    /// `SET` and then `GET` are measured.
+    pub command: Option<String>,
+    /// The keys are loaded with this time to live, and that `SET` gives it to them again.
+    pub deadline_seconds: Option<u64>,
+}
 
 /// The result of [`run`].
 #[derive(Clone, Debug, Serialize)]
 pub struct Report {
     /// What `redis-benchmark` was given, for both sides.
     pub(crate) arguments: String,
+    #[serde(flatten)]
+    pub(crate) sizes: Sizes,
     /// `disk` or `memory`.
     pub(crate) storage: &'static str,
     /// How many nodes the cluster has. The first with a `redis` address has all the clients.
@@ -33,67 +48,115 @@ pub struct Report {
     pub(crate) workers: usize,
     /// What `redis-server` was told to write to the disk, if it was asked for.
     pub(crate) server_arguments: Option<&'static str>,
-    /// The `SET` test.
-    pub(crate) set: Test,
-    /// The `GET` test.
-    pub(crate) get: Test,
+    #[serde(flatten, serialize_with = "by_name")]
+    pub(crate) tests: Vec<Test>,
 }
 
-/// One of `redis-benchmark`'s tests.
+/// The measurement of one command.
 #[derive(Clone, Debug, Serialize)]
 pub(crate) struct Test {
+    pub(crate) command: String,
     /// The cluster.
     pub(crate) psmr: Rates,
-    /// Redis, if it was asked for.
+    /// The faster of Redis and Valkey, if that was asked for.
     pub(crate) redis: Option<Rates>,
-    /// The cluster's `commands_per_second` divided by Redis's.
+    /// The cluster's `commands_per_second` divided by that one's.
     pub(crate) ratio: Option<f64>,
 }
 
-/// Loads the keys, and measures `SET` and `GET`. The two sides take turns in each round.
-///
-/// Of the parameters it uses `keys`, `clients`, `window`, `seconds`, `repeats` and `redis`. An error
-/// reply ends `redis-benchmark`, and so the run.
-pub fn run(options: RunOptions) -> Result<Report, Error> {
-    let RunOptions { target, parameters, dir } = options;
-    parameters.check()?;
-    let Parameters { keys, clients, window, seconds, repeats, redis, .. } = parameters;
-    let mut door = Door::reach(target, dir.as_deref())?;
-    let mut peer = redis.then(|| Peer::start(door.cluster.storage, dir.as_deref())).transpose()?;
-    door.load_keys(keys, VALUE_BYTES)?;
-    peer.iter_mut().try_for_each(|peer| peer.load_keys(keys, VALUE_BYTES))?;
-
-    let arguments = format!("-t set,get -r {keys} -d {VALUE_BYTES} -c {clients} -P {window}");
-    let trial = format!("{arguments} -n {}", trial_requests(clients * window));
-    let [set, _] = door.benchmark(&trial, PATIENCE)?;
-    peer.iter_mut().try_for_each(|peer| peer.benchmark::<2>(&trial, PATIENCE).map(drop))?;
-
-    let arguments = format!("{arguments} -n {}", requests(set.rate, seconds));
-    let (mut ours, mut theirs) = (Vec::new(), Vec::new());
-    for _ in 0..repeats {
-        ours.push(round(&mut door, &arguments, seconds)?);
-        theirs.extend(peer.as_mut().map(|peer| round(peer, &arguments, seconds)).transpose()?);
+impl Test {
+    fn name(&self) -> &str {
+        self.command.split_whitespace().next().unwrap_or_default()
     }
-    let [set, get] = [0, 1].map(|test| {
-        let (psmr, redis) = (rates(&ours, test), redis.then(|| rates(&theirs, test)));
-        let ratio =
-            redis.as_ref().map(|redis| psmr.commands_per_second / redis.commands_per_second);
-        Test { psmr, redis, ratio }
-    });
+}
+
+fn by_name<S: Serializer>(tests: &[Test], serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_map(tests.iter().map(|test| (test.name().to_lowercase(), test)))
+}
+
+/// Loads the keys, and measures the `commands`. The sides take turns in each round.
+///
+/// Of the parameters it uses `keys`, `sizes`, `clients`, `window`, `seconds`, `repeats` and `redis`. An error
+/// reply ends `redis-benchmark`, and so the run.
+pub fn run(options: RunOptions, commands: Commands) -> Result<Report, Error> {
+    let RunOptions { target, parameters, dir } = options;
+    let Parameters { keys, sizes, clients, window, redis, .. } = parameters;
+    parameters.check()?;
+    commands.check(sizes)?;
+    let script = Script { keys, sizes, deadline_seconds: commands.deadline_seconds };
+    let mut door = Door::reach(target, dir.as_deref())?;
+    let storage = door.cluster.storage;
+    let mut peers = if redis { Peer::start_each(storage, dir.as_deref())? } else { Vec::new() };
+    door.load_keys(script)?;
+    peers.iter_mut().try_for_each(|peer| peer.load_keys(script))?;
+
+    let shape = format!("-c {clients} -P {window}");
+    let commands =
+        commands.command.map_or_else(|| vec![script.set(), script.get()], |one| vec![one]);
+    let test =
+        |command: String| measure(&mut door, &mut peers, (script, &parameters), (&shape, &command));
+    let tests = commands.into_iter().map(test).collect::<Result<_, _>>()?;
     Ok(Report {
-        arguments,
-        storage: storage_name(door.cluster.storage),
+        arguments: format!("-r {keys} {shape}"),
+        sizes,
+        storage: storage_name(storage),
         nodes: door.cluster.nodes.len(),
         workers: door.cluster.workers,
-        server_arguments: peer.map(|peer| peer.persistence),
-        set,
-        get,
+        server_arguments: peers.first().map(|peer| peer.persistence),
+        tests,
     })
 }
 
-fn round(server: &mut impl Server, arguments: &str, seconds: f64) -> Result<[Figures; 2], Error> {
-    let figures = server.benchmark(arguments, patience(2.0 * seconds))?;
-    server.settle().map(|()| figures)
+impl Commands {
+    fn check(&self, sizes: Sizes) -> Result<(), Error> {
+        check_range("a key's bytes, through the front door,", sizes.key_bytes, 12, KEY_BYTES_MAX)?;
+        check_range(
+            "the deadline's seconds",
+            self.deadline_seconds.unwrap_or(1),
+            1,
+            u32::MAX.into(),
+        )?;
+        let is_named =
+            |it: &str| it.trim_start().starts_with(|first: char| first.is_ascii_alphabetic());
+        if !self.command.as_deref().is_none_or(is_named) {
+            return Err(Error::Invalid(
+                "the command must start with its name, as in 'INCR __key__'".into(),
+            ));
+        }
+        Ok(())
+    }
+}
+
+fn measure(
+    door: &mut Door,
+    peers: &mut [Peer],
+    (script, parameters): (Script, &Parameters),
+    load: (&str, &str),
+) -> Result<Test, Error> {
+    let Parameters { clients, window, seconds, repeats, .. } = *parameters;
+    let mut servers: Vec<(&mut dyn Server, _)> = vec![(door, Vec::new())];
+    servers.extend(peers.iter_mut().map(|peer| (peer as _, Vec::new())));
+    let trial = |(server, _): &mut (&mut dyn Server, _)| {
+        server.benchmark(script, load, trial_requests(clients * window), PATIENCE)
+    };
+    let trials = servers.iter_mut().map(trial).collect::<Result<Vec<_>, _>>()?;
+    for _ in 0..repeats {
+        for (server, rounds) in &mut servers {
+            rounds.push(server.benchmark(
+                script,
+                load,
+                requests(trials[0].rate, seconds),
+                patience(seconds),
+            )?);
+            server.settle()?;
+        }
+    }
+    let rounds = Vec::from_iter(servers.into_iter().map(|(_, rounds)| rounds));
+    let psmr = rates(concat!("psmr ", env!("CARGO_PKG_VERSION")), &rounds[0]);
+    let others = peers.iter().zip(&rounds[1..]).map(|(peer, rounds)| rates(&peer.name, rounds));
+    let redis = others.max_by(|a, b| a.commands_per_second.total_cmp(&b.commands_per_second));
+    let ratio = redis.as_ref().map(|redis| psmr.commands_per_second / redis.commands_per_second);
+    Ok(Test { command: load.1.into(), psmr, redis, ratio })
 }
 
 /// One node's front door.
@@ -138,6 +201,10 @@ impl Server for Door {
         self.own.as_mut().map_or(Ok(()), OwnNodes::check_running)
     }
 
+    fn cpu_seconds(&mut self) -> Result<Vec<f64>, Error> {
+        Ok(Sample::take(&self.cluster, None)?.server_cpu_seconds())
+    }
+
     fn settle(&mut self) -> Result<(), Error> {
         self.own.as_ref().map_or(Ok(()), OwnNodes::wait_for_checkpoints)
     }
@@ -147,7 +214,11 @@ impl fmt::Display for Rates {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (rate, [p50, p99]) =
             (count(self.commands_per_second), [self.p50_us, self.p99_us].map(time));
-        write!(formatter, "{rate} commands/s, p50 {p50}, p99 {p99}")?;
+        write!(
+            formatter,
+            "{rate} commands/s, p50 {p50}, p99 {p99}, CPU {:.2} µs each",
+            self.busiest_node_us
+        )?;
         if self.rounds.len() > 1 {
             write!(formatter, " (median of {})", list(self.rounds.iter().copied().map(count)))?;
         }
@@ -157,20 +228,30 @@ impl fmt::Display for Rates {
 
 impl fmt::Display for Report {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Report { arguments, storage, nodes, workers, .. } = self;
+        let Report {
+            arguments,
+            sizes: Sizes { key_bytes, value_bytes },
+            storage,
+            nodes,
+            workers,
+            ..
+        } = self;
         let mut rows = vec![
-            ("load", format!("redis-benchmark {arguments}")),
+            (
+                "load",
+                format!(
+                    "redis-benchmark {arguments}; keys of {key_bytes} B, values of {value_bytes} B"
+                ),
+            ),
             ("cluster", format!("nodes {nodes}, workers {workers}, storage {storage}")),
         ];
         rows.extend(self.server_arguments.map(|arguments| ("Redis", arguments.into())));
-        for ([ours, theirs], test) in
-            [(["SET", "Redis's SET"], &self.set), (["GET", "Redis's GET"], &self.get)]
-        {
-            rows.push((ours, test.psmr.to_string()));
-            rows.extend(test.redis.as_ref().map(|rates| (theirs, rates.to_string())));
-            rows.extend(
-                test.ratio.map(|ratio| ("ratio", format!("{ratio:.2} times Redis's rate"))),
-            );
+        for test in &self.tests {
+            rows.push((test.name(), test.psmr.to_string()));
+            if let Some((peer, ratio)) = test.redis.as_ref().zip(test.ratio) {
+                rows.push((&peer.server, peer.to_string()));
+                rows.push(("ratio", format!("{ratio:.2} times its rate")));
+            }
         }
         formatter.write_str(&text::rows(rows))
     }

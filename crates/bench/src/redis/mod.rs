@@ -2,6 +2,7 @@
 
 pub mod front_door;
 mod peer;
+mod script;
 mod tools;
 
 use std::path::Path;
@@ -13,17 +14,12 @@ pub(crate) use self::peer::{PROGRAM, Peer};
 pub(crate) use self::tools::Server;
 use psmr_local::Error;
 
+use self::script::Script;
 use self::tools::{Figures, PATIENCE};
 use crate::load::RECORD_BYTES;
-use crate::options::{Parameters, Workload};
+use crate::options::{Parameters, Sizes, Workload};
 use crate::report::{Rates, RedisReport};
 use crate::spread::median;
-
-/// The keys that `redis-benchmark` draws from when it is compared with the key-value store.
-const KEYS: u64 = 1_000_000;
-
-/// The bytes of each of their values.
-const VALUE_BYTES: usize = 8;
 
 /// Our clients share connections, so Redis may have its commands on so many times fewer.
 const FEWER_CONNECTIONS: usize = 5;
@@ -36,19 +32,16 @@ const TRIAL_REQUESTS_MAX: usize = 200_000;
 /// Two full pipelines for each connection.
 const REQUESTS_MIN: f64 = 5000.0;
 
-/// A running server that holds all the keys, and its results so far.
+/// Running servers that hold all the keys, and their results so far.
 #[derive(Debug)]
 pub(crate) struct Redis {
-    peer: Peer,
-    /// `set` or `get`.
-    test: &'static str,
-    keys: u64,
-    value_bytes: usize,
+    script: Script,
+    command: String,
     /// The ways to keep as many commands in flight as our clients do.
     shapes: Vec<String>,
     trial_requests: usize,
-    /// For each round, the result of each shape.
-    rounds: Vec<Vec<Figures>>,
+    /// Each with the rounds of each shape.
+    peers: Vec<(Peer, Vec<Vec<Figures>>)>,
 }
 
 impl Redis {
@@ -57,59 +50,63 @@ impl Redis {
         storage: Storage,
         parent: Option<&Path>,
     ) -> Result<Redis, Error> {
-        let workload = parameters.workload;
-        let (keys, value_bytes) = if workload.is_on_files() {
-            (parameters.keys, RECORD_BYTES)
-        } else {
-            (KEYS, VALUE_BYTES)
-        };
-        let test = match workload {
-            Workload::Read | Workload::NetfsRead => "get",
-            Workload::Update | Workload::NetfsWrite => "set",
+        let Parameters { workload, keys, mut sizes, clients, window, .. } = *parameters;
+        if workload.is_on_files() {
+            sizes = Sizes { value_bytes: RECORD_BYTES, ..Sizes::LEAST };
+        }
+        let script = Script { keys, sizes, deadline_seconds: None };
+        let command = match workload {
+            Workload::Read | Workload::NetfsRead => script.get(),
+            Workload::Update | Workload::NetfsWrite => script.set(),
             Workload::InsertDelete | Workload::Mixed | Workload::MultiPut => {
                 let cause = format!("Redis is compared on read and update, not on {workload}");
                 return Err(Error::Invalid(cause));
             }
         };
-        let mut peer = Peer::start(storage, parent)?;
-        peer.load_keys(keys, value_bytes)?;
-        let Parameters { clients, window, .. } = *parameters;
         let (shapes, trial_requests) = (shapes(clients, window), trial_requests(clients * window));
-        Ok(Redis { peer, test, keys, value_bytes, shapes, trial_requests, rounds: Vec::new() })
+        let mut peers = Peer::start_each(storage, parent)?;
+        peers.iter_mut().try_for_each(|peer| peer.load_keys(script))?;
+        let peers = peers.into_iter().map(|peer| (peer, vec![Vec::new(); shapes.len()])).collect();
+        Ok(Redis { script, command, shapes, trial_requests, peers })
     }
 
-    /// Measures each shape for about `seconds`.
+    /// Measures each server in each shape for about `seconds`.
     pub(crate) fn round(&mut self, seconds: f64) -> Result<(), Error> {
-        let mut results = vec![Figures::default(); self.shapes.len()];
-        for (shape, result) in self.shapes.iter().zip(&mut results) {
-            let arguments = self.arguments(shape);
-            let trial = format!("{arguments} -n {}", self.trial_requests);
-            let [trial] = self.peer.benchmark(&trial, PATIENCE)?;
-            let arguments = format!("{arguments} -n {}", requests(trial.rate, seconds));
-            [*result] = self.peer.benchmark(&arguments, patience(seconds))?;
+        for (peer, results) in &mut self.peers {
+            for (shape, rounds) in self.shapes.iter().zip(results) {
+                let load = (&**shape, &*self.command);
+                let rate = match rounds.last() {
+                    Some(last) => last.rate,
+                    None => peer.benchmark(self.script, load, self.trial_requests, PATIENCE)?.rate,
+                };
+                rounds.push(peer.benchmark(
+                    self.script,
+                    load,
+                    requests(rate, seconds),
+                    patience(seconds),
+                )?);
+            }
+            peer.settle()?;
         }
-        self.rounds.push(results);
-        self.peer.settle()
+        Ok(())
     }
 
-    /// The medians of the better shape, after at least one round.
+    /// The medians of the fastest server in its better shape, after at least one round.
     pub(crate) fn report(&self, our_rate: f64) -> RedisReport {
-        let reports = self.shapes.iter().enumerate().map(|(place, shape)| {
-            let rates = rates(&self.rounds, place);
-            RedisReport {
-                ratio: our_rate / rates.commands_per_second,
-                rates,
-                server_arguments: self.peer.persistence,
-                arguments: self.arguments(shape),
-            }
+        let reports = self.peers.iter().flat_map(|(peer, results)| {
+            self.shapes.iter().zip(results).map(|(shape, rounds)| {
+                let rates = rates(&peer.name, rounds);
+                RedisReport {
+                    ratio: our_rate / rates.commands_per_second,
+                    rates,
+                    server_arguments: peer.persistence,
+                    arguments: format!("-r {} {shape} {}", self.script.keys, self.command),
+                }
+            })
         });
         let best = reports
             .max_by(|a, b| a.rates.commands_per_second.total_cmp(&b.rates.commands_per_second));
         best.expect("there is a shape for any number of clients")
-    }
-
-    fn arguments(&self, shape: &str) -> String {
-        format!("-t {} -r {} -d {} {shape}", self.test, self.keys, self.value_bytes)
     }
 }
 
@@ -119,10 +116,11 @@ fn shapes(clients: usize, window: usize) -> Vec<String> {
     sharings.map(|sharing| format!("-c {} -P {}", clients / sharing, window * sharing)).collect()
 }
 
-/// Those of the benchmark with this `place` in each of the `rounds`.
-fn rates(rounds: &[impl AsRef<[Figures]>], place: usize) -> Rates {
-    let rounds = || rounds.iter().map(|round| round.as_ref()[place]);
+fn rates(server: &str, rounds: &[Figures]) -> Rates {
+    let rounds = || rounds.iter();
     Rates {
+        server: server.into(),
+        busiest_node_us: median(rounds().map(|round| round.cpu_us)),
         commands_per_second: median(rounds().map(|round| round.rate)),
         p50_us: median(rounds().map(|round| round.p50_ms * 1e3)).round(),
         p99_us: median(rounds().map(|round| round.p99_ms * 1e3)).round(),
@@ -135,8 +133,8 @@ fn trial_requests(in_flight: usize) -> usize {
 }
 
 /// How many last for about `seconds` at this `rate`.
-fn requests(rate: f64, seconds: f64) -> u32 {
-    (rate * seconds).clamp(REQUESTS_MIN, i32::MAX.into()) as u32
+fn requests(rate: f64, seconds: f64) -> usize {
+    (rate * seconds).clamp(REQUESTS_MIN, i32::MAX.into()) as usize
 }
 
 /// For a benchmark that should take `seconds`.

@@ -1,8 +1,8 @@
-//! One unreplicated Redis.
+//! One unreplicated Redis or Valkey.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
-use std::process::Stdio;
+use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use psmr_local::{Error, PortBlock, Process, interrupt};
@@ -10,13 +10,18 @@ use psmr_runtime::Storage;
 use tempfile::TempDir;
 
 use super::tools::{PATIENCE, Server, spawn, stopped};
-use crate::scratch;
+use crate::{scratch, usage};
 
 pub(crate) const PROGRAM: &str = "redis-server";
+/// Measured too if it is installed.
+const OTHER_PROGRAM: &str = "valkey-server";
 const HOST: &str = "127.0.0.1";
 
 #[derive(Debug)]
 pub(crate) struct Peer {
+    program: &'static str,
+    /// With its version.
+    pub(super) name: String,
     process: Process,
     dir: TempDir,
     ports: PortBlock,
@@ -32,14 +37,26 @@ impl Peer {
         }
     }
 
+    /// Redis, and Valkey if that is installed.
+    pub(super) fn start_each(storage: Storage, parent: Option<&Path>) -> Result<Vec<Peer>, Error> {
+        let programs = [PROGRAM].into_iter().chain(version(OTHER_PROGRAM).map(|_| OTHER_PROGRAM));
+        programs.map(|program| Peer::start(program, storage, parent)).collect()
+    }
+
     /// Returns once it answers.
-    pub(crate) fn start(storage: Storage, parent: Option<&Path>) -> Result<Peer, Error> {
+    pub(crate) fn start(
+        program: &'static str,
+        storage: Storage,
+        parent: Option<&Path>,
+    ) -> Result<Peer, Error> {
         let (dir, ports) = (scratch::folder(parent)?, PortBlock::reserve()?);
         let persistence = Peer::persistence(storage);
         // The last argument is empty.
         let arguments = format!("--bind {HOST} --port {} {persistence} --save ", ports.first());
-        let process = spawn(PROGRAM, &arguments, Stdio::null(), dir.path())?;
-        let (mut peer, started) = (Peer { process, dir, ports, persistence }, Instant::now());
+        let process = spawn(program, &arguments, Stdio::null(), dir.path())?;
+        let name = version(program).unwrap_or_else(|| program.into());
+        let (mut peer, started) =
+            (Peer { program, name, process, dir, ports, persistence }, Instant::now());
         loop {
             match peer.ask("ping") {
                 Err(Error::Unavailable(_)) if started.elapsed() < PATIENCE => {
@@ -73,7 +90,11 @@ impl Server for Peer {
     }
 
     fn check_running(&mut self) -> Result<(), Error> {
-        self.process.exit_status().map_or(Ok(()), |_| Err(stopped(PROGRAM, self.dir())))
+        self.process.exit_status().map_or(Ok(()), |_| Err(stopped(self.program, self.dir())))
+    }
+
+    fn cpu_seconds(&mut self) -> Result<Vec<f64>, Error> {
+        Ok(self.pid().and_then(usage::cpu_seconds).into_iter().collect())
     }
 
     fn settle(&mut self) -> Result<(), Error> {
@@ -93,4 +114,12 @@ impl Drop for Peer {
     fn drop(&mut self) {
         self.process.kill_group();
     }
+}
+
+/// Such as "Redis 8.8.0", from "Redis server v=8.8.0 sha=…".
+fn version(program: &str) -> Option<String> {
+    let printed =
+        String::from_utf8(Command::new(program).arg("--version").output().ok()?.stdout).ok()?;
+    let (name, rest) = printed.split_once(" server v=")?;
+    Some(format!("{name} {}", rest.split_whitespace().next()?))
 }

@@ -1,13 +1,15 @@
 //! Redis's own clients, aimed at any server of its protocol.
 
 use std::fs::{self, File};
-use std::io::{self, BufWriter, Seek, Write};
+use std::io::{self, BufWriter, Seek};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use psmr_local::{Context, Error, Process, interrupt};
+
+use super::script::Script;
 
 /// For a server to start, and for a tool beyond the time that it should take.
 pub(super) const PATIENCE: Duration = Duration::from_secs(60);
@@ -23,6 +25,8 @@ pub(crate) struct Figures {
     pub(super) rate: f64,
     pub(super) p50_ms: f64,
     pub(super) p99_ms: f64,
+    /// The processor time of a command on the busiest node.
+    pub(super) cpu_us: f64,
 }
 
 pub(crate) trait Server {
@@ -39,24 +43,32 @@ pub(crate) trait Server {
     /// from whatever is measured next.
     fn settle(&mut self) -> Result<(), Error>;
 
-    /// Makes the keys that `redis-benchmark -r` draws from, so that no command misses.
-    fn load_keys(&mut self, keys: u64, value_bytes: usize) -> Result<(), Error> {
-        let commands = write_sets(self.dir(), keys, &"x".repeat(value_bytes))
-            .trying_to("write the keys to load")?;
-        let patience = PATIENCE + Duration::from_secs(keys / LOADING_RATE_MIN);
+    /// The processor time that each of its nodes has taken.
+    fn cpu_seconds(&mut self) -> Result<Vec<f64>, Error>;
+
+    fn load_keys(&mut self, script: Script) -> Result<(), Error> {
+        let commands = write_sets(self.dir(), script).trying_to("write the keys to load")?;
+        let patience = PATIENCE + Duration::from_secs(script.keys / LOADING_RATE_MIN);
         self.run_tool("redis-cli", "--pipe", commands.into(), patience)?;
         self.settle()
     }
 
-    /// The figures of each test that `arguments` name.
-    fn benchmark<const TESTS: usize>(
+    /// Sends `command` so many times, from clients of this `shape`.
+    fn benchmark(
         &mut self,
-        arguments: &str,
+        script: Script,
+        (shape, command): (&str, &str),
+        requests: usize,
         patience: Duration,
-    ) -> Result<[Figures; TESTS], Error> {
-        let arguments = format!("{arguments} --csv");
+    ) -> Result<Figures, Error> {
+        let (keys, command) = (script.keys, script.expand(command));
+        let arguments = format!("--csv -r {keys} {shape} -n {requests} {command}");
+        let before = self.cpu_seconds()?;
         let output = self.run_tool("redis-benchmark", &arguments, Stdio::null(), patience)?;
-        Figures::parse(&output).ok_or_else(|| {
+        let used = self.cpu_seconds()?.into_iter().zip(before).map(|(now, then)| now - then);
+        let cpu_us = used.fold(0.0, f64::max) * 1e6 / requests as f64;
+        let figures = Figures::parse(&output).map(|figures| Figures { cpu_us, ..figures });
+        figures.ok_or_else(|| {
             cannot_measure(format!("redis-benchmark (6.2 or later is needed) printed: {output}"))
         })
     }
@@ -85,9 +97,9 @@ pub(crate) trait Server {
     }
 }
 
-fn write_sets(dir: &Path, keys: u64, value: &str) -> io::Result<File> {
+fn write_sets(dir: &Path, script: Script) -> io::Result<File> {
     let mut file = BufWriter::new(tempfile::tempfile_in(dir)?);
-    (0..keys).try_for_each(|key| write!(file, "SET key:{key:012} {value}\r\n"))?;
+    script.write_sets(&mut file)?;
     file.rewind()?;
     Ok(file.into_inner()?)
 }
@@ -130,16 +142,12 @@ fn output(program: &str, dir: &Path) -> String {
 
 impl Figures {
     /// Reads the output of `redis-benchmark --csv`. Warnings may come before it.
-    fn parse<const TESTS: usize>(output: &str) -> Option<[Figures; TESTS]> {
+    fn parse(output: &str) -> Option<Figures> {
         let mut lines = output.lines().skip_while(|line| !line.starts_with(r#""test","#));
-        let header = lines.next()?;
-        let rows = lines.take(TESTS).map(|row| Figures::parse_row(header, row));
-        rows.collect::<Option<Vec<_>>>()?.try_into().ok()
-    }
-
-    fn parse_row(header: &str, row: &str) -> Option<Figures> {
+        let (header, row) = (lines.next()?, lines.next()?);
         let column = |name| {
-            let mut cells = header.split(',').zip(row.split(','));
+            // The first cell is the command, which may hold commas.
+            let mut cells = header.rsplit(',').zip(row.rsplit(','));
             let (_, cell) = cells.find(|(heading, _)| heading.trim_matches('"') == name)?;
             cell.trim_matches('"').parse().ok().filter(|figure: &f64| figure.is_finite())
         };
@@ -147,6 +155,7 @@ impl Figures {
             rate: column("rps").filter(|&rate| rate > 0.0)?,
             p50_ms: column("p50_latency_ms")?,
             p99_ms: column("p99_latency_ms")?,
+            cpu_us: 0.0,
         })
     }
 }
@@ -164,10 +173,12 @@ mod tests {
 
     #[test]
     fn the_benchmarks_output_is_read_by_column_name() {
-        let figures = Some([Figures { rate: 294_117.66, p50_ms: 7.167, p99_ms: 10.423 }]);
+        let figures =
+            Some(Figures { rate: 294_117.66, p50_ms: 7.167, p99_ms: 10.423, cpu_us: 0.0 });
         assert_eq!(Figures::parse(OUTPUT), figures);
         let warned = format!("WARNING: Could not fetch server CONFIG\n{OUTPUT}");
         assert_eq!(Figures::parse(&warned), figures);
+        assert_eq!(Figures::parse(&OUTPUT.replace("SET", "SET a,b c")), figures);
     }
 
     #[test]
@@ -175,9 +186,8 @@ mod tests {
         let header = OUTPUT.lines().next().unwrap();
         let [endless, still] = ["inf", "0.00"].map(|rate| OUTPUT.replace("294117.66", rate));
         for output in ["", header, r#""SET","294117.66""#, &endless, &still] {
-            assert_eq!(Figures::parse::<1>(output), None, "{output}");
+            assert_eq!(Figures::parse(output), None, "{output}");
         }
-        assert_eq!(Figures::parse::<2>(OUTPUT), None);
     }
 
     #[test]

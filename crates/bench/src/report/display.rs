@@ -2,8 +2,8 @@
 
 use std::fmt;
 
-use super::{Measurement, NodeReport, Recovery, RedisReport, Report, TwinReport};
-use crate::options::{Parameters, Recover, Workload};
+use super::{Measurement, NodeReport, Rates, Recovery, RedisReport, Report, TwinReport};
+use crate::options::{Parameters, Recover, Sizes, Workload};
 use crate::spread::median;
 use crate::text::{self, count, list, mebibytes, time};
 
@@ -40,7 +40,10 @@ impl Report {
         };
         let pace = rate.map_or("closed loop".into(), |rate| format!("{}/s", count(rate as f64)));
         let skew = self.parameters.zipf.map(|exponent| format!(" (Zipf, exponent {exponent})"));
-        let keys = count(keys as f64) + &skew.unwrap_or_default();
+        let Sizes { key_bytes, value_bytes } = self.parameters.sizes;
+        let sizes = (self.parameters.sizes != Sizes::LEAST)
+            .then(|| format!(" of {key_bytes} B with values of {value_bytes} B"));
+        let keys = count(keys as f64) + &sizes.unwrap_or_default() + &skew.unwrap_or_default();
         format!(
             "{commands}; keys {keys}, clients {clients}, window {window}; {pace} for {seconds} s"
         )
@@ -118,7 +121,15 @@ impl Measurement {
     }
 
     fn cpu(&self) -> String {
-        format!("nodes {:.2} s, clients {:.2} s", self.server_cpu_seconds, self.client_cpu_seconds)
+        let Measurement {
+            server_cpu_seconds: nodes,
+            client_cpu_seconds: clients,
+            busiest_node_us,
+            ..
+        } = self;
+        format!(
+            "nodes {nodes:.2} s, clients {clients:.2} s; {busiest_node_us:.2} µs a command on the busiest node"
+        )
     }
 }
 
@@ -146,7 +157,11 @@ fn size(bytes: Option<u64>) -> String {
 impl RedisReport {
     fn throughput(&self) -> String {
         let RedisReport { rates, server_arguments, arguments, .. } = self;
-        format!("{}; {server_arguments}; {arguments}", throughput(&rates.rounds, rates.p99_us))
+        let (Rates { server, busiest_node_us, .. }, rate) =
+            (rates, throughput(&rates.rounds, rates.p99_us));
+        format!(
+            "{rate}; {busiest_node_us:.2} µs a command; {server} {server_arguments}; {arguments}"
+        )
     }
 }
 

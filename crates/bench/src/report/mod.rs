@@ -86,6 +86,8 @@ pub(crate) struct Measurement {
     pub(crate) recovery: Option<Recovery>,
     /// The CPU time of the nodes that were up at both ends of the measured time.
     pub(crate) server_cpu_seconds: f64,
+    /// The processor time of a command on the node that has taken most.
+    pub(crate) busiest_node_us: f64,
     /// The CPU time of the load generator.
     pub(crate) client_cpu_seconds: f64,
 }
@@ -151,6 +153,10 @@ pub(crate) struct RedisReport {
 /// What `redis-benchmark` finds of one server, as medians over the rounds.
 #[derive(Clone, Debug, Serialize)]
 pub(crate) struct Rates {
+    /// Which program it is, with its version.
+    pub(crate) server: String,
+    /// The processor time of a command on the node that has taken most.
+    pub(crate) busiest_node_us: f64,
     /// Its rate.
     pub(crate) commands_per_second: f64,
     /// Its median latency.
@@ -184,6 +190,7 @@ impl Measurement {
             checkpoints: None,
             recovery: None,
             server_cpu_seconds: 0.0,
+            busiest_node_us: 0.0,
             client_cpu_seconds: 0.0,
         }
     }
@@ -213,6 +220,7 @@ impl Measurement {
             checkpoints: rounds.iter().map(|round| round.checkpoints).sum(),
             recovery: recoveries.max_by(|a, b| a.seconds.total_cmp(&b.seconds)),
             server_cpu_seconds: each(|round| round.server_cpu_seconds).sum(),
+            busiest_node_us: median(each(|round| round.busiest_node_us)),
             client_cpu_seconds: each(|round| round.client_cpu_seconds).sum(),
         }
     }

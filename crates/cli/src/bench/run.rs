@@ -3,7 +3,8 @@
 use std::path::PathBuf;
 
 use psmr_bench::{
-    Contender, LocalNodes, LocalRun, Parameters, Recover, RunOptions, Shares, Workload, front_door,
+    Contender, LocalNodes, LocalRun, Parameters, Recover, RunOptions, Shares, Sizes, Workload,
+    front_door,
 };
 use psmr_kvstore as kv;
 use psmr_netfs::{self as netfs, InodeId, Listing};
@@ -64,6 +65,12 @@ struct Load {
     /// How many keys to load first [default: 10000000, or on NetFS 100000 records of 1,024 bytes]
     #[arg(long)]
     keys: Option<u64>,
+    /// The length of each key [default: 8, or 16 through the front door]
+    #[arg(long, value_name = "BYTES")]
+    key_bytes: Option<usize>,
+    /// The length of each value [default: 8]
+    #[arg(long, value_name = "BYTES")]
+    value_bytes: Option<usize>,
     /// How many clients send commands
     #[arg(long, default_value_t = Parameters::default().clients)]
     clients: usize,
@@ -85,13 +92,21 @@ struct Load {
     /// How many rounds to measure
     #[arg(long, default_value_t = Parameters::default().repeats)]
     repeats: usize,
-    /// Also measure one unreplicated Redis in each round, durable if the cluster is
+    /// Also measure one unreplicated Redis in each round, durable if the cluster is. If Valkey is
+    /// installed too, the faster counts
     #[arg(long)]
     redis: bool,
     /// Measure SET and GET through the Redis front door, with the same redis-benchmark command as
     /// --redis then gets, and 1000000 keys unless told otherwise
     #[arg(long, conflicts_with_all = NATIVE_ONLY)]
     front_door: bool,
+    /// Measure this Redis command in place of SET and GET. In it, __key__ stands for a loaded key and
+    /// __value__ for a value
+    #[arg(long, requires = "front_door")]
+    command: Option<String>,
+    /// Load the keys with this time to live, and have SET renew it
+    #[arg(long, value_name = "SECONDS", requires = "front_door")]
+    deadline: Option<u64>,
 }
 
 #[derive(Default, PartialEq, clap::Args)]
@@ -125,10 +140,17 @@ pub(super) fn run(arguments: Arguments, target: &TargetOptions) -> Result<(), Fa
     if load.shares.is_some() && load.workload != Workload::Mixed {
         return Err(Failure::usage("--shares needs --workload mixed"));
     }
+    if load.key_bytes.or(load.value_bytes).is_some() && load.workload.is_on_files() {
+        return Err(Failure::usage(
+            "--key-bytes and --value-bytes are for the store, and not for NetFS",
+        ));
+    }
+    let commands =
+        front_door::Commands { command: load.command.clone(), deadline_seconds: load.deadline };
     let (through_door, parameters) = (load.front_door, load.parameters(target));
     let options = RunOptions { target: local.choose(target, force)?, parameters, dir };
     if through_door {
-        print(tidily(|| front_door::run(options))?, json)
+        print(tidily(|| front_door::run(options, commands))?, json)
     } else {
         print(tidily(|| psmr_bench::run(options))?, json)
     }
@@ -137,13 +159,17 @@ pub(super) fn run(arguments: Arguments, target: &TargetOptions) -> Result<(), Fa
 impl Load {
     fn parameters(self, target: &TargetOptions) -> Parameters {
         let timeout_seconds = target.timeout.map(|timeout| timeout.as_secs_f64());
-        let usual_keys =
-            if self.front_door { front_door::USUAL_KEYS } else { self.workload.usual_keys() };
+        let native = (self.workload.usual_keys(), Sizes::LEAST.key_bytes);
+        let (usual_keys, key_bytes) = if self.front_door { front_door::USUAL_KEYS } else { native };
         Parameters {
             workload: self.workload,
             shares: self.shares.unwrap_or_default(),
             zipf: self.zipf,
             keys: self.keys.unwrap_or(usual_keys),
+            sizes: Sizes {
+                key_bytes: self.key_bytes.unwrap_or(key_bytes),
+                value_bytes: self.value_bytes.unwrap_or(Sizes::LEAST.value_bytes),
+            },
             clients: self.clients,
             window: self.window,
             threads: self.threads,

@@ -11,14 +11,14 @@ fn with_lines(lines: &[&str]) -> Running {
 
 #[test]
 fn a_raised_limit_holds_on_every_replica_after_restarts_and_in_a_backup() {
-    let mut running = with_lines(&["kv.memory_limit = 10"]);
+    let mut running = with_lines(&["kv.memory_limit = 74"]);
     running.psmr("kv put first 12345").succeeds();
     running.psmr("kv put second 12345").fails(1, "`psmr limit` can raise");
     running.kill(&["c"]);
     let usage = running.psmr("limit 1KiB --timeout 60").succeeds();
-    assert_eq!(usage, "used  10 bytes (10 B)\nlimit 1024 bytes (1.00 KiB)\n");
+    assert_eq!(usage, "used  74 bytes (74 B)\nlimit 1024 bytes (1.00 KiB)\n");
     running.psmr("kv put third 12345 --timeout 60").succeeds();
-    running.psmr("limit 19").fails(1, "20 bytes (20 B) are in use");
+    running.psmr("limit 147").fails(1, "148 bytes (148 B) are in use");
     running.psmr("limit lots").fails(2, "512MiB");
 
     // Each replays the write that the first limit refused, and must refuse it again.
@@ -27,10 +27,10 @@ fn a_raised_limit_holds_on_every_replica_after_restarts_and_in_a_backup() {
     running.assert_healthy();
     running.psmr("kv read second").fails(1, "no such key");
     running.psmr("backup file").succeeds();
-    let copy = with_lines(&["kv.memory_limit = 10"]);
+    let copy = with_lines(&["kv.memory_limit = 74"]);
     copy.psmr("restore").arg(running.home.path().join("file")).succeeds();
     copy.psmr("kv put fourth 1234").succeeds();
-    assert!(copy.psmr("limit").succeeds().contains("30 bytes (30 B)\nlimit 1024 bytes"));
+    assert!(copy.psmr("limit").succeeds().contains("222 bytes (222 B)\nlimit 1024 bytes"));
 }
 
 #[test]

@@ -78,9 +78,11 @@ fn a_key_that_expires_while_it_is_watched_counts_as_changed() {
 
 #[test]
 fn expired_keys_are_reclaimed_untouched_so_a_full_store_has_room_again() {
-    for layout in ["partitioned", "shared"] {
+    // Each with what it charges for one of the keys below, and for "k" without its value.
+    for (layout, entry_bytes, last_bytes) in [("partitioned", 74, 65), ("shared", 176, 162)] {
+        let limit = 1000 * entry_bytes;
         let running = Running::redis_with(|options| {
-            let settings = format!("kv = {{ layout = '{layout}', memory_limit = 10000 }}");
+            let settings = format!("kv = {{ layout = '{layout}', memory_limit = {limit} }}");
             options.extra_lines.push(settings);
         });
         let mut client = running.connect(0);
@@ -92,7 +94,7 @@ fn expired_keys_are_reclaimed_untouched_so_a_full_store_has_room_again() {
         assert_starts(&client.ask("set more x"), "-OOM");
 
         client.pipeline(keys.map(|key| format!("pexpire {key} 50")));
-        let all_the_room = format!("set k {}", "x".repeat(9999));
+        let all_the_room = format!("set k {}", "x".repeat(limit - last_bytes));
         wait_until("there is room", || client.ask(&all_the_room) == "+OK");
         running.assert_replicas_agree();
     }
@@ -102,11 +104,11 @@ fn expired_keys_are_reclaimed_untouched_so_a_full_store_has_room_again() {
 fn a_new_memory_limit_shows_and_outlasts_a_flush() {
     let running = Running::redis_with(|it| it.extra_lines.push("kv.memory_limit = 5".into()));
     let mut client = running.connect(1);
-    running.psmr("limit 10").succeeds();
+    running.psmr("limit 74").succeeds();
     let replies = client.pipeline(["flushall", "set key 4567890", "set k v"]);
     assert_eq!(replies[1], "+OK");
     assert_starts(&replies[2], "-OOM");
-    wait_until("the door knows it", || client.ask("info memory").contains("maxmemory:10"));
+    wait_until("the door knows it", || client.ask("info memory").contains("maxmemory:74"));
 }
 
 #[test]

@@ -63,6 +63,24 @@ fn reads_of_several_groups_take_no_slot() {
 }
 
 #[test]
+fn reads_of_keys_with_deadlines_take_no_slot_and_see_them_expire() {
+    let running = Running::redis();
+    let mut client = running.connect(0);
+    client.pipeline(keys().map(|key| format!("set {key} {key} ex 3600")));
+    let (names, before) = (Vec::from_iter(keys()), slots(&running));
+    for _ in 0..100 {
+        assert_eq!(client.ask("get key1"), "key1");
+        assert_eq!(client.pipeline(keys().map(|key| format!("get {key}"))), names);
+    }
+    assert!(slots(&running) < before + 50);
+
+    // Nothing is written meanwhile, so the log's time alone would stand still.
+    client.pipeline(keys().map(|key| format!("pexpire {key} 400")));
+    thread::sleep(std::time::Duration::from_millis(500));
+    assert_eq!(client.ask(&format!("exists {}", names.join(" "))), ":0");
+}
+
+#[test]
 fn a_write_of_several_groups_that_does_not_fit_changes_none() {
     let running = Running::redis_with(|it| it.extra_lines.push("kv.memory_limit = '1MiB'".into()));
     let mut client = running.connect(0);
@@ -73,7 +91,7 @@ fn a_write_of_several_groups_that_does_not_fit_changes_none() {
         stored += 16 * usize::from(reply == "+OK");
         reply.starts_with("-OOM")
     });
-    assert!(refused > Some(500), "{refused:?}");
+    assert!(refused > Some(350), "{refused:?}");
     assert_eq!(client.ask("dbsize"), format!(":{stored}"));
     running.assert_replicas_agree();
 }

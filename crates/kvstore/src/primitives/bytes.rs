@@ -5,16 +5,15 @@ use std::cmp::Ordering;
 use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::ops::Deref;
-use std::sync::Arc;
 
 use serde::de::{self, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::primitives::prefetch;
+use crate::primitives::buffer::Buffer;
 
 const INLINE_MAX: usize = 16;
 
-/// An owned, immutable byte string.
+/// An owned, immutable byte string, shorter than 4 GiB.
 ///
 /// Up to 16 bytes are stored inline. Longer strings are reference-counted, so a clone never
 /// allocates.
@@ -25,8 +24,15 @@ pub struct Bytes(Repr);
 /// makes the processor wait for its stores, and commands are moved often.
 #[derive(Clone)]
 enum Repr {
-    Inline { data: [u8; INLINE_MAX], len: Len },
-    Heap(Arc<[u8]>),
+    Inline {
+        data: [u8; INLINE_MAX],
+        len: Len,
+    },
+    /// The end of a buffer. Its length is known without a look at that.
+    Heap {
+        buffer: Buffer,
+        len: usize,
+    },
 }
 
 /// A length up to [`INLINE_MAX`]. Its word has values to spare, for the tags of what encloses it.
@@ -59,17 +65,46 @@ impl Bytes {
     pub(crate) fn concat(front: &[u8], back: &[u8]) -> Self {
         let len = front.len() + back.len();
         if len > INLINE_MAX {
-            return Self(Repr::Heap([front, back].concat().into()));
+            return Self(Repr::Heap { buffer: Buffer::concat([front, back]), len });
         }
         let back = little_endian(back).unbounded_shl(8 * front.len() as u32);
         Self::inline(little_endian(front) | back, len)
     }
 
-    /// Starts loading the reference count and the first bytes of a string that is not inline.
+    /// The bytes of `buffer` from `start` on.
+    #[inline]
+    pub(crate) fn tail_of(buffer: &Buffer, start: usize) -> Self {
+        match &buffer[start..] {
+            short if short.len() <= INLINE_MAX => short.into(),
+            long => Self(Repr::Heap { buffer: buffer.clone(), len: long.len() }),
+        }
+    }
+
+    /// Writes `bytes` over those at `at`, in place if no clone shares them. Any gap before them is filled
+    /// with zeros.
+    pub(crate) fn patch(&mut self, at: usize, bytes: &[u8]) {
+        let mut buffer = match std::mem::take(self) {
+            Self(Repr::Heap { buffer, len }) if len == buffer.len() => buffer,
+            other => Buffer::copy_of(&other),
+        };
+        buffer.patch(at, bytes);
+        *self = Self::tail_of(&buffer, 0);
+    }
+
+    /// The length, without a look at the bytes.
+    #[inline]
+    pub(crate) fn known_len(&self) -> usize {
+        match self.0 {
+            Repr::Inline { len, .. } => len as usize,
+            Repr::Heap { len, .. } => len,
+        }
+    }
+
+    /// Starts loading the first bytes of a string that is not inline.
     #[inline]
     pub(crate) fn prefetch(&self) {
-        if let Repr::Heap(bytes) = &self.0 {
-            prefetch::counted(Arc::as_ptr(bytes).cast::<u8>(), prefetch::LINE_BYTES);
+        if let Repr::Heap { buffer, .. } = &self.0 {
+            buffer.prefetch(2 * INLINE_MAX);
         }
     }
 }
@@ -99,7 +134,7 @@ impl Deref for Bytes {
     fn deref(&self) -> &[u8] {
         match &self.0 {
             Repr::Inline { len, data } => &data[..*len as usize],
-            Repr::Heap(bytes) => bytes,
+            Repr::Heap { buffer, len } => &buffer[buffer.len() - len..],
         }
     }
 }
@@ -119,12 +154,12 @@ impl Borrow<[u8]> for Bytes {
 }
 
 impl From<&[u8]> for Bytes {
-    #[inline]
+    #[inline(always)]
     fn from(bytes: &[u8]) -> Self {
         if bytes.len() <= INLINE_MAX {
             Self::inline(little_endian(bytes), bytes.len())
         } else {
-            Self(Repr::Heap(bytes.into()))
+            Self(Repr::Heap { buffer: Buffer::copy_of(bytes), len: bytes.len() })
         }
     }
 }
@@ -221,6 +256,9 @@ impl<'de> Visitor<'de> for BytesVisitor {
 
     #[inline]
     fn visit_bytes<E: de::Error>(self, bytes: &[u8]) -> Result<Bytes, E> {
+        if bytes.len() > Buffer::LEN_MAX {
+            return Err(E::invalid_length(bytes.len(), &self));
+        }
         Ok(bytes.into())
     }
 
@@ -230,7 +268,7 @@ impl<'de> Visitor<'de> for BytesVisitor {
         while let Some(byte) = sequence.next_element::<u8>()? {
             bytes.push(byte);
         }
-        Ok(bytes.into())
+        self.visit_bytes(&bytes)
     }
 }
 

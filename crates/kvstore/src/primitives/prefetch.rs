@@ -17,8 +17,9 @@ pub(crate) fn counted<T>(value: *const T, bytes: usize) {
     span(value.cast::<u8>().wrapping_sub(COUNTS_BYTES), COUNTS_BYTES + bytes);
 }
 
+/// Starts loading so many `bytes`.
 #[inline(always)]
-fn span(start: *const u8, bytes: usize) {
+pub(crate) fn span(start: *const u8, bytes: usize) {
     for index in 0..bytes.div_ceil(LINE_BYTES) {
         line(start.wrapping_add(index * LINE_BYTES));
     }

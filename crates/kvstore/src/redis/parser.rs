@@ -2,10 +2,14 @@
 
 use super::limits::{ARGUMENT_BYTES, LINE_BYTES_MAX, REQUEST_BYTES_MAX};
 use crate::Bytes;
+use crate::primitives::push_in_place;
 use crate::redis_commands::parse_integer;
 
 /// The line that gives a length holds a sign and at most 19 digits.
 const LENGTH_LINE_BYTES_MAX: usize = 24;
+
+/// There is room for so many before they arrive.
+const KEPT_ARGUMENTS: usize = 32;
 
 /// Why a connection's bytes make no sense, and so none that follow can.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -68,7 +72,7 @@ impl Parser {
     #[inline]
     pub fn finish(&mut self) {
         self.arguments.clear();
-        self.arguments.shrink_to(32);
+        self.arguments.shrink_to(KEPT_ARGUMENTS);
         self.bytes = 0;
     }
 
@@ -93,6 +97,7 @@ impl Parser {
             return Err(ProtocolError::TooLarge);
         }
         (self.missing, *input) = (count.max(0) as usize, rest);
+        self.arguments.reserve(self.missing.min(KEPT_ARGUMENTS));
         Ok(true)
     }
 
@@ -106,7 +111,7 @@ impl Parser {
         }
         // Like Redis, this passes over the two bytes that end a string whatever they are.
         let Some(after) = rest.get(len + 2..) else { return Ok(false) };
-        self.arguments.push(rest[..len].into());
+        push_in_place(&mut self.arguments, || rest[..len].into());
         (self.missing, self.bytes, *input) = (self.missing - 1, bytes, after);
         Ok(true)
     }
@@ -131,8 +136,22 @@ impl Parser {
 }
 
 /// The number after the first byte of `input` and what follows its line, if that has all arrived.
-#[inline]
+#[inline(always)]
 fn length(input: &[u8], malformed: ProtocolError) -> Result<Option<(i64, &[u8])>, ProtocolError> {
+    let digit = |byte: u8| i64::from(byte - b'0');
+    match *input {
+        [_, one @ b'0'..=b'9', b'\r', _, ref rest @ ..] => Ok(Some((digit(one), rest))),
+        [_, ten @ b'1'..=b'9', one @ b'0'..=b'9', b'\r', _, ref rest @ ..] => {
+            Ok(Some((10 * digit(ten) + digit(one), rest)))
+        }
+        _ => any_length(input, malformed),
+    }
+}
+
+fn any_length(
+    input: &[u8],
+    malformed: ProtocolError,
+) -> Result<Option<(i64, &[u8])>, ProtocolError> {
     match input.iter().take(LENGTH_LINE_BYTES_MAX).position(|&byte| byte == b'\r') {
         Some(end) => {
             let number = parse_integer(&input[1..end]).ok_or(malformed)?;

@@ -3,7 +3,8 @@
 use super::value::Value;
 use super::{CallError, CallResult, integer, keyword};
 use crate::Bytes;
-use crate::store::overlay::{Entry, Overlay};
+use crate::store::overlay::Overlay;
+use crate::store::write::{Outline, Write};
 
 /// How a command gives a time.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -61,15 +62,10 @@ fn invalid_time(name: &str) -> CallError {
 pub(super) fn reschedule(
     overlay: &mut Overlay<'_, '_>,
     key: &Bytes,
-    value: Bytes,
     at_ms: u64,
 ) -> Result<(), CallError> {
-    if at_ms <= overlay.now_ms()? {
-        overlay.remove(key)?;
-    } else {
-        overlay.put(key, Entry { value, deadline_ms: Some(at_ms) })?;
-    }
-    Ok(())
+    let is_due = at_ms <= overlay.now_ms()?;
+    Ok(overlay.write(key, if is_due { Write::Remove } else { Write::Deadline(Some(at_ms)) })?)
 }
 
 pub(super) fn expire(
@@ -95,7 +91,7 @@ pub(super) fn expire(
         Err(Value::error("GT and LT options at the same time are not compatible"))?;
     }
     let at_ms = format.to_ms(overlay, integer(&words[1])?, name)?.max(0) as u64;
-    let Some(Entry { value, deadline_ms }) = overlay.get(&words[0])? else {
+    let Some(Outline { deadline_ms, .. }) = overlay.outline(&words[0])? else {
         return Ok(false.into());
     };
     let applies = match deadline_ms {
@@ -103,7 +99,7 @@ pub(super) fn expire(
         Some(old_ms) => !if_none && (!if_later || at_ms > old_ms) && (!if_sooner || at_ms < old_ms),
     };
     if applies {
-        reschedule(overlay, &words[0], value, at_ms)?;
+        reschedule(overlay, &words[0], at_ms)?;
     }
     Ok(applies.into())
 }
@@ -113,7 +109,7 @@ pub(super) fn ttl(
     words: &[Bytes],
     format: TimeFormat,
 ) -> CallResult {
-    Ok(Value::Integer(match overlay.get(&words[0])?.map(|entry| entry.deadline_ms) {
+    Ok(Value::Integer(match overlay.outline(&words[0])?.map(|entry| entry.deadline_ms) {
         None => -2,
         Some(None) => -1,
         Some(Some(at_ms)) => {
@@ -124,9 +120,9 @@ pub(super) fn ttl(
 }
 
 pub(super) fn persist(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
-    let Some(Entry { value, deadline_ms: Some(_) }) = overlay.get(&words[0])? else {
+    let Some(Outline { deadline_ms: Some(_), .. }) = overlay.outline(&words[0])? else {
         return Ok(false.into());
     };
-    overlay.put(&words[0], Entry::lasting(value))?;
+    overlay.write(&words[0], Write::Deadline(None))?;
     Ok(true.into())
 }

@@ -6,7 +6,7 @@ use crate::Bytes;
 use crate::store::overlay::Overlay;
 
 pub(super) fn del(overlay: &mut Overlay<'_, '_>, keys: &[Bytes]) -> CallResult {
-    let removed = keys.iter().map(|key| overlay.remove(key).map(|old| usize::from(old.is_some())));
+    let removed = keys.iter().map(|key| overlay.remove(key).map(usize::from));
     Ok(removed.sum::<Result<usize, _>>()?.into())
 }
 
@@ -36,7 +36,7 @@ fn move_key(
     if !overlay.contains(from)? {
         Err(Value::error("no such key"))?;
     }
-    Ok(from != to && copy_key(overlay, from, to, replace)? && overlay.remove(from)?.is_some())
+    Ok(from != to && copy_key(overlay, from, to, replace)? && overlay.remove(from)?)
 }
 
 pub(super) fn copy(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
@@ -61,7 +61,9 @@ fn copy_key(
     replace: bool,
 ) -> Result<bool, CallError> {
     match overlay.get(from)? {
-        Some(entry) if replace || !overlay.contains(to)? => overlay.put(to, entry)?,
+        Some(entry) if replace || !overlay.contains(to)? => {
+            overlay.put(to, &entry.value, entry.deadline_ms)?
+        }
         _ => return Ok(false),
     }
     Ok(true)

@@ -22,6 +22,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 pub(crate) use self::table::{Keys, SPECS, Spec};
 use self::value::Value;
 use crate::Bytes;
+use crate::limits::KEY_BYTES_MAX;
 use crate::store::overlay::Overlay;
 use crate::store::{Failure, check_key, check_value};
 
@@ -44,12 +45,19 @@ type CallResult = Result<Value, CallError>;
 
 impl Call {
     /// Checks `words` against the command that they name, and else gives the error to reply with.
+    #[inline(always)]
     pub(crate) fn new(spec: &'static Spec, words: Vec<Bytes>) -> Result<Self, Value> {
         check_arity(spec.name, spec.arity, &words)?;
         let call = Self { spec, words };
-        call.keys().try_for_each(|key| check_key(key))?;
-        call.words.iter().try_for_each(|word| check_value(word))?;
-        Ok(call)
+        let is_short = call.words.iter().all(|word| word.known_len() <= KEY_BYTES_MAX);
+        if is_short { Ok(call) } else { call.within_limits() }
+    }
+
+    #[inline(never)]
+    fn within_limits(self) -> Result<Self, Value> {
+        self.keys().try_for_each(|key| check_key(key))?;
+        self.words.iter().try_for_each(|word| check_value(word))?;
+        Ok(self)
     }
 
     fn keys(&self) -> impl Iterator<Item = &Bytes> + Clone {
@@ -59,6 +67,17 @@ impl Call {
             Keys::Whole => (0, 1),
         };
         self.words[1..].iter().step_by(step).take(count)
+    }
+
+    /// Its key, if it names just one.
+    #[inline]
+    fn only_key(&self) -> Option<&Bytes> {
+        let is_one = match self.spec.keys {
+            Keys::First(count) => count == 1,
+            Keys::Every(step) => self.words.len() <= 1 + step,
+            Keys::Whole => false,
+        };
+        self.words.get(1).filter(|_| is_one)
     }
 
     fn needs_all_keys(&self) -> bool {
@@ -91,11 +110,16 @@ impl Call {
     }
 }
 
-/// As in Redis, `arity` counts the name too, and if negative is the least number of words.
+#[inline]
 pub(crate) fn check_arity(name: &str, arity: i8, words: &[Bytes]) -> Result<(), Value> {
+    if fits_arity(arity, words.len()) { Ok(()) } else { Err(Value::wrong_arity(name)) }
+}
+
+/// As in Redis, `arity` counts the name too, and if negative is the least number of words.
+#[inline]
+fn fits_arity(arity: i8, words: usize) -> bool {
     let needed = usize::from(arity.unsigned_abs());
-    let fits = words.len() == needed || arity < 0 && words.len() > needed;
-    if fits { Ok(()) } else { Err(Value::wrong_arity(name)) }
+    words == needed || arity < 0 && words > needed
 }
 
 /// A number as Redis writes it: without a plus, leading zeros or spaces.
@@ -129,10 +153,10 @@ pub(crate) fn check_database(word: &[u8]) -> Result<(), Value> {
 }
 
 /// A name or an option in lower case, to match on. One that is too long to be either is empty.
+#[inline]
 pub(crate) fn keyword(word: &[u8]) -> arrayvec::ArrayVec<u8, 24> {
-    let mut lower = arrayvec::ArrayVec::try_from(word).unwrap_or_default();
-    lower.make_ascii_lowercase();
-    lower
+    let word = if word.len() <= 24 { word } else { &[] };
+    word.iter().map(u8::to_ascii_lowercase).collect()
 }
 
 impl From<Value> for CallError {
@@ -176,7 +200,7 @@ impl Serialize for Call {
 impl<'de> Deserialize<'de> for Call {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let words = Vec::<Bytes>::deserialize(deserializer)?;
-        let spec = words.first().and_then(|name| Spec::named(&keyword(name)));
+        let spec = words.first().and_then(|name| Spec::named(name));
         let call = spec.and_then(|spec| Self::new(spec, words).ok());
         call.ok_or_else(|| de::Error::custom("not a Redis command that a door would pass on"))
     }

@@ -1,8 +1,8 @@
 //! The Redis commands that come apart into pieces on one key each.
 
-use super::request::{Request, RequestKind, Response, ResponseKind, TOO_LONG, encode};
+use super::request::{Request, RequestKind, Response, TOO_LONG, encode, encoded};
 use super::value::{Value, begin_array};
-use super::{Call, Keys, Spec};
+use super::{Call, Spec};
 use crate::limits::{PIECES_MAX, REPLY_BYTES_MAX, VALUE_BYTES_MAX, WRITTEN_BYTES_MAX};
 use crate::{Bytes, Error};
 
@@ -68,25 +68,23 @@ impl Request {
         &self,
         replies: impl Iterator<Item = PieceReply>,
     ) -> Result<Response, Error> {
-        let mut out = Vec::new();
-        match &self.0 {
-            RequestKind::Call(protocol, call) => {
-                encode(&join(call.spec, replies)?, *protocol, &mut out)?
-            }
+        let reply = encoded(|out| match &self.0 {
+            RequestKind::Call(protocol, call) => encode(&join(call.spec, replies)?, *protocol, out),
             RequestKind::Exec(_, _, steps) => {
-                begin_array(&mut out, steps.len());
+                begin_array(out, steps.len());
                 for reply in replies {
                     let reply = reply?.unwrap_or_default();
                     (out.len() + reply.len() <= REPLY_BYTES_MAX).then_some(()).ok_or(TOO_LONG)?;
                     out.extend_from_slice(&reply);
                 }
+                Ok(())
             }
             _ => unreachable!("no other request splits"),
-        }
-        Ok(Response(ResponseKind::Encoded(out.into())))
+        });
+        reply.map(Response)
     }
 
-    /// For a request on one key: the most that it adds to the store unless it only reads, and the
+    /// For a request on one key: the most that it adds to the value unless it only reads, and the
     /// longest that its reply can be, given the most `value_bytes` that the key can hold.
     pub(crate) fn bound(
         &self,
@@ -95,10 +93,7 @@ impl Request {
         let RequestKind::Call(_, call) = &self.0 else { return None };
         // What these write is not bounded by their own length.
         let is_unbounded = matches!(call.spec.name, "setrange" | "incrbyfloat");
-        if is_unbounded
-            || matches!(call.spec.keys, Keys::First(2..))
-            || call.keys().nth(1).is_some()
-        {
+        if is_unbounded || call.only_key().is_none() {
             return None;
         }
         let own_bytes: usize = call.words.iter().map(|word| word.len()).sum();

@@ -1,5 +1,7 @@
 //! What a door asks of the replicas. Logs hold these types, so new variants go at the end.
 
+use std::cell::Cell;
+
 use psmr_runtime::{Abort, Access, Key};
 use serde::{Deserialize, Serialize};
 
@@ -9,7 +11,10 @@ use crate::limits::REPLY_BYTES_MAX;
 use crate::store::hash::hash;
 use crate::store::overlay::Overlay;
 use crate::store::{Failure, State, check_key, expiry};
-use crate::{Bytes, Error, Layout, Settings};
+use crate::{Bytes, Error, Layout};
+
+/// What a thread keeps of the memory in which it has encoded a reply.
+const SPARE_BYTES_MAX: usize = 16 << 10;
 
 /// A command from a Redis front door.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -23,7 +28,7 @@ pub struct Response(pub(crate) ResponseKind);
 pub(crate) enum RequestKind {
     Call(Protocol, Call),
     /// Runs the steps at once, unless a watched key has changed.
-    Exec(Protocol, Vec<Watch>, Vec<Step>),
+    Exec(Protocol, Box<[Watch]>, Box<[Step]>),
     Watch(Vec<Bytes>),
     /// For the earliest deadline in the partition with this index.
     Deadline(u16),
@@ -66,11 +71,10 @@ impl Step {
 }
 
 impl Request {
+    #[inline]
     pub(crate) fn only_key(&self) -> Option<&Bytes> {
         match &self.0 {
-            RequestKind::Call(_, call) => {
-                call.keys().next().filter(|_| call.keys().nth(1).is_none())
-            }
+            RequestKind::Call(_, call) => call.only_key(),
             _ => None,
         }
     }
@@ -78,6 +82,12 @@ impl Request {
     pub(crate) fn access(&self, layout: Layout) -> Access {
         let partition = |index: &u16| Key((*index).into());
         match &self.0 {
+            RequestKind::Call(_, call)
+                if let (Some(key), Layout::Partitioned) = (call.only_key(), layout) =>
+            {
+                let access = Access::key(hash(key)).keys_only();
+                if call.only_reads() { access.read_only() } else { access }
+            }
             RequestKind::Call(_, call) => access(layout, &[], [call].into_iter()),
             RequestKind::Exec(_, watches, steps) => access(layout, watches, calls(steps)),
             RequestKind::Watch(keys) => Access::keys(keys.iter().map(|key| hash(key))).keys_only(),
@@ -90,41 +100,58 @@ impl Request {
     pub(crate) fn execute(
         &self,
         state: &mut State<'_>,
-        settings: Settings,
+        layout: Layout,
     ) -> Result<Response, Failure> {
-        let mut out = Vec::new();
-        let mut overlay = Overlay::new(state, settings);
-        match &self.0 {
+        Ok(Response(match &self.0 {
             RequestKind::Call(protocol, call) => {
-                overlay.prefetch(call.keys());
-                encode(&call.run(&mut overlay)?, *protocol, &mut out)?;
+                let mut overlay = match call.only_key() {
+                    Some(_) => Overlay::for_one_key(state, layout),
+                    None => Overlay::new(state, layout),
+                };
+                if call.only_key().is_none() {
+                    overlay.prefetch(call.keys());
+                }
+                let value = call.run(&mut overlay)?;
+                let reply = encoded(|out| encode(&value, *protocol, out))?;
+                overlay.commit()?;
+                reply
             }
-            RequestKind::Exec(protocol, watches, _) if !are_unchanged(&overlay, watches)? => {
-                encode(&Value::NullArray, *protocol, &mut out)?;
-            }
-            RequestKind::Exec(protocol, _, steps) => {
-                run_steps(&mut overlay, steps, *protocol, &mut out)?
+            RequestKind::Exec(protocol, watches, steps) => {
+                let mut overlay = Overlay::new(state, layout);
+                let reply = match are_unchanged(&overlay, watches)? {
+                    true => encoded(|out| run_steps(&mut overlay, steps, *protocol, out))?,
+                    false => encoded(|out| encode(&Value::NullArray, *protocol, out))?,
+                };
+                overlay.commit()?;
+                reply
             }
             RequestKind::Watch(keys) => {
-                return Ok(Response(ResponseKind::Watching(watch(&mut overlay, keys)?)));
+                ResponseKind::Watching(watch(&mut Overlay::new(state, layout), keys)?)
             }
             &RequestKind::Deadline(index) => {
-                return Ok(Response(ResponseKind::Deadline(expiry::earliest(
-                    state,
-                    Key(index.into()),
-                )?)));
+                ResponseKind::Deadline(expiry::earliest(state, Key(index.into()))?)
             }
             &RequestKind::Reclaim(index) => {
-                let overdue = expiry::reclaim_some(state, settings, Key(index.into()))?;
-                return Ok(Response(ResponseKind::Deadline(overdue)));
+                ResponseKind::Deadline(expiry::reclaim_some(state, layout, Key(index.into()))?)
             }
-            RequestKind::MemoryLimit => {
-                return Ok(Response(ResponseKind::MemoryLimit(state.shared().memory_limit)));
-            }
-        }
-        overlay.commit()?;
-        Ok(Response(ResponseKind::Encoded(out.into())))
+            RequestKind::MemoryLimit => ResponseKind::MemoryLimit(state.shared().memory_limit),
+        }))
     }
+}
+
+/// The reply that `write` encodes. A short one takes no allocation.
+#[inline]
+pub(super) fn encoded<E>(
+    write: impl FnOnce(&mut Vec<u8>) -> Result<(), E>,
+) -> Result<ResponseKind, E> {
+    thread_local!(static SPARE: Cell<Vec<u8>> = const { Cell::new(Vec::new()) });
+    let mut out = SPARE.take();
+    write(&mut out)?;
+    let reply = Bytes::from(&out[..]);
+    out.clear();
+    out.shrink_to(SPARE_BYTES_MAX);
+    SPARE.set(out);
+    Ok(ResponseKind::Encoded(reply))
 }
 
 fn calls(steps: &[Step]) -> impl Iterator<Item = &Call> + Clone {

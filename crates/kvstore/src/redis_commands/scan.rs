@@ -1,12 +1,15 @@
-//! `KEYS` and `SCAN`, which go through the keys in order.
+//! `KEYS` and `SCAN`, which give keys in order.
+
+use std::ops::ControlFlow;
 
 use super::limits::{ARGUMENT_BYTES, SCAN_COUNT_MAX};
 use super::value::Value;
 use super::{CallError, CallResult, glob, integer, keyword};
 use crate::Bytes;
 use crate::limits::REPLY_BYTES_MAX;
-use crate::store::check_key;
+
 use crate::store::overlay::Overlay;
+use crate::store::{Failure, check_key};
 
 /// Each `SCAN` stops all groups, so it goes further than Redis's ten keys unless told otherwise.
 const DEFAULT_COUNT: usize = 250;
@@ -15,12 +18,25 @@ const DEFAULT_COUNT: usize = 250;
 const PAGE_BYTES_MAX: usize = REPLY_BYTES_MAX - (8 << 10);
 
 pub(super) fn keys(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
-    match page(overlay, &[], &words[0], usize::MAX)? {
-        (keys, None) => Ok(Value::Array(keys)),
-        _ => Err(Value::error(format!(
+    let pattern = &words[0];
+    // Which limit a command meets first depends on its way through the keys.
+    let (keys, is_whole) = if overlay.state.version() == 1 {
+        page(overlay, &[], pattern, usize::MAX).map(|(keys, next)| (keys, next.is_none()))?
+    } else {
+        let mut matches = Matches::new(overlay, pattern)?;
+        let flow = overlay.visit_keys(glob::prefix(pattern), |key| {
+            matches.look_at(key)?;
+            Ok(if matches.is_full() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+        })?;
+        matches.keys.sort_unstable();
+        (matches.keys, flow.is_continue())
+    };
+    if !is_whole {
+        Err(Value::error(format!(
             "the keys take more than the {REPLY_BYTES_MAX} bytes that fit in a reply; use SCAN"
-        )))?,
+        )))?;
     }
+    Ok(array(keys))
 }
 
 pub(super) fn scan(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
@@ -41,7 +57,7 @@ pub(super) fn scan(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult
     };
     let cursors = &mut overlay.state.shared_mut()?.cursors;
     let next = next.map_or(0, |key| cursors.add(cursor, &key));
-    Ok(Value::Array(vec![next.to_string().as_str().into(), Value::Array(keys)]))
+    Ok(Value::Array(vec![next.to_string().as_str().into(), array(keys)]))
 }
 
 /// Reads what C's `strtoul` reads.
@@ -55,28 +71,60 @@ fn parse_cursor(word: &[u8]) -> Option<u64> {
     }
 }
 
-/// Looks at up to `count` keys from `from` on. Returns those that match, and the next to look at.
+/// Looks at up to `count` keys from `from` on, and passes a bounded number that have expired.
+/// Returns those that match, and the next to look at.
 fn page(
     overlay: &Overlay<'_, '_>,
     from: &[u8],
     pattern: &[u8],
     count: usize,
-) -> Result<(Vec<Value>, Option<Bytes>), CallError> {
-    check_key(pattern).map_err(Value::from)?;
-    let prefix = glob::prefix(pattern);
-    let candidates =
-        overlay.iter_from(from.max(prefix))?.take_while(|(key, _)| key.starts_with(prefix));
-    let (mut keys, mut bytes) = (Vec::new(), 0);
-    for (seen, (key, _)) in candidates.enumerate() {
-        if seen == count || bytes > PAGE_BYTES_MAX {
-            return Ok((keys, Some(key)));
-        }
-        let (matches, steps) = glob::try_match(pattern, &key);
-        overlay.pass_keys(1).and_then(|()| overlay.spend(steps))?;
-        if matches {
-            bytes += key.len() + ARGUMENT_BYTES;
-            keys.push(key.into());
+) -> Result<(Vec<Bytes>, Option<Bytes>), CallError> {
+    let (mut matches, prefix) = (Matches::new(overlay, pattern)?, glob::prefix(pattern));
+    let (mut seen, mut expired) = (0, 0);
+    for (key, has_expired) in overlay.keys_from(from.max(prefix), overlay.state.version() > 1)? {
+        if !key.starts_with(prefix) {
+            break;
+        } else if seen == count || expired == SCAN_COUNT_MAX || matches.is_full() {
+            return Ok((matches.keys, Some(key)));
+        } else if has_expired {
+            expired += 1;
+        } else {
+            seen += 1;
+            overlay.pass_keys(1)?;
+            matches.look_at(&key)?;
         }
     }
-    Ok((keys, None))
+    Ok((matches.keys, None))
+}
+
+fn array(keys: Vec<Bytes>) -> Value {
+    Value::Array(keys.into_iter().map(Value::from).collect())
+}
+
+/// The keys that have matched a pattern so far.
+struct Matches<'a, 'o, 's> {
+    overlay: &'a Overlay<'o, 's>,
+    pattern: &'a [u8],
+    keys: Vec<Bytes>,
+    bytes: usize,
+}
+
+impl<'a, 'o, 's> Matches<'a, 'o, 's> {
+    fn new(overlay: &'a Overlay<'o, 's>, pattern: &'a [u8]) -> Result<Self, Value> {
+        check_key(pattern)?;
+        Ok(Self { overlay, pattern, keys: Vec::new(), bytes: 0 })
+    }
+
+    fn look_at(&mut self, key: &[u8]) -> Result<(), Failure> {
+        let (matches, steps) = glob::try_match(self.pattern, key);
+        if matches {
+            self.bytes += key.len() + ARGUMENT_BYTES;
+            self.keys.push(key.into());
+        }
+        self.overlay.spend(steps)
+    }
+
+    fn is_full(&self) -> bool {
+        self.bytes > PAGE_BYTES_MAX
+    }
 }

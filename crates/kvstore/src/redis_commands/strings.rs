@@ -5,7 +5,8 @@ use super::value::Value;
 use super::{CallError, CallResult, float, integer, keyword};
 use crate::Bytes;
 use crate::limits::VALUE_BYTES_MAX;
-use crate::store::overlay::{Entry, Overlay};
+use crate::store::overlay::Overlay;
+use crate::store::write::{Outline, Write};
 
 /// The options of `SET` and `GETEX`. Each may be given again, but not with one that contradicts it.
 #[derive(Default)]
@@ -21,8 +22,8 @@ struct Options<'a> {
 impl<'a> Options<'a> {
     fn parse(words: &'a [Bytes], is_set: bool) -> Result<Self, Value> {
         let (mut options, mut words) = (Self::default(), words.iter());
-        while let Some(word) = words.next().map(|word| keyword(word)) {
-            match (&*word, is_set) {
+        while let Some(word) = words.next() {
+            match (&*keyword(word), is_set) {
                 (b"nx", true) if options.if_present != Some(true) => {
                     options.if_present = Some(false)
                 }
@@ -60,14 +61,16 @@ pub(super) fn mget(overlay: &mut Overlay<'_, '_>, keys: &[Bytes]) -> CallResult 
 }
 
 pub(super) fn getdel(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
-    Ok(overlay.remove(&words[0])?.map(|old| old.value).into())
+    let old = get(overlay, words)?;
+    overlay.remove(&words[0])?;
+    Ok(old)
 }
 
 pub(super) fn getex(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
     let options = Options::parse(&words[1..], false)?;
     let Some(value) = overlay.value(&words[0])? else { return Ok(Value::Null) };
     if let Some(at_ms) = options.deadline_ms(overlay, "getex")? {
-        deadlines::reschedule(overlay, &words[0], value.clone(), at_ms)?;
+        deadlines::reschedule(overlay, &words[0], at_ms)?;
     } else if options.untimed {
         deadlines::persist(overlay, words)?;
     }
@@ -76,22 +79,23 @@ pub(super) fn getex(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResul
 
 pub(super) fn getset(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
     let old = get(overlay, words)?;
-    overlay.put(&words[0], Entry::lasting(words[1].clone()))?;
+    overlay.put(&words[0], &words[1], None)?;
     Ok(old)
 }
 
 pub(super) fn set(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
     let options = Options::parse(&words[2..], true)?;
     let deadline_ms = options.deadline_ms(overlay, "set")?;
-    let old = overlay.get(&words[0])?;
+    let fetched = if options.get { overlay.value(&words[0])? } else { None };
+    let looks = options.if_present.is_some() || options.untimed;
+    let old = if looks { overlay.outline(&words[0])? } else { None };
     let applies = options.if_present.is_none_or(|wanted| wanted == old.is_some());
     if applies {
-        let kept_ms = old.as_ref().and_then(|old| old.deadline_ms).filter(|_| options.untimed);
-        let entry = Entry { value: words[1].clone(), deadline_ms: deadline_ms.or(kept_ms) };
-        overlay.put(&words[0], entry)?;
+        let kept_ms = old.and_then(|old| old.deadline_ms).filter(|_| options.untimed);
+        overlay.put(&words[0], &words[1], deadline_ms.or(kept_ms))?;
     }
     Ok(match (options.get, applies) {
-        (true, _) => old.map(|old| old.value).into(),
+        (true, _) => fetched.into(),
         (false, true) => Value::OK,
         (false, false) => Value::Null,
     })
@@ -104,13 +108,13 @@ pub(super) fn setex(
     name: &str,
 ) -> CallResult {
     let deadline_ms = Some(format.deadline_ms(overlay, &words[1], name)?);
-    overlay.put(&words[0], Entry { value: words[2].clone(), deadline_ms })?;
+    overlay.put(&words[0], &words[2], deadline_ms)?;
     Ok(Value::OK)
 }
 
 pub(super) fn mset(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
     for [key, value] in pairs(words, "mset")? {
-        overlay.put(key, Entry::lasting(value.clone()))?;
+        overlay.put(key, value, None)?;
     }
     Ok(Value::OK)
 }
@@ -132,7 +136,7 @@ fn pairs<'a>(words: &'a [Bytes], name: &str) -> Result<&'a [[Bytes; 2]], Value> 
 }
 
 pub(super) fn strlen(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
-    Ok(overlay.value(&words[0])?.unwrap_or_default().len().into())
+    Ok(overlay.outline(&words[0])?.map_or(0, |entry| entry.len).into())
 }
 
 pub(super) fn getrange(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
@@ -146,34 +150,35 @@ pub(super) fn getrange(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallRe
 }
 
 pub(super) fn append(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
-    let value = edit(overlay, &words[0], |old| {
-        let old = old.unwrap_or_default();
-        checked_len(old.len() + words[1].len())?;
-        Ok(Bytes::concat(old, &words[1]))
-    })?;
-    Ok(value.len().into())
+    let old = overlay.outline(&words[0])?;
+    patch(overlay, &words[0], old, (old.map_or(0, |old| old.len), &words[1]))
 }
 
 pub(super) fn setrange(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
     let start =
         usize::try_from(integer(&words[1])?).map_err(|_| Value::error("offset is out of range"))?;
-    let patch = &words[2];
-    if patch.is_empty() {
+    if words[2].is_empty() {
         return strlen(overlay, words);
     }
-    let value = edit(overlay, &words[0], |old| {
-        let end = checked_len(start + patch.len())?;
-        let mut value = old.unwrap_or_default().to_vec();
-        value.resize(value.len().max(end), 0);
-        value[start..end].copy_from_slice(patch);
-        Ok(value.into())
-    })?;
-    Ok(value.len().into())
+    patch(overlay, &words[0], overlay.outline(&words[0])?, (start, &words[2]))
 }
 
-fn checked_len(len: usize) -> Result<usize, Value> {
-    let too_long = || Value::error("string exceeds maximum allowed size (proto-max-bulk-len)");
-    Some(len).filter(|len| *len <= VALUE_BYTES_MAX).ok_or_else(too_long)
+/// Writes `bytes` at `start` of the value of `key`, whose entry is `old`, and gives the new length.
+fn patch(
+    overlay: &mut Overlay<'_, '_>,
+    key: &Bytes,
+    old: Option<Outline>,
+    (start, bytes): (usize, &Bytes),
+) -> CallResult {
+    let end = start + bytes.len();
+    if end > VALUE_BYTES_MAX {
+        Err(Value::error("string exceeds maximum allowed size (proto-max-bulk-len)"))?;
+    }
+    match old {
+        Some(_) => overlay.write(key, Write::Patch(start, bytes))?,
+        None => overlay.put(key, &Bytes::concat(&vec![0; start], bytes), None)?,
+    }
+    Ok(old.map_or(end, |old| old.len.max(end)).into())
 }
 
 pub(super) fn incrby(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
@@ -186,36 +191,25 @@ pub(super) fn decrby(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResu
 }
 
 pub(super) fn add(overlay: &mut Overlay<'_, '_>, key: &Bytes, step: i64) -> CallResult {
-    let value = edit(overlay, key, |old| {
-        let sum = old.map_or(Ok(0), integer)?.checked_add(step);
-        let sum = sum.ok_or_else(|| Value::error("increment or decrement would overflow"))?;
-        Ok(itoa::Buffer::new().format(sum).into())
-    })?;
-    Ok(integer(&value)?.into())
+    let old = overlay.get(key)?;
+    let sum = old.as_ref().map_or(Ok(0), |old| integer(&old.value))?.checked_add(step);
+    let sum = sum.ok_or_else(|| Value::error("increment or decrement would overflow"))?;
+    overlay.put(
+        key,
+        &itoa::Buffer::new().format(sum).into(),
+        old.and_then(|old| old.deadline_ms),
+    )?;
+    Ok(sum.into())
 }
 
 pub(super) fn incrbyfloat(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
     let invalid = || Value::error("value is not a valid float");
     overlay.spend(float::SUM_STEPS)?;
-    let value = edit(overlay, &words[0], |old| {
-        let [old, step] = [old.unwrap_or(b"0"), &words[1]].map(float::parse);
-        let sum = float::add(old.ok_or_else(invalid)?, step.ok_or_else(invalid)?).map(Bytes::from);
-        sum.ok_or_else(|| Value::error("increment would produce NaN or Infinity"))
-    })?;
-    Ok(value.into())
-}
-
-/// Gives `key` the value that `make` makes of its old one, and returns that. Its deadline stays.
-fn edit(
-    overlay: &mut Overlay<'_, '_>,
-    key: &Bytes,
-    make: impl FnOnce(Option<&[u8]>) -> Result<Bytes, Value>,
-) -> Result<Bytes, CallError> {
-    let old = overlay.get(key)?;
-    let value = make(old.as_ref().map(|old| &*old.value))?;
-    overlay.put(
-        key,
-        Entry { value: value.clone(), deadline_ms: old.and_then(|old| old.deadline_ms) },
-    )?;
-    Ok(value)
+    let old = overlay.get(&words[0])?;
+    let [number, step] =
+        [old.as_ref().map_or(&b"0"[..], |old| &old.value), &words[1]].map(float::parse);
+    let sum = float::add(number.ok_or_else(invalid)?, step.ok_or_else(invalid)?).map(Bytes::from);
+    let sum = sum.ok_or_else(|| Value::error("increment would produce NaN or Infinity"))?;
+    overlay.put(&words[0], &sum, old.and_then(|old| old.deadline_ms))?;
+    Ok(sum.into())
 }

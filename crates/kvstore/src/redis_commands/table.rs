@@ -1,7 +1,7 @@
 //! The list of the commands that the replicas run.
 
 use super::deadlines::{self, TimeFormat};
-use super::{CallResult, keys, lcs, scan, strings};
+use super::{CallResult, fits_arity, keys, lcs, scan, strings};
 use crate::Bytes;
 use crate::store::overlay::Overlay;
 
@@ -28,10 +28,53 @@ pub(crate) enum Keys {
 }
 
 impl Spec {
-    pub(crate) fn named(keyword: &[u8]) -> Option<&'static Self> {
-        let index = SPECS.binary_search_by(|spec| spec.name.as_bytes().cmp(keyword));
-        index.ok().map(|index| &SPECS[index])
+    /// In any case.
+    #[inline]
+    pub(crate) fn named(name: &[u8]) -> Option<&'static Self> {
+        let mut place = first_place(name);
+        loop {
+            let spec = SPECS.get(usize::from(BY_NAME[place % PLACES]))?;
+            // Names are letters, whose two cases differ in this bit.
+            if spec.name.len() == name.len()
+                && spec.name.bytes().zip(name).all(|(own, other)| own == other | 0x20)
+            {
+                return Some(spec);
+            }
+            place += 1;
+        }
     }
+
+    /// Whether it can have so many `words`, its name included.
+    #[inline]
+    pub(crate) fn takes(&self, words: usize) -> bool {
+        fits_arity(self.arity, words)
+    }
+}
+
+const PLACES: usize = 256;
+
+/// A hash table of indexes into [`SPECS`]. A name is at its [`first_place`] or after it, before any vacancy.
+static BY_NAME: [u8; PLACES] = {
+    let (mut table, mut index) = ([u8::MAX; PLACES], 0);
+    assert!(SPECS.len() < PLACES / 2);
+    while index < SPECS.len() {
+        let mut place = first_place(SPECS[index].name.as_bytes());
+        while table[place % PLACES] != u8::MAX {
+            place += 1;
+        }
+        (table[place % PLACES], index) = (index as u8, index + 1);
+    }
+    table
+};
+
+#[inline]
+const fn first_place(name: &[u8]) -> usize {
+    let &[first, second, .., last] = name else { return 0 };
+    // The low five bits of a letter are the same in either case.
+    (first as usize & 31) * 7
+        + (second as usize & 31) * 29
+        + (last as usize & 31) * 3
+        + name.len() * 53
 }
 
 const fn read(name: &'static str, arity: i8, keys: Keys, run: Handler) -> Spec {
@@ -103,7 +146,10 @@ mod tests {
     #[test]
     fn every_command_is_found_by_its_name() {
         for spec in super::SPECS {
-            assert!(super::Spec::named(spec.name.as_bytes()).is_some(), "{}", spec.name);
+            for name in [spec.name.to_owned(), spec.name.to_uppercase()] {
+                assert_eq!(super::Spec::named(name.as_bytes()).map(|it| it.name), Some(spec.name));
+                assert!(super::Spec::named(format!("{name}?").as_bytes()).is_none());
+            }
         }
     }
 }

@@ -57,12 +57,12 @@ pub enum Command {
     },
     /// What the Redis front door asks for. Only it can make one.
     #[doc(hidden)]
-    Redis(Box<Request>),
+    Redis(Request),
     /// Gives a [`Reply::Usage`].
     Usage,
     /// Replaces the memory limit, or fails with [`Error::OutOfMemory`] if more is stored already.
     SetMemoryLimit {
-        /// The most bytes of keys and values together.
+        /// The most that the entries may be charged together.
         bytes: u64,
     },
 }
@@ -251,7 +251,7 @@ pub enum Reply {
     Redis(Response),
     /// How full the store is.
     Usage {
-        /// The bytes of keys and values together.
+        /// What the entries are charged together: their keys and values, and the memory that holds them.
         used: u64,
         /// The memory limit.
         limit: u64,

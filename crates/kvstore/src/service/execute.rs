@@ -9,10 +9,11 @@ use psmr_runtime::Abort;
 use super::transaction;
 use crate::limits::{RANGE_ENTRIES_MAX, REPLY_BYTES_MAX, in_reply};
 use crate::store::hash::Hashed;
-use crate::store::memory::{self, change};
+use crate::store::layout::{Replaced, WholeStore};
 use crate::store::overlay::Overlay;
-use crate::store::{Failure, State, check_key, check_value, expiry};
-use crate::{Bytes, Command, Error, Reply, Settings};
+use crate::store::write::Write;
+use crate::store::{Failure, State, check_key, check_value, expiry, memory, watch};
+use crate::{Bytes, Command, Error, Layout, Reply};
 
 type ServiceResult = Result<Result<Reply, Error>, Abort>;
 
@@ -27,131 +28,113 @@ fn service_result(result: Result<Reply, Failure>) -> ServiceResult {
 }
 
 #[inline]
-pub(crate) fn execute(
-    command: &Command,
-    state: &mut State<'_>,
-    settings: Settings,
-) -> ServiceResult {
-    let (key, change) = match command {
-        Command::Insert { key, value } => (key, Write::Insert(value)),
-        Command::Update { key, value } => (key, Write::Update(value)),
-        Command::Put { key, value } => (key, Write::Put(value)),
-        Command::Delete { key } => (key, Write::Delete),
-        Command::Read { key } => return service_result(read(state, settings, key)),
+pub(crate) fn execute(command: &Command, state: &mut State<'_>, layout: Layout) -> ServiceResult {
+    let done = match command {
+        Command::Insert { key, value } => insert(state, layout, key, value),
+        Command::Update { key, value } => overwrite(state, layout, (key, value), false),
+        Command::Put { key, value } => overwrite(state, layout, (key, value), true),
+        Command::Delete { key } => delete(state, layout, key),
+        Command::Read { key } => return service_result(read(state, layout, key)),
         Command::Range { from, to, limit } => {
             return service_result(range(
-                &Overlay::new(state, settings),
+                &WholeStore::new(state, layout)?,
                 from,
                 to.as_ref(),
                 *limit,
             ));
         }
         Command::Transaction(steps) => {
-            return service_result(transaction::execute(Overlay::new(state, settings), steps));
+            return service_result(transaction::execute(Overlay::new(state, layout), steps));
         }
         Command::Redis(request) => {
-            return service_result(request.execute(state, settings).map(Reply::Redis));
+            return service_result(request.execute(state, layout).map(Reply::Redis));
         }
         Command::Usage => {
             let (used, limit) = (memory::used(state)?, state.shared().memory_limit);
             return Ok(Ok(Reply::Usage { used, limit }));
         }
-        Command::SetMemoryLimit { bytes } => {
-            return service_result(memory::set_limit(state, *bytes).map(|()| Reply::Done));
-        }
+        Command::SetMemoryLimit { bytes } => memory::set_limit(state, *bytes),
     };
-    service_result(write(state, settings, key, change))
+    service_result(done.map(|()| Reply::Done))
 }
 
 #[inline(always)]
-fn read(state: &State<'_>, settings: Settings, key: &[u8]) -> Result<Reply, Failure> {
+fn read(state: &State<'_>, layout: Layout, key: &[u8]) -> Result<Reply, Failure> {
     check_key(key)?;
-    let key = Hashed::declared(key, state);
-    let value = settings.layout.get(state, key)?.ok_or(Error::NotFound)?;
-    if expiry::has_passed(state, expiry::deadline(state, key)?)? {
+    let entry = layout.get(state, Hashed::declared(key, state))?.ok_or(Error::NotFound)?;
+    if expiry::has_passed(state, entry.deadline_ms)? {
         return Err(Error::NotFound.into());
     }
-    Ok(Reply::Value(value))
+    Ok(Reply::Value(entry.value))
 }
 
-/// A change to one key, which needs no [`Overlay`] and allocates nothing of its own.
-#[derive(Clone, Copy)]
-enum Write<'a> {
-    Insert(&'a Bytes),
-    Update(&'a Bytes),
-    Put(&'a Bytes),
-    Delete,
-}
-
-#[inline(always)]
-fn write(
-    state: &mut State<'_>,
-    settings: Settings,
-    key: &[u8],
-    write: Write<'_>,
-) -> Result<Reply, Failure> {
-    check_key(key)?;
-    if let Write::Insert(value) | Write::Update(value) | Write::Put(value) = write {
-        check_value(value)?;
-    }
+fn insert(state: &mut State<'_>, layout: Layout, key: &[u8], value: &Bytes) -> Result<(), Failure> {
+    check_key(key).and(check_value(value))?;
     let key = Hashed::declared(key, state);
-    let partition = state.partition(key.hash)?;
-    let is_plain = partition.deadlines.is_empty() && partition.watches.is_empty();
-    if !is_plain && expiry::has_passed(state, expiry::deadline(state, key)?)? {
-        match write {
-            Write::Insert(_) | Write::Put(_) => expiry::reclaim(state, settings, key)?,
-            // In the shared layout, an update lacks the access that it takes to remove a key.
-            Write::Update(_) | Write::Delete => Err(Error::NotFound)?,
+    match layout.outline(state, key)? {
+        Some(old) if expiry::has_passed(state, old.deadline_ms)? => {
+            expiry::reclaim(state, layout, key)?
         }
+        Some(_) => Err(Error::Exists)?,
+        None => {}
     }
-    match write {
-        Write::Insert(_) if settings.layout.get(state, key)?.is_some() => Err(Error::Exists)?,
-        Write::Insert(value) => change(state, settings, key, None, Some(value))?,
-        Write::Update(value) => overwrite(state, settings, key, value, false)?,
-        Write::Put(value) => overwrite(state, settings, key, value, true)?,
-        Write::Delete => {
-            let old = settings.layout.get(state, key)?.ok_or(Error::NotFound)?;
-            change(state, settings, key, Some(old.len()), None)?;
-        }
-    }
-    if !is_plain {
-        let partition = state.partition_mut(key.hash)?;
-        partition.watches.note_change(key.bytes);
-        if !matches!(write, Write::Update(_)) {
-            partition.deadlines.set(key.bytes, None);
-        }
-    }
-    Ok(Reply::Done)
+    memory::write(state, layout, key, None, Write::Put(value, None))?;
+    Ok(watch::note_change(state, key)?)
 }
 
-#[inline]
+fn delete(state: &mut State<'_>, layout: Layout, key: &[u8]) -> Result<(), Failure> {
+    check_key(key)?;
+    let key = Hashed::declared(key, state);
+    let old = layout.outline(state, key)?.ok_or(Error::NotFound)?;
+    if expiry::has_passed(state, old.deadline_ms)? {
+        return Err(Error::NotFound.into());
+    }
+    memory::write(state, layout, key, Some(old), Write::Remove)?;
+    Ok(watch::note_change(state, key)?)
+}
+
+/// A put, or else an update, which keeps the deadline.
+#[inline(always)]
 fn overwrite(
     state: &mut State<'_>,
-    settings: Settings,
-    key: Hashed<'_>,
-    value: &Bytes,
-    may_insert: bool,
+    layout: Layout,
+    (key, value): (&[u8], &Bytes),
+    is_put: bool,
 ) -> Result<(), Failure> {
-    // A value of the same length has nothing to charge, and is done in one descent.
-    match settings.layout.replace_if(state, key, value, |old_len| old_len == value.len())? {
-        Some(old_len) if old_len == value.len() => Ok(()),
-        None if !may_insert => Err(Error::NotFound.into()),
-        old_len => change(state, settings, key, old_len, Some(value)),
+    check_key(key)?;
+    check_value(value)?;
+    let (key, now_ms) = (Hashed::declared(key, state), expiry::now_ms(state)?);
+    let new_deadline = |old_ms: Option<u64>| {
+        old_ms.is_none_or(|at_ms| at_ms >= now_ms).then_some(old_ms.filter(|_| !is_put))
+    };
+    if let Replaced::Not(old) = layout.replace(state, (key, value), new_deadline)? {
+        match old.and_then(|old| new_deadline(old.deadline_ms)) {
+            Some(at_ms) => memory::write(state, layout, key, old, Write::Put(value, at_ms))?,
+            // In the shared layout, an update lacks the access that it takes to remove a key.
+            None if !is_put => Err(Error::NotFound)?,
+            None => {
+                if old.is_some() {
+                    expiry::reclaim(state, layout, key)?;
+                }
+                memory::write(state, layout, key, None, Write::Put(value, None))?;
+            }
+        }
     }
+    Ok(watch::note_change(state, key)?)
 }
 
 fn range(
-    overlay: &Overlay<'_, '_>,
+    store: &WholeStore<'_>,
     from: &[u8],
     to: Option<&Bytes>,
     limit: u32,
 ) -> Result<Reply, Failure> {
     let limit = RANGE_ENTRIES_MAX.min(limit as usize);
     let (mut entries, mut reply_bytes) = (Vec::new(), 0);
-    for (key, value) in overlay.iter_from(from)? {
-        if to.is_some_and(|to| key >= *to) {
-            break;
-        }
+    for (key, place) in store.entries_from(from).take_while(|(key, _)| to.is_none_or(|to| key < to))
+    {
+        let value = (!store.has_expired(place)).then(|| store.value(&key, place));
+        let Some(value) = value.flatten() else { continue };
         reply_bytes += in_reply(key.len()) + in_reply(value.len());
         if entries.len() == limit || reply_bytes > REPLY_BYTES_MAX {
             return Ok(Reply::Range { entries, more: true });

@@ -3,18 +3,20 @@
 mod command;
 mod execute;
 mod pieces;
+mod shortcut;
 mod transaction;
 
-use psmr_runtime::{Abort, Access, Bound, Service};
+use psmr_runtime::{Abort, Access, Bound, EarlierVersion, Key, Service};
 
 pub use self::command::{Command, Comparison, Operation, Reply, Transaction};
 use self::execute::execute;
-use crate::store::hash::{Hashed, hash};
-use crate::store::{Class, Partition, Shared, State};
-use crate::{Error, KvStore, Settings};
+use crate::store::hash::Hashed;
+use crate::store::{Class, Partition, Shared, State, first_version};
+use crate::{Error, KvStore, Layout, Settings};
 
 impl Service for KvStore {
     const NAME: &'static str = "kv";
+    const VERSION: u32 = 2;
 
     type Command = Command;
     type Reply = Result<Reply, Error>;
@@ -29,7 +31,7 @@ impl Service for KvStore {
         Partition::new(self.settings.memory_limit, partitions)
     }
 
-    #[inline]
+    #[inline(always)]
     fn access(&self, command: &Command) -> Access {
         let (class, key) = match command {
             // Any put may turn out to be an insert.
@@ -39,10 +41,7 @@ impl Service for KvStore {
             Command::Read { key } => (Class::Read, key),
             Command::Range { .. } | Command::Usage => return Access::all().read_only(),
             Command::SetMemoryLimit { .. } => return Access::all(),
-            Command::Transaction(transaction) => {
-                let keys = transaction.keys().map(|key| hash(key));
-                return self.settings.layout.access_to(keys, transaction.only_reads()).keys_only();
-            }
+            Command::Transaction(transaction) => return transaction.access(self.settings.layout),
             Command::Redis(request) => return request.access(self.settings.layout),
         };
         self.routing.access(class, key)
@@ -50,7 +49,17 @@ impl Service for KvStore {
 
     #[inline]
     fn execute(&self, command: Command, state: &mut State<'_>) -> Result<Self::Reply, Abort> {
-        execute(&command, state, self.settings)
+        execute(&command, state, self.settings.layout)
+    }
+
+    #[inline]
+    fn glance(&self, encoded: &[u8]) -> Option<(Key, bool)> {
+        if self.settings.layout == Layout::Partitioned { shortcut::glance(encoded) } else { None }
+    }
+
+    #[inline]
+    fn decode_quickly(encoded: &[u8], commands: &mut Vec<Command>) -> Option<()> {
+        shortcut::decode(encoded, commands)
     }
 
     fn prefetch(&self, commands: &[Command], state: &State<'_>) {
@@ -76,6 +85,18 @@ impl Service for KvStore {
     /// Watches and cursors are no loss, and a backup brings its own memory limit.
     fn is_empty(&self, shared: &Shared, partition: &Partition) -> bool {
         shared.value_ids.is_empty() && partition.tree.is_empty()
+    }
+
+    fn cut_part(rest: &mut Partition, version: u32) -> Option<Partition> {
+        if version == 1 { None } else { rest.cut_part() }
+    }
+
+    fn append_part(whole: &mut Partition, part: Partition) -> bool {
+        whole.append_part(part)
+    }
+
+    fn earlier_versions(&self) -> Vec<EarlierVersion<Self>> {
+        vec![first_version(self.settings.layout)]
     }
 
     fn settings(&self) -> String {

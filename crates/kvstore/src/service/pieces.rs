@@ -46,20 +46,21 @@ pub(super) fn bound(
 ) -> Option<Bound> {
     let key = Hashed::declared(piece.key()?, state);
     let value_bytes = || {
-        let stored = layout.get(state, key).ok()?.map_or(0, |value| value.len());
+        let stored = layout.outline(state, key).ok()?.map_or(0, |stored| stored.len);
         Some(stored + grown as usize)
     };
     let (growth, reply_bytes) = match piece {
         Command::Read { .. } => (None, value_bytes()?),
         Command::Insert { value, .. }
         | Command::Update { value, .. }
-        | Command::Put { value, .. } => (Some(key.bytes.len() + value.len()), 0),
+        | Command::Put { value, .. } => (Some(value.len()), 0),
         Command::Delete { .. } => (Some(0), 0),
         Command::Redis(request) => request.bound(value_bytes)?,
         _ => return None,
     };
     let bound = Bound::reply(reply_bytes + REPLY_FRAMING_BYTES);
-    let Some(growth) = growth.map(|bytes| bytes as u64) else { return Some(bound) };
+    let Some(value_len) = growth else { return Some(bound) };
+    let growth = memory::entry_bytes(state, layout, key.bytes.len(), value_len) as u64;
     memory::has_own_room(state, key.hash, grown + growth).then_some(bound.with_growth(growth))
 }
 
@@ -104,7 +105,7 @@ impl From<Piece> for Command {
             Piece::Read(key) => Self::Read { key },
             Piece::Put(key, value) => Self::Put { key, value },
             Piece::Delete(key) => Self::Delete { key },
-            Piece::Request(request) => Self::Redis(Box::new(request)),
+            Piece::Request(request) => Self::Redis(request),
         }
     }
 }
@@ -158,7 +159,7 @@ mod tests {
                     1 => Step::Call(call(rng, &several)),
                     _ => Step::Call(call(rng, &single)),
                 });
-                RequestKind::Exec(protocol, Vec::new(), steps.collect())
+                RequestKind::Exec(protocol, [].into(), steps.collect())
             }
             _ => {
                 let operations = (0..rng.u8(..5)).map(|_| {
@@ -173,15 +174,15 @@ mod tests {
                 );
             }
         };
-        Command::Redis(Box::new(Request(request)))
+        Command::Redis(Request(request))
     }
 
     #[test]
     fn a_transaction_that_may_be_refused_for_its_size_stays_whole() {
         let pieces_of = |steps: Vec<Step>| {
             let (exec, mut pieces) =
-                (RequestKind::Exec(Protocol::Resp2, Vec::new(), steps), Vec::new());
-            split(&Command::Redis(Box::new(Request(exec))), &mut pieces);
+                (RequestKind::Exec(Protocol::Resp2, [].into(), steps.into()), Vec::new());
+            split(&Command::Redis(Request(exec)), &mut pieces);
             pieces.len()
         };
         let expire = Step::Call(call(&mut fastrand::Rng::with_seed(1), &["expire K V"]));

@@ -1,11 +1,12 @@
 //! Transactions: comparisons, and then one of two lists of operations.
 
-use psmr_runtime::Abort;
+use psmr_runtime::Access;
 
 use crate::limits::{REPLY_BYTES_MAX, TRANSACTION_STEPS_MAX, in_reply};
-use crate::store::overlay::{Entry, Overlay};
+use crate::store::hash::hash;
+use crate::store::overlay::Overlay;
 use crate::store::{Failure, check_key, check_value};
-use crate::{Bytes, Comparison, Error, Operation, Reply, Transaction};
+use crate::{Bytes, Comparison, Error, Layout, Operation, Reply, Transaction};
 
 impl Transaction {
     /// One that runs `then` if all of `comparisons` hold, and else `otherwise`.
@@ -15,6 +16,10 @@ impl Transaction {
         otherwise: Vec<Operation>,
     ) -> Self {
         Self { comparisons, then, otherwise }
+    }
+
+    pub(super) fn access(&self, layout: Layout) -> Access {
+        layout.access_to(self.keys().map(|key| hash(key)), self.only_reads()).keys_only()
     }
 
     pub(super) fn check_limits(&self) -> Result<(), Error> {
@@ -36,13 +41,16 @@ pub(crate) fn execute(
 ) -> Result<Reply, Failure> {
     transaction.check_limits()?;
     overlay.prefetch(transaction.keys());
-    let held = comparisons_hold(&overlay, transaction)?;
+    let held = comparisons_hold(&mut overlay, transaction)?;
     let reads = run(&mut overlay, if held { &transaction.then } else { &transaction.otherwise })?;
     overlay.commit()?;
     Ok(Reply::Transaction { held, reads })
 }
 
-fn comparisons_hold(overlay: &Overlay<'_, '_>, transaction: &Transaction) -> Result<bool, Abort> {
+fn comparisons_hold(
+    overlay: &mut Overlay<'_, '_>,
+    transaction: &Transaction,
+) -> Result<bool, Failure> {
     for comparison in &transaction.comparisons {
         if !comparison.holds(overlay.value(comparison.key())?.as_ref()) {
             return Ok(false);
@@ -59,8 +67,8 @@ fn run(
     let (mut reads, mut reply_bytes) = (Vec::new(), 0);
     for operation in operations {
         match operation {
-            Operation::Put { key, value } => overlay.put(key, Entry::lasting(value.clone()))?,
-            Operation::Delete { key } => drop(overlay.remove(key)?),
+            Operation::Put { key, value } => overlay.put(key, value, None)?,
+            Operation::Delete { key } => _ = overlay.remove(key)?,
             Operation::Read { key } => {
                 let value = overlay.value(key)?;
                 reply_bytes += in_reply(value.as_ref().map_or(0, |value| value.len()));

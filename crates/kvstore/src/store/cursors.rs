@@ -28,13 +28,16 @@ impl Cursors {
     }
 
     pub(crate) fn add(&mut self, earlier: u64, key: &[u8]) -> u64 {
-        let oldest = self.positions.iter().next().filter(|_| self.positions.len() >= CURSORS_MAX);
-        if let Some((oldest, _)) = oldest {
+        let oldest = self.positions.places_from(&[]).next().map(|place| place.key());
+        if let Some(oldest) = oldest.filter(|_| self.positions.len() >= CURSORS_MAX) {
             self.positions.remove(&oldest);
         }
         self.last = self.last.wrapping_add(1).max(1);
-        self.positions
-            .insert(&self.last.to_be_bytes(), &Bytes::concat(&earlier.to_be_bytes(), key));
+        self.positions.insert(
+            &self.last.to_be_bytes(),
+            &Bytes::concat(&earlier.to_be_bytes(), key),
+            None,
+        );
         self.last
     }
 }

@@ -15,7 +15,7 @@ pub enum Error {
     /// The key of an update, read or delete is absent.
     #[error("the key was not found")]
     NotFound,
-    /// The keys and values together would pass the [memory limit](crate::Command::SetMemoryLimit).
+    /// The entries together would pass the [memory limit](crate::Command::SetMemoryLimit).
     #[error(
         "out of memory: the keys and values would pass the limit, which `psmr limit` can raise"
     )]

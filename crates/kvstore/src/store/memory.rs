@@ -4,9 +4,16 @@ use psmr_runtime::{Abort, Allowance, Key};
 use serde::{Deserialize, Serialize};
 
 use super::hash::Hashed;
-use super::layout::partitions;
-use super::{Failure, State};
-use crate::{Bytes, Error, Settings};
+
+use super::write::{Outline, Write};
+use super::{Failure, Partition, State};
+use crate::{Error, Layout};
+
+/// What an entry is charged beside its key and value: its share of the tree's nodes, and the header and
+/// rounding of its record. It takes at most one and a half times its charge, in the sparsest tree.
+pub(super) const ENTRY_BYTES: usize = 64;
+/// The same in the shared layout. There a deadline takes an entry of its own, so the key counts twice.
+const SHARED_ENTRY_BYTES: usize = 160;
 
 /// Left by a refusal: the whole store has at most `free` bytes to give.
 ///
@@ -25,24 +32,61 @@ pub(crate) struct Change {
 }
 
 impl Change {
-    /// From an entry with a value of `old_len` bytes, or none, to one with `new_len`, or none.
+    /// From the `old` entry of `key`, or none, to the `new`, or none.
     #[inline]
-    pub(crate) fn of(key: Hashed<'_>, old_len: Option<usize>, new_len: Option<usize>) -> Self {
-        let size = |len: Option<usize>| len.map_or(0, |len| (key.bytes.len() + len) as i64);
-        Self { key: key.hash, bytes: size(new_len) - size(old_len) }
+    pub(crate) fn of(
+        state: &State<'_>,
+        layout: Layout,
+        key: Hashed<'_>,
+        old: Option<Outline>,
+        new: Option<Outline>,
+    ) -> Self {
+        let size = |it: Outline| entry_bytes(state, layout, key.bytes.len(), it.len) as i64;
+        Self { key: key.hash, bytes: new.map_or(0, size) - old.map_or(0, size) }
     }
 }
 
-/// Turns the entry of `key`, whose value has `old_len` bytes if there is one, into `new`.
-pub(crate) fn change(
+/// What an entry is charged. It goes by lengths alone, and so is the same on every replica.
+#[inline]
+pub(crate) fn entry_bytes(
+    state: &State<'_>,
+    layout: Layout,
+    key_len: usize,
+    value_len: usize,
+) -> usize {
+    key_len
+        + value_len
+        + match layout {
+            _ if state.version() == 1 => 0,
+            Layout::Partitioned => ENTRY_BYTES,
+            Layout::Shared => key_len + SHARED_ENTRY_BYTES,
+        }
+}
+
+/// What the entries of a `partition` are charged, from what version 1 has charged for them.
+pub(super) fn recount(partition: &Partition, layout: Layout) -> i64 {
+    let plain = partition.first_allowance.used();
+    let besides = match layout {
+        Layout::Partitioned => (ENTRY_BYTES * partition.tree.len()) as u64,
+        Layout::Shared => {
+            let value_bytes: usize = partition.values.iter().map(|value| value.len()).sum();
+            let key_bytes = plain.saturating_sub(value_bytes as u64);
+            key_bytes.saturating_add((SHARED_ENTRY_BYTES * partition.values.iter().count()) as u64)
+        }
+    };
+    plain.saturating_add(besides).try_into().unwrap_or(i64::MAX)
+}
+
+/// Books and makes one `write` to `key`, whose stored entry is `old`.
+pub(crate) fn write(
     state: &mut State<'_>,
-    settings: Settings,
+    layout: Layout,
     key: Hashed<'_>,
-    old_len: Option<usize>,
-    new: Option<&Bytes>,
+    old: Option<Outline>,
+    write: Write<'_>,
 ) -> Result<(), Failure> {
-    charge(state, &[Change::of(key, old_len, new.map(|new| new.len()))])?;
-    Ok(settings.layout.store(state, key, old_len.is_some(), new)?)
+    charge(state, &[Change::of(state, layout, key, old, write.outline(old))])?;
+    Ok(layout.write(state, key, old.is_some(), write)?)
 }
 
 /// Books `changes`, at most one for each partition, or else none of them.
@@ -60,7 +104,7 @@ pub(crate) fn charge(state: &mut State<'_>, changes: &[Change]) -> Result<(), Fa
         _ => {}
     }
     for change in changes {
-        if exceeds(change.bytes, state.partition(change.key)?.allowance.room()) {
+        if exceeds(change.bytes, allowance(state, change.key)?.room()) {
             return charge_whole_store(state, changes, net);
         }
     }
@@ -72,7 +116,7 @@ pub(crate) fn charge(state: &mut State<'_>, changes: &[Change]) -> Result<(), Fa
 #[inline]
 pub(crate) fn has_own_room(state: &State<'_>, key: Key, bytes: u64) -> bool {
     state.shared().shortage.is_none()
-        && state.partition(key).is_ok_and(|partition| bytes <= partition.allowance.room())
+        && allowance(state, key).is_ok_and(|allowance| bytes <= allowance.room())
 }
 
 #[cold]
@@ -84,29 +128,46 @@ fn charge_whole_store(state: &mut State<'_>, changes: &[Change], net: i64) -> Re
         return Err(Error::OutOfMemory.into());
     }
     book(state, changes)?;
-    let free = free.saturating_sub_signed(net);
-    Ok(Allowance::redistribute(state, free, |partition| &mut partition.allowance)?)
+    let free = state.shared().memory_limit.saturating_sub(used(state)?);
+    Ok(redistribute(state, free)?)
 }
 
 /// The bytes that the whole store holds.
 pub(crate) fn used(state: &State<'_>) -> Result<u64, Abort> {
-    let each = partitions(state)?.into_iter().map(|partition| partition.allowance.used());
-    Ok(each.fold(0, u64::saturating_add))
+    let add = |sum: u64, key| Ok(sum.saturating_add(allowance(state, key)?.used()));
+    state.partition_keys().try_fold(0, add)
 }
 
 pub(crate) fn set_limit(state: &mut State<'_>, limit: u64) -> Result<(), Failure> {
     let free = limit.checked_sub(used(state)?).ok_or(Error::OutOfMemory)?;
     let shared = state.shared_mut()?;
     (shared.memory_limit, shared.shortage) = (limit, None);
-    Ok(Allowance::redistribute(state, free, |partition| &mut partition.allowance)?)
+    Ok(redistribute(state, free)?)
 }
 
 #[inline]
 fn book(state: &mut State<'_>, changes: &[Change]) -> Result<(), Abort> {
+    let version = state.version();
     for change in changes {
-        state.partition_mut(change.key)?.allowance.book(change.bytes);
+        allowance_mut(state.partition_mut(change.key)?, version).book(change.bytes);
     }
     Ok(())
+}
+
+fn redistribute(state: &mut State<'_>, free: u64) -> Result<(), Abort> {
+    let version = state.version();
+    Allowance::redistribute(state, free, |partition| allowance_mut(partition, version))
+}
+
+#[inline]
+fn allowance<'a>(state: &'a State<'_>, key: Key) -> Result<&'a Allowance, Abort> {
+    let partition = state.partition(key)?;
+    Ok(if state.version() == 1 { &partition.first_allowance } else { &partition.allowance })
+}
+
+#[inline]
+fn allowance_mut(partition: &mut Partition, version: u32) -> &mut Allowance {
+    if version == 1 { &mut partition.first_allowance } else { &mut partition.allowance }
 }
 
 #[inline]

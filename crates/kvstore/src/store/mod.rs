@@ -4,18 +4,21 @@
 pub(crate) mod cursors;
 mod error;
 pub(crate) mod expiry;
+mod first_version;
 pub(crate) mod hash;
-mod layout;
+pub(crate) mod layout;
 pub(crate) mod memory;
 pub(crate) mod overlay;
 mod routing;
-mod scores;
+
 mod settings;
 mod state;
-mod watch;
+pub(crate) mod watch;
+pub(crate) mod write;
 
 pub use self::error::Error;
 pub(crate) use self::error::{Failure, check_key, check_value};
+pub(crate) use self::first_version::first_version;
 pub(crate) use self::routing::Class;
 use self::routing::Routing;
 pub use self::settings::{Layout, Settings};

@@ -11,8 +11,9 @@ use serde::{Deserialize, Deserializer, de};
 pub struct Settings {
     /// Where the keys are kept.
     pub layout: Layout,
-    /// The most bytes of keys and values together that a new cluster takes, until a
-    /// [`SetMemoryLimit`](crate::Command::SetMemoryLimit). The process needs more to hold them.
+    /// The most that the entries of a new cluster may be charged together, until a
+    /// [`SetMemoryLimit`](crate::Command::SetMemoryLimit). Each is charged its key, its value
+    /// and the memory that holds them.
     #[serde(deserialize_with = "psmr_runtime::deserialize_size")]
     pub memory_limit: u64,
 }

@@ -1,14 +1,17 @@
 //! What is replicated. Checkpoints hold these types in their serde encoding.
 
 use psmr_runtime::Allowance;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::cursors::Cursors;
 use super::layout::Values;
-use super::memory::Shortage;
-use super::scores::Scores;
+use super::memory::{ENTRY_BYTES, Shortage};
 use super::watch::Watches;
-use crate::Tree;
+use crate::{Bytes, Tree};
+
+/// A snapshot holds a partition in parts that are charged so much, and one entry more. Replicas compare
+/// digests of those, so this changes only with the version.
+const PART_BYTES: usize = 4 << 20;
 
 /// The state that every group reads.
 #[derive(Clone, Serialize, Deserialize)]
@@ -28,22 +31,79 @@ impl Shared {
     }
 }
 
-/// The state of one partition. A layout uses either `tree` or `values`.
-#[derive(Clone, Serialize, Deserialize)]
+/// The state of one partition.
+#[derive(Clone)]
+#[repr(C)] // What every command reads comes first.
 pub struct Partition {
-    pub(crate) allowance: Allowance,
+    /// In the shared layout, only the deadlines.
     pub(crate) tree: Tree,
-    pub(crate) values: Values,
-    /// In milliseconds since the Unix epoch, for the keys that have one.
-    pub(crate) deadlines: Scores,
     pub(crate) watches: Watches,
+    pub(crate) allowance: Allowance,
+    /// Takes the place of that while version 1 is active, which charges otherwise.
+    pub(crate) first_allowance: Allowance,
+    /// For the shared layout.
+    pub(crate) values: Values,
+    /// In a part of a snapshot: the first key of the entries that belong to it, and their number.
+    pub(super) part: Option<Box<(Bytes, usize)>>,
 }
 
 impl Partition {
     /// An empty one of `partitions`.
     pub(crate) fn new(memory_limit: u64, partitions: usize) -> Self {
         let allowance = Allowance::new(memory_limit, partitions);
-        let (tree, values, deadlines, watches) = Default::default();
-        Self { allowance, tree, values, deadlines, watches }
+        let (tree, watches, values, part) = Default::default();
+        Self { tree, watches, first_allowance: allowance.clone(), allowance, values, part }
+    }
+
+    /// Takes the first entries off a frozen partition, unless they are the last.
+    pub(crate) fn cut_part(&mut self) -> Option<Self> {
+        if self.allowance.used() <= PART_BYTES as u64 {
+            return None;
+        }
+        let ((from, len), mut bytes) = (self.entries(), 0);
+        let (count, next) = self.tree.places_from(from).enumerate().find(|(_, place)| {
+            let before = bytes;
+            bytes += ENTRY_BYTES + place.with_key(<[u8]>::len) + place.entry().value().len();
+            before >= PART_BYTES
+        })?;
+        let part = Some(Box::new((from.into(), count)));
+        self.part = Some(Box::new((next.key(), len - count)));
+        Some(Self { tree: self.tree.clone(), part, ..Self::new(0, 1) })
+    }
+
+    /// Returns whether `part` can follow those that this is made of. The last brings all but the entries.
+    pub(crate) fn append_part(&mut self, part: Self) -> bool {
+        let mut tree = std::mem::take(&mut self.tree);
+        let follows = tree.append(part.tree);
+        *self = Self { tree, ..part };
+        follows
+    }
+
+    fn entries(&self) -> (&[u8], usize) {
+        self.part.as_ref().map_or((&[], self.tree.len()), |part| (&part.0, part.1))
+    }
+}
+
+struct EntriesOf<'a>(&'a Partition);
+
+impl Serialize for EntriesOf<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.0.tree.encode::<Option<u64>, S>(self.0.entries(), serializer)
+    }
+}
+
+#[derive(Deserialize)]
+struct Entries(#[serde(deserialize_with = "Tree::decode::<Option<u64>, _>")] Tree);
+
+impl Serialize for Partition {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        (&self.allowance, EntriesOf(self), &self.values, &self.watches).serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Partition {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let (allowance, Entries(tree), values, watches) = Deserialize::deserialize(deserializer)?;
+        Ok(Self { allowance, tree, values, watches, ..Self::new(0, 1) })
     }
 }

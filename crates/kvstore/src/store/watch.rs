@@ -3,10 +3,13 @@
 //! A watched key has a ticket, which any change takes away. So other keys carry no version, and a
 //! deleted one leaves nothing behind.
 
+use psmr_runtime::Abort;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::scores::Scores;
+use super::State;
+use super::hash::Hashed;
+use crate::tree::Deadlines;
 
 /// One more takes away the oldest ticket, and that key then counts as changed.
 const TICKETS_MAX: usize = 4096;
@@ -15,37 +18,44 @@ const TICKETS_MAX: usize = 4096;
 /// too many.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Watches {
-    tickets: Scores,
+    /// Each is kept as a deadline, so the tree finds the oldest.
+    tickets: Deadlines,
     last_ticket: u64,
 }
 
 impl Watches {
-    #[inline]
-    pub(crate) fn is_empty(&self) -> bool {
-        self.tickets.is_empty()
-    }
-
     /// The ticket that `key` has until it changes.
     pub(crate) fn watch(&mut self, key: &[u8]) -> u64 {
         if let Some(ticket) = self.ticket(key) {
             return ticket;
         }
-        let oldest = self.tickets.iter().next().filter(|_| self.tickets.len() >= TICKETS_MAX);
-        if let Some((_, hash)) = oldest {
-            self.tickets.set(&hash, None);
+        let tickets = &mut self.tickets.0;
+        if tickets.len() >= TICKETS_MAX {
+            let oldest = tickets.earliest_ms().and_then(|oldest| tickets.due(oldest + 1).next());
+            let oldest = oldest.map(|place| place.key()).unwrap_or_default();
+            tickets.remove(&oldest);
         }
         self.last_ticket = self.last_ticket.wrapping_add(1);
-        self.tickets.set(&hash(key), Some(self.last_ticket));
+        tickets.insert(&hash(key), &[], Some(self.last_ticket));
         self.last_ticket
     }
 
     pub(crate) fn ticket(&self, key: &[u8]) -> Option<u64> {
-        self.tickets.get(&hash(key))
+        self.tickets.0.find(&hash(key))?.deadline_ms()
     }
 
-    pub(crate) fn note_change(&mut self, key: &[u8]) {
-        self.tickets.set(&hash(key), None);
+    #[inline]
+    fn note_change(&mut self, key: &[u8]) {
+        if !self.tickets.0.is_empty() && self.ticket(key).is_some() {
+            self.tickets.0.remove(&hash(key));
+        }
     }
+}
+
+#[inline]
+pub(crate) fn note_change(state: &mut State<'_>, key: Hashed<'_>) -> Result<(), Abort> {
+    state.partition_mut(key.hash)?.watches.note_change(key.bytes);
+    Ok(())
 }
 
 fn hash(key: &[u8]) -> [u8; 8] {
@@ -65,7 +75,7 @@ mod tests {
         assert_ne!(watches.watch(b"new"), changed);
 
         (1..TICKETS_MAX).for_each(|index| _ = watches.watch(&index.to_le_bytes()));
-        assert_eq!((watches.ticket(b"old"), watches.tickets.len()), (None, TICKETS_MAX));
+        assert_eq!((watches.ticket(b"old"), watches.tickets.0.len()), (None, TICKETS_MAX));
         assert!(watches.ticket(b"new").is_some());
     }
 }

@@ -8,7 +8,7 @@ use arrayvec::ArrayVec;
 
 use super::Tree;
 use super::inner::{Child, Inner};
-use super::leaf::{Leaf, LeafEntry, Record};
+use super::leaf::{Entry, Leaf};
 use super::node::SearchState;
 use super::path::Path;
 use crate::primitives::prefetch;
@@ -43,10 +43,10 @@ impl Tree {
         let mut descent = Descent::default();
         for (tree, key) in lookups {
             match &tree.root {
-                Child::Inner(node) => {
+                Child::Inner(node, _) => {
                     descent.inners.push(Lookup::in_inner(node, key, Path::default()))
                 }
-                Child::Leaf(node) => {
+                Child::Leaf(node, _) => {
                     descent.leaves.push((Lookup::in_leaf(node, key, Path::default()), 0))
                 }
             }
@@ -116,11 +116,11 @@ impl Descent<'_> {
         for place in 0..inners.len() {
             let Lookup { key, node, path, .. } = inners[place];
             match node.get(path.at(level)) {
-                Some(Child::Inner(child)) => {
+                Some(Child::Inner(child, _)) => {
                     inners[kept] = Lookup::in_inner(child, key, path);
                     kept += 1;
                 }
-                Some(Child::Leaf(child)) => {
+                Some(Child::Leaf(child, _)) => {
                     self.leaves.push((Lookup::in_leaf(child, key, path), level + 1));
                 }
                 None => {}
@@ -130,16 +130,8 @@ impl Descent<'_> {
     }
 }
 
-fn prefetch_records(entries: &[&Option<LeafEntry>]) {
-    let mut records = Batch::new();
-    for entry in entries {
-        if let Some(LeafEntry::Boxed(record)) = entry {
-            record.prefetch(size_of::<Record>());
-            records.push(record);
-        }
-    }
-    for record in records {
-        record.key.prefetch();
-        record.value.prefetch();
-    }
+fn prefetch_records(entries: &[&Option<Entry>]) {
+    let records = entries.iter().filter_map(|entry| entry.as_ref()?.record());
+    let records: Batch<_> = records.inspect(|record| record.prefetch_start()).collect();
+    records.iter().for_each(|record| record.prefetch_rest());
 }

@@ -1,8 +1,9 @@
 //! Builds a tree from its entries in order, leaf by leaf and then level by level, without a search.
 
 use super::Tree;
+use super::due::Due;
 use super::inner::{Branch, Child, INNER_SLOTS, Inner, insert_branch, separator};
-use super::leaf::{LEAF_SLOTS, Leaf, LeafEntry};
+use super::leaf::{Entry, LEAF_SLOTS, Leaf};
 use crate::Bytes;
 use crate::primitives::cow::CowBox;
 
@@ -22,14 +23,14 @@ pub(super) struct Builder {
 
 impl Builder {
     /// Adds an entry if its key is above all so far, and tells whether it was.
-    pub(super) fn push(&mut self, key: Bytes, value: &Bytes) -> bool {
+    pub(super) fn push(&mut self, key: Bytes, value: &[u8], deadline_ms: Option<u64>) -> bool {
         match &self.last_key {
             Some(last) if *last >= key => return false,
             Some(last) if self.filling.len() == LEAF_FILL => self.end_leaf(separator(last, &key)),
             _ => {}
         }
         let leaf = self.filling.make_mut();
-        leaf.insert(leaf.len(), &key, |fits| LeafEntry::new(&key, fits, value));
+        leaf.insert(leaf.len(), &key, |fits| Entry::new(&key, fits, value, deadline_ms));
         (self.last_key, self.len) = (Some(key), self.len + 1);
         true
     }
@@ -51,7 +52,7 @@ impl Builder {
     fn end_leaf(&mut self, next_separator: Bytes) {
         let separator = std::mem::replace(&mut self.separator, next_separator);
         self.leaves
-            .push(Branch { separator, child: Child::Leaf(std::mem::take(&mut self.filling)) });
+            .push(Branch { separator, child: Child::of_leaf(std::mem::take(&mut self.filling)) });
     }
 }
 
@@ -63,7 +64,58 @@ fn parents(level: Vec<Branch>) -> Vec<Branch> {
         for (index, branch) in level.by_ref().take(INNER_FILL).enumerate() {
             insert_branch(&mut inner.branches, index, branch);
         }
-        Some(Branch { separator, child: Child::Inner(CowBox::new(inner)) })
+        Some(Branch { separator, child: Child::of_inner(inner) })
     };
     std::iter::from_fn(next_parent).collect()
+}
+
+impl Tree {
+    /// Takes over the entries of `other`, if its keys are all above those here, and tells whether they were.
+    pub(crate) fn append(&mut self, other: Self) -> bool {
+        let Some(first) = other.places_from(&[]).next() else { return true };
+        if self.places_from(&first.key()).next().is_some() {
+            return false;
+        }
+        self.len += other.len;
+        self.append_leaves(&other.root);
+        true
+    }
+
+    fn append_leaves(&mut self, child: &Child) {
+        match child {
+            Child::Inner(inner, _) => {
+                (0..=child.len()).for_each(|index| self.append_leaves(inner.child(index)));
+            }
+            Child::Leaf(..) if self.root.len() == 0 => self.root = child.clone(),
+            Child::Leaf(leaf, _) => {
+                if let Child::Leaf(..) = self.root {
+                    let first = std::mem::take(&mut self.root);
+                    self.root = Child::of_inner(Inner::new(first, Default::default()));
+                }
+                append_leaf(&mut self.root, &leaf.key(0), child.clone());
+                self.mend_root();
+            }
+        }
+    }
+}
+
+/// Puts `leaf`, whose first key is `key`, at the end of an inner node, which that may leave full.
+fn append_leaf(child: &mut Child, key: &[u8], leaf: Child) {
+    let Child::Inner(inner, _) = child else { unreachable!("a leaf goes into an inner node") };
+    let (inner, due) = (inner.make_mut(), leaf.due());
+    let last = inner.branches.len();
+    if let Child::Leaf(before, _) = inner.child(last) {
+        let separator = separator(&before.key(before.len() - 1), key);
+        let is_uneven = leaf.is_sparse() || inner.child(last).is_sparse();
+        insert_branch(&mut inner.branches, last, Branch { separator, child: leaf });
+        if is_uneven {
+            inner.replenish(last + 1);
+        }
+    } else {
+        append_leaf(inner.child_mut(last), key, leaf);
+        if inner.child(last).is_full() {
+            inner.relieve(last);
+        }
+    }
+    child.note_due(Due::NEVER, due);
 }

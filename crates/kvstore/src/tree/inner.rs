@@ -2,7 +2,8 @@
 
 use std::cmp::Ordering;
 
-use super::leaf::{LEAF_SLOTS, Leaf};
+use super::due::Due;
+use super::leaf::{Entry, LEAF_SLOTS, Leaf};
 use super::node::{Node, SearchState, Slot, SlotKey, common_len};
 use crate::Bytes;
 use crate::primitives::cow::CowBox;
@@ -10,11 +11,11 @@ use crate::primitives::prefetch;
 
 pub(super) const INNER_SLOTS: usize = 64;
 
-/// A subtree. All leaves are at one depth, so siblings are of one kind.
+/// A subtree, with the earliest deadline in it. All leaves are at one depth, so siblings are of one kind.
 #[derive(Clone)]
 pub(super) enum Child {
-    Leaf(CowBox<Leaf>),
-    Inner(CowBox<Inner>),
+    Leaf(CowBox<Leaf>, Due),
+    Inner(CowBox<Inner>, Due),
 }
 
 #[derive(Clone)]
@@ -47,24 +48,71 @@ impl Slot for Branch {
 
 impl Default for Child {
     fn default() -> Self {
-        Self::Leaf(CowBox::default())
+        Self::Leaf(CowBox::default(), Due::NEVER)
     }
 }
 
 impl Child {
+    pub(super) fn of_leaf(leaf: CowBox<Leaf>) -> Self {
+        Self::Leaf(leaf, Due::NEVER).mended()
+    }
+
+    pub(super) fn of_inner(inner: Inner) -> Self {
+        Self::Inner(CowBox::new(inner), Due::NEVER).mended()
+    }
+
+    #[inline]
+    pub(super) fn due(&self) -> Due {
+        let (Self::Leaf(_, due) | Self::Inner(_, due)) = self;
+        *due
+    }
+
+    /// Those of its entries, or of its children.
+    pub(super) fn dues(&self) -> impl Iterator<Item = Due> {
+        (0..).map_while(move |index| match self {
+            Self::Leaf(leaf, _) => leaf.slots().get(index).map(Entry::due),
+            Self::Inner(inner, _) => inner.get(index).map(Self::due),
+        })
+    }
+
+    /// Takes note that an entry in it has gone from the `old` deadline to the `new`. Its own children
+    /// have done so already.
+    #[inline]
+    pub(super) fn note_due(&mut self, old: Due, new: Due) {
+        if new < self.due() {
+            self.set_due(new);
+        } else if old == self.due() && old != new {
+            self.mend_due();
+        }
+    }
+
+    fn set_due(&mut self, new: Due) {
+        let (Self::Leaf(_, due) | Self::Inner(_, due)) = self;
+        *due = new;
+    }
+
+    fn mend_due(&mut self) {
+        self.set_due(self.dues().min().unwrap_or(Due::NEVER));
+    }
+
+    fn mended(mut self) -> Self {
+        self.mend_due();
+        self
+    }
+
     #[inline]
     pub(super) fn len(&self) -> usize {
         match self {
-            Self::Leaf(leaf) => leaf.len(),
-            Self::Inner(inner) => inner.branches.len(),
+            Self::Leaf(leaf, _) => leaf.len(),
+            Self::Inner(inner, _) => inner.branches.len(),
         }
     }
 
     #[inline]
     fn capacity(&self) -> usize {
         match self {
-            Self::Leaf(_) => LEAF_SLOTS,
-            Self::Inner(_) => INNER_SLOTS,
+            Self::Leaf(..) => LEAF_SLOTS,
+            Self::Inner(..) => INNER_SLOTS,
         }
     }
 
@@ -73,9 +121,10 @@ impl Child {
         self.len() == self.capacity()
     }
 
+    /// The memory limit counts on nodes that are at least this full.
     #[inline]
     pub(super) fn is_sparse(&self) -> bool {
-        self.len() < self.capacity() / 3
+        self.len() < self.capacity() * 7 / 16
     }
 
     /// Whether it has enough room to be worth evening out with a full neighbour.
@@ -86,33 +135,45 @@ impl Child {
     /// Moves the upper half into a new right neighbour.
     fn split(&mut self) -> Branch {
         let keep = self.len() / 2;
-        match self {
-            Self::Leaf(left) => {
+        let right = match self {
+            Self::Leaf(left, _) => {
                 let mut right = CowBox::<Leaf>::default();
                 left.make_mut().share(right.make_mut(), keep);
-                Branch { separator: between(left, &right), child: Self::Leaf(right) }
+                Branch { separator: between(left, &right), child: Self::of_leaf(right) }
             }
-            Self::Inner(left) => {
+            Self::Inner(left, _) => {
                 let mut branches = Branches::default();
                 left.make_mut().branches.share(&mut branches, keep);
                 let Branch { separator, child: first } = branches.remove(0);
-                Branch { separator, child: Self::Inner(CowBox::new(Inner::new(first, branches))) }
+                Branch { separator, child: Self::of_inner(Inner::new(first, branches)) }
             }
-        }
+        };
+        self.mend_due();
+        right
     }
 
     /// Evens this child out with its right neighbour, and returns that unless the two merged.
-    pub(super) fn balance(&mut self, mut right: Branch) -> Option<Branch> {
+    pub(super) fn balance(&mut self, right: Branch) -> Option<Branch> {
+        let has_deadlines = self.due().min(right.child.due()) != Due::NEVER;
+        let mut right = self.share(right);
+        if has_deadlines {
+            self.mend_due();
+            right.iter_mut().for_each(|right| right.child.mend_due());
+        }
+        right
+    }
+
+    fn share(&mut self, mut right: Branch) -> Option<Branch> {
         let total = self.len() + right.child.len();
         // A merged node keeps some room, or the next insert could split it again.
-        let merge = total <= self.capacity() * 3 / 4;
+        let merge = total <= self.capacity() * 7 / 8;
         let keep = if merge { total } else { total / 2 };
         right.separator = match (self, &mut right.child) {
-            (Self::Leaf(left), Self::Leaf(leaf)) => {
+            (Self::Leaf(left, _), Self::Leaf(leaf, _)) => {
                 left.make_mut().share(leaf.make_mut(), keep);
                 (!merge).then(|| between(left, leaf))?
             }
-            (Self::Inner(left), Self::Inner(inner)) => {
+            (Self::Inner(left, _), Self::Inner(inner, _)) => {
                 let (left, inner) = (&mut left.make_mut().branches, inner.make_mut());
                 // The parent's separator comes down between the two, into whichever has room.
                 let middle = Branch { separator: right.separator, child: inner.first.clone() };

@@ -1,8 +1,34 @@
 //! Iteration in key order.
 
 use super::inner::{Child, Inner};
-use super::leaf::Leaf;
+use super::leaf::{Entry, Leaf};
+use super::record::Record;
 use crate::Bytes;
+
+/// An entry in its leaf, which may hold a part of its key.
+#[derive(Clone, Copy)]
+pub(crate) struct Place<'a> {
+    pub(super) leaf: &'a Leaf,
+    pub(super) index: usize,
+}
+
+impl<'a> Place<'a> {
+    #[inline]
+    pub(crate) fn entry(self) -> &'a Entry {
+        &self.leaf.slots()[self.index]
+    }
+
+    #[inline]
+    pub(crate) fn key(self) -> Bytes {
+        self.leaf.key(self.index)
+    }
+
+    /// Lends the key, which spares a long one its copy.
+    #[inline]
+    pub(crate) fn with_key<R>(self, read: impl FnOnce(&[u8]) -> R) -> R {
+        self.leaf.with_key(self.index, read)
+    }
+}
 
 /// Leaves are not linked to their neighbours, since copying one would then copy them all. So an
 /// iterator remembers its way down.
@@ -27,7 +53,7 @@ impl<'a> Iter<'a> {
             if index < inner.branches.len() {
                 self.path.push((inner, index + 1));
                 // Leaves lie anywhere, so the processor cannot guess the one after.
-                if let Some(Child::Leaf(after)) = inner.get(index + 2) {
+                if let Some(Child::Leaf(after, _)) = inner.get(index + 2) {
                     after.prefetch(size_of::<Leaf>());
                 }
                 return Some(descend(&mut self.path, inner.child(index + 1), |_| 0));
@@ -36,18 +62,19 @@ impl<'a> Iter<'a> {
     }
 }
 
-impl Iterator for Iter<'_> {
-    type Item = (Bytes, Bytes);
+impl<'a> Iterator for Iter<'a> {
+    type Item = Place<'a>;
 
     #[inline]
     fn next(&mut self) -> Option<Self::Item> {
         if self.index == self.leaf.len() {
             self.leaf = self.next_leaf()?;
             self.index = 0;
+            let entries = (0..).map_while(|index| self.leaf.slots().get(index));
+            entries.filter_map(Entry::record).for_each(Record::prefetch_start);
         }
-        let entry = (self.leaf.key(self.index), self.leaf.slots()[self.index].value());
         self.index += 1;
-        Some(entry)
+        Some(Place { leaf: self.leaf, index: self.index - 1 })
     }
 
     /// Steps over whole leaves.
@@ -69,8 +96,8 @@ fn descend<'a>(
 ) -> &'a Leaf {
     loop {
         match child {
-            Child::Leaf(leaf) => return leaf,
-            Child::Inner(inner) => {
+            Child::Leaf(leaf, _) => return leaf,
+            Child::Inner(inner, _) => {
                 let index = choose(inner);
                 path.push((inner, index));
                 child = inner.child(index);

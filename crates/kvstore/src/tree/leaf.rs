@@ -1,8 +1,9 @@
 //! Leaves, and the entries in them.
 
+use super::due::Due;
 use super::node::{Node, Slot, SlotKey};
+use super::record::Record;
 use crate::Bytes;
-use crate::primitives::cow::CowBox;
 
 /// The fences then share a cache line with the prefix and the leaf's reference counts.
 pub(super) const LEAF_SLOTS: usize = 32;
@@ -10,34 +11,33 @@ pub(super) const LEAF_SLOTS: usize = 32;
 /// What is left of two words after the tag and the lengths.
 const INLINE_VALUE_MAX: usize = 12;
 
-pub(super) type Leaf = Node<LeafEntry, LEAF_SLOTS, 3>;
+pub(super) type Leaf = Node<Entry, LEAF_SLOTS, 3>;
 
-/// A key and its value, in two words. Whatever else an entry may carry goes behind a pointer, in
-/// a variant of its own, and so costs other entries nothing.
+/// A key with its value and deadline, in two words. Another type of value takes a variant of its own,
+/// and so costs these nothing.
 #[derive(Clone)]
-pub(super) enum LeafEntry {
-    /// A short value whose key fits in the leaf's prefix and head.
+pub(crate) struct Entry(Repr);
+
+#[derive(Clone)]
+enum Repr {
+    /// A short value without a deadline, whose key fits in the leaf's prefix and head.
     Inline {
         key_len: u16,
         value_len: u8,
         value: [u8; INLINE_VALUE_MAX],
     },
-    Boxed(CowBox<Record>),
+    Record(Record, Due),
+    /// With a deadline that a [`Due`] cannot hold.
+    Distant(Box<(Record, u64)>),
 }
 
-const _: () = assert!(size_of::<Option<LeafEntry>>() == 16);
+const _: () = assert!(size_of::<Option<Entry>>() == 16);
 
-#[derive(Clone)]
-pub(super) struct Record {
-    pub(super) key: Bytes,
-    pub(super) value: Bytes,
-}
-
-impl LeafEntry {
-    pub(super) fn new(key: &[u8], fits: bool, value: &Bytes) -> Self {
-        Self::inline(key, fits, value).unwrap_or_else(|| {
-            Self::Boxed(CowBox::new(Record { key: key.into(), value: value.clone() }))
-        })
+impl Entry {
+    #[inline]
+    pub(super) fn new(key: &[u8], fits: bool, value: &[u8], deadline_ms: Option<u64>) -> Self {
+        let inline = Self::inline(key, fits && deadline_ms.is_none(), value);
+        inline.unwrap_or_else(|| Self::of_record(Record::new(key, value), deadline_ms))
     }
 
     #[inline]
@@ -48,49 +48,89 @@ impl LeafEntry {
         let mut padded = [0; INLINE_VALUE_MAX];
         padded[..value.len()].copy_from_slice(value);
         let key_len = key.len().try_into().ok()?;
-        Some(Self::Inline { key_len, value_len: value.len() as u8, value: padded })
+        Some(Self(Repr::Inline { key_len, value_len: value.len() as u8, value: padded }))
     }
 
     #[inline]
-    pub(super) fn value(&self) -> Bytes {
-        match self {
-            Self::Inline { value_len, value, .. } => Bytes::from_padded(value, *value_len),
-            Self::Boxed(record) => record.value.clone(),
+    fn of_record(record: Record, deadline_ms: Option<u64>) -> Self {
+        Self(match (deadline_ms, Due::of(deadline_ms)) {
+            (Some(at_ms), Due::NEVER) => Repr::Distant(Box::new((record, at_ms))),
+            (_, due) => Repr::Record(record, due),
+        })
+    }
+
+    #[inline]
+    pub(crate) fn value(&self) -> &[u8] {
+        match &self.0 {
+            Repr::Inline { value_len, value, .. } => &value[..usize::from(*value_len)],
+            Repr::Record(record, _) => record.value(),
+            Repr::Distant(distant) => distant.0.value(),
         }
+    }
+
+    /// The value, to keep. A long one is not copied.
+    #[inline]
+    pub(crate) fn share_value(&self) -> Bytes {
+        match &self.0 {
+            Repr::Inline { value_len, value, .. } => Bytes::from_padded(value, *value_len),
+            Repr::Record(record, _) => record.share_value(),
+            Repr::Distant(distant) => distant.0.share_value(),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn deadline_ms(&self) -> Option<u64> {
+        match &self.0 {
+            Repr::Inline { .. } => None,
+            Repr::Record(_, due) => due.deadline_ms(),
+            Repr::Distant(distant) => Some(distant.1),
+        }
+    }
+
+    #[inline]
+    pub(super) fn due(&self) -> Due {
+        if let Repr::Record(_, due) = self.0 { due } else { Due::NEVER }
+    }
+
+    /// The record to prefetch.
+    #[inline(always)]
+    pub(super) fn record(&self) -> Option<&Record> {
+        if let Repr::Record(record, _) = &self.0 { Some(record) } else { None }
     }
 }
 
-impl Slot for LeafEntry {
+impl Slot for Entry {
     #[inline]
     fn key(&self) -> SlotKey<'_> {
-        match self {
-            Self::Inline { key_len, .. } => SlotKey::Length(usize::from(*key_len)),
-            Self::Boxed(record) => SlotKey::Whole(&record.key),
+        match &self.0 {
+            Repr::Inline { key_len, .. } => SlotKey::Length(usize::from(*key_len)),
+            Repr::Record(record, _) => SlotKey::Whole(record.key()),
+            Repr::Distant(distant) => SlotKey::Whole(distant.0.key()),
         }
     }
 
     fn refit(&mut self, key: &[u8], fits: bool) {
-        match self {
-            Self::Inline { .. } if fits => {}
-            Self::Inline { .. } => *self = Self::new(key, fits, &self.value()),
-            Self::Boxed(record) => {
-                if let Some(inline) = Self::inline(key, fits, &record.value) {
+        match &self.0 {
+            Repr::Inline { .. } if !fits => *self = Self::new(key, fits, self.value(), None),
+            Repr::Record(record, Due::NEVER) => {
+                if let Some(inline) = Self::inline(key, fits, record.value()) {
                     *self = inline;
                 }
             }
+            _ => {}
         }
     }
 }
 
-/// A value that has been found, so that it can be measured and replaced in one descent.
-pub(crate) struct ValueMut<'a> {
-    entry: &'a mut LeafEntry,
+/// An entry that has been found, so that it can be looked at and changed in one descent.
+pub(crate) struct EntryMut<'a> {
+    entry: &'a mut Entry,
     key: &'a [u8],
     fits: bool,
 }
 
-impl<'a> ValueMut<'a> {
-    /// The value at `index` in `leaf`, if its key is `key`.
+impl<'a> EntryMut<'a> {
+    /// The entry at `index` in `leaf`, if its key is `key`.
     #[inline(always)]
     pub(super) fn at(leaf: &'a mut Leaf, index: usize, key: &'a [u8]) -> Option<Self> {
         let fits = leaf.has_at(index, key).then(|| leaf.fits(key))?;
@@ -98,24 +138,49 @@ impl<'a> ValueMut<'a> {
     }
 
     #[inline]
-    pub(crate) fn len(&self) -> usize {
-        match &*self.entry {
-            LeafEntry::Inline { value_len, .. } => usize::from(*value_len),
-            LeafEntry::Boxed(record) => record.value.len(),
-        }
+    pub(crate) fn get(&self) -> &Entry {
+        self.entry
     }
 
-    #[inline]
-    pub(crate) fn set(self, new: &Bytes) {
-        match (&mut *self.entry, new.as_array::<8>()) {
-            (LeafEntry::Inline { value_len, value, .. }, Some(word)) => {
+    #[inline(always)]
+    pub(crate) fn set(&mut self, new: &[u8], deadline_ms: Option<u64>) {
+        let is_inline = self.fits && deadline_ms.is_none() && new.len() <= INLINE_VALUE_MAX;
+        let new_due = Due::of(deadline_ms);
+        match (&mut self.entry.0, new.as_array::<8>()) {
+            (Repr::Inline { value_len, value, .. }, Some(word)) if is_inline => {
                 *value_len = 8;
                 value[..8].copy_from_slice(word);
             }
-            (LeafEntry::Boxed(record), _) if !self.fits || new.len() > INLINE_VALUE_MAX => {
-                record.make_mut().value = new.clone();
+            (Repr::Record(record, due), _)
+                if !is_inline && new_due.deadline_ms() == deadline_ms =>
+            {
+                record.set_value(new);
+                *due = new_due;
             }
-            _ => *self.entry = LeafEntry::new(self.key, self.fits, new),
+            _ => *self.entry = Entry::new(self.key, self.fits, new, deadline_ms),
         }
+    }
+
+    pub(crate) fn set_deadline(&mut self, deadline_ms: Option<u64>) {
+        if deadline_ms != self.entry.deadline_ms() {
+            self.rebuild(deadline_ms, |_| ());
+        }
+    }
+
+    /// Writes `bytes` over those at `at` in the value. Any gap before them is filled with zeros.
+    pub(crate) fn patch(&mut self, at: usize, bytes: &[u8]) {
+        self.rebuild(self.entry.deadline_ms(), |record| record.patch_value(at, bytes));
+    }
+
+    fn rebuild(&mut self, deadline_ms: Option<u64>, change: impl FnOnce(&mut Record)) {
+        let vacant = Entry(Repr::Inline { key_len: 0, value_len: 0, value: [0; _] });
+        let mut record = match std::mem::replace(self.entry, vacant) {
+            Entry(Repr::Record(record, _)) => record,
+            Entry(Repr::Distant(distant)) => distant.0,
+            inline => Record::new(self.key, inline.value()),
+        };
+        change(&mut record);
+        *self.entry = Entry::of_record(record, deadline_ms);
+        self.entry.refit(self.key, self.fits);
     }
 }

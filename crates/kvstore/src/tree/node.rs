@@ -33,7 +33,7 @@ pub(super) trait Slot: Clone {
 pub(super) enum SlotKey<'a> {
     /// The length of a key that fits.
     Length(usize),
-    Whole(&'a Bytes),
+    Whole(&'a [u8]),
 }
 
 /// How far the first half of a search has come.
@@ -88,7 +88,7 @@ impl<T: Slot, const N: usize, const FENCES: usize> Node<T, N, FENCES> {
     #[inline]
     pub(super) fn key(&self, index: usize) -> Bytes {
         match self.slots[index].key() {
-            SlotKey::Whole(key) => key.clone(),
+            SlotKey::Whole(key) => key.into(),
             SlotKey::Length(len) if self.prefix.is_empty() => {
                 Bytes::from_padded(&self.heads[index].to_be_bytes(), len as u8)
             }
@@ -99,10 +99,19 @@ impl<T: Slot, const N: usize, const FENCES: usize> Node<T, N, FENCES> {
         }
     }
 
+    /// Lends the key, which spares a long one its copy.
+    #[inline]
+    pub(super) fn with_key<R>(&self, index: usize, read: impl FnOnce(&[u8]) -> R) -> R {
+        match self.slots[index].key() {
+            SlotKey::Whole(key) => read(key),
+            SlotKey::Length(_) => read(&self.key(index)),
+        }
+    }
+
     /// Whether a key that has this node's prefix ends within its head.
     #[inline]
     pub(super) fn fits(&self, key: &[u8]) -> bool {
-        key.len() <= self.prefix.len() + HEAD_BYTES
+        key.len() <= self.prefix.known_len() + HEAD_BYTES
     }
 
     /// The index of `key`, or else the index at which it belongs.
@@ -125,9 +134,12 @@ impl<T: Slot, const N: usize, const FENCES: usize> Node<T, N, FENCES> {
     /// Whether `key` is at `index`, which may be any number.
     #[inline(always)]
     pub(super) fn has_at(&self, index: usize, key: &[u8]) -> bool {
-        self.slots.get(index).is_some()
-            && self.head_of(key) == Some(self.heads[index])
-            && self.break_tie(index, key).is_eq()
+        self.slots.get(index).is_some_and(|slot| match slot.key() {
+            SlotKey::Length(len) => {
+                len == key.len() && self.head_of(key) == Some(self.heads[index])
+            }
+            SlotKey::Whole(own) => own == key,
+        })
     }
 
     /// Absent if `key` lacks the node's prefix.
@@ -135,7 +147,7 @@ impl<T: Slot, const N: usize, const FENCES: usize> Node<T, N, FENCES> {
     fn head_of(&self, key: &[u8]) -> Option<u64> {
         // A branch of its own for nodes without a prefix lets the processor work out the head
         // before the node has arrived.
-        if self.prefix.is_empty() {
+        if self.prefix.known_len() == 0 {
             return Some(head(key, 0));
         }
         key.starts_with(&self.prefix).then(|| head(key, self.prefix.len()))
@@ -153,11 +165,12 @@ impl<T: Slot, const N: usize, const FENCES: usize> Node<T, N, FENCES> {
     /// The first half of a search that trusts the prefix. It asks for what the second half reads.
     #[inline(always)]
     pub(super) fn begin_search(&self, key: &[u8]) -> SearchState {
-        let head = if self.prefix.is_empty() {
-            head(key, 0)
-        } else {
-            self.prefix.prefetch();
-            head(key, self.prefix.len())
+        let head = match self.prefix.known_len() {
+            0 => head(key, 0),
+            len => {
+                self.prefix.prefetch();
+                head(key, len)
+            }
         };
         let run = self.run_of(head);
         prefetch::line(&raw const self.heads[RUN * run]);

@@ -6,7 +6,7 @@ use std::cell::Cell;
 
 /// Sixteen times the lookups that are prefetched together, so that few push each other out.
 const HINTS: usize = 1024;
-const INDEX_BITS: u32 = 6;
+pub(super) const INDEX_BITS: u32 = 6;
 const PATH_BITS: u32 = 8 * INDEX_BITS;
 
 thread_local! {

@@ -7,16 +7,36 @@ use fastrand::Rng;
 
 use super::*;
 
-type Model = BTreeMap<Bytes, Bytes>;
+/// Each value with its deadline.
+type Model = BTreeMap<Bytes, (Bytes, Option<u64>)>;
+
+fn entries<'a>(
+    tree: &'a Tree,
+    from: &[u8],
+) -> impl Iterator<Item = (Bytes, (Bytes, Option<u64>))> + use<'a> {
+    tree.places_from(from)
+        .map(|it| (it.key(), (it.entry().share_value(), it.entry().deadline_ms())))
+}
+
+fn encode(tree: &Tree, range: (&[u8], usize)) -> Vec<u8> {
+    let mut encoder = postcard::Serializer { output: postcard::ser_flavors::StdVec::new() };
+    tree.encode::<Option<u64>, _>(range, &mut encoder).unwrap();
+    postcard::ser_flavors::Flavor::finalize(encoder.output).unwrap()
+}
+
+fn decode(bytes: &[u8]) -> Tree {
+    Tree::decode::<Option<u64>, _>(&mut postcard::Deserializer::from_bytes(bytes)).unwrap()
+}
 
 /// Asserts the invariants of a subtree whose keys must lie in `low..high`, and returns its height.
 fn check_subtree(child: &Child, low: &[u8], high: Option<&[u8]>) -> usize {
     let keys = match child {
-        Child::Leaf(leaf) => leaf.check(),
-        Child::Inner(inner) => inner.branches.check(),
+        Child::Leaf(leaf, _) => leaf.check(),
+        Child::Inner(inner, _) => inner.branches.check(),
     };
     assert!(keys.iter().all(|key| low <= &**key && high.is_none_or(|high| &**key < high)));
-    let Child::Inner(inner) = child else { return 1 };
+    assert_eq!(child.due(), child.dues().min().unwrap_or(Due::NEVER));
+    let Child::Inner(inner, _) = child else { return 1 };
     assert!(!keys.is_empty());
     let heights: Vec<_> = (0..=keys.len())
         .map(|index| {
@@ -32,7 +52,13 @@ fn check_subtree(child: &Child, low: &[u8], high: Option<&[u8]>) -> usize {
 /// Asserts that the tree is well formed and equals the model, and returns its height.
 fn check(tree: &Tree, model: &Model) -> usize {
     assert_eq!(tree.len(), model.len());
-    assert!(tree.iter().eq(model.clone()));
+    assert!(entries(tree, &[]).eq(model.clone()));
+    let mut due: Vec<_> =
+        model.iter().filter_map(|(key, (_, at_ms))| Some(((*at_ms)?, key.clone()))).collect();
+    due.retain(|(at_ms, _)| *at_ms < 150);
+    due.sort();
+    assert_eq!(tree.count_due(150), due.len());
+    assert!(tree.due(150).map(Place::key).eq(due.into_iter().map(|(_, key)| key)));
     check_subtree(&tree.root, &[], None)
 }
 
@@ -69,9 +95,14 @@ fn mixed(rng: &mut Rng) -> Vec<u8> {
     key
 }
 
-fn value(rng: &mut Rng) -> Bytes {
+fn value(rng: &mut Rng) -> (Bytes, Option<u64>) {
     let len = if rng.bool() { 8 } else { rng.usize(..30) };
-    (0..len).map(|_| rng.u8(..)).collect::<Vec<_>>().into()
+    let deadline_ms = match rng.u8(..16) {
+        0 => Some((1 << 56) - 2 + rng.u64(..4)),
+        1..6 => Some(rng.u64(..300)),
+        _ => None,
+    };
+    ((0..len).map(|_| rng.u8(..)).collect::<Vec<_>>().into(), deadline_ms)
 }
 
 /// Applies one random operation to both. `growth` is the share of inserts, in percent.
@@ -79,24 +110,33 @@ fn step(tree: &mut Tree, model: &mut Model, key: Bytes, growth: u8, rng: &mut Rn
     let present = model.range(key.clone()..).next().map_or(&key, |(key, _)| key).clone();
     let value = value(rng);
     Tree::prefetch([(&*tree, &*key), (&*tree, &*present)]);
-    assert_eq!(tree.get(&key).as_ref(), model.get(&key));
+    assert_eq!(tree.get(&key).as_ref(), model.get(&key).map(|(value, _)| value));
     if rng.u8(..100) < growth {
-        assert_eq!(tree.insert(&key, &value), !model.contains_key(&key));
+        assert_eq!(tree.insert(&key, &value.0, value.1), !model.contains_key(&key));
         model.entry(key).or_insert(value);
         return;
     }
     let key = if rng.u8(..4) == 0 { key } else { present };
-    match rng.u8(..8) {
+    match rng.u8(..10) {
         0 => {
             let expected = model.range(key.clone()..).map(|(k, v)| (k.clone(), v.clone()));
-            assert!(tree.iter_from(&key).take(40).eq(expected.take(40)));
+            assert!(entries(tree, &key).take(40).eq(expected.take(40)));
         }
         1 | 2 => {
             let old = model.get_mut(&key);
-            assert_eq!(tree.update(&key, &value), old.is_some());
+            assert_eq!(tree.update(&key, &value.0, value.1), old.is_some());
             old.into_iter().for_each(|old| *old = value.clone());
         }
-        _ => assert_eq!(tree.remove(&key), model.remove(&key)),
+        3 => {
+            tree.change(&key, |entry| entry.set_deadline(value.1));
+            model.entry(key).and_modify(|old| old.1 = value.1);
+        }
+        4 => {
+            let at = rng.usize(..40);
+            tree.change(&key, |entry| entry.patch(at, &value.0));
+            model.entry(key).and_modify(|old| old.0.patch(at, &value.0));
+        }
+        _ => assert_eq!(tree.remove(&key), model.remove(&key).is_some()),
     }
 }
 
@@ -115,9 +155,8 @@ fn exercise(shape: fn(&mut Rng) -> Vec<u8>, steps: usize) -> usize {
             height = height.max(check(&tree, &model));
             frozen.push((tree.clone(), model.clone()));
         }
-        while let Some((key, value)) = if seed == 0 { model.pop_first() } else { model.pop_last() }
-        {
-            assert_eq!(tree.remove(&key), Some(value));
+        while let Some((key, _)) = if seed == 0 { model.pop_first() } else { model.pop_last() } {
+            assert!(tree.remove(&key));
         }
         assert_eq!(check(&tree, &model), 1);
         for (tree, model) in &frozen {
@@ -155,10 +194,10 @@ fn mixed_keys_behave_as_in_a_btreemap() {
 }
 
 fn numbered(numbers: impl Iterator<Item = u64>) -> (Tree, Model) {
-    let model: Vec<(Bytes, Bytes)> =
-        numbers.map(|n| (n.to_be_bytes().into(), n.to_le_bytes().into())).collect();
+    let model: Vec<(Bytes, (Bytes, _))> =
+        numbers.map(|n| (n.to_be_bytes().into(), (n.to_le_bytes().into(), None))).collect();
     let mut tree = Tree::default();
-    assert!(model.iter().all(|(key, value)| tree.insert(key, value)));
+    assert!(model.iter().all(|(key, (value, _))| tree.insert(key, value, None)));
     (tree, model.into_iter().collect())
 }
 
@@ -167,7 +206,7 @@ fn a_tall_tree_grows_and_shrinks() {
     let (mut tree, mut model) = numbered(0..150_000);
     assert_eq!(check(&tree, &model), 4);
     Tree::prefetch(model.keys().step_by(100).map(|key| (&tree, &**key)));
-    model.retain(|key, _| key[7] == 0 || tree.remove(key).is_none());
+    model.retain(|key, _| key[7] == 0 || !tree.remove(key));
     assert_eq!(check(&tree, &model), 2);
 }
 
@@ -180,8 +219,9 @@ fn a_clone_is_read_on_another_thread_while_the_original_changes() {
         let model = &model;
         scope.spawn(move || check(&frozen, model));
         for key in model.keys() {
-            assert!(tree.update(key, key));
-            assert_eq!(tree.remove(key).as_ref(), Some(key));
+            assert!(tree.update(key, key, None));
+            assert_eq!(tree.get(key).as_ref(), Some(key));
+            assert!(tree.remove(key));
         }
     });
     assert!(tree.is_empty());
@@ -196,7 +236,7 @@ fn the_encoding_depends_on_the_contents_only() {
     }
     let encoded = postcard::to_stdvec(&ascending).unwrap();
     assert_eq!(encoded, postcard::to_stdvec(&descending).unwrap());
-    assert_eq!(encoded, postcard::to_stdvec(&model).unwrap());
+    assert_eq!(encode(&ascending, (&[], 5000)), postcard::to_stdvec(&model).unwrap());
     check(&postcard::from_bytes(&encoded).unwrap(), &model);
 }
 
@@ -211,10 +251,27 @@ fn a_decoded_tree_is_sound_at_every_size_and_goes_on() {
         while model.len() < size {
             model.insert(shape(&mut rng).into(), value(&mut rng));
         }
-        let mut tree = postcard::from_bytes(&postcard::to_stdvec(&model).unwrap()).unwrap();
+        let mut tree = decode(&postcard::to_stdvec(&model).unwrap());
         check(&tree, &model);
         (0..200).for_each(|_| step(&mut tree, &mut model, shape(&mut rng).into(), 50, &mut rng));
         check(&tree, &model);
+    }
+}
+
+#[test]
+fn parts_of_any_sizes_make_the_tree_again() {
+    let mut rng = Rng::with_seed(1);
+    let model: Model = (0..12_000).map(|_| (mixed(&mut rng).into(), value(&mut rng))).collect();
+    let (tree, keys) =
+        (decode(&postcard::to_stdvec(&model).unwrap()), Vec::from_iter(model.keys()));
+    for len_max in [3, 40, 3000] {
+        let mut joined = Tree::default();
+        while let Some(from) = keys.get(joined.len()) {
+            let len = rng.usize(..len_max).min(keys.len() - joined.len());
+            assert!(joined.append(decode(&encode(&tree, (from, len)))));
+        }
+        assert!(!joined.append(decode(&encode(&tree, (keys[keys.len() - 1], 1)))));
+        check(&joined, &model);
     }
 }
 

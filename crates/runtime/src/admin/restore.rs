@@ -13,7 +13,7 @@ use super::form::ensure_formed;
 use super::survey::{Survey, deadline_after};
 use crate::cluster::Cluster;
 use crate::groups::Groups;
-use crate::replica::Manifest;
+use crate::replica::{Manifest, NEXT_PART};
 use crate::support::printable;
 use crate::wire::{Action, Caller, Frame, RestoreStep, Run};
 
@@ -149,7 +149,7 @@ struct Steps<'a> {
     file: File,
     bytes: u64,
     decoder: Decoder,
-    /// How many pieces have been read, and the first of them.
+    /// How many pieces have been read, without further parts of a partition, and the first of them.
     pieces: usize,
     manifest: Option<Manifest>,
     ready: VecDeque<(RestoreStep, Vec<u8>)>,
@@ -192,10 +192,15 @@ impl<'a> Steps<'a> {
         Ok(())
     }
 
+    fn groups(&self) -> usize {
+        self.manifest.as_ref().map_or(0, |manifest| manifest.cut.groups.len())
+    }
+
     /// Client sessions are left out: they belong to the old cluster's clients.
     fn split(&mut self, piece: &[u8]) -> Result<(), AdminError> {
-        self.pieces += 1;
-        let groups = self.manifest.as_ref().map_or(0, |manifest| manifest.cut.groups.len());
+        let is_next_part = self.pieces > 2 + self.groups() && piece.first() == Some(&NEXT_PART);
+        self.pieces += usize::from(!is_next_part);
+        let groups = self.groups();
         let (last, bytes) = match self.pieces - 1 {
             0 => {
                 let manifest = Manifest::decode(piece);
@@ -205,6 +210,7 @@ impl<'a> Steps<'a> {
             }
             1 => (RestoreStep::Shared, piece),
             index if index - 2 < groups => return Ok(()),
+            index if is_next_part => (RestoreStep::NextPart(index - 2 - groups), &piece[1..]),
             index => (RestoreStep::Partition(index - 2 - groups), piece.get(1..).unwrap_or(&[])),
         };
         let (parts, rest) = bytes.split_at(bytes.len() - bytes.len() % STEP_BYTES_MAX);

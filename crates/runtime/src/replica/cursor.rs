@@ -226,8 +226,8 @@ impl<'a, S: Service> CommandCursor<'a, S> {
         self.accesses.clear();
         self.passed = 0;
         let (service, coming) = (self.service, self.commands.as_slice());
-        let mut add = |command| self.accesses.push(service.access(command));
-        let add_all = AssertUnwindSafe(|| coming.iter().take(PREFETCH_COMMANDS).for_each(&mut add));
+        let accesses = coming.iter().take(PREFETCH_COMMANDS).map(|command| service.access(command));
+        let add_all = AssertUnwindSafe(|| self.accesses.extend(accesses));
         if let (Err(panic), true) = (catch_unwind(add_all), self.accesses.is_empty()) {
             self.commands.next();
             resume_unwind(panic);

@@ -88,7 +88,7 @@ impl<S: Service> Rules<'_, S> {
             let is_sound = decode_of_version(self.service, version, bytes, commands);
             return Ok((!is_sound).then_some(Failure::Malformed));
         }
-        match catch_unwind(AssertUnwindSafe(|| decode_onto(bytes, commands))) {
+        match catch_unwind(AssertUnwindSafe(|| decode_command::<S>(bytes, commands))) {
             Ok(Some(())) => Ok(None),
             _ if planted(Bug::SkippedCommand) => Ok(Some(Failure::Malformed)),
             _ => Err(Undecodable(place)),
@@ -106,10 +106,18 @@ pub(crate) fn decode_of_version<S: Service>(
 ) -> bool {
     let before = commands.len();
     let decode = || {
-        decode_onto(bytes, commands).is_some()
+        decode_command::<S>(bytes, commands).is_some()
             && service.first_version(&commands[before]) <= version
     };
     let is_sound = catch_unwind(AssertUnwindSafe(decode)).unwrap_or(false);
     commands.truncate(before + usize::from(is_sound));
     is_sound
+}
+
+#[inline]
+pub(super) fn decode_command<S: Service>(
+    bytes: &[u8],
+    commands: &mut Vec<S::Command>,
+) -> Option<()> {
+    S::decode_quickly(bytes, commands).or_else(|| decode_onto(bytes, commands))
 }

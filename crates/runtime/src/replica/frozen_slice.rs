@@ -1,5 +1,6 @@
 //! A frozen slice of the state, which replicas digest and compare.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use psmr_paxos::Slot;
@@ -8,20 +9,21 @@ use xxhash_rust::xxh3::Xxh3Default;
 
 use super::GroupMetadata;
 use super::runner::HeldGroups;
+use super::snapshot::first_part;
 use crate::service::Service;
 use crate::support::append;
-use crate::version::Catalog;
+use crate::version::{Catalog, Version};
 use crate::wire::{Audit, Slice};
 
 pub(crate) struct FrozenSlice<S: Service> {
     place: (Slot, usize),
     slice: Slice,
     /// Those that are not digested yet.
-    partitions: std::vec::IntoIter<S::Partition>,
+    partitions: VecDeque<S::Partition>,
     rest: Option<(S::Shared, Vec<GroupMetadata>)>,
     digester: Digester,
-    /// The state is digested as this version of the service stores it.
-    encoding: (Arc<Catalog<S>>, u32),
+    /// The state is digested as this version stores it.
+    encoding: (Arc<Catalog<S>>, Version),
 }
 
 impl<S: Service> FrozenSlice<S> {
@@ -39,24 +41,26 @@ impl<S: Service> FrozenSlice<S> {
         let rest =
             slice.contains(&count).then(|| (held.shared.get().clone(), metadata_of_groups()));
         let partitions = slice.clone().filter_map(find).collect();
-        let encoding = (catalog, held.owned[0].1.metadata.version.service);
+        let encoding = (catalog, held.owned[0].1.metadata.version);
         Self { rest, ..Self::of_partitions(encoding, place, slice, partitions) }
     }
 
     pub(crate) fn of_partitions(
-        encoding: (Arc<Catalog<S>>, u32),
+        encoding: (Arc<Catalog<S>>, Version),
         place: (Slot, usize),
         slice: Slice,
         partitions: Vec<S::Partition>,
     ) -> Self {
-        let partitions = partitions.into_iter();
+        let partitions = partitions.into();
         Self { place, slice, partitions, rest: None, digester: Digester::default(), encoding }
     }
 
-    /// Digests the next partition, if there is one, and returns its size.
+    /// Digests the next part of a partition, if there is one, and returns its size.
     pub(crate) fn step(&mut self) -> Option<usize> {
-        let (partition, (catalog, version)) = (self.partitions.next()?, &self.encoding);
-        Some(self.digester.add(|bytes| catalog.partition(*version).append(bytes, &partition)))
+        let (partition, (catalog, version)) = (self.partitions.pop_front()?, &self.encoding);
+        let (part, rest) = first_part::<S>(partition, *version);
+        rest.into_iter().for_each(|rest| self.partitions.push_front(rest));
+        Some(self.digester.add(|bytes| catalog.partition(version.service).append(bytes, &part)))
     }
 
     /// Digests what is left. Absent if the state does not encode.
@@ -65,7 +69,7 @@ impl<S: Service> FrozenSlice<S> {
         if let (Some((shared, metadata_of_groups)), (catalog, version)) =
             (&self.rest, &self.encoding)
         {
-            self.digester.add(|bytes| catalog.shared(*version).append(bytes, shared));
+            self.digester.add(|bytes| catalog.shared(version.service).append(bytes, shared));
             self.digester.add(|bytes| append(bytes, metadata_of_groups));
         }
         let Digester { hasher, bytes, has_failed, .. } = self.digester;

@@ -7,8 +7,8 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use psmr_paxos::Slot;
 
-use super::{FrozenSlice, Replica, SharedProgress, Snapshot};
-use crate::service::Service;
+use super::{FrozenSlice, SharedProgress, Snapshot};
+use crate::service::{Disposal, Service};
 use crate::sync::Doorbell;
 use crate::wire::Digest;
 
@@ -38,7 +38,7 @@ pub(crate) enum Job<S: Service> {
     /// The workers have been given the state of a new cluster.
     Started(Arc<SharedProgress>),
     /// Freeing a whole state takes too long for a worker.
-    Retire(Box<Replica<S>>),
+    Free(Box<dyn Send>),
 }
 
 /// Where workers leave jobs, and find the results of checks.
@@ -92,6 +92,12 @@ impl<S: Service> JobQueue<S> {
 
     fn results(&self) -> MutexGuard<'_, VecDeque<(u64, Digest)>> {
         self.results.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl<S: Service> Disposal for JobQueue<S> {
+    fn dispose(&self, garbage: Box<dyn Send>) {
+        self.give(Job::Free(garbage));
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use psmr_paxos::Slot;
 
 use super::group::GroupMetadata;
-use super::snapshot::{Cut, Manifest, Snapshot};
+use super::snapshot::{Cut, Manifest, NEXT_PART, Snapshot};
 use crate::groups::Groups;
 use crate::membership::ClusterId;
 use crate::service::{Service, Shard};
@@ -82,6 +82,17 @@ impl<S: Service> Loader<S> {
             }
             let shard = (0..partitions).map(|_| None).collect();
             self.groups.push((shard, GroupMetadata { version, ..metadata }));
+        } else if let [NEXT_PART, piece @ ..] = piece {
+            let last = self.partitions.checked_sub(1).ok_or("it has a part of no partition")?;
+            let mut shards = self.groups.iter_mut().enumerate();
+            let whole = shards.find_map(|(group, (shard, _))| Some((group, shard[last].as_mut()?)));
+            let (group, whole) = whole.expect("each partition is in a group");
+            let append = || {
+                Some(S::append_part(whole, self.catalog.partition(version.service).decode(piece)?))
+            };
+            if !self.numa.visit(group, append).ok_or_else(undecodable)? {
+                return Err("the parts of a partition do not fit together".into());
+            }
         } else {
             let (&group, piece) = piece.split_first().ok_or("it has an empty piece")?;
             let shard = self.groups.get_mut(usize::from(group)).map(|(shard, _)| shard);

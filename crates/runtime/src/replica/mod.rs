@@ -37,7 +37,7 @@ pub(crate) use markers::{Markers, WantedMarkers};
 pub use panics::ServicePanic;
 pub(crate) use relay::{Relay, SharedProgress};
 pub(crate) use runner::Runner;
-pub(crate) use snapshot::{Cut, Manifest, Pieces, Share, Snapshot};
+pub(crate) use snapshot::{Cut, Manifest, NEXT_PART, Pieces, Share, Snapshot};
 
 use crate::service::Service;
 use crate::sync::{Doorbell, MeetingRules, participants};

@@ -80,11 +80,16 @@ pub(super) fn step<S: Service>(
         (RestoreStep::Shared, SharedRef::Writable(shared)) => {
             **shared = catalog.shared(version).decode(&piece).ok_or(unreadable)?;
         }
-        (RestoreStep::Partition(index), _) => {
+        (RestoreStep::Partition(index) | RestoreStep::NextPart(index), _) => {
             let mut shards = held.owned.iter_mut().map(|(_, group)| &mut group.shard);
             let partition = shards.find_map(|shard| shard.get_mut(index)?.as_mut());
             let restored = catalog.partition(version).decode(&piece);
-            *partition.ok_or(unreadable)? = restored.ok_or(unreadable)?;
+            let (partition, restored) = partition.zip(restored).ok_or(unreadable)?;
+            if step == RestoreStep::Partition(index) {
+                *partition = restored;
+            } else if !S::append_part(partition, restored) {
+                return Err(unreadable.into());
+            }
         }
         (RestoreStep::End, _) => {
             set_restore_states(held, &RestoreState::Written(Some((id, number.saturating_add(1)))))

@@ -11,8 +11,11 @@ use super::restore::RestoreState;
 use super::runner::HeldGroups;
 use super::sessions::{Numbers, Session};
 use crate::limits::KEPT_REPLY_BYTES_MAX;
-use crate::service::{Clock, Service, State};
+use crate::service::{Clock, Disposal, Service, State, TimeBounds};
 use crate::wire::{Failure, Frame, RepliesHeader, Run, Stop, push_failure};
+
+/// A coordinator's stamps and this node's time may each be 100 ms off the cluster's.
+const CLOCK_MARGIN_US: u64 = 250_000;
 
 /// What one run works on.
 pub(super) struct RunContext<'a, S: Service> {
@@ -37,7 +40,7 @@ impl<'a, S: Service> RunContext<'a, S> {
         held: &'a mut HeldGroups<'_, S>,
         home: usize,
         clock: Option<Clock>,
-        written: &'a mut Written,
+        (written, disposal): (&'a mut Written, &'a dyn Disposal),
     ) -> Option<Self> {
         let mut shards = SmallVec::new();
         let mut tables = None;
@@ -50,7 +53,7 @@ impl<'a, S: Service> RunContext<'a, S> {
         }
         let (metadata, outbox, writes) = tables?;
         let state = State::new(held.shared.reborrow(), shards, clock);
-        let state = state.at_version(metadata.version.service);
+        let state = state.at_version(metadata.version.service).with_disposal(disposal);
         Some(Self { state, written, metadata, outbox, writes })
     }
 
@@ -98,6 +101,16 @@ impl<'a, S: Service> RunContext<'a, S> {
         if found.is_none() {
             answer(0, Some(Stop::Expired), &[]);
         }
+    }
+
+    /// Tells reads outside the log what is known of the time, given that of the cluster. A piece cannot
+    /// go by its group's time: that has passed like a write, perhaps after its read's other pieces.
+    pub(super) fn bound_time(&mut self, cluster_time_us: Option<u64>, are_pieces: bool) {
+        let group_us = self.metadata.time_us;
+        let reached_us = if are_pieces { 0 } else { group_us };
+        let latest_us =
+            cluster_time_us.map_or(u64::MAX, |it| it.saturating_add(CLOCK_MARGIN_US).max(group_us));
+        self.state.set_time_bounds(TimeBounds { reached_us, latest_us });
     }
 
     /// Returns why the run has stopped short. `replies` is empty before and after.

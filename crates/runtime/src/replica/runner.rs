@@ -33,6 +33,8 @@ pub(crate) struct Runner<S: Service> {
     answers_all: bool,
     /// Why it has run no more batches, and never will.
     pub(crate) stopped: Option<String>,
+    /// As of the worker's turn, unless it is in doubt. Nothing that is replicated depends on it.
+    pub(crate) cluster_time_us: Option<u64>,
     overflows: Overflows,
     /// These four are empty between batches, and kept for their memory.
     pub(super) written: Written,
@@ -57,6 +59,7 @@ impl<S: Service> Runner<S> {
             answers_all: cluster.replies == Replies::All,
             skip: cluster.skip.clone(),
             stopped: None,
+            cluster_time_us: None,
             overflows: Overflows::default(),
             written: Written::default(),
             commands: Vec::new(),
@@ -197,7 +200,8 @@ impl<S: Service> Runner<S> {
             // Each run has its own randomness, since not every replica executes every run.
             let clock = logged.map(|(_, clock)| Clock { seed: clock.seed ^ index as u64, ..clock });
             let home = run.lane.group.into();
-            let Some(mut context) = RunContext::new(held, home, clock, &mut self.written) else {
+            let lent = (&mut self.written, &*self.system.job_queue as _);
+            let Some(mut context) = RunContext::new(held, home, clock, lent) else {
                 continue;
             };
             let answers = self.answers_all || run.replier == self.system.me;
@@ -212,11 +216,13 @@ impl<S: Service> Runner<S> {
                 }
                 _ if self.overflows.contains(run) => {}
                 (Action::Reads { first }, _) => {
-                    stop = context.reads(run, first, replies, &mut cursor)
+                    context.bound_time(self.cluster_time_us, false);
+                    stop = context.reads(run, first, replies, &mut cursor);
                 }
                 (Action::Pieces { first, noted }, Source::Reads(point)) => {
                     let noted = if planted(Bug::IndexBeforeNote) { point.index } else { noted };
                     let numbers = PieceNumbers { first, noted, executed: point.executed };
+                    context.bound_time(self.cluster_time_us, true);
                     let overwritten;
                     (stop, overwritten) = context.pieces(run, numbers, replies, &mut cursor);
                     self.meters.overwritten_reads.add(overwritten);

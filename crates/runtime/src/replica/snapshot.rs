@@ -1,7 +1,7 @@
 //! A replica's whole state at one cut, and its encoding as the pieces of a snapshot.
 //!
 //! The pieces are the manifest, the shared value, each group's metadata, then each partition after a
-//! byte that names its group.
+//! byte that names its group. A partition that its service cuts into parts takes a piece for each.
 
 use std::sync::Arc;
 
@@ -16,6 +16,9 @@ use crate::membership::ClusterId;
 use crate::service::{Service, Shard, new_state};
 use crate::support::append;
 use crate::version::{Catalog, Founding, Origin, Version};
+
+/// In place of a group: the piece is a further part of the partition before it.
+pub(crate) const NEXT_PART: u8 = u8::MAX;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Manifest {
@@ -124,7 +127,14 @@ impl<S: Service> Snapshot<S> {
         let version = self.version();
         let manifest =
             Manifest { cluster, origin: catalog.origin(version), cut: self.cut, version };
-        Pieces { catalog, manifest, shared: Some(self.shared), groups: self.groups, next: 0 }
+        Pieces {
+            catalog,
+            manifest,
+            shared: Some(self.shared),
+            groups: self.groups,
+            rest: None,
+            next: 0,
+        }
     }
 
     fn at_start(shared: S::Shared, groups: Vec<(Shard<S>, GroupMetadata)>) -> Self {
@@ -143,6 +153,8 @@ pub(crate) struct Pieces<S: Service> {
     manifest: Manifest,
     shared: Option<S::Shared>,
     groups: Vec<(Shard<S>, GroupMetadata)>,
+    /// What is left of the last partition.
+    rest: Option<S::Partition>,
     next: usize,
 }
 
@@ -154,7 +166,7 @@ impl<S: Service> Pieces<S> {
     /// Replaces `piece` with the next one, and returns whether there was any.
     pub(crate) fn next(&mut self, piece: &mut Vec<u8>) -> Result<bool, String> {
         piece.clear();
-        self.next += 1;
+        self.next += usize::from(self.rest.is_none());
         let (catalog, version) = (&self.catalog, self.manifest.version.service);
         let encoded = match self.next - 1 {
             0 => self.manifest.append_to(piece),
@@ -166,13 +178,29 @@ impl<S: Service> Pieces<S> {
                 let take = |(group, (shard, _)): (usize, &mut (Shard<S>, _))| {
                     Some((group as u8, shard.get_mut(partition)?.take()?))
                 };
-                let Some((group, partition)) = shards.find_map(take) else { return Ok(false) };
+                let rest = self.rest.take().map(|rest| (NEXT_PART, rest));
+                let Some((group, partition)) = rest.or_else(|| shards.find_map(take)) else {
+                    return Ok(false);
+                };
+                let part;
+                (part, self.rest) = first_part::<S>(partition, self.manifest.version);
                 piece.push(group);
-                catalog.partition(version).append(piece, &partition)
+                catalog.partition(version).append(piece, &part)
             }
         };
         encoded
             .map(|()| true)
             .map_err(|error| format!("the service's state does not encode: {error}"))
+    }
+}
+
+/// The first part of a frozen `partition`, and the rest if there is any. Format 1 has no parts.
+pub(super) fn first_part<S: Service>(
+    mut partition: S::Partition,
+    version: Version,
+) -> (S::Partition, Option<S::Partition>) {
+    match (version.format > 1).then(|| S::cut_part(&mut partition, version.service)).flatten() {
+        Some(part) => (part, Some(partition)),
+        None => (partition, None),
     }
 }

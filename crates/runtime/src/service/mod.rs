@@ -24,7 +24,7 @@ pub(crate) use key_map::KeyMap;
 pub use size::deserialize_size;
 pub use standalone::Standalone;
 pub use state::{Abort, State};
-pub(crate) use state::{Cause, Clock, PREFETCH_COMMANDS, Shard, new_state};
+pub(crate) use state::{Cause, Clock, Disposal, PREFETCH_COMMANDS, Shard, TimeBounds, new_state};
 
 /// A deterministic state machine whose state is one shared value and a fixed number of partitions.
 ///
@@ -106,6 +106,21 @@ pub trait Service: Send + Sync + Sized + 'static {
         None
     }
 
+    /// Without decoding it: the key of a command that version 1 knows, that is `keys_only` on that key
+    /// alone and does not split, and whether it only reads. `None` says nothing.
+    #[doc(hidden)]
+    #[inline]
+    fn glance(&self, _encoded: &[u8]) -> Option<(Key, bool)> {
+        None
+    }
+
+    /// Appends what serde would make of `encoded`, or else leaves it to serde.
+    #[doc(hidden)]
+    #[inline]
+    fn decode_quickly(_encoded: &[u8], _commands: &mut Vec<Self::Command>) -> Option<()> {
+        None
+    }
+
     /// Shows the simulator the commands that take effect now, as pieces.
     #[doc(hidden)]
     fn observe_pieces(&self, _: impl Iterator<Item = Self::Command>, _: &State<'_, Self>) {}
@@ -119,6 +134,19 @@ pub trait Service: Send + Sync + Sized + 'static {
     /// Whether a [restore](crate::admin::restore) would lose nothing of `partition` and `shared`, although
     /// commands have written to them. Like [`execute`](Self::execute), it must answer alike on every replica.
     fn is_empty(&self, _shared: &Self::Shared, _partition: &Self::Partition) -> bool {
+        false
+    }
+
+    /// Takes the first part off a frozen partition, unless that `rest` is small enough to be the last. Snapshots
+    /// and digests then encode one part at a time, and never hold a large partition's whole encoding.
+    ///
+    /// Replicas compare digests of the parts, so equal contents must be cut alike in one `version`.
+    fn cut_part(_rest: &mut Self::Partition, _version: u32) -> Option<Self::Partition> {
+        None
+    }
+
+    /// Adds the next [part](Self::cut_part) to those that have been decoded, and returns whether it can follow them.
+    fn append_part(_whole: &mut Self::Partition, _part: Self::Partition) -> bool {
         false
     }
 

@@ -38,6 +38,24 @@ pub(crate) struct Clock {
     pub(crate) seed: u64,
 }
 
+/// What a read outside the log knows of the time that it would find in it.
+#[derive(Clone, Copy)]
+pub(crate) struct TimeBounds {
+    /// The group has reached this.
+    pub(crate) reached_us: u64,
+    /// Neither the group nor the cluster's clocks are beyond this.
+    pub(crate) latest_us: u64,
+}
+
+impl TimeBounds {
+    const UNKNOWN: Self = Self { reached_us: 0, latest_us: u64::MAX };
+}
+
+/// Takes what is too large for a worker to free.
+pub(crate) trait Disposal {
+    fn dispose(&self, garbage: Box<dyn Send>);
+}
+
 /// Ends a command early. Pass it on with `?`; the runtime knows what to do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error(transparent)]
@@ -67,6 +85,8 @@ pub struct State<'a, S: Service> {
     /// Absent while reads run outside the log.
     clock: Option<Clock>,
     version: u32,
+    time_bounds: TimeBounds,
+    disposal: Option<&'a dyn Disposal>,
     /// Pieces run on several threads, which could not draw from one sequence.
     runs_pieces: bool,
 }
@@ -79,11 +99,30 @@ impl<'a, S: Service> State<'a, S> {
     ) -> Self {
         let partitions = shards[0].len();
         let (access, coming_keys, version) = (Access::any(), SmallVec::new(), S::VERSION);
-        Self { shared, shards, partitions, access, coming_keys, clock, version, runs_pieces: false }
+        Self {
+            shared,
+            shards,
+            partitions,
+            access,
+            coming_keys,
+            clock,
+            version,
+            time_bounds: TimeBounds::UNKNOWN,
+            disposal: None,
+            runs_pieces: false,
+        }
     }
 
     pub(crate) fn at_version(self, version: u32) -> Self {
         Self { version, ..self }
+    }
+
+    pub(crate) fn with_disposal(self, disposal: &'a dyn Disposal) -> Self {
+        Self { disposal: Some(disposal), ..self }
+    }
+
+    pub(crate) fn set_time_bounds(&mut self, time_bounds: TimeBounds) {
+        self.time_bounds = time_bounds;
     }
 
     pub(crate) fn for_pieces(self) -> Self {
@@ -235,6 +274,26 @@ impl<'a, S: Service> State<'a, S> {
         self.clock.map(|clock| clock.time_us).ok_or(Abort(Cause::Detour))
     }
 
+    /// Whether the [time](Self::time_us) is `time_us` or later. A read outside the log can tell unless that
+    /// is about now, and a piece of a read only if it is still to come. Otherwise it aborts, and runs again in the log.
+    #[inline]
+    pub fn has_reached(&self, time_us: u64) -> Result<bool, Abort> {
+        match (self.clock, self.time_bounds) {
+            (Some(clock), _) => Ok(clock.time_us >= time_us),
+            (None, bounds) if time_us <= bounds.reached_us => Ok(true),
+            (None, bounds) if time_us > bounds.latest_us => Ok(false),
+            (None, _) => Err(Abort(Cause::Detour)),
+        }
+    }
+
+    /// Drops `garbage` on another thread, so that freeing a large state holds up no command. If several
+    /// are waiting for that already, or the command runs as a piece, it is dropped here.
+    pub fn discard(&self, garbage: impl Send + 'static) {
+        if let Some(disposal) = self.disposal {
+            disposal.dispose(Box::new(garbage));
+        }
+    }
+
     /// A random number that is the same on every replica, and no secret. A read outside the log
     /// aborts, and runs again in it.
     pub fn random(&mut self) -> Result<u64, Abort> {
@@ -250,12 +309,22 @@ impl<'a, S: Service> State<'a, S> {
     where
         T: Service<Shared = S::Shared, Partition = S::Partition>,
     {
-        let Self { partitions, clock, version, runs_pieces, .. } = *self;
+        let Self { partitions, clock, version, time_bounds, disposal, runs_pieces, .. } = *self;
         let shards = self.shards.iter_mut().map(|shard| &mut **shard).collect();
         let (shared, access) = (self.shared.reborrow(), self.access.clone());
         let coming_keys = self.coming_keys.clone();
-        let mut state =
-            State { shared, shards, partitions, access, coming_keys, clock, version, runs_pieces };
+        let mut state = State {
+            shared,
+            shards,
+            partitions,
+            access,
+            coming_keys,
+            clock,
+            version,
+            time_bounds,
+            disposal,
+            runs_pieces,
+        };
         let outcome = work(&mut state);
         (self.access, self.clock) = (state.access, state.clock);
         outcome

@@ -55,7 +55,10 @@ mod tests {
     const PARTITIONS: usize = 100_000;
 
     fn frozen_slice() -> Box<FrozenSlice<Multicast>> {
-        let encoding = (crate::version::Catalog::new(&Multicast::default(), PARTITIONS).into(), 1);
+        let encoding = (
+            crate::version::Catalog::new(&Multicast::default(), PARTITIONS).into(),
+            crate::version::Version::FIRST,
+        );
         let partitions = vec![<_>::default(); PARTITIONS];
         Box::new(FrozenSlice::of_partitions(encoding, (0, 0), 0..PARTITIONS, partitions))
     }

@@ -155,7 +155,7 @@ impl<S: Service> Snapshotter<S> {
                     .extend(self.progress.is_some().then_some((backup, chunk_sender)));
             }
             Job::Started(progress) => self.progress = Some(progress),
-            Job::Retire(replica) => drop(replica),
+            Job::Free(garbage) => drop(garbage),
         }
     }
 

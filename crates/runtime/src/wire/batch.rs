@@ -178,6 +178,8 @@ pub(crate) enum RestoreStep {
     Shared,
     Partition(usize),
     End,
+    /// A further part of this partition, from format 2 on.
+    NextPart(usize),
 }
 
 impl Run {

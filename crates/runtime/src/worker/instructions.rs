@@ -51,7 +51,7 @@ impl<S: Service> Worker<S> {
     fn retire(&mut self, network: &mut dyn Network) {
         if let Some(replica) = self.replica.take() {
             self.context.gauges[self.index].ready.store(false, Relaxed);
-            self.context.job_queue.give(Job::Retire(replica));
+            self.context.job_queue.give(Job::Free(replica));
             self.set_serving(network, false);
         }
     }

@@ -200,6 +200,7 @@ impl<S: Service> Worker<S> {
         let Some(Replica { executor, progress, .. }) = self.replica.as_deref_mut() else {
             return false;
         };
+        executor.runner.cluster_time_us = self.group.time_us;
         let (stream, is_outvoted) = (&mut self.group.stream, self.context.is_withholding());
         let more = self.context.gauges[self.index].while_busy(|| {
             executor.advance(stream, &mut |proxy, frame, payload| {

@@ -26,7 +26,10 @@ impl<S: Service> CommandScreen<S> {
                 return Some(Failure::Inactive);
             }
             let decoded = &mut self.decoded;
-            let is_sound = item.is_ok_and(|it| decode_of_version(service, version, it, decoded));
+            let is_sound = item.is_ok_and(|it| {
+                version >= 1 && service.glance(it).is_some()
+                    || decode_of_version(service, version, it, decoded)
+            });
             decoded.clear();
             (!is_sound).then_some(Failure::Malformed)
         };

@@ -111,6 +111,16 @@ impl Service for Accounts<2> {
         if matches!(command, Command::Withdraw(_) | Command::Count(_)) { 2 } else { 1 }
     }
 
+    /// The smallest parts that there can be.
+    fn cut_part(rest: &mut Self::Partition, version: u32) -> Option<Self::Partition> {
+        (version >= 2 && rest.len() > 1).then(|| rest.pop_first().into_iter().collect())
+    }
+
+    fn append_part(whole: &mut Self::Partition, mut part: Self::Partition) -> bool {
+        whole.append(&mut part);
+        true
+    }
+
     fn earlier_versions(&self) -> Vec<EarlierVersion<Self>> {
         let up =
             |old: BTreeMap<u64, u64>| old.into_iter().map(|(id, it)| (id, (it, it % 7))).collect();

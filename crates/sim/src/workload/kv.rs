@@ -36,7 +36,7 @@ impl KvWorkload {
     pub(crate) fn draw(rng: &mut Rng) -> Self {
         use Kind::*;
         let keys = rng.pick(&[2, 8, 40]);
-        let memory_limit = if rng.one_in(3) { keys * rng.u64(8..40) } else { 1 << 30 };
+        let memory_limit = if rng.one_in(3) { keys * rng.u64(30..200) } else { 1 << 30 };
         let layout = rng.pick(&[Layout::Partitioned, Layout::Shared]);
         let mut mix = vec![Read, Update, Insert];
         mix.extend(draw_mix(

@@ -49,7 +49,10 @@ pub(super) fn round(
     let (before, after) = (before?, after?);
     Ok(Round {
         tally,
-        server_cpu_seconds: after.server_cpu_seconds_since(&before),
+        server_cpu_seconds: after
+            .server_cpu_seconds_since(&before)
+            .iter()
+            .fold(0.0, |sum, seconds| sum + seconds),
         client_cpu_seconds: after.client_cpu_seconds_since(&before),
         counts: after.counts_since(&before),
         was_outlasted: was_outlasted.unwrap_or(Ok(false))?,

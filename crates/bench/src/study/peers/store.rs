@@ -96,7 +96,7 @@ impl Store {
                 Running::Psmr(Box::new(subject))
             }
             Store::Redis => {
-                let mut redis = Peer::start(storage, dir)?;
+                let mut redis = Peer::start(redis::PROGRAM, storage, dir)?;
                 Foreign::Redis(redis.socket()).load_keys(load)?;
                 redis.settle()?;
                 Running::Redis(redis)

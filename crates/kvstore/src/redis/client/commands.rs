@@ -322,7 +322,7 @@ impl Commands {
 /// `None` if the key is too long.
 fn length_query(key: &Bytes, session: &Session) -> Option<Command> {
     let call = Call::new(Spec::named(b"strlen")?, vec!["strlen".into(), key.clone()]).ok()?;
-    Some(Command::Redis(Box::new(Request(RequestKind::Call(session.protocol, call)))))
+    Some(Command::Redis(Request(RequestKind::Call(session.protocol, call))))
 }
 
 fn length_in(result: ProxyResult) -> Option<usize> {

@@ -103,5 +103,5 @@ impl BackgroundTasks {
 /// Returns whether the proxy has taken it.
 fn ask(proxy: &mut Proxy<KvStore>, number: u32, what: RequestKind) -> bool {
     let tag = Tag { client: Tag::BACKGROUND, number };
-    proxy.submit(&Command::Redis(Box::new(Request(what))), tag.pack()).is_ok()
+    proxy.submit(&Command::Redis(Request(what)), tag.pack()).is_ok()
 }

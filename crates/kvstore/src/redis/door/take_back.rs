@@ -40,7 +40,7 @@ impl Door {
     }
 
     pub(super) fn take_back(&mut self, is_wanted: impl Fn(u64) -> bool) -> Vec<(u64, Command)> {
-        let filler = Command::Redis(Box::new(Request(RequestKind::MemoryLimit)));
+        let filler = Command::Redis(Request(RequestKind::MemoryLimit));
         self.proxy.take_back(is_wanted, (&filler, Tag { client: Tag::NOBODY, number: 0 }.pack()))
     }
 }

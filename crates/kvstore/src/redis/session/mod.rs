@@ -219,15 +219,15 @@ impl Session {
 
     /// An error is a refusal, which aborts a transaction.
     fn dispatch(&mut self, words: Vec<Bytes>, number: u32) -> Result<Action, Value> {
-        let (name, bytes) = (keyword(&words[0]), counted_bytes(&words));
-        let queued = match Spec::named(&name) {
+        let bytes = counted_bytes(&words);
+        let queued = match Spec::named(&words[0]) {
             Some(spec) => Queued::Call(Call::new(spec, words)?),
-            None if matches!(&*name, b"post" | b"host:") => {
+            None if matches!(&*keyword(&words[0]), b"post" | b"host:") => {
                 // A web page can make a browser send its text here.
                 return Ok(Action::Close(None));
             }
             None => {
-                let local = LocalCommand::named(&name, &words)?;
+                let local = LocalCommand::named(&keyword(&words[0]), &words)?;
                 if let Some(action) = self.control(local, &words, number)? {
                     return Ok(action);
                 }
@@ -322,7 +322,10 @@ impl Session {
             Step::Call(call) => kind.and(call),
             Step::Answered(_) => Kind { fetches: true, ..kind },
         });
-        submit(kind, RequestKind::Exec(self.protocol, watches.into_values().collect(), steps))
+        submit(
+            kind,
+            RequestKind::Exec(self.protocol, watches.into_values().collect(), steps.into()),
+        )
     }
 
     /// Runs the door's own commands of a transaction. `None` if their replies are too long.
@@ -385,7 +388,7 @@ fn has_run(reply: &Result<Reply, Error>) -> bool {
 }
 
 fn submit(kind: Kind, ask: RequestKind) -> Action {
-    Action::Submit(Command::Redis(Box::new(Request(ask))), kind)
+    Action::Submit(Command::Redis(Request(ask)), kind)
 }
 
 fn exec_abort(cause: &str) -> Value {

@@ -2,51 +2,59 @@
 
 use psmr_runtime::Abort;
 
-use super::{merge, partitions};
+use super::Replaced;
 use crate::store::State;
 use crate::store::hash::Hashed;
+use crate::store::write::{Entry, Outline, Write};
 use crate::{Bytes, Tree};
 
-pub(super) fn prefetch<'a>(state: &'a State<'_>, keys: impl Iterator<Item = Hashed<'a>> + Clone) {
+pub(super) fn prefetch<'a>(state: &'a State<'_>, keys: impl Iterator<Item = Hashed<'a>>) {
     Tree::prefetch(keys.filter_map(|key| Some((&state.partition(key.hash).ok()?.tree, key.bytes))));
 }
 
-#[inline]
-pub(super) fn get(state: &State<'_>, key: Hashed<'_>) -> Result<Option<Bytes>, Abort> {
-    Ok(state.partition(key.hash)?.tree.get(key.bytes))
+#[inline(always)]
+pub(super) fn get(state: &State<'_>, key: Hashed<'_>) -> Result<Option<Entry>, Abort> {
+    let found = state.partition(key.hash)?.tree.find(key.bytes);
+    Ok(found.map(|entry| Entry { value: entry.share_value(), deadline_ms: entry.deadline_ms() }))
 }
 
 #[inline]
-pub(super) fn replace_if(
+pub(super) fn outline(state: &State<'_>, key: Hashed<'_>) -> Result<Option<Outline>, Abort> {
+    Ok(state.partition(key.hash)?.tree.find(key.bytes).map(Outline::from))
+}
+
+#[inline(always)]
+pub(super) fn replace(
+    state: &mut State<'_>,
+    (key, value): (Hashed<'_>, &Bytes),
+    deadline: impl FnOnce(Option<u64>) -> Option<Option<u64>>,
+) -> Result<Replaced, Abort> {
+    let replaced = state.partition_mut(key.hash)?.tree.change(key.bytes, |entry| {
+        let old = Outline::from(entry.get());
+        let Some(deadline_ms) = deadline(old.deadline_ms).filter(|_| old.len == value.len()) else {
+            return Replaced::Not(Some(old));
+        };
+        entry.set(value, deadline_ms);
+        Replaced::Done
+    });
+    Ok(replaced.unwrap_or(Replaced::Not(None)))
+}
+
+pub(super) fn write(
     state: &mut State<'_>,
     key: Hashed<'_>,
-    value: &Bytes,
-    accept: impl FnOnce(usize) -> bool,
-) -> Result<Option<usize>, Abort> {
-    Ok(state.partition_mut(key.hash)?.tree.change(key.bytes, |old| {
-        let old_len = old.len();
-        if accept(old_len) {
-            old.set(value);
+    present: bool,
+    write: Write<'_>,
+) -> Result<(), Abort> {
+    let (tree, key) = (&mut state.partition_mut(key.hash)?.tree, key.bytes);
+    match write {
+        Write::Put(value, deadline_ms) if present => _ = tree.update(key, value, deadline_ms),
+        Write::Put(value, deadline_ms) => _ = tree.insert(key, value, deadline_ms),
+        Write::Patch(at, bytes) => _ = tree.change(key, |entry| entry.patch(at, bytes)),
+        Write::Deadline(deadline_ms) => {
+            _ = tree.change(key, |entry| entry.set_deadline(deadline_ms))
         }
-        old_len
-    }))
-}
-
-pub(super) fn insert(state: &mut State<'_>, key: Hashed<'_>, value: &Bytes) -> Result<(), Abort> {
-    state.partition_mut(key.hash)?.tree.insert(key.bytes, value);
+        Write::Remove => _ = present && tree.remove(key),
+    }
     Ok(())
-}
-
-pub(super) fn remove(state: &mut State<'_>, key: Hashed<'_>) -> Result<(), Abort> {
-    state.partition_mut(key.hash)?.tree.remove(key.bytes);
-    Ok(())
-}
-
-pub(super) fn iter_from<'a>(
-    state: &'a State<'_>,
-    from: &[u8],
-) -> Result<impl Iterator<Item = (Bytes, Bytes)> + use<'a>, Abort> {
-    let partitions = partitions(state)?;
-    Tree::prefetch(partitions.iter().map(|partition| (&partition.tree, from)));
-    Ok(merge(partitions.into_iter().map(|partition| partition.tree.iter_from(from)).collect()))
 }

@@ -1,14 +1,16 @@
 //! The paper's layout: one tree for all keys.
 //!
 //! The tree is shared state, so only a command in all groups can change it. It maps each key to an
-//! id among the values of the key's partition, which an update changes in that one group.
+//! id among the values of the key's partition, which an update changes in that one group. A partition's
+//! own tree holds the keys that have a deadline, without their values.
 
 use psmr_runtime::Abort;
 
-use super::partitions;
+use super::Replaced;
 use super::values::ValueId;
-use crate::store::State;
-use crate::store::hash::{Hashed, hash};
+use crate::store::hash::Hashed;
+use crate::store::write::{Entry, Outline, Write};
+use crate::store::{Partition, State};
 use crate::{Bytes, Tree};
 
 pub(super) fn prefetch<'a>(state: &'a State<'_>, keys: impl Iterator<Item = Hashed<'a>> + Clone) {
@@ -22,55 +24,76 @@ pub(super) fn prefetch<'a>(state: &'a State<'_>, keys: impl Iterator<Item = Hash
 }
 
 #[inline]
-pub(super) fn get(state: &State<'_>, key: Hashed<'_>) -> Result<Option<Bytes>, Abort> {
-    let values = &state.partition(key.hash)?.values;
-    Ok(find(&state.shared().value_ids, key.bytes).and_then(|id| values.get(id)).cloned())
+pub(super) fn get(state: &State<'_>, key: Hashed<'_>) -> Result<Option<Entry>, Abort> {
+    let Partition { values, tree, .. } = state.partition(key.hash)?;
+    let value = find(&state.shared().value_ids, key.bytes).and_then(|id| values.get(id));
+    Ok(value.map(|value| Entry { value: value.clone(), deadline_ms: deadline(tree, key.bytes) }))
 }
 
 #[inline]
-pub(super) fn replace_if(
+pub(super) fn replace(
+    state: &mut State<'_>,
+    (key, value): (Hashed<'_>, &Bytes),
+    new_deadline: impl FnOnce(Option<u64>) -> Option<Option<u64>>,
+) -> Result<Replaced, Abort> {
+    let (shared, Partition { values, tree, .. }) = state.shared_and_partition_mut(key.hash)?;
+    let Some(stored) = find(&shared.value_ids, key.bytes).and_then(|id| values.get_mut(id)) else {
+        return Ok(Replaced::Not(None));
+    };
+    let old = Outline { len: stored.len(), deadline_ms: deadline(tree, key.bytes) };
+    let Some(deadline_ms) = new_deadline(old.deadline_ms).filter(|_| old.len == value.len()) else {
+        return Ok(Replaced::Not(Some(old)));
+    };
+    *stored = value.clone();
+    set_deadline(tree, key.bytes, deadline_ms);
+    Ok(Replaced::Done)
+}
+
+pub(super) fn write(
     state: &mut State<'_>,
     key: Hashed<'_>,
-    value: &Bytes,
-    accept: impl FnOnce(usize) -> bool,
-) -> Result<Option<usize>, Abort> {
-    let (shared, partition) = state.shared_and_partition_mut(key.hash)?;
-    let id = find(&shared.value_ids, key.bytes);
-    let Some(old) = id.and_then(|id| partition.values.get_mut(id)) else {
-        return Ok(None);
-    };
-    let old_len = old.len();
-    if accept(old_len) {
-        *old = value.clone();
+    present: bool,
+    write: Write<'_>,
+) -> Result<(), Abort> {
+    let id = present.then(|| find(&state.shared().value_ids, key.bytes)).flatten();
+    let Partition { values, tree, .. } = state.partition_mut(key.hash)?;
+    match write {
+        Write::Put(_, at_ms) | Write::Deadline(at_ms) => set_deadline(tree, key.bytes, at_ms),
+        Write::Remove => set_deadline(tree, key.bytes, None),
+        Write::Patch(..) => {}
     }
-    Ok(Some(old_len))
-}
-
-pub(super) fn insert(state: &mut State<'_>, key: Hashed<'_>, value: &Bytes) -> Result<(), Abort> {
-    let id = state.partition_mut(key.hash)?.values.add(value.clone());
-    state.shared_mut()?.value_ids.insert(key.bytes, &id.encode());
-    Ok(())
-}
-
-pub(super) fn remove(state: &mut State<'_>, key: Hashed<'_>) -> Result<(), Abort> {
-    if let Some(id) = state.shared_mut()?.value_ids.remove(key.bytes).and_then(ValueId::decode) {
-        state.partition_mut(key.hash)?.values.remove(id);
+    match (write, id) {
+        (Write::Put(value, _), None) => {
+            let id = values.add(value.clone());
+            state.shared_mut()?.value_ids.insert(key.bytes, &id.encode(), None);
+        }
+        (Write::Put(value, _), Some(id)) => _ = values.get_mut(id).map(|old| *old = value.clone()),
+        (Write::Patch(at, bytes), Some(id)) => {
+            _ = values.get_mut(id).map(|old| old.patch(at, bytes))
+        }
+        (Write::Remove, Some(id)) => {
+            values.remove(id);
+            state.shared_mut()?.value_ids.remove(key.bytes);
+        }
+        _ => {}
     }
     Ok(())
-}
-
-pub(super) fn iter_from<'a>(
-    state: &'a State<'_>,
-    from: &[u8],
-) -> Result<impl Iterator<Item = (Bytes, Bytes)> + use<'a>, Abort> {
-    let partitions = partitions(state)?;
-    Ok(state.shared().value_ids.iter_from(from).filter_map(move |(key, id)| {
-        let values = &partitions[hash(&key).partition(partitions.len())].values;
-        Some((key, values.get(ValueId::decode(id)?)?.clone()))
-    }))
 }
 
 #[inline]
 fn find(ids: &Tree, key: &[u8]) -> Option<ValueId> {
-    ids.get(key).and_then(ValueId::decode)
+    ValueId::decode(ids.find(key)?.value())
+}
+
+#[inline]
+pub(super) fn deadline(deadlines: &Tree, key: &[u8]) -> Option<u64> {
+    if deadlines.is_empty() { None } else { deadlines.find(key)?.deadline_ms() }
+}
+
+#[inline]
+fn set_deadline(deadlines: &mut Tree, key: &[u8], at_ms: Option<u64>) {
+    match at_ms {
+        Some(_) => _ = deadlines.update(key, &[], at_ms) || deadlines.insert(key, &[], at_ms),
+        None => _ = !deadlines.is_empty() && deadlines.remove(key),
+    }
 }

@@ -21,7 +21,7 @@ impl ValueId {
     }
 
     #[inline]
-    pub(super) fn decode(bytes: Bytes) -> Option<Self> {
+    pub(super) fn decode(bytes: &[u8]) -> Option<Self> {
         u64::from_le_bytes(*bytes.as_array()?).try_into().ok().map(Self)
     }
 
@@ -64,6 +64,10 @@ impl Values {
             Cell::Value(value) => Some(value),
             Cell::Vacant { .. } => None,
         }
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Bytes> {
+        (0..self.chunks.len() * CHUNK_CELLS).filter_map(|index| self.get(ValueId(index)))
     }
 
     pub(super) fn add(&mut self, value: Bytes) -> ValueId {

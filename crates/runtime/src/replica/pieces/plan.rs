@@ -3,11 +3,12 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use crate::groups::Groups;
+use crate::replica::decoding::decode_command;
 use crate::replica::group::Group;
 use crate::replica::runner::Runner;
 use crate::replica::sessions::Numbers;
 use crate::service::{Key, Service};
-use crate::support::decode_onto;
+
 use crate::wire::{Action, BatchHeader, Items, Run};
 
 /// A plan that has held more pieces gives its memory back.
@@ -152,45 +153,71 @@ impl<S: Service> Plan<S> {
     ) -> Option<usize> {
         let mut place = Place { run: self.runs.len() as u32, item: 0 };
         for (version, item) in items.with_versions() {
-            decode_onto(item.ok().filter(|_| version <= cutter.version)?, &mut self.pieces)?;
-            let command = self.pieces.last()?;
-            cutter.service.split(command, &mut self.cut);
-            if self.cut.is_empty() {
-                self.keep_if_own(cutter, place, true)?;
-            } else {
-                let (command, mut cut) = (self.pieces.pop()?, std::mem::take(&mut self.cut));
-                cutter.reaches(&command).then_some(())?;
-                if is_home {
-                    self.splits.push(Split { place, pieces: cut.len(), command });
+            let encoded = item.ok().filter(|_| version <= cutter.version)?;
+            match cutter.service.glance(encoded) {
+                Some((key, read_only)) => {
+                    if self.assign(cutter, Origin { place, key, read_only, is_whole: true })? {
+                        decode_command::<S>(encoded, &mut self.pieces)?;
+                    }
                 }
-                for piece in cut.drain(..) {
-                    self.pieces.push(piece);
-                    self.keep_if_own(cutter, place, false)?;
-                }
-                self.cut = cut;
+                None => self.add_command(cutter, encoded, place, is_home)?,
             }
             place.item += 1;
         }
         (place.item > 0).then_some(place.item as usize)
     }
 
-    /// Takes note of the last of the `pieces`, and drops it unless it is this worker's.
-    #[inline(always)]
-    fn keep_if_own(&mut self, cutter: &Cutter<'_, S>, place: Place, is_whole: bool) -> Option<()> {
-        let access = cutter.service.access(self.pieces.last()?);
-        let key = access.piece_key()?;
-        let owner = cutter.owner(key)?;
-        self.owners.push(owner);
-        if usize::from(owner) == cutter.me {
-            self.origins.push(Origin { place, key, read_only: access.read_only, is_whole });
-        } else {
-            self.pieces.pop();
+    fn add_command(
+        &mut self,
+        cutter: &Cutter<'_, S>,
+        encoded: &[u8],
+        place: Place,
+        is_home: bool,
+    ) -> Option<()> {
+        decode_command::<S>(encoded, &mut self.pieces)?;
+        cutter.service.split(self.pieces.last()?, &mut self.cut);
+        if self.cut.is_empty() {
+            let origin = cutter.origin(self.pieces.last()?, place, true)?;
+            if !self.assign(cutter, origin)? {
+                self.pieces.pop();
+            }
+            return Some(());
         }
+        let (command, mut cut) = (self.pieces.pop()?, std::mem::take(&mut self.cut));
+        cutter.reaches(&command).then_some(())?;
+        if is_home {
+            self.splits.push(Split { place, pieces: cut.len(), command });
+        }
+        for piece in cut.drain(..) {
+            if self.assign(cutter, cutter.origin(&piece, place, false)?)? {
+                self.pieces.push(piece);
+            }
+        }
+        self.cut = cut;
         Some(())
+    }
+
+    /// Takes note of the next piece, and returns whether it is this worker's.
+    #[inline(always)]
+    fn assign(&mut self, cutter: &Cutter<'_, S>, origin: Origin) -> Option<bool> {
+        let owner = cutter.owner(origin.key)?;
+        self.owners.push(owner);
+        let is_own = usize::from(owner) == cutter.me;
+        if is_own {
+            self.origins.push(origin);
+        }
+        Some(is_own)
     }
 }
 
 impl<S: Service> Cutter<'_, S> {
+    /// Absent if `piece` cannot be one.
+    #[inline(always)]
+    fn origin(&self, piece: &S::Command, place: Place, is_whole: bool) -> Option<Origin> {
+        let access = self.service.access(piece);
+        Some(Origin { place, key: access.piece_key()?, read_only: access.read_only, is_whole })
+    }
+
     /// Absent if that is no destination.
     #[inline]
     fn owner(&self, key: Key) -> Option<u8> {

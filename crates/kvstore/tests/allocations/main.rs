@@ -2,6 +2,8 @@
 
 #![allow(unsafe_code)]
 
+mod costs;
+
 use std::alloc::{self, GlobalAlloc, System};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicIsize, AtomicUsize};
@@ -12,6 +14,8 @@ use psmr_runtime::testing::{PATIENCE, TestCluster};
 use psmr_runtime::{ClientOptions, Pipeline, Standalone};
 
 static ALLOCATIONS: AtomicUsize = AtomicUsize::new(0);
+static ALLOCATED_BYTES: AtomicUsize = AtomicUsize::new(0);
+static FREES: AtomicUsize = AtomicUsize::new(0);
 static HELD_BYTES: AtomicIsize = AtomicIsize::new(0);
 
 /// Counts for all threads together, so the tests take turns.
@@ -30,20 +34,26 @@ fn is_on_a_commands_path() -> bool {
     !["control", "snapshotter", "maintainer"].iter().any(|other| name.starts_with(other.as_bytes()))
 }
 
-/// What `malloc` adds to an allocation, at most.
-const OVERHEAD_BYTES: isize = 24;
+/// What a block takes with the program's allocator, which has four sizes to each doubling.
+fn block_bytes(layout: alloc::Layout) -> isize {
+    layout.size().next_multiple_of((1 << layout.size().ilog2() >> 2).max(16)) as isize
+}
 
 // SAFETY: Every call is passed on to the system's allocator, and counting does not allocate.
 unsafe impl GlobalAlloc for Counting {
     unsafe fn alloc(&self, layout: alloc::Layout) -> *mut u8 {
-        ALLOCATIONS.fetch_add(is_on_a_commands_path().into(), Relaxed);
-        HELD_BYTES.fetch_add(layout.size() as isize + OVERHEAD_BYTES, Relaxed);
+        if is_on_a_commands_path() {
+            ALLOCATIONS.fetch_add(1, Relaxed);
+            ALLOCATED_BYTES.fetch_add(layout.size(), Relaxed);
+        }
+        HELD_BYTES.fetch_add(block_bytes(layout), Relaxed);
         // SAFETY: The caller keeps the same contract.
         unsafe { System.alloc(layout) }
     }
 
     unsafe fn dealloc(&self, pointer: *mut u8, layout: alloc::Layout) {
-        HELD_BYTES.fetch_sub(layout.size() as isize + OVERHEAD_BYTES, Relaxed);
+        FREES.fetch_add(is_on_a_commands_path().into(), Relaxed);
+        HELD_BYTES.fetch_sub(block_bytes(layout), Relaxed);
         // SAFETY: The caller keeps the same contract.
         unsafe { System.dealloc(pointer, layout) }
     }
@@ -58,7 +68,7 @@ fn a_small_entry_takes_under_45_bytes_in_any_order() {
     let _turn = take_turn();
     let check = |order: &str, key: fn(u64) -> Bytes| {
         let (before, mut tree) = (HELD_BYTES.load(Relaxed), Tree::default());
-        assert!((0..KEYS).all(|number| tree.insert(&key(number), &[0; 8].into())));
+        assert!((0..KEYS).all(|number| tree.insert(&key(number), &[0; 8], None)));
         let bytes_per_key = (HELD_BYTES.load(Relaxed) - before) as f64 / KEYS as f64;
         println!("{order}: {bytes_per_key:.1} bytes a key");
         assert!(bytes_per_key < 45.0);

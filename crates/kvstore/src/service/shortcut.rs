@@ -1,0 +1,164 @@
+//! Reads the commonest commands straight from their encoding. A command for several groups is seen by
+//! every worker of every replica, and most of those only need to know whose it is.
+//!
+//! Whatever is not recognized here is left to serde, which these must agree with.
+
+use psmr_runtime::Key;
+
+use crate::Command;
+use crate::limits::{KEY_BYTES_MAX, VALUE_BYTES_MAX};
+use crate::primitives::push_in_place;
+use crate::redis_commands::request::{Request, RequestKind};
+use crate::redis_commands::value::Protocol;
+use crate::redis_commands::{Call, Keys, Spec};
+use crate::store::hash::hash;
+
+/// The places of variants in [`Command`], and in [`RequestKind`].
+const INSERT: u8 = 0;
+const UPDATE: u8 = 1;
+const READ: u8 = 2;
+const DELETE: u8 = 3;
+const PUT: u8 = 6;
+const REDIS: u8 = 7;
+const CALL: u8 = 0;
+
+/// The key of a sound command that never has another, and whether it only reads.
+#[inline]
+pub(super) fn glance(encoded: &[u8]) -> Option<(Key, bool)> {
+    let (key, only_reads) = match *encoded {
+        [INSERT | UPDATE | PUT, ref rest @ ..] => (strings::<2>(rest)?[0], false),
+        [tag @ (READ | DELETE), ref rest @ ..] => (strings::<1>(rest)?[0], tag == READ),
+        [REDIS, CALL, 0 | 1, count @ 2..0x80, ref rest @ ..] => {
+            let mut rest = rest;
+            let (spec, key) = (Spec::named(string(&mut rest)?)?, string(&mut rest)?);
+            let is_sound = matches!(spec.keys, Keys::First(1))
+                && spec.takes(count.into())
+                && key.len() <= KEY_BYTES_MAX
+                && (2..count)
+                    .all(|_| string(&mut rest).is_some_and(|it| it.len() <= VALUE_BYTES_MAX));
+            (is_sound && rest.is_empty()).then_some((key, !spec.writes))?
+        }
+        _ => return None,
+    };
+    Some((hash(key), only_reads))
+}
+
+/// Builds the command where it is to stay. Serde would move it from result to result.
+#[inline]
+pub(super) fn decode(encoded: &[u8], commands: &mut Vec<Command>) -> Option<()> {
+    match *encoded {
+        [UPDATE, ref rest @ ..] => {
+            let [key, value] = strings(rest)?;
+            push_in_place(commands, || Command::Update { key: key.into(), value: value.into() });
+        }
+        [PUT, ref rest @ ..] => {
+            let [key, value] = strings(rest)?;
+            push_in_place(commands, || Command::Put { key: key.into(), value: value.into() });
+        }
+        [READ, ref rest @ ..] => {
+            let [key] = strings(rest)?;
+            push_in_place(commands, || Command::Read { key: key.into() });
+        }
+        [REDIS, CALL, protocol @ (0 | 1), count @ 1..0x80, ref rest @ ..] => {
+            let (mut rest, mut words) = (rest, Vec::with_capacity(count.into()));
+            let spec = Spec::named(string(&mut { rest })?)?;
+            for _ in 0..count {
+                let word = string(&mut rest)?;
+                push_in_place(&mut words, || word.into());
+            }
+            let call = Call::new(spec, words).ok().filter(|_| rest.is_empty())?;
+            let protocol = if protocol == 0 { Protocol::Resp2 } else { Protocol::Resp3 };
+            push_in_place(commands, || Command::Redis(Request(RequestKind::Call(protocol, call))));
+        }
+        _ => return None,
+    }
+    Some(())
+}
+
+/// All that is left must be these.
+#[inline(always)]
+fn strings<const N: usize>(mut rest: &[u8]) -> Option<[&[u8]; N]> {
+    let mut strings = [&[][..]; N];
+    for each in &mut strings {
+        *each = string(&mut rest)?;
+    }
+    rest.is_empty().then_some(strings)
+}
+
+/// One of under 16 KiB, after its length.
+#[inline(always)]
+fn string<'a>(rest: &mut &'a [u8]) -> Option<&'a [u8]> {
+    let (len, after) = match **rest {
+        [len @ ..0x80, ref after @ ..] => (usize::from(len), after),
+        [low, high @ ..0x80, ref after @ ..] => {
+            (usize::from(low & 0x7f) | usize::from(high) << 7, after)
+        }
+        _ => return None,
+    };
+    let string;
+    (string, *rest) = after.split_at_checked(len)?;
+    Some(string)
+}
+
+#[cfg(test)]
+mod tests {
+    use psmr_runtime::{Access, Service};
+
+    use super::*;
+    use crate::redis_commands::SPECS;
+    use crate::{Bytes, KvStore};
+
+    fn draw(rng: &mut fastrand::Rng) -> Vec<u8> {
+        let mut word =
+            || Bytes::from(vec![b'{'; [0, 3, 17, 127, 128, 4097, 1 << 14][rng.usize(..7)]]);
+        let (key, value, mut words) = (word(), word(), vec![word(), word(), word(), word()]);
+        let mut encoded = match rng.u8(..10) {
+            0 => postcard::to_stdvec(&Command::Insert { key, value }),
+            1 => postcard::to_stdvec(&Command::Update { key, value }),
+            2 => postcard::to_stdvec(&Command::Put { key, value }),
+            3 => postcard::to_stdvec(&Command::Read { key }),
+            4 => postcard::to_stdvec(&Command::Delete { key }),
+            _ => {
+                words[0] = SPECS[rng.usize(..SPECS.len())].name.into();
+                postcard::to_stdvec(&(REDIS, CALL, rng.u8(..3), &words[..rng.usize(..=4)]))
+            }
+        }
+        .unwrap();
+        let place = rng.usize(..encoded.len().min(12));
+        match rng.u8(..8) {
+            0 => encoded.push(0),
+            1 => _ = encoded.pop(),
+            2 => encoded[place] = rng.u8(..),
+            _ => {}
+        }
+        encoded
+    }
+
+    #[test]
+    fn what_is_recognized_is_what_serde_decodes() {
+        let (store, mut rng) = (KvStore::default(), fastrand::Rng::with_seed(1));
+        let (mut glanced, mut decoded) = (0, 0);
+        for encoded in (0..50_000).map(|_| draw(&mut rng)) {
+            let whole = postcard::take_from_bytes::<Command>(&encoded).ok();
+            let expected = whole.filter(|(_, rest)| rest.is_empty()).map(|(command, _)| command);
+            let mut commands = Vec::new();
+            match decode(&encoded, &mut commands) {
+                Some(()) => assert_eq!(commands, [expected.clone().unwrap()]),
+                None => assert!(commands.is_empty()),
+            }
+            decoded += commands.len();
+            if let Some((key, only_reads)) = glance(&encoded) {
+                let (command, access) = (expected.unwrap(), Access::key(key).keys_only());
+                assert_eq!(
+                    store.access(&command),
+                    if only_reads { access.read_only() } else { access }
+                );
+                commands.clear();
+                store.split(&command, &mut commands);
+                assert!(commands.is_empty() && store.first_version(&command) == 1);
+                glanced += 1;
+            }
+        }
+        assert!(glanced > 10_000 && decoded > 10_000, "{glanced} {decoded}");
+    }
+}

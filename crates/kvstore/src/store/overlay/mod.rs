@@ -1,0 +1,228 @@
+//! The store as a command of many steps sees it: its own writes, laid over the stored entries.
+//!
+//! Its writes are worked out in full before any entry changes, so a command that is refused, or has
+//! to run again in all groups, needs no undoing. A command that [writes once](Overlay::for_one_key) has no
+//! need of that, and pays nothing for it.
+
+mod pending;
+mod whole;
+
+use std::cell::Cell;
+use std::collections::BTreeMap;
+use std::mem;
+
+use psmr_runtime::Abort;
+use smallvec::SmallVec;
+
+use self::pending::Pending;
+use super::hash::Hashed;
+use super::layout::Replaced;
+use super::memory::{self, Change, charge};
+use super::write::{Entry, Outline, Write};
+use super::{Failure, State, expiry, watch};
+use crate::limits::{WORK_STEPS_MAX, WRITTEN_BYTES_MAX};
+use crate::{Bytes, Error, Layout};
+
+/// More would push the first out of the cache before they are used.
+const PREFETCHED_KEYS_MAX: usize = 256;
+
+pub(crate) struct Overlay<'a, 's> {
+    pub(crate) state: &'a mut State<'s>,
+    layout: Layout,
+    is_for_one_key: bool,
+    /// The stored entries are all to go.
+    cleared: bool,
+    /// No deadline here has passed.
+    writes: BTreeMap<Bytes, Pending>,
+    written_bytes: usize,
+    work_steps: Cell<usize>,
+}
+
+impl<'a, 's> Overlay<'a, 's> {
+    #[inline]
+    pub(crate) fn new(state: &'a mut State<'s>, layout: Layout) -> Self {
+        let (is_for_one_key, cleared, writes, written_bytes, work_steps) = Default::default();
+        Self { state, layout, is_for_one_key, cleared, writes, written_bytes, work_steps }
+    }
+
+    /// For a command on just the key that it declares, which nothing can refuse after its one write. That
+    /// takes effect at once.
+    #[inline]
+    pub(crate) fn for_one_key(state: &'a mut State<'s>, layout: Layout) -> Self {
+        Self { is_for_one_key: true, ..Self::new(state, layout) }
+    }
+
+    /// Counts work that the command's own size does not bound, and ends the command after too much.
+    pub(crate) fn spend(&self, steps: usize) -> Result<(), Failure> {
+        self.work_steps.update(|spent| spent.saturating_add(steps));
+        if self.work_steps.get() > WORK_STEPS_MAX {
+            return Err(Error::TakesTooLong { limit: WORK_STEPS_MAX }.into());
+        }
+        Ok(())
+    }
+
+    pub(crate) fn prefetch<'k>(&'k self, keys: impl Iterator<Item = &'k Bytes> + Clone) {
+        let keys = keys.take(PREFETCHED_KEYS_MAX).map(|key| Hashed::new(key));
+        self.layout.prefetch(self.state, keys);
+    }
+
+    #[inline]
+    pub(crate) fn now_ms(&self) -> Result<u64, Abort> {
+        expiry::now_ms(self.state)
+    }
+
+    #[inline]
+    pub(crate) fn get(&mut self, key: &[u8]) -> Result<Option<Entry>, Failure> {
+        let hashed = self.hashed(key);
+        if let Some(pending) = self.writes.get_mut(key) {
+            // Version 1 has counted the copy with each patch.
+            let copied_bytes = if self.state.version() == 1 { 0 } else { pending.bytes_to_copy() };
+            let entry = pending.entry(|| self.layout.get(self.state, hashed))?;
+            self.count_written(copied_bytes)?;
+            return Ok(entry);
+        }
+        let stored = self.layout.get(self.state, hashed)?;
+        Ok(self.if_present(stored, |entry| entry.deadline_ms)?)
+    }
+
+    #[inline]
+    pub(crate) fn value(&mut self, key: &[u8]) -> Result<Option<Bytes>, Failure> {
+        Ok(self.get(key)?.map(|entry| entry.value))
+    }
+
+    #[inline]
+    pub(crate) fn outline(&self, key: &[u8]) -> Result<Option<Outline>, Abort> {
+        self.writes.get(key).map_or_else(|| self.stored(key), |pending| Ok(pending.outline()))
+    }
+
+    #[inline]
+    pub(crate) fn contains(&self, key: &[u8]) -> Result<bool, Abort> {
+        Ok(self.outline(key)?.is_some())
+    }
+
+    #[inline]
+    pub(crate) fn put(
+        &mut self,
+        key: &Bytes,
+        value: &Bytes,
+        deadline_ms: Option<u64>,
+    ) -> Result<(), Failure> {
+        self.count_written(value.len())?;
+        let has_passed = expiry::has_passed(self.state, deadline_ms)?;
+        self.write(key, if has_passed { Write::Remove } else { Write::Put(value, deadline_ms) })
+    }
+
+    /// Returns whether the key was present.
+    pub(crate) fn remove(&mut self, key: &Bytes) -> Result<bool, Failure> {
+        let is_present = self.contains(key)?;
+        if is_present {
+            self.write(key, Write::Remove)?;
+        }
+        Ok(is_present)
+    }
+
+    /// Any write to a key that is present, which leaves no deadline that has passed.
+    #[inline]
+    pub(crate) fn write(&mut self, key: &Bytes, write: Write<'_>) -> Result<(), Failure> {
+        if !self.is_for_one_key {
+            return self.defer(key, write);
+        }
+        let (key, layout) = (self.hashed(key), self.layout);
+        let replaced = match write {
+            Write::Put(value, at_ms) => {
+                layout.replace(self.state, (key, value), |_| Some(at_ms))?
+            }
+            _ => Replaced::Not(layout.outline(self.state, key)?),
+        };
+        if let Replaced::Not(old) = replaced {
+            memory::write(self.state, layout, key, old, write)?;
+        }
+        Ok(watch::note_change(self.state, key)?)
+    }
+
+    /// Makes the writes take effect, all or none.
+    #[inline]
+    pub(crate) fn commit(self) -> Result<(), Failure> {
+        if self.cleared || !self.writes.is_empty() { self.commit_writes() } else { Ok(()) }
+    }
+
+    fn commit_writes(mut self) -> Result<(), Failure> {
+        if mem::take(&mut self.cleared) {
+            self.clear_state()?;
+        }
+        let Self { state, layout, writes, .. } = self;
+        let mut changes: SmallVec<[Change; 16]> = SmallVec::new();
+        let mut found: SmallVec<[(Hashed<'_>, bool); 16]> = SmallVec::new();
+        for (key, pending) in &writes {
+            let key = Hashed::new(key);
+            let old = layout.outline(state, key)?;
+            found.push((key, old.is_some()));
+            changes.push(Change::of(state, layout, key, old, pending.outline()));
+        }
+        let partition_of = |change: &Change| change.key.partition(state.partition_count());
+        changes.sort_unstable_by_key(partition_of);
+        changes.dedup_by(|other, total| {
+            let is_same = partition_of(other) == partition_of(total);
+            total.bytes += if is_same { other.bytes } else { 0 };
+            is_same
+        });
+        charge(state, &changes)?;
+        for (pending, (key, present)) in writes.values().zip(found) {
+            pending.apply(|write| layout.write(state, key, present, write))?;
+            watch::note_change(state, key)?;
+        }
+        Ok(())
+    }
+
+    fn defer(&mut self, key: &Bytes, write: Write<'_>) -> Result<(), Failure> {
+        let pending = match write {
+            Write::Put(value, deadline_ms) => {
+                Pending::Put(Entry { value: value.clone(), deadline_ms })
+            }
+            Write::Remove => Pending::Removed,
+            Write::Patch(..) | Write::Deadline(_) => {
+                let Some(old) = self.outline(key)? else { return Ok(()) };
+                let len = write.outline(Some(old)).map_or(0, |new| new.len);
+                self.count_written(match write {
+                    _ if self.state.version() == 1 => len,
+                    Write::Patch(_, bytes) => bytes.len().max(len - old.len),
+                    _ => 0,
+                })?;
+                let pending = self.writes.remove(key).unwrap_or(Pending::Edited(old, Vec::new()));
+                pending.edited(write)
+            }
+        };
+        self.writes.insert(key.clone(), pending);
+        Ok(())
+    }
+
+    #[inline]
+    fn count_written(&mut self, bytes: usize) -> Result<(), Error> {
+        self.written_bytes += bytes;
+        if self.written_bytes > WRITTEN_BYTES_MAX {
+            return Err(Error::WritesTooMuch { limit: WRITTEN_BYTES_MAX });
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn hashed<'k>(&self, key: &'k [u8]) -> Hashed<'k> {
+        if self.is_for_one_key { Hashed::declared(key, self.state) } else { Hashed::new(key) }
+    }
+
+    #[inline]
+    fn stored(&self, key: &[u8]) -> Result<Option<Outline>, Abort> {
+        self.if_present(self.layout.outline(self.state, self.hashed(key))?, |it| it.deadline_ms)
+    }
+
+    #[inline]
+    fn if_present<T>(
+        &self,
+        stored: Option<T>,
+        deadline: fn(&T) -> Option<u64>,
+    ) -> Result<Option<T>, Abort> {
+        let is_gone =
+            self.cleared || expiry::has_passed(self.state, stored.as_ref().and_then(deadline))?;
+        Ok(stored.filter(|_| !is_gone))
+    }
+}

@@ -1,0 +1,66 @@
+//! A key and its value in one allocation.
+
+use crate::Bytes;
+use crate::primitives::buffer::Buffer;
+use crate::primitives::prefetch::LINE_BYTES;
+
+const LENGTH_BYTES: usize = size_of::<u16>();
+
+/// Once these have come, the processor sees by itself that more are read in a row.
+const PREFETCHED_BYTES_MAX: usize = 4 * LINE_BYTES;
+
+/// The key's length, the key, and then the value.
+#[derive(Clone)]
+pub(crate) struct Record(Buffer);
+
+impl Record {
+    pub(super) const KEY_BYTES_MAX: usize = u16::MAX as usize;
+
+    #[inline]
+    pub(super) fn new(key: &[u8], value: &[u8]) -> Self {
+        let len = u16::try_from(key.len()).expect("the store's limit on keys is far lower");
+        Self(Buffer::concat([&len.to_le_bytes(), key, value]))
+    }
+
+    #[inline]
+    pub(super) fn key(&self) -> &[u8] {
+        &self.0[LENGTH_BYTES..self.value_start()]
+    }
+
+    #[inline]
+    pub(super) fn value(&self) -> &[u8] {
+        &self.0[self.value_start()..]
+    }
+
+    /// The value without a copy. While that lives, a write to the record copies it.
+    #[inline]
+    pub(super) fn share_value(&self) -> Bytes {
+        Bytes::tail_of(&self.0, self.value_start())
+    }
+
+    #[inline]
+    pub(super) fn set_value(&mut self, value: &[u8]) {
+        self.0.replace_from(self.value_start(), value);
+    }
+
+    pub(super) fn patch_value(&mut self, at: usize, bytes: &[u8]) {
+        self.0.patch(self.value_start() + at, bytes);
+    }
+
+    /// Asks for the lengths and a key of ordinary size.
+    #[inline(always)]
+    pub(super) fn prefetch_start(&self) {
+        self.0.prefetch(LINE_BYTES / 2);
+    }
+
+    /// This reads the start.
+    #[inline(always)]
+    pub(super) fn prefetch_rest(&self) {
+        self.0.prefetch(self.0.len().min(PREFETCHED_BYTES_MAX));
+    }
+
+    #[inline]
+    fn value_start(&self) -> usize {
+        LENGTH_BYTES + usize::from(u16::from_le_bytes([self.0[0], self.0[1]]))
+    }
+}
