@@ -41,12 +41,14 @@ pub(crate) struct ActiveLink {
     received: u64,
     pub(crate) ping_at: Duration,
     pub(crate) round_trip: RoundTrip,
+    /// The replica inside which a client runs, if it is a front door.
+    pub(crate) home: Option<NodeId>,
 }
 
 impl ActiveLink {
     fn new(network: &dyn Network, connection: ConnectionId) -> Self {
-        let (ping_at, round_trip) = Default::default();
-        Self { connection, received: network.received(connection), ping_at, round_trip }
+        let (ping_at, round_trip, home) = Default::default();
+        Self { connection, received: network.received(connection), ping_at, round_trip, home }
     }
 
     /// The bytes that have arrived since the last call.

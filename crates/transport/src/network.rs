@@ -18,7 +18,8 @@ impl ConnectionId {
         ConnectionId(raw)
     }
 
-    /// The number behind the id. It need not be small.
+    /// The number behind the id. Those of a [`Transport`] are beyond `u32`, which leaves the rest to a
+    /// network that is built around one.
     pub const fn into_raw(self) -> u64 {
         self.0
     }

@@ -1,7 +1,9 @@
 //! Clients that are many, slow, gone, or no Redis clients at all.
 
+use std::fs;
 use std::io::Write;
 use std::net::Shutdown;
+use std::slice;
 use std::time::Duration;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -231,4 +233,44 @@ fn replies_can_be_turned_off_and_other_types_are_refused_in_words() {
         &client.ask("hset h f v"),
         "-ERR unknown command 'hset': psmr has string keys only",
     );
+}
+
+#[test]
+fn coordinators_move_to_the_node_that_the_clients_use() {
+    let running = Running::redis();
+    let keys = Vec::from_iter((0..20).map(|key| format!("incr {key}")));
+    let mut count = 0;
+    for (node, name) in [(2, "c"), (1, "b")] {
+        let mut client = running.connect(node);
+        wait_until("the groups' coordinators have moved", || {
+            for key in &keys {
+                let replies = (0..100).map(|_| client.pipeline(slice::from_ref(key)));
+                assert!(replies.eq((count + 1..=count + 100).map(|count| [format!(":{count}")])));
+            }
+            count += 100;
+            (0..2).all(|stream| running.coordinator(stream) == name)
+        });
+        wait_until("that of `all` has moved", || {
+            for _ in 0..500 {
+                count += 1;
+                assert_eq!(client.pipeline(&keys), vec![format!(":{count}"); keys.len()]);
+            }
+            running.coordinator(2) == name
+        });
+    }
+}
+
+#[test]
+fn a_door_needs_no_socket_to_its_own_node() {
+    let running = Running::one_node();
+    let mut client = running.connect(0);
+    let writes = Vec::from_iter((0..20).map(|key| format!("incr {key}")));
+    assert_eq!(client.pipeline(&writes), vec![":1"; writes.len()]);
+    let is_dialled = |port: u16| {
+        let established = format!(" 0100007F:{port:04X} 01 ");
+        fs::read_to_string("/proc/net/tcp").unwrap().contains(&established)
+    };
+    assert!(is_dialled(running.port(0)));
+    let worker = running.local.cluster().nodes[0].worker_address(1).port();
+    wait_until("nobody is connected to the second worker", || !is_dialled(worker));
 }

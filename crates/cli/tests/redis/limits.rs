@@ -54,12 +54,14 @@ fn a_transaction_that_asks_too_much_has_no_effect() {
     let running = Running::one_node();
     let mut client = running.connect(0);
     let value = "v".repeat(VALUE_BYTES_MAX);
-    for (step, count, reply) in [
+    let grow = format!("setrange k {} x\ndel k", VALUE_BYTES_MAX - 1);
+    for (steps, count, reply) in [
         (format!("set k {value}"), 2, "-EXECABORT"),
-        (format!("setrange k {} x", VALUE_BYTES_MAX - 1), 129, "-ERR the command writes more than"),
+        (grow, 129, "-ERR the command writes more than"),
         ("incrbyfloat k 1".into(), 17_000, "-ERR the command would hold up the store"),
     ] {
-        let lines = iter::once("multi").chain(iter::repeat_n(&*step, count)).chain(["exec"]);
+        let steps = iter::repeat_n(&*steps, count).flat_map(str::lines);
+        let lines = iter::once("multi").chain(steps).chain(["exec"]);
         assert_starts(client.pipeline(lines).last().unwrap(), reply);
         assert_eq!(client.ask("dbsize"), ":0");
     }

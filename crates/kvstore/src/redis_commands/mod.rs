@@ -97,8 +97,7 @@ impl Call {
     pub(crate) fn fetches(&self) -> bool {
         match self.spec.name {
             "set" => self.words[3..].iter().any(|word| word.eq_ignore_ascii_case(b"get")),
-            "keys" | "lcs" | "mget" | "scan" | "substr" => true,
-            name => name.starts_with("get"),
+            _ => self.spec.fetches(),
         }
     }
 

@@ -11,7 +11,7 @@ const STEPS_MAX: usize = WRITTEN_BYTES_MAX / VALUE_BYTES_MAX;
 /// An error or a number takes no more than this, beside the words that it quotes.
 const SHORT_REPLY_BYTES: usize = 128;
 /// What a number can add to a value.
-const NUMBER_BYTES: usize = 20;
+pub(crate) const NUMBER_BYTES: usize = 20;
 
 /// The store's own commands where they do the same, since they are quicker.
 pub(crate) enum Piece {
@@ -91,17 +91,21 @@ impl Request {
         value_bytes: impl FnOnce() -> Option<usize>,
     ) -> Option<(Option<usize>, usize)> {
         let RequestKind::Call(_, call) = &self.0 else { return None };
-        // What these write is not bounded by their own length.
-        let is_unbounded = matches!(call.spec.name, "setrange" | "incrbyfloat");
-        if is_unbounded || call.only_key().is_none() {
+        if !call.spec.is_bounded() || call.only_key().is_none() {
             return None;
         }
-        let own_bytes: usize = call.words.iter().map(|word| word.len()).sum();
+        let own_bytes: usize = call.words.iter().map(Bytes::known_len).sum();
         let fetched_bytes = if call.fetches() { value_bytes()? } else { 0 };
-        let quoted_bytes = own_bytes.min(SHORT_REPLY_BYTES);
+
         let growth = call.spec.writes.then_some(own_bytes + NUMBER_BYTES);
-        Some((growth, SHORT_REPLY_BYTES + quoted_bytes + fetched_bytes))
+        Some((growth, short_reply_bytes(own_bytes) + fetched_bytes))
     }
+}
+
+/// The longest error or number that a call of so many `bytes` can get.
+#[inline]
+pub(crate) fn short_reply_bytes(bytes: usize) -> usize {
+    SHORT_REPLY_BYTES + bytes.min(SHORT_REPLY_BYTES)
 }
 
 fn join(spec: &Spec, mut replies: impl Iterator<Item = PieceReply>) -> Result<Value, Error> {

@@ -35,11 +35,14 @@ impl<'a> Options<'a> {
                     options.untimed = true
                 }
                 (other, _) => {
-                    let agrees =
-                        |format: &TimeFormat| options.time.is_none_or(|(old, _)| old == *format);
-                    let format =
-                        TimeFormat::named(other).filter(agrees).filter(|_| !options.untimed);
-                    options.time = Some(format.zip(words.next()).ok_or_else(Value::syntax_error)?);
+                    let (Some(format), Some(time)) = (TimeFormat::named(other), words.next())
+                    else {
+                        return Err(Value::syntax_error());
+                    };
+                    if options.untimed || options.time.is_some_and(|(old, _)| old != format) {
+                        return Err(Value::syntax_error());
+                    }
+                    options.time = Some((format, time));
                 }
             }
         }
@@ -91,7 +94,7 @@ pub(super) fn set(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult 
     let old = if looks { overlay.outline(&words[0])? } else { None };
     let applies = options.if_present.is_none_or(|wanted| wanted == old.is_some());
     if applies {
-        let kept_ms = old.and_then(|old| old.deadline_ms).filter(|_| options.untimed);
+        let kept_ms = if options.untimed { old.and_then(|old| old.deadline_ms) } else { None };
         overlay.put(&words[0], &words[1], deadline_ms.or(kept_ms))?;
     }
     Ok(match (options.get, applies) {

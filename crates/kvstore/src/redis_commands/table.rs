@@ -44,6 +44,19 @@ impl Spec {
         }
     }
 
+    /// Whether its reply holds values or keys, whatever its options.
+    #[inline]
+    pub(crate) fn fetches(&self) -> bool {
+        self.name.starts_with("get")
+            || matches!(self.name, "keys" | "lcs" | "mget" | "scan" | "substr")
+    }
+
+    /// Whether it adds to its keys no more than its own words, or a number.
+    #[inline]
+    pub(crate) fn is_bounded(&self) -> bool {
+        !matches!(self.name, "setrange" | "incrbyfloat")
+    }
+
     /// Whether it can have so many `words`, its name included.
     #[inline]
     pub(crate) fn takes(&self, words: usize) -> bool {

@@ -6,12 +6,12 @@ mod pieces;
 mod shortcut;
 mod transaction;
 
-use psmr_runtime::{Abort, Access, Bound, EarlierVersion, Key, Service};
+use psmr_runtime::{Abort, Access, Bound, EarlierVersion, Glance, Key, Service};
 
 pub use self::command::{Command, Comparison, Operation, Reply, Transaction};
 use self::execute::execute;
 use crate::store::hash::Hashed;
-use crate::store::{Class, Partition, Shared, State, first_version};
+use crate::store::{Class, Partition, Shared, State, first_version, memory};
 use crate::{Error, KvStore, Layout, Settings};
 
 impl Service for KvStore {
@@ -53,8 +53,13 @@ impl Service for KvStore {
     }
 
     #[inline]
-    fn glance(&self, encoded: &[u8]) -> Option<(Key, bool)> {
+    fn glance(&self, encoded: &[u8]) -> Option<Glance> {
         if self.settings.layout == Layout::Partitioned { shortcut::glance(encoded) } else { None }
+    }
+
+    #[inline]
+    fn has_room(&self, key: Key, bytes: u64, state: &State<'_>) -> bool {
+        memory::has_own_room(state, key, bytes)
     }
 
     #[inline]

@@ -6,7 +6,7 @@
 use psmr_runtime::Bound;
 
 use crate::limits::{PIECES_MAX, REPLY_BYTES_MAX, in_reply};
-use crate::redis_commands::pieces::Piece;
+use crate::redis_commands::pieces::{NUMBER_BYTES, Piece};
 use crate::redis_commands::request::{Response, ResponseKind};
 use crate::store::hash::Hashed;
 use crate::store::{State, memory};
@@ -62,6 +62,13 @@ pub(super) fn bound(
     let Some(value_len) = growth else { return Some(bound) };
     let growth = memory::entry_bytes(state, layout, key.bytes.len(), value_len) as u64;
     memory::has_own_room(state, key.hash, grown + growth).then_some(bound.with_growth(growth))
+}
+
+/// For a write of so many `encoded_bytes` in the default layout, which adds no more than its own words.
+#[inline]
+pub(super) fn bound_by_length(encoded_bytes: usize, reply_bytes: usize) -> Bound {
+    let growth = encoded_bytes + NUMBER_BYTES + memory::ENTRY_BYTES;
+    Bound::reply(reply_bytes + REPLY_FRAMING_BYTES).with_growth(growth as u64)
 }
 
 impl Transaction {

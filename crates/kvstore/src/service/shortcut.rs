@@ -3,11 +3,14 @@
 //!
 //! Whatever is not recognized here is left to serde, which these must agree with.
 
-use psmr_runtime::Key;
+use psmr_runtime::Glance;
+
+use super::pieces;
 
 use crate::Command;
 use crate::limits::{KEY_BYTES_MAX, VALUE_BYTES_MAX};
 use crate::primitives::push_in_place;
+use crate::redis_commands::pieces::short_reply_bytes;
 use crate::redis_commands::request::{Request, RequestKind};
 use crate::redis_commands::value::Protocol;
 use crate::redis_commands::{Call, Keys, Spec};
@@ -22,25 +25,32 @@ const PUT: u8 = 6;
 const REDIS: u8 = 7;
 const CALL: u8 = 0;
 
-/// The key of a sound command that never has another, and whether it only reads.
+/// Recognizes a sound command that never has another key than its one.
 #[inline]
-pub(super) fn glance(encoded: &[u8]) -> Option<(Key, bool)> {
-    let (key, only_reads) = match *encoded {
-        [INSERT | UPDATE | PUT, ref rest @ ..] => (strings::<2>(rest)?[0], false),
-        [tag @ (READ | DELETE), ref rest @ ..] => (strings::<1>(rest)?[0], tag == READ),
+pub(super) fn glance(encoded: &[u8]) -> Option<Glance> {
+    // A write whose reply is short has its longest reply here.
+    let (key, read_only, reply_bytes) = match *encoded {
+        [INSERT | UPDATE | PUT, ref rest @ ..] => (strings::<2>(rest)?[0], false, Some(0)),
+        [DELETE, ref rest @ ..] => (strings::<1>(rest)?[0], false, Some(0)),
+        [READ, ref rest @ ..] => (strings::<1>(rest)?[0], true, None),
         [REDIS, CALL, 0 | 1, count @ 2..0x80, ref rest @ ..] => {
             let mut rest = rest;
             let (spec, key) = (Spec::named(string(&mut rest)?)?, string(&mut rest)?);
+            let mut has_get = false;
+            for _ in 2..count {
+                has_get |= string(&mut rest)?.eq_ignore_ascii_case(b"get");
+            }
             let is_sound = matches!(spec.keys, Keys::First(1))
                 && spec.takes(count.into())
-                && key.len() <= KEY_BYTES_MAX
-                && (2..count)
-                    .all(|_| string(&mut rest).is_some_and(|it| it.len() <= VALUE_BYTES_MAX));
-            (is_sound && rest.is_empty()).then_some((key, !spec.writes))?
+                && key.len() <= KEY_BYTES_MAX;
+            (is_sound && rest.is_empty()).then_some(())?;
+            let is_plain = spec.writes && spec.is_bounded() && !spec.fetches() && !has_get;
+            (key, !spec.writes, is_plain.then(|| short_reply_bytes(encoded.len())))
         }
         _ => return None,
     };
-    Some((hash(key), only_reads))
+    let bound = reply_bytes.map(|reply_bytes| pieces::bound_by_length(encoded.len(), reply_bytes));
+    Some(Glance { key: hash(key), read_only, bound })
 }
 
 /// Builds the command where it is to stay. Serde would move it from result to result.
@@ -85,6 +95,8 @@ fn strings<const N: usize>(mut rest: &[u8]) -> Option<[&[u8]; N]> {
     rest.is_empty().then_some(strings)
 }
 
+const _: () = assert!(VALUE_BYTES_MAX >= 16 << 10);
+
 /// One of under 16 KiB, after its length.
 #[inline(always)]
 fn string<'a>(rest: &mut &'a [u8]) -> Option<&'a [u8]> {
@@ -102,15 +114,18 @@ fn string<'a>(rest: &mut &'a [u8]) -> Option<&'a [u8]> {
 
 #[cfg(test)]
 mod tests {
-    use psmr_runtime::{Access, Service};
+    use psmr_runtime::{Access, Service, Standalone};
 
     use super::*;
     use crate::redis_commands::SPECS;
-    use crate::{Bytes, KvStore};
+    use crate::{Bytes, KvStore, Reply};
 
     fn draw(rng: &mut fastrand::Rng) -> Vec<u8> {
-        let mut word =
-            || Bytes::from(vec![b'{'; [0, 3, 17, 127, 128, 4097, 1 << 14][rng.usize(..7)]]);
+        let mut word = || match rng.usize(..9) {
+            7 => Bytes::from("GET"),
+            8 => Bytes::from("9999999"),
+            size => Bytes::from(vec![b'{'; [0, 3, 17, 127, 128, 4097, 1 << 14][size]]),
+        };
         let (key, value, mut words) = (word(), word(), vec![word(), word(), word(), word()]);
         let mut encoded = match rng.u8(..10) {
             0 => postcard::to_stdvec(&Command::Insert { key, value }),
@@ -134,10 +149,16 @@ mod tests {
         encoded
     }
 
+    fn used(state: &mut Standalone<KvStore>) -> u64 {
+        let Ok(Ok(Reply::Usage { used, .. })) = state.execute(Command::Usage) else { panic!() };
+        used
+    }
+
     #[test]
     fn what_is_recognized_is_what_serde_decodes() {
         let (store, mut rng) = (KvStore::default(), fastrand::Rng::with_seed(1));
-        let (mut glanced, mut decoded) = (0, 0);
+        let (mut glanced, mut decoded, mut bounded) = (0, 0, 0);
+        let mut state = Standalone::new(store.clone(), 1, 1);
         for encoded in (0..50_000).map(|_| draw(&mut rng)) {
             let whole = postcard::take_from_bytes::<Command>(&encoded).ok();
             let expected = whole.filter(|(_, rest)| rest.is_empty()).map(|(command, _)| command);
@@ -147,7 +168,7 @@ mod tests {
                 None => assert!(commands.is_empty()),
             }
             decoded += commands.len();
-            if let Some((key, only_reads)) = glance(&encoded) {
+            if let Some(Glance { key, read_only: only_reads, bound }) = glance(&encoded) {
                 let (command, access) = (expected.unwrap(), Access::key(key).keys_only());
                 assert_eq!(
                     store.access(&command),
@@ -157,8 +178,15 @@ mod tests {
                 store.split(&command, &mut commands);
                 assert!(commands.is_empty() && store.first_version(&command) == 1);
                 glanced += 1;
+                if let Some(bound) = bound {
+                    let before = used(&mut state);
+                    let reply = postcard::to_stdvec(&state.execute(command).unwrap()).unwrap();
+                    let growth = used(&mut state).saturating_sub(before);
+                    assert!(bound.allows(reply.len(), growth), "{encoded:?}");
+                    bounded += 1;
+                }
             }
         }
-        assert!(glanced > 10_000 && decoded > 10_000, "{glanced} {decoded}");
+        assert!(glanced.min(decoded).min(bounded) > 5000, "{glanced} {decoded} {bounded}");
     }
 }

@@ -11,7 +11,7 @@ use crate::{Error, Layout};
 
 /// What an entry is charged beside its key and value: its share of the tree's nodes, and the header and
 /// rounding of its record. It takes at most one and a half times its charge, in the sparsest tree.
-pub(super) const ENTRY_BYTES: usize = 64;
+pub(crate) const ENTRY_BYTES: usize = 64;
 /// The same in the shared layout. There a deadline takes an entry of its own, so the key counts twice.
 const SHARED_ENTRY_BYTES: usize = 160;
 
@@ -128,8 +128,9 @@ fn charge_whole_store(state: &mut State<'_>, changes: &[Change], net: i64) -> Re
         return Err(Error::OutOfMemory.into());
     }
     book(state, changes)?;
-    let free = state.shared().memory_limit.saturating_sub(used(state)?);
-    Ok(redistribute(state, free)?)
+    // A store that an upgrade has left beyond its limit grants nothing, or a deletion would make room.
+    let free = state.shared().memory_limit.checked_sub(used(state)?);
+    Ok(free.map_or(Ok(()), |free| redistribute(state, free))?)
 }
 
 /// The bytes that the whole store holds.

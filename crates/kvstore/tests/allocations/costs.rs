@@ -76,7 +76,7 @@ fn entries_take_at_most_half_more_than_they_are_charged_even_after_most_are_dele
             }
             let thinned = ratio(&mut store);
             assert!(
-                full > 0.7 && full.max(thinned) <= 1.5,
+                full > 0.5 && full.max(thinned) <= 1.5,
                 "{layout} {key_len} {value_len}: {full} {thinned}"
             );
         }

@@ -141,9 +141,18 @@ impl Coordinator {
     /// The acceptor that should coordinate: the most preferred of the fit ones that keep up, or of
     /// all that keep up if none is fit. A new coordinator answers the clients, so one that has much
     /// left to execute comes last.
-    fn best(&self, me: NodeId, members: &Members, log: &Log, now: Duration) -> Option<NodeId> {
+    fn best(
+        &self,
+        (me, favourite): (NodeId, Option<NodeId>),
+        members: &Members,
+        log: &Log,
+        now: Duration,
+    ) -> Option<NodeId> {
         let keeping_up = self.peers_among(&members.acceptors).filter(|p| p.keeps_up(log, now));
-        let rank = |peer: &&Peer| (!peer.ack.fit, peer.node != me && peer.has_much_to_execute(log));
+        let rank = |peer: &&Peer| {
+            let is_behind = peer.node != me && peer.has_much_to_execute(log);
+            (!peer.ack.fit, is_behind, Some(peer.node) != favourite)
+        };
         keeping_up.min_by_key(rank).map(|peer| peer.node)
     }
 }
@@ -385,7 +394,8 @@ impl Stream {
             return self.step_down();
         }
         let me = self.config.me;
-        match coordinator.best(me, members, &self.log, self.now).filter(|&best| best != me) {
+        let best = coordinator.best((me, self.favourite), members, &self.log, self.now);
+        match best.filter(|&best| best != me) {
             Some(_) if self.now < coordinator.handover_at && !self.resigned => return,
             Some(best) => self.outbox.send(best, Body::Invite { ballot: self.promised }),
             None => {}

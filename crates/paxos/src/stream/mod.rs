@@ -76,6 +76,7 @@ pub struct Stream {
     /// How much more than `log_bytes` is kept while this replica itself still needs it.
     slack_bytes: u64,
     pub(crate) fit: bool,
+    pub(crate) favourite: Option<NodeId>,
     pub(crate) resigned: bool,
     pub(crate) outbox: Outbox,
 }
@@ -113,6 +114,7 @@ impl Stream {
             awaited: 0,
             slack_bytes: log.bytes_from(log.first()),
             fit: true,
+            favourite: None,
             resigned: false,
             outbox: Outbox::default(),
             membership: state.membership,
@@ -293,6 +295,11 @@ impl Stream {
     /// that would, and carries on if there is none.
     pub fn set_fit(&mut self, fit: bool) {
         self.fit = fit && !self.resigned;
+    }
+
+    /// While this member coordinates, it prefers `favourite` as coordinator to all other acceptors.
+    pub fn set_favourite(&mut self, favourite: Option<NodeId>) {
+        self.favourite = favourite;
     }
 
     /// Says that this member is about to stop: it is unfit for good, and hands over at the next heartbeat.

@@ -213,6 +213,21 @@ fn an_unfit_coordinator_hands_over_only_to_a_fit_one() {
 }
 
 #[test]
+fn a_coordinator_hands_over_to_its_favourite_if_that_is_fit() {
+    let mut net = Net::new(3, 0);
+    [A, C].into_iter().for_each(|node| net.at(node).set_favourite(Some(C)));
+    net.at(C).set_fit(false);
+    net.run(3000);
+    assert_eq!(net.coordinators(), [A]);
+    net.at(C).set_fit(true);
+    net.run(3000);
+    assert_eq!(net.coordinators(), [C]);
+    net.at(C).set_favourite(None);
+    net.run(1200);
+    assert_eq!(net.coordinators(), [A]);
+}
+
+#[test]
 fn a_coordinator_that_resigns_passes_over_a_replica_with_much_to_execute() {
     for (busy, successor) in [(None, B), (Some(B), C)] {
         let mut net = Net::new(3, 0);

@@ -3,12 +3,13 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-
 use std::time::Duration;
 
+use psmr_paxos::NodeId;
 use psmr_transport::{Address, ConnectionId, Event, Network, Transport};
 
 use super::listening::{Callers, listening_address, needs_guarding};
+use super::local::LocalConnections;
 use super::placement::claim_port;
 use super::startup::wait_for_port;
 use super::{NodeError, NodeParts};
@@ -59,6 +60,9 @@ pub struct NodeView {
     /// The cluster that the node belongs to, or asks to.
     #[doc(hidden)]
     pub cluster: Option<ClusterId>,
+    /// The node's incarnation, if it is a replica.
+    #[doc(hidden)]
+    pub replica: Option<NodeId>,
 }
 
 impl NodeView {
@@ -67,7 +71,8 @@ impl NodeView {
             Phase::Stranger { cluster, .. } => Some(cluster),
             _ => None,
         });
-        Self { health: context.health(), unix_time, cluster }
+        let replica = context.contact.replica.then_some(context.contact.id);
+        Self { health: context.health(), unix_time, cluster, replica }
     }
 }
 
@@ -175,11 +180,12 @@ impl ReservedDoor {
         self,
         worker: usize,
         transport: &mut dyn Transport,
+        local: &mut LocalConnections,
     ) -> Result<Box<dyn FrontDoor>, NodeError> {
         let Self { address, connections_max, open } = self;
         // A child that another thread has forked may hold the reserving socket until it execs.
         wait_for_port(|| transport.listen_unframed(address, connections_max))
             .map_err(|source| NodeError::Listen { address, source })?;
-        Ok(open(worker, transport))
+        Ok(open(worker, &mut local.beside(transport)))
     }
 }

@@ -4,6 +4,7 @@ mod door;
 mod error;
 mod handle;
 mod listening;
+mod local;
 mod loops;
 mod parts;
 mod placement;

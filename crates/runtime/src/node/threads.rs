@@ -13,7 +13,9 @@ use std::time::Duration;
 use psmr_storage::Disk;
 use psmr_transport::{Address, Io, Options, Waker};
 
+use super::door::ReservedDoor;
 use super::listening::{Callers, listening_address};
+use super::local::LocalConnections;
 use super::loops::{run_control, run_maintainers, run_monitor, run_snapshotter, run_worker};
 use super::quota::Quota;
 use super::site::{Site, serves_door};
@@ -23,8 +25,9 @@ use super::{
 };
 use crate::cluster::{Cluster, Storage};
 use crate::context::{Baseline, NodeContext};
+use crate::membership::Contact;
 use crate::monitor::Server;
-use crate::security::Reminder;
+use crate::security::{Identity, Reminder, Role};
 use crate::service::Service;
 use crate::support::{Numa, numa};
 use crate::sync::{BARRIER_LINGER, BARRIER_SPINS};
@@ -113,17 +116,19 @@ impl Node {
             node.spawn_monitor(address, &parts.context)?;
         }
         let workers = parts.workers.into_iter().zip(sites).zip(tunnel_ends);
-        for (index, ((worker, site), tunnel_ends)) in workers.enumerate() {
+        let workers = workers.zip(local_connections(&parts.context));
+        for (index, (((worker, site), tunnel_ends), mut local)) in workers.enumerate() {
             let (context, listening) = (parts.context.clone(), node.results.0.clone());
             let (reserved, tls) = (reserved_doors[index].take(), tls());
             node.spawn(format!("worker-{index}"), move |stop| {
                 let mut transport = site.open(&context, tls, quota.native)?;
-                let door = reserved.map(|each| each.open(index, &mut *transport)).transpose()?;
+                let open = |door: ReservedDoor| door.open(index, &mut *transport, &mut local);
+                let door = reserved.map(open).transpose()?;
                 let tunnel_ends = tunnel_ends.into_iter().map(|each| Box::new(each) as _);
                 let doors = door.into_iter().chain(tunnel_ends);
                 let doors = doors.map(|door| DoorDriver::new(door, context.clone())).collect();
                 let _ = listening.send(Ok(()));
-                run_worker(worker, doors, transport, stop)
+                run_worker(worker, doors, local, transport, stop)
             })?;
             node.next_result()?;
         }
@@ -233,6 +238,13 @@ fn setup_of(
     let (spins, linger) =
         if has_own_cores { (BARRIER_SPINS, BARRIER_LINGER) } else { (0, Duration::ZERO) };
     Setup { seed: crate::random_id(), disk, spins, linger, wake }
+}
+
+fn local_connections<S: Service>(context: &NodeContext<S>) -> Vec<LocalConnections> {
+    let Contact { name, addresses, .. } = &context.contact;
+    let addresses = (0..context.cluster.workers).map(|worker| addresses.of_worker(worker));
+    let name = Identity { role: Role::Node, name }.dns_name();
+    LocalConnections::of_node(&name, addresses.zip(context.doorbells.iter().cloned()))
 }
 
 /// On AF_XDP: a tunnel for the thread that `waker` wakes. Its ends are added to `tunnel_ends`.

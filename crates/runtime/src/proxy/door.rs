@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use psmr_paxos::NodeId;
 use psmr_transport::Network;
 
 use super::lane::Lane;
@@ -16,6 +17,12 @@ impl<S: Service> Proxy<S> {
     #[doc(hidden)]
     pub fn bind(&mut self, cluster: ClusterId) -> bool {
         self.routes.bind(cluster)
+    }
+
+    /// Says, before the first event, inside which replica the proxy runs. Coordinators may move there.
+    #[doc(hidden)]
+    pub fn set_home(&mut self, replica: Option<NodeId>) {
+        self.routes.home = replica;
     }
 
     /// Finishes the commands that have `waited` so long, although their timeout is longer.

@@ -94,6 +94,8 @@ mod tests {
             [after(2, 10), after(2, 500), after(10, 10)].map(keeps_to_widest),
             [true, false, false]
         );
-        assert!(!after(2, 10).keeps_to_widest(2001 + FOLLOWING_WINDOWS * 1000));
+        let (mut mix, later) = (after(2, 10), 2001 + FOLLOWING_WINDOWS * 1000);
+        mix.note_turn(later - 1, 1000);
+        assert!(mix.keeps_to_widest(later - 1) && !mix.keeps_to_widest(later));
     }
 }

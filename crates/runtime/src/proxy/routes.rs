@@ -46,6 +46,8 @@ pub(super) struct Routes {
     roster_version: u64,
     /// The proxy's owner knows that cluster to be the right one, whoever else answers.
     is_bound: bool,
+    /// The replica inside which the proxy runs.
+    pub(super) home: Option<NodeId>,
     dead_end: Option<Reason>,
     run: Vec<u8>,
 }
@@ -89,6 +91,7 @@ impl Routes {
             joined: None,
             roster_version: 0,
             is_bound: false,
+            home: None,
             dead_end: None,
             run: Vec::new(),
         };
@@ -159,7 +162,12 @@ impl Routes {
                 (!std::mem::take(&mut link.explained)).then_some(state(cause))?
             }
             Event::Message { bytes, .. } => match Frame::decode(bytes)? {
-                (Frame::Welcome { cluster, node }, _) => self.join(index, cluster, node),
+                (Frame::Welcome { cluster, node }, _) => {
+                    if let Some(home) = self.home {
+                        Frame::Home(home).post(network, link.dialler.connection, &[]);
+                    }
+                    self.join(index, cluster, node)
+                }
                 (Frame::Refused(refusal), _) => {
                     link.explained = true;
                     let state = if refusal.lasting { LinkState::Refused } else { LinkState::Down };

@@ -116,6 +116,7 @@ fn each_certificate_may_do_only_what_its_role_allows() {
     for (caller, message, allowed) in [
         (Caller::Client { proxy: 1 }, submit(Action::Open), "client admin node-a node-b"),
         (admin, bare(Frame::AskReport), "client admin node-a node-b"),
+        (Caller::Client { proxy: 1 }, bare(Frame::Home(a.id)), "node-a"),
         (admin, submit(Action::Check), "admin"),
         (admin, submit(Action::Move { epoch: 9 }), "admin"),
         (admin, submit(Action::Audit { start: 0, end: 1 }), "admin"),

@@ -1,5 +1,6 @@
 //! One stream as a worker hosts it: the batches that wait for it, and its messages.
 
+mod favourite;
 mod timing;
 
 use std::collections::VecDeque;
@@ -18,6 +19,7 @@ use crate::membership::{Contact, Roster};
 use crate::meters::StreamMeters;
 use crate::support::BufferPool;
 use crate::wire::{BatchHeader, Frame, SCREENED};
+use favourite::Favourite;
 use timing::Timing;
 
 /// Batches leave in waves: all that have gathered, once the stream has decided the wave before. So an
@@ -35,6 +37,7 @@ pub(crate) struct Sequencer {
     pub(crate) stream: Stream,
     pub(crate) log: Option<Log>,
     pub(crate) timing: Timing,
+    pub(crate) favourite: Favourite,
     /// The cluster's time in this turn. Without one, no command is proposed.
     pub(crate) time_us: Option<u64>,
     name: String,
@@ -102,6 +105,7 @@ impl Sequencer {
             stream: Stream::new(config, saved, Duration::ZERO),
             log,
             timing: Timing::new(meters),
+            favourite: Favourite::new(me.id),
             time_us: None,
             name: cluster.stream_name(id),
             everyone: Groups::first(cluster.workers),
@@ -120,6 +124,12 @@ impl Sequencer {
             proposed_marker: 0,
             rng,
         }
+    }
+
+    /// Prefers the node that has the clients as coordinator. The worker has run so many `commands`.
+    pub(crate) fn follow_clients(&mut self, now: Duration, commands: u64) {
+        let favourite = self.favourite.choose(self.stream.is_coordinator(), now, commands);
+        self.stream.set_favourite(favourite);
     }
 
     /// The roster that the stream has changed to, the first time that it is asked for.

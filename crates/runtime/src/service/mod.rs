@@ -16,7 +16,7 @@ use serde::de::DeserializeOwned;
 pub(crate) use access::Scope;
 pub use access::{Access, Key};
 pub use allowance::Allowance;
-pub use bound::Bound;
+pub use bound::{Bound, Glance};
 pub use dependencies::{Dependencies, Dependency};
 pub use earlier::EarlierVersion;
 pub(crate) use earlier::Encoding;
@@ -106,12 +106,19 @@ pub trait Service: Send + Sync + Sized + 'static {
         None
     }
 
-    /// Without decoding it: the key of a command that version 1 knows, that is `keys_only` on that key
-    /// alone and does not split, and whether it only reads. `None` says nothing.
+    /// Recognizes a sound command that version 1 knows, that is `keys_only` on one key, and that does not
+    /// split. `None` says nothing.
     #[doc(hidden)]
     #[inline]
-    fn glance(&self, _encoded: &[u8]) -> Option<(Key, bool)> {
+    fn glance(&self, _encoded: &[u8]) -> Option<Glance> {
         None
+    }
+
+    /// Whether the bounds from a glance hold while the partition of `key` grows by so many `bytes`.
+    #[doc(hidden)]
+    #[inline]
+    fn has_room(&self, _key: Key, _bytes: u64, _state: &State<'_, Self>) -> bool {
+        false
     }
 
     /// Appends what serde would make of `encoded`, or else leaves it to serde.

@@ -141,6 +141,12 @@ impl<'a, S: Service> State<'a, S> {
         service.bound(piece, self, grown)
     }
 
+    #[inline]
+    pub(crate) fn has_room(&mut self, service: &S, key: Key, bytes: u64) -> bool {
+        self.access = Access::key(key).read_only();
+        service.has_room(key, bytes, self)
+    }
+
     /// Lets `service` look at the first of `commands` before they run: one for each of their `keys`.
     #[inline]
     pub(crate) fn prefetch(

@@ -166,6 +166,8 @@ pub(crate) enum Frame {
     Pong(Duration),
     /// Between peers on disk: how far each has seen the other's folder come.
     Marks(Box<Marks>),
+    /// From a front door's proxy, once it is welcome: it runs inside this replica.
+    Home(NodeId),
     /// Any kind that this release does not know. It stays the last variant.
     #[serde(other)]
     Unknown,

@@ -131,6 +131,10 @@ impl<S: Service> Worker<S> {
                     }
                     Ok(())
                 }
+                (Caller::Client { proxy }, (Frame::Home(node), _)) => {
+                    self.links.clients.entry(proxy).and_modify(|client| client.home = Some(node));
+                    Ok(())
+                }
                 _ if network.backlog(connection) > ANSWER_BYTES_MAX => {
                     Err(Refusal::lasting("it asks faster than it reads the answers"))
                 }
@@ -256,6 +260,8 @@ impl<S: Service> Worker<S> {
             }
             _ => return Err(unexpected()),
         }
+        let home = self.links.clients.get(&run.proxy).and_then(|client| client.home);
+        self.sequencer(stream).into_iter().for_each(|each| each.favourite.count_run(home));
         Ok(())
     }
 }

@@ -144,6 +144,7 @@ impl<S: Service> Worker<S> {
             let (reading, now) = (now, self.clock.advance(now));
             self.take_instructions(network);
             self.check_links(network, now);
+            self.follow_clients(now);
             self.follow_roster(network, now);
             self.keep_time(network, reading, unix_time);
             self.follow_history();
@@ -175,6 +176,12 @@ impl<S: Service> Worker<S> {
             && !sleep.is_zero()
             && self.context.doorbells[self.index].may_sleep();
         if may_sleep { sleep } else { Duration::ZERO }
+    }
+
+    fn follow_clients(&mut self, now: Duration) {
+        let meters = &self.context.meters.workers[self.index];
+        let commands = meters.logged_commands.get() + meters.unlogged_reads.get();
+        self.sequencers_mut().for_each(|each| each.follow_clients(now, commands));
     }
 
     /// Gives new commands their slots, and new reads their index.

@@ -50,6 +50,10 @@ impl<'a> Guard<'a> {
         self.check_caller(caller)?;
         match frame {
             Frame::AskInfo | Frame::AskReport => Ok(()),
+            // A newcomer's door is a client like any other.
+            Frame::Home(node) => {
+                return self.check_incarnation(*node).map(|()| self.check_allowlist().is_ok());
+            }
             Frame::Submit | Frame::Read | Frame::Forward { .. } => self.check_run(payload),
             Frame::Paxos { .. }
             | Frame::Serve { .. }

@@ -60,7 +60,9 @@ fn a_marker_whose_batch_is_lost_holds_its_group_up_only_until_the_election() {
         cluster.crash(C, Crash::Kill);
 
         assert_eq!(cluster.call(1, read(&[1])), Ok(vec![1]));
-        assert_eq!(cluster.stream(A, ALL).decided(), slots[1] + 1);
+        // The one that answers may know of the empty batch before the other does.
+        let decided = [A, B].map(|node| cluster.stream(node, ALL).decided());
+        assert_eq!(decided.into_iter().max(), Some(slots[1] + 1));
     });
 }
 

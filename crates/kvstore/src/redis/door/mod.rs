@@ -11,6 +11,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use psmr_paxos::NodeId;
 use psmr_runtime::limits::WINDOW_MAX;
 use psmr_runtime::step::Proxy;
 use psmr_runtime::{ClientOptions, FrontDoor, NodeView, Reason};
@@ -42,6 +43,7 @@ pub(super) struct Door {
     ids: fastrand::Rng,
     /// The node's cluster, if the proxy has joined another.
     wanted_cluster: Option<u64>,
+    home: Option<NodeId>,
     review_at: Duration,
     /// The last review was put off.
     is_in_grace: bool,
@@ -102,6 +104,7 @@ impl Door {
             charged_bytes: 0,
             ids,
             wanted_cluster: None,
+            home: None,
             review_at: Duration::ZERO,
             is_in_grace: false,
             draining_since: None,
@@ -113,6 +116,7 @@ impl Door {
         let new = new_proxy(&self.server, self.ids.u64(..), network);
         let old = mem::replace(&mut self.proxy, new);
         self.proxy.bind(cluster);
+        self.proxy.set_home(self.home);
         let mut finish = |tag, result| self.callers.finish(tag, result);
         old.abandon(network, &Reason::ClusterReplaced, &mut finish);
         self.callers.clients.iter_mut().for_each(|(_, client)| client.invalidate_watches());
@@ -273,6 +277,8 @@ impl FrontDoor for Door {
         state.in_doubt |= node.health.is_err();
         background.unix_time = node.unix_time;
         self.server.set_time(node.unix_time);
+        self.home = node.replica;
+        self.proxy.set_home(self.home);
         self.wanted_cluster = node.cluster.filter(|&cluster| !self.proxy.bind(cluster));
     }
 

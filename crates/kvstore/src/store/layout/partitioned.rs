@@ -31,7 +31,7 @@ pub(super) fn replace(
 ) -> Result<Replaced, Abort> {
     let replaced = state.partition_mut(key.hash)?.tree.change(key.bytes, |entry| {
         let old = Outline::from(entry.get());
-        let Some(deadline_ms) = deadline(old.deadline_ms).filter(|_| old.len == value.len()) else {
+        let (Some(deadline_ms), true) = (deadline(old.deadline_ms), old.len == value.len()) else {
             return Replaced::Not(Some(old));
         };
         entry.set(value, deadline_ms);

@@ -107,7 +107,7 @@ impl<'a, 's> Overlay<'a, 's> {
         value: &Bytes,
         deadline_ms: Option<u64>,
     ) -> Result<(), Failure> {
-        self.count_written(value.len())?;
+        self.count_written(value.known_len())?;
         let has_passed = expiry::has_passed(self.state, deadline_ms)?;
         self.write(key, if has_passed { Write::Remove } else { Write::Put(value, deadline_ms) })
     }
@@ -215,7 +215,7 @@ impl<'a, 's> Overlay<'a, 's> {
         self.if_present(self.layout.outline(self.state, self.hashed(key))?, |it| it.deadline_ms)
     }
 
-    #[inline]
+    #[inline(always)]
     fn if_present<T>(
         &self,
         stored: Option<T>,
@@ -223,6 +223,6 @@ impl<'a, 's> Overlay<'a, 's> {
     ) -> Result<Option<T>, Abort> {
         let is_gone =
             self.cleared || expiry::has_passed(self.state, stored.as_ref().and_then(deadline))?;
-        Ok(stored.filter(|_| !is_gone))
+        Ok(if is_gone { None } else { stored })
     }
 }

@@ -1,5 +1,6 @@
 //! Cuts a batch into pieces. Every destination does so, and keeps what it has a use for.
 
+use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use crate::groups::Groups;
@@ -7,7 +8,7 @@ use crate::replica::decoding::decode_command;
 use crate::replica::group::Group;
 use crate::replica::runner::Runner;
 use crate::replica::sessions::Numbers;
-use crate::service::{Key, Service};
+use crate::service::{Bound, Glance, Key, Service};
 
 use crate::wire::{Action, BatchHeader, Items, Run};
 
@@ -23,11 +24,12 @@ pub(super) struct Plan<S: Service> {
     pub(super) owners: Vec<u8>,
     /// The commands that are cut, of the runs whose home this worker is.
     pub(super) splits: Vec<Split<S>>,
-    /// This worker's pieces, and where each is from.
-    pub(super) pieces: Vec<S::Command>,
+    /// Where each of this worker's pieces is from. It is either the next of `pieces`, or of `encoded`.
     pub(super) origins: Vec<Origin>,
-    /// Empty between commands.
-    cut: Vec<S::Command>,
+    pub(super) pieces: Vec<S::Command>,
+    pub(super) encoded: Vec<Encoded>,
+    /// Empty between uses.
+    pub(super) cut: Vec<S::Command>,
 }
 
 pub(super) struct PlannedRun {
@@ -57,6 +59,15 @@ pub(super) struct Origin {
     pub(super) read_only: bool,
     /// It is a whole command.
     pub(super) is_whole: bool,
+    pub(super) is_encoded: bool,
+}
+
+/// A piece that is decoded only when it runs. Thousands of decoded ones would wait outside the cache.
+pub(super) struct Encoded {
+    /// In its batch.
+    pub(super) bytes: Range<usize>,
+    pub(super) key: Key,
+    pub(super) bound: Bound,
 }
 
 /// What a worker cuts by.
@@ -67,14 +78,15 @@ struct Cutter<'a, S> {
     owners: &'a [u8],
     destinations: Groups,
     is_for_everyone: bool,
-
     version: u32,
+    batch: &'a [u8],
 }
 
 impl<S: Service> Default for Plan<S> {
     fn default() -> Self {
-        let (time_us, runs, homes, owners, splits, pieces, origins, cut) = Default::default();
-        Self { time_us, runs, homes, owners, splits, pieces, origins, cut }
+        let (time_us, runs, homes, owners, splits, origins, pieces, encoded, cut) =
+            Default::default();
+        Self { time_us, runs, homes, owners, splits, origins, pieces, encoded, cut }
     }
 }
 
@@ -104,8 +116,8 @@ impl<S: Service> Plan<S> {
             owners: map.owners(),
             destinations,
             is_for_everyone: destinations == map.all(),
-
             version: version.service,
+            batch,
         };
         let fill = AssertUnwindSafe(|| self.add_runs(&cutter, runs));
         matches!(catch_unwind(fill), Ok(Some(())))
@@ -121,6 +133,7 @@ impl<S: Service> Plan<S> {
         self.splits.clear();
         self.pieces.clear();
         self.origins.clear();
+        self.encoded.clear();
         self.cut.clear();
         self
     }
@@ -155,16 +168,32 @@ impl<S: Service> Plan<S> {
         for (version, item) in items.with_versions() {
             let encoded = item.ok().filter(|_| version <= cutter.version)?;
             match cutter.service.glance(encoded) {
-                Some((key, read_only)) => {
-                    if self.assign(cutter, Origin { place, key, read_only, is_whole: true })? {
-                        decode_command::<S>(encoded, &mut self.pieces)?;
-                    }
-                }
+                Some(glance) => self.add_glanced(cutter, encoded, place, glance)?,
                 None => self.add_command(cutter, encoded, place, is_home)?,
             }
             place.item += 1;
         }
         (place.item > 0).then_some(place.item as usize)
+    }
+
+    #[inline(always)]
+    fn add_glanced(
+        &mut self,
+        cutter: &Cutter<'_, S>,
+        encoded: &[u8],
+        place: Place,
+        Glance { key, read_only, bound }: Glance,
+    ) -> Option<()> {
+        let origin = Origin { place, key, read_only, is_whole: true, is_encoded: bound.is_some() };
+        match (self.assign(cutter, origin)?, bound) {
+            (true, Some(bound)) => {
+                let start = cutter.batch.element_offset(encoded.first()?)?;
+                self.encoded.push(Encoded { bytes: start..start + encoded.len(), key, bound });
+            }
+            (true, None) => decode_command::<S>(encoded, &mut self.pieces)?,
+            (false, _) => {}
+        }
+        Some(())
     }
 
     fn add_command(
@@ -215,7 +244,8 @@ impl<S: Service> Cutter<'_, S> {
     #[inline(always)]
     fn origin(&self, piece: &S::Command, place: Place, is_whole: bool) -> Option<Origin> {
         let access = self.service.access(piece);
-        Some(Origin { place, key: access.piece_key()?, read_only: access.read_only, is_whole })
+        let (key, read_only) = (access.piece_key()?, access.read_only);
+        Some(Origin { place, key, read_only, is_whole, is_encoded: false })
     }
 
     /// Absent if that is no destination.

@@ -5,16 +5,17 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use smallvec::smallvec;
 
-use super::plan::{Origin, Place, Plan};
+use super::plan::{Encoded, Origin, Place, Plan};
 use super::{Offer, PieceRunner, REPLY_BYTES_MAX, Series};
 use crate::cluster::CommandId;
 use crate::limits;
 use crate::replica::ServicePanic;
 use crate::replica::cursor::prefetch;
+use crate::replica::decoding::decode_command;
 use crate::replica::group::Group;
 use crate::replica::runner::{HeldGroups, Runner};
 use crate::replica::sessions::Forecast;
-use crate::service::{Abort, Access, Cause, Clock, PREFETCH_COMMANDS, Service, State};
+use crate::service::{Abort, Access, Bound, Cause, Clock, PREFETCH_COMMANDS, Service, State};
 use crate::support::decode;
 use crate::wire::{BatchHeader, Failure, push_failure, push_value, runs};
 
@@ -83,17 +84,27 @@ impl<S: Service> Plan<S> {
         grown: &mut [u64],
         reply_bytes: &mut usize,
     ) -> Option<()> {
-        let origins = self.origins.chunks(PREFETCH_COMMANDS);
-        for (pieces, origins) in self.pieces.chunks(PREFETCH_COMMANDS).zip(origins) {
+        let mut take = |grown: &mut u64, bound: Bound| {
+            *grown = grown.saturating_add(bound.growth_bytes);
+            *reply_bytes = reply_bytes.checked_sub(bound.reply_bytes.saturating_add(4))?;
+            Some(())
+        };
+        // These count as coming first, which can only raise the others' bounds.
+        for &Encoded { key, bound, .. } in &self.encoded {
+            let grown = &mut grown[key.partition(grown.len())];
+            take(grown, bound)?;
+            state.has_room(service, key, *grown).then_some(())?;
+        }
+        let mut origins = self.origins.iter().filter(|origin| !origin.is_encoded);
+        for pieces in self.pieces.chunks(PREFETCH_COMMANDS) {
+            let coming = origins.clone().take(pieces.len());
             // The length of a read's reply takes a look at the state. That of a write seldom does.
-            if origins.iter().any(|origin| origin.read_only) {
-                prefetch(state, service, pieces, origins.iter().map(|origin| origin.key));
+            if coming.clone().any(|origin| origin.read_only) {
+                prefetch(state, service, pieces, coming.map(|origin| origin.key));
             }
-            for (piece, origin) in pieces.iter().zip(origins) {
+            for (piece, origin) in pieces.iter().zip(&mut origins) {
                 let grown = &mut grown[origin.key.partition(grown.len())];
-                let bound = state.bound(service, (piece, origin.key), *grown)?;
-                *grown = grown.saturating_add(bound.growth_bytes);
-                *reply_bytes = reply_bytes.checked_sub(bound.reply_bytes.saturating_add(4))?;
+                take(grown, state.bound(service, (piece, origin.key), *grown)?)?;
             }
         }
         Some(())
@@ -107,36 +118,51 @@ impl<S: Service> Plan<S> {
         batch: &[u8],
         replies: &mut Vec<u8>,
     ) {
-        let (mut pieces, mut start) = (self.pieces.drain(..), 0);
-        let mut origins = self.origins.iter().enumerate();
-        loop {
-            let execute = || {
-                for (index, origin) in origins.by_ref() {
-                    if index.is_multiple_of(PREFETCH_COMMANDS) {
-                        let keys = self.origins[index..].iter().map(|origin| origin.key);
-                        prefetch(state, &runner.service, pieces.as_slice(), keys);
-                    }
-                    start = replies.len();
-                    origin.count(runner);
-                    let piece = pieces.next().expect("each piece has its origin");
-                    match state.execute(&runner.service, piece, &mut origin.access()) {
-                        Ok(ref reply) => push_reply(replies, reply),
-                        // The barrier would have stopped at the same point.
-                        Err(Abort(Cause::Undeclared)) if origin.is_whole || origin.read_only => {
-                            push_failure(replies, Failure::Undeclared)
-                        }
-                        Err(abort) => {
-                            panic!("a piece broke the promise of `Service::bound`: {abort}")
-                        }
-                    }
+        let (mut decoded, mut encoded) = (self.pieces.drain(..), self.encoded.iter());
+        for origins in self.origins.chunks(PREFETCH_COMMANDS) {
+            for origin in origins {
+                match origin.is_encoded {
+                    true => encoded.next().and_then(|piece| {
+                        decode_command::<S>(&batch[piece.bytes.clone()], &mut self.cut)
+                    }),
+                    false => decoded.next().map(|piece| self.cut.push(piece)),
                 }
-            };
-            let Err(panic) = catch_unwind(AssertUnwindSafe(execute)) else { break };
-            let place = self.origins[self.origins.len() - origins.len() - 1].place;
-            replies.truncate(start);
-            push_failure(replies, blame(runner, batch, place, panic));
+                .expect("each origin has its piece, and a glance finds only sound ones");
+            }
+            prefetch(state, &runner.service, &self.cut, origins.iter().map(|origin| origin.key));
+            run_pieces(runner, state, batch, self.cut.drain(..).zip(origins), replies);
         }
         runner.meters.pieces.add(self.origins.len() as u64);
+    }
+}
+
+fn run_pieces<'a, S: Service>(
+    runner: &mut Runner<S>,
+    state: &mut State<'_, S>,
+    batch: &[u8],
+    mut pieces: impl Iterator<Item = (S::Command, &'a Origin)>,
+    replies: &mut Vec<u8>,
+) {
+    // The piece that runs, and where its reply starts.
+    let mut current = (Place { run: 0, item: 0 }, 0);
+    loop {
+        let execute = || {
+            for (piece, origin) in pieces.by_ref() {
+                current = (origin.place, replies.len());
+                origin.count(runner);
+                match state.execute(&runner.service, piece, &mut origin.access()) {
+                    Ok(ref reply) => push_reply(replies, reply),
+                    // The barrier would have stopped at the same point.
+                    Err(Abort(Cause::Undeclared)) if origin.is_whole || origin.read_only => {
+                        push_failure(replies, Failure::Undeclared)
+                    }
+                    Err(abort) => panic!("a piece broke the promise of `Service::bound`: {abort}"),
+                }
+            }
+        };
+        let Err(panic) = catch_unwind(AssertUnwindSafe(execute)) else { return };
+        replies.truncate(current.1);
+        push_failure(replies, blame(runner, batch, current.0, panic));
     }
 }
 
