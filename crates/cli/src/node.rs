@@ -13,7 +13,7 @@ use signal_hook::consts::SIGHUP;
 use crate::failure::{Failure, UNAVAILABLE};
 use crate::services::AnyService;
 use crate::target::{self, TargetOptions};
-use crate::{signals, stderr};
+use crate::{allocator, signals, stderr};
 
 /// How long a node's threads get to end, once it has handed over.
 const STOP_PATIENCE: Duration = Duration::from_secs(10);
@@ -55,6 +55,7 @@ pub(crate) fn run(arguments: &Arguments, target: &TargetOptions) -> Result<(), F
         }
         AnyService::NetFs(fs) => Node::start(&cluster, &config.name, fs)?,
     };
+    allocator::return_free_pages().map_err(Failure::unavailable)?;
     supervise(&node.handle()).map_err(Failure::unavailable)?;
     Ok(node.wait()?)
 }

@@ -41,9 +41,17 @@ impl Running {
 
     /// The most memory that a node has held.
     pub(crate) fn resident_bytes_peak(&mut self, name: &str) -> usize {
+        self.status_bytes(name, "VmHWM:")
+    }
+
+    pub(crate) fn resident_bytes(&mut self, name: &str) -> usize {
+        self.status_bytes(name, "VmRSS:")
+    }
+
+    fn status_bytes(&mut self, name: &str, field: &str) -> usize {
         let path = format!("/proc/{}/status", self.local.pid(name).unwrap());
         let status = fs::read_to_string(path).unwrap();
-        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-        peak.trim_end_matches("kB").trim().parse::<usize>().unwrap() << 10
+        let size = status.lines().find_map(|line| line.strip_prefix(field)).unwrap();
+        size.trim_end_matches("kB").trim().parse::<usize>().unwrap() << 10
     }
 }
