@@ -170,6 +170,10 @@ fn options_that_cannot_work_together_are_refused() {
         assert_eq!(bench(words).output().unwrap().status.code(), Some(2), "{words}");
     }
     bench("--shares 90,10,0").fails(2, "--shares needs --workload mixed");
+    for words in ["--command PING", "--deadline 9"] {
+        bench(words).fails(2, "need --front-door");
+    }
+    bench("--value-bytes 30000").fails(2, "lower the clients or the window");
 }
 
 #[test]
@@ -203,6 +207,7 @@ fn the_front_door_and_redis_get_the_same_command() {
         assert_eq!(test["redis"]["rounds"].as_array().unwrap().len(), 2);
     }
     assert_eq!(bench("--front-door --rate 10").output().unwrap().status.code(), Some(2));
+    bench("--front-door --command GET").fails(2, "answered with an error: ERR wrong number");
 }
 
 #[test]

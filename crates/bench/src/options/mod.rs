@@ -107,8 +107,14 @@ impl Parameters {
         check_range("window", self.window, 1, WINDOW_MAX)?;
         check_range("threads", self.threads, 1, THREADS_MAX.min(self.clients))?;
         self.sizes.check()?;
-        let in_flight_max = WINDOW_MAX.min(self.sizes.in_flight_max());
-        check_range("clients times window, on each thread,", self.in_flight(0), 1, in_flight_max)?;
+        check_range("clients times window, on each thread,", self.in_flight(0), 1, WINDOW_MAX)?;
+        let (in_flight, most) = (self.in_flight(0), self.sizes.in_flight_max());
+        if in_flight > most {
+            return Err(Error::Invalid(format!(
+                "with keys and values of these sizes, a thread has room for {most} commands in \
+                 flight, not {in_flight}: lower the clients or the window"
+            )));
+        }
         check_range("rate", self.rate.unwrap_or(1), 1, RATE_MAX)?;
         check_range("seconds", self.seconds, 0.01, SECONDS_MAX)?;
         check_range("the warm-up's seconds", self.warm_up_seconds, 0.0, SECONDS_MAX)?;
@@ -175,7 +181,7 @@ mod tests {
         assert!(refusal(|p| p.window = 0).starts_with("window must"));
         assert!(refusal(|p| p.sizes.key_bytes = 7).starts_with("a key's bytes must"));
         assert!(refusal(|p| p.sizes.value_bytes = 1 << 20).starts_with("a value's bytes must"));
-        assert!(refusal(|p| p.sizes.value_bytes = 30_000).starts_with("clients times window"));
+        assert!(refusal(|p| p.sizes.value_bytes = 30_000).contains("of these sizes"));
         assert!(refusal(|p| p.threads = 0).starts_with("threads must"));
         assert!(refusal(|p| p.threads = 51).starts_with("threads must"));
         assert!(refusal(|p| p.rate = Some(0)).starts_with("rate must"));

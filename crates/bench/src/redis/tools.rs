@@ -129,11 +129,15 @@ pub(super) fn spawn(
 }
 
 pub(super) fn stopped(program: &str, dir: &Path) -> Error {
-    cannot_measure(format!("{program} stopped: {}", output(program, dir)))
+    let output = output(program, dir);
+    match output.lines().find_map(|line| line.strip_prefix("Error from server: ")) {
+        Some(reply) => Error::Invalid(format!("a command was answered with an error: {reply}")),
+        None => cannot_measure(format!("{program} stopped: {output}")),
+    }
 }
 
 fn cannot_measure(cause: String) -> Error {
-    Error::Unavailable(format!("cannot measure Redis: {cause}"))
+    Error::Unavailable(format!("cannot measure: {cause}"))
 }
 
 fn output(program: &str, dir: &Path) -> String {

@@ -100,12 +100,12 @@ struct Load {
     /// --redis then gets, and 1000000 keys unless told otherwise
     #[arg(long, conflicts_with_all = NATIVE_ONLY)]
     front_door: bool,
-    /// Measure this Redis command in place of SET and GET. In it, __key__ stands for a loaded key and
-    /// __value__ for a value
-    #[arg(long, requires = "front_door")]
+    /// With --front-door, measure this Redis command in place of SET and GET. In it, __key__ stands for
+    /// a loaded key and __value__ for a value
+    #[arg(long)]
     command: Option<String>,
-    /// Load the keys with this time to live, and have SET renew it
-    #[arg(long, value_name = "SECONDS", requires = "front_door")]
+    /// With --front-door, load the keys with this time to live, and have SET renew it
+    #[arg(long, value_name = "SECONDS")]
     deadline: Option<u64>,
 }
 
@@ -139,6 +139,9 @@ pub(super) fn run(arguments: Arguments, target: &TargetOptions) -> Result<(), Fa
     let Arguments { json, dir, force, load, local } = arguments;
     if load.shares.is_some() && load.workload != Workload::Mixed {
         return Err(Failure::usage("--shares needs --workload mixed"));
+    }
+    if (load.command.is_some() || load.deadline.is_some()) && !load.front_door {
+        return Err(Failure::usage("--command and --deadline need --front-door"));
     }
     if load.key_bytes.or(load.value_bytes).is_some() && load.workload.is_on_files() {
         return Err(Failure::usage(
