@@ -133,7 +133,7 @@ impl<W: Workload> World<W> {
                 observer.coverage.add(Reached::PutBack, machine.put_back(false, rng).into());
             }
             Crash::Wipe | Crash::Blackout => {
-                machine.snapshot = None;
+                (machine.snapshot, machine.is_put_back) = (None, false);
                 machine.disk.iter_mut().for_each(|disk| *disk = MemoryDisk::new(rng.u64(..)));
                 machine.incarnation.take().into_iter().for_each(|id| observer.membership.lose(id));
                 machine.fault = None;

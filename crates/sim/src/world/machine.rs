@@ -24,6 +24,8 @@ pub(super) struct Machine<W: Workload> {
     /// That of its storage, once a node has run on that.
     pub(super) incarnation: Option<NodeId>,
     pub(super) condition: Condition,
+    /// Its folder is a copy, and its node has not recovered since. It may count as lost as well.
+    pub(super) is_put_back: bool,
     /// What its disk has been told to do.
     pub(super) fault: Option<DiskFault>,
     /// What its node runs when it next starts.
@@ -44,6 +46,7 @@ impl<W: Workload> Machine<W> {
             node: None,
             incarnation: None,
             condition: Condition::Sound,
+            is_put_back: false,
             fault: None,
             has_earlier_program: false,
             later_from_cluster: None,
@@ -62,7 +65,7 @@ impl<W: Workload> Machine<W> {
             if self.condition == Condition::Lost {
                 context.observer.note(self.site.node, Reached::Refilled, context.now);
             }
-            self.condition = Condition::Sound;
+            (self.condition, self.is_put_back) = (Condition::Sound, false);
         }
     }
 
@@ -82,7 +85,7 @@ impl<W: Workload> Machine<W> {
     pub(super) fn put_back(&mut self, as_snapshot: bool, rng: &mut Rng) -> bool {
         let source = self.snapshot.as_ref().or(self.disk.as_ref());
         self.disk = source.map(|source| source.duplicate(rng.u64(..), as_snapshot));
-        self.fault = None;
+        (self.fault, self.is_put_back) = (None, true);
         self.snapshot.is_some()
     }
 

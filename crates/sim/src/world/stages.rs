@@ -182,7 +182,7 @@ impl<W: Workload> World<W> {
             && !self.budget.overdrawn
             && self.pending_change.is_none()
             && self.members().any(Node::is_member)
-            && self.members().all(|node| self.machines[node.index].condition != Condition::Outdated)
+            && self.members().all(|node| !self.machines[node.index].is_put_back)
             && self.can_bear(&stopped, Condition::Lost)
     }
 

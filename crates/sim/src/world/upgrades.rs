@@ -61,9 +61,11 @@ impl<W: Workload> World<W> {
 
     /// Whether `error` is the right answer to an earlier program that was put back too late.
     pub(super) fn is_outdated(&self, node: usize, error: &StorageError) -> bool {
-        self.may_refuse_earlier()
-            && self.machines[node].has_earlier_program
-            && error.to_string().contains("run a newer one")
+        // A node that the cluster could not spare for a restart still runs the program that it had.
+        let is_earlier = self
+            .node(node)
+            .map_or(self.machines[node].has_earlier_program, |running| running.is_earlier);
+        self.may_refuse_earlier() && is_earlier && error.to_string().contains("run a newer one")
     }
 
     /// The version of the service that the members know as active.
