@@ -91,7 +91,7 @@ impl Node {
             (Waker::new()?, sync_channel(1));
         let wake = wake_by(wakers.clone(), snapshotter_waker.clone(), call_maintainer);
         let parts = startup::open_folder(cluster, me).and_then(|disk| {
-            let setup = setup_of(cluster, me, &allowed, disk, wake);
+            let setup = setup_of(cluster, me, &allowed, disk, wake, baseline.is_some());
             let numa = Numa::new(&cores, &allowed, numa::node_of);
             NodeParts::assemble(cluster, me, service, setup, numa, baseline)
         });
@@ -233,10 +233,12 @@ fn setup_of(
     allowed: &[usize],
     disk: Option<Arc<dyn Disk>>,
     wake: Arc<dyn Fn(WakeTarget) + Send + Sync>,
+    is_baseline: bool,
 ) -> Setup {
     let has_own_cores = placement::has_own_cores(cluster, me, allowed);
-    let (spins, linger) =
-        if has_own_cores { (BARRIER_SPINS, BARRIER_LINGER) } else { (0, Duration::ZERO) };
+    // The paper's merge meets for each command, and would sleep as often on a shared core.
+    let spins = if has_own_cores || is_baseline { BARRIER_SPINS } else { 0 };
+    let linger = if has_own_cores { BARRIER_LINGER } else { Duration::ZERO };
     Setup { seed: crate::random_id(), disk, spins, linger, wake }
 }
 
