@@ -52,7 +52,7 @@ impl Watches {
     }
 }
 
-#[inline]
+#[inline(always)]
 pub(crate) fn note_change(state: &mut State<'_>, key: Hashed<'_>) -> Result<(), Abort> {
     state.partition_mut(key.hash)?.watches.note_change(key.bytes);
     Ok(())

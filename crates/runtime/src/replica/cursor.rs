@@ -226,8 +226,11 @@ impl<'a, S: Service> CommandCursor<'a, S> {
         self.accesses.clear();
         self.passed = 0;
         let (service, coming) = (self.service, self.commands.as_slice());
-        let accesses = coming.iter().take(PREFETCH_COMMANDS).map(|command| service.access(command));
-        let add_all = AssertUnwindSafe(|| self.accesses.extend(accesses));
+        let add_all = AssertUnwindSafe(|| {
+            for command in coming.iter().take(PREFETCH_COMMANDS) {
+                self.accesses.push(service.access(command));
+            }
+        });
         if let (Err(panic), true) = (catch_unwind(add_all), self.accesses.is_empty()) {
             self.commands.next();
             resume_unwind(panic);

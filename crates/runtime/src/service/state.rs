@@ -239,13 +239,13 @@ impl<'a, S: Service> State<'a, S> {
     }
 
     /// The partition of `key`, for a command that may write.
-    #[inline]
+    #[inline(always)]
     pub fn partition_mut(&mut self, key: Key) -> Result<&mut S::Partition, Abort> {
         Ok(self.shared_and_partition_mut(key)?.1)
     }
 
     /// The shared value to read and the partition of `key` to write, together.
-    #[inline]
+    #[inline(always)]
     pub fn shared_and_partition_mut(
         &mut self,
         key: Key,
