@@ -1,0 +1,41 @@
+//! Scripts on an interpreter alone.
+
+mod bounds;
+mod redis;
+mod replicas;
+
+use psmr_lua::{Halt, Host, Interpreter, Invocation, LogLevel, Protocol, Script, Stop};
+
+/// Answers each command with what its function makes of it.
+struct Answering<F>(F);
+
+impl<F: FnMut(&[&[u8]], Protocol) -> Result<Vec<u8>, Stop>> Host for Answering<F> {
+    fn call(&mut self, words: &[&[u8]], protocol: Protocol, out: &mut Vec<u8>) -> Result<(), Stop> {
+        self.0(words, protocol).map(|reply| out.extend(reply))
+    }
+
+    fn permits(&mut self, _: &[&[u8]]) -> Option<bool> {
+        Some(true)
+    }
+
+    fn seed(&mut self) -> Result<u64, Stop> {
+        Ok(7)
+    }
+
+    fn log(&mut self, _: LogLevel, _: &[u8]) {}
+}
+
+/// The reply and the steps taken, with a host that stops at any command.
+fn run(interpreter: &mut Interpreter, source: &str, steps_max: u64) -> (Result<String, Halt>, u64) {
+    let (mut steps, mut out) = (steps_max, Vec::new());
+    let (protocol, none): (_, &[&str]) = (Protocol::Resp2, &[]);
+    let call = Invocation { keys: none, arguments: none, protocol, steps: &mut steps };
+    let mut host = Answering(|_: &[&[u8]], _| Err(Stop));
+    let ended = interpreter.run(Script::new(source.as_bytes()), call, &mut host, &mut out);
+    (ended.map(|()| String::from_utf8_lossy(&out).into()), steps_max - steps)
+}
+
+/// Scripts that Redis answers as we do. Each is a line, in which `⏎` stands for a line's end.
+fn examples() -> impl Iterator<Item = String> {
+    include_str!("examples.txt").lines().map(|line| line.replace('⏎', "\n"))
+}
