@@ -18,6 +18,7 @@
 //! # Ok::<(), psmr_runtime::Abort>(())
 //! ```
 
+mod collection;
 pub mod limits;
 mod primitives;
 pub mod redis;

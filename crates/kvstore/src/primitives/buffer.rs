@@ -3,7 +3,7 @@
 #![allow(unsafe_code)]
 
 use std::alloc::{self, Layout};
-use std::ops::Deref;
+use std::ops::{Deref, Range};
 use std::ptr::NonNull;
 use std::sync::atomic::{AtomicU32, Ordering, fence};
 
@@ -86,6 +86,27 @@ impl Buffer {
         match at.checked_sub(self.len()) {
             Some(gap @ 1..) => self.patch(self.len(), &[&vec![0; gap], bytes].concat()),
             _ => self.write(at, bytes, self.len().max(at + bytes.len())),
+        }
+    }
+
+    /// Puts `parts` in place of the bytes in `place`, and moves those after them.
+    #[inline]
+    pub(crate) fn splice(&mut self, place: Range<usize>, [first, second]: [&[u8]; 2]) {
+        let (old_len, added) = (self.len(), first.len() + second.len());
+        let len = old_len - self[place.clone()].len() + added;
+        if block_bytes(len) != block_bytes(old_len) || !self.is_unique() {
+            *self = Self::concat([&self[..place.start], first, second, &self[place.end..]]);
+            return;
+        }
+        // SAFETY: No other reference exists, so the parts lie elsewhere. Indexing has checked that `place`
+        // is within the old length. The block has room for `len`, and every byte up to there is written
+        // here or was before `place`.
+        unsafe {
+            (*self.0.as_ptr()).len = checked(len);
+            let start = self.data().add(place.start);
+            start.add(added).copy_from(self.data().add(place.end), old_len - place.end);
+            start.copy_from_nonoverlapping(first.as_ptr(), first.len());
+            start.add(first.len()).copy_from_nonoverlapping(second.as_ptr(), second.len());
         }
     }
 
@@ -193,6 +214,11 @@ mod tests {
                 let at = rng.usize(..=model.len());
                 buffer.replace_from(at, &bytes);
                 model.splice(at.., bytes);
+            } else if rng.bool() {
+                let start = rng.usize(..=model.len());
+                let place = start..rng.usize(start..=model.len().min(start + 30));
+                buffer.splice(place.clone(), bytes.split_at(bytes.len() / 3).into());
+                model.splice(place, bytes);
             } else {
                 let at = rng.usize(model.len() / 2..model.len() + 9);
                 buffer.patch(at, &bytes);

@@ -251,6 +251,16 @@ impl Serialize for Bytes {
     }
 }
 
+/// Encodes as a [`Bytes`] does.
+pub(crate) struct Borrowed<'a>(pub(crate) &'a [u8]);
+
+impl Serialize for Borrowed<'_> {
+    #[inline]
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(self.0)
+    }
+}
+
 impl<'de> Deserialize<'de> for Bytes {
     #[inline]
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {

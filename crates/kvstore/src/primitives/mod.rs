@@ -6,6 +6,7 @@ pub(crate) mod cow;
 pub(crate) mod pages;
 pub(crate) mod prefetch;
 
+pub(crate) use self::bytes::Borrowed;
 pub use self::bytes::Bytes;
 
 /// Makes room, and then the item. `Vec::push` would keep that on the stack meanwhile, and copying it from

@@ -1,10 +1,25 @@
 //! The commands that set and read deadlines.
 
+use super::keys::KEYSPACE;
+use super::spec::{BOUNDED, FAST, ONE, Spec};
 use super::value::Value;
 use super::{CallError, CallResult, integer, keyword};
 use crate::Bytes;
-use crate::store::overlay::Overlay;
+use crate::store::overlay::{Class, Overlay};
 use crate::store::write::{Outline, Write};
+
+#[rustfmt::skip]
+pub(super) const COMMANDS: &[Spec] = &[
+    KEYSPACE.write("expire", -3, ONE, |overlay, words| expire(overlay, words, TimeFormat::EX, "expire")).with(FAST | BOUNDED),
+    KEYSPACE.write("expireat", -3, ONE, |overlay, words| expire(overlay, words, TimeFormat::EXAT, "expireat")).with(FAST | BOUNDED),
+    KEYSPACE.read("expiretime", 2, ONE, |overlay, words| ttl(overlay, words, TimeFormat::EXAT)).with(FAST | BOUNDED),
+    KEYSPACE.write("persist", 2, ONE, persist).with(FAST | BOUNDED),
+    KEYSPACE.write("pexpire", -3, ONE, |overlay, words| expire(overlay, words, TimeFormat::PX, "pexpire")).with(FAST | BOUNDED),
+    KEYSPACE.write("pexpireat", -3, ONE, |overlay, words| expire(overlay, words, TimeFormat::PXAT, "pexpireat")).with(FAST | BOUNDED),
+    KEYSPACE.read("pexpiretime", 2, ONE, |overlay, words| ttl(overlay, words, TimeFormat::PXAT)).with(FAST | BOUNDED),
+    KEYSPACE.read("pttl", 2, ONE, |overlay, words| ttl(overlay, words, TimeFormat::PX)).with(FAST | BOUNDED),
+    KEYSPACE.read("ttl", 2, ONE, |overlay, words| ttl(overlay, words, TimeFormat::EX)).with(FAST | BOUNDED),
+];
 
 /// How a command gives a time.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -65,10 +80,12 @@ pub(super) fn reschedule(
     at_ms: u64,
 ) -> Result<(), CallError> {
     let is_due = at_ms <= overlay.now_ms()?;
-    Ok(overlay.write(key, if is_due { Write::Remove } else { Write::Deadline(Some(at_ms)) })?)
+    overlay.write(key, if is_due { Write::Remove } else { Write::Deadline(Some(at_ms)) })?;
+    overlay.notify(Class::Generic, if is_due { "del" } else { "expire" }, key);
+    Ok(())
 }
 
-pub(super) fn expire(
+fn expire(
     overlay: &mut Overlay<'_, '_>,
     words: &[Bytes],
     format: TimeFormat,
@@ -104,11 +121,7 @@ pub(super) fn expire(
     Ok(applies.into())
 }
 
-pub(super) fn ttl(
-    overlay: &mut Overlay<'_, '_>,
-    words: &[Bytes],
-    format: TimeFormat,
-) -> CallResult {
+fn ttl(overlay: &mut Overlay<'_, '_>, words: &[Bytes], format: TimeFormat) -> CallResult {
     Ok(Value::Integer(match overlay.outline(&words[0])?.map(|entry| entry.deadline_ms) {
         None => -2,
         Some(None) => -1,
@@ -124,5 +137,6 @@ pub(super) fn persist(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallRes
         return Ok(false.into());
     };
     overlay.write(&words[0], Write::Deadline(None))?;
+    overlay.notify(Class::Generic, "persist", &words[0]);
     Ok(true.into())
 }

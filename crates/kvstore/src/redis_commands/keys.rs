@@ -1,29 +1,59 @@
 //! The commands on keys as such.
 
+use super::spec::{
+    ALL, BOUNDED, DANGEROUS, FAST, FETCHES_MANY, Family, GROWS, Keys, ONE, Spec, TWO,
+};
 use super::value::Value;
-use super::{CallError, CallResult, check_database, keyword};
+use super::{CallError, CallResult, check_database, keyword, scan};
 use crate::Bytes;
-use crate::store::overlay::Overlay;
+use crate::store::overlay::{Class, Overlay};
 
-pub(super) fn del(overlay: &mut Overlay<'_, '_>, keys: &[Bytes]) -> CallResult {
-    let removed = keys.iter().map(|key| overlay.remove(key).map(usize::from));
-    Ok(removed.sum::<Result<usize, _>>()?.into())
+pub(super) const KEYSPACE: Family = Family::first("keyspace");
+
+#[rustfmt::skip]
+pub(super) const COMMANDS: &[Spec] = &[
+    KEYSPACE.write("copy", -3, TWO, copy).with(GROWS),
+    KEYSPACE.read("dbsize", 1, Keys::Whole, |overlay, _| Ok(overlay.len()?.into())).with(FAST),
+    KEYSPACE.write("del", -2, ALL, del).with(BOUNDED),
+    KEYSPACE.read("exists", -2, ALL, exists).with(FAST | BOUNDED),
+    KEYSPACE.write("flushall", -1, Keys::Whole, flush).with(DANGEROUS),
+    KEYSPACE.write("flushdb", -1, Keys::Whole, flush).with(DANGEROUS),
+    KEYSPACE.read("keys", 2, Keys::Whole, scan::keys).with(DANGEROUS | FETCHES_MANY),
+    KEYSPACE.read("randomkey", 1, Keys::Whole, |overlay, _| Ok(overlay.random_key()?.into())),
+    KEYSPACE.write("rename", 3, TWO, rename),
+    KEYSPACE.write("renamenx", 3, TWO, renamenx).with(FAST),
+    // It writes its cursor.
+    KEYSPACE.write("scan", -2, Keys::Whole, scan::scan).with(FETCHES_MANY),
+    KEYSPACE.read("touch", -2, ALL, exists).with(FAST | BOUNDED),
+    KEYSPACE.read("type", 2, ONE, kind).with(FAST | BOUNDED),
+    KEYSPACE.write("unlink", -2, ALL, del).with(FAST | BOUNDED),
+];
+
+fn del(overlay: &mut Overlay<'_, '_>, keys: &[Bytes]) -> CallResult {
+    let mut removed = 0_usize;
+    for key in keys {
+        if overlay.remove(key)? {
+            overlay.notify(Class::Generic, "del", key);
+            removed += 1;
+        }
+    }
+    Ok(removed.into())
 }
 
-pub(super) fn exists(overlay: &mut Overlay<'_, '_>, keys: &[Bytes]) -> CallResult {
+fn exists(overlay: &mut Overlay<'_, '_>, keys: &[Bytes]) -> CallResult {
     let present = keys.iter().map(|key| overlay.contains(key).map(usize::from));
     Ok(present.sum::<Result<usize, _>>()?.into())
 }
 
-pub(super) fn kind(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
-    Ok(Value::Status(if overlay.contains(&words[0])? { "string" } else { "none" }))
+fn kind(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
+    Ok(Value::Status(overlay.outline(&words[0])?.map_or("none", |it| it.kind.name())))
 }
 
-pub(super) fn rename(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
+fn rename(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
     move_key(overlay, &words[0], &words[1], true).map(|_| Value::OK)
 }
 
-pub(super) fn renamenx(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
+fn renamenx(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
     move_key(overlay, &words[0], &words[1], false).map(Value::from)
 }
 
@@ -36,10 +66,15 @@ fn move_key(
     if !overlay.contains(from)? {
         Err(Value::error("no such key"))?;
     }
-    Ok(from != to && copy_key(overlay, from, to, replace)? && overlay.remove(from)?)
+    let is_moved = from != to && copy_key(overlay, from, to, replace)? && overlay.remove(from)?;
+    if is_moved {
+        overlay.notify(Class::Generic, "rename_from", from);
+        overlay.notify(Class::Generic, "rename_to", to);
+    }
+    Ok(is_moved)
 }
 
-pub(super) fn copy(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
+fn copy(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
     let (mut replace, mut options) = (false, words[2..].iter());
     while let Some(option) = options.next() {
         match &*keyword(option) {
@@ -51,7 +86,11 @@ pub(super) fn copy(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult
     if words[0] == words[1] {
         Err(Value::error("source and destination objects are the same"))?;
     }
-    copy_key(overlay, &words[0], &words[1], replace).map(Value::from)
+    let is_copied = copy_key(overlay, &words[0], &words[1], replace)?;
+    if is_copied {
+        overlay.notify(Class::Generic, "copy_to", &words[1]);
+    }
+    Ok(is_copied.into())
 }
 
 fn copy_key(
@@ -60,16 +99,16 @@ fn copy_key(
     to: &Bytes,
     replace: bool,
 ) -> Result<bool, CallError> {
-    match overlay.get(from)? {
-        Some(entry) if replace || !overlay.contains(to)? => {
-            overlay.put(to, &entry.value, entry.deadline_ms)?
+    match overlay.object(from)? {
+        Some((object, deadline_ms)) if replace || !overlay.contains(to)? => {
+            overlay.put_object(to, &object, deadline_ms)?
         }
         _ => return Ok(false),
     }
     Ok(true)
 }
 
-pub(super) fn flush(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
+fn flush(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
     match words {
         [] => {}
         [mode] if matches!(&*keyword(mode), b"sync" | b"async") => {}

@@ -4,6 +4,7 @@ use super::limits::LCS_CELLS_MAX;
 use super::value::Value;
 use super::{CallResult, integer, keyword};
 use crate::Bytes;
+use crate::collection::Kind;
 use crate::store::overlay::Overlay;
 
 /// Bytes that follow each other in both values.
@@ -13,6 +14,11 @@ struct Run {
 }
 
 pub(super) fn lcs(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
+    for key in &words[..2] {
+        if overlay.outline(key)?.is_some_and(|it| it.kind != Kind::String) {
+            Err(Value::error("The specified keys must contain string values"))?;
+        }
+    }
     let (mut wants_len, mut wants_runs, mut with_lens, mut len_min) = (false, false, false, 0);
     let mut options = words[2..].iter();
     while let Some(option) = options.next() {

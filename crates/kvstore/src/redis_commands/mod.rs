@@ -2,29 +2,34 @@
 //! them in Redis's order, so that the same mistake gets the same error.
 
 mod deadlines;
+mod elements;
 mod float;
 pub(crate) mod glob;
+mod hashes;
 mod keys;
 mod lcs;
 pub(crate) mod limits;
 pub(crate) mod pieces;
 pub(crate) mod request;
 mod scan;
+pub(crate) mod spec;
 mod strings;
 mod table;
 pub(crate) mod value;
 
 use std::fmt;
+use std::ops::RangeInclusive;
 
 use psmr_runtime::Abort;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
-pub(crate) use self::table::{Keys, SPECS, Spec};
+pub(crate) use self::spec::{BOUNDED, Keys, Spec};
+use self::spec::{COUNTED, FETCHES_MANY};
 use self::value::Value;
-use crate::Bytes;
 use crate::limits::KEY_BYTES_MAX;
 use crate::store::overlay::Overlay;
 use crate::store::{Failure, check_key, check_value};
+use crate::{Bytes, Error};
 
 /// A command with as many arguments as it takes, its name first, each within the store's limits.
 #[derive(Clone)]
@@ -48,6 +53,7 @@ impl Call {
     #[inline(always)]
     pub(crate) fn new(spec: &'static Spec, words: Vec<Bytes>) -> Result<Self, Value> {
         check_arity(spec.name, spec.arity, &words)?;
+        let spec = if spec.subcommands.is_empty() { spec } else { subcommand(spec, &words)? };
         let call = Self { spec, words };
         let is_short = call.words.iter().all(|word| word.known_len() <= KEY_BYTES_MAX);
         if is_short { Ok(call) } else { call.within_limits() }
@@ -60,22 +66,22 @@ impl Call {
         Ok(self)
     }
 
-    fn keys(&self) -> impl Iterator<Item = &Bytes> + Clone {
-        let (count, step) = match self.spec.keys {
-            Keys::First(count) => (count, 1),
-            Keys::Every(step) => (usize::MAX, step),
-            Keys::Whole => (0, 1),
-        };
-        self.words[1..].iter().step_by(step).take(count)
+    /// Where its keys are among its words.
+    pub(crate) fn key_places(&self) -> impl Iterator<Item = usize> + Clone + use<> {
+        self.spec.keys.places(&self.words[1..]).map(|place| place + 1)
     }
 
-    /// Its key, if it names just one.
+    pub(crate) fn keys(&self) -> impl Iterator<Item = &Bytes> + Clone {
+        self.key_places().map(|place| &self.words[place])
+    }
+
+    /// Its key, if that is its first argument and it names no other.
     #[inline]
     fn only_key(&self) -> Option<&Bytes> {
         let is_one = match self.spec.keys {
             Keys::First(count) => count == 1,
             Keys::Every(step) => self.words.len() <= 1 + step,
-            Keys::Whole => false,
+            _ => false,
         };
         self.words.get(1).filter(|_| is_one)
     }
@@ -101,12 +107,45 @@ impl Call {
         }
     }
 
+    fn fetches_many(&self) -> bool {
+        self.spec.has(FETCHES_MANY) || self.spec.has(COUNTED) && self.words.len() > 2
+    }
+
+    /// See [`Spec::growth_max`].
+    #[inline]
+    fn growth_max(&self) -> usize {
+        self.spec.growth_max(self.words.len(), self.words.iter().map(Bytes::known_len).sum())
+    }
+
+    /// Whether it has one key, and nothing can refuse it once it has written to that.
+    #[inline]
+    fn writes_at_once(&self) -> bool {
+        let is_sure = !self.spec.writes
+            || self.spec.family.first_version == 1
+            || self.spec.has(BOUNDED) && !self.fetches_many();
+        is_sure && self.only_key().is_some()
+    }
+
     fn run(&self, overlay: &mut Overlay<'_, '_>) -> Result<Value, Failure> {
+        if self.spec.family.uses_collections && !overlay.has_collections() {
+            let needs = "' needs `layout = \"partitioned\"`: the shared layout has only strings";
+            return Ok(Value::error_about("'", self.spec.name.as_bytes(), needs));
+        }
         match (self.spec.run)(overlay, &self.words[1..]) {
             Ok(value) | Err(CallError::Reply(value)) => Ok(value),
             Err(CallError::Fatal(failure)) => Err(failure),
         }
     }
+}
+
+fn subcommand(container: &Spec, words: &[Bytes]) -> Result<&'static Spec, Value> {
+    let is_named =
+        |spec: &&Spec| spec.name.as_bytes()[container.name.len() + 1..] == *keyword(&words[1]);
+    let Some(spec) = container.subcommands.iter().find(is_named) else {
+        let advice = format!("'. Try {} HELP.", container.name.to_uppercase());
+        return Err(Value::error_about("unknown subcommand '", &words[1], &advice));
+    };
+    check_arity(spec.name, spec.arity, words).map(|()| spec)
 }
 
 #[inline]
@@ -139,15 +178,18 @@ fn integer(word: &[u8]) -> Result<i64, Value> {
     parse_integer(word).ok_or_else(|| Value::error("value is not an integer or out of range"))
 }
 
+fn integer_in(word: &[u8], range: RangeInclusive<i64>) -> Result<i64, Value> {
+    Some(integer(word)?).filter(|number| range.contains(number)).ok_or_else(|| {
+        let (least, most) = range.into_inner();
+        Value::error(format!("value is out of range, value must between {least} and {most}"))
+    })
+}
+
 /// Checks the index of a database, of which there is one.
 pub(crate) fn check_database(word: &[u8]) -> Result<(), Value> {
-    let (least, most) = (i32::MIN, i32::MAX);
-    match i32::try_from(integer(word)?) {
-        Ok(0) => Ok(()),
-        Ok(_) => Err(Value::error("DB index is out of range")),
-        Err(_) => Err(Value::error(format!(
-            "value is out of range, value must between {least} and {most}"
-        ))),
+    match integer_in(word, i32::MIN.into()..=i32::MAX.into())? {
+        0 => Ok(()),
+        _ => Err(Value::error("DB index is out of range")),
     }
 }
 
@@ -166,7 +208,10 @@ impl From<Value> for CallError {
 
 impl From<Failure> for CallError {
     fn from(failure: Failure) -> Self {
-        Self::Fatal(failure)
+        match failure {
+            Failure::Refused(Error::WrongType) => Self::Reply(Error::WrongType.into()),
+            failure => Self::Fatal(failure),
+        }
     }
 }
 

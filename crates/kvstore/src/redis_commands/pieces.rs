@@ -2,7 +2,7 @@
 
 use super::request::{Request, RequestKind, Response, TOO_LONG, encode, encoded};
 use super::value::{Value, begin_array};
-use super::{Call, Spec};
+use super::{BOUNDED, Call, Spec};
 use crate::limits::{PIECES_MAX, REPLY_BYTES_MAX, VALUE_BYTES_MAX, WRITTEN_BYTES_MAX};
 use crate::{Bytes, Error};
 
@@ -10,8 +10,17 @@ use crate::{Bytes, Error};
 const STEPS_MAX: usize = WRITTEN_BYTES_MAX / VALUE_BYTES_MAX;
 /// An error or a number takes no more than this, beside the words that it quotes.
 const SHORT_REPLY_BYTES: usize = 128;
-/// What a number can add to a value.
-pub(crate) const NUMBER_BYTES: usize = 20;
+/// An element takes no more in a reply than its item and this, also with a score.
+const ELEMENT_FRAMING_BYTES: usize = 64;
+/// Nor does a whole collection take more than so many times its charge.
+const REPLY_BYTES_PER_CHARGE: usize = 8;
+
+/// What a piece may put in its reply.
+pub(crate) enum Fetch {
+    String,
+    Element,
+    Collection,
+}
 
 /// The store's own commands where they do the same, since they are quicker.
 pub(crate) enum Piece {
@@ -54,7 +63,7 @@ impl Request {
             {
                 // No piece would answer for the length of a reply that the door has given.
                 let calls =
-                    steps.iter().map(|step| step.as_call().filter(|it| it.keys().count() == 1));
+                    steps.iter().map(|step| step.as_call().filter(|it| it.only_key().is_some()));
                 if calls.clone().all(|call| call.is_some()) {
                     calls.flatten().map(|call| piece(*protocol, call.clone())).for_each(add);
                 }
@@ -85,19 +94,25 @@ impl Request {
     }
 
     /// For a request on one key: the most that it adds to the value unless it only reads, and the
-    /// longest that its reply can be, given the most `value_bytes` that the key can hold.
+    /// longest that its reply can be, given the most bytes that it can fetch of the key.
     pub(crate) fn bound(
         &self,
-        value_bytes: impl FnOnce() -> Option<usize>,
+        stored_bytes: impl FnOnce(Fetch) -> Option<usize>,
     ) -> Option<(Option<usize>, usize)> {
         let RequestKind::Call(_, call) = &self.0 else { return None };
-        if !call.spec.is_bounded() || call.only_key().is_none() {
+        if !call.spec.has(BOUNDED) || call.only_key().is_none() {
             return None;
         }
         let own_bytes: usize = call.words.iter().map(Bytes::known_len).sum();
-        let fetched_bytes = if call.fetches() { value_bytes()? } else { 0 };
-
-        let growth = call.spec.writes.then_some(own_bytes + NUMBER_BYTES);
+        let fetched_bytes = match call.spec.family.uses_collections {
+            _ if !call.fetches() => 0,
+            false => stored_bytes(Fetch::String)?,
+            true if call.fetches_many() => {
+                stored_bytes(Fetch::Collection)? * REPLY_BYTES_PER_CHARGE
+            }
+            true => (stored_bytes(Fetch::Element)? + ELEMENT_FRAMING_BYTES) * call.words.len(),
+        };
+        let growth = call.spec.writes.then(|| call.growth_max());
         Some((growth, short_reply_bytes(own_bytes) + fetched_bytes))
     }
 }
@@ -114,7 +129,8 @@ fn join(spec: &Spec, mut replies: impl Iterator<Item = PieceReply>) -> Result<Va
     };
     match spec.name {
         "mget" => {
-            replies.map(|reply| reply.map(Value::from)).collect::<Result<_, _>>().map(Value::Array)
+            let strings = replies.map(|it| if it == Err(Error::WrongType) { Ok(None) } else { it });
+            strings.map(|reply| reply.map(Value::from)).collect::<Result<_, _>>().map(Value::Array)
         }
         "del" | "unlink" => count(&mut replies.map(|reply| Ok(reply?.is_some()))),
         "exists" | "touch" => {

@@ -79,6 +79,16 @@ impl Request {
         }
     }
 
+    #[inline]
+    pub(crate) fn first_version(&self) -> u32 {
+        let of = |call: &Call| call.spec.family.first_version;
+        match &self.0 {
+            RequestKind::Call(_, call) => of(call),
+            RequestKind::Exec(_, _, steps) => calls(steps).map(of).max().unwrap_or(1),
+            _ => 1,
+        }
+    }
+
     pub(crate) fn access(&self, layout: Layout) -> Access {
         let partition = |index: &u16| Key((*index).into());
         match &self.0 {
@@ -104,9 +114,9 @@ impl Request {
     ) -> Result<Response, Failure> {
         Ok(Response(match &self.0 {
             RequestKind::Call(protocol, call) => {
-                let mut overlay = match call.only_key() {
-                    Some(_) => Overlay::for_one_key(state, layout),
-                    None => Overlay::new(state, layout),
+                let mut overlay = match call.writes_at_once() {
+                    true => Overlay::for_one_key(state, layout, call.growth_max()),
+                    false => Overlay::new(state, layout),
                 };
                 if call.only_key().is_none() {
                     overlay.prefetch(call.keys());

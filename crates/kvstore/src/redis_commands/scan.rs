@@ -6,8 +6,8 @@ use super::limits::{ARGUMENT_BYTES, SCAN_COUNT_MAX};
 use super::value::Value;
 use super::{CallError, CallResult, glob, integer, keyword};
 use crate::Bytes;
+use crate::collection::Kind;
 use crate::limits::REPLY_BYTES_MAX;
-
 use crate::store::overlay::Overlay;
 use crate::store::{Failure, check_key};
 
@@ -40,35 +40,41 @@ pub(super) fn keys(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult
 }
 
 pub(super) fn scan(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
-    let cursor = parse_cursor(&words[0]).ok_or_else(|| Value::error("invalid cursor"))?;
-    let (mut pattern, mut count, mut wants_strings) = (&b"*"[..], DEFAULT_COUNT, true);
+    let cursor = parse_cursor(&words[0])?;
+    let (mut pattern, mut count, mut type_name) = (&b"*"[..], DEFAULT_COUNT, None);
     for option in words[1..].chunks(2) {
         match (&*keyword(&option[0]), option.get(1)) {
             (b"count", Some(word)) if integer(word)? > 0 => count = integer(word)? as usize,
             (b"match", Some(word)) => pattern = word,
-            (b"type", Some(word)) => wants_strings = word.eq_ignore_ascii_case(b"string"),
+            (b"type", Some(word)) => type_name = Some(keyword(word)),
             _ => Err(Value::syntax_error())?,
         }
     }
     let from = overlay.state.shared_mut()?.cursors.resume(cursor);
-    let (keys, next) = match wants_strings {
-        true => page(overlay, &from, pattern, count.min(SCAN_COUNT_MAX))?,
-        false => (Vec::new(), None),
+    let kinds = if overlay.state.version() == 1 { &[Kind::String][..] } else { &Kind::ALL };
+    let kind = type_name.map(|name| kinds.iter().find(|kind| *kind.name().as_bytes() == *name));
+    let (mut keys, next) = match kind {
+        Some(None) => (Vec::new(), None),
+        _ => page(overlay, &from, pattern, count.min(SCAN_COUNT_MAX))?,
     };
+    if let Some(Some(&kind)) = kind {
+        keys.retain(|key| matches!(overlay.outline(key), Ok(Some(it)) if it.kind == kind));
+    }
     let cursors = &mut overlay.state.shared_mut()?.cursors;
     let next = next.map_or(0, |key| cursors.add(cursor, &key));
     Ok(Value::Array(vec![next.to_string().as_str().into(), array(keys)]))
 }
 
 /// Reads what C's `strtoul` reads.
-fn parse_cursor(word: &[u8]) -> Option<u64> {
-    match str::from_utf8(word).ok()? {
+pub(super) fn parse_cursor(word: &[u8]) -> Result<u64, Value> {
+    let cursor = str::from_utf8(word).ok().and_then(|text| match text {
         "" => Some(0),
         text => text
             .strip_prefix('-')
             .filter(|rest| !rest.starts_with('+'))
             .map_or_else(|| text.parse().ok(), |size| size.parse().ok().map(u64::wrapping_neg)),
-    }
+    });
+    cursor.ok_or_else(|| Value::error("invalid cursor"))
 }
 
 /// Looks at up to `count` keys from `from` on, and passes a bounded number that have expired.

@@ -20,12 +20,17 @@ pub(crate) enum Value {
     Error(Vec<u8>),
     Integer(i64),
     Bulk(Bytes),
+    /// Never a NaN.
+    Double(f64),
     /// Lines for people.
     Text(String),
     Null,
     NullArray,
     Array(Vec<Value>),
+    Set(Vec<Value>),
     Map(Vec<(Value, Value)>),
+    /// One flat array in RESP2, and an array of arrays in RESP3.
+    Pairs(Vec<(Value, Value)>),
     /// As the replicas have encoded it.
     Encoded(Bytes),
 }
@@ -70,6 +75,8 @@ impl Value {
             (Self::Encoded(bytes), _) => out.extend_from_slice(bytes),
             (Self::Integer(number), _) => number_line(out, b':', *number),
             (Self::Bulk(bytes), _) => string(out, b'$', bytes),
+            (Self::Double(number), Protocol::Resp2) => string(out, b'$', &format_double(*number)),
+            (Self::Double(number), Protocol::Resp3) => line(out, b',', &format_double(*number)),
             (Self::Text(text), Protocol::Resp2) => string(out, b'$', text.as_bytes()),
             (Self::Text(text), Protocol::Resp3) => {
                 string(out, b'=', format!("txt:{text}").as_bytes())
@@ -77,11 +84,19 @@ impl Value {
             (Self::Null, Protocol::Resp2) => line(out, b'$', b"-1"),
             (Self::NullArray, Protocol::Resp2) => line(out, b'*', b"-1"),
             (Self::Null | Self::NullArray, Protocol::Resp3) => line(out, b'_', b""),
-            (Self::Array(items), _) => {
-                begin_array(out, items.len());
+            (Self::Pairs(pairs), Protocol::Resp3) => {
+                begin_array(out, pairs.len());
+                return pairs.iter().all(|(first, second)| {
+                    begin_array(out, 2);
+                    [first, second].iter().all(|item| item.encode(protocol, out, bytes_max))
+                });
+            }
+            (Self::Array(items) | Self::Set(items), _) => {
+                let is_set = matches!((self, protocol), (Self::Set(_), Protocol::Resp3));
+                number_line(out, if is_set { b'~' } else { b'*' }, items.len());
                 return items.iter().all(|item| item.encode(protocol, out, bytes_max));
             }
-            (Self::Map(pairs), _) => {
+            (Self::Map(pairs) | Self::Pairs(pairs), _) => {
                 match protocol {
                     Protocol::Resp2 => begin_array(out, 2 * pairs.len()),
                     Protocol::Resp3 => number_line(out, b'%', pairs.len()),
@@ -91,6 +106,20 @@ impl Value {
             }
         }
         true
+    }
+}
+
+/// As C's `%.17g` writes it.
+pub(crate) fn format_double(number: f64) -> Bytes {
+    if number.fract() == 0.0 && number != 0.0 && number.abs() < 1e17 {
+        return itoa::Buffer::new().format(number as i64).into();
+    }
+    let scientific = format!("{number:.16e}");
+    let Some((digits, exponent)) = scientific.split_once('e') else { return scientific.into() };
+    let trimmed = |digits: &str| digits.trim_end_matches('0').trim_end_matches('.').to_owned();
+    match exponent.parse().unwrap_or(0_i32) {
+        exponent @ -4..16 => trimmed(&format!("{number:.0$}", (16 - exponent) as usize)).into(),
+        exponent => format!("{}e{exponent:+03}", trimmed(digits)).into(),
     }
 }
 
@@ -134,6 +163,18 @@ impl From<&str> for Value {
     }
 }
 
+impl From<&[u8]> for Value {
+    fn from(bytes: &[u8]) -> Self {
+        Self::Bulk(bytes.into())
+    }
+}
+
+impl From<Option<&[u8]>> for Value {
+    fn from(bytes: Option<&[u8]>) -> Self {
+        bytes.map_or(Self::Null, Self::from)
+    }
+}
+
 impl From<Option<Bytes>> for Value {
     fn from(bytes: Option<Bytes>) -> Self {
         bytes.map_or(Self::Null, Self::Bulk)
@@ -164,6 +205,9 @@ impl From<Error> for Value {
             Error::OutOfMemory => {
                 Self::Error(b"OOM command not allowed when used memory > 'maxmemory'.".into())
             }
+            Error::WrongType => Self::Error(
+                b"WRONGTYPE Operation against a key holding the wrong kind of value".into(),
+            ),
             error => Self::error(error.to_string()),
         }
     }

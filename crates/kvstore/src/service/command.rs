@@ -37,7 +37,7 @@ pub enum Command {
         /// The key to remove.
         key: Bytes,
     },
-    /// Gives a [`Reply::Range`] of entries in the order of their keys.
+    /// Gives a [`Reply::Range`] of entries in the order of their keys. It passes over those that hold no string.
     Range {
         /// The least key to include.
         from: Bytes,

@@ -7,6 +7,7 @@
 use psmr_runtime::Abort;
 
 use super::transaction;
+use crate::collection::Kind;
 use crate::limits::{RANGE_ENTRIES_MAX, REPLY_BYTES_MAX, in_reply};
 use crate::store::hash::Hashed;
 use crate::store::layout::{Replaced, WholeStore};
@@ -64,6 +65,8 @@ fn read(state: &State<'_>, layout: Layout, key: &[u8]) -> Result<Reply, Failure>
     let entry = layout.get(state, Hashed::declared(key, state))?.ok_or(Error::NotFound)?;
     if expiry::has_passed(state, entry.deadline_ms)? {
         return Err(Error::NotFound.into());
+    } else if !entry.is_string {
+        return Err(Error::WrongType.into());
     }
     Ok(Reply::Value(entry.value))
 }
@@ -109,6 +112,9 @@ fn overwrite(
     };
     if let Replaced::Not(old) = layout.replace(state, (key, value), new_deadline)? {
         match old.and_then(|old| new_deadline(old.deadline_ms)) {
+            Some(_) if !is_put && old.is_some_and(|old| old.kind != Kind::String) => {
+                Err(Error::WrongType)?
+            }
             Some(at_ms) => memory::write(state, layout, key, old, Write::Put(value, at_ms))?,
             // In the shared layout, an update lacks the access that it takes to remove a key.
             None if !is_put => Err(Error::NotFound)?,

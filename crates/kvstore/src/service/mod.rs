@@ -104,6 +104,11 @@ impl Service for KvStore {
         whole.append_part(part)
     }
 
+    #[inline]
+    fn first_version(&self, command: &Command) -> u32 {
+        if let Command::Redis(request) = command { request.first_version() } else { 1 }
+    }
+
     fn earlier_versions(&self) -> Vec<EarlierVersion<Self>> {
         vec![first_version(self.settings.layout)]
     }

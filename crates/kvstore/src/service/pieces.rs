@@ -6,8 +6,9 @@
 use psmr_runtime::Bound;
 
 use super::transaction::Reads;
+use crate::collection::Kind;
 use crate::limits::PIECES_MAX;
-use crate::redis_commands::pieces::{NUMBER_BYTES, Piece};
+use crate::redis_commands::pieces::{Fetch, Piece};
 use crate::redis_commands::request::{Response, ResponseKind};
 use crate::store::hash::Hashed;
 use crate::store::{State, memory};
@@ -46,35 +47,47 @@ pub(super) fn bound(
     grown: u64,
 ) -> Option<Bound> {
     let key = Hashed::declared(piece.key()?, state);
-    let value_bytes = || {
-        let stored = layout.outline(state, key).ok()?.map_or(0, |stored| stored.len);
-        Some(stored + grown as usize)
+    let fetched_bytes = |fetch| {
+        let outline = || layout.outline(state, key).ok();
+        let stored = match fetch {
+            Fetch::String => outline()?.filter(|it| it.kind == Kind::String).map(|it| it.len),
+            Fetch::Element => layout.collection(state, key).ok()?.map(|it| it.item_bytes_max()),
+            Fetch::Collection => outline()?.map(|it| it.len),
+        };
+        Some(stored.unwrap_or(0) + grown as usize)
     };
     let (growth, reply_bytes) = match piece {
-        Command::Read { .. } => (None, value_bytes()?),
+        Command::Read { .. } => (None, fetched_bytes(Fetch::String)?),
         Command::Insert { value, .. }
         | Command::Update { value, .. }
         | Command::Put { value, .. } => (Some(value.len()), 0),
         Command::Delete { .. } => (Some(0), 0),
-        Command::Redis(request) => request.bound(value_bytes)?,
+        Command::Redis(request) => request.bound(fetched_bytes)?,
         _ => return None,
     };
     let bound = Bound::reply(reply_bytes + REPLY_FRAMING_BYTES);
     let Some(value_len) = growth else { return Some(bound) };
-    let growth = memory::entry_bytes(state, layout, key.bytes.len(), value_len) as u64;
+    let growth = match piece {
+        Command::Redis(_) if value_len == 0 => 0,
+        _ => memory::entry_bytes(state, layout, key.bytes.len(), value_len) as u64,
+    };
     memory::has_own_room(state, key.hash, grown + growth).then_some(bound.with_growth(growth))
 }
 
-/// For a write of so many `encoded_bytes` in the default layout, which adds no more than its own words.
+/// For a write in the default layout, whose key and value grow by at most `added_bytes`.
 #[inline]
-pub(super) fn bound_by_length(encoded_bytes: usize, reply_bytes: usize) -> Bound {
-    let growth = encoded_bytes + NUMBER_BYTES + memory::ENTRY_BYTES;
+pub(super) fn bound_by_length(added_bytes: usize, reply_bytes: usize) -> Bound {
+    let growth = if added_bytes == 0 { 0 } else { added_bytes + memory::ENTRY_BYTES };
     Bound::reply(reply_bytes + REPLY_FRAMING_BYTES).with_growth(growth as u64)
 }
 
 impl Transaction {
     fn split(&self, pieces: &mut Vec<Command>) {
+        // A read of another type refuses the whole, so no write may run beside it.
+        let has_read =
+            self.then.iter().any(|operation| matches!(operation, Operation::Read { .. }));
         if !self.comparisons.is_empty()
+            || has_read && !self.only_reads()
             || !self.otherwise.is_empty()
             || self.then.len() > PIECES_MAX
             || self.check_limits().is_err()
@@ -92,16 +105,11 @@ impl Transaction {
         let mut reads = Reads::default();
         for (operation, reply) in self.then.iter().zip(replies) {
             if matches!(operation, Operation::Read { .. }) {
-                reads.push(value_in(reply))?;
+                reads.push(into_piece_reply(reply)?)?;
             }
         }
         Ok(Reply::Transaction { held: true, reads: reads.values })
     }
-}
-
-fn value_in(reply: CommandResult) -> Option<Bytes> {
-    let Ok(Reply::Value(value)) = reply else { return None };
-    Some(value)
 }
 
 impl From<Piece> for Command {
@@ -151,8 +159,16 @@ mod tests {
     }
 
     fn draw(rng: &mut fastrand::Rng) -> Command {
-        let single =
-            ["get K", "set K V", "set K V px 5", "incr K", "append K x", "del K", "pttl K"];
+        let single = [
+            "get K",
+            "set K V",
+            "set K V px 5",
+            "incr K",
+            "append K x",
+            "del K",
+            "pttl K",
+            "hset K V V",
+        ];
         let several = ["mget K K K", "mset K V K V", "mset K V K", "del K K K", "exists K K K"];
         let protocol = if rng.bool() { Protocol::Resp2 } else { Protocol::Resp3 };
         let request = match rng.u8(..5) {

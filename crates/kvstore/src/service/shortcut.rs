@@ -13,7 +13,7 @@ use crate::primitives::push_in_place;
 use crate::redis_commands::pieces::short_reply_bytes;
 use crate::redis_commands::request::{Request, RequestKind};
 use crate::redis_commands::value::Protocol;
-use crate::redis_commands::{Call, Keys, Spec};
+use crate::redis_commands::{BOUNDED, Call, Keys, Spec};
 use crate::store::hash::hash;
 
 /// The places of variants in [`Command`], and in [`RequestKind`].
@@ -28,11 +28,11 @@ const CALL: u8 = 0;
 /// Recognizes a sound command that never has another key than its one.
 #[inline]
 pub(super) fn glance(encoded: &[u8]) -> Option<Glance> {
-    // A write whose reply is short has its longest reply here.
-    let (key, read_only, reply_bytes) = match *encoded {
-        [INSERT | UPDATE | PUT, ref rest @ ..] => (strings::<2>(rest)?[0], false, Some(0)),
-        [DELETE, ref rest @ ..] => (strings::<1>(rest)?[0], false, Some(0)),
-        [READ, ref rest @ ..] => (strings::<1>(rest)?[0], true, None),
+    let own_bound = Some(pieces::bound_by_length(encoded.len(), 0));
+    let (key, read_only, bound, first_version) = match *encoded {
+        [INSERT | UPDATE | PUT, ref rest @ ..] => (strings::<2>(rest)?[0], false, own_bound, 1),
+        [DELETE, ref rest @ ..] => (strings::<1>(rest)?[0], false, own_bound, 1),
+        [READ, ref rest @ ..] => (strings::<1>(rest)?[0], true, None, 1),
         [REDIS, CALL, 0 | 1, count @ 2..0x80, ref rest @ ..] => {
             let mut rest = rest;
             let (spec, key) = (Spec::named(string(&mut rest)?)?, string(&mut rest)?);
@@ -44,13 +44,16 @@ pub(super) fn glance(encoded: &[u8]) -> Option<Glance> {
                 && spec.takes(count.into())
                 && key.len() <= KEY_BYTES_MAX;
             (is_sound && rest.is_empty()).then_some(())?;
-            let is_plain = spec.writes && spec.is_bounded() && !spec.fetches() && !has_get;
-            (key, !spec.writes, is_plain.then(|| short_reply_bytes(encoded.len())))
+            let is_plain = spec.writes && spec.has(BOUNDED) && !spec.fetches() && !has_get;
+            let bound = is_plain.then(|| {
+                let added_bytes = spec.growth_max(count.into(), encoded.len());
+                pieces::bound_by_length(added_bytes, short_reply_bytes(encoded.len()))
+            });
+            (key, !spec.writes, bound, spec.family.first_version)
         }
         _ => return None,
     };
-    let bound = reply_bytes.map(|reply_bytes| pieces::bound_by_length(encoded.len(), reply_bytes));
-    Some(Glance { key: hash(key), read_only, bound })
+    Some(Glance { key: hash(key), read_only, bound, first_version })
 }
 
 /// Builds the command where it is to stay. Serde would move it from result to result.
@@ -117,7 +120,6 @@ mod tests {
     use psmr_runtime::{Access, Service, Standalone};
 
     use super::*;
-    use crate::redis_commands::SPECS;
     use crate::{Bytes, KvStore, Reply};
 
     fn draw(rng: &mut fastrand::Rng) -> Vec<u8> {
@@ -134,7 +136,7 @@ mod tests {
             3 => postcard::to_stdvec(&Command::Read { key }),
             4 => postcard::to_stdvec(&Command::Delete { key }),
             _ => {
-                words[0] = SPECS[rng.usize(..SPECS.len())].name.into();
+                words[0] = Spec::all().nth(rng.usize(..Spec::all().count())).unwrap().name.into();
                 postcard::to_stdvec(&(REDIS, CALL, rng.u8(..3), &words[..rng.usize(..=4)]))
             }
         }
@@ -168,7 +170,9 @@ mod tests {
                 None => assert!(commands.is_empty()),
             }
             decoded += commands.len();
-            if let Some(Glance { key, read_only: only_reads, bound }) = glance(&encoded) {
+            if let Some(Glance { key, read_only: only_reads, bound, first_version }) =
+                glance(&encoded)
+            {
                 let (command, access) = (expected.unwrap(), Access::key(key).keys_only());
                 assert_eq!(
                     store.access(&command),
@@ -176,7 +180,7 @@ mod tests {
                 );
                 commands.clear();
                 store.split(&command, &mut commands);
-                assert!(commands.is_empty() && store.first_version(&command) == 1);
+                assert!(commands.is_empty() && store.first_version(&command) == first_version);
                 glanced += 1;
                 if let Some(bound) = bound {
                     let before = used(&mut state);

@@ -52,7 +52,11 @@ fn comparisons_hold(
     transaction: &Transaction,
 ) -> Result<bool, Failure> {
     for comparison in &transaction.comparisons {
-        if !comparison.holds(overlay.value(comparison.key())?.as_ref()) {
+        let entry = match comparison {
+            Comparison::Exists { key } | Comparison::Absent { key } => overlay.entry(key)?,
+            _ => overlay.get(comparison.key())?,
+        };
+        if !comparison.holds(entry.as_ref().map(|entry| &entry.value)) {
             return Ok(false);
         }
     }

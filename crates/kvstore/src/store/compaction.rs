@@ -8,6 +8,7 @@ use std::ops::ControlFlow;
 
 use super::Partition;
 use crate::Bytes;
+use crate::collection::garbage;
 use crate::primitives::pages::{BYTES_PER_VISIT, Pages};
 
 /// Each size of block has a page that is being filled, so a small store always wastes a few MiB.
@@ -68,6 +69,10 @@ impl Totals {
 
 impl psmr_runtime::Compactor<Partition> for Compactor {
     fn step(&mut self, partitions: &mut [Option<Partition>]) -> bool {
+        // Until that is freed, its pages would count as wasted.
+        if garbage::free_some() {
+            return true;
+        }
         let Totals { share_bytes, used_bytes, vacated_bytes, entries } = Totals::take(partitions);
         let grown_bytes = used_bytes.saturating_sub(mem::replace(&mut self.used_bytes, used_bytes));
         self.vacated_bytes += vacated_bytes;

@@ -63,6 +63,11 @@ pub enum Error {
         /// The most steps allowed.
         limit: usize,
     },
+    /// The key of a read, an update or a comparison of values holds no string.
+    #[error(
+        "the key holds a hash, list, set, sorted set or stream, which only Redis clients can use"
+    )]
+    WrongType,
 }
 
 /// Why a command ended early.

@@ -158,8 +158,9 @@ pub(crate) fn set_limit(state: &mut State<'_>, limit: u64) -> Result<(), Failure
     Ok(redistribute(state, free)?)
 }
 
+/// Books `changes` for which there is [room](has_own_room).
 #[inline]
-fn book(state: &mut State<'_>, changes: &[Change]) -> Result<(), Abort> {
+pub(super) fn book(state: &mut State<'_>, changes: &[Change]) -> Result<(), Abort> {
     let version = state.version();
     for change in changes {
         let partition = state.partition_mut(change.key)?;

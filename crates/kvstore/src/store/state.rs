@@ -7,6 +7,7 @@ use super::cursors::Cursors;
 use super::layout::Values;
 use super::memory::{ENTRY_BYTES, Shortage};
 use super::watch::Watches;
+use crate::tree::Details;
 use crate::{Bytes, Tree};
 
 /// A snapshot holds a partition in parts that are charged so much, and one entry more. Replicas compare
@@ -63,15 +64,30 @@ impl Partition {
         if self.allowance.used() <= PART_BYTES as u64 {
             return None;
         }
+        if let Some(tree) = self.cut_collection() {
+            return Some(Self { tree, ..Self::new(0, 1) });
+        }
         let ((from, len), mut bytes) = (self.entries(), 0);
         let (count, next) = self.tree.places_from(from).enumerate().find(|(_, place)| {
-            let before = bytes;
-            bytes += ENTRY_BYTES + place.with_key(<[u8]>::len) + place.entry().value().len();
-            before >= PART_BYTES
+            let (before, (_, value_bytes)) = (bytes, place.entry().measure());
+            bytes += ENTRY_BYTES + place.with_key(<[u8]>::len) + value_bytes;
+            before >= PART_BYTES || before > 0 && value_bytes > PART_BYTES
         })?;
         let part = Some(Box::new((from.into(), count)));
         self.part = Some(Box::new((next.key(), len - count)));
         Some(Self { tree: self.tree.clone(), part, ..Self::new(0, 1) })
+    }
+
+    /// If the first entry is a collection too large for one part: takes off its first items, as a tree.
+    fn cut_collection(&mut self) -> Option<Tree> {
+        let first = self.tree.places_from(self.entries().0).next()?;
+        let (key, deadline_ms) = (first.key(), first.entry().deadline_ms());
+        (first.entry().measure().1 > PART_BYTES).then_some(())?;
+        let part =
+            self.tree.change(&key, |entry| entry.edit(|it| it.cut_part(PART_BYTES)))???;
+        let mut tree = Tree::default();
+        tree.insert_collection(&key, part, deadline_ms);
+        Some(tree)
     }
 
     /// Returns whether `part` can follow those that this is made of. The last brings all but the entries.
@@ -91,12 +107,12 @@ struct EntriesOf<'a>(&'a Partition);
 
 impl Serialize for EntriesOf<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        self.0.tree.encode::<Option<u64>, S>(self.0.entries(), serializer)
+        self.0.tree.encode::<Details, S>(self.0.entries(), serializer)
     }
 }
 
 #[derive(Deserialize)]
-struct Entries(#[serde(deserialize_with = "Tree::decode::<Option<u64>, _>")] Tree);
+struct Entries(#[serde(deserialize_with = "Tree::decode::<Details, _>")] Tree);
 
 impl Serialize for Partition {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {

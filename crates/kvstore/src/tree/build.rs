@@ -23,14 +23,14 @@ pub(super) struct Builder {
 
 impl Builder {
     /// Adds an entry if its key is above all so far, and tells whether it was.
-    pub(super) fn push(&mut self, key: Bytes, value: &[u8], deadline_ms: Option<u64>) -> bool {
+    pub(super) fn push(&mut self, key: Bytes, make: impl FnOnce(&[u8], bool) -> Entry) -> bool {
         match &self.last_key {
             Some(last) if *last >= key => return false,
             Some(last) if self.filling.len() == LEAF_FILL => self.end_leaf(separator(last, &key)),
             _ => {}
         }
         let leaf = self.filling.make_mut();
-        leaf.insert(leaf.len(), &key, |fits| Entry::new(&key, fits, value, deadline_ms));
+        leaf.insert(leaf.len(), &key, |fits| make(&key, fits));
         (self.last_key, self.len) = (Some(key), self.len + 1);
         true
     }
@@ -71,7 +71,14 @@ fn parents(level: Vec<Branch>) -> Vec<Branch> {
 
 impl Tree {
     /// Takes over the entries of `other`, if its keys are all above those here, and tells whether they were.
-    pub(crate) fn append(&mut self, other: Self) -> bool {
+    /// Its first may also be a further part of the last collection here.
+    pub(crate) fn append(&mut self, mut other: Self) -> bool {
+        let first = other.places_from(&[]).next();
+        if let Some((key, Some(part))) = first.map(|it| (it.key(), it.entry().share_collection()))
+            && self.change(&key, |it| it.edit(|whole| whole.append_part(&part))) == Some(Some(true))
+        {
+            other.remove(&key);
+        }
         let Some(first) = other.places_from(&[]).next() else { return true };
         if self.places_from(&first.key()).next().is_some() {
             return false;

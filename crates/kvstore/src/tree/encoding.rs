@@ -10,68 +10,66 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::Tree;
 use super::build::Builder;
+use super::leaf::Entry;
 use super::record::Record;
 use crate::Bytes;
+use crate::collection::Collection;
+use crate::primitives::Borrowed;
 
-/// What is encoded of an entry's deadline: all of it as an `Option<u64>`, or nothing as `()`.
-pub(crate) trait Deadline: Serialize + de::DeserializeOwned {
-    fn of(deadline_ms: Option<u64>) -> Self;
-    fn ms(self) -> Option<u64>;
+/// What is encoded of an entry after its key and its string: its [`Details`], or nothing as `()`.
+pub(crate) trait Trailer: Serialize + de::DeserializeOwned {
+    fn of(entry: &Entry) -> Self;
+    fn details(self) -> Details;
 }
 
-impl Deadline for () {
-    fn of(_: Option<u64>) {}
+/// An entry's deadline, and its value if that is no string.
+pub(crate) type Details = (Option<u64>, Option<Collection>);
 
-    fn ms(self) -> Option<u64> {
-        None
+impl Trailer for () {
+    fn of(_: &Entry) {}
+
+    fn details(self) -> Details {
+        (None, None)
     }
 }
 
-impl Deadline for Option<u64> {
-    fn of(deadline_ms: Self) -> Self {
-        deadline_ms
-    }
-
-    fn ms(self) -> Self {
-        self
-    }
-}
-
-/// Encodes as a [`Bytes`] does.
-struct Borrowed<'a>(&'a [u8]);
-
-impl Serialize for Borrowed<'_> {
+impl Trailer for Details {
     #[inline]
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_bytes(self.0)
+    fn of(entry: &Entry) -> Self {
+        (entry.deadline_ms(), entry.share_collection())
+    }
+
+    #[inline]
+    fn details(self) -> Self {
+        self
     }
 }
 
 impl Tree {
     /// Encodes the `len` entries whose keys are `from` or the next greater.
-    pub(crate) fn encode<D: Deadline, S: Serializer>(
+    pub(crate) fn encode<D: Trailer, S: Serializer>(
         &self,
         (from, len): (&[u8], usize),
         serializer: S,
     ) -> Result<S::Ok, S::Error> {
         let mut entries = serializer.serialize_seq(Some(len))?;
         for place in self.places_from(from).take(len) {
-            let (value, deadline) = (place.entry().value(), D::of(place.entry().deadline_ms()));
+            let (value, trailer) = (place.entry().value(), D::of(place.entry()));
             place.with_key(|key| {
-                entries.serialize_element(&(Borrowed(key), Borrowed(value), deadline))
+                entries.serialize_element(&(Borrowed(key), Borrowed(value), trailer))
             })?;
         }
         entries.end()
     }
 
-    pub(crate) fn decode<'de, D: Deadline, E: Deserializer<'de>>(
+    pub(crate) fn decode<'de, D: Trailer, E: Deserializer<'de>>(
         deserializer: E,
     ) -> Result<Self, E::Error> {
         deserializer.deserialize_seq(TreeVisitor::<D>(PhantomData))
     }
 }
 
-/// Without deadlines.
+/// Only its strings, without deadlines.
 impl Serialize for Tree {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         self.encode::<(), S>((&[], self.len), serializer)
@@ -86,7 +84,7 @@ impl<'de> Deserialize<'de> for Tree {
 
 struct TreeVisitor<D>(PhantomData<D>);
 
-impl<'de, D: Deadline> Visitor<'de> for TreeVisitor<D> {
+impl<'de, D: Trailer> Visitor<'de> for TreeVisitor<D> {
     type Value = Tree;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -95,11 +93,17 @@ impl<'de, D: Deadline> Visitor<'de> for TreeVisitor<D> {
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut entries: A) -> Result<Tree, A::Error> {
         let mut builder = Builder::default();
-        while let Some((key, value, deadline)) = entries.next_element::<(Bytes, Bytes, D)>()? {
+        while let Some((key, value, trailer)) = entries.next_element::<(Bytes, Bytes, D)>()? {
             if key.len() > Record::KEY_BYTES_MAX || value.len() > i32::MAX as usize {
                 return Err(de::Error::custom("an entry of a tree is too long"));
             }
-            if !builder.push(key, &value, deadline.ms()) {
+            let make = |key: &[u8], fits| match trailer.details() {
+                (deadline_ms, None) => Entry::new(key, fits, &value, deadline_ms),
+                (deadline_ms, Some(collection)) => {
+                    Entry::of_collection(key, collection, deadline_ms)
+                }
+            };
+            if !builder.push(key, make) {
                 return Err(de::Error::custom("the keys of a tree are not in order"));
             }
         }
@@ -145,7 +149,8 @@ impl<'de> Deserialize<'de> for Deadlines {
         let (stored, mut builder) = (Tree::deserialize(deserializer)?, Builder::default());
         for place in stored.places_from(&[]) {
             let at_ms = place.entry().value().as_array().ok_or(de::Error::custom("no deadline"))?;
-            builder.push(place.key(), &[], Some(u64::from_be_bytes(*at_ms)));
+            let at_ms = Some(u64::from_be_bytes(*at_ms));
+            builder.push(place.key(), |key, fits| Entry::new(key, fits, &[], at_ms));
         }
         Ok(Self(builder.finish()))
     }

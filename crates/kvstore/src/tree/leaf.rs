@@ -4,6 +4,8 @@ use super::due::Due;
 use super::node::{Node, Slot, SlotKey};
 use super::record::Record;
 use crate::Bytes;
+use crate::collection::{Collection, Kind};
+use crate::primitives::cow::CowBox;
 use crate::primitives::pages::Pages;
 
 /// The fences then share a cache line with the prefix and the leaf's reference counts.
@@ -14,8 +16,7 @@ const INLINE_VALUE_MAX: usize = 12;
 
 pub(super) type Leaf = Node<Entry, LEAF_SLOTS, 3>;
 
-/// A key with its value and deadline, in two words. Another type of value takes a variant of its own,
-/// and so costs these nothing.
+/// A key with its value and deadline, in two words.
 #[derive(Clone)]
 pub(crate) struct Entry(Repr);
 
@@ -30,6 +31,17 @@ enum Repr {
     Record(Record, Due),
     /// With a deadline that a [`Due`] cannot hold.
     Distant(Box<(Record, u64)>),
+    /// A small collection.
+    Packed(Record, Due),
+    /// Any other collection.
+    Boxed(CowBox<Boxed>, Due),
+}
+
+#[derive(Clone)]
+struct Boxed {
+    key: Bytes,
+    deadline_ms: Option<u64>,
+    collection: Collection,
 }
 
 const _: () = assert!(size_of::<Option<Entry>>() == 16);
@@ -61,21 +73,67 @@ impl Entry {
     }
 
     #[inline]
+    pub(super) fn of_collection(
+        key: &[u8],
+        collection: Collection,
+        deadline_ms: Option<u64>,
+    ) -> Self {
+        let due = Due::of(deadline_ms);
+        Self(match collection.is_packed() && due.deadline_ms() == deadline_ms {
+            true => Repr::Packed(Record::pack(key, collection), due),
+            false => {
+                Repr::Boxed(CowBox::new(Boxed { key: key.into(), deadline_ms, collection }), due)
+            }
+        })
+    }
+
+    #[inline]
+    pub(crate) fn is_string(&self) -> bool {
+        !matches!(self.0, Repr::Packed(..) | Repr::Boxed(..))
+    }
+
+    /// The kind of the value, and the length of a string or the charge of a collection.
+    #[inline]
+    pub(crate) fn measure(&self) -> (Kind, usize) {
+        match &self.0 {
+            Repr::Packed(record, _) => {
+                let (kind, len, bytes) = record.packed();
+                (kind, kind.charge_packed(len, bytes))
+            }
+            Repr::Boxed(boxed, _) => (boxed.collection.kind(), boxed.collection.charge()),
+            _ => (Kind::String, self.value().len()),
+        }
+    }
+
+    /// The collection, to keep. Nothing of it is copied.
+    #[inline]
+    pub(crate) fn share_collection(&self) -> Option<Collection> {
+        match &self.0 {
+            Repr::Packed(record, _) => Some(record.clone().into_collection()),
+            Repr::Boxed(boxed, _) => Some(boxed.collection.clone()),
+            _ => None,
+        }
+    }
+
+    /// The string. It is empty for a collection.
+    #[inline]
     pub(crate) fn value(&self) -> &[u8] {
         match &self.0 {
             Repr::Inline { value_len, value, .. } => &value[..usize::from(*value_len)],
             Repr::Record(record, _) => record.value(),
             Repr::Distant(distant) => distant.0.value(),
+            Repr::Packed(..) | Repr::Boxed(..) => &[],
         }
     }
 
-    /// The value, to keep. A long one is not copied.
+    /// The same, to keep. A long one is not copied.
     #[inline]
     pub(crate) fn share_value(&self) -> Bytes {
         match &self.0 {
             Repr::Inline { value_len, value, .. } => Bytes::from_padded(value, *value_len),
             Repr::Record(record, _) => record.share_value(),
             Repr::Distant(distant) => distant.0.share_value(),
+            Repr::Packed(..) | Repr::Boxed(..) => Bytes::default(),
         }
     }
 
@@ -83,20 +141,28 @@ impl Entry {
     pub(crate) fn deadline_ms(&self) -> Option<u64> {
         match &self.0 {
             Repr::Inline { .. } => None,
-            Repr::Record(_, due) => due.deadline_ms(),
+            Repr::Record(_, due) | Repr::Packed(_, due) => due.deadline_ms(),
+            Repr::Boxed(boxed, _) => boxed.deadline_ms,
             Repr::Distant(distant) => Some(distant.1),
         }
     }
 
     #[inline]
     pub(super) fn due(&self) -> Due {
-        if let Repr::Record(_, due) = self.0 { due } else { Due::NEVER }
+        match self.0 {
+            Repr::Record(_, due) | Repr::Packed(_, due) | Repr::Boxed(_, due) => due,
+            _ => Due::NEVER,
+        }
     }
 
     /// The record to prefetch.
     #[inline(always)]
     pub(super) fn record(&self) -> Option<&Record> {
-        if let Repr::Record(record, _) = &self.0 { Some(record) } else { None }
+        if let Repr::Record(record, _) | Repr::Packed(record, _) = &self.0 {
+            Some(record)
+        } else {
+            None
+        }
     }
 }
 
@@ -105,7 +171,8 @@ impl Slot for Entry {
     fn key(&self) -> SlotKey<'_> {
         match &self.0 {
             Repr::Inline { key_len, .. } => SlotKey::Length(usize::from(*key_len)),
-            Repr::Record(record, _) => SlotKey::Whole(record.key()),
+            Repr::Record(record, _) | Repr::Packed(record, _) => SlotKey::Whole(record.key()),
+            Repr::Boxed(boxed, _) => SlotKey::Whole(&boxed.key),
             Repr::Distant(distant) => SlotKey::Whole(distant.0.key()),
         }
     }
@@ -125,7 +192,8 @@ impl Slot for Entry {
     fn visit_block(&mut self, pages: &mut Pages) {
         match &mut self.0 {
             Repr::Inline { .. } => {}
-            Repr::Record(record, _) => record.visit_block(pages),
+            Repr::Record(record, _) | Repr::Packed(record, _) => record.visit_block(pages),
+            Repr::Boxed(boxed, _) => pages.visit(boxed),
             Repr::Distant(distant) => distant.0.visit_block(pages),
         }
     }
@@ -172,7 +240,34 @@ impl<'a> EntryMut<'a> {
 
     pub(crate) fn set_deadline(&mut self, deadline_ms: Option<u64>) {
         if deadline_ms != self.entry.deadline_ms() {
-            self.rebuild(deadline_ms, |_| ());
+            match self.entry.share_collection() {
+                Some(collection) => self.set_collection(collection, deadline_ms),
+                None => self.rebuild(deadline_ms, |_| ()),
+            }
+        }
+    }
+
+    pub(crate) fn set_collection(&mut self, collection: Collection, deadline_ms: Option<u64>) {
+        *self.entry = Entry::of_collection(self.key, collection, deadline_ms);
+    }
+
+    /// Lends the collection, if it is one. Whatever nobody shares of it is changed in place.
+    #[inline]
+    pub(crate) fn edit<R>(&mut self, edit: impl FnOnce(&mut Collection) -> R) -> Option<R> {
+        if let Repr::Boxed(boxed, _) = &mut self.entry.0 {
+            return Some(edit(&mut boxed.make_mut().collection));
+        }
+        match self.take() {
+            Entry(Repr::Packed(record, due)) => {
+                let mut collection = record.into_collection();
+                let outcome = edit(&mut collection);
+                self.set_collection(collection, due.deadline_ms());
+                Some(outcome)
+            }
+            string => {
+                *self.entry = string;
+                None
+            }
         }
     }
 
@@ -182,8 +277,7 @@ impl<'a> EntryMut<'a> {
     }
 
     fn rebuild(&mut self, deadline_ms: Option<u64>, change: impl FnOnce(&mut Record)) {
-        let vacant = Entry(Repr::Inline { key_len: 0, value_len: 0, value: [0; _] });
-        let mut record = match std::mem::replace(self.entry, vacant) {
+        let mut record = match self.take() {
             Entry(Repr::Record(record, _)) => record,
             Entry(Repr::Distant(distant)) => distant.0,
             inline => Record::new(self.key, inline.value()),
@@ -191,5 +285,13 @@ impl<'a> EntryMut<'a> {
         change(&mut record);
         *self.entry = Entry::of_record(record, deadline_ms);
         self.entry.refit(self.key, self.fits);
+    }
+
+    #[inline]
+    fn take(&mut self) -> Entry {
+        std::mem::replace(
+            self.entry,
+            Entry(Repr::Inline { key_len: 0, value_len: 0, value: [0; _] }),
+        )
     }
 }

@@ -19,7 +19,7 @@ mod tests;
 use std::{fmt, mem};
 
 use self::due::Due;
-pub(crate) use self::encoding::Deadlines;
+pub(crate) use self::encoding::{Deadlines, Details};
 use self::inner::{Child, Inner};
 use self::iter::Iter;
 pub(crate) use self::iter::Place;
@@ -27,6 +27,7 @@ pub(crate) use self::leaf::{Entry, EntryMut};
 use self::path::Path;
 pub(crate) use self::record::Record;
 use crate::Bytes;
+use crate::collection::Collection;
 
 /// An ordered map from byte strings to byte strings, each of which may have a deadline.
 ///
@@ -139,7 +140,27 @@ impl Tree {
 
     /// Adds an entry if `key` is absent, and tells whether it was.
     pub fn insert(&mut self, key: &[u8], value: &[u8], deadline_ms: Option<u64>) -> bool {
-        let added = insert(&mut self.root, key, value, deadline_ms);
+        self.add(key, deadline_ms, |fits| Entry::new(key, fits, value, deadline_ms))
+    }
+
+    /// The same for a collection.
+    pub(crate) fn insert_collection(
+        &mut self,
+        key: &[u8],
+        collection: Collection,
+        deadline_ms: Option<u64>,
+    ) -> bool {
+        self.add(key, deadline_ms, |_| Entry::of_collection(key, collection, deadline_ms))
+    }
+
+    #[inline]
+    fn add(
+        &mut self,
+        key: &[u8],
+        deadline_ms: Option<u64>,
+        make: impl FnOnce(bool) -> Entry,
+    ) -> bool {
+        let added = insert(&mut self.root, key, deadline_ms, make);
         self.mend_root();
         self.len += usize::from(added);
         added
@@ -172,16 +193,21 @@ impl Tree {
 }
 
 /// May leave `child` full, for its parent to relieve.
-fn insert(child: &mut Child, key: &[u8], value: &[u8], deadline_ms: Option<u64>) -> bool {
+fn insert(
+    child: &mut Child,
+    key: &[u8],
+    deadline_ms: Option<u64>,
+    make: impl FnOnce(bool) -> Entry,
+) -> bool {
     match child {
         Child::Leaf(leaf, _) => {
             let Err(index) = leaf.search(key) else { return false };
-            leaf.make_mut().insert(index, key, |fits| Entry::new(key, fits, value, deadline_ms));
+            leaf.make_mut().insert(index, key, make);
         }
         Child::Inner(inner, _) => {
             let inner = inner.make_mut();
             let index = inner.route(key);
-            if !insert(inner.child_mut(index), key, value, deadline_ms) {
+            if !insert(inner.child_mut(index), key, deadline_ms, make) {
                 return false;
             }
             if inner.child(index).is_full() {

@@ -1,11 +1,15 @@
 //! A key and its value in one allocation.
 
 use crate::Bytes;
+use crate::collection::{Collection, Kind};
 use crate::primitives::buffer::{Buffer, block_bytes};
 use crate::primitives::pages::Pages;
 use crate::primitives::prefetch::LINE_BYTES;
 
 const LENGTH_BYTES: usize = size_of::<u16>();
+
+/// A packed collection starts with its kind and the number of its items.
+const PACKED_HEADER_BYTES: usize = 3;
 
 /// Once these have come, the processor sees by itself that more are read in a row.
 const PREFETCHED_BYTES_MAX: usize = 4 * LINE_BYTES;
@@ -21,6 +25,43 @@ impl Record {
     pub(super) fn new(key: &[u8], value: &[u8]) -> Self {
         let len = u16::try_from(key.len()).expect("the store's limit on keys is far lower");
         Self(Buffer::concat([&len.to_le_bytes(), key, value]))
+    }
+
+    /// The record of a packed `collection`. If that has come from a record of `key`, this is the same block.
+    #[inline]
+    pub(super) fn pack(key: &[u8], collection: Collection) -> Self {
+        let [low, high] = (collection.len() as u16).to_le_bytes();
+        let header: [u8; PACKED_HEADER_BYTES] = [collection.kind() as u8, low, high];
+        let (key_len, start) = ((key.len() as u16).to_le_bytes(), LENGTH_BYTES + key.len());
+        match collection.into_packed() {
+            (Some(mut buffer), bytes)
+                if buffer.len() - bytes == start + PACKED_HEADER_BYTES
+                    && buffer[LENGTH_BYTES..start] == *key =>
+            {
+                if buffer[start..][..PACKED_HEADER_BYTES] != header {
+                    buffer.patch(start, &header);
+                }
+                Self(buffer)
+            }
+            (buffer, bytes) => {
+                let items = buffer.as_ref().map_or(&[][..], |it| &it[it.len() - bytes..]);
+                Self(Buffer::concat([&key_len, key, &header, items]))
+            }
+        }
+    }
+
+    /// Of a packed collection: its kind, and the number and the bytes of its items.
+    #[inline]
+    pub(super) fn packed(&self) -> (Kind, usize, usize) {
+        let value = self.value();
+        let len = u16::from_le_bytes([value[1], value[2]]);
+        (Kind::ALL[usize::from(value[0])], len.into(), value.len() - PACKED_HEADER_BYTES)
+    }
+
+    #[inline]
+    pub(super) fn into_collection(self) -> Collection {
+        let (kind, len, bytes) = self.packed();
+        Collection::from_packed(kind, self.0, len, bytes)
     }
 
     #[inline]

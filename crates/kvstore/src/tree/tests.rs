@@ -20,12 +20,17 @@ fn entries<'a>(
 
 fn encode(tree: &Tree, range: (&[u8], usize)) -> Vec<u8> {
     let mut encoder = postcard::Serializer { output: postcard::ser_flavors::StdVec::new() };
-    tree.encode::<Option<u64>, _>(range, &mut encoder).unwrap();
+    tree.encode::<Details, _>(range, &mut encoder).unwrap();
     postcard::ser_flavors::Flavor::finalize(encoder.output).unwrap()
 }
 
+/// Each entry ends with the collection that it lacks.
+fn encode_model(model: &Model) -> Vec<u8> {
+    postcard::to_stdvec(&Vec::from_iter(model.iter().map(|entry| (entry, None::<()>)))).unwrap()
+}
+
 fn decode(bytes: &[u8]) -> Tree {
-    Tree::decode::<Option<u64>, _>(&mut postcard::Deserializer::from_bytes(bytes)).unwrap()
+    Tree::decode::<Details, _>(&mut postcard::Deserializer::from_bytes(bytes)).unwrap()
 }
 
 /// Asserts the invariants of a subtree whose keys must lie in `low..high`, and returns its height.
@@ -236,7 +241,7 @@ fn the_encoding_depends_on_the_contents_only() {
     }
     let encoded = postcard::to_stdvec(&ascending).unwrap();
     assert_eq!(encoded, postcard::to_stdvec(&descending).unwrap());
-    assert_eq!(encode(&ascending, (&[], 5000)), postcard::to_stdvec(&model).unwrap());
+    assert_eq!(encode(&ascending, (&[], 5000)), encode_model(&model));
     check(&postcard::from_bytes(&encoded).unwrap(), &model);
 }
 
@@ -251,7 +256,7 @@ fn a_decoded_tree_is_sound_at_every_size_and_goes_on() {
         while model.len() < size {
             model.insert(shape(&mut rng).into(), value(&mut rng));
         }
-        let mut tree = decode(&postcard::to_stdvec(&model).unwrap());
+        let mut tree = decode(&encode_model(&model));
         check(&tree, &model);
         (0..200).for_each(|_| step(&mut tree, &mut model, shape(&mut rng).into(), 50, &mut rng));
         check(&tree, &model);
@@ -262,8 +267,7 @@ fn a_decoded_tree_is_sound_at_every_size_and_goes_on() {
 fn parts_of_any_sizes_make_the_tree_again() {
     let mut rng = Rng::with_seed(1);
     let model: Model = (0..12_000).map(|_| (mixed(&mut rng).into(), value(&mut rng))).collect();
-    let (tree, keys) =
-        (decode(&postcard::to_stdvec(&model).unwrap()), Vec::from_iter(model.keys()));
+    let (tree, keys) = (decode(&encode_model(&model)), Vec::from_iter(model.keys()));
     for len_max in [3, 40, 3000] {
         let mut joined = Tree::default();
         while let Some(from) = keys.get(joined.len()) {

@@ -35,6 +35,7 @@ impl Bound {
 pub struct Glance {
     pub key: Key,
     pub read_only: bool,
+    pub first_version: u32,
     /// Its bound in any state that [has room](super::Service::has_room) for the growth, if there is one.
     pub bound: Option<Bound>,
 }

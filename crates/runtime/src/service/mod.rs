@@ -133,8 +133,8 @@ pub trait Service: Send + Sync + Sized + 'static {
         None
     }
 
-    /// Recognizes a sound command that version 1 knows, that is `keys_only` on one key, and that does not
-    /// split. `None` says nothing.
+    /// Recognizes a sound command that is `keys_only` on one key, and that does not split.
+    /// `None` says nothing.
     #[doc(hidden)]
     #[inline]
     fn glance(&self, _encoded: &[u8]) -> Option<Glance> {

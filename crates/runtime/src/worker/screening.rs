@@ -27,7 +27,7 @@ impl<S: Service> CommandScreen<S> {
             }
             let decoded = &mut self.decoded;
             let is_sound = item.is_ok_and(|it| {
-                version >= 1 && service.glance(it).is_some()
+                service.glance(it).is_some_and(|glance| glance.first_version <= version)
                     || decode_of_version(service, version, it, decoded)
             });
             decoded.clear();

@@ -10,7 +10,7 @@ use crate::Bytes;
 use crate::limits::VALUE_BYTES_MAX;
 use crate::redis::limits::CLIENTS_MAX;
 use crate::redis_commands::value::{Value, quotable};
-use crate::redis_commands::{Keys, SPECS, glob, keyword};
+use crate::redis_commands::{Spec, glob, keyword};
 
 /// Redis's commands for other types, scripts and messages, by the starts of their names.
 const OTHER_FEATURES: &str = "bit blm blp brp bz eval fcall function geo getbit hdel hex hget hincr hkeys \
@@ -98,20 +98,15 @@ pub(super) fn config_get(session: &mut Session, patterns: &[Bytes]) -> LocalResu
 struct CommandInfo {
     name: &'static str,
     arity: i8,
-    /// For a command on the store: its keys, and whether it writes.
-    keys: Option<(Keys, bool)>,
+    /// For a command on the store.
+    spec: Option<&'static Spec>,
 }
 
 fn listings() -> impl Iterator<Item = CommandInfo> {
     let locals = LOCAL_COMMANDS.iter().filter(|local| !local.name.contains('|'));
-    SPECS
-        .iter()
-        .map(|spec| CommandInfo {
-            name: spec.name,
-            arity: spec.arity,
-            keys: Some((spec.keys, spec.writes)),
-        })
-        .chain(locals.map(|local| CommandInfo { name: local.name, arity: local.arity, keys: None }))
+    Spec::all()
+        .map(|spec| CommandInfo { name: spec.name, arity: spec.arity, spec: Some(spec) })
+        .chain(locals.map(|local| CommandInfo { name: local.name, arity: local.arity, spec: None }))
 }
 
 /// Those that the first 1,024 of `names` name, or all if there are no names.
@@ -132,17 +127,16 @@ pub(super) fn command_list(_: &mut Session, _: &[Bytes]) -> LocalResult {
 }
 
 pub(super) fn command_info(_: &mut Session, names: &[Bytes]) -> LocalResult {
-    let describe = |CommandInfo { name, arity, keys }| {
-        let [first, last, step] = match keys {
-            Some((Keys::First(count), _)) => [1, count as i64, 1],
-            Some((Keys::Every(step), _)) => [1, -1, step as i64],
-            Some((Keys::Whole, _)) | None => [0; 3],
-        };
-        let flag = keys.map(|(_, writes)| Value::Status(if writes { "write" } else { "readonly" }));
-        let mut fields =
-            vec![name.into(), i64::from(arity).into(), Value::Array(Vec::from_iter(flag))];
-        fields.extend([first, last, step].map(Value::Integer));
-        // Categories, tips, key specifications and subcommands.
+    let describe = |CommandInfo { name, arity, spec }| {
+        let (places, is_movable) = spec.map(|spec| spec.keys.summary()).unwrap_or_default();
+        let access = spec.map(|spec| if spec.writes { "write" } else { "readonly" });
+        let flags = access.into_iter().chain(is_movable.then_some("movablekeys"));
+        let mut fields = vec![name.into(), i64::from(arity).into()];
+        fields.push(Value::Array(flags.map(Value::Status).collect()));
+        fields.extend(places.map(Value::Integer));
+        let categories = spec.into_iter().flat_map(Spec::categories);
+        fields.push(Value::Array(categories.map(|it| format!("@{it}").as_str().into()).collect()));
+        // Tips, key specifications and subcommands.
         fields.resize_with(10, || Value::Array(Vec::new()));
         Value::Array(fields)
     };
@@ -152,8 +146,8 @@ pub(super) fn command_info(_: &mut Session, names: &[Bytes]) -> LocalResult {
 }
 
 pub(super) fn command_docs(_: &mut Session, names: &[Bytes]) -> LocalResult {
-    let describe = |CommandInfo { name, keys, .. }| {
-        let group = if keys.is_some() { "generic" } else { "connection" };
+    let describe = |CommandInfo { name, spec, .. }| {
+        let group = if spec.is_some() { "generic" } else { "connection" };
         let docs = [("summary", "As in Redis 7.0"), ("since", REDIS_VERSION), ("group", group)];
         (name.into(), Value::map(docs.map(|(field, text)| (field, text.into()))))
     };

@@ -12,6 +12,7 @@ use psmr_runtime::Abort;
 
 pub(crate) use self::values::Values;
 pub(crate) use self::whole::{WholeStore, merge};
+use crate::collection::Collection;
 use crate::store::State;
 use crate::store::hash::Hashed;
 use crate::store::write::{Entry, Outline, Write};
@@ -53,11 +54,42 @@ impl Layout {
     ) -> Result<Option<Outline>, Abort> {
         match self {
             Self::Partitioned => partitioned::outline(state, key),
-            Self::Shared => Ok(shared::get(state, key)?.map(|entry| entry.outline())),
+            Self::Shared => {
+                Ok(shared::get(state, key)?.map(|it| Outline::of_string(&it.value, it.deadline_ms)))
+            }
         }
     }
 
-    /// Replaces a value of the same length, which costs no memory and so takes one descent. `deadline` is
+    /// `None` also for a string.
+    #[inline]
+    pub(crate) fn collection(
+        self,
+        state: &State<'_>,
+        key: Hashed<'_>,
+    ) -> Result<Option<Collection>, Abort> {
+        match self {
+            Self::Partitioned => partitioned::collection(state, key),
+            Self::Shared => Ok(None),
+        }
+    }
+
+    /// Gives `edit` the collection of `key` to change in place, if it `accepts` that entry. Returns also
+    /// the entry before and after.
+    #[inline]
+    pub(crate) fn edit<R>(
+        self,
+        state: &mut State<'_>,
+        key: Hashed<'_>,
+        accepts: impl FnOnce(Outline) -> bool,
+        edit: impl FnOnce(&mut Collection) -> R,
+    ) -> Result<Option<(R, [Outline; 2])>, Abort> {
+        match self {
+            Self::Partitioned => partitioned::edit(state, key, accepts, edit),
+            Self::Shared => Ok(None),
+        }
+    }
+
+    /// Replaces a string of the same length, which costs no memory and so takes one descent. `deadline` is
     /// given the old one, and gives the new one or else refuses.
     #[inline(always)]
     pub(crate) fn replace(

@@ -3,6 +3,7 @@
 use psmr_runtime::Abort;
 
 use super::Replaced;
+use crate::collection::{Collection, Kind};
 use crate::store::State;
 use crate::store::hash::Hashed;
 use crate::store::write::{Entry, Outline, Write};
@@ -15,7 +16,30 @@ pub(super) fn prefetch<'a>(state: &'a State<'_>, keys: impl Iterator<Item = Hash
 #[inline(always)]
 pub(super) fn get(state: &State<'_>, key: Hashed<'_>) -> Result<Option<Entry>, Abort> {
     let found = state.partition(key.hash)?.tree.find(key.bytes);
-    Ok(found.map(|entry| Entry { value: entry.share_value(), deadline_ms: entry.deadline_ms() }))
+    Ok(found.map(|entry| Entry {
+        value: entry.share_value(),
+        is_string: entry.is_string(),
+        deadline_ms: entry.deadline_ms(),
+    }))
+}
+
+#[inline]
+pub(super) fn collection(state: &State<'_>, key: Hashed<'_>) -> Result<Option<Collection>, Abort> {
+    Ok(state.partition(key.hash)?.tree.find(key.bytes).and_then(|entry| entry.share_collection()))
+}
+
+#[inline]
+pub(super) fn edit<R>(
+    state: &mut State<'_>,
+    key: Hashed<'_>,
+    accepts: impl FnOnce(Outline) -> bool,
+    edit: impl FnOnce(&mut Collection) -> R,
+) -> Result<Option<(R, [Outline; 2])>, Abort> {
+    let edited = state.partition_mut(key.hash)?.tree.change(key.bytes, |entry| {
+        let old = Some(Outline::from(entry.get())).filter(|&old| accepts(old))?;
+        entry.edit(|it| (edit(it), [old, Outline::of_collection(it, old.deadline_ms)]))
+    });
+    Ok(edited.flatten())
 }
 
 #[inline]
@@ -31,7 +55,8 @@ pub(super) fn replace(
 ) -> Result<Replaced, Abort> {
     let replaced = state.partition_mut(key.hash)?.tree.change(key.bytes, |entry| {
         let old = Outline::from(entry.get());
-        let (Some(deadline_ms), true) = (deadline(old.deadline_ms), old.len == value.len()) else {
+        let is_alike = old.kind == Kind::String && old.len == value.len();
+        let (Some(deadline_ms), true) = (deadline(old.deadline_ms), is_alike) else {
             return Replaced::Not(Some(old));
         };
         entry.set(value, deadline_ms);
@@ -50,6 +75,10 @@ pub(super) fn write(
     match write {
         Write::Put(value, deadline_ms) if present => _ = tree.update(key, value, deadline_ms),
         Write::Put(value, deadline_ms) => _ = tree.insert(key, value, deadline_ms),
+        Write::PutCollection(it, at_ms) if present => {
+            _ = tree.change(key, |entry| entry.set_collection(it.clone(), at_ms))
+        }
+        Write::PutCollection(it, at_ms) => _ = tree.insert_collection(key, it.clone(), at_ms),
         Write::Patch(at, bytes) => _ = tree.change(key, |entry| entry.patch(at, bytes)),
         Write::Deadline(deadline_ms) => {
             _ = tree.change(key, |entry| entry.set_deadline(deadline_ms))

@@ -27,7 +27,7 @@ pub(super) fn prefetch<'a>(state: &'a State<'_>, keys: impl Iterator<Item = Hash
 pub(super) fn get(state: &State<'_>, key: Hashed<'_>) -> Result<Option<Entry>, Abort> {
     let Partition { values, tree, .. } = state.partition(key.hash)?;
     let value = find(&state.shared().value_ids, key.bytes).and_then(|id| values.get(id));
-    Ok(value.map(|value| Entry { value: value.clone(), deadline_ms: deadline(tree, key.bytes) }))
+    Ok(value.map(|value| Entry::of_string(value.clone(), deadline(tree, key.bytes))))
 }
 
 #[inline]
@@ -40,7 +40,7 @@ pub(super) fn replace(
     let Some(stored) = find(&shared.value_ids, key.bytes).and_then(|id| values.get_mut(id)) else {
         return Ok(Replaced::Not(None));
     };
-    let old = Outline { len: stored.len(), deadline_ms: deadline(tree, key.bytes) };
+    let old = Outline::of_string(stored, deadline(tree, key.bytes));
     let Some(deadline_ms) = new_deadline(old.deadline_ms).filter(|_| old.len == value.len()) else {
         return Ok(Replaced::Not(Some(old)));
     };
@@ -60,7 +60,7 @@ pub(super) fn write(
     match write {
         Write::Put(_, at_ms) | Write::Deadline(at_ms) => set_deadline(tree, key.bytes, at_ms),
         Write::Remove => set_deadline(tree, key.bytes, None),
-        Write::Patch(..) => {}
+        Write::Patch(..) | Write::PutCollection(..) => {}
     }
     match (write, id) {
         (Write::Put(value, _), None) => {

@@ -72,9 +72,10 @@ impl<'a> WholeStore<'a> {
         deadline_ms.is_some_and(|at_ms| at_ms < self.now_ms)
     }
 
+    /// `None` unless it is a string.
     pub(crate) fn value(&self, key: &[u8], place: Place<'_>) -> Option<Bytes> {
         match self.layout {
-            Layout::Partitioned => Some(place.entry().share_value()),
+            Layout::Partitioned => place.entry().is_string().then(|| place.entry().share_value()),
             Layout::Shared => {
                 self.partition(key).values.get(ValueId::decode(place.entry().value())?).cloned()
             }

@@ -4,6 +4,8 @@
 //! to run again in all groups, needs no undoing. A command that [writes once](Overlay::for_one_key) has no
 //! need of that, and pays nothing for it.
 
+mod collections;
+mod events;
 mod pending;
 mod whole;
 
@@ -14,12 +16,14 @@ use std::mem;
 use psmr_runtime::Abort;
 use smallvec::SmallVec;
 
+pub(crate) use self::events::Class;
 use self::pending::Pending;
 use super::hash::Hashed;
 use super::layout::Replaced;
 use super::memory::{self, Change, charge};
 use super::write::{Entry, Outline, Write};
 use super::{Failure, State, expiry, watch};
+use crate::collection::Kind;
 use crate::limits::{WORK_STEPS_MAX, WRITTEN_BYTES_MAX};
 use crate::{Bytes, Error, Layout};
 
@@ -30,6 +34,8 @@ pub(crate) struct Overlay<'a, 's> {
     pub(crate) state: &'a mut State<'s>,
     layout: Layout,
     is_for_one_key: bool,
+    /// For such a command: the most that it adds to a collection.
+    growth_max: usize,
     /// The stored entries are all to go.
     cleared: bool,
     /// No deadline here has passed.
@@ -42,14 +48,23 @@ impl<'a, 's> Overlay<'a, 's> {
     #[inline]
     pub(crate) fn new(state: &'a mut State<'s>, layout: Layout) -> Self {
         let (is_for_one_key, cleared, writes, written_bytes, work_steps) = Default::default();
-        Self { state, layout, is_for_one_key, cleared, writes, written_bytes, work_steps }
+        Self {
+            state,
+            layout,
+            is_for_one_key,
+            growth_max: 0,
+            cleared,
+            writes,
+            written_bytes,
+            work_steps,
+        }
     }
 
     /// For a command on just the key that it declares, which nothing can refuse after its one write. That
-    /// takes effect at once.
+    /// takes effect at once. It adds at most `growth_max` to the charge of a collection.
     #[inline]
-    pub(crate) fn for_one_key(state: &'a mut State<'s>, layout: Layout) -> Self {
-        Self { is_for_one_key: true, ..Self::new(state, layout) }
+    pub(crate) fn for_one_key(state: &'a mut State<'s>, layout: Layout, growth_max: usize) -> Self {
+        Self { is_for_one_key: true, growth_max, ..Self::new(state, layout) }
     }
 
     /// Counts work that the command's own size does not bound, and ends the command after too much.
@@ -71,8 +86,17 @@ impl<'a, 's> Overlay<'a, 's> {
         expiry::now_ms(self.state)
     }
 
+    /// The entry of a string. Any other is refused.
     #[inline]
     pub(crate) fn get(&mut self, key: &[u8]) -> Result<Option<Entry>, Failure> {
+        match self.entry(key)? {
+            Some(Entry { is_string: false, .. }) => Err(Error::WrongType.into()),
+            entry => Ok(entry),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn entry(&mut self, key: &[u8]) -> Result<Option<Entry>, Failure> {
         let hashed = self.hashed(key);
         if let Some(pending) = self.writes.get_mut(key) {
             // Version 1 has counted the copy with each patch.
@@ -93,6 +117,15 @@ impl<'a, 's> Overlay<'a, 's> {
     #[inline]
     pub(crate) fn outline(&self, key: &[u8]) -> Result<Option<Outline>, Abort> {
         self.writes.get(key).map_or_else(|| self.stored(key), |pending| Ok(pending.outline()))
+    }
+
+    /// The outline of a value of this `kind`. Any other is refused.
+    #[inline]
+    pub(crate) fn outline_of(&self, key: &[u8], kind: Kind) -> Result<Option<Outline>, Failure> {
+        match self.outline(key)? {
+            Some(outline) if outline.kind != kind => Err(Error::WrongType.into()),
+            outline => Ok(outline),
+        }
     }
 
     #[inline]
@@ -172,7 +205,9 @@ impl<'a, 's> Overlay<'a, 's> {
         charge(state, &changes)?;
         for (pending, (key, present)) in writes.values().zip(found) {
             pending.apply(|write| layout.write(state, key, present, write))?;
-            watch::note_change(state, key)?;
+            if !matches!(pending, Pending::Collection { is_quiet: true, .. }) {
+                watch::note_change(state, key)?;
+            }
         }
         Ok(())
     }
@@ -180,7 +215,10 @@ impl<'a, 's> Overlay<'a, 's> {
     fn defer(&mut self, key: &Bytes, write: Write<'_>) -> Result<(), Failure> {
         let pending = match write {
             Write::Put(value, deadline_ms) => {
-                Pending::Put(Entry { value: value.clone(), deadline_ms })
+                Pending::Put(Entry::of_string(value.clone(), deadline_ms))
+            }
+            Write::PutCollection(collection, deadline_ms) => {
+                Pending::Collection { collection: collection.clone(), deadline_ms, is_quiet: false }
             }
             Write::Remove => Pending::Removed,
             Write::Patch(..) | Write::Deadline(_) => {

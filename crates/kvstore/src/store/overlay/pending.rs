@@ -3,11 +3,19 @@
 use psmr_runtime::Abort;
 
 use crate::Bytes;
+use crate::collection::Collection;
 use crate::store::write::{Entry, Outline, Write};
 
 pub(super) enum Pending {
     Removed,
     Put(Entry),
+    Collection {
+        /// It shares with the stored one all that has not changed.
+        collection: Collection,
+        deadline_ms: Option<u64>,
+        /// Only its index has changed, which is nothing to those who watch it.
+        is_quiet: bool,
+    },
     /// The stored entry, which is not copied for these patches or for a new deadline.
     Edited(Outline, Vec<(usize, Bytes)>),
 }
@@ -16,7 +24,10 @@ impl Pending {
     pub(super) fn outline(&self) -> Option<Outline> {
         match self {
             Self::Removed => None,
-            Self::Put(entry) => Some(entry.outline()),
+            Self::Put(entry) => Some(Outline::of_string(&entry.value, entry.deadline_ms)),
+            Self::Collection { collection, deadline_ms, .. } => {
+                Some(Outline::of_collection(collection, *deadline_ms))
+            }
             Self::Edited(outline, _) => Some(*outline),
         }
     }
@@ -37,10 +48,13 @@ impl Pending {
         match self {
             Self::Removed => Ok(None),
             Self::Put(entry) => Ok(Some(entry.clone())),
+            &mut Self::Collection { deadline_ms, .. } => {
+                Ok(Some(Entry { value: Bytes::default(), is_string: false, deadline_ms }))
+            }
             Self::Edited(Outline { deadline_ms, .. }, patches) => {
-                let Some(Entry { mut value, .. }) = stored()? else { return Ok(None) };
-                patches.iter().for_each(|(at, bytes)| value.patch(*at, bytes));
-                let entry = Entry { value, deadline_ms: *deadline_ms };
+                let Some(mut entry) = stored()? else { return Ok(None) };
+                patches.iter().for_each(|(at, bytes)| entry.value.patch(*at, bytes));
+                entry.deadline_ms = *deadline_ms;
                 if !patches.is_empty() {
                     *self = Self::Put(entry.clone());
                 }
@@ -54,6 +68,9 @@ impl Pending {
         match (&mut self, write) {
             (Self::Put(entry), Write::Patch(at, bytes)) => entry.value.patch(at, bytes),
             (Self::Put(entry), Write::Deadline(deadline_ms)) => entry.deadline_ms = deadline_ms,
+            (Self::Collection { deadline_ms, is_quiet, .. }, Write::Deadline(new_ms)) => {
+                (*deadline_ms, *is_quiet) = (new_ms, false)
+            }
             (Self::Edited(outline, patches), _) => {
                 *outline = write.outline(Some(*outline)).unwrap_or(*outline);
                 if let Write::Patch(at, bytes) = write {
@@ -73,6 +90,9 @@ impl Pending {
         match self {
             Self::Removed => store(Write::Remove),
             Self::Put(entry) => store(Write::Put(&entry.value, entry.deadline_ms)),
+            Self::Collection { collection, deadline_ms, .. } => {
+                store(Write::PutCollection(collection, *deadline_ms))
+            }
             Self::Edited(outline, patches) => {
                 patches.iter().try_for_each(|(at, bytes)| store(Write::Patch(*at, bytes)))?;
                 store(Write::Deadline(outline.deadline_ms))

@@ -167,7 +167,7 @@ impl<S: Service> Plan<S> {
         let mut place = Place { run: self.runs.len() as u32, item: 0 };
         for (version, item) in items.with_versions() {
             let encoded = item.ok().filter(|_| version <= cutter.version)?;
-            match cutter.service.glance(encoded) {
+            match cutter.service.glance(encoded).filter(|it| it.first_version <= version) {
                 Some(glance) => self.add_glanced(cutter, encoded, place, glance)?,
                 None => self.add_command(cutter, encoded, place, is_home)?,
             }
@@ -182,7 +182,7 @@ impl<S: Service> Plan<S> {
         cutter: &Cutter<'_, S>,
         encoded: &[u8],
         place: Place,
-        Glance { key, read_only, bound }: Glance,
+        Glance { key, read_only, bound, .. }: Glance,
     ) -> Option<()> {
         let origin = Origin { place, key, read_only, is_whole: true, is_encoded: bound.is_some() };
         match (self.assign(cutter, origin)?, bound) {

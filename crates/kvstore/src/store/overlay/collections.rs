@@ -1,0 +1,174 @@
+//! Reads and changes the values that are not strings.
+//!
+//! A command of many steps changes a clone, which shares all that it leaves alone. So does one that might
+//! pass its partition's allowance. Any other changes the stored collection in place.
+
+use std::mem;
+
+use super::pending::Pending;
+use super::{Class, Overlay};
+use crate::collection::{Collection, Edited, Object, Typed};
+use crate::store::memory::{self, Change};
+use crate::store::write::{Outline, Write};
+use crate::store::{Failure, expiry, watch};
+use crate::{Bytes, Layout};
+
+/// What an edit has returned and done, and whether it has left nothing.
+type Outcome<R> = (R, Edited, bool);
+
+impl Overlay<'_, '_> {
+    /// Whether the store can hold anything but strings.
+    #[inline]
+    pub(crate) fn has_collections(&self) -> bool {
+        self.layout == Layout::Partitioned
+    }
+
+    /// The value of `key`, whatever its type, and its deadline.
+    pub(crate) fn object(&mut self, key: &[u8]) -> Result<Option<(Object, Option<u64>)>, Failure> {
+        let Some(entry) = self.entry(key)? else { return Ok(None) };
+        let object = match entry.is_string {
+            true => Some(Object::String(entry.value)),
+            false => self.share(key)?.map(Object::Collection),
+        };
+        Ok(object.map(|object| (object, entry.deadline_ms)))
+    }
+
+    /// Gives `key` any value. A collection needs a store that [has them](Self::has_collections), and is not copied.
+    pub(crate) fn put_object(
+        &mut self,
+        key: &Bytes,
+        object: &Object,
+        deadline_ms: Option<u64>,
+    ) -> Result<(), Failure> {
+        match object {
+            Object::String(value) => self.put(key, value, deadline_ms),
+            Object::Collection(it)
+                if it.is_spent() || expiry::has_passed(self.state, deadline_ms)? =>
+            {
+                self.remove(key).map(drop)
+            }
+            Object::Collection(it) => {
+                self.count_written(if it.is_packed() { it.charge() } else { 0 })?;
+                self.write(key, Write::PutCollection(it, deadline_ms))
+            }
+        }
+    }
+
+    /// The collection of `key`. Any other type is refused. While it is held, an edit has to copy.
+    #[inline]
+    pub(crate) fn collection<T: Typed>(&self, key: &[u8]) -> Result<Option<T>, Failure> {
+        Ok(match self.outline_of(key, T::KIND)? {
+            Some(_) => self.share(key)?.map(T::from),
+            None => None,
+        })
+    }
+
+    /// The same, or an empty one.
+    #[inline]
+    pub(crate) fn read<T: Typed>(&self, key: &[u8]) -> Result<T, Failure> {
+        Ok(self.collection(key)?.unwrap_or_default())
+    }
+
+    /// Lends `edit` the collection of `key`, or an empty one. If its elements change, that is reported as
+    /// `event`. If none is left, the key goes.
+    #[inline]
+    pub(crate) fn edit<T: Typed, R>(
+        &mut self,
+        key: &Bytes,
+        event: &'static str,
+        edit: impl FnOnce(&mut T) -> R,
+    ) -> Result<R, Failure> {
+        let mut edit = Some(edit);
+        let mut edit = |collection: &mut Collection| {
+            let (outcome, edited) = collection.edit(edit.take().expect("only one way is taken"));
+            (outcome, edited, collection.is_spent())
+        };
+        let (outcome, edited, is_spent) = match self.edit_in_place::<T, R>(key, &mut edit)? {
+            Some(outcome) => outcome,
+            None => self.edit_clone::<T, R>(key, &mut edit)?,
+        };
+        if edited == Edited::Elements {
+            self.notify(Class::Of(T::KIND), event, key);
+            if is_spent {
+                self.notify(Class::Generic, "del", key);
+            }
+        }
+        Ok(outcome)
+    }
+
+    /// `None` if it cannot be sure that the edit will stand.
+    #[inline]
+    fn edit_in_place<T: Typed, R>(
+        &mut self,
+        key: &[u8],
+        edit: &mut impl FnMut(&mut Collection) -> Outcome<R>,
+    ) -> Result<Option<Outcome<R>>, Failure> {
+        if !self.is_for_one_key || !self.writes.is_empty() {
+            return Ok(None);
+        }
+        let (key, layout, now_ms) = (self.hashed(key), self.layout, self.now_ms()?);
+        if !memory::has_own_room(self.state, key.hash, self.growth_max as u64) {
+            return Ok(None);
+        }
+        let accepts = |old: Outline| {
+            old.kind == T::KIND && old.deadline_ms.is_none_or(|at_ms| at_ms >= now_ms)
+        };
+        let Some((outcome, [old, new])) = layout.edit(self.state, key, accepts, edit)? else {
+            return Ok(None);
+        };
+        debug_assert!(new.len <= old.len + self.growth_max);
+        let (_, edited, is_spent) = outcome;
+        let change = Change::of(self.state, layout, key, Some(old), (!is_spent).then_some(new));
+        memory::book(self.state, &[change])?;
+        if is_spent {
+            layout.write(self.state, key, true, Write::Remove)?;
+        }
+        if edited == Edited::Elements {
+            watch::note_change(self.state, key)?;
+        }
+        Ok(Some(outcome))
+    }
+
+    fn edit_clone<T: Typed, R>(
+        &mut self,
+        key: &Bytes,
+        edit: &mut impl FnMut(&mut Collection) -> Outcome<R>,
+    ) -> Result<Outcome<R>, Failure> {
+        let old = self.outline_of(key, T::KIND)?;
+        let (mut collection, is_own, was_quiet) = match self.writes.get_mut(key) {
+            Some(Pending::Collection { collection, is_quiet, .. }) => {
+                (mem::take(collection), true, *is_quiet)
+            }
+            pending => {
+                let was_quiet = pending.is_none() && old.is_some();
+                let stored = if old.is_some() { self.share(key)? } else { None };
+                (stored.unwrap_or_else(|| Collection::new(T::KIND)), false, was_quiet)
+            }
+        };
+        let outcome = edit(&mut collection);
+        let (_, edited, is_spent) = outcome;
+        if edited == Edited::Nothing && !is_own {
+            return Ok(outcome);
+        }
+        self.count_written(collection.charge().saturating_sub(old.map_or(0, |old| old.len)))?;
+        let deadline_ms = old.and_then(|old| old.deadline_ms);
+        let is_quiet = was_quiet && edited != Edited::Elements;
+        if self.is_for_one_key && self.writes.is_empty() && !is_quiet {
+            let put = Write::PutCollection(&collection, deadline_ms);
+            self.write(key, if is_spent { Write::Remove } else { put })?;
+        } else {
+            let pending = Pending::Collection { collection, deadline_ms, is_quiet };
+            self.writes.insert(key.clone(), if is_spent { Pending::Removed } else { pending });
+        }
+        Ok(outcome)
+    }
+
+    /// The collection of a key that is present.
+    #[inline]
+    fn share(&self, key: &[u8]) -> Result<Option<Collection>, Failure> {
+        match self.writes.get(key) {
+            Some(Pending::Collection { collection, .. }) => Ok(Some(collection.clone())),
+            _ => Ok(self.layout.collection(self.state, self.hashed(key))?),
+        }
+    }
+}
