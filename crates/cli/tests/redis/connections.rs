@@ -229,10 +229,7 @@ fn replies_can_be_turned_off_and_other_types_are_refused_in_words() {
         .send(b"client reply off\r\nincr n\r\nclient reply on\r\nclient reply skip\r\nincr n\r\n");
     assert_eq!(client.read().to_string(), "+OK");
     assert_eq!(client.ask("incr n"), ":3");
-    assert_starts(
-        &client.ask("hset h f v"),
-        "-ERR unknown command 'hset': psmr has string keys only",
-    );
+    assert_starts(&client.ask("pfadd h v"), "-ERR unknown command 'pfadd': psmr has no geospatial");
 }
 
 #[test]

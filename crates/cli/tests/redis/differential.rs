@@ -30,17 +30,12 @@ fn replies_agree_with_redis_in_the_shared_layout() {
 }
 
 fn compare(protocol: &str, layout: &str, count: usize, seed: u64) {
-    let Some(mut program) = installed("redis-server") else { return };
-    if !program.arg("--version").succeeds().contains(" v=7.0.") {
-        return skip("version 7.0 of redis-server");
-    }
     let running =
         Running::redis_with(|options| options.extra_lines.push(format!("kv.layout = '{layout}'")));
-    // The ports after the nodes' are held for this cluster too.
-    let redis = Redis::start(running.port(2) + 1);
+    let Some(redis) = Redis::beside(&running) else { return };
     let mut pairs = [0, 1, 2].map(|node| Pair {
         ours: running.connect(node),
-        theirs: Connection::open(redis.port),
+        theirs: redis.connect(),
         queued: Vec::new(),
     });
     let seed = env::var("PSMR_SEED").map_or(seed, |text| text.parse().unwrap());
@@ -151,21 +146,33 @@ fn sorted(list: &Reply) -> Vec<Reply> {
     items
 }
 
-struct Redis {
+pub(crate) struct Redis {
     process: Child,
     port: u16,
 }
 
 impl Redis {
-    fn start(port: u16) -> Redis {
+    /// One with as many databases as the cluster, unless the test has to be skipped.
+    pub(crate) fn beside(running: &Running) -> Option<Redis> {
+        if !installed("redis-server")?.arg("--version").succeeds().contains(" v=7.0.") {
+            skip("version 7.0 of redis-server");
+            return None;
+        }
+        // The ports after the nodes' are held for this cluster too.
+        let port = running.port(2) + 1;
+        let databases = running.connect(0).call("config get databases").items()[1].to_string();
         let arguments = format!(
-            "--bind 127.0.0.1 --port {port} --databases 1 --proto-max-bulk-len {VALUE_BYTES_MAX} --save "
+            "--bind 127.0.0.1 --port {port} --databases {databases} --proto-max-bulk-len {VALUE_BYTES_MAX} --save "
         );
         let mut command = Command::new("redis-server");
         let process = command.args(arguments.split(' ')).stdout(Stdio::null()).spawn().unwrap();
         let redis = Redis { process, port };
         wait_until("Redis listens", || TcpStream::connect(("127.0.0.1", port)).is_ok());
-        redis
+        Some(redis)
+    }
+
+    pub(crate) fn connect(&self) -> Connection {
+        Connection::open(self.port)
     }
 }
 

@@ -1,9 +1,11 @@
 //! Tests of the Redis front door as clients meet it: real processes on loopback ports.
 
+mod channels;
 mod clients;
 mod clocks;
 mod connections;
 mod data;
+mod databases;
 mod differential;
 mod doors;
 mod faults;
@@ -13,6 +15,7 @@ mod files;
 mod limits;
 mod login;
 mod memory;
+mod notifications;
 mod pipelines;
 mod random;
 mod resends;

@@ -27,7 +27,7 @@ const RARE_FORMS: &[&str] = &[
     "flushall [flush]", "flushdb [flush]", "dbsize", "randomkey", "scan 0 count 1000 match pattern",
     "scan 0 count 1000 type type", "scan integer count integer", "multi", "exec", "exec", "discard",
     "watch key [key]", "unwatch", "ping [value]", "echo value", "select integer", "auth [user] value",
-    "client setname value", "client getname", "client nonsense", "nonsense [value] [value]",
+    "move key integer", "client setname value", "client getname", "client nonsense", "nonsense [value] [value]",
 ];
 
 /// What is drawn for an argument, with `|` between the choices.

@@ -14,6 +14,7 @@ pub(crate) enum Reply {
     Array(Vec<Reply>),
     /// Names and values in turn.
     Map(Vec<Reply>),
+    Push(Vec<Reply>),
 }
 
 impl Reply {
@@ -36,6 +37,7 @@ impl fmt::Display for Reply {
             Reply::Line(line) => f.write_str(line),
             Reply::Bulk(bytes) => bytes.escape_ascii().fmt(f),
             Reply::Array(items) => write!(f, "[{}]", list(items)),
+            Reply::Push(items) => write!(f, ">[{}]", list(items)),
             Reply::Map(items) => write!(f, "{{{}}}", list(items)),
         }
     }
@@ -105,6 +107,7 @@ impl Connection {
                 Reply::Bulk(bytes)
             }
             (b'*', Ok(len)) => Reply::Array((0..len).map(|_| self.read()).collect()),
+            (b'>', Ok(len)) => Reply::Push((0..len).map(|_| self.read()).collect()),
             (b'%', Ok(len)) => Reply::Map((0..2 * len).map(|_| self.read()).collect()),
             _ => Reply::Line(line),
         }

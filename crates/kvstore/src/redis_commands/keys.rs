@@ -1,10 +1,11 @@
 //! The commands on keys as such.
 
+use super::databases::parse_database;
 use super::spec::{
     ALL, BOUNDED, DANGEROUS, FAST, FETCHES_MANY, Family, GROWS, Keys, ONE, Spec, TWO,
 };
 use super::value::Value;
-use super::{CallError, CallResult, check_database, keyword, scan};
+use super::{CallError, CallResult, keyword, scan};
 use crate::Bytes;
 use crate::store::overlay::{Class, Overlay};
 
@@ -16,8 +17,8 @@ pub(super) const COMMANDS: &[Spec] = &[
     KEYSPACE.read("dbsize", 1, Keys::Whole, |overlay, _| Ok(overlay.len()?.into())).with(FAST),
     KEYSPACE.write("del", -2, ALL, del).with(BOUNDED),
     KEYSPACE.read("exists", -2, ALL, exists).with(FAST | BOUNDED),
-    KEYSPACE.write("flushall", -1, Keys::Whole, flush).with(DANGEROUS),
-    KEYSPACE.write("flushdb", -1, Keys::Whole, flush).with(DANGEROUS),
+    KEYSPACE.write("flushall", -1, Keys::Whole, |overlay, words| flush(overlay, words, true)).with(DANGEROUS),
+    KEYSPACE.write("flushdb", -1, Keys::Whole, |overlay, words| flush(overlay, words, false)).with(DANGEROUS),
     KEYSPACE.read("keys", 2, Keys::Whole, scan::keys).with(DANGEROUS | FETCHES_MANY),
     KEYSPACE.read("randomkey", 1, Keys::Whole, |overlay, _| Ok(overlay.random_key()?.into())),
     KEYSPACE.write("rename", 3, TWO, rename),
@@ -66,7 +67,9 @@ fn move_key(
     if !overlay.contains(from)? {
         Err(Value::error("no such key"))?;
     }
-    let is_moved = from != to && copy_key(overlay, from, to, replace)? && overlay.remove(from)?;
+    let is_moved = from != to
+        && copy_key(overlay, from, (overlay.database(), to), replace)?
+        && overlay.remove(from)?;
     if is_moved {
         overlay.notify(Class::Generic, "rename_from", from);
         overlay.notify(Class::Generic, "rename_to", to);
@@ -75,45 +78,51 @@ fn move_key(
 }
 
 fn copy(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
-    let (mut replace, mut options) = (false, words[2..].iter());
+    let (mut replace, mut database, mut options) = (false, overlay.database(), words[2..].iter());
     while let Some(option) = options.next() {
         match &*keyword(option) {
             b"replace" => replace = true,
-            b"db" => check_database(options.next().ok_or_else(Value::syntax_error)?)?,
+            b"db" => {
+                let word = options.next().ok_or_else(Value::syntax_error)?;
+                database = parse_database(word, overlay.databases())?;
+            }
             _ => Err(Value::syntax_error())?,
         }
     }
-    if words[0] == words[1] {
+    if words[0] == words[1] && database == overlay.database() {
         Err(Value::error("source and destination objects are the same"))?;
     }
-    let is_copied = copy_key(overlay, &words[0], &words[1], replace)?;
+    let is_copied = copy_key(overlay, &words[0], (database, &words[1]), replace)?;
     if is_copied {
-        overlay.notify(Class::Generic, "copy_to", &words[1]);
+        overlay.within(database, |overlay| overlay.notify(Class::Generic, "copy_to", &words[1]));
     }
     Ok(is_copied.into())
 }
 
-fn copy_key(
+pub(super) fn copy_key(
     overlay: &mut Overlay<'_, '_>,
     from: &Bytes,
-    to: &Bytes,
+    (database, to): (u8, &Bytes),
     replace: bool,
 ) -> Result<bool, CallError> {
-    match overlay.object(from)? {
-        Some((object, deadline_ms)) if replace || !overlay.contains(to)? => {
-            overlay.put_object(to, &object, deadline_ms)?
+    let Some((object, deadline_ms)) = overlay.object(from)? else { return Ok(false) };
+    overlay.within(database, |overlay| {
+        let is_copied = replace || !overlay.contains(to)?;
+        if is_copied {
+            // To those who are notified, the key is then new.
+            overlay.remove(to)?;
+            overlay.put_object(to, &object, deadline_ms)?;
         }
-        _ => return Ok(false),
-    }
-    Ok(true)
+        Ok(is_copied)
+    })
 }
 
-fn flush(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
+fn flush(overlay: &mut Overlay<'_, '_>, words: &[Bytes], is_all: bool) -> CallResult {
     match words {
         [] => {}
         [mode] if matches!(&*keyword(mode), b"sync" | b"async") => {}
         _ => Err(Value::syntax_error())?,
     }
-    overlay.clear()?;
+    overlay.clear(is_all)?;
     Ok(Value::OK)
 }

@@ -1,11 +1,14 @@
 //! The Redis commands that the replicas run. Each takes its arguments as the client gave them, and checks
 //! them in Redis's order, so that the same mistake gets the same error.
 
+mod channels;
+pub(crate) mod databases;
 mod deadlines;
 mod elements;
 mod float;
 pub(crate) mod glob;
 mod hashes;
+pub(crate) mod inbox;
 mod keys;
 mod lcs;
 pub(crate) mod limits;
@@ -96,7 +99,7 @@ impl Call {
 
     /// Whether it would matter if it ran twice.
     pub(crate) fn changes_keys(&self) -> bool {
-        self.spec.writes && self.spec.name != "scan"
+        self.spec.writes && self.spec.name != "scan" && !self.spec.name.starts_with("pubsub")
     }
 
     /// Whether its reply may hold values or keys, and so be of any length.
@@ -183,14 +186,6 @@ fn integer_in(word: &[u8], range: RangeInclusive<i64>) -> Result<i64, Value> {
         let (least, most) = range.into_inner();
         Value::error(format!("value is out of range, value must between {least} and {most}"))
     })
-}
-
-/// Checks the index of a database, of which there is one.
-pub(crate) fn check_database(word: &[u8]) -> Result<(), Value> {
-    match integer_in(word, i32::MIN.into()..=i32::MAX.into())? {
-        0 => Ok(()),
-        _ => Err(Value::error("DB index is out of range")),
-    }
 }
 
 /// A name or an option in lower case, to match on. One that is too long to be either is empty.

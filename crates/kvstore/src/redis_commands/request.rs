@@ -1,14 +1,18 @@
 //! What a door asks of the replicas. Logs hold these types, so new variants go at the end.
 
 use std::cell::Cell;
+use std::iter;
 
-use psmr_runtime::{Abort, Access, Key};
+use psmr_runtime::{Access, Advance, Key};
 use serde::{Deserialize, Serialize};
 
-use super::Call;
+use super::inbox::{InboxRequest, InboxResponse};
+use super::spec::ON_CHANNELS;
 use super::value::{Protocol, Value, begin_array};
+use super::{Call, databases};
 use crate::limits::REPLY_BYTES_MAX;
-use crate::store::hash::hash;
+use crate::store::channels::{CHANNELS, Notifications};
+use crate::store::hash::{Hashed, hash};
 use crate::store::overlay::Overlay;
 use crate::store::{Failure, State, check_key, expiry};
 use crate::{Bytes, Error, Layout};
@@ -34,7 +38,13 @@ pub(crate) enum RequestKind {
     Deadline(u16),
     /// Frees expired keys in it.
     Reclaim(u16),
+    /// Version 2 answers with all the settings that doors follow.
     MemoryLimit,
+    /// These two are for a database other than the first.
+    CallIn(u8, Protocol, Call),
+    WatchIn(u8, Vec<Bytes>),
+    Keyspace,
+    Inbox(InboxRequest),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -44,6 +54,10 @@ pub(crate) enum ResponseKind {
     Watching(Vec<Watch>),
     Deadline(Option<u64>),
     MemoryLimit(u64),
+    Settings(u64, Notifications),
+    /// As `INFO` shows it.
+    Keyspace(String),
+    Inbox(InboxResponse),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -51,6 +65,10 @@ pub(crate) enum Step {
     Call(Call),
     /// The encoded reply to a command that the door has answered.
     Answered(Bytes),
+    /// The database of the calls that follow. It has no reply.
+    Select(u8),
+    /// Nor has a watch in a database other than the first, which is checked before any call.
+    Watched(u8, Watch),
 }
 
 /// A key as a client has seen it. Expiry and `FLUSHALL` leave its ticket alone, and show in `present`.
@@ -65,7 +83,18 @@ impl Step {
     pub(super) fn as_call(&self) -> Option<&Call> {
         match self {
             Self::Call(call) => Some(call),
-            Self::Answered(_) => None,
+            _ => None,
+        }
+    }
+}
+
+impl RequestKind {
+    #[inline]
+    pub(crate) fn call(database: u8, protocol: Protocol, call: Call) -> Self {
+        if database == 0 {
+            Self::Call(protocol, call)
+        } else {
+            Self::CallIn(database, protocol, call)
         }
     }
 }
@@ -84,26 +113,45 @@ impl Request {
         let of = |call: &Call| call.spec.family.first_version;
         match &self.0 {
             RequestKind::Call(_, call) => of(call),
-            RequestKind::Exec(_, _, steps) => calls(steps).map(of).max().unwrap_or(1),
-            _ => 1,
+            RequestKind::Exec(_, _, steps) => {
+                let versions = steps.iter().map(|step| match step {
+                    Step::Call(call) => of(call),
+                    Step::Answered(_) => 1,
+                    Step::Select(_) | Step::Watched(..) => 2,
+                });
+                versions.max().unwrap_or(1)
+            }
+            RequestKind::Watch(_)
+            | RequestKind::Deadline(_)
+            | RequestKind::Reclaim(_)
+            | RequestKind::MemoryLimit => 1,
+            _ => 2,
         }
     }
 
     pub(crate) fn access(&self, layout: Layout) -> Access {
         let partition = |index: &u16| Key((*index).into());
         match &self.0 {
-            RequestKind::Call(_, call)
+            RequestKind::Call(_, call) | RequestKind::CallIn(_, _, call)
                 if let (Some(key), Layout::Partitioned) = (call.only_key(), layout) =>
             {
                 let access = Access::key(hash(key)).keys_only();
                 if call.only_reads() { access.read_only() } else { access }
             }
-            RequestKind::Call(_, call) => access(layout, &[], [call].into_iter()),
-            RequestKind::Exec(_, watches, steps) => access(layout, watches, calls(steps)),
-            RequestKind::Watch(keys) => Access::keys(keys.iter().map(|key| hash(key))).keys_only(),
+            RequestKind::Call(_, call) | RequestKind::CallIn(_, _, call) => {
+                access(layout, iter::empty(), iter::once(call))
+            }
+            RequestKind::Exec(_, watches, steps) => {
+                access(layout, all_watches(watches, steps), calls(steps))
+            }
+            RequestKind::Watch(keys) | RequestKind::WatchIn(_, keys) => {
+                Access::keys(keys.iter().map(|key| hash(key))).keys_only()
+            }
             RequestKind::Deadline(index) => Access::key(partition(index)).read_only(),
             RequestKind::Reclaim(index) => layout.access_to([partition(index)].into_iter(), false),
             RequestKind::MemoryLimit => Access::any().read_only(),
+            RequestKind::Keyspace => Access::all().read_only(),
+            RequestKind::Inbox(request) => request.access(),
         }
     }
 
@@ -113,30 +161,22 @@ impl Request {
         layout: Layout,
     ) -> Result<Response, Failure> {
         Ok(Response(match &self.0 {
-            RequestKind::Call(protocol, call) => {
-                let mut overlay = match call.writes_at_once() {
-                    true => Overlay::for_one_key(state, layout, call.growth_max()),
-                    false => Overlay::new(state, layout),
-                };
-                if call.only_key().is_none() {
-                    overlay.prefetch(call.keys());
-                }
-                let value = call.run(&mut overlay)?;
-                let reply = encoded(|out| encode(&value, *protocol, out))?;
-                overlay.commit()?;
-                reply
+            RequestKind::Call(protocol, call) => run_call(state, layout, (0, *protocol), call)?,
+            RequestKind::CallIn(database, protocol, call) => {
+                run_call(state, layout, (*database, *protocol), call)?
             }
             RequestKind::Exec(protocol, watches, steps) => {
                 let mut overlay = Overlay::new(state, layout);
-                let reply = match are_unchanged(&overlay, watches)? {
+                let reply = match are_unchanged(&mut overlay, all_watches(watches, steps))? {
                     true => encoded(|out| run_steps(&mut overlay, steps, *protocol, out))?,
                     false => encoded(|out| encode(&Value::NullArray, *protocol, out))?,
                 };
                 overlay.commit()?;
                 reply
             }
-            RequestKind::Watch(keys) => {
-                ResponseKind::Watching(watch(&mut Overlay::new(state, layout), keys)?)
+            RequestKind::Watch(keys) => watch(Overlay::new(state, layout), 0, keys)?,
+            RequestKind::WatchIn(database, keys) => {
+                watch(Overlay::new(state, layout), *database, keys)?
             }
             &RequestKind::Deadline(index) => {
                 ResponseKind::Deadline(expiry::earliest(state, Key(index.into()))?)
@@ -144,9 +184,53 @@ impl Request {
             &RequestKind::Reclaim(index) => {
                 ResponseKind::Deadline(expiry::reclaim_some(state, layout, Key(index.into()))?)
             }
-            RequestKind::MemoryLimit => ResponseKind::MemoryLimit(state.shared().memory_limit),
+            RequestKind::MemoryLimit => match (state.version(), state.shared()) {
+                (1, shared) => ResponseKind::MemoryLimit(shared.memory_limit),
+                (_, shared) => ResponseKind::Settings(shared.memory_limit, shared.notifications),
+            },
+            RequestKind::Keyspace => {
+                ResponseKind::Keyspace(databases::describe(&mut Overlay::new(state, layout))?)
+            }
+            RequestKind::Inbox(request) => ResponseKind::Inbox(request.execute(state)?),
         }))
     }
+
+    pub(crate) fn advance(&mut self, response: &Response) -> Advance {
+        match (&mut self.0, &response.0) {
+            (RequestKind::Inbox(request), ResponseKind::Inbox(response)) => {
+                request.advance(response)
+            }
+            _ => Advance::End,
+        }
+    }
+}
+
+#[inline(always)]
+fn run_call(
+    state: &mut State<'_>,
+    layout: Layout,
+    (database, protocol): (u8, Protocol),
+    call: &Call,
+) -> Result<ResponseKind, Failure> {
+    let mut overlay = match call.writes_at_once() {
+        true => Overlay::for_one_key(state, layout, call.growth_max()),
+        false => Overlay::new(state, layout),
+    };
+    if database != 0 {
+        select(&mut overlay, database)?;
+    }
+    if call.only_key().is_none() {
+        overlay.prefetch(call.keys());
+    }
+    let value = call.run(&mut overlay)?;
+    let reply = encoded(|out| encode(&value, protocol, out))?;
+    overlay.commit()?;
+    Ok(reply)
+}
+
+/// A door asks only for the databases that there are.
+pub(super) fn select(overlay: &mut Overlay<'_, '_>, database: u8) -> Result<(), Error> {
+    (database < overlay.databases()).then(|| overlay.select(database)).ok_or(Error::NotFound)
 }
 
 /// The reply that `write` encodes. A short one takes no allocation.
@@ -168,17 +252,30 @@ fn calls(steps: &[Step]) -> impl Iterator<Item = &Call> + Clone {
     steps.iter().filter_map(Step::as_call)
 }
 
+/// Each with its database.
+fn all_watches<'a>(
+    watches: &'a [Watch],
+    steps: &'a [Step],
+) -> impl Iterator<Item = (u8, &'a Watch)> {
+    let others = steps.iter().filter_map(|step| match step {
+        Step::Watched(database, watch) => Some((*database, watch)),
+        _ => None,
+    });
+    watches.iter().map(|watch| (0, watch)).chain(others)
+}
+
 fn access<'a>(
     layout: Layout,
-    watches: &'a [Watch],
+    watches: impl Iterator<Item = (u8, &'a Watch)>,
     calls: impl Iterator<Item = &'a Call> + Clone,
 ) -> Access {
     let only_reads = calls.clone().all(Call::only_reads);
     if calls.clone().any(Call::needs_all_keys) {
         return if only_reads { Access::all().read_only() } else { Access::all() };
     }
-    let keys = calls.flat_map(Call::keys).chain(watches.iter().map(|watch| &watch.key));
-    layout.access_to(keys.map(|key| hash(key)), only_reads).keys_only()
+    let channels = calls.clone().any(|call| call.spec.has(ON_CHANNELS)).then_some(CHANNELS);
+    let keys = calls.flat_map(Call::keys).chain(watches.map(|(_, watch)| &watch.key));
+    layout.access_to(keys.map(|key| hash(key)).chain(channels), only_reads).keys_only()
 }
 
 fn run_steps(
@@ -188,12 +285,17 @@ fn run_steps(
     out: &mut Vec<u8>,
 ) -> Result<(), Failure> {
     overlay.prefetch(calls(steps).flat_map(Call::keys));
-    begin_array(out, steps.len());
+    begin_array(
+        out,
+        steps.iter().filter(|it| matches!(it, Step::Call(_) | Step::Answered(_))).count(),
+    );
     for step in steps {
         match step {
             Step::Call(call) => encode(&call.run(overlay)?, protocol, out)?,
             Step::Answered(reply) if out.len() + reply.len() > REPLY_BYTES_MAX => Err(TOO_LONG)?,
             Step::Answered(reply) => out.extend_from_slice(reply),
+            Step::Select(database) => select(overlay, *database)?,
+            Step::Watched(..) => {}
         }
     }
     Ok(())
@@ -205,22 +307,33 @@ pub(super) fn encode(value: &Value, protocol: Protocol, out: &mut Vec<u8>) -> Re
     value.encode(protocol, out, REPLY_BYTES_MAX).then_some(()).ok_or(TOO_LONG)
 }
 
-fn watch(overlay: &mut Overlay<'_, '_>, keys: &[Bytes]) -> Result<Vec<Watch>, Failure> {
+fn watch(
+    mut overlay: Overlay<'_, '_>,
+    database: u8,
+    keys: &[Bytes],
+) -> Result<ResponseKind, Failure> {
     keys.iter().try_for_each(|key| check_key(key))?;
+    select(&mut overlay, database)?;
     let watch = |key: &Bytes| {
-        let present = overlay.contains(key)?;
-        let ticket = overlay.state.partition_mut(hash(key))?.watches.watch(key);
+        let (present, hashed) = (overlay.contains(key)?, Hashed::new(key).within(database));
+        let ticket = overlay.state.partition_mut(hashed.hash)?.watches.watch(hashed);
         Ok(Watch { key: key.clone(), ticket, present })
     };
-    keys.iter().map(watch).collect()
+    keys.iter().map(watch).collect::<Result<_, _>>().map(ResponseKind::Watching)
 }
 
-fn are_unchanged(overlay: &Overlay<'_, '_>, watches: &[Watch]) -> Result<bool, Abort> {
-    for Watch { key, ticket, present } in watches {
-        let held = overlay.state.partition(hash(key))?.watches.ticket(key);
+fn are_unchanged<'a>(
+    overlay: &mut Overlay<'_, '_>,
+    watches: impl Iterator<Item = (u8, &'a Watch)>,
+) -> Result<bool, Failure> {
+    for (database, Watch { key, ticket, present }) in watches {
+        select(overlay, database)?;
+        let hashed = Hashed::new(key).within(database);
+        let held = overlay.state.partition(hashed.hash)?.watches.ticket(hashed);
         if held != Some(*ticket) || overlay.contains(key)? != *present {
             return Ok(false);
         }
     }
+    overlay.select(0);
     Ok(true)
 }

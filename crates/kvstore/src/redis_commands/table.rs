@@ -1,11 +1,17 @@
 //! Finds a command that the replicas run by its name.
 
 use super::spec::Spec;
-use super::{deadlines, hashes, keys, strings};
+use super::{channels, databases, deadlines, hashes, keys, strings};
 
 /// Each family has its rows in its own file.
-static FAMILIES: &[&[Spec]] =
-    &[strings::COMMANDS, keys::COMMANDS, deadlines::COMMANDS, hashes::COMMANDS];
+static FAMILIES: &[&[Spec]] = &[
+    strings::COMMANDS,
+    keys::COMMANDS,
+    deadlines::COMMANDS,
+    databases::COMMANDS,
+    channels::COMMANDS,
+    hashes::COMMANDS,
+];
 
 impl Spec {
     pub(crate) fn all() -> impl Iterator<Item = &'static Self> {

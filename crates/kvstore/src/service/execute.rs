@@ -9,6 +9,7 @@ use psmr_runtime::Abort;
 use super::transaction;
 use crate::collection::Kind;
 use crate::limits::{RANGE_ENTRIES_MAX, REPLY_BYTES_MAX, in_reply};
+use crate::store::channels::{Class, notify};
 use crate::store::hash::Hashed;
 use crate::store::layout::{Replaced, WholeStore};
 use crate::store::overlay::Overlay;
@@ -38,7 +39,7 @@ pub(crate) fn execute(command: &Command, state: &mut State<'_>, layout: Layout) 
         Command::Read { key } => return service_result(read(state, layout, key)),
         Command::Range { from, to, limit } => {
             return service_result(range(
-                &WholeStore::new(state, layout)?,
+                &WholeStore::new(state, layout, 0)?,
                 from,
                 to.as_ref(),
                 *limit,
@@ -82,6 +83,8 @@ fn insert(state: &mut State<'_>, layout: Layout, key: &[u8], value: &Bytes) -> R
         None => {}
     }
     memory::write(state, layout, key, None, Write::Put(value, None))?;
+    notify(state, Class::New, "new", key)?;
+    notify(state, Class::Of(Kind::String), "set", key)?;
     Ok(watch::note_change(state, key)?)
 }
 
@@ -93,6 +96,7 @@ fn delete(state: &mut State<'_>, layout: Layout, key: &[u8]) -> Result<(), Failu
         return Err(Error::NotFound.into());
     }
     memory::write(state, layout, key, Some(old), Write::Remove)?;
+    notify(state, Class::Generic, "del", key)?;
     Ok(watch::note_change(state, key)?)
 }
 
@@ -123,9 +127,11 @@ fn overwrite(
                     expiry::reclaim(state, layout, key)?;
                 }
                 memory::write(state, layout, key, None, Write::Put(value, None))?;
+                notify(state, Class::New, "new", key)?;
             }
         }
     }
+    notify(state, Class::Of(Kind::String), "set", key)?;
     Ok(watch::note_change(state, key)?)
 }
 

@@ -6,7 +6,9 @@ mod pieces;
 mod shortcut;
 mod transaction;
 
-use psmr_runtime::{Abort, Access, Bound, Compactor, EarlierVersion, Glance, Key, Service};
+use psmr_runtime::{
+    Abort, Access, Advance, Bound, Compactor, EarlierVersion, Glance, Key, Service,
+};
 
 pub use self::command::{Command, Comparison, Operation, Reply, Transaction};
 use self::execute::execute;
@@ -73,7 +75,9 @@ impl Service for KvStore {
 
     fn prefetch(&self, commands: &[Command], state: &State<'_>) {
         let keys = commands.iter().zip(state.coming_keys());
-        let keys = keys.filter_map(|(command, &hash)| Some(Hashed { bytes: command.key()?, hash }));
+        let keys = keys.filter_map(|(command, &hash)| {
+            Some(Hashed { bytes: command.key()?, hash, database: 0 })
+        });
         self.settings.layout.prefetch(state, keys);
     }
 
@@ -91,9 +95,16 @@ impl Service for KvStore {
         pieces::bound(piece, state, self.settings.layout, grown)
     }
 
+    fn advance(&self, read: &mut Command, reply: &Self::Reply) -> Advance {
+        match (read, reply) {
+            (Command::Redis(request), Ok(Reply::Redis(response))) => request.advance(response),
+            _ => Advance::End,
+        }
+    }
+
     /// Watches and cursors are no loss, and a backup brings its own memory limit.
     fn is_empty(&self, shared: &Shared, partition: &Partition) -> bool {
-        shared.value_ids.is_empty() && partition.tree.is_empty()
+        shared.value_ids.is_empty() && partition.trees().all(|(_, tree)| tree.is_empty())
     }
 
     fn cut_part(rest: &mut Partition, version: u32) -> Option<Partition> {

@@ -2,9 +2,10 @@
 
 use psmr_runtime::Access;
 
+use crate::collection::Kind;
 use crate::limits::{REPLY_BYTES_MAX, TRANSACTION_STEPS_MAX, in_reply};
 use crate::store::hash::hash;
-use crate::store::overlay::Overlay;
+use crate::store::overlay::{Class, Overlay};
 use crate::store::{Failure, check_key, check_value};
 use crate::{Bytes, Comparison, Error, Layout, Operation, Reply, Transaction};
 
@@ -71,8 +72,15 @@ fn run(
     let mut reads = Reads::default();
     for operation in operations {
         match operation {
-            Operation::Put { key, value } => overlay.put(key, value, None)?,
-            Operation::Delete { key } => _ = overlay.remove(key)?,
+            Operation::Put { key, value } => {
+                overlay.put(key, value, None)?;
+                overlay.notify(Class::Of(Kind::String), "set", key);
+            }
+            Operation::Delete { key } => {
+                if overlay.remove(key)? {
+                    overlay.notify(Class::Generic, "del", key);
+                }
+            }
             Operation::Read { key } => reads.push(overlay.value(key)?)?,
         }
     }

@@ -7,6 +7,7 @@ use std::mem;
 use std::ops::ControlFlow;
 
 use super::Partition;
+use super::databases::DATABASES;
 use crate::Bytes;
 use crate::collection::garbage;
 use crate::primitives::pages::{BYTES_PER_VISIT, Pages};
@@ -36,8 +37,9 @@ pub(crate) struct Compactor {
 struct Walk {
     pages: Pages,
     partition: usize,
-    /// Where it stands in that partition's values, and then in its tree.
+    /// Where it stands in that partition's values, and then in its trees.
     chunk: usize,
+    database: u8,
     key: Bytes,
 }
 
@@ -61,7 +63,8 @@ impl Totals {
             totals.used_bytes = totals.used_bytes.saturating_add(used[0].saturating_add(used[1]));
             totals.share_bytes = totals.share_bytes.saturating_add(granted);
             totals.vacated_bytes += mem::take(&mut partition.vacated_bytes);
-            totals.entries += (partition.tree.len() + partition.values.capacity()) as u64;
+            let keys: usize = partition.trees().map(|(_, tree)| tree.len()).sum();
+            totals.entries += (keys + partition.values.capacity()) as u64;
         }
         Self { share_bytes: totals.share_bytes.max(SHARE_BYTES_MIN), ..totals }
     }
@@ -103,14 +106,24 @@ impl Walk {
     /// Returns `None` until it has come to the end.
     fn advance(&mut self, partitions: &mut [Option<Partition>]) -> Option<()> {
         while let Some(partition) = partitions.get_mut(self.partition) {
-            if let Some(Partition { values, tree, .. }) = partition {
-                values.visit_blocks(&mut self.chunk, &mut self.pages)?;
-                if let ControlFlow::Break(key) = tree.visit_blocks(&self.key, &mut self.pages) {
-                    self.key = key;
-                    return None;
+            if let Some(partition) = partition {
+                if self.database == 0 {
+                    partition.values.visit_blocks(&mut self.chunk, &mut self.pages)?;
+                }
+                while self.database < DATABASES {
+                    if partition.tree_of(self.database).is_some()
+                        && let ControlFlow::Break(key) = partition
+                            .tree_of_mut(self.database)
+                            .visit_blocks(&self.key, &mut self.pages)
+                    {
+                        self.key = key;
+                        return None;
+                    }
+                    (self.database, self.key) = (self.database + 1, Bytes::default());
                 }
             }
-            (self.partition, self.chunk, self.key) = (self.partition + 1, 0, Bytes::default());
+            (self.partition, self.chunk, self.database) = (self.partition + 1, 0, 0);
+            self.key = Bytes::default();
         }
         Some(())
     }

@@ -3,6 +3,7 @@
 
 use psmr_runtime::{Abort, Key};
 
+use super::channels::{Class, notify};
 use super::hash::Hashed;
 use super::write::Write;
 use super::{Failure, State, memory};
@@ -24,16 +25,17 @@ pub(crate) fn has_passed(state: &State<'_>, deadline_ms: Option<u64>) -> Result<
 
 /// The earliest deadline in the partition of `key`.
 pub(crate) fn earliest(state: &State<'_>, key: Key) -> Result<Option<u64>, Abort> {
-    Ok(state.partition(key)?.tree.earliest_ms())
+    Ok(state.partition(key)?.trees().filter_map(|(_, tree)| tree.earliest_ms()).min())
 }
 
-/// Frees a key whose deadline has passed. Nobody can tell, so the command may still abort.
+/// Frees a key whose deadline has passed. No command can tell, so this one may still abort.
 pub(crate) fn reclaim(
     state: &mut State<'_>,
     layout: Layout,
     key: Hashed<'_>,
 ) -> Result<(), Failure> {
-    memory::write(state, layout, key, layout.outline(state, key)?, Write::Remove)
+    memory::write(state, layout, key, layout.outline(state, key)?, Write::Remove)?;
+    Ok(notify(state, Class::Expired, "expired", key)?)
 }
 
 /// Frees some of the expired keys in one partition. Returns the earliest deadline left, if that has
@@ -44,13 +46,13 @@ pub(crate) fn reclaim_some(
     partition: Key,
 ) -> Result<Option<u64>, Failure> {
     let now_ms = now_ms(state)?;
-    let tree = &state.partition(partition)?.tree;
-    let expired: Vec<_> =
-        tree.due(now_ms).take(RECLAIMED_KEYS_MAX).map(|place| place.key()).collect();
-
-    layout.prefetch(state, expired.iter().map(|key| Hashed::new(key)));
-    for key in &expired {
-        reclaim(state, layout, Hashed::new(key))?;
+    let trees = state.partition(partition)?.trees();
+    let due = trees.flat_map(|(number, tree)| tree.due(now_ms).map(move |it| (number, it.key())));
+    let expired = Vec::from_iter(due.take(RECLAIMED_KEYS_MAX));
+    let keys = expired.iter().map(|(database, key)| Hashed::new(key).within(*database));
+    layout.prefetch(state, keys.clone());
+    for key in keys {
+        reclaim(state, layout, key)?;
     }
     Ok(earliest(state, partition)?.filter(|deadline_ms| *deadline_ms < now_ms))
 }

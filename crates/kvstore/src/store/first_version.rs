@@ -1,12 +1,14 @@
 //! How version 1 stores a partition: its deadlines apart from its entries, and its allowance in bytes of
-//! keys and values alone.
+//! keys and values alone. Its shared value lacks the later fields.
 
 use psmr_runtime::{Allowance, EarlierVersion};
 use serde::{Deserialize, Serialize};
 
+use super::cursors::Cursors;
 use super::layout::Values;
+use super::memory::Shortage;
 use super::watch::Watches;
-use super::{KvStore, Partition, memory};
+use super::{KvStore, Partition, Shared, memory};
 use crate::tree::Deadlines;
 use crate::{Layout, Tree};
 
@@ -19,8 +21,20 @@ struct Stored {
     watches: Watches,
 }
 
+type StoredShared = (u64, Option<Shortage>, Tree, Cursors);
+
 pub(crate) fn first_version(layout: Layout) -> EarlierVersion<KvStore> {
-    EarlierVersion::new(1).with_partition(move |old| up(old, layout), move |new| down(new, layout))
+    EarlierVersion::new(1)
+        .with_partition(move |old| up(old, layout), move |new| down(new, layout))
+        .with_shared(shared_up, shared_down)
+}
+
+fn shared_up((memory_limit, shortage, value_ids, cursors): StoredShared) -> Shared {
+    Shared { shortage, value_ids, cursors, ..Shared::new(memory_limit) }
+}
+
+fn shared_down(shared: &Shared) -> StoredShared {
+    (shared.memory_limit, shared.shortage, shared.value_ids.clone(), shared.cursors.clone())
 }
 
 fn up(

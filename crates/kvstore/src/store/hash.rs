@@ -10,18 +10,24 @@ use super::State;
 pub(crate) struct Hashed<'a> {
     pub(crate) bytes: &'a [u8],
     pub(crate) hash: Key,
+    pub(crate) database: u8,
 }
 
 impl<'a> Hashed<'a> {
     #[inline]
     pub(crate) fn new(bytes: &'a [u8]) -> Self {
-        Self { bytes, hash: hash(bytes) }
+        Self { bytes, hash: hash(bytes), database: 0 }
+    }
+
+    #[inline]
+    pub(crate) fn within(self, database: u8) -> Self {
+        Self { database, ..self }
     }
 
     /// The only key of the running command.
     #[inline]
     pub(crate) fn declared(bytes: &'a [u8], state: &State<'_>) -> Self {
-        Self { bytes, hash: state.declared_key().unwrap_or_else(|| hash_any(bytes)) }
+        Self { bytes, hash: state.declared_key().unwrap_or_else(|| hash_any(bytes)), database: 0 }
     }
 }
 

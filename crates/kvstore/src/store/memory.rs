@@ -97,8 +97,24 @@ pub(crate) fn write(
     old: Option<Outline>,
     write: Write<'_>,
 ) -> Result<(), Failure> {
-    charge(state, &[Change::of(state, layout, key, old, write.outline(old))])?;
+    let change = Change::of(state, layout, key, old, write.outline(old));
+    charge(state, &[change])?;
+    book_in_database(state, key, change.bytes)?;
     Ok(layout.write(state, key, old.is_some(), write)?)
+}
+
+/// Comes with each change that is booked, so that a database can be emptied without a look at its entries.
+#[inline]
+pub(super) fn book_in_database(
+    state: &mut State<'_>,
+    key: Hashed<'_>,
+    bytes: i64,
+) -> Result<(), Abort> {
+    if key.database != 0 {
+        let database = state.partition_mut(key.hash)?.databases.entry(key.database);
+        database.bytes = database.bytes.saturating_add_signed(bytes);
+    }
+    Ok(())
 }
 
 /// Books `changes`, at most one for each partition, or else none of them.

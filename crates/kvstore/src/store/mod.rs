@@ -1,8 +1,10 @@
 //! The replicated state, and the operations that commands are made of: entries in either layout, their
-//! deadlines and watches, and the memory limit. It knows no command.
+//! deadlines and watches, databases, channels, and the memory limit. It knows no command.
 
+pub(crate) mod channels;
 pub(crate) mod compaction;
 pub(crate) mod cursors;
+pub(crate) mod databases;
 mod error;
 pub(crate) mod expiry;
 mod first_version;

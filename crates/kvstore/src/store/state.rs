@@ -1,9 +1,13 @@
 //! What is replicated. Checkpoints hold these types in their serde encoding.
 
+use std::mem;
+
 use psmr_runtime::Allowance;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use super::channels::{Channels, Notifications};
 use super::cursors::Cursors;
+use super::databases::{DATABASES, Databases};
 use super::layout::Values;
 use super::memory::{ENTRY_BYTES, Shortage};
 use super::watch::Watches;
@@ -23,12 +27,13 @@ pub struct Shared {
     /// In the shared layout, the id of each key's value in its partition's `values`.
     pub(crate) value_ids: Tree,
     pub(crate) cursors: Cursors,
+    pub(crate) notifications: Notifications,
 }
 
 impl Shared {
     pub(crate) fn new(memory_limit: u64) -> Self {
-        let (shortage, value_ids, cursors) = Default::default();
-        Self { memory_limit, shortage, value_ids, cursors }
+        let (shortage, value_ids, cursors, notifications) = Default::default();
+        Self { memory_limit, shortage, value_ids, cursors, notifications }
     }
 }
 
@@ -36,7 +41,7 @@ impl Shared {
 #[derive(Clone)]
 #[repr(C)] // What every command reads comes first.
 pub struct Partition {
-    /// In the shared layout, only the deadlines.
+    /// Of the first database. In the shared layout, only the deadlines.
     pub(crate) tree: Tree,
     pub(crate) watches: Watches,
     pub(crate) allowance: Allowance,
@@ -46,6 +51,10 @@ pub struct Partition {
     pub(super) vacated_bytes: u64,
     /// For the shared layout.
     pub(crate) values: Values,
+    pub(super) databases: Databases,
+    pub(crate) channels: Channels,
+    /// In a part of a snapshot: the database that `tree` is of.
+    pub(super) part_database: u8,
     /// In a part of a snapshot: the first key of the entries that belong to it, and their number.
     pub(super) part: Option<Box<(Bytes, usize)>>,
 }
@@ -54,9 +63,25 @@ impl Partition {
     /// An empty one of `partitions`.
     pub(crate) fn new(memory_limit: u64, partitions: usize) -> Self {
         let allowance = Allowance::new(memory_limit, partitions);
-        let (tree, watches, vacated_bytes, values, part) = Default::default();
-        let first_allowance = allowance.clone();
-        Self { tree, watches, allowance, first_allowance, vacated_bytes, values, part }
+        Self {
+            tree: Tree::default(),
+            watches: Watches::default(),
+            first_allowance: allowance.clone(),
+            allowance,
+            vacated_bytes: 0,
+            values: Values::default(),
+            databases: Databases::default(),
+            channels: Channels::default(),
+            part_database: 0,
+            part: None,
+        }
+    }
+
+    /// Takes the entries of `other`, with their allowance, and returns its own.
+    pub(super) fn replace_entries(&mut self, mut other: Self) -> Self {
+        mem::swap(&mut self.watches, &mut other.watches);
+        mem::swap(&mut self.channels, &mut other.channels);
+        mem::replace(self, other)
     }
 
     /// Takes the first entries off a frozen partition, unless they are the last.
@@ -64,6 +89,20 @@ impl Partition {
         if self.allowance.used() <= PART_BYTES as u64 {
             return None;
         }
+        let part_database = self.part_database;
+        let part = self.cut_tree().or_else(|| self.cut_database())?;
+        Some(Self { part_database, ..part })
+    }
+
+    /// Takes all that is left of one database, if another follows.
+    fn cut_database(&mut self) -> Option<Self> {
+        let (&number, next) = self.databases.0.iter_mut().find(|(_, it)| !it.tree.is_empty())?;
+        let tree = mem::replace(&mut self.tree, mem::take(&mut next.tree));
+        self.part_database = number;
+        Some(Self { tree, part: self.part.take(), ..Self::new(0, 1) })
+    }
+
+    fn cut_tree(&mut self) -> Option<Self> {
         if let Some(tree) = self.cut_collection() {
             return Some(Self { tree, ..Self::new(0, 1) });
         }
@@ -92,9 +131,13 @@ impl Partition {
 
     /// Returns whether `part` can follow those that this is made of. The last brings all but the entries.
     pub(crate) fn append_part(&mut self, part: Self) -> bool {
-        let mut tree = std::mem::take(&mut self.tree);
-        let follows = tree.append(part.tree);
-        *self = Self { tree, ..part };
+        let follows = part.part_database < DATABASES
+            && self.tree_of_mut(part.part_database).append(part.tree);
+        let (tree, mut databases) = (mem::take(&mut self.tree), mem::take(&mut self.databases));
+        for (&number, database) in &part.databases.0 {
+            databases.entry(number).bytes = database.bytes;
+        }
+        *self = Self { tree, databases, part_database: 0, ..part };
         follows
     }
 
@@ -103,26 +146,42 @@ impl Partition {
     }
 }
 
-struct EntriesOf<'a>(&'a Partition);
+/// Those of a tree from some key on, and how many.
+pub(super) struct EntriesOf<'a>(pub(super) &'a Tree, pub(super) (&'a [u8], usize));
 
 impl Serialize for EntriesOf<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        self.0.tree.encode::<Details, S>(self.0.entries(), serializer)
+        self.0.encode::<Details, S>(self.1, serializer)
     }
 }
 
 #[derive(Deserialize)]
-struct Entries(#[serde(deserialize_with = "Tree::decode::<Details, _>")] Tree);
+pub(super) struct Entries(
+    #[serde(deserialize_with = "Tree::decode::<Details, _>")] pub(super) Tree,
+);
 
 impl Serialize for Partition {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        (&self.allowance, EntriesOf(self), &self.values, &self.watches).serialize(serializer)
+        let Self { allowance, values, watches, part_database, databases, channels, .. } = self;
+        let entries = EntriesOf(&self.tree, self.entries());
+        (allowance, entries, values, watches, part_database, databases, channels)
+            .serialize(serializer)
     }
 }
 
 impl<'de> Deserialize<'de> for Partition {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let (allowance, Entries(tree), values, watches) = Deserialize::deserialize(deserializer)?;
-        Ok(Self { allowance, tree, values, watches, ..Self::new(0, 1) })
+        let (allowance, Entries(tree), values, watches, part_database, databases, channels) =
+            Deserialize::deserialize(deserializer)?;
+        Ok(Self {
+            allowance,
+            tree,
+            values,
+            watches,
+            part_database,
+            databases,
+            channels,
+            ..Self::new(0, 1)
+        })
     }
 }

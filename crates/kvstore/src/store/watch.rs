@@ -5,7 +5,7 @@
 
 use psmr_runtime::Abort;
 use serde::{Deserialize, Serialize};
-use xxhash_rust::xxh3::xxh3_64;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::State;
 use super::hash::Hashed;
@@ -25,7 +25,7 @@ pub(crate) struct Watches {
 
 impl Watches {
     /// The ticket that `key` has until it changes.
-    pub(crate) fn watch(&mut self, key: &[u8]) -> u64 {
+    pub(crate) fn watch(&mut self, key: Hashed<'_>) -> u64 {
         if let Some(ticket) = self.ticket(key) {
             return ticket;
         }
@@ -40,18 +40,22 @@ impl Watches {
         self.last_ticket
     }
 
-    pub(crate) fn ticket(&self, key: &[u8]) -> Option<u64> {
+    pub(crate) fn ticket(&self, key: Hashed<'_>) -> Option<u64> {
         self.tickets.0.find(&hash(key))?.deadline_ms()
     }
 
+    pub(super) fn withdraw_all(&mut self) {
+        self.tickets = Deadlines::default();
+    }
+
     #[inline(always)]
-    fn note_change(&mut self, key: &[u8]) {
+    fn note_change(&mut self, key: Hashed<'_>) {
         if !self.tickets.0.is_empty() {
             self.withdraw(key);
         }
     }
 
-    fn withdraw(&mut self, key: &[u8]) {
+    fn withdraw(&mut self, key: Hashed<'_>) {
         if self.ticket(key).is_some() {
             self.tickets.0.remove(&hash(key));
         }
@@ -60,28 +64,32 @@ impl Watches {
 
 #[inline(always)]
 pub(crate) fn note_change(state: &mut State<'_>, key: Hashed<'_>) -> Result<(), Abort> {
-    state.partition_mut(key.hash)?.watches.note_change(key.bytes);
+    state.partition_mut(key.hash)?.watches.note_change(key);
     Ok(())
 }
 
-fn hash(key: &[u8]) -> [u8; 8] {
-    xxh3_64(key).to_le_bytes()
+fn hash(key: Hashed<'_>) -> [u8; 8] {
+    xxh3_64_with_seed(key.bytes, key.database.into()).to_le_bytes()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    fn key(name: &[u8]) -> Hashed<'_> {
+        Hashed::new(name)
+    }
+
     #[test]
     fn a_ticket_lasts_until_a_change_or_a_full_table_and_never_returns() {
         let mut watches = Watches::default();
-        let [old, changed] = [b"old", b"new"].map(|key| watches.watch(key));
-        watches.note_change(b"new");
-        assert_eq!((watches.watch(b"old"), watches.ticket(b"new")), (old, None));
-        assert_ne!(watches.watch(b"new"), changed);
+        let [old, changed] = [b"old", b"new"].map(|name| watches.watch(key(name)));
+        watches.note_change(key(b"new"));
+        assert_eq!((watches.watch(key(b"old")), watches.ticket(key(b"new"))), (old, None));
+        assert_ne!(watches.watch(key(b"new")), changed);
 
-        (1..TICKETS_MAX).for_each(|index| _ = watches.watch(&index.to_le_bytes()));
-        assert_eq!((watches.ticket(b"old"), watches.tickets.0.len()), (None, TICKETS_MAX));
-        assert!(watches.ticket(b"new").is_some());
+        (1..TICKETS_MAX).for_each(|index| _ = watches.watch(key(&index.to_le_bytes())));
+        assert_eq!((watches.ticket(key(b"old")), watches.tickets.0.len()), (None, TICKETS_MAX));
+        assert!(watches.ticket(key(b"new")).is_some());
     }
 }

@@ -6,6 +6,7 @@ use std::collections::BinaryHeap;
 use std::iter;
 
 use super::Tree;
+use super::due::Due;
 use super::inner::Child;
 use super::iter::Place;
 use super::path::INDEX_BITS;
@@ -22,6 +23,11 @@ impl Tree {
     /// The earliest deadline that can ever pass.
     pub(crate) fn earliest_ms(&self) -> Option<u64> {
         self.root.due().deadline_ms()
+    }
+
+    /// How many entries have a deadline that can ever pass.
+    pub(crate) fn count_deadlines(&self) -> usize {
+        self.count_due(Due::NEVER.ms())
     }
 
     /// How many entries have a deadline before `now_ms`.

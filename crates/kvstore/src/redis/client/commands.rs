@@ -22,7 +22,7 @@ use crate::{Bytes, Command, KvStore, Reply};
 
 pub(super) struct Commands {
     /// The client's index in its door, and its sequence in the proxy.
-    client: u32,
+    pub(super) client: u32,
     pub(super) replies: Replies,
     window: FetchWindow,
     /// Reads that were taken back from the proxy, in order. They start again before any other.
@@ -109,7 +109,7 @@ impl Commands {
                 return self.submit((number, kind, &command), session, proxy, state);
             }
             Action::Reply(value) | Action::Close(Some(value)) => value,
-            Action::Close(None) => Value::Encoded(Default::default()),
+            Action::Close(None) | Action::ChangeTopics(_) => Value::Encoded(Default::default()),
         };
         self.replies.fill(number, &value);
     }
@@ -314,8 +314,10 @@ impl Commands {
 
     #[cold]
     fn fail(&mut self, number: u32, kind: Kind, error: Error, session: &mut Session) {
-        session.fail(number);
-        self.failures.push((number, kind, failure::narrow(error, kind)));
+        match session.fail(number, &error) {
+            Some(reply) => _ = self.replies.fill(number, &reply),
+            None => self.failures.push((number, kind, failure::narrow(error, kind))),
+        }
     }
 }
 

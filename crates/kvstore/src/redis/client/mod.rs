@@ -4,6 +4,7 @@ mod commands;
 mod failure;
 mod replies;
 mod state;
+mod subscriber;
 mod tag;
 mod throttle;
 mod window;
@@ -18,6 +19,8 @@ use psmr_transport::{CloseReason, ConnectionId, Network};
 use self::commands::Commands;
 pub(super) use self::state::DoorState;
 use self::state::Permit;
+use self::subscriber::Confirmations;
+pub(super) use self::subscriber::{PendingChange, TopicChanges};
 pub(super) use self::tag::{ProxyResult, Tag};
 use super::session::{Action, Kind, Session};
 use crate::redis::limits::{
@@ -43,11 +46,12 @@ pub(super) struct Client {
     logged_in: bool,
     parser: Parser,
     session: Session,
-    /// A long command that has been parsed, and waits for its turn. It counts as input.
+    /// A request that has been parsed, and waits for its turn. It counts as input.
     throttled: Option<Action>,
     /// Lets the long request of this number arrive while the door is short of memory.
     permit: Option<(u32, Permit)>,
     commands: Commands,
+    confirmations: Confirmations,
     /// Why no command started when it was last served.
     wait: Wait,
     /// The reply that it was waiting for at the last review, and since when.
@@ -105,6 +109,7 @@ impl Client {
             throttled: None,
             permit: None,
             commands: Commands::new(index),
+            confirmations: Confirmations::default(),
             wait: Wait::Input,
             awaited: None,
             activity: Activity::Sending,
@@ -116,7 +121,7 @@ impl Client {
     }
 
     pub(super) fn is_done(&self) -> bool {
-        !self.is_open() && self.commands.are_over()
+        !self.is_open() && self.commands.are_over() && !self.has_topics()
     }
 
     pub(super) fn held_bytes(&self, network: &dyn Network) -> usize {
@@ -206,6 +211,7 @@ impl Client {
             self.commands.replies.send(network, self.connection);
         }
         self.report_login(network);
+        self.evict_if_behind(network);
 
         if !self.has_input() {
             self.commands.end_pipeline(state);
@@ -346,6 +352,18 @@ impl Client {
                 break;
             };
             match action {
+                Action::ChangeTopics(request) if self.may_change_topics() => {
+                    self.change_topics(request, state);
+                    continue;
+                }
+                Action::Submit(..) if !self.confirmations.is_empty() => {
+                    self.throttled = Some(action);
+                    return Wait::Reply;
+                }
+                Action::ChangeTopics(_) => {
+                    self.throttled = Some(action);
+                    return Wait::Reply;
+                }
                 Action::Submit(_, kind) if self.commands.is_throttled(kind, state) => {
                     self.throttled = Some(action);
                     return Wait::Room;

@@ -131,6 +131,12 @@ impl Replies {
         bytes
     }
 
+    /// Adds a message that answers no request. It passes the replies that are not ready.
+    pub(super) fn push(&mut self, message: &[u8]) {
+        self.output.extend_from_slice(message);
+        self.burst = 0;
+    }
+
     /// Lets the replies that are ready leave without the rest of their burst. Returns whether there
     /// are any.
     pub(super) fn end_burst(&mut self) -> bool {

@@ -2,6 +2,7 @@
 
 use std::rc::Rc;
 
+use super::subscriber::TopicChanges;
 use super::throttle::Throttle;
 use crate::redis::limits::{
     HELD_BYTES_MAX, LONG_BYTES, LONG_REPLIES_BYTES_MAX, LONG_REQUESTS_BYTES_MAX, REQUEST_BYTES_MAX,
@@ -29,6 +30,7 @@ pub(crate) struct DoorState {
     /// Of those that are expected to be long.
     pub(super) long_replies: Throttle,
     pub(crate) overrun: ReplyOverrun,
+    pub(crate) topic_changes: TopicChanges,
 }
 
 impl DoorState {
@@ -43,6 +45,7 @@ impl DoorState {
             long_requests: Throttle::new(LONG_REQUESTS_BYTES_MAX),
             long_replies: Throttle::new(LONG_REPLIES_BYTES_MAX),
             overrun: ReplyOverrun::default(),
+            topic_changes: TopicChanges::default(),
         }
     }
 

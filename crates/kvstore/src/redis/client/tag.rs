@@ -16,6 +16,9 @@ impl Tag {
     /// In place of a client's index.
     pub(crate) const BACKGROUND: u32 = u32::MAX;
     pub(crate) const NOBODY: u32 = u32::MAX - 1;
+    pub(crate) const INBOX_UPDATE: u32 = u32::MAX - 2;
+    pub(crate) const INBOX_READ: u32 = u32::MAX - 3;
+    pub(crate) const EVENTS: u32 = u32::MAX - 4;
 
     pub(crate) fn pack(self) -> u64 {
         u64::from(self.client) << 32 | u64::from(self.number)

@@ -1,9 +1,8 @@
-//! What a door does for no client: it has expired keys reclaimed, and follows the memory limit. It asks
+//! What a door does for no client: it has expired keys reclaimed, and follows the settings. It asks
 //! by reads, which as a rule need no log entry.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use psmr_runtime::step::Proxy;
@@ -76,8 +75,8 @@ impl BackgroundTasks {
         if partition == LIMIT {
             self.awaits_limit = false;
             self.has_failed |= result.is_err();
-            if let Ok(Ok(Reply::Redis(Response(ResponseKind::MemoryLimit(bytes))))) = result {
-                self.server.memory_limit.store(bytes, Relaxed);
+            if let Ok(Ok(reply)) = result {
+                self.server.note_settings(&reply);
             }
             return;
         }

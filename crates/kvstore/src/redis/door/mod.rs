@@ -1,6 +1,9 @@
 //! One worker's share of the Redis clients, and the proxy that carries their commands.
 
 mod background;
+mod events;
+mod inbox;
+mod subscribers;
 mod take_back;
 #[cfg(test)]
 mod tests;
@@ -19,6 +22,8 @@ use psmr_transport::{ConnectionId, Event, Network};
 use slab::Slab;
 
 use self::background::BackgroundTasks;
+use self::inbox::Inbox;
+use self::subscribers::Subscribers;
 use super::client::{Client, DoorState, ProxyResult, Tag};
 use super::limits::{COMMAND_TIMEOUT, DRAIN_PATIENCE, DRAIN_TIMEOUT, HELD_BYTES_MAX, READ_TIMEOUT};
 use super::session::{Server, Session};
@@ -57,6 +62,8 @@ struct Callers {
     /// Each client whose `is_due` is set, once.
     due: Vec<usize>,
     background: BackgroundTasks,
+    inbox: Inbox,
+    subscribers: Subscribers,
     state: DoorState,
 }
 
@@ -66,6 +73,9 @@ impl Callers {
         match Tag::unpack(tag) {
             Tag { client: Tag::BACKGROUND, number } => self.background.finish(number, result),
             Tag { client: Tag::NOBODY, .. } => {}
+            Tag { client: Tag::INBOX_UPDATE, number } => self.finish_update(number, result),
+            Tag { client: Tag::INBOX_READ, .. } => self.read_inbox(result),
+            Tag { client: Tag::EVENTS, number } => self.read_events(number, result),
             Tag { client, number } => {
                 self.wake(client as usize);
                 self.clients[client as usize].finish(number, result, &mut self.state);
@@ -95,11 +105,11 @@ impl Door {
         let mut ids = fastrand::Rng::with_seed(seed);
         let partitions = if worker == 0 { server.cluster.partitions } else { 0 };
         let background = BackgroundTasks::new(server.clone(), partitions);
-        let state = DoorState::new();
+        let (state, (clients, due, inbox, subscribers)) = (DoorState::new(), Default::default());
         Self {
             proxy: new_proxy(&server, ids.u64(..), network),
             server,
-            callers: Callers { clients: Slab::new(), due: Vec::new(), background, state },
+            callers: Callers { clients, due, background, inbox, subscribers, state },
             indexes: BTreeMap::new(),
             charged_bytes: 0,
             ids,
@@ -188,8 +198,9 @@ impl Door {
         client.is_due = false;
         let is_blocked = client.serve(network, &mut self.proxy, &mut self.callers.state);
         self.charge(network, index);
-        let client = &self.callers.clients[index];
+        let client = &mut self.callers.clients[index];
         if !client.is_open() {
+            client.leave_topics(&mut self.callers.state);
             self.indexes.remove(&client.connection);
         }
         if client.is_done() {
@@ -198,6 +209,11 @@ impl Door {
             return false;
         }
         is_blocked
+    }
+
+    fn turn_inbox(&mut self, now: Duration) {
+        let Callers { inbox, state, .. } = &mut self.callers;
+        inbox.turn(&mut self.proxy, &state.topic_changes, (&mut self.ids, now));
     }
 
     fn charge(&mut self, network: &dyn Network, index: usize) {
@@ -256,7 +272,11 @@ impl FrontDoor for Door {
         if self.callers.state.overrun.take() {
             self.defer_reads();
         }
+        // Before the clients can fill the proxy, and again for what they have changed.
+        self.turn_inbox(now);
         self.serve_due(network, now);
+        self.turn_inbox(now);
+        self.callers.subscribers.pushed_bytes = 0;
         if self.charged_bytes > HELD_BYTES_MAX {
             self.shed(network);
         }
@@ -286,7 +306,7 @@ impl FrontDoor for Door {
         if !mem::replace(&mut self.callers.state.is_draining, true) {
             self.indexes.values().for_each(|&index| _ = self.callers.wake(index));
         }
-        self.indexes.is_empty()
+        self.indexes.is_empty() && self.callers.state.topic_changes.queue.is_empty()
     }
 }
 

@@ -41,6 +41,8 @@ impl Door {
 
     pub(super) fn take_back(&mut self, is_wanted: impl Fn(u64) -> bool) -> Vec<(u64, Command)> {
         let filler = Command::Redis(Request(RequestKind::MemoryLimit));
+        // The proxy gives this tag to the reads of its waits, which must stay.
+        let is_wanted = |tag| tag != u64::MAX && is_wanted(tag);
         self.proxy.take_back(is_wanted, (&filler, Tag { client: Tag::NOBODY, number: 0 }.pack()))
     }
 }

@@ -1,4 +1,4 @@
-//! What a door says of itself: `INFO`, `CONFIG GET`, `COMMAND`, and the commands that it lacks.
+//! What a door says of itself: `INFO`, `COMMAND`, and the commands that it lacks.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -7,21 +7,17 @@ use psmr_runtime::Storage;
 use super::Session;
 use super::local::{LOCAL_COMMANDS, LocalResult, REDIS_VERSION};
 use crate::Bytes;
-use crate::limits::VALUE_BYTES_MAX;
 use crate::redis::limits::CLIENTS_MAX;
 use crate::redis_commands::value::{Value, quotable};
-use crate::redis_commands::{Spec, glob, keyword};
+use crate::redis_commands::{Spec, keyword};
 
-/// Redis's commands for other types, scripts and messages, by the starts of their names.
-const OTHER_FEATURES: &str = "bit blm blp brp bz eval fcall function geo getbit hdel hex hget hincr hkeys \
-    hlen hm hrand hscan hset hstr hvals lindex linsert llen lm lpo lpu lra lrem lset ltrim pf psub publish \
-    pubsub punsub rpop rpush sadd scard script sdiff setbit sinter sism smem smis smove sort spop spub srand \
-    srem sscan ssub subscribe sunion sunsub unsub x z";
+/// Redis's commands that are left out, by the starts of their names.
+const OTHER_FEATURES: [&str; 6] = ["fcall", "function", "geo", "module", "pf", "sort"];
 
 /// The error for a command that does not exist here. `name` is the first of `words` in lower case.
 pub(super) fn unknown(name: &[u8], words: &[Bytes]) -> Value {
-    if OTHER_FEATURES.split_whitespace().any(|start| name.starts_with(start.as_bytes())) {
-        let scope = "': psmr has string keys only, and no other types, scripts or channels";
+    if OTHER_FEATURES.iter().any(|start| name.starts_with(start.as_bytes())) {
+        let scope = "': psmr has no geospatial indexes, HyperLogLog, SORT, functions or modules";
         return Value::error_about("unknown command '", &words[0], scope);
     }
     let mut arguments = Vec::new();
@@ -43,6 +39,15 @@ pub(super) fn help(command: &str) -> Value {
 }
 
 pub(super) fn info(session: &mut Session, wanted: &[Bytes]) -> LocalResult {
+    Ok(info_with(session, wanted, None))
+}
+
+/// Counting keys stops all groups and takes a quorum, so it is done only for those who name the section.
+pub(super) fn wants_keyspace(wanted: &[Bytes]) -> bool {
+    wanted.iter().any(|word| word.eq_ignore_ascii_case(b"keyspace"))
+}
+
+pub(super) fn info_with(session: &Session, wanted: &[Bytes], keyspace: Option<String>) -> Value {
     let (server, (clients, clients_ever)) = (&session.server, session.server.counts());
     let (version, port) = (env!("CARGO_PKG_VERSION"), server.address.port());
     let (process, uptime) = (std::process::id(), server.started.elapsed().as_secs());
@@ -66,31 +71,12 @@ pub(super) fn info(session: &mut Session, wanted: &[Bytes]) -> LocalResult {
     let asks_for =
         |name: &str| wanted.iter().any(|word| word.eq_ignore_ascii_case(name.as_bytes()));
     let wants_all = wanted.is_empty() || ["all", "default", "everything"].into_iter().any(asks_for);
-    let shown = sections.iter().filter(|(title, _)| wants_all || asks_for(title));
-    let texts =
-        shown.map(|(title, fields)| format!("# {title}\r\n{}\r\n", fields.replace(' ', "\r\n")));
-    Ok(Value::Text(texts.collect::<Vec<_>>().join("\r\n")))
-}
-
-/// The settings of a Redis that would behave alike.
-pub(super) fn config_get(session: &mut Session, patterns: &[Bytes]) -> LocalResult {
-    let on_disk = session.server.cluster.storage == Storage::Disk;
-    let settings = [
-        ("appendfsync", "always".into()),
-        ("appendonly", if on_disk { "yes" } else { "no" }.into()),
-        ("databases", "1".into()),
-        ("maxclients", CLIENTS_MAX.to_string()),
-        ("maxmemory", session.server.memory_limit.load(Relaxed).to_string()),
-        ("maxmemory-policy", "noeviction".into()),
-        ("proto-max-bulk-len", VALUE_BYTES_MAX.to_string()),
-        ("save", String::new()),
-        ("timeout", "0".into()),
-    ];
-    let patterns: Vec<_> = patterns.iter().map(|pattern| pattern.to_ascii_lowercase()).collect();
-    let is_wanted =
-        |name: &str| patterns.iter().any(|pattern| glob::matches(pattern, name.as_bytes()));
-    let shown = settings.iter().filter(|(name, _)| is_wanted(name));
-    Ok(Value::Map(shown.map(|(name, value)| ((*name).into(), value.as_str().into())).collect()))
+    let shown = sections.into_iter().filter(|(title, _)| wants_all || asks_for(title));
+    let texts = shown.chain(keyspace.map(|fields| ("Keyspace", fields))).map(|(title, fields)| {
+        let lines = fields.split_whitespace().flat_map(|field| [field, "\r\n"]);
+        format!("# {title}\r\n{}", String::from_iter(lines))
+    });
+    Value::Text(texts.collect::<Vec<_>>().join("\r\n"))
 }
 
 /// A command, as `COMMAND` lists it.

@@ -3,10 +3,11 @@
 use std::collections::BTreeSet;
 
 use super::server::Label;
-use super::{Session, introspection};
+use super::{Session, config, introspection};
 use crate::Bytes;
+use crate::redis_commands::databases::parse_database;
 use crate::redis_commands::value::{Protocol, Value};
-use crate::redis_commands::{check_arity, check_database, keyword, parse_integer};
+use crate::redis_commands::{check_arity, keyword, parse_integer};
 
 /// The version of Redis whose commands these are. Clients choose features by it.
 pub(super) const REDIS_VERSION: &str = "7.0.0";
@@ -56,8 +57,9 @@ pub(super) static LOCAL_COMMANDS: &[LocalCommand] = &[
     local("command|info", -2, introspection::command_info),
     local("command|list", 2, introspection::command_list),
     local("config", -2, ok),
-    local("config|get", -3, introspection::config_get),
+    local("config|get", -3, config::get),
     local("config|help", 2, |_, _| Ok(introspection::help("config"))),
+    local("config|set", -4, ok),
     local("discard", 1, ok),
     local("echo", 2, |_, words| Ok(words[0].clone().into())),
     local("exec", 1, ok),
@@ -65,10 +67,16 @@ pub(super) static LOCAL_COMMANDS: &[LocalCommand] = &[
     local("info", -1, introspection::info),
     local("multi", 1, ok),
     local("ping", -1, ping),
+    local("psubscribe", -2, ok),
+    local("punsubscribe", -1, ok),
     local("quit", -1, ok),
     local("reset", 1, reset),
-    local("select", 2, |_, words| check_database(&words[0]).map(|()| Value::OK)),
+    local("select", 2, select),
+    local("ssubscribe", -2, ok),
+    local("subscribe", -2, ok),
+    local("sunsubscribe", -1, ok),
     local("time", 1, time),
+    local("unsubscribe", -1, ok),
     local("unwatch", 1, ok),
     local("watch", -2, ok),
 ];
@@ -141,9 +149,15 @@ fn time(session: &mut Session, _: &[Bytes]) -> LocalResult {
     Ok(Value::Array(parts.map(|part| part.to_string().as_str().into()).into()))
 }
 
+fn select(session: &mut Session, words: &[Bytes]) -> LocalResult {
+    session.select(parse_database(&words[0], session.server.store.settings.layout.databases())?);
+    Ok(Value::OK)
+}
+
 fn reset(session: &mut Session, _: &[Bytes]) -> LocalResult {
     session.discard();
     session.log_out();
+    session.select(0);
     (session.protocol, session.reply_mode) = Default::default();
     session.server.label(session.id, Label::Name, "");
     Ok(Value::Status("RESET"))

@@ -1,19 +1,25 @@
 //! What a client's requests mean: which are answered here, which go to the cluster, and which wait in
 //! a transaction.
 
+mod config;
 mod introspection;
 mod local;
 mod login;
 mod server;
+mod topics;
 
 use std::collections::BTreeMap;
 use std::mem;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use psmr_runtime::Reason;
+
 use self::local::{LocalCommand, ReplyMode, ping};
 use self::server::Labels;
 pub(super) use self::server::Server;
+use self::topics::Topics;
+pub(super) use self::topics::{TopicRequest, encode_push};
 use crate::redis::limits::{ARGUMENT_BYTES, LONG_BYTES, REQUEST_BYTES_MAX};
 use crate::redis_commands::request::{Request, RequestKind, Response, ResponseKind, Step, Watch};
 use crate::redis_commands::value::{Protocol, Value};
@@ -24,6 +30,7 @@ use crate::{Bytes, Command, Error, Reply};
 pub(super) enum Action {
     Reply(Value),
     Submit(Command, Kind),
+    ChangeTopics(TopicRequest),
     /// After the earlier replies, and this one if there is any.
     Close(Option<Value>),
 }
@@ -67,10 +74,12 @@ pub(super) struct Session {
     id: u64,
     pub(super) from: SocketAddr,
     pub(super) protocol: Protocol,
+    pub(super) database: u8,
     reply_mode: ReplyMode,
     /// Present until the client has logged in: how many more requests it may send.
     tries_left: Option<u8>,
     transaction: MultiState,
+    topics: Topics,
     /// A request under way, by its number, whose outcome matters to those after it. They wait.
     awaited: Option<(u32, Awaited)>,
 }
@@ -79,8 +88,14 @@ enum Awaited {
     Watch,
     /// With its reply, should the cluster answer.
     Ping(Value),
-    /// A transaction that has labelled the client, which had these labels before.
-    Exec(Labels),
+    /// A transaction that has labelled the client or selected a database, with what it had before.
+    Exec(Labels, u8),
+    /// A subscriber's `RESET`.
+    Reset,
+    /// A `CONFIG GET`, with its patterns.
+    Settings(Vec<Bytes>),
+    /// An `INFO`, with its sections.
+    Info(Vec<Bytes>),
 }
 
 /// All that `EXEC` and `DISCARD` end.
@@ -90,7 +105,8 @@ struct MultiState {
     queue: Option<Vec<Queued>>,
     /// A command could not be queued.
     is_dirty: bool,
-    watches: BTreeMap<Bytes, Watch>,
+    /// By database and key.
+    watches: BTreeMap<(u8, Bytes), Watch>,
     /// A `WATCH` has failed, so its keys count as changed.
     has_lost_watch: bool,
     queued_bytes: usize,
@@ -107,9 +123,19 @@ impl Session {
     pub(super) fn open(server: Arc<Server>, from: SocketAddr) -> Option<Self> {
         let (id, (protocol, reply_mode, transaction)) =
             (server.register(from)?, Default::default());
-        let (tries_left, awaited) = (None, None);
-        let mut session =
-            Self { server, id, from, protocol, reply_mode, tries_left, transaction, awaited };
+        let (database, tries_left, topics, awaited) = Default::default();
+        let mut session = Self {
+            server,
+            id,
+            from,
+            protocol,
+            database,
+            reply_mode,
+            tries_left,
+            transaction,
+            topics,
+            awaited,
+        };
         session.log_out();
         Some(session)
     }
@@ -145,14 +171,20 @@ impl Session {
             && let Some(action) = self.screen(words)
         {
             return action;
+        } else if self.is_subscriber()
+            && let Some(action) = self.screen_subscriber(words)
+        {
+            return action;
         }
         // The two commands that matter most are the store's own.
         match (&mut words[..], &self.transaction.queue) {
-            ([name, key], None) if name.eq_ignore_ascii_case(b"get") => {
+            ([name, key], None) if self.database == 0 && name.eq_ignore_ascii_case(b"get") => {
                 let kind = Kind { fetches: true, is_get: true, ..Kind::sized(key.len()) };
                 Action::Submit(Command::Read { key: mem::take(key) }, kind)
             }
-            ([name, key, value], None) if name.eq_ignore_ascii_case(b"set") => {
+            ([name, key, value], None)
+                if self.database == 0 && name.eq_ignore_ascii_case(b"set") =>
+            {
                 let kind = Kind {
                     writes: true,
                     only_reads: false,
@@ -180,17 +212,26 @@ impl Session {
         match self.awaited.take_if(|(awaited, _)| *awaited == number) {
             Some((_, Awaited::Watch)) => self.transaction.has_lost_watch |= reply.is_err(),
             Some((_, Awaited::Ping(reply))) => return reply,
-            Some((_, Awaited::Exec(labels))) if !has_run(&reply) => {
-                self.server.relabel(self.id, labels)
+            Some((_, Awaited::Settings(patterns))) => {
+                reply.iter().for_each(|reply| self.server.note_settings(reply));
+                return config::get(self, &patterns).unwrap_or_else(|error| error);
             }
-            Some((_, Awaited::Exec(_))) | None => {}
+            Some((_, Awaited::Info(wanted))) => {
+                if let Ok(Reply::Redis(Response(ResponseKind::Keyspace(fields)))) = reply {
+                    return introspection::info_with(self, &wanted, Some(fields));
+                }
+            }
+            Some((_, Awaited::Exec(labels, database))) if !has_run(&reply) => {
+                self.undo((labels, database))
+            }
+            Some((_, Awaited::Exec(..) | Awaited::Reset)) | None => {}
         }
         match reply {
-            Ok(Reply::Done) => Value::OK,
+            Ok(Reply::Done | Reply::Redis(Response(ResponseKind::Inbox(_)))) => Value::OK,
             Ok(Reply::Value(value)) => Value::Bulk(value),
             Ok(Reply::Redis(Response(ResponseKind::Encoded(reply)))) => Value::Encoded(reply),
             Ok(Reply::Redis(Response(ResponseKind::Watching(watches)))) => {
-                self.transaction.add(watches);
+                self.transaction.add(self.database, watches);
                 Value::OK
             }
             Ok(_) => Value::error("the replicas' reply does not fit the command"),
@@ -199,13 +240,35 @@ impl Session {
         }
     }
 
-    /// The command for request `number` has no reply.
-    pub(super) fn fail(&mut self, number: u32) {
+    /// The command for request `number` has no reply. Returns one if the client is to get no error.
+    pub(super) fn fail(&mut self, number: u32, error: &psmr_runtime::Error) -> Option<Value> {
         match self.awaited.take_if(|(awaited, _)| *awaited == number) {
             Some((_, Awaited::Watch)) => self.transaction.has_lost_watch = true,
-            Some((_, Awaited::Exec(labels))) => self.server.relabel(self.id, labels),
-            Some((_, Awaited::Ping(_))) | None => {}
+            Some((_, Awaited::Exec(labels, database))) => self.undo((labels, database)),
+            Some((_, Awaited::Info(wanted)))
+                if *error == psmr_runtime::Error::NotDone(Reason::VersionNotActive) =>
+            {
+                return Some(introspection::info_with(self, &wanted, None));
+            }
+            _ => {}
         }
+        None
+    }
+
+    fn select(&mut self, database: u8) {
+        self.database = database;
+        self.server.note_database(self.id, database);
+    }
+
+    /// Takes back what the door has done of a transaction.
+    fn undo(&mut self, (labels, database): (Labels, u8)) {
+        self.server.relabel(self.id, labels);
+        self.select(database);
+    }
+
+    /// Lets the requests after this one go on, which has had no command.
+    pub(super) fn release(&mut self, number: u32) {
+        self.awaited.take_if(|(awaited, _)| *awaited == number);
     }
 
     /// Has the watched keys count as changed.
@@ -238,9 +301,10 @@ impl Session {
             return self.transaction.enqueue(queued, bytes);
         }
         Ok(match queued {
-            Queued::Call(call) => {
-                submit(Kind::sized(bytes).and(&call), RequestKind::Call(self.protocol, call))
-            }
+            Queued::Call(call) => submit(
+                Kind::sized(bytes).and(&call),
+                RequestKind::call(self.database, self.protocol, call),
+            ),
             Queued::Local(local, words) => Action::Reply(self.answer(local, &words)),
         })
     }
@@ -274,12 +338,30 @@ impl Session {
             ("exec", true) => return Ok(Some(self.exec(number))),
             ("watch", false) => return self.watch(&words[1..], number).map(Some),
             ("quit", _) => return Ok(Some(Action::Close(Some(Value::OK)))),
+            ("reset", _) if self.is_subscriber() => {
+                self.answer(local, words);
+                self.awaited = Some((number, Awaited::Reset));
+                return Ok(Some(Action::ChangeTopics(TopicRequest::Reset)));
+            }
             ("reset", _) => self.answer(local, words),
             ("multi", true) => Value::error("MULTI calls can not be nested"),
             ("watch", true) => Value::error("WATCH inside MULTI is not allowed"),
             ("exec", false) => Value::error("EXEC without MULTI"),
             ("discard", false) => Value::error("DISCARD without MULTI"),
-            ("hello" | "client|reply", true) => {
+            ("info", false) if introspection::wants_keyspace(&words[1..]) => {
+                self.awaited = Some((number, Awaited::Info(words[1..].to_vec())));
+                return Ok(Some(submit(Kind::default(), RequestKind::Keyspace)));
+            }
+            ("config|get", false) => return Ok(self.get_afresh(&words[2..], number)),
+            ("config|set", false) => return config::set(&words[2..]).map(Some),
+            (name, false) if name.ends_with("subscribe") => {
+                let request = TopicRequest::Command(name, words[1..].to_vec());
+                return Ok(Some(Action::ChangeTopics(request)));
+            }
+            (name, true)
+                if matches!(name, "hello" | "client|reply" | "config|set")
+                    || name.ends_with("subscribe") =>
+            {
                 return Err(Value::error("Command not allowed inside a transaction"));
             }
             _ => return Ok(None),
@@ -298,7 +380,10 @@ impl Session {
         checked?;
         self.awaited = Some((number, Awaited::Watch));
         let kind = Kind { only_reads: false, ..Kind::sized(counted_bytes(keys)) };
-        Ok(submit(kind, RequestKind::Watch(keys.to_vec())))
+        Ok(match self.database {
+            0 => submit(kind, RequestKind::Watch(keys.to_vec())),
+            database => submit(kind, RequestKind::WatchIn(database, keys.to_vec())),
+        })
     }
 
     fn exec(&mut self, number: u32) -> Action {
@@ -311,27 +396,38 @@ impl Session {
             return Action::Reply(Value::NullArray);
         }
         let queue = queue.unwrap_or_default();
-        let labels = queue.iter().any(Queued::labels_client).then(|| self.server.labels(self.id));
-        let Some(steps) = self.answer_locals(queue) else {
-            labels.into_iter().for_each(|labels| self.server.relabel(self.id, labels));
+        let before = queue
+            .iter()
+            .any(Queued::changes_client)
+            .then(|| (self.server.labels(self.id), self.database));
+        let Some(mut steps) = self.answer_locals(queue) else {
+            before.into_iter().for_each(|before| self.undo(before));
             return Action::Reply(exec_abort("because its reply would be too long."));
         };
-        self.awaited = labels.map(|labels| (number, Awaited::Exec(labels)));
+        self.awaited = before.map(|(labels, database)| (number, Awaited::Exec(labels, database)));
         let kind = Kind { is_watched: !watches.is_empty(), ..Kind::sized(bytes) };
         let kind = steps.iter().fold(kind, |kind, step| match step {
             Step::Call(call) => kind.and(call),
             Step::Answered(_) => Kind { fetches: true, ..kind },
+            Step::Select(_) | Step::Watched(..) => kind,
         });
-        submit(
-            kind,
-            RequestKind::Exec(self.protocol, watches.into_values().collect(), steps.into()),
-        )
+        let (first, others): (Vec<_>, Vec<_>) =
+            watches.into_iter().partition(|((database, _), _)| *database == 0);
+        steps.extend(
+            others.into_iter().map(|((database, _), watch)| Step::Watched(database, watch)),
+        );
+        let watches = first.into_iter().map(|(_, watch)| watch).collect();
+        submit(kind, RequestKind::Exec(self.protocol, watches, steps.into()))
     }
 
     /// Runs the door's own commands of a transaction. `None` if their replies are too long.
     fn answer_locals(&mut self, queue: Vec<Queued>) -> Option<Vec<Step>> {
         let (mut steps, mut room) = (Vec::new(), REQUEST_BYTES_MAX);
+        let mut selected = 0;
         for queued in queue {
+            if mem::replace(&mut selected, self.database) != self.database {
+                steps.push(Step::Select(selected));
+            }
             steps.push(match queued {
                 Queued::Call(call) => Step::Call(call),
                 Queued::Local(local, words) => {
@@ -349,8 +445,8 @@ impl Session {
 }
 
 impl Queued {
-    fn labels_client(&self) -> bool {
-        matches!(self, Self::Local(local, _) if local.name.starts_with("client|set"))
+    fn changes_client(&self) -> bool {
+        matches!(self, Self::Local(local, _) if local.name == "select" || local.name.starts_with("client|set"))
     }
 }
 
@@ -363,9 +459,9 @@ impl MultiState {
     }
 
     /// A key that is watched already stays as it was first seen.
-    fn add(&mut self, watches: Vec<Watch>) {
+    fn add(&mut self, database: u8, watches: Vec<Watch>) {
         for watch in watches {
-            self.watches.entry(watch.key.clone()).or_insert_with_key(|key| {
+            self.watches.entry((database, watch.key.clone())).or_insert_with_key(|(_, key)| {
                 self.watched_bytes += key.len() + ARGUMENT_BYTES;
                 watch
             });

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::net::SocketAddr;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU16, AtomicU64};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -12,8 +12,9 @@ use psmr_runtime::security::Password;
 use psmr_runtime::{Address, Cluster, ThrottledLog};
 
 use crate::redis::limits::CLIENTS_MAX;
+use crate::redis_commands::request::{Response, ResponseKind};
 use crate::redis_commands::value::Value;
-use crate::{Bytes, KvStore};
+use crate::{Bytes, KvStore, Reply};
 
 const TIME_ERROR_MAX: Duration = Duration::from_millis(10);
 
@@ -23,8 +24,9 @@ pub(crate) struct Server {
     pub(super) address: Address,
     pub(super) password: Option<Password>,
     pub(super) started: Instant,
-    /// As a door last heard it.
-    pub(crate) memory_limit: AtomicU64,
+    /// These two are as a door last heard them.
+    pub(super) memory_limit: AtomicU64,
+    pub(super) notifications: AtomicU16,
     /// The cluster's time since the Unix epoch, when `started`.
     start_time_us: AtomicU64,
     clients: Mutex<Clients>,
@@ -43,6 +45,7 @@ struct ClientInfo {
     from: SocketAddr,
     since: Instant,
     labels: Labels,
+    database: u8,
     /// Whether it counts towards the limit, which a client does once it has logged in.
     counted: bool,
 }
@@ -74,9 +77,21 @@ impl Server {
             password,
             started,
             memory_limit,
+            notifications: 0.into(),
             start_time_us: 0.into(),
             clients,
         }
+    }
+
+    /// Takes in the reply to a question for the memory limit.
+    pub(crate) fn note_settings(&self, reply: &Reply) {
+        let (limit, notifications) = match *reply {
+            Reply::Redis(Response(ResponseKind::MemoryLimit(limit))) => (limit, 0),
+            Reply::Redis(Response(ResponseKind::Settings(limit, setting))) => (limit, setting.0),
+            _ => return,
+        };
+        self.memory_limit.store(limit, Relaxed);
+        self.notifications.store(notifications, Relaxed);
     }
 
     /// The cluster's time since the Unix epoch.
@@ -96,7 +111,13 @@ impl Server {
     pub(super) fn register(&self, from: SocketAddr) -> Option<u64> {
         let mut clients = Some(self.clients()).filter(|clients| clients.counted < CLIENTS_MAX)?;
         let (id, counted) = (clients.last_id + 1, self.password.is_none());
-        let info = ClientInfo { from, since: Instant::now(), labels: Default::default(), counted };
+        let info = ClientInfo {
+            from,
+            since: Instant::now(),
+            labels: Default::default(),
+            database: 0,
+            counted,
+        };
         clients.by_id.insert(id, info);
         clients.last_id = id;
         clients.counted += usize::from(counted);
@@ -140,6 +161,10 @@ impl Server {
         self.clients().by_id.entry(id).and_modify(|info| info.labels = labels);
     }
 
+    pub(super) fn note_database(&self, id: u64, database: u8) {
+        self.clients().by_id.entry(id).and_modify(|info| info.database = database);
+    }
+
     pub(super) fn name_of(&self, id: u64) -> Option<Bytes> {
         let name = &self.labels(id)[Label::Name as usize];
         (!name.is_empty()).then(|| name.as_str().into())
@@ -154,11 +179,11 @@ impl Server {
     /// A line for each client whose id is `wanted`.
     pub(super) fn describe(&self, wanted: impl Fn(u64) -> bool) -> Value {
         let line = |(id, info): (&u64, &ClientInfo)| {
-            let ClientInfo { from, since, labels: [name, library, version], .. } = info;
+            let ClientInfo { from, since, labels: [name, library, version], database, .. } = info;
             let (address, age) = (&self.address, since.elapsed().as_secs());
             format!(
-                "id={id} addr={from} laddr={address} name={name} age={age} db=0 user=default \
-                 lib-name={library} lib-ver={version}\n"
+                "id={id} addr={from} laddr={address} name={name} age={age} db={database} \
+                 user=default lib-name={library} lib-ver={version}\n"
             )
         };
         Value::Text(self.clients().by_id.iter().filter(|(id, _)| wanted(**id)).map(line).collect())

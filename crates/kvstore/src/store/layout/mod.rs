@@ -29,7 +29,7 @@ impl Layout {
     /// Loads into the cache what using `keys` will touch.
     pub(crate) fn prefetch<'a>(
         self,
-        state: &'a State<'_>,
+        state: &State<'_>,
         keys: impl Iterator<Item = Hashed<'a>> + Clone,
     ) {
         match self {

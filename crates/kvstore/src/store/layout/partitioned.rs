@@ -7,15 +7,17 @@ use crate::collection::{Collection, Kind};
 use crate::store::State;
 use crate::store::hash::Hashed;
 use crate::store::write::{Entry, Outline, Write};
-use crate::{Bytes, Tree};
+use crate::{Bytes, Tree, tree};
 
-pub(super) fn prefetch<'a>(state: &'a State<'_>, keys: impl Iterator<Item = Hashed<'a>>) {
-    Tree::prefetch(keys.filter_map(|key| Some((&state.partition(key.hash).ok()?.tree, key.bytes))));
+pub(super) fn prefetch<'a>(state: &State<'_>, keys: impl Iterator<Item = Hashed<'a>>) {
+    Tree::prefetch(keys.filter_map(|key| {
+        Some((state.partition(key.hash).ok()?.tree_of(key.database)?, key.bytes))
+    }));
 }
 
 #[inline(always)]
 pub(super) fn get(state: &State<'_>, key: Hashed<'_>) -> Result<Option<Entry>, Abort> {
-    let found = state.partition(key.hash)?.tree.find(key.bytes);
+    let found = find(state, key)?;
     Ok(found.map(|entry| Entry {
         value: entry.share_value(),
         is_string: entry.is_string(),
@@ -25,7 +27,7 @@ pub(super) fn get(state: &State<'_>, key: Hashed<'_>) -> Result<Option<Entry>, A
 
 #[inline]
 pub(super) fn collection(state: &State<'_>, key: Hashed<'_>) -> Result<Option<Collection>, Abort> {
-    Ok(state.partition(key.hash)?.tree.find(key.bytes).and_then(|entry| entry.share_collection()))
+    Ok(find(state, key)?.and_then(|entry| entry.share_collection()))
 }
 
 #[inline]
@@ -35,7 +37,7 @@ pub(super) fn edit<R>(
     accepts: impl FnOnce(Outline) -> bool,
     edit: impl FnOnce(&mut Collection) -> R,
 ) -> Result<Option<(R, [Outline; 2])>, Abort> {
-    let edited = state.partition_mut(key.hash)?.tree.change(key.bytes, |entry| {
+    let edited = tree_mut(state, key)?.change(key.bytes, |entry| {
         let old = Some(Outline::from(entry.get())).filter(|&old| accepts(old))?;
         entry.edit(|it| (edit(it), [old, Outline::of_collection(it, old.deadline_ms)]))
     });
@@ -44,7 +46,7 @@ pub(super) fn edit<R>(
 
 #[inline]
 pub(super) fn outline(state: &State<'_>, key: Hashed<'_>) -> Result<Option<Outline>, Abort> {
-    Ok(state.partition(key.hash)?.tree.find(key.bytes).map(Outline::from))
+    Ok(find(state, key)?.map(Outline::from))
 }
 
 #[inline(always)]
@@ -53,7 +55,7 @@ pub(super) fn replace(
     (key, value): (Hashed<'_>, &Bytes),
     deadline: impl FnOnce(Option<u64>) -> Option<Option<u64>>,
 ) -> Result<Replaced, Abort> {
-    let replaced = state.partition_mut(key.hash)?.tree.change(key.bytes, |entry| {
+    let replaced = tree_mut(state, key)?.change(key.bytes, |entry| {
         let old = Outline::from(entry.get());
         let is_alike = old.kind == Kind::String && old.len == value.len();
         let (Some(deadline_ms), true) = (deadline(old.deadline_ms), is_alike) else {
@@ -71,7 +73,7 @@ pub(super) fn write(
     present: bool,
     write: Write<'_>,
 ) -> Result<(), Abort> {
-    let (tree, key) = (&mut state.partition_mut(key.hash)?.tree, key.bytes);
+    let (tree, key) = (tree_mut(state, key)?, key.bytes);
     match write {
         Write::Put(value, deadline_ms) if present => _ = tree.update(key, value, deadline_ms),
         Write::Put(value, deadline_ms) => _ = tree.insert(key, value, deadline_ms),
@@ -86,4 +88,15 @@ pub(super) fn write(
         Write::Remove => _ = present && tree.remove(key),
     }
     Ok(())
+}
+
+#[inline(always)]
+fn find<'a>(state: &'a State<'_>, key: Hashed<'_>) -> Result<Option<&'a tree::Entry>, Abort> {
+    let Some(tree) = state.partition(key.hash)?.tree_of(key.database) else { return Ok(None) };
+    Ok(tree.find(key.bytes))
+}
+
+#[inline(always)]
+fn tree_mut<'a>(state: &'a mut State<'_>, key: Hashed<'_>) -> Result<&'a mut Tree, Abort> {
+    Ok(state.partition_mut(key.hash)?.tree_of_mut(key.database))
 }

@@ -13,7 +13,7 @@ use crate::store::write::{Entry, Outline, Write};
 use crate::store::{Partition, State};
 use crate::{Bytes, Tree};
 
-pub(super) fn prefetch<'a>(state: &'a State<'_>, keys: impl Iterator<Item = Hashed<'a>> + Clone) {
+pub(super) fn prefetch<'a>(state: &State<'_>, keys: impl Iterator<Item = Hashed<'a>> + Clone) {
     let ids = &state.shared().value_ids;
     Tree::prefetch(keys.clone().map(|key| (ids, key.bytes)));
     for key in keys {

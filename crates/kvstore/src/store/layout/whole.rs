@@ -14,27 +14,30 @@ use crate::store::{Partition, State, expiry};
 use crate::tree::Place;
 use crate::{Bytes, Layout, Tree};
 
-/// The stored entries, for a command that holds them all.
+/// The stored entries of one database, for a command that holds them all.
 pub(crate) struct WholeStore<'a> {
     layout: Layout,
     partitions: Vec<&'a Partition>,
     /// Those that hold the keys.
     pub(crate) trees: Vec<&'a Tree>,
+    /// The partitions' own, which hold the deadlines.
+    own_trees: Vec<&'a Tree>,
     /// Zero if no key has a deadline, which spares a read the log.
     now_ms: u64,
 }
 
 impl<'a> WholeStore<'a> {
-    pub(crate) fn new(state: &'a State<'_>, layout: Layout) -> Result<Self, Abort> {
+    pub(crate) fn new(state: &'a State<'_>, layout: Layout, database: u8) -> Result<Self, Abort> {
         let partitions: Vec<_> =
             state.partition_keys().map(|key| state.partition(key)).collect::<Result<_, _>>()?;
+        let own_trees = Vec::from_iter(partitions.iter().filter_map(|&it| it.tree_of(database)));
         let trees = match layout {
-            Layout::Partitioned => partitions.iter().map(|partition| &partition.tree).collect(),
+            Layout::Partitioned => own_trees.clone(),
             Layout::Shared => vec![&state.shared().value_ids],
         };
-        let any_expires = partitions.iter().any(|it| it.tree.earliest_ms().is_some());
+        let any_expires = own_trees.iter().any(|tree| tree.earliest_ms().is_some());
         let now_ms = if any_expires { expiry::now_ms(state)? } else { 0 };
-        Ok(Self { layout, partitions, trees, now_ms })
+        Ok(Self { layout, partitions, trees, own_trees, now_ms })
     }
 
     /// How many entries there are, those that have expired included.
@@ -43,7 +46,11 @@ impl<'a> WholeStore<'a> {
     }
 
     pub(crate) fn count_expired(&self) -> usize {
-        self.partitions.iter().map(|partition| partition.tree.count_due(self.now_ms)).sum()
+        self.own_trees.iter().map(|tree| tree.count_due(self.now_ms)).sum()
+    }
+
+    pub(crate) fn count_deadlines(&self) -> usize {
+        self.own_trees.iter().map(|tree| tree.count_deadlines()).sum()
     }
 
     /// For each tree, its entries whose keys are `from` or greater.

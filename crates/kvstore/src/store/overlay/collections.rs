@@ -120,6 +120,7 @@ impl Overlay<'_, '_> {
         let (_, edited, is_spent) = outcome;
         let change = Change::of(self.state, layout, key, Some(old), (!is_spent).then_some(new));
         memory::book(self.state, &[change])?;
+        memory::book_in_database(self.state, key, change.bytes)?;
         if is_spent {
             layout.write(self.state, key, true, Write::Remove)?;
         }
@@ -157,6 +158,7 @@ impl Overlay<'_, '_> {
             let put = Write::PutCollection(&collection, deadline_ms);
             self.write(key, if is_spent { Write::Remove } else { put })?;
         } else {
+            self.notify_of_write(key, !is_spent)?;
             let pending = Pending::Collection { collection, deadline_ms, is_quiet };
             self.writes.insert(key.clone(), if is_spent { Pending::Removed } else { pending });
         }

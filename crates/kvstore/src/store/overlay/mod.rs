@@ -5,19 +5,22 @@
 //! need of that, and pays nothing for it.
 
 mod collections;
+mod databases;
 mod events;
+mod messages;
 mod pending;
 mod whole;
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
-use std::mem;
 
 use psmr_runtime::Abort;
 use smallvec::SmallVec;
 
-pub(crate) use self::events::Class;
+use self::databases::Layers;
+use self::messages::Outbox;
 use self::pending::Pending;
+pub(crate) use super::channels::Class;
 use super::hash::Hashed;
 use super::layout::Replaced;
 use super::memory::{self, Change, charge};
@@ -36,10 +39,14 @@ pub(crate) struct Overlay<'a, 's> {
     is_for_one_key: bool,
     /// For such a command: the most that it adds to a collection.
     growth_max: usize,
-    /// The stored entries are all to go.
-    cleared: bool,
+    database: u8,
+    /// The stored database that it shows, which after a swap is another. `None` once it is emptied.
+    source: Option<u8>,
     /// No deadline here has passed.
     writes: BTreeMap<Bytes, Pending>,
+    /// Those two for the other databases, once the command has changed any of them.
+    layers: Option<Box<Layers>>,
+    outbox: Option<Box<Outbox>>,
     written_bytes: usize,
     work_steps: Cell<usize>,
 }
@@ -47,14 +54,18 @@ pub(crate) struct Overlay<'a, 's> {
 impl<'a, 's> Overlay<'a, 's> {
     #[inline]
     pub(crate) fn new(state: &'a mut State<'s>, layout: Layout) -> Self {
-        let (is_for_one_key, cleared, writes, written_bytes, work_steps) = Default::default();
+        let (is_for_one_key, writes, layers, outbox, written_bytes, work_steps) =
+            Default::default();
         Self {
             state,
             layout,
             is_for_one_key,
             growth_max: 0,
-            cleared,
+            database: 0,
+            source: Some(0),
             writes,
+            layers,
+            outbox,
             written_bytes,
             work_steps,
         }
@@ -77,7 +88,7 @@ impl<'a, 's> Overlay<'a, 's> {
     }
 
     pub(crate) fn prefetch<'k>(&'k self, keys: impl Iterator<Item = &'k Bytes> + Clone) {
-        let keys = keys.take(PREFETCHED_KEYS_MAX).map(|key| Hashed::new(key));
+        let keys = keys.take(PREFETCHED_KEYS_MAX).map(|key| self.hashed(key));
         self.layout.prefetch(self.state, keys);
     }
 
@@ -157,6 +168,7 @@ impl<'a, 's> Overlay<'a, 's> {
     /// Any write to a key that is present, which leaves no deadline that has passed.
     #[inline]
     pub(crate) fn write(&mut self, key: &Bytes, write: Write<'_>) -> Result<(), Failure> {
+        self.notify_of_write(key, !matches!(write, Write::Remove))?;
         if !self.is_for_one_key {
             return self.defer(key, write);
         }
@@ -175,22 +187,41 @@ impl<'a, 's> Overlay<'a, 's> {
 
     /// Makes the writes take effect, all or none.
     #[inline]
-    pub(crate) fn commit(self) -> Result<(), Failure> {
-        if self.cleared || !self.writes.is_empty() { self.commit_writes() } else { Ok(()) }
+    pub(crate) fn commit(mut self) -> Result<(), Failure> {
+        if self.layers.is_some() {
+            self.commit_layers()?;
+        } else if !self.writes.is_empty() {
+            let writes =
+                self.writes.iter().map(|(key, new)| (Hashed::new(key).within(self.database), new));
+            Self::apply(self.state, self.layout, writes)?;
+        }
+        Ok(self.outbox.map_or(Ok(()), |outbox| outbox.send(self.state))?)
     }
 
-    fn commit_writes(mut self) -> Result<(), Failure> {
-        if mem::take(&mut self.cleared) {
-            self.clear_state()?;
-        }
-        let Self { state, layout, writes, .. } = self;
+    #[cold]
+    fn commit_layers(&mut self) -> Result<(), Failure> {
+        self.park();
+        let Some(layers) = self.layers.take() else { return Ok(()) };
+        self.rearrange(&layers)?;
+        let writes = layers.iter().zip(0..).flat_map(|(layer, database)| {
+            layer.writes.iter().map(move |(key, new)| (Hashed::new(key).within(database), new))
+        });
+        Self::apply(self.state, self.layout, writes)
+    }
+
+    #[inline(never)]
+    fn apply<'w>(
+        state: &mut State<'_>,
+        layout: Layout,
+        writes: impl Iterator<Item = (Hashed<'w>, &'w Pending)>,
+    ) -> Result<(), Failure> {
         let mut changes: SmallVec<[Change; 16]> = SmallVec::new();
-        let mut found: SmallVec<[(Hashed<'_>, bool); 16]> = SmallVec::new();
-        for (key, pending) in &writes {
-            let key = Hashed::new(key);
+        let mut found: SmallVec<[(Hashed<'_>, &Pending, bool, i64); 16]> = SmallVec::new();
+        for (key, pending) in writes {
             let old = layout.outline(state, key)?;
-            found.push((key, old.is_some()));
-            changes.push(Change::of(state, layout, key, old, pending.outline()));
+            let change = Change::of(state, layout, key, old, pending.outline());
+            found.push((key, pending, old.is_some(), change.bytes));
+            changes.push(change);
         }
         let partition_of = |change: &Change| change.key.partition(state.partition_count());
         changes.sort_unstable_by_key(partition_of);
@@ -203,7 +234,8 @@ impl<'a, 's> Overlay<'a, 's> {
             is_same
         });
         charge(state, &changes)?;
-        for (pending, (key, present)) in writes.values().zip(found) {
+        for (key, pending, present, bytes) in found {
+            memory::book_in_database(state, key, bytes)?;
             pending.apply(|write| layout.write(state, key, present, write))?;
             if !matches!(pending, Pending::Collection { is_quiet: true, .. }) {
                 watch::note_change(state, key)?;
@@ -248,7 +280,9 @@ impl<'a, 's> Overlay<'a, 's> {
 
     #[inline]
     fn hashed<'k>(&self, key: &'k [u8]) -> Hashed<'k> {
-        if self.is_for_one_key { Hashed::declared(key, self.state) } else { Hashed::new(key) }
+        let key =
+            if self.is_for_one_key { Hashed::declared(key, self.state) } else { Hashed::new(key) };
+        key.within(self.source.unwrap_or(self.database))
     }
 
     #[inline]
@@ -262,8 +296,8 @@ impl<'a, 's> Overlay<'a, 's> {
         stored: Option<T>,
         deadline: fn(&T) -> Option<u64>,
     ) -> Result<Option<T>, Abort> {
-        let is_gone =
-            self.cleared || expiry::has_passed(self.state, stored.as_ref().and_then(deadline))?;
+        let is_gone = self.source.is_none()
+            || expiry::has_passed(self.state, stored.as_ref().and_then(deadline))?;
         Ok(if is_gone { None } else { stored })
     }
 }

@@ -1,13 +1,13 @@
 //! For commands that hold the whole store.
 
-use std::mem;
 use std::ops::{Bound, ControlFlow};
 
+use psmr_runtime::Abort;
+
 use super::Overlay;
-use super::pending::Pending;
+use crate::Bytes;
+use crate::store::Failure;
 use crate::store::layout::{WholeStore, merge};
-use crate::store::{Failure, Partition, Shared, memory};
-use crate::{Bytes, Error};
 
 /// How many stored keys are drawn at random in search of one that is present.
 const DRAWS_MAX: usize = 16;
@@ -15,16 +15,7 @@ const DRAWS_MAX: usize = 16;
 /// What going past one key counts towards the limit on work.
 const KEY_STEPS: usize = 16;
 
-/// So many entries are freed in about a millisecond. More are left to another thread.
-const FREED_ENTRIES_MAX: usize = 10_000;
-
 impl Overlay<'_, '_> {
-    pub(crate) fn clear(&mut self) -> Result<(), Failure> {
-        self.cleared = true;
-        self.writes.values_mut().for_each(|pending| *pending = Pending::Removed);
-        self.pass_keys(self.writes.len())
-    }
-
     #[inline]
     pub(crate) fn pass_keys(&self, count: usize) -> Result<(), Failure> {
         self.spend(count * KEY_STEPS)
@@ -33,8 +24,8 @@ impl Overlay<'_, '_> {
     /// How many keys are present.
     pub(crate) fn len(&self) -> Result<usize, Failure> {
         let mut len = 0;
-        if !self.cleared {
-            let store = WholeStore::new(self.state, self.layout)?;
+        if self.source.is_some() {
+            let store = self.whole_store()?;
             let expired = store.count_expired();
             self.pass_keys(self.state.partition_count() + expired)?;
             len = store.len().saturating_sub(expired);
@@ -55,8 +46,8 @@ impl Overlay<'_, '_> {
         shows_expired: bool,
     ) -> Result<impl Iterator<Item = (Bytes, bool)> + use<'_>, Failure> {
         self.pass_keys(self.state.partition_count() + self.writes.len())?;
-        let store = WholeStore::new(self.state, self.layout)?;
-        let stored = (!self.cleared).then(|| store.entries_from(from)).into_iter().flatten();
+        let store = self.whole_store()?;
+        let stored = self.source.is_some().then(|| store.entries_from(from)).into_iter().flatten();
         let stored = stored.filter_map(move |(key, place)| {
             let has_expired = store.has_expired(place);
             // If that is too much, the next `spend` says so.
@@ -76,8 +67,8 @@ impl Overlay<'_, '_> {
         mut visit: impl FnMut(&[u8]) -> Result<ControlFlow<()>, Failure>,
     ) -> Result<ControlFlow<()>, Failure> {
         self.pass_keys(self.state.partition_count() + self.writes.len())?;
-        let store = WholeStore::new(self.state, self.layout)?;
-        for run in if self.cleared { Vec::new() } else { store.runs_from(prefix) } {
+        let store = self.whole_store()?;
+        for run in if self.source.is_none() { Vec::new() } else { store.runs_from(prefix) } {
             for place in run {
                 self.pass_keys(1)?;
                 let flow = place.with_key(|key| {
@@ -105,7 +96,7 @@ impl Overlay<'_, '_> {
     pub(crate) fn random_key(&mut self) -> Result<Option<Bytes>, Failure> {
         for _ in 0..DRAWS_MAX {
             let random = self.state.random()? as usize;
-            let store = WholeStore::new(self.state, self.layout)?;
+            let store = self.whole_store()?;
             let Some(mut rank) = random.checked_rem(store.len()) else { break };
             let drawn = store.trees.iter().find_map(|tree| match rank.checked_sub(tree.len()) {
                 Some(beyond) => {
@@ -124,31 +115,15 @@ impl Overlay<'_, '_> {
         Ok(self.keys_from(&[], false)?.next().map(|(key, _)| key))
     }
 
-    /// Empties the store, unless even then the writes would not fit.
-    pub(super) fn clear_state(&mut self) -> Result<(), Failure> {
-        let (limit, count) = (self.state.shared().memory_limit, self.state.partition_count());
-        let kept = self.writes.iter().filter_map(|(key, new)| {
-            Some(memory::entry_bytes(self.state, self.layout, key.len(), new.outline()?.len) as u64)
-        });
-        if kept.sum::<u64>() > limit {
-            return Err(Error::OutOfMemory.into());
-        }
-        let entries = WholeStore::new(self.state, self.layout)?.len();
-        let shared = self.state.shared_mut()?;
-        let cursors = mem::take(&mut shared.cursors);
-        let mut old = (mem::replace(shared, Shared { cursors, ..Shared::new(limit) }), Vec::new());
-        for key in self.state.partition_keys() {
-            let partition = self.state.partition_mut(key)?;
-            let watches = mem::take(&mut partition.watches);
-            old.1.push(mem::replace(
-                partition,
-                Partition { watches, ..Partition::new(limit, count) },
-            ));
-        }
-        if entries > FREED_ENTRIES_MAX {
-            self.state.discard(old);
-        }
-        Ok(())
+    /// How many stored keys are present and have a deadline.
+    pub(crate) fn count_stored_deadlines(&self) -> Result<usize, Failure> {
+        let store = self.whole_store()?;
+        let count = store.count_deadlines();
+        self.spend(count).map(|()| count.saturating_sub(store.count_expired()))
+    }
+
+    fn whole_store(&self) -> Result<WholeStore<'_>, Abort> {
+        WholeStore::new(self.state, self.layout, self.source.unwrap_or(self.database))
     }
 
     fn written_from(&self, from: &[u8]) -> impl Iterator<Item = &Bytes> + use<'_> {
