@@ -32,8 +32,6 @@ pub struct Invocation<'a, W> {
     pub keys: &'a [W],
     /// `ARGV`.
     pub arguments: &'a [W],
-    /// That of the client.
-    pub protocol: Protocol,
     /// How many steps it may take, of a few nanoseconds each. Afterwards, how many are left.
     pub steps: &'a mut u64,
 }
@@ -82,7 +80,7 @@ impl Interpreter {
         self.place_of(script).map(|place| self.compiled[place].flags)
     }
 
-    /// Appends the encoded reply, which may be an error. After a [`Halt`], undo what the host has done.
+    /// Appends the reply in RESP3, which may be an error. After a [`Halt`], undo what the host has done.
     pub fn run<W: AsRef<[u8]>>(
         &mut self,
         script: Script<'_>,
@@ -98,8 +96,8 @@ impl Interpreter {
             guarded(call.steps, &mut || {
                 // Whether or not it had to be compiled, since that differs between replicas.
                 lua.spend(START_STEPS + script.source.len());
-                let (out, client) = (Buffer::with_capacity(lua, 64), call.protocol);
-                let mut encoder = Encoder { lua, out, client, script: Protocol::Resp2 };
+                let out = Buffer::with_capacity(lua, 64);
+                let mut encoder = Encoder { lua, out, protocol: Protocol::Resp2 };
                 match &place {
                     Ok(_) => execute(&mut encoder, &run, call.keys, call.arguments),
                     Err(text) => encoder.error(text),
@@ -176,7 +174,7 @@ fn execute<W: AsRef<[u8]>>(encoder: &mut Encoder, run: &Run<'_>, keys: &[W], arg
         lua.set(GLOBALS);
     }
     let has_failed = lua.try_call(0, 1, HANDLER) != 0;
-    encoder.script = run.protocol.get();
+    encoder.protocol = run.protocol.get();
     match (has_failed, lua.value(-1)) {
         // The handler itself has failed.
         (true, Value::String(text)) => {

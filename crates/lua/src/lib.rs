@@ -22,4 +22,5 @@ mod stack;
 pub use guard::Halt;
 pub use host::{Host, LogLevel, Protocol, Stop};
 pub use interpreter::{Interpreter, Invocation};
+pub use resp::append_as_resp2;
 pub use script::{Digest, Flags, Script};

@@ -11,21 +11,13 @@ use crate::stack::{Lua, Value};
 /// Takes one of the host's replies off `input`, and pushes it.
 pub(crate) fn push_reply(lua: Lua, input: &mut &[u8]) {
     lua.spend(16);
-    let end = input.iter().position(|&byte| byte == b'\r').filter(|_| lua.reserve(4));
-    let Some((&kind, line)) = end.and_then(|end| input[..end].split_first()) else {
+    let Some((kind, line)) = take_line(input).filter(|_| lua.reserve(4)) else {
         lua.fail("the store's reply is malformed")
-    };
-    *input = input.get(line.len() + 3..).unwrap_or_default();
-    let integer = || str::from_utf8(line).ok().and_then(|it| it.parse::<i64>().ok()).unwrap_or(0);
-    let mut take_string = || {
-        let (string, rest) = input.split_at((integer() as usize).min(input.len()));
-        *input = rest.get(2..).unwrap_or_default();
-        string
     };
     match kind {
         b'$' | b'*' if line == b"-1" => lua.push_boolean(false),
-        b'$' => lua.push_bytes(take_string()),
-        b':' => lua.push_number(integer() as f64),
+        b'$' => lua.push_bytes(take_string(input, line)),
+        b':' => lua.push_number(integer(line) as f64),
         b'#' => lua.push_boolean(line == b"t"),
         b'-' => {
             push_error(lua, line);
@@ -41,14 +33,15 @@ pub(crate) fn push_reply(lua: Lua, input: &mut &[u8]) {
             lua.wrap_as("double");
         }
         b'=' => {
-            let (format, text) = take_string().split_at_checked(4).unwrap_or((b"txt:", b""));
+            let (format, text) =
+                take_string(input, line).split_at_checked(4).unwrap_or((b"txt:", b""));
             lua.push_bytes(text);
             lua.wrap_as("string");
             lua.push_bytes(&format[..3]);
             lua.set_field("format");
             lua.wrap_as("verbatim_string");
         }
-        b'*' | b'%' | b'~' => push_aggregate(lua, kind, integer() as c_int, input),
+        b'*' | b'%' | b'~' => push_aggregate(lua, kind, integer(line) as c_int, input),
         _ => lua.push_nil(),
     }
 }
@@ -92,35 +85,31 @@ fn trim_line_ends(mut text: &[u8]) -> &[u8] {
     text
 }
 
-/// Encodes what a script returns.
+/// Encodes what a script returns, in RESP3.
 pub(crate) struct Encoder {
     pub(crate) lua: Lua,
     pub(crate) out: Buffer,
-    pub(crate) client: Protocol,
     /// What `redis.setresp` has chosen.
-    pub(crate) script: Protocol,
+    pub(crate) protocol: Protocol,
 }
 
 impl Encoder {
     /// Pops a value, and appends it.
     pub(crate) fn value(&mut self, depth: usize) {
-        let (lua, is_resp2) = (self.lua, self.client == Protocol::Resp2);
-        let below = lua.top() - 1;
+        let (lua, below) = (self.lua, self.lua.top() - 1);
         lua.spend(16);
         match lua.value(-1) {
-            Value::String(bytes) => self.bulk(bytes),
+            Value::String(bytes) => self.string(b'$', b"", bytes),
             Value::Number(number) => self.header(b':', to_integer(number)),
-            Value::Boolean(truth) if self.script == Protocol::Resp3 && !is_resp2 => {
+            Value::Boolean(truth) if self.protocol == Protocol::Resp3 => {
                 self.line(b'#', if truth { b"t" } else { b"f" })
             }
-            Value::Boolean(truth) if truth || self.script == Protocol::Resp3 => {
-                self.header(b':', truth.into())
-            }
+            Value::Boolean(true) => self.header(b':', 1),
             Value::Table if depth >= DEPTH_MAX || !lua.reserve(8) => {
                 self.error(b"ERR reached lua stack limit")
             }
             Value::Table => self.table(depth + 1),
-            _ => self.out.extend(if is_resp2 { b"$-1\r\n" } else { b"_\r\n" }),
+            _ => self.line(b'_', b""),
         }
         lua.set_top(below);
     }
@@ -138,10 +127,10 @@ impl Encoder {
                 ("double", Value::Number(number)) => {
                     let mut text = Buffer::new(lua);
                     write_general(lua, &mut text, number, 17);
-                    self.number(b',', &text);
+                    self.line(b',', &text);
                     return text.free();
                 }
-                ("big_number", Value::String(digits)) => return self.number(b'(', digits),
+                ("big_number", Value::String(digits)) => return self.line(b'(', digits),
                 ("verbatim_string", Value::Table) if self.verbatim() => return,
                 ("map" | "set", Value::Table) => return self.entries(name == "map", depth),
                 _ => lua.set_top(table),
@@ -169,10 +158,7 @@ impl Encoder {
             lua.pop(1);
             len += 1;
         }
-        match self.client {
-            Protocol::Resp2 => self.header(b'*', if is_map { 2 * len } else { len }),
-            Protocol::Resp3 => self.header(if is_map { b'%' } else { b'~' }, len),
-        }
+        self.header(if is_map { b'%' } else { b'~' }, len);
         lua.push_nil();
         while lua.next(table) {
             lua.push_copy(-2);
@@ -186,32 +172,15 @@ impl Encoder {
         let Value::String(format) = self.lua.push_field("format") else { return false };
         self.lua.insert(-2);
         let Value::String(text) = self.lua.push_field("string") else { return false };
-        if self.client == Protocol::Resp2 {
-            self.bulk(text);
-            return true;
-        }
         let mut prefix = *b"   :";
         prefix[..3].iter_mut().zip(self.lua.until_zero(format)).for_each(|(to, from)| *to = *from);
-        self.header(b'=', text.len() as i64 + 4);
-        [&prefix, text, b"\r\n"].into_iter().for_each(|part| self.out.extend(part));
+        self.string(b'=', &prefix, text);
         true
     }
 
-    /// Of a `kind` that RESP2 lacks.
-    fn number(&mut self, kind: u8, text: &[u8]) {
-        match self.client {
-            Protocol::Resp2 => {
-                self.header(b'$', text.len() as i64);
-                self.end_line(text);
-            }
-            Protocol::Resp3 => self.line(kind, text),
-        }
-    }
-
-    fn bulk(&mut self, bytes: &[u8]) {
-        self.header(b'$', bytes.len() as i64);
-        self.out.extend(bytes);
-        self.out.extend(b"\r\n");
+    fn string(&mut self, kind: u8, prefix: &[u8], bytes: &[u8]) {
+        self.header(kind, (prefix.len() + bytes.len()) as i64);
+        [prefix, bytes, b"\r\n"].into_iter().for_each(|part| self.out.extend(part));
     }
 
     fn header(&mut self, kind: u8, number: i64) {
@@ -219,18 +188,61 @@ impl Encoder {
     }
 
     fn line(&mut self, kind: u8, text: &[u8]) {
-        self.out.push(kind);
-        self.end_line(text);
-    }
-
-    fn end_line(&mut self, text: &[u8]) {
         self.lua.spend(text.len());
         for (index, part) in text.split(|byte| matches!(byte, b'\r' | b'\n')).enumerate() {
-            if index > 0 {
-                self.out.push(b' ');
-            }
+            self.out.push(if index == 0 { kind } else { b' ' });
             self.out.extend(part);
         }
         self.out.extend(b"\r\n");
     }
+}
+
+/// Appends what a client of RESP2 gets in place of a script's `reply`.
+pub fn append_as_resp2(mut reply: &[u8], out: &mut Vec<u8>) {
+    let header = |out: &mut Vec<u8>, kind: u8, number: i64| {
+        out.push(kind);
+        out.extend(itoa::Buffer::new().format(number).as_bytes());
+        out.extend(b"\r\n");
+    };
+    while let Some((kind, line)) = take_line(&mut reply) {
+        let text = match kind {
+            b'$' => take_string(&mut reply, line),
+            b'=' => take_string(&mut reply, line).get(4..).unwrap_or_default(),
+            b',' | b'(' => line,
+            b'+' | b'-' | b':' | b'*' => {
+                [&[kind], line, b"\r\n"].into_iter().for_each(|part| out.extend(part));
+                continue;
+            }
+            _ => {
+                match kind {
+                    b'#' => header(out, b':', (line == b"t").into()),
+                    b'%' => header(out, b'*', 2 * integer(line)),
+                    b'~' => header(out, b'*', integer(line)),
+                    _ => header(out, b'$', -1),
+                }
+                continue;
+            }
+        };
+        header(out, b'$', text.len() as i64);
+        out.extend(text);
+        out.extend(b"\r\n");
+    }
+}
+
+/// The character that gives its type, and the rest of it.
+fn take_line<'a>(input: &mut &'a [u8]) -> Option<(u8, &'a [u8])> {
+    let (&kind, line) = input.split(|&byte| byte == b'\r').next()?.split_first()?;
+    *input = input.get(line.len() + 3..)?;
+    Some((kind, line))
+}
+
+/// The one whose `len` has just been read.
+fn take_string<'a>(input: &mut &'a [u8], len: &[u8]) -> &'a [u8] {
+    let (string, rest) = input.split_at((integer(len) as usize).min(input.len()));
+    *input = rest.get(2..).unwrap_or_default();
+    string
+}
+
+fn integer(line: &[u8]) -> i64 {
+    str::from_utf8(line).ok().and_then(|digits| digits.parse().ok()).unwrap_or(0)
 }

@@ -70,7 +70,7 @@ fn work_inside_an_instruction_or_a_library_counts() {
         ("local s = ('a'):rep(300)", "s:find(('.'):rep(150) .. 'b')"),
     ] {
         let source = |times| format!("{setup} for i = 1, {times} do {work} end");
-        assert_eq!(run(&mut interpreter, &source(1), STEPS).0.unwrap(), "$-1\r\n", "{work}");
+        assert_eq!(run(&mut interpreter, &source(1), STEPS).0.unwrap(), "_\r\n", "{work}");
         assert_eq!(run(&mut interpreter, &source(2000), STEPS).0, Err(Halt::Steps), "{work}");
     }
     let doubling = "local t = {} for i = 1, 100 do t = {t, t} end";

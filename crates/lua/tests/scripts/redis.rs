@@ -4,9 +4,9 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
-use std::{env, thread};
+use std::{env, mem, thread};
 
-use psmr_lua::{Interpreter, Invocation, Protocol, Script};
+use psmr_lua::{Interpreter, Invocation, Protocol, Script, append_as_resp2};
 
 use crate::{Answering, examples};
 
@@ -25,9 +25,12 @@ fn replies_agree_with_redis() {
             let words = ["eval", &source, "2", "a", "b", "c"].map(str::as_bytes);
             let (theirs, mut ours) = (redis.ask(&words, protocol), Vec::new());
             let (keys, arguments) = words[3..].split_at(2);
-            let call = Invocation { keys, arguments, protocol, steps: &mut (1 << 28) };
+            let call = Invocation { keys, arguments, steps: &mut (1 << 28) };
             let mut host = Answering(|words: &[&[u8]], protocol| Ok(redis.ask(words, protocol)));
             interpreter.run(Script::new(words[1]), call, &mut host, &mut ours).unwrap();
+            if protocol == Protocol::Resp2 {
+                append_as_resp2(&mem::take(&mut ours), &mut ours);
+            }
             if ours != theirs {
                 let (ours, theirs) = (ours.escape_ascii(), theirs.escape_ascii());
                 differences.push(format!("{source}\n  ours:   {ours}\n  theirs: {theirs}"));

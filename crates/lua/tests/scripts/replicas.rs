@@ -33,7 +33,7 @@ fn earlier_scripts_leave_nothing_behind() {
         let _ = run(&mut used, &source, 100_000);
     }
     for _ in 0..2 {
-        assert_eq!(run(&mut used, MEDDLING, STEPS).0.unwrap(), "$-1\r\n");
+        assert_eq!(run(&mut used, MEDDLING, STEPS).0.unwrap(), "_\r\n");
         assert_eq!(run(&mut used, INQUISITIVE, STEPS), expected);
     }
 }
@@ -46,7 +46,7 @@ fn every_build_takes_the_same_steps_to_the_same_replies() {
     let sources = examples().chain([INQUISITIVE.into()]);
     let outcomes = Vec::from_iter(sources.map(|it| run(&mut interpreter, &it, 10_000_000)));
     let digest = Digest::of(format!("{outcomes:?}").as_bytes());
-    assert_eq!(str::from_utf8(digest.as_bytes()), Ok("9af204c18a735f49c037a4c656d6311fc74bf68f"));
+    assert_eq!(str::from_utf8(digest.as_bytes()), Ok("46e74510f23f0445ccf245c194ede80114c0443a"));
 }
 
 #[test]
