@@ -33,7 +33,7 @@ fn check(element: Element<'_>) -> Result<(), Error> {
         Element::Stream(_) => Kind::Stream,
     };
     let (mut payload, mut count) = (Vec::new(), 0);
-    write_payload(&mut payload, (kind, 1), [element.clone()].into_iter()).unwrap();
+    write_payload(&mut payload, (kind, 1), |push| push(element.clone())).unwrap();
     let compare = |again: Element<'_>| {
         assert_eq!(again, element);
         count += 1;

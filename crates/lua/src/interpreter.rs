@@ -80,14 +80,14 @@ impl Interpreter {
         self.place_of(script).map(|place| self.compiled[place].flags)
     }
 
-    /// Appends the reply in RESP3, which may be an error. After a [`Halt`], undo what the host has done.
-    pub fn run<W: AsRef<[u8]>>(
+    /// Lends `take` the reply in RESP3, which may be an error. After a [`Halt`], undo what the host has done.
+    pub fn run<W: AsRef<[u8]>, R>(
         &mut self,
         script: Script<'_>,
         call: Invocation<'_, W>,
         host: &mut dyn Host,
-        out: &mut Vec<u8>,
-    ) -> Result<(), Halt> {
+        take: impl FnOnce(&[u8]) -> R,
+    ) -> Result<R, Halt> {
         let (lua, place) = (self.lua, self.place_of(script));
         self.heap.restore(place.as_ref().map_or(&self.blank, |&at| &self.compiled[at].image));
         let run = Run::new(host, script.digest, &mut self.host_reply);
@@ -105,8 +105,8 @@ impl Interpreter {
                 reply = ptr::from_ref(&*encoder.out);
             })
         });
-        // SAFETY: it is empty, or in the heap, which has not changed since.
-        out.extend_from_slice(unsafe { &*reply });
+        // SAFETY: it is in the heap, which has not changed since.
+        let ended = ended.map(|()| take(unsafe { &*reply }));
         self.heap.release();
         self.host_reply.clear();
         self.host_reply.shrink_to(64 << 10);

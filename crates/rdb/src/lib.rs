@@ -20,4 +20,4 @@ mod writer;
 pub use error::Error;
 pub use model::{Consumer, Element, Entry, Group, Id, Key, Kind, Pending, Stream};
 pub use reader::{Reader, read_payload};
-pub use writer::{Writer, write_payload};
+pub use writer::{Push, Writer, write_payload};

@@ -7,6 +7,9 @@ use crate::model::{Element, Key, Kind};
 use crate::output::Output;
 use crate::streams::write_stream;
 
+/// Writes a value's next element.
+pub type Push<'a> = &'a mut dyn FnMut(Element<'_>) -> io::Result<()>;
+
 /// Writes an RDB file.
 pub struct Writer<W> {
     output: Output<W>,
@@ -21,12 +24,12 @@ impl<W: Write> Writer<W> {
         Ok(Self { output, database: None })
     }
 
-    /// Adds a key whose value is of that `kind`, and has `len` `elements`.
-    pub fn add<'a>(
+    /// Adds a key whose value is of that `kind`, and has `len` elements, which `fill` gives.
+    pub fn add(
         &mut self,
         key: &Key,
         (kind, len): (Kind, usize),
-        elements: impl Iterator<Item = Element<'a>>,
+        fill: impl FnOnce(Push<'_>) -> io::Result<()>,
     ) -> io::Result<()> {
         let output = &mut self.output;
         if self.database.replace(key.database) != Some(key.database) {
@@ -39,7 +42,7 @@ impl<W: Write> Writer<W> {
         }
         output.bytes(&[encoding_of(kind)])?;
         output.string(&key.name)?;
-        write_value(output, (kind, len), elements)
+        write_value(output, (kind, len), fill)
     }
 
     /// Ends the file, and gives the sink back.
@@ -50,14 +53,14 @@ impl<W: Write> Writer<W> {
 }
 
 /// Writes what `RESTORE` takes, for a value as [`Writer::add`] takes it.
-pub fn write_payload<'a>(
+pub fn write_payload(
     sink: impl Write,
     (kind, len): (Kind, usize),
-    elements: impl Iterator<Item = Element<'a>>,
+    fill: impl FnOnce(Push<'_>) -> io::Result<()>,
 ) -> io::Result<()> {
     let mut output = Output::new(sink);
     output.bytes(&[encoding_of(kind)])?;
-    write_value(&mut output, (kind, len), elements)?;
+    write_value(&mut output, (kind, len), fill)?;
     output.bytes(&version(kind == Kind::Stream).to_le_bytes())?;
     output.finish().map(drop)
 }
@@ -77,15 +80,15 @@ fn encoding_of(kind: Kind) -> u8 {
     }
 }
 
-fn write_value<'a>(
+fn write_value(
     output: &mut Output<impl Write>,
     (kind, len): (Kind, usize),
-    mut elements: impl Iterator<Item = Element<'a>>,
+    fill: impl FnOnce(Push<'_>) -> io::Result<()>,
 ) -> io::Result<()> {
     if !matches!(kind, Kind::String | Kind::Stream) {
         output.length(len as u64)?;
     }
-    elements.try_for_each(|element| match element {
+    fill(&mut |element| match element {
         Element::String(bytes) | Element::Item(bytes) | Element::Member(bytes) => {
             output.string(bytes)
         }

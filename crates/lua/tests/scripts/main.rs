@@ -27,12 +27,11 @@ impl<F: FnMut(&[&[u8]], Protocol) -> Result<Vec<u8>, Stop>> Host for Answering<F
 
 /// The reply and the steps taken, with a host that stops at any command.
 fn run(interpreter: &mut Interpreter, source: &str, steps_max: u64) -> (Result<String, Halt>, u64) {
-    let (mut steps, mut out) = (steps_max, Vec::new());
-    let none: &[&str] = &[];
+    let (mut steps, none): (_, &[&str]) = (steps_max, &[]);
     let call = Invocation { keys: none, arguments: none, steps: &mut steps };
     let mut host = Answering(|_: &[&[u8]], _| Err(Stop));
-    let ended = interpreter.run(Script::new(source.as_bytes()), call, &mut host, &mut out);
-    (ended.map(|()| String::from_utf8_lossy(&out).into()), steps_max - steps)
+    let text = |reply: &[u8]| String::from_utf8_lossy(reply).into();
+    (interpreter.run(Script::new(source.as_bytes()), call, &mut host, text), steps_max - steps)
 }
 
 /// Scripts that Redis answers as we do. Each is a line, in which `⏎` stands for a line's end.

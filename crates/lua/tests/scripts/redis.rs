@@ -4,7 +4,7 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
-use std::{env, mem, thread};
+use std::{env, thread};
 
 use psmr_lua::{Interpreter, Invocation, Protocol, Script, append_as_resp2};
 
@@ -27,10 +27,11 @@ fn replies_agree_with_redis() {
             let (keys, arguments) = words[3..].split_at(2);
             let call = Invocation { keys, arguments, steps: &mut (1 << 28) };
             let mut host = Answering(|words: &[&[u8]], protocol| Ok(redis.ask(words, protocol)));
-            interpreter.run(Script::new(words[1]), call, &mut host, &mut ours).unwrap();
-            if protocol == Protocol::Resp2 {
-                append_as_resp2(&mem::take(&mut ours), &mut ours);
-            }
+            let encode = |reply: &[u8]| match protocol {
+                Protocol::Resp2 => append_as_resp2(reply, &mut ours),
+                Protocol::Resp3 => ours.extend(reply),
+            };
+            interpreter.run(Script::new(words[1]), call, &mut host, encode).unwrap();
             if ours != theirs {
                 let (ours, theirs) = (ours.escape_ascii(), theirs.escape_ascii());
                 differences.push(format!("{source}\n  ours:   {ours}\n  theirs: {theirs}"));

@@ -67,7 +67,7 @@ fn field_names_count_each_time_that_they_are_shared() {
     let (entries, last_id) = ((1..=1000).map(entry).collect(), entry(1000).id);
     let stream = Stream { entries, last_id, entries_added: 1000, ..Stream::default() };
     let mut payload = Vec::new();
-    write_payload(&mut payload, (Kind::Stream, 1), [Element::Stream(stream.into())].into_iter())
+    write_payload(&mut payload, (Kind::Stream, 1), |push| push(Element::Stream(stream.into())))
         .unwrap();
     assert!(payload.len() < 100_000);
     assert!(matches!(read_payload(&payload, 200_000, |_| Ok(())), Err(Error::TooLarge(_))));

@@ -84,7 +84,7 @@ fn write(data: &Data) -> Vec<u8> {
     let mut writer = Writer::new(Vec::new(), has_streams).unwrap();
     for ((database, name), (deadline_ms, value)) in data {
         let key = Key { database: *database, name: name.clone().into(), deadline_ms: *deadline_ms };
-        writer.add(&key, value.shape(), value.elements()).unwrap();
+        writer.add(&key, value.shape(), |push| value.elements().try_for_each(push)).unwrap();
     }
     writer.finish().unwrap()
 }

@@ -43,7 +43,8 @@ fn a_server_loads_what_is_written() {
         assert!(read(&server.save()).unwrap() == data, "{program}");
         for ((_, name), (at_ms, value)) in data.iter().filter(|((database, _), _)| *database == 0) {
             let (mut payload, at_ms) = (Vec::new(), at_ms.unwrap_or(0).to_string());
-            write_payload(&mut payload, value.shape(), value.elements()).unwrap();
+            write_payload(&mut payload, value.shape(), |push| value.elements().try_for_each(push))
+                .unwrap();
             let (name, at_ms) = (name.as_bytes(), at_ms.as_bytes());
             assert_eq!(
                 server.ask(&[b"restore", name, at_ms, &payload, b"replace", b"absttl"]),
