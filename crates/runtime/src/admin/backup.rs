@@ -3,18 +3,20 @@
 use std::fs::File;
 use std::io::{ErrorKind, Write};
 use std::path::Path;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
-use psmr_storage::snapshot::Decoder;
+use psmr_storage::snapshot::{Decoder, Encoder};
 use tempfile::NamedTempFile;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::AdminError;
 use super::survey::{Respondent, Survey, deadline_after};
 use crate::cluster::Cluster;
-use crate::replica::GroupMetadata;
+use crate::replica::{GroupMetadata, Snapshot};
+use crate::service::Service;
 use crate::support::decode;
+use crate::version::Catalog;
 use crate::wire::{Action, Frame, NodeState, Run};
 
 /// How often the command that cuts the backup is sent again, until the first bytes arrive.
@@ -115,7 +117,24 @@ impl<'a> BackupFile<'a> {
         Ok(Self { path, draft, bytes: 0, decoder: Decoder::named("the snapshot"), pieces: 0 })
     }
 
-    pub(super) fn write(&mut self, bytes: &[u8]) -> Result<(), AdminError> {
+    /// Writes all of it, and returns its size.
+    pub(super) fn fill<S: Service>(
+        mut self,
+        snapshot: Snapshot<S>,
+        catalog: Arc<Catalog<S>>,
+    ) -> Result<u64, AdminError> {
+        let (mut pieces, mut encoder) = (snapshot.into_pieces(0, catalog), Encoder::new());
+        let (mut piece, mut encoded) = (Vec::new(), Vec::new());
+        while pieces.next(&mut piece).map_err(AdminError::Invalid)? {
+            encoder.piece(&piece, &mut encoded);
+            self.write(&std::mem::take(&mut encoded))?;
+        }
+        encoder.finish(&mut encoded);
+        self.write(&encoded)?;
+        self.commit()
+    }
+
+    fn write(&mut self, bytes: &[u8]) -> Result<(), AdminError> {
         self.bytes += bytes.len() as u64;
         self.decoder.feed(bytes);
         let damaged = |error: psmr_storage::Error| AdminError::Unavailable(error.to_string());
@@ -131,7 +150,7 @@ impl<'a> BackupFile<'a> {
         self.draft.as_file().write_all(bytes).map_err(|error| unwritable(self.path, error))
     }
 
-    pub(super) fn commit(self) -> Result<u64, AdminError> {
+    fn commit(self) -> Result<u64, AdminError> {
         let commit = || {
             self.draft.as_file().sync_all()?;
             self.draft.persist_noclobber(self.path)?;

@@ -3,6 +3,7 @@
 
 mod backup;
 mod check;
+mod contents;
 mod diagnosis;
 mod form;
 mod members;
@@ -19,6 +20,8 @@ pub use backup::backup;
 #[cfg(feature = "process")]
 pub(crate) use backup::backup_draft;
 pub use check::{CheckReport, ReplicaDigest, check};
+#[doc(hidden)]
+pub use contents::Contents;
 pub use diagnosis::Problem;
 pub use form::form;
 pub use members::{Change, change_members};

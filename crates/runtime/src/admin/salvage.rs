@@ -6,7 +6,6 @@ use std::sync::Arc;
 use std::sync::mpsc::channel;
 
 use psmr_paxos::{Batch, Saved, Slot};
-use psmr_storage::snapshot::Encoder;
 use psmr_storage::{Disk, Folder};
 
 use super::AdminError;
@@ -47,7 +46,7 @@ pub fn backup_offline<S: Service>(
     let valid = cluster.validate().and_then(|()| cluster.require_service(S::NAME));
     let me =
         valid.and_then(|()| cluster.node(name)).map_err(|e| AdminError::Invalid(e.to_string()))?;
-    let mut file = BackupFile::create(path)?;
+    let file = BackupFile::create(path)?;
     let (catalog, dir) =
         (Arc::new(Catalog::new(&service, cluster.partitions)), &cluster.nodes[me].dir);
     let unusable = |cause| {
@@ -66,16 +65,7 @@ pub fn backup_offline<S: Service>(
         Err(panic) => resume_unwind(panic),
     })?;
     let snapshot = snapshot.map_err(unusable)?;
-
-    let (mut pieces, mut encoder) = (snapshot.into_pieces(0, catalog), Encoder::new());
-    let (mut piece, mut encoded) = (Vec::new(), Vec::new());
-    while pieces.next(&mut piece).map_err(AdminError::Invalid)? {
-        encoder.piece(&piece, &mut encoded);
-        file.write(&std::mem::take(&mut encoded))?;
-    }
-    encoder.finish(&mut encoded);
-    file.write(&encoded)?;
-    Ok(Salvage { bytes: file.commit()?, slots, warnings })
+    Ok(Salvage { bytes: file.fill(snapshot, catalog)?, slots, warnings })
 }
 
 /// The checkpoint, the groups' logs followed by that of `all`, and the sum of their ends.

@@ -13,8 +13,9 @@ use super::runner::HeldGroups;
 use crate::cluster::Cluster;
 use crate::groups::PartitionMap;
 use crate::membership::ClusterId;
-use crate::service::{Service, Shard, new_state};
+use crate::service::{Access, Clock, Service, Shard, State, new_state};
 use crate::support::append;
+use crate::sync::SharedRef;
 use crate::version::{Catalog, Founding, Origin, Version};
 
 /// In place of a group: the piece is a further part of the partition before it.
@@ -97,6 +98,14 @@ impl<S: Service> Snapshot<S> {
 
     pub(crate) fn version(&self) -> Version {
         self.groups[0].1.version
+    }
+
+    /// Lends all of it, as to a command at the time zero.
+    pub(crate) fn state(&mut self) -> State<'_, S> {
+        let (version, clock) = (self.version().service, Clock { time_us: 0, seed: 0 });
+        let shards = self.groups.iter_mut().map(|(shard, _)| shard).collect();
+        let state = State::new(SharedRef::Writable(&mut self.shared), shards, Some(clock));
+        state.at_version(version).with_access(Access::all())
     }
 
     /// Where its partitions are.

@@ -140,6 +140,10 @@ impl<'a, S: Service> State<'a, S> {
         Self { version, ..self }
     }
 
+    pub(crate) fn with_access(self, access: Access) -> Self {
+        Self { access, ..self }
+    }
+
     pub(crate) fn with_disposal(self, disposal: &'a dyn Disposal) -> Self {
         Self { disposal: Some(disposal), ..self }
     }
