@@ -10,7 +10,7 @@ use psmr_rdb::{Element, Error, Kind, Reader, read_payload, write_payload};
 const VALUE_BYTES_MAX: u64 = 1 << 20;
 
 fuzz_target!(|input: &[u8]| {
-    let _ = read_payload(input, VALUE_BYTES_MAX, check);
+    let _ = read_payload(input, &mut { VALUE_BYTES_MAX }, check);
     let has_header = input.starts_with(b"REDIS") || input.starts_with(b"VALKEY");
     let _ = read_file(&[if has_header { &[] } else { &b"REDIS0014"[..] }, input].concat());
 });
@@ -39,7 +39,7 @@ fn check(element: Element<'_>) -> Result<(), Error> {
         count += 1;
         Ok::<_, Error>(())
     };
-    read_payload(&payload, u64::MAX, compare).unwrap();
+    read_payload(&payload, &mut { u64::MAX }, compare).unwrap();
     assert_eq!(count, 1);
     Ok(())
 }

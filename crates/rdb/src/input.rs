@@ -19,8 +19,12 @@ pub(crate) struct Budget {
 impl Budget {
     /// For a string of `len` bytes that becomes part of the value.
     pub(crate) fn spend(&mut self, len: usize) -> Result<()> {
-        self.spent = self.spent.saturating_add(STRING_BYTES + len as u64);
+        self.spent = self.spent.saturating_add(STRING_BYTES).saturating_add(len as u64);
         self.check(self.spent)
+    }
+
+    pub(crate) fn left(&self) -> u64 {
+        self.limit.saturating_sub(self.spent)
     }
 
     pub(crate) fn renew(&mut self) {
@@ -98,7 +102,7 @@ impl<R: Read> Input<R> {
             Prefix::Special(2) => i32::from_le_bytes(self.array()?),
             Prefix::Special(3) => {
                 let (compressed_len, len) = (self.length()?, self.length()?);
-                self.budget.check(len)?;
+                self.budget.spend(len as usize)?;
                 let string = decompress(&self.bytes(compressed_len)?, len);
                 return string.ok_or(Error::Damaged("a compressed string is malformed"));
             }
@@ -107,7 +111,7 @@ impl<R: Read> Input<R> {
         Ok(itoa::Buffer::new().format(number).into())
     }
 
-    /// A string that is not an element, and that the value keeps or unpacks.
+    /// A string of a value.
     pub(crate) fn counted_string(&mut self) -> Result<Vec<u8>> {
         let string = self.string()?;
         self.budget.spend(string.len()).map(|()| string)

@@ -49,6 +49,7 @@ impl<R: Read> Reader<R> {
         assert!(self.encoding.is_none(), "a value is next");
         let (input, mut deadline_ms) = (&mut self.input, None);
         loop {
+            input.budget.renew();
             match input.byte()? {
                 DEADLINE_MS => deadline_ms = Some(input.time_ms()?),
                 DEADLINE_SECONDS => {
@@ -113,10 +114,11 @@ fn name_opcode(opcode: u8, version: u16) -> String {
     }
 }
 
-/// Checks what `DUMP` has made, and then gives `take` its elements as [`Reader::value`] does.
+/// Checks what `DUMP` has made, and then gives `take` its elements as [`Reader::value`] does. What it unpacks is taken
+/// off `bytes_left`, also if it then fails.
 pub fn read_payload<E: From<Error>>(
     payload: &[u8],
-    value_bytes_max: u64,
+    bytes_left: &mut u64,
     take: impl FnMut(Element<'_>) -> Result<(), E>,
 ) -> Result<(), E> {
     let (checked, &stored) = payload.split_last_chunk().ok_or(Error::Checksum)?;
@@ -124,10 +126,12 @@ pub fn read_payload<E: From<Error>>(
     if CHECKSUM.checksum(checked) != u64::from_le_bytes(stored) {
         return Err(Error::Checksum.into());
     }
-    let (mut input, version) = (Input::new(body, value_bytes_max), u16::from_le_bytes(version));
-    match input.byte()? {
+    let (mut input, version) = (Input::new(body, *bytes_left), u16::from_le_bytes(version));
+    let read = match input.byte()? {
         opcode @ OPCODE_MIN.. => lacking(name_opcode(opcode, version))?,
-        encoding => read_value(&mut input, (encoding, version), take)?,
-    }
+        encoding => read_value(&mut input, (encoding, version), take),
+    };
+    *bytes_left = input.budget.left();
+    read?;
     Ok(ensure(input.is_at_end()?, "it goes on after its value")?)
 }

@@ -22,7 +22,6 @@ pub(crate) fn read_value<E: From<Error>>(
     (encoding, version): (u8, u16),
     take: impl FnMut(Element<'_>) -> Result<(), E>,
 ) -> Result<(), E> {
-    input.budget.renew();
     let mut value = Value { input, encoding, take };
     match encoding {
         22.. if version >= FIRST_VALKEY_VERSION => Ok(refuse_valkeys(encoding)?),

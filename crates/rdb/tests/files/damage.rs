@@ -70,6 +70,6 @@ fn field_names_count_each_time_that_they_are_shared() {
     write_payload(&mut payload, (Kind::Stream, 1), |push| push(Element::Stream(stream.into())))
         .unwrap();
     assert!(payload.len() < 100_000);
-    assert!(matches!(read_payload(&payload, 200_000, |_| Ok(())), Err(Error::TooLarge(_))));
-    assert!(read_payload(&payload, 1_000_000, |_| Ok::<_, Error>(())).is_ok());
+    assert!(matches!(read_payload(&payload, &mut 200_000, |_| Ok(())), Err(Error::TooLarge(_))));
+    assert!(read_payload(&payload, &mut 1_000_000, |_| Ok::<_, Error>(())).is_ok());
 }

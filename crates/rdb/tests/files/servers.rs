@@ -24,7 +24,7 @@ fn what_a_server_writes_is_read_as_it_shows_it() {
         server.assert_holds(&data);
         for ((_, name), (_, value)) in data.iter().filter(|((database, _), _)| *database == 0) {
             let (payload, mut dumped) = (server.ask(&[b"dump", name.as_bytes()]), Value::default());
-            read_payload(&payload[0], 1 << 20, |element| dumped.take(element)).unwrap();
+            read_payload(&payload[0], &mut (1 << 20), |element| dumped.take(element)).unwrap();
             assert!(dumped.sorted() == *value, "{program}: {name}");
         }
     }
