@@ -121,6 +121,7 @@ fn agree(command: &Words, ours: &Reply, theirs: &Reply) -> bool {
         _ => ours == theirs,
     };
     match (&command[0].to_ascii_lowercase()[..], ours, theirs) {
+        (b"eval" | b"eval_ro", ..) => agree(&command[4..].to_vec(), ours, theirs),
         (b"ttl" | b"expiretime", ..) => are_near(PATIENCE.as_secs().into()),
         (b"pttl" | b"pexpiretime", ..) => are_near(PATIENCE.as_millis()),
         (b"randomkey", Reply::Bulk(_), Reply::Bulk(_)) => true,

@@ -20,6 +20,7 @@ mod pipelines;
 mod random;
 mod resends;
 mod restores;
+mod scripts;
 #[path = "../support/mod.rs"]
 mod support;
 mod wire;

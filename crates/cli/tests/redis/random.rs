@@ -80,9 +80,20 @@ pub(crate) fn commands(rng: &mut Rng, protocol: &str) -> Vec<Words> {
             // Redis counts keys that have expired, until something comes upon them.
             commands.push(words("scan 0 count 1000"));
         }
-        commands.push(command(rng, form));
+        let words = command(rng, form);
+        let is_wrapped =
+            !RARE_FORMS.contains(&form) && !form.starts_with("watch") && rng.u8(..10) == 0;
+        commands.push(if is_wrapped { in_script(rng, words) } else { words });
     }
     commands
+}
+
+/// Has a script call `command`, which is then the words from the fifth on. It declares any one key.
+fn in_script(rng: &mut Rng, command: Words) -> Words {
+    let name = pick(rng, &["eval", "eval", "eval", "eval_ro"]);
+    let script =
+        pick(rng, &["return redis.call(unpack(ARGV))", "return redis.pcall(unpack(ARGV))"]);
+    [vec![name.into(), script.into(), "1".into(), draw(rng, "key")], command].concat()
 }
 
 pub(crate) fn words(line: &str) -> Words {

@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-pub use crate::redis_commands::limits::{ARGUMENT_BYTES, SCAN_COUNT_MAX};
+pub use crate::redis_commands::limits::{ARGUMENT_BYTES, SCAN_COUNT_MAX, SCRIPT_BYTES_MAX};
 pub use crate::store::cursors::CURSORS_MAX;
+pub use crate::store::scripts::{EVALUATED_SCRIPTS_BYTES_MAX, LOADED_SCRIPTS_BYTES_MAX};
 
 /// The most connections to one node.
 pub const CLIENTS_MAX: usize = 10_000;

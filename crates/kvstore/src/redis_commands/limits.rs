@@ -8,3 +8,6 @@ pub const SCAN_COUNT_MAX: usize = 10_000;
 
 /// The greatest product of the lengths of two values that `LCS` compares.
 pub(super) const LCS_CELLS_MAX: usize = 16 << 20;
+
+/// The longest script.
+pub const SCRIPT_BYTES_MAX: usize = 1 << 20;

@@ -15,6 +15,7 @@ pub(crate) mod limits;
 pub(crate) mod pieces;
 pub(crate) mod request;
 mod scan;
+mod scripts;
 pub(crate) mod spec;
 mod strings;
 mod table;
@@ -99,7 +100,10 @@ impl Call {
 
     /// Whether it would matter if it ran twice.
     pub(crate) fn changes_keys(&self) -> bool {
-        self.spec.writes && self.spec.name != "scan" && !self.spec.name.starts_with("pubsub")
+        let name = self.spec.name;
+        self.spec.writes
+            && !matches!(name, "scan" | "eval_ro" | "evalsha_ro")
+            && !name.starts_with("pubsub")
     }
 
     /// Whether its reply may hold values or keys, and so be of any length.
@@ -141,10 +145,14 @@ impl Call {
     }
 }
 
-fn subcommand(container: &Spec, words: &[Bytes]) -> Result<&'static Spec, Value> {
+fn subcommand_named(container: &Spec, word: &[u8]) -> Option<&'static Spec> {
     let is_named =
-        |spec: &&Spec| spec.name.as_bytes()[container.name.len() + 1..] == *keyword(&words[1]);
-    let Some(spec) = container.subcommands.iter().find(is_named) else {
+        |spec: &&Spec| spec.name.as_bytes()[container.name.len() + 1..] == *keyword(word);
+    container.subcommands.iter().find(is_named)
+}
+
+fn subcommand(container: &Spec, words: &[Bytes]) -> Result<&'static Spec, Value> {
+    let Some(spec) = subcommand_named(container, &words[1]) else {
         let advice = format!("'. Try {} HELP.", container.name.to_uppercase());
         return Err(Value::error_about("unknown subcommand '", &words[1], &advice));
     };

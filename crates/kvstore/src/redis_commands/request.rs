@@ -7,7 +7,7 @@ use psmr_runtime::{Access, Advance, Key};
 use serde::{Deserialize, Serialize};
 
 use super::inbox::{InboxRequest, InboxResponse};
-use super::spec::ON_CHANNELS;
+use super::spec::{ON_CHANNELS, SCRIPTING};
 use super::value::{Protocol, Value, begin_array};
 use super::{Call, databases};
 use crate::limits::REPLY_BYTES_MAX;
@@ -274,8 +274,13 @@ fn access<'a>(
         return if only_reads { Access::all().read_only() } else { Access::all() };
     }
     let channels = calls.clone().any(|call| call.spec.has(ON_CHANNELS)).then_some(CHANNELS);
+    let script = calls.clone().find(|call| call.spec.has(SCRIPTING) && call.spec.writes);
     let keys = calls.flat_map(Call::keys).chain(watches.map(|(_, watch)| &watch.key));
-    layout.access_to(keys.map(|key| hash(key)).chain(channels), only_reads).keys_only()
+    let mut keys = keys.map(|key| hash(key)).chain(channels).peekable();
+    let Some(script) = script else { return layout.access_to(keys, only_reads).keys_only() };
+    // A script may use the rest of its partitions. One without keys needs any, in order to be widened.
+    let home = keys.peek().is_none().then(|| hash(&script.words[1]));
+    layout.access_to(keys.chain(home), false)
 }
 
 fn run_steps(

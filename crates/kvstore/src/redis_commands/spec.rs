@@ -26,6 +26,8 @@ pub(crate) const COUNTED: Flags = 1 << 6;
 /// On one key it can run as a piece: it adds no more than [`Spec::growth_max`], fetches no element twice
 /// if it fetches many, draws no random number, and cannot pass the limit on work.
 pub(crate) const BOUNDED: Flags = 1 << 7;
+/// It runs scripts or keeps them. It may use more than its keys, and no script may call it.
+pub(crate) const SCRIPTING: Flags = 1 << 14;
 /// It needs the partition that holds the channels.
 pub(crate) const ON_CHANNELS: Flags = 1 << 15;
 
@@ -163,7 +165,7 @@ impl Spec {
         let speed = if self.has(FAST) { "fast" } else { "slow" };
         let others = [(BLOCKING, "blocking"), (DANGEROUS, "dangerous")];
         let others = others.into_iter().filter_map(|(flag, name)| self.has(flag).then_some(name));
-        let access = (!self.has(ON_CHANNELS)).then_some(access);
+        let access = (!self.has(ON_CHANNELS | SCRIPTING)).then_some(access);
         access.into_iter().chain([self.family.category, speed]).chain(others)
     }
 }

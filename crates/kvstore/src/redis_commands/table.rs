@@ -1,7 +1,7 @@
 //! Finds a command that the replicas run by its name.
 
 use super::spec::Spec;
-use super::{channels, databases, deadlines, hashes, keys, strings};
+use super::{channels, databases, deadlines, hashes, keys, scripts, strings};
 
 /// Each family has its rows in its own file.
 static FAMILIES: &[&[Spec]] = &[
@@ -10,6 +10,7 @@ static FAMILIES: &[&[Spec]] = &[
     deadlines::COMMANDS,
     databases::COMMANDS,
     channels::COMMANDS,
+    scripts::COMMANDS,
     hashes::COMMANDS,
 ];
 

@@ -33,6 +33,8 @@ pub(crate) enum Value {
     Pairs(Vec<(Value, Value)>),
     /// As the replicas have encoded it.
     Encoded(Bytes),
+    /// In RESP3.
+    OfScript(Bytes),
 }
 
 impl Value {
@@ -73,6 +75,13 @@ impl Value {
                 line(out, b'-', &text.iter().map(blank).collect::<Vec<_>>());
             }
             (Self::Encoded(bytes), _) => out.extend_from_slice(bytes),
+            (Self::OfScript(reply), _) => {
+                match protocol {
+                    Protocol::Resp2 => psmr_lua::append_as_resp2(reply, out),
+                    Protocol::Resp3 => out.extend_from_slice(reply),
+                }
+                return out.len() <= bytes_max;
+            }
             (Self::Integer(number), _) => number_line(out, b':', *number),
             (Self::Bulk(bytes), _) => string(out, b'$', bytes),
             (Self::Double(number), Protocol::Resp2) => string(out, b'$', &format_double(*number)),

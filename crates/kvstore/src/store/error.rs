@@ -68,6 +68,12 @@ pub enum Error {
         "the key holds a hash, list, set, sorted set or stream, which only Redis clients can use"
     )]
     WrongType,
+    /// A Redis client's script has filled its heap.
+    #[error("the script needs more than {limit} bytes of memory")]
+    ScriptOutOfMemory {
+        /// The most bytes allowed.
+        limit: usize,
+    },
 }
 
 /// Why a command ended early.

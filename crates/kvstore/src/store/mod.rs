@@ -13,6 +13,7 @@ pub(crate) mod layout;
 pub(crate) mod memory;
 pub(crate) mod overlay;
 mod routing;
+pub(crate) mod scripts;
 
 mod settings;
 mod state;

@@ -10,6 +10,7 @@ use super::cursors::Cursors;
 use super::databases::{DATABASES, Databases};
 use super::layout::Values;
 use super::memory::{ENTRY_BYTES, Shortage};
+use super::scripts::Scripts;
 use super::watch::Watches;
 use crate::tree::Details;
 use crate::{Bytes, Tree};
@@ -28,12 +29,13 @@ pub struct Shared {
     pub(crate) value_ids: Tree,
     pub(crate) cursors: Cursors,
     pub(crate) notifications: Notifications,
+    pub(crate) scripts: Scripts,
 }
 
 impl Shared {
     pub(crate) fn new(memory_limit: u64) -> Self {
-        let (shortage, value_ids, cursors, notifications) = Default::default();
-        Self { memory_limit, shortage, value_ids, cursors, notifications }
+        let (shortage, value_ids, cursors, notifications, scripts) = Default::default();
+        Self { memory_limit, shortage, value_ids, cursors, notifications, scripts }
     }
 }
 

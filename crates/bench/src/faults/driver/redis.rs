@@ -13,6 +13,11 @@ use crate::faults::history::{Action, Outcome, Request, Value};
 /// How long a client rests whose node is out of reach.
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
 
+/// Reads its keys, and writes to them. It is told of the first by `KEYS`, and of all by `ARGV`, after the value.
+const SWAP: &str = "local seen = redis.call('mget', unpack(ARGV, 2)) \
+                    for at = 2, #ARGV do redis.call('set', ARGV[at], ARGV[1]) end \
+                    return {seen, redis.status_reply('OK')}";
+
 pub(super) struct Redis {
     address: Address,
     timeout: Duration,
@@ -112,6 +117,7 @@ fn commands(request: &Request) -> Vec<Words> {
     match (request.action, request.value()) {
         (_, None) => vec![read(request)],
         (Action::Write(_), Some(value)) => vec![write(request, value)],
+        (_, Some(value)) if value % 4 == 1 => vec![swap_by_script(request, value)],
         (_, Some(value)) => vec![bare("MULTI"), read(request), write(request, value), bare("EXEC")],
     }
 }
@@ -124,6 +130,14 @@ fn write(request: &Request, value: Value) -> Words {
     let value = encode(value).expect("only the reader deletes keys, and it is native");
     let mut words = bare(if request.keys.len() == 1 { "SET" } else { "MSET" });
     words.extend(key_names(request).flat_map(|key| [key.into(), value.clone()]));
+    words
+}
+
+/// Its reply is that of the transaction. Unless it has one key, it is most likely widened.
+fn swap_by_script(request: &Request, value: Value) -> Words {
+    let (mut words, keys) =
+        (["EVAL", SWAP, "1"].map(Vec::from).to_vec(), || key_names(request).map(Vec::from));
+    words.extend(keys().take(1).chain(encode(value)).chain(keys()));
     words
 }
 

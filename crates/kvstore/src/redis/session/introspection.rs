@@ -8,6 +8,7 @@ use super::Session;
 use super::local::{LOCAL_COMMANDS, LocalResult, REDIS_VERSION};
 use crate::Bytes;
 use crate::redis::limits::CLIENTS_MAX;
+use crate::redis_commands::spec::SCRIPTING;
 use crate::redis_commands::value::{Value, quotable};
 use crate::redis_commands::{Spec, keyword};
 
@@ -115,7 +116,9 @@ pub(super) fn command_list(_: &mut Session, _: &[Bytes]) -> LocalResult {
 pub(super) fn command_info(_: &mut Session, names: &[Bytes]) -> LocalResult {
     let describe = |CommandInfo { name, arity, spec }| {
         let (places, is_movable) = spec.map(|spec| spec.keys.summary()).unwrap_or_default();
-        let access = spec.map(|spec| if spec.writes { "write" } else { "readonly" });
+        let access = spec
+            .filter(|spec| !spec.has(SCRIPTING))
+            .map(|spec| if spec.writes { "write" } else { "readonly" });
         let flags = access.into_iter().chain(is_movable.then_some("movablekeys"));
         let mut fields = vec![name.into(), i64::from(arity).into()];
         fields.push(Value::Array(flags.map(Value::Status).collect()));

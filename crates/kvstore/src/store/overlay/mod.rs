@@ -87,6 +87,10 @@ impl<'a, 's> Overlay<'a, 's> {
         Ok(())
     }
 
+    pub(crate) fn steps_left(&self) -> usize {
+        WORK_STEPS_MAX.saturating_sub(self.work_steps.get())
+    }
+
     pub(crate) fn prefetch<'k>(&'k self, keys: impl Iterator<Item = &'k Bytes> + Clone) {
         let keys = keys.take(PREFETCHED_KEYS_MAX).map(|key| self.hashed(key));
         self.layout.prefetch(self.state, keys);

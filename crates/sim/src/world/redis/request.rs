@@ -10,9 +10,13 @@ use crate::random::{RngExt, ms};
 pub(super) const LISTS: usize = 4;
 const LOCKS: usize = 3;
 
+/// Takes lists and numbers in turn. It declares only the first list, so a second one may widen it.
+const APPEND: &str =
+    "for at = 1, #ARGV, 2 do redis.call('append', ARGV[at], ARGV[at + 1]) end return 1";
+
 #[derive(Clone, Debug)]
 pub(super) enum Request {
-    /// Appends each of these numbers to its list. Several make a transaction.
+    /// Appends each of these numbers to its list. Several make a transaction. For some numbers a script does it.
     Append(Vec<usize>),
     Read {
         list: usize,
@@ -62,6 +66,16 @@ impl Request {
         let append =
             |&number: &usize| format!("append list{} {number},", history.appends[number].list);
         match self {
+            Self::Append(numbers) if numbers[0] % 3 == 0 => {
+                let list = |number: usize| history.appends[number].list;
+                let pairs =
+                    numbers.iter().map(|&number| format!(" list{} {number},", list(number)));
+                vec![format!(
+                    "eval \"{APPEND}\" 1 list{}{}",
+                    list(numbers[0]),
+                    String::from_iter(pairs)
+                )]
+            }
             Self::Append(numbers) if numbers.len() == 1 => vec![append(&numbers[0])],
             Self::Append(numbers) => {
                 [vec!["multi".into()], numbers.iter().map(append).collect(), vec!["exec".into()]]

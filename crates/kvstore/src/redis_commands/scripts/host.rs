@@ -1,0 +1,173 @@
+//! The commands that a script calls.
+
+use psmr_lua::limits::HEAP_BYTES_MAX;
+use psmr_lua::{LogLevel, Stop};
+
+use crate::redis_commands::databases::parse_database;
+use crate::redis_commands::spec::{BLOCKING, SCRIPTING};
+use crate::redis_commands::value::{Protocol, Value};
+use crate::redis_commands::{Call, Spec, fits_arity, keyword, subcommand_named};
+use crate::store::Failure;
+use crate::store::hash::hash;
+use crate::store::overlay::Overlay;
+use crate::{Bytes, Error};
+
+/// Those about a connection or a node, and those that Redis 7.0 keeps from scripts because they could wait.
+const FORBIDDEN: &str = "auth blmove blpop brpop brpoplpush bzpopmax bzpopmin client command config discard exec \
+    hello info multi psubscribe punsubscribe quit reset ssubscribe subscribe sunsubscribe unsubscribe unwatch watch";
+
+/// Takes the words after the name.
+type Handler = fn(&mut Overlay<'_, '_>, &[&[u8]]) -> Result<Value, Failure>;
+
+/// What a door answers by itself outside a script, with each one's arity.
+const LOCAL: [(&str, i8, Handler); 4] = [
+    ("echo", 2, |_, words| Ok(words[0].into())),
+    ("ping", -1, |_, words| {
+        Ok(match words {
+            [] => Value::Status("PONG"),
+            [message] => (*message).into(),
+            _ => Value::wrong_arity("ping"),
+        })
+    }),
+    ("select", 2, |overlay, words| {
+        let selected = parse_database(words[0], overlay.databases()).map(|it| overlay.select(it));
+        Ok(selected.err().unwrap_or(Value::OK))
+    }),
+    ("time", 1, |overlay, _| {
+        let time_us = overlay.state.time_us()?;
+        let parts = [time_us / 1_000_000, time_us % 1_000_000];
+        Ok(Value::Array(parts.map(|part| part.to_string().as_str().into()).into()))
+    }),
+];
+
+pub(super) struct Host<'h, 'a, 's> {
+    pub(super) overlay: &'h mut Overlay<'a, 's>,
+    pub(super) may_write: bool,
+    /// Why it has stopped the script.
+    pub(super) failure: Option<Failure>,
+}
+
+enum Command {
+    OfStore(&'static Spec),
+    Local(Handler),
+}
+
+enum Refusal {
+    Unknown,
+    Arity,
+    Forbidden,
+}
+
+impl psmr_lua::Host for Host<'_, '_, '_> {
+    fn call(
+        &mut self,
+        words: &[&[u8]],
+        protocol: psmr_lua::Protocol,
+        out: &mut Vec<u8>,
+    ) -> Result<(), Stop> {
+        let protocol = match protocol {
+            psmr_lua::Protocol::Resp2 => Protocol::Resp2,
+            psmr_lua::Protocol::Resp3 => Protocol::Resp3,
+        };
+        match self.reply_to(words) {
+            Ok(reply) if reply.encode(protocol, out, HEAP_BYTES_MAX) => Ok(()),
+            Ok(_) => Err(self.stop(Error::ScriptOutOfMemory { limit: HEAP_BYTES_MAX })),
+            Err(failure) => Err(self.stop(failure)),
+        }
+    }
+
+    fn permits(&mut self, words: &[&[u8]]) -> Option<bool> {
+        (!matches!(look_up(words), Err(Refusal::Unknown))).then_some(true)
+    }
+
+    fn seed(&mut self) -> Result<u64, Stop> {
+        self.overlay.state.random().map_err(|abort| self.stop(abort))
+    }
+
+    fn log(&mut self, level: LogLevel, line: &[u8]) {
+        let line = line.escape_ascii();
+        match level {
+            LogLevel::Debug | LogLevel::Verbose => tracing::debug!("a script says: {line}"),
+            LogLevel::Notice => tracing::info!("a script says: {line}"),
+            LogLevel::Warning => tracing::warn!("a script says: {line}"),
+        }
+    }
+}
+
+impl Host<'_, '_, '_> {
+    fn stop(&mut self, failure: impl Into<Failure>) -> Stop {
+        self.failure = Some(failure.into());
+        Stop
+    }
+
+    fn reply_to(&mut self, words: &[&[u8]]) -> Result<Value, Failure> {
+        let call = match look_up(words) {
+            Ok(Command::OfStore(spec)) => {
+                Call::new(spec, words.iter().map(|&word| word.into()).collect())
+            }
+            Ok(Command::Local(run)) => return run(self.overlay, &words[1..]),
+            Err(refusal) => Err(Value::error(match refusal {
+                Refusal::Unknown => "Unknown Redis command called from script",
+                Refusal::Arity => "Wrong number of args calling Redis command from script",
+                Refusal::Forbidden => "This Redis command is not allowed from script",
+            })),
+        };
+        match call {
+            Err(error) => Ok(error),
+            Ok(call) if !self.may_write && call.changes_keys() => {
+                Ok(Value::error("Write commands are not allowed from read-only scripts."))
+            }
+            Ok(call)
+                if call.spec.name.starts_with("xread") && has_block_option(&call.words[1..]) =>
+            {
+                let rest = " command is not allowed with BLOCK option from scripts";
+                Ok(Value::error_about("", &call.words[0], rest))
+            }
+            Ok(call) => self.run(&call),
+        }
+    }
+
+    /// The script starts again in all groups if it needs a partition that it has not declared.
+    fn run(&mut self, call: &Call) -> Result<Value, Failure> {
+        let state = &mut *self.overlay.state;
+        if call.needs_all_keys() || call.keys().any(|key| state.partition(hash(key)).is_err()) {
+            state.widen()?;
+        }
+        call.run(self.overlay)
+    }
+}
+
+fn look_up(words: &[&[u8]]) -> Result<Command, Refusal> {
+    let name = keyword(words[0]);
+    let is_forbidden = || FORBIDDEN.split_whitespace().any(|it| *it.as_bytes() == *name);
+    let check = |arity| fits_arity(arity, words.len()).then_some(()).ok_or(Refusal::Arity);
+    let Some(spec) = Spec::named(&name) else {
+        return match LOCAL.iter().find(|(own, ..)| *own.as_bytes() == *name) {
+            Some(&(_, arity, run)) => check(arity).map(|()| Command::Local(run)),
+            None => Err(if is_forbidden() { Refusal::Forbidden } else { Refusal::Unknown }),
+        };
+    };
+    check(spec.arity)?;
+    if !spec.subcommands.is_empty() {
+        check(subcommand_named(spec, words[1]).ok_or(Refusal::Unknown)?.arity)?;
+    }
+    if spec.has(SCRIPTING) || spec.has(BLOCKING) && is_forbidden() {
+        return Err(Refusal::Forbidden);
+    }
+    Ok(Command::OfStore(spec))
+}
+
+/// Among the `arguments` of `XREAD` or `XREADGROUP`, where the value of another option may look like it.
+fn has_block_option(mut arguments: &[Bytes]) -> bool {
+    while let [option, _, ..] = arguments {
+        let len = match &*keyword(option) {
+            b"block" => return true,
+            b"group" => 3,
+            b"count" => 2,
+            b"noack" => 1,
+            _ => break,
+        };
+        arguments = arguments.get(len..).unwrap_or_default();
+    }
+    false
+}
