@@ -4,16 +4,24 @@
 //! meaning, so that sharing, charging, encoding and freeing are the same for all. Items may come from a
 //! file, so none can make a type panic.
 
+mod compact;
 mod encoding;
 pub(crate) mod garbage;
 mod hash;
+mod list;
 mod rope;
+mod set;
+mod sorted_set;
+pub(crate) mod stream;
 mod table;
 
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::hash::Hash;
+pub(crate) use self::list::{End, List};
 use self::rope::Rope;
+pub(crate) use self::set::Set;
+pub(crate) use self::sorted_set::{Scored, SortedSet};
 use crate::Bytes;
 use crate::primitives::buffer::Buffer;
 

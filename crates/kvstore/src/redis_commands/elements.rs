@@ -7,10 +7,11 @@ use super::limits::SCAN_COUNT_MAX;
 use super::request::TOO_LONG;
 use super::scan::parse_cursor;
 use super::value::Value;
-use super::{CallError, glob, integer, integer_in, keyword};
+use super::{CallError, CallResult, glob, integer, integer_in, keyword};
 use crate::Bytes;
+use crate::collection::{Collection, Object, Typed};
 use crate::limits::{REPLY_BYTES_MAX, WORK_STEPS_MAX};
-use crate::store::overlay::Overlay;
+use crate::store::overlay::{Class, Overlay};
 use crate::store::{Failure, check_key};
 
 /// What it counts as work to go past an element, and to search for one or write it.
@@ -33,6 +34,7 @@ impl Part for Value {
         match self {
             Self::Bulk(bytes) => FRAMING_BYTES_MIN + bytes.known_len(),
             Self::Array(items) => items.iter().map(Self::bytes_min).sum(),
+            Self::Map(pairs) => pairs.iter().map(Part::bytes_min).sum(),
             _ => FRAMING_BYTES_MIN - 1,
         }
     }
@@ -49,53 +51,100 @@ pub(super) fn gather<T: Part>(
     overlay: &Overlay<'_, '_>,
     parts: impl Iterator<Item = T>,
 ) -> Result<Vec<T>, Failure> {
+    let (gathered, bytes) = try_gather::<_, Failure>(parts.map(Ok))?;
+    overlay.spend(bytes).map(|()| gathered)
+}
+
+/// The same for parts that count their own work. Returns also the fewest bytes that they take.
+pub(super) fn try_gather<T: Part, E: From<Failure>>(
+    parts: impl Iterator<Item = Result<T, E>>,
+) -> Result<(Vec<T>, usize), E> {
     let (mut gathered, mut bytes) = (Vec::new(), 0);
     for part in parts {
+        let part = part?;
         bytes += part.bytes_min();
         if bytes > REPLY_BYTES_MAX {
-            return Err(TOO_LONG.into());
+            return Err(Failure::from(TOO_LONG).into());
         }
         gathered.push(part);
     }
-    overlay.spend(bytes)?;
-    Ok(gathered)
+    Ok((gathered, bytes))
+}
+
+/// What it counts as work to search for this element, or to write it.
+#[inline]
+pub(super) fn search_steps(element: &[u8]) -> usize {
+    SEARCH_STEPS + element.len()
+}
+
+/// The ranks from one index to another, both included. A negative index counts from the end of `len`.
+pub(super) fn ranks_between(len: usize, indexes: [i64; 2]) -> Range<usize> {
+    let [first, last] = indexes.map(|index| if index < 0 { index + len as i64 } else { index });
+    let [start, end] =
+        [first, last.saturating_add(1)].map(|rank| rank.clamp(0, len as i64) as usize);
+    start..end.max(start)
+}
+
+/// Puts `result` in place of whatever `key` holds, and gives its length.
+pub(super) fn store<T: Typed>(
+    overlay: &mut Overlay<'_, '_>,
+    key: &Bytes,
+    result: T,
+    event: &'static str,
+) -> CallResult {
+    let result: Collection = result.into();
+    let len = result.len();
+    if len > 0 {
+        overlay.put_object(key, &Object::Collection(result), None)?;
+        overlay.notify(Class::Of(T::KIND), event, key);
+    } else if overlay.remove(key)? {
+        overlay.notify(Class::Generic, "del", key);
+    }
+    Ok(len.into())
 }
 
 /// The arguments of `HSCAN` and its kin.
 pub(super) struct Scan<'a> {
-    cursor: u64,
-    count: usize,
+    pub(super) cursor: u64,
+    pub(super) count: usize,
     pattern: Option<&'a [u8]>,
 }
 
 impl<'a> Scan<'a> {
-    pub(super) fn at(cursor: &[u8]) -> Result<Self, Value> {
-        Ok(Self { cursor: parse_cursor(cursor)?, count: DEFAULT_SCAN_COUNT, pattern: None })
-    }
-
-    /// Takes in the `options`, and gives the reply. `page` gives some ranks and the next cursor, and
-    /// `elements` the name and any value at each rank. As in Redis, an absent key ends it before that.
-    pub(super) fn run<I: Iterator<Item = (Bytes, Option<Bytes>)>>(
-        mut self,
+    /// Gives also the collection. As in Redis, the options for an absent one are not looked at.
+    pub(super) fn open<T: Typed>(
         overlay: &Overlay<'_, '_>,
-        (len, options): (usize, &'a [Bytes]),
-        page: impl FnOnce(u64, usize) -> (Range<usize>, u64),
-        elements: impl FnOnce(Range<usize>) -> I,
-    ) -> Result<Value, CallError> {
-        for option in options.chunks(2).filter(|_| len > 0) {
+        words: &'a [Bytes],
+    ) -> Result<(Self, T), CallError> {
+        let mut scan =
+            Self { cursor: parse_cursor(&words[1])?, count: DEFAULT_SCAN_COUNT, pattern: None };
+        let Some(collection) = overlay.collection(&words[0])? else {
+            return Ok((scan, T::default()));
+        };
+        for option in words[2..].chunks(2) {
             match (&*keyword(&option[0]), option.get(1)) {
                 (b"count", Some(word)) if integer(word)? > 0 => {
-                    self.count = integer(word)? as usize
+                    scan.count = SCAN_COUNT_MAX.min(integer(word)? as usize)
                 }
-                (b"match", Some(word)) => self.pattern = Some(word),
+                (b"match", Some(word)) => scan.pattern = Some(word),
                 _ => Err(Value::syntax_error())?,
             }
         }
-        check_key(self.pattern.unwrap_or_default()).map_err(Value::from)?;
-        let (ranks, next) = page(self.cursor, self.count.min(SCAN_COUNT_MAX));
-        overlay.spend(ranks.len() * PASS_STEPS)?;
+        check_key(scan.pattern.unwrap_or_default()).map_err(Value::from)?;
+        Ok((scan, collection))
+    }
+
+    /// Each of the `elements` is a name, and perhaps a value.
+    pub(super) fn reply(
+        &self,
+        overlay: &Overlay<'_, '_>,
+        elements: impl Iterator<Item = (Bytes, Option<Bytes>)>,
+        next: u64,
+    ) -> CallResult {
         let (mut found, mut bytes) = (Vec::new(), 0);
-        for (name, value) in elements(ranks) {
+        for (name, value) in elements {
+            overlay
+                .spend(PASS_STEPS + (name.len() + value.as_ref().map_or(0, |it| it.len())) / 16)?;
             if let Some(pattern) = self.pattern {
                 // A long name could pass the limit many times over before it is counted.
                 let steps_max = pattern.len() * name.len();

@@ -1,16 +1,19 @@
-//! The arithmetic of `INCRBYFLOAT`.
+//! Reads floating-point numbers as C does, and does the arithmetic of `INCRBYFLOAT`.
 //!
 //! Redis adds in the 80-bit `long double` of x86 and prints 17 decimals, which is why 0.1 and 0.2 make
 //! 0.3 there. This does the same in software, so replicas agree whatever their processors.
 
 use num_bigint::BigUint;
-use rustc_apfloat::ieee::X87DoubleExtended as Extended;
+use rustc_apfloat::ieee::{Double, X87DoubleExtended as Extended};
 use rustc_apfloat::{Float, Round, Status};
+
+use super::parse_integer;
 
 /// What a sum counts as work. Most take far less, but its numbers may have thousands of digits.
 pub(super) const SUM_STEPS: usize = 1 << 14;
 
 const TEXT_BYTES_MAX: usize = 5 << 10;
+const HEXADECIMAL_BYTES_MAX: usize = 64;
 const DECIMALS: usize = 17;
 /// The bits of the significand after its leading one.
 const FRACTION_BITS: i32 = 63;
@@ -30,6 +33,44 @@ pub(super) fn parse(text: &[u8]) -> Option<Extended> {
         }
     };
     Some(if text.starts_with('-') { -magnitude } else { magnitude })
+}
+
+/// Reads what C's `strtod` reads, but for a NaN or a number out of range.
+#[inline]
+pub(super) fn parse_double(text: &[u8]) -> Option<f64> {
+    match parse_integer(text) {
+        Some(number) => Some(number as f64),
+        None => strtod(text).filter(|&(_, is_in_range)| is_in_range).map(|(number, _)| number),
+    }
+}
+
+/// The same for a bound of a range, which may also be empty, start with spaces or be out of range.
+pub(super) fn parse_bound(text: &[u8]) -> Option<f64> {
+    if text.is_empty() { Some(0.0) } else { Some(strtod(text.trim_ascii_start())?.0) }
+}
+
+/// Tells also whether the number is in range.
+fn strtod(text: &[u8]) -> Option<(f64, bool)> {
+    let text = str::from_utf8(text).ok()?;
+    if let Ok(number) = text.parse::<f64>() {
+        let mut digits = text.bytes().take_while(|byte| !byte.is_ascii_alphabetic());
+        let is_lost =
+            (number == 0.0 || number.is_infinite()) && digits.any(|it| matches!(it, b'1'..=b'9'));
+        return (!number.is_nan()).then_some((number, !is_lost));
+    }
+    let unsigned = text.strip_prefix(['+', '-']).unwrap_or(text).to_ascii_lowercase();
+    (unsigned.starts_with("0x") && text.len() <= HEXADECIMAL_BYTES_MAX).then_some(())?;
+    let parsed = Double::from_str_r(&normalize(&unsigned)?, Round::NearestTiesToEven).ok()?;
+    let size = f64::from_bits(parsed.value.to_bits() as u64);
+    let is_lost = size.is_infinite() || size == 0.0 && parsed.status.contains(Status::INEXACT);
+    Some((if text.starts_with('-') { -size } else { size }, !is_lost))
+}
+
+/// Rounds up. Beyond the range of the result it is negative, as on x86.
+pub(super) fn milliseconds(seconds: Extended) -> i64 {
+    let product = (seconds * Extended::from_u128(1000).value).value;
+    let rounded = product.to_i128_r(64, Round::TowardPositive, &mut false);
+    if rounded.status.contains(Status::INVALID_OP) { i64::MIN } else { rounded.value as i64 }
 }
 
 /// Checks the form of an unsigned number, and gives it an exponent of a sane size.

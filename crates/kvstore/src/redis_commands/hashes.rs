@@ -119,8 +119,11 @@ fn hrandfield(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
 }
 
 fn hscan(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
-    let scan = Scan::at(&words[1])?;
-    let hash: Hash = overlay.read(&words[0])?;
-    let fields = |ranks| hash.range(ranks).map(|(field, value)| (field.into(), Some(value.into())));
-    scan.run(overlay, (hash.len(), &words[2..]), |cursor, count| hash.page(cursor, count), fields)
+    let (scan, hash) = Scan::open::<Hash>(overlay, words)?;
+    let (ranks, next) = hash.page(scan.cursor, scan.count);
+    scan.reply(
+        overlay,
+        hash.range(ranks).map(|(field, value)| (field.into(), Some(value.into()))),
+        next,
+    )
 }

@@ -1,6 +1,7 @@
 //! The Redis commands that the replicas run. Each takes its arguments as the client gave them, and checks
 //! them in Redis's order, so that the same mistake gets the same error.
 
+mod bitmaps;
 mod channels;
 pub(crate) mod databases;
 mod deadlines;
@@ -12,11 +13,16 @@ pub(crate) mod inbox;
 mod keys;
 mod lcs;
 pub(crate) mod limits;
+mod lists;
 pub(crate) mod pieces;
+pub(crate) mod pops;
 pub(crate) mod request;
 mod scan;
 mod scripts;
+mod sets;
+mod sorted_sets;
 pub(crate) mod spec;
+pub(crate) mod streams;
 mod strings;
 mod table;
 pub(crate) mod value;
@@ -31,6 +37,7 @@ pub(crate) use self::spec::{BOUNDED, Keys, Spec};
 use self::spec::{COUNTED, FETCHES_MANY};
 use self::value::Value;
 use crate::limits::KEY_BYTES_MAX;
+pub(crate) use crate::primitives::parse_integer;
 use crate::store::overlay::Overlay;
 use crate::store::{Failure, check_key, check_value};
 use crate::{Bytes, Error};
@@ -171,22 +178,18 @@ fn fits_arity(arity: i8, words: usize) -> bool {
     words == needed || arity < 0 && words > needed
 }
 
-/// A number as Redis writes it: without a plus, leading zeros or spaces.
-#[inline]
-pub(crate) fn parse_integer(text: &[u8]) -> Option<i64> {
-    let (sign, digits) = match text {
-        b"0" => return Some(0),
-        [b'1'..=b'9', ..] => (1, text),
-        [b'-', b'1'..=b'9', ..] => (-1, &text[1..]),
-        _ => return None,
-    };
-    digits.iter().try_fold(0_i64, |number, &byte| {
-        number.checked_mul(10)?.checked_add(sign * i64::from(char::from(byte).to_digit(10)?))
-    })
-}
-
 fn integer(word: &[u8]) -> Result<i64, Value> {
     parse_integer(word).ok_or_else(|| Value::error("value is not an integer or out of range"))
+}
+
+/// Anything else is an error with this `text`.
+fn at_least(least: usize, word: &[u8], text: &str) -> Result<usize, Value> {
+    let number = parse_integer(word).and_then(|number| number.try_into().ok());
+    number.filter(|&number| number >= least).ok_or_else(|| Value::error(text))
+}
+
+fn not_negative(word: &[u8]) -> Result<usize, Value> {
+    at_least(0, word, "value is out of range, must be positive")
 }
 
 fn integer_in(word: &[u8], range: RangeInclusive<i64>) -> Result<i64, Value> {

@@ -171,6 +171,10 @@ impl Spec {
 }
 
 impl Keys {
+    pub(super) const fn counted(at: usize) -> Self {
+        Self::Counted { at, has_destination: false }
+    }
+
     /// Where they are among `arguments`. If those make no sense, the command fails before it uses a key.
     #[inline]
     pub(crate) fn places(self, arguments: &[Bytes]) -> impl Iterator<Item = usize> + Clone + use<> {

@@ -219,7 +219,7 @@ fn setrange(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
 }
 
 /// Writes `bytes` at `start` of the value of `key`, whose entry is `old`, and gives the new length.
-fn patch(
+pub(super) fn patch(
     overlay: &mut Overlay<'_, '_>,
     key: &Bytes,
     old: Option<Outline>,

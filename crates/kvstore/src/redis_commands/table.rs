@@ -1,7 +1,10 @@
 //! Finds a command that the replicas run by its name.
 
 use super::spec::Spec;
-use super::{channels, databases, deadlines, hashes, keys, scripts, strings};
+use super::{
+    bitmaps, channels, databases, deadlines, hashes, keys, lists, scripts, sets, sorted_sets,
+    streams, strings,
+};
 
 /// Each family has its rows in its own file.
 static FAMILIES: &[&[Spec]] = &[
@@ -12,6 +15,11 @@ static FAMILIES: &[&[Spec]] = &[
     channels::COMMANDS,
     scripts::COMMANDS,
     hashes::COMMANDS,
+    lists::COMMANDS,
+    sets::COMMANDS,
+    sorted_sets::COMMANDS,
+    streams::COMMANDS,
+    bitmaps::COMMANDS,
 ];
 
 impl Spec {

@@ -31,6 +31,8 @@ pub(crate) enum Value {
     Map(Vec<(Value, Value)>),
     /// One flat array in RESP2, and an array of arrays in RESP3.
     Pairs(Vec<(Value, Value)>),
+    /// An array of arrays in RESP2, and a map in RESP3.
+    Keyed(Vec<(Value, Value)>),
     /// As the replicas have encoded it.
     Encoded(Bytes),
     /// In RESP3.
@@ -93,7 +95,7 @@ impl Value {
             (Self::Null, Protocol::Resp2) => line(out, b'$', b"-1"),
             (Self::NullArray, Protocol::Resp2) => line(out, b'*', b"-1"),
             (Self::Null | Self::NullArray, Protocol::Resp3) => line(out, b'_', b""),
-            (Self::Pairs(pairs), Protocol::Resp3) => {
+            (Self::Pairs(pairs), Protocol::Resp3) | (Self::Keyed(pairs), Protocol::Resp2) => {
                 begin_array(out, pairs.len());
                 return pairs.iter().all(|(first, second)| {
                     begin_array(out, 2);
@@ -105,7 +107,7 @@ impl Value {
                 number_line(out, if is_set { b'~' } else { b'*' }, items.len());
                 return items.iter().all(|item| item.encode(protocol, out, bytes_max));
             }
-            (Self::Map(pairs) | Self::Pairs(pairs), _) => {
+            (Self::Map(pairs) | Self::Pairs(pairs) | Self::Keyed(pairs), _) => {
                 match protocol {
                     Protocol::Resp2 => begin_array(out, 2 * pairs.len()),
                     Protocol::Resp3 => number_line(out, b'%', pairs.len()),
@@ -187,6 +189,12 @@ impl From<Option<&[u8]>> for Value {
 impl From<Option<Bytes>> for Value {
     fn from(bytes: Option<Bytes>) -> Self {
         bytes.map_or(Self::Null, Self::Bulk)
+    }
+}
+
+impl From<Option<f64>> for Value {
+    fn from(number: Option<f64>) -> Self {
+        number.map_or(Self::Null, Self::Double)
     }
 }
 

@@ -4,6 +4,8 @@ mod command;
 mod execute;
 mod pieces;
 mod shortcut;
+#[cfg(test)]
+mod tests;
 mod transaction;
 
 use psmr_runtime::{

@@ -133,6 +133,12 @@ impl Rope {
         (rank, self.get(rank))
     }
 
+    #[inline]
+    pub(super) fn rank_of(&self, item: &[u8]) -> Option<usize> {
+        let (rank, found) = self.find(item);
+        (found == Some(item)).then_some(rank)
+    }
+
     /// The items of these ranks, as far as there are any.
     pub(super) fn range(&self, ranks: Range<usize>) -> Iter<'_> {
         Iter::new(&self.root, ranks)

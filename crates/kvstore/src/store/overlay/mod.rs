@@ -129,6 +129,37 @@ impl<'a, 's> Overlay<'a, 's> {
         Ok(self.get(key)?.map(|entry| entry.value))
     }
 
+    /// The bytes of a string from `at` on, and zeros where it has none. Patches are laid over them as long as
+    /// that is cheaper than a copy of the whole.
+    pub(crate) fn peek<const N: usize>(
+        &mut self,
+        key: &[u8],
+        at: usize,
+    ) -> Result<[u8; N], Failure> {
+        let mut window = [0; N];
+        let mut lay = |start: usize, bytes: &[u8]| {
+            let places = window.iter_mut().skip(start.saturating_sub(at));
+            let bytes = bytes.get(at.saturating_sub(start)..).unwrap_or_default();
+            places.zip(bytes).for_each(|(place, byte)| *place = *byte);
+        };
+        match self.writes.get(key) {
+            Some(Pending::Edited(outline, patches)) if patches.len().pow(2) < outline.len / 8 => {
+                self.spend(patches.len())?;
+                lay(
+                    0,
+                    &self
+                        .layout
+                        .get(self.state, self.hashed(key))?
+                        .map(|it| it.value)
+                        .unwrap_or_default(),
+                );
+                patches.iter().for_each(|(start, bytes)| lay(*start, bytes));
+            }
+            _ => lay(0, &self.value(key)?.unwrap_or_default()),
+        }
+        Ok(window)
+    }
+
     #[inline]
     pub(crate) fn outline(&self, key: &[u8]) -> Result<Option<Outline>, Abort> {
         self.writes.get(key).map_or_else(|| self.stored(key), |pending| Ok(pending.outline()))
