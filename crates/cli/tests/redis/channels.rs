@@ -139,7 +139,7 @@ fn a_subscriber_gets_every_message_in_order_while_the_other_nodes_are_killed() {
 fn subscribers_stop_counting_when_they_close_or_their_node_stands_still() {
     let mut running = Running::redis();
     let [mut publisher, mut closing, mut frozen] = [0, 1, 2].map(|node| running.connect(node));
-    [&mut closing, &mut frozen].map(|subscriber| subscriber.call("subscribe c"));
+    [&mut closing, &mut frozen].into_iter().for_each(|it| _ = it.call("subscribe c"));
     assert_eq!(publisher.ask("pubsub numsub c"), "[c, :2]");
     drop(closing);
     wait_until("one is left", || publisher.ask("pubsub numsub c") == "[c, :1]");
@@ -158,7 +158,7 @@ fn subscribers_stop_counting_when_they_close_or_their_node_stands_still() {
 fn a_subscriber_that_does_not_read_is_disconnected_and_holds_nobody_up() {
     let running = Running::one_node();
     let [mut publisher, mut slow, mut quick] = [0; 3].map(|node| running.connect(node));
-    [&mut slow, &mut quick].map(|subscriber| subscriber.call("subscribe c"));
+    [&mut slow, &mut quick].into_iter().for_each(|it| _ = it.call("subscribe c"));
     let (publish, mut sent) = (format!("publish c {}", "m".repeat(1 << 20)), 0);
     while publisher.ask(&publish) == ":2" {
         assert_eq!(quick.read().items().len(), 3);

@@ -1,5 +1,6 @@
 //! Tests of the Redis front door as clients meet it: real processes on loopback ports.
 
+mod blocking;
 mod channels;
 mod clients;
 mod clocks;
@@ -17,6 +18,7 @@ mod login;
 mod memory;
 mod notifications;
 mod pipelines;
+mod queues;
 mod random;
 mod resends;
 mod restores;

@@ -62,6 +62,9 @@ pub const SILENCE_MAX: Duration = Duration::from_millis(1600);
 /// How long a read may take while its node is well.
 pub const READ_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// How long a blocked client lets an element lie for those ahead of it, whose node may be dead.
+pub const TURN_PATIENCE: Duration = Duration::from_millis(250);
+
 /// A node that is stopping takes a pipeline to have ended when its client has sent nothing for so long.
 pub const PAUSE_MAX: Duration = Duration::from_millis(250);
 

@@ -2,6 +2,7 @@
 //! them in Redis's order, so that the same mistake gets the same error.
 
 mod bitmaps;
+pub(crate) mod blocking;
 mod channels;
 pub(crate) mod databases;
 mod deadlines;

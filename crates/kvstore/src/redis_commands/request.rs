@@ -6,6 +6,7 @@ use std::iter;
 use psmr_runtime::{Access, Advance, Key};
 use serde::{Deserialize, Serialize};
 
+use super::blocking::{BlockingRequest, Turn, Waiter};
 use super::inbox::{InboxRequest, InboxResponse};
 use super::spec::{ON_CHANNELS, SCRIPTING};
 use super::value::{Protocol, Value, begin_array};
@@ -45,6 +46,7 @@ pub(crate) enum RequestKind {
     WatchIn(u8, Vec<Bytes>),
     Keyspace,
     Inbox(InboxRequest),
+    Blocking(Box<BlockingRequest>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -58,6 +60,8 @@ pub(crate) enum ResponseKind {
     /// As `INFO` shows it.
     Keyspace(String),
     Inbox(InboxResponse),
+    Blocked(Box<Waiter>),
+    Turn(Turn),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -152,6 +156,7 @@ impl Request {
             RequestKind::MemoryLimit => Access::any().read_only(),
             RequestKind::Keyspace => Access::all().read_only(),
             RequestKind::Inbox(request) => request.access(),
+            RequestKind::Blocking(request) => request.access(layout),
         }
     }
 
@@ -192,6 +197,7 @@ impl Request {
                 ResponseKind::Keyspace(databases::describe(&mut Overlay::new(state, layout))?)
             }
             RequestKind::Inbox(request) => ResponseKind::Inbox(request.execute(state)?),
+            RequestKind::Blocking(request) => request.execute(state, layout)?,
         }))
     }
 
@@ -200,6 +206,7 @@ impl Request {
             (RequestKind::Inbox(request), ResponseKind::Inbox(response)) => {
                 request.advance(response)
             }
+            (RequestKind::Blocking(request), ResponseKind::Turn(turn)) => request.advance(*turn),
             _ => Advance::End,
         }
     }
@@ -264,7 +271,7 @@ fn all_watches<'a>(
     watches.iter().map(|watch| (0, watch)).chain(others)
 }
 
-fn access<'a>(
+pub(super) fn access<'a>(
     layout: Layout,
     watches: impl Iterator<Item = (u8, &'a Watch)>,
     calls: impl Iterator<Item = &'a Call> + Clone,

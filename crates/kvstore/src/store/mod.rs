@@ -17,6 +17,7 @@ pub(crate) mod scripts;
 
 mod settings;
 mod state;
+pub(crate) mod waiters;
 pub(crate) mod watch;
 pub(crate) mod write;
 

@@ -11,6 +11,7 @@ use super::databases::{DATABASES, Databases};
 use super::layout::Values;
 use super::memory::{ENTRY_BYTES, Shortage};
 use super::scripts::Scripts;
+use super::waiters::Waiters;
 use super::watch::Watches;
 use crate::tree::Details;
 use crate::{Bytes, Tree};
@@ -55,6 +56,7 @@ pub struct Partition {
     pub(crate) values: Values,
     pub(super) databases: Databases,
     pub(crate) channels: Channels,
+    pub(crate) waiters: Waiters,
     /// In a part of a snapshot: the database that `tree` is of.
     pub(super) part_database: u8,
     /// In a part of a snapshot: the first key of the entries that belong to it, and their number.
@@ -74,6 +76,7 @@ impl Partition {
             values: Values::default(),
             databases: Databases::default(),
             channels: Channels::default(),
+            waiters: Waiters::default(),
             part_database: 0,
             part: None,
         }
@@ -83,6 +86,7 @@ impl Partition {
     pub(super) fn replace_entries(&mut self, mut other: Self) -> Self {
         mem::swap(&mut self.watches, &mut other.watches);
         mem::swap(&mut self.channels, &mut other.channels);
+        mem::swap(&mut self.waiters, &mut other.waiters);
         mem::replace(self, other)
     }
 
@@ -164,17 +168,27 @@ pub(super) struct Entries(
 
 impl Serialize for Partition {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let Self { allowance, values, watches, part_database, databases, channels, .. } = self;
+        let Self {
+            allowance, values, watches, part_database, databases, channels, waiters, ..
+        } = self;
         let entries = EntriesOf(&self.tree, self.entries());
-        (allowance, entries, values, watches, part_database, databases, channels)
+        (allowance, entries, values, watches, part_database, databases, channels, waiters)
             .serialize(serializer)
     }
 }
 
 impl<'de> Deserialize<'de> for Partition {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let (allowance, Entries(tree), values, watches, part_database, databases, channels) =
-            Deserialize::deserialize(deserializer)?;
+        let (
+            allowance,
+            Entries(tree),
+            values,
+            watches,
+            part_database,
+            databases,
+            channels,
+            waiters,
+        ) = Deserialize::deserialize(deserializer)?;
         Ok(Self {
             allowance,
             tree,
@@ -183,6 +197,7 @@ impl<'de> Deserialize<'de> for Partition {
             part_database,
             databases,
             channels,
+            waiters,
             ..Self::new(0, 1)
         })
     }

@@ -106,7 +106,8 @@ impl Commands {
         let number = self.replies.reserve(session.take_reply_protocol());
         let value = match action {
             Action::Submit(command, kind) => {
-                return self.submit((number, kind, &command), session, proxy, state);
+                self.submit((number, kind, &command), session, proxy, state);
+                return;
             }
             Action::Reply(value) | Action::Close(Some(value)) => value,
             Action::Close(None) | Action::ChangeTopics(_) => Value::Encoded(Default::default()),
@@ -184,7 +185,26 @@ impl Commands {
         if self.length_query.take_if(|asked| *asked == number).is_some() {
             return self.window.assume(length_in(result).unwrap_or(VALUE_BYTES_MAX));
         }
-        let started = self.settle(number, result, session, state).or_else(|| {
+        let started = self.settle(number, result, session, state);
+        self.end_throttling(number, started, state);
+    }
+
+    /// Takes note that a command has found nothing and is to wait. `None` if it has been given up.
+    pub(super) fn suspend(&mut self, number: u32, state: &mut DoorState) -> Option<Kind> {
+        self.in_proxy -= 1;
+        let started = self.replies.finish(number);
+        self.end_throttling(number, started, state);
+        let kind = started?.kind;
+        self.writes -= u64::from(kind.writes);
+        if kind.fetches {
+            self.window.finish(None);
+        }
+        Some(kind)
+    }
+
+    #[inline]
+    fn end_throttling(&mut self, number: u32, started: Option<Started>, state: &mut DoorState) {
+        let started = started.or_else(|| {
             let index = self.abandoned.iter().position(|(each, _)| *each == number)?;
             Some(self.abandoned.swap_remove(index).1)
         });
@@ -240,14 +260,15 @@ impl Commands {
         }
     }
 
+    /// Starts the command for a reserved slot. Returns whether the proxy has taken it.
     #[inline]
-    fn submit(
+    pub(super) fn submit(
         &mut self,
         (number, kind, command): (u32, Kind, &Command),
         session: &mut Session,
         proxy: &mut Proxy<KvStore>,
         state: &mut DoorState,
-    ) {
+    ) -> bool {
         let taken = match &self.refusal {
             Some(reason) => Err(Error::NotDone(reason.clone())),
             None => {
@@ -255,7 +276,8 @@ impl Commands {
             }
         };
         if let Err(error) = taken {
-            return self.fail(number, kind, error, session);
+            self.fail(number, kind, error, session);
+            return false;
         }
         self.in_proxy += 1;
         self.writes += u64::from(kind.writes);
@@ -267,6 +289,7 @@ impl Commands {
             state.long_replies.start(long_reply_bytes);
         }
         self.replies.start(number, Started { kind, long_reply_bytes });
+        true
     }
 
     /// Does nothing, and returns `None`, if the command has been given up.

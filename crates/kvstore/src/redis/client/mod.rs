@@ -1,7 +1,9 @@
 //! One connection's bytes: requests in, replies out, and how much of either may wait.
 
+mod blocked;
 mod commands;
 mod failure;
+mod lines;
 mod replies;
 mod state;
 mod subscriber;
@@ -16,6 +18,7 @@ use psmr_runtime::Reason;
 use psmr_runtime::step::Proxy;
 use psmr_transport::{CloseReason, ConnectionId, Network};
 
+use self::blocked::Blocked;
 use self::commands::Commands;
 pub(super) use self::state::DoorState;
 use self::state::Permit;
@@ -27,8 +30,9 @@ use crate::redis::limits::{
     HELD_BYTES_MAX, PAUSE_MAX, READ_AHEAD_BYTES_MAX, SILENCE_MAX, UNREAD_BYTES_MAX,
 };
 use crate::redis::parser::Parser;
+use crate::redis_commands::request::{Response, ResponseKind};
 use crate::redis_commands::value::Value;
-use crate::{Command, KvStore};
+use crate::{Command, KvStore, Reply};
 
 /// How many bytes of requests are taken beyond those under way, from a client that reads its replies.
 const WAITING_BYTES_MAX: usize = 64 << 10;
@@ -52,6 +56,7 @@ pub(super) struct Client {
     permit: Option<(u32, Permit)>,
     commands: Commands,
     confirmations: Confirmations,
+    blocked: Option<Box<Blocked>>,
     /// Why no command started when it was last served.
     wait: Wait,
     /// The reply that it was waiting for at the last review, and since when.
@@ -110,6 +115,7 @@ impl Client {
             permit: None,
             commands: Commands::new(index),
             confirmations: Confirmations::default(),
+            blocked: None,
             wait: Wait::Input,
             awaited: None,
             activity: Activity::Sending,
@@ -121,7 +127,7 @@ impl Client {
     }
 
     pub(super) fn is_done(&self) -> bool {
-        !self.is_open() && self.commands.are_over() && !self.has_topics()
+        !self.is_open() && self.commands.are_over() && !self.has_topics() && self.blocked.is_none()
     }
 
     pub(super) fn held_bytes(&self, network: &dyn Network) -> usize {
@@ -154,7 +160,13 @@ impl Client {
 
     #[inline]
     pub(super) fn finish(&mut self, number: u32, result: ProxyResult, state: &mut DoorState) {
-        self.commands.finish(number, result, &mut self.session, state);
+        match result {
+            Ok(Ok(Reply::Redis(Response(ResponseKind::Blocked(_))))) => {
+                self.finish_blocking(number, result, state)
+            }
+            _ if self.blocked.is_some() => self.finish_blocking(number, result, state),
+            _ => self.commands.finish(number, result, &mut self.session, state),
+        }
     }
 
     /// Whether it has sent more than the one request that it may be waiting for.
@@ -188,13 +200,15 @@ impl Client {
         proxy: &mut Proxy<KvStore>,
         state: &mut DoorState,
     ) -> bool {
+        self.evict_if_behind(network);
+        let lacks_room = self.blocked.is_some() && self.serve_blocked(proxy, state);
         loop {
             let input = mem::take(&mut self.input);
             let mut rest = &input[self.start..];
             self.wait = self.start_commands(network, proxy, state, &mut rest);
             self.start = input.len() - rest.len();
             self.input = input;
-            if !self.commands.answer_failures(self.has_input(), state) {
+            if !self.commands.answer_failures(self.has_input() || self.blocked.is_some(), state) {
                 break;
             }
         }
@@ -211,7 +225,6 @@ impl Client {
             self.commands.replies.send(network, self.connection);
         }
         self.report_login(network);
-        self.evict_if_behind(network);
 
         if !self.has_input() {
             self.commands.end_pipeline(state);
@@ -228,7 +241,7 @@ impl Client {
             self.hang_up();
         }
         self.pace(network);
-        matches!(self.wait, Wait::Reader | Wait::Room | Wait::Memory)
+        lacks_room || matches!(self.wait, Wait::Reader | Wait::Room | Wait::Memory)
     }
 
     /// Sees to it that the client is answered before it would send a write again. Returns whether it
@@ -247,9 +260,10 @@ impl Client {
         };
         self.permit.take_if(|_| self.activity == Activity::Quiet && self.throttled.is_none());
         let is_held_back = matches!(self.wait, Wait::Room | Wait::Memory);
+        let is_idle = self.commands.replies.len() == 0 && !is_held_back || self.is_queued();
         let replies = &mut self.commands.replies;
         // Its own timeout does not run while it has replies to read.
-        if replies.len() == 0 && !is_held_back || network.backlog(self.connection) > 0 {
+        if is_idle || network.backlog(self.connection) > 0 {
             self.awaited = None;
             // A pipeline that was held back may have ended without another byte.
             return self.commands.is_refusing() || state.is_draining;
@@ -388,6 +402,12 @@ impl Client {
         };
         self.parser.finish();
         Some(action)
+    }
+
+    /// For a request whose reply does not come from the proxy.
+    fn answer(&mut self, number: u32, reply: &Value) {
+        self.session.release(number);
+        self.commands.replies.fill(number, reply);
     }
 
     /// Whether requests have arrived, whole or in part, that have not started.

@@ -1,7 +1,9 @@
 //! What the clients of one door have in common.
 
 use std::rc::Rc;
+use std::time::Duration;
 
+use super::lines::Lines;
 use super::subscriber::TopicChanges;
 use super::throttle::Throttle;
 use crate::redis::limits::{
@@ -31,6 +33,9 @@ pub(crate) struct DoorState {
     pub(super) long_replies: Throttle,
     pub(crate) overrun: ReplyOverrun,
     pub(crate) topic_changes: TopicChanges,
+    pub(crate) lines: Lines,
+    /// As of the last turn.
+    pub(crate) now: Duration,
 }
 
 impl DoorState {
@@ -46,6 +51,8 @@ impl DoorState {
             long_replies: Throttle::new(LONG_REPLIES_BYTES_MAX),
             overrun: ReplyOverrun::default(),
             topic_changes: TopicChanges::default(),
+            lines: Lines::default(),
+            now: Duration::ZERO,
         }
     }
 

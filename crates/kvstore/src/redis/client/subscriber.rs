@@ -132,9 +132,4 @@ impl Client {
             topic_changes.queue.push_back(PendingChange { client, change, confirms });
         }
     }
-
-    fn answer(&mut self, number: u32, reply: &Value) {
-        self.session.release(number);
-        self.commands.replies.fill(number, reply);
-    }
 }

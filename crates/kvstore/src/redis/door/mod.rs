@@ -76,6 +76,10 @@ impl Callers {
             Tag { client: Tag::INBOX_UPDATE, number } => self.finish_update(number, result),
             Tag { client: Tag::INBOX_READ, .. } => self.read_inbox(result),
             Tag { client: Tag::EVENTS, number } => self.read_events(number, result),
+            Tag { client: Tag::LINE, number } => {
+                self.state.lines.finish(number as usize, result, self.state.now)
+            }
+            Tag { client: Tag::ERRAND, .. } => self.state.lines.finish_errand(),
             Tag { client, number } => {
                 self.wake(client as usize);
                 self.clients[client as usize].finish(number, result, &mut self.state);
@@ -211,8 +215,18 @@ impl Door {
         is_blocked
     }
 
-    fn turn_inbox(&mut self, now: Duration) {
+    fn call_blocked(&mut self, now: Duration) {
+        self.callers.state.now = now;
+        for (index, call) in self.callers.state.lines.take_calls(now) {
+            self.callers.wake(index);
+            self.callers.clients[index].call(call, &mut self.callers.state);
+        }
+    }
+
+    /// Sends what the door has to say for its subscribers and blocked clients.
+    fn turn_waits(&mut self, now: Duration) {
         let Callers { inbox, state, .. } = &mut self.callers;
+        state.lines.turn(&mut self.proxy, now);
         inbox.turn(&mut self.proxy, &state.topic_changes, (&mut self.ids, now));
     }
 
@@ -272,10 +286,11 @@ impl FrontDoor for Door {
         if self.callers.state.overrun.take() {
             self.defer_reads();
         }
+        self.call_blocked(now);
         // Before the clients can fill the proxy, and again for what they have changed.
-        self.turn_inbox(now);
+        self.turn_waits(now);
         self.serve_due(network, now);
-        self.turn_inbox(now);
+        self.turn_waits(now);
         self.callers.subscribers.pushed_bytes = 0;
         if self.charged_bytes > HELD_BYTES_MAX {
             self.shed(network);
@@ -287,7 +302,8 @@ impl FrontDoor for Door {
         if self.proxy.unanswered() < unanswered {
             Duration::ZERO
         } else {
-            sleep.min(self.review_at - now)
+            let due_at = self.callers.state.lines.due_at().unwrap_or(self.review_at);
+            sleep.min(due_at.min(self.review_at).saturating_sub(now))
         }
     }
 
@@ -306,7 +322,8 @@ impl FrontDoor for Door {
         if !mem::replace(&mut self.callers.state.is_draining, true) {
             self.indexes.values().for_each(|&index| _ = self.callers.wake(index));
         }
-        self.indexes.is_empty() && self.callers.state.topic_changes.queue.is_empty()
+        let DoorState { topic_changes, lines, .. } = &self.callers.state;
+        self.indexes.is_empty() && topic_changes.queue.is_empty() && !lines.has_errands()
     }
 }
 

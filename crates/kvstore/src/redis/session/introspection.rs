@@ -1,5 +1,6 @@
 //! What a door says of itself: `INFO`, `COMMAND`, and the commands that it lacks.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use psmr_runtime::Storage;
@@ -52,6 +53,7 @@ pub(super) fn info_with(session: &Session, wanted: &[Bytes], keyspace: Option<St
     let (server, (clients, clients_ever)) = (&session.server, session.server.counts());
     let (version, port) = (env!("CARGO_PKG_VERSION"), server.address.port());
     let (process, uptime) = (std::process::id(), server.started.elapsed().as_secs());
+    let blocked = Arc::strong_count(&server.blocked) - 1;
     let limit = server.memory_limit.load(Relaxed);
     let on_disk = u8::from(server.cluster.storage == Storage::Disk);
     let sections = [
@@ -62,7 +64,12 @@ pub(super) fn info_with(session: &Session, wanted: &[Bytes], keyspace: Option<St
                  process_id:{process} tcp_port:{port} uptime_in_seconds:{uptime}"
             ),
         ),
-        ("Clients", format!("connected_clients:{clients} maxclients:{CLIENTS_MAX}")),
+        (
+            "Clients",
+            format!(
+                "connected_clients:{clients} maxclients:{CLIENTS_MAX} blocked_clients:{blocked}"
+            ),
+        ),
         ("Memory", format!("maxmemory:{limit} maxmemory_policy:noeviction")),
         ("Persistence", format!("loading:0 aof_enabled:{on_disk}")),
         ("Stats", format!("total_connections_received:{clients_ever}")),

@@ -21,6 +21,7 @@ pub(super) use self::server::Server;
 use self::topics::Topics;
 pub(super) use self::topics::{TopicRequest, encode_push};
 use crate::redis::limits::{ARGUMENT_BYTES, LONG_BYTES, REQUEST_BYTES_MAX};
+use crate::redis_commands::blocking::{BlockingRequest, Waiter};
 use crate::redis_commands::request::{Request, RequestKind, Response, ResponseKind, Step, Watch};
 use crate::redis_commands::value::{Protocol, Value};
 use crate::redis_commands::{Call, Spec, check_arity, keyword};
@@ -92,6 +93,8 @@ enum Awaited {
     Exec(Labels, u8),
     /// A subscriber's `RESET`.
     Reset,
+    /// A command that may wait.
+    Blocking,
     /// A `CONFIG GET`, with its patterns.
     Settings(Vec<Bytes>),
     /// An `INFO`, with its sections.
@@ -224,7 +227,7 @@ impl Session {
             Some((_, Awaited::Exec(labels, database))) if !has_run(&reply) => {
                 self.undo((labels, database))
             }
-            Some((_, Awaited::Exec(..) | Awaited::Reset)) | None => {}
+            Some((_, Awaited::Exec(..) | Awaited::Reset | Awaited::Blocking)) | None => {}
         }
         match reply {
             Ok(Reply::Done | Reply::Redis(Response(ResponseKind::Inbox(_)))) => Value::OK,
@@ -301,6 +304,14 @@ impl Session {
             return self.transaction.enqueue(queued, bytes);
         }
         Ok(match queued {
+            Queued::Call(call) if call.may_wait() => {
+                self.awaited = Some((number, Awaited::Blocking));
+                // It cannot be taken back, since the connection keeps track of it.
+                let kind = Kind { only_reads: false, ..Kind::sized(bytes).and(&call) };
+                let request =
+                    BlockingRequest::Start(Waiter::new(self.database, self.protocol, call));
+                submit(kind, RequestKind::Blocking(request.into()))
+            }
             Queued::Call(call) => submit(
                 Kind::sized(bytes).and(&call),
                 RequestKind::call(self.database, self.protocol, call),

@@ -5,7 +5,7 @@ use std::fmt::Display;
 use std::net::SocketAddr;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU16, AtomicU64};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use psmr_runtime::security::Password;
@@ -29,6 +29,8 @@ pub(crate) struct Server {
     pub(super) notifications: AtomicU16,
     /// The cluster's time since the Unix epoch, when `started`.
     start_time_us: AtomicU64,
+    /// Each blocked client holds a clone.
+    pub(crate) blocked: Arc<()>,
     clients: Mutex<Clients>,
 }
 
@@ -79,6 +81,7 @@ impl Server {
             memory_limit,
             notifications: 0.into(),
             start_time_us: 0.into(),
+            blocked: Arc::default(),
             clients,
         }
     }

@@ -1,0 +1,160 @@
+//! A connection whose command has found nothing, and waits.
+//!
+//! The command runs again only while its client is there, so a connection that has closed takes nothing.
+//! If it closes while the command is under way, what that has popped is put back.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use psmr_runtime::step::Proxy;
+
+use super::lines::Call;
+use super::{Client, DoorState, Phase, ProxyResult};
+use crate::redis::session::Kind;
+use crate::redis_commands::blocking::{BlockingRequest, Waiter};
+use crate::redis_commands::request::{Request, RequestKind, Response, ResponseKind};
+use crate::redis_commands::value::Value;
+use crate::{Command, KvStore, Reply};
+
+pub(super) struct Blocked {
+    /// Of its request.
+    number: u32,
+    kind: Kind,
+    waiter: Waiter,
+    deadline: Option<Duration>,
+    stage: Stage,
+    /// Counts it for `INFO`.
+    _counted: Arc<()>,
+}
+
+#[derive(Clone, Copy)]
+enum Stage {
+    /// The cluster has just said that it is to wait.
+    Answered,
+    Queued,
+    Called(Call),
+    /// The proxy has its command.
+    Trying,
+}
+
+impl Client {
+    /// Whether it waits for other clients, and not for the cluster.
+    pub(super) fn is_queued(&self) -> bool {
+        self.blocked
+            .as_ref()
+            .is_some_and(|blocked| matches!(blocked.stage, Stage::Answered | Stage::Queued))
+    }
+
+    /// Takes in what the proxy says of a command while the connection is blocked, or as it becomes so.
+    #[cold]
+    pub(super) fn finish_blocking(
+        &mut self,
+        number: u32,
+        result: ProxyResult,
+        state: &mut DoorState,
+    ) {
+        let earlier = self.blocked.take_if(|blocked| blocked.number == number);
+        let result = match (result, earlier) {
+            (Ok(Ok(Reply::Redis(Response(ResponseKind::Blocked(waiter))))), earlier) => {
+                let Some(kind) = self.commands.suspend(number, state) else {
+                    return state.lines.send(leave(*waiter));
+                };
+                let deadline = earlier.and_then(|earlier| earlier.deadline);
+                let _counted = self.session.server.blocked.clone();
+                let blocked = Blocked {
+                    number,
+                    kind,
+                    waiter: *waiter,
+                    deadline,
+                    stage: Stage::Answered,
+                    _counted,
+                };
+                self.blocked = Some(blocked.into());
+                return;
+            }
+            (Ok(Ok(Reply::Redis(Response(ResponseKind::Encoded(reply))))), Some(earlier))
+                if self.phase != Phase::Open
+                    && let Some(request) = earlier.waiter.put_back(&reply) =>
+            {
+                state.lines.send(request);
+                let mut null = Vec::new();
+                Value::NullArray.encode(earlier.waiter.protocol, &mut null, usize::MAX);
+                Ok(Ok(Reply::Redis(Response(ResponseKind::Encoded(null.into())))))
+            }
+            (result @ (Err(_) | Ok(Err(_))), Some(earlier)) => {
+                state.lines.send(leave(earlier.waiter));
+                result
+            }
+            (result, _) => result,
+        };
+        self.commands.finish(number, result, &mut self.session, state);
+    }
+
+    pub(crate) fn call(&mut self, call: Call, state: &mut DoorState) {
+        if let Some(Blocked { waiter, deadline, stage: stage @ Stage::Queued, .. }) =
+            self.blocked.as_deref_mut()
+        {
+            state.lines.leave(
+                self.commands.client as usize,
+                waiter.lines(),
+                waiter.ticket,
+                *deadline,
+            );
+            *stage = Stage::Called(call);
+        }
+    }
+
+    /// Runs its command again, or ends the wait, if either is due. Returns whether it has to wait for room.
+    #[cold]
+    pub(super) fn serve_blocked(
+        &mut self,
+        proxy: &mut Proxy<KvStore>,
+        state: &mut DoorState,
+    ) -> bool {
+        if let Some(Blocked { waiter, deadline, stage: stage @ Stage::Answered, .. }) =
+            self.blocked.as_deref_mut()
+        {
+            *deadline = deadline.or_else(|| state.now.checked_add(waiter.timeout()?));
+            state.lines.join(
+                self.commands.client as usize,
+                waiter.lines(),
+                waiter.ticket,
+                *deadline,
+            );
+            *stage = Stage::Queued;
+        }
+        let is_leaving = self.phase != Phase::Open || state.is_draining;
+        if is_leaving {
+            self.call(Call::Timeout, state);
+        }
+        // The replies before it must not wait with it.
+        self.commands.replies.end_burst();
+        let Some(blocked) = self.blocked.as_deref_mut() else { return false };
+        let Stage::Called(call) = blocked.stage else { return false };
+        if is_leaving || matches!(call, Call::Timeout) {
+            let number = blocked.number;
+            self.blocked.take().into_iter().for_each(|it| state.lines.send(leave(it.waiter)));
+            self.answer(number, &Value::NullArray);
+            return false;
+        } else if !proxy.has_room() {
+            return true;
+        }
+        let passes = if let Call::OutOfTurn(line) = call { Some(line) } else { None };
+        let request = BlockingRequest::Try { waiter: blocked.waiter.clone(), passes };
+        let command = Command::Redis(Request(RequestKind::Blocking(request.into())));
+        blocked.stage = Stage::Trying;
+        if !self.commands.submit(
+            (blocked.number, blocked.kind, &command),
+            &mut self.session,
+            proxy,
+            state,
+        ) {
+            self.blocked.take().into_iter().for_each(|it| state.lines.send(leave(it.waiter)));
+        }
+        false
+    }
+}
+
+fn leave(waiter: Waiter) -> RequestKind {
+    RequestKind::Blocking(BlockingRequest::Leave(waiter).into())
+}
