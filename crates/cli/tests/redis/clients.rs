@@ -25,11 +25,11 @@ pub(crate) fn program(file: &str) -> Option<Command> {
     Some(command)
 }
 
-/// Each program ends by storing its library's name.
+/// Each program takes the nodes' ports, and ends by storing its library's name.
 fn run_program(file: &str, library: &str) {
     let Some(mut command) = program(file) else { return };
     let running = Running::redis();
-    command.arg(running.port(0).to_string()).succeeds();
+    command.args([0, 1, 2].map(|node| running.port(node).to_string())).succeeds();
     assert_eq!(running.connect(1).ask("get done"), library);
 }
 
@@ -46,6 +46,31 @@ fn node_redis_works() {
 #[test]
 fn ioredis_works() {
     run_program("ioredis.mjs", "ioredis");
+}
+
+#[test]
+fn the_lock_of_redis_py_works() {
+    run_program("redis_py_lock.py", "lock");
+}
+
+#[test]
+fn django_redis_works() {
+    run_program("django_cache.py", "django-redis");
+}
+
+#[test]
+fn celery_works_with_the_store_as_broker_and_backend() {
+    run_program("celery_tasks.py", "Celery");
+}
+
+#[test]
+fn bullmq_works() {
+    run_program("bullmq.mjs", "BullMQ");
+}
+
+#[test]
+fn the_adapters_of_socket_io_work() {
+    run_program("socket_io.mjs", "socket.io");
 }
 
 #[test]
