@@ -13,6 +13,7 @@
 #include <string.h>
 
 #include "guard.h"
+#include "names.h"
 
 /* The C library's loops count by the length of what they may have to read. */
 

@@ -8,6 +8,7 @@
 //! This is an inner part of psmr, with no promise of stability.
 
 mod buffer;
+mod ffi;
 mod guard;
 mod heap;
 mod host;

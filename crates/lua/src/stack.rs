@@ -1,4 +1,4 @@
-//! Lua's C interface, for the libraries of this crate.
+//! Lua's stack, for the libraries of this crate.
 //!
 //! The types do not enforce Lua's rules, which is why nothing here is public. Whoever holds a [`Lua`]:
 //!
@@ -12,14 +12,12 @@
 use std::ffi::{CStr, c_int, c_void};
 use std::{mem, ptr, slice};
 
-use mlua_sys as ffi;
-
 use crate::guard::{self, Halt};
-use crate::heap;
+use crate::{ffi, heap};
 
 /// A thread of Lua, within the guard.
 #[derive(Clone, Copy)]
-pub(crate) struct Lua(*mut ffi::lua_State);
+pub(crate) struct Lua(*mut ffi::State);
 
 #[derive(Clone, Copy)]
 pub(crate) enum Value<'a> {
@@ -42,8 +40,8 @@ pub(crate) struct Frame<'a> {
     pub(crate) is_native: bool,
 }
 
-pub(crate) const GLOBALS: c_int = ffi::LUA_GLOBALSINDEX;
-pub(crate) const ALL_RESULTS: c_int = ffi::LUA_MULTRET;
+pub(crate) const GLOBALS: c_int = ffi::GLOBALSINDEX;
+pub(crate) const ALL_RESULTS: c_int = ffi::MULTRET;
 
 /// Methods that only pass their arguments on.
 macro_rules! forward {
@@ -60,7 +58,6 @@ impl Lua {
     forward! {
         fn top() -> c_int = lua_gettop;
         fn set_top(top: c_int) = lua_settop;
-        fn pop(count: c_int) = lua_pop;
         fn push_copy(at: c_int) = lua_pushvalue;
         fn push_nil() = lua_pushnil;
         fn push_number(number: f64) = lua_pushnumber;
@@ -76,9 +73,9 @@ impl Lua {
         /// Pops a value and its key. Like all that follow, it ignores metatables.
         fn set(table: c_int) = lua_rawset;
         /// Replaces a key with its value.
-        fn get(table: c_int) = lua_rawget_;
-        fn set_item(table: c_int, index: c_int) = lua_rawseti_;
-        fn push_item(table: c_int, index: c_int) = lua_rawgeti_;
+        fn get(table: c_int) = lua_rawget;
+        fn set_item(table: c_int, index: c_int) = lua_rawseti;
+        fn push_item(table: c_int, index: c_int) = lua_rawgeti;
         fn check_any(at: c_int) = luaL_checkany;
         /// Pushes the file and the line of the function at `level`.
         fn push_position(level: c_int) = luaL_where;
@@ -93,13 +90,13 @@ impl Lua {
         // SAFETY: the caller's.
         unsafe {
             let state = ffi::lua_newstate(heap::reallocate, heap.start());
-            let usual = ffi::lua_gc(state, ffi::LUA_GCSETPAUSE, 40_000);
-            ffi::lua_gc(state, ffi::LUA_GCCOLLECT, 0);
-            ffi::lua_gc(state, ffi::LUA_GCSETPAUSE, usual);
+            let usual = ffi::lua_gc(state, ffi::GCSETPAUSE, 40_000);
+            ffi::lua_gc(state, ffi::GCCOLLECT, 0);
+            ffi::lua_gc(state, ffi::GCSETPAUSE, usual);
             for open in
                 [ffi::luaopen_base, ffi::luaopen_table, ffi::luaopen_string, ffi::luaopen_math]
             {
-                ffi::lua_pushcfunction(state, open);
+                ffi::lua_pushcclosure(state, open, 0);
                 ffi::lua_call(state, 0, 0);
             }
             Self(state)
@@ -135,12 +132,12 @@ impl Lua {
         // SAFETY: the module's rules.
         unsafe {
             match ffi::lua_type(self.0, at) {
-                ffi::LUA_TNONE | ffi::LUA_TNIL => Value::Nil,
-                ffi::LUA_TBOOLEAN => Value::Boolean(ffi::lua_toboolean(self.0, at) != 0),
-                ffi::LUA_TNUMBER => Value::Number(self.number(at).unwrap_or_default()),
-                ffi::LUA_TSTRING => Value::String(self.string(at).unwrap_or_default()),
-                ffi::LUA_TTABLE => Value::Table,
-                ffi::LUA_TLIGHTUSERDATA => Value::Null,
+                ffi::TNONE | ffi::TNIL => Value::Nil,
+                ffi::TBOOLEAN => Value::Boolean(ffi::lua_toboolean(self.0, at) != 0),
+                ffi::TNUMBER => Value::Number(self.number(at).unwrap_or_default()),
+                ffi::TSTRING => Value::String(self.string(at).unwrap_or_default()),
+                ffi::TTABLE => Value::Table,
+                ffi::TLIGHTUSERDATA => Value::Null,
                 _ => Value::Other,
             }
         }
@@ -173,7 +170,7 @@ impl Lua {
 
     pub(crate) fn push_bytes(self, bytes: &[u8]) {
         // SAFETY: the module's rules.
-        unsafe { ffi::lua_pushlstring_(self.0, bytes.as_ptr().cast(), bytes.len()) }
+        unsafe { ffi::lua_pushlstring(self.0, bytes.as_ptr().cast(), bytes.len()) }
     }
 
     pub(crate) fn push_boolean(self, truth: bool) {
@@ -189,7 +186,7 @@ impl Lua {
     /// Pops `upvalues` for a function that captures nothing, and returns how many results it has pushed.
     pub(crate) fn push_function<F: Fn(Self) -> c_int + Copy>(self, upvalues: c_int, _: F) {
         unsafe extern "C-unwind" fn enter<F: Fn(Lua) -> c_int + Copy>(
-            state: *mut ffi::lua_State,
+            state: *mut ffi::State,
         ) -> c_int {
             const { assert!(size_of::<F>() == 0) };
             Lua(state).spend(8);
@@ -202,13 +199,13 @@ impl Lua {
     }
 
     pub(crate) fn push_upvalue(self) {
-        self.push_copy(ffi::lua_upvalueindex(1));
+        self.push_copy(ffi::FIRST_UPVALUE);
     }
 
     /// Has the function of Lua's own library that is this one's upvalue run in its place.
     pub(crate) fn delegate(self) -> c_int {
         // SAFETY: the module's rules.
-        unsafe { ffi::lua_tocfunction(self.0, ffi::lua_upvalueindex(1)).map_or(0, |it| it(self.0)) }
+        unsafe { ffi::lua_tocfunction(self.0, ffi::FIRST_UPVALUE).map_or(0, |it| it(self.0)) }
     }
 
     /// Pops a key, and pushes the next with its value if there is one.
@@ -233,7 +230,7 @@ impl Lua {
     /// Appends the bytecode of the function on top.
     pub(crate) fn dump(self, out: &mut Vec<u8>) {
         unsafe extern "C-unwind" fn write(
-            _: *mut ffi::lua_State,
+            _: *mut ffi::State,
             start: *const c_void,
             len: usize,
             out: *mut c_void,
@@ -247,20 +244,20 @@ impl Lua {
             0
         }
         // SAFETY: the module's rules.
-        unsafe { ffi::lua_dump_(self.0, write, ptr::from_mut(out).cast()) };
+        unsafe { ffi::lua_dump(self.0, write, ptr::from_mut(out).cast()) };
     }
 
     /// Level 0 is the function that asks.
     pub(crate) fn frame<'a>(self, level: c_int) -> Option<Frame<'a>> {
         // SAFETY: the record is plain data, and `lua_getinfo` fills the fields that are read.
         unsafe {
-            let mut record: ffi::lua_Debug = mem::zeroed();
+            let mut record: ffi::Activation = mem::zeroed();
             (ffi::lua_getstack(self.0, level, &raw mut record) != 0).then(|| {
                 ffi::lua_getinfo(self.0, c"Sl".as_ptr(), &raw mut record);
                 let source = CStr::from_ptr(record.source).to_bytes();
                 Frame {
                     source,
-                    line: record.currentline,
+                    line: record.current_line,
                     is_native: CStr::from_ptr(record.what) == c"C",
                 }
             })
@@ -275,13 +272,16 @@ impl Lua {
 
     pub(crate) fn bad_argument(self, at: c_int, why: &CStr) -> ! {
         // SAFETY: the module's rules.
-        unsafe { ffi::luaL_argerror(self.0, at, why.as_ptr()) };
-        unreachable!("Lua's errors do not return")
+        unsafe { ffi::luaL_argerror(self.0, at, why.as_ptr()) }
     }
 }
 
 /// What is made of the above.
 impl Lua {
+    pub(crate) fn pop(self, count: c_int) {
+        self.set_top(-count - 1);
+    }
+
     /// Pushes a field of the table on top.
     pub(crate) fn push_field<'a>(self, name: &str) -> Value<'a> {
         self.push_bytes(name.as_bytes());

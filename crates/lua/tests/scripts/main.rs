@@ -38,3 +38,13 @@ fn run(interpreter: &mut Interpreter, source: &str, steps_max: u64) -> (Result<S
 fn examples() -> impl Iterator<Item = String> {
     include_str!("examples.txt").lines().map(|line| line.replace('⏎', "\n"))
 }
+
+/// Or it would clash with another Lua in the same program, or be taken for that.
+#[test]
+fn no_symbol_of_lua_keeps_its_name() {
+    let library = concat!(env!("OUT_DIR"), "/lib/liblua5.1.a");
+    let symbols = std::process::Command::new("nm").args(["-g", library]).output().unwrap().stdout;
+    let symbols = String::from_utf8(symbols).unwrap();
+    assert!(symbols.contains(" psmr_lua_call\n"));
+    assert_eq!(Vec::from_iter(symbols.lines().filter(|line| line.contains(" lua"))), [""; 0]);
+}
