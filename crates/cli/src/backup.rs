@@ -16,7 +16,7 @@ use crate::signals;
 use crate::target::TargetOptions;
 
 /// For each wait, not for the whole: a large state takes as long as it takes.
-const TIMEOUT: Duration = Duration::from_secs(30);
+pub(crate) const TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(clap::Args)]
 #[command(after_help = "\
@@ -89,7 +89,7 @@ pub(crate) fn restore(Restore { file }: &Restore, target: &TargetOptions) -> Res
 }
 
 /// A count of bytes on standard error, if that is a terminal.
-fn progress(verb: &'static str) -> ProgressBar {
+pub(crate) fn progress(verb: &'static str) -> ProgressBar {
     let style = ProgressStyle::with_template("{spinner} {bytes} {msg}, {bytes_per_sec}");
     ProgressBar::no_length().with_style(style.expect("the template is sound")).with_message(verb)
 }

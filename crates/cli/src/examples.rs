@@ -52,6 +52,8 @@ const EXAMPLES: &[(&str, &str)] = &[
         "psmr backup last.backup --offline --name a --config cluster.toml",
     ),
     ("Fill a new cluster", "psmr restore monday.backup --config new.toml"),
+    ("Take over the data of a Redis", "psmr import dump.rdb"),
+    ("Save the store for Redis or Valkey to load", "psmr export dump.rdb"),
     ("See how full the service is", "psmr limit"),
     ("Let it store more", "psmr limit 16GiB"),
     ("Look at this host", "psmr tune show"),

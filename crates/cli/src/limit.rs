@@ -66,6 +66,6 @@ fn of_file_system(client: &Client<NetFs>, new: Option<u64>) -> Result<(bool, Usa
     ))
 }
 
-fn parse_size(text: &str) -> Result<u64, serde::de::value::Error> {
+pub(crate) fn parse_size(text: &str) -> Result<u64, serde::de::value::Error> {
     psmr_runtime::deserialize_size(StrDeserializer::new(text))
 }

@@ -18,6 +18,7 @@ mod member;
 mod mount;
 mod node;
 mod output;
+mod rdb;
 mod rebalance;
 mod services;
 mod signals;
@@ -85,6 +86,10 @@ enum Command {
     Backup(backup::Backup),
     /// Fill a new cluster from a backup
     Restore(backup::Restore),
+    /// Fill an empty key-value store from an RDB file of Redis or Valkey
+    Import(rdb::Import),
+    /// Save the key-value store as an RDB file
+    Export(rdb::Export),
     /// Show or change how much the service may store
     Limit(limit::Arguments),
     /// Give each worker a core and a NIC queue, and set this host up for them
@@ -132,6 +137,8 @@ fn run() -> Result<(), Failure> {
         Command::Upgrade => upgrade::run(&target),
         Command::Backup(arguments) => backup::backup(&arguments, &target),
         Command::Restore(arguments) => backup::restore(&arguments, &target),
+        Command::Import(arguments) => rdb::import(&arguments, &target),
+        Command::Export(arguments) => rdb::export(&arguments, &target),
         Command::Limit(arguments) => limit::run(&arguments, &target),
         Command::Tune(arguments) => uninterrupted(|| tune::run(arguments)),
         #[cfg(feature = "bench")]

@@ -21,6 +21,9 @@
 mod collection;
 pub mod limits;
 mod primitives;
+// For the program `psmr`.
+#[doc(hidden)]
+pub mod rdb;
 pub mod redis;
 mod redis_commands;
 mod service;

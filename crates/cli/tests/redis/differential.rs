@@ -4,11 +4,13 @@
 
 use std::collections::BTreeMap;
 use std::net::TcpStream;
+use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::{env, mem};
 
 use fastrand::Rng;
 use psmr_kvstore::limits::VALUE_BYTES_MAX;
+use tempfile::TempDir;
 
 use crate::random::{self, Words, words};
 use crate::support::{PATIENCE, Run, Running, installed, skip, wait_until};
@@ -150,6 +152,7 @@ fn sorted(list: &Reply) -> Vec<Reply> {
 pub(crate) struct Redis {
     process: Child,
     port: u16,
+    folder: TempDir,
 }
 
 impl Redis {
@@ -165,11 +168,17 @@ impl Redis {
         let arguments = format!(
             "--bind 127.0.0.1 --port {port} --databases {databases} --proto-max-bulk-len {VALUE_BYTES_MAX} --save "
         );
-        let mut command = Command::new("redis-server");
+        let (mut command, folder) = (Command::new("redis-server"), TempDir::new().unwrap());
+        command.args(["--enable-debug-command", "local"]).current_dir(&folder);
         let process = command.args(arguments.split(' ')).stdout(Stdio::null()).spawn().unwrap();
-        let redis = Redis { process, port };
+        let redis = Redis { process, port, folder };
         wait_until("Redis listens", || TcpStream::connect(("127.0.0.1", port)).is_ok());
         Some(redis)
+    }
+
+    /// Where it saves its data.
+    pub(crate) fn file(&self) -> PathBuf {
+        self.folder.path().join("dump.rdb")
     }
 
     pub(crate) fn connect(&self) -> Connection {

@@ -20,6 +20,7 @@ mod notifications;
 mod pipelines;
 mod queues;
 mod random;
+mod rdb;
 mod resends;
 mod restores;
 mod scripts;

@@ -6,6 +6,7 @@ pub(crate) mod blocking;
 mod channels;
 pub(crate) mod databases;
 mod deadlines;
+mod dump;
 mod elements;
 mod float;
 pub(crate) mod glob;

@@ -2,7 +2,7 @@
 
 use super::spec::Spec;
 use super::{
-    bitmaps, channels, databases, deadlines, hashes, keys, lists, scripts, sets, sorted_sets,
+    bitmaps, channels, databases, deadlines, dump, hashes, keys, lists, scripts, sets, sorted_sets,
     streams, strings,
 };
 
@@ -12,6 +12,7 @@ static FAMILIES: &[&[Spec]] = &[
     keys::COMMANDS,
     deadlines::COMMANDS,
     databases::COMMANDS,
+    dump::COMMANDS,
     channels::COMMANDS,
     scripts::COMMANDS,
     hashes::COMMANDS,
