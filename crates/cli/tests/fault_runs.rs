@@ -43,6 +43,7 @@ fn passed(words: &str) -> Value {
     assert!(report["commands"]["several_keys"].as_u64() > Some(0), "{report:#}");
     let doors = report["commands"]["through_redis"].as_array().unwrap();
     assert!(doors.iter().all(|done| done != 0), "{report:#}");
+    assert!(report["jobs"].as_u64() > Some(0), "{report:#}");
     report
 }
 

@@ -119,6 +119,8 @@ pub enum Reached {
     LockHeld,
     /// A lock that a Redis client took, after another's had expired.
     LockExpired,
+    /// A job that a Redis client took from a queue.
+    JobPopped,
     /// Two replicas' digests of one group that were compared.
     DigestsCompared,
     /// A cluster that ran commands both before an upgrade and after it.

@@ -33,7 +33,7 @@ fn seeds_pass_and_reach_what_they_are_meant_to() {
         (1, &[CrashInCheckpoint, ClusterReplaced, Filler]),
         (10, &[Upgraded, RolledBack, NotActive, StoppedReplica]),
         (1, &[RefusedProgram]),
-        (100, &[RedisDone, RedisNotDone, RedisUnknown, LockHeld, LockExpired]),
+        (100, &[RedisDone, RedisNotDone, RedisUnknown, LockHeld, LockExpired, JobPopped]),
         (10, &[RedisResend]),
         (100, &[Delivery, Silence, TimerFired]),
     ];

@@ -8,6 +8,7 @@ mod clients;
 mod driver;
 mod history;
 mod options;
+mod queues;
 mod report;
 mod rounds;
 mod schedule;

@@ -29,6 +29,8 @@ pub struct Report {
     pub(crate) struck: FaultCounts,
     /// The commands of the histories.
     pub(crate) commands: Commands,
+    /// The jobs that went to blocking pops.
+    pub(crate) jobs: usize,
     /// The checkpoints that were seen to appear, on all nodes together.
     pub(crate) checkpoints: u64,
     /// The longest time from a round's last step until every node was voting and had caught up.
@@ -183,6 +185,7 @@ impl fmt::Display for Report {
             ("other faults", format!("pauses {pauses}, wipes {wipes}, partitions {partitions}")),
             ("commands", format!("{done} done, {several} of them on several keys")),
             ("by Redis", format!("{doors}; {watched} wrote several keys under WATCH")),
+            ("queues", format!("{} jobs went to blocking pops", count(self.jobs as f64))),
             ("given up", format!("{not_done} not done, {unknown} outcome unknown")),
             ("checkpoints", count(self.checkpoints as f64)),
             ("recovery", format!("at most {:.2} s", self.recovery_seconds_max)),

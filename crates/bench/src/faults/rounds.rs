@@ -5,12 +5,12 @@ use std::time::{Duration, Instant};
 use psmr_local::{Context, Error, LocalCluster, Network, interrupt};
 use psmr_runtime::admin;
 
-use super::Abort;
 use super::check::Checker;
 use super::clients::{Client, Clients, RunContext};
 use super::history::{ABSENT, Action, Record};
 use super::report::{Property, Report};
 use super::schedule::{NODES, Plan, Schedule, Step};
+use super::{Abort, queues};
 
 /// How long the load goes on once every node has caught up.
 const AFTERMATH: Duration = Duration::from_millis(50);
@@ -43,7 +43,10 @@ impl<'a> Rounds<'a> {
         while !options.is_over(self.report.rounds, origin.elapsed()) {
             let (round, plan) = (self.report.rounds + 1, schedule.next_plan());
             announce(&format!("round {round}: {plan}"));
-            let history = clients.during(round, || Ok(self.strike_and_recover(&plan)?))?;
+            let context = self.context;
+            let strike = || clients.during(round, || Ok(self.strike_and_recover(&plan)?));
+            let (history, jobs) = queues::during(context, round, strike)?;
+            self.report.jobs += jobs;
             self.check_history(history)?;
             self.check_replicas()?;
             self.report.rounds = round;

@@ -6,6 +6,7 @@ mod linearizability;
 mod membership;
 mod order;
 pub(crate) mod progress;
+pub(crate) mod queues;
 pub(crate) mod redis;
 pub(crate) mod replicas;
 #[cfg(test)]

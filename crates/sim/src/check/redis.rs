@@ -5,6 +5,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use super::queues::QueueHistory;
 use super::{Property, Verdict};
 use crate::random::ms;
 
@@ -51,6 +52,7 @@ pub(crate) struct RedisHistory {
     /// In the order of their replies.
     pub(crate) reads: Vec<Read>,
     pub(crate) leases: Vec<Lease>,
+    pub(crate) queues: QueueHistory,
 }
 
 impl RedisHistory {
@@ -61,6 +63,7 @@ impl RedisHistory {
         };
         let mut verdicts =
             [Self::check_once, Self::check_not_done, Self::check_order].map(each_read).to_vec();
+        verdicts.push(self.queues.check(was_replaced));
         if !was_replaced {
             verdicts.extend([
                 each_read(Self::check_complete),
@@ -187,7 +190,7 @@ mod tests {
             violated(&RedisHistory {
                 appends: [0, 1].map(append).into(),
                 reads,
-                leases: Vec::new(),
+                ..Default::default()
             })
         };
         assert_eq!(judge(0, vec![read_of(0, &[]), read_of(1, &[1])]), []);
@@ -205,7 +208,7 @@ mod tests {
             violated(&RedisHistory {
                 appends: outcomes.map(|outcome| Append { list: 0, connection: 0, outcome }).into(),
                 reads: vec![Read { sent_at: ms(2), ..read_of(0, numbers) }],
-                leases: Vec::new(),
+                ..Default::default()
             })
         };
         assert_eq!([read(&[0]), read(&[0, 1])], [[], []]);

@@ -3,7 +3,7 @@
 
 mod native;
 mod redis;
-mod resp;
+pub(super) mod resp;
 
 use std::time::Duration;
 

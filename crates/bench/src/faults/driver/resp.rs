@@ -14,11 +14,11 @@ const POLL_MAX: Duration = Duration::from_millis(50);
 const BULK_BYTES_MAX: usize = 1 << 20;
 
 /// One command.
-pub(super) type Words = Vec<Vec<u8>>;
+pub(in crate::faults) type Words = Vec<Vec<u8>>;
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Reply {
-    /// Any status, such as `OK`.
+pub(in crate::faults) enum Reply {
+    /// Any status, such as `OK`, or a number.
     Done,
     Error(String),
     Null,
@@ -26,7 +26,7 @@ pub(super) enum Reply {
     Array(Vec<Reply>),
 }
 
-pub(super) struct Connection(BufReader<Socket>);
+pub(in crate::faults) struct Connection(BufReader<Socket>);
 
 struct Socket {
     stream: TcpStream,
@@ -34,7 +34,7 @@ struct Socket {
 }
 
 impl Connection {
-    pub(super) fn open(address: &Address, deadline: Instant) -> io::Result<Connection> {
+    pub(in crate::faults) fn open(address: &Address, deadline: Instant) -> io::Result<Connection> {
         let address = *address.resolve()?.first().ok_or(ErrorKind::NotFound)?;
         let stream = TcpStream::connect_timeout(&address, POLL_MAX)?;
         stream.set_nodelay(true)?;
@@ -43,11 +43,11 @@ impl Connection {
         Ok(Connection(BufReader::new(Socket { stream, deadline })))
     }
 
-    pub(super) fn set_deadline(&mut self, deadline: Instant) {
+    pub(in crate::faults) fn set_deadline(&mut self, deadline: Instant) {
         self.0.get_mut().deadline = deadline;
     }
 
-    pub(super) fn send(&mut self, commands: &[Words]) -> io::Result<()> {
+    pub(in crate::faults) fn send(&mut self, commands: &[Words]) -> io::Result<()> {
         let mut bytes = Vec::new();
         for words in commands {
             write!(bytes, "*{}\r\n", words.len())?;
@@ -60,7 +60,7 @@ impl Connection {
     }
 
     /// Reads so many replies. What is no reply is [`ErrorKind::InvalidData`].
-    pub(super) fn last_of(&mut self, count: usize) -> io::Result<Reply> {
+    pub(in crate::faults) fn last_of(&mut self, count: usize) -> io::Result<Reply> {
         (1..count).try_for_each(|_| self.read().map(drop))?;
         self.read()
     }
@@ -71,7 +71,7 @@ impl Connection {
         let line = line.strip_suffix("\r\n").ok_or(ErrorKind::UnexpectedEof)?;
         let (kind, text) = line.split_at_checked(1).unwrap_or_default();
         Ok(match (kind, text.parse::<usize>()) {
-            ("+", _) => Reply::Done,
+            ("+" | ":", _) => Reply::Done,
             ("-", _) => Reply::Error(text.into()),
             ("$" | "*", _) if text == "-1" => Reply::Null,
             ("$", Ok(len @ ..BULK_BYTES_MAX)) => {

@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use psmr_transport::{Address, ConnectionId, Event, Network};
 
+use super::has_queues;
+use super::queues::QueueRequest;
 use super::request::{LISTS, Reply, Request};
 use crate::coverage::Reached;
 use crate::random::{RngExt, ms, us};
@@ -104,6 +106,7 @@ impl RedisClient {
     }
 
     fn start<W: Workload>(&mut self, address: &Address, context: &mut Context<W>) {
+        let has_queues = has_queues(context);
         let Context { rng, observer, now, .. } = context;
         let length = rng.pick(&[1, 1, 1, 2, 4, 12]);
         let only_reads = rng.one_in(5);
@@ -111,7 +114,11 @@ impl RedisClient {
             true => Request::read(rng.usize(..LISTS), &observer.redis),
             false => Request::draw(rng, &mut observer.redis),
         };
-        let requests = (0..length).map(draw).collect();
+        let mut requests = Vec::from_iter((0..length).map(draw));
+        // No append shares its pipeline, since the wait of a pop would count as its door's silence.
+        if has_queues && requests.iter().all(|it| !matches!(it, Request::Append(_))) {
+            requests.push(Request::Queue(QueueRequest::draw(rng, &mut observer.redis.queues)));
+        }
         if self.connection.is_none() || rng.one_in(20) {
             return self.ask(address, requests, context);
         }

@@ -1,6 +1,7 @@
 //! The store's front doors on the nodes' workers, and the Redis clients that use them.
 
 mod client;
+mod queues;
 mod request;
 #[cfg(test)]
 mod tests;
@@ -8,11 +9,13 @@ mod tests;
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use psmr_kvstore::KvStore;
 use psmr_kvstore::redis::seeded_door;
-use psmr_runtime::{Cluster, FrontDoor};
+use psmr_runtime::{Cluster, FrontDoor, Service};
 use psmr_transport::Address;
 
 use super::{Context, Observer, World};
+use crate::check::queues::QUEUES;
 use crate::check::redis::Answer;
 use crate::check::{Property, Verdict};
 use crate::coverage::Reached;
@@ -21,6 +24,7 @@ use crate::random::ms;
 use crate::thread::Thread;
 use crate::workload::Workload;
 pub(super) use client::RedisClient;
+use queues::QueueRequest;
 use request::{LISTS, Request};
 
 const CLIENTS: usize = 4;
@@ -48,6 +52,14 @@ pub(super) fn doors<W: Workload>(
         seeded_door(file, store.clone(), place, seed, &mut port)
     };
     (0..file.workers.min(DOORS_MAX)).map(open).collect()
+}
+
+/// Only the default layout has them.
+fn has_queues<W: Workload>(context: &Context<W>) -> bool {
+    context
+        .workload
+        .redis_store()
+        .is_some_and(|store| store.settings() == KvStore::default().settings())
 }
 
 impl<W: Workload> World<W> {
@@ -88,6 +100,35 @@ impl<W: Workload> World<W> {
                     .violated(format_args!("the door at {address}: {trouble}"));
             }
         }
+        if has_queues(&self.context) { self.prove_queues() } else { Ok(()) }
+    }
+
+    /// Empties the queues, and has a client wait at one door for a job that comes through another.
+    fn prove_queues(&mut self) -> Verdict {
+        let doors = Vec::from_iter(self.members().flat_map(|node| self.doors_of(node.index)));
+        for queue in 0..QUEUES {
+            let push = QueueRequest::push(queue, &mut self.context.observer.redis.queues);
+            let pop = QueueRequest::Pop { queue, timeout: ms(2500) };
+            for (client, request) in [(0, QueueRequest::Drain { queue }), (1, pop), (0, push)] {
+                let address = self.context.rng.choice(&doors).expect("a cluster has doors");
+                self.redis_clients[client].ask(
+                    address,
+                    vec![Request::Queue(request)],
+                    &mut self.context,
+                );
+                self.wake_redis_clients();
+                if client == 1 {
+                    self.run_until(self.context.now + ms(300))?;
+                } else {
+                    self.wait_for_redis_clients()?;
+                }
+            }
+            if self.context.observer.redis.queues.jobs.last().is_some_and(|job| job.pops == 0) {
+                return Property::Waiting
+                    .violated(format_args!("a blocking pop has missed the job of queue {queue}"));
+            }
+        }
+        self.context.observer.redis.queues.is_drained = true;
         Ok(())
     }
 
@@ -114,6 +155,8 @@ impl<W: Workload> Observer<W> {
                 Answer::Unknown => Reached::RedisUnknown,
             });
         }
+        let popped = self.redis.queues.jobs.iter().filter(|job| job.pops > 0);
+        self.coverage.add(Reached::JobPopped, popped.count() as u64);
         let locks = BTreeSet::from_iter(self.redis.leases.iter().map(|lease| lease.lock));
         self.coverage.add(Reached::LockExpired, (self.redis.leases.len() - locks.len()) as u64);
     }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use super::queues::QueueRequest;
 use crate::check::redis::{Answer, Append, Lease, Read, RedisHistory};
 use crate::random::{RngExt, ms};
 
@@ -28,6 +29,7 @@ pub(super) enum Request {
         span: Duration,
     },
     Ping,
+    Queue(QueueRequest),
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -35,6 +37,8 @@ pub(super) enum Reply {
     Error(String),
     Null,
     Bulk(String),
+    /// An array of those.
+    Strings(Vec<String>),
     /// A status, a number, or an array of those.
     Other,
 }
@@ -86,11 +90,16 @@ impl Request {
                 vec![format!("set lock{lock} 1 nx px {}", span.as_millis())]
             }
             Self::Ping => vec!["ping".into()],
+            Self::Queue(request) => vec![request.line(&history.queues)],
         }
     }
 
     pub(super) fn note_sent(&self, connection: u64, history: &mut RedisHistory) {
-        let Self::Append(numbers) = self else { return };
+        let numbers = match self {
+            Self::Append(numbers) => numbers,
+            Self::Queue(request) => return request.note_sent(&mut history.queues),
+            _ => return,
+        };
         for &number in numbers {
             let append = &mut history.appends[number];
             (append.connection, append.outcome) = (connection, Answer::Unknown);
@@ -105,13 +114,9 @@ impl Request {
         history: &mut RedisHistory,
     ) {
         match (self, reply) {
-            (Self::Append(numbers), _) => {
-                let outcome = match reply {
-                    Reply::Other => Answer::Done(now),
-                    Reply::Error(text) if text.contains(" not done: ") => Answer::NotDone,
-                    Reply::Error(text) if text.starts_with("UNKNOWN ") => Answer::Unknown,
-                    _ => panic!("{reply:?} is no reply to {self:?}"),
-                };
+            (Self::Queue(request), _) => request.note_reply(reply, now, &mut history.queues),
+            (Self::Append(numbers), Reply::Other | Reply::Error(_)) => {
+                let outcome = reply.answer(now);
                 numbers.iter().for_each(|&number| history.appends[number].outcome = outcome);
             }
             (&Self::Read { list, after }, Reply::Null | Reply::Bulk(_)) => {
@@ -133,6 +138,16 @@ impl Request {
 }
 
 impl Reply {
+    /// What it says of a write.
+    pub(super) fn answer(&self, now: Duration) -> Answer {
+        match self {
+            Self::Error(text) if text.contains(" not done: ") => Answer::NotDone,
+            Self::Error(text) if text.starts_with("UNKNOWN ") => Answer::Unknown,
+            Self::Error(text) => panic!("a write has got `{text}`"),
+            _ => Answer::Done(now),
+        }
+    }
+
     /// The first reply in `input` and what follows it, if it has all arrived.
     pub(super) fn parse(input: &str) -> Option<(Self, &str)> {
         let (line, rest) = input.split_once("\r\n")?;
@@ -141,7 +156,15 @@ impl Reply {
             (("$" | "*", "-1"), _) => (Self::Null, rest),
             (("$", _), Ok(len)) => (Self::Bulk(rest.get(..len)?.into()), rest.get(len + 2..)?),
             (("*", _), Ok(len)) => {
-                (Self::Other, (0..len).try_fold(rest, |rest, _| Some(Self::parse(rest)?.1))?)
+                let (mut strings, mut rest) = (Vec::new(), rest);
+                for _ in 0..len {
+                    let item;
+                    (item, rest) = Self::parse(rest)?;
+                    if let Self::Bulk(string) = item {
+                        strings.push(string);
+                    }
+                }
+                (if strings.is_empty() { Self::Other } else { Self::Strings(strings) }, rest)
             }
             (("+" | ":", _), _) => (Self::Other, rest),
             _ => panic!("a door has sent `{line}`"),
