@@ -247,14 +247,14 @@ fn drop_signs_of_zero(reply: &mut Resp) {
     reply.items.iter_mut().for_each(drop_signs_of_zero);
 }
 
-struct Redis {
+pub(super) struct Redis {
     process: Child,
     socket: BufReader<UnixStream>,
-    _folder: TempDir,
+    folder: TempDir,
 }
 
 impl Redis {
-    fn start() -> Option<Self> {
+    pub(super) fn start() -> Option<Self> {
         let version = Command::new("redis-server").arg("--version").output().ok()?.stdout;
         String::from_utf8_lossy(&version).contains(" v=7.0.").then_some(())?;
         let folder = TempDir::new().unwrap();
@@ -272,7 +272,7 @@ impl Redis {
             match UnixStream::connect(folder.path().join("socket")) {
                 Ok(socket) => {
                     socket.set_read_timeout(Some(PATIENCE)).unwrap();
-                    return Some(Self { process, socket: BufReader::new(socket), _folder: folder });
+                    return Some(Self { process, socket: BufReader::new(socket), folder });
                 }
                 Err(_) => thread::sleep(Duration::from_millis(5)),
             }
@@ -281,7 +281,12 @@ impl Redis {
         panic!("Redis does not listen");
     }
 
-    fn run(&mut self, command: &Words) -> Resp {
+    /// A further connection.
+    pub(super) fn connect(&self) -> BufReader<UnixStream> {
+        BufReader::new(UnixStream::connect(self.folder.path().join("socket")).unwrap())
+    }
+
+    pub(super) fn run(&mut self, command: &Words) -> Resp {
         let mut bytes = format!("*{}\r\n", command.len()).into_bytes();
         for word in command {
             bytes.extend([format!("${}\r\n", word.len()).as_bytes(), word, b"\r\n"].concat());

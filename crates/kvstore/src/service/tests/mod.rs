@@ -2,6 +2,7 @@
 
 mod collections;
 mod differential;
+mod events;
 mod forms;
 mod resp;
 
