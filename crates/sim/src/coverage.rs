@@ -121,6 +121,8 @@ pub enum Reached {
     LockExpired,
     /// A job that a Redis client took from a queue.
     JobPopped,
+    /// A message that reached a Redis subscriber.
+    MessageReceived,
     /// Two replicas' digests of one group that were compared.
     DigestsCompared,
     /// A cluster that ran commands both before an upgrade and after it.

@@ -21,7 +21,7 @@ fn seeds_pass_and_reach_what_they_are_meant_to() {
         RottedLog,
         RepairedLog,
     ];
-    let floors: [(u64, &[Reached]); 14] = [
+    let floors: [(u64, &[Reached]); 15] = [
         (400, &common),
         (400, &also_common),
         (100, &on_disk),
@@ -34,6 +34,7 @@ fn seeds_pass_and_reach_what_they_are_meant_to() {
         (10, &[Upgraded, RolledBack, NotActive, StoppedReplica]),
         (1, &[RefusedProgram]),
         (100, &[RedisDone, RedisNotDone, RedisUnknown, LockHeld, LockExpired, JobPopped]),
+        (100, &[MessageReceived]),
         (10, &[RedisResend]),
         (100, &[Delivery, Silence, TimerFired]),
     ];

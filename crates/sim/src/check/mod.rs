@@ -1,6 +1,7 @@
 //! The checkers, one for each property.
 
 mod agreement;
+pub(crate) mod channels;
 mod effects;
 mod linearizability;
 mod membership;

@@ -5,6 +5,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use super::channels::ChannelHistory;
 use super::queues::QueueHistory;
 use super::{Property, Verdict};
 use crate::random::ms;
@@ -53,6 +54,7 @@ pub(crate) struct RedisHistory {
     pub(crate) reads: Vec<Read>,
     pub(crate) leases: Vec<Lease>,
     pub(crate) queues: QueueHistory,
+    pub(crate) channel: ChannelHistory,
 }
 
 impl RedisHistory {
@@ -69,6 +71,7 @@ impl RedisHistory {
                 each_read(Self::check_complete),
                 self.check_pipelines(),
                 self.check_leases(),
+                self.channel.check(),
             ]);
         }
         verdicts

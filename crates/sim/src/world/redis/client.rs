@@ -28,6 +28,8 @@ pub(in crate::world) struct RedisClient {
     due_at: Duration,
     /// Draws pipelines of its own.
     pub(super) is_active: bool,
+    /// Does nothing but stay subscribed.
+    is_subscriber: bool,
     /// The first thing that has gone wrong, since this was last taken.
     pub(super) trouble: Option<String>,
     /// The longest that a pipeline which appends has gone without a reply.
@@ -51,10 +53,20 @@ impl Pipeline {
 }
 
 impl RedisClient {
-    pub(in crate::world) fn new(index: usize) -> Self {
+    pub(in crate::world) fn new(index: usize, is_subscriber: bool) -> Self {
         let (connection, pipeline, input, due_at, trouble, silence_max) = Default::default();
         let thread = Thread::Client { index };
-        Self { thread, connection, pipeline, input, due_at, is_active: true, trouble, silence_max }
+        Self {
+            thread,
+            connection,
+            pipeline,
+            input,
+            due_at,
+            is_active: true,
+            is_subscriber,
+            trouble,
+            silence_max,
+        }
     }
 
     pub(super) fn thread(&self) -> Thread {
@@ -106,6 +118,12 @@ impl RedisClient {
     }
 
     fn start<W: Workload>(&mut self, address: &Address, context: &mut Context<W>) {
+        if self.is_subscriber {
+            if self.connection.is_none() {
+                self.ask(address, vec![Request::Subscribe], context);
+            }
+            return;
+        }
         let has_queues = has_queues(context);
         let Context { rng, observer, now, .. } = context;
         let length = rng.pick(&[1, 1, 1, 2, 4, 12]);
@@ -115,6 +133,9 @@ impl RedisClient {
             false => Request::draw(rng, &mut observer.redis),
         };
         let mut requests = Vec::from_iter((0..length).map(draw));
+        if !only_reads && rng.bool() {
+            requests.push(Request::publish(*now, &mut observer.redis));
+        }
         // No append shares its pipeline, since the wait of a pop would count as its door's silence.
         if has_queues && requests.iter().all(|it| !matches!(it, Request::Append(_))) {
             requests.push(Request::Queue(QueueRequest::draw(rng, &mut observer.redis.queues)));
@@ -149,6 +170,12 @@ impl RedisClient {
         self.note_silence(context.now);
         let Context { rng, observer, now, .. } = context;
         observer.tracer.event(*now, format_args!("{:?} hears {reply:?}", self.thread));
+        if let (Reply::Strings(words), None) = (&reply, &self.pipeline) {
+            let subscription =
+                observer.redis.channel.subscriptions.last_mut().expect("it has subscribed");
+            subscription.numbers.push(words[2].parse().expect("a message is a number"));
+            return observer.coverage.note(Reached::MessageReceived);
+        }
         let pipeline = self.pipeline.as_mut().expect("a door answers only what it was asked");
         if let Reply::Error(text) = &reply {
             pipeline.is_invited |= pipeline.answered.0 == 0 && text.starts_with("TRYAGAIN ");

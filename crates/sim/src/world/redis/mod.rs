@@ -27,7 +27,8 @@ pub(super) use client::RedisClient;
 use queues::QueueRequest;
 use request::{LISTS, Request};
 
-const CLIENTS: usize = 4;
+/// The last is a subscriber.
+const CLIENTS: usize = 5;
 /// So many of a node's workers have a door. Each dials every worker of every node.
 const DOORS_MAX: usize = 2;
 
@@ -35,7 +36,7 @@ const DOORS_MAX: usize = 2;
 pub(super) fn clients<W: Workload>(context: &Context<W>) -> Vec<RedisClient> {
     let (first, count) =
         (context.setup.clients.len(), context.workload.redis_store().map_or(0, |_| CLIENTS));
-    (first..first + count).map(RedisClient::new).collect()
+    (1..=count).map(|place| RedisClient::new(first + place - 1, place == count)).collect()
 }
 
 /// Those of the node at index `me` of its `file`, by worker.

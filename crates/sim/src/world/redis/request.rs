@@ -5,6 +5,7 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::queues::QueueRequest;
+use crate::check::channels::{Message, Subscription};
 use crate::check::redis::{Answer, Append, Lease, Read, RedisHistory};
 use crate::random::{RngExt, ms};
 
@@ -30,6 +31,9 @@ pub(super) enum Request {
     },
     Ping,
     Queue(QueueRequest),
+    /// The message with this number.
+    Publish(usize),
+    Subscribe,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -59,6 +63,11 @@ impl Request {
             }
             _ => Self::Ping,
         }
+    }
+
+    pub(super) fn publish(now: Duration, history: &mut RedisHistory) -> Self {
+        history.channel.messages.push(Message { drawn_at: now, outcome: Answer::NotDone });
+        Self::Publish(history.channel.messages.len() - 1)
     }
 
     pub(super) fn read(list: usize, history: &RedisHistory) -> Self {
@@ -91,6 +100,8 @@ impl Request {
             }
             Self::Ping => vec!["ping".into()],
             Self::Queue(request) => vec![request.line(&history.queues)],
+            Self::Publish(number) => vec![format!("publish news {number}")],
+            Self::Subscribe => vec!["subscribe news".into()],
         }
     }
 
@@ -98,6 +109,9 @@ impl Request {
         let numbers = match self {
             Self::Append(numbers) => numbers,
             Self::Queue(request) => return request.note_sent(&mut history.queues),
+            Self::Publish(number) => {
+                return history.channel.messages[*number].outcome = Answer::Unknown;
+            }
             _ => return,
         };
         for &number in numbers {
@@ -114,6 +128,15 @@ impl Request {
         history: &mut RedisHistory,
     ) {
         match (self, reply) {
+            (&Self::Publish(number), _) => {
+                history.channel.messages[number].outcome = reply.answer(now)
+            }
+            (Self::Subscribe, Reply::Strings(_)) => {
+                history
+                    .channel
+                    .subscriptions
+                    .push(Subscription { confirmed_at: now, numbers: Vec::new() });
+            }
             (Self::Queue(request), _) => request.note_reply(reply, now, &mut history.queues),
             (Self::Append(numbers), Reply::Other | Reply::Error(_)) => {
                 let outcome = reply.answer(now);
