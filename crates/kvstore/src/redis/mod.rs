@@ -1,4 +1,4 @@
-//! The Redis front door: string keys over RESP2, RESP3 and inline commands, on every worker.
+//! The Redis front door: RESP2, RESP3 and inline commands, on every worker.
 //!
 //! A door parses what its clients send and answers the commands about their connection. It passes the
 //! others to the cluster as a native client would, where the replicas run them and encode the replies.

@@ -3,7 +3,8 @@
 
 use psmr_runtime::{Abort, Key};
 
-use super::channels::{Class, notify};
+use super::channels::Class;
+use super::events::notify;
 use super::hash::Hashed;
 use super::write::Write;
 use super::{Failure, State, memory};

@@ -6,6 +6,7 @@ pub(crate) mod compaction;
 pub(crate) mod cursors;
 pub(crate) mod databases;
 mod error;
+pub(crate) mod events;
 pub(crate) mod expiry;
 mod first_version;
 pub(crate) mod hash;

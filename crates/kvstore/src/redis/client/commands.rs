@@ -110,7 +110,8 @@ impl Commands {
                 return;
             }
             Action::Reply(value) | Action::Close(Some(value)) => value,
-            Action::Close(None) | Action::ChangeTopics(_) => Value::Encoded(Default::default()),
+            Action::Close(None) => Value::Encoded(Default::default()),
+            Action::ChangeTopics(_) => unreachable!("the client starts those itself"),
         };
         self.replies.fill(number, &value);
     }

@@ -7,8 +7,8 @@ mod local;
 mod login;
 mod server;
 mod topics;
+mod transaction;
 
-use std::collections::BTreeMap;
 use std::mem;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -20,12 +20,12 @@ use self::server::Labels;
 pub(super) use self::server::Server;
 use self::topics::Topics;
 pub(super) use self::topics::{TopicRequest, encode_push};
-use crate::redis::limits::{ARGUMENT_BYTES, LONG_BYTES, REQUEST_BYTES_MAX};
+use self::transaction::{MultiState, Queued, exec_abort, has_run};
+use crate::redis::limits::{ARGUMENT_BYTES, LONG_BYTES};
 use crate::redis_commands::blocking::{BlockingRequest, Waiter};
-use crate::redis_commands::request::{Request, RequestKind, Response, ResponseKind, Step, Watch};
+use crate::redis_commands::request::{Request, RequestKind, Response, ResponseKind};
 use crate::redis_commands::value::{Protocol, Value};
 use crate::redis_commands::{Call, Spec, check_arity, keyword};
-use crate::store::check_key;
 use crate::{Bytes, Command, Error, Reply};
 
 pub(super) enum Action {
@@ -101,26 +101,6 @@ enum Awaited {
     Info(Vec<Bytes>),
 }
 
-/// All that `EXEC` and `DISCARD` end.
-#[derive(Default)]
-struct MultiState {
-    /// Present after `MULTI`.
-    queue: Option<Vec<Queued>>,
-    /// A command could not be queued.
-    is_dirty: bool,
-    /// By database and key.
-    watches: BTreeMap<(u8, Bytes), Watch>,
-    /// A `WATCH` has failed, so its keys count as changed.
-    has_lost_watch: bool,
-    queued_bytes: usize,
-    watched_bytes: usize,
-}
-
-enum Queued {
-    Call(Call),
-    Local(&'static LocalCommand, Vec<Bytes>),
-}
-
 impl Session {
     /// `None` if the node has all the clients that it takes.
     pub(super) fn open(server: Arc<Server>, from: SocketAddr) -> Option<Self> {
@@ -157,7 +137,7 @@ impl Session {
     }
 
     pub(super) fn held_bytes(&self) -> usize {
-        self.transaction.queued_bytes + self.transaction.watched_bytes
+        self.transaction.held_bytes()
     }
 
     /// The protocol to answer the last request in, unless the client wants no reply to it.
@@ -263,24 +243,9 @@ impl Session {
         self.server.note_database(self.id, database);
     }
 
-    /// Takes back what the door has done of a transaction.
-    fn undo(&mut self, (labels, database): (Labels, u8)) {
-        self.server.relabel(self.id, labels);
-        self.select(database);
-    }
-
     /// Lets the requests after this one go on, which has had no command.
     pub(super) fn release(&mut self, number: u32) {
         self.awaited.take_if(|(awaited, _)| *awaited == number);
-    }
-
-    /// Has the watched keys count as changed.
-    pub(super) fn invalidate_watches(&mut self) {
-        self.transaction.has_lost_watch |= !self.transaction.watches.is_empty();
-    }
-
-    pub(super) fn discard(&mut self) {
-        self.transaction = MultiState::default();
     }
 
     /// An error is a refusal, which aborts a transaction.
@@ -383,123 +348,10 @@ impl Session {
     fn answer(&mut self, local: &LocalCommand, words: &[Bytes]) -> Value {
         local.run(self, words).unwrap_or_else(|error| error)
     }
-
-    fn watch(&mut self, keys: &[Bytes], number: u32) -> Result<Action, Value> {
-        let within_limits = keys.iter().try_for_each(|key| check_key(key)).map_err(Value::from);
-        let checked = within_limits.and_then(|()| self.transaction.check_room(counted_bytes(keys)));
-        self.transaction.has_lost_watch |= checked.is_err();
-        checked?;
-        self.awaited = Some((number, Awaited::Watch));
-        let kind = Kind { only_reads: false, ..Kind::sized(counted_bytes(keys)) };
-        Ok(match self.database {
-            0 => submit(kind, RequestKind::Watch(keys.to_vec())),
-            database => submit(kind, RequestKind::WatchIn(database, keys.to_vec())),
-        })
-    }
-
-    fn exec(&mut self, number: u32) -> Action {
-        let bytes = self.held_bytes();
-        let MultiState { queue, is_dirty, watches, has_lost_watch, .. } =
-            mem::take(&mut self.transaction);
-        if is_dirty {
-            return Action::Reply(exec_abort("because of previous errors."));
-        } else if has_lost_watch {
-            return Action::Reply(Value::NullArray);
-        }
-        let queue = queue.unwrap_or_default();
-        let before = queue
-            .iter()
-            .any(Queued::changes_client)
-            .then(|| (self.server.labels(self.id), self.database));
-        let Some(mut steps) = self.answer_locals(queue) else {
-            before.into_iter().for_each(|before| self.undo(before));
-            return Action::Reply(exec_abort("because its reply would be too long."));
-        };
-        self.awaited = before.map(|(labels, database)| (number, Awaited::Exec(labels, database)));
-        let kind = Kind { is_watched: !watches.is_empty(), ..Kind::sized(bytes) };
-        let kind = steps.iter().fold(kind, |kind, step| match step {
-            Step::Call(call) => kind.and(call),
-            Step::Answered(_) => Kind { fetches: true, ..kind },
-            Step::Select(_) | Step::Watched(..) => kind,
-        });
-        let (first, others): (Vec<_>, Vec<_>) =
-            watches.into_iter().partition(|((database, _), _)| *database == 0);
-        steps.extend(
-            others.into_iter().map(|((database, _), watch)| Step::Watched(database, watch)),
-        );
-        let watches = first.into_iter().map(|(_, watch)| watch).collect();
-        submit(kind, RequestKind::Exec(self.protocol, watches, steps.into()))
-    }
-
-    /// Runs the door's own commands of a transaction. `None` if their replies are too long.
-    fn answer_locals(&mut self, queue: Vec<Queued>) -> Option<Vec<Step>> {
-        let (mut steps, mut room) = (Vec::new(), REQUEST_BYTES_MAX);
-        let mut selected = 0;
-        for queued in queue {
-            if mem::replace(&mut selected, self.database) != self.database {
-                steps.push(Step::Select(selected));
-            }
-            steps.push(match queued {
-                Queued::Call(call) => Step::Call(call),
-                Queued::Local(local, words) => {
-                    let mut reply = Vec::new();
-                    if !self.answer(local, &words).encode(self.protocol, &mut reply, room) {
-                        return None;
-                    }
-                    room = room.saturating_sub(reply.len());
-                    Step::Answered(reply.into())
-                }
-            });
-        }
-        Some(steps)
-    }
-}
-
-impl Queued {
-    fn changes_client(&self) -> bool {
-        matches!(self, Self::Local(local, _) if local.name == "select" || local.name.starts_with("client|set"))
-    }
-}
-
-impl MultiState {
-    fn enqueue(&mut self, queued: Queued, bytes: usize) -> Result<Action, Value> {
-        self.check_room(bytes)?;
-        self.queued_bytes += bytes;
-        self.queue.get_or_insert_default().push(queued);
-        Ok(Action::Reply(Value::Status("QUEUED")))
-    }
-
-    /// A key that is watched already stays as it was first seen.
-    fn add(&mut self, database: u8, watches: Vec<Watch>) {
-        for watch in watches {
-            self.watches.entry((database, watch.key.clone())).or_insert_with_key(|(_, key)| {
-                self.watched_bytes += key.len() + ARGUMENT_BYTES;
-                watch
-            });
-        }
-    }
-
-    fn check_room(&self, bytes: usize) -> Result<(), Value> {
-        if self.queued_bytes + self.watched_bytes + bytes > REQUEST_BYTES_MAX {
-            let text = format!("the transaction is over the limit of {REQUEST_BYTES_MAX} bytes");
-            return Err(Value::error(text));
-        }
-        Ok(())
-    }
-}
-
-/// Whether this is the array of a transaction's replies.
-fn has_run(reply: &Result<Reply, Error>) -> bool {
-    let Ok(Reply::Redis(Response(ResponseKind::Encoded(reply)))) = reply else { return false };
-    matches!(**reply, [b'*', b'0'..=b'9', ..])
 }
 
 fn submit(kind: Kind, ask: RequestKind) -> Action {
     Action::Submit(Command::Redis(Request(ask)), kind)
-}
-
-fn exec_abort(cause: &str) -> Value {
-    Value::Error(format!("EXECABORT Transaction discarded {cause}").into())
 }
 
 fn counted_bytes(words: &[Bytes]) -> usize {

@@ -3,14 +3,11 @@
 
 use std::fmt::{self, Write};
 
-use psmr_runtime::Abort;
 use serde::{Deserialize, Serialize};
 
 use super::feed::{Delivery, Feed, Message};
 use crate::Bytes;
 use crate::collection::Kind;
-use crate::store::hash::{Hashed, hash};
-use crate::store::{State, expiry};
 
 /// What the channels of all events start with.
 pub(crate) const EVENT_PREFIX: &[u8] = b"__key";
@@ -104,36 +101,6 @@ pub(crate) struct Event {
     pub(crate) key: Bytes,
 }
 
-impl Event {
-    pub(crate) fn record(&self, state: &mut State<'_>) -> Result<(), Abort> {
-        let now = (expiry::now_ms(state)?, state.partition_count());
-        let (shared, partition) = state.shared_and_partition_mut(hash(&self.key))?;
-        partition.channels.events.add(self, shared.notifications, now);
-        Ok(())
-    }
-}
-
-/// For a write that has taken effect without an overlay.
-#[inline(always)]
-pub(crate) fn notify(
-    state: &mut State<'_>,
-    class: Class,
-    name: &'static str,
-    key: Hashed<'_>,
-) -> Result<(), Abort> {
-    #[cold]
-    fn record(
-        state: &mut State<'_>,
-        class: Class,
-        name: &'static str,
-        key: Hashed<'_>,
-    ) -> Result<(), Abort> {
-        let event = Event { name, database: key.database, key: key.bytes.into() };
-        if state.shared().notifications.include(class) { event.record(state) } else { Ok(()) }
-    }
-    if state.shared().notifications.are_on() { record(state, class, name, key) } else { Ok(()) }
-}
-
 /// One partition's.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Events {
@@ -144,7 +111,7 @@ pub(crate) struct Events {
 }
 
 impl Events {
-    fn add(
+    pub(crate) fn add(
         &mut self,
         Event { name, database, key }: &Event,
         setting: Notifications,

@@ -12,7 +12,7 @@ use std::collections::BTreeMap;
 use psmr_runtime::Key;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::events::{Class, EVENT_PREFIX, Event, Events, Notifications, notify};
+pub(crate) use self::events::{Class, EVENT_PREFIX, Event, Events, Notifications};
 pub(crate) use self::feed::{Delivery, Message};
 pub(crate) use self::inbox::{Change, Inbox, LEASE_MS, TOPIC_BYTES_MAX, TopicKind};
 

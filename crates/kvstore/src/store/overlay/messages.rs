@@ -4,7 +4,7 @@ use psmr_runtime::Abort;
 
 use super::Overlay;
 use crate::store::channels::{CHANNELS, Channels, Event, Message};
-use crate::store::{Failure, State, expiry};
+use crate::store::{Failure, State, events, expiry};
 
 /// What a message counts towards the limit on writes, beside its own bytes, for each door that gets it.
 const MESSAGE_BYTES: usize = 64;
@@ -37,7 +37,7 @@ impl Overlay<'_, '_> {
 impl Outbox {
     #[cold]
     pub(super) fn send(self, state: &mut State<'_>) -> Result<(), Abort> {
-        self.events.iter().try_for_each(|event| event.record(state))?;
+        self.events.iter().try_for_each(|event| events::record(state, event))?;
         if !self.published.is_empty() {
             let now_ms = expiry::now_ms(state)?;
             let channels = &mut state.partition_mut(CHANNELS)?.channels;
