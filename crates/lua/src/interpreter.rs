@@ -23,8 +23,11 @@ const NAME: &CStr = c"@user_script";
 /// In an image, the stack holds the handler of errors, the globals and the script's function.
 const HANDLER: c_int = 1;
 
-/// What a run counts before its first instruction, beside the length of its script.
-const START_STEPS: usize = 256;
+/// A run starts by comparing its text and copying its image.
+const START_BYTES_PER_STEP: usize = 64;
+
+/// So the scripts that 2²⁸ steps pay for can all be kept, and using them in turn does not compile them again and again.
+const KEPT_BYTE_STEPS: u64 = (1 << 28) / IMAGES_BYTES_MAX as u64;
 
 /// One call of a script.
 pub struct Invocation<'a, W> {
@@ -52,6 +55,7 @@ struct Compiled {
     /// Two texts can have one digest.
     source: Box<[u8]>,
     flags: Flags,
+    steps: u64,
     image: Image,
 }
 
@@ -75,9 +79,14 @@ impl Interpreter {
         Ok(Self { blank: heap.image(), heap, lua, compiled, places, compiled_bytes, host_reply })
     }
 
-    /// Checks a script, and returns its flags or the text of an error reply.
-    pub fn compile(&mut self, script: Script<'_>) -> Result<Flags, Vec<u8>> {
-        self.place_of(script).map(|place| self.compiled[place].flags)
+    /// Checks a script, and returns its flags or the text of an error reply. With that come the steps that compiling and
+    /// keeping it count, whether or not that had to be done now, since this differs between replicas.
+    pub fn compile(&mut self, script: Script<'_>) -> (Result<Flags, Vec<u8>>, u64) {
+        let mut steps = 0;
+        match self.place_of(script, &mut steps) {
+            Ok(place) => (Ok(self.compiled[place].flags), self.compiled[place].steps),
+            Err(text) => (Err(text), steps),
+        }
     }
 
     /// Lends `take` the reply in RESP3, which may be an error. After a [`Halt`], undo what the host has done.
@@ -88,14 +97,14 @@ impl Interpreter {
         host: &mut dyn Host,
         take: impl FnOnce(&[u8]) -> R,
     ) -> Result<R, Halt> {
-        let (lua, place) = (self.lua, self.place_of(script));
-        self.heap.restore(place.as_ref().map_or(&self.blank, |&at| &self.compiled[at].image));
+        let (lua, place) = (self.lua, self.place_of(script, &mut 0));
+        let image = place.as_ref().map_or(&self.blank, |&at| &self.compiled[at].image);
+        self.heap.restore(image);
         let run = Run::new(host, script.digest, &mut self.host_reply);
         let mut reply = ptr::from_ref(&[][..]);
         let ended = run.enter(|| {
             guarded(call.steps, &mut || {
-                // Whether or not it had to be compiled, since that differs between replicas.
-                lua.spend(START_STEPS + script.source.len());
+                lua.spend((image.len() + script.source.len()) / START_BYTES_PER_STEP);
                 let out = Buffer::with_capacity(lua, 64);
                 let mut encoder = Encoder { lua, out, protocol: Protocol::Resp2 };
                 match &place {
@@ -113,15 +122,18 @@ impl Interpreter {
         ended
     }
 
-    fn place_of(&mut self, script: Script<'_>) -> Result<usize, Vec<u8>> {
+    /// Adds to `steps` if it compiles.
+    fn place_of(&mut self, script: Script<'_>, steps: &mut u64) -> Result<usize, Vec<u8>> {
         if let Some(&place) = self.places.get(&script.digest)
             && *self.compiled[place].source == *script.source
         {
             return Ok(place);
         }
         let (flags, code) = script.split()?;
-        let image = self
-            .image_of(code)
+        let (allowed, mut left) = (compile_steps_max(code.len()), compile_steps_max(code.len()));
+        let image = self.image_of(code, &mut left);
+        *steps += allowed - left;
+        let image = image
             .map_err(|why| [b"ERR Error compiling script (new function): ", &why[..]].concat())?;
         let bytes = image.len() + script.source.len();
         if self.compiled_bytes + bytes > IMAGES_BYTES_MAX {
@@ -129,28 +141,33 @@ impl Interpreter {
         }
         self.compiled_bytes += bytes;
         self.places.insert(script.digest, self.compiled.len());
-        self.compiled.push(Compiled { source: script.source.into(), flags, image });
+        let steps = *steps + KEPT_BYTE_STEPS * bytes as u64;
+        self.compiled.push(Compiled { source: script.source.into(), flags, steps, image });
         Ok(self.compiled.len() - 1)
     }
 
     /// Goes by way of bytecode, which keeps the compiler's garbage out of the image.
-    fn image_of(&mut self, code: &[u8]) -> Result<Image, Vec<u8>> {
+    fn image_of(&mut self, code: &[u8], steps: &mut u64) -> Result<Image, Vec<u8>> {
         let mut bytecode = Vec::new();
-        self.load(code.len(), |lua| {
+        self.load(steps, |lua| {
             let is_valid = libraries::load_text(lua, code, NAME);
             if is_valid {
                 lua.dump(&mut bytecode);
             }
             is_valid
         })?;
-        self.load(code.len(), |lua| lua.load(&bytecode, NAME))
+        self.load(steps, |lua| lua.load(&bytecode, NAME))
     }
 
     /// Has `push` load a function into a blank heap.
-    fn load(&mut self, len: usize, mut push: impl FnMut(Lua) -> bool) -> Result<Image, Vec<u8>> {
+    fn load(
+        &mut self,
+        steps: &mut u64,
+        mut push: impl FnMut(Lua) -> bool,
+    ) -> Result<Image, Vec<u8>> {
         let (lua, mut error) = (self.lua, None);
         self.heap.restore(&self.blank);
-        let ended = guarded(&mut compile_steps_max(len), &mut || {
+        let ended = guarded(steps, &mut || {
             if !push(lua) {
                 error = Some(lua.string(-1).unwrap_or_default().to_vec());
             }

@@ -37,7 +37,7 @@ const COMPARED: &[&str] = &[
     "eval|return redis.call('XREAD', 'count', 1, 'block', 0, 'streams', 's', 0)|0",
     "eval|return redis.call('xread', 'streams', 'block', 0)|0",
     "eval|redis.setresp(3) redis.call('zadd', 'z', 0.5, 'm') return redis.call('zpopmin', 'z', 1)|0",
-    "eval|redis.setresp(3) redis.call('sadd', 'set', 'm') return redis.call('smembers', 'set')|0",
+    "eval|redis.setresp(3) redis.call('sadd', 'set', 'm') return redis.call('smembers', 'set').set.m|0",
     "eval|return redis.call('eval', 'return 1', 0)|0",
     "eval|return redis.call('script', 'load', 'return 1')|0",
     "eval|return {redis.call('ping'), redis.call('ping', 1), redis.call('echo', 'x'), #redis.call('time')}|0",
@@ -170,6 +170,22 @@ fn the_scripts_of_a_transaction_share_its_steps() {
     (0..3).for_each(|_| assert_eq!(ask(&mut client, "eval", script, "0"), "+QUEUED"));
     assert!(client.ask("exec").contains("steps"));
     assert_eq!(client.ask("get n"), "1");
+}
+
+#[test]
+fn compiling_counts_once_for_each_script_of_a_transaction() {
+    let running = Running::one_node();
+    let mut client = running.connect(0);
+    // Lua takes quadratic time to compile it.
+    let costly = |number: usize| format!("return {number}{}", " or ARGV[1]".repeat(6000));
+    let digest = ask(&mut client, "script load", &costly(1), "");
+    let calls = vec![format!("evalsha {digest} 0"); 1000];
+    let replies = client.pipeline([vec!["multi".into()], calls, vec!["exec".into()]].concat());
+    assert_starts(&replies[1001], "[:1, :1, ");
+
+    assert_eq!(client.ask("multi"), "+OK");
+    (0..20).for_each(|it| assert_eq!(ask(&mut client, "eval", &costly(it), "0"), "+QUEUED"));
+    assert!(client.ask("exec").contains("steps"));
 }
 
 #[test]

@@ -44,17 +44,21 @@ fn earlier_scripts_leave_nothing_behind() {
 fn every_build_takes_the_same_steps_to_the_same_replies() {
     let mut interpreter = Interpreter::new().unwrap();
     let sources = examples().chain([INQUISITIVE.into()]);
-    let outcomes = Vec::from_iter(sources.map(|it| run(&mut interpreter, &it, 10_000_000)));
+    let outcomes = Vec::from_iter(sources.map(|source| {
+        let (_, steps) = interpreter.compile(Script::new(source.as_bytes()));
+        assert_eq!(interpreter.compile(Script::new(source.as_bytes())).1, steps);
+        (steps, run(&mut interpreter, &source, 10_000_000))
+    }));
     let digest = Digest::of(format!("{outcomes:?}").as_bytes());
-    assert_eq!(str::from_utf8(digest.as_bytes()), Ok("46e74510f23f0445ccf245c194ede80114c0443a"));
+    assert_eq!(str::from_utf8(digest.as_bytes()), Ok("246680e3f1b4ad4a951e88a0175c13f732fa77c2"));
 }
 
 #[test]
 fn a_digest_does_not_stand_for_another_text() {
     let mut interpreter = Interpreter::new().unwrap();
     let valid = Script::new(b"return 1");
-    assert!(interpreter.compile(valid).is_ok());
-    assert!(interpreter.compile(Script { source: b"return (", ..valid }).is_err());
+    assert!(interpreter.compile(valid).0.is_ok());
+    assert!(interpreter.compile(Script { source: b"return (", ..valid }).0.is_err());
 }
 
 #[test]

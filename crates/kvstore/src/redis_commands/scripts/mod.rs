@@ -14,15 +14,13 @@ use super::value::Value;
 use super::{CallError, CallResult, integer, keyword};
 use crate::limits::WORK_STEPS_MAX;
 use crate::store::Failure;
+use crate::store::hash::hash;
 use crate::store::overlay::Overlay;
 use crate::store::scripts::{LOADED_SCRIPTS_BYTES_MAX, Scripts};
 use crate::{Bytes, Error};
 
 const SCRIPTS: Family = Family::new("scripting");
 const KEYS: Keys = Keys::Counted { at: 1, has_destination: false };
-
-/// What compiling counts for each byte, although a worker may have done it before.
-const COMPILE_STEPS: usize = 16;
 
 /// The read-only forms take the log too, since a read cannot be widened.
 #[rustfmt::skip]
@@ -47,9 +45,9 @@ const SUBCOMMANDS: &[Spec] = &[
 fn eval(overlay: &mut Overlay<'_, '_>, words: &[Bytes], is_read_only: bool) -> CallResult {
     let (keys, arguments) = split_keys(&words[1..])?;
     let script = Script::new(&words[0]);
-    let flags = compile(script)?;
+    let flags = compile(overlay, script)?;
     if overlay.state.shared().scripts.get(script.digest.as_bytes()).is_none() {
-        scripts_to_add(overlay, script)?.remember(script.digest.as_bytes(), script.source);
+        scripts_to_add(overlay)?.remember(script.digest.as_bytes(), script.source);
     }
     run(overlay, (script, flags), (keys, arguments), is_read_only)
 }
@@ -60,7 +58,8 @@ fn evalsha(overlay: &mut Overlay<'_, '_>, words: &[Bytes], is_read_only: bool) -
     let (keys, arguments) = split_keys(&words[1..])?;
     let source = overlay.state.shared().scripts.get(digest.as_bytes()).ok_or_else(unknown)?;
     let script = Script { source: &source, digest };
-    run(overlay, (script, compile(script)?), (keys, arguments), is_read_only)
+    let flags = compile(overlay, script)?;
+    run(overlay, (script, flags), (keys, arguments), is_read_only)
 }
 
 /// The keys and the arguments, from the words that start with the number of keys.
@@ -98,14 +97,21 @@ fn run(
     Ok(Value::OfScript(reply))
 }
 
-fn compile(script: Script<'_>) -> Result<Flags, Value> {
+/// That counts as work once in a request, unless it fails.
+fn compile(overlay: &mut Overlay<'_, '_>, script: Script<'_>) -> Result<Flags, CallError> {
     let len = script.source.len();
     if len > SCRIPT_BYTES_MAX {
-        return Err(Value::error(format!(
+        Err(Value::error(format!(
             "the script has {len} bytes, and the limit is {SCRIPT_BYTES_MAX}"
-        )));
+        )))?;
     }
-    with_interpreter(|interpreter| interpreter.compile(script)).map_err(Value::Error)
+    let (flags, steps) = with_interpreter(|interpreter| interpreter.compile(script));
+    let name = hash(script.digest.as_bytes()).0;
+    if flags.is_err() || !overlay.counted_scripts.contains(&name) {
+        overlay.spend(steps as usize)?;
+        overlay.counted_scripts.extend(flags.is_ok().then_some(name));
+    }
+    Ok(flags.map_err(Value::Error)?)
 }
 
 /// To go on without one would make this replica differ, so its lack is as fatal as any other lack of memory.
@@ -118,11 +124,7 @@ fn with_interpreter<R>(work: impl FnOnce(&mut Interpreter) -> R) -> R {
 }
 
 /// Only a new script stops all groups.
-fn scripts_to_add<'a>(
-    overlay: &'a mut Overlay<'_, '_>,
-    script: Script<'_>,
-) -> Result<&'a mut Scripts, Failure> {
-    overlay.spend(COMPILE_STEPS * script.source.len())?;
+fn scripts_to_add<'a>(overlay: &'a mut Overlay<'_, '_>) -> Result<&'a mut Scripts, Failure> {
     overlay.state.widen()?;
     Ok(&mut overlay.state.shared_mut()?.scripts)
 }
@@ -131,8 +133,8 @@ fn load(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
     let script = Script::new(&words[1]);
     let digest = script.digest.as_bytes();
     if !overlay.state.shared().scripts.is_loaded(digest) {
-        compile(script)?;
-        if !scripts_to_add(overlay, script)?.load(digest, script.source) {
+        compile(overlay, script)?;
+        if !scripts_to_add(overlay)?.load(digest, script.source) {
             Err(Value::error(format!(
                 "the loaded scripts would pass the limit of {LOADED_SCRIPTS_BYTES_MAX} bytes; SCRIPT FLUSH makes room"
             )))?;

@@ -49,6 +49,8 @@ pub(crate) struct Overlay<'a, 's> {
     outbox: Option<Box<Outbox>>,
     written_bytes: usize,
     work_steps: Cell<usize>,
+    /// Hashes of the scripts whose compiling that has counted.
+    pub(crate) counted_scripts: Vec<u64>,
 }
 
 impl<'a, 's> Overlay<'a, 's> {
@@ -68,6 +70,7 @@ impl<'a, 's> Overlay<'a, 's> {
             outbox,
             written_bytes,
             work_steps,
+            counted_scripts: Vec::new(),
         }
     }
 
