@@ -9,7 +9,7 @@ use psmr_runtime::Storage;
 
 use crate::differential::Redis;
 use crate::doors::assert_starts;
-use crate::support::{Run, Running, small_logs};
+use crate::support::{Running, small_logs};
 use crate::wire::{Connection, encode};
 
 const RELEASE: &str = "if redis.call('get', KEYS[1]) == ARGV[1] then return redis.call('del', KEYS[1]) else return 0 end";
@@ -132,60 +132,6 @@ fn a_script_is_atomic_over_keys_that_it_does_not_declare() {
     let read = "return redis.call('mget', 'job:1', 'job:16')";
     assert_eq!(ask(&mut running.connect(0), "eval_ro", read, "0"), "[300, 300]");
     running.assert_replicas_agree();
-}
-
-#[test]
-fn a_script_that_passes_a_limit_has_no_effect() {
-    let running = Running::one_node();
-    let mut client = running.connect(0);
-    running.psmr("limit 1MiB").succeeds();
-    for (excess, error) in [
-        ("pcall(function() while true do end end)", "steps"),
-        (
-            "local s = 'x' while true do s = s .. s .. s .. s end",
-            "more than 268435456 bytes of memory",
-        ),
-        ("redis.pcall('set', 'large', ('x'):rep(2^20))", "-OOM"),
-    ] {
-        let script = format!("redis.call('set', KEYS[1], 1) {excess}");
-        let reply = ask(&mut client, "eval", &script, "1 key");
-        assert!(reply.starts_with('-') && reply.contains(error), "{reply}");
-        assert_eq!(client.ask("dbsize"), ":0");
-    }
-    // An error of its own undoes nothing, as in Redis.
-    assert_starts(
-        &ask(&mut client, "eval", "redis.call('set', 'key', 1) error('x')", "0"),
-        "-ERR user_script",
-    );
-    assert_eq!(client.ask("dbsize"), ":1");
-}
-
-#[test]
-fn the_scripts_of_a_transaction_share_its_steps() {
-    let running = Running::one_node();
-    let (mut client, script) =
-        (running.connect(0), "redis.call('incr', 'n') for i = 1, 1e8 do end");
-    assert_eq!(ask(&mut client, "eval", script, "0"), "$-1");
-    assert_eq!(client.ask("multi"), "+OK");
-    (0..3).for_each(|_| assert_eq!(ask(&mut client, "eval", script, "0"), "+QUEUED"));
-    assert!(client.ask("exec").contains("steps"));
-    assert_eq!(client.ask("get n"), "1");
-}
-
-#[test]
-fn compiling_counts_once_for_each_script_of_a_transaction() {
-    let running = Running::one_node();
-    let mut client = running.connect(0);
-    // Lua takes quadratic time to compile it.
-    let costly = |number: usize| format!("return {number}{}", " or ARGV[1]".repeat(6000));
-    let digest = ask(&mut client, "script load", &costly(1), "");
-    let calls = vec![format!("evalsha {digest} 0"); 1000];
-    let replies = client.pipeline([vec!["multi".into()], calls, vec!["exec".into()]].concat());
-    assert_starts(&replies[1001], "[:1, :1, ");
-
-    assert_eq!(client.ask("multi"), "+OK");
-    (0..20).for_each(|it| assert_eq!(ask(&mut client, "eval", &costly(it), "0"), "+QUEUED"));
-    assert!(client.ask("exec").contains("steps"));
 }
 
 #[test]

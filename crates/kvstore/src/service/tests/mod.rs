@@ -5,6 +5,7 @@ mod differential;
 mod events;
 mod forms;
 mod resp;
+mod scripts;
 
 use psmr_runtime::Standalone;
 
