@@ -13,6 +13,10 @@ fn redis_clients_and_psmr_kv_see_the_same_data() {
     assert_eq!(running.psmr("kv read native --timeout 60").succeeds(), "42\n");
     running.psmr("kv delete guest --timeout 60").succeeds();
     assert_eq!(running.connect(2).ask("keys *"), "[native]");
+    assert_eq!(running.connect(0).ask("lpush list x"), ":1");
+    let refusal = running.psmr("kv read list --timeout 60").exits(1).stderr;
+    let refusal = String::from_utf8(refusal).unwrap();
+    assert!(refusal.contains("the key holds a hash, list"), "{refusal}");
 }
 
 #[test]

@@ -47,7 +47,9 @@ fn compare(protocol: &str, layout: &str, count: usize, seed: u64) {
     }
     while sent < count {
         let length = if rng.bool() { rng.usize(1..4) } else { rng.usize(4..60) };
-        let burst = Vec::from_iter((0..length).flat_map(|_| random::commands(&mut rng, protocol)));
+        let burst = Vec::from_iter(
+            (0..length).flat_map(|_| random::commands(&mut rng, protocol, layout != "shared")),
+        );
         if let Err(difference) = pairs[rng.usize(..3)].run(&burst, &mut transactions) {
             panic!("with seed {seed}, after {sent} commands:\n{difference}");
         }

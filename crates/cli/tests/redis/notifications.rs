@@ -26,8 +26,8 @@ fn each_key_has_the_events_that_it_has_in_redis() {
     clients.iter_mut().for_each(|it| _ = it.call("config set notify-keyspace-events KAn"));
     subscribers.iter_mut().for_each(|it| _ = it.call("psubscribe __keyspace@*"));
     let (mut rng, mut total) = (Rng::with_seed(1), 0);
-    for round in 0..2000 {
-        let mut burst = random::commands(&mut rng, "2");
+    for round in 0..4000 {
+        let mut burst = random::commands(&mut rng, "2", true);
         // Redis keeps a key that is set with a past deadline, until it comes upon it.
         burst.retain(|words| !words.iter().any(|word| word.to_ascii_lowercase().ends_with(b"xat")));
         burst.extend(["discard", "select 0", &format!("set end {round}")].map(random::words));

@@ -22,6 +22,22 @@ const FORMS: &[&str] = &[
     "pexpiretime key", "keys pattern",
 ];
 
+/// The store's own tests compare every option and mistake of these. Here they go through doors, pieces and
+/// scripts, and have their events compared. A set of numbers has its order.
+#[rustfmt::skip]
+const COLLECTION_FORMS: &[&str] = &[
+    "hset H value value", "hsetnx H value value", "hincrby H value small", "hdel H value value", "hgetall H", "hmget H value value",
+    "lpush L value [value]", "rpush L value value", "lpop L [small]", "rpop L", "lrange L 0 -1", "ltrim L small -1", "lset L small value",
+    "lmove L L end end", "lmpop 2 L L end", "linsert L before value value", "lrem L 0 value",
+    "sadd S small small", "srem S small", "smove S S small", "smembers S", "sinterstore S S S", "sunionstore S S S", "sdiffstore S S S",
+    "zadd Z small value small value", "zincrby Z 2.5 value", "zrem Z value", "zpopmin Z [small]", "zmpop 2 Z Z max", "zscore Z value",
+    "zrange Z 0 -1 withscores", "zremrangebyscore Z small small", "zrangestore Z Z 0 small", "zunionstore Z 2 Z S", "zinterstore Z 2 Z Z",
+    "xadd X 1-* value value", "xadd X maxlen 3 1-* value value", "xtrim X maxlen small", "xdel X id", "xrange X - +", "xsetid X id",
+    "xread streams X X id 0", "xgroup create X g 0 mkstream", "xgroup setid X g id", "xgroup delconsumer X g user", "xgroup destroy X g",
+    "xreadgroup group g user count 2 streams X >", "xack X g id", "xautoclaim X g user 0 - count 1", "xpending X g", "xinfo groups X",
+    "setbit key small 1", "bitcount key", "bitop xor key key key", "bitfield key incrby u4 small small",
+];
+
 #[rustfmt::skip]
 const RARE_FORMS: &[&str] = &[
     "flushall [flush]", "flushdb [flush]", "dbsize", "randomkey", "scan 0 count 1000 match pattern",
@@ -49,12 +65,15 @@ const POOLS: &[(&str, &[u8])] = &[
     ("lcs", b"len|idx|withmatchlen"),
     ("copy", b"replace"),
     ("flush", b"sync|async"),
-    ("type", b"string|hash"),
+    ("type", b"string|hash|list"),
+    ("H", b"h1|h1|h2|b"), ("L", b"l1|l1|l2|{t}1"), ("S", b"s1|s2|s3|c"), ("Z", b"z1|z1|z2|{t}2"), ("X", b"x1|x1|x2|d"),
+    ("small", b"0|1|2|3|7"), ("end", b"left|right"), ("id", b"1-0|1-1|1-2|1-5|1-40"),
     ("user", b"default|nobody"),
 ];
 
-/// A few commands that belong together, for a connection that speaks `protocol`.
-pub(crate) fn commands(rng: &mut Rng, protocol: &str) -> Vec<Words> {
+/// A few commands that belong together, for a connection that speaks `protocol`. The shared layout has
+/// no `collections`.
+pub(crate) fn commands(rng: &mut Rng, protocol: &str, collections: bool) -> Vec<Words> {
     let mut forms = vec![];
     match rng.u8(..200) {
         0 => {
@@ -75,7 +94,10 @@ pub(crate) fn commands(rng: &mut Rng, protocol: &str) -> Vec<Words> {
         _ => forms.push(any_form(rng)),
     }
     let mut commands = Vec::new();
-    for form in forms {
+    for mut form in forms {
+        if collections && FORMS.contains(&form) && rng.u8(..5) < 2 {
+            form = pick(rng, COLLECTION_FORMS);
+        }
         if form == "dbsize" {
             // Redis counts keys that have expired, until something comes upon them.
             commands.push(words("scan 0 count 1000"));
@@ -118,7 +140,7 @@ fn command(rng: &mut Rng, form: &str) -> Words {
             });
         }
     }
-    if rng.u8(..10) == 0 {
+    if rng.u8(..10) == 0 && !COLLECTION_FORMS.contains(&form) {
         spoil(rng, &mut words);
     }
     avoid_races(rng, &mut words);

@@ -15,6 +15,7 @@ pub(crate) enum Reply {
     /// Names and values in turn.
     Map(Vec<Reply>),
     Push(Vec<Reply>),
+    Set(Vec<Reply>),
 }
 
 impl Reply {
@@ -38,6 +39,7 @@ impl fmt::Display for Reply {
             Reply::Bulk(bytes) => bytes.escape_ascii().fmt(f),
             Reply::Array(items) => write!(f, "[{}]", list(items)),
             Reply::Push(items) => write!(f, ">[{}]", list(items)),
+            Reply::Set(items) => write!(f, "~[{}]", list(items)),
             Reply::Map(items) => write!(f, "{{{}}}", list(items)),
         }
     }
@@ -108,6 +110,7 @@ impl Connection {
             }
             (b'*', Ok(len)) => Reply::Array((0..len).map(|_| self.read()).collect()),
             (b'>', Ok(len)) => Reply::Push((0..len).map(|_| self.read()).collect()),
+            (b'~', Ok(len)) => Reply::Set((0..len).map(|_| self.read()).collect()),
             (b'%', Ok(len)) => Reply::Map((0..2 * len).map(|_| self.read()).collect()),
             _ => Reply::Line(line),
         }

@@ -48,12 +48,12 @@ fn pack_number(number: i64) -> Item {
 #[inline]
 pub(super) fn unpack(item: &[u8]) -> Bytes {
     let append = |number: i64, &byte: &u8| number << 8 | i64::from(byte);
-    let number = match *item {
-        [] | [..NEGATIVE, ..] => return item.into(),
-        [ESCAPE, ref rest @ ..] => return rest.into(),
-        [NEGATIVE..SMALL, ref rest @ ..] => rest.iter().fold(-1, append),
-        [small @ SMALL..POSITIVE, ..] => (small - SMALL).into(),
-        [POSITIVE..ESCAPE, ref rest @ ..] => rest.iter().fold(0, append),
+    let number = match item.split_first() {
+        Some((&ESCAPE, rest)) => return rest.into(),
+        Some((POSITIVE.., rest)) => rest.iter().fold(0, append),
+        Some((small @ SMALL.., _)) => (small - SMALL).into(),
+        Some((NEGATIVE.., rest)) => rest.iter().fold(-1, append),
+        _ => return item.into(),
     };
     itoa::Buffer::new().format(number).into()
 }

@@ -24,6 +24,7 @@ pub(crate) use self::set::Set;
 pub(crate) use self::sorted_set::{Scored, SortedSet};
 use crate::Bytes;
 use crate::primitives::buffer::Buffer;
+use crate::primitives::pages::Pages;
 
 /// A collection stays packed up to so many items and bytes, which a write may have to scan and move.
 const PACKED_ITEMS_MAX: usize = 512;
@@ -201,6 +202,11 @@ impl Collection {
     /// No item is longer. Replicas may differ in it.
     pub(crate) fn item_bytes_max(&self) -> usize {
         self.items.item_bytes_max()
+    }
+
+    /// Shows `pages` its blocks, unless they are too many for one step or a snapshot shares them.
+    pub(crate) fn visit_blocks(&mut self, pages: &mut Pages) {
+        [&mut self.items, &mut self.index].into_iter().for_each(|rope| rope.visit_blocks(pages));
     }
 
     /// Lends it to `edit` as its type.

@@ -7,6 +7,7 @@ use super::hash::Hashed;
 
 use super::write::{Outline, Write};
 use super::{Failure, Partition, State};
+use crate::collection::Kind;
 use crate::primitives::buffer::block_bytes;
 use crate::primitives::pages::MOVED_BYTES_MAX;
 use crate::tree::Record;
@@ -51,9 +52,15 @@ impl Change {
             Layout::Partitioned => Record::block_bytes(key.bytes.len() + it.len),
             Layout::Shared => block_bytes(it.len),
         };
-        let vacated = old.map(block).filter(|&it| Some(it) != new.map(block));
-        let vacated = vacated.filter(|&it| it <= MOVED_BYTES_MAX).map_or(0, |it| it + ENTRY_BYTES);
         let bytes = new.map_or(0, size) - old.map_or(0, size);
+        let vacated = match old {
+            // Its blocks are not known here. As they grow or shrink, they leave about this much behind.
+            Some(old) if old.kind != Kind::String => bytes.unsigned_abs() as usize,
+            _ => {
+                let vacated = old.map(block).filter(|&it| Some(it) != new.map(block));
+                vacated.filter(|&it| it <= MOVED_BYTES_MAX).map_or(0, |it| it + ENTRY_BYTES)
+            }
+        };
         Self { key: key.hash, bytes, vacated_bytes: vacated as u64 }
     }
 }

@@ -193,7 +193,11 @@ impl Slot for Entry {
         match &mut self.0 {
             Repr::Inline { .. } => {}
             Repr::Record(record, _) | Repr::Packed(record, _) => record.visit_block(pages),
-            Repr::Boxed(boxed, _) => pages.visit(boxed),
+            Repr::Boxed(boxed, _) if boxed.is_shared() => {}
+            Repr::Boxed(boxed, _) => {
+                pages.visit(boxed);
+                boxed.make_mut().collection.visit_blocks(pages);
+            }
             Repr::Distant(distant) => distant.0.visit_block(pages),
         }
     }

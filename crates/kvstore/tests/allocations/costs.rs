@@ -15,9 +15,9 @@ use crate::{ALLOCATED_BYTES, ALLOCATIONS, FREES, HELD_BYTES, take_turn};
 
 const LAYOUTS: [Layout; 2] = [Layout::Partitioned, Layout::Shared];
 
-type Store = Standalone<KvStore>;
+pub(crate) type Store = Standalone<KvStore>;
 
-fn store(layout: Layout) -> Store {
+pub(crate) fn store(layout: Layout) -> Store {
     Standalone::new(KvStore::new(Settings::default().with_layout(layout)), 2, 4)
 }
 
@@ -26,21 +26,21 @@ fn words(line: &str) -> Vec<Bytes> {
 }
 
 /// Only a door can make one, so it is decoded as from a log.
-fn redis(line: &str) -> Command {
+pub(crate) fn redis(line: &str) -> Command {
     postcard::from_bytes(&postcard::to_stdvec(&([7_u8, 0, 0], words(line))).unwrap()).unwrap()
 }
 
-fn exec(lines: &[&str]) -> Command {
+pub(crate) fn exec(lines: &[&str]) -> Command {
     let steps = Vec::from_iter(lines.iter().map(|line| (0_u8, words(line))));
     postcard::from_bytes(&postcard::to_stdvec(&([7_u8, 1, 0, 0], steps)).unwrap()).unwrap()
 }
 
 /// The reply, as Rust shows it.
-fn run(store: &mut Store, time_ms: u64, command: Command) -> String {
+pub(crate) fn run(store: &mut Store, time_ms: u64, command: Command) -> String {
     format!("{:?}", store.execute_at(1000 * time_ms, command).unwrap().unwrap())
 }
 
-fn counted(counter: &AtomicUsize, work: impl FnOnce()) -> usize {
+pub(crate) fn counted(counter: &AtomicUsize, work: impl FnOnce()) -> usize {
     let before = counter.load(Relaxed);
     work();
     counter.load(Relaxed) - before

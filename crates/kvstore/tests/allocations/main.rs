@@ -2,6 +2,7 @@
 
 #![allow(unsafe_code)]
 
+mod collections;
 mod costs;
 
 use std::alloc::{self, GlobalAlloc, System};

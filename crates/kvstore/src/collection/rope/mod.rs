@@ -16,6 +16,7 @@ use arrayvec::ArrayVec;
 pub(super) use self::iter::Iter;
 use crate::primitives::buffer::Buffer;
 use crate::primitives::cow::CowBox;
+use crate::primitives::pages::Pages;
 
 /// With its header, a full leaf fills a block of 768 bytes. A longer item has a leaf to itself.
 const LEAF_BYTES_MAX: usize = 760;
@@ -147,6 +148,12 @@ impl Rope {
     pub(super) fn iter(&self) -> Iter<'_> {
         self.range(0..self.len())
     }
+
+    pub(super) fn visit_blocks(&mut self, pages: &mut Pages) {
+        if !self.root.is_huge() {
+            self.root.visit_blocks(pages);
+        }
+    }
 }
 
 impl Drop for Rope {
@@ -171,6 +178,17 @@ impl Child {
             && !children.is_shared()
         {
             children.make_mut().drain(..).for_each(keep);
+        }
+    }
+
+    fn visit_blocks(&mut self, pages: &mut Pages) {
+        match &mut self.node {
+            Node::Leaf(buffer) => pages.visit(buffer),
+            Node::Inner(children) if !children.is_shared() => {
+                pages.visit(children);
+                children.make_mut().iter_mut().for_each(|child| child.visit_blocks(pages));
+            }
+            _ => {}
         }
     }
 

@@ -75,3 +75,17 @@ fn leaves_stay_dense_in_any_order_of_writing() {
         assert!(fill(&rope) >= 25, "{}", fill(&rope));
     }
 }
+
+#[test]
+fn leaves_move_out_of_sparse_pages() {
+    let mut ropes = vec![Rope::default(); 20];
+    (0..4000).for_each(|it| ropes[it % 20].push(&[it as u8; 500]));
+    let (mut rope, mut pages) = (ropes.remove(0), Pages::default());
+    let addresses = |rope: &Rope| Vec::from_iter(rope.iter().map(<[u8]>::as_ptr));
+    let (before, contents) = (addresses(&rope), Vec::from_iter(rope.iter().map(<[u8]>::to_vec)));
+    rope.visit_blocks(&mut pages);
+    pages.is_moving = true;
+    rope.visit_blocks(&mut pages);
+    assert!(addresses(&rope).iter().zip(&before).filter(|(new, old)| new != old).count() > 100);
+    assert!(rope.iter().eq(&contents));
+}

@@ -17,6 +17,9 @@ const EVENTS: Class = Class::Of(Kind::String);
 /// So many are gone through in one step of work.
 const BYTES_PER_STEP: usize = 8;
 
+/// Works a value into the result of `BITOP`, which is at least as long.
+type Combine = fn(&mut [u8], &[u8]);
+
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Spec] = &[
     BITMAP.read("bitcount", -2, ONE, bitcount),
@@ -99,7 +102,7 @@ fn bitpos(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
 
 fn bitop(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
     let (key, sources) = (&words[1], &words[2..]);
-    let (start, combine): (u8, fn(&mut [u8], &[u8])) = match &*keyword(&words[0]) {
+    let (start, combine): (u8, Combine) = match &*keyword(&words[0]) {
         b"and" => (u8::MAX, |result, value| {
             result.iter_mut().zip(value).for_each(|(own, other)| *own &= other);
             result[value.len()..].fill(0);

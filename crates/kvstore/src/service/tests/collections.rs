@@ -212,6 +212,35 @@ fn a_piece_stays_within_its_bound() {
     assert!(bounded > 15_000, "{bounded}");
 }
 
+#[test]
+fn no_words_make_a_command_panic_or_use_a_key_that_it_has_not_declared() {
+    let (mut store, mut rng) =
+        (Store::new(Settings::default().with_memory_limit(1 << 20)), fastrand::Rng::with_seed(1));
+    let forms = forms::FORMS.concat();
+    let extremes = words(
+        "-9223372036854775808 9223372036854775807 18446744073709551615 0 1 2 * streams group -inf",
+    );
+    for round in 0..100_000 {
+        let [mut words, other] = [(); 2].map(|()| {
+            let form = rng.choice(&forms).unwrap();
+            forms::command(&mut rng, form)
+        });
+        for _ in 0..rng.u8(..3) {
+            let (place, source) =
+                (rng.usize(1..=words.len()), if rng.bool() { &other } else { &extremes });
+            let end = words.len().min(place + rng.usize(..2));
+            words.splice(place..end, rng.choice(source).cloned());
+        }
+        store.run(&words);
+        if round % 2000 == 0 {
+            for key in store.run(&super::words("keys *")).items {
+                store.run(&vec!["del".into(), key.text.into()]);
+            }
+            assert_eq!(store.used(), 0);
+        }
+    }
+}
+
 /// Some are charged for several parts. The order of the writes decides the shapes of their trees.
 fn large_partition(numbers: impl Iterator<Item = u64>) -> Partition {
     let (mut hash, mut set) = (Hash::default(), SortedSet::default());
