@@ -4,9 +4,8 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use super::limits::SCAN_COUNT_MAX;
-use super::request::TOO_LONG;
 use super::scan::parse_cursor;
-use super::value::Value;
+use super::value::{TOO_LONG, Value};
 use super::{CallError, CallResult, glob, integer, integer_in, keyword};
 use crate::Bytes;
 use crate::collection::{Collection, Object, Typed};

@@ -1,7 +1,7 @@
 //! The Redis commands that come apart into pieces on one key each.
 
-use super::request::{Request, RequestKind, Response, TOO_LONG, encode, encoded};
-use super::value::{Value, begin_array};
+use super::request::{Request, RequestKind, Response, encode, encoded};
+use super::value::{TOO_LONG, Value, begin_array};
 use super::{BOUNDED, Call, Spec};
 use crate::limits::{PIECES_MAX, REPLY_BYTES_MAX, VALUE_BYTES_MAX, WRITTEN_BYTES_MAX};
 use crate::{Bytes, Error};

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::blocking::{BlockingRequest, Turn, Waiter};
 use super::inbox::{InboxRequest, InboxResponse};
 use super::spec::{ON_CHANNELS, SCRIPTING};
-use super::value::{Protocol, Value, begin_array};
+use super::value::{Protocol, TOO_LONG, Value, begin_array};
 use super::{Call, databases};
 use crate::limits::REPLY_BYTES_MAX;
 use crate::store::channels::{CHANNELS, Notifications};
@@ -312,8 +312,6 @@ fn run_steps(
     }
     Ok(())
 }
-
-pub(super) const TOO_LONG: Error = Error::ReplyTooLong { limit: REPLY_BYTES_MAX };
 
 pub(super) fn encode(value: &Value, protocol: Protocol, out: &mut Vec<u8>) -> Result<(), Error> {
     value.encode(protocol, out, REPLY_BYTES_MAX).then_some(()).ok_or(TOO_LONG)

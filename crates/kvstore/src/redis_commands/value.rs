@@ -2,7 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::limits::REPLY_BYTES_MAX;
 use crate::{Bytes, Error};
+
+pub(super) const TOO_LONG: Error = Error::ReplyTooLong { limit: REPLY_BYTES_MAX };
 
 /// No value takes more than this beside its own bytes.
 const FRAMING_BYTES_MAX: usize = 24;
