@@ -1,7 +1,7 @@
 //! Publishers and subscribers on different nodes.
 
 use std::io::Read;
-use std::thread;
+use std::{mem, thread};
 
 use fastrand::Rng;
 
@@ -110,27 +110,24 @@ fn a_subscriber_gets_every_message_in_order_while_the_other_nodes_are_killed() {
     let mut running = Running::redis_with(|options| options.storage = psmr_runtime::Storage::Disk);
     let (mut subscriber, mut publisher) = (running.connect(2), running.connect(2));
     subscriber.call("psubscribe c*");
-    let mut sent = 0;
-    for victim in ["a", "b", "a"] {
-        let numbers = Vec::from_iter(sent..sent + 2000);
-        let lines = numbers.iter().map(|number| format!("publish c{} {number}", number % 7));
-        let replies = thread::scope(|scope| {
-            let replies = scope.spawn(|| publisher.pipeline(lines));
-            assert_starts(&subscriber.read().to_string(), "[pmessage");
+    let mut next = || subscriber.read().items()[3].to_string().parse::<usize>().unwrap();
+    for (round, victim) in ["a", "b", "a"].into_iter().enumerate() {
+        let numbers = round * 2000..(round + 1) * 2000;
+        let lines = numbers.clone().map(|number| format!("publish c{} {number}", number % 7));
+        let (mut last, replies) = thread::scope(|scope| {
+            let (replies, first) = (scope.spawn(|| publisher.pipeline(lines)), next());
             running.kill(&[victim]);
-            replies.join().unwrap()
+            (first, replies.join().unwrap())
         });
-        // On a machine so slow that an election takes seconds, all bets are off.
-        if replies.iter().any(|reply| reply != ":1") {
-            return assert!(subscriber.last_words().len() < 1 << 20);
-        }
-        for number in &numbers[1..] {
-            let expected = format!("[pmessage, c*, c{}, {number}]", number % 7);
-            assert_eq!(subscriber.read().to_string(), expected);
+        // There are no errors unless the machine is so slow that an election takes seconds.
+        for (number, reply) in numbers.zip(replies).filter(|(_, reply)| !reply.starts_with('-')) {
+            while last < number {
+                assert!(mem::replace(&mut last, next()) < last);
+            }
+            assert_eq!((last, &reply[..]), (number, ":1"));
         }
         running.restart(&[victim]);
         running.wait_ready();
-        sent += 2000;
     }
     running.assert_replicas_agree();
 }
