@@ -160,3 +160,13 @@ fn a_waiter_hears_when_its_node_has_no_quorum() {
     let reply = waiter.read().to_string();
     assert!(reply.starts_with("-TRYAGAIN") || reply.starts_with("-UNKNOWN"), "{reply}");
 }
+
+#[test]
+fn a_script_wakes_a_waiter_also_for_a_key_that_it_has_not_declared() {
+    let running = Running::redis();
+    for keys in ["0", "1 {t}q", "1 {t}beside", "1 elsewhere"] {
+        let mut waiter = blocked(&running, 0, "blpop {t}q 0");
+        running.connect(1).call(&format!("eval redis.call('rpush',ARGV[1],1) {keys} {{t}}q"));
+        assert_eq!(waiter.read().to_string(), "[{t}q, 1]");
+    }
+}

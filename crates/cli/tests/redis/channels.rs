@@ -168,3 +168,16 @@ fn a_subscriber_that_does_not_read_is_disconnected_and_holds_nobody_up() {
     // It ends, with or without a reset.
     let _ = slow.stream().read_to_end(&mut Vec::new());
 }
+
+#[test]
+fn a_script_publishes_once_wherever_its_keys_lie() {
+    let running = Running::redis_with(|options| options.extra_lines.push("partitions = 4".into()));
+    let (mut subscriber, mut publisher) = (running.connect(0), running.connect(1));
+    subscriber.call("subscribe c");
+    let script = "return(redis.call('publish','c',ARGV[1]))";
+    for number in 0..16 {
+        let keys = if number == 0 { "0".into() } else { format!("1 k{number}") };
+        assert_eq!(publisher.ask(&format!("eval {script} {keys} {number}")), ":1");
+        assert_eq!(subscriber.read().to_string(), format!("[message, c, {number}]"));
+    }
+}
