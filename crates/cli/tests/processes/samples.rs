@@ -84,6 +84,9 @@ impl Sample {
             assert!(!log.contains("checkpoint") && !log.contains("snapshot"), "{log}");
         }
 
+        if let Some(address) = &running.local.cluster().nodes[0].redis {
+            assert_later_commands_are_refused(address.port());
+        }
         assert!(running.psmr("status").succeeds().contains("Run `psmr upgrade`"));
         assert!(running.psmr("upgrade").succeeds().starts_with("upgraded from version 1"));
         assert!(running.psmr("upgrade").succeeds().starts_with("nothing was changed"));
@@ -114,6 +117,20 @@ fn pieces(snapshot: &Path) -> Vec<Vec<u8>> {
     let mut decoder = Decoder::new();
     decoder.feed(&fs::read(snapshot).unwrap());
     std::iter::from_fn(|| decoder.next_piece().unwrap()).collect()
+}
+
+fn assert_later_commands_are_refused(port: u16) {
+    let run = |words: &str| {
+        Command::new("redis-cli").args(["-p", &port.to_string()]).args(words.split(' ')).succeeds()
+    };
+    for words in ["publish c 1", "blpop q 0", "move k 1", "config set notify-keyspace-events KA"] {
+        let reply = run(words);
+        assert!(
+            reply.starts_with("ERR not done") && reply.contains("upgraded"),
+            "{words}: {reply}"
+        );
+    }
+    assert_eq!(run("info keyspace").trim(), "");
 }
 
 fn every_release_opens(kind: &str) {

@@ -13,6 +13,7 @@ use std::mem;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use psmr_runtime::Error::NotDone;
 use psmr_runtime::Reason;
 
 use self::local::{LocalCommand, ReplyMode, ping};
@@ -228,8 +229,9 @@ impl Session {
         match self.awaited.take_if(|(awaited, _)| *awaited == number) {
             Some((_, Awaited::Watch)) => self.transaction.has_lost_watch = true,
             Some((_, Awaited::Exec(labels, database))) => self.undo((labels, database)),
+            // The cluster has yet to be upgraded.
             Some((_, Awaited::Info(wanted)))
-                if *error == psmr_runtime::Error::NotDone(Reason::VersionNotActive) =>
+                if let NotDone(Reason::VersionNotActive | Reason::Malformed) = error =>
             {
                 return Some(introspection::info_with(self, &wanted, None));
             }
