@@ -155,6 +155,8 @@ enum psmr_status
     // The command may have taken effect, or may yet: at most once, and never after a later command
     // of this client on the same key.
     PSMR_UNKNOWN = 13,
+    // The key holds a hash, list, set, sorted set or stream, which only Redis clients can use.
+    PSMR_WRONG_TYPE = 14,
 };
 #ifndef __cplusplus
 #if __STDC_VERSION__ >= 202311L

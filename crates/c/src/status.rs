@@ -43,6 +43,8 @@ pub enum Status {
     /// The command may have taken effect, or may yet: at most once, and never after a later command
     /// of this client on the same key.
     PSMR_UNKNOWN = 13,
+    /// The key holds a hash, list, set, sorted set or stream, which only Redis clients can use.
+    PSMR_WRONG_TYPE = 14,
 }
 
 /// An error is made by [`Status::because`], so it has left its message.

@@ -148,6 +148,7 @@ fn status_of_refusal(refusal: &psmr_kvstore::Error) -> Status {
     match refusal {
         Exists => PSMR_EXISTS,
         NotFound => PSMR_NOT_FOUND,
+        WrongType => PSMR_WRONG_TYPE,
         OutOfMemory => PSMR_OUT_OF_MEMORY,
         KeyTooLong { .. } | ValueTooLong { .. } => PSMR_TOO_LARGE,
         TransactionTooLong { .. } | ReplyTooLong { .. } => PSMR_TOO_LARGE,

@@ -1,8 +1,11 @@
 //! The store's client in C, against three real nodes.
 
 use std::fs;
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpStream;
 
-use psmr_kvstore::{Command, KvStore, Reply};
+use psmr_kvstore::{Command, KvStore, Reply, redis};
+use psmr_runtime::Node;
 use psmr_runtime::testing::TestCluster;
 
 use crate::installed::Installed;
@@ -59,6 +62,31 @@ fn every_command_has_its_reply_and_every_failure_its_status() {
     assert_eq!(outcomes.line(), "done");
     ["a", "b", "c"].into_iter().for_each(|node| cluster.stop(node));
     outcomes.finish();
+}
+
+#[test]
+fn a_key_of_another_type_has_its_own_status() {
+    let Some(installed) = Installed::new() else { return };
+    let program = installed.build("tests/library/programs/kv_wrong_type.c");
+    let (mut cluster, file) = start(&installed, "");
+
+    // The first node comes back with a door for Redis clients, on its own loopback address.
+    cluster.stop("a");
+    let (mut with_door, store) = (cluster.cluster().clone(), KvStore::default());
+    let own = with_door.nodes[0].address.to_string();
+    let address = format!("{}:27399", own.rsplit_once(':').unwrap().0);
+    with_door.nodes[0].redis = Some(address.parse().unwrap());
+    let doors = redis::front_doors(&with_door, 0, &store).unwrap();
+    let _node = Node::start_with_doors(&with_door, "a", store, doors).unwrap();
+    let door = TcpStream::connect(address).unwrap();
+    let mut replies = BufReader::new(&door).lines();
+    // It may have to wait for an election.
+    assert!((0..40).any(|_| {
+        (&door).write_all(b"rpush list x\r\n").unwrap();
+        replies.next().unwrap().unwrap().starts_with(':')
+    }));
+
+    output(&mut program.with([&file]));
 }
 
 #[test]
