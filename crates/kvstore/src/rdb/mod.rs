@@ -14,7 +14,7 @@ use crate::store::overlay::Overlay;
 use crate::store::{Failure, State, check_key, memory};
 use crate::{Bytes, Error, KvStore, Layout};
 
-/// A value counts at most so many times its charge towards the reader's limit.
+/// A value counts at most so many times its charge towards the reader's limit, unless it is a stream of short fields.
 const UNPACKED_BYTES_PER_CHARGE: u64 = 8;
 
 /// Why a file cannot be imported. Its text speaks of that as "it".

@@ -90,7 +90,8 @@ pub(crate) fn shape(object: &Object) -> (psmr_rdb::Kind, usize) {
         Kind::List => psmr_rdb::Kind::List,
         Kind::Set => psmr_rdb::Kind::Set,
         Kind::SortedSet => psmr_rdb::Kind::SortedSet,
-        Kind::Stream | Kind::String => psmr_rdb::Kind::Stream,
+        Kind::Stream => psmr_rdb::Kind::Stream,
+        Kind::String => unreachable!("a string is no collection"),
     };
     (kind, collection.len())
 }
@@ -111,9 +112,8 @@ pub(crate) fn push_elements(object: Object, push: Push<'_>) -> io::Result<()> {
         Kind::SortedSet => SortedSet::from(collection)
             .iter()
             .try_for_each(|(member, score)| push(Element::Scored(member, score))),
-        Kind::Stream | Kind::String => {
-            push(Element::Stream(streams::to_rdb(&collection.into()).into()))
-        }
+        Kind::Stream => push(Element::Stream(streams::to_rdb(&collection.into()).into())),
+        Kind::String => unreachable!("a string is no collection"),
     }
 }
 

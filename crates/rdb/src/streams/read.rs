@@ -10,8 +10,11 @@ use crate::input::{Budget, Input};
 use crate::model::{Consumer, Entry, Group, Id, Pending, Stream};
 use crate::packed::{Item, Items, Packing};
 
-/// What an entry, a field, a group, a consumer or a pending entry counts beside its strings.
-const PART_BYTES: usize = 32;
+/// What an entry, a field, a group, a consumer or a pending entry counts beside its strings. A field that
+/// is two bytes in a node takes about as much here, in two allocations and the vectors that own them.
+const PART_BYTES: usize = 128;
+
+const OUT_OF_ORDER: &str = "a stream's entries are out of order";
 
 pub(crate) fn read_stream(input: &mut Input<impl Read>, encoding: u8) -> Result<Stream> {
     let mut stream = Stream::default();
@@ -32,11 +35,7 @@ pub(crate) fn read_stream(input: &mut Input<impl Read>, encoding: u8) -> Result<
         len == entries.len() as u64 && (len..=i64::MAX as u64).contains(entries_added),
         "a stream has other entries than it counts",
     )?;
-    ensure(
-        entries.is_sorted_by(|a, b| a.id < b.id)
-            && entries.last().is_none_or(|it| it.id <= *last_id),
-        "a stream's entries are out of order",
-    )?;
+    ensure(entries.last().is_none_or(|it| it.id <= *last_id), OUT_OF_ORDER)?;
     for _ in 0..input.length()? {
         let group = read_group(input, encoding, &stream)?;
         stream.groups.push(group);
@@ -96,6 +95,7 @@ fn read_node(
         items.integer()?;
         if flags & DELETED == 0 {
             budget.spend(PART_BYTES)?;
+            ensure(stream.entries.last().is_none_or(|last| last.id < id), OUT_OF_ORDER)?;
             stream.entries.push(Entry { id, fields });
         }
     }

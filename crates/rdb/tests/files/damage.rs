@@ -60,16 +60,37 @@ fn claimed_lengths_take_no_memory() {
     }
 }
 
-#[test]
-fn field_names_count_each_time_that_they_are_shared() {
-    let fields = vec![(vec![b'n'; 400], Vec::new())];
-    let entry = |ms| Entry { id: Id { ms, sequence: 0 }, fields: fields.clone() };
-    let (entries, last_id) = ((1..=1000).map(entry).collect(), entry(1000).id);
-    let stream = Stream { entries, last_id, entries_added: 1000, ..Stream::default() };
+/// Of a stream whose entries have these `times`, and all the same `fields`.
+fn payload_of(times: impl Iterator<Item = u64>, fields: &[(Vec<u8>, Vec<u8>)]) -> Vec<u8> {
+    let entry = |ms| Entry { id: Id { ms, sequence: 0 }, fields: fields.into() };
+    let entries = Vec::from_iter(times.map(entry));
+    let (last_id, entries_added) = (entries.last().unwrap().id, entries.len() as u64);
+    let stream = Stream { entries, last_id, entries_added, ..Stream::default() };
     let mut payload = Vec::new();
     write_payload(&mut payload, (Kind::Stream, 1), |push| push(Element::Stream(stream.into())))
         .unwrap();
+    payload
+}
+
+#[test]
+fn field_names_count_each_time_that_they_are_shared() {
+    let payload = payload_of(1..=1000, &[(vec![b'n'; 400], Vec::new())]);
     assert!(payload.len() < 100_000);
-    assert!(matches!(read_payload(&payload, &mut 200_000, |_| Ok(())), Err(Error::TooLarge(_))));
+    assert!(matches!(read_payload(&payload, &mut 400_000, |_| Ok(())), Err(Error::TooLarge(_))));
     assert!(read_payload(&payload, &mut 1_000_000, |_| Ok::<_, Error>(())).is_ok());
+}
+
+#[test]
+fn short_fields_count_for_the_memory_that_they_take() {
+    let payload = payload_of(1..=100, &vec![(b"f".to_vec(), b"v".to_vec()); 100]);
+    // Each has two vectors, and the least that `malloc` takes for each of those.
+    let mut taken = 100 * 100 * 2 * (size_of::<Vec<u8>>() as u64 + 32);
+    assert!(matches!(read_payload(&payload, &mut taken, |_| Ok(())), Err(Error::TooLarge(_))));
+}
+
+#[test]
+fn reading_ends_at_the_first_entry_that_is_out_of_order() {
+    let payload = payload_of([7; 1000].into_iter(), &[(b"f".into(), b"v".into())]);
+    let error = read_payload(&payload, &mut 10_000, |_| Ok::<_, Error>(())).unwrap_err();
+    assert!(error.to_string().contains("out of order"), "{error}");
 }
