@@ -2,9 +2,10 @@
 
 use std::env;
 
-/// Arithmetic and characters are to behave alike on every processor, and a host's panic passes through.
-const FLAGS: &str = "-Ic -DLUA_USER_H=<psmr_lua.h> -fwrapv -fsigned-char -ffp-contract=off \
-                     -fexceptions -fvisibility=hidden";
+/// Arithmetic and characters are to behave alike on every processor, and a host's panic passes through. With C23 or
+/// `_GNU_SOURCE`, glibc's `strtoul` would take `0b`. These come after the user's flags, and so prevail.
+const FLAGS: &str = "-Ic -DLUA_USER_H=<psmr_lua.h> -std=gnu11 -U_GNU_SOURCE -fwrapv -fsigned-char \
+                     -fno-fast-math -ffp-contract=off -fexceptions -fvisibility=hidden";
 
 #[allow(unsafe_code)]
 fn main() {

@@ -19,9 +19,13 @@ pub(crate) fn run(arguments: &NodeArguments, target: &TargetOptions) -> Result<(
             .ok_or_else(|| Failure::usage("a node needs its cluster file: give --config FILE"))?;
         let cluster = Cluster::load(file)?;
         let node = match BuiltIn::require(&cluster, INSTEAD)? {
-            BuiltIn::Kv(_) => NodeProgram::new(KvStore::new)
-                .with_doors(redis::front_doors)
-                .start(cluster, arguments),
+            BuiltIn::Kv(_) => {
+                let me = cluster.node(&arguments.name)?;
+                redis::reserve_script_heaps(&cluster, me).map_err(Failure::usage)?;
+                NodeProgram::new(KvStore::new)
+                    .with_doors(redis::front_doors)
+                    .start(cluster, arguments)
+            }
             BuiltIn::NetFs(_) => NodeProgram::new(NetFs::new).start(cluster, arguments),
         }?;
         allocator::return_free_pages().map_err(Failure::unavailable)?;

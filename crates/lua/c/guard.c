@@ -30,6 +30,8 @@ void psmr_lua_leave(int reason) {
 
 void psmr_lua_spend(size_t steps) { psmr_spend(steps); }
 
+uint64_t psmr_lua_steps_left(void) { return (uint64_t)psmr_lua_steps; }
+
 /* Shows an address as its place in the heap, which starts at a multiple of 4 GiB. */
 int psmr_lua_sprintf(char *out, const char *format, ...) {
   va_list arguments;

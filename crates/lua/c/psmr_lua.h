@@ -1,6 +1,10 @@
 /* Every source file of Lua includes this, as its LUA_USER_H. It makes Lua count all its work, and takes away what
  * differs between machines. */
 
+#if __STDC_VERSION__ != 201112L || defined _GNU_SOURCE || defined __FAST_MATH__
+#error "With these options of the compiler, replicas could differ"
+#endif
+
 /* Whatever Lua includes later must not meet the macros below. */
 #include <assert.h>
 #include <ctype.h>
@@ -83,6 +87,16 @@ static inline int psmr_strcoll(const char *left, const char *right) {
 #define lua_number2str(out, n) ((n) == (n) ? sprintf(out, LUA_NUMBER_FMT, n) : sprintf(out, "nan"))
 #define lua_str2number(text, end) (psmr_spend(32), strtod(psmr_scanned(text), end))
 #define luai_numpow(a, b) (psmr_spend(32), psmr_lua_pow(a, b))
+
+/* A table copies nothing but a number, to hash its bits. All NaNs are to walk the same chain. */
+#ifdef ltable_c
+static inline void psmr_copy_number(void *to, const double *number) {
+  const uint64_t nan = 0x7ff8000000000000;
+  memcpy(to, *number == *number ? (const void *)number : &nan, sizeof nan);
+}
+#undef memcpy
+#define memcpy(to, number, len) psmr_copy_number(to, number)
+#endif
 
 /* It would be the C library's BUFSIZ. Up to 200 such buffers are on the stack at once. */
 #undef LUAL_BUFFERSIZE

@@ -16,6 +16,7 @@ pub(crate) const TNUMBER: c_int = 3;
 pub(crate) const TSTRING: c_int = 4;
 pub(crate) const TTABLE: c_int = 5;
 
+pub(crate) const GCSTOP: c_int = 0;
 pub(crate) const GCCOLLECT: c_int = 2;
 pub(crate) const GCSETPAUSE: c_int = 6;
 

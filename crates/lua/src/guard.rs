@@ -28,6 +28,7 @@ unsafe extern "C-unwind" {
     ) -> c_int;
     fn psmr_lua_leave(reason: c_int) -> !;
     fn psmr_lua_spend(steps: usize);
+    safe fn psmr_lua_steps_left() -> u64;
 }
 
 /// Runs `body` in the C locale, and takes what it spends off `steps`.
@@ -46,6 +47,11 @@ pub(crate) fn guarded(steps: &mut u64, mut body: &mut dyn FnMut()) -> Result<(),
     *steps = left.max(0) as u64;
     let halts = [Halt::Steps, Halt::Memory, Halt::Stopped];
     halts.into_iter().find(|&halt| halt as c_int == reason).map_or(Ok(()), Err)
+}
+
+/// Of the script that is running.
+pub(crate) fn steps_left() -> u64 {
+    psmr_lua_steps_left()
 }
 
 /// # Safety

@@ -6,6 +6,7 @@
 #![allow(unsafe_code)]
 
 use std::ffi::c_void;
+use std::sync::{Mutex, PoisonError};
 use std::{io, ptr, slice};
 
 use crate::guard::{self, Halt};
@@ -31,6 +32,12 @@ pub(crate) struct Heap {
     start: *mut u8,
 }
 
+// SAFETY: it owns its mapping, which belongs to no thread.
+unsafe impl Send for Heap {}
+
+/// Mapped, and never touched.
+static RESERVED: Mutex<Vec<Heap>> = Mutex::new(Vec::new());
+
 /// A copy of all that a [`Heap`] holds. It is of use only in the same heap.
 pub(crate) struct Image(Box<[u8]>);
 
@@ -42,9 +49,24 @@ impl Image {
 
 impl Heap {
     pub(crate) fn new() -> io::Result<Self> {
+        let reserved = RESERVED.lock().unwrap_or_else(PoisonError::into_inner).pop();
+        let heap = reserved.map_or_else(Self::map, Ok)?;
+        // SAFETY: the heap is writable, and starts with its allocator.
+        unsafe { (*heap.start.cast::<Allocator>()).top = size_of::<Allocator>() as u32 };
+        Ok(heap)
+    }
+
+    /// Maps so many for later calls of `new`.
+    pub(crate) fn reserve(count: usize) -> io::Result<()> {
+        let heaps: Vec<_> = (0..count).map(|_| Self::map()).collect::<io::Result<_>>()?;
+        RESERVED.lock().unwrap_or_else(PoisonError::into_inner).extend(heaps);
+        Ok(())
+    }
+
+    fn map() -> io::Result<Self> {
         let reserved = ALIGNMENT + HEAP_BYTES_MAX;
         let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
-        // SAFETY: this maps new addresses, gives back those around the aligned part, and writes only to that part.
+        // SAFETY: this maps new addresses, and gives back those around the aligned part.
         unsafe {
             let all = libc::mmap(ptr::null_mut(), reserved, libc::PROT_NONE, flags, -1, 0);
             if all == libc::MAP_FAILED {
@@ -58,7 +80,6 @@ impl Heap {
             if libc::mprotect(heap.start.cast(), HEAP_BYTES_MAX, access) != 0 {
                 return Err(io::Error::last_os_error());
             }
-            (*heap.start.cast::<Allocator>()).top = size_of::<Allocator>() as u32;
             Ok(heap)
         }
     }

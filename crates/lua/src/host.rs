@@ -29,7 +29,14 @@ pub struct Stop;
 /// The store, as a script sees it. A host must not run a script from within one of these calls.
 pub trait Host {
     /// Runs the command that `words` name, of which there is at least one, and appends its encoded reply.
-    fn call(&mut self, words: &[&[u8]], protocol: Protocol, out: &mut Vec<u8>) -> Result<(), Stop>;
+    /// It takes its work off the `steps` that the script has left.
+    fn call(
+        &mut self,
+        words: &[&[u8]],
+        protocol: Protocol,
+        steps: &mut u64,
+        out: &mut Vec<u8>,
+    ) -> Result<(), Stop>;
 
     /// Whether the script's user may run that command, or `None` if there is no such command.
     fn permits(&mut self, words: &[&[u8]]) -> Option<bool>;
@@ -37,6 +44,6 @@ pub trait Host {
     /// The seed for `math.random`. It is asked for at most once, and only by a script that needs it.
     fn seed(&mut self) -> Result<u64, Stop>;
 
-    /// Takes a line of `redis.log`.
-    fn log(&mut self, level: LogLevel, line: &[u8]);
+    /// Takes a line of `redis.log`, in printable ASCII.
+    fn log(&mut self, level: LogLevel, line: &str);
 }

@@ -45,13 +45,20 @@ pub struct Interpreter {
     lua: Lua,
     /// With the libraries and no script.
     blank: Image,
-    compiled: Vec<Compiled>,
+    compiled: Vec<Kept>,
     places: HashMap<Digest, usize, FixedState>,
     compiled_bytes: usize,
     host_reply: Vec<u8>,
 }
 
-struct Compiled {
+/// A script that is ready to run on the interpreter that has compiled it.
+pub struct Compiled<'i> {
+    interpreter: &'i mut Interpreter,
+    place: usize,
+    digest: Digest,
+}
+
+struct Kept {
     /// Two texts can have one digest.
     source: Box<[u8]>,
     flags: Flags,
@@ -60,7 +67,12 @@ struct Compiled {
 }
 
 impl Interpreter {
-    /// Fails if the system has no addresses for its heap.
+    /// Maps the heaps of so many more interpreters now, so that [`new`](Self::new) cannot fail for them later.
+    pub fn reserve(count: usize) -> io::Result<()> {
+        Heap::reserve(count)
+    }
+
+    /// Fails if no heap is reserved, and the system has no addresses for one.
     pub fn new() -> io::Result<Self> {
         let (heap, mut lua) = (Heap::new()?, None);
         let built = guarded(&mut { u64::MAX }, &mut || {
@@ -79,47 +91,17 @@ impl Interpreter {
         Ok(Self { blank: heap.image(), heap, lua, compiled, places, compiled_bytes, host_reply })
     }
 
-    /// Checks a script, and returns its flags or the text of an error reply. With that come the steps that compiling and
-    /// keeping it count, whether or not that had to be done now, since this differs between replicas.
-    pub fn compile(&mut self, script: Script<'_>) -> (Result<Flags, Vec<u8>>, u64) {
+    /// Returns the script, or the text of an error reply. With that come the steps that compiling and keeping it
+    /// count, whether or not that had to be done now, since this differs between replicas.
+    pub fn compile(&mut self, script: Script<'_>) -> (Result<Compiled<'_>, Vec<u8>>, u64) {
         let mut steps = 0;
         match self.place_of(script, &mut steps) {
-            Ok(place) => (Ok(self.compiled[place].flags), self.compiled[place].steps),
+            Ok(place) => {
+                let steps = self.compiled[place].steps;
+                (Ok(Compiled { interpreter: self, place, digest: script.digest }), steps)
+            }
             Err(text) => (Err(text), steps),
         }
-    }
-
-    /// Lends `take` the reply in RESP3, which may be an error. After a [`Halt`], undo what the host has done.
-    pub fn run<W: AsRef<[u8]>, R>(
-        &mut self,
-        script: Script<'_>,
-        call: Invocation<'_, W>,
-        host: &mut dyn Host,
-        take: impl FnOnce(&[u8]) -> R,
-    ) -> Result<R, Halt> {
-        let (lua, place) = (self.lua, self.place_of(script, &mut 0));
-        let image = place.as_ref().map_or(&self.blank, |&at| &self.compiled[at].image);
-        self.heap.restore(image);
-        let run = Run::new(host, script.digest, &mut self.host_reply);
-        let mut reply = ptr::from_ref(&[][..]);
-        let ended = run.enter(|| {
-            guarded(call.steps, &mut || {
-                lua.spend((image.len() + script.source.len()) / START_BYTES_PER_STEP);
-                let out = Buffer::with_capacity(lua, 64);
-                let mut encoder = Encoder { lua, out, protocol: Protocol::Resp2 };
-                match &place {
-                    Ok(_) => execute(&mut encoder, &run, call.keys, call.arguments),
-                    Err(text) => encoder.error(text),
-                }
-                reply = ptr::from_ref(&*encoder.out);
-            })
-        });
-        // SAFETY: it is in the heap, which has not changed since.
-        let ended = ended.map(|()| take(unsafe { &*reply }));
-        self.heap.release();
-        self.host_reply.clear();
-        self.host_reply.shrink_to(64 << 10);
-        ended
     }
 
     /// Adds to `steps` if it compiles.
@@ -142,7 +124,7 @@ impl Interpreter {
         self.compiled_bytes += bytes;
         self.places.insert(script.digest, self.compiled.len());
         let steps = *steps + KEPT_BYTE_STEPS * bytes as u64;
-        self.compiled.push(Compiled { source: script.source.into(), flags, steps, image });
+        self.compiled.push(Kept { source: script.source.into(), flags, steps, image });
         Ok(self.compiled.len() - 1)
     }
 
@@ -179,6 +161,42 @@ impl Interpreter {
     }
 }
 
+impl Compiled<'_> {
+    /// What its first line says.
+    pub fn flags(&self) -> Flags {
+        self.interpreter.compiled[self.place].flags
+    }
+
+    /// Lends `take` the reply in RESP3, which may be an error. After a [`Halt`], undo what the host has done.
+    pub fn run<W: AsRef<[u8]>, R>(
+        self,
+        call: Invocation<'_, W>,
+        host: &mut dyn Host,
+        take: impl FnOnce(&[u8]) -> R,
+    ) -> Result<R, Halt> {
+        let Interpreter { heap, lua, compiled, host_reply, .. } = self.interpreter;
+        let (lua, Kept { source, image, .. }) = (*lua, &compiled[self.place]);
+        heap.restore(image);
+        let run = Run::new(host, self.digest, host_reply);
+        let mut reply = ptr::from_ref(&[][..]);
+        let ended = run.enter(|| {
+            guarded(call.steps, &mut || {
+                lua.spend((image.len() + source.len()) / START_BYTES_PER_STEP);
+                let out = Buffer::with_capacity(lua, 64);
+                let mut encoder = Encoder { lua, out, protocol: Protocol::Resp2 };
+                execute(&mut encoder, &run, call.keys, call.arguments);
+                reply = ptr::from_ref(&*encoder.out);
+            })
+        });
+        // SAFETY: it is in the heap, which has not changed since.
+        let ended = ended.map(|()| take(unsafe { &*reply }));
+        heap.release();
+        host_reply.clear();
+        host_reply.shrink_to(64 << 10);
+        ended
+    }
+}
+
 fn execute<W: AsRef<[u8]>>(encoder: &mut Encoder, run: &Run<'_>, keys: &[W], arguments: &[W]) {
     let lua = encoder.lua;
     for (name, words) in [(b"KEYS", keys), (b"ARGV", arguments)] {
@@ -191,6 +209,8 @@ fn execute<W: AsRef<[u8]>>(encoder: &mut Encoder, run: &Run<'_>, keys: &[W], arg
         lua.set(GLOBALS);
     }
     let has_failed = lua.try_call(0, 1, HANDLER) != 0;
+    // Or it could empty a weak table whose length has been written.
+    lua.stop_collector();
     encoder.protocol = run.protocol.get();
     match (has_failed, lua.value(-1)) {
         // The handler itself has failed.

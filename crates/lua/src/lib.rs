@@ -22,6 +22,6 @@ mod stack;
 
 pub use guard::Halt;
 pub use host::{Host, LogLevel, Protocol, Stop};
-pub use interpreter::{Interpreter, Invocation};
+pub use interpreter::{Compiled, Interpreter, Invocation};
 pub use resp::append_as_resp2;
 pub use script::{Digest, Flags, Script};

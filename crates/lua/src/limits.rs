@@ -9,6 +9,12 @@ pub const DEPTH_MAX: usize = 1000;
 /// How many of the characters `?*+-()` a pattern has. Each may take room on the thread's stack.
 pub const PATTERN_BRANCHES_MAX: usize = 1000;
 
+/// How many lines of `redis.log` a run may write.
+pub const LOG_LINES_MAX: usize = 100;
+
+/// Where such a line is cut, once it has been escaped.
+pub const LOG_LINE_BYTES_MAX: usize = 1024;
+
 /// What an interpreter keeps of compiled scripts. Beyond it, it starts afresh.
 pub(crate) const IMAGES_BYTES_MAX: usize = 32 << 20;
 

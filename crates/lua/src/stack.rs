@@ -113,6 +113,11 @@ impl Lua {
         unsafe { guard::leave(halt) }
     }
 
+    pub(crate) fn stop_collector(self) {
+        // SAFETY: the module's rules.
+        unsafe { ffi::lua_gc(self.0, ffi::GCSTOP, 0) };
+    }
+
     /// For [`heap::reallocate`].
     pub(crate) fn heap(self) -> *mut c_void {
         let mut heap = ptr::null_mut();

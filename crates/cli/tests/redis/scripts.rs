@@ -1,5 +1,6 @@
 //! Scripts in a cluster. The crate `psmr-lua` tests the language and its libraries.
 
+use std::process::Command;
 use std::thread;
 
 use psmr_kvstore::redis::limits::{
@@ -9,7 +10,7 @@ use psmr_runtime::Storage;
 
 use crate::differential::Redis;
 use crate::doors::assert_starts;
-use crate::support::{Running, small_logs};
+use crate::support::{PROGRAM, Run, Running, installed, small_logs};
 use crate::wire::{Connection, encode};
 
 const RELEASE: &str = "if redis.call('get', KEYS[1]) == ARGV[1] then return redis.call('del', KEYS[1]) else return 0 end";
@@ -194,4 +195,19 @@ fn a_script_selects_a_database_for_itself_and_is_seen_by_watches() {
     );
     assert_eq!(client.pipeline(["get key", "exec"])[1], "[$-1, $-1]");
     assert_eq!(watcher.pipeline(["multi", "del key", "exec", "get key"])[2..], ["*-1", "1"]);
+}
+
+#[test]
+fn a_node_has_the_addresses_for_scripts_from_its_start_or_does_not_start() {
+    let Some(mut limit) = installed("prlimit") else { return };
+    let mut running = Running::one_node();
+    let pid = running.local.pid("a").unwrap().to_string();
+    // Less than it takes to map one heap.
+    limit.args(["--as=4294967296", "--pid", &pid]).succeeds();
+    assert_eq!(ask(&mut running.connect(0), "eval", "return 1", "0"), ":1");
+
+    running.kill(&["a"]);
+    let mut node = Command::new("prlimit");
+    node.args(["--as=4294967296", PROGRAM, "node", "--name", "a", "--config"]);
+    node.arg(running.local.config()).fails(2, "cannot map the heaps for scripts");
 }

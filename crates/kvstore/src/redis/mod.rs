@@ -14,8 +14,11 @@ pub mod limits;
 pub mod parser;
 mod session;
 
+use std::io;
 use std::sync::Arc;
 
+use psmr_lua::Interpreter;
+use psmr_lua::limits::HEAP_BYTES_MAX;
 use psmr_runtime::security::{Password, SecurityError};
 use psmr_runtime::{Address, Cluster, FrontDoor, FrontDoors};
 use psmr_transport::Network;
@@ -45,6 +48,24 @@ pub fn front_doors(
         Box::new(Door::new(server.clone(), worker, psmr_runtime::random_id(), network))
     });
     Ok(Some(doors.with_login(has_login)))
+}
+
+/// Reserves the addresses in which the workers of the node at index `node` run scripts. Call it before that node
+/// starts, even if it has no doors. Otherwise a worker maps them at its first script, and panics if it cannot.
+///
+/// # Errors
+///
+/// If the process may not map so much. The text says what is needed.
+pub fn reserve_script_heaps(cluster: &Cluster, node: usize) -> io::Result<()> {
+    let is_replica = cluster.nodes.get(node).is_some_and(|node| node.replica);
+    Interpreter::reserve(if is_replica { cluster.workers } else { 0 }).map_err(|error| {
+        let text = format!(
+            "cannot map the heaps for scripts, which take {} MiB of addresses, and for a moment 4 GiB more: \
+             {error}; raise `ulimit -v` or `LimitAS`, or allow overcommit",
+            cluster.workers * (HEAP_BYTES_MAX >> 20)
+        );
+        io::Error::new(error.kind(), text)
+    })
 }
 
 /// One worker's door without a password, for the simulator. All its randomness comes from `seed`.

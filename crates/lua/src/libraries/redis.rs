@@ -4,8 +4,9 @@ use std::ffi::c_int;
 
 use super::Run;
 use crate::buffer::Buffer;
-use crate::guard::Halt;
+use crate::guard::{Halt, steps_left};
 use crate::host::{LogLevel, Protocol};
+use crate::limits::{LOG_LINE_BYTES_MAX, LOG_LINES_MAX};
 use crate::number::{to_integer, write_general};
 use crate::resp::{push_error, push_reply};
 use crate::script::Digest;
@@ -16,9 +17,6 @@ const COMMAND_STEPS: usize = 256;
 const WORD_STEPS: usize = 64;
 
 const LOG_STEPS: usize = 1 << 14;
-
-/// No more of a line is logged.
-const LOG_BYTES_MAX: usize = 1024;
 
 const CONSTANTS: [(&str, u32); 10] = [
     ("LOG_DEBUG", 0),
@@ -99,13 +97,15 @@ fn words<'a>(lua: Lua) -> Option<Buffer<&'a [u8]>> {
 fn call(lua: Lua) -> bool {
     let Some(words) = words(lua) else { return false };
     lua.spend(COMMAND_STEPS);
+    let mut steps = steps_left();
     let reply = Run::with(|run| {
         let mut reply = run.host_reply.borrow_mut();
         reply.clear();
-        run.host.borrow_mut().call(&words, run.protocol.get(), &mut reply)?;
+        run.host.borrow_mut().call(&words, run.protocol.get(), &mut steps, &mut reply)?;
         Ok(std::ptr::from_ref(&reply[..]))
     });
     let reply = reply.unwrap_or_else(|crate::Stop| lua.leave(Halt::Stopped));
+    lua.spend((steps_left() - steps) as usize);
     words.free();
     // SAFETY: only the next call changes it, and pushing a reply runs no code of the script.
     #[allow(unsafe_code)]
@@ -187,8 +187,15 @@ fn log(lua: Lua) -> c_int {
         line.push(b' ');
         line.extend(word);
     }
-    let shown = line.get(1..line.len().min(1 + LOG_BYTES_MAX)).unwrap_or_default();
-    Run::with(|run| run.host.borrow_mut().log(level, shown));
+    Run::with(|run| {
+        let text = match run.lines.replace(run.lines.get() + 1) {
+            ..LOG_LINES_MAX => line.get(1..).unwrap_or_default(),
+            LOG_LINES_MAX => b"(its further lines are left out)",
+            _ => return,
+        };
+        let shown = String::from_iter(text.escape_ascii().take(LOG_LINE_BYTES_MAX).map(char::from));
+        run.host.borrow_mut().log(level, &shown);
+    });
     line.free();
     0
 }

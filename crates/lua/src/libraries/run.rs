@@ -21,13 +21,15 @@ pub(crate) struct Run<'a> {
     /// The state of `math.random`, once that has a seed.
     pub(super) random: Cell<Option<u64>>,
     pub(super) json: Cell<cjson::Settings>,
+    /// The calls of `redis.log` so far.
+    pub(super) lines: Cell<usize>,
 }
 
 impl<'a> Run<'a> {
     pub(crate) fn new(host: &'a mut dyn Host, digest: Digest, host_reply: &'a mut Vec<u8>) -> Self {
         let (host, host_reply) = (RefCell::new(host), RefCell::new(host_reply));
-        let (random, json) = Default::default();
-        Self { digest, protocol: Cell::new(Protocol::Resp2), host, host_reply, random, json }
+        let (random, json, lines) = Default::default();
+        Self { digest, protocol: Cell::new(Protocol::Resp2), host, host_reply, random, json, lines }
     }
 
     /// Makes this the thread's run while `body` lasts.

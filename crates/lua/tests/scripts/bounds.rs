@@ -2,9 +2,9 @@
 
 use std::thread;
 
-use psmr_lua::{Halt, Interpreter};
+use psmr_lua::{Halt, Host, Interpreter, LogLevel, Protocol, Stop};
 
-use crate::run;
+use crate::{run, run_with};
 
 const STEPS: u64 = 3_000_000;
 
@@ -77,6 +77,87 @@ fn work_inside_an_instruction_or_a_library_counts() {
     for end in ["return t", "cjson.encode(t)"] {
         assert_eq!(run(&mut interpreter, &format!("{doubling} {end}"), STEPS).0, Err(Halt::Steps));
     }
+}
+
+/// Keeps what is logged. Each command takes a third of [`STEPS`].
+#[derive(Default)]
+struct Recording {
+    lines: Vec<String>,
+    /// What each command had left.
+    steps: Vec<u64>,
+}
+
+impl Host for Recording {
+    fn call(
+        &mut self,
+        _: &[&[u8]],
+        _: Protocol,
+        steps: &mut u64,
+        out: &mut Vec<u8>,
+    ) -> Result<(), Stop> {
+        self.steps.push(*steps);
+        *steps = steps.checked_sub(STEPS / 3).ok_or(Stop)?;
+        out.extend(b"+OK\r\n");
+        Ok(())
+    }
+
+    fn permits(&mut self, _: &[&[u8]]) -> Option<bool> {
+        None
+    }
+
+    fn seed(&mut self) -> Result<u64, Stop> {
+        Err(Stop)
+    }
+
+    fn log(&mut self, _: LogLevel, line: &str) {
+        self.lines.push(line.into());
+    }
+}
+
+#[test]
+fn a_script_and_its_commands_share_their_steps() {
+    let (mut interpreter, mut host) = (Interpreter::new().unwrap(), Recording::default());
+    let source = "for i = 1, 1.1e6 do end redis.call('work') for i = 1, 1.1e6 do end";
+    assert_eq!(run_with(&mut interpreter, source, STEPS, &mut host).0, Err(Halt::Steps));
+    assert!(matches!(host.steps[..], [..1_900_000]), "{:?}", host.steps);
+}
+
+#[test]
+fn each_run_logs_a_hundred_lines_of_a_kibibyte_at_most() {
+    let mut interpreter = Interpreter::new().unwrap();
+    for _ in 0..2 {
+        let mut host = Recording::default();
+        let source = "redis.log(3, 'a', 1) for i = 1, 200 do redis.log(3, ('\\0'):rep(1024)) end";
+        run_with(&mut interpreter, source, 1 << 28, &mut host).0.unwrap();
+        assert_eq!(host.lines[0], "a 1");
+        assert!(host.lines[1..100].iter().all(|line| *line == "\\x00".repeat(256)));
+        assert_eq!(host.lines[100..], ["(its further lines are left out)"]);
+    }
+}
+
+/// The script ends so many bytes before the collector is due.
+#[test]
+fn a_weak_table_in_a_reply_has_as_many_entries_as_it_says() {
+    let mut interpreter = Interpreter::new().unwrap();
+    let whole = String::from_iter((1..=5).map(|key| format!(":{key}\r\n*0\r\n")));
+    let replies = Vec::from_iter((0..200).step_by(4).map(|bytes| {
+        let source = format!(
+            "local names = {{'err', 'ok', 'double', 'big_number', 'verbatim_string', 'map'}}
+             local big, weak = ('x'):rep(99999), setmetatable({{}}, {{__mode = 'v'}})
+             local reply = {{map = weak}}
+             collectgarbage('setstepmul', 0) collectgarbage()
+             local due = math.floor(collectgarbage('count') * 1024 / 100) * 200
+             for i = 1, 5 do weak[i] = {{}} end
+             local _ = (big .. ''):sub(1, 0)
+             local room = due - collectgarbage('count') * 1024 - {bytes}
+             local first, second = big:sub(1, 99000), big:sub(1, room - 99025)
+             return reply"
+        );
+        run(&mut interpreter, &source, STEPS).0.unwrap()
+    }));
+    let whole = format!("%5\r\n{whole}");
+    assert!(replies.iter().all(|reply| *reply == whole || reply == "%0\r\n"), "{replies:?}");
+    assert!(replies.contains(&whole));
 }
 
 #[test]

@@ -10,7 +10,13 @@ use psmr_lua::{Halt, Host, Interpreter, Invocation, LogLevel, Protocol, Script, 
 struct Answering<F>(F);
 
 impl<F: FnMut(&[&[u8]], Protocol) -> Result<Vec<u8>, Stop>> Host for Answering<F> {
-    fn call(&mut self, words: &[&[u8]], protocol: Protocol, out: &mut Vec<u8>) -> Result<(), Stop> {
+    fn call(
+        &mut self,
+        words: &[&[u8]],
+        protocol: Protocol,
+        _: &mut u64,
+        out: &mut Vec<u8>,
+    ) -> Result<(), Stop> {
         self.0(words, protocol).map(|reply| out.extend(reply))
     }
 
@@ -22,16 +28,37 @@ impl<F: FnMut(&[&[u8]], Protocol) -> Result<Vec<u8>, Stop>> Host for Answering<F
         Ok(7)
     }
 
-    fn log(&mut self, _: LogLevel, _: &[u8]) {}
+    fn log(&mut self, _: LogLevel, _: &str) {}
+}
+
+/// The reply, also of a script that does not compile.
+fn eval(
+    interpreter: &mut Interpreter,
+    source: &str,
+    call: Invocation<'_, &str>,
+    host: &mut dyn Host,
+) -> Result<Vec<u8>, Halt> {
+    match interpreter.compile(Script::new(source.as_bytes())).0 {
+        Ok(compiled) => compiled.run(call, host, <[u8]>::to_vec),
+        Err(text) => Ok([b"-", &text[..], b"\r\n"].concat()),
+    }
 }
 
 /// The reply and the steps taken, with a host that stops at any command.
 fn run(interpreter: &mut Interpreter, source: &str, steps_max: u64) -> (Result<String, Halt>, u64) {
-    let (mut steps, none): (_, &[&str]) = (steps_max, &[]);
-    let call = Invocation { keys: none, arguments: none, steps: &mut steps };
-    let mut host = Answering(|_: &[&[u8]], _| Err(Stop));
-    let text = |reply: &[u8]| String::from_utf8_lossy(reply).into();
-    (interpreter.run(Script::new(source.as_bytes()), call, &mut host, text), steps_max - steps)
+    run_with(interpreter, source, steps_max, &mut Answering(|_: &[&[u8]], _| Err(Stop)))
+}
+
+fn run_with(
+    interpreter: &mut Interpreter,
+    source: &str,
+    steps_max: u64,
+    host: &mut dyn Host,
+) -> (Result<String, Halt>, u64) {
+    let mut steps = steps_max;
+    let call = Invocation { keys: &[], arguments: &[], steps: &mut steps };
+    let reply = eval(interpreter, source, call, host);
+    (reply.map(|reply| String::from_utf8_lossy(&reply).into()), steps_max - steps)
 }
 
 /// Scripts that Redis answers as we do. Each is a line, in which `⏎` stands for a line's end.

@@ -6,9 +6,9 @@ use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 use std::{env, thread};
 
-use psmr_lua::{Interpreter, Invocation, Protocol, Script, append_as_resp2};
+use psmr_lua::{Interpreter, Invocation, Protocol, append_as_resp2};
 
-use crate::{Answering, examples};
+use crate::{Answering, eval, examples};
 
 #[test]
 fn replies_agree_with_redis() {
@@ -22,16 +22,16 @@ fn replies_agree_with_redis() {
     let (mut interpreter, mut differences) = (Interpreter::new().unwrap(), Vec::new());
     for source in examples() {
         for protocol in [Protocol::Resp2, Protocol::Resp3] {
-            let words = ["eval", &source, "2", "a", "b", "c"].map(str::as_bytes);
-            let (theirs, mut ours) = (redis.ask(&words, protocol), Vec::new());
+            let words = ["eval", &source, "2", "a", "b", "c"];
+            let (theirs, mut ours) = (redis.ask(&words.map(str::as_bytes), protocol), Vec::new());
             let (keys, arguments) = words[3..].split_at(2);
             let call = Invocation { keys, arguments, steps: &mut (1 << 28) };
             let mut host = Answering(|words: &[&[u8]], protocol| Ok(redis.ask(words, protocol)));
-            let encode = |reply: &[u8]| match protocol {
-                Protocol::Resp2 => append_as_resp2(reply, &mut ours),
-                Protocol::Resp3 => ours.extend(reply),
-            };
-            interpreter.run(Script::new(words[1]), call, &mut host, encode).unwrap();
+            let reply = eval(&mut interpreter, &source, call, &mut host).unwrap();
+            match protocol {
+                Protocol::Resp2 => append_as_resp2(&reply, &mut ours),
+                Protocol::Resp3 => ours = reply,
+            }
             if ours != theirs {
                 let (ours, theirs) = (ours.escape_ascii(), theirs.escape_ascii());
                 differences.push(format!("{source}\n  ours:   {ours}\n  theirs: {theirs}"));

@@ -50,7 +50,21 @@ fn every_build_takes_the_same_steps_to_the_same_replies() {
         (steps, run(&mut interpreter, &source, 10_000_000))
     }));
     let digest = Digest::of(format!("{outcomes:?}").as_bytes());
-    assert_eq!(str::from_utf8(digest.as_bytes()), Ok("246680e3f1b4ad4a951e88a0175c13f732fa77c2"));
+    assert_eq!(str::from_utf8(digest.as_bytes()), Ok("fe1f07fc587c326939c2edbaf5da64e15da15d46"));
+}
+
+/// Processors differ in the sign of `0 / 0`.
+#[test]
+fn a_nan_of_either_sign_takes_the_same_steps_as_a_key() {
+    let mut interpreter = Interpreter::new().unwrap();
+    for len in [3, 7, 15, 30, 60, 120, 250, 500] {
+        let [one, other] = ["a", "b"].map(|key| {
+            let fill = format!("local t = {{}} for i = 1, {len} do t[i + 0.1] = i end");
+            let source = format!("{fill} local a = 0 / 0 local b = -a return t[{key}]");
+            run(&mut interpreter, &source, STEPS)
+        });
+        assert_eq!(one, other, "{len}");
+    }
 }
 
 #[test]

@@ -4,17 +4,13 @@ use psmr_lua::limits::HEAP_BYTES_MAX;
 use psmr_lua::{LogLevel, Stop};
 
 use crate::redis_commands::databases::parse_database;
-use crate::redis_commands::spec::{BLOCKING, SCRIPTING};
+use crate::redis_commands::spec::SCRIPTING;
 use crate::redis_commands::value::{Protocol, Value};
 use crate::redis_commands::{Call, Spec, fits_arity, keyword, subcommand_named};
 use crate::store::Failure;
 use crate::store::hash::hash;
 use crate::store::overlay::Overlay;
 use crate::{Bytes, Error};
-
-/// Those about a connection or a node, and those that Redis 7.0 keeps from scripts because they could wait.
-const FORBIDDEN: &str = "auth blmove blpop brpop brpoplpush bzpopmax bzpopmin client command config discard exec \
-    hello info multi psubscribe punsubscribe quit reset ssubscribe subscribe sunsubscribe unsubscribe unwatch watch";
 
 /// Takes the words after the name.
 type Handler = fn(&mut Overlay<'_, '_>, &[&[u8]]) -> Result<Value, Failure>;
@@ -63,13 +59,16 @@ impl psmr_lua::Host for Host<'_, '_, '_> {
         &mut self,
         words: &[&[u8]],
         protocol: psmr_lua::Protocol,
+        steps: &mut u64,
         out: &mut Vec<u8>,
     ) -> Result<(), Stop> {
         let protocol = match protocol {
             psmr_lua::Protocol::Resp2 => Protocol::Resp2,
             psmr_lua::Protocol::Resp3 => Protocol::Resp3,
         };
-        match self.reply_to(words) {
+        let reply = spend_down_to(self.overlay, *steps).and_then(|()| self.reply_to(words));
+        *steps = self.overlay.steps_left() as u64;
+        match reply {
             Ok(reply) if reply.encode(protocol, out, HEAP_BYTES_MAX) => Ok(()),
             Ok(_) => Err(self.stop(Error::ScriptOutOfMemory { limit: HEAP_BYTES_MAX })),
             Err(failure) => Err(self.stop(failure)),
@@ -84,8 +83,7 @@ impl psmr_lua::Host for Host<'_, '_, '_> {
         self.overlay.state.random().map_err(|abort| self.stop(abort))
     }
 
-    fn log(&mut self, level: LogLevel, line: &[u8]) {
-        let line = line.escape_ascii();
+    fn log(&mut self, level: LogLevel, line: &str) {
         match level {
             LogLevel::Debug | LogLevel::Verbose => tracing::debug!("a script says: {line}"),
             LogLevel::Notice => tracing::info!("a script says: {line}"),
@@ -137,24 +135,42 @@ impl Host<'_, '_, '_> {
     }
 }
 
+/// Counts what Lua has done since it was told the overlay's steps, of which it has these `left`.
+pub(super) fn spend_down_to(overlay: &Overlay<'_, '_>, left: u64) -> Result<(), Failure> {
+    overlay.spend(overlay.steps_left() - left as usize)
+}
+
 fn look_up(words: &[&[u8]]) -> Result<Command, Refusal> {
     let name = keyword(words[0]);
-    let is_forbidden = || FORBIDDEN.split_whitespace().any(|it| *it.as_bytes() == *name);
     let check = |arity| fits_arity(arity, words.len()).then_some(()).ok_or(Refusal::Arity);
     let Some(spec) = Spec::named(&name) else {
         return match LOCAL.iter().find(|(own, ..)| *own.as_bytes() == *name) {
             Some(&(_, arity, run)) => check(arity).map(|()| Command::Local(run)),
-            None => Err(if is_forbidden() { Refusal::Forbidden } else { Refusal::Unknown }),
+            None => Err(if is_forbidden(&name) { Refusal::Forbidden } else { Refusal::Unknown }),
         };
     };
     check(spec.arity)?;
     if !spec.subcommands.is_empty() {
         check(subcommand_named(spec, words[1]).ok_or(Refusal::Unknown)?.arity)?;
     }
-    if spec.has(SCRIPTING) || spec.has(BLOCKING) && is_forbidden() {
+    if spec.has(SCRIPTING) || is_forbidden(&name) {
         return Err(Refusal::Forbidden);
     }
     Ok(Command::OfStore(spec))
+}
+
+/// Whether or not the store has a command of that `name`.
+#[rustfmt::skip]
+fn is_forbidden(name: &[u8]) -> bool {
+    matches!(
+        name,
+        // These are about a connection or a node.
+        b"auth" | b"client" | b"command" | b"config" | b"hello" | b"info" | b"quit" | b"reset"
+        | b"discard" | b"exec" | b"multi" | b"unwatch" | b"watch"
+        | b"psubscribe" | b"punsubscribe" | b"ssubscribe" | b"subscribe" | b"sunsubscribe" | b"unsubscribe"
+        // Redis 7.0 keeps these from scripts because they could wait.
+        | b"blmove" | b"blpop" | b"brpop" | b"brpoplpush" | b"bzpopmax" | b"bzpopmin"
+    )
 }
 
 /// Among the `arguments` of `XREAD` or `XREADGROUP`, where the value of another option may look like it.

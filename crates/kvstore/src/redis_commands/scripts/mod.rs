@@ -5,9 +5,9 @@ mod host;
 use std::cell::RefCell;
 
 use psmr_lua::limits::HEAP_BYTES_MAX;
-use psmr_lua::{Digest, Flags, Halt, Interpreter, Invocation, Script};
+use psmr_lua::{Compiled, Digest, Halt, Interpreter, Invocation, Script};
 
-use self::host::Host;
+use self::host::{Host, spend_down_to};
 use super::limits::SCRIPT_BYTES_MAX;
 use super::spec::{FETCHES_MANY, Family, Keys, SCRIPTING, Spec};
 use super::value::Value;
@@ -45,11 +45,13 @@ const SUBCOMMANDS: &[Spec] = &[
 fn eval(overlay: &mut Overlay<'_, '_>, words: &[Bytes], is_read_only: bool) -> CallResult {
     let (keys, arguments) = split_keys(&words[1..])?;
     let script = Script::new(&words[0]);
-    let flags = compile(overlay, script)?;
-    if overlay.state.shared().scripts.get(script.digest.as_bytes()).is_none() {
-        scripts_to_add(overlay)?.remember(script.digest.as_bytes(), script.source);
-    }
-    run(overlay, (script, flags), (keys, arguments), is_read_only)
+    with_interpreter(|interpreter| {
+        let compiled = compile(overlay, interpreter, script)?;
+        if overlay.state.shared().scripts.get(script.digest.as_bytes()).is_none() {
+            scripts_to_add(overlay)?.remember(script.digest.as_bytes(), script.source);
+        }
+        run(overlay, compiled, (keys, arguments), is_read_only)
+    })
 }
 
 fn evalsha(overlay: &mut Overlay<'_, '_>, words: &[Bytes], is_read_only: bool) -> CallResult {
@@ -58,8 +60,10 @@ fn evalsha(overlay: &mut Overlay<'_, '_>, words: &[Bytes], is_read_only: bool) -
     let (keys, arguments) = split_keys(&words[1..])?;
     let source = overlay.state.shared().scripts.get(digest.as_bytes()).ok_or_else(unknown)?;
     let script = Script { source: &source, digest };
-    let flags = compile(overlay, script)?;
-    run(overlay, (script, flags), (keys, arguments), is_read_only)
+    with_interpreter(|interpreter| {
+        let compiled = compile(overlay, interpreter, script)?;
+        run(overlay, compiled, (keys, arguments), is_read_only)
+    })
 }
 
 /// The keys and the arguments, from the words that start with the number of keys.
@@ -72,20 +76,18 @@ fn split_keys(words: &[Bytes]) -> Result<(&[Bytes], &[Bytes]), Value> {
 
 fn run(
     overlay: &mut Overlay<'_, '_>,
-    (script, flags): (Script<'_>, Flags),
+    compiled: Compiled<'_>,
     (keys, arguments): (&[Bytes], &[Bytes]),
     is_read_only: bool,
 ) -> CallResult {
+    let flags = compiled.flags();
     if is_read_only && flags.are_declared && !flags.no_writes {
         Err(Value::error("Can not execute a script with write flag using *_ro command."))?;
     }
-    let (database, allowed) = (overlay.database(), overlay.steps_left() as u64);
+    let (database, mut steps) = (overlay.database(), overlay.steps_left() as u64);
     let mut host = Host { overlay, may_write: !is_read_only && !flags.no_writes, failure: None };
-    let mut steps = allowed;
     let call = Invocation { keys, arguments, steps: &mut steps };
-    let reply = with_interpreter(|interpreter| {
-        interpreter.run(script, call, &mut host, |reply| reply.into())
-    });
+    let reply = compiled.run(call, &mut host, |reply| reply.into());
     let reply = reply.map_err(|halt| match halt {
         Halt::Steps => Error::TakesTooLong { limit: WORK_STEPS_MAX }.into(),
         Halt::Memory => Error::ScriptOutOfMemory { limit: HEAP_BYTES_MAX }.into(),
@@ -93,28 +95,33 @@ fn run(
     });
     let reply = reply.map_err(CallError::Fatal)?;
     overlay.select(database);
-    overlay.spend((allowed - steps) as usize)?;
+    spend_down_to(overlay, steps)?;
     Ok(Value::OfScript(reply))
 }
 
 /// That counts as work once in a request, unless it fails.
-fn compile(overlay: &mut Overlay<'_, '_>, script: Script<'_>) -> Result<Flags, CallError> {
+fn compile<'i>(
+    overlay: &mut Overlay<'_, '_>,
+    interpreter: &'i mut Interpreter,
+    script: Script<'_>,
+) -> Result<Compiled<'i>, CallError> {
     let len = script.source.len();
     if len > SCRIPT_BYTES_MAX {
         Err(Value::error(format!(
             "the script has {len} bytes, and the limit is {SCRIPT_BYTES_MAX}"
         )))?;
     }
-    let (flags, steps) = with_interpreter(|interpreter| interpreter.compile(script));
+    let (compiled, steps) = interpreter.compile(script);
     let name = hash(script.digest.as_bytes()).0;
-    if flags.is_err() || !overlay.counted_scripts.contains(&name) {
+    if compiled.is_err() || !overlay.counted_scripts.contains(&name) {
         overlay.spend(steps as usize)?;
-        overlay.counted_scripts.extend(flags.is_ok().then_some(name));
+        overlay.counted_scripts.extend(compiled.is_ok().then_some(name));
     }
-    Ok(flags.map_err(Value::Error)?)
+    Ok(compiled.map_err(Value::Error)?)
 }
 
 /// To go on without one would make this replica differ, so its lack is as fatal as any other lack of memory.
+/// A node therefore reserves its workers' heaps as it starts.
 fn with_interpreter<R>(work: impl FnOnce(&mut Interpreter) -> R) -> R {
     fn new() -> Interpreter {
         Interpreter::new().unwrap_or_else(|error| panic!("cannot map a heap for scripts: {error}"))
@@ -133,7 +140,7 @@ fn load(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
     let script = Script::new(&words[1]);
     let digest = script.digest.as_bytes();
     if !overlay.state.shared().scripts.is_loaded(digest) {
-        compile(overlay, script)?;
+        with_interpreter(|interpreter| compile(overlay, interpreter, script).map(drop))?;
         if !scripts_to_add(overlay)?.load(digest, script.source) {
             Err(Value::error(format!(
                 "the loaded scripts would pass the limit of {LOADED_SCRIPTS_BYTES_MAX} bytes; SCRIPT FLUSH makes room"

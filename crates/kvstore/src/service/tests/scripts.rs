@@ -42,6 +42,22 @@ fn the_scripts_of_a_transaction_share_its_steps() {
     assert_eq!(store.used(), used);
 }
 
+/// Lua's part and the commands' are each within the limit. It would stop all groups if it came to its end.
+#[test]
+fn a_script_ends_once_it_has_used_its_steps_together_with_its_commands() {
+    let mut store = Store::new(Settings::default());
+    let in_lua = "for i = 1, 15000 do redis.log(0, '') end";
+    let in_commands = "for i = 1, ARGV[1] do redis.call('dump', KEYS[1]) end";
+    store.run(&words("setrange k 1000000 x"));
+    for work in [[in_lua, in_commands], [in_commands, in_lua]] {
+        let script = format!("{} redis.call('keys', '*') return 'done'", work.join(" "));
+        assert_says(store.run(&eval(&script, "1 k 1")), "done");
+        let widened = store.state.widened();
+        assert_says(store.run(&eval(&script, "1 k 25")), "steps");
+        assert_eq!(store.state.widened(), widened);
+    }
+}
+
 #[test]
 fn compiling_counts_once_for_each_script_of_a_transaction() {
     let mut store = Store::new(Settings::default());
