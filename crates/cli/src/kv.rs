@@ -129,8 +129,14 @@ impl Store {
         loop {
             let limit = wanted.map_or(PAGE_ENTRIES, |wanted| wanted.min(PAGE_ENTRIES));
             let command = Command::Range { from: from.as_slice().into(), to: to.clone(), limit };
-            let Reply::Range { entries, more } = self.call(&from, command)? else {
-                return Err(unexpected_reply());
+            let (entries, more) = match self.0.call(command)? {
+                Ok(Reply::Range { entries, more }) => (entries, more),
+                Ok(_) => return Err(unexpected_reply()),
+                Err(Error::RangeInterrupted { next }) => {
+                    from = next.into_vec();
+                    continue;
+                }
+                Err(error) => return Err(Failure::refused(error)),
             };
             let lines = entries
                 .iter()

@@ -11,6 +11,13 @@ pub const VALUE_BYTES_MAX: usize = 2 << 20;
 /// The most entries in one reply to a range, during which every group stands still.
 pub const RANGE_ENTRIES_MAX: usize = 10_000;
 
+/// The most collections that one range passes over.
+pub const RANGE_SKIPS_MAX: usize = 100_000;
+
+/// How far the store may pass its memory limit for what drains a queue: a stream's pending entries,
+/// and elements that are put back.
+pub const OVERDRAFT_BYTES_MAX: u64 = 64 << 20;
+
 /// The most comparisons and operations in one transaction, both branches together.
 pub const TRANSACTION_STEPS_MAX: usize = 1 << 16;
 

@@ -130,6 +130,7 @@ fn assert_later_commands_are_refused(port: u16) {
             "{words}: {reply}"
         );
     }
+    assert!(run("select 1").starts_with("ERR DB index is out of range"));
     assert_eq!(run("info keyspace").trim(), "");
 }
 

@@ -86,7 +86,7 @@ impl List {
 
     /// Removes all others. That counts as a change even if there are none.
     pub(crate) fn keep(&mut self, ranks: Range<usize>) {
-        self.0.items.is_changed |= self.len() > 0;
+        self.0.items.changes |= u16::from(self.len() > 0);
         self.remove(ranks.end..usize::MAX);
         self.remove(0..ranks.start);
     }

@@ -212,16 +212,22 @@ impl Collection {
     /// Lends it to `edit` as its type.
     #[inline]
     pub(crate) fn edit<T: Typed, R>(&mut self, edit: impl FnOnce(&mut T) -> R) -> (R, Edited) {
-        (self.items.is_changed, self.index.is_changed) = (false, false);
+        (self.items.changes, self.index.changes) = (0, 0);
         let mut typed = T::from(std::mem::take(self));
         let outcome = edit(&mut typed);
         *self = typed.into();
-        let edited = match (self.items.is_changed, self.index.is_changed) {
-            (true, _) => Edited::Elements,
-            (_, true) => Edited::Index,
+        let edited = match (self.items.changes, self.index.changes) {
+            (1.., _) => Edited::Elements,
+            (_, 1..) => Edited::Index,
             _ => Edited::Nothing,
         };
         (outcome, edited)
+    }
+
+    /// In how many places the [edit](Self::edit) that has just ended has changed it.
+    #[inline]
+    pub(crate) fn changes(&self) -> usize {
+        usize::from(self.items.changes) + usize::from(self.index.changes)
     }
 
     /// If it is packed, and has no room for one more item of so many `bytes`: empties it, and returns its

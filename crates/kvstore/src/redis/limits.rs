@@ -62,6 +62,9 @@ pub const SILENCE_MAX: Duration = Duration::from_millis(1600);
 /// How long a read may take while its node is well.
 pub const READ_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// The most that the keys count for which one worker's clients wait: each its length and about 1 KiB.
+pub const AWAITED_BYTES_MAX: usize = psmr_runtime::limits::CLIENT_PARKED_BYTES_MAX / 4 * 3;
+
 /// How long a blocked client lets an element lie for those ahead of it, whose node may be dead.
 pub const TURN_PATIENCE: Duration = Duration::from_millis(250);
 

@@ -1,13 +1,18 @@
 //! The Redis commands that come apart into pieces on one key each.
 
 use super::request::{Request, RequestKind, Response, encode, encoded};
+use super::streams::xack_steps;
 use super::value::{TOO_LONG, Value, begin_array};
 use super::{BOUNDED, Call, Spec};
-use crate::limits::{PIECES_MAX, REPLY_BYTES_MAX, VALUE_BYTES_MAX, WRITTEN_BYTES_MAX};
+use crate::limits::{
+    PIECES_MAX, REPLY_BYTES_MAX, VALUE_BYTES_MAX, WORK_STEPS_MAX, WRITTEN_BYTES_MAX,
+};
 use crate::{Bytes, Error};
 
 /// A longer transaction might pass the limit on what it writes, which no piece would notice.
 const STEPS_MAX: usize = WRITTEN_BYTES_MAX / VALUE_BYTES_MAX;
+/// With more work in each of its pieces, it might pass the limit on that.
+const PIECE_WORK_MAX: usize = WORK_STEPS_MAX / STEPS_MAX / 2;
 /// An error or a number takes no more than this, beside the words that it quotes.
 const SHORT_REPLY_BYTES: usize = 128;
 /// An element takes no more in a reply than its item and this, also with a score.
@@ -100,7 +105,8 @@ impl Request {
         stored_bytes: impl FnOnce(Fetch) -> Option<usize>,
     ) -> Option<(Option<usize>, usize)> {
         let RequestKind::Call(_, call) = &self.0 else { return None };
-        if !call.spec.has(BOUNDED) || call.only_key().is_none() {
+        let is_slow = call.spec.name == "xack" && xack_steps(&call.words[1..]) > PIECE_WORK_MAX;
+        if !call.spec.has(BOUNDED) || is_slow || call.only_key().is_none() {
             return None;
         }
         let own_bytes: usize = call.words.iter().map(Bytes::known_len).sum();

@@ -6,7 +6,7 @@ use std::iter;
 use psmr_runtime::{Access, Advance, Key};
 use serde::{Deserialize, Serialize};
 
-use super::blocking::{BlockingRequest, Turn, Waiter};
+use super::blocking::{BlockingRequest, Served, Turn, Waiter};
 use super::inbox::{InboxRequest, InboxResponse};
 use super::spec::{ON_CHANNELS, SCRIPTING};
 use super::value::{Protocol, TOO_LONG, Value, begin_array};
@@ -62,6 +62,7 @@ pub(crate) enum ResponseKind {
     Inbox(InboxResponse),
     Blocked(Box<Waiter>),
     Turn(Turn),
+    Served(Box<Served>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

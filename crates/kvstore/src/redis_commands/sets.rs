@@ -28,8 +28,8 @@ pub(super) const COMMANDS: &[Spec] = &[
     SET.read("srandmember", -2, ONE, srandmember).with(FETCHES_MANY),
     SET.write("srem", -3, ONE, srem).with(FAST | BOUNDED),
     SET.read("sscan", -3, ONE, sscan).with(FETCHES_MANY),
-    SET.read("sunion", -2, ALL, |overlay, keys| members(overlay, &union(overlay, keys)?)).with(FETCHES_MANY),
-    SET.write("sunionstore", -3, ALL, |overlay, keys| store(overlay, &keys[0], union(overlay, &keys[1..])?, "sunionstore")).with(GROWS),
+    SET.read("sunion", -2, ALL, |overlay, keys| members(overlay, &union(overlay, keys)?.0)).with(FETCHES_MANY),
+    SET.write("sunionstore", -3, ALL, sunionstore).with(GROWS),
 ];
 
 fn sadd(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
@@ -110,16 +110,24 @@ fn read_all(overlay: &Overlay<'_, '_>, keys: &[Bytes]) -> Result<Vec<Set>, Failu
     keys.iter().map(|key| overlay.read(key)).collect()
 }
 
-fn union(overlay: &Overlay<'_, '_>, keys: &[Bytes]) -> Result<Set, Failure> {
+fn sunionstore(overlay: &mut Overlay<'_, '_>, keys: &[Bytes]) -> CallResult {
+    let (union, added) = union(overlay, &keys[1..])?;
+    let len = store(overlay, &keys[0], union, "sunionstore")?;
+    overlay.count_copied(added)?;
+    Ok(len)
+}
+
+/// Gives also how many members it has added to the largest set.
+fn union(overlay: &Overlay<'_, '_>, keys: &[Bytes]) -> Result<(Set, usize), Failure> {
     let mut sets = read_all(overlay, keys)?;
     sets.sort_by_key(Set::len);
     // The largest is shared, and not copied.
-    let mut union = sets.pop().unwrap_or_default();
+    let (mut union, mut added) = (sets.pop().unwrap_or_default(), 0);
     for member in sets.iter().flat_map(Set::iter) {
         overlay.spend(search_steps(&member))?;
-        union.insert(&member);
+        added += usize::from(union.insert(&member));
     }
-    Ok(union)
+    Ok((union, added))
 }
 
 /// Of up to `limit` members, unless that is zero.

@@ -37,7 +37,8 @@ pub enum Command {
         /// The key to remove.
         key: Bytes,
     },
-    /// Gives a [`Reply::Range`] of entries in the order of their keys. It passes over those that hold no string.
+    /// Gives a [`Reply::Range`] of entries in the order of their keys. It passes over those that hold no string,
+    /// [up to a limit](crate::Error::RangeInterrupted).
     Range {
         /// The least key to include.
         from: Bytes,

@@ -8,7 +8,7 @@ use psmr_runtime::Abort;
 
 use super::transaction;
 use crate::collection::Kind;
-use crate::limits::{RANGE_ENTRIES_MAX, REPLY_BYTES_MAX, in_reply};
+use crate::limits::{RANGE_ENTRIES_MAX, RANGE_SKIPS_MAX, REPLY_BYTES_MAX, in_reply};
 use crate::store::channels::Class;
 use crate::store::events::notify;
 use crate::store::hash::Hashed;
@@ -143,9 +143,16 @@ fn range(
     limit: u32,
 ) -> Result<Reply, Failure> {
     let limit = RANGE_ENTRIES_MAX.min(limit as usize);
-    let (mut entries, mut reply_bytes) = (Vec::new(), 0);
+    let (mut entries, mut reply_bytes, mut skips) = (Vec::new(), 0, 0);
     for (key, place) in store.entries_from(from).take_while(|(key, _)| to.is_none_or(|to| key < to))
     {
+        skips += usize::from(!place.entry().is_string());
+        if skips > RANGE_SKIPS_MAX {
+            return match entries.is_empty() {
+                true => Err(Error::RangeInterrupted { next: key[..].into() }.into()),
+                false => Ok(Reply::Range { entries, more: true }),
+            };
+        }
         let value = (!store.has_expired(place)).then(|| store.value(&key, place));
         let Some(value) = value.flatten() else { continue };
         reply_bytes += in_reply(key.len()) + in_reply(value.len());

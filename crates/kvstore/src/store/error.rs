@@ -74,6 +74,13 @@ pub enum Error {
         /// The most bytes allowed.
         limit: usize,
     },
+    /// A range has passed over [`RANGE_SKIPS_MAX`](crate::limits::RANGE_SKIPS_MAX) collections, and
+    /// found no string.
+    #[error("the range starts with more collections than one command passes over")]
+    RangeInterrupted {
+        /// The key to go on from.
+        next: Box<[u8]>,
+    },
 }
 
 /// Why a command ended early.

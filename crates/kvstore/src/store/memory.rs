@@ -8,6 +8,7 @@ use super::hash::Hashed;
 use super::write::{Outline, Write};
 use super::{Failure, Partition, State};
 use crate::collection::Kind;
+use crate::limits::OVERDRAFT_BYTES_MAX;
 use crate::primitives::buffer::block_bytes;
 use crate::primitives::pages::MOVED_BYTES_MAX;
 use crate::tree::Record;
@@ -105,7 +106,7 @@ pub(crate) fn write(
     write: Write<'_>,
 ) -> Result<(), Failure> {
     let change = Change::of(state, layout, key, old, write.outline(old));
-    charge(state, &[change])?;
+    charge(state, &[change], 0)?;
     book_in_database(state, key, change.bytes)?;
     Ok(layout.write(state, key, old.is_some(), write)?)
 }
@@ -124,14 +125,20 @@ pub(super) fn book_in_database(
     Ok(())
 }
 
-/// Books `changes`, at most one for each partition, or else none of them.
+/// Books `changes`, at most one for each partition, or else none of them. Up to `exempt` bytes of
+/// them may [pass the limit](overdraw).
 ///
 /// It may widen the command, so it comes before any other write.
 #[inline]
-pub(crate) fn charge(state: &mut State<'_>, changes: &[Change]) -> Result<(), Failure> {
-    let net = changes.iter().map(|change| change.bytes).sum();
+pub(crate) fn charge(
+    state: &mut State<'_>,
+    changes: &[Change],
+    exempt: u32,
+) -> Result<(), Failure> {
+    let net: i64 = changes.iter().map(|change| change.bytes).sum();
+    let needed = net - i64::from(exempt);
     match state.shared().shortage {
-        Some(Shortage { free }) if exceeds(net, free) => return Err(Error::OutOfMemory.into()),
+        Some(Shortage { free }) if exceeds(needed, free) => return Err(Error::OutOfMemory.into()),
         Some(_) if net < 0 => {
             state.widen()?;
             state.shared_mut()?.shortage = None;
@@ -140,7 +147,7 @@ pub(crate) fn charge(state: &mut State<'_>, changes: &[Change]) -> Result<(), Fa
     }
     for change in changes {
         if exceeds(change.bytes, allowance(state, change.key)?.room()) {
-            return charge_whole_store(state, changes, net);
+            return charge_whole_store(state, changes, net, needed);
         }
     }
     Ok(book(state, changes)?)
@@ -155,17 +162,43 @@ pub(crate) fn has_own_room(state: &State<'_>, key: Key, bytes: u64) -> bool {
 }
 
 #[cold]
-fn charge_whole_store(state: &mut State<'_>, changes: &[Change], net: i64) -> Result<(), Failure> {
+fn charge_whole_store(
+    state: &mut State<'_>,
+    changes: &[Change],
+    net: i64,
+    needed: i64,
+) -> Result<(), Failure> {
     state.widen()?;
     let free = state.shared().memory_limit.saturating_sub(used(state)?);
-    if exceeds(net, free) {
+    if exceeds(needed, free) {
         state.shared_mut()?.shortage = Some(Shortage { free });
         return Err(Error::OutOfMemory.into());
+    } else if exceeds(net, free) {
+        return overdraw(state, changes);
     }
     book(state, changes)?;
     // A store that an upgrade has left beyond its limit grants nothing, or a deletion would make room.
     let free = state.shared().memory_limit.checked_sub(used(state)?);
     Ok(free.map_or(Ok(()), |free| redistribute(state, free))?)
+}
+
+/// Books `changes` beyond the allowances, which still add up to no more than the limit. So what a
+/// partition frees first repays its debt, and other writes get none of the margin.
+fn overdraw(state: &mut State<'_>, changes: &[Change]) -> Result<(), Failure> {
+    let (limit, mut promised) = (state.shared().memory_limit, used(state)?);
+    let is_in_debt = promised > limit;
+    if is_in_debt {
+        for key in state.partition_keys() {
+            promised = promised.saturating_add(allowance(state, key)?.room());
+        }
+    }
+    let added = changes.iter().map(|change| change.bytes.max(0)).sum();
+    if exceeds(added, limit.saturating_add(OVERDRAFT_BYTES_MAX).saturating_sub(promised)) {
+        return Err(Error::OutOfMemory.into());
+    } else if !is_in_debt {
+        redistribute(state, 0)?;
+    }
+    Ok(book(state, changes)?)
 }
 
 /// The bytes that the whole store holds.

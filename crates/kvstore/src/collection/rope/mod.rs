@@ -33,8 +33,8 @@ pub(super) struct Rope {
     longest_bytes: u32,
     /// It has one leaf, however long.
     is_packed: bool,
-    /// Every write sets it.
-    pub(super) is_changed: bool,
+    /// Every write counts in it.
+    pub(super) changes: u16,
 }
 
 /// A node, with what its parent knows of it. Only a root is ever empty.
@@ -59,14 +59,14 @@ enum Node {
 
 impl Rope {
     pub(super) fn new(is_packed: bool) -> Self {
-        Self { root: Child::default(), longest_bytes: 0, is_packed, is_changed: false }
+        Self { root: Child::default(), longest_bytes: 0, is_packed, changes: 0 }
     }
 
     #[inline]
     pub(super) fn from_packed(buffer: Buffer, len: usize, bytes: usize) -> Self {
         // Only a parent looks at a head.
         let root = Child { head: 0, len, bytes, node: Node::Leaf(buffer) };
-        Self { root, longest_bytes: bytes as u32, is_packed: true, is_changed: false }
+        Self { root, longest_bytes: bytes as u32, is_packed: true, changes: 0 }
     }
 
     #[inline]

@@ -42,7 +42,7 @@ impl Rope {
         if count == 0 {
             return;
         }
-        self.is_changed = true;
+        self.changes = self.changes.saturating_add(1);
         if count == self.len() {
             return garbage::free_later(mem::take(&mut self.root));
         }
@@ -63,7 +63,7 @@ impl Rope {
         }
         self.shorten();
         self.longest_bytes = self.longest_bytes.max(item.len() as u32);
-        self.is_changed = true;
+        self.changes = self.changes.saturating_add(1);
     }
 
     #[inline]

@@ -10,6 +10,7 @@ use psmr_runtime::step::Proxy;
 
 use super::lines::Call;
 use super::{Client, DoorState, Phase, ProxyResult};
+use crate::redis::limits::{AWAITED_BYTES_MAX, READ_AHEAD_BYTES_MAX};
 use crate::redis::session::Kind;
 use crate::redis_commands::blocking::{BlockingRequest, Waiter};
 use crate::redis_commands::request::{Request, RequestKind, Response, ResponseKind};
@@ -57,7 +58,7 @@ impl Client {
         let result = match (result, earlier) {
             (Ok(Ok(Reply::Redis(Response(ResponseKind::Blocked(waiter))))), earlier) => {
                 let Some(kind) = self.commands.suspend(number, state) else {
-                    return state.lines.send(leave(*waiter));
+                    return state.errands.leave(*waiter);
                 };
                 let deadline = earlier.and_then(|earlier| earlier.deadline);
                 let _counted = self.session.server.blocked.clone();
@@ -72,17 +73,17 @@ impl Client {
                 self.blocked = Some(blocked.into());
                 return;
             }
-            (Ok(Ok(Reply::Redis(Response(ResponseKind::Encoded(reply))))), Some(earlier))
+            (Ok(Ok(Reply::Redis(Response(ResponseKind::Served(served))))), Some(earlier))
                 if self.phase != Phase::Open
-                    && let Some(request) = earlier.waiter.put_back(&reply) =>
+                    && let Some(put_back) = earlier.waiter.put_back(&served) =>
             {
-                state.lines.send(request);
+                state.errands.put_back(put_back);
                 let mut null = Vec::new();
                 Value::NullArray.encode(earlier.waiter.protocol, &mut null, usize::MAX);
                 Ok(Ok(Reply::Redis(Response(ResponseKind::Encoded(null.into())))))
             }
             (result @ (Err(_) | Ok(Err(_))), Some(earlier)) => {
-                state.lines.send(leave(earlier.waiter));
+                state.errands.leave(earlier.waiter);
                 result
             }
             (result, _) => result,
@@ -114,16 +115,22 @@ impl Client {
         if let Some(Blocked { waiter, deadline, stage: stage @ Stage::Answered, .. }) =
             self.blocked.as_deref_mut()
         {
+            let lines = waiter.lines();
+            if !state.lines.has_room(&lines) {
+                let error = Value::error(format!(
+                    "too many keys are waited for: the limit for all of a worker's connections is \
+                     {AWAITED_BYTES_MAX} bytes, and each key counts about 1 KiB"
+                ));
+                self.end_wait(&error, state);
+                return false;
+            }
             *deadline = deadline.or_else(|| state.now.checked_add(waiter.timeout()?));
-            state.lines.join(
-                self.commands.client as usize,
-                waiter.lines(),
-                waiter.ticket,
-                *deadline,
-            );
+            state.lines.join(self.commands.client as usize, lines, waiter.ticket, *deadline);
             *stage = Stage::Queued;
         }
-        let is_leaving = self.phase != Phase::Open || state.is_draining;
+        // From there on the door reads no more, and would not see the connection close.
+        let is_too_far_ahead = self.input.len() - self.start > READ_AHEAD_BYTES_MAX;
+        let is_leaving = self.phase != Phase::Open || state.is_draining || is_too_far_ahead;
         if is_leaving {
             self.call(Call::Timeout, state);
         }
@@ -132,9 +139,7 @@ impl Client {
         let Some(blocked) = self.blocked.as_deref_mut() else { return false };
         let Stage::Called(call) = blocked.stage else { return false };
         if is_leaving || matches!(call, Call::Timeout) {
-            let number = blocked.number;
-            self.blocked.take().into_iter().for_each(|it| state.lines.send(leave(it.waiter)));
-            self.answer(number, &Value::NullArray);
+            self.end_wait(&Value::NullArray, state);
             return false;
         } else if !proxy.has_room() {
             return true;
@@ -149,12 +154,15 @@ impl Client {
             proxy,
             state,
         ) {
-            self.blocked.take().into_iter().for_each(|it| state.lines.send(leave(it.waiter)));
+            self.blocked.take().into_iter().for_each(|it| state.errands.leave(it.waiter));
         }
         false
     }
-}
 
-fn leave(waiter: Waiter) -> RequestKind {
-    RequestKind::Blocking(BlockingRequest::Leave(waiter).into())
+    fn end_wait(&mut self, reply: &Value, state: &mut DoorState) {
+        if let Some(blocked) = self.blocked.take() {
+            self.answer(blocked.number, reply);
+            state.errands.leave(blocked.waiter);
+        }
+    }
 }

@@ -3,14 +3,14 @@
 //! Only the first of a queue has a parked read, which tells when it is its [turn](Turn). It is then
 //! called, leaves its queues, and runs its command again.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
 use std::time::Duration;
 
 use psmr_runtime::step::Proxy;
 
 use super::{ProxyResult, Tag};
-use crate::redis::limits::TURN_PATIENCE;
+use crate::redis::limits::{AWAITED_BYTES_MAX, TURN_PATIENCE};
 use crate::redis_commands::blocking::{BlockingRequest, Line, Turn};
 use crate::redis_commands::request::{Request, RequestKind, Response, ResponseKind};
 use crate::store::waiters::Ticket;
@@ -36,9 +36,8 @@ pub(crate) struct Lines {
     impatience: BTreeSet<(Duration, usize)>,
     /// When clients time out, by their indexes.
     deadlines: BTreeSet<(Duration, usize)>,
-    /// Commands whose replies nobody awaits, until the proxy has room. A client's wait leaves at most one.
-    errands: VecDeque<Command>,
-    errands_under_way: usize,
+    /// What the reads of the queues count.
+    parked_bytes: usize,
     calls: Vec<(usize, Call)>,
 }
 
@@ -49,6 +48,12 @@ struct Queue {
 }
 
 impl Lines {
+    /// Whether the reads for these `lines` would leave room for those of the door's subscribers.
+    pub(super) fn has_room(&self, lines: &[Line]) -> bool {
+        let new = lines.iter().filter(|line| !self.numbers.contains_key(line));
+        self.parked_bytes + new.map(Line::parked_bytes).sum::<usize>() <= AWAITED_BYTES_MAX
+    }
+
     pub(super) fn join(
         &mut self,
         client: usize,
@@ -59,6 +64,7 @@ impl Lines {
         self.deadlines.extend(deadline.map(|deadline| (deadline, client)));
         for line in lines {
             let number = *self.numbers.entry(line).or_insert_with_key(|line| {
+                self.parked_bytes += line.parked_bytes();
                 self.queues.insert(Queue {
                     line: line.clone(),
                     clients: BTreeSet::new(),
@@ -83,19 +89,6 @@ impl Lines {
             self.note_if_first(number, (ticket, client));
             self.queues[number].clients.remove(&(ticket, client));
         }
-    }
-
-    pub(super) fn send(&mut self, request: RequestKind) {
-        self.errands.push_back(Command::Redis(Request(request)));
-    }
-
-    /// Whether the cluster has yet to hear of a wait that has ended.
-    pub(crate) fn has_errands(&self) -> bool {
-        !self.errands.is_empty() || self.errands_under_way > 0
-    }
-
-    pub(crate) fn finish_errand(&mut self) {
-        self.errands_under_way -= 1;
     }
 
     /// Takes in what the read of a queue says.
@@ -138,18 +131,13 @@ impl Lines {
     }
 
     pub(crate) fn turn(&mut self, proxy: &mut Proxy<KvStore>, now: Duration) {
-        let errand_tag = Tag { client: Tag::ERRAND, number: 0 }.pack();
-        while proxy.has_room()
-            && let Some(errand) = self.errands.pop_front()
-        {
-            self.errands_under_way += usize::from(proxy.submit(&errand, errand_tag).is_ok());
-        }
         while let Some(number) = self.changed.pop_first() {
             let tag = Tag { client: Tag::LINE, number: number as u32 }.pack();
             proxy.cancel(tag);
             self.set_patience(number, None);
             let Queue { line, clients, .. } = &self.queues[number];
             let Some(&(ticket, _)) = clients.first() else {
+                self.parked_bytes -= line.parked_bytes();
                 self.numbers.remove(&self.queues.remove(number).line);
                 continue;
             };

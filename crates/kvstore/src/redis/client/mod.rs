@@ -2,6 +2,7 @@
 
 mod blocked;
 mod commands;
+mod errands;
 mod failure;
 mod lines;
 mod replies;
@@ -444,6 +445,8 @@ impl Client {
             Wait::Input => false,
             Wait::Memory => true,
             Wait::Reader => waiting_bytes > READ_AHEAD_BYTES_MAX,
+            // A pause would hide that a waiter has gone, which would then still take an element.
+            _ if self.blocked.is_some() => waiting_bytes > READ_AHEAD_BYTES_MAX,
             Wait::Reply | Wait::Room => waiting_bytes > WAITING_BYTES_MAX,
         };
         match (mem::replace(&mut self.paused, is_ahead), is_ahead) {

@@ -3,6 +3,7 @@
 use std::rc::Rc;
 use std::time::Duration;
 
+use super::errands::Errands;
 use super::lines::Lines;
 use super::subscriber::TopicChanges;
 use super::throttle::Throttle;
@@ -34,6 +35,7 @@ pub(crate) struct DoorState {
     pub(crate) overrun: ReplyOverrun,
     pub(crate) topic_changes: TopicChanges,
     pub(crate) lines: Lines,
+    pub(crate) errands: Errands,
     /// As of the last turn.
     pub(crate) now: Duration,
 }
@@ -52,6 +54,7 @@ impl DoorState {
             overrun: ReplyOverrun::default(),
             topic_changes: TopicChanges::default(),
             lines: Lines::default(),
+            errands: Errands::default(),
             now: Duration::ZERO,
         }
     }

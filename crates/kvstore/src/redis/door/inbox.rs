@@ -12,6 +12,7 @@ use psmr_runtime::step::Proxy;
 
 use super::Callers;
 use super::events::{EventReaders, concerns_events};
+use crate::limits::WORK_STEPS_MAX;
 use crate::redis::client::{PendingChange, ProxyResult, Tag, TopicChanges};
 use crate::redis_commands::inbox::{InboxRequest, InboxResponse, Update};
 use crate::redis_commands::request::{Request, RequestKind, Response, ResponseKind};
@@ -144,7 +145,7 @@ impl Callers {
         lease.unacknowledged_bytes += page.iter().map(Delivery::bytes).sum::<usize>();
         for delivery in page {
             match delivery {
-                Delivery::Message(message) => self.deliver(&message),
+                Delivery::Message(message) => _ = self.deliver(&message, usize::MAX),
                 Delivery::Applied(count) => self.apply_changes(count),
                 Delivery::Events(starts) => self.inbox.events.read_from(starts),
             }
@@ -158,9 +159,14 @@ impl Callers {
             return;
         }
         for delivery in page.inspect_err(|error| self.lose_inbox(error)).into_iter().flatten() {
-            if let Delivery::Message(message) = delivery {
-                self.deliver(&message);
+            let Delivery::Message(message) = delivery else { continue };
+            let steps_left = WORK_STEPS_MAX - self.subscribers.event_steps;
+            let steps = self.deliver(&message, steps_left);
+            if steps > steps_left {
+                return self
+                    .lose_inbox("their patterns take too long to match the keyspace events");
             }
+            self.subscribers.event_steps += steps;
         }
     }
 

@@ -79,7 +79,9 @@ impl Callers {
             Tag { client: Tag::LINE, number } => {
                 self.state.lines.finish(number as usize, result, self.state.now)
             }
-            Tag { client: Tag::ERRAND, .. } => self.state.lines.finish_errand(),
+            Tag { client: Tag::ERRAND, number } => {
+                self.state.errands.finish(number as usize, result, !self.state.is_draining)
+            }
             Tag { client, number } => {
                 self.wake(client as usize);
                 self.clients[client as usize].finish(number, result, &mut self.state);
@@ -226,6 +228,7 @@ impl Door {
     /// Sends what the door has to say for its subscribers and blocked clients.
     fn turn_waits(&mut self, now: Duration) {
         let Callers { inbox, state, .. } = &mut self.callers;
+        state.errands.turn(&mut self.proxy);
         state.lines.turn(&mut self.proxy, now);
         inbox.turn(&mut self.proxy, &state.topic_changes, (&mut self.ids, now));
     }
@@ -291,7 +294,7 @@ impl FrontDoor for Door {
         self.turn_waits(now);
         self.serve_due(network, now);
         self.turn_waits(now);
-        self.callers.subscribers.pushed_bytes = 0;
+        (self.callers.subscribers.pushed_bytes, self.callers.subscribers.event_steps) = (0, 0);
         if self.charged_bytes > HELD_BYTES_MAX {
             self.shed(network);
         }
@@ -322,8 +325,8 @@ impl FrontDoor for Door {
         if !mem::replace(&mut self.callers.state.is_draining, true) {
             self.indexes.values().for_each(|&index| _ = self.callers.wake(index));
         }
-        let DoorState { topic_changes, lines, .. } = &self.callers.state;
-        self.indexes.is_empty() && topic_changes.queue.is_empty() && !lines.has_errands()
+        let DoorState { topic_changes, errands, .. } = &self.callers.state;
+        self.indexes.is_empty() && topic_changes.queue.is_empty() && errands.is_empty()
     }
 }
 

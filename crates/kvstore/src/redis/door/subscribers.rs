@@ -11,6 +11,9 @@ use crate::redis_commands::glob;
 use crate::redis_commands::value::Value;
 use crate::store::channels::{Change, Message, TopicKind};
 
+/// What trying a pattern counts as work, beside the steps of the match.
+const PATTERN_STEPS: usize = 16;
+
 /// The subscriptions that are in effect.
 #[derive(Default)]
 pub(super) struct Subscribers {
@@ -18,6 +21,8 @@ pub(super) struct Subscribers {
     topics: [BTreeMap<Bytes, BTreeSet<usize>>; 3],
     /// What they have been given since the door last counted what its clients hold.
     pub(super) pushed_bytes: usize,
+    /// The work of matching events since the door's last turn. No replica has counted that.
+    pub(super) event_steps: usize,
 }
 
 impl Subscribers {
@@ -32,7 +37,8 @@ impl Subscribers {
 }
 
 impl Callers {
-    pub(super) fn deliver(&mut self, message: &Message) {
+    /// Returns the steps that the patterns have taken. Past `steps_max` it tries no more of them.
+    pub(super) fn deliver(&mut self, message: &Message, steps_max: usize) -> usize {
         let topics = mem::take(&mut self.subscribers.topics);
         let (kind, word) = match message.is_sharded {
             true => (TopicKind::ShardChannel, "smessage"),
@@ -41,14 +47,20 @@ impl Callers {
         if let Some(clients) = topics[kind as usize].get(&message.channel) {
             self.push_to(clients, &[word.into()], message);
         }
+        let mut steps = 0;
         if !message.is_sharded {
             for (pattern, clients) in &topics[TopicKind::Pattern as usize] {
-                if glob::matches(pattern, &message.channel) {
+                let (matches, own_steps) = glob::try_match(pattern, &message.channel);
+                steps += PATTERN_STEPS + own_steps;
+                if steps > steps_max {
+                    break;
+                } else if matches {
                     self.push_to(clients, &["pmessage".into(), pattern.clone()], message);
                 }
             }
         }
         self.subscribers.topics = topics;
+        steps
     }
 
     fn push_to(&mut self, clients: &BTreeSet<usize>, head: &[Bytes], message: &Message) {

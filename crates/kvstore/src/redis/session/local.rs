@@ -1,6 +1,7 @@
 //! The commands that a door answers by itself.
 
 use std::collections::BTreeSet;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::server::Label;
 use super::{Session, config, introspection};
@@ -149,9 +150,22 @@ fn time(session: &mut Session, _: &[Bytes]) -> LocalResult {
     Ok(Value::Array(parts.map(|part| part.to_string().as_str().into()).into()))
 }
 
-fn select(session: &mut Session, words: &[Bytes]) -> LocalResult {
-    session.select(parse_database(&words[0], session.server.store.settings.layout.databases())?);
+pub(super) fn select(session: &mut Session, words: &[Bytes]) -> LocalResult {
+    let database = database_in(session, &words[0])?;
+    if database > 0 && session.server.version.load(Relaxed) == 1 {
+        return Err(Value::error("DB index is out of range: there is only 0 until `psmr upgrade`"));
+    }
+    session.select(database);
     Ok(Value::OK)
+}
+
+/// Whether only the cluster can tell if it has the database that `word` names.
+pub(super) fn is_uncertain_database(session: &Session, word: &[u8]) -> bool {
+    session.server.version.load(Relaxed) < 2 && database_in(session, word).is_ok_and(|it| it > 0)
+}
+
+fn database_in(session: &Session, word: &[u8]) -> Result<u8, Value> {
+    parse_database(word, session.server.store.settings.layout.databases())
 }
 
 fn reset(session: &mut Session, _: &[Bytes]) -> LocalResult {

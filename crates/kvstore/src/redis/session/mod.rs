@@ -98,6 +98,8 @@ enum Awaited {
     Blocking,
     /// A `CONFIG GET`, with its patterns.
     Settings(Vec<Bytes>),
+    /// A `SELECT`, with its argument.
+    Select(Bytes),
     /// An `INFO`, with its sections.
     Info(Vec<Bytes>),
 }
@@ -200,6 +202,10 @@ impl Session {
                 reply.iter().for_each(|reply| self.server.note_settings(reply));
                 return config::get(self, &patterns).unwrap_or_else(|error| error);
             }
+            Some((_, Awaited::Select(word))) => {
+                reply.iter().for_each(|reply| self.server.note_settings(reply));
+                return local::select(self, &[word]).unwrap_or_else(|error| error);
+            }
             Some((_, Awaited::Info(wanted))) => {
                 if let Ok(Reply::Redis(Response(ResponseKind::Keyspace(fields)))) = reply {
                     return introspection::info_with(self, &wanted, Some(fields));
@@ -214,6 +220,7 @@ impl Session {
             Ok(Reply::Done | Reply::Redis(Response(ResponseKind::Inbox(_)))) => Value::OK,
             Ok(Reply::Value(value)) => Value::Bulk(value),
             Ok(Reply::Redis(Response(ResponseKind::Encoded(reply)))) => Value::Encoded(reply),
+            Ok(Reply::Redis(Response(ResponseKind::Served(it)))) => Value::Encoded(it.reply),
             Ok(Reply::Redis(Response(ResponseKind::Watching(watches)))) => {
                 self.transaction.add(self.database, watches);
                 Value::OK
@@ -229,6 +236,10 @@ impl Session {
         match self.awaited.take_if(|(awaited, _)| *awaited == number) {
             Some((_, Awaited::Watch)) => self.transaction.has_lost_watch = true,
             Some((_, Awaited::Exec(labels, database))) => self.undo((labels, database)),
+            // An error would leave the commands behind it in the wrong database.
+            Some((_, Awaited::Select(word))) => {
+                return Some(local::select(self, &[word]).unwrap_or_else(|error| error));
+            }
             // The cluster has yet to be upgraded.
             Some((_, Awaited::Info(wanted)))
                 if let NotDone(Reason::VersionNotActive | Reason::Malformed) = error =>
@@ -329,6 +340,10 @@ impl Session {
             ("info", false) if introspection::wants_keyspace(&words[1..]) => {
                 self.awaited = Some((number, Awaited::Info(words[1..].to_vec())));
                 return Ok(Some(submit(Kind::default(), RequestKind::Keyspace)));
+            }
+            ("select", false) if local::is_uncertain_database(self, &words[1]) => {
+                self.awaited = Some((number, Awaited::Select(words[1].clone())));
+                return Ok(Some(submit(Kind::default(), RequestKind::MemoryLimit)));
             }
             ("config|get", false) => return Ok(self.get_afresh(&words[2..], number)),
             ("config|set", false) => return config::set(&words[2..]).map(Some),

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::net::SocketAddr;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU16, AtomicU64};
+use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU64};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -24,9 +24,11 @@ pub(crate) struct Server {
     pub(super) address: Address,
     pub(super) password: Option<Password>,
     pub(super) started: Instant,
-    /// These two are as a door last heard them.
+    /// These three are as a door last heard them.
     pub(super) memory_limit: AtomicU64,
     pub(super) notifications: AtomicU16,
+    /// The store's active version, or zero until then.
+    pub(super) version: AtomicU8,
     /// The cluster's time since the Unix epoch, when `started`.
     start_time_us: AtomicU64,
     /// Each blocked client holds a clone.
@@ -80,6 +82,7 @@ impl Server {
             started,
             memory_limit,
             notifications: 0.into(),
+            version: 0.into(),
             start_time_us: 0.into(),
             blocked: Arc::default(),
             clients,
@@ -88,11 +91,12 @@ impl Server {
 
     /// Takes in the reply to a question for the memory limit.
     pub(crate) fn note_settings(&self, reply: &Reply) {
-        let (limit, notifications) = match *reply {
-            Reply::Redis(Response(ResponseKind::MemoryLimit(limit))) => (limit, 0),
-            Reply::Redis(Response(ResponseKind::Settings(limit, setting))) => (limit, setting.0),
+        let (version, limit, notifications) = match *reply {
+            Reply::Redis(Response(ResponseKind::MemoryLimit(limit))) => (1, limit, 0),
+            Reply::Redis(Response(ResponseKind::Settings(limit, setting))) => (2, limit, setting.0),
             _ => return,
         };
+        self.version.store(version, Relaxed);
         self.memory_limit.store(limit, Relaxed);
         self.notifications.store(notifications, Relaxed);
     }

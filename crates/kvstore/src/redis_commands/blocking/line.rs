@@ -16,6 +16,9 @@ use crate::store::waiters::Ticket;
 /// With so many elements to be had, nobody waits for those ahead.
 const PLENTY: usize = 64;
 
+/// What a parked read counts beside its words: 512 bytes for itself, as many for its key, and its encoding.
+const PARKED_READ_BYTES: usize = 1024 + 64;
+
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Line {
     pub(super) database: u8,
@@ -42,20 +45,32 @@ pub(crate) enum Turn {
     Yours,
 }
 
+impl Want {
+    /// The number of its kind, and its word.
+    fn parts(&self) -> (u8, &[u8]) {
+        match self {
+            Self::ListElement => (0, &[]),
+            Self::SortedSetMember => (1, &[]),
+            Self::ForGroup(name) => (2, name),
+            Self::After(id) => (3, id),
+        }
+    }
+}
+
 impl Line {
     /// Whether its waiters take nothing away, so that it is the turn of all at once.
     pub(crate) fn is_shared(&self) -> bool {
         matches!(self.want, Want::After(_))
     }
 
+    /// No less than the runtime counts for the read that watches it.
+    pub(crate) fn parked_bytes(&self) -> usize {
+        PARKED_READ_BYTES + self.key.len() + self.want.parts().1.len()
+    }
+
     /// Stored tickets depend on it.
     pub(crate) fn hash(&self) -> u64 {
-        let (kind, name): (u8, &[u8]) = match &self.want {
-            Want::ListElement => (0, &[]),
-            Want::SortedSetMember => (1, &[]),
-            Want::ForGroup(name) => (2, name),
-            Want::After(id) => (3, id),
-        };
+        let (kind, name) = self.want.parts();
         let seed = u16::from_le_bytes([self.database, kind]).into();
         xxh3_64_with_seed(&self.key, xxh3_64_with_seed(name, seed))
     }

@@ -4,6 +4,7 @@
 //! in place of its null reply. Its door then watches for its turn, and has it run again.
 
 mod line;
+mod put_back;
 mod waiter;
 
 use std::iter;
@@ -12,6 +13,7 @@ use psmr_runtime::{Abort, Access, Advance};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::line::{Line, Turn};
+pub(crate) use self::put_back::{PutBack, Served};
 pub(crate) use self::waiter::Waiter;
 use super::request::{ResponseKind, access, encode, encoded, select};
 use super::value::Value;
@@ -31,6 +33,7 @@ pub(crate) enum BlockingRequest {
         passes: Option<u64>,
     },
     Leave(Waiter),
+    PutBack(PutBack),
     /// For a subscription, which has a reply whenever the turn is another than was `seen`.
     Watch {
         line: Line,
@@ -45,6 +48,7 @@ impl BlockingRequest {
             Self::Start(waiter) | Self::Try { waiter, .. } | Self::Leave(waiter) => {
                 access(layout, iter::empty(), iter::once(&waiter.call))
             }
+            Self::PutBack(put_back) => access(layout, iter::empty(), iter::once(&put_back.call)),
             Self::Watch { line, .. } => Access::key(hash(&line.key)).keys_only().read_only(),
         }
     }
@@ -57,11 +61,14 @@ impl BlockingRequest {
         let mut overlay = Overlay::new(state, layout);
         let waiter = match self {
             Self::Start(waiter) | Self::Try { waiter, .. } | Self::Leave(waiter) => waiter,
+            Self::PutBack(put_back) => return put_back.execute(overlay),
             Self::Watch { line, ticket, .. } => {
                 return line.turn(overlay, *ticket).map(ResponseKind::Turn);
             }
         };
         select(&mut overlay, waiter.database)?;
+        let is_retry = matches!(self, Self::Try { .. });
+        let deadline_ms = if is_retry { waiter.deadline_ms(&overlay)? } else { None };
         let value =
             if let Self::Leave(_) = self { Value::OK } else { waiter.call.run(&mut overlay)? };
         let response = match (value, self) {
@@ -69,7 +76,12 @@ impl BlockingRequest {
                 ResponseKind::Blocked(waiter.arrive(&mut overlay)?.into())
             }
             (Value::Null | Value::NullArray, _) => ResponseKind::Blocked(waiter.clone().into()),
-            (value, _) => encoded(|out| encode(&value, waiter.protocol, out))?,
+            (value, _) => match encoded(|out| encode(&value, waiter.protocol, out))? {
+                ResponseKind::Encoded(reply) if is_retry => {
+                    ResponseKind::Served(Served { reply, deadline_ms }.into())
+                }
+                response => response,
+            },
         };
         overlay.commit()?;
         let passes = if let Self::Try { passes, .. } = *self { passes } else { None };

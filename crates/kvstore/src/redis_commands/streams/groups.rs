@@ -25,7 +25,11 @@ pub(super) fn spend(
     count: usize,
     names: [&[u8]; 2],
 ) -> Result<(), Failure> {
-    overlay.spend(count * 4 * names.map(search_steps).iter().sum::<usize>())
+    overlay.spend(count * delivery_steps(names))
+}
+
+pub(super) fn delivery_steps(names: [&[u8]; 2]) -> usize {
+    4 * names.map(search_steps).iter().sum::<usize>()
 }
 
 /// Notes that a consumer is there now, and adds it if it is new.

@@ -4,10 +4,12 @@ mod entries;
 mod groups;
 pub(crate) mod ids;
 mod info;
+mod page;
 mod pending;
 pub(crate) mod read;
 
-use super::elements::gather;
+pub(super) use self::pending::xack_steps;
+use super::elements::{gather, search_steps};
 use super::spec::{BLOCKING, BOUNDED, FAST, FETCHES_MANY, Family, GROWS, Keys, ONE, Spec};
 use super::value::{Value, quotable};
 use super::{CallError, CallResult};
@@ -25,8 +27,8 @@ const EVENTS: Class = Class::Of(Kind::Stream);
 pub(super) const COMMANDS: &[Spec] = &[
     STREAM.write("xack", -4, ONE, pending::xack).with(FAST | BOUNDED),
     STREAM.write("xadd", -5, ONE, entries::xadd).with(FAST | BOUNDED | GROWS),
-    STREAM.write("xautoclaim", -6, ONE, pending::xautoclaim).with(FAST | FETCHES_MANY),
-    STREAM.write("xclaim", -6, ONE, pending::xclaim).with(FAST | FETCHES_MANY),
+    STREAM.write("xautoclaim", -6, ONE, |overlay, words| overlay.overdrawing(|it| pending::xautoclaim(it, words))).with(FAST | FETCHES_MANY),
+    STREAM.write("xclaim", -6, ONE, |overlay, words| overlay.overdrawing(|it| pending::xclaim(it, words))).with(FAST | FETCHES_MANY),
     STREAM.write("xdel", -3, ONE, entries::xdel).with(FAST | BOUNDED),
     STREAM.container("xgroup", &[
         STREAM.write("xgroup|create", -5, SECOND, groups::create).with(GROWS),
@@ -46,7 +48,7 @@ pub(super) const COMMANDS: &[Spec] = &[
     STREAM.read("xpending", -3, ONE, pending::xpending).with(FETCHES_MANY),
     STREAM.read("xrange", -4, ONE, |overlay, words| entries::xrange(overlay, words, Left)).with(FETCHES_MANY),
     STREAM.read("xread", -4, Keys::Streams, read::xread).with(BLOCKING | FETCHES_MANY),
-    STREAM.write("xreadgroup", -7, Keys::Streams, read::xreadgroup).with(BLOCKING | FETCHES_MANY),
+    STREAM.write("xreadgroup", -7, Keys::Streams, |overlay, words| overlay.overdrawing(|it| read::xreadgroup(it, words))).with(BLOCKING | FETCHES_MANY),
     STREAM.read("xrevrange", -4, ONE, |overlay, words| entries::xrange(overlay, words, Right)).with(FETCHES_MANY),
     STREAM.write("xsetid", -3, ONE, entries::xsetid).with(FAST | GROWS),
     STREAM.write("xtrim", -4, ONE, entries::xtrim).with(BOUNDED),
@@ -78,6 +80,7 @@ fn open_group(
     ending: &str,
 ) -> Result<(Stream, Group), CallError> {
     let stream: Stream = overlay.read(key)?;
+    overlay.spend(search_steps(name))?;
     let absent = || no_group(["No such key '", "' or consumer group '", ending], [key, name]);
     let group = stream.group(name).ok_or_else(absent)?;
     Ok((stream, group))

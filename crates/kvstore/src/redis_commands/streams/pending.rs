@@ -14,11 +14,19 @@ const LOOKS_PER_CLAIM: usize = 10;
 const DEFAULT_CLAIMS: usize = 100;
 
 pub(super) fn xack(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
-    overlay.edit(&words[0], "xack", |stream: &mut Stream| {
-        let ids = words[2..].iter().filter(|_| stream.group(&words[1]).is_some());
-        let ids = ids.map(|word| ids::exact(word)).collect::<Result<Vec<_>, _>>()?;
-        Ok(ids.into_iter().filter(|&id| stream.acknowledge(&words[1], id)).count().into())
-    })?
+    if overlay.read::<Stream>(&words[0])?.group(&words[1]).is_none() {
+        return Ok(Value::Integer(0));
+    }
+    let ids = words[2..].iter().map(|word| ids::exact(word)).collect::<Result<Vec<_>, _>>()?;
+    overlay.spend(xack_steps(words))?;
+    let acknowledge =
+        |stream: &mut Stream| ids.iter().filter(|&&id| stream.acknowledge(&words[1], id)).count();
+    Ok(overlay.edit(&words[0], "xack", acknowledge)?.into())
+}
+
+/// The search for each id goes through the group's name.
+pub(crate) fn xack_steps(words: &[Bytes]) -> usize {
+    words[2..].len() * words[1].len()
 }
 
 pub(super) fn xpending(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {

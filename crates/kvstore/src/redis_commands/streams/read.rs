@@ -1,9 +1,10 @@
 //! `XREAD` and `XREADGROUP`. With `BLOCK` they answer here as without it: the waiting is the door's.
 
-use super::groups::{check_name, see_consumer, spend};
+use super::groups::{check_name, delivery_steps, see_consumer, spend};
+use super::page::Page;
 use super::{entries, entry, ids, open_group};
 use crate::Bytes;
-use crate::collection::stream::{Delivery, Id, Stream};
+use crate::collection::stream::{Delivery, Entry, Id, Stream};
 use crate::redis_commands::elements::{gather, try_gather};
 use crate::redis_commands::pops::timeout_in_milliseconds;
 use crate::redis_commands::value::Value;
@@ -69,11 +70,12 @@ impl<'a> Read<'a> {
         overlay: &mut Overlay<'_, '_>,
         key: &Bytes,
         [name, consumer]: [&Bytes; 2],
+        page: &mut Page,
     ) -> Result<Option<Value>, CallError> {
         let (stream, mut group) = open_group(overlay, key, name, NO_GROUP_ENDING)?;
-        let Some(found) = after(&stream, group.last_id) else { return Ok(None) };
-        let mut ids = Vec::new();
-        let reply = entries(overlay, found.take(self.count).inspect(|(id, _)| ids.push(*id)))?;
+        let Some(found) = self.after(&stream, group.last_id, page) else { return Ok(None) };
+        let ids = Vec::from_iter(found.iter().map(|(id, _)| *id));
+        let reply = entries(overlay, found.into_iter())?;
         drop(stream);
         spend(overlay, ids.len(), [name, consumer])?;
         see_consumer(overlay, key, [name, consumer])?;
@@ -91,23 +93,30 @@ impl<'a> Read<'a> {
         Ok(Some(reply))
     }
 
-    /// The consumer's pending entries from `first` on.
+    /// The consumer's pending entries from `first` on. `None` if it has some, and none fits.
     fn repeat(
         &self,
         overlay: &mut Overlay<'_, '_>,
         key: &Bytes,
         [name, consumer]: [&Bytes; 2],
         first: Id,
-    ) -> CallResult {
-        let (stream, mut ids) = (overlay.read::<Stream>(key)?, Vec::new());
-        let found =
-            stream.pending(name, Some(consumer), first..=Id::MAX).take(self.count).map(|id| {
-                let found = stream.get(id).inspect(|_| ids.push(id));
-                found.map_or_else(|| Value::Array(vec![id.into(), Value::NullArray]), entry)
-            });
-        let reply = gather(overlay, found)?;
+        page: &mut Page,
+    ) -> Result<Option<Value>, CallError> {
+        let stream: Stream = overlay.read(key)?;
+        let pending = stream.pending(name, Some(consumer), first..=Id::MAX).take(self.count);
+        let has_any = pending.len() > 0;
+        let found = page.fill(pending.map(|id| (id, stream.get(id))), |(_, entry)| {
+            entry.as_ref().map_or(&[], |(_, fields)| fields)
+        });
         drop(stream);
-        spend(overlay, reply.len(), [name, consumer])?;
+        spend(overlay, found.len().max(1), [name, consumer])?;
+        if has_any && found.is_empty() {
+            return Ok(None);
+        }
+        let ids = Vec::from_iter(found.iter().filter(|(_, it)| it.is_some()).map(|(id, _)| *id));
+        let deleted = |id: Id| Value::Array(vec![id.into(), Value::NullArray]);
+        let found = found.into_iter().map(|(id, it)| it.map_or_else(|| deleted(id), entry));
+        let reply = gather(overlay, found)?;
         see_consumer(overlay, key, [name, consumer])?;
         let time_ms = overlay.now_ms()?;
         overlay.edit(key, "xreadgroup", |stream: &mut Stream| {
@@ -120,14 +129,14 @@ impl<'a> Read<'a> {
                 );
             }
         })?;
-        Ok(Value::Array(reply))
+        Ok(Some(Value::Array(reply)))
     }
-}
 
-/// `None` if there are no entries after `id`.
-fn after(stream: &Stream, id: Id) -> Option<impl Iterator<Item = (Id, Vec<Bytes>)>> {
-    let rank = stream.rank(id.next()?);
-    (rank < stream.len()).then(|| stream.range(rank..stream.len()))
+    /// `None` if there are no entries after `id`, or none fits.
+    fn after(&self, stream: &Stream, id: Id, page: &mut Page) -> Option<Vec<Entry>> {
+        let found = stream.range(stream.rank(id.next()?)..stream.len()).take(self.count);
+        Some(page.fill(found, |(_, fields)| fields)).filter(|found| !found.is_empty())
+    }
 }
 
 /// Gives each of `keys` with what `read` finds for it, if that is anything.
@@ -158,8 +167,9 @@ pub(super) fn xread(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResul
     };
     let positions =
         read.keys.iter().zip(read.ids).map(position).collect::<Result<_, CallError>>()?;
+    let mut page = Page::new(read.keys, 1);
     by_key(read.keys, positions, |_, (stream, id)| {
-        after(&stream, id).map(|found| entries(overlay, found.take(read.count))).transpose()
+        read.after(&stream, id, &mut page).map(|it| entries(overlay, it.into_iter())).transpose()
     })
 }
 
@@ -181,8 +191,9 @@ pub(super) fn xreadgroup(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> Call
     };
     let positions =
         read.keys.iter().zip(read.ids).map(first_pending).collect::<Result<_, CallError>>()?;
+    let mut page = Page::new(read.keys, delivery_steps([reader[0], reader[1]]));
     by_key(read.keys, positions, |key, first| match first {
-        Some(first) => read.repeat(overlay, key, reader, first).map(Some),
-        None => read.deliver(overlay, key, reader),
+        Some(first) => read.repeat(overlay, key, reader, first, &mut page),
+        None => read.deliver(overlay, key, reader, &mut page),
     })
 }

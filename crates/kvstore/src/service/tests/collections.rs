@@ -17,7 +17,7 @@ use crate::{
 
 impl Store {
     /// The reply, as a test shows it.
-    fn say(&mut self, line: &str) -> String {
+    pub(super) fn say(&mut self, line: &str) -> String {
         format!("{:?}", self.run(&words(line)))
     }
 }

@@ -4,6 +4,7 @@ mod collections;
 mod differential;
 mod events;
 mod forms;
+mod limits;
 mod resp;
 mod scripts;
 

@@ -13,6 +13,9 @@ use crate::store::write::{Outline, Write};
 use crate::store::{Failure, expiry, watch};
 use crate::{Bytes, Layout};
 
+/// About what a change to a shared collection copies: a leaf, and the node above it.
+const COPIED_BYTES: usize = 2 << 10;
+
 /// What an edit has returned and done, and whether it has left nothing.
 type Outcome<R> = (R, Edited, bool);
 
@@ -48,10 +51,20 @@ impl Overlay<'_, '_> {
                 self.remove(key).map(drop)
             }
             Object::Collection(it) => {
-                self.count_written(if it.is_packed() { it.charge() } else { 0 })?;
+                match it.is_packed() {
+                    true => self.count_written(it.charge())?,
+                    false => self.shared_bytes = self.shared_bytes.saturating_add(it.charge()),
+                }
                 self.write(key, Write::PutCollection(it, deadline_ms))
             }
         }
+    }
+
+    /// Counts as written what so many `changes` copy of the collections that it has [put](Self::put_object).
+    pub(crate) fn count_copied(&mut self, changes: usize) -> Result<(), Failure> {
+        let bytes = self.shared_bytes.min(changes * COPIED_BYTES);
+        self.shared_bytes -= bytes;
+        Ok(self.count_written(bytes)?)
     }
 
     /// The collection of `key`. Any other type is refused. While it is held, an edit has to copy.
@@ -152,6 +165,7 @@ impl Overlay<'_, '_> {
             return Ok(outcome);
         }
         self.count_written(collection.charge().saturating_sub(old.map_or(0, |old| old.len)))?;
+        self.count_copied(if is_own { collection.changes() } else { 0 })?;
         let deadline_ms = old.and_then(|old| old.deadline_ms);
         let is_quiet = was_quiet && edited != Edited::Elements;
         if self.is_for_one_key && self.writes.is_empty() && !is_quiet {

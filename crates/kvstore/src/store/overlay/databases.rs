@@ -6,11 +6,14 @@ use std::{array, mem};
 use super::Overlay;
 use super::pending::Pending;
 use crate::store::databases::DATABASES;
+use crate::store::hash::Hashed;
+use crate::store::memory::Change;
 use crate::store::{Failure, Partition, Shared, memory};
 use crate::{Bytes, Error, Tree};
 
-/// So many entries are freed in about a millisecond. More are left to another thread.
+/// So many entries, or bytes of collections, are freed in about a millisecond. More are left to another thread.
 const FREED_ENTRIES_MAX: usize = 10_000;
+const FREED_BYTES_MAX: u64 = 4 << 20;
 
 /// What a command has made of one database. Its fields are those of the [`Overlay`].
 pub(super) struct Layer {
@@ -90,21 +93,17 @@ impl Overlay<'_, '_> {
         if sources.clone().eq((0..DATABASES).map(Some)) {
             return Ok(());
         }
-        let mut free = self.state.shared().memory_limit;
+        let mut kept = 0_u64;
         for key in self.state.partition_keys() {
             let partition = self.state.partition(key)?;
-            free = sources
-                .clone()
-                .flatten()
-                .fold(free, |free, it| free.saturating_sub(partition.bytes_of(it)));
+            let bytes = sources.clone().flatten().map(|source| partition.bytes_of(source));
+            kept = bytes.fold(kept, u64::saturating_add);
         }
-        let written = layers.iter().flat_map(|layer| &layer.writes).filter_map(|(key, new)| {
-            Some(memory::entry_bytes(self.state, self.layout, key.len(), new.outline()?.len) as u64)
-        });
-        if written.sum::<u64>() > free {
+        let freed = memory::used(self.state)?.saturating_sub(kept);
+        if self.growth(layers)? > self.state.shared().memory_limit.saturating_sub(kept) {
             return Err(Error::OutOfMemory.into());
         } else if sources.clone().all(|source| source.is_none()) {
-            return self.clear_state();
+            return self.clear_state(freed);
         }
         let has_swapped =
             sources.clone().zip(0..).any(|(source, own)| source.is_some_and(|it| it != own));
@@ -117,13 +116,33 @@ impl Overlay<'_, '_> {
                 partition.watches.withdraw_all();
             }
         }
-        if garbage.iter().map(Tree::len).sum::<usize>() > FREED_ENTRIES_MAX {
-            self.state.discard(garbage);
-        }
+        self.free(garbage.iter().map(Tree::len).sum(), freed, garbage);
         Ok(())
     }
 
-    fn clear_state(&mut self) -> Result<(), Failure> {
+    /// What the writes of the `layers` add to the entries that those keep.
+    fn growth(&self, layers: &Layers) -> Result<u64, Failure> {
+        let mut growth = 0;
+        for Layer { source, writes } in layers {
+            for (key, new) in writes {
+                let key = Hashed::new(key);
+                let old = match *source {
+                    Some(source) => self.layout.outline(self.state, key.within(source))?,
+                    None => None,
+                };
+                growth += Change::of(self.state, self.layout, key, old, new.outline()).bytes;
+            }
+        }
+        Ok(growth.try_into().unwrap_or(0))
+    }
+
+    fn free(&self, entries: usize, bytes: u64, garbage: impl Send + 'static) {
+        if entries > FREED_ENTRIES_MAX || bytes > FREED_BYTES_MAX {
+            self.state.discard(garbage);
+        }
+    }
+
+    fn clear_state(&mut self, bytes: u64) -> Result<(), Failure> {
         let count = self.state.partition_count();
         let Shared { memory_limit, shortage, value_ids, .. } = self.state.shared_mut()?;
         let (limit, mut entries) = (*memory_limit, value_ids.len());
@@ -134,9 +153,7 @@ impl Overlay<'_, '_> {
             entries += partition.trees().map(|(_, tree)| tree.len()).sum::<usize>();
             old.1.push(partition.replace_entries(Partition::new(limit, count)));
         }
-        if entries > FREED_ENTRIES_MAX {
-            self.state.discard(old);
-        }
+        self.free(entries, bytes, old);
         Ok(())
     }
 }

@@ -48,6 +48,10 @@ pub(crate) struct Overlay<'a, 's> {
     layers: Option<Box<Layers>>,
     outbox: Option<Box<Outbox>>,
     written_bytes: usize,
+    /// The part of that which may pass the memory limit.
+    exempt_bytes: u32,
+    /// What the collections that it has put may still share with others, and so have not counted as written.
+    shared_bytes: usize,
     work_steps: Cell<usize>,
     /// Hashes of the scripts whose compiling that has counted.
     pub(crate) counted_scripts: Vec<u64>,
@@ -69,6 +73,8 @@ impl<'a, 's> Overlay<'a, 's> {
             layers,
             outbox,
             written_bytes,
+            exempt_bytes: 0,
+            shared_bytes: 0,
             work_steps,
             counted_scripts: Vec::new(),
         }
@@ -88,6 +94,19 @@ impl<'a, 's> Overlay<'a, 's> {
             return Err(Error::TakesTooLong { limit: WORK_STEPS_MAX }.into());
         }
         Ok(())
+    }
+
+    /// Lets what `work` writes pass the memory limit, [by a margin](crate::limits::OVERDRAFT_BYTES_MAX).
+    pub(crate) fn overdrawing<R>(&mut self, work: impl FnOnce(&mut Self) -> R) -> R {
+        let before = self.written_bytes;
+        let outcome = work(self);
+        self.exempt(self.written_bytes - before);
+        outcome
+    }
+
+    /// The same for so many `bytes`.
+    pub(crate) fn exempt(&mut self, bytes: usize) {
+        self.exempt_bytes = self.exempt_bytes.saturating_add(bytes.try_into().unwrap_or(u32::MAX));
     }
 
     pub(crate) fn steps_left(&self) -> usize {
@@ -231,7 +250,7 @@ impl<'a, 's> Overlay<'a, 's> {
         } else if !self.writes.is_empty() {
             let writes =
                 self.writes.iter().map(|(key, new)| (Hashed::new(key).within(self.database), new));
-            Self::apply(self.state, self.layout, writes)?;
+            Self::apply(self.state, self.layout, writes, self.exempt_bytes)?;
         }
         Ok(self.outbox.map_or(Ok(()), |outbox| outbox.send(self.state))?)
     }
@@ -244,7 +263,7 @@ impl<'a, 's> Overlay<'a, 's> {
         let writes = layers.iter().zip(0..).flat_map(|(layer, database)| {
             layer.writes.iter().map(move |(key, new)| (Hashed::new(key).within(database), new))
         });
-        Self::apply(self.state, self.layout, writes)
+        Self::apply(self.state, self.layout, writes, self.exempt_bytes)
     }
 
     #[inline(never)]
@@ -252,6 +271,7 @@ impl<'a, 's> Overlay<'a, 's> {
         state: &mut State<'_>,
         layout: Layout,
         writes: impl Iterator<Item = (Hashed<'w>, &'w Pending)>,
+        exempt_bytes: u32,
     ) -> Result<(), Failure> {
         let mut changes: SmallVec<[Change; 16]> = SmallVec::new();
         let mut found: SmallVec<[(Hashed<'_>, &Pending, bool, i64); 16]> = SmallVec::new();
@@ -271,7 +291,7 @@ impl<'a, 's> Overlay<'a, 's> {
             }
             is_same
         });
-        charge(state, &changes)?;
+        charge(state, &changes, exempt_bytes)?;
         for (key, pending, present, bytes) in found {
             memory::book_in_database(state, key, bytes)?;
             pending.apply(|write| layout.write(state, key, present, write))?;

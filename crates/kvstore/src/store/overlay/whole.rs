@@ -5,9 +5,9 @@ use std::ops::{Bound, ControlFlow};
 use psmr_runtime::Abort;
 
 use super::Overlay;
-use crate::Bytes;
 use crate::store::Failure;
 use crate::store::layout::{WholeStore, merge};
+use crate::{Bytes, Layout};
 
 /// How many stored keys are drawn at random in search of one that is present.
 const DRAWS_MAX: usize = 16;
@@ -94,6 +94,8 @@ impl Overlay<'_, '_> {
 
     /// Draws by rank, since the shape of a tree differs between replicas.
     pub(crate) fn random_key(&mut self) -> Result<Option<Bytes>, Failure> {
+        // Replicas also differ in which empty trees they have.
+        let trees = if self.layout == Layout::Shared { 1 } else { self.state.partition_count() };
         for _ in 0..DRAWS_MAX {
             let random = self.state.random()? as usize;
             let store = self.whole_store()?;
@@ -105,7 +107,7 @@ impl Overlay<'_, '_> {
                 }
                 None => Some(tree.places_from(&[]).nth(rank)?.key()),
             });
-            self.spend(store.trees.len() + rank)?;
+            self.spend(trees + rank)?;
             if let Some(key) = drawn
                 && self.contains(&key)?
             {

@@ -1,6 +1,8 @@
 //! The order in which a door starts its clients' commands, and when it closes their connections. The
 //! tests stand in for the cluster, and tell the time.
 
+mod waits;
+
 use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::path::Path;
@@ -11,11 +13,8 @@ use psmr_transport::SendError;
 use super::*;
 use crate::limits::VALUE_BYTES_MAX;
 use crate::redis::limits::{DRAIN_PATIENCE, PAUSE_MAX};
-use crate::redis_commands::blocking::{Turn, Waiter};
-use crate::redis_commands::request::{Request, RequestKind, Response, ResponseKind};
-use crate::redis_commands::value::Protocol;
-use crate::redis_commands::{Call, Spec};
-use crate::{Bytes, Command, Reply};
+use crate::redis_commands::request::{Response, ResponseKind};
+use crate::{Command, Reply};
 
 /// No dial comes up, and clients read at once.
 #[derive(Default)]
@@ -306,31 +305,4 @@ fn the_read_of_a_wait_is_never_taken_back() {
     fixture.door.proxy.subscribe(&Command::read("k"), 7).unwrap();
     fixture.turn();
     assert_eq!(fixture.door.take_back(|_| true), []);
-}
-
-#[test]
-fn an_element_is_put_back_if_its_waiter_leaves_while_it_is_popped() {
-    let mut fixture = Fixture::new(1);
-    let [own, line, errand] =
-        [0, Tag::LINE, Tag::ERRAND].map(|client| Tag { client, number: 0 }.pack());
-    let answer = |fixture: &mut Fixture, tag, response| {
-        fixture.door.callers.finish(tag, Ok(Ok(Reply::Redis(Response(response)))));
-        fixture.turn();
-    };
-    let call = |line: &str| {
-        let words = Vec::from_iter(line.split(' ').map(Bytes::from));
-        Call::new(Spec::named(&words[0]).unwrap(), words).ok().unwrap()
-    };
-    fixture.send(0, b"blpop q 0\r\n");
-    let waiter = Waiter::new(0, Protocol::Resp2, call("blpop q 0"));
-    answer(&mut fixture, own, ResponseKind::Blocked(waiter.into()));
-    assert!(fixture.under_way().is_empty());
-    answer(&mut fixture, line, ResponseKind::Turn(Turn::Yours));
-    assert_eq!(fixture.under_way().len(), 1);
-
-    fixture.send(0, b"");
-    answer(&mut fixture, own, ResponseKind::Encoded("*2\r\n$1\r\nq\r\n$1\r\na\r\n".into()));
-    assert_eq!(fixture.received(0), b"*-1\r\n");
-    let push = Command::Redis(Request(RequestKind::Call(Protocol::Resp2, call("lpush q a"))));
-    assert_eq!(fixture.door.take_back(|tag| tag == errand), [(errand, push)]);
 }
