@@ -4,7 +4,7 @@ use psmr_rdb as rdb;
 
 use crate::Bytes;
 use crate::collection::Collection;
-use crate::collection::stream::{Counters, Delivery, Group, Id, Stream};
+use crate::collection::stream::{Counters, Group, Id, PendingEntry, Stream};
 use crate::limits::{KEY_BYTES_MAX, VALUE_BYTES_MAX};
 
 /// Refuses one that would be charged over `bytes_max` for its groups, which repeat their names for each pending entry.
@@ -23,7 +23,7 @@ pub(super) fn from_rdb(source: rdb::Stream, bytes_max: u64) -> Result<Collection
             stream.set_consumer(&group, &name, seen_ms);
             for entry in pending {
                 let (time_ms, count) = (entry.delivered_ms, entry.deliveries);
-                let delivery = Delivery { consumer: name[..].into(), time_ms, count };
+                let delivery = PendingEntry { consumer: name[..].into(), time_ms, count };
                 stream.set_delivery(&group, id(entry.id), &delivery);
             }
         }
@@ -65,7 +65,7 @@ pub(super) fn to_rdb(stream: &Stream) -> rdb::Stream {
     });
     let consumer = |group: &[u8], (name, seen_ms): (Bytes, u64)| {
         let pending = stream.pending(group, Some(&name), Id::MIN..=Id::MAX).filter_map(|own| {
-            let Delivery { time_ms, count, .. } = stream.delivery(group, own)?;
+            let PendingEntry { time_ms, count, .. } = stream.delivery(group, own)?;
             Some(rdb::Pending { id: id(own), delivered_ms: time_ms, deliveries: count })
         });
         rdb::Consumer { name: name.to_vec(), seen_ms, pending: pending.collect() }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::spec::{FAST, FETCHES_MANY, Family, Keys, ON_CHANNELS, Spec};
+use super::spec::{FAST, FETCHES_MANY, Family, Keys, ON_CHANNELS, REPEATABLE, Spec};
 use super::value::Value;
 use super::{CallResult, glob};
 use crate::Bytes;
@@ -23,12 +23,12 @@ pub(super) const COMMANDS: &[Spec] = &[
 
 #[rustfmt::skip]
 const SUBCOMMANDS: &[Spec] = &[
-    PUBSUB.write("pubsub|channels", -2, Keys::None, |overlay, words| list(overlay, Channel, words)).with(FETCHES_MANY | ON_CHANNELS),
+    PUBSUB.write("pubsub|channels", -2, Keys::None, |overlay, words| list(overlay, Channel, words)).with(FETCHES_MANY | ON_CHANNELS | REPEATABLE),
     PUBSUB.read("pubsub|help", 2, Keys::None, |_, _| Ok(help())),
-    PUBSUB.write("pubsub|numpat", 2, Keys::None, |overlay, _| Ok(names(overlay, Pattern, b"*")?.len().into())).with(ON_CHANNELS),
-    PUBSUB.write("pubsub|numsub", -2, Keys::None, |overlay, words| counts(overlay, Channel, &words[1..])).with(ON_CHANNELS),
-    PUBSUB.write("pubsub|shardchannels", -2, Keys::None, |overlay, words| list(overlay, ShardChannel, words)).with(FETCHES_MANY | ON_CHANNELS),
-    PUBSUB.write("pubsub|shardnumsub", -2, Keys::None, |overlay, words| counts(overlay, ShardChannel, &words[1..])).with(ON_CHANNELS),
+    PUBSUB.write("pubsub|numpat", 2, Keys::None, |overlay, _| Ok(names(overlay, Pattern, b"*")?.len().into())).with(ON_CHANNELS | REPEATABLE),
+    PUBSUB.write("pubsub|numsub", -2, Keys::None, |overlay, words| counts(overlay, Channel, &words[1..])).with(ON_CHANNELS | REPEATABLE),
+    PUBSUB.write("pubsub|shardchannels", -2, Keys::None, |overlay, words| list(overlay, ShardChannel, words)).with(FETCHES_MANY | ON_CHANNELS | REPEATABLE),
+    PUBSUB.write("pubsub|shardnumsub", -2, Keys::None, |overlay, words| counts(overlay, ShardChannel, &words[1..])).with(ON_CHANNELS | REPEATABLE),
 ];
 
 fn send(overlay: &mut Overlay<'_, '_>, words: &[Bytes], is_sharded: bool) -> CallResult {

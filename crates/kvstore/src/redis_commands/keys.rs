@@ -2,7 +2,7 @@
 
 use super::databases::parse_database;
 use super::spec::{
-    ALL, BOUNDED, DANGEROUS, FAST, FETCHES_MANY, Family, GROWS, Keys, ONE, Spec, TWO,
+    ALL, BOUNDED, DANGEROUS, FAST, FETCHES_MANY, Family, GROWS, Keys, ONE, REPEATABLE, Spec, TWO,
 };
 use super::value::Value;
 use super::{CallError, CallResult, keyword, scan};
@@ -24,7 +24,7 @@ pub(super) const COMMANDS: &[Spec] = &[
     KEYSPACE.write("rename", 3, TWO, rename),
     KEYSPACE.write("renamenx", 3, TWO, renamenx).with(FAST),
     // It writes its cursor.
-    KEYSPACE.write("scan", -2, Keys::Whole, scan::scan).with(FETCHES_MANY),
+    KEYSPACE.write("scan", -2, Keys::Whole, scan::scan).with(FETCHES_MANY | REPEATABLE),
     KEYSPACE.read("touch", -2, ALL, exists).with(FAST | BOUNDED),
     KEYSPACE.read("type", 2, ONE, kind).with(FAST | BOUNDED),
     KEYSPACE.write("unlink", -2, ALL, del).with(FAST | BOUNDED),

@@ -36,7 +36,7 @@ use psmr_runtime::Abort;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 pub(crate) use self::spec::{BOUNDED, Keys, Spec};
-use self::spec::{COUNTED, FETCHES_MANY};
+use self::spec::{COUNTED, FETCHES_MANY, REPEATABLE};
 use self::value::Value;
 use crate::limits::KEY_BYTES_MAX;
 pub(crate) use crate::primitives::parse_integer;
@@ -109,10 +109,7 @@ impl Call {
 
     /// Whether it would matter if it ran twice.
     pub(crate) fn changes_keys(&self) -> bool {
-        let name = self.spec.name;
-        self.spec.writes
-            && !matches!(name, "scan" | "eval_ro" | "evalsha_ro")
-            && !name.starts_with("pubsub")
+        self.spec.writes && !self.spec.has(REPEATABLE)
     }
 
     /// Whether its reply may hold values or keys, and so be of any length.

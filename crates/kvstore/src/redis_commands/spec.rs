@@ -26,6 +26,8 @@ pub(crate) const COUNTED: Flags = 1 << 6;
 /// On one key it can run as a piece: it adds no more than [`Spec::growth_max`], fetches no element twice
 /// if it fetches many, draws no random number, and cannot pass the limit on work.
 pub(crate) const BOUNDED: Flags = 1 << 7;
+/// It goes through the log as a write does, and yet no client could tell if it ran twice.
+pub(crate) const REPEATABLE: Flags = 1 << 8;
 /// It runs scripts or keeps them. It may use more than its keys, and no script may call it.
 pub(crate) const SCRIPTING: Flags = 1 << 14;
 /// It needs the partition that holds the channels.
@@ -161,7 +163,7 @@ impl Spec {
 
     /// Its ACL categories, without the `@`.
     pub(crate) fn categories(&self) -> impl Iterator<Item = &'static str> {
-        let access = if self.writes && self.name != "scan" { "write" } else { "read" };
+        let access = if self.writes && !self.has(REPEATABLE) { "write" } else { "read" };
         let speed = if self.has(FAST) { "fast" } else { "slow" };
         let others = [(BLOCKING, "blocking"), (DANGEROUS, "dangerous")];
         let others = others.into_iter().filter_map(|(flag, name)| self.has(flag).then_some(name));

@@ -15,7 +15,7 @@ use psmr_runtime::{
 pub use self::command::{Command, Comparison, Operation, Reply, Transaction};
 use self::execute::execute;
 use crate::store::hash::Hashed;
-use crate::store::{Class, Partition, Shared, State, compaction, first_version, memory};
+use crate::store::{CommandClass, Partition, Shared, State, compaction, first_version, memory};
 use crate::{Error, KvStore, Layout, Settings};
 
 impl Service for KvStore {
@@ -39,10 +39,10 @@ impl Service for KvStore {
     fn access(&self, command: &Command) -> Access {
         let (class, key) = match command {
             // Any put may turn out to be an insert.
-            Command::Insert { key, .. } | Command::Put { key, .. } => (Class::Insert, key),
-            Command::Delete { key } => (Class::Delete, key),
-            Command::Update { key, .. } => (Class::Update, key),
-            Command::Read { key } => (Class::Read, key),
+            Command::Insert { key, .. } | Command::Put { key, .. } => (CommandClass::Insert, key),
+            Command::Delete { key } => (CommandClass::Delete, key),
+            Command::Update { key, .. } => (CommandClass::Update, key),
+            Command::Read { key } => (CommandClass::Read, key),
             Command::Range { .. } | Command::Usage => return Access::all().read_only(),
             Command::SetMemoryLimit { .. } => return Access::all(),
             Command::Transaction(transaction) => return transaction.access(self.settings.layout),

@@ -31,14 +31,14 @@ pub(crate) struct Shortage {
 
 /// The bytes that a command adds to the partition of `key`, or takes from it.
 #[derive(Clone, Copy)]
-pub(crate) struct Change {
+pub(crate) struct Booking {
     pub(crate) key: Key,
     pub(crate) bytes: i64,
     /// The room that it leaves empty in the allocator's pages.
     pub(crate) vacated_bytes: u64,
 }
 
-impl Change {
+impl Booking {
     /// From the `old` entry of `key`, or none, to the `new`, or none.
     #[inline]
     pub(crate) fn of(
@@ -105,7 +105,7 @@ pub(crate) fn write(
     old: Option<Outline>,
     write: Write<'_>,
 ) -> Result<(), Failure> {
-    let change = Change::of(state, layout, key, old, write.outline(old));
+    let change = Booking::of(state, layout, key, old, write.outline(old));
     charge(state, &[change], 0)?;
     book_in_database(state, key, change.bytes)?;
     Ok(layout.write(state, key, old.is_some(), write)?)
@@ -132,7 +132,7 @@ pub(super) fn book_in_database(
 #[inline]
 pub(crate) fn charge(
     state: &mut State<'_>,
-    changes: &[Change],
+    changes: &[Booking],
     exempt: u32,
 ) -> Result<(), Failure> {
     let net: i64 = changes.iter().map(|change| change.bytes).sum();
@@ -164,7 +164,7 @@ pub(crate) fn has_own_room(state: &State<'_>, key: Key, bytes: u64) -> bool {
 #[cold]
 fn charge_whole_store(
     state: &mut State<'_>,
-    changes: &[Change],
+    changes: &[Booking],
     net: i64,
     needed: i64,
 ) -> Result<(), Failure> {
@@ -184,7 +184,7 @@ fn charge_whole_store(
 
 /// Books `changes` beyond the allowances, which still add up to no more than the limit. So what a
 /// partition frees first repays its debt, and other writes get none of the margin.
-fn overdraw(state: &mut State<'_>, changes: &[Change]) -> Result<(), Failure> {
+fn overdraw(state: &mut State<'_>, changes: &[Booking]) -> Result<(), Failure> {
     let (limit, mut promised) = (state.shared().memory_limit, used(state)?);
     let is_in_debt = promised > limit;
     if is_in_debt {
@@ -216,7 +216,7 @@ pub(crate) fn set_limit(state: &mut State<'_>, limit: u64) -> Result<(), Failure
 
 /// Books `changes` for which there is [room](has_own_room).
 #[inline]
-pub(super) fn book(state: &mut State<'_>, changes: &[Change]) -> Result<(), Abort> {
+pub(super) fn book(state: &mut State<'_>, changes: &[Booking]) -> Result<(), Abort> {
     let version = state.version();
     for change in changes {
         let partition = state.partition_mut(change.key)?;

@@ -25,7 +25,7 @@ pub(crate) mod write;
 pub use self::error::Error;
 pub(crate) use self::error::{Failure, check_key, check_value};
 pub(crate) use self::first_version::first_version;
-pub(crate) use self::routing::Class;
+pub(crate) use self::routing::CommandClass;
 use self::routing::Routing;
 pub use self::settings::{Layout, Settings};
 pub(crate) use self::state::{Partition, Shared};

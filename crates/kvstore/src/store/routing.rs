@@ -10,11 +10,11 @@ use crate::Layout;
 pub(crate) struct Routing {
     layout: Layout,
     /// For the shared layout.
-    dependencies: Dependencies<Class>,
+    dependencies: Dependencies<CommandClass>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Class {
+pub(crate) enum CommandClass {
     Insert,
     Delete,
     Update,
@@ -25,7 +25,7 @@ impl Routing {
     pub(crate) fn new(layout: Layout) -> Self {
         // The paper's C-Dep: inserts and deletes depend on all commands, and an update on the updates
         // and reads of its key.
-        use Class::{Delete, Insert, Read, Update};
+        use CommandClass::{Delete, Insert, Read, Update};
         let mut table = vec![EqualKey(Update, Update), EqualKey(Update, Read)];
         for class in [Insert, Delete, Update, Read] {
             table.extend([Always(Insert, class), Always(Delete, class)]);
@@ -35,9 +35,9 @@ impl Routing {
 
     /// For a command of the store's own on one `key`.
     #[inline(always)]
-    pub(crate) fn access(&self, class: Class, key: &[u8]) -> Access {
+    pub(crate) fn access(&self, class: CommandClass, key: &[u8]) -> Access {
         let access = match (self.layout, class) {
-            (Layout::Partitioned, Class::Read) => Access::key(hash(key)).read_only(),
+            (Layout::Partitioned, CommandClass::Read) => Access::key(hash(key)).read_only(),
             (Layout::Partitioned, _) => Access::key(hash(key)),
             (Layout::Shared, _) => self.dependencies.access(class, Some(hash(key))),
         };

@@ -16,7 +16,7 @@ pub(crate) struct Group {
 
 /// What is known of a pending entry.
 #[derive(Clone)]
-pub(crate) struct Delivery {
+pub(crate) struct PendingEntry {
     pub(crate) consumer: Bytes,
     pub(crate) time_ms: u64,
     pub(crate) count: u64,
@@ -89,16 +89,16 @@ impl Stream {
             .map(move |item| take_id(&mut item.get(len..).unwrap_or_default()))
     }
 
-    pub(crate) fn delivery(&self, group: &[u8], id: Id) -> Option<Delivery> {
+    pub(crate) fn delivery(&self, group: &[u8], id: Id) -> Option<PendingEntry> {
         let mut value = self.value(&with_id(key(Tag::Pending, &[group]), id))?;
         let (time_ms, count) = (take_number(&mut value), take_number(&mut value));
-        Some(Delivery { consumer: value.into(), time_ms, count })
+        Some(PendingEntry { consumer: value.into(), time_ms, count })
     }
 
     /// Makes an entry pending for a consumer that [exists](Self::set_consumer), and for no other.
-    pub(crate) fn set_delivery(&mut self, group: &[u8], id: Id, delivery: &Delivery) {
+    pub(crate) fn set_delivery(&mut self, group: &[u8], id: Id, delivery: &PendingEntry) {
         self.acknowledge(group, id);
-        let Delivery { consumer, time_ms, count } = delivery;
+        let PendingEntry { consumer, time_ms, count } = delivery;
         self.put(
             with_id(key(Tag::Pending, &[group]), id),
             &[&time_ms.to_be_bytes(), &count.to_be_bytes(), consumer],
@@ -108,7 +108,7 @@ impl Stream {
 
     /// Returns whether it was pending.
     pub(crate) fn acknowledge(&mut self, group: &[u8], id: Id) -> bool {
-        let Some(Delivery { consumer, .. }) = self.delivery(group, id) else { return false };
+        let Some(PendingEntry { consumer, .. }) = self.delivery(group, id) else { return false };
         self.remove_under(&with_id(key(Tag::Owned, &[group, &consumer]), id));
         self.remove_under(&with_id(key(Tag::Pending, &[group]), id))
     }

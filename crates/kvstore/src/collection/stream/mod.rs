@@ -10,7 +10,7 @@ use std::ops::{Range, RangeInclusive};
 
 use smallvec::SmallVec;
 
-pub(crate) use self::groups::{Delivery, Group};
+pub(crate) use self::groups::{Group, PendingEntry};
 pub(crate) use self::id::Id;
 use super::compact::{pack, unpack};
 use super::rope::leaf;

@@ -8,10 +8,10 @@ use std::time::Duration;
 
 use psmr_runtime::step::Proxy;
 
-use super::lines::Call;
+use super::lines::Wakeup;
 use super::{Client, DoorState, Phase, ProxyResult};
 use crate::redis::limits::{AWAITED_BYTES_MAX, READ_AHEAD_BYTES_MAX};
-use crate::redis::session::Kind;
+use crate::redis::session::CommandKind;
 use crate::redis_commands::blocking::{BlockingRequest, Waiter};
 use crate::redis_commands::request::{Request, RequestKind, Response, ResponseKind};
 use crate::redis_commands::value::Value;
@@ -20,7 +20,7 @@ use crate::{Command, KvStore, Reply};
 pub(super) struct Blocked {
     /// Of its request.
     number: u32,
-    kind: Kind,
+    kind: CommandKind,
     waiter: Waiter,
     deadline: Option<Duration>,
     stage: Stage,
@@ -33,7 +33,7 @@ enum Stage {
     /// The cluster has just said that it is to wait.
     Answered,
     Queued,
-    Called(Call),
+    Woken(Wakeup),
     /// The proxy has its command.
     Trying,
 }
@@ -91,7 +91,7 @@ impl Client {
         self.commands.finish(number, result, &mut self.session, state);
     }
 
-    pub(crate) fn call(&mut self, call: Call, state: &mut DoorState) {
+    pub(crate) fn wake(&mut self, wakeup: Wakeup, state: &mut DoorState) {
         if let Some(Blocked { waiter, deadline, stage: stage @ Stage::Queued, .. }) =
             self.blocked.as_deref_mut()
         {
@@ -101,7 +101,7 @@ impl Client {
                 waiter.ticket,
                 *deadline,
             );
-            *stage = Stage::Called(call);
+            *stage = Stage::Woken(wakeup);
         }
     }
 
@@ -132,19 +132,19 @@ impl Client {
         let is_too_far_ahead = self.input.len() - self.start > READ_AHEAD_BYTES_MAX;
         let is_leaving = self.phase != Phase::Open || state.is_draining || is_too_far_ahead;
         if is_leaving {
-            self.call(Call::Timeout, state);
+            self.wake(Wakeup::Timeout, state);
         }
         // The replies before it must not wait with it.
         self.commands.replies.end_burst();
         let Some(blocked) = self.blocked.as_deref_mut() else { return false };
-        let Stage::Called(call) = blocked.stage else { return false };
-        if is_leaving || matches!(call, Call::Timeout) {
+        let Stage::Woken(wakeup) = blocked.stage else { return false };
+        if is_leaving || matches!(wakeup, Wakeup::Timeout) {
             self.end_wait(&Value::NullArray, state);
             return false;
         } else if !proxy.has_room() {
             return true;
         }
-        let passes = if let Call::OutOfTurn(line) = call { Some(line) } else { None };
+        let passes = if let Wakeup::OutOfTurn(line) = wakeup { Some(line) } else { None };
         let request = BlockingRequest::Try { waiter: blocked.waiter.clone(), passes };
         let command = Command::Redis(Request(RequestKind::Blocking(request.into())));
         blocked.stage = Stage::Trying;

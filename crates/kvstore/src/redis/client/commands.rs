@@ -14,7 +14,7 @@ use super::window::FetchWindow;
 use super::{DoorState, ProxyResult, Tag, failure};
 use crate::limits::VALUE_BYTES_MAX;
 use crate::redis::limits::SILENCE_MAX;
-use crate::redis::session::{Action, Kind, Session};
+use crate::redis::session::{Action, CommandKind, Session};
 use crate::redis_commands::request::{Request, RequestKind, Response, ResponseKind};
 use crate::redis_commands::value::Value;
 use crate::redis_commands::{Call, Spec, parse_integer};
@@ -26,7 +26,7 @@ pub(super) struct Commands {
     pub(super) replies: Replies,
     window: FetchWindow,
     /// Reads that were taken back from the proxy, in order. They start again before any other.
-    deferred: VecDeque<(u32, Kind, Command)>,
+    deferred: VecDeque<(u32, CommandKind, Command)>,
     /// Nothing is known of the lengths of their replies.
     needs_length: bool,
     /// The number of the deferred `GET` whose length has been asked for, and which waits for that.
@@ -38,7 +38,7 @@ pub(super) struct Commands {
     /// How many of the current pipeline's writes may have taken effect, or may yet.
     writes: u64,
     /// Their errors wait until it is known what has become of the rest of the pipeline.
-    failures: Vec<(u32, Kind, Error)>,
+    failures: Vec<(u32, CommandKind, Error)>,
     /// Why the rest of the pipeline does not start.
     refusal: Option<Reason>,
 }
@@ -88,7 +88,7 @@ impl Commands {
 
     /// Whether a command of this `kind` is long, and has to wait for its turn.
     #[inline]
-    pub(super) fn is_throttled(&self, kind: Kind, state: &DoorState) -> bool {
+    pub(super) fn is_throttled(&self, kind: CommandKind, state: &DoorState) -> bool {
         let by_request = kind.long_request_bytes > 0 && !state.long_requests.has_room();
         let by_reply =
             kind.fetches && self.window.long_bytes() > 0 && !state.long_replies.has_room();
@@ -191,7 +191,7 @@ impl Commands {
     }
 
     /// Takes note that a command has found nothing and is to wait. `None` if it has been given up.
-    pub(super) fn suspend(&mut self, number: u32, state: &mut DoorState) -> Option<Kind> {
+    pub(super) fn suspend(&mut self, number: u32, state: &mut DoorState) -> Option<CommandKind> {
         self.in_proxy -= 1;
         let started = self.replies.finish(number);
         self.end_throttling(number, started, state);
@@ -265,7 +265,7 @@ impl Commands {
     #[inline]
     pub(super) fn submit(
         &mut self,
-        (number, kind, command): (u32, Kind, &Command),
+        (number, kind, command): (u32, CommandKind, &Command),
         session: &mut Session,
         proxy: &mut Proxy<KvStore>,
         state: &mut DoorState,
@@ -325,7 +325,7 @@ impl Commands {
     }
 
     #[cold]
-    fn note_error(&mut self, kind: Kind, error: &Error, state: &mut DoorState) {
+    fn note_error(&mut self, kind: CommandKind, error: &Error, state: &mut DoorState) {
         self.writes -= u64::from(kind.writes && matches!(error, Error::NotDone(_)));
         if let Error::NotDone(reason) | Error::Unknown(reason) = error {
             state.in_doubt |= failure::is_outage(reason);
@@ -337,7 +337,7 @@ impl Commands {
     }
 
     #[cold]
-    fn fail(&mut self, number: u32, kind: Kind, error: Error, session: &mut Session) {
+    fn fail(&mut self, number: u32, kind: CommandKind, error: Error, session: &mut Session) {
         match session.fail(number, &error) {
             Some(reply) => _ = self.replies.fill(number, &reply),
             None => self.failures.push((number, kind, failure::narrow(error, kind))),

@@ -2,11 +2,11 @@
 
 use psmr_runtime::{Error, Reason};
 
-use crate::redis::session::Kind;
+use crate::redis::session::CommandKind;
 use crate::redis_commands::value::Value;
 
 /// The error as it matters to the client: a command that changes no key is as good as not done.
-pub(super) fn narrow(error: Error, kind: Kind) -> Error {
+pub(super) fn narrow(error: Error, kind: CommandKind) -> Error {
     match error {
         Error::Unknown(reason) if !kind.writes && is_outage(&reason) => Error::NotDone(reason),
         error => error,
@@ -31,7 +31,7 @@ pub(super) fn is_outage(reason: &Reason) -> bool {
 /// `may_be_resent`, and only after a cause that lasts, lest more of it be on its way and get done.
 pub(super) fn reply(
     error: &Error,
-    kind: Kind,
+    kind: CommandKind,
     may_be_resent: bool,
     health: &Result<(), String>,
 ) -> Value {

@@ -1,7 +1,7 @@
 //! A door's blocked clients, in a queue for each thing that they wait for.
 //!
 //! Only the first of a queue has a parked read, which tells when it is its [turn](Turn). It is then
-//! called, leaves its queues, and runs its command again.
+//! woken, leaves its queues, and runs its command again.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
@@ -18,7 +18,7 @@ use crate::{Command, KvStore, Reply};
 
 /// Why a blocked client is to go on.
 #[derive(Clone, Copy)]
-pub(crate) enum Call {
+pub(crate) enum Wakeup {
     Turn,
     /// Those ahead of it in the line with this hash have not come for their turn.
     OutOfTurn(u64),
@@ -38,7 +38,7 @@ pub(crate) struct Lines {
     deadlines: BTreeSet<(Duration, usize)>,
     /// What the reads of the queues count.
     parked_bytes: usize,
-    calls: Vec<(usize, Call)>,
+    wakeups: Vec<(usize, Wakeup)>,
 }
 
 struct Queue {
@@ -100,8 +100,8 @@ impl Lines {
         let patient_until = match result {
             Ok(Ok(Reply::Redis(Response(ResponseKind::Turn(Turn::Yours))))) => {
                 let count = if queue.line.is_shared() { usize::MAX } else { 1 };
-                self.calls
-                    .extend(queue.clients.iter().take(count).map(|&(_, it)| (it, Call::Turn)));
+                self.wakeups
+                    .extend(queue.clients.iter().take(count).map(|&(_, it)| (it, Wakeup::Turn)));
                 None
             }
             Ok(Ok(Reply::Redis(Response(ResponseKind::Turn(Turn::Nobodys))))) => None,
@@ -112,20 +112,21 @@ impl Lines {
     }
 
     /// The clients that are to go on by `now`.
-    pub(crate) fn take_calls(&mut self, now: Duration) -> Vec<(usize, Call)> {
+    pub(crate) fn take_wakeups(&mut self, now: Duration) -> Vec<(usize, Wakeup)> {
         while let Some(&(_, number)) = self.impatience.first().filter(|(at, _)| *at <= now) {
             self.set_patience(number, None);
             let Queue { line, clients, .. } = &self.queues[number];
-            self.calls.extend(clients.first().map(|&(_, it)| (it, Call::OutOfTurn(line.hash()))));
+            self.wakeups
+                .extend(clients.first().map(|&(_, it)| (it, Wakeup::OutOfTurn(line.hash()))));
         }
         while let Some(&(at, client)) = self.deadlines.first().filter(|(at, _)| *at <= now) {
             self.deadlines.remove(&(at, client));
-            self.calls.push((client, Call::Timeout));
+            self.wakeups.push((client, Wakeup::Timeout));
         }
-        mem::take(&mut self.calls)
+        mem::take(&mut self.wakeups)
     }
 
-    /// When there may next be calls without news from the cluster.
+    /// When there may next be wakeups without news from the cluster.
     pub(crate) fn due_at(&self) -> Option<Duration> {
         self.impatience.first().into_iter().chain(self.deadlines.first()).map(|(at, _)| *at).min()
     }

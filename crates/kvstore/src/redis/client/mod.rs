@@ -26,7 +26,7 @@ use self::state::Permit;
 use self::subscriber::Confirmations;
 pub(super) use self::subscriber::{PendingChange, TopicChanges};
 pub(super) use self::tag::{ProxyResult, Tag};
-use super::session::{Action, Kind, Session};
+use super::session::{Action, CommandKind, Session};
 use crate::redis::limits::{
     HELD_BYTES_MAX, PAUSE_MAX, READ_AHEAD_BYTES_MAX, SILENCE_MAX, UNREAD_BYTES_MAX,
 };
@@ -181,7 +181,7 @@ impl Client {
     }
 
     /// Its commands that the proxy has, by their numbers, latest first.
-    pub(super) fn latest_commands(&self) -> impl Iterator<Item = (u32, Kind)> {
+    pub(super) fn latest_commands(&self) -> impl Iterator<Item = (u32, CommandKind)> {
         self.commands.replies.started().rev()
     }
 

@@ -6,7 +6,7 @@ use psmr_transport::{ConnectionId, Network};
 
 use crate::Bytes;
 use crate::redis::limits::PIPELINE_MAX;
-use crate::redis::session::Kind;
+use crate::redis::session::CommandKind;
 use crate::redis_commands::value::{Protocol, Value};
 
 /// So many bytes leave without waiting for the rest of their burst.
@@ -39,7 +39,7 @@ enum ReplySlot {
 /// A command that the proxy has.
 #[derive(Clone, Copy)]
 pub(super) struct Started {
-    pub(super) kind: Kind,
+    pub(super) kind: CommandKind,
     /// The length that its reply is expected to have, or zero if that is short.
     pub(super) long_reply_bytes: u32,
 }
@@ -86,7 +86,7 @@ impl Replies {
     }
 
     /// The commands that the proxy has, by their numbers.
-    pub(super) fn started(&self) -> impl DoubleEndedIterator<Item = (u32, Kind)> {
+    pub(super) fn started(&self) -> impl DoubleEndedIterator<Item = (u32, CommandKind)> {
         self.slots.iter().enumerate().filter_map(|(index, slot)| match slot {
             ReplySlot::Started(_, it) => Some((self.first.wrapping_add(index as u32), it.kind)),
             _ => None,

@@ -217,11 +217,11 @@ impl Door {
         is_blocked
     }
 
-    fn call_blocked(&mut self, now: Duration) {
+    fn wake_blocked(&mut self, now: Duration) {
         self.callers.state.now = now;
-        for (index, call) in self.callers.state.lines.take_calls(now) {
+        for (index, wakeup) in self.callers.state.lines.take_wakeups(now) {
             self.callers.wake(index);
-            self.callers.clients[index].call(call, &mut self.callers.state);
+            self.callers.clients[index].wake(wakeup, &mut self.callers.state);
         }
     }
 
@@ -289,7 +289,7 @@ impl FrontDoor for Door {
         if self.callers.state.overrun.take() {
             self.defer_reads();
         }
-        self.call_blocked(now);
+        self.wake_blocked(now);
         // Before the clients can fill the proxy, and again for what they have changed.
         self.turn_waits(now);
         self.serve_due(network, now);

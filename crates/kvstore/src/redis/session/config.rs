@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use psmr_runtime::Storage;
 
 use super::local::LocalResult;
-use super::{Action, Awaited, Kind, Session, submit};
+use super::{Action, Awaited, CommandKind, Session, submit};
 use crate::Bytes;
 use crate::limits::VALUE_BYTES_MAX;
 use crate::redis::limits::CLIENTS_MAX;
@@ -55,7 +55,7 @@ pub(super) fn set(pairs: &[Bytes]) -> Result<Action, Value> {
         b'm' => failure("psmr has no key-miss events, since a read changes nothing"),
         _ => failure("Invalid event class character. Use 'Ag$lshzxeKEtmdn'."),
     })?;
-    Ok(submit(Kind::default(), RequestKind::Inbox(InboxRequest::Notify(setting))))
+    Ok(submit(CommandKind::default(), RequestKind::Inbox(InboxRequest::Notify(setting))))
 }
 
 impl Session {
@@ -63,7 +63,7 @@ impl Session {
     pub(super) fn get_afresh(&mut self, patterns: &[Bytes], number: u32) -> Option<Action> {
         patterns.iter().find(|pattern| is_notifications(pattern))?;
         self.awaited = Some((number, Awaited::Settings(patterns.to_vec())));
-        Some(submit(Kind::default(), RequestKind::MemoryLimit))
+        Some(submit(CommandKind::default(), RequestKind::MemoryLimit))
     }
 }
 

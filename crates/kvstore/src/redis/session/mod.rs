@@ -31,7 +31,7 @@ use crate::{Bytes, Command, Error, Reply};
 
 pub(super) enum Action {
     Reply(Value),
-    Submit(Command, Kind),
+    Submit(Command, CommandKind),
     ChangeTopics(TopicRequest),
     /// After the earlier replies, and this one if there is any.
     Close(Option<Value>),
@@ -39,7 +39,7 @@ pub(super) enum Action {
 
 /// What the door has to know of a command for the cluster.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Kind {
+pub(super) struct CommandKind {
     /// It changes keys, and so must not run twice.
     pub(super) writes: bool,
     /// It changes nothing at all, and so may be taken back and started again.
@@ -56,7 +56,7 @@ pub(super) struct Kind {
     pub(super) is_probe: bool,
 }
 
-impl Kind {
+impl CommandKind {
     /// Of a request of so many `bytes`, before its calls are counted in.
     #[inline]
     fn sized(bytes: usize) -> Self {
@@ -165,16 +165,17 @@ impl Session {
         // The two commands that matter most are the store's own.
         match (&mut words[..], &self.transaction.queue) {
             ([name, key], None) if self.database == 0 && name.eq_ignore_ascii_case(b"get") => {
-                let kind = Kind { fetches: true, is_get: true, ..Kind::sized(key.len()) };
+                let kind =
+                    CommandKind { fetches: true, is_get: true, ..CommandKind::sized(key.len()) };
                 Action::Submit(Command::Read { key: mem::take(key) }, kind)
             }
             ([name, key, value], None)
                 if self.database == 0 && name.eq_ignore_ascii_case(b"set") =>
             {
-                let kind = Kind {
+                let kind = CommandKind {
                     writes: true,
                     only_reads: false,
-                    ..Kind::sized(key.len() + value.len())
+                    ..CommandKind::sized(key.len() + value.len())
                 };
                 Action::Submit(Command::Put { key: mem::take(key), value: mem::take(value) }, kind)
             }
@@ -183,7 +184,10 @@ impl Session {
             {
                 let reply = ping(self, message).unwrap_or_else(|error| error);
                 self.awaited = Some((number, Awaited::Ping(reply)));
-                Action::Submit(Command::Usage, Kind { is_probe: true, ..Kind::default() })
+                Action::Submit(
+                    Command::Usage,
+                    CommandKind { is_probe: true, ..CommandKind::default() },
+                )
             }
             _ => self.dispatch(mem::take(words), number).unwrap_or_else(|refusal| {
                 self.transaction.is_dirty |= self.transaction.queue.is_some();
@@ -285,13 +289,14 @@ impl Session {
             Queued::Call(call) if call.may_wait() => {
                 self.awaited = Some((number, Awaited::Blocking));
                 // It cannot be taken back, since the connection keeps track of it.
-                let kind = Kind { only_reads: false, ..Kind::sized(bytes).and(&call) };
+                let kind =
+                    CommandKind { only_reads: false, ..CommandKind::sized(bytes).and(&call) };
                 let request =
                     BlockingRequest::Start(Waiter::new(self.database, self.protocol, call));
                 submit(kind, RequestKind::Blocking(request.into()))
             }
             Queued::Call(call) => submit(
-                Kind::sized(bytes).and(&call),
+                CommandKind::sized(bytes).and(&call),
                 RequestKind::call(self.database, self.protocol, call),
             ),
             Queued::Local(local, words) => Action::Reply(self.answer(local, &words)),
@@ -339,11 +344,11 @@ impl Session {
             ("discard", false) => Value::error("DISCARD without MULTI"),
             ("info", false) if introspection::wants_keyspace(&words[1..]) => {
                 self.awaited = Some((number, Awaited::Info(words[1..].to_vec())));
-                return Ok(Some(submit(Kind::default(), RequestKind::Keyspace)));
+                return Ok(Some(submit(CommandKind::default(), RequestKind::Keyspace)));
             }
             ("select", false) if local::is_uncertain_database(self, &words[1]) => {
                 self.awaited = Some((number, Awaited::Select(words[1].clone())));
-                return Ok(Some(submit(Kind::default(), RequestKind::MemoryLimit)));
+                return Ok(Some(submit(CommandKind::default(), RequestKind::MemoryLimit)));
             }
             ("config|get", false) => return Ok(self.get_afresh(&words[2..], number)),
             ("config|set", false) => return config::set(&words[2..]).map(Some),
@@ -367,7 +372,7 @@ impl Session {
     }
 }
 
-fn submit(kind: Kind, ask: RequestKind) -> Action {
+fn submit(kind: CommandKind, ask: RequestKind) -> Action {
     Action::Submit(Command::Redis(Request(ask)), kind)
 }
 

@@ -5,7 +5,7 @@ use std::mem;
 
 use super::local::LocalCommand;
 use super::server::Labels;
-use super::{Action, Awaited, Kind, Session, counted_bytes, submit};
+use super::{Action, Awaited, CommandKind, Session, counted_bytes, submit};
 use crate::redis::limits::{ARGUMENT_BYTES, REQUEST_BYTES_MAX};
 use crate::redis_commands::Call;
 use crate::redis_commands::request::{RequestKind, Response, ResponseKind, Step, Watch};
@@ -55,7 +55,7 @@ impl Session {
         self.transaction.has_lost_watch |= checked.is_err();
         checked?;
         self.awaited = Some((number, Awaited::Watch));
-        let kind = Kind { only_reads: false, ..Kind::sized(counted_bytes(keys)) };
+        let kind = CommandKind { only_reads: false, ..CommandKind::sized(counted_bytes(keys)) };
         Ok(match self.database {
             0 => submit(kind, RequestKind::Watch(keys.to_vec())),
             database => submit(kind, RequestKind::WatchIn(database, keys.to_vec())),
@@ -81,10 +81,10 @@ impl Session {
             return Action::Reply(exec_abort("because its reply would be too long."));
         };
         self.awaited = before.map(|(labels, database)| (number, Awaited::Exec(labels, database)));
-        let kind = Kind { is_watched: !watches.is_empty(), ..Kind::sized(bytes) };
+        let kind = CommandKind { is_watched: !watches.is_empty(), ..CommandKind::sized(bytes) };
         let kind = steps.iter().fold(kind, |kind, step| match step {
             Step::Call(call) => kind.and(call),
-            Step::Answered(_) => Kind { fetches: true, ..kind },
+            Step::Answered(_) => CommandKind { fetches: true, ..kind },
             Step::Select(_) | Step::Watched(..) => kind,
         });
         let (first, others): (Vec<_>, Vec<_>) =

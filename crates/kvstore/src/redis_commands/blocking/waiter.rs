@@ -7,11 +7,11 @@ use serde::{Deserialize, Serialize};
 use super::line::{Line, Want};
 use crate::Bytes;
 use crate::collection::stream::{Id, Stream};
-use crate::redis_commands::Call;
 use crate::redis_commands::pops::timeout_in_seconds;
 use crate::redis_commands::spec::BLOCKING;
 use crate::redis_commands::streams::read::Read;
 use crate::redis_commands::value::Protocol;
+use crate::redis_commands::{Call, Keys, Spec};
 use crate::store::Failure;
 use crate::store::overlay::Overlay;
 use crate::store::waiters::Ticket;
@@ -33,16 +33,16 @@ impl Call {
 
     /// Zero is for ever.
     fn timeout_ms(&self) -> Option<u64> {
-        match self.spec.name {
-            "xread" | "xreadgroup" => self.as_read()?.block_ms,
-            "blmpop" | "bzmpop" => timeout_in_seconds(&self.words[1]).ok(),
+        match self.spec.keys {
+            Keys::Streams => self.as_read()?.block_ms,
+            Keys::Counted { .. } => timeout_in_seconds(&self.words[1]).ok(),
             _ => timeout_in_seconds(self.words.last()?).ok(),
         }
     }
 
     fn as_read(&self) -> Option<Read<'_>> {
-        let is_for_group = self.spec.name.strip_prefix("xread")? == "group";
-        Read::parse(&self.words[1..], is_for_group).ok()
+        let is_read = matches!(self.spec.keys, Keys::Streams);
+        is_read.then(|| Read::parse(&self.words[1..], self.spec.writes).ok())?
     }
 }
 
@@ -71,9 +71,11 @@ impl Waiter {
             };
             return keys.iter().zip(ids).map(|(key, id)| line(key, want(id))).collect();
         }
-        let name = self.call.spec.name;
-        let want = if name.starts_with("bz") { Want::SortedSetMember } else { Want::ListElement };
-        let sources = if matches!(name, "blmove" | "brpoplpush") { 1 } else { usize::MAX };
+        let Spec { family, keys, .. } = self.call.spec;
+        let want =
+            if family.category == "list" { Want::ListElement } else { Want::SortedSetMember };
+        // The second key of a move is its destination.
+        let sources = if matches!(keys, Keys::First(2)) { 1 } else { usize::MAX };
         self.call.keys().take(sources).map(|key| line(key, want.clone())).collect()
     }
 

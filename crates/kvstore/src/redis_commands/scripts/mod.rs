@@ -9,7 +9,7 @@ use psmr_lua::{Compiled, Digest, Halt, Interpreter, Invocation, Script};
 
 use self::host::{Host, spend_down_to};
 use super::limits::SCRIPT_BYTES_MAX;
-use super::spec::{FETCHES_MANY, Family, Keys, SCRIPTING, Spec};
+use super::spec::{FETCHES_MANY, Family, Keys, REPEATABLE, SCRIPTING, Spec};
 use super::value::Value;
 use super::{CallError, CallResult, integer, keyword};
 use crate::limits::WORK_STEPS_MAX;
@@ -26,9 +26,9 @@ const KEYS: Keys = Keys::Counted { at: 1, has_destination: false };
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Spec] = &[
     SCRIPTS.write("eval", -3, KEYS, |overlay, words| eval(overlay, words, false)).with(SCRIPTING | FETCHES_MANY),
-    SCRIPTS.write("eval_ro", -3, KEYS, |overlay, words| eval(overlay, words, true)).with(SCRIPTING | FETCHES_MANY),
+    SCRIPTS.write("eval_ro", -3, KEYS, |overlay, words| eval(overlay, words, true)).with(SCRIPTING | FETCHES_MANY | REPEATABLE),
     SCRIPTS.write("evalsha", -3, KEYS, |overlay, words| evalsha(overlay, words, false)).with(SCRIPTING | FETCHES_MANY),
-    SCRIPTS.write("evalsha_ro", -3, KEYS, |overlay, words| evalsha(overlay, words, true)).with(SCRIPTING | FETCHES_MANY),
+    SCRIPTS.write("evalsha_ro", -3, KEYS, |overlay, words| evalsha(overlay, words, true)).with(SCRIPTING | FETCHES_MANY | REPEATABLE),
     SCRIPTS.container("script", SUBCOMMANDS).with(SCRIPTING),
 ];
 

@@ -3,7 +3,7 @@
 use super::groups::{spend, with_group};
 use super::{entries, entry, misused, number};
 use crate::Bytes;
-use crate::collection::stream::{Delivery, Group, Id, Stream};
+use crate::collection::stream::{Group, Id, PendingEntry, Stream};
 use crate::redis_commands::elements::{gather, try_gather};
 use crate::redis_commands::value::Value;
 use crate::redis_commands::{CallError, CallResult, integer};
@@ -108,7 +108,7 @@ fn full_group(
         let ids = stream.pending(&name, owner, Id::MIN..=Id::MAX).take(count);
         spend(overlay, 1 + ids.len(), [&name, &[]])?;
         let deliveries = ids.filter_map(|id| {
-            let Delivery { consumer, time_ms, count } = stream.delivery(&name, id)?;
+            let PendingEntry { consumer, time_ms, count } = stream.delivery(&name, id)?;
             let names = [Some(id.into()), owner.is_none().then(|| consumer.into())];
             Some(Value::Array(
                 names.into_iter().flatten().chain([time_ms, count].map(number)).collect(),

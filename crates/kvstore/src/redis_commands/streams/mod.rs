@@ -17,6 +17,7 @@ use crate::Bytes;
 use crate::collection::End::{Left, Right};
 use crate::collection::Kind;
 use crate::collection::stream::{Entry, Group, Id, Stream};
+use crate::store::Failure;
 use crate::store::overlay::{Class, Overlay};
 
 const STREAM: Family = Family::of_collections("stream");
@@ -84,6 +85,15 @@ fn open_group(
     let absent = || no_group(["No such key '", "' or consumer group '", ending], [key, name]);
     let group = stream.group(name).ok_or_else(absent)?;
     Ok((stream, group))
+}
+
+/// For a change to the groups of a stream, which has no event.
+fn edit_groups<R>(
+    overlay: &mut Overlay<'_, '_>,
+    key: &Bytes,
+    edit: impl FnOnce(&mut Stream) -> R,
+) -> Result<R, Failure> {
+    overlay.edit(key, "", edit)
 }
 
 fn entry((id, fields): Entry) -> Value {

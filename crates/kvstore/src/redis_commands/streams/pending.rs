@@ -1,9 +1,9 @@
 //! The commands on the entries that a group has been given, and has not acknowledged.
 
 use super::groups::{check_name, see_consumer, spend};
-use super::{entries, ids, number, open_group};
+use super::{edit_groups, entries, ids, number, open_group};
 use crate::Bytes;
-use crate::collection::stream::{Delivery, Group, Id, Stream};
+use crate::collection::stream::{Group, Id, PendingEntry, Stream};
 use crate::redis_commands::elements::{gather, search_steps, try_gather};
 use crate::redis_commands::value::Value;
 use crate::redis_commands::{CallError, CallResult, integer, keyword, parse_integer};
@@ -21,7 +21,7 @@ pub(super) fn xack(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult
     overlay.spend(xack_steps(words))?;
     let acknowledge =
         |stream: &mut Stream| ids.iter().filter(|&&id| stream.acknowledge(&words[1], id)).count();
-    Ok(overlay.edit(&words[0], "xack", acknowledge)?.into())
+    Ok(edit_groups(overlay, &words[0], acknowledge)?.into())
 }
 
 /// The search for each id goes through the group's name.
@@ -44,7 +44,7 @@ pub(super) fn xpending(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallRe
     let (stream, _) = open_group(overlay, &words[0], group, "'")?;
     let describe = |id: Id| {
         overlay.spend(search_steps(group))?;
-        Ok(stream.delivery(group, id).and_then(|Delivery { consumer, time_ms, count }| {
+        Ok(stream.delivery(group, id).and_then(|PendingEntry { consumer, time_ms, count }| {
             let idle_ms = Some(now_ms.saturating_sub(time_ms)).filter(|&it| it >= idle_min_ms)?;
             Some(Value::Array(vec![id.into(), consumer.into(), number(idle_ms), number(count)]))
         }))
@@ -132,7 +132,7 @@ impl<'a> Claim<'a> {
     fn try_entry(&mut self, overlay: &mut Overlay<'_, '_>, id: Id) -> Result<(), CallError> {
         let (group, consumer) = (&self.words[1], &self.words[2]);
         spend(overlay, 1, [group, consumer])?;
-        Ok(overlay.edit(&self.words[0], "xclaim", |stream: &mut Stream| {
+        Ok(edit_groups(overlay, &self.words[0], |stream: &mut Stream| {
             if !stream.contains(id) {
                 return self.deleted.extend(stream.acknowledge(group, id).then_some(id));
             }
@@ -147,7 +147,7 @@ impl<'a> Claim<'a> {
             stream.set_delivery(
                 group,
                 id,
-                &Delivery { consumer: consumer.clone(), time_ms: self.time_ms, count },
+                &PendingEntry { consumer: consumer.clone(), time_ms: self.time_ms, count },
             );
             self.claimed.push(id);
         })?)
@@ -177,7 +177,7 @@ pub(super) fn xclaim(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResu
     let ids = Vec::from_iter(words[4..].iter().map_while(|word| ids::exact(word).ok()));
     let last_id = claim.take_options(&words[4 + ids.len()..])?;
     if last_id > group.last_id {
-        overlay.edit(&words[0], "xclaim", |it: &mut Stream| {
+        edit_groups(overlay, &words[0], |it: &mut Stream| {
             it.set_group(&words[1], Group { last_id, ..group })
         })?;
     }

@@ -2,9 +2,9 @@
 
 use super::groups::{check_name, delivery_steps, see_consumer, spend};
 use super::page::Page;
-use super::{entries, entry, ids, open_group};
+use super::{edit_groups, entries, entry, ids, open_group};
 use crate::Bytes;
-use crate::collection::stream::{Delivery, Entry, Id, Stream};
+use crate::collection::stream::{Entry, Id, PendingEntry, Stream};
 use crate::redis_commands::elements::{gather, try_gather};
 use crate::redis_commands::pops::timeout_in_milliseconds;
 use crate::redis_commands::value::Value;
@@ -80,8 +80,8 @@ impl<'a> Read<'a> {
         spend(overlay, ids.len(), [name, consumer])?;
         see_consumer(overlay, key, [name, consumer])?;
         let delivery =
-            Delivery { consumer: consumer.clone(), time_ms: overlay.now_ms()?, count: 1 };
-        overlay.edit(key, "xreadgroup", |stream: &mut Stream| {
+            PendingEntry { consumer: consumer.clone(), time_ms: overlay.now_ms()?, count: 1 };
+        edit_groups(overlay, key, |stream: &mut Stream| {
             for id in ids {
                 group = stream.advanced(group, id);
                 if !self.skips_acknowledgement {
@@ -119,13 +119,13 @@ impl<'a> Read<'a> {
         let reply = gather(overlay, found)?;
         see_consumer(overlay, key, [name, consumer])?;
         let time_ms = overlay.now_ms()?;
-        overlay.edit(key, "xreadgroup", |stream: &mut Stream| {
+        edit_groups(overlay, key, |stream: &mut Stream| {
             for id in ids {
                 let count = stream.delivery(name, id).map_or(0, |old| old.count).saturating_add(1);
                 stream.set_delivery(
                     name,
                     id,
-                    &Delivery { consumer: consumer.clone(), time_ms, count },
+                    &PendingEntry { consumer: consumer.clone(), time_ms, count },
                 );
             }
         })?;

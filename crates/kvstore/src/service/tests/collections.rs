@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use psmr_runtime::{Abort, Access, Service, Standalone, State};
 
 use super::{Store, Words, call, forms, words};
-use crate::collection::stream::{Delivery, Group, Id, Stream};
+use crate::collection::stream::{Group, Id, PendingEntry, Stream};
 use crate::collection::{Collection, End, Hash, List, SortedSet};
 use crate::limits::VALUE_BYTES_MAX;
 use crate::redis_commands::request::{Request, RequestKind};
@@ -257,7 +257,7 @@ fn large_partition(numbers: impl Iterator<Item = u64>) -> Partition {
         stream.set_delivery(
             b"g",
             id,
-            &Delivery { consumer: [b'c'; 400].into(), time_ms: 1, count: 1 },
+            &PendingEntry { consumer: [b'c'; 400].into(), time_ms: 1, count: 1 },
         );
     }
     let (mut partition, collections) =

@@ -8,7 +8,7 @@ use std::mem;
 use super::pending::Pending;
 use super::{Class, Overlay};
 use crate::collection::{Collection, Edited, Object, Typed};
-use crate::store::memory::{self, Change};
+use crate::store::memory::{self, Booking};
 use crate::store::write::{Outline, Write};
 use crate::store::{Failure, expiry, watch};
 use crate::{Bytes, Layout};
@@ -131,7 +131,7 @@ impl Overlay<'_, '_> {
         };
         debug_assert!(new.len <= old.len + self.growth_max);
         let (_, edited, is_spent) = outcome;
-        let change = Change::of(self.state, layout, key, Some(old), (!is_spent).then_some(new));
+        let change = Booking::of(self.state, layout, key, Some(old), (!is_spent).then_some(new));
         memory::book(self.state, &[change])?;
         memory::book_in_database(self.state, key, change.bytes)?;
         if is_spent {

@@ -7,7 +7,7 @@ use super::Overlay;
 use super::pending::Pending;
 use crate::store::databases::DATABASES;
 use crate::store::hash::Hashed;
-use crate::store::memory::Change;
+use crate::store::memory::Booking;
 use crate::store::{Failure, Partition, Shared, memory};
 use crate::{Bytes, Error, Tree};
 
@@ -130,7 +130,7 @@ impl Overlay<'_, '_> {
                     Some(source) => self.layout.outline(self.state, key.within(source))?,
                     None => None,
                 };
-                growth += Change::of(self.state, self.layout, key, old, new.outline()).bytes;
+                growth += Booking::of(self.state, self.layout, key, old, new.outline()).bytes;
             }
         }
         Ok(growth.try_into().unwrap_or(0))

@@ -23,7 +23,7 @@ use self::pending::Pending;
 pub(crate) use super::channels::Class;
 use super::hash::Hashed;
 use super::layout::Replaced;
-use super::memory::{self, Change, charge};
+use super::memory::{self, Booking, charge};
 use super::write::{Entry, Outline, Write};
 use super::{Failure, State, expiry, watch};
 use crate::collection::Kind;
@@ -273,15 +273,15 @@ impl<'a, 's> Overlay<'a, 's> {
         writes: impl Iterator<Item = (Hashed<'w>, &'w Pending)>,
         exempt_bytes: u32,
     ) -> Result<(), Failure> {
-        let mut changes: SmallVec<[Change; 16]> = SmallVec::new();
+        let mut changes: SmallVec<[Booking; 16]> = SmallVec::new();
         let mut found: SmallVec<[(Hashed<'_>, &Pending, bool, i64); 16]> = SmallVec::new();
         for (key, pending) in writes {
             let old = layout.outline(state, key)?;
-            let change = Change::of(state, layout, key, old, pending.outline());
+            let change = Booking::of(state, layout, key, old, pending.outline());
             found.push((key, pending, old.is_some(), change.bytes));
             changes.push(change);
         }
-        let partition_of = |change: &Change| change.key.partition(state.partition_count());
+        let partition_of = |change: &Booking| change.key.partition(state.partition_count());
         changes.sort_unstable_by_key(partition_of);
         changes.dedup_by(|other, total| {
             let is_same = partition_of(other) == partition_of(total);
