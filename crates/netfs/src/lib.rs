@@ -15,20 +15,21 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
-#![forbid(unsafe_code)]
-
 mod calls;
 pub mod limits;
 mod mount;
 mod protocol;
+mod routing;
 mod service;
 mod settings;
 mod state;
 
 pub use mount::{Mount, MountError, MountOptions, Prepared};
+#[doc(hidden)]
+pub use protocol::coherence;
 pub use protocol::{
     Attributes, Command, Entry, Error, Handle, InodeId, Kind, Lease, Listing, Name, NewEntry,
-    NewTime, Owner, Packed, Position, Region, Rename, RenameMode, Reply, Space, Time,
+    NewTime, Owner, Packed, Position, Region, Rename, RenameMode, Reply, Space, Time, XattrMode,
 };
 pub use service::NetFs;
-pub use settings::Settings;
+pub use settings::{Routing, Settings};

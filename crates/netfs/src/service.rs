@@ -1,40 +1,23 @@
 //! The file system as the runtime sees it.
 
-use psmr_runtime::Dependency::{Always, EqualKey};
-use psmr_runtime::{Abort, Access, Dependencies, Key, Service, State};
+use psmr_runtime::{Abort, Access, Advance, EarlierVersion, Service, State};
 
-use crate::state::{Failure, Fs, FsService, Partition, Shared};
-use crate::{Command, Error, Reply, Settings, Time};
+use crate::coherence::Request;
+use crate::routing::Router;
+use crate::state::{Failure, Fs, FsService, Partition, Shared, first_version};
+use crate::{Command, Error, Reply, Routing, Settings, Time};
 
 /// The file-system service.
 #[derive(Clone, Debug)]
 pub struct NetFs {
     pub(crate) settings: Settings,
-    dependencies: Dependencies<Class>,
-}
-
-/// The kinds of command in the C-Dep table.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Class {
-    /// Changes the tree or the table of handles.
-    Structure,
-    /// Changes one inode.
-    Write,
-    Read,
+    router: Router,
 }
 
 impl NetFs {
     /// A service with these settings.
     pub fn new(settings: Settings) -> Self {
-        use Class::{Read, Structure, Write};
-        let dependencies = Dependencies::derive(&[
-            Always(Structure, Structure),
-            Always(Structure, Write),
-            Always(Structure, Read),
-            EqualKey(Write, Write),
-            EqualKey(Write, Read),
-        ]);
-        Self { settings, dependencies }
+        Self { settings, router: Router::new(settings.routing) }
     }
 }
 
@@ -48,6 +31,7 @@ impl FsService for NetFs {}
 
 impl Service for NetFs {
     const NAME: &'static str = "netfs";
+    const VERSION: u32 = 2;
 
     type Command = Command;
     type Reply = Result<Reply, Error>;
@@ -63,38 +47,7 @@ impl Service for NetFs {
     }
 
     fn access(&self, command: &Command) -> Access {
-        use Command::*;
-        let structure = |keys: &[Key]| self.dependencies.access(Class::Structure, keys.to_vec());
-        match command {
-            Lookup { directory: inode, .. }
-            | Lstat { inode }
-            | Access { inode, .. }
-            | Read { inode, .. }
-            | Readdir { inode, .. }
-            | Readlink { inode }
-            | Seek { inode, .. } => self.dependencies.access(Class::Read, [inode.key()]),
-            Statfs => self.dependencies.access(Class::Read, []),
-            Write { inode, .. }
-            | Truncate { inode, .. }
-            | Punch { inode, .. }
-            | Chmod { inode, .. }
-            | Chown { inode, .. } => self.dependencies.access(Class::Write, [inode.key()]),
-            // The paper sends `utimens` to all groups, though it changes only one inode.
-            Utimens { inode, .. } => structure(&[inode.key()]),
-            Create(entry, handle) => structure(&[entry.directory.key(), Key(handle.mount)]),
-            Mknod { entry, .. } | Mkdir(entry) | Symlink { entry, .. } => {
-                structure(&[entry.directory.key()])
-            }
-            Link { inode, directory, .. } => structure(&[inode.key(), directory.key()]),
-            Unlink { directory, .. } | Rmdir { directory, .. } => structure(&[directory.key()]),
-            Rename(rename) => structure(&[rename.from.0.key(), rename.to.0.key()]),
-            Open(inode, handle) | Opendir(inode, handle) => {
-                structure(&[inode.key(), Key(handle.mount)])
-            }
-            Release(handle) | Releasedir(handle) => structure(&[Key(handle.mount)]),
-            Renew { mount } | Unmount { mount } => structure(&[Key(*mount)]),
-            SetSizeLimit { .. } => structure(&[]),
-        }
+        self.router.access(command)
     }
 
     fn execute(&self, command: Command, state: &mut State<'_, Self>) -> Result<Self::Reply, Abort> {
@@ -105,6 +58,34 @@ impl Service for NetFs {
         }
     }
 
+    fn advance(&self, read: &mut Command, reply: &Self::Reply) -> Advance {
+        let (Command::Mounted(_, request), Ok(reply)) = (read, reply) else { return Advance::End };
+        match (request, reply) {
+            (Request::Mail { after }, Reply::Mail(mail)) => match mail.notices.last() {
+                Some(last) => {
+                    *after = last.number;
+                    Advance::Continue
+                }
+                None => Advance::Wait,
+            },
+            (_, Reply::Pending(true) | Reply::Conflict(Some(_))) => Advance::Wait,
+            _ => Advance::End,
+        }
+    }
+
+    fn first_version(&self, command: &Command) -> u32 {
+        use Command::*;
+        match command {
+            Allocate { .. } | Getxattr { .. } | Listxattr { .. } | Setxattr { .. } => 2,
+            Removexattr { .. } | Mounted(..) => 2,
+            _ => 1,
+        }
+    }
+
+    fn earlier_versions(&self) -> Vec<EarlierVersion<Self>> {
+        vec![first_version()]
+    }
+
     /// Mounts take their leases and handles again, and a backup brings its own size limit. An inode
     /// counts even once it is removed, since a mount may still know it by a number that the backup uses.
     fn is_empty(&self, shared: &Shared, partition: &Partition) -> bool {
@@ -113,7 +94,8 @@ impl Service for NetFs {
     }
 
     fn settings(&self) -> String {
-        let Settings { size_limit, lease_seconds } = self.settings;
-        format!("size_limit = {size_limit}, lease_seconds = {lease_seconds}")
+        let Settings { size_limit, lease_seconds, routing } = self.settings;
+        let routing = if routing == Routing::Paper { ", routing = \"paper\"" } else { "" };
+        format!("size_limit = {size_limit}, lease_seconds = {lease_seconds}{routing}")
     }
 }

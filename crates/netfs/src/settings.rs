@@ -14,8 +14,22 @@ pub struct Settings {
     /// [`SetSizeLimit`](crate::Command::SetSizeLimit).
     #[serde(deserialize_with = "psmr_runtime::deserialize_size")]
     pub size_limit: u64,
-    /// How long a mount may be silent before its handles are released.
+    /// How long a mount may be silent before it loses its locks and its open files.
     pub lease_seconds: NonZeroU32,
+    /// Which groups a mount's calls go to.
+    pub routing: Routing,
+}
+
+/// Which groups a mount's calls go to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Routing {
+    /// Those of the inodes that they name. A directory's files lie in its own partition.
+    Inodes,
+    /// Those of the paper's C-Dep table: all groups for whatever changes the tree or opens a file.
+    /// New inodes go to the partitions in turn.
+    Paper,
 }
 
 impl Settings {
@@ -31,6 +45,12 @@ impl Settings {
         Self { lease_seconds, ..self }
     }
 
+    /// The same with another [`routing`](Self::routing).
+    #[must_use]
+    pub fn with_routing(self, routing: Routing) -> Self {
+        Self { routing, ..self }
+    }
+
     pub(crate) fn lease(&self) -> Duration {
         Duration::from_secs(self.lease_seconds.get().into())
     }
@@ -38,6 +58,7 @@ impl Settings {
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { size_limit: 4 << 30, lease_seconds: const { NonZeroU32::new(30).unwrap() } }
+        let lease_seconds = const { NonZeroU32::new(30).unwrap() };
+        Self { size_limit: 4 << 30, lease_seconds, routing: Routing::Inodes }
     }
 }

@@ -77,7 +77,11 @@ impl Sample {
         let [ours, theirs] = [running.home.path().join("again"), self.folder.join("backup")];
         let [ours, theirs] = [ours, theirs].map(|path| pieces(&path));
         assert!(ours[1] == theirs[1] && ours[FIRST_PARTITION..] == theirs[FIRST_PARTITION..]);
-        self.assert_contents(&running);
+        if self.is_netfs {
+            running.psmr("mount .").fails(2, "run `psmr upgrade` first");
+        } else {
+            self.assert_contents(&running);
+        }
         assert_eq!(fs::read(running.folder("a").join("identity")).unwrap(), identity);
         for name in NODES {
             let log = running.local.log(name);

@@ -1,7 +1,9 @@
 //! The calls on one inode.
 
 use super::tree::{PERMISSIONS, SET_GROUP_ID};
-use crate::limits::{BLOCK_BYTES, FILE_BYTES_MAX, LISTING_ENTRIES_MAX, TRANSFER_BYTES_MAX};
+use crate::limits::{
+    ALLOCATION_BYTES_MAX, BLOCK_BYTES, FILE_BYTES_MAX, LISTING_ENTRIES_MAX, TRANSFER_BYTES_MAX,
+};
 use crate::state::{Body, Fs, FsResult, FsService, Inode};
 use crate::{Attributes, Error, InodeId, Listing, Name, NewTime, Owner, Packed, Position, Region};
 
@@ -54,6 +56,7 @@ impl<S: FsService> Fs<'_, '_, S> {
         let growth = contents.missing_blocks(offset..end_of(offset, data.len() as u64)?);
         self.make_room(&[id], growth * BLOCK_BYTES)?;
         let now = self.now()?;
+        self.drop_capabilities(id)?;
         self.update(id, |inode| {
             inode.contents_mut()?.write(offset, data);
             inode.touch(now);
@@ -79,6 +82,34 @@ impl<S: FsService> Fs<'_, '_, S> {
         let (end, now) = (end_of(offset, bytes)?, self.now()?);
         self.update(id, |inode| {
             inode.contents_mut()?.punch(offset..end);
+            inode.touch(now);
+            Ok(())
+        })
+    }
+
+    pub(super) fn allocate(
+        &mut self,
+        id: InodeId,
+        offset: u64,
+        bytes: u64,
+        keeps_size: bool,
+        zeroes: bool,
+    ) -> FsResult<()> {
+        if !(1..=ALLOCATION_BYTES_MAX).contains(&bytes) {
+            return Err(Error::Invalid.into());
+        }
+        let (end, now) = (end_of(offset, bytes)?, self.now()?);
+        let growth = self.inode(id)?.contents()?.missing_blocks(offset..end);
+        self.make_room(&[id], growth * BLOCK_BYTES)?;
+        self.update(id, |inode| {
+            let contents = inode.contents_mut()?;
+            if zeroes {
+                contents.punch(offset..end);
+            }
+            contents.allocate(offset..end);
+            if !keeps_size && end > contents.size() {
+                contents.truncate(end);
+            }
             inode.touch(now);
             Ok(())
         })

@@ -1,5 +1,7 @@
-//! What keeps an inode that has no name: a handle, or having been replaced a moment ago.
+//! What keeps an inode that has no name: a handle, or having been replaced a moment ago. And the leases
+//! on which handles, claims and locks depend.
 
+use crate::coherence::Level;
 use crate::state::{Child, Fs, FsResult, FsService};
 use crate::{Error, Handle, InodeId, Kind, Lease, Time};
 
@@ -36,16 +38,40 @@ impl<S: FsService> Fs<'_, '_, S> {
     }
 
     pub(super) fn renew(&mut self, mount: u64) -> FsResult<Lease> {
+        self.expire()?;
+        Ok(self.state.shared_mut()?.handles.renew(mount)?)
+    }
+
+    /// Unlike [`renew`](Self::renew), it starts no lease, so a mount's number stands for one lease.
+    pub(super) fn extend_lease(&mut self, mount: u64) -> FsResult<()> {
+        self.expire()?;
+        self.check_lease(mount)?;
+        self.state.shared_mut()?.handles.renew(mount)?;
+        Ok(())
+    }
+
+    pub(super) fn check_lease(&self, mount: u64) -> FsResult<()> {
+        let has_lease = self.state.shared().handles.has_lease(mount);
+        if has_lease { Ok(()) } else { Err(Error::LeaseEnded.into()) }
+    }
+
+    /// Ends the leases of silent mounts, and lets go of inodes that were replaced long ago.
+    fn expire(&mut self) -> FsResult<()> {
         let (now_us, lease_us) = (self.state.time_us()?, self.settings.lease().as_micros() as u64);
         for silent in self.state.shared_mut()?.handles.tick(now_us, lease_us) {
             self.unmount(silent)?;
         }
         let too_old = self.now()?.seconds - REPLACED_SECONDS;
-        self.forget_replaced_while(|_, since| since.seconds < too_old)?;
-        Ok(self.state.shared_mut()?.handles.renew(mount)?)
+        self.forget_replaced_while(|_, since| since.seconds < too_old)
     }
 
     pub(super) fn unmount(&mut self, mount: u64) -> FsResult<()> {
+        for key in self.state.partition_keys() {
+            for id in Vec::from_iter(self.state.partition(key)?.locks.locked_by(mount)) {
+                self.state.partition_mut(key)?.locks.remove_mount(id, mount);
+            }
+        }
+        self.drop_claims(mount, Level::Kept)?;
         let handles = self.state.shared_mut()?.handles.evict(mount);
         handles.into_iter().try_for_each(|handle| self.release(handle))
     }
@@ -78,7 +104,7 @@ impl<S: FsService> Fs<'_, '_, S> {
         }
     }
 
-    fn hold(&mut self, id: InodeId, change: i32) -> FsResult<()> {
+    pub(super) fn hold(&mut self, id: InodeId, change: i32) -> FsResult<()> {
         self.update(id, |inode| {
             inode.holds = inode.holds.saturating_add_signed(change);
             Ok(())

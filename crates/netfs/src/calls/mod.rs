@@ -3,17 +3,30 @@
 //! Every change has one shape: look, refuse what is wrong, make room, and only then change an inode.
 //! So a command that is refused, or has to run again in all groups, has changed nothing.
 
+mod changes;
+mod claims;
 mod files;
 mod holds;
 mod rename;
+mod requests;
 mod space;
 mod tree;
+mod xattrs;
 
+use crate::protocol::Effect;
 use crate::state::{Fs, FsResult, FsService};
-use crate::{Command, Kind, Reply};
+use crate::{Command, Kind, Reply, XattrMode};
 
 impl<S: FsService> Fs<'_, '_, S> {
     pub(crate) fn execute(&mut self, command: Command) -> FsResult<Reply> {
+        match command.effect() {
+            Effect::Inode | Effect::Tree => self.change_unasked(command),
+            Effect::None | Effect::Tables => self.call(command),
+        }
+    }
+
+    /// Runs `command` without regard to what mounts cache.
+    fn call(&mut self, command: Command) -> FsResult<Reply> {
         use Command::*;
         Ok(match command {
             Lookup { directory, name } => self.existing(directory, &name)?.inode.into(),
@@ -52,6 +65,20 @@ impl<S: FsService> Fs<'_, '_, S> {
             Unmount { mount } => self.unmount(mount)?.into(),
 
             SetSizeLimit { bytes } => self.set_size_limit(bytes)?.into(),
+
+            Allocate { inode, offset, bytes, keeps_size, zeroes } => {
+                self.allocate(inode, offset, bytes, keeps_size, zeroes)?.into()
+            }
+            Getxattr { inode, name } => self.getxattr(inode, &name)?.into(),
+            Listxattr { inode } => self.listxattr(inode)?.into(),
+            Setxattr { inode, name, value, mode } => {
+                self.setxattr(inode, &name, Some(&value.unpack()?), mode)?.into()
+            }
+            Removexattr { inode, name } => {
+                self.setxattr(inode, &name, None, XattrMode::Replace)?.into()
+            }
+
+            Mounted(mount, request) => self.serve(mount, request)?,
         })
     }
 }

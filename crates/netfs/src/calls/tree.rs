@@ -76,7 +76,7 @@ impl<S: FsService> Fs<'_, '_, S> {
             inode.permissions |= if kind == Kind::Directory { SET_GROUP_ID } else { 0 };
         }
         let bytes = inode.footprint().saturating_add(Directory::entry_bytes(name));
-        self.make_room(&[directory, self.next_id()], bytes)?;
+        self.make_room(&[directory, self.next_id()?], bytes)?;
         let id = self.insert(inode)?;
         self.set_entry(directory, name, Some(Child { inode: id, kind }))?;
         self.attributes(id)

@@ -1,25 +1,18 @@
-//! Replies as the kernel takes them. None lets it keep anything, since another mount may change it.
+//! Replies as the kernel takes them.
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use fuser::{
-    Errno, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, ReplyAttr, ReplyCreate,
-    ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs,
-    ReplyWrite,
+    Errno, FileAttr, FileHandle, FileType, FopenFlags, INodeNo, LockType, ReplyCopyFileRange,
+    ReplyData, ReplyEmpty, ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr,
 };
 
+use super::handles::OpenFile;
+use super::reads::Data;
+use crate::coherence::{Lock, LockMode};
 use crate::limits::{BLOCK_BYTES, ENTRY_BYTES, INODE_BYTES, NAME_BYTES_MAX};
-use crate::{Attributes, Handle, Kind, Listing, Name, Packed, Space, Time};
-
-/// How long the kernel may trust a name or an attribute.
-const NO_TIME: &Duration = &Duration::ZERO;
-
-/// Inode numbers are never reused.
-const GENERATION: Generation = Generation(0);
-
-/// Reads and writes go past the page cache, and writes to one file need not wait for each other.
-const UNCACHED: FopenFlags =
-    FopenFlags::FOPEN_DIRECT_IO.union(FopenFlags::FOPEN_PARALLEL_DIRECT_WRITES);
+use crate::state::{Body, Inode};
+use crate::{Attributes, InodeId, Kind, Owner, Space, Time};
 
 /// The `st_blksize`, by which programs size their buffers. Each call costs a round trip.
 const PREFERRED_TRANSFER_BYTES: u32 = 128 << 10;
@@ -46,32 +39,43 @@ macro_rules! answers {
 
 answers! {
     |reply: ReplyEmpty, (): ()| reply.ok();
-    |reply: ReplyEntry, found: Attributes| reply.entry(NO_TIME, &stat(found), GENERATION);
-    |reply: ReplyAttr, found: Attributes| reply.attr(NO_TIME, &stat(found));
-    |reply: ReplyOpen, handle: Handle| reply.opened(FileHandle(handle.number), UNCACHED);
-    |reply: ReplyCreate, (made, handle): (Attributes, Handle)| {
-        reply.created(NO_TIME, &stat(made), GENERATION, FileHandle(handle.number), UNCACHED);
-    };
-    |reply: ReplyData, target: Name| reply.data(target.as_os_str().as_encoded_bytes());
-    |reply: ReplyData, data: Packed| match data.unpack() {
-        Ok(data) => reply.data(&data),
-        Err(_) => reply.error(Errno::EIO),
-    };
+    |reply: ReplyOpen, (file, flags): (OpenFile, FopenFlags)| reply.opened(FileHandle(file.0), flags);
+    |reply: ReplyData, data: Data| give_data(reply, &data);
     |reply: ReplyWrite, bytes: u32| reply.written(bytes);
-    |reply: ReplyLseek, offset: u64| reply.offset(offset as i64);
-    |reply: ReplyDirectory, listing: Listing| list(reply, &listing);
+    |reply: ReplyCopyFileRange, bytes: u64| reply.copied(bytes);
+    |reply: ReplyLseek, offset: u64| reply.offset(offset);
     |reply: ReplyStatfs, space: Space| statfs(reply, space);
+    |reply: ReplyLock, found: Option<Lock>| give_conflict(reply, found);
+    |reply: ReplyXattr, (value, room): (Vec<u8>, u32)| match room {
+        0 => reply.size(value.len() as u32),
+        _ if value.len() > room as usize => reply.error(Errno::ERANGE),
+        _ => reply.data(&value),
+    };
 }
 
-fn list(mut reply: ReplyDirectory, listing: &Listing) {
-    let Ok(entries) = listing.entries() else { return reply.error(Errno::EIO) };
-    for entry in entries {
-        let (inode, name) = (INodeNo(entry.inode.0), entry.name.as_os_str());
-        if reply.add(inode, entry.next, file_type(entry.kind), name) {
-            break;
+fn give_data(reply: ReplyData, data: &Data) {
+    match *data {
+        Data::Packed(ref packed) => match packed.unpack() {
+            Ok(data) => reply.data(&data),
+            Err(_) => reply.error(Errno::EIO),
+        },
+        Data::Part { ref all, offset, bytes } => {
+            let rest = all.get(offset as usize..).unwrap_or_default();
+            reply.data(&rest[..rest.len().min(bytes as usize)]);
         }
     }
-    reply.ok();
+}
+
+fn give_conflict(reply: ReplyLock, found: Option<Lock>) {
+    let Some(Lock { first, last, mode, pid, .. }) = found else {
+        return reply.locked(0, 0, LockType::Unlock, 0);
+    };
+    reply.locked(
+        first,
+        last,
+        if mode == LockMode::Shared { LockType::Read } else { LockType::Write },
+        pid,
+    );
 }
 
 fn statfs(reply: ReplyStatfs, space: Space) {
@@ -82,7 +86,13 @@ fn statfs(reply: ReplyStatfs, space: Space) {
     reply.statfs(blocks, free, free, inodes, free_inodes, block_bytes, name_bytes, block_bytes);
 }
 
-fn stat(attributes: Attributes) -> FileAttr {
+/// The inode number 0 says that a name does not exist, in a way that the kernel can keep.
+pub(super) fn no_file() -> FileAttr {
+    let empty = Inode::new(Body::File(Default::default()), 0, Owner::ROOT, Time::default());
+    file_attr(empty.attributes(InodeId(0)))
+}
+
+pub(super) fn file_attr(attributes: Attributes) -> FileAttr {
     FileAttr {
         ino: INodeNo(attributes.inode.0),
         size: attributes.size,
@@ -102,7 +112,7 @@ fn stat(attributes: Attributes) -> FileAttr {
     }
 }
 
-fn file_type(kind: Kind) -> FileType {
+pub(super) fn file_type(kind: Kind) -> FileType {
     match kind {
         Kind::File => FileType::RegularFile,
         Kind::Directory => FileType::Directory,

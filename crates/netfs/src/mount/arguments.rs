@@ -3,9 +3,14 @@
 use std::ffi::OsStr;
 use std::time::UNIX_EPOCH;
 
-use fuser::{INodeNo, OpenFlags, RenameFlags, TimeOrNow, WriteFlags};
+use fuser::{
+    FileType, INodeNo, LockType, Mode, OpenFlags, RenameFlags, SetAttr, TimeOrNow, XattrFlags,
+};
 
-use crate::{InodeId, Kind, NewEntry, NewTime, Owner, Position, RenameMode, Time};
+use crate::coherence::{Lock, LockMode, LockOwner};
+use crate::{
+    Command, InodeId, Kind, NewEntry, NewTime, Owner, Position, RenameMode, Time, XattrMode,
+};
 
 impl From<INodeNo> for InodeId {
     fn from(number: INodeNo) -> Self {
@@ -14,21 +19,62 @@ impl From<INodeNo> for InodeId {
 }
 
 /// The kernel has applied the umask to `mode`.
-pub(super) fn new_entry(parent: INodeNo, name: &OsStr, mode: u32, owner: fuser::Owner) -> NewEntry {
+pub(super) fn new_entry(
+    parent: INodeNo,
+    name: &OsStr,
+    mode: Mode,
+    owner: fuser::Owner,
+) -> NewEntry {
     let owner = Owner { user: owner.uid, group: owner.gid };
-    NewEntry { directory: parent.into(), name: name.into(), permissions: mode as u16, owner }
+    NewEntry { directory: parent.into(), name: name.into(), permissions: mode.bits(), owner }
 }
 
-/// What `mknod` is to make.
-pub(super) fn kind_of(mode: u32) -> Option<Kind> {
-    match mode & libc::S_IFMT {
-        libc::S_IFREG => Some(Kind::File),
-        libc::S_IFIFO => Some(Kind::Fifo),
-        libc::S_IFSOCK => Some(Kind::Socket),
-        libc::S_IFCHR => Some(Kind::CharacterDevice),
-        libc::S_IFBLK => Some(Kind::BlockDevice),
-        _ => None,
+pub(super) fn kind_of(kind: FileType) -> Kind {
+    match kind {
+        FileType::RegularFile => Kind::File,
+        FileType::Directory => Kind::Directory,
+        FileType::Symlink => Kind::Symlink,
+        FileType::NamedPipe => Kind::Fifo,
+        FileType::Socket => Kind::Socket,
+        FileType::CharDevice => Kind::CharacterDevice,
+        FileType::BlockDevice => Kind::BlockDevice,
     }
+}
+
+/// The commands of one `setattr`, in their order.
+pub(super) fn attribute_changes(inode: InodeId, changes: &SetAttr) -> Vec<Command> {
+    let SetAttr { mode, uid: user, gid: group, size, atime, mtime, .. } = *changes;
+    // A truncation sets the time by itself.
+    let modified = mtime.filter(|&time| size.is_none() || time != TimeOrNow::Now).map(new_time);
+    let accessed = atime.map(new_time);
+    let commands = [
+        mode.map(|mode| Command::Chmod { inode, permissions: mode.bits() }),
+        user.or(group).map(|_| Command::Chown { inode, user, group }),
+        size.map(|size| Command::Truncate { inode, size }),
+        accessed.or(modified).map(|_| Command::Utimens { inode, accessed, modified }),
+    ];
+    commands.into_iter().flatten().collect()
+}
+
+pub(super) fn xattr_mode(flags: XattrFlags) -> Option<XattrMode> {
+    match flags {
+        XattrFlags::XATTR_CREATE => Some(XattrMode::Create),
+        XattrFlags::XATTR_REPLACE => Some(XattrMode::Replace),
+        _ => flags.is_empty().then_some(XattrMode::Any),
+    }
+}
+
+pub(super) fn lock_owner(owner: fuser::LockOwner, is_flock: bool) -> LockOwner {
+    LockOwner { mount: 0, number: owner.0, is_flock }
+}
+
+pub(super) fn lock(owner: LockOwner, kind: LockType, (first, last): (u64, u64), pid: u32) -> Lock {
+    let mode = match kind {
+        LockType::Read => LockMode::Shared,
+        LockType::Write => LockMode::Exclusive,
+        LockType::Unlock => LockMode::None,
+    };
+    Lock { owner, mode, first, last, pid }
 }
 
 pub(super) fn rename_mode(flags: RenameFlags) -> Option<RenameMode> {
@@ -39,15 +85,12 @@ pub(super) fn rename_mode(flags: RenameFlags) -> Option<RenameMode> {
     }
 }
 
-/// With `O_APPEND`, `offset` is only where this kernel last saw the file end. A mapped page goes back
-/// to its place, whatever the flags of the handle that it borrows.
-pub(super) fn position(offset: u64, write_flags: WriteFlags, flags: OpenFlags) -> Position {
-    let is_mapped = write_flags.contains(WriteFlags::FUSE_WRITE_CACHE);
-    let appends = flags.0 & libc::O_APPEND != 0 && !is_mapped;
-    if appends { Position::End } else { Position::Offset(offset) }
+/// With `O_APPEND`, `offset` is only where this kernel last saw the file end.
+pub(super) fn position(offset: u64, flags: OpenFlags) -> Position {
+    if flags.0 & libc::O_APPEND != 0 { Position::End } else { Position::Offset(offset) }
 }
 
-pub(super) fn new_time(time: TimeOrNow) -> NewTime {
+fn new_time(time: TimeOrNow) -> NewTime {
     const SECOND: i128 = 1_000_000_000;
     let TimeOrNow::SpecificTime(time) = time else { return NewTime::Now };
     let since_epoch = match time.duration_since(UNIX_EPOCH) {

@@ -1,32 +1,55 @@
 //! The FUSE client: one proxy for all the programs on its host.
 //!
-//! One thread reads the kernel's requests and submits their commands, and the proxy's thread answers
-//! them as the replies come. So any number are in flight. A third thread renews the lease.
+//! One thread reads the kernel's requests. It answers those that the cache can, and submits the commands of
+//! the others, which the proxy's thread answers as the replies come. So any number are in flight. A third
+//! thread keeps the lease, and a pool makes the calls into the kernel that may block.
+//! `docs/netfs-caching.md` explains the protocol.
 
-mod answer;
-mod arguments;
-mod filesystem;
+// What the mount knows.
+mod cache;
+mod held_locks;
+mod listeners;
+mod node;
+mod session;
+
+// What it does, as tasks that share a `Remote`.
+mod changes;
 mod handles;
+mod lease;
+mod locking;
+mod pages;
+mod reads;
+mod recalls;
 mod remote;
 mod task;
 
+// How it talks with the kernel.
+mod answer;
+mod arguments;
+mod filesystem;
+mod frontend;
+mod tell;
+mod watchdog;
+
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
-use std::time::Duration;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::time::{Duration, Instant};
 use std::{fs, io, thread};
 
-use fuser::{Config, MountOption, Session, SessionACL, SessionUnmounter};
-use psmr_runtime::{Client, ClientOptions, Cluster};
+use fuser::{Config, MountOption, SessionACL, SessionUnmounter};
+use psmr_runtime::{Client, ClientOptions, Cluster, Reason};
 
+use crate::coherence::Request;
 use crate::{Command, NetFs};
-use filesystem::Frontend;
+use frontend::Frontend;
 use remote::Remote;
+use session::{Session, random_number};
+use watchdog::Watchdog;
 
-/// A few in a row may be late without harm.
-const RENEWALS_PER_LEASE: u32 = 6;
+const DEVICE: &str = "/dev/fuse";
 
-/// How long an unmount waits to give its handles back. Otherwise its lease runs out.
+/// How long an unmount waits to give its locks and claims back. Otherwise its lease runs out.
 const UNMOUNT_WAIT_MAX: Duration = Duration::from_secs(1);
 
 /// How a mount behaves.
@@ -77,8 +100,11 @@ pub enum MountError {
     /// The mount point holds a live one.
     #[error("{0} is mounted already; `fusermount3 -u {0}` unmounts it")]
     Mounted(PathBuf),
+    /// This process cannot open `/dev/fuse`.
+    #[error("cannot open {DEVICE}: {0}; {advice}", advice = device_advice(.0))]
+    Device(io::Error),
     /// The kernel or `fusermount3` refused the mount, or it broke.
-    #[error("FUSE failed: {0}; it needs /dev/fuse, and either root or the program fusermount3")]
+    #[error("FUSE failed: {0}; it needs either root or the program fusermount3")]
     Fuse(io::Error),
     /// A thread or a transport could not be set up.
     #[error(transparent)]
@@ -86,6 +112,9 @@ pub enum MountError {
     /// The cluster does not answer, or refuses this client.
     #[error(transparent)]
     Cluster(#[from] psmr_runtime::Error),
+    /// The cluster is at version 1, which has no locks.
+    #[error("the cluster has not been upgraded to this release; run `psmr upgrade` first")]
+    NotUpgraded,
     /// The file system has all the mounts that it takes.
     #[error("the cluster takes no further mount: {0}")]
     Refused(#[from] crate::Error),
@@ -96,7 +125,6 @@ pub struct Prepared {
     remote: Arc<Remote>,
     folder: PathBuf,
     config: Config,
-    lease: Duration,
 }
 
 impl Prepared {
@@ -106,18 +134,28 @@ impl Prepared {
     ///
     /// If FUSE is not to be had.
     pub fn start(self) -> Result<Mount, MountError> {
-        let Self { remote, folder, config, lease } = self;
-        let session = Session::new(Frontend(remote.clone()), folder, &config);
+        let Self { remote, folder, config } = self;
+        // `fusermount3` would blame itself for this.
+        fs::OpenOptions::new().read(true).write(true).open(DEVICE).map_err(MountError::Device)?;
+        let session = fuser::Session::new(Frontend(remote.clone()), &folder, &config);
         let mut session = session.map_err(MountError::Fuse)?;
+        remote.kernel.get_or_init(|| session.notifier());
         let ((end, ended), (finish, finishing)) = (mpsc::channel(), mpsc::channel());
         let (done, finished) = mpsc::channel();
         let mount = Mount { unmounter: session.unmount_callable(), end, ended, finish, finished };
         thread::Builder::new().name("psmr-lease".into()).spawn(move || {
-            keep_lease(remote, lease / RENEWALS_PER_LEASE, &finishing);
+            futures_lite::future::block_on(
+                remote.keep_lease(blocking::unblock(move || finishing.recv())),
+            );
             done.send(())
         })?;
         let end = mount.end.clone();
-        thread::Builder::new().name("psmr-mount".into()).spawn(move || end.send(session.run()))?;
+        thread::Builder::new().name("psmr-mount".into()).spawn(move || {
+            let _watchdog = Watchdog::start(&folder).inspect_err(|error| {
+                tracing::info!("no watchdog: {error}; if this process is killed, it may take `umount -f` to end it");
+            });
+            end.send(session.run())
+        })?;
         Ok(mount)
     }
 }
@@ -145,12 +183,22 @@ impl Mount {
         folder: &Path,
         options: MountOptions,
     ) -> Result<Prepared, MountError> {
-        check_folder(folder)?;
+        let folder = check_folder(folder)?;
         let lease = service.settings.lease();
         let client_options = ClientOptions::default().with_timeout(options.timeout);
-        let remote = Arc::new(Remote::new(Client::connect(cluster, service, client_options)?));
-        remote.client.call(Command::Renew { mount: remote.handles.mount })??;
-        Ok(Prepared { remote, folder: folder.into(), config: fuse_config(cluster, options), lease })
+        let client = Client::connect(cluster, service, client_options)?;
+        let (mount, started_at) = (random_number(), Instant::now());
+        client.call(Command::Renew { mount })??;
+        match client.call(Command::Mounted(mount, Request::Renew)) {
+            Err(psmr_runtime::Error::NotDone(Reason::VersionNotActive | Reason::Malformed)) => {
+                return Err(MountError::NotUpgraded);
+            }
+            // A lease that has ended already is taken again.
+            result => drop(result?),
+        }
+        let remote =
+            Remote::new(client, Session::new(mount, lease, started_at), options.timeout).into();
+        Ok(Prepared { remote, folder, config: fuse_config(cluster, options) })
     }
 
     /// A function that makes [`wait`](Self::wait) return, from any thread.
@@ -181,14 +229,15 @@ impl Drop for Mount {
     }
 }
 
-fn check_folder(folder: &Path) -> Result<(), MountError> {
+/// Returns its canonical path.
+fn check_folder(folder: &Path) -> Result<PathBuf, MountError> {
     let path = fs::read_dir(folder).and_then(|_| folder.canonicalize());
     let path = path.map_err(|cause| match cause.kind() {
         io::ErrorKind::NotConnected => MountError::Abandoned(folder.into()),
         _ => MountError::Folder { folder: folder.into(), cause },
     })?;
     // A second mount would hide the first, whose program then unmounts the wrong one.
-    if is_fuse_mount(&path) { Err(MountError::Mounted(folder.into())) } else { Ok(()) }
+    if is_fuse_mount(&path) { Err(MountError::Mounted(folder.into())) } else { Ok(path) }
 }
 
 fn is_fuse_mount(path: &Path) -> bool {
@@ -217,14 +266,11 @@ fn fuse_config(cluster: &Cluster, options: MountOptions) -> Config {
     config
 }
 
-fn keep_lease(remote: Arc<Remote>, period: Duration, finishing: &Receiver<()>) {
-    let mut lease = None;
-    loop {
-        // A failure has been logged, and the next round makes up for it.
-        let _ = remote.renew(&mut lease);
-        if finishing.recv_timeout(period) != Err(RecvTimeoutError::Timeout) {
-            break;
+fn device_advice(cause: &io::Error) -> &'static str {
+    match cause.raw_os_error() {
+        Some(libc::EACCES) => "this user may not read and write it",
+        _ => {
+            "load the module with `modprobe fuse`, or start the container with `--device /dev/fuse`"
         }
     }
-    let _ = remote.client.call(Command::Unmount { mount: remote.handles.mount });
 }

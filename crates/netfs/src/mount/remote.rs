@@ -1,37 +1,59 @@
-//! The cluster as a mount sees it, and the calls that take more than one command.
+//! The cluster as a mount sees it, and the state that all of the mount's tasks share.
 
-use std::hash::{BuildHasher, RandomState};
+use std::future::poll_fn;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+use std::task::{Poll, Waker};
+use std::time::{Duration, Instant};
 
-use fuser::Errno;
-use psmr_runtime::Client;
+use fuser::{Errno, Notifier};
+use psmr_runtime::{Call, Client};
 
-use super::handles::{MountHandles, Opened};
-use crate::limits::TRANSFER_BYTES_MAX;
-use crate::{
-    Attributes, Command, Error, Handle, InodeId, Kind, Lease, Name, NetFs, NewEntry, Owner, Packed,
-    Position, Reply,
-};
+use super::cache::Cache;
+use super::held_locks::HeldLocks;
+use super::listeners::Listeners;
+use super::node::Cached;
+use super::session::{Phase, Session};
+use super::task::{sleep, unless};
+use crate::coherence::{Level, LockMode, Request, Ticket};
+use crate::limits::RECALL_WAIT_MAX;
+use crate::protocol::Effect;
+use crate::{Command, Error, InodeId, NetFs, Reply};
 
-const HINTS: usize = 1 << 14;
+/// Before a request that the cluster has not answered is sent again.
+pub(super) const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
-/// How often a call starts again because another mount took a name away in the middle of it.
-const ATTEMPTS_MAX: usize = 16;
+/// A read that takes this long has met an outage.
+const OUTAGE_MIN: Duration = Duration::from_secs(1);
 
-/// So many releases that failed are sent again at once. More could make the next renewal late.
-const RELEASES_PER_RENEWAL: usize = 1024;
-
-type ClientResult = Result<Result<Reply, Error>, psmr_runtime::Error>;
+pub(super) type Sent = Call<Result<Reply, Error>>;
 
 pub(super) struct Remote {
     pub(super) client: Client<NetFs>,
-    pub(super) handles: MountHandles,
-    /// By the hash of a directory and a name: the inode that it last named, or 0.
-    hints: Box<[AtomicU64]>,
-    hasher: RandomState,
+    /// Set before the kernel's first request.
+    pub(super) kernel: OnceLock<Notifier>,
+    timeout: Duration,
+    local: Mutex<Local>,
     /// Keeps the log to two lines for each outage.
     failing: AtomicBool,
+}
+
+pub(super) struct Local {
+    pub(super) session: Session,
+    pub(super) cache: Cache,
+    pub(super) locks: HeldLocks,
+    pub(super) listeners: Listeners,
+    /// The tasks that wait for any of this to change.
+    waiting: Vec<Waker>,
+}
+
+/// Why a request has no reply.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Fault {
+    Refused(Error),
+    /// It may have taken effect.
+    Unanswered,
 }
 
 impl From<Error> for Errno {
@@ -40,211 +62,192 @@ impl From<Error> for Errno {
     }
 }
 
+impl From<Fault> for Errno {
+    fn from(fault: Fault) -> Self {
+        if let Fault::Refused(error) = fault { error.into() } else { Self::EIO }
+    }
+}
+
+impl Local {
+    /// What may be answered from memory.
+    pub(super) fn cached(&mut self, inode: InodeId) -> Option<&mut Cached> {
+        let node = self.cache.node(inode);
+        (node.has_grant() && self.session.is_trusted()).then_some(&mut node.cached)
+    }
+
+    /// Whether the next request about `inode` should ask for a grant.
+    pub(super) fn wants_grant(&mut self, inode: InodeId) -> bool {
+        let has_room = !self.cache.is_full();
+        let node = self.cache.node(inode);
+        has_room && node.level < Level::Cached && node.leaving == 0 && node.backoff.is_over()
+    }
+
+    /// A lock may guard any file, so nothing is changed while a program believes in one that is lost. Nor is
+    /// its own file read, or locked again.
+    fn is_fenced(&self, request: &Request) -> bool {
+        self.locks.has_lost_any()
+            && match request {
+                Request::Call { command, .. } => match **command {
+                    Command::Read { inode, .. } => self.locks.has_lost(inode),
+                    _ => is_change(request),
+                },
+                Request::Claim { level, .. } => *level == Level::Mapped,
+                Request::Lock(inode, lock) => {
+                    lock.mode != LockMode::None && self.locks.has_lost(*inode)
+                }
+                _ => is_change(request),
+            }
+    }
+}
+
 impl Remote {
-    pub(super) fn new(client: Client<NetFs>) -> Self {
-        Self {
-            client,
-            handles: MountHandles::new(),
-            hints: (0..HINTS).map(|_| AtomicU64::new(0)).collect(),
-            hasher: RandomState::new(),
-            failing: AtomicBool::new(false),
-        }
+    pub(super) fn new(client: Client<NetFs>, session: Session, timeout: Duration) -> Self {
+        let (cache, locks, listeners, waiting) = Default::default();
+        let local = Mutex::new(Local { session, cache, locks, listeners, waiting });
+        Self { client, kernel: OnceLock::new(), timeout, local, failing: AtomicBool::new(false) }
     }
 
-    /// Starts `command` at once. It fails with `EIO` if the cluster gives no answer.
-    pub(super) fn ask<T: TryFrom<Reply>>(
-        &self,
-        command: Command,
-    ) -> impl Future<Output = Result<T, Errno>> {
-        let call = self.client.submit(command);
-        async { self.value_of(call.await) }
+    pub(super) fn local(&self) -> MutexGuard<'_, Local> {
+        self.local.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn value_of<T: TryFrom<Reply>>(&self, result: ClientResult) -> Result<T, Errno> {
+    /// Changes the state, and has the tasks that [wait](Self::until) look at it again.
+    pub(super) fn announce<T>(&self, change: impl FnOnce(&mut Local) -> T) -> T {
+        let mut local = self.local();
+        let (outcome, waiting) = (change(&mut local), std::mem::take(&mut local.waiting));
+        drop(local);
+        waiting.into_iter().for_each(Waker::wake);
+        outcome
+    }
+
+    /// Waits until `find` gives something.
+    pub(super) async fn until<T>(&self, mut find: impl FnMut(&mut Local) -> Option<T>) -> T {
+        poll_fn(|context| {
+            let mut local = self.local();
+            let found = find(&mut local);
+            if found.is_none() {
+                local.waiting.push(context.waker().clone());
+            }
+            found.map_or(Poll::Pending, Poll::Ready)
+        })
+        .await
+    }
+
+    /// Waits for as long as a call may.
+    pub(super) async fn timeout(&self) {
+        sleep(self.timeout).await;
+    }
+
+    pub(super) async fn stopped(&self) {
+        self.until(|local| (local.session.phase == Phase::Stopped).then_some(())).await;
+    }
+
+    /// Sends `request` at once. Those that are sent under the state's lock keep that order on each inode.
+    pub(super) fn send(&self, local: &Local, request: Request) -> Sent {
+        self.client.submit(Command::Mounted(local.session.mount, request))
+    }
+
+    pub(super) async fn reply(&self, sent: Sent) -> Result<Reply, Fault> {
+        let result = sent.await;
         match (&result, self.failing.swap(result.is_err(), Relaxed)) {
             (Err(error), false) => tracing::warn!("calls fail with EIO: {error}"),
             (Ok(_), true) => tracing::warn!("the cluster answers again"),
             _ => {}
         }
-        result.map_err(|_| Errno::EIO)??.into_value().ok_or(Errno::EIO)
+        result.map_err(|_| Fault::Unanswered)?.map_err(Fault::Refused)
     }
 
-    /// The name and the attributes may lie in two groups. Both are asked at once, on the guess that
-    /// the name has not changed since the last time.
-    pub(super) async fn lookup(&self, directory: InodeId, name: Name) -> Result<Attributes, Errno> {
-        let hash = self.hasher.hash_one((directory.0, name.as_os_str()));
-        let hint = &self.hints[hash as usize % HINTS];
-        for _ in 0..ATTEMPTS_MAX {
-            let finding = self.ask(Command::Lookup { directory, name: name.clone() });
-            let guess = InodeId(hint.load(Relaxed));
-            let early = (guess.0 != 0).then(|| self.ask(Command::Lstat { inode: guess }));
-            let found = finding.await;
-            hint.store(found.map_or(0, |inode: InodeId| inode.0), Relaxed);
-            let inode = found?;
-            let attributes = match early.filter(|_| inode == guess) {
-                Some(early) => early.await,
-                None => self.ask(Command::Lstat { inode }).await,
-            };
-            if attributes != Err(Errno::ESTALE) {
-                return attributes;
-            }
-        }
-        Err(Errno::ESTALE)
-    }
-
-    /// Sends the commands one after the other, and gives the attributes after the last.
-    pub(super) async fn change(
+    /// Sends what `request` gives until the cluster has answered, it gives nothing, or the mount stops.
+    pub(super) async fn insist(
         &self,
-        inode: InodeId,
-        commands: Vec<Command>,
-    ) -> Result<Attributes, Errno> {
-        let mut attributes = None;
-        for command in commands {
-            attributes = Some(self.ask(command).await?);
-        }
-        match attributes {
-            Some(attributes) => Ok(attributes),
-            None => self.ask(Command::Lstat { inode }).await,
-        }
-    }
-
-    /// Copies some of `bytes`, and returns how many.
-    pub(super) async fn copy(
-        &self,
-        (source, offset): (InodeId, u64),
-        (inode, at): (InodeId, Position),
-        bytes: u64,
-    ) -> Result<u32, Errno> {
-        let bytes = bytes.min(TRANSFER_BYTES_MAX as u64) as u32;
-        let data: Packed = self.ask(Command::Read { inode: source, offset, bytes }).await?;
-        let copied = data.plain_len() as u32;
-        self.ask::<u64>(Command::Write { inode, at, data, unprivileged: false }).await?;
-        Ok(copied)
-    }
-
-    pub(super) async fn open(&self, inode: InodeId, opened: Opened) -> Result<Handle, Errno> {
-        let handle = self.handles.next();
-        let result = self.ask::<()>(opened.open(inode, handle)).await;
-        self.note_opening(result.map(|()| inode), opened, handle)?;
-        Ok(handle)
-    }
-
-    /// Opens with `O_CREAT`. The kernel has found the name free, but another mount may be quicker.
-    pub(super) async fn create(
-        &self,
-        entry: NewEntry,
-        flags: i32,
-    ) -> Result<(Attributes, Handle), Errno> {
-        for _ in 0..ATTEMPTS_MAX {
-            let handle = self.handles.next();
-            let made: Result<Attributes, _> =
-                self.ask(Command::Create(entry.clone(), handle)).await;
-            match self.note_opening(made.map(|made| made.inode), Opened::File, handle) {
-                Err(Errno::EEXIST) if flags & libc::O_EXCL == 0 => {}
-                _ => return Ok((made?, handle)),
-            }
-            let opened = match self.lookup(entry.directory, entry.name.clone()).await {
-                Ok(found) => self.open_found(found, entry.owner, flags).await,
-                Err(errno) => Err(errno),
-            };
-            if !matches!(opened, Err(Errno::ENOENT | Errno::ESTALE | Errno::EACCES)) {
-                return opened;
-            }
-        }
-        // This has the kernel look the name up again, and apply its own rules to what it finds.
-        Err(Errno::ESTALE)
-    }
-
-    /// Does what the kernel would have done, had it known of the file.
-    async fn open_found(
-        &self,
-        mut found: Attributes,
-        caller: Owner,
-        flags: i32,
-    ) -> Result<(Attributes, Handle), Errno> {
-        let (inode, truncates) = (found.inode, flags & libc::O_TRUNC != 0);
-        if found.kind != Kind::File {
-            return Err(Errno::ESTALE);
-        }
-        let reads = flags & libc::O_ACCMODE != libc::O_WRONLY;
-        let writes = flags & libc::O_ACCMODE != libc::O_RDONLY || truncates;
-        let mask = u8::from(reads) << 2 | u8::from(writes) << 1;
-        self.ask::<()>(Command::Access { inode, caller, mask }).await?;
-        if truncates {
-            found = self.ask(Command::Truncate { inode, size: 0 }).await?;
-        }
-        Ok((found, self.open(inode, Opened::File).await?))
-    }
-
-    fn note_opening(
-        &self,
-        result: Result<InodeId, Errno>,
-        opened: Opened,
-        handle: Handle,
-    ) -> Result<(), Errno> {
-        let mut table = self.handles.table();
-        match result {
-            Ok(inode) => drop(table.open.insert(handle.number, opened.open(inode, handle))),
-            // The cluster may have opened it all the same.
-            Err(Errno::EIO) => table.unreleased.push(opened.release(handle)),
-            Err(_) => {}
-        }
-        result.map(drop)
-    }
-
-    pub(super) async fn release(&self, number: u64, opened: Opened) {
-        self.handles.table().open.remove(&number);
-        let release = opened.release(Handle { mount: self.handles.mount, number });
-        if self.ask::<()>(release.clone()).await.is_err() {
-            self.handles.table().unreleased.push(release);
-        }
-    }
-
-    /// Renews the lease, and makes the cluster's handles those that are open here. It blocks.
-    pub(super) fn renew(&self, lease: &mut Option<Lease>) -> Result<(), Errno> {
-        let renewed =
-            self.value_of(self.client.call(Command::Renew { mount: self.handles.mount }))?;
-        // Without an earlier lease to compare with, one may have run out unnoticed.
-        if *lease != Some(renewed) {
-            self.open_again()?;
-        }
-        if lease.replace(renewed).is_some_and(|earlier| earlier != renewed) {
-            tracing::warn!(
-                "the lease ran out, or a backup was restored; any open file that had no name is lost"
-            );
-        }
-        self.release_again();
-        Ok(())
-    }
-
-    fn release_again(&self) {
-        let releases = {
-            let unreleased = &mut self.handles.table().unreleased;
-            unreleased.split_off(unreleased.len().saturating_sub(RELEASES_PER_RENEWAL))
-        };
-        let calls: Vec<_> = releases.iter().map(|each| self.client.submit(each.clone())).collect();
-        for (call, release) in calls.into_iter().zip(releases) {
-            if self.value_of::<()>(call.wait()).is_err() {
-                self.handles.table().unreleased.push(release);
+        mut request: impl FnMut(&mut Local) -> Option<Request>,
+    ) -> Result<Reply, Fault> {
+        loop {
+            let sent = self.announce(|local| request(local).map(|it| self.send(local, it)));
+            let Some(sent) = sent else { return Err(Fault::Unanswered) };
+            match unless(self.stopped(), self.reply(sent)).await.ok_or(Fault::Unanswered)? {
+                Err(Fault::Unanswered) => sleep(RETRY_PAUSE).await,
+                result => return result,
             }
         }
     }
 
-    fn open_again(&self) -> Result<(), Errno> {
-        let numbers: Vec<u64> = self.handles.table().open.keys().copied().collect();
-        for number in numbers {
-            // Submitted under the lock, so that the handle's release can only come after it.
-            let call = self
-                .handles
-                .table()
-                .open
-                .get(&number)
-                .cloned()
-                .map(|open| self.client.submit(open));
-            if call.is_some_and(|call| self.value_of::<()>(call.wait()) == Err(Errno::EIO)) {
-                return Err(Errno::EIO);
+    /// Sends `request`, again after each recall or recovery that it has to wait for.
+    pub(super) async fn ask<T: TryFrom<Reply>>(&self, request: Request) -> Result<T, Errno> {
+        loop {
+            let (epoch, sent) = self.send_when_serving(request.clone()).await?;
+            match self.reply(sent).await {
+                Ok(Reply::Recalled(ticket)) => self.wait_for_answers(ticket).await?,
+                Ok(reply) => return reply.into_value().ok_or(Errno::EIO),
+                Err(Fault::Refused(Error::LeaseEnded | Error::Revoked)) => {
+                    self.announce(|local| local.session.suspend(epoch));
+                }
+                Err(Fault::Unanswered) if is_change(&request) => {
+                    // Whatever is cached may lack the change, or get it at any moment.
+                    self.announce(|local| local.session.suspend(epoch));
+                    return Err(Errno::EIO);
+                }
+                Err(fault) => return Err(fault.into()),
             }
         }
-        Ok(())
     }
+
+    /// Writes mapped pages back. Nobody could write them again, so they wait out any outage.
+    pub(super) async fn write_back(&self, request: Request) -> Result<Reply, Errno> {
+        let allowed = |local: &mut Local| (!local.is_fenced(&request)).then(|| request.clone());
+        Ok(self.insist(allowed).await?)
+    }
+
+    async fn send_when_serving(&self, request: Request) -> Result<(u64, Sent), Errno> {
+        let mut request = Some(request);
+        let sending = self.until(|local| match local.session.phase {
+            Phase::Recovering => None,
+            Phase::Stopped => Some(Err(Errno::ENOTCONN)),
+            Phase::Serving => request.take().map(|request| {
+                let is_allowed = !local.is_fenced(&request);
+                is_allowed
+                    .then(|| (local.session.epoch, self.send(local, request)))
+                    .ok_or(Errno::EIO)
+            }),
+        });
+        unless(self.timeout(), sending).await.unwrap_or(Err(Errno::EIO))
+    }
+
+    /// Waits until other mounts have answered the notices of `ticket`, and revokes those that take too long.
+    pub(super) async fn wait_for_answers(&self, ticket: Ticket) -> Result<(), Errno> {
+        let mount = self.local().session.mount;
+        let send = |request| self.reply(self.client.submit(Command::Mounted(mount, request)));
+        let is_pending = Request::Await(ticket.clone());
+        loop {
+            let answered = self.client.wait_for(Command::Mounted(mount, is_pending.clone()));
+            let waited = unless(sleep(RECALL_WAIT_MAX), answered).await;
+            if waited == Some(Ok(Ok(Reply::Pending(false)))) {
+                return Ok(());
+            }
+            let asked_at = Instant::now();
+            if send(is_pending.clone()).await? == Reply::Pending(false) {
+                return Ok(());
+            }
+            // Time in which the cluster was not to be reached does not count against the others.
+            let is_overdue = waited.is_none() && asked_at.elapsed() < OUTAGE_MIN;
+            if is_overdue && send(Request::Revoke(ticket.clone())).await? == Reply::Pending(false) {
+                tracing::warn!(
+                    "another mount has not answered for {RECALL_WAIT_MAX:?}, and loses its grants"
+                );
+                return Ok(());
+            }
+        }
+    }
+}
+
+fn is_change(request: &Request) -> bool {
+    match request {
+        Request::Call { command, .. } => command.effect() != Effect::None,
+        other => matches!(other, Request::WriteBack { .. }),
+    }
+}
+
+/// A call that needs no hint and asks for no grant.
+pub(super) fn plain(command: Command) -> Request {
+    Request::Call { command: command.into(), hint: None, wants_grants: false }
 }

@@ -4,14 +4,14 @@ use psmr_runtime::Key;
 use serde::{Deserialize, Serialize};
 
 /// An inode's number. No number is given out twice.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct InodeId(pub u64);
 
 impl InodeId {
     /// The root directory.
     pub const ROOT: Self = Self(1);
 
-    /// Numbers are given out in sequence, so new files go to the partitions in turn.
+    /// Its number decides its partition.
     pub(crate) fn key(self) -> Key {
         Key(self.0)
     }

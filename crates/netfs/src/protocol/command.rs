@@ -1,13 +1,18 @@
 //! What can be asked of the file system.
 
+use arrayvec::ArrayVec;
 use serde::{Deserialize, Serialize};
 
+use crate::coherence::Request;
 use crate::{InodeId, Kind, Name, Owner, Packed, Time};
 
 /// A call. It names inodes, not paths, so that it stays right while they are renamed.
 ///
 /// Each does what the system call of its name does, and its text names the type of its
 /// [`Reply`](crate::Reply). Permissions are the caller's business: a mount has its kernel check them.
+///
+/// A command that a program sends by itself does not wait for mounts. Those that cache what it has changed
+/// see the change a moment later, and it does not see what they have only written to a mapping.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Command {
@@ -193,6 +198,130 @@ pub enum Command {
         /// The new limit.
         bytes: u64,
     },
+
+    /// Stores blocks for a range, so that no write to it lacks space: `()`.
+    Allocate {
+        /// The inode.
+        inode: InodeId,
+        /// Where to start.
+        offset: u64,
+        /// How many, up to [`ALLOCATION_BYTES_MAX`](crate::limits::ALLOCATION_BYTES_MAX).
+        bytes: u64,
+        /// Whether the file's size stays, even if the range ends after it.
+        keeps_size: bool,
+        /// Whether the range's data turns to zeros.
+        zeroes: bool,
+    },
+    /// The value of an extended attribute: `Packed`.
+    Getxattr {
+        /// The inode.
+        inode: InodeId,
+        /// The attribute's name.
+        name: Name,
+    },
+    /// The names of an inode's extended attributes, in byte order: `Vec<Name>`.
+    Listxattr {
+        /// The inode.
+        inode: InodeId,
+    },
+    /// `()`.
+    Setxattr {
+        /// The inode.
+        inode: InodeId,
+        /// The attribute's name, which starts with `user.`, `trusted.` or `security.`.
+        name: Name,
+        /// Its value.
+        value: Packed,
+        /// Whether it must exist already.
+        mode: XattrMode,
+    },
+    /// `()`.
+    Removexattr {
+        /// The inode.
+        inode: InodeId,
+        /// The attribute's name.
+        name: Name,
+    },
+
+    /// A request of the mount with this number, which must have a lease.
+    #[doc(hidden)]
+    Mounted(u64, Request),
+}
+
+impl Command {
+    /// The inodes that it names: for a change to the tree, the directories.
+    #[inline]
+    pub(crate) fn inodes(&self) -> ArrayVec<InodeId, 2> {
+        use Command::*;
+        let one = |inode: InodeId| ArrayVec::from_iter([inode]);
+        match *self {
+            Lookup { directory: inode, .. }
+            | Lstat { inode }
+            | Access { inode, .. }
+            | Read { inode, .. }
+            | Readdir { inode, .. }
+            | Readlink { inode }
+            | Seek { inode, .. }
+            | Write { inode, .. }
+            | Truncate { inode, .. }
+            | Punch { inode, .. }
+            | Chmod { inode, .. }
+            | Chown { inode, .. }
+            | Utimens { inode, .. }
+            | Unlink { directory: inode, .. }
+            | Rmdir { directory: inode, .. }
+            | Open(inode, _)
+            | Opendir(inode, _)
+            | Allocate { inode, .. }
+            | Getxattr { inode, .. }
+            | Listxattr { inode }
+            | Setxattr { inode, .. }
+            | Removexattr { inode, .. } => one(inode),
+            Create(ref entry, _)
+            | Mknod { ref entry, .. }
+            | Mkdir(ref entry)
+            | Symlink { ref entry, .. } => one(entry.directory),
+            Link { inode, directory, .. } => [inode, directory].into(),
+            Rename(ref rename) if rename.from.0 == rename.to.0 => one(rename.to.0),
+            Rename(ref rename) => [rename.from.0, rename.to.0].into(),
+            Statfs | Release(_) | Releasedir(_) | Renew { .. } | Unmount { .. } => ArrayVec::new(),
+            SetSizeLimit { .. } | Mounted(..) => ArrayVec::new(),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn effect(&self) -> Effect {
+        use Command::*;
+        match self {
+            Lookup { .. } | Lstat { .. } | Access { .. } | Read { .. } | Readdir { .. } => {
+                Effect::None
+            }
+            Readlink { .. } | Seek { .. } | Statfs | Getxattr { .. } | Listxattr { .. } => {
+                Effect::None
+            }
+            Write { .. } | Truncate { .. } | Punch { .. } | Chmod { .. } | Chown { .. } => {
+                Effect::Inode
+            }
+            Utimens { .. } | Allocate { .. } | Setxattr { .. } | Removexattr { .. } => {
+                Effect::Inode
+            }
+            Create(..) | Mknod { .. } | Mkdir(_) | Symlink { .. } | Link { .. } => Effect::Tree,
+            Unlink { .. } | Rmdir { .. } | Rename(_) => Effect::Tree,
+            Open(..) | Opendir(..) | Release(_) | Releasedir(_) | Renew { .. } => Effect::Tables,
+            Unmount { .. } | SetSizeLimit { .. } | Mounted(..) => Effect::Tables,
+        }
+    }
+}
+
+/// What a command changes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Effect {
+    None,
+    Inode,
+    /// Names, and the inodes that gain or lose them.
+    Tree,
+    /// Nothing that a mount caches: handles, leases or the size limit.
+    Tables,
 }
 
 /// An open file or directory. Its client names it, and so can release one whose opening had an
@@ -285,4 +414,16 @@ pub enum NewTime {
     Now,
     /// This time.
     At(Time),
+}
+
+/// The flags of `setxattr`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum XattrMode {
+    /// The attribute may exist or not.
+    Any,
+    /// It must not exist.
+    Create,
+    /// It must exist.
+    Replace,
 }

@@ -48,6 +48,30 @@ pub enum Error {
     /// `ENXIO`.
     #[error("the file has nothing of the kind at or after that offset")]
     PastEnd,
+    /// `ENODATA`.
+    #[error("the inode has no such extended attribute")]
+    NoXattr,
+    /// `E2BIG`.
+    #[error("the value of the extended attribute is too long")]
+    XattrTooLong,
+    /// `EOPNOTSUPP`.
+    #[error("extended attributes start with `user.`, `trusted.` or `security.`")]
+    UnknownNamespace,
+    /// `ENOLCK`.
+    #[error("too many locks")]
+    TooManyLocks,
+    /// `EIO`.
+    #[error("a mount was lost while it mapped the file, so its locks must all be released first")]
+    MappingLost,
+    /// `EIO`.
+    #[error("the mount's lease has ended")]
+    LeaseEnded,
+    /// `EIO`.
+    #[error("the mount has lost its grants, since it did not answer a recall")]
+    Revoked,
+    /// `EBUSY`.
+    #[error("another mount may have changed the file's data in a mapping")]
+    MappedElsewhere,
 }
 
 impl Error {
@@ -68,6 +92,12 @@ impl Error {
             Self::Denied => libc::EACCES,
             Self::TooManyOpen => libc::ENFILE,
             Self::PastEnd => libc::ENXIO,
+            Self::NoXattr => libc::ENODATA,
+            Self::XattrTooLong => libc::E2BIG,
+            Self::UnknownNamespace => libc::EOPNOTSUPP,
+            Self::TooManyLocks => libc::ENOLCK,
+            Self::MappingLost | Self::LeaseEnded | Self::Revoked => libc::EIO,
+            Self::MappedElsewhere => libc::EBUSY,
         }
     }
 }

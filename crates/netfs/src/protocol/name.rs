@@ -1,4 +1,4 @@
-//! Names in directories, and the targets of symbolic links.
+//! Names in directories and of extended attributes, and the targets of symbolic links.
 
 use std::ffi::OsStr;
 use std::fmt;
@@ -11,13 +11,17 @@ use crate::Error;
 use crate::limits::{NAME_BYTES_MAX, TARGET_BYTES_MAX};
 
 /// Bytes that need not be text, and are cheap to clone.
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Name(Arc<[u8]>);
 
 impl Name {
     /// The bytes.
     pub fn as_os_str(&self) -> &OsStr {
         OsStr::from_bytes(&self.0)
+    }
+
+    pub(crate) fn as_bytes(&self) -> &[u8] {
+        &self.0
     }
 
     pub(crate) fn len(&self) -> u64 {
@@ -35,6 +39,16 @@ impl Name {
     /// Refuses what no symbolic link can point to.
     pub(crate) fn check_as_target(&self) -> Result<(), Error> {
         self.check(TARGET_BYTES_MAX)
+    }
+
+    /// Refuses what no extended attribute can be called.
+    pub(crate) fn check_as_xattr(&self) -> Result<(), Error> {
+        let namespaces = [&b"user."[..], b"trusted.", b"security."];
+        match namespaces.iter().find_map(|namespace| self.0.strip_prefix(*namespace)) {
+            Some([]) => Err(Error::Invalid),
+            Some(_) => self.check(NAME_BYTES_MAX),
+            None => Err(Error::UnknownNamespace),
+        }
     }
 
     fn check(&self, bytes_max: usize) -> Result<(), Error> {

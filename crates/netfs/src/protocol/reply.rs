@@ -2,16 +2,17 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::coherence::{Changed, Lock, Mail, Stat, Ticket};
 use crate::{Attributes, Error, InodeId, Kind, Name, Packed};
 
 /// Declares [`Reply`], with conversions from and to each variant's value.
 macro_rules! replies {
-    ($($variant:ident($value:ty)),*) => {
+    ($($(#[$attribute:meta])* $variant:ident($value:ty)),*) => {
         /// The answer to a [`Command`](crate::Command), whose text says which it gets.
         #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
         #[non_exhaustive]
         pub enum Reply {
-            $(#[doc = concat!("For the commands that name `", stringify!($value), "`.")] $variant($value)),*
+            $(#[doc = concat!("For the commands that name `", stringify!($value), "`.")] $(#[$attribute])* $variant($value)),*
         }
 
         $(
@@ -41,7 +42,14 @@ replies! {
     Listing(Listing),
     Target(Name),
     Space(Space),
-    Lease(Lease)
+    Lease(Lease),
+    Names(Vec<Name>),
+    #[doc(hidden)] Changed(Changed),
+    #[doc(hidden)] Recalled(Ticket),
+    #[doc(hidden)] Stats(Vec<Option<Stat>>),
+    #[doc(hidden)] Conflict(Option<Lock>),
+    #[doc(hidden)] Mail(Mail),
+    #[doc(hidden)] Pending(bool)
 }
 
 impl Reply {

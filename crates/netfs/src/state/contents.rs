@@ -8,9 +8,9 @@ use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::Region;
-use crate::limits::BLOCK_BYTES;
+use crate::limits::{BLOCK_BYTES, FILE_BYTES_MAX};
 
-/// Offsets and sizes are at most [`FILE_BYTES_MAX`](crate::limits::FILE_BYTES_MAX).
+/// Offsets and sizes are at most [`FILE_BYTES_MAX`].
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Contents {
     size: u64,
@@ -55,8 +55,17 @@ impl Contents {
     }
 
     pub(crate) fn truncate(&mut self, size: u64) {
-        self.punch(size..self.size.next_multiple_of(BLOCK_BYTES));
+        if size <= self.size {
+            self.punch(size..FILE_BYTES_MAX.next_multiple_of(BLOCK_BYTES));
+        }
         self.size = size;
+    }
+
+    /// Stores the blocks of `range` that are missing, also past the end.
+    pub(crate) fn allocate(&mut self, range: Range<u64>) {
+        for (index, _) in pieces(range) {
+            self.blocks.entry(index).or_default();
+        }
     }
 
     /// Drops the blocks within `range`, and zeroes its part of those at its ends.
@@ -84,7 +93,9 @@ impl Contents {
         let first = offset / BLOCK_BYTES;
         let mut stored = self.blocks.range(first..).map(|(&index, _)| index);
         let index = match region {
-            Region::Data => stored.next()?,
+            Region::Data => {
+                stored.next().filter(|&index| index < self.size.div_ceil(BLOCK_BYTES))?
+            }
             Region::Hole => (first..).find(|&index| stored.next() != Some(index))?,
         };
         Some(index.saturating_mul(BLOCK_BYTES).clamp(offset, self.size))

@@ -32,6 +32,10 @@ impl Handles {
         self.open.get(&handle).copied()
     }
 
+    pub(crate) fn has_lease(&self, mount: u64) -> bool {
+        self.holders.contains_key(&mount)
+    }
+
     /// Refuses unless there is room for another handle of `mount`.
     pub(crate) fn check_room(&self, mount: u64) -> Result<(), Error> {
         if self.open.len() >= HANDLES_MAX {

@@ -8,10 +8,10 @@ use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::sync::Barrier;
 use std::thread;
 
-use psmr_netfs::{Command, Handle, Settings, Space};
+use psmr_netfs::{Command, Handle, InodeId, Settings, Space};
 use psmr_runtime::admin::{backup, restore};
 
-use crate::service::entry;
+use crate::service::{entry, write};
 use crate::support::{Mounted, Nodes, PATIENCE, eventually};
 
 fn free_bytes(mount: &Mounted) -> u64 {
@@ -140,4 +140,51 @@ fn a_file_system_that_has_only_been_mounted_and_read_is_restored() {
     assert_eq!(fs::read_dir(mount.join("")).unwrap().count(), 0);
     restore(&read.cluster, &file, PATIENCE, |_| {}).unwrap();
     assert_eq!(fs::read_to_string(mount.join("kept")).unwrap(), "text");
+}
+
+#[test]
+fn a_mount_sees_what_a_program_has_changed_without_one() {
+    let Some(nodes) = Nodes::start(Settings::default()) else { return };
+    let (mount, client) = (nodes.mount(), nodes.client());
+    fs::write(mount.join("a"), "old").unwrap();
+    let inode = InodeId(mount.join("a").metadata().unwrap().ino());
+    assert_eq!(fs::read(mount.join("a")).unwrap(), b"old");
+    client.call(write(inode, 0, b"newer")).unwrap().unwrap();
+    eventually("it has the data", || fs::read(mount.join("a")).unwrap() == b"newer");
+    assert!(!mount.join("b").exists());
+    client.call(Command::Mkdir(entry("b"))).unwrap().unwrap();
+    eventually("it has the name", || mount.join("b").exists());
+}
+
+#[test]
+fn a_name_that_the_kernel_has_moved_is_recalled_from_its_new_directory() {
+    let Some(nodes) = Nodes::start(Settings::default()) else { return };
+    let [here, there] = [nodes.mount(), nodes.mount()];
+    fs::create_dir(here.join("tmp")).unwrap();
+    fs::create_dir(there.join("new")).unwrap();
+    for name in (0..50).map(|round| round.to_string()) {
+        let [draft, delivered] = ["tmp", "new"].map(|it| here.join(it).join(&name));
+        fs::create_dir(&draft).unwrap();
+        fs::rename(draft, &delivered).unwrap();
+        fs::rename(there.join("new").join(&name), there.join(&name)).unwrap();
+        assert!(!delivered.exists());
+    }
+}
+
+#[test]
+fn two_mounts_that_cache_a_directory_can_both_change_it_at_once() {
+    let Some(nodes) = Nodes::start(Settings::default()) else { return };
+    let (mounts, start) = ([nodes.mount(), nodes.mount()], Barrier::new(2));
+    for directory in ["a", "b", "c"] {
+        fs::create_dir(mounts[0].join(directory)).unwrap();
+        let path = |mount: usize, name: usize| mounts[mount].join(directory).join(name.to_string());
+        let make = |mount: usize| {
+            assert!(!path(mount, 1 - mount).exists());
+            start.wait();
+            fs::create_dir(path(mount, mount)).unwrap();
+            start.wait();
+            assert!(path(mount, 1 - mount).exists());
+        };
+        thread::scope(|scope| [0, 1].map(|mount| _ = scope.spawn(move || make(mount))));
+    }
 }

@@ -1,9 +1,12 @@
 //! What no local file system can vouch for: routing, the size limit, leases, and bad commands.
 
-use psmr_netfs::limits::{BLOCK_BYTES, FILE_BYTES_MAX, MOUNTS_MAX, TRANSFER_BYTES_MAX};
+use psmr_netfs::limits::{
+    ALLOCATION_BYTES_MAX, BLOCK_BYTES, FILE_BYTES_MAX, MOUNTS_MAX, TRANSFER_BYTES_MAX,
+    XATTR_BYTES_MAX,
+};
 use psmr_netfs::{
     Attributes, Command, Error, Handle, InodeId, Kind, Lease, Listing, NetFs, NewEntry, NewTime,
-    Owner, Packed, Position, Region, Rename, RenameMode, Settings, Space, Time,
+    Owner, Packed, Position, Region, Rename, RenameMode, Settings, Space, Time, XattrMode,
 };
 use psmr_runtime::{Access, Key, Service};
 
@@ -15,9 +18,22 @@ pub(crate) fn entry(name: &str) -> NewEntry {
     NewEntry::new(ROOT, name.into(), 0o640, Owner::ROOT)
 }
 
-fn write(inode: InodeId, offset: u64, data: &[u8]) -> Command {
+pub(crate) fn write(inode: InodeId, offset: u64, data: &[u8]) -> Command {
     let (at, data) = (Position::Offset(offset), Packed::new(data));
     Command::Write { inode, at, data, unprivileged: false }
+}
+
+fn allocate(inode: InodeId, bytes: u64) -> Command {
+    Command::Allocate { inode, offset: 0, bytes, keeps_size: true, zeroes: false }
+}
+
+fn setxattr(inode: InodeId, name: &str, bytes: usize) -> Command {
+    Command::Setxattr {
+        inode,
+        name: name.into(),
+        value: Packed::new(&vec![1; bytes]),
+        mode: XattrMode::Any,
+    }
 }
 
 fn handle(mount: u64) -> Handle {
@@ -29,16 +45,16 @@ fn with_limit(size_limit: u64) -> Alone {
 }
 
 impl Alone {
-    fn file(&mut self, name: &str) -> InodeId {
+    pub(crate) fn file(&mut self, name: &str) -> InodeId {
         let mknod = Command::Mknod { entry: entry(name), kind: Kind::File, device: 0 };
         self.ask::<Attributes>(mknod).unwrap().inode
     }
 
-    fn stat(&mut self, inode: InodeId) -> Result<Attributes, Error> {
+    pub(crate) fn stat(&mut self, inode: InodeId) -> Result<Attributes, Error> {
         self.ask(Command::Lstat { inode })
     }
 
-    fn unlink(&mut self, name: &str) {
+    pub(crate) fn unlink(&mut self, name: &str) {
         self.ask(Command::Unlink { directory: ROOT, name: name.into() }).unwrap()
     }
 
@@ -51,7 +67,7 @@ impl Alone {
         self.ask::<Space>(Command::Statfs).unwrap().free_bytes
     }
 
-    fn renew(&mut self, mount: u64) -> Lease {
+    pub(crate) fn renew(&mut self, mount: u64) -> Lease {
         self.ask(Command::Renew { mount }).unwrap()
     }
 }
@@ -145,6 +161,23 @@ fn a_sparse_file_counts_only_its_blocks_and_tells_where_they_are() {
     assert_eq!(seek(FILE_BYTES_MAX, Region::Hole), Err(Error::PastEnd));
     fs.ask::<()>(Command::Punch { inode, offset: 1, bytes: far + 4095 }).unwrap();
     assert_eq!(fs.stat(inode).unwrap().blocks, 1);
+}
+
+#[test]
+fn allocated_blocks_and_extended_attributes_count_until_they_go() {
+    let mut fs = with_limit(64 << 10);
+    let inode = fs.file("a");
+    fs.ask::<()>(allocate(inode, 40 << 10)).unwrap();
+    fs.ask::<()>(setxattr(inode, "security.capability", 20 << 10)).unwrap();
+    assert_eq!(fs.ask::<()>(setxattr(inode, "user.a", 10 << 10)), Err(Error::NoSpace));
+    assert_eq!(fs.ask::<()>(allocate(inode, 48 << 10)), Err(Error::NoSpace));
+    assert_eq!(fs.stat(inode).map(|it| (it.size, it.blocks)), Ok((0, 10)));
+
+    // A write takes a program's capabilities away.
+    fs.ask::<u64>(write(inode, 0, &[1; 40 << 10])).unwrap();
+    fs.ask::<()>(setxattr(inode, "user.a", 10 << 10)).unwrap();
+    fs.unlink("a");
+    assert_eq!(fs.free_bytes(), 64 << 10);
 }
 
 #[test]
@@ -291,6 +324,10 @@ fn commands_that_no_kernel_would_send_are_refused() {
         (Command::Truncate { inode, size: u64::MAX }, Error::FileTooLarge),
         (Command::Punch { inode, offset: 1, bytes: u64::MAX }, Error::FileTooLarge),
         (Command::Utimens { inode, accessed: bad_time, modified: None }, Error::Invalid),
+        (allocate(inode, ALLOCATION_BYTES_MAX + 1), Error::Invalid),
+        (setxattr(inode, "user.a", XATTR_BYTES_MAX + 1), Error::XattrTooLong),
+        (setxattr(inode, "system.posix_acl_access", 1), Error::UnknownNamespace),
+        (setxattr(inode, "user.", 1), Error::Invalid),
         (Command::Create(entry("b"), handle(0)), Error::Invalid),
         (Command::Create(entry("b"), handle(u64::MAX)), Error::TooManyOpen),
     ] {

@@ -1,12 +1,13 @@
 //! The service in this thread, and a cluster with mounts in this process.
 
-use std::fs::OpenOptions;
+use std::fs::{File, OpenOptions};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
+use psmr_netfs::coherence::LockMode;
 use psmr_netfs::{Command, Error, Mount, MountOptions, NetFs, Reply, Settings};
 use psmr_runtime::{Client, ClientOptions, Cluster, Node, Standalone};
 use tempfile::TempDir;
@@ -20,6 +21,17 @@ pub(crate) fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
         assert!(Instant::now() < deadline, "it never happened that {what}");
         std::thread::sleep(Duration::from_millis(20));
     }
+}
+
+/// A lock on so many `bytes` from `offset` on, or on all the rest for 0.
+pub(crate) fn range_lock(mode: LockMode, offset: u64, bytes: u64) -> libc::flock {
+    let kind = match mode {
+        LockMode::None => libc::F_UNLCK,
+        LockMode::Shared => libc::F_RDLCK,
+        LockMode::Exclusive => libc::F_WRLCK,
+    };
+    let (l_start, l_len) = (offset as i64, bytes as i64);
+    libc::flock { l_type: kind as i16, l_whence: libc::SEEK_SET as i16, l_start, l_len, l_pid: 0 }
 }
 
 /// One copy of the service, with a clock that moves only when it is told to.
@@ -91,6 +103,17 @@ impl Nodes {
 }
 
 impl Mounted {
+    /// Opens a file to read and write it, and makes it if need be.
+    pub(crate) fn open(&self, name: &str) -> File {
+        OpenOptions::new()
+            .read(true)
+            .write(true)
+            .create(true)
+            .truncate(false)
+            .open(self.join(name))
+            .unwrap()
+    }
+
     pub(crate) fn join(&self, path: impl AsRef<Path>) -> PathBuf {
         self.folder.path().join(path)
     }

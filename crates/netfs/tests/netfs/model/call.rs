@@ -4,7 +4,8 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use fastrand::Rng;
-use psmr_netfs::{Kind, Owner, RenameMode, Time};
+use psmr_netfs::coherence::LockMode;
+use psmr_netfs::{Kind, Owner, RenameMode, Time, XattrMode};
 
 /// How many files are open at most. A call on a slot that is empty gives `EBADF`.
 pub(super) const SLOTS: usize = 3;
@@ -29,6 +30,8 @@ pub(super) enum Call {
     Lstat(PathBuf),
     Readlink(PathBuf),
     List(PathBuf),
+    /// Reads all of a regular file.
+    Cat(PathBuf),
     Chmod(PathBuf, u16),
     Lchown(PathBuf, Option<u32>, Option<u32>),
     /// Sets the `mtime`.
@@ -43,12 +46,25 @@ pub(super) enum Call {
     Write(usize, Option<u64>, Vec<u8>),
     Truncate(usize, u64),
     Punch(usize, u64, u64),
+    /// With whether it keeps the size.
+    Allocate(usize, u64, u64, bool),
+    Setxattr(usize, String, Vec<u8>, XattrMode),
+    Getxattr(usize, String),
+    Listxattr(usize),
+    Removexattr(usize, String),
+    /// None of the locks waits.
+    Flock(usize, LockMode),
+    /// A lock of the open file description on so many bytes from an offset. With 0, it has no end.
+    LockRange(usize, LockMode, u64, u64),
+    /// Gives whether such a lock would be refused.
+    TestRange(usize, LockMode, u64, u64),
 }
 
 #[derive(Debug, PartialEq)]
 pub(super) enum Value {
     Done,
     Bytes(Vec<u8>),
+    Flag(bool),
     /// Sorted by name.
     Listing(Vec<(OsString, Kind)>),
     Stat {
@@ -80,6 +96,12 @@ impl Value {
         entries.sort_by(|a, b| a.0.cmp(&b.0));
         Self::Listing(entries)
     }
+
+    pub(super) fn names<'a>(names: impl Iterator<Item = &'a [u8]>) -> Self {
+        let mut names: Vec<_> = names.collect();
+        names.sort_unstable();
+        Self::Bytes(names.join(&b' '))
+    }
 }
 
 pub(super) fn me() -> Owner {
@@ -91,7 +113,7 @@ impl Call {
         // The owner keeps every right, so that the calls do the same for root and for others.
         let (slot, mode, path) = (rng.usize(..SLOTS), 0o700 | rng.u16(..0o100), draw_path(rng));
         let id = |rng: &mut Rng| (me().user == 0 && rng.bool()).then(|| rng.u32(..3));
-        match rng.u32(..40) {
+        match rng.u32(..54) {
             0..=3 => Self::Mkdir(path, mode),
             4 if rng.bool() => Self::Mkfifo(path, mode),
             4 => Self::Symlink(path, "x/".repeat(rng.choice([0, 1, 9, 2047, 2048]).unwrap())),
@@ -121,8 +143,43 @@ impl Call {
                 let data = vec![rng.u8(1..); draw_offset(rng) as usize / rng.usize(1..4)];
                 Self::Write(slot, (rng.u8(..4) > 0).then(|| draw_offset(rng)), data)
             }
-            _ => Self::Truncate(slot, draw_offset(rng)),
+            39 => Self::Truncate(slot, draw_offset(rng)),
+            40 => Self::Allocate(slot, draw_offset(rng), 1 + draw_offset(rng), rng.bool()),
+            41..=42 => Self::Cat(path),
+            43..=45 => Self::draw_xattr(rng, slot),
+            // Locks only meet where two slots have one file.
+            46 => Self::Open(slot, "a".into()),
+            _ => Self::draw_lock(rng, slot),
         }
+    }
+
+    fn draw_xattr(rng: &mut Rng, slot: usize) -> Self {
+        // Before Linux 6.6, tmpfs has only the first.
+        let namespace = if me().user == 0 { "trusted" } else { "user" };
+        let name = format!("{namespace}.{}", rng.char('a'..='b'));
+        let mode = rng.choice([XattrMode::Any, XattrMode::Create, XattrMode::Replace]).unwrap();
+        match rng.u32(..6) {
+            0..=2 => Self::Setxattr(slot, name, vec![rng.u8(..); rng.usize(..300)], mode),
+            3 => Self::Getxattr(slot, name),
+            4 => Self::Listxattr(slot),
+            _ => Self::Removexattr(slot, name),
+        }
+    }
+
+    fn draw_lock(rng: &mut Rng, slot: usize) -> Self {
+        let taken = rng.choice([LockMode::Shared, LockMode::Exclusive]).unwrap();
+        let mode = if rng.u8(..4) == 0 { LockMode::None } else { taken };
+        let (offset, bytes) = (rng.u64(..12), rng.u64(..5));
+        match rng.u32(..5) {
+            0 => Self::Flock(slot, mode),
+            1..=2 => Self::LockRange(slot, mode, offset, bytes),
+            _ => Self::TestRange(slot, taken, offset, bytes),
+        }
+    }
+
+    /// Whether it goes by a path, and changes nothing.
+    pub(super) fn only_looks(&self) -> bool {
+        matches!(self, Self::Lstat(_) | Self::Readlink(_) | Self::List(_) | Self::Cat(_))
     }
 }
 

@@ -2,6 +2,8 @@
 
 use std::path::Path;
 
+use psmr_netfs::coherence::{Lock, LockMode, LockOwner, Request};
+use psmr_netfs::limits::FILE_BYTES_MAX;
 use psmr_netfs::{
     Attributes, Command, Handle, InodeId, Kind, Listing, Name, NewEntry, NewTime, Packed, Position,
     Rename, Reply, Settings,
@@ -28,9 +30,29 @@ impl FileSystem for Direct {
             }
             Call::List(ref path) => self.list(path),
             Call::Read(slot, offset, bytes) => {
-                let inode = self.file(slot)?;
-                let data: Packed = self.ask(Command::Read { inode, offset, bytes })?;
-                Ok(Value::Bytes(data.unpack().unwrap().into()))
+                self.bytes(Command::Read { inode: self.file(slot)?, offset, bytes })
+            }
+            Call::Cat(ref path) => match self.follow(path)? {
+                Attributes { kind: Kind::File, inode, .. } => {
+                    self.bytes(Command::Read { inode, offset: 0, bytes: 1 << 20 })
+                }
+                _ => Ok(Value::Done),
+            },
+            Call::Getxattr(slot, ref name) => {
+                self.bytes(Command::Getxattr { inode: self.file(slot)?, name: name.into() })
+            }
+            Call::Listxattr(slot) => {
+                let names: Vec<Name> = self.ask(Command::Listxattr { inode: self.file(slot)? })?;
+                Ok(Value::names(names.iter().map(|name| name.as_os_str().as_encoded_bytes())))
+            }
+            Call::Flock(slot, mode) => self.lock(slot, true, mode, 0, 0),
+            Call::LockRange(slot, mode, offset, bytes) => {
+                self.lock(slot, false, mode, offset, bytes)
+            }
+            Call::TestRange(slot, mode, offset, bytes) => {
+                let test =
+                    Request::TestLock(self.file(slot)?, lock(slot, false, mode, offset, bytes));
+                Ok(Value::Flag(self.ask::<Option<Lock>>(Command::Mounted(1, test))?.is_some()))
             }
             Call::Create(slot, ref path, mode) => {
                 let (entry, handle) = (self.entry(path, mode)?, self.new_handle());
@@ -96,6 +118,12 @@ impl Direct {
                 let (inode, modified) = (self.walk(path)?.inode, Some(NewTime::At(time)));
                 Command::Utimens { inode, accessed: None, modified }
             }
+            _ => return self.file_command(call),
+        })
+    }
+
+    fn file_command(&self, call: &Call) -> Result<Command, i32> {
+        Ok(match *call {
             Call::Write(slot, offset, ref data) => {
                 let (at, data) =
                     (offset.map_or(Position::End, Position::Offset), Packed::new(data));
@@ -105,12 +133,45 @@ impl Direct {
             Call::Punch(slot, offset, bytes) => {
                 Command::Punch { inode: self.file(slot)?, offset, bytes }
             }
+            Call::Allocate(slot, offset, bytes, keeps_size) => Command::Allocate {
+                inode: self.file(slot)?,
+                offset,
+                bytes,
+                keeps_size,
+                zeroes: false,
+            },
+            Call::Setxattr(slot, ref name, ref value, mode) => Command::Setxattr {
+                inode: self.file(slot)?,
+                name: name.into(),
+                value: Packed::new(value),
+                mode,
+            },
+            Call::Removexattr(slot, ref name) => {
+                Command::Removexattr { inode: self.file(slot)?, name: name.into() }
+            }
             _ => unreachable!("{call:?} is more than that"),
         })
     }
 
     fn ask<T: TryFrom<Reply>>(&mut self, command: Command) -> Result<T, i32> {
         self.fs.ask(command).map_err(|error| error.errno())
+    }
+
+    fn bytes(&mut self, command: Command) -> Result<Value, i32> {
+        Ok(Value::Bytes(self.ask::<Packed>(command)?.unpack().unwrap().into()))
+    }
+
+    fn lock(
+        &mut self,
+        slot: usize,
+        is_flock: bool,
+        mode: LockMode,
+        offset: u64,
+        bytes: u64,
+    ) -> Result<Value, i32> {
+        let request = Request::Lock(self.file(slot)?, lock(slot, is_flock, mode, offset, bytes));
+        let conflict: Option<Lock> = self.ask(Command::Mounted(1, request))?;
+        conflict.map_or(Ok(Value::Done), |_| Err(libc::EAGAIN))
     }
 
     fn walk(&mut self, path: &Path) -> Result<Attributes, i32> {
@@ -165,13 +226,21 @@ impl Direct {
     }
 
     fn put(&mut self, slot: usize, file: Option<(InodeId, Handle)>) -> Result<Value, i32> {
-        if let Some((_, handle)) = std::mem::replace(&mut self.files[slot], file) {
+        if let Some((_, handle)) = self.files[slot] {
+            self.lock(slot, true, LockMode::None, 0, 0)?;
+            self.lock(slot, false, LockMode::None, 0, 0)?;
             self.ask::<()>(Command::Release(handle))?;
         }
+        self.files[slot] = file;
         Ok(Value::Done)
     }
 }
 
 fn stat(found: Attributes) -> Value {
     Value::stat(found.kind, found.permissions, found.owner, found.links, found.size, found.modified)
+}
+
+fn lock(slot: usize, is_flock: bool, mode: LockMode, first: u64, bytes: u64) -> Lock {
+    let last = if bytes == 0 { FILE_BYTES_MAX } else { first + bytes - 1 };
+    Lock { owner: LockOwner { mount: 0, number: slot as u64, is_flock }, mode, first, last, pid: 0 }
 }

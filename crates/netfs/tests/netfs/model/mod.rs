@@ -57,7 +57,9 @@ fn seeds(usual: u64) -> std::ops::Range<u64> {
 
 fn assert_reaches_every_refusal(errnos: &BTreeSet<i32>) {
     use libc::*;
-    for errno in [ENOENT, EEXIST, ENOTDIR, EISDIR, ENOTEMPTY, EINVAL, ENAMETOOLONG, EPERM] {
+    for errno in
+        [ENOENT, EEXIST, ENOTDIR, EISDIR, ENOTEMPTY, EINVAL, ENAMETOOLONG, EPERM, EAGAIN, ENODATA]
+    {
         assert!(errnos.contains(&errno), "no call gave errno {errno}");
     }
 }
@@ -68,15 +70,15 @@ fn the_service_agrees_with_linux() {
     assert_reaches_every_refusal(&errnos);
 }
 
-/// Each call takes the other mount, so whatever a kernel kept would show.
+/// Both mounts cache what they look at, and each change takes the other one. So whatever either kept too long would show.
 #[test]
-fn two_mounts_in_turn_agree_with_linux() {
+fn two_caching_mounts_agree_with_linux() {
     let Some(nodes) = Nodes::start(Settings::default()) else { return };
     let mounts = [nodes.mount(), nodes.mount()];
     let run = |seed: u64| {
         let roots = mounts.each_ref().map(|mount| mount.join(seed.to_string()));
         fs::create_dir(&roots[0]).unwrap();
-        compare(seed, 600, &mut System::new(roots.into()))
+        compare(seed, 1500, &mut System::new(roots.into()))
     };
     assert_reaches_every_refusal(&seeds(4).flat_map(run).collect());
 }
