@@ -5,13 +5,14 @@ use std::io::Write;
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
+use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 use nix::sys::signal::Signal;
 use psmr_runtime::Storage;
 
 use super::{Mounted, can_run, shell};
-use crate::support::{NODES, Run, Running, wait_until};
+use crate::support::{NODES, PATIENCE, Run, Running, wait_until};
 
 /// Records differ in length, and many span two blocks.
 fn record(writer: usize, number: usize) -> String {
@@ -105,8 +106,19 @@ fn without_a_quorum_calls_fail_and_unmounting_works() {
     let busy = OpenOptions::new().write(true).open(signalled.join("file")).unwrap();
     ["a", "b"].into_iter().for_each(|name| running.local.kill(name).unwrap());
 
+    let killed_at = Instant::now();
     thread::scope(|scope| {
-        let read = scope.spawn(|| fs::read(kept.join("file")).unwrap_err());
+        // For a moment its grants still hold.
+        let read = scope.spawn(|| {
+            loop {
+                match fs::read(kept.join("file")) {
+                    Ok(text) => assert_eq!(text, b"text"),
+                    Err(error) => break error,
+                }
+                assert!(killed_at.elapsed() < PATIENCE);
+                thread::sleep(Duration::from_millis(20));
+            }
+        });
         let write = busy.write_at(b"text", 0).unwrap_err();
         for error in [read.join().unwrap(), write] {
             assert_eq!(error.raw_os_error(), Some(Errno::EIO as i32));

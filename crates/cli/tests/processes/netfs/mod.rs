@@ -2,6 +2,7 @@
 
 mod faults;
 mod programs;
+mod sharing;
 mod sizes;
 
 use std::fs::{self, File, OpenOptions};
@@ -12,7 +13,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use psmr_runtime::Storage;
 
-use crate::support::{Home, Run, Running, has, installed, wait_until};
+use crate::support::{Home, PROGRAM, Run, Running, has, installed, wait_until};
 
 /// Whether this machine can mount, and has `programs`.
 pub(crate) fn can_run(programs: &[&str]) -> bool {
@@ -146,4 +147,15 @@ fn a_folder_that_is_mounted_is_not_mounted_again() {
     fs::write(mounted.join("file"), "still served").unwrap();
     mounted.signal(Signal::SIGTERM);
     mounted.assert_ends_cleanly();
+}
+
+#[test]
+fn a_device_that_cannot_be_opened_is_named() {
+    if !can_run(&["unshare"]) || !has("root", nix::unistd::geteuid().is_root()) {
+        return;
+    }
+    let running = Running::netfs(Storage::Memory, "");
+    let hidden = "mount -t tmpfs none /dev && exec $PSMR mount . --config cluster.toml";
+    let mut mount = shell(&running.home, &format!("unshare --mount sh -c '{hidden}'"));
+    mount.env("PSMR", PROGRAM).fails(2, "cannot open /dev/fuse: No such file");
 }

@@ -29,6 +29,19 @@ const COPY_AND_TAR: &str = r#"
     diff -r -x pipe tree mnt/untarred
 "#;
 
+const RSYNC_AND_FALLOCATE: &str = r#"
+    mkdir -p mnt/tagged/folder && fallocate -l 20M mnt/tagged/file
+    test "$(stat -c '%s %b' mnt/tagged/file)" = '20971520 40960'
+    if fallocate -l 1T mnt/tagged/file; then false; fi
+    test "$(stat -c %s mnt/tagged/file)" = 20971520
+    setfattr -n user.colour -v blue mnt/tagged/{file,folder}
+    rsync -aX mnt/tagged/ mnt/synced
+    test "$(getfattr --only-values -n user.colour mnt/synced/{file,folder})" = blueblue
+    setfattr -x user.colour mnt/tagged/file
+    rsync -aX mnt/tagged/ mnt/synced
+    test -z "$(getfattr -d mnt/synced/file)"
+"#;
+
 const SED_AND_GIT: &str = r#"
     git config --global user.name Tester && git config --global user.email tester@example.com
     (cd tree && git init -q && git add ./*.rs && git commit -qm First)
@@ -64,14 +77,16 @@ const FIO: &str = r#"
 
 #[test]
 fn dev_and_mount_are_all_that_everyday_programs_need() {
-    if !can_run(&["git", "cc", "fio"]) {
+    if !can_run(&["git", "cc", "fio", "rsync", "setfattr"]) {
         return;
     }
     let home = Home::new();
     let _dev = Dev::start(&home, "--service netfs");
     let _newer = Dev::start(&home, "--nodes 1 --workers 1");
     let mounted = Mounted::start(&home, "mnt", "--timeout 60");
-    for script in [COPY_AND_TAR, SED_AND_GIT, COMPILE_AND_RUN, FIO, "rm -r mnt/*"] {
+    for script in
+        [COPY_AND_TAR, RSYNC_AND_FALLOCATE, SED_AND_GIT, COMPILE_AND_RUN, FIO, "rm -r mnt/*"]
+    {
         shell(&home, script).env("SOURCES", concat!(env!("CARGO_MANIFEST_DIR"), "/src")).succeeds();
     }
     mounted.signal(Signal::SIGINT);
