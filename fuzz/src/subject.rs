@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use arbitrary::Arbitrary;
 use psmr_kvstore::{Comparison, KvStore, Operation, Transaction};
-use psmr_netfs::{Handle, InodeId, NetFs, NewEntry, Owner, Packed, Position};
+use psmr_netfs::coherence::{Level, Lock, LockMode, LockOwner, Request};
+use psmr_netfs::{Handle, InodeId, NetFs, NewEntry, Owner, Packed, Position, XattrMode};
 use psmr_runtime::{Cluster, Service};
 use psmr_storage::MemoryDisk;
 
@@ -216,6 +217,7 @@ impl Script for NetFs {
     fn commands() -> Vec<Self::Command> {
         use psmr_netfs::Command::*;
         let (directory, inode) = (InodeId::ROOT, InodeId(2));
+        let owner = LockOwner { mount: 1, number: 1, is_flock: false };
         let entry = |name: &str| NewEntry::new(directory, name.into(), 0o644, Owner::ROOT);
         vec![
             Readdir { inode: directory, offset: 0, entries: 10 },
@@ -227,6 +229,12 @@ impl Script for NetFs {
             Read { inode, offset: 0, bytes: 50 },
             Unlink { directory, name: "again".into() },
             Renew { mount: 1 },
+            Renew { mount: 2 },
+            Setxattr { inode, name: "user.a".into(), value: Packed::new(b"b"), mode: XattrMode::Any },
+            Mounted(1, Request::Claim { inodes: vec![inode], level: Level::Mapped, wants_grants: false }),
+            Mounted(1, Request::Lock(inode, Lock { mode: LockMode::Shared, ..Lock::release_all(owner) })),
+            Mounted(2, Request::Call { command: write(inode, b"a").into(), hint: None, wants_grants: true }),
+            Mounted(1, Request::Mail { after: 0 }),
         ]
     }
 

@@ -149,6 +149,14 @@ pub enum Reached {
     Silence,
     /// A timer that one replica fired.
     TimerFired,
+    /// A grant that a mount of NetFS was given.
+    Grant,
+    /// A call that had to recall one.
+    Recall,
+    /// A call that was refused since its mount's grants were revoked.
+    Revoked,
+    /// A lock that another stood in the way of.
+    LockConflict,
 }
 
 /// How often each thing was reached.

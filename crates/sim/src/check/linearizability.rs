@@ -34,6 +34,7 @@ pub(super) fn check<W: Workload>(
         let mut replay = Replay {
             model: Standalone::new(workload.service(), 1, partitions).at_version(first_version),
             service: workload.service(),
+            workload,
             upgraded_at: versions.into_values().min(),
             place: 0,
             latest_us: 0,
@@ -130,6 +131,7 @@ fn by_cluster<W: Workload>(history: &History<W>) -> BTreeMap<ClusterId, Events<'
 struct Replay<'a, W: Workload> {
     model: Standalone<W::Service>,
     service: W::Service,
+    workload: &'a W,
     /// Until the model has been upgraded.
     upgraded_at: Option<Moment>,
     /// The place of a read that sees the model as it is.
@@ -191,6 +193,11 @@ impl<W: Workload> Replay<'_, W> {
             return Property::Linearizability.violated(format_args!(
                 "call {id} gave {reply:?}, and after the writes before it should give {expected:?}"
             ));
+        }
+        if let Ok(reply) = &expected
+            && let Err(fault) = self.workload.check_grants(&write.command, reply, &mut self.model)
+        {
+            return Property::Grants.violated(format_args!("after call {id}, {fault}"));
         }
         self.places[id].push(self.place + 1);
         Ok(())

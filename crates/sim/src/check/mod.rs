@@ -57,6 +57,8 @@ pub enum Property {
     Waiting,
     /// A timer that is not cancelled fires once, in its order, and not before its time.
     Timers,
+    /// No mount of NetFS changes what another has a grant on, or shares a grant for a mapping.
+    Grants,
 }
 
 /// A property that did not hold.

@@ -3,6 +3,7 @@
 mod accounts;
 mod feeds;
 mod kv;
+mod mounts;
 mod netfs;
 pub(crate) mod probe;
 mod redis;
@@ -11,9 +12,9 @@ use std::fmt::Debug;
 
 use fastrand::Rng;
 use psmr_kvstore::KvStore;
-use psmr_runtime::Service;
+use psmr_runtime::{Service, Standalone};
 
-use crate::Program;
+use crate::{Program, Reached};
 pub(crate) use accounts::Accounts;
 pub(crate) use feeds::Feeds;
 pub(crate) use kv::KvWorkload;
@@ -45,6 +46,23 @@ pub trait Workload: Debug {
     /// end for those and for the timers.
     fn waits(&self) -> bool {
         false
+    }
+
+    /// Says what is wrong if a write that gave `reply` has broken a grant. `model` has just run it.
+    #[doc(hidden)]
+    fn check_grants(
+        &self,
+        _command: &Command<Self>,
+        _reply: &Reply<Self>,
+        _model: &mut Standalone<Self::Service>,
+    ) -> Result<(), String> {
+        Ok(())
+    }
+
+    /// What a reply shows the run to have reached.
+    #[doc(hidden)]
+    fn reaches(&self, _reply: &Reply<Self>) -> Option<Reached> {
+        None
     }
 
     /// The service again, if the nodes are to have Redis front doors, with clients.

@@ -3,16 +3,21 @@
 use std::num::NonZeroU32;
 
 use fastrand::Rng;
+use psmr_netfs::coherence::Request;
 use psmr_netfs::{
-    Command, Handle, InodeId, Kind, Name, NetFs, NewEntry, NewTime, Owner, Packed, Position,
-    Region, Rename, RenameMode, Settings,
+    Command, Error, Handle, InodeId, Kind, Name, NetFs, NewEntry, NewTime, Owner, Packed, Position,
+    Region, Rename, RenameMode, Reply, Routing, Settings, XattrMode,
 };
 
+use psmr_runtime::Standalone;
+
+use super::mounts::{self, MOUNTS};
 use super::{Workload, draw_key, draw_mix};
+use crate::Reached;
 use crate::random::RngExt;
 
-/// The first commands of a run make inodes, so that the others find some.
-const FOUNDING_COMMANDS: u64 = 12;
+/// The first commands of a run take leases and make inodes, so that the others find some.
+const FOUNDING_COMMANDS: u64 = MOUNTS + 12;
 
 /// Every command of NetFS, with or without room to spare, and with leases that run out.
 #[derive(Debug)]
@@ -21,6 +26,8 @@ pub(crate) struct NetFsWorkload {
     names: u64,
     mix: Vec<Topic>,
     write_bytes_max: usize,
+    /// Whether half of the commands are mounts' requests, and most others come through mounts too.
+    has_mounts: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -45,7 +52,9 @@ impl NetFsWorkload {
         Self {
             settings: Settings::default()
                 .with_size_limit(size_limit)
-                .with_lease_seconds(lease_seconds),
+                .with_lease_seconds(lease_seconds)
+                .with_routing(if rng.one_in(4) { Routing::Paper } else { Routing::Inodes }),
+            has_mounts: rng.bool(),
             names: rng.pick(&[4, 8, 40]),
             mix,
             write_bytes_max: rng.pick(&[24, 300, 20 << 10]),
@@ -61,6 +70,46 @@ impl Workload for NetFsWorkload {
     }
 
     fn command(&self, rng: &mut Rng, id: u64) -> Command {
+        let (mount, inodes) = (rng.u64(..MOUNTS), [(); 2].map(|()| self.inode(rng, id)));
+        if id < MOUNTS {
+            return Command::Renew { mount: id };
+        }
+        let command = self.plain_command(rng, id);
+        match rng.u32(..8) {
+            _ if !self.has_mounts || id < FOUNDING_COMMANDS => command,
+            0..=3 => Command::Mounted(mount, mounts::draw_request(rng, id, inodes)),
+            4..=6 if !matches!(command, Command::Renew { .. }) => {
+                let (hint, wants_grants) = (rng.bool().then_some(inodes[0]), rng.one_in(4));
+                Command::Mounted(
+                    mount,
+                    Request::Call { command: command.into(), hint, wants_grants },
+                )
+            }
+            _ => command,
+        }
+    }
+
+    fn waits(&self) -> bool {
+        self.has_mounts
+    }
+
+    fn check_grants(
+        &self,
+        command: &Command,
+        reply: &Result<Reply, Error>,
+        model: &mut Standalone<NetFs>,
+    ) -> Result<(), String> {
+        let (Command::Mounted(caller, _), Ok(reply)) = (command, reply) else { return Ok(()) };
+        mounts::check_grants(*caller, reply, model)
+    }
+
+    fn reaches(&self, reply: &Result<Reply, Error>) -> Option<Reached> {
+        mounts::reaches(reply)
+    }
+}
+
+impl NetFsWorkload {
+    fn plain_command(&self, rng: &mut Rng, id: u64) -> Command {
         let (inode, offset) = (self.inode(rng, id), rng.u64(..3) * rng.u64(..5000));
         match if id < FOUNDING_COMMANDS { Topic::Make } else { rng.pick(&self.mix) } {
             Topic::Read => Command::Read { inode, offset, bytes: rng.u32(..6000) },
@@ -75,11 +124,23 @@ impl Workload for NetFsWorkload {
                     unprivileged: false,
                 }
             }
-            Topic::Change => match rng.u32(..5) {
+            Topic::Change => match rng.u32(..8) {
                 0 => Command::Truncate { inode, size: offset },
                 1 => Command::Punch { inode, offset, bytes: rng.u64(..9000) },
                 2 => Command::Chmod { inode, permissions: id as u16 },
                 3 => Command::Chown { inode, user: Some(id as u32), group: None },
+                4 => Command::Allocate {
+                    inode,
+                    offset,
+                    bytes: rng.u64(..9000),
+                    keeps_size: rng.bool(),
+                    zeroes: rng.bool(),
+                },
+                5 => {
+                    let (name, value) = (xattr(rng), Packed::new(id.to_string().as_bytes()));
+                    Command::Setxattr { inode, name, value, mode: XattrMode::Any }
+                }
+                6 => Command::Removexattr { inode, name: xattr(rng) },
                 _ => Command::Utimens { inode, accessed: Some(NewTime::Now), modified: None },
             },
             Topic::Make => self.make(rng, id, inode),
@@ -101,9 +162,7 @@ impl Workload for NetFsWorkload {
             },
         }
     }
-}
 
-impl NetFsWorkload {
     /// A guess, since a command is drawn without the replies to earlier ones.
     fn inode(&self, rng: &mut Rng, id: u64) -> InodeId {
         let inodes = if rng.one_in(4) { 8 + id / 16 } else { 8 };
@@ -117,7 +176,7 @@ impl NetFsWorkload {
 
     fn look(&self, rng: &mut Rng, id: u64, inode: InodeId, offset: u64) -> Command {
         let (directory, name) = self.place(rng, id);
-        match rng.u32(..9) {
+        match rng.u32(..11) {
             0..=1 => Command::Lookup { directory, name },
             2..=3 => Command::Lstat { inode },
             4 => {
@@ -126,6 +185,8 @@ impl NetFsWorkload {
             5 => Command::Access { inode, caller: Owner { user: 1, group: 1 }, mask: rng.u8(..8) },
             6 => Command::Readlink { inode },
             7 => Command::Seek { inode, offset, to: rng.pick(&[Region::Data, Region::Hole]) },
+            8 => Command::Getxattr { inode, name: xattr(rng) },
+            9 => Command::Listxattr { inode },
             _ => Command::Statfs,
         }
     }
@@ -144,5 +205,9 @@ impl NetFsWorkload {
 }
 
 fn handle(rng: &mut Rng) -> Handle {
-    Handle { mount: rng.u64(..4), number: rng.u64(..8) }
+    Handle { mount: rng.u64(..MOUNTS), number: rng.u64(..8) }
+}
+
+fn xattr(rng: &mut Rng) -> Name {
+    rng.pick(&["user.a", "user.b"]).into()
 }

@@ -168,6 +168,10 @@ impl<W: Workload> Client<W> {
                 context.observer.coverage.note(Reached::ClusterReplaced);
                 self.reconnect = true;
             }
+            if let Some(reached) = outcome.as_ref().ok().and_then(|it| context.workload.reaches(it))
+            {
+                context.observer.coverage.note(reached);
+            }
             let id = tag as CallId;
             if self.waiter.has(id) {
                 self.waiter.hear(&self.service, (id, outcome), context);
