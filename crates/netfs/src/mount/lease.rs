@@ -117,6 +117,9 @@ impl Remote {
 
     /// Drops all that is cached, and starts afresh. Locks and open files stay if the lease has.
     async fn recover(self: &Arc<Self>) {
+        tracing::warn!(
+            "out of touch with the cluster; calls wait until the cache is dropped and it answers"
+        );
         let told_for = self.announce(|local| {
             local.session.phase = Phase::Recovering;
             local.session.time_left() + TAKE_UP_MAX

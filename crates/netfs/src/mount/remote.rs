@@ -1,5 +1,6 @@
 //! The cluster as a mount sees it, and the state that all of the mount's tasks share.
 
+use std::collections::HashMap;
 use std::future::poll_fn;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -44,8 +45,9 @@ pub(super) struct Local {
     pub(super) cache: Cache,
     pub(super) locks: HeldLocks,
     pub(super) listeners: Listeners,
-    /// The tasks that wait for any of this to change.
-    waiting: Vec<Waker>,
+    /// The tasks that wait for any of this to change, by their addresses. One that waits for two things
+    /// must be here once, or each wake-up would double its entries.
+    waiting: HashMap<usize, Waker>,
 }
 
 /// Why a request has no reply.
@@ -116,7 +118,7 @@ impl Remote {
         let mut local = self.local();
         let (outcome, waiting) = (change(&mut local), std::mem::take(&mut local.waiting));
         drop(local);
-        waiting.into_iter().for_each(Waker::wake);
+        waiting.into_values().for_each(Waker::wake);
         outcome
     }
 
@@ -126,7 +128,7 @@ impl Remote {
             let mut local = self.local();
             let found = find(&mut local);
             if found.is_none() {
-                local.waiting.push(context.waker().clone());
+                local.waiting.insert(context.waker().data().addr(), context.waker().clone());
             }
             found.map_or(Poll::Pending, Poll::Ready)
         })
@@ -232,7 +234,8 @@ impl Remote {
             let is_overdue = waited.is_none() && asked_at.elapsed() < OUTAGE_MIN;
             if is_overdue && send(Request::Revoke(ticket.clone())).await? == Reply::Pending(false) {
                 tracing::warn!(
-                    "another mount has not answered for {RECALL_WAIT_MAX:?}, and loses its grants"
+                    "another mount has not answered about inode {} for {RECALL_WAIT_MAX:?}, and loses its grants",
+                    ticket.inodes.first().map_or(0, |inode| inode.0)
                 );
                 return Ok(());
             }

@@ -85,6 +85,22 @@ fn a_signal_ends_a_wait_and_leaves_no_lock() {
 }
 
 #[test]
+fn a_mount_works_on_while_one_of_its_programs_waits() {
+    let Some(nodes) = Nodes::start(Settings::default()) else { return };
+    let [here, there] = [nodes.mount(), nodes.mount()];
+    let (holder, waiter) = (here.open("a"), there.open("a"));
+    holder.lock().unwrap();
+    let waiter = thread::spawn(move || waiter.lock());
+    // Each removal has all that waits on the mount look again.
+    for _ in 0..100 {
+        drop(there.open("b"));
+        fs::remove_file(there.join("b")).unwrap();
+    }
+    holder.unlock().unwrap();
+    waiter.join().unwrap().unwrap();
+}
+
+#[test]
 fn of_two_on_one_mount_that_wait_for_each_other_one_is_told() {
     let Some(nodes) = Nodes::start(Settings::default()) else { return };
     let mount = nodes.mount();
