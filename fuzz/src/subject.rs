@@ -230,10 +230,28 @@ impl Script for NetFs {
             Unlink { directory, name: "again".into() },
             Renew { mount: 1 },
             Renew { mount: 2 },
-            Setxattr { inode, name: "user.a".into(), value: Packed::new(b"b"), mode: XattrMode::Any },
-            Mounted(1, Request::Claim { inodes: vec![inode], level: Level::Mapped, wants_grants: false }),
-            Mounted(1, Request::Lock(inode, Lock { mode: LockMode::Shared, ..Lock::release_all(owner) })),
-            Mounted(2, Request::Call { command: write(inode, b"a").into(), hint: None, wants_grants: true }),
+            Setxattr {
+                inode,
+                name: "user.a".into(),
+                value: Packed::new(b"b"),
+                mode: XattrMode::Any,
+            },
+            Mounted(
+                1,
+                Request::Claim { inodes: vec![inode], level: Level::Mapped, wants_grants: false },
+            ),
+            Mounted(
+                1,
+                Request::Lock(inode, Lock { mode: LockMode::Shared, ..Lock::release_all(owner) }),
+            ),
+            Mounted(
+                2,
+                Request::Call {
+                    command: write(inode, b"a").into(),
+                    hint: None,
+                    wants_grants: true,
+                },
+            ),
             Mounted(1, Request::Mail { after: 0 }),
         ]
     }

@@ -5,7 +5,7 @@ use psmr_sim::{Reached, Trace, simulate_builtin, sweep};
 #[test]
 fn seeds_pass_and_reach_what_they_are_meant_to() {
     use Reached::*;
-    let summary = sweep(0..400);
+    let summary = sweep(0..500);
     assert!(summary.failures.is_empty(), "{summary}");
 
     let common = [Reply, NotDone, Unknown, UnknownTookEffect, Resend, UnloggedRead, DetouredRead];
