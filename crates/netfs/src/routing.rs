@@ -66,7 +66,9 @@ impl Router {
                 self.narrowed(Class::Structure, [inode])
             }
             Request::Release { inode, .. } => Access::all_on([inode.key()]),
-            Request::WriteBack { inode, .. } | Request::Lock(inode, _) => Access::key(inode.key()),
+            Request::WriteBack { inode, .. }
+            | Request::Lock(inode, _)
+            | Request::JoinLock(inode, _) => Access::key(inode.key()),
             Request::TestLock(inode, _) => Access::key(inode.key()).read_only(),
             Request::Mail { .. } | Request::Await(_) => Access::any(),
             // No inode has this key, so the mount's other commands do not wait for these.

@@ -116,8 +116,9 @@ impl<S: FsService> Fs<'_, '_, S> {
 
     /// The grants stay as holds, since the mount may have opened their files without saying so.
     pub(super) fn revoke(&mut self, mount: u64) -> FsResult<()> {
+        self.forget_undeceived(..)?;
         for (id, _) in self.claims_of(mount, Level::Mapped)? {
-            self.state.partition_mut(id.key())?.locks.note_lost_mapping(id);
+            self.note_lost_mapping(id)?;
             self.set_claim(mount, id, Level::Cached)?;
         }
         self.state.shared_mut()?.mailboxes.revoke(mount);
@@ -128,7 +129,7 @@ impl<S: FsService> Fs<'_, '_, S> {
     pub(super) fn drop_claims(&mut self, mount: u64, level: Level) -> FsResult<()> {
         for (id, held) in self.claims_of(mount, level)? {
             if held == Level::Mapped {
-                self.state.partition_mut(id.key())?.locks.note_lost_mapping(id);
+                self.note_lost_mapping(id)?;
             }
             self.set_claim(mount, id, Level::None)?;
         }

@@ -66,12 +66,14 @@ impl<S: FsService> Fs<'_, '_, S> {
     }
 
     pub(super) fn unmount(&mut self, mount: u64) -> FsResult<()> {
+        // A lost mapping is noted only on a file that has locks.
+        self.drop_claims(mount, Level::Kept)?;
         for key in self.state.partition_keys() {
             for id in Vec::from_iter(self.state.partition(key)?.locks.locked_by(mount)) {
                 self.state.partition_mut(key)?.locks.remove_mount(id, mount);
             }
         }
-        self.drop_claims(mount, Level::Kept)?;
+        self.forget_undeceived(..)?;
         let handles = self.state.shared_mut()?.handles.evict(mount);
         handles.into_iter().try_for_each(|handle| self.release(handle))
     }

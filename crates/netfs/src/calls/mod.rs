@@ -7,6 +7,7 @@ mod changes;
 mod claims;
 mod files;
 mod holds;
+mod locks;
 mod rename;
 mod requests;
 mod space;

@@ -1,6 +1,6 @@
 //! What each of a mount's requests does.
 
-use crate::coherence::{BATCH_MAX, Level, Lock, LockMode, Request, Ticket};
+use crate::coherence::{BATCH_MAX, Level, Request, Ticket};
 use crate::protocol::Effect;
 use crate::state::{Fs, FsResult, FsService};
 use crate::{Command, Error, InodeId, Position, Reply, Time};
@@ -42,7 +42,8 @@ impl<S: FsService> Fs<'_, '_, S> {
                 }
                 self.lower_claim(mount, inode, level)?.into()
             }
-            Request::Lock(inode, lock) => self.lock(mount, inode, lock.of_mount(mount))?,
+            Request::Lock(inode, lock) => self.lock(inode, lock.of_mount(mount), false)?,
+            Request::JoinLock(inode, lock) => self.lock(inode, lock.of_mount(mount), true)?,
             Request::TestLock(inode, lock) => self
                 .state
                 .partition(inode.key())?
@@ -94,21 +95,6 @@ impl<S: FsService> Fs<'_, '_, S> {
             stats.push(self.stat(mount, id)?);
         }
         Ok(stats.into())
-    }
-
-    fn lock(&mut self, mount: u64, id: InodeId, lock: Lock) -> FsResult<Reply> {
-        if !lock.is_valid() {
-            return Err(Error::Invalid.into());
-        }
-        if lock.mode != LockMode::None {
-            self.inode(id)?;
-            // What the last holder has written to a mapping must be here, or known as lost, before the next starts.
-            let holders = self.holders(Some(mount), &[id], Level::Mapped)?;
-            if let Some(ticket) = self.post(holders, false)? {
-                return Ok(ticket.into());
-            }
-        }
-        Ok(self.state.partition_mut(id.key())?.locks.set(id, lock)?.into())
     }
 
     fn revoke_late(&mut self, mount: u64, ticket: &Ticket) -> FsResult<bool> {

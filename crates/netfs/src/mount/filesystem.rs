@@ -441,7 +441,7 @@ impl Filesystem for Frontend {
         &self,
         request: &Request,
         inode: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         owner: LockOwner,
         first: u64,
         last: u64,
@@ -449,11 +449,9 @@ impl Filesystem for Frontend {
         reply: ReplyLock,
     ) {
         let wanted = lock(lock_owner(owner, false), kind, (first, last), 0);
-        self.serve(
-            request,
-            reply,
-            |remote| async move { remote.test_lock(inode.into(), wanted).await },
-        );
+        self.serve(request, reply, |remote| async move {
+            remote.test_lock(inode.into(), handle.0, wanted).await
+        });
     }
 
     fn setlk(

@@ -16,6 +16,8 @@ pub(super) struct HeldLocks {
     lockers: HashMap<InodeId, HashMap<LockOwner, u64>>,
     /// By the kernel's request.
     waiters: HashMap<u64, Waiter>,
+    /// The handles whose last test has found a lock, and that have not locked since.
+    pub(super) witnesses: HashSet<u64>,
 }
 
 struct Waiter {

@@ -14,10 +14,15 @@ impl Remote {
     pub(super) async fn test_lock(
         &self,
         inode: InodeId,
+        handle: u64,
         request: Lock,
     ) -> Result<Option<Lock>, Errno> {
         let mount = self.local().session.mount;
         let found: Option<Lock> = self.ask(Request::TestLock(inode, request)).await?;
+        match found {
+            Some(_) => self.local().locks.witnesses.insert(handle),
+            None => self.local().locks.witnesses.remove(&handle),
+        };
         // Another host's process number would name the wrong process here.
         Ok(found.map(|lock| if lock.owner.mount == mount { lock } else { Lock { pid: 0, ..lock } }))
     }
@@ -29,13 +34,15 @@ impl Remote {
         handle: u64,
         request: Lock,
     ) -> Result<(), Errno> {
+        let joins = self.local().locks.witnesses.remove(&handle);
+        let take = if joins { Request::JoinLock } else { Request::Lock };
         loop {
             let mount = {
                 let mut local = self.local();
                 local.locks.add_locker(inode, request.owner, handle);
                 local.session.mount
             };
-            let result = self.ask::<Option<Lock>>(Request::Lock(inode, request)).await;
+            let result = self.ask::<Option<Lock>>(take(inode, request)).await;
             let mut local = self.local();
             match result {
                 // It has got a new lease meanwhile.
@@ -97,6 +104,7 @@ impl Remote {
 
     /// Removes the locks of an open file description, which has been closed for the last time.
     pub(super) fn unlock_handle(self: &Arc<Self>, inode: InodeId, handle: u64) {
+        self.local().locks.witnesses.remove(&handle);
         let owners = self.local().locks.remove_lockers(inode, |_, last_used| last_used == handle);
         owners.into_iter().for_each(|owner| self.unlock_later(inode, owner));
     }

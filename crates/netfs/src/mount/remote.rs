@@ -94,7 +94,7 @@ impl Local {
                     _ => is_change(request),
                 },
                 Request::Claim { level, .. } => *level == Level::Mapped,
-                Request::Lock(inode, lock) => {
+                Request::Lock(inode, lock) | Request::JoinLock(inode, lock) => {
                     lock.mode != LockMode::None && self.locks.has_lost(*inode)
                 }
                 _ => is_change(request),

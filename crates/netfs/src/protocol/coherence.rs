@@ -61,6 +61,9 @@ pub enum Request {
     Lock(InodeId, Lock),
     /// Only looks for that `Option<Lock>`. As a parked read, it waits until there is none.
     TestLock(InodeId, Lock),
+    /// As [`Lock`](Self::Lock), for a program whose last test has found a lock. It may have taken that for a
+    /// sign that the file is in use and sound, as SQLite does, so it hears of a mapping that was lost since.
+    JoinLock(InodeId, Lock),
     /// Reads the mount's `Mail`. As a subscription, it waits for notices.
     Mail {
         /// The number of the last notice that the mount has.

@@ -20,7 +20,7 @@ pub struct Lock {
 }
 
 /// A process, or an open file description.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct LockOwner {
     /// Its mount, which the service fills in.
     pub mount: u64,

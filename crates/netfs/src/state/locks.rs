@@ -5,7 +5,7 @@ use std::sync::Arc;
 use imbl::OrdMap;
 use serde::{Deserialize, Serialize};
 
-use crate::coherence::{Lock, LockMode};
+use crate::coherence::{Lock, LockMode, LockOwner};
 use crate::limits::{FILE_LOCKS_MAX, PARTITION_LOCKS_MAX};
 use crate::protocol::Locks;
 use crate::{Error, InodeId};
@@ -20,7 +20,7 @@ pub(crate) struct LockTable {
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 struct LockedFile {
-    /// Never empty.
+    /// Empty only if it has lost a mapping.
     locks: Arc<Locks>,
     /// A mount was lost with changes that it had only made to a mapping. Those who hold the locks may
     /// rely on these, as SQLite does on the index of its log, so they have to start afresh.
@@ -32,12 +32,23 @@ impl LockTable {
         self.files.get(&inode)?.locks.conflicts(request).next()
     }
 
-    /// Sets a lock unless there is a conflict, which it returns.
-    pub(crate) fn set(&mut self, inode: InodeId, request: Lock) -> Result<Option<Lock>, Error> {
-        let file = self.files.get(&inode);
-        if request.mode != LockMode::None && file.is_some_and(|file| file.has_lost_mapping) {
-            return Err(Error::MappingLost);
+    /// Sets a lock unless there is a conflict, which it returns. One that `joins` others counts on them.
+    pub(crate) fn set(
+        &mut self,
+        inode: InodeId,
+        request: Lock,
+        joins: bool,
+    ) -> Result<Option<Lock>, Error> {
+        if let Some(file) = self.files.get_mut(&inode)
+            && file.has_lost_mapping
+            && request.mode != LockMode::None
+        {
+            if joins || !file.locks.is_empty() {
+                return Err(Error::MappingLost);
+            }
+            self.files.remove(&inode);
         }
+        let file = self.files.get(&inode);
         let mut locks = file.map(|file| Locks::clone(&file.locks)).unwrap_or_default();
         let (before, conflict) = (locks.len(), locks.conflicts(request).next());
         match conflict {
@@ -54,10 +65,17 @@ impl LockTable {
         Ok(conflict)
     }
 
-    pub(crate) fn note_lost_mapping(&mut self, inode: InodeId) {
-        if let Some(file) = self.files.get_mut(&inode) {
-            file.has_lost_mapping = true;
-        }
+    /// Returns the owners of the file's locks.
+    pub(crate) fn note_lost_mapping(&mut self, inode: InodeId) -> Vec<LockOwner> {
+        let Some(file) = self.files.get_mut(&inode) else { return Vec::new() };
+        file.has_lost_mapping = true;
+        file.locks.iter().map(|lock| lock.owner).collect()
+    }
+
+    /// Whether `owner` still has a lock from before the file lost a mapping.
+    pub(crate) fn is_misled(&self, owner: LockOwner, inode: InodeId) -> bool {
+        let file = self.files.get(&inode).filter(|file| file.has_lost_mapping);
+        file.is_some_and(|file| file.locks.iter().any(|lock| lock.owner == owner))
     }
 
     /// The files on which `mount` has locks.
@@ -75,12 +93,14 @@ impl LockTable {
 
     pub(crate) fn remove_file(&mut self, inode: InodeId) {
         self.replace(inode, Locks::default());
+        self.files.remove(&inode);
     }
 
     fn replace(&mut self, inode: InodeId, locks: Locks) {
-        let before = self.files.get(&inode).map_or(0, |file| file.locks.len());
+        let file = self.files.get(&inode);
+        let before = file.map_or(0, |file| file.locks.len());
         self.locks = self.locks.saturating_add(locks.len()).saturating_sub(before);
-        if locks.is_empty() {
+        if locks.is_empty() && !file.is_some_and(|file| file.has_lost_mapping) {
             self.files.remove(&inode);
         } else {
             self.files.entry(inode).or_default().locks = locks.into();

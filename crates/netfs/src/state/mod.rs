@@ -19,6 +19,7 @@ use imbl::{OrdMap, Vector};
 use psmr_runtime::{Abort, Allowance, Key, Service, State};
 use serde::{Deserialize, Deserializer, Serialize};
 
+use crate::coherence::LockOwner;
 use crate::{Attributes, Error, InodeId, Owner, Settings, Time};
 use claims::Claims;
 pub(crate) use contents::Contents;
@@ -41,12 +42,15 @@ pub struct Shared {
     /// Inodes that lately lost their last name to a rename, oldest first. Each has a hold.
     pub(crate) replaced: Vector<(Time, InodeId)>,
     pub(crate) mailboxes: Mailboxes,
+    /// Those who had locks on a file when it lost a mapping. Some may have released them since.
+    #[serde(deserialize_with = "read_map")]
+    pub(crate) misled: OrdMap<(LockOwner, InodeId), ()>,
 }
 
 impl Shared {
     pub(crate) fn new(size_limit: u64) -> Self {
-        let (inodes_made, handles, replaced, mailboxes) = Default::default();
-        Self { size_limit, inodes_made, handles, replaced, mailboxes }
+        let (inodes_made, handles, replaced, mailboxes, misled) = Default::default();
+        Self { size_limit, inodes_made, handles, replaced, mailboxes, misled }
     }
 }
 

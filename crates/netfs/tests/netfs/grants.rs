@@ -127,6 +127,28 @@ fn a_mount_is_revoked_once_it_stops_writing_pages_back_and_then_cannot_go_on() {
 }
 
 #[test]
+fn those_who_have_counted_on_a_lost_mapping_start_afresh() {
+    let (mut fs, inode) = start();
+    let other = fs.file("b");
+    let lock = |fs: &mut Alone, mount, inode, mode| {
+        fs.request::<Option<Lock>>(mount, byte_lock(inode, mode, 0))
+    };
+    lock(&mut fs, 1, inode, LockMode::Shared).unwrap();
+    fs.claim(2, inode, Level::Mapped, false);
+    fs.ask::<()>(Command::Unmount { mount: 2 }).unwrap();
+    assert_eq!(lock(&mut fs, 1, other, LockMode::Exclusive), Err(Error::MappingLost));
+    assert_eq!(lock(&mut fs, 1, other, LockMode::Shared), Ok(None));
+    lock(&mut fs, 1, inode, LockMode::None).unwrap();
+    assert_eq!(lock(&mut fs, 1, other, LockMode::Exclusive), Ok(None));
+
+    let Request::Lock(_, shared) = byte_lock(inode, LockMode::Shared, 0) else { panic!() };
+    let join = |fs: &mut Alone| fs.request::<Option<Lock>>(3, Request::JoinLock(inode, shared));
+    assert_eq!(join(&mut fs), Err(Error::MappingLost));
+    assert_eq!(lock(&mut fs, 1, inode, LockMode::Shared), Ok(None));
+    assert_eq!(join(&mut fs), Ok(None));
+}
+
+#[test]
 fn a_mount_whose_lease_has_ended_has_no_locks_and_cannot_renew_or_write() {
     let (mut fs, inode) = start();
     fs.claim(2, inode, Level::Cached, false);

@@ -13,10 +13,13 @@ use std::thread;
 
 use io_uring::{IoUring, opcode, types};
 use memmap2::MmapRaw;
+use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, fcntl};
 use psmr_netfs::Settings;
+use psmr_netfs::coherence::LockMode::{Exclusive, Shared};
 use rustix::io::{ReadWriteFlags, pwritev2};
 
-use crate::support::{Mounted, Nodes};
+use crate::support::{Mounted, Nodes, range_lock};
 
 /// Absent where the kernel refuses shared mappings, as it does before Linux 6.6.
 fn map(file: &File) -> Option<MmapRaw> {
@@ -65,6 +68,23 @@ fn mappings_on_two_mounts_are_one_memory() {
     drop((here, there));
     let all = fs::read(nodes.mount().join("a")).unwrap();
     assert_eq!(WORDS.map(|index| u64::from_ne_bytes(all.as_chunks().0[index])), [800; 3]);
+}
+
+#[test]
+fn a_program_that_has_seen_a_lock_hears_that_its_holder_was_lost_with_a_mapping() {
+    let Some(nodes) = Nodes::start(Settings::default()) else { return };
+    let [here, there] = [nodes.mount(), nodes.mount()];
+    let (ours, theirs) = (here.open("a"), there.open("a"));
+    let lock = |file| fcntl(file, FcntlArg::F_SETLK(&range_lock(Shared, 0, 1)));
+    theirs.set_len(8).unwrap();
+    lock(&theirs).unwrap();
+    let Some(mapping) = map(&theirs) else { return };
+    word(&mapping, 0).store(1, SeqCst);
+    let mut found = range_lock(Exclusive, 0, 1);
+    fcntl(&ours, FcntlArg::F_GETLK(&mut found)).unwrap();
+    assert_eq!(i32::from(found.l_type), libc::F_RDLCK);
+    drop(there);
+    assert_eq!([lock(&ours), lock(&ours)], [Err(Errno::EIO), Ok(0)]);
 }
 
 fn send(file: &File, mut offset: u64) -> Vec<u8> {

@@ -29,7 +29,8 @@ pub(super) fn draw_request(rng: &mut Rng, id: u64, inodes: [InodeId; 2]) -> Requ
             Request::Release { inode, level: lower, answers: rng.bool().then(|| rng.u64(..=id)) }
         }
         12 => Request::WriteBack { inode, offset: 0, data: Packed::new(id.to_string().as_bytes()) },
-        13..=16 => Request::Lock(inode, draw_lock(rng)),
+        13..=15 => Request::Lock(inode, draw_lock(rng)),
+        16 => Request::JoinLock(inode, draw_lock(rng)),
         17 => Request::TestLock(inode, draw_lock(rng)),
         18..=19 => Request::Mail { after: rng.u64(..4) },
         20 => Request::Await(ticket),

@@ -5,7 +5,7 @@ use std::fs::{self, File, OpenOptions};
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
-use std::process::{Command, Stdio};
+use std::process::{Child, ChildStdout, Command, Output, Stdio};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
@@ -22,6 +22,33 @@ fn sqlite(database: &Path) -> Command {
     let mut command = Command::new("sqlite3");
     command.args(["-bail", "-cmd", ".timeout 60000"]).arg(database);
     command
+}
+
+const SCHEMA: &str = "CREATE TABLE rows (id, filling); CREATE INDEX by_id ON rows (id);";
+
+/// It ends at its first error.
+struct Connection(Child, BufReader<ChildStdout>);
+
+impl Connection {
+    fn open(database: &Path) -> Self {
+        let piped = Stdio::piped;
+        let mut child =
+            sqlite(database).stdin(piped()).stdout(piped()).stderr(piped()).spawn().unwrap();
+        let answers = BufReader::new(child.stdout.take().unwrap());
+        Self(child, answers)
+    }
+
+    /// Returns whether the row is acknowledged.
+    fn insert(&mut self, id: u64) -> bool {
+        let statements =
+            format!("INSERT INTO rows VALUES ({id}, randomblob(900));\nSELECT 'done';");
+        let _ = writeln!(self.0.stdin.as_ref().unwrap(), "{statements}");
+        self.1.read_line(&mut String::new()).unwrap() > 0
+    }
+
+    fn close(self) -> Output {
+        self.0.wait_with_output().unwrap()
+    }
 }
 
 /// One mount's connections to a database, one after the other.
@@ -45,19 +72,11 @@ impl Writer {
     /// Inserts rows that are numbered from `id` on, and connects again after an error.
     fn run(&self, database: &Path, mut id: u64) {
         while !self.is_done.load(Ordering::Relaxed) {
-            let piped = Stdio::piped;
-            let mut child =
-                sqlite(database).stdin(piped()).stdout(piped()).stderr(piped()).spawn().unwrap();
-            let mut answers = BufReader::new(child.stdout.take().unwrap()).lines();
-            let mut statements = child.stdin.take().unwrap();
+            let mut connection = Connection::open(database);
             while !self.is_done.load(Ordering::Relaxed) {
                 id += 1;
                 let started = Instant::now();
-                let _ = writeln!(
-                    statements,
-                    "INSERT INTO rows VALUES ({id}, randomblob(900));\nSELECT 'done';"
-                );
-                if answers.next().is_none() {
+                if !connection.insert(id) {
                     break;
                 }
                 self.acknowledged.lock().unwrap().push(id);
@@ -69,8 +88,7 @@ impl Writer {
                         .min(Duration::from_millis(200)),
                 );
             }
-            drop(statements);
-            let output = child.wait_with_output().unwrap();
+            let output = connection.close();
             if !output.status.success() {
                 self.failures.lock().unwrap().push(String::from_utf8_lossy(&output.stderr).into());
             }
@@ -94,9 +112,8 @@ fn sqlite_keeps_every_acknowledged_row(journal_mode: &str) {
     let mut running = Running::netfs(Storage::Disk, "netfs.lease_seconds = 10");
     let mounts = [running.mount("one"), running.mount("two")];
     let databases = mounts.each_ref().map(|mount| mount.join("db"));
-    let schema = "CREATE TABLE rows (id, filling); CREATE INDEX by_id ON rows (id);";
     let mode = sqlite(&databases[0])
-        .arg(format!("PRAGMA journal_mode = {journal_mode}; {schema}"))
+        .arg(format!("PRAGMA journal_mode = {journal_mode}; {SCHEMA}"))
         .succeeds();
     assert_eq!(mode.trim(), journal_mode);
 
@@ -140,6 +157,31 @@ fn sqlite_with_a_rollback_journal() {
 #[test]
 fn sqlite_with_a_write_ahead_log() {
     sqlite_keeps_every_acknowledged_row("wal");
+}
+
+#[test]
+fn sqlite_keeps_the_rows_that_only_a_dead_mounts_index_has_known() {
+    if !can_run(&["sqlite3"]) {
+        return;
+    }
+    let running = Running::netfs(Storage::Memory, "netfs.lease_seconds = 3");
+    let [living, dying] = ["one", "two"].map(|name| running.mount(name));
+    let database = living.join("db");
+    sqlite(&database).arg(format!("PRAGMA journal_mode = wal; {SCHEMA}")).succeeds();
+    let mut survivor = Connection::open(&database);
+    assert!(survivor.insert(0));
+    let mut doomed = Connection::open(&dying.join("db"));
+    assert!(doomed.insert(1) && doomed.insert(2));
+    let token = File::create(dying.join("token")).unwrap();
+    token.lock().unwrap();
+    dying.signal(Signal::SIGKILL);
+
+    // With the dead mount's locks gone, the survivor is the last. It would copy as much of the log as
+    // its index has, and remove the log.
+    File::open(living.join("token")).unwrap().lock().unwrap();
+    survivor.close();
+    assert_eq!(sqlite(&database).arg("SELECT id FROM rows ORDER BY id").succeeds(), "0\n1\n2\n");
+    doomed.close();
 }
 
 #[test]
