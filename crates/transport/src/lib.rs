@@ -83,6 +83,8 @@ pub use binding::Binding;
 pub use network::{CloseReason, ConnectionId, Event, Network, SendError, Transport};
 pub use options::Options;
 pub use requests::{ReplyTo, RequestError, RequestId, Requester};
+#[doc(hidden)]
+pub use tls::Certificate;
 pub use tls::{CredentialsError, Tls};
 pub use waker::Waker;
 

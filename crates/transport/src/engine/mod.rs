@@ -175,6 +175,7 @@ impl<D: Driver> Transport for Engine<D> {
 
     fn poll(&mut self, mut timeout: Duration, handler: &mut Handler<'_>) -> io::Result<()> {
         self.table.announced = false;
+        self.expel_distrusted(handler);
         self.expire_deadlines(handler);
         // Those that the handler makes due meanwhile are left for the next poll.
         for _ in 0..self.table.due_count() {

@@ -6,7 +6,7 @@ use std::time::Instant;
 use super::table::{Connection, Table};
 use super::{Engine, Handler};
 use crate::driver::Driver;
-use crate::{CloseReason, ConnectionId};
+use crate::{CloseReason, ConnectionId, Tls};
 
 impl Table {
     /// Takes note if the peer has become a stranger, or has ceased to be one.
@@ -42,6 +42,23 @@ impl Table {
 }
 
 impl<D: Driver> Engine<D> {
+    /// Ends the connections of peers whose certificates have ceased to be trusted.
+    pub(super) fn expel_distrusted(&mut self, handler: &mut Handler<'_>) {
+        let changes = self.table.options.tls.as_ref().map_or(0, Tls::changes);
+        if std::mem::replace(&mut self.table.tls_changes, changes) == changes {
+            return;
+        }
+        let distrusted = self.table.connections.iter_mut().filter_map(|(key, connection)| {
+            Some((ConnectionId::from_raw(key), connection.stream()?.tls.as_ref()?.review().err()?))
+        });
+        for (id, reason) in Vec::from_iter(distrusted) {
+            match self.table.get_open(id) {
+                Some(_) => self.go_down(id, reason, handler),
+                None => self.discard(id),
+            }
+        }
+    }
+
     /// Ends, without further waiting, a connection that is closed, parting or a stranger's.
     pub(super) fn expel(&mut self, id: ConnectionId, handler: &mut Handler<'_>) {
         let Some(stream) = self.table.get_open(id).and_then(Connection::stream) else {

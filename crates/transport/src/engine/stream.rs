@@ -65,7 +65,7 @@ impl Stream {
     }
 
     pub(super) fn peer_names(&self) -> &[String] {
-        self.tls.as_ref().map_or(&[], |session| &session.peer_names)
+        self.tls.as_ref().map_or(&[], |session| &session.peer.names)
     }
 
     pub(super) fn backlog(&self) -> usize {

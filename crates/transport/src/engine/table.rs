@@ -16,7 +16,7 @@ use crate::{Address, ConnectionId, Event, Network, Options, SendError};
 
 pub(super) struct Table {
     pub(super) options: Options,
-    connections: Slab<Connection>,
+    pub(super) connections: Slab<Connection>,
     framed: Quota,
     pub(super) unframed: Quota,
     /// Each connection whose `due` is set, once; and some that are gone.
@@ -27,6 +27,8 @@ pub(super) struct Table {
     pub(super) announced: bool,
     /// Room for what one receive decrypts to.
     pub(super) decrypted: Vec<u8>,
+    /// How many changes of whom TLS trusts the connections have been held to.
+    pub(super) tls_changes: u64,
 }
 
 /// The accepted connections of one kind, lingering ones included.
@@ -89,6 +91,7 @@ impl Table {
             deadlines: BTreeSet::new(),
             announced: false,
             decrypted: Vec::new(),
+            tls_changes: 0,
         }
     }
 

@@ -20,6 +20,7 @@ fn of_flaw(flaw: &CertificateError) -> String {
         CertificateError::UnknownIssuer | CertificateError::BadSignature => {
             "is not signed by a trusted CA".into()
         }
+        CertificateError::Revoked => "has been revoked".into(),
         CertificateError::ExpiredContext { time, not_after } => {
             format!("expired {} ago", span(*not_after, *time))
         }
@@ -44,6 +45,7 @@ fn of_alert(alert: AlertDescription) -> String {
             "it is not signed by a CA that the peer trusts"
         }
         AlertDescription::CertificateExpired => "it has expired, or is not valid yet",
+        AlertDescription::CertificateRevoked => "it has been revoked",
         AlertDescription::BadCertificate => "it has another name than the peer wants",
         AlertDescription::UnsupportedCertificate => "it is not meant for this end of a connection",
         AlertDescription::ProtocolVersion | AlertDescription::HandshakeFailure => {

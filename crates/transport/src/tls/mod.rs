@@ -2,9 +2,12 @@
 
 mod causes;
 pub(crate) mod mismatch;
+mod revocation;
 mod session;
 
-use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::{Arc, PoisonError, RwLock};
 use std::time::{Duration, SystemTime};
 use std::{fmt, io};
 
@@ -21,15 +24,25 @@ use rustls::{
     ServerConfig, ServerConnection,
 };
 
+pub use self::revocation::Certificate;
+use self::revocation::{CallerVerifier, RevocationRule};
 pub(crate) use self::session::Session;
 
 /// Whom a transport trusts, and how it proves who it is. Clones share all of it.
 #[derive(Clone)]
-pub struct Tls(Arc<Credentials>);
+pub struct Tls(Arc<Shared>);
+
+struct Shared {
+    names: Vec<String>,
+    credentials: RwLock<Arc<Credentials>>,
+    rule: Arc<RevocationRule>,
+    /// How often the credentials or the rule have been replaced.
+    changes: AtomicU64,
+}
 
 struct Credentials {
     own: Arc<CertifiedKey>,
-    names: Vec<String>,
+    roots: Arc<RootCertStore>,
     verifier: Arc<dyn ClientCertVerifier>,
     dialling: Arc<ClientConfig>,
     framed: Arc<ServerConfig>,
@@ -56,12 +69,22 @@ impl Tls {
     ///
     /// If something is missing or malformed, or the key is not the certificate's.
     pub fn new(authorities: &str, own: &str) -> Result<Tls, CredentialsError> {
+        Self::with_rule(authorities, own, Arc::default())
+    }
+
+    fn with_rule(
+        authorities: &str,
+        own: &str,
+        rule: Arc<RevocationRule>,
+    ) -> Result<Tls, CredentialsError> {
         let provider = Arc::new(provider());
         let roots = Arc::new(read_roots(authorities).map_err(CredentialsError::Authorities)?);
         let own = Arc::new(read_own(own, &provider).map_err(CredentialsError::Own)?);
-        let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone())
+        let inner = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone())
             .build()
             .map_err(|error| CredentialsError::Authorities(error.to_string()))?;
+        let verifier: Arc<dyn ClientCertVerifier> =
+            Arc::new(CallerVerifier { inner, rule: rule.clone() });
         let resolver = Arc::new(SingleCertAndKey::from(own.clone()));
 
         // Nothing is resumed, so that every connection has its certificates checked.
@@ -77,17 +100,47 @@ impl Tls {
         let mut dialling = ClientConfig::builder_with_provider(provider.clone())
             .with_protocol_versions(&[&TLS13])
             .expect("ring has TLS 1.3")
-            .with_root_certificates(roots)
+            .with_root_certificates(roots.clone())
             .with_client_cert_resolver(resolver.clone());
         dialling.resumption = Resumption::disabled();
-        Ok(Tls(Arc::new(Credentials {
-            names: dns_names(&own.cert),
+        let names = Certificate::of(&own.cert).names;
+        let credentials = RwLock::new(Arc::new(Credentials {
             own,
+            roots,
             dialling: Arc::new(dialling),
             framed: listening(verifier.clone()),
             unframed: listening(WebPkiClientVerifier::no_client_auth()),
             verifier,
-        })))
+        }));
+        Ok(Tls(Arc::new(Shared { names, credentials, rule, changes: 0.into() })))
+    }
+
+    /// Like [`new`](Self::new), for credentials that this is to [adopt](Self::adopt).
+    #[doc(hidden)]
+    pub fn successor(&self, authorities: &str, own: &str) -> Result<Tls, CredentialsError> {
+        Self::with_rule(authorities, own, self.0.rule.clone())
+    }
+
+    /// Has new connections use the credentials of a `successor`. Each transport's next poll ends those
+    /// whose peer's CA is no longer among the authorities. [`names`](Self::names) stay as they were.
+    #[doc(hidden)]
+    pub fn adopt(&self, successor: &Tls) {
+        let next = successor.credentials();
+        *self.0.credentials.write().unwrap_or_else(PoisonError::into_inner) = next;
+        self.0.changes.fetch_add(1, Release);
+    }
+
+    /// Refuses these peers from now on. Each transport's next poll ends their connections.
+    #[doc(hidden)]
+    pub fn revoke(&self, is_revoked: impl Fn(&Certificate) -> bool + Send + Sync + 'static) {
+        self.0.rule.set(Box::new(is_revoked));
+        self.0.changes.fetch_add(1, Release);
+    }
+
+    /// The own one.
+    #[doc(hidden)]
+    pub fn certificate(&self) -> Certificate {
+        Certificate::of(&self.credentials().own.cert)
     }
 
     /// The DNS names in the own certificate.
@@ -126,14 +179,38 @@ impl Tls {
     }
 
     fn verify_at(&self, time: UnixTime) -> Result<(), Error> {
-        let (own, chain) = self.0.own.cert.split_first().ok_or(Error::NoCertificatesPresented)?;
-        self.0.verifier.verify_client_cert(own, chain, time).map(drop)
+        let Credentials { own, verifier, .. } = &*self.credentials();
+        let (own, chain) = own.cert.split_first().ok_or(Error::NoCertificatesPresented)?;
+        verifier.verify_client_cert(own, chain, time).map(drop)
+    }
+
+    fn credentials(&self) -> Arc<Credentials> {
+        self.0.credentials.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    pub(crate) fn changes(&self) -> u64 {
+        self.0.changes.load(Acquire)
+    }
+
+    /// Whether a `peer` that has been verified is still trusted. It checks no signature, since a
+    /// transport asks for all its connections at once.
+    fn review(&self, peer: &Certificate) -> Result<(), CertificateError> {
+        let credentials = self.credentials();
+        let is_root =
+            |name: &Vec<u8>| credentials.roots.roots.iter().any(|it| *it.subject == **name);
+        match &peer.issuers[..] {
+            [] => Ok(()),
+            issuers if !issuers.iter().any(is_root) => Err(CertificateError::UnknownIssuer),
+            _ if self.0.rule.covers(peer) => Err(CertificateError::Revoked),
+            _ => Ok(()),
+        }
     }
 
     pub(crate) fn accept(&self, framed: bool) -> Box<Session> {
-        let config = if framed { &self.0.framed } else { &self.0.unframed };
+        let credentials = self.credentials();
+        let config = if framed { &credentials.framed } else { &credentials.unframed };
         let connection = ServerConnection::new(config.clone()).expect("our settings are valid");
-        Session::new(connection.into(), framed)
+        Session::new(self.clone(), connection.into(), framed)
     }
 
     pub(crate) fn dial(&self, name: &str) -> io::Result<Box<Session>> {
@@ -141,8 +218,8 @@ impl Tls {
             let cause = format!("no certificate can have the name {name:?}");
             io::Error::new(io::ErrorKind::InvalidInput, cause)
         })?;
-        let connection = ClientConnection::new(self.0.dialling.clone(), name);
-        Ok(Session::new(connection.map_err(io::Error::other)?.into(), true))
+        let connection = ClientConnection::new(self.credentials().dialling.clone(), name);
+        Ok(Session::new(self.clone(), connection.map_err(io::Error::other)?.into(), true))
     }
 }
 
@@ -195,10 +272,4 @@ fn read_certificates(text: &str) -> Result<Vec<CertificateDer<'static>>, &'stati
         Ok(found) if found.is_empty() => Err("it holds no certificate in PEM form"),
         found => found.map_err(|_| DAMAGED),
     }
-}
-
-/// Those of the first certificate in `chain`.
-fn dns_names(chain: &[CertificateDer<'_>]) -> Vec<String> {
-    let certificate = chain.first().and_then(|first| webpki::EndEntityCert::try_from(first).ok());
-    certificate.iter().flat_map(|it| it.valid_dns_names()).map(str::to_ascii_lowercase).collect()
 }

@@ -4,7 +4,7 @@ use std::io::{self, BufRead, Write};
 
 use rustls::Connection;
 
-use super::{causes, dns_names, mismatch};
+use super::{Certificate, Tls, causes, mismatch};
 use crate::CloseReason;
 use crate::frame::Outbox;
 
@@ -14,24 +14,25 @@ const HANDSHAKE_BYTES_MAX: usize = 16 << 10;
 const SEAL_BYTES_MAX: usize = 256 << 10;
 
 pub(crate) struct Session {
+    tls: Tls,
     connection: Connection,
     /// Encrypted, and on their way to the socket.
     pub(crate) records: Outbox,
     /// Empty until the handshake is finished.
-    pub(crate) peer_names: Vec<String>,
+    pub(crate) peer: Certificate,
     framed: bool,
     handshake_bytes: usize,
     failed: bool,
 }
 
 impl Session {
-    pub(super) fn new(mut connection: Connection, framed: bool) -> Box<Session> {
+    pub(super) fn new(tls: Tls, mut connection: Connection, framed: bool) -> Box<Session> {
         connection.set_buffer_limit(None);
-        let (records, peer_names) = (Outbox::new(), Vec::new());
         Box::new(Session {
+            tls,
             connection,
-            records,
-            peer_names,
+            records: Outbox::new(),
+            peer: Certificate::default(),
             framed,
             handshake_bytes: 0,
             failed: false,
@@ -40,6 +41,13 @@ impl Session {
 
     pub(crate) fn is_handshaking(&self) -> bool {
         self.connection.is_handshaking()
+    }
+
+    /// Fails if the peer's certificate is no longer trusted.
+    pub(crate) fn review(&self) -> Result<(), CloseReason> {
+        self.tls.review(&self.peer).map_err(|flaw| {
+            CloseReason::Tls(causes::of_failure(&flaw.into(), "the peer's certificate"))
+        })
     }
 
     /// Appends what `input` decrypts to, to `plain`. Returns whether the peer has ended its half.
@@ -53,7 +61,7 @@ impl Session {
 
     fn read(&mut self, mut input: &[u8], plain: &mut Vec<u8>) -> Result<bool, CloseReason> {
         while !input.is_empty() {
-            let was_handshaking = self.is_handshaking();
+            let (was_handshaking, before) = (self.is_handshaking(), plain.len());
             let taken = self.connection.read_tls(&mut input).map_err(CloseReason::Io)?;
             let state = self.connection.process_new_packets();
             let mut reader = self.connection.reader();
@@ -64,7 +72,7 @@ impl Session {
             }
             let state = state.map_err(|error| self.fail(&error))?;
             if was_handshaking {
-                self.note_handshake(taken)?;
+                self.note_handshake(taken).inspect_err(|_| plain.truncate(before))?;
             }
             if state.peer_has_closed() {
                 return Ok(true);
@@ -76,7 +84,8 @@ impl Session {
     fn note_handshake(&mut self, bytes: usize) -> Result<(), CloseReason> {
         self.handshake_bytes += bytes;
         if !self.is_handshaking() {
-            self.peer_names = dns_names(self.connection.peer_certificates().unwrap_or_default());
+            self.peer = Certificate::of(self.connection.peer_certificates().unwrap_or_default());
+            self.review()?;
         } else if self.handshake_bytes > HANDSHAKE_BYTES_MAX {
             let cause = format!("the peer's TLS handshake is over {HANDSHAKE_BYTES_MAX} bytes");
             return Err(CloseReason::Tls(cause));
