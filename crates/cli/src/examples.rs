@@ -16,6 +16,9 @@ const EXAMPLES: &[(&str, &str)] = &[
     ("Give a program its own certificate", "psmr cert issue client billing --config cluster.toml"),
     ("Replace that of node a", "psmr cert renew node a --config cluster.toml"),
     ("See when they expire", "psmr cert list --config cluster.toml"),
+    ("Shut a program out", "psmr cert revoke client billing --config cluster.toml"),
+    ("After renewing a leaked key", "psmr cert revoke node a --older --config cluster.toml"),
+    ("Take a revocation back", "psmr cert reinstate client billing --config cluster.toml"),
     ("Run the node called a", "psmr node --config cluster.toml --name a"),
     ("Once all nodes of a new cluster run", "psmr form --config cluster.toml"),
     ("Add a key", "psmr kv insert colour teal"),
@@ -51,7 +54,10 @@ const EXAMPLES: &[(&str, &str)] = &[
         "Save what a stopped node has",
         "psmr backup last.backup --offline --name a --config cluster.toml",
     ),
+    ("Compress it on the way", "psmr backup - | gzip > monday.gz"),
+    ("Check a backup", "psmr backup verify monday.backup"),
     ("Fill a new cluster", "psmr restore monday.backup --config new.toml"),
+    ("The same from standard input", "psmr restore - --config new.toml < monday.backup"),
     ("Take over the data of a Redis", "psmr import dump.rdb"),
     ("Save the store for Redis or Valkey to load", "psmr export dump.rdb"),
     ("See how full the service is", "psmr limit"),
@@ -79,7 +85,7 @@ pub(crate) fn add_to(program: Command) -> Command {
 
 fn add(command: Command, parent: &str) -> Command {
     let path = format!("{parent} {}", command.get_name());
-    let shown: Vec<_> = if command.has_subcommands() {
+    let shown: Vec<_> = if command.is_subcommand_required_set() {
         let first = |each: &Command| of(format!("{path} {}", each.get_name())).next();
         command.get_subcommands().filter_map(first).collect()
     } else {
@@ -106,7 +112,7 @@ mod tests {
     #[test]
     fn every_example_parses() {
         for (_, line) in EXAMPLES {
-            let words = line.split(' ').take_while(|word| !["<", ">"].contains(word));
+            let words = line.split(' ').take_while(|word| !["<", ">", "|"].contains(word));
             if let Err(error) = Arguments::try_parse_from(words) {
                 panic!("{line}\n{error}");
             }

@@ -4,6 +4,7 @@ use indicatif::HumanBytes;
 use psmr_kvstore::{KvStore, Reply};
 use psmr_netfs::{NetFs, Space};
 use psmr_runtime::Client;
+use psmr_runtime::security::Role;
 use serde::de::value::StrDeserializer;
 
 use crate::failure::{Failure, unexpected_reply};
@@ -13,7 +14,7 @@ use crate::{output, signals};
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
-    /// The new limit, in bytes or with a unit, such as 16GiB
+    /// The new limit, in bytes or with a unit, such as 16GiB. With TLS only an administrator sets it
     #[arg(value_parser = parse_size)]
     size: Option<u64>,
 }
@@ -25,12 +26,15 @@ struct Usage {
 }
 
 pub(crate) fn run(arguments: &Arguments, target: &TargetOptions) -> Result<(), Failure> {
-    let cluster = target.load()?;
+    let mut cluster = target.load()?;
     let service = BuiltIn::require(
         &cluster,
         "keep a limit in its state, and set it by a command of its own",
     )?;
     if arguments.size.is_some() {
+        if let Some(files) = &mut cluster.tls {
+            files.identity = Some(files.file_of_caller(Role::Admin)?);
+        }
         signals::outcome_is_unknown();
     }
     let (is_taken, Usage { used, limit }) = match service {

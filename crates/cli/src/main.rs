@@ -59,7 +59,7 @@ enum Command {
     Dev(dev::Arguments),
     /// Write the cluster file and the certificates of a new cluster
     Init(init::Arguments),
-    /// Issue, renew and list a cluster's certificates
+    /// Issue, renew, list and revoke a cluster's certificates
     #[command(subcommand)]
     Cert(init::cert::Arguments),
     /// Run one node of a cluster in the foreground
@@ -82,7 +82,7 @@ enum Command {
     Rebalance(rebalance::Arguments),
     /// Make the newest version active, once every node runs a program that knows it
     Upgrade,
-    /// Save the cluster's state to a file
+    /// Save the cluster's state to a file, or verify such a file
     Backup(backup::Backup),
     /// Fill a new cluster from a backup
     Restore(backup::Restore),
@@ -125,7 +125,7 @@ fn run() -> Result<(), Failure> {
     match command {
         Command::Dev(arguments) => dev::run(arguments, &target),
         Command::Init(arguments) => uninterrupted(|| init::run(&arguments, &target)),
-        Command::Cert(arguments) => uninterrupted(|| init::cert::run(&arguments, &target)),
+        Command::Cert(arguments) => init::cert::run(&arguments, &target),
         Command::Node(arguments) => node::run(&arguments, &target),
         Command::Form => form::run(&target),
         Command::Kv(arguments) => kv::run(arguments, &target),

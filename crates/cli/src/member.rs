@@ -23,7 +23,7 @@ pub(crate) enum Arguments {
     },
     /// Take a node out, whether it runs or not
     ///
-    /// Afterwards stop the node, and delete it from the cluster file. A change that would leave a
+    /// With TLS its certificates are revoked. Afterwards stop the node, and delete it from the cluster file. A change that would leave a
     /// stream without a running quorum, or the cluster without a running replica, is refused.
     Remove {
         /// The node's name in the cluster
@@ -64,6 +64,9 @@ pub(crate) fn run(arguments: &Arguments, target: &TargetOptions) -> Result<(), F
             "nothing was changed: the streams have those acceptors already\n".into()
         }
         Arguments::Add { name } if changed => format!("node {name} is a member\n"),
+        Arguments::Remove { name } if cluster.tls.is_some() => {
+            format!("node {name} is removed, and can be stopped; its certificates are revoked\n")
+        }
         Arguments::Remove { name } => format!("node {name} is removed, and can be stopped\n"),
         Arguments::Replace { old, new } if changed => {
             format!("node {} has the place of the old node {old}\n", new.as_ref().unwrap_or(old))

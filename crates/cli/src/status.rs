@@ -4,6 +4,7 @@ use std::io::{self, IsTerminal};
 use std::thread;
 use std::time::Duration;
 
+use indicatif::HumanBytes;
 use psmr_runtime::admin::{
     self, ClusterStatus, NodeState, NodeStatus, Problem, StreamStatus, WorkerStatus,
 };
@@ -84,6 +85,10 @@ fn render(status: &ClusterStatus) -> String {
             ["NODE", "WORKER AT", "CORE", "NUMA", "INTERFACE", "QUEUE", "PACKETS ARRIVE ON"];
         sections.push(output::table(headings, workers().map(worker_row)));
     }
+    let usage = status.used_bytes.map(HumanBytes).zip(status.limit_bytes.map(HumanBytes));
+    sections.extend(usage.map(|(used, limit)| format!("holds: {used} of {limit}\n")));
+    let revoked = Some(status.revoked.join(", ")).filter(|it| !it.is_empty());
+    sections.extend(revoked.map(|holders| format!("revoked: {holders}\n")));
     sections.extend(status.failures_survived.map(|most| survives(most, status.failures_left)));
     sections.extend(status.version.map(|active| {
         let step = status.next_step.as_ref().map(|step| format!("  {}\n", printable(step)));

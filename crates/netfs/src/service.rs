@@ -1,11 +1,14 @@
 //! The file system as the runtime sees it.
 
-use psmr_runtime::{Abort, Access, Advance, EarlierVersion, Service, State};
+use psmr_runtime::{Abort, Access, Advance, EarlierVersion, Occupancy, Service, State};
 
 use crate::coherence::Request;
 use crate::routing::Router;
 use crate::state::{Failure, Fs, FsService, Partition, Shared, first_version};
 use crate::{Command, Error, Reply, Routing, Settings, Time};
+
+/// The first byte of an encoded [`Command::SetSizeLimit`], but for the bit that would continue a varint.
+const SET_SIZE_LIMIT: u8 = 28;
 
 /// The file-system service.
 #[derive(Clone, Debug)]
@@ -56,6 +59,25 @@ impl Service for NetFs {
             Err(Failure::Refused(error)) => Ok(Err(error)),
             Err(Failure::Aborted(abort)) => Err(abort),
         }
+    }
+
+    /// Inside a mount's request, that command is refused to everybody.
+    fn needs_administrator(&self, encoded: &[u8]) -> bool {
+        encoded.first().is_some_and(|first| first & 0x7f == SET_SIZE_LIMIT)
+    }
+
+    fn occupancy(
+        &self,
+        shared: &Shared,
+        partitions: &[Option<Partition>],
+        _version: u32,
+    ) -> Option<Occupancy> {
+        let held = || partitions.iter().flatten();
+        Some(Occupancy {
+            used_bytes: held().map(|it| it.allowance.used()).fold(0, u64::saturating_add),
+            limit_bytes: shared.size_limit,
+            entries: held().map(|it| it.inodes.len() as u64).sum(),
+        })
     }
 
     fn advance(&self, read: &mut Command, reply: &Self::Reply) -> Advance {

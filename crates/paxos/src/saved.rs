@@ -84,6 +84,11 @@ impl Saved {
         self.state.membership.members.acceptors == [node]
     }
 
+    /// The latest that were known as decided.
+    pub fn members(&self) -> &crate::Members {
+        &self.state.membership.members
+    }
+
     /// The first slot that is held, the first that is not known as decided, and the end of the votes.
     pub fn frontiers(&self) -> [Slot; 3] {
         [self.log.first(), self.log.decided(), self.log.end()]

@@ -57,12 +57,19 @@ pub use service::{
     Service, Standalone, State, TimerError, TimerId, Timers, deserialize_size,
 };
 #[doc(hidden)]
-pub use service::{Compactor, Glance};
+pub use service::{Compactor, Glance, Occupancy};
 // For the Redis front door.
 #[doc(hidden)]
 pub use support::ThrottledLog;
 pub use support::random_id;
 pub use version::Version;
+
+/// What a front door needs to [add to `/metrics`](FrontDoors::with_metrics).
+#[doc(hidden)]
+pub mod metrics {
+    pub use crate::meters::{Latencies, Meter};
+    pub use crate::monitor::Page;
+}
 
 /// The client as a step function, without threads, sockets or clocks, for a [`FrontDoor`] to drive.
 pub mod step {

@@ -8,6 +8,9 @@ pub const WORKERS_MAX: usize = 64;
 /// The most nodes in a cluster.
 pub const NODES_MAX: usize = 32;
 
+/// The most holders whose certificates a cluster has revoked.
+pub const REVOCATIONS_MAX: usize = 256;
+
 /// The most partitions in a cluster.
 pub const PARTITIONS_MAX: usize = 4096;
 

@@ -10,11 +10,12 @@ use crate::groups::Load;
 
 /// A number that one thread writes and any may read.
 #[derive(Default)]
-pub(crate) struct Meter(AtomicU64);
+pub struct Meter(AtomicU64);
 
 impl Meter {
+    /// Counts up, or with wrapping down.
     #[inline]
-    pub(crate) fn add(&self, amount: u64) {
+    pub fn add(&self, amount: u64) {
         self.set(self.get().wrapping_add(amount));
     }
 
@@ -25,26 +26,28 @@ impl Meter {
         before.checked_ilog2() < self.get().checked_ilog2()
     }
 
+    /// Replaces the number.
     #[inline]
-    pub(crate) fn set(&self, value: u64) {
+    pub fn set(&self, value: u64) {
         self.0.store(value, Relaxed);
     }
 
+    /// The number.
     #[inline]
-    pub(crate) fn get(&self) -> u64 {
+    pub fn get(&self) -> u64 {
         self.0.load(Relaxed)
     }
 }
 
 /// Counts values under the bounds `LEAST`, twice that, and so on. The last bucket has no bound.
 #[derive(Default)]
-pub(crate) struct Histogram<const LEAST: u64, Buckets> {
+pub struct Histogram<const LEAST: u64, Buckets> {
     buckets: Buckets,
     pub(crate) sum: Meter,
 }
 
 /// In microseconds, up to two seconds.
-type Latencies = Histogram<16, [Meter; 19]>;
+pub type Latencies = Histogram<16, [Meter; 19]>;
 /// In bytes, up to a full batch.
 type Sizes = Histogram<64, [Meter; 9]>;
 
@@ -55,6 +58,11 @@ impl<const LEAST: u64, const COUNT: usize> Histogram<LEAST, [Meter; COUNT]> {
         self.sum.add(value);
     }
 
+    pub(crate) fn absorb(&self, other: &Self) {
+        self.buckets.iter().zip(&other.buckets).for_each(|(own, other)| own.add(other.get()));
+        self.sum.add(other.sum.get());
+    }
+
     /// Each bucket's bound, and how many values are in it alone.
     pub(crate) fn buckets(&self) -> impl Iterator<Item = (Option<u64>, u64)> {
         let bounds = (0..COUNT - 1).map(|doublings| Some(LEAST << doublings)).chain([None]);
@@ -63,7 +71,8 @@ impl<const LEAST: u64, const COUNT: usize> Histogram<LEAST, [Meter; COUNT]> {
 }
 
 impl Latencies {
-    pub(crate) fn observe_time(&self, time: Duration) {
+    /// Counts one.
+    pub fn observe_time(&self, time: Duration) {
         self.observe(time.as_micros() as u64);
     }
 }
@@ -91,6 +100,9 @@ pub(crate) struct WorkerMeters {
     pub(crate) barrier_wait_us: Meter,
     /// Decided slots of its group that it has yet to execute.
     pub(crate) lag: Meter,
+    /// The native clients that are connected to it, and the callers that it has refused for good.
+    pub(crate) clients: Meter,
+    pub(crate) refusals: Meter,
     /// By partition: the commands and the pieces that it ran there alone.
     pub(crate) partitions: Box<[Meter]>,
 }

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use psmr_runtime::security::{self, Identity, Role};
+use psmr_runtime::security::{self, AUTHORITY_NAME, BACKDATING_S, Identity, Role};
 use rcgen::ExtendedKeyUsagePurpose::{ClientAuth, ServerAuth};
 use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair, KeyUsagePurpose};
 
@@ -70,7 +70,7 @@ impl Authority {
     /// No two CAs have the same name, so that a file can hold an old one and a new one.
     fn params(&self) -> CertificateParams {
         let id = CertificateParams::default().key_identifier(&self.0);
-        let mut params = params(&format!("psmr CA {}", hex(&id[..8])), AUTHORITY_DAYS);
+        let mut params = params(&format!("{AUTHORITY_NAME}{}", hex(&id[..8])), AUTHORITY_DAYS);
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
         params
@@ -83,8 +83,8 @@ fn params(subject: &str, days: u32) -> CertificateParams {
     let mut params = CertificateParams::default();
     // The standard allows no more.
     params.distinguished_name.push(DnType::CommonName, format!("{subject:.64}"));
-    // A server's clock may be behind this one.
-    (params.not_before, params.not_after) = (now - DAY, now + days * DAY);
+    params.not_before = now - Duration::from_secs(BACKDATING_S);
+    params.not_after = now + days * DAY;
     params
 }
 

@@ -1,10 +1,11 @@
-//! `psmr cert`: issues, renews and lists certificates.
+//! `psmr cert`: issues, renews, lists and revokes certificates.
 
 use std::collections::BTreeSet;
 use std::fs;
 use std::io::Write;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
 
 use psmr_runtime::security::{Credentials, Identity, Role, TlsFiles};
 use psmr_runtime::{Address, Cluster, NodeConfig};
@@ -12,21 +13,29 @@ use tempfile::NamedTempFile;
 
 use super::authority::{Authority, Lifetime};
 use super::new_files::{NewFiles, Secrecy, unwritable, wrote};
+use super::revoke;
 use crate::failure::Failure;
-use crate::output;
 use crate::target::TargetOptions;
+use crate::{output, signals};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Arguments {
     /// Make a CA and all certificates for a cluster file that has a [tls] table
     #[allow(rustdoc::broken_intra_doc_links, reason = "this is the help text")]
     Init(All),
-    /// Make the certificate of a further node, client or administrator
+    /// Make the certificate of a further node, client, administrator or taker of backups
     Issue(One),
-    /// Replace a certificate and its key. Its holder takes the new ones when it next starts
+    /// Replace a certificate and its key. A running holder takes the new file on by itself
     Renew(One),
     /// Show the certificates here, and when they expire
     List,
+    /// Have the running cluster refuse every certificate that a holder has been issued so far
+    ///
+    /// Open connections end within seconds. A certificate that is issued later is valid. The caller's
+    /// own, and one that a member shows, are not revoked: renew those first, and then give --older.
+    Revoke(revoke::Arguments),
+    /// Take back all revocations of a holder's certificates
+    Reinstate(revoke::Holder),
 }
 
 #[derive(clap::Args)]
@@ -37,10 +46,10 @@ pub(crate) struct All {
 
 #[derive(clap::Args)]
 pub(crate) struct One {
-    /// node, client or admin
+    /// node, client, admin or backup
     role: Role,
-    /// A node's name in the cluster file, or any name for a client or an administrator [default:
-    /// that of client.pem or admin.pem]
+    /// A node's name in the cluster file, or any name for another role [default: that of client.pem,
+    /// admin.pem or backup.pem]
     name: Option<String>,
     /// A further name or address by which Redis clients reach this node; may be repeated
     #[arg(long, value_parser = parse_host)]
@@ -54,16 +63,21 @@ pub(crate) fn run(arguments: &Arguments, target: &TargetOptions) -> Result<(), F
         Failure::usage("certificates belong to a cluster file: give --config FILE")
     })?;
     let cluster = Cluster::load(file)?;
-    output::print(match arguments {
-        Arguments::Init(All { lifetime }) => {
+    let write = |work: &dyn Fn() -> Result<String, Failure>| {
+        signals::uninterrupted(|| output::print(work()?))
+    };
+    match arguments {
+        Arguments::Init(All { lifetime }) => write(&|| {
             let mut new_files = NewFiles::default();
             add_all(&cluster, *lifetime, &mut new_files)?;
-            new_files.write()?
-        }
-        Arguments::Issue(one) => one.issue(&cluster, false)?,
-        Arguments::Renew(one) => one.issue(&cluster, true)?,
-        Arguments::List => list(files(&cluster)?)?,
-    })
+            new_files.write()
+        }),
+        Arguments::Issue(one) => write(&|| one.issue(&cluster, false)),
+        Arguments::Renew(one) => write(&|| one.issue(&cluster, true)),
+        Arguments::List => output::print(list(files(&cluster)?)?),
+        Arguments::Revoke(arguments) => output::print(revoke::revoke(arguments, target)?),
+        Arguments::Reinstate(holder) => output::print(revoke::reinstate(holder, target)?),
+    }
 }
 
 /// Adds a new CA, and a certificate for each node, for a client and for an administrator.
@@ -96,6 +110,12 @@ impl One {
         };
         if let Some(obstacle) = obstacle {
             return Err(Failure::usage(format!("{} {obstacle}", path.display())));
+        }
+        if let Ok(old) = Credentials::read(files, &path) {
+            // A revocation tells certificates apart by the second in which they were issued.
+            let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+            let wait = Duration::from_secs(old.issued_s() + 1).saturating_sub(now);
+            std::thread::sleep(wait.min(Duration::from_secs(1)));
         }
         let key = authority_key(files);
         let text = Authority::read(&key)?.issue(identity, &hosts, self.lifetime)?;
@@ -148,7 +168,7 @@ fn row(files: &TlsFiles, path: &Path) -> [String; 3] {
     [path.file_name().unwrap_or_default().to_string_lossy().into_owned(), holder, state]
 }
 
-fn files(cluster: &Cluster) -> Result<&TlsFiles, Failure> {
+pub(super) fn files(cluster: &Cluster) -> Result<&TlsFiles, Failure> {
     let missing = "the cluster file has no [tls] table; add one, which may be empty";
     cluster.tls.as_ref().ok_or_else(|| Failure::usage(missing))
 }

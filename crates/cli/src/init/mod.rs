@@ -3,6 +3,7 @@
 mod authority;
 pub(crate) mod cert;
 mod new_files;
+mod revoke;
 mod template;
 
 use std::path::PathBuf;

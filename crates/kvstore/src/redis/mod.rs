@@ -42,12 +42,12 @@ pub fn front_doors(
         return Ok(None);
     };
     let password = cluster.redis_password_file.as_deref().map(Password::read).transpose()?;
-    let has_login = password.is_some();
-    let server = Arc::new(Server::new(cluster.clone(), store.clone(), address.clone(), password));
+    let server =
+        Arc::new(Server::new(cluster.clone(), store.clone(), address.clone(), password.clone()));
     let doors = FrontDoors::new(address, move |worker, network| {
         Box::new(Door::new(server.clone(), worker, psmr_runtime::random_id(), network))
     });
-    Ok(Some(doors.with_login(has_login)))
+    Ok(Some(doors.with_password(password)))
 }
 
 /// Reserves the addresses in which the workers of the node at index `node` run scripts. Call it before that node

@@ -9,7 +9,7 @@ mod tests;
 mod transaction;
 
 use psmr_runtime::{
-    Abort, Access, Advance, Bound, Compactor, EarlierVersion, Glance, Key, Service,
+    Abort, Access, Advance, Bound, Compactor, EarlierVersion, Glance, Key, Occupancy, Service,
 };
 
 pub use self::command::{Command, Comparison, Operation, Reply, Transaction};
@@ -17,6 +17,9 @@ use self::execute::execute;
 use crate::store::hash::Hashed;
 use crate::store::{CommandClass, Partition, Shared, State, compaction, first_version, memory};
 use crate::{Error, KvStore, Layout, Settings};
+
+/// The first byte of an encoded [`Command::SetMemoryLimit`], but for the bit that would continue a varint.
+const SET_MEMORY_LIMIT: u8 = 9;
 
 impl Service for KvStore {
     const NAME: &'static str = "kv";
@@ -73,6 +76,28 @@ impl Service for KvStore {
 
     fn compactor(&self) -> Option<Box<dyn Compactor<Partition>>> {
         Some(Box::new(compaction::Compactor::default()))
+    }
+
+    #[inline]
+    fn needs_administrator(&self, encoded: &[u8]) -> bool {
+        encoded.first().is_some_and(|first| first & 0x7f == SET_MEMORY_LIMIT)
+    }
+
+    fn occupancy(
+        &self,
+        shared: &Shared,
+        partitions: &[Option<Partition>],
+        version: u32,
+    ) -> Option<Occupancy> {
+        let held = || partitions.iter().flatten();
+        let entries = match self.settings.layout {
+            Layout::Partitioned => held().flat_map(Partition::trees).map(|it| it.1.len()).sum(),
+            // One group counts the keys for all.
+            Layout::Shared => partitions[0].as_ref().map_or(0, |_| shared.value_ids.len()),
+        };
+        let used_bytes = held().map(|it| memory::allowance_of(it, version).used());
+        let used_bytes = used_bytes.fold(0, u64::saturating_add);
+        Some(Occupancy { used_bytes, limit_bytes: shared.memory_limit, entries: entries as u64 })
     }
 
     fn prefetch(&self, commands: &[Command], state: &State<'_>) {

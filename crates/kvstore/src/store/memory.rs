@@ -233,8 +233,12 @@ fn redistribute(state: &mut State<'_>, free: u64) -> Result<(), Abort> {
 
 #[inline]
 fn allowance<'a>(state: &'a State<'_>, key: Key) -> Result<&'a Allowance, Abort> {
-    let partition = state.partition(key)?;
-    Ok(if state.version() == 1 { &partition.first_allowance } else { &partition.allowance })
+    Ok(allowance_of(state.partition(key)?, state.version()))
+}
+
+#[inline]
+pub(crate) fn allowance_of(partition: &Partition, version: u32) -> &Allowance {
+    if version == 1 { &partition.first_allowance } else { &partition.allowance }
 }
 
 #[inline]

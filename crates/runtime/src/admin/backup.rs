@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{ErrorKind, Write};
 use std::path::Path;
+use std::sync::mpsc::sync_channel;
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
@@ -14,6 +15,7 @@ use super::AdminError;
 use super::survey::{Respondent, Survey, deadline_after};
 use crate::cluster::Cluster;
 use crate::replica::{GroupMetadata, Snapshot};
+use crate::security::Revocations;
 use crate::service::Service;
 use crate::support::decode;
 use crate::version::Catalog;
@@ -23,6 +25,8 @@ use crate::wire::{Action, Frame, NodeState, Run};
 const RESEND_AFTER: Duration = Duration::from_millis(500);
 /// The piece of a snapshot that follows the manifest and the shared value.
 const FIRST_METADATA: usize = 2;
+/// So many chunks, of up to 256 KiB, wait for a slow writer. A node gives up a caller that stops reading.
+const QUEUED_CHUNKS_MAX: usize = 1024;
 
 /// Writes a backup that holds every command acknowledged before the call, and returns its size. The
 /// cluster serves meanwhile. `timeout` bounds each wait, not the whole; `progress` gets the bytes so far.
@@ -35,36 +39,73 @@ pub fn backup(
     cluster: &Cluster,
     path: &Path,
     timeout: Duration,
-    mut progress: impl FnMut(u64),
+    progress: impl FnMut(u64),
 ) -> Result<u64, AdminError> {
     let mut file = BackupFile::create(path)?;
+    let bytes = receive(cluster, timeout, progress, |chunk| file.write(&chunk))?;
+    file.commit().map(|()| bytes)
+}
+
+/// Like [`backup`], but to `output`, which may fall behind by 256 MiB.
+///
+/// # Errors
+///
+/// As for `backup`. What has been written by then is refused by a restore, as cut short.
+pub fn backup_to(
+    cluster: &Cluster,
+    mut output: impl Write + Send,
+    timeout: Duration,
+    progress: impl FnMut(u64),
+) -> Result<u64, AdminError> {
+    let (sender, chunks) = sync_channel::<Vec<u8>>(QUEUED_CHUNKS_MAX);
+    let failed = |cause| AdminError::Unavailable(format!("cannot write the backup: {cause}"));
+    std::thread::scope(|scope| {
+        let writer = scope.spawn(move || {
+            chunks.into_iter().try_for_each(|chunk| output.write_all(&chunk))?;
+            output.flush()
+        });
+        let queue = move |chunk| sender.send(chunk).map_err(|error| failed(error.to_string()));
+        let received = receive(cluster, timeout, progress, queue);
+        let written = writer.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+        written.map_err(|error| failed(error.to_string())).and(received)
+    })
+}
+
+/// Hands a backup to `write`, chunk by chunk, and returns its size.
+fn receive(
+    cluster: &Cluster,
+    timeout: Duration,
+    mut progress: impl FnMut(u64),
+    mut write: impl FnMut(Vec<u8>) -> Result<(), AdminError>,
+) -> Result<u64, AdminError> {
     let (mut survey, cluster_id, _) = Survey::of_roster(cluster, deadline_after(timeout))?;
     let (donor, replier) = find_donor(&mut survey, timeout)?;
     let id = crate::random_id();
     let run = Run::system(cluster.workers, id, replier, Action::Backup, &[]);
     survey.tell(donor, &Frame::AskSnapshot { cluster: cluster_id, backup: Some(id) }, &[]);
 
-    let mut deadline = deadline_after(timeout);
-    while !file.decoder.is_finished() {
+    let (mut deadline, mut seen) = (deadline_after(timeout), Inspector::new());
+    while !seen.decoder.is_finished() {
         if Instant::now() >= deadline || survey.respondents[donor].trouble.is_some() {
-            return Err(survey.unavailable(match file.bytes {
+            return Err(survey.unavailable(match seen.bytes {
                 0 => "the cluster has not begun the backup, which needs a quorum",
                 _ => "the backup did not arrive whole",
             }));
         }
-        if file.bytes == 0 {
+        if seen.bytes == 0 {
             survey.tell_all(&Frame::Submit, &run);
         }
         let has_news = |each: &Respondent| !each.inbox.is_empty() || each.trouble.is_some();
         let wait = deadline.min(Instant::now() + RESEND_AFTER);
         survey.collect(wait, |all| has_news(&all.respondents[donor]))?;
         for (_, chunk) in survey.respondents[donor].inbox.drain(..) {
-            file.write(&chunk)?;
-            progress(file.bytes);
+            seen.inspect(&chunk)?;
+            write(chunk)?;
+            progress(seen.bytes);
             deadline = deadline_after(timeout);
         }
     }
-    file.commit()
+    Ok(seen.bytes)
 }
 
 /// A replica that has caught up and is not outvoted: its place in the survey, and its id.
@@ -89,14 +130,39 @@ fn find_donor(survey: &mut Survey, timeout: Duration) -> Result<(usize, u64), Ad
     })
 }
 
+/// Reads what is about to be written, so that nothing passes for a backup that could not be restored.
+struct Inspector {
+    decoder: Decoder,
+    bytes: u64,
+    pieces: usize,
+}
+
+impl Inspector {
+    fn new() -> Self {
+        Self { decoder: Decoder::named("the snapshot"), bytes: 0, pieces: 0 }
+    }
+
+    fn inspect(&mut self, bytes: &[u8]) -> Result<(), AdminError> {
+        self.bytes += bytes.len() as u64;
+        self.decoder.feed(bytes);
+        let damaged = |error: psmr_storage::Error| AdminError::Unavailable(error.to_string());
+        while let Some(piece) = self.decoder.next_piece().map_err(damaged)? {
+            if self.pieces == FIRST_METADATA
+                && decode(&piece).is_some_and(|l: GroupMetadata| l.is_restoring())
+            {
+                let cause = "the cluster holds only part of a backup: its restore is not finished";
+                return Err(AdminError::Refused(cause.into()));
+            }
+            self.pieces += 1;
+        }
+        Ok(())
+    }
+}
+
 /// A file that appears under its name whole and durable, or not at all, and never replaces another.
 pub(super) struct BackupFile<'a> {
     path: &'a Path,
     draft: NamedTempFile,
-    bytes: u64,
-    /// Reads what is written, so that no file is kept that could not be restored.
-    decoder: Decoder,
-    pieces: usize,
 }
 
 impl<'a> BackupFile<'a> {
@@ -114,7 +180,7 @@ impl<'a> BackupFile<'a> {
             }
             kind => unwritable(path, kind),
         })?;
-        Ok(Self { path, draft, bytes: 0, decoder: Decoder::named("the snapshot"), pieces: 0 })
+        Ok(Self { path, draft })
     }
 
     /// Writes all of it, and returns its size.
@@ -122,41 +188,32 @@ impl<'a> BackupFile<'a> {
         mut self,
         snapshot: Snapshot<S>,
         catalog: Arc<Catalog<S>>,
+        revocations: Revocations,
     ) -> Result<u64, AdminError> {
         let (mut pieces, mut encoder) = (snapshot.into_pieces(0, catalog), Encoder::new());
-        let (mut piece, mut encoded) = (Vec::new(), Vec::new());
+        pieces.set_revocations(revocations);
+        let (mut piece, mut encoded, mut seen) = (Vec::new(), Vec::new(), Inspector::new());
+        let mut write = |bytes: &[u8]| seen.inspect(bytes).and_then(|()| self.write(bytes));
         while pieces.next(&mut piece).map_err(AdminError::Invalid)? {
             encoder.piece(&piece, &mut encoded);
-            self.write(&std::mem::take(&mut encoded))?;
+            write(&std::mem::take(&mut encoded))?;
         }
         encoder.finish(&mut encoded);
-        self.write(&encoded)?;
-        self.commit()
+        write(&encoded)?;
+        self.commit().map(|()| seen.bytes)
     }
 
     fn write(&mut self, bytes: &[u8]) -> Result<(), AdminError> {
-        self.bytes += bytes.len() as u64;
-        self.decoder.feed(bytes);
-        let damaged = |error: psmr_storage::Error| AdminError::Unavailable(error.to_string());
-        while let Some(piece) = self.decoder.next_piece().map_err(damaged)? {
-            if self.pieces == FIRST_METADATA
-                && decode(&piece).is_some_and(|l: GroupMetadata| l.is_restoring())
-            {
-                let cause = "the cluster holds only part of a backup: its restore is not finished";
-                return Err(AdminError::Refused(cause.into()));
-            }
-            self.pieces += 1;
-        }
         self.draft.as_file().write_all(bytes).map_err(|error| unwritable(self.path, error))
     }
 
-    fn commit(self) -> Result<u64, AdminError> {
+    fn commit(self) -> Result<(), AdminError> {
         let commit = || {
             self.draft.as_file().sync_all()?;
             self.draft.persist_noclobber(self.path)?;
             File::open(folder_of(self.path))?.sync_all()
         };
-        commit().map(|()| self.bytes).map_err(|error| unwritable(self.path, error))
+        commit().map_err(|error| unwritable(self.path, error))
     }
 }
 

@@ -44,7 +44,7 @@ impl<S: Service> Contents<S> {
 
     /// Writes them as a backup.
     pub fn write(self, path: &Path) -> Result<u64, AdminError> {
-        BackupFile::create(path)?.fill(self.snapshot, self.catalog)
+        BackupFile::create(path)?.fill(self.snapshot, self.catalog, Default::default())
     }
 }
 

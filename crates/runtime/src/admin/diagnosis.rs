@@ -4,9 +4,10 @@ use serde::Serialize;
 
 use super::status::blocker;
 use super::survey::Respondent;
-use super::{NodeStatus, StreamStatus};
+use super::{NodeStatus, StreamStatus, shortages};
 use crate::cluster::{Cluster, Storage};
 use crate::membership::Phase;
+use crate::service::Occupancy;
 use crate::support::printable;
 use crate::time::describe_error;
 use crate::wire::{Blocker, NodeState};
@@ -29,7 +30,7 @@ pub struct Problem {
 }
 
 /// A finding and its advice.
-type Remark = (String, String);
+pub(super) type Remark = (String, String);
 
 /// A node, and its workers' answers.
 type Answered<'a> = (NodeStatus, &'a [Respondent]);
@@ -38,6 +39,7 @@ pub(super) fn problems(
     file: &Cluster,
     nodes: &[Answered<'_>],
     streams: &[StreamStatus],
+    occupancy: Option<Occupancy>,
 ) -> Vec<Problem> {
     let mut problems = Vec::new();
     let mut add = |kind, name: &str, (finding, advice): Remark| {
@@ -58,9 +60,16 @@ pub(super) fn problems(
             clock(workers),
             steering(node),
         ];
-        remarks.into_iter().flatten().for_each(|remark| add("node", &node.name, remark));
+        let report = workers[0].report.iter();
+        let shortages = report.flat_map(|it| shortages::of_node(&node.name, &it.resources));
+        let remarks = remarks.into_iter().flatten().chain(shortages);
+        remarks.for_each(|remark| add("node", &node.name, remark));
     }
-    restore(nodes).into_iter().for_each(|remark| add("cluster", &file.name, remark));
+    let fullness = occupancy.and_then(shortages::of_service);
+    restore(nodes)
+        .into_iter()
+        .chain(fullness)
+        .for_each(|remark| add("cluster", &file.name, remark));
     // With no node up, or no cluster yet, the streams add nothing.
     let runs = nodes.iter().any(|(node, _)| node.up && node.state != Some(NodeState::Forming));
     for stream in streams.iter().filter(|_| runs) {

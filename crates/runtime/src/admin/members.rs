@@ -2,10 +2,12 @@
 
 use std::time::{Duration, Instant};
 
+use super::revoke::{Revoked, revoke};
 use super::survey::{ASK_EVERY, Survey, deadline_after};
 use super::{AdminError, status};
 use crate::cluster::Cluster;
 use crate::membership::{ClusterId, Contact, Roster};
+use crate::security::{Identity, Role};
 use crate::support::printable;
 use crate::wire::Frame;
 
@@ -34,7 +36,8 @@ pub enum Change<'a> {
 }
 
 /// Makes `change`, and waits until every stream has taken it on and a new node has caught up.
-/// Returns whether there was anything to change: a node may have its place already.
+/// Returns whether there was anything to change: a node may have its place already. With TLS, the
+/// certificates of a node whose name leaves the cluster are then revoked.
 ///
 /// # Errors
 ///
@@ -52,7 +55,14 @@ pub fn change_members(
         }
         Change::Remove(_) | Change::Acceptors => None,
     };
+    newcomer.iter().try_for_each(|node| check_certificate(&mut survey, &roster, node, deadline))?;
     let next = match (change, newcomer.clone()) {
+        (Change::Remove(name), _) if cluster.tls.is_some() && roster.position(name).is_none() => {
+            Err(format!(
+                "the cluster has no node {name:?}; if its removal broke off, finish that with \
+                 `psmr cert revoke node NAME`"
+            ))
+        }
         (Change::Remove(name), _) => roster.removing(name).map(Some),
         (Change::Acceptors, _) => roster.applying(cluster),
         // It has its place already: it took that by itself, or this is being run again.
@@ -68,24 +78,79 @@ pub fn change_members(
     };
     let version = match next.map_err(AdminError::Refused)? {
         Some(next) => {
-            check_reach(&survey, &roster, &next)?;
-            propose(&mut survey, id, &next, deadline).map(|()| next.version)?
+            propose(&mut survey, id, (&roster, &next), deadline).map(|()| next.version)?
         }
         None => roster.version,
     };
+    if !await_roster(cluster, version, newcomer.as_ref(), deadline)? {
+        return Err(AdminError::Unavailable(format!(
+            "the change is decided, but not finished after {timeout:?}; it goes on by itself, and \
+             no node should be stopped until the status shows all of them voting{}",
+            if cluster.tls.is_some() {
+                "; then `psmr cert revoke` a node that has left"
+            } else {
+                ""
+            }
+        )));
+    }
+    if let Change::Remove(old) | Change::Replace { old, .. } = change
+        && cluster.tls.is_some()
+        && newcomer.is_none_or(|new| !new.name.eq_ignore_ascii_case(old))
+        && version != roster.version
+    {
+        shut_out(cluster, old, timeout)?;
+    }
+    Ok(version != roster.version)
+}
 
+/// Returns whether every stream has come to the roster `version` in time, and a `newcomer` votes.
+pub(super) fn await_roster(
+    cluster: &Cluster,
+    version: u64,
+    newcomer: Option<&Contact>,
+    deadline: Instant,
+) -> Result<bool, AdminError> {
     while Instant::now() < deadline {
         let status = status(cluster, STATUS_WAIT)?;
         let is_in = |new: &Contact| status.nodes.iter().any(|n| n.name == new.name && n.voting);
-        if status.roster_version() >= Some(version) && newcomer.as_ref().is_none_or(is_in) {
-            return Ok(version != roster.version);
+        if status.roster_version() >= Some(version) && newcomer.is_none_or(is_in) {
+            return Ok(true);
         }
         std::thread::sleep(ASK_EVERY);
     }
-    Err(AdminError::Unavailable(format!(
-        "the change is decided, but not finished after {timeout:?}; it goes on by itself, and no \
-         node should be stopped until the status shows all of them voting"
-    )))
+    Ok(false)
+}
+
+/// This is a change of its own, since the streams need the node's vote to remove it.
+fn shut_out(cluster: &Cluster, name: &str, timeout: Duration) -> Result<bool, AdminError> {
+    revoke(cluster, Identity { role: Role::Node, name }, Revoked::All, timeout).map_err(|error| {
+        AdminError::Unavailable(format!(
+            "node {name} is removed, but its certificate may still be valid: {error}; then run \
+             `psmr cert revoke node {name}`"
+        ))
+    })
+}
+
+fn check_certificate(
+    survey: &mut Survey,
+    roster: &Roster,
+    newcomer: &Contact,
+    deadline: Instant,
+) -> Result<(), AdminError> {
+    if roster.revocations.is_empty() {
+        return Ok(());
+    }
+    survey.collect_reports(deadline)?;
+    let holder = Identity { role: Role::Node, name: &newcomer.name };
+    match survey.certificate_of(newcomer) {
+        Some(shown) if roster.revocations.covers(holder, shown.issued_s) => {
+            Err(AdminError::Refused(format!(
+                "the certificate of {holder} has been revoked: run `psmr cert renew {holder}`, and \
+                 give the node that file"
+            )))
+        }
+        _ => Ok(()),
+    }
 }
 
 /// The incarnation that runs where the cluster file has the node `name`.
@@ -125,21 +190,20 @@ fn check_reach(survey: &Survey, roster: &Roster, next: &Roster) -> Result<(), Ad
 }
 
 /// Asks every node for `next`, so that the coordinator of `all` hears, until it is the roster.
-fn propose(
+pub(super) fn propose(
     survey: &mut Survey,
     cluster: ClusterId,
-    next: &Roster,
+    (current, next): (&Roster, &Roster),
     deadline: Instant,
 ) -> Result<(), AdminError> {
+    check_reach(survey, current, next)?;
     let (mut accepted, mut refusal) = (false, None::<(Instant, String)>);
     while Instant::now() < deadline {
         survey.tell_all(&Frame::Propose { cluster, roster: next.clone() }, &[]);
         survey.tell_all(&Frame::AskInfo, &[]);
         survey.collect(Instant::now() + ASK_EVERY, |_| false)?;
         match survey.roster().filter(|(_, roster)| roster.version >= next.version) {
-            Some((_, roster))
-                if roster.nodes == next.nodes && roster.acceptors == next.acceptors =>
-            {
+            Some((_, roster)) if Roster { version: next.version, ..roster.clone() } == *next => {
                 return Ok(());
             }
             Some(_) => {

@@ -9,16 +9,19 @@ mod form;
 mod members;
 mod rebalance;
 mod restore;
+mod revoke;
 mod salvage;
 mod settings;
+mod shortages;
 mod status;
+mod steps;
 mod survey;
 mod tolerance;
 mod upgrade;
 
-pub use backup::backup;
 #[cfg(feature = "process")]
 pub(crate) use backup::backup_draft;
+pub use backup::{backup, backup_to};
 pub use check::{CheckReport, ReplicaDigest, check};
 #[doc(hidden)]
 pub use contents::Contents;
@@ -26,11 +29,14 @@ pub use diagnosis::Problem;
 pub use form::form;
 pub use members::{Change, change_members};
 pub use rebalance::{Balance, GroupBalance, Moves, Rebalancing, plan_rebalance, rebalance};
-pub use restore::restore;
+pub use restore::{restore, restore_from};
+#[doc(hidden)]
+pub use revoke::{Revoked, revoke};
 pub use salvage::{Salvage, backup_offline};
 #[doc(hidden)]
 pub use settings::{compare_settings, compare_table};
 pub use status::{ClusterStatus, NodeStatus, StreamStatus, WorkerStatus, status};
+pub use steps::{BackupSummary, verify_backup};
 pub use upgrade::{Upgrade, upgrade};
 
 pub use crate::wire::{Arrival, NodeState};

@@ -6,18 +6,17 @@ use std::io::Read;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use psmr_storage::snapshot::Decoder;
-
 use super::AdminError;
 use super::form::ensure_formed;
+use super::revoke::inherit_revocations;
+use super::steps::Steps;
 use super::survey::{Survey, deadline_after};
 use crate::cluster::Cluster;
 use crate::groups::Groups;
-use crate::replica::{Manifest, NEXT_PART};
+use crate::replica::Manifest;
 use crate::support::printable;
-use crate::wire::{Action, Caller, Frame, RestoreStep, Run};
+use crate::wire::{Action, Caller, Frame, Run};
 
-const STEP_BYTES_MAX: usize = 256 << 10;
 const STEPS_IN_FLIGHT: usize = 16;
 /// It doubles each time, so that a slow link is not filled with copies, and shrinks with quick answers.
 const RESEND_AFTER: Duration = Duration::from_secs(1);
@@ -26,7 +25,7 @@ const RESEND_AFTER: Duration = Duration::from_secs(1);
 /// number of workers, and a later version. `timeout` bounds each wait; `progress` gets the bytes of the file read so far.
 ///
 /// Empty nodes on disk are [formed](super::form) for it, so that no client can write first. The cluster refuses
-/// commands meanwhile, and after an interrupted restore until one is finished.
+/// commands meanwhile, and after an interrupted restore until one is finished. With TLS it takes on the backup's revocations.
 ///
 /// # Errors
 ///
@@ -36,16 +35,44 @@ pub fn restore(
     cluster: &Cluster,
     path: &Path,
     timeout: Duration,
+    progress: impl FnMut(u64),
+) -> Result<(), AdminError> {
+    let preface = || format!("cannot restore {}", path.display());
+    let unreadable = |cause: String| AdminError::Invalid(format!("{}: {cause}", preface()));
+    if path.metadata().is_ok_and(|metadata| !metadata.is_file()) {
+        return Err(unreadable("it must be a regular file, because it is read twice".into()));
+    }
+    let open = || File::open(path).map_err(|error| unreadable(error.to_string()));
+    Steps::new(&mut open()?, preface()).read_to_end()?;
+    send(cluster, Steps::new(&mut open()?, preface()), timeout, progress)
+}
+
+/// Like [`restore`], but reads the backup only once, from `input`.
+///
+/// # Errors
+///
+/// As for `restore`. But damage is found only on the way, and then leaves the restore unfinished.
+pub fn restore_from(
+    cluster: &Cluster,
+    mut input: impl Read,
+    timeout: Duration,
+    progress: impl FnMut(u64),
+) -> Result<(), AdminError> {
+    send(cluster, Steps::new(&mut input, "cannot restore the backup".into()), timeout, progress)
+}
+
+fn send(
+    cluster: &Cluster,
+    mut steps: Steps<'_>,
+    timeout: Duration,
     mut progress: impl FnMut(u64),
 ) -> Result<(), AdminError> {
-    let mut trial = Steps::open(path)?;
-    while trial.next()?.is_some() {}
-    let manifest = trial.manifest.ok_or_else(|| unreadable(path, "it has no manifest"))?;
+    let manifest = steps.manifest()?;
     let check = |survey: &Survey| check_fit(cluster, &manifest, survey);
     ensure_formed(cluster, true, deadline_after(timeout), check)?;
     check(&Survey::of_roster(cluster, deadline_after(timeout))?.0)?;
 
-    let (mut steps, id) = (Steps::open(path)?, crate::random_id());
+    let id = crate::random_id();
     let mut survey = Survey::new(cluster, 1, Caller::Client { proxy: id }, None)?;
     let stream = cluster.stream_of(Groups::first(cluster.workers));
     let mut window = Window { runs: VecDeque::new(), first: 0, sent: 0, coordinator: None };
@@ -53,9 +80,13 @@ pub fn restore(
     let (mut deadline, mut resend_at) = (deadline_after(timeout), Instant::now() + patience);
     loop {
         // The first step goes alone: if it is refused, so is everything.
-        let room = if window.first == 0 { 1 } else { STEPS_IN_FLIGHT };
+        let (room, paused_at) =
+            (if window.first == 0 { 1 } else { STEPS_IN_FLIGHT }, Instant::now());
+        if window.first == 1 && window.runs.is_empty() {
+            inherit_revocations(cluster, &manifest.revocations, timeout)?;
+        }
         while window.runs.len() < room
-            && let Some((step, bytes)) = steps.next()?
+            && let Some((step, bytes)) = steps.next().map_err(unfinished)?
         {
             let number = window.first + window.runs.len() as u64;
             let action = Action::restore(manifest.version.service, number, step);
@@ -64,6 +95,8 @@ pub fn restore(
         if window.runs.is_empty() {
             return Ok(());
         }
+        // Waiting for the input is not waiting for the cluster.
+        (deadline, resend_at) = (deadline + paused_at.elapsed(), resend_at + paused_at.elapsed());
         if Instant::now() >= deadline || survey.each(|each| each.refuses) {
             return Err(survey.unavailable("the restore is not finished; run it again"));
         }
@@ -81,6 +114,12 @@ pub fn restore(
             progress(steps.bytes);
         }
     }
+}
+
+fn unfinished(error: AdminError) -> AdminError {
+    AdminError::Invalid(format!(
+        "{error}; the cluster refuses commands until a restore is finished"
+    ))
 }
 
 /// A replica that came to a backup of a version that it does not know would have to stop.
@@ -141,86 +180,4 @@ impl Window {
         }
         Ok(self.first > before)
     }
-}
-
-/// Reads a backup as the steps of a restore.
-struct Steps<'a> {
-    path: &'a Path,
-    file: File,
-    bytes: u64,
-    decoder: Decoder,
-    /// How many pieces have been read, without further parts of a partition, and the first of them.
-    pieces: usize,
-    manifest: Option<Manifest>,
-    ready: VecDeque<(RestoreStep, Vec<u8>)>,
-    ended: bool,
-}
-
-impl<'a> Steps<'a> {
-    fn open(path: &'a Path) -> Result<Self, AdminError> {
-        if path.metadata().is_ok_and(|metadata| !metadata.is_file()) {
-            return Err(unreadable(path, "it must be a regular file, because it is read twice"));
-        }
-        let file = File::open(path).map_err(|error| unreadable(path, error))?;
-        let (decoder, ready) = (Decoder::named("it"), VecDeque::new());
-        Ok(Self { path, file, bytes: 0, decoder, pieces: 0, manifest: None, ready, ended: false })
-    }
-
-    fn next(&mut self) -> Result<Option<(RestoreStep, Vec<u8>)>, AdminError> {
-        while self.ready.is_empty() && !self.ended {
-            match self.decoder.next_piece().map_err(|error| unreadable(self.path, error))? {
-                Some(piece) => self.split(&piece)?,
-                None => self.read()?,
-            }
-        }
-        Ok(self.ready.pop_front())
-    }
-
-    fn read(&mut self) -> Result<(), AdminError> {
-        let mut bytes = Vec::new();
-        let read = (&self.file).take(1 << 20).read_to_end(&mut bytes);
-        self.bytes += read.map_err(|error| unreadable(self.path, error))? as u64;
-        if !bytes.is_empty() {
-            self.decoder.feed(&bytes);
-        } else if self.decoder.is_finished() {
-            self.ready.push_back((RestoreStep::End, bytes));
-            self.ended = true;
-        } else {
-            let cause = if self.bytes == 0 { "it is empty" } else { "it is cut short" };
-            return Err(unreadable(self.path, cause));
-        }
-        Ok(())
-    }
-
-    fn groups(&self) -> usize {
-        self.manifest.as_ref().map_or(0, |manifest| manifest.cut.groups.len())
-    }
-
-    /// Client sessions are left out: they belong to the old cluster's clients.
-    fn split(&mut self, piece: &[u8]) -> Result<(), AdminError> {
-        let is_next_part = self.pieces > 2 + self.groups() && piece.first() == Some(&NEXT_PART);
-        self.pieces += usize::from(!is_next_part);
-        let groups = self.groups();
-        let (last, bytes) = match self.pieces - 1 {
-            0 => {
-                let manifest = Manifest::decode(piece);
-                self.manifest =
-                    Some(manifest.ok_or_else(|| unreadable(self.path, "it has no manifest"))?);
-                (RestoreStep::Manifest, piece)
-            }
-            1 => (RestoreStep::Shared, piece),
-            index if index - 2 < groups => return Ok(()),
-            index if is_next_part => (RestoreStep::NextPart(index - 2 - groups), &piece[1..]),
-            index => (RestoreStep::Partition(index - 2 - groups), piece.get(1..).unwrap_or(&[])),
-        };
-        let (parts, rest) = bytes.split_at(bytes.len() - bytes.len() % STEP_BYTES_MAX);
-        self.ready
-            .extend(parts.chunks(STEP_BYTES_MAX).map(|part| (RestoreStep::Part, part.to_vec())));
-        self.ready.push_back((last, rest.to_vec()));
-        Ok(())
-    }
-}
-
-fn unreadable(path: &Path, cause: impl std::fmt::Display) -> AdminError {
-    AdminError::Invalid(format!("cannot restore {}: {cause}", path.display()))
 }

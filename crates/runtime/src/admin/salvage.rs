@@ -12,6 +12,7 @@ use super::AdminError;
 use super::backup::BackupFile;
 use crate::cluster::Cluster;
 use crate::folder::{Identity, StoredLog, is_old_copy, read_checkpoint};
+use crate::membership::Roster;
 use crate::meters::WorkerMeters;
 use crate::replica::{JobQueue, Replica, Runner, ServicePanic, Slots, Snapshot};
 use crate::service::Service;
@@ -65,7 +66,13 @@ pub fn backup_offline<S: Service>(
         Err(panic) => resume_unwind(panic),
     })?;
     let snapshot = snapshot.map_err(unusable)?;
-    Ok(Salvage { bytes: file.fill(snapshot, catalog)?, slots, warnings })
+    let rosters = logs.iter().filter_map(|log| Roster::of(log.saved.members()));
+    let revocations = rosters.max_by_key(|it| it.version).map(|it| it.revocations);
+    Ok(Salvage {
+        bytes: file.fill(snapshot, catalog, revocations.unwrap_or_default())?,
+        slots,
+        warnings,
+    })
 }
 
 /// The checkpoint, the groups' logs followed by that of `all`, and the sum of their ends.

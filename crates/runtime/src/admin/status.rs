@@ -31,6 +31,12 @@ pub struct ClusterStatus {
     pub failures_survived: Option<usize>,
     /// How many more may fail, beside those that do not vote now. Absent if those are too many.
     pub failures_left: Option<usize>,
+    /// What the store or the file system holds, as of half a second ago.
+    pub used_bytes: Option<u64>,
+    /// What it may hold.
+    pub limit_bytes: Option<u64>,
+    /// Who has had certificates revoked, each as `ROLE NAME`.
+    pub revoked: Vec<String>,
 }
 
 /// One node.
@@ -65,6 +71,8 @@ pub struct NodeStatus {
     pub cpu_seconds: Option<f64>,
     /// The memory that it holds.
     pub resident_bytes: Option<u64>,
+    /// The room that is left for its data folder.
+    pub disk_free_bytes: Option<u64>,
     /// Those that answered.
     pub workers: Vec<WorkerStatus>,
 }
@@ -75,7 +83,7 @@ pub struct NodeStatus {
 pub struct WorkerStatus {
     /// Where it was asked.
     pub address: String,
-    /// The core that it is pinned to.
+    /// The core that it is pinned to, if any.
     pub core: Option<usize>,
     /// That core's NUMA node.
     pub numa_node: Option<usize>,
@@ -145,7 +153,11 @@ pub fn status(cluster: &Cluster, timeout: Duration) -> io::Result<ClusterStatus>
         Some((node_status(workers, replica, &streams), workers))
     });
     let nodes: Vec<_> = nodes.collect();
-    let mut problems = diagnosis::problems(cluster, &nodes, &streams);
+    let voters = nodes.iter().filter(|(node, _)| node.voting);
+    let reports = voters.filter_map(|(_, workers)| workers[0].report.as_ref());
+    let furthest = reports.max_by_key(|report| report.applied);
+    let occupancy = furthest.and_then(|report| report.resources.occupancy);
+    let mut problems = diagnosis::problems(cluster, &nodes, &streams, occupancy);
     let nodes = Vec::from_iter(nodes.into_iter().map(|(node, _)| node));
     let version = survey.active_version();
     let next_step = version.and_then(|active| upgrade::next_step(active, &nodes));
@@ -156,6 +168,7 @@ pub fn status(cluster: &Cluster, timeout: Duration) -> io::Result<ClusterStatus>
     let failures_survived = roster.and_then(|roster| tolerance::failures_left(roster, |_| true));
     let failures_left =
         roster.and_then(|roster| tolerance::failures_left(roster, |node| votes(&node.name)));
+    let revoked = roster.into_iter().flat_map(|roster| roster.revocations.iter());
     Ok(ClusterStatus {
         nodes,
         streams,
@@ -164,6 +177,9 @@ pub fn status(cluster: &Cluster, timeout: Duration) -> io::Result<ClusterStatus>
         next_step,
         failures_survived,
         failures_left,
+        used_bytes: occupancy.map(|it| it.used_bytes),
+        limit_bytes: occupancy.map(|it| it.limit_bytes),
+        revoked: revoked.map(|(holder, _)| holder.to_string()).collect(),
     })
 }
 
@@ -222,7 +238,7 @@ fn node_status(workers: &[Respondent], replica: bool, streams: &[StreamStatus]) 
         let placement = report.placement.as_ref();
         Some(WorkerStatus {
             address: respondent.dialler.address().to_string(),
-            core: placement.map(|it| it.core),
+            core: placement.and_then(|it| it.core),
             numa_node: placement.and_then(|it| it.numa_node),
             interface: placement.and_then(|it| it.interface.clone()),
             queue: placement.and_then(|it| it.queue),
@@ -250,6 +266,7 @@ fn node_status(workers: &[Respondent], replica: bool, streams: &[StreamStatus]) 
         io: first.and_then(|report| Some(report.placement.as_ref()?.io.clone())),
         cpu_seconds: usage.map(|usage| usage.cpu_seconds),
         resident_bytes: usage.map(|usage| usage.resident_bytes),
+        disk_free_bytes: first.and_then(|report| Some(report.resources.disk?.free_bytes)),
         workers: workers.iter().zip(streams).filter_map(worker_status).collect(),
     }
 }

@@ -10,7 +10,7 @@ use super::AdminError;
 use crate::cluster::{Addresses, Cluster};
 use crate::limits::NODES_MAX;
 use crate::membership::{ClusterId, Contact, NodeInfo, Roster};
-use crate::security::{self, Role};
+use crate::security::{self, Role, Validity};
 use crate::version::Version;
 use crate::wire::{Caller, Dialler, Digest, Frame, Terms, WorkerReport, transport_options};
 
@@ -60,7 +60,7 @@ impl Survey {
         question: Option<Frame>,
     ) -> io::Result<Self> {
         cluster.validate().map_err(|error| io::Error::new(io::ErrorKind::InvalidInput, error))?;
-        let tls = security::for_caller(cluster, Role::Admin)?;
+        let tls = security::for_caller(cluster, Role::Admin)?.map(|it| it.tls);
         let transport = psmr_transport::open(transport_options().with_io(Io::Epoll).with_tls(tls))?;
         let (terms, groups) = (Terms::of_layout(cluster), cluster.workers);
         let (respondents, members) = Default::default();
@@ -87,6 +87,20 @@ impl Survey {
             }
             None => Err(survey.unavailable("no member of the cluster answers")),
         }
+    }
+
+    /// Asks for every node's report, and gives silent ones only a moment.
+    pub(super) fn collect_reports(&mut self, deadline: Instant) -> io::Result<()> {
+        self.tell_all(&Frame::AskReport, &[]);
+        let has_spoken = |each: &Respondent| each.report.is_some() || each.info.is_none();
+        self.collect(deadline.min(Instant::now() + 4 * STRAGGLER_WAIT), |all| all.each(has_spoken))
+    }
+
+    /// The one that `node` shows, if it has reported.
+    pub(super) fn certificate_of(&self, node: &Contact) -> Option<Validity> {
+        let is_it =
+            |each: &&Respondent| each.info.as_ref().is_some_and(|it| it.contact.id == node.id);
+        self.respondents.iter().find(is_it)?.report.as_ref()?.resources.certificate
     }
 
     /// The cluster that most nodes belong to, and its latest roster among the answers.

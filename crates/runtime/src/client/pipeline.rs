@@ -3,11 +3,11 @@
 use std::io;
 use std::time::{Duration, Instant};
 
-use psmr_transport::{Io, Transport, Waker};
+use psmr_transport::{Event, Io, Transport, Waker};
 
 use crate::cluster::Cluster;
 use crate::proxy::{ClientOptions, Error, Proxy};
-use crate::security::{self, Role};
+use crate::security::{self, Reloader, Role};
 use crate::service::Service;
 use crate::wire::transport_options;
 
@@ -19,6 +19,7 @@ use crate::wire::transport_options;
 pub struct Pipeline<S: Service> {
     proxy: Proxy<S>,
     transport: Box<dyn Transport>,
+    reloader: Reloader,
     start: Instant,
 }
 
@@ -43,11 +44,17 @@ impl<S: Service> Pipeline<S> {
         valid.map_err(|error| io::Error::new(io::ErrorKind::InvalidInput, error))?;
         // That the nodes insist on io_uring says nothing of the client's host.
         let io = if cluster.io == Io::Epoll { Io::Epoll } else { Io::Auto };
-        let tls = security::for_caller(cluster, Role::Client)?;
+        let credentials = security::for_caller(cluster, Role::Client)?;
+        let tls = credentials.as_ref().map(|it| it.tls.clone());
         let mut transport =
             psmr_transport::open(transport_options().with_io(io).with_tls(tls).with_waker(waker))?;
         let proxy = Proxy::new(cluster, service, options, crate::random_id(), &mut *transport);
-        Ok(Self { proxy, transport, start: Instant::now() })
+        Ok(Self {
+            proxy,
+            transport,
+            reloader: Reloader::new(credentials, None),
+            start: Instant::now(),
+        })
     }
 
     /// Queues `command`. It leaves with the next poll, when its timeout starts.
@@ -137,7 +144,13 @@ impl<S: Service> Pipeline<S> {
         let sleep = self.proxy.turn(&mut *self.transport, self.start.elapsed(), done);
         let sleep =
             if self.progress() != progress { Duration::ZERO } else { sleep.min(patience()) };
-        self.transport.poll(sleep, &mut |network, event| self.proxy.handle(network, event, done))
+        self.transport.poll(sleep, &mut |network, event| {
+            if let Event::Closed { .. } = event {
+                // Only a new connection needs the certificates, and one is about to be made.
+                self.reloader.reload(self.start.elapsed());
+            }
+            self.proxy.handle(network, event, done);
+        })
     }
 }
 

@@ -27,6 +27,7 @@ struct File {
     storage: Storage,
     io: IoKeyword,
     poll: Poll,
+    pin: Option<bool>,
     busy_poll_us: u64,
     zero_copy_bytes: Option<Size>,
     reads: Reads,
@@ -59,6 +60,9 @@ struct NodeTable {
     worker: Vec<WorkerTable>,
     redis: Option<AddressText>,
     metrics: Option<AddressText>,
+    listen: Option<AddressText>,
+    redis_listen: Option<AddressText>,
+    metrics_listen: Option<AddressText>,
 }
 
 #[derive(Deserialize)]
@@ -141,6 +145,7 @@ impl File {
             storage: self.storage,
             io: self.io.into(),
             poll: self.poll,
+            pin: self.pin.unwrap_or(default.pin),
             busy_poll: Duration::from_micros(self.busy_poll_us),
             zero_copy_bytes: self.zero_copy_bytes.as_ref().map(Size::bytes),
             reads: self.reads,
@@ -210,13 +215,17 @@ impl NodeTable {
     /// `Err` says what is wrong with `cores`.
     fn build(&self, folder: &Path, workers: usize) -> Result<NodeConfig, String> {
         let default = NodeConfig::new(&self.name, self.address.0.clone());
+        let address = |text: &Option<AddressText>| text.as_ref().map(|text| text.0.clone());
         let mut node = NodeConfig {
             replica: self.role != Role::Acceptor,
             dir: folder.join(self.dir.as_ref().unwrap_or(&default.dir)),
             io: self.io.map(Io::from),
             workers: self.worker.iter().map(WorkerTable::build).collect(),
-            redis: self.redis.as_ref().map(|address| address.0.clone()),
-            metrics: self.metrics.as_ref().map(|address| address.0.clone()),
+            redis: address(&self.redis),
+            metrics: address(&self.metrics),
+            listen: address(&self.listen),
+            redis_listen: address(&self.redis_listen),
+            metrics_listen: address(&self.metrics_listen),
             ..default
         };
         let Some(cores) = &self.cores else { return Ok(node) };

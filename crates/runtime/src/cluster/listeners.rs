@@ -11,19 +11,63 @@ use psmr_transport::Address;
 use super::error::{FileKey, Mistake};
 use super::{Cluster, NodeConfig};
 
+/// Each key with an address that others connect to, and the key that says where the node listens for it.
+const LISTEN_KEYS: [(&str, &str); 3] =
+    [("address", "listen"), ("redis", "redis_listen"), ("metrics", "metrics_listen")];
+
 pub(super) fn check(cluster: &Cluster) -> Result<(), Mistake> {
-    let mut earlier: Vec<Listener<'_>> = Vec::new();
-    for index in 0..cluster.nodes.len() {
-        for listener in listeners(cluster, index) {
-            let mistake = |cause| Mistake::new(listener.place, cause);
-            listener.check(cluster).map_err(mistake)?;
-            if let Some(other) = earlier.iter().find(|other| other.overlaps(&listener)) {
-                return Err(mistake(format!("ports overlap: {listener}, and {other}")));
+    let nodes = || cluster.nodes.iter().enumerate();
+    check_apart(cluster, nodes().flat_map(|(index, node)| listeners(cluster, index, node)))?;
+    // Nodes may all listen alike, each in a network of its own.
+    for (index, node) in nodes() {
+        check_listen_keys(index, node)?;
+        let own = node.listening();
+        let given = [&node.listen, &node.redis_listen, &node.metrics_listen];
+        let renamed = listeners(cluster, index, &own).into_iter().map(|listener| {
+            let mut keys = LISTEN_KEYS.into_iter().zip(given);
+            match keys.find(|((key, _), given)| *key == listener.key && given.is_some()) {
+                Some(((_, key), _)) => {
+                    Listener { key, place: FileKey::Node(index, key), ..listener }
+                }
+                None => listener,
             }
-            earlier.push(listener);
-        }
+        });
+        check_apart(cluster, renamed)?;
     }
     Ok(())
+}
+
+fn check_apart<'a>(
+    cluster: &Cluster,
+    listeners: impl Iterator<Item = Listener<'a>>,
+) -> Result<(), Mistake> {
+    let mut earlier: Vec<Listener<'_>> = Vec::new();
+    for listener in listeners {
+        let mistake = |cause| Mistake::new(listener.place, cause);
+        listener.check(cluster).map_err(mistake)?;
+        if let Some(other) = earlier.iter().find(|other| other.overlaps(&listener)) {
+            return Err(mistake(format!("ports overlap: {listener}, and {other}")));
+        }
+        earlier.push(listener);
+    }
+    Ok(())
+}
+
+fn check_listen_keys(index: usize, node: &NodeConfig) -> Result<(), Mistake> {
+    let is_bound = node.workers.iter().any(|it| it.address.is_some() || it.interface.is_some());
+    let (key, cause) = match node {
+        NodeConfig { listen: Some(_), .. } if is_bound => {
+            ("listen", "does not go with workers that have an `address` or an `interface`")
+        }
+        NodeConfig { redis_listen: Some(_), redis: None, .. } => {
+            ("redis_listen", "needs `redis`, the address that clients connect to")
+        }
+        NodeConfig { metrics_listen: Some(_), metrics: None, .. } => {
+            ("metrics_listen", "needs `metrics`, the address that your monitoring connects to")
+        }
+        _ => return Ok(()),
+    };
+    Err(Mistake::new(FileKey::Node(index, key), format!("`{key}` {cause}")))
 }
 
 /// Whether the addresses show that two nodes run on one machine.
@@ -32,8 +76,7 @@ pub(super) fn same_machine(left: &NodeConfig, right: &NodeConfig) -> bool {
     left == right || (left.is_loopback() && right.is_loopback())
 }
 
-fn listeners(cluster: &Cluster, index: usize) -> Vec<Listener<'_>> {
-    let node = &cluster.nodes[index];
+fn listeners<'a>(cluster: &Cluster, index: usize, node: &'a NodeConfig) -> Vec<Listener<'a>> {
     let listener = |key, address, ports| Listener {
         node,
         place: FileKey::Node(index, key),
@@ -81,7 +124,8 @@ impl Listener<'_> {
         }
         match Host::of(address) {
             Host::Ip(ip) if ip.is_unspecified() && self.key == "address" => Err(format!(
-                "`{address}` is a wildcard address; give the one that other nodes connect to"
+                "`{address}` is a wildcard address; give the one that other nodes connect to, and \
+                 this as `listen`"
             )),
             Host::Ip(ip) if ip.is_multicast() || ip == Ipv4Addr::BROADCAST => {
                 Err(format!("`{address}` is not the address of one host"))
@@ -94,7 +138,7 @@ impl Listener<'_> {
     fn check_guarded(&self, cluster: &Cluster) -> Result<(), String> {
         let lack = if cluster.tls.is_none() {
             "a [tls] table, for which `psmr cert init` makes the certificates"
-        } else if self.key == "redis" && cluster.redis_password_file.is_none() {
+        } else if self.key.starts_with("redis") && cluster.redis_password_file.is_none() {
             "a `redis_password_file`, since Redis clients show no certificate"
         } else {
             return Ok(());
@@ -118,8 +162,10 @@ impl fmt::Display for Listener<'_> {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(formatter, "node `{}` listens on {}", self.node.name, self.address)?;
         match (self.key, self.ports) {
-            ("address", 1) => Ok(()),
-            ("address", _) => write!(formatter, " to {} (a port per worker)", self.last_port()),
+            ("address" | "listen", 1) => Ok(()),
+            ("address" | "listen", _) => {
+                write!(formatter, " to {} (a port per worker)", self.last_port())
+            }
             (key, _) => write!(formatter, " for {key}"),
         }
     }

@@ -54,6 +54,8 @@ pub struct Cluster {
     pub io: Io,
     /// What a worker does when it has nothing to do.
     pub poll: Poll,
+    /// Whether workers that are given no core may be pinned to one.
+    pub pin: bool,
     /// How long a worker that would sleep first polls its device's queue.
     pub busy_poll: Duration,
     /// The shortest send that a worker on io_uring makes without a copy.
@@ -98,6 +100,7 @@ impl Default for Cluster {
             storage: Storage::default(),
             io: Io::default(),
             poll: Poll::default(),
+            pin: true,
             busy_poll: Duration::ZERO,
             zero_copy_bytes: None,
             reads: Reads::default(),

@@ -24,8 +24,14 @@ pub struct NodeConfig {
     pub workers: Vec<WorkerConfig>,
     /// Where it serves Redis clients.
     pub redis: Option<Address>,
-    /// Where it serves `/metrics` and `/health`.
+    /// Where it serves `/metrics`, `/health` and `/live`.
     pub metrics: Option<Address>,
+    /// Where its workers really listen, if `address` only leads there, as into a container.
+    pub listen: Option<Address>,
+    /// The same for `redis`.
+    pub redis_listen: Option<Address>,
+    /// The same for `metrics`.
+    pub metrics_listen: Option<Address>,
 }
 
 /// Where one worker of a node runs.
@@ -54,6 +60,9 @@ impl NodeConfig {
             workers: Vec::new(),
             redis: None,
             metrics: None,
+            listen: None,
+            redis_listen: None,
+            metrics_listen: None,
         }
     }
 
@@ -61,6 +70,16 @@ impl NodeConfig {
     pub fn worker_address(&self, worker: usize) -> Address {
         let own = self.workers.get(worker).and_then(|each| each.address.clone());
         own.unwrap_or_else(|| Addresses::from(self.address.clone()).of_worker(worker))
+    }
+
+    /// The node as its own host sees it: with the addresses that it listens on.
+    pub(crate) fn listening(&self) -> NodeConfig {
+        NodeConfig {
+            address: self.listen.clone().unwrap_or_else(|| self.address.clone()),
+            redis: self.redis_listen.clone().or_else(|| self.redis.clone()),
+            metrics: self.metrics_listen.clone().or_else(|| self.metrics.clone()),
+            ..self.clone()
+        }
     }
 
     pub(crate) fn worker(&self, worker: usize) -> WorkerConfig {

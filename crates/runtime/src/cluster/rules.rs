@@ -69,8 +69,10 @@ fn check_node(cluster: &Cluster, index: usize) -> Result<(), Mistake> {
     if earlier.iter().any(|other| other.name.eq_ignore_ascii_case(name)) {
         return mistake("name", format!("duplicate name: an earlier node is also called `{name}`"));
     }
-    let same_folder =
-        earlier.iter().find(|other| other.dir == node.dir && listeners::same_machine(other, node));
+    // One that listens elsewhere is likely in a container, with folders of its own.
+    let same_folder = earlier.iter().filter(|_| node.listen.is_none()).find(|other| {
+        other.listen.is_none() && other.dir == node.dir && listeners::same_machine(other, node)
+    });
     if let Some(other) = same_folder {
         let (other, dir) = (&other.name, node.dir.display());
         return mistake("dir", format!("nodes `{other}` and `{name}` share the folder {dir}"));

@@ -145,6 +145,12 @@ fn wrong_nodes_are_refused() {
         ("dir = 'data/a'", "share the folder"),
         ("redis = '127.0.0.1:7401'", "ports overlap"),
         ("metrics = '[::1]:7501'", "ports overlap"),
+        ("listen = '0.0.0.0:7400'", "beyond loopback"),
+        ("listen = '127.0.0.1:65535'", "the highest port"),
+        ("redis_listen = '127.0.0.1:6379'", "needs `redis`"),
+        ("metrics_listen = '127.0.0.1:9400'", "needs `metrics`"),
+        ("listen = '127.0.0.1:7400'\nworker = [{ interface = 'lo' }, {}]", "does not go with"),
+        ("redis_listen = '[::1]:7501'\nredis = '[::1]:6379'", "ports overlap"),
         ("role = 'leader'", "the choices are both, acceptor, replica"),
     ] {
         assert_refused(&second(&format!("name = 'b'\naddress = '[::1]:7500'\n{key}")), 7, cause);

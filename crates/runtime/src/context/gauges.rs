@@ -1,16 +1,21 @@
 //! What each worker says of itself to the rest of its node.
 
-use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Mutex, OnceLock};
 
+use crate::service::Occupancy;
 use crate::wire::Placement;
 
 #[derive(Default)]
 pub(crate) struct Gauges {
     /// Counts up on entering and on leaving execution, so odd means inside.
     pub(crate) busy: AtomicU64,
+    /// Counts up at least twice a second, while it takes turns.
+    pub(crate) pulse: AtomicU64,
     pub(crate) logged_bytes: AtomicU64,
+    /// Of its group, on a replica that has its state.
+    pub(crate) occupancy: Mutex<Option<Occupancy>>,
     /// Its streams hear of decisions.
     pub(crate) fed: AtomicBool,
     /// It knows the time to stamp batches with.

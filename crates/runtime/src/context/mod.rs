@@ -5,6 +5,7 @@ mod drain;
 mod gauges;
 mod health;
 mod instructions;
+mod resources;
 mod versions;
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -15,10 +16,11 @@ use std::time::Duration;
 use crossbeam_utils::CachePadded;
 use psmr_storage::Disk;
 
-use psmr_transport::Address;
+use psmr_transport::{Address, Tls};
 
 pub(crate) use baseline::Baseline;
 pub(crate) use instructions::{Instruction, Instructions};
+pub(crate) use resources::Findings;
 
 use crate::cluster::Cluster;
 use crate::folder::{History, Identity};
@@ -46,6 +48,8 @@ pub(crate) struct NodeContext<S: Service> {
     pub(crate) contact: Contact,
     pub(crate) disk: Option<Arc<dyn Disk>>,
     pub(crate) history: Option<Arc<History>>,
+    /// What all its transports share, if they use TLS.
+    pub(crate) tls: OnceLock<Tls>,
     pub(crate) service: Arc<S>,
     pub(crate) meeting_rules: MeetingRules,
     pub(crate) linger: Duration,
@@ -55,6 +59,7 @@ pub(crate) struct NodeContext<S: Service> {
     pub(crate) doorbells: Vec<Arc<Doorbell>>,
     pub(crate) gauges: Vec<CachePadded<Gauges>>,
     pub(crate) meters: Meters,
+    pub(crate) findings: Mutex<Findings>,
     /// The first step of stopping.
     pub(crate) drain: Drain,
     /// The node is about to stop, and hands its duties over.
@@ -186,8 +191,20 @@ impl<S: Service> NodeContext<S> {
     /// Takes in a roster that has been decided.
     pub(crate) fn learn(&self, roster: &Roster) {
         if roster.is_valid(self.cluster.workers) {
-            self.change_directory(|directory| directory.learn(roster));
+            self.change_directory(|directory| {
+                let is_news = directory.learn(roster);
+                if let Some(tls) = self.tls.get().filter(|_| is_news) {
+                    roster.revocations.enforce(tls);
+                }
+                is_news
+            });
         }
+    }
+
+    /// Holds `tls` to the revocations of the latest roster, from now on.
+    pub(crate) fn enforce_revocations(&self, tls: Tls) {
+        let (directory, tls) = (self.directory(), self.tls.get_or_init(|| tls));
+        directory.roster.iter().for_each(|roster| roster.revocations.enforce(tls));
     }
 
     /// The running nodes that this one may deal with.

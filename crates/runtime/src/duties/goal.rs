@@ -36,6 +36,10 @@ impl Duties {
         if !next.is_valid(host.context.cluster.workers) {
             return Some(Err("the cluster would have no replica, or is otherwise unsound".into()));
         }
+        let format = host.context.versions.active.get().map_or(1, |active| active.format);
+        if format == 1 && !next.revocations.is_empty() {
+            return Some(Err("revocations need format 2: run `psmr upgrade` first".into()));
+        }
         let is_newcomer =
             |id: NodeId| !current.includes(id) && directory.announced().any(|node| node.id == id);
         // A node that has just died was heard lately, and a newcomer that is invited stays for good.

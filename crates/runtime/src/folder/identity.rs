@@ -10,9 +10,9 @@ use super::checkpoint::check_checkpoint_format;
 use super::log::create_log;
 use super::{CHECKPOINT, IDENTITY, StorageError};
 use crate::cluster::Cluster;
-use crate::membership::{ClusterId, Roster};
+use crate::membership::{ClusterId, Roster, StoredRoster};
 use crate::service::Service;
-use crate::support::{decode, encode};
+use crate::support::encode;
 use crate::version::{Catalog, FORMAT, Founding, Origin, Version};
 
 /// Whose folder this is.
@@ -25,8 +25,10 @@ pub(crate) struct Identity {
     pub(super) workers: usize,
     origin: Origin,
     /// The cluster, and its roster when this node joined. Until then the node has cast no vote.
+    /// These three are stored after the rest.
+    #[serde(skip)]
     pub(crate) joined: Option<(ClusterId, Roster)>,
-    /// The latest that is known as active, which the origin is of. These two are stored after the rest.
+    /// The latest that is known as active, which the origin is of.
     #[serde(skip, default = "Version::first")]
     pub(crate) version: Version,
     #[serde(skip, default = "Founding::first")]
@@ -60,9 +62,17 @@ impl Identity {
     }
 
     fn decode(bytes: &[u8]) -> Option<Self> {
-        let (identity, version, rest) = Version::split::<Self>(bytes)?;
-        let founding = if version == Version::FIRST { Founding::first() } else { decode(rest)? };
-        Some(Self { version, founding, ..identity })
+        let ((identity, joined), version, rest) =
+            Version::split::<(Self, Option<(ClusterId, StoredRoster)>)>(bytes)?;
+        let (founding, end) = match version {
+            Version::FIRST => (Founding::first(), &[][..]),
+            _ => postcard::take_from_bytes(rest).ok()?,
+        };
+        let joined = match joined {
+            Some((cluster, roster)) => Some((cluster, Roster::from_stored(roster, end)?)),
+            None => None,
+        };
+        Some(Self { joined, version, founding, ..identity })
     }
 
     /// The identity in the folder, which must match this one. `None` if the folder is new.
@@ -124,9 +134,12 @@ impl Identity {
     }
 
     pub(crate) fn write(&self, disk: &Arc<dyn Disk>) -> Result<(), StorageError> {
-        let mut bytes = encode(self, vec![self.version.format as u8]);
+        let stored = self.joined.as_ref().map(|(cluster, roster)| (cluster, roster.to_stored()));
+        let (joined, end) = stored.map(|(cluster, (roster, end))| ((cluster, roster), end)).unzip();
+        let mut bytes = encode(&(self, joined), vec![self.version.format as u8]);
         if self.version != Version::FIRST {
             bytes = encode(&(self.version, self.founding), bytes);
+            bytes.extend(end.unwrap_or_default());
         }
         Ok(write_value(disk, IDENTITY, &bytes)?)
     }
@@ -176,7 +189,7 @@ mod tests {
             let nodes = vec![Contact { id: 1, name: "a".into(), addresses, replica: true }];
             let acceptors = vec![vec![acceptor]; cluster.workers + 1];
             let mut identity = Identity::new(&cluster, 0, &catalog, 1);
-            identity.joined = Some((1, Roster { version, nodes, acceptors }));
+            identity.joined = Some((1, Roster { version, ..Roster::first(nodes, acceptors) }));
             identity.write(&disk).unwrap();
             identity.read_like(&disk, &catalog).map(drop).map_err(|error| error.to_string())
         };

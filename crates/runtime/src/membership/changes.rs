@@ -5,6 +5,7 @@ use psmr_paxos::NodeId;
 use super::{Contact, Roster};
 use crate::cluster::{Cluster, NodeConfig};
 use crate::limits::NODES_MAX;
+use crate::security::Revocations;
 
 impl Roster {
     /// With `node` added. The streams' acceptors become those in the cluster `file`, which names it.
@@ -84,6 +85,11 @@ impl Roster {
         Ok(next)
     }
 
+    /// With other `revocations`.
+    pub(crate) fn revoking(&self, revocations: Revocations) -> Self {
+        Self { revocations, ..self.next() }
+    }
+
     /// What a node asks for by itself: its old place if it has come back empty at the same address,
     /// or its new address if it has moved with its storage. Anything else is for an operator to say.
     pub(crate) fn wish_of(&self, me: &Contact) -> Option<Self> {
@@ -154,11 +160,7 @@ pub(super) mod tests {
     }
 
     pub(in crate::membership) fn roster(names: &str) -> Roster {
-        Roster {
-            version: 0,
-            nodes: names.chars().map(contact).collect(),
-            acceptors: file(names).acceptors,
-        }
+        Roster::first(names.chars().map(contact).collect(), file(names).acceptors)
     }
 
     fn streams(roster: &Roster) -> Vec<String> {

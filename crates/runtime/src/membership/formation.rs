@@ -94,7 +94,7 @@ impl Phase {
         };
         let Some((version, for_restore)) = version.zip(may_form) else { return Self::Waiting };
         let founding = Founding { version, for_restore };
-        let roster = Roster { version: 0, nodes, acceptors: acceptors.to_vec() };
+        let roster = Roster::first(nodes, acceptors.to_vec());
         let proposal = Self::Proposing(roster.clone(), founding);
         let agrees = |other: &&NodeInfo| other.contact.id == me || other.phase == proposal;
         if !founders.iter().flatten().all(agrees) {

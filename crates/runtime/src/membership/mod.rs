@@ -10,6 +10,7 @@ mod roster;
 pub(crate) use allowlist::Allowlist;
 pub(crate) use directory::Directory;
 pub(crate) use formation::{NodeInfo, Phase};
+pub(crate) use roster::StoredRoster;
 pub use roster::{Contact, Roster};
 
 /// Derived from the incarnations of the nodes that formed the cluster.

@@ -10,7 +10,8 @@ use super::preference::preferences;
 use crate::cluster::{Addresses, check_name};
 use crate::groups::StreamId;
 use crate::limits::NODES_MAX;
-use crate::support::encode;
+use crate::security::Revocations;
+use crate::support::{decode, encode};
 
 /// Leaves room to count on.
 const VERSION_MAX: u64 = u64::MAX / 2;
@@ -38,13 +39,41 @@ pub struct Roster {
     pub nodes: Vec<Contact>,
     /// By stream: indexes into `nodes`.
     pub acceptors: Vec<Vec<usize>>,
+    /// They are here because every node has the roster, also one that holds no state.
+    pub(crate) revocations: Revocations,
 }
 
+/// All that format 1 stores of a roster. Revocations, if there are any, go at the end of what holds it.
+pub(crate) type StoredRoster = (u64, Vec<Contact>, Vec<Vec<usize>>);
+
 impl Roster {
+    /// That of a new cluster.
+    pub(crate) fn first(nodes: Vec<Contact>, acceptors: Vec<Vec<usize>>) -> Self {
+        Self { version: 0, nodes, acceptors, revocations: Revocations::default() }
+    }
+
     /// The roster that a stream's members were taken from.
     pub fn of(members: &Members) -> Option<Self> {
-        let roster: Self = postcard::from_bytes(&members.note).ok()?;
+        let (stored, rest) = postcard::take_from_bytes(&members.note).ok()?;
+        let roster = Self::from_stored(stored, rest)?;
         roster.is_valid(roster.acceptors.len().checked_sub(1)?).then_some(roster)
+    }
+
+    /// The reverse of [`to_stored`](Self::to_stored).
+    pub(crate) fn from_stored(
+        (version, nodes, acceptors): StoredRoster,
+        end: &[u8],
+    ) -> Option<Self> {
+        let revocations = if end.is_empty() { Revocations::default() } else { decode(end)? };
+        Some(Self { version, nodes, acceptors, revocations })
+    }
+
+    /// What format 1 stores, and the bytes for the end.
+    pub(crate) fn to_stored(&self) -> (StoredRoster, Vec<u8>) {
+        let Self { version, nodes, acceptors, revocations } = self.clone();
+        let end =
+            if revocations.is_empty() { Vec::new() } else { encode(&revocations, Vec::new()) };
+        ((version, nodes, acceptors), end)
     }
 
     pub(crate) fn includes(&self, id: NodeId) -> bool {
@@ -86,11 +115,12 @@ impl Roster {
         let acceptors = preferences(&self.acceptors).swap_remove(stream);
         let acceptors: Vec<_> = acceptors.into_iter().map(|node| self.nodes[node].id).collect();
         let learns = |node: &&Contact| (node.replica || is_all) && !acceptors.contains(&node.id);
+        let (stored, end) = self.to_stored();
         Members {
             learners: self.nodes.iter().filter(learns).map(|node| node.id).collect(),
             replicas: self.nodes.iter().filter(|node| node.replica).map(|node| node.id).collect(),
             acceptors,
-            note: encode(self, Vec::new()),
+            note: [encode(&stored, Vec::new()), end].concat(),
         }
     }
 }

@@ -1,36 +1,40 @@
-//! The meters in Prometheus's text format. Every label is a number or a fixed word.
+//! A node's own metrics.
 
-use std::fmt::{Display, Write};
+use std::fmt::Display;
 
+use super::page::{MICROSECONDS, Page, pair};
 use crate::context::NodeContext;
 use crate::meters::{Histogram, Meter, StreamMeters, WorkerMeters};
 use crate::service::Service;
 use crate::support::Usage;
+use crate::wire::Resources;
 
-const MICROSECONDS: f64 = 1e6;
-
-pub(super) fn render<S: Service>(context: &NodeContext<S>) -> String {
+pub(super) fn render<S: Service>(context: &NodeContext<S>) -> Page {
     let (mut page, meters) = (Page::default(), &context.meters);
     page.node(context);
-    let workers = meters.workers.iter().enumerate();
-    page.workers(&Vec::from_iter(workers.map(|(i, each)| (format!("worker=\"{i}\""), &**each))));
-    let label = |id| format!("stream=\"{}\"", context.cluster.stream_name(id));
+    page.resources(context.resources());
+    let workers = meters.workers.iter().enumerate().map(|(i, each)| (i.to_string(), &**each));
+    page.workers(&("worker", workers.collect()));
     let streams = meters.streams.iter().enumerate();
-    page.streams(&Vec::from_iter(streams.map(|(id, each)| (label(id), &**each))));
-    page.0
+    let streams = streams.map(|(id, each)| (context.cluster.stream_name(id), &**each));
+    page.streams(&("stream", streams.collect()));
+    page
 }
 
-#[derive(Default)]
-struct Page(String);
-
-/// Meters of one kind, each with its label.
-type Labelled<'a, T> = [(String, &'a T)];
+/// A label, and meters of one kind, each with its text for that.
+type Labelled<'a, T> = (&'a str, Vec<(String, &'a T)>);
 
 impl Page {
     fn node<S: Service>(&mut self, context: &NodeContext<S>) {
         let node = &context.meters.node;
         let healthy = u8::from(context.health().is_ok());
-        self.single("psmr_healthy", "Whether /health answers 200.", healthy);
+        self.add("psmr_healthy", "Whether /health answers 200.", healthy);
+        let release = [(&context.catalog.program.release, 1)];
+        self.add_labelled("psmr_build_info", "The release of psmr.", "release", release);
+        if let Some(active) = context.versions.active.get() {
+            let parts = [("format", active.format), ("service", active.service)];
+            self.add_labelled("psmr_active_version", "The cluster's version.", "of", parts);
+        }
         for (name, help, meter) in [
             ("psmr_checkpoints_total", "Checkpoints written.", &node.checkpoints),
             ("psmr_snapshots_fetched_total", "Snapshots taken on.", &node.snapshots_fetched),
@@ -39,19 +43,42 @@ impl Page {
             ("psmr_replicas_differing", "Replicas with another state.", &node.replicas_differing),
             ("psmr_clock_faults_total", "How often the clock has gone wrong.", &node.clock_faults),
         ] {
-            self.single(name, help, meter.get());
+            self.add(name, help, meter.get());
         }
         let dropped = super::LOG_LINES_DROPPED.load(std::sync::atomic::Ordering::Relaxed);
-        self.single("psmr_log_lines_dropped_total", "Log lines that nobody read in time.", dropped);
+        self.add("psmr_log_lines_dropped_total", "Log lines that nobody read in time.", dropped);
         let offset = node.clock_error_us.get().cast_signed() as f64 / MICROSECONDS;
-        self.single("psmr_clock_offset_seconds", "The clock less the cluster's time.", offset);
+        self.add("psmr_clock_offset_seconds", "The clock less the cluster's time.", offset);
         if let Some(Usage { cpu_seconds, resident_bytes }) = Usage::of_this_process() {
-            self.single("process_cpu_seconds_total", "Processor time used.", cpu_seconds);
-            self.single("process_resident_memory_bytes", "Memory held.", resident_bytes);
+            self.add("process_cpu_seconds_total", "Processor time used.", cpu_seconds);
+            self.add("process_resident_memory_bytes", "Memory held.", resident_bytes);
         }
     }
 
+    fn resources(&mut self, Resources { occupancy, disk, certificate, unusable_files }: Resources) {
+        if let Some(it) = occupancy {
+            self.add("psmr_used_bytes", "What the service holds.", it.used_bytes);
+            self.add("psmr_limit_bytes", "What the service may hold.", it.limit_bytes);
+            self.add("psmr_keys", "The store's keys, or the file system's inodes.", it.entries);
+        }
+        if let Some(it) = disk {
+            self.add("psmr_folder_bytes", "What the data folder takes.", it.folder_bytes);
+            self.add("psmr_disk_free_bytes", "Room left on its file system.", it.free_bytes);
+            self.add("psmr_disk_size_bytes", "The size of that.", it.size_bytes);
+        }
+        if let Some(it) = certificate {
+            let name = "psmr_certificate_expiry_timestamp_seconds";
+            self.add(name, "When the node's certificate expires.", it.expires_s);
+        }
+        let help = "Files of certificates or a password that cannot be reloaded.";
+        self.add("psmr_unusable_files", help, unusable_files.len());
+    }
+
     fn workers(&mut self, all: &Labelled<'_, WorkerMeters>) {
+        self.family("psmr_client_connections", "Native clients.", all, |it| it.clients.get());
+        self.family("psmr_refused_connections_total", "Callers refused.", all, |it| {
+            it.refusals.get()
+        });
         self.family("psmr_logged_commands_total", "Commands executed from the log.", all, |it| {
             it.logged_commands.get()
         });
@@ -102,22 +129,14 @@ impl Page {
         self.histograms("psmr_sync_seconds", help, MICROSECONDS, all, |it| &it.sync);
     }
 
-    fn single(&mut self, name: &str, help: &str, value: impl Display) {
-        self.head(name, help, kind_of(name));
-        self.line(format_args!("{name} {value}"));
-    }
-
     fn family<T, V: Display>(
         &mut self,
         name: &str,
         help: &str,
-        all: &Labelled<'_, T>,
+        (label, all): &Labelled<'_, T>,
         read: fn(&T) -> V,
     ) {
-        self.head(name, help, kind_of(name));
-        for (label, meters) in all {
-            self.line(format_args!("{name}{{{label}}} {}", read(meters)));
-        }
+        self.add_labelled(name, help, label, all.iter().map(|(text, meters)| (text, read(meters))));
     }
 
     fn histograms<T, const LEAST: u64, const COUNT: usize>(
@@ -125,31 +144,12 @@ impl Page {
         name: &str,
         help: &str,
         per_unit: f64,
-        all: &Labelled<'_, T>,
+        (label, all): &Labelled<'_, T>,
         pick: fn(&T) -> &Histogram<LEAST, [Meter; COUNT]>,
     ) {
         self.head(name, help, "histogram");
-        for (label, meters) in all {
-            let (histogram, mut count) = (pick(meters), 0);
-            for (bound, values) in histogram.buckets() {
-                count += values;
-                let bound = bound.map_or("+Inf".into(), |it| (it as f64 / per_unit).to_string());
-                self.line(format_args!("{name}_bucket{{{label},le=\"{bound}\"}} {count}"));
-            }
-            let sum = histogram.sum.get() as f64 / per_unit;
-            self.line(format_args!("{name}_sum{{{label}}} {sum}\n{name}_count{{{label}}} {count}"));
+        for (text, meters) in all {
+            self.histogram(name, Some(pair(label, text)), per_unit, pick(meters));
         }
     }
-
-    fn head(&mut self, name: &str, help: &str, kind: &str) {
-        self.line(format_args!("# HELP {name} {help}\n# TYPE {name} {kind}"));
-    }
-
-    fn line(&mut self, text: impl Display) {
-        let _ = writeln!(self.0, "{text}");
-    }
-}
-
-fn kind_of(name: &str) -> &'static str {
-    if name.ends_with("_total") { "counter" } else { "gauge" }
 }

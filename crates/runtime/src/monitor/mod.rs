@@ -2,8 +2,11 @@
 
 mod exposition;
 mod http;
+mod page;
+mod pulses;
 
-pub(crate) use http::Server;
+pub(crate) use http::{MoreMetrics, Server};
+pub use page::Page;
 
 /// Counted by whoever writes the process's log.
 pub(crate) static LOG_LINES_DROPPED: std::sync::atomic::AtomicU64 =

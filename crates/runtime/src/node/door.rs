@@ -16,6 +16,8 @@ use super::{NodeError, NodeParts};
 use crate::cluster::Cluster;
 use crate::context::NodeContext;
 use crate::membership::{ClusterId, Phase};
+use crate::monitor::{MoreMetrics, Page};
+use crate::security::Password;
 use crate::service::Service;
 
 /// How often a door is told how its node stands.
@@ -133,6 +135,8 @@ type Open = dyn Fn(usize, &mut dyn Network) -> Box<dyn FrontDoor> + Send + Sync;
 pub struct FrontDoors {
     address: Address,
     has_login: bool,
+    pub(super) password: Option<Password>,
+    pub(super) metrics: Option<MoreMetrics>,
     open: Arc<Open>,
 }
 
@@ -142,7 +146,7 @@ impl FrontDoors {
         address: Address,
         open: impl Fn(usize, &mut dyn Network) -> Box<dyn FrontDoor> + Send + Sync + 'static,
     ) -> Self {
-        Self { address, has_login: false, open: Arc::new(open) }
+        Self { address, has_login: false, password: None, metrics: None, open: Arc::new(open) }
     }
 
     /// Says whether the doors make their clients [log in](Network::set_logged_in). TLS asks those for
@@ -152,13 +156,30 @@ impl FrontDoors {
         Self { has_login, ..self }
     }
 
+    /// Says that the doors' clients [log in](Self::with_login) if there is a `password`. The node reloads
+    /// that, and so its clones, when its file changes.
+    #[must_use]
+    pub fn with_password(self, password: Option<Password>) -> Self {
+        Self { has_login: password.is_some(), password, ..self }
+    }
+
+    /// Has `add` called for each request for `/metrics`, on the monitor's thread.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn with_metrics(self, add: impl Fn(&mut Page) + Send + Sync + 'static) -> Self {
+        Self { metrics: Some(Arc::new(add)), ..self }
+    }
+
     pub(super) fn reserve(
         self,
         cluster: &Cluster,
+        me: usize,
         connections_max: usize,
     ) -> Result<ReservedDoor, NodeError> {
         let callers = Callers::Door { has_login: self.has_login };
-        let address = listening_address(cluster, &self.address, callers)?;
+        let node = &cluster.nodes[me];
+        let own = node.redis_listen.as_ref().filter(|_| node.redis.as_ref() == Some(&self.address));
+        let address = listening_address(cluster, own.unwrap_or(&self.address), callers)?;
         if !self.has_login && needs_guarding(cluster, address) {
             return Err(NodeError::NoLogin { address });
         }

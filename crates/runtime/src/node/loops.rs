@@ -14,7 +14,6 @@ use super::tunnel::SideNetwork;
 use super::{DoorDriver, LogMaintainers, NodeError};
 use crate::control::Control;
 use crate::monitor::Server;
-use crate::security::Reminder;
 use crate::service::Service;
 use crate::snapshotter::Snapshotter;
 use crate::worker::Worker;
@@ -88,12 +87,10 @@ impl<S: Service> WorkerThread<S> {
 pub(super) fn run_control<S: Service>(
     mut control: Control<S>,
     mut side: SideNetwork,
-    mut reminder: Reminder,
     stop: &AtomicBool,
 ) -> Result<(), NodeError> {
     let start = Instant::now();
     while !stop.load(Relaxed) {
-        reminder.turn(start.elapsed());
         let sleep = control.turn(side.network(), start.elapsed())?;
         side.poll(sleep, &mut |network, event| control.handle(network, event, start.elapsed()))?;
     }
@@ -122,7 +119,7 @@ pub(super) fn run_monitor<S: Service>(
 ) -> Result<(), NodeError> {
     let start = Instant::now();
     while !stop.load(Relaxed) {
-        server.close_slow_connections(&mut *transport, start.elapsed());
+        server.turn(&mut *transport, start.elapsed());
         transport.poll(HEARTBEAT_INTERVAL, &mut |network, event| {
             server.handle(network, event, start.elapsed());
         })?;

@@ -15,6 +15,7 @@ mod startup;
 mod tests;
 mod threads;
 mod tunnel;
+mod watcher;
 
 pub use door::{DoorDriver, FrontDoor, FrontDoors, NodeView};
 pub use error::NodeError;

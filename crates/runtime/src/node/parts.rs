@@ -140,6 +140,7 @@ impl<S: Service> NodeParts<S> {
             },
             disk: setup.disk.clone(),
             history,
+            tls: OnceLock::new(),
             service: Arc::new(service),
             meeting_rules: MeetingRules {
                 spins: baseline.as_ref().map_or(setup.spins, |it| it.barrier_spins()),
@@ -151,6 +152,7 @@ impl<S: Service> NodeParts<S> {
             doorbells: workers.clone().map(|i| Arc::new(doorbell(WakeTarget::Worker(i)))).collect(),
             gauges: workers.map(|_| Default::default()).collect(),
             meters: Meters::new(cluster),
+            findings: Mutex::default(),
             drain: Default::default(),
             leaving: false.into(),
             timers_need_all: false.into(),

@@ -5,19 +5,54 @@ use std::net::{IpAddr, SocketAddr, TcpListener};
 
 use super::NodeError;
 use super::startup::wait_for_port;
-use crate::cluster::Cluster;
+use crate::cluster::{Cluster, Poll};
+use crate::support::{Numa, numa};
 
-/// The cores that the calling thread may use.
-pub(super) fn allowed_cores() -> Vec<usize> {
-    core_affinity::get_core_ids().unwrap_or_default().iter().map(|core| core.id).collect()
+/// Where a node's workers run.
+pub(super) struct Cores {
+    /// By worker: the core that it is pinned to, if any.
+    pub(super) pinned: Vec<Option<usize>>,
+    /// Each worker has a core to itself, and so may spin.
+    pub(super) are_own: bool,
+    pub(super) numa: Numa,
+}
+
+impl Cores {
+    /// For node `me`, among those that the calling thread may use.
+    pub(super) fn of_process(cluster: &Cluster, me: usize) -> Result<Self, NodeError> {
+        let allowed = core_affinity::get_core_ids().unwrap_or_default();
+        let allowed = Vec::from_iter(allowed.iter().map(|core| core.id));
+        // This is the cgroup's quota, where that is less than those cores.
+        let quota = std::thread::available_parallelism().map_or(allowed.len(), usize::from);
+        if quota < allowed.len() && cluster.poll == Poll::Busy {
+            tracing::warn!("with `poll = \"busy\"`, idle workers use up this process's CPU quota");
+        }
+        Self::within(cluster, me, &allowed, quota)
+    }
+
+    /// A process whose `quota` is less than its `allowed` cores shares them with others, which it cannot
+    /// see. Those would all choose the same cores, and spinning would use the quota up.
+    fn within(
+        cluster: &Cluster,
+        me: usize,
+        allowed: &[usize],
+        quota: usize,
+    ) -> Result<Self, NodeError> {
+        let chosen = choose_cores(cluster, me, allowed)?;
+        let pins_all = cluster.pin && quota >= allowed.len();
+        let is_pinned = |worker| pins_all || cluster.nodes[me].worker(worker).core.is_some();
+        let pinned = chosen.iter().enumerate().map(|(i, &core)| is_pinned(i).then_some(core));
+        let pinned = Vec::from_iter(pinned);
+        if pinned.contains(&None) {
+            return Ok(Self { pinned, are_own: false, numa: Numa::default() });
+        }
+        let are_own = quota >= cluster.workers && has_own_cores(cluster, me, allowed);
+        Ok(Self { pinned, are_own, numa: Numa::new(&chosen, allowed, numa::node_of) })
+    }
 }
 
 /// A core for each worker of node `me`.
-pub(super) fn choose_cores(
-    cluster: &Cluster,
-    me: usize,
-    allowed: &[usize],
-) -> Result<Vec<usize>, NodeError> {
+fn choose_cores(cluster: &Cluster, me: usize, allowed: &[usize]) -> Result<Vec<usize>, NodeError> {
     let node = &cluster.nodes[me];
     // Nodes that share a host take its cores in turn.
     let same_host = |other: &&crate::NodeConfig| other.address.host() == node.address.host();
@@ -33,7 +68,7 @@ pub(super) fn choose_cores(
 
 /// Whether each worker of node `me` has a core that no other worker of the cluster has, as far as
 /// the cluster file shows. Nodes on loopback are on one host.
-pub(super) fn has_own_cores(cluster: &Cluster, me: usize, allowed: &[usize]) -> bool {
+fn has_own_cores(cluster: &Cluster, me: usize, allowed: &[usize]) -> bool {
     let host = |node: usize| {
         let host = cluster.nodes[node].address.host();
         let is_loopback =
@@ -71,6 +106,22 @@ mod tests {
         let cluster = Cluster::parse(text, Path::new(".")).unwrap();
         let cores = |me| choose_cores(&cluster, me, &[4, 6, 8]).unwrap();
         assert_eq!([cores(0), cores(1), cores(2)], [[4, 6], [8, 4], [4, 6]]);
+    }
+
+    #[test]
+    fn under_a_quota_a_node_pins_and_spins_only_on_cores_that_it_is_given() {
+        let place = |top: &str, own: &str, allowed: &[usize], quota| {
+            let text = format!("{top}\n[[node]]\nname = 'a'\naddress = '127.0.0.1:7400'\n{own}");
+            let cluster = Cluster::parse(&text, Path::new(".")).unwrap();
+            let cores = Cores::within(&cluster, 0, allowed, quota).unwrap();
+            (Vec::from_iter(cores.pinned.into_iter().flatten()), cores.are_own)
+        };
+        assert_eq!(place("", "", &[0, 1, 2, 3], 4), (vec![0, 1], true));
+        assert_eq!(place("", "", &[0, 1, 2, 3], 2), (vec![], false));
+        assert_eq!(place("", "", &[2, 3], 2), (vec![2, 3], true));
+        assert_eq!(place("pin = false", "", &[0, 1], 2), (vec![], false));
+        assert_eq!(place("", "cores = [3, 2]", &[0, 1, 2, 3], 2), (vec![3, 2], true));
+        assert_eq!(place("", "cores = [3, 2]", &[0, 1, 2, 3], 1), (vec![3, 2], false));
     }
 
     #[test]

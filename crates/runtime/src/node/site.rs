@@ -22,7 +22,7 @@ const LOCAL_PORTS_PER_WORKER: u16 = 512;
 /// Where one worker runs.
 pub(super) struct Site {
     index: usize,
-    core: usize,
+    core: Option<usize>,
     address: SocketAddr,
     io: Io,
     config: WorkerConfig,
@@ -35,17 +35,17 @@ impl Site {
         cluster: &Cluster,
         me: usize,
         index: usize,
-        core: usize,
+        core: Option<usize>,
     ) -> Result<Self, NodeError> {
         let node = &cluster.nodes[me];
         let (io, config) = (cluster.io_of(node), node.worker(index));
         config.interface.as_deref().map_or(Ok(()), startup::wait_for_interface)?;
         let callers = Callers::Native { has_interface: config.interface.is_some() };
-        let address = listening_address(cluster, &node.worker_address(index), callers)?;
+        let address = listening_address(cluster, &node.listening().worker_address(index), callers)?;
         Ok(Self { index, core, address, io, config, waker: Waker::new()? })
     }
 
-    /// Pins the calling thread, and gives it its own ring and port.
+    /// Pins the calling thread if it has a core, and gives it its own ring and port.
     pub(super) fn open<S: Service>(
         self,
         context: &NodeContext<S>,
@@ -54,7 +54,9 @@ impl Site {
     ) -> Result<Box<dyn Transport>, NodeError> {
         let (binding, busy_poll) = (self.binding(), context.cluster.busy_poll);
         let Self { index, core, address, io, config, waker } = self;
-        if !core_affinity::set_for_current(core_affinity::CoreId { id: core }) {
+        if let Some(core) = core
+            && !core_affinity::set_for_current(core_affinity::CoreId { id: core })
+        {
             let text = format!("cannot pin worker {index} to core {core}");
             return Err(io::Error::other(text).into());
         }
@@ -70,8 +72,9 @@ impl Site {
         startup::wait_for_port(|| transport.listen(address))
             .map_err(|source| NodeError::Listen { address, source })?;
         let queue = config.queue.or((io == Io::Xdp).then_some(0));
-        let (io, numa_node) = (transport.backend().to_string(), numa::node_of(core));
-        tracing::info!("worker {index} listens on {address}, on core {core}, with {io}");
+        let (io, numa_node) = (transport.backend().to_string(), core.and_then(numa::node_of));
+        let cores = core.map_or("any core".into(), |core| format!("core {core}"));
+        tracing::info!("worker {index} listens on {address}, on {cores}, with {io}");
         let placement = Placement { core, numa_node, io, interface: config.interface, queue };
         context.gauges[index].placement.get_or_init(|| placement);
         Ok(transport)

@@ -32,7 +32,8 @@ fn contact((id, name): (u64, &str)) -> Contact {
 fn dials_the_removed(version: u64, acceptors: &[usize]) -> bool {
     let NodeParts { mut workers, context, .. } = parts();
     let nodes = Vec::from_iter((1..).zip(["a", "b", "x"]).map(contact));
-    let roster = Roster { version, nodes, acceptors: vec![vec![0, 1], acceptors.into(), vec![1]] };
+    let roster =
+        Roster { version, ..Roster::first(nodes, vec![vec![0, 1], acceptors.into(), vec![1]]) };
     let (next, removed) = (roster.removing("x").unwrap(), roster.nodes[2].clone());
 
     context.enter(Phase::Formed {
@@ -62,7 +63,7 @@ fn dials_itself(edit: impl FnOnce(&mut Contact)) -> bool {
     let NodeParts { mut control, mut workers, context, .. } = parts();
     let mut nodes = vec![context.contact.clone(), contact((2, "b"))];
     edit(&mut nodes[0]);
-    let roster = Roster { version: 0, nodes, acceptors: vec![vec![0, 1]; 3] };
+    let roster = Roster::first(nodes, vec![vec![0, 1]; 3]);
 
     context.enter(Phase::Formed {
         cluster: 1,

@@ -17,9 +17,11 @@ use super::door::ReservedDoor;
 use super::listening::{Callers, listening_address};
 use super::local::LocalConnections;
 use super::loops::{run_control, run_maintainers, run_monitor, run_snapshotter, run_worker};
+use super::placement::Cores;
 use super::quota::Quota;
 use super::site::{Site, serves_door};
 use super::tunnel::{SideNetwork, Tunnel, TunnelEnd};
+use super::watcher::run_watcher;
 use super::{
     DoorDriver, FrontDoors, NodeError, NodeHandle, NodeParts, Setup, WakeTarget, placement, startup,
 };
@@ -27,9 +29,8 @@ use crate::cluster::{Cluster, Storage};
 use crate::context::{Baseline, NodeContext};
 use crate::membership::Contact;
 use crate::monitor::Server;
-use crate::security::{Identity, Reminder, Role};
+use crate::security::{Credentials, Identity, Reloader, Role};
 use crate::service::Service;
-use crate::support::{Numa, numa};
 use crate::sync::{BARRIER_LINGER, BARRIER_SPINS};
 
 /// A running node. Dropping it stops the node, as a crash would.
@@ -82,23 +83,20 @@ impl Node {
         let credentials = startup::wait_for_credentials(cluster, name)?;
         let tls = || credentials.as_ref().map(|credentials| credentials.tls.clone());
         let quota = Quota::of_process(cluster, doors.is_some())?;
-        let allowed = placement::allowed_cores();
-        let cores = placement::choose_cores(cluster, me, &allowed)?;
-        let sites = cores.iter().enumerate().map(|(i, &core)| Site::new(cluster, me, i, core));
+        let Cores { pinned, are_own, numa } = Cores::of_process(cluster, me)?;
+        let sites = pinned.iter().enumerate().map(|(i, &core)| Site::new(cluster, me, i, core));
         let sites: Vec<Site> = sites.collect::<Result<_, _>>()?;
         let wakers: Arc<[Waker]> = sites.iter().map(|site| site.waker.clone()).collect();
         let (snapshotter_waker, (call_maintainer, maintainer_calls)) =
             (Waker::new()?, sync_channel(1));
         let wake = wake_by(wakers.clone(), snapshotter_waker.clone(), call_maintainer);
         let parts = startup::open_folder(cluster, me).and_then(|disk| {
-            let setup = setup_of(cluster, me, &allowed, disk, wake);
-            let numa = Numa::new(&cores, &allowed, numa::node_of);
-            NodeParts::assemble(cluster, me, service, setup, numa, baseline)
+            NodeParts::assemble(cluster, me, service, setup_of(are_own, disk, wake), numa, baseline)
         });
         let dir = cluster.nodes[me].dir.clone();
         let parts = parts.map_err(|source| NodeError::Folder { dir, source })?;
 
-        let reserved = doors.map(|doors| doors.reserve(cluster, quota.door)).transpose()?;
+        let reserved = doors.clone().map(|it| it.reserve(cluster, me, quota.door)).transpose()?;
         let at = |index| reserved.clone().filter(|it| serves_door(&sites, index, it.address.ip()));
         let mut reserved_doors = Vec::from_iter((0..sites.len()).map(at));
         let mut tunnel_ends: Vec<Vec<TunnelEnd>> = sites.iter().map(|_| Vec::new()).collect();
@@ -111,10 +109,7 @@ impl Node {
         let results = channel();
         let handle = NodeHandle::new(&parts.context, results.0.clone());
         let mut node = Self { stop: Arc::default(), threads: Vec::new(), results, handle };
-        if let Some(address) = &cluster.nodes[me].metrics {
-            let address = listening_address(cluster, address, Callers::Monitoring)?;
-            node.spawn_monitor(address, &parts.context)?;
-        }
+        node.spawn_observers(&parts.context, me, credentials.clone(), doors)?;
         let workers = parts.workers.into_iter().zip(sites).zip(tunnel_ends);
         let workers = workers.zip(local_connections(&parts.context));
         for (index, (((worker, site), tunnel_ends), mut local)) in workers.enumerate() {
@@ -132,10 +127,7 @@ impl Node {
             })?;
             node.next_result()?;
         }
-        let reminder = Reminder::new(credentials);
-        node.spawn("control".into(), |stop| {
-            run_control(parts.control, control_side()?, reminder, stop)
-        })?;
+        node.spawn("control".into(), |stop| run_control(parts.control, control_side()?, stop))?;
         node.spawn("snapshotter".into(), |stop| {
             run_snapshotter(parts.snapshotter, snapshotter_side()?, stop)
         })?;
@@ -162,12 +154,34 @@ impl Node {
         self.next_result()
     }
 
+    /// Starts the watcher, and the monitor if node `me` has a port for it.
+    fn spawn_observers<S: Service>(
+        &mut self,
+        context: &Arc<NodeContext<S>>,
+        me: usize,
+        credentials: Option<Credentials>,
+        doors: Option<FrontDoors>,
+    ) -> Result<(), NodeError> {
+        let (cluster, config) = (&context.cluster, context.cluster.nodes[me].listening());
+        let (password, metrics) = doors.map(|it| (it.password, it.metrics)).unwrap_or_default();
+        credentials.iter().for_each(|it| context.enforce_revocations(it.tls.clone()));
+        let (watched, reloader) = (context.clone(), Reloader::new(credentials, password));
+        let folder = context.disk.is_some().then_some(config.dir);
+        self.spawn("watcher".into(), move |stop| {
+            run_watcher(&watched, reloader, folder.as_deref(), stop);
+            Ok(())
+        })?;
+        let Some(address) = &config.metrics else { return Ok(()) };
+        let address = listening_address(cluster, address, Callers::Monitoring)?;
+        self.spawn_monitor(address, Server::new(context.clone(), metrics))
+    }
+
     fn spawn_monitor<S: Service>(
         &mut self,
         address: SocketAddr,
-        context: &Arc<NodeContext<S>>,
+        server: Server<S>,
     ) -> Result<(), NodeError> {
-        let (server, listening) = (Server::new(context.clone()), self.results.0.clone());
+        let listening = self.results.0.clone();
         self.spawn("monitor".into(), move |stop| {
             let strangers_max = Server::<S>::CONNECTIONS_MAX / 2;
             let options = Options::default().with_io(Io::Epoll).with_strangers_max(strangers_max);
@@ -208,8 +222,9 @@ impl Node {
 
 impl Drop for Node {
     fn drop(&mut self) {
-        // No thread sleeps for longer than a heartbeat.
+        // No thread sleeps for longer than a heartbeat, unless it is parked.
         self.stop.store(true, Relaxed);
+        self.threads.iter().for_each(|thread| thread.thread().unpark());
         self.threads.drain(..).for_each(|thread| drop(thread.join()));
     }
 }
@@ -226,15 +241,11 @@ fn wake_by(
     })
 }
 
-/// For node `me`, whose process may use the cores `allowed`.
 fn setup_of(
-    cluster: &Cluster,
-    me: usize,
-    allowed: &[usize],
+    has_own_cores: bool,
     disk: Option<Arc<dyn Disk>>,
     wake: Arc<dyn Fn(WakeTarget) + Send + Sync>,
 ) -> Setup {
-    let has_own_cores = placement::has_own_cores(cluster, me, allowed);
     let spins = if has_own_cores { BARRIER_SPINS } else { 0 };
     let linger = if has_own_cores { BARRIER_LINGER } else { Duration::ZERO };
     Setup { seed: crate::random_id(), disk, spins, linger, wake }

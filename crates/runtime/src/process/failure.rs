@@ -104,7 +104,10 @@ impl From<Error> for Failure {
     fn from(error: Error) -> Failure {
         match error {
             Error::NotDone(
-                Reason::CommandTooLarge { .. } | Reason::Refused(_) | Reason::Tls(_),
+                Reason::CommandTooLarge { .. }
+                | Reason::Refused(_)
+                | Reason::Tls(_)
+                | Reason::Forbidden,
             ) => Failure::usage(error),
             _ => Failure::unavailable(error),
         }

@@ -138,6 +138,9 @@ impl<S: Service> NodeProgram<S> {
     /// and returns its size.
     #[doc(hidden)]
     pub fn back_up(&self, cluster: &Cluster, name: &str, file: &Path) -> Result<u64, Failure> {
+        if file == Path::new("-") {
+            return Err(Failure::usage("an offline backup needs a file, not standard output"));
+        }
         let salvage = admin::backup_offline(cluster, name, self.service(cluster)?, file)?;
         for warning in &salvage.warnings {
             stderr::remark(&format!("warning: {warning}"));

@@ -89,6 +89,9 @@ pub enum Reason {
     /// The command is a read, and the service is at fault.
     #[error("the service panicked on the read; the log of the replica that ran it says more")]
     Panicked,
+    /// With TLS, the command is not for clients.
+    #[error("the command takes the certificate of an administrator")]
+    Forbidden,
     /// The nodes run a later release than this client.
     #[error("the cluster has given a cause that only a later release of psmr knows")]
     Unrecognized,
@@ -111,6 +114,7 @@ impl From<Failure> for Error {
             Failure::BadReply => Self::Unknown(Reason::BadReply),
             Failure::Inactive => Self::NotDone(Reason::VersionNotActive),
             Failure::Panicked => Self::NotDone(Reason::Panicked),
+            Failure::Forbidden => Self::NotDone(Reason::Forbidden),
             Failure::Overwritten | Failure::Unknown => Self::Unknown(Reason::Unrecognized),
         }
     }

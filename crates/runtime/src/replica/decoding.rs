@@ -53,10 +53,11 @@ impl DecodedRun {
         for (place, (version, item)) in items.with_versions().enumerate() {
             part.items += 1;
             let Some(failure) = rules.decode(place, version, item, commands)? else { continue };
-            // Format 1 has one code for both, and goes no further.
+            // Format 1 has one code for all of them, and goes no further.
             let may_be_logged = !matches!(run.action, Action::Pieces { .. });
             part.is_cut = may_be_logged && rules.active.format == 1 || failure == Failure::Skipped;
-            let is_renamed = part.is_cut && failure == Failure::Inactive;
+            let is_renamed =
+                part.is_cut && matches!(failure, Failure::Inactive | Failure::Forbidden);
             part.refused.push((place, if is_renamed { Failure::Malformed } else { failure }));
             if part.is_cut {
                 break;
@@ -80,7 +81,7 @@ impl<S: Service> Rules<'_, S> {
         let bytes = match item {
             _ if Some(place) == self.skipped => return Ok(Some(Failure::Skipped)),
             _ if version > self.active.service => return Ok(Some(Failure::Inactive)),
-            Err(Failure::Inactive) => return Ok(Some(Failure::Inactive)),
+            Err(failure @ (Failure::Inactive | Failure::Forbidden)) => return Ok(Some(failure)),
             Err(_) => return Ok(Some(Failure::Malformed)),
             Ok(bytes) => bytes,
         };

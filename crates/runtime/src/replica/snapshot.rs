@@ -13,6 +13,7 @@ use super::runner::HeldGroups;
 use crate::cluster::Cluster;
 use crate::groups::PartitionMap;
 use crate::membership::ClusterId;
+use crate::security::Revocations;
 use crate::service::{Access, Clock, Service, Shard, State, new_state};
 use crate::support::append;
 use crate::sync::SharedRef;
@@ -28,19 +29,25 @@ pub(crate) struct Manifest {
     pub(crate) cut: Cut,
     /// The active one at the cut, in which the state is stored.
     pub(crate) version: Version,
+    /// In a backup: the cluster's, for the one that is restored from it.
+    pub(crate) revocations: Revocations,
 }
 
 impl Manifest {
     /// A later format may add to the end.
     pub(crate) fn decode(piece: &[u8]) -> Option<Self> {
-        let ((cluster, origin, cut), version, _) = Version::split(piece)?;
-        Some(Self { cluster, origin, cut, version })
+        let ((cluster, origin, cut), version, rest) = Version::split(piece)?;
+        let revocations = postcard::from_bytes(rest).unwrap_or_default();
+        Some(Self { cluster, origin, cut, version, revocations })
     }
 
     fn append_to(&self, piece: &mut Vec<u8>) -> postcard::Result<()> {
         append(piece, &(self.cluster, &self.origin, &self.cut))?;
         self.version.append_to(piece);
-        Ok(())
+        if self.version == Version::FIRST || self.revocations.is_empty() {
+            return Ok(());
+        }
+        append(piece, &self.revocations)
     }
 
     /// A backup is converted to later versions, and never to earlier ones.
@@ -134,8 +141,8 @@ impl<S: Service> Snapshot<S> {
 
     pub(crate) fn into_pieces(self, cluster: ClusterId, catalog: Arc<Catalog<S>>) -> Pieces<S> {
         let version = self.version();
-        let manifest =
-            Manifest { cluster, origin: catalog.origin(version), cut: self.cut, version };
+        let (origin, revocations) = (catalog.origin(version), Revocations::default());
+        let manifest = Manifest { cluster, origin, cut: self.cut, version, revocations };
         Pieces {
             catalog,
             manifest,
@@ -170,6 +177,10 @@ pub(crate) struct Pieces<S: Service> {
 impl<S: Service> Pieces<S> {
     pub(crate) fn manifest(&self) -> &Manifest {
         &self.manifest
+    }
+
+    pub(crate) fn set_revocations(&mut self, revocations: Revocations) {
+        self.manifest.revocations = revocations;
     }
 
     /// Replaces `piece` with the next one, and returns whether there was any.

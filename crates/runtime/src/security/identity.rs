@@ -14,10 +14,12 @@ const DOMAIN: &str = ".psmr";
 pub enum Role {
     /// Runs the service's commands, and asks for the status.
     Client,
-    /// Also operates the cluster: members, checks, backups, restores and rebalancing.
+    /// Also operates the cluster: members, revocations, limits, checks, backups, restores and rebalancing.
     Admin,
     /// A client that also takes part in the cluster, under its own name.
     Node,
+    /// Only takes backups, and asks for the status.
+    Backup,
 }
 
 impl Role {
@@ -26,11 +28,12 @@ impl Role {
             Self::Client => "client",
             Self::Admin => "admin",
             Self::Node => "node",
+            Self::Backup => "backup",
         }
     }
 
     fn named(word: &str) -> Option<Self> {
-        let mut roles = [Self::Node, Self::Client, Self::Admin].into_iter();
+        let mut roles = [Self::Node, Self::Client, Self::Admin, Self::Backup].into_iter();
         roles.find(|role| word.eq_ignore_ascii_case(role.word()))
     }
 }
@@ -39,7 +42,7 @@ impl FromStr for Role {
     type Err = &'static str;
 
     fn from_str(word: &str) -> Result<Self, Self::Err> {
-        Self::named(word).ok_or("the roles are node, client and admin")
+        Self::named(word).ok_or("the roles are node, client, admin and backup")
     }
 }
 
@@ -51,7 +54,7 @@ pub struct Identity<'a> {
 }
 
 impl<'a> Identity<'a> {
-    /// The name of the client and of the administrator whose files are used unless others are named.
+    /// The name of the callers whose files are used unless others are named.
     pub const DEFAULT_NAME: &'static str = "default";
 
     /// Letter case does not matter in `name`.
@@ -82,7 +85,7 @@ impl<'a> Identity<'a> {
 
     pub(super) fn file_name(self) -> String {
         match (self.role, self.name.to_ascii_lowercase()) {
-            (Role::Client | Role::Admin, name) if name == Self::DEFAULT_NAME => {
+            (role, name) if role != Role::Node && name == Self::DEFAULT_NAME => {
                 format!("{}.pem", self.role.word())
             }
             (_, name) => format!("{}-{name}.pem", self.role.word()),

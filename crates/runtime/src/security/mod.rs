@@ -7,6 +7,8 @@ mod credentials;
 mod files;
 mod identity;
 mod password;
+mod reloader;
+mod revocations;
 
 #[cfg(test)]
 mod tests;
@@ -14,9 +16,11 @@ mod tests;
 use psmr_transport::{Address, ConnectionId, Network};
 
 pub use crate::cluster::TlsFiles;
-pub(crate) use credentials::{Reminder, for_caller, for_node, is_early};
+pub(crate) use credentials::{Validity, for_caller, for_node, is_early};
 pub use files::SecurityError;
 pub use password::Password;
+pub(crate) use reloader::{RELOAD_INTERVAL, Reloader};
+pub(crate) use revocations::Revocations;
 
 // For `psmr cert`.
 #[doc(hidden)]
@@ -24,6 +28,7 @@ pub use self::{
     credentials::Credentials,
     files::read_pem,
     identity::{Identity, Role},
+    revocations::{AUTHORITY_NAME, BACKDATING_S},
 };
 
 /// Dials a worker of the node `name`, which with TLS must prove to be that node.

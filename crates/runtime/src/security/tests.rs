@@ -26,6 +26,7 @@ fn certificates() -> TempDir {
         ("node-b", "b.node.psmr a.example"),
         ("admin", "default.admin.psmr"),
         ("client", "a.client.psmr"),
+        ("backup", "default.backup.psmr"),
         ("nameless", "a.node.example"),
         ("twofold", "a.client.psmr a.admin.psmr"),
     ] {
@@ -115,17 +116,18 @@ fn each_certificate_may_do_only_what_its_role_allows() {
 
     for (caller, message, allowed) in [
         (Caller::Client { proxy: 1 }, submit(Action::Open), "client admin node-a node-b"),
-        (admin, bare(Frame::AskReport), "client admin node-a node-b"),
+        (admin, bare(Frame::AskReport), "client admin backup node-a node-b"),
         (Caller::Client { proxy: 1 }, bare(Frame::Home(a.id)), "node-a"),
+        (admin, submit(Action::Open), "client admin node-a node-b"),
         (admin, submit(Action::Check), "admin"),
         (admin, submit(Action::Move { epoch: 9 }), "admin"),
         (admin, submit(Action::Audit { start: 0, end: 1 }), "admin"),
-        (admin, submit(Action::Backup), "admin"),
+        (admin, submit(Action::Backup), "admin backup"),
         (Caller::Client { proxy: 1 }, submit(restore), "admin"),
         (Caller::Client { proxy: 1 }, forward(Action::Open), "client admin node-a node-b"),
         (Caller::Client { proxy: 1 }, forward(Action::Check), "admin"),
         (admin, bare(Frame::AskDigest { check: 1 }), "admin"),
-        (admin, snapshot(Some(1)), "admin"),
+        (admin, snapshot(Some(1)), "admin backup"),
         (admin, snapshot(None), "admin node-a"),
         (admin, propose(b.clone()), "admin"),
         (admin, propose(Contact { id: b.id, ..a.clone() }), "admin node-a"),
@@ -139,7 +141,7 @@ fn each_certificate_may_do_only_what_its_role_allows() {
             "node-a",
         ),
     ] {
-        for file in ["client", "admin", "node-a", "node-b", "nameless", "twofold"] {
+        for file in ["client", "admin", "backup", "node-a", "node-b", "nameless", "twofold"] {
             // What passes the guard may still be refused for other reasons.
             let refusal = visited.say(file, caller, &message).err();
             let is_forbidden = refusal.as_ref().is_some_and(|it| it.contains("certificate"));
@@ -155,7 +157,7 @@ fn a_node_that_announces_itself_is_not_dialled_until_it_is_invited() {
         let address: Address = format!("127.0.0.1:{id}").parse().unwrap();
         Contact { id, name: name.into(), addresses: address.into(), replica: true }
     };
-    let roster = |nodes: &[Contact]| Roster { version: 0, nodes: nodes.into(), acceptors: vec![] };
+    let roster = |nodes: &[Contact]| Roster::first(nodes.into(), vec![]);
     let cluster = Cluster { tls: Some(TlsFiles::new("tls".into())), ..Cluster::default() };
     let known = |directory: &Directory| directory.contacts(&Allowlist::new(&cluster, directory));
     let (members, mut directory) = ([contact(1, "a"), contact(2, "b")], Directory::default());

@@ -8,6 +8,7 @@ mod compactor;
 mod dependencies;
 mod earlier;
 mod key_map;
+mod occupancy;
 mod size;
 mod standalone;
 mod state;
@@ -27,6 +28,7 @@ pub use dependencies::{Dependencies, Dependency};
 pub use earlier::EarlierVersion;
 pub(crate) use earlier::Encoding;
 pub(crate) use key_map::KeyMap;
+pub use occupancy::Occupancy;
 pub use size::deserialize_size;
 pub use standalone::Standalone;
 pub use state::{Abort, State};
@@ -158,6 +160,24 @@ pub trait Service: Send + Sync + Sized + 'static {
     /// What keeps one group's partitions from wasting memory.
     #[doc(hidden)]
     fn compactor(&self) -> Option<Box<dyn Compactor<Self::Partition>>> {
+        None
+    }
+
+    /// Whether, with TLS, only an administrator may send the `encoded` command.
+    #[doc(hidden)]
+    #[inline]
+    fn needs_administrator(&self, _encoded: &[u8]) -> bool {
+        false
+    }
+
+    /// What the `partitions` that one group has hold, in the active `version`. It is asked twice a second.
+    #[doc(hidden)]
+    fn occupancy(
+        &self,
+        _shared: &Self::Shared,
+        _partitions: &[Option<Self::Partition>],
+        _version: u32,
+    ) -> Option<Occupancy> {
         None
     }
 

@@ -221,7 +221,10 @@ impl<S: Service> Snapshotter<S> {
 
     fn start(&mut self, snapshot: Snapshot<S>, sink: Sink, now: Duration) {
         let cluster = self.context.formed().unwrap_or_default();
-        let pieces = snapshot.into_pieces(cluster, self.context.catalog.clone());
+        let mut pieces = snapshot.into_pieces(cluster, self.context.catalog.clone());
+        if let (Sink::Transfer(_), Some(roster)) = (&sink, &self.context.directory().roster) {
+            pieces.set_revocations(roster.revocations.clone());
+        }
         self.tasks.push_back(Task::new(pieces, sink, now));
     }
 

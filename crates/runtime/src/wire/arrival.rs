@@ -38,7 +38,7 @@ impl Arrival {
             direct: found.xdp.map(|xdp| xdp.direct),
             astray,
             on_queue: queue.map(|queue| queues == [queue] && astray.unwrap_or(0) == 0),
-            on_core: (!cores.is_empty()).then(|| cores == [placement.core]),
+            on_core: placement.core.filter(|_| !cores.is_empty()).map(|core| cores == [core]),
             queues,
             cores,
         }
@@ -79,7 +79,8 @@ mod tests {
     #[test]
     fn packets_elsewhere_are_told_from_those_in_place_and_from_no_knowledge() {
         let (interface, queue) = (Some("eth0".into()), Some(1));
-        let place = Placement { core: 3, numa_node: None, io: String::new(), interface, queue };
+        let place =
+            Placement { core: Some(3), numa_node: None, io: String::new(), interface, queue };
         let say = |queues: &[u32], cores: &[usize], xdp| {
             let mut arrivals = Arrivals::default();
             arrivals.queues.extend(queues);

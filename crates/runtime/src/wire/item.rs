@@ -37,6 +37,8 @@ pub(crate) enum Failure {
     Panicked = 7,
     /// It is a piece of a read, and one of its keys may have been written since the noted point.
     Overwritten = 8,
+    /// It needs an administrator, and did not run.
+    Forbidden = 9,
     /// A later release has given a cause that this one does not know.
     Unknown = 255,
 }
@@ -192,6 +194,7 @@ fn failure_of(code: u8) -> Failure {
         Inactive,
         Panicked,
         Overwritten,
+        Forbidden,
     ];
     known.into_iter().find(|&failure| failure as u8 == code).unwrap_or(Unknown)
 }

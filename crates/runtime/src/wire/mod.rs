@@ -37,7 +37,9 @@ pub(crate) use item::{
 };
 pub(crate) use marks::{Mark, Marks};
 pub use report::NodeState;
-pub(crate) use report::{Blocker, Digest, Placement, StreamReport, WorkerReport};
+pub(crate) use report::{
+    Blocker, Digest, DiskUse, Placement, Resources, StreamReport, WorkerReport,
+};
 
 use crate::groups::{LoadReport, PartitionMap, StreamId};
 use crate::limits::{COMMAND_BYTES_MAX, KEPT_REPLY_BYTES_MAX, REPLY_BYTES_MAX};

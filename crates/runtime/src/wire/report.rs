@@ -7,6 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::Arrival;
 use crate::groups::StreamId;
+use crate::security::Validity;
+use crate::service::Occupancy;
 use crate::support::Usage;
 use crate::version::Version;
 
@@ -85,11 +87,33 @@ pub(crate) struct WorkerReport {
     pub(crate) stored: Option<Version>,
     /// Why it is [`NodeState::Stopped`].
     pub(crate) stopped: Option<String>,
+    /// From worker 0.
+    pub(crate) resources: Resources,
+}
+
+/// What a node can run out of.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Resources {
+    pub(crate) occupancy: Option<Occupancy>,
+    pub(crate) disk: Option<DiskUse>,
+    /// Of the one that it shows to new connections.
+    pub(crate) certificate: Option<Validity>,
+    /// Why files of certificates or of a password have not been reloaded.
+    pub(crate) unusable_files: Vec<String>,
+}
+
+/// A data folder, and the file system that it is on.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct DiskUse {
+    pub(crate) folder_bytes: u64,
+    pub(crate) free_bytes: u64,
+    pub(crate) size_bytes: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Placement {
-    pub(crate) core: usize,
+    /// Absent if the worker is not pinned.
+    pub(crate) core: Option<usize>,
     pub(crate) numa_node: Option<usize>,
     pub(crate) io: String,
     pub(crate) interface: Option<String>,

@@ -7,7 +7,7 @@ use psmr_paxos::NodeId;
 use psmr_transport::{CloseReason, ConnectionId, Event, Network};
 
 use super::permissions::Guard;
-use super::screening::check_action;
+use super::screening::{check_action, without_privileged};
 use super::{QUEUE_BYTES_MAX, Worker};
 use crate::groups::Groups;
 use crate::limits::{BATCH_BYTES_MAX, COMMAND_BYTES_MAX};
@@ -39,7 +39,7 @@ impl<S: Service> Worker<S> {
                     self.links.get(connection)
                     && let CloseReason::Oversized { .. } | CloseReason::Tls(_) = reason
                 {
-                    self.links.warnings.closed(from, &reason.to_string(), now);
+                    self.note_refusal(from, &reason.to_string(), now);
                 }
                 self.disconnect(connection);
             }
@@ -81,11 +81,16 @@ impl<S: Service> Worker<S> {
             return;
         };
         if refusal.lasting {
-            self.links.warnings.closed(from, &refusal.reason, now);
+            self.note_refusal(from, &refusal.reason, now);
         }
         Frame::Refused(refusal).post(network, connection, &[]);
         network.close(connection);
         self.disconnect(connection);
+    }
+
+    fn note_refusal(&mut self, from: SocketAddr, cause: &str, now: Duration) {
+        self.context.meters.workers[self.index].refusals.add(1);
+        self.links.warnings.closed(from, cause, now);
     }
 
     fn receive(
@@ -119,13 +124,16 @@ impl<S: Service> Worker<S> {
                     self.on_peer_frame(network, node, frame, payload, now)
                 }
                 (Caller::Client { .. }, (Frame::Forward { logged, hops }, run)) => {
+                    let allowed = self.allowed_part(network, connection, run)?;
+                    let run = allowed.as_deref().unwrap_or(run);
                     self.on_forward(network, (logged, hops.min(HOPS_MAX)), run)
                 }
                 (
                     Caller::Client { .. } | Caller::Admin,
                     (frame @ (Frame::Submit | Frame::Read), run),
                 ) => {
-                    self.on_run(&frame, run)?;
+                    let allowed = self.allowed_part(network, connection, run)?;
+                    self.on_run(&frame, allowed.as_deref().unwrap_or(run))?;
                     if self.queued_bytes() > QUEUE_BYTES_MAX {
                         self.links.pause_client(network, connection);
                     }
@@ -161,6 +169,17 @@ impl<S: Service> Worker<S> {
         let (roster, allowlist) = (self.view.roster.as_ref(), &self.view.allowlist);
         let guard = || Guard::new(network.peer_names(connection), roster, allowlist);
         self.context.cluster.tls.is_some().then(guard).transpose()
+    }
+
+    /// What to take in place of a `run` with commands that the caller may not send.
+    fn allowed_part(
+        &self,
+        network: &dyn Network,
+        connection: ConnectionId,
+        run: &[u8],
+    ) -> Result<Option<Vec<u8>>, Refusal> {
+        let restricted = self.guard(network, connection)?.filter(|guard| !guard.is_admin());
+        Ok(restricted.and_then(|_| without_privileged(&*self.context.service, run)))
     }
 
     fn on_hello(

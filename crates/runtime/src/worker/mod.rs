@@ -146,6 +146,7 @@ impl<S: Service> Worker<S> {
     ) -> Duration {
         self.context.doorbells[self.index].answer();
         self.links.close_mute_connections(network, now);
+        self.measure(now);
         self.send_reports(network);
         let mut sleep = HEARTBEAT_INTERVAL;
         if self.context.formed().is_some() {

@@ -5,7 +5,7 @@ use psmr_paxos::NodeId;
 use crate::membership::{Allowlist, Roster};
 use crate::security::{Identity, Role};
 use crate::support::printable;
-use crate::wire::{Caller, Frame, Refusal, Run};
+use crate::wire::{Action, Caller, Frame, Refusal, Run};
 
 /// Judges what arrives on one accepted connection. It keeps nothing, so a claim that only a later
 /// roster shows to be false is refused from then on.
@@ -35,6 +35,7 @@ impl<'a> Guard<'a> {
             }
             // This is how a newcomer makes itself known.
             Caller::Control { node } => self.check_incarnation(node),
+            Caller::Client { .. } if self.holder.role == Role::Backup => self.check_client(),
             // These only choose what the caller is told.
             Caller::Client { .. } | Caller::Admin => Ok(()),
         }
@@ -70,6 +71,9 @@ impl<'a> Guard<'a> {
             Frame::Announce { contact, .. } => {
                 self.check_name(&contact.name).and_then(|()| self.check_incarnation(contact.id))
             }
+            Frame::AskSnapshot { backup: Some(_), .. } if self.holder.role == Role::Backup => {
+                Ok(())
+            }
             Frame::AskSnapshot { backup: None, .. } if self.holder.role == Role::Node => {
                 self.check_allowlist()
             }
@@ -82,8 +86,9 @@ impl<'a> Guard<'a> {
     }
 
     fn check_run(&self, mut run: &[u8]) -> Result<(), Refusal> {
-        match Run::take(&mut run) {
-            Some((run, _)) if run.action.is_unprivileged() => Ok(()),
+        match Run::take(&mut run).map(|(run, _)| run.action) {
+            Some(action) if action.is_unprivileged() => self.check_client(),
+            Some(Action::Backup) if self.holder.role == Role::Backup => Ok(()),
             _ => self.check_admin(),
         }
     }
@@ -131,8 +136,16 @@ impl<'a> Guard<'a> {
         )))
     }
 
+    fn check_client(&self) -> Result<(), Refusal> {
+        self.require(self.holder.role != Role::Backup, || "a client".into())
+    }
+
+    pub(super) fn is_admin(&self) -> bool {
+        self.holder.role == Role::Admin
+    }
+
     fn check_admin(&self) -> Result<(), Refusal> {
-        self.require(self.holder.role == Role::Admin, || "an administrator".into())
+        self.require(self.is_admin(), || "an administrator".into())
     }
 
     fn require(&self, holds: bool, wanted: impl FnOnce() -> String) -> Result<(), Refusal> {

@@ -1,6 +1,8 @@
 //! What a worker tells those who ask how it stands.
 
 use std::collections::BTreeSet;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use psmr_transport::{Arrivals, ConnectionId, Network};
 
@@ -9,11 +11,14 @@ use crate::service::Service;
 use crate::support::Usage;
 use crate::wire::{Arrival, Frame, StreamReport, WorkerReport};
 
+const MEASURE_INTERVAL: Duration = Duration::from_millis(500);
+
 /// A report waits for the next turn, so that the driver can look at its sockets first.
 #[derive(Default)]
 pub(super) struct Reports {
     askers: BTreeSet<ConnectionId>,
     arrival: Option<Arrival>,
+    measure_at: Duration,
 }
 
 impl Reports {
@@ -29,6 +34,30 @@ impl<S: Service> Worker<S> {
             let placement = self.context.gauges[self.index].placement.get();
             let bound = placement.filter(|placement| placement.interface.is_some());
             self.reports.arrival = bound.map(|placement| Arrival::new(&find(), placement));
+        }
+    }
+
+    /// Shows the rest of the node that this worker runs, and what it has.
+    pub(super) fn measure(&mut self, now: Duration) {
+        if now < self.reports.measure_at {
+            return;
+        }
+        let context = &self.context;
+        context.gauges[self.index].pulse.fetch_add(1, Relaxed);
+        let native = self.links.clients.values().filter(|client| client.home.is_none());
+        context.meters.workers[self.index].clients.set(native.count() as u64);
+        let occupancy = match &mut self.replica {
+            Some(replica) => replica.executor.participant.alone(|held| {
+                let group = &*held.owned[0].1;
+                let version = group.metadata.version.service;
+                context.service.occupancy(held.shared.get(), &group.shard, version)
+            }),
+            None => Some(None),
+        };
+        // A group that is lent to a barrier is measured once it is back.
+        if let Some(occupancy) = occupancy {
+            context.set_occupancy(self.index, occupancy);
+            self.reports.measure_at = now + MEASURE_INTERVAL;
         }
     }
 
@@ -72,6 +101,7 @@ impl<S: Service> Worker<S> {
                 .is_some_and(|it| it.digests.withholds_state(&self.context, self.clock.now)),
             stored: self.context.stored_version(),
             stopped: self.context.stopped.get().cloned(),
+            resources: duties.map(|_| self.context.resources()).unwrap_or_default(),
         }
     }
 }

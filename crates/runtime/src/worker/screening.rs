@@ -6,7 +6,7 @@
 use crate::replica::decode_of_version;
 use crate::service::Service;
 use crate::version::{Program, Version};
-use crate::wire::{Action, Failure, Items, Refusal, Run, push_failure};
+use crate::wire::{Action, Failure, ItemResult, Items, Refusal, Run, push_failure};
 
 pub(super) struct CommandScreen<S: Service> {
     /// Empty between commands, and kept for its memory.
@@ -20,8 +20,7 @@ impl<S: Service> CommandScreen<S> {
 
     /// The run to log in place of this one, if it has commands to refuse.
     pub(super) fn amend(&mut self, service: &S, run: &Run, items: Items<'_>) -> Option<Vec<u8>> {
-        let Action::Commands { .. } = run.action else { return None };
-        let mut refusal = |(version, item): (u32, Result<&[u8], Failure>)| {
+        replace_refused(run, items, |(version, item)| {
             if version > S::VERSION {
                 return Some(Failure::Inactive);
             }
@@ -31,23 +30,41 @@ impl<S: Service> CommandScreen<S> {
                     || decode_of_version(service, version, it, decoded)
             });
             decoded.clear();
-            (!is_sound).then_some(Failure::Malformed)
-        };
-        items.with_versions().find_map(&mut refusal)?;
-
-        let (mut amended, mut rest) = (Vec::new(), items);
-        for item in items.with_versions() {
-            let (own, others) = rest.as_bytes().split_at(rest.bytes_of(1));
-            match refusal(item) {
-                Some(failure) => push_failure(&mut amended, failure),
-                None => amended.extend_from_slice(own),
-            }
-            rest = Items::new(others);
-        }
-        let mut bytes = Vec::new();
-        run.encode(&amended, &mut bytes);
-        Some(bytes)
+            (!is_sound && item != Err(Failure::Forbidden)).then_some(Failure::Malformed)
+        })
     }
+}
+
+/// The run to take in place of one from a caller that is no administrator, if it has commands that need one.
+pub(super) fn without_privileged<S: Service>(service: &S, mut bytes: &[u8]) -> Option<Vec<u8>> {
+    let (run, items) = Run::take(&mut bytes).filter(|_| bytes.is_empty())?;
+    replace_refused(&run, items, |(_, item)| {
+        item.is_ok_and(|it| service.needs_administrator(it)).then_some(Failure::Forbidden)
+    })
+}
+
+/// The `run` with each command's `refusal` in its place, if any has one.
+#[inline]
+fn replace_refused<'a>(
+    run: &Run,
+    items: Items<'a>,
+    mut refusal: impl FnMut((u32, ItemResult<'a>)) -> Option<Failure>,
+) -> Option<Vec<u8>> {
+    let Action::Commands { .. } = run.action else { return None };
+    items.with_versions().find_map(&mut refusal)?;
+
+    let (mut amended, mut rest) = (Vec::new(), items);
+    for item in items.with_versions() {
+        let (own, others) = rest.as_bytes().split_at(rest.bytes_of(1));
+        match refusal(item) {
+            Some(failure) => push_failure(&mut amended, failure),
+            None => amended.extend_from_slice(own),
+        }
+        rest = Items::new(others);
+    }
+    let mut bytes = Vec::new();
+    run.encode(&amended, &mut bytes);
+    Some(bytes)
 }
 
 /// Refuses an administrator's run that would stop this `program`, or that `active` has no place for.
