@@ -157,14 +157,12 @@ fn pass_checkpoint(running: &Running, load: &mut Load) {
     load.during(|| wait_until("b has a new checkpoint", || read() != before));
 }
 
-/// As faulty memory would: the value changes before its checksum is taken.
-#[test]
-fn check_finds_a_replica_whose_state_has_changed_by_itself() {
-    let mut running = Running::with_small_logs(Storage::Disk);
+/// As faulty memory would: the value changes before its checksum is taken. It needs small logs.
+pub(crate) fn change_state_of_b(running: &mut Running) {
     running.psmr("kv insert canary yellow").succeeds();
-    let mut load = Load::new(&running);
+    let mut load = Load::new(running);
     let path = running.folder("b").join("checkpoint");
-    pass_checkpoint(&running, &mut load);
+    pass_checkpoint(running, &mut load);
     load.finish();
     running.assert_healthy();
     running.kill(&["b"]);
@@ -174,6 +172,12 @@ fn check_finds_a_replica_whose_state_has_changed_by_itself() {
 
     running.restart(&["b"]);
     running.wait_ready();
+}
+
+#[test]
+fn check_finds_a_replica_whose_state_has_changed_by_itself() {
+    let mut running = Running::with_small_logs(Storage::Disk);
+    change_state_of_b(&mut running);
     running.psmr("check").fails(1, "the replicas differ");
 
     running.local.wipe("b").unwrap();

@@ -1,8 +1,8 @@
 //! The limit on memory, and `psmr limit`.
 
-use psmr_kvstore::Command;
+use psmr_kvstore::{Command, Reply};
 
-use crate::operating::{get, total};
+use crate::operating::{add_all_metrics, get, total};
 use crate::support::{NODES, Run, Running, wait_until};
 
 fn with_lines(lines: &[&str]) -> Running {
@@ -38,18 +38,43 @@ fn the_file_systems_limit_changes_too() {
     let running = with_lines(&["service = 'netfs'"]);
     assert!(running.psmr("limit").succeeds().contains("(4.00 GiB)"));
     assert!(running.psmr("limit 8GiB").succeeds().contains("(8.00 GiB)"));
+    wait_until("the status has it", || running.status()["limit_bytes"] == 8_u64 << 30);
+}
+
+#[test]
+fn the_status_and_the_metrics_follow_the_usage_and_warn_before_the_limit() {
+    for layout in ["partitioned", "shared"] {
+        let mut running =
+            with_lines(&["kv.memory_limit = 100000", &format!("kv.layout = '{layout}'")]);
+        let addresses = add_all_metrics(&mut running);
+        let client = running.client();
+        let put = |key: u8| client.call(Command::put([key], &[key; 4500][..])).unwrap().unwrap();
+        let agrees = |keys: f64| {
+            let Ok(Ok(Reply::Usage { used, .. })) = client.call(Command::Usage) else { panic!() };
+            wait_until("each node has the figures", || {
+                addresses.iter().all(|address| {
+                    let page = get(address, "/metrics").1;
+                    let names = ["psmr_used_bytes", "psmr_limit_bytes", "psmr_keys"];
+                    names.map(|name| total(&page, name)) == [used as f64, 100_000.0, keys]
+                })
+            });
+            running.psmr("status --timeout 60").succeeds()
+        };
+        (0..19).for_each(|key| drop(put(key)));
+        assert!(!agrees(19.0).contains("of its limit"));
+        put(19);
+        let status = agrees(20.0);
+        assert!(
+            status.contains("cluster psmr: it holds 9") && status.contains("of 97.66 KiB"),
+            "{status}"
+        );
+    }
 }
 
 #[test]
 fn values_that_outgrow_their_partitions_allowances_are_logged_about_once() {
     let mut running = with_lines(&["kv.memory_limit = '256MiB'"]);
-    let addresses = [3, 4, 5].map(|number| running.spare_address(number));
-    for (name, address) in NODES.iter().zip(&addresses) {
-        let line = format!("name = \"{name}\"");
-        running.edit_file(&line, &format!("{line}\nmetrics = \"{address}\""));
-    }
-    running.restart(&NODES);
-    running.wait_ready();
+    let addresses = add_all_metrics(&mut running);
     wait_until("the coordinators are spread", || {
         [0, 1, 2].map(|id| running.coordinator(id)) == NODES
     });

@@ -1,7 +1,9 @@
 //! Tests of the `psmr` program as users run it: real processes on loopback ports.
 
+mod alerts;
 mod backups;
 mod commands;
+mod containers;
 mod copies;
 mod cuts;
 mod damage;
@@ -25,6 +27,7 @@ mod samples;
 mod security;
 mod setups;
 mod signals;
+mod streamed_backups;
 mod studies;
 #[path = "../support/mod.rs"]
 mod support;

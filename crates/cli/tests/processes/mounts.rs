@@ -2,7 +2,7 @@
 //! its nodes inherit and nothing else sees.
 
 use std::fs::{self, File};
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, Read};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::thread;
@@ -19,7 +19,7 @@ use crate::support::{Home, NODES, Run, Running, skip, wait_until};
 const NONE: Option<&str> = None;
 
 /// Runs `test` on a thread with private mounts, or says why not.
-fn with_private_mounts(test: impl FnOnce() + Send + 'static) {
+pub(crate) fn with_private_mounts(test: impl FnOnce() + Send + 'static) {
     let run = || {
         if let Err(error) = unshare(CloneFlags::CLONE_NEWNS) {
             return skip(&format!("root, to mount ({error})"));
@@ -31,10 +31,10 @@ fn with_private_mounts(test: impl FnOnce() + Send + 'static) {
 }
 
 /// A small file system.
-struct SmallDisk(PathBuf);
+pub(crate) struct SmallDisk(PathBuf);
 
 impl SmallDisk {
-    fn mount(folder: PathBuf) -> SmallDisk {
+    pub(crate) fn mount(folder: PathBuf) -> SmallDisk {
         fs::create_dir_all(&folder).unwrap();
         mount(Some("tmpfs"), &folder, Some("tmpfs"), MsFlags::empty(), Some("size=64m")).unwrap();
         SmallDisk(folder)
@@ -46,6 +46,15 @@ impl SmallDisk {
         let mut ballast = tempfile::tempfile_in(&self.0).unwrap();
         let error = io::copy(&mut io::repeat(0), &mut ballast).unwrap_err();
         assert_eq!(error.kind(), ErrorKind::StorageFull);
+        ballast
+    }
+
+    /// Takes all the room but so many `bytes`, for a file.
+    pub(crate) fn leave_free(&self, bytes: u64) -> File {
+        let disk = nix::sys::statvfs::statvfs(&self.0).unwrap();
+        let mut ballast = tempfile::tempfile_in(&self.0).unwrap();
+        let taken = disk.blocks_available() * disk.fragment_size() - bytes;
+        io::copy(&mut io::repeat(0).take(taken), &mut ballast).unwrap();
         ballast
     }
 }

@@ -22,7 +22,19 @@ fn add_metrics(running: &mut Running) -> String {
     address
 }
 
-fn exchange(address: &str, request: &[u8]) -> String {
+/// The same for all three nodes.
+pub(crate) fn add_all_metrics(running: &mut Running) -> [String; 3] {
+    let addresses = [3, 4, 5].map(|number| running.spare_address(number));
+    for (name, address) in NODES.iter().zip(&addresses) {
+        let line = format!("name = \"{name}\"");
+        running.edit_file(&line, &format!("{line}\nmetrics = \"{address}\""));
+    }
+    running.restart(&NODES);
+    running.wait_ready();
+    addresses
+}
+
+pub(crate) fn exchange(address: &str, request: &[u8]) -> String {
     let (mut stream, mut response) = (TcpStream::connect(address).unwrap(), String::new());
     stream.set_read_timeout(Some(PATIENCE)).unwrap();
     stream.write_all(request).unwrap();
@@ -53,7 +65,8 @@ fn metrics_follow_the_load_and_health_follows_the_quorum() {
         let (_, page) = get(&address, "/metrics?x");
         let names = "logged_commands_total barriers_total barrier_commands_total decided_slots \
              barrier_wait_seconds_total batch_bytes_count commit_seconds_sum sync_seconds_sum \
-             elections_total coordinating checkpoints_total digests_compared_total healthy";
+             elections_total coordinating checkpoints_total digests_compared_total healthy \
+             used_bytes limit_bytes keys client_connections folder_bytes disk_free_bytes build_info";
         names.split(' ').all(|name| total(&page, &format!("psmr_{name}")) > 0.0).then_some(page)
     });
     load.finish();
@@ -71,6 +84,7 @@ fn metrics_follow_the_load_and_health_follows_the_quorum() {
     let (_, why) =
         wait_for("it is unwell", || Some(get(&address, "/health")).filter(|it| it.0 == 503));
     assert!(why.contains("no quorum"), "{why}");
+    assert_eq!(get(&address, "/live"), (200, "ok\n".into()));
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use crate::dev::Dev;
-use crate::support::{Home, PROGRAM, Run, has, installed};
+use crate::support::{Home, PROGRAM, Run, Running, has, installed};
 
 const UNIT: &str = "usr/lib/systemd/system/psmr@.service";
 
@@ -56,6 +56,46 @@ fn the_unit_passes_systemds_checks_and_lets_io_uring_through() {
     for call in ["io_uring_setup", "io_uring_enter", "io_uring_register", "sched_setaffinity"] {
         assert!(allowed.iter().any(|each| each == call), "{call} is filtered out");
     }
+}
+
+#[test]
+fn the_timers_service_keeps_the_newest_backups_and_loses_none_when_it_fails() {
+    let mut running = Running::start_with(|options| (options.tls, options.nodes) = (true, 1));
+    let home = Home::new();
+    let Some(root) = installed("systemd-analyze").and_then(|_| unpack(&home)) else { return };
+    let read = |file| fs::read_to_string(root.join(UNIT).with_file_name(file)).unwrap();
+    let unit = read("psmr-backup.service")
+        .replace("=/usr/libexec", &format!("={}/usr/libexec", root.display()));
+    home.write("psmr-backup.service", &unit);
+    home.write("psmr-backup.timer", &read("psmr-backup.timer"));
+    let mut verify = Command::new("systemd-analyze");
+    verify
+        .args(["verify", "./psmr-backup.timer", "./psmr-backup.service"])
+        .current_dir(home.path());
+    let warnings = String::from_utf8(verify.exits(0).stderr).unwrap();
+    assert!(!warnings.contains("psmr"), "{warnings}");
+
+    running.psmr("cert issue backup").succeeds();
+    fs::remove_file(running.home.path().join("tls/admin.pem")).unwrap();
+    let (folder, config) = (home.path().join("backups"), running.local.config().to_owned());
+    fs::create_dir(&folder).unwrap();
+    let line = unit.lines().find_map(|line| line.strip_prefix("ExecStart=")).unwrap();
+    let take = |count| {
+        let mut command = Command::new(line.split(' ').next().unwrap());
+        command.arg(&folder).arg(count).env("PSMR_CONFIG", &config);
+        command.env("PATH", format!("{}/usr/bin:/usr/bin:/bin", root.display()));
+        command
+    };
+    let after = [(); 3].map(|()| (take("2").succeeds(), crate::files::files(&folder)).1);
+    assert_eq!(after.each_ref().map(Vec::len), [1, 2, 2]);
+    assert_eq!(after[1][1], after[2][0]);
+    take("0").fails(2, "at least 1");
+    running.kill(&["a"]);
+    take("1").fails(3, "no member of the cluster answers");
+    assert_eq!(crate::files::files(&folder), after[2]);
+
+    let notices = fs::read_to_string(root.join("usr/share/doc/psmr/third-party-notices")).unwrap();
+    assert!(notices.contains("Lua.org, PUC-Rio") && notices.contains("======== ring v"));
 }
 
 /// The packed program, as the user `nobody` with 8 MiB of locked memory.

@@ -4,14 +4,17 @@ mod certificates;
 mod crowds;
 mod deployment;
 mod init;
+mod reloading;
+mod revocation;
 mod roles;
 
 use std::fs;
 use std::path::PathBuf;
 
-use psmr_kvstore::Command;
+use psmr_kvstore::{Command, KvStore};
+use psmr_runtime::{Client, ClientOptions};
 
-use crate::support::{NODES, Running, SMALL_LOG_BYTES, small_logs};
+use crate::support::{NODES, PATIENCE, Running, SMALL_LOG_BYTES, small_logs};
 
 impl Running {
     fn with_tls() -> Running {
@@ -23,6 +26,14 @@ impl Running {
 
     fn tls_file(&self, name: &str) -> PathBuf {
         self.home.path().join("tls").join(name)
+    }
+
+    /// A client that shows the certificate in this file of the folder `tls`.
+    fn client_as(&self, file: &str) -> Client<KvStore> {
+        let mut cluster = self.local.cluster().clone();
+        cluster.tls.as_mut().unwrap().identity = Some(self.tls_file(file));
+        let options = ClientOptions::default().with_timeout(PATIENCE);
+        Client::connect(&cluster, self.store(), options).unwrap()
     }
 
     /// Writes so much that the logs go on in new files, and an empty replica needs a snapshot.

@@ -2,6 +2,9 @@
 
 use std::fs;
 
+use psmr_kvstore::{Command, Reply};
+use psmr_runtime::{Error, Reason};
+
 use crate::support::{Run, Running, wait_until};
 
 /// Adds `name` to the cluster file, at the spare address of that `number`, and starts it.
@@ -24,9 +27,14 @@ fn only_an_administrator_operates_the_cluster() {
         psmr("status").succeeds();
         psmr("kv read key").fails(1, "no such key");
         let cause = format!("certificate of an administrator, and the caller has that of {holder}");
-        for command in
-            ["member remove c", "backup stolen", "restore empty", "check", "rebalance 0:1"]
-        {
+        for command in [
+            "member remove c",
+            "backup stolen",
+            "restore empty",
+            "check",
+            "rebalance 0:1",
+            "cert revoke admin default",
+        ] {
             psmr(command).fails(2, &cause);
         }
         wait_until("a node logs the refusal", || running.logs().contains(&cause));
@@ -46,6 +54,53 @@ fn only_an_administrator_operates_the_cluster() {
     running.wait_for_state("d", "stranger");
     running.psmr("member add d").succeeds();
     running.assert_replicas_agree();
+}
+
+#[test]
+fn only_an_administrator_changes_the_limit() {
+    for service in ["netfs", "kv"] {
+        let running = Running::start_with(|options| {
+            options.tls = true;
+            options.extra_lines.push(format!("service = '{service}'"));
+        });
+        for file in ["client.pem", "node-a.pem"] {
+            let psmr = |words| running.psmr(&format!("{words} --identity tls/{file} --timeout 60"));
+            psmr("limit 1GiB").fails(2, "not done: the command takes the certificate of an admin");
+            assert!(psmr("limit").succeeds().contains("(4.00 GiB)"));
+        }
+        assert!(running.psmr("limit 2GiB --timeout 60").succeeds().contains("(2.00 GiB)"));
+        if service == "kv" {
+            let client = running.client();
+            let limit = Command::SetMemoryLimit { bytes: 1 << 20 };
+            let commands = [Command::put("a", "1"), limit, Command::put("b", "2"), Command::Usage];
+            let [before, refused, after, usage] =
+                commands.map(|it| client.submit(it)).map(|it| it.wait());
+            assert_eq!(refused, Err(Error::NotDone(Reason::Forbidden)));
+            assert_eq!([before, after], [Ok(Ok(Reply::Done)), Ok(Ok(Reply::Done))]);
+            assert!(matches!(usage, Ok(Ok(Reply::Usage { limit, .. })) if limit == 2 << 30));
+        }
+        running.assert_replicas_agree();
+    }
+}
+
+#[test]
+fn the_role_for_backups_does_nothing_else() {
+    let running = Running::with_tls();
+    running.psmr("cert issue backup").succeeds();
+    fs::remove_file(running.tls_file("admin.pem")).unwrap();
+    running.psmr("backup file --timeout 60").succeeds();
+    let psmr = |words| running.psmr(&format!("{words} --identity tls/backup.pem --timeout 60"));
+    psmr("status").succeeds();
+    for command in [
+        "kv read key",
+        "kv put key value",
+        "limit 1GiB",
+        "restore file",
+        "check",
+        "member remove c",
+    ] {
+        psmr(command).fails(2, "the caller has that of backup default");
+    }
 }
 
 /// No node has a later one in its cluster file, and each newcomer needs a snapshot.

@@ -40,9 +40,10 @@ impl Site {
         let network = Network::with_links(NODES.len(), 1, 1).unwrap();
         let mut site = Site { servers: Vec::new(), network, home: Home::new() };
         (0..NODES.len()).for_each(|server| site.boot(server));
+        let mut build = Command::new(BUILD_DEB);
+        build.arg(PROGRAM).arg(site.home.path()).env("DPKG_DEB_COMPRESSOR_TYPE", "none").succeeds();
         site.shell(&format!(
-            "ip address add {}/24 dev bridge0
-             dpkg-deb --extract $(DPKG_DEB_COMPRESSOR_TYPE=none '{BUILD_DEB}' '{PROGRAM}' .) root",
+            "ip address add {}/24 dev bridge0; dpkg-deb --extract psmr_*.deb root",
             address(NODES.len())
         ));
         Some(site)
