@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::rope::Spot;
 use super::table::{self, HASH_BYTES};
 
 super::typed! {
@@ -12,7 +13,7 @@ super::typed! {
 impl Hash {
     #[inline]
     pub(crate) fn get(&self, field: &[u8]) -> Option<&[u8]> {
-        Some(self.find(&table::start_of(field)).ok()?.1)
+        self.find(&table::start_of(field)).1
     }
 
     /// Returns whether the field is new.
@@ -22,20 +23,18 @@ impl Hash {
             packed.iter().map(table::split).for_each(|(field, value)| self.put_back(field, value));
         }
         let mut item = table::start_of(field);
-        let place = self.find(&item).map(|(rank, _)| rank);
+        let (spot, old) = self.find(&item);
+        let is_new = old.is_none();
         item.extend_from_slice(value);
         let item = &item[if self.0.is_packed() { HASH_BYTES } else { 0 }..];
-        match place {
-            Ok(rank) => self.0.items.replace(rank, item),
-            Err(rank) => self.0.items.insert(rank, item),
-        }
-        place.is_err()
+        self.0.items.put(spot, !is_new, item);
+        is_new
     }
 
     /// Returns whether the field was there.
     pub(crate) fn remove(&mut self, field: &[u8]) -> bool {
-        let Ok((rank, _)) = self.find(&table::start_of(field)) else { return false };
-        self.0.items.remove(rank..rank + 1);
+        let (spot, Some(_)) = self.find(&table::start_of(field)) else { return false };
+        self.0.items.remove_at(spot);
         true
     }
 
@@ -60,16 +59,16 @@ impl Hash {
     }
 
     #[inline]
-    fn find(&self, start: &[u8]) -> Result<(usize, &[u8]), usize> {
+    fn find(&self, start: &[u8]) -> (Spot, Option<&[u8]>) {
         if !self.0.is_packed() {
             return table::find(&self.0.items, start);
         }
         // Fields tend to differ at their ends.
-        let (start, mut items) = (&start[HASH_BYTES..], self.0.items.iter().enumerate());
-        let found = items.find_map(|(rank, item)| {
-            (item.get(start.len() - 1) == start.last()).then_some(())?;
-            Some((rank, item.strip_prefix(start)?))
-        });
-        found.ok_or(self.len())
+        let start = &start[HASH_BYTES..];
+        let (spot, item) = self
+            .0
+            .items
+            .scan(|item| item.get(start.len() - 1) == start.last() && item.starts_with(start));
+        (spot, item.map(|item| &item[start.len()..]))
     }
 }

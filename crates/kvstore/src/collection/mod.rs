@@ -91,6 +91,8 @@ pub(crate) struct Collection {
 /// A [`Collection`] of one kind. The default is empty.
 pub(crate) trait Typed: Default + From<Collection> + Into<Collection> {
     const KIND: Kind;
+
+    fn lend(collection: &mut Collection) -> &mut Self;
 }
 
 /// Declares a type of collection.
@@ -98,10 +100,19 @@ macro_rules! typed {
     ($(#[$doc:meta])* $name:ident) => {
         $(#[$doc])*
         #[derive(Clone)]
+        #[repr(transparent)]
         pub(crate) struct $name(super::Collection);
 
         impl super::Typed for $name {
             const KIND: super::Kind = super::Kind::$name;
+
+            #[inline]
+            #[allow(unsafe_code)]
+            fn lend(collection: &mut super::Collection) -> &mut Self {
+                debug_assert_eq!(collection.kind, super::Kind::$name);
+                // SAFETY: It is a transparent wrapper, and any collection is valid as one.
+                unsafe { &mut *std::ptr::from_mut(collection).cast() }
+            }
         }
 
         impl Default for $name {
@@ -149,7 +160,7 @@ impl Collection {
         Self { kind, items: Rope::new(kind != Kind::Stream), index: Rope::default() }
     }
 
-    /// The one whose `len` items are the last `bytes` of `buffer`, as [`into_packed`](Self::into_packed) gave them.
+    /// The one whose `len` items are the last `bytes` of `buffer`, as [`take_packed`](Self::take_packed) gave them.
     #[inline]
     pub(crate) fn from_packed(kind: Kind, buffer: Buffer, len: usize, bytes: usize) -> Self {
         Self { kind, items: Rope::from_packed(buffer, len, bytes), index: Rope::default() }
@@ -157,8 +168,8 @@ impl Collection {
 
     /// For one that is packed: a buffer that ends with its items, and how many bytes those are.
     #[inline]
-    pub(crate) fn into_packed(self) -> (Option<Buffer>, usize) {
-        self.items.into_packed()
+    pub(crate) fn take_packed(&mut self) -> (Option<Buffer>, usize) {
+        self.items.take_packed()
     }
 
     #[inline]
@@ -204,6 +215,26 @@ impl Collection {
         self.items.item_bytes_max()
     }
 
+    /// Asks for what any command reads first.
+    #[inline]
+    pub(crate) fn prefetch(&self) {
+        self.items.prefetch();
+        self.index.prefetch();
+    }
+
+    /// Asks for where each collection has a field or a member of that name.
+    pub(crate) fn prefetch_names<'a>(lookups: impl Iterator<Item = (&'a Self, &'a [u8])>) {
+        Rope::prefetch_searches(lookups.filter_map(|(collection, name)| {
+            let (rope, hash) = match collection.kind {
+                Kind::Hash => (&collection.items, table::hash(name)),
+                Kind::Set => (&collection.items, table::hash(&compact::pack(name))),
+                Kind::SortedSet => (&collection.index, table::hash(name)),
+                _ => return None,
+            };
+            Some((rope, u64::from(u32::from_be_bytes(hash)) << 32))
+        }));
+    }
+
     /// Shows `pages` its blocks, unless they are too many for one step or a snapshot shares them.
     pub(crate) fn visit_blocks(&mut self, pages: &mut Pages) {
         [&mut self.items, &mut self.index].into_iter().for_each(|rope| rope.visit_blocks(pages));
@@ -211,17 +242,14 @@ impl Collection {
 
     /// Lends it to `edit` as its type.
     #[inline]
-    pub(crate) fn edit<T: Typed, R>(&mut self, edit: impl FnOnce(&mut T) -> R) -> (R, Edited) {
+    pub(crate) fn edit<T: Typed>(&mut self, edit: impl FnOnce(&mut T)) -> Edited {
         (self.items.changes, self.index.changes) = (0, 0);
-        let mut typed = T::from(std::mem::take(self));
-        let outcome = edit(&mut typed);
-        *self = typed.into();
-        let edited = match (self.items.changes, self.index.changes) {
+        edit(T::lend(self));
+        match (self.items.changes, self.index.changes) {
             (1.., _) => Edited::Elements,
             (_, 1..) => Edited::Index,
             _ => Edited::Nothing,
-        };
-        (outcome, edited)
+        }
     }
 
     /// In how many places the [edit](Self::edit) that has just ended has changed it.

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::compact::{pack, unpack};
+use super::rope::Spot;
 use super::table::{self, Item};
 use crate::Bytes;
 
@@ -25,7 +26,7 @@ impl Set {
 
     /// Returns whether it was there.
     pub(crate) fn remove(&mut self, member: &[u8]) -> bool {
-        self.find(&self.item(&pack(member))).map(|rank| self.remove_at(rank)).is_ok()
+        self.find(&self.item(&pack(member))).map(|spot| self.0.items.remove_at(spot)).is_ok()
     }
 
     pub(crate) fn remove_at(&mut self, rank: usize) {
@@ -48,17 +49,17 @@ impl Set {
 
     fn insert_compact(&mut self, member: &[u8]) -> bool {
         let item = self.item(member);
-        let Err(rank) = self.find(&item) else { return false };
+        let Err(spot) = self.find(&item) else { return false };
         match self.0.unpack_for(item.len()) {
             Some(packed) => {
                 packed.iter().chain([member]).for_each(|it| _ = self.insert_compact(it))
             }
-            None => self.0.items.insert(rank, &item),
+            None => self.0.items.put(spot, false, &item),
         }
         true
     }
 
-    #[inline]
+    #[inline(always)]
     fn item(&self, member: &[u8]) -> Item {
         let mut item = Item::new();
         if !self.0.is_packed() {
@@ -69,8 +70,8 @@ impl Set {
     }
 
     #[inline]
-    fn find(&self, item: &[u8]) -> Result<usize, usize> {
-        let (rank, found) = self.0.items.find(item);
-        if found == Some(item) { Ok(rank) } else { Err(rank) }
+    fn find(&self, item: &[u8]) -> Result<Spot, Spot> {
+        let (spot, found) = self.0.items.seek(item);
+        if found == Some(item) { Ok(spot) } else { Err(spot) }
     }
 }

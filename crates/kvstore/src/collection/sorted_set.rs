@@ -21,7 +21,7 @@ impl SortedSet {
     pub(crate) fn score(&self, member: &[u8]) -> Option<f64> {
         match self.0.is_packed() {
             true => Some(self.iter().find(|(other, _)| *other == member)?.1),
-            false => Some(split(table::find(&self.0.index, &table::start_of(member)).ok()?.1).1),
+            false => Some(split(table::find(&self.0.index, &table::start_of(member)).1?).1),
         }
     }
 
@@ -88,9 +88,9 @@ impl SortedSet {
         decide: impl FnOnce(Option<f64>) -> Option<f64>,
     ) -> Option<f64> {
         let mut indexed = table::start_of(member);
-        let place =
-            table::find(&self.0.index, &indexed).map(|(rank, score)| (rank, split(score).1));
-        let old = if self.0.is_packed() { self.score(member) } else { place.ok().map(|it| it.1) };
+        let (spot, stored) = table::find(&self.0.index, &indexed);
+        let old =
+            if self.0.is_packed() { self.score(member) } else { stored.map(|it| split(it).1) };
         let Some(new) = decide(old).filter(|&new| Some(new) != old) else { return old };
         if let Some(rank) = old.and_then(|old| self.0.items.rank_of(&item(member, old))) {
             self.0.items.remove(rank..rank + 1);
@@ -99,13 +99,10 @@ impl SortedSet {
             return old;
         }
         let item = item(member, new);
-        self.0.items.insert(self.0.items.find(&item).0, &item);
+        self.0.items.put(self.0.items.seek(&item).0, false, &item);
         if !self.0.is_packed() {
             indexed.extend_from_slice(&item[..SCORE_BYTES]);
-            match place {
-                Ok((rank, _)) => self.0.index.replace(rank, &indexed),
-                Err(rank) => self.0.index.insert(rank, &indexed),
-            }
+            self.0.index.put(spot, old.is_some(), &indexed);
         }
         old
     }
@@ -122,8 +119,8 @@ impl SortedSet {
             index.remove(0..usize::MAX);
         } else if !items.is_packed() {
             for (member, _) in items.range(ranks.clone()).map(split) {
-                if let Ok((rank, _)) = table::find(index, &table::start_of(member)) {
-                    index.remove(rank..rank + 1);
+                if let (spot, Some(_)) = table::find(index, &table::start_of(member)) {
+                    index.remove_at(spot);
                 }
             }
         }
@@ -143,7 +140,7 @@ fn ordered(score: f64) -> u64 {
     if bits & SIGN == 0 { bits | SIGN } else { !bits }
 }
 
-#[inline]
+#[inline(always)]
 fn item(member: &[u8], score: f64) -> Item {
     let mut item = Item::from_slice(&ordered(score).to_be_bytes());
     item.extend_from_slice(member);

@@ -8,7 +8,7 @@ use std::ops::Range;
 use smallvec::SmallVec;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::rope::{Rope, leaf};
+use super::rope::{Rope, Spot, leaf};
 
 pub(super) const HASH_BYTES: usize = size_of::<u32>();
 
@@ -22,19 +22,28 @@ pub(super) fn hash(name: &[u8]) -> [u8; HASH_BYTES] {
 }
 
 /// The start of the item that holds `name` and a value.
-#[inline]
+#[inline(always)]
 pub(super) fn start_of(name: &[u8]) -> Item {
     let mut item = Item::from_slice(&hash(name));
-    item.extend(leaf::varint(name.len()));
-    item.extend_from_slice(name);
+    put_string(&mut item, name);
     item
 }
 
-/// The rank and the value of the item with this `start`, or else the rank that it would have.
+/// Appends `string` after its length.
+#[inline(always)]
+pub(super) fn put_string(item: &mut Item, string: &[u8]) {
+    match string.len() {
+        len @ ..0x80 => item.push(len as u8),
+        len => item.extend(leaf::varint(len)),
+    }
+    item.extend_from_slice(string);
+}
+
+/// Where the item with this `start` is or would be, and its value.
 #[inline]
-pub(super) fn find<'a>(rope: &'a Rope, start: &[u8]) -> Result<(usize, &'a [u8]), usize> {
-    let (rank, item) = rope.find(start);
-    item.and_then(|item| Some((rank, item.strip_prefix(start)?))).ok_or(rank)
+pub(super) fn find<'a>(rope: &'a Rope, start: &[u8]) -> (Spot, Option<&'a [u8]>) {
+    let (spot, item) = rope.seek(start);
+    (spot, item.and_then(|item| item.strip_prefix(start)))
 }
 
 /// What follows the hash. The items of a packed rope have none.

@@ -72,7 +72,7 @@ impl Builder {
             self.object.get_or_insert_with(|| Object::Collection(Collection::new(T::KIND)));
         let Object::Collection(collection) = object else { unreachable!("a value is of one kind") };
         let len = collection.len();
-        collection.edit(insert);
+        collection.edit(|typed| _ = insert(typed));
         if collection.len() == len {
             Err(psmr_rdb::Error::Damaged("a collection has an element twice"))?;
         } else if collection.charge() as u64 > self.bytes_max {

@@ -18,6 +18,7 @@ pub(crate) mod limits;
 mod lists;
 pub(crate) mod pieces;
 pub(crate) mod pops;
+mod prefetch;
 pub(crate) mod request;
 mod scan;
 mod scripts;

@@ -227,7 +227,7 @@ fn run_call(
     if database != 0 {
         select(&mut overlay, database)?;
     }
-    if call.only_key().is_none() {
+    if call.sole_key().is_none() {
         overlay.prefetch(call.keys());
     }
     let value = call.run(&mut overlay)?;

@@ -14,6 +14,7 @@ use psmr_runtime::{
 
 pub use self::command::{Command, Comparison, Operation, Reply, Transaction};
 use self::execute::execute;
+use crate::collection::Collection;
 use crate::store::hash::Hashed;
 use crate::store::{CommandClass, Partition, Shared, State, compaction, first_version, memory};
 use crate::{Error, KvStore, Layout, Settings};
@@ -103,9 +104,20 @@ impl Service for KvStore {
     fn prefetch(&self, commands: &[Command], state: &State<'_>) {
         let keys = commands.iter().zip(state.coming_keys());
         let keys = keys.filter_map(|(command, &hash)| {
-            Some(Hashed { bytes: command.key()?, hash, database: 0 })
+            let (bytes, database) = match command {
+                Command::Redis(request) => request.sole_key()?,
+                _ => (command.key()?, 0),
+            };
+            Some(Hashed { bytes, hash, database })
         });
         self.settings.layout.prefetch(state, keys);
+        let elements = commands.iter().zip(state.coming_keys()).filter_map(|(command, &hash)| {
+            let Command::Redis(request) = command else { return None };
+            let (name, (bytes, database)) = (request.element()?, request.sole_key()?);
+            let entry = state.partition(hash).ok()?.tree_of(database)?.find_recalled(bytes)?;
+            Some((entry.large_collection()?, &name[..]))
+        });
+        Collection::prefetch_names(elements);
     }
 
     #[inline]

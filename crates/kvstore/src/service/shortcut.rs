@@ -79,7 +79,7 @@ pub(super) fn decode(encoded: &[u8], commands: &mut Vec<Command>) -> Option<()> 
                 let word = string(&mut rest)?;
                 push_in_place(&mut words, || word.into());
             }
-            let call = Call::new(spec, words).ok().filter(|_| rest.is_empty())?;
+            let (true, Ok(call)) = (rest.is_empty(), Call::new(spec, words)) else { return None };
             let protocol = if protocol == 0 { Protocol::Resp2 } else { Protocol::Resp3 };
             push_in_place(commands, || Command::Redis(Request(RequestKind::Call(protocol, call))));
         }

@@ -9,7 +9,7 @@ use arrayvec::ArrayVec;
 use super::Tree;
 use super::inner::{Child, Inner};
 use super::leaf::{Entry, Leaf};
-use super::node::SearchState;
+use super::node::{SearchState, Slot};
 use super::path::Path;
 use crate::primitives::prefetch;
 
@@ -98,7 +98,7 @@ impl Descent<'_> {
             }
         }
         self.leaves.clear();
-        prefetch_records(&entries);
+        prefetch_values(&entries);
     }
 
     /// Takes the lookups in inner nodes down from `level` to the next.
@@ -130,8 +130,7 @@ impl Descent<'_> {
     }
 }
 
-fn prefetch_records(entries: &[&Option<Entry>]) {
-    let records = entries.iter().filter_map(|entry| entry.as_ref()?.record());
-    let records: Batch<_> = records.inspect(|record| record.prefetch_start()).collect();
-    records.iter().for_each(|record| record.prefetch_rest());
+fn prefetch_values(entries: &[&Option<Entry>]) {
+    entries.iter().copied().flatten().for_each(Entry::prefetch_key);
+    entries.iter().copied().flatten().for_each(Entry::prefetch_rest);
 }

@@ -46,6 +46,10 @@ impl Slot for Branch {
 
     fn refit(&mut self, _key: &[u8], _fits: bool) {}
 
+    fn prefetch_key(&self) {
+        self.separator.prefetch();
+    }
+
     fn visit_block(&mut self, pages: &mut Pages) {
         pages.visit(&mut self.separator);
     }

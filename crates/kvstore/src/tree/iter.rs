@@ -2,7 +2,6 @@
 
 use super::inner::{Child, Inner};
 use super::leaf::{Entry, Leaf};
-use super::record::Record;
 use crate::Bytes;
 
 /// An entry in its leaf, which may hold a part of its key.
@@ -71,7 +70,7 @@ impl<'a> Iterator for Iter<'a> {
             self.leaf = self.next_leaf()?;
             self.index = 0;
             let entries = (0..).map_while(|index| self.leaf.slots().get(index));
-            entries.filter_map(Entry::record).for_each(Record::prefetch_start);
+            entries.for_each(super::node::Slot::prefetch_key);
         }
         self.index += 1;
         Some(Place { leaf: self.leaf, index: self.index - 1 })

@@ -7,12 +7,18 @@ use crate::Bytes;
 use crate::collection::{Collection, Kind};
 use crate::primitives::cow::CowBox;
 use crate::primitives::pages::Pages;
+use crate::primitives::prefetch::LINE_BYTES;
 
 /// The fences then share a cache line with the prefix and the leaf's reference counts.
 pub(super) const LEAF_SLOTS: usize = 32;
 
 /// What is left of two words after the tag and the lengths.
 const INLINE_VALUE_MAX: usize = 12;
+
+/// Once these have come, the processor sees by itself that more are read in a row.
+const PREFETCHED_STRING_BYTES: usize = 4 * LINE_BYTES;
+/// It does so later where each item's length leads to the next.
+const PREFETCHED_PACKED_BYTES: usize = 12 * LINE_BYTES;
 
 pub(super) type Leaf = Node<Entry, LEAF_SLOTS, 3>;
 
@@ -75,12 +81,12 @@ impl Entry {
     #[inline]
     pub(super) fn of_collection(
         key: &[u8],
-        collection: Collection,
+        mut collection: Collection,
         deadline_ms: Option<u64>,
     ) -> Self {
         let due = Due::of(deadline_ms);
         Self(match collection.is_packed() && due.deadline_ms() == deadline_ms {
-            true => Repr::Packed(Record::pack(key, collection), due),
+            true => Repr::Packed(Record::pack(key, &mut collection), due),
             false => {
                 Repr::Boxed(CowBox::new(Boxed { key: key.into(), deadline_ms, collection }), due)
             }
@@ -113,6 +119,12 @@ impl Entry {
             Repr::Boxed(boxed, _) => Some(boxed.collection.clone()),
             _ => None,
         }
+    }
+
+    /// The collection, unless it is packed in its record.
+    #[inline]
+    pub(crate) fn large_collection(&self) -> Option<&Collection> {
+        if let Repr::Boxed(boxed, _) = &self.0 { Some(&boxed.collection) } else { None }
     }
 
     /// The string. It is empty for a collection.
@@ -155,13 +167,17 @@ impl Entry {
         }
     }
 
-    /// The record to prefetch.
+    /// Follows [`prefetch_key`](Slot::prefetch_key), and asks for what that block leads to.
     #[inline(always)]
-    pub(super) fn record(&self) -> Option<&Record> {
-        if let Repr::Record(record, _) | Repr::Packed(record, _) = &self.0 {
-            Some(record)
-        } else {
-            None
+    pub(super) fn prefetch_rest(&self) {
+        match &self.0 {
+            Repr::Record(record, _) => record.prefetch(PREFETCHED_STRING_BYTES),
+            Repr::Packed(record, _) => record.prefetch(PREFETCHED_PACKED_BYTES),
+            Repr::Boxed(boxed, _) => {
+                boxed.key.prefetch();
+                boxed.collection.prefetch();
+            }
+            _ => {}
         }
     }
 }
@@ -185,6 +201,15 @@ impl Slot for Entry {
                     *self = inline;
                 }
             }
+            _ => {}
+        }
+    }
+
+    #[inline(always)]
+    fn prefetch_key(&self) {
+        match &self.0 {
+            Repr::Record(record, _) | Repr::Packed(record, _) => record.prefetch_start(),
+            Repr::Boxed(boxed, _) => boxed.prefetch(size_of::<Boxed>()),
             _ => {}
         }
     }
@@ -265,7 +290,12 @@ impl<'a> EntryMut<'a> {
             Entry(Repr::Packed(record, due)) => {
                 let mut collection = record.into_collection();
                 let outcome = edit(&mut collection);
-                self.set_collection(collection, due.deadline_ms());
+                match collection.is_packed() {
+                    true => {
+                        self.entry.0 = Repr::Packed(Record::pack(self.key, &mut collection), due)
+                    }
+                    false => self.set_collection(collection, due.deadline_ms()),
+                }
                 Some(outcome)
             }
             string => {

@@ -58,8 +58,13 @@ impl Tree {
 
     #[inline]
     pub(crate) fn find(&self, key: &[u8]) -> Option<&Entry> {
-        let recalled = Path::recall(key).and_then(|path| self.follow(path, key));
-        recalled.or_else(|| Some(self.search(key)?.1))
+        self.find_recalled(key).or_else(|| Some(self.search(key)?.1))
+    }
+
+    /// Finds only what a prefetch has just found.
+    #[inline(always)]
+    pub(crate) fn find_recalled(&self, key: &[u8]) -> Option<&Entry> {
+        Path::recall(key).and_then(|path| self.follow(path, key))
     }
 
     /// Gives the entry of `key`, if it is present, to `change`.

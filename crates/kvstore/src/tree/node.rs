@@ -29,6 +29,9 @@ pub(super) trait Slot: Clone {
     /// Tells the slot, whose key is `key`, whether that fits under the node's new prefix.
     fn refit(&mut self, key: &[u8], fits: bool);
 
+    /// Asks for the allocation that holds its key.
+    fn prefetch_key(&self);
+
     /// Shows `pages` the allocation that holds its key, if there is one.
     fn visit_block(&mut self, pages: &mut Pages);
 }
@@ -323,6 +326,7 @@ impl<T: Slot, const N: usize, const FENCES: usize> Node<T, N, FENCES> {
     }
 
     fn set_prefix(&mut self, prefix: &[u8]) {
+        self.slots.iter_mut().for_each(|slot| slot.prefetch_key());
         let old_len = self.prefix.len();
         let mut key = self.prefix.to_vec();
         for (slot, slot_head) in self.slots.iter_mut().zip(&mut self.heads) {

@@ -11,9 +11,6 @@ const LENGTH_BYTES: usize = size_of::<u16>();
 /// A packed collection starts with its kind and the number of its items.
 const PACKED_HEADER_BYTES: usize = 3;
 
-/// Once these have come, the processor sees by itself that more are read in a row.
-const PREFETCHED_BYTES_MAX: usize = 4 * LINE_BYTES;
-
 /// The key's length, the key, and then the value.
 #[derive(Clone)]
 pub(crate) struct Record(Buffer);
@@ -27,13 +24,13 @@ impl Record {
         Self(Buffer::concat([&len.to_le_bytes(), key, value]))
     }
 
-    /// The record of a packed `collection`. If that has come from a record of `key`, this is the same block.
+    /// Takes the items of a packed `collection`. If they have come from a record of `key`, this is the same block.
     #[inline]
-    pub(super) fn pack(key: &[u8], collection: Collection) -> Self {
+    pub(super) fn pack(key: &[u8], collection: &mut Collection) -> Self {
         let [low, high] = (collection.len() as u16).to_le_bytes();
         let header: [u8; PACKED_HEADER_BYTES] = [collection.kind() as u8, low, high];
         let (key_len, start) = ((key.len() as u16).to_le_bytes(), LENGTH_BYTES + key.len());
-        match collection.into_packed() {
+        match collection.take_packed() {
             (Some(mut buffer), bytes)
                 if buffer.len() - bytes == start + PACKED_HEADER_BYTES
                     && buffer[LENGTH_BYTES..start] == *key =>
@@ -107,8 +104,8 @@ impl Record {
 
     /// This reads the start.
     #[inline(always)]
-    pub(super) fn prefetch_rest(&self) {
-        self.0.prefetch(self.0.len().min(PREFETCHED_BYTES_MAX));
+    pub(super) fn prefetch(&self, bytes_max: usize) {
+        self.0.prefetch(self.0.len().min(bytes_max));
     }
 
     #[inline]

@@ -1,10 +1,11 @@
 //! A sequence of byte strings: a copy-on-write B-tree with packed leaves, which counts them.
 //!
-//! Items are reached by their rank. If the owner keeps them in byte order, [`Rope::find`] gives that. No
+//! Items are reached by their rank. If the owner keeps them in byte order, [`Rope::seek`] finds them. No
 //! result depends on the shape of the tree.
 
 mod iter;
 pub(super) mod leaf;
+mod search;
 #[cfg(test)]
 mod tests;
 mod write;
@@ -14,6 +15,7 @@ use std::ops::Range;
 use arrayvec::ArrayVec;
 
 pub(super) use self::iter::Iter;
+pub(super) use self::search::Spot;
 use crate::primitives::buffer::Buffer;
 use crate::primitives::cow::CowBox;
 use crate::primitives::pages::Pages;
@@ -70,7 +72,7 @@ impl Rope {
     }
 
     #[inline]
-    pub(super) fn into_packed(mut self) -> (Option<Buffer>, usize) {
+    pub(super) fn take_packed(&mut self) -> (Option<Buffer>, usize) {
         match std::mem::take(&mut self.root) {
             Child { node: Node::Leaf(buffer), bytes, .. } => (Some(buffer), bytes),
             _ => (None, 0),
@@ -107,37 +109,9 @@ impl Rope {
         leaf::items(child.items()).nth(rank)
     }
 
-    /// The rank of the first item that is not less than `probe`, and that item.
     #[inline]
-    pub(super) fn find(&self, probe: &[u8]) -> (usize, Option<&[u8]>) {
-        let (mut child, mut rank, probe_head) = (&self.root, 0, head(probe));
-        while let Node::Inner(children) = &child.node {
-            let index = children[1..].partition_point(|it| {
-                it.head < probe_head || it.head == probe_head && it.first() < probe
-            });
-            if let Node::Leaf(buffer) = &children[index].node {
-                buffer.prefetch(children[index].bytes.min(LEAF_BYTES_MAX));
-            }
-            rank += match index <= children.len() / 2 {
-                true => total_len(&children[..index]),
-                false => child.len - total_len(&children[index..]),
-            };
-            child = &children[index];
-        }
-        for item in leaf::items(child.items()) {
-            let item_head = head(item);
-            if item_head > probe_head || item_head == probe_head && item >= probe {
-                return (rank, Some(item));
-            }
-            rank += 1;
-        }
-        (rank, self.get(rank))
-    }
-
-    #[inline]
-    pub(super) fn rank_of(&self, item: &[u8]) -> Option<usize> {
-        let (rank, found) = self.find(item);
-        (found == Some(item)).then_some(rank)
+    pub(super) fn prefetch(&self) {
+        self.root.prefetch();
     }
 
     /// The items of these ranks, as far as there are any.
@@ -189,6 +163,15 @@ impl Child {
                 children.make_mut().iter_mut().for_each(|child| child.visit_blocks(pages));
             }
             _ => {}
+        }
+    }
+
+    #[inline(always)]
+    fn prefetch(&self) {
+        match &self.node {
+            Node::Empty => {}
+            Node::Leaf(buffer) => buffer.prefetch(self.bytes.min(LEAF_BYTES_MAX)),
+            Node::Inner(children) => children.prefetch(size_of::<Children>()),
         }
     }
 

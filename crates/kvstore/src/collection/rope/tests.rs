@@ -43,11 +43,12 @@ fn it_behaves_as_a_sorted_vector_and_leaves_its_clones_alone() {
                 model.remove(rank);
             }
             900.. if rank < model.len() => {
-                rope.replace(rank, &item);
+                rope.put(rope.seek(&item).0, true, &item);
                 model[rank] = std::mem::take(&mut item);
             }
             _ => {
-                rope.insert(rank, &item);
+                let spot = if step % 2 == 0 { rope.seek(&item).0 } else { rope.spot_at(rank) };
+                rope.put(spot, false, &item);
                 model.insert(rank, item);
             }
         }

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use arrayvec::ArrayVec;
 
-use super::{CHILDREN_MAX, Child, Children, LEAF_BYTES_MAX, Node, Rope, head, leaf, locate};
+use super::{CHILDREN_MAX, Child, Children, LEAF_BYTES_MAX, Node, Rope, Spot, head, leaf, locate};
 use crate::collection::garbage;
 use crate::primitives::buffer::Buffer;
 use crate::primitives::cow::CowBox;
@@ -13,6 +13,7 @@ use crate::primitives::cow::CowBox;
 /// An item on its way down.
 struct Put<'a> {
     item: &'a [u8],
+    spot: Spot,
     /// How many it replaces: none or one.
     replaced: usize,
     leaf_bytes_max: usize,
@@ -28,12 +29,13 @@ impl Rope {
 
     #[inline]
     pub(in crate::collection) fn insert(&mut self, rank: usize, item: &[u8]) {
-        self.put(rank, 0, item);
+        self.put(self.spot_at(rank), false, item);
     }
 
     #[inline]
     pub(in crate::collection) fn replace(&mut self, rank: usize, item: &[u8]) {
-        self.put(rank, 1, item);
+        assert!(rank < self.len());
+        self.put(self.spot_at(rank), true, item);
     }
 
     /// Removes the items of these ranks, as far as there are any. Only the ends of the range are walked.
@@ -50,11 +52,22 @@ impl Rope {
         self.shorten();
     }
 
-    fn put(&mut self, rank: usize, replaced: usize, item: &[u8]) {
-        assert!(rank + replaced <= self.len());
+    pub(in crate::collection) fn remove_at(&mut self, spot: Spot) {
+        let rank = self.rank_at(spot);
+        self.remove(rank..rank + 1);
+    }
+
+    /// Puts `item` before the one at `spot`, or in its place.
+    pub(in crate::collection) fn put(&mut self, spot: Spot, replaces: bool, item: &[u8]) {
         let leaf_bytes_max = if self.is_packed { usize::MAX } else { LEAF_BYTES_MAX };
-        let mut put = Put { item, replaced, leaf_bytes_max, overflow: ArrayVec::new() };
-        self.root.put(rank, &mut put);
+        let mut put = Put {
+            item,
+            spot,
+            replaced: replaces.into(),
+            leaf_bytes_max,
+            overflow: ArrayVec::new(),
+        };
+        self.root.put(&mut put);
         if !put.overflow.is_empty() {
             let mut children = Children::from_iter([mem::take(&mut self.root)]);
             children.extend(put.overflow);
@@ -98,12 +111,12 @@ impl Child {
         }
     }
 
-    fn put(&mut self, rank: usize, put: &mut Put<'_>) {
-        let Node::Inner(children) = &mut self.node else { return self.put_in_leaf(rank, put) };
+    fn put(&mut self, put: &mut Put<'_>) {
+        let Node::Inner(children) = &mut self.node else { return self.put_in_leaf(put) };
         let children = children.make_mut();
-        let (index, rank) = locate(children, self.len, rank);
+        let index = put.spot.step();
         let old_bytes = children[index].bytes;
-        children[index].put(rank, put);
+        children[index].put(put);
         if put.overflow.is_empty() {
             let new_bytes = children[index].bytes;
             (self.len, self.bytes) =
@@ -126,10 +139,10 @@ impl Child {
     }
 
     #[inline]
-    fn put_in_leaf(&mut self, rank: usize, put: &mut Put<'_>) {
+    fn put_in_leaf(&mut self, put: &mut Put<'_>) {
         let (items, length) = (self.items(), leaf::varint(put.item.len()));
         let parts = [&length[..], put.item];
-        let start = if rank == self.len { items.len() } else { leaf::offset(items, rank) };
+        let Spot { rank, offset: start, .. } = put.spot;
         let end = start + leaf::offset(&items[start..], put.replaced);
         let bytes = items.len() - (end - start) + length.len() + put.item.len();
         if bytes <= put.leaf_bytes_max || self.len == put.replaced {

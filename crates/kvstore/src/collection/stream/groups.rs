@@ -150,19 +150,15 @@ impl Stream {
     }
 
     fn value(&self, key: &[u8]) -> Option<&[u8]> {
-        self.0.index.find(key).1?.strip_prefix(key)
+        self.0.index.seek(key).1?.strip_prefix(key)
     }
 
     /// Returns whether the key is new.
     fn put(&mut self, mut item: Item, value: &[&[u8]]) -> bool {
-        let (rank, found) = self.0.index.find(&item);
+        let (spot, found) = self.0.index.seek(&item);
         let is_new = !found.is_some_and(|found| found.starts_with(&item));
         value.iter().for_each(|part| item.extend_from_slice(part));
-        if is_new {
-            self.0.index.insert(rank, &item)
-        } else {
-            self.0.index.replace(rank, &item)
-        }
+        self.0.index.put(spot, !is_new, &item);
         is_new
     }
 

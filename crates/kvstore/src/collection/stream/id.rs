@@ -1,6 +1,6 @@
 //! The ids of a stream's entries.
 
-use arrayvec::ArrayVec;
+use arrayvec::{ArrayString, ArrayVec};
 
 use crate::Bytes;
 
@@ -27,9 +27,12 @@ impl Id {
 
     /// As clients write it.
     pub(crate) fn text(self) -> Bytes {
-        let mut text = ArrayVec::<u8, 41>::new();
-        text.extend(itoa::Buffer::new().format(self.ms).bytes().chain([b'-']));
-        text.extend(itoa::Buffer::new().format(self.sequence).bytes());
+        let mut text = ArrayString::<41>::new();
+        for part in
+            [itoa::Buffer::new().format(self.ms), "-", itoa::Buffer::new().format(self.sequence)]
+        {
+            text.push_str(part);
+        }
         text[..].into()
     }
 

@@ -14,7 +14,7 @@ pub(crate) use self::groups::{Group, PendingEntry};
 pub(crate) use self::id::Id;
 use super::compact::{pack, unpack};
 use super::rope::leaf;
-use super::table::Item;
+use super::table::{Item, put_string};
 use crate::Bytes;
 
 super::typed! {
@@ -100,7 +100,7 @@ impl Stream {
     }
 
     pub(crate) fn contains(&self, id: Id) -> bool {
-        self.0.items.find(&id.pack()).1.is_some_and(|mut item| Id::unpack(&mut item) == id)
+        self.0.items.seek(&id.pack()).1.is_some_and(|mut item| Id::unpack(&mut item) == id)
     }
 
     pub(crate) fn id_at(&self, rank: usize) -> Option<Id> {
@@ -177,9 +177,7 @@ impl Stream {
 
 #[inline]
 fn put_word(item: &mut Item, word: &[u8]) {
-    let packed = pack(word);
-    item.extend(leaf::varint(packed.len()));
-    item.extend_from_slice(&packed);
+    put_string(item, &pack(word));
 }
 
 #[inline]

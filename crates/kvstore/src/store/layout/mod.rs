@@ -73,19 +73,18 @@ impl Layout {
         }
     }
 
-    /// Gives `edit` the collection of `key` to change in place, if it `accepts` that entry. Returns also
-    /// the entry before and after.
+    /// Gives `edit` the collection of `key` to change in place, if it `accepts` that entry.
     #[inline]
-    pub(crate) fn edit<R>(
+    pub(crate) fn edit(
         self,
         state: &mut State<'_>,
         key: Hashed<'_>,
         accepts: impl FnOnce(Outline) -> bool,
-        edit: impl FnOnce(&mut Collection) -> R,
-    ) -> Result<Option<(R, [Outline; 2])>, Abort> {
+        edit: impl FnOnce(&mut Collection),
+    ) -> Result<(), Abort> {
         match self {
             Self::Partitioned => partitioned::edit(state, key, accepts, edit),
-            Self::Shared => Ok(None),
+            Self::Shared => Ok(()),
         }
     }
 

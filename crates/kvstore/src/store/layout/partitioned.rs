@@ -31,17 +31,18 @@ pub(super) fn collection(state: &State<'_>, key: Hashed<'_>) -> Result<Option<Co
 }
 
 #[inline]
-pub(super) fn edit<R>(
+pub(super) fn edit(
     state: &mut State<'_>,
     key: Hashed<'_>,
     accepts: impl FnOnce(Outline) -> bool,
-    edit: impl FnOnce(&mut Collection) -> R,
-) -> Result<Option<(R, [Outline; 2])>, Abort> {
-    let edited = tree_mut(state, key)?.change(key.bytes, |entry| {
-        let old = Some(Outline::from(entry.get())).filter(|&old| accepts(old))?;
-        entry.edit(|it| (edit(it), [old, Outline::of_collection(it, old.deadline_ms)]))
+    edit: impl FnOnce(&mut Collection),
+) -> Result<(), Abort> {
+    tree_mut(state, key)?.change(key.bytes, |entry| {
+        if accepts(entry.get().into()) {
+            entry.edit(edit);
+        }
     });
-    Ok(edited.flatten())
+    Ok(())
 }
 
 #[inline]

@@ -7,7 +7,7 @@ use std::mem;
 
 use super::pending::Pending;
 use super::{Class, Overlay};
-use crate::collection::{Collection, Edited, Object, Typed};
+use crate::collection::{Collection, Edited, Kind, Object, Typed};
 use crate::store::memory::{self, Booking};
 use crate::store::write::{Outline, Write};
 use crate::store::{Failure, expiry, watch};
@@ -16,8 +16,8 @@ use crate::{Bytes, Layout};
 /// About what a change to a shared collection copies: a leaf, and the node above it.
 const COPIED_BYTES: usize = 2 << 10;
 
-/// What an edit has returned and done, and whether it has left nothing.
-type Outcome<R> = (R, Edited, bool);
+/// What an edit has done, and whether it has left nothing.
+type Outcome = (Edited, bool);
 
 impl Overlay<'_, '_> {
     /// Whether the store can hold anything but strings.
@@ -91,14 +91,15 @@ impl Overlay<'_, '_> {
         event: &'static str,
         edit: impl FnOnce(&mut T) -> R,
     ) -> Result<R, Failure> {
-        let mut edit = Some(edit);
+        // The result stays here, since each move of it would wait for the stores that have made it.
+        let (mut edit, mut result) = (Some(edit), None);
         let mut edit = |collection: &mut Collection| {
-            let (outcome, edited) = collection.edit(edit.take().expect("only one way is taken"));
-            (outcome, edited, collection.is_spent())
+            let edit = edit.take().expect("only one way is taken");
+            (collection.edit(|typed| result = Some(edit(typed))), collection.is_spent())
         };
-        let (outcome, edited, is_spent) = match self.edit_in_place::<T, R>(key, &mut edit)? {
+        let (edited, is_spent) = match self.edit_in_place(key, T::KIND, &mut edit)? {
             Some(outcome) => outcome,
-            None => self.edit_clone::<T, R>(key, &mut edit)?,
+            None => self.edit_clone(key, T::KIND, &mut edit)?,
         };
         if edited == Edited::Elements {
             self.notify(Class::Of(T::KIND), event, key);
@@ -106,16 +107,17 @@ impl Overlay<'_, '_> {
                 self.notify(Class::Generic, "del", key);
             }
         }
-        Ok(outcome)
+        Ok(result.expect("either way edits"))
     }
 
     /// `None` if it cannot be sure that the edit will stand.
     #[inline]
-    fn edit_in_place<T: Typed, R>(
+    fn edit_in_place(
         &mut self,
         key: &[u8],
-        edit: &mut impl FnMut(&mut Collection) -> Outcome<R>,
-    ) -> Result<Option<Outcome<R>>, Failure> {
+        kind: Kind,
+        edit: &mut impl FnMut(&mut Collection) -> Outcome,
+    ) -> Result<Option<Outcome>, Failure> {
         if !self.is_for_one_key || !self.writes.is_empty() {
             return Ok(None);
         }
@@ -123,14 +125,15 @@ impl Overlay<'_, '_> {
         if !memory::has_own_room(self.state, key.hash, self.growth_max as u64) {
             return Ok(None);
         }
-        let accepts = |old: Outline| {
-            old.kind == T::KIND && old.deadline_ms.is_none_or(|at_ms| at_ms >= now_ms)
-        };
-        let Some((outcome, [old, new])) = layout.edit(self.state, key, accepts, edit)? else {
-            return Ok(None);
-        };
-        debug_assert!(new.len <= old.len + self.growth_max);
-        let (_, edited, is_spent) = outcome;
+        let accepts =
+            |old: Outline| old.kind == kind && old.deadline_ms.is_none_or(|at_ms| at_ms >= now_ms);
+        let mut done = None;
+        layout.edit(self.state, key, accepts, |collection| {
+            done = Some((collection.charge(), edit(collection), collection.charge()));
+        })?;
+        let Some((old_len, (edited, is_spent), new_len)) = done else { return Ok(None) };
+        debug_assert!(new_len <= old_len + self.growth_max);
+        let [old, new] = [old_len, new_len].map(|len| Outline { kind, len, deadline_ms: None });
         let change = Booking::of(self.state, layout, key, Some(old), (!is_spent).then_some(new));
         memory::book(self.state, &[change])?;
         memory::book_in_database(self.state, key, change.bytes)?;
@@ -140,15 +143,16 @@ impl Overlay<'_, '_> {
         if edited == Edited::Elements {
             watch::note_change(self.state, key)?;
         }
-        Ok(Some(outcome))
+        Ok(Some((edited, is_spent)))
     }
 
-    fn edit_clone<T: Typed, R>(
+    fn edit_clone(
         &mut self,
         key: &Bytes,
-        edit: &mut impl FnMut(&mut Collection) -> Outcome<R>,
-    ) -> Result<Outcome<R>, Failure> {
-        let old = self.outline_of(key, T::KIND)?;
+        kind: Kind,
+        edit: &mut dyn FnMut(&mut Collection) -> Outcome,
+    ) -> Result<Outcome, Failure> {
+        let old = self.outline_of(key, kind)?;
         let (mut collection, is_own, was_quiet) = match self.writes.get_mut(key) {
             Some(Pending::Collection { collection, is_quiet, .. }) => {
                 (mem::take(collection), true, *is_quiet)
@@ -156,11 +160,10 @@ impl Overlay<'_, '_> {
             pending => {
                 let was_quiet = pending.is_none() && old.is_some();
                 let stored = if old.is_some() { self.share(key)? } else { None };
-                (stored.unwrap_or_else(|| Collection::new(T::KIND)), false, was_quiet)
+                (stored.unwrap_or_else(|| Collection::new(kind)), false, was_quiet)
             }
         };
-        let outcome = edit(&mut collection);
-        let (_, edited, is_spent) = outcome;
+        let outcome @ (edited, is_spent) = edit(&mut collection);
         if edited == Edited::Nothing && !is_own {
             return Ok(outcome);
         }

@@ -242,9 +242,9 @@ impl<'a, 's> Overlay<'a, 's> {
         Ok(watch::note_change(self.state, key)?)
     }
 
-    /// Makes the writes take effect, all or none.
+    /// Ends the command: makes the writes take effect, all or none.
     #[inline]
-    pub(crate) fn commit(mut self) -> Result<(), Failure> {
+    pub(crate) fn commit(&mut self) -> Result<(), Failure> {
         if self.layers.is_some() {
             self.commit_layers()?;
         } else if !self.writes.is_empty() {
@@ -252,7 +252,7 @@ impl<'a, 's> Overlay<'a, 's> {
                 self.writes.iter().map(|(key, new)| (Hashed::new(key).within(self.database), new));
             Self::apply(self.state, self.layout, writes, self.exempt_bytes)?;
         }
-        Ok(self.outbox.map_or(Ok(()), |outbox| outbox.send(self.state))?)
+        Ok(self.outbox.take().map_or(Ok(()), |outbox| outbox.send(self.state))?)
     }
 
     #[cold]

@@ -97,8 +97,9 @@ impl<S: Service> Plan<S> {
         let mut origins = self.origins.iter().filter(|origin| !origin.is_encoded);
         for pieces in self.pieces.chunks(PREFETCH_COMMANDS) {
             let coming = origins.clone().take(pieces.len());
-            // The length of a read's reply takes a look at the state. That of a write seldom does.
-            if coming.clone().any(|origin| origin.read_only) {
+            // The length of a reply takes a look at the state, unless it is to a write of which a glance
+            // was sure, or that was cut from a larger one.
+            if coming.clone().any(|origin| origin.read_only || origin.is_whole) {
                 prefetch(state, service, pieces, coming.map(|origin| origin.key));
             }
             for (piece, origin) in pieces.iter().zip(&mut origins) {
