@@ -313,7 +313,7 @@ typedef struct {
     uint32_t kind;
     // Up to 4 KiB.
     psmr_bytes key;
-    // Up to 2 MiB.
+    // Up to 16 MiB.
     psmr_bytes value;
     // The least key that a range leaves out, or NULL for none.
     const psmr_bytes *end;

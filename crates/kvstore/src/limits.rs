@@ -6,7 +6,15 @@
 pub const KEY_BYTES_MAX: usize = 4 << 10;
 
 /// The longest value.
-pub const VALUE_BYTES_MAX: usize = 2 << 20;
+pub const VALUE_BYTES_MAX: usize = 16 << 20;
+
+/// The same in version 1 of the store.
+pub(crate) const FIRST_VALUE_BYTES_MAX: usize = 2 << 20;
+
+#[inline]
+pub(crate) fn value_bytes_max(version: u32) -> usize {
+    if version == 1 { FIRST_VALUE_BYTES_MAX } else { VALUE_BYTES_MAX }
+}
 
 /// The most entries in one reply to a range, during which every group stands still.
 pub const RANGE_ENTRIES_MAX: usize = 10_000;
@@ -32,6 +40,15 @@ pub const WORK_STEPS_MAX: usize = 1 << 28;
 /// The most bytes of keys and values in one reply, counting four more for the encoding of each.
 /// The rest of the runtime's limit is for what encloses them.
 pub const REPLY_BYTES_MAX: usize = psmr_runtime::limits::REPLY_BYTES_MAX - 64;
+
+/// The same for a reply that can go on in the next, as that of a range. Its first entry may be longer.
+/// Version 1 has no longer reply of any kind.
+pub const PAGE_BYTES_MAX: usize = (4 << 20) - 64;
+
+#[inline]
+pub(crate) fn reply_bytes_max(version: u32) -> usize {
+    if version == 1 { PAGE_BYTES_MAX } else { REPLY_BYTES_MAX }
+}
 
 // Or a range could get stuck at an entry.
 const _: () = assert!(in_reply(KEY_BYTES_MAX) + in_reply(VALUE_BYTES_MAX) <= REPLY_BYTES_MAX);

@@ -22,7 +22,10 @@ pub(crate) const HANDOVER_AFTER: Duration = Duration::from_secs(1);
 /// How long a replica may stand still before the stream stops waiting for it.
 pub(crate) const PATIENCE: Duration = Duration::from_millis(100);
 
-/// The same in a new stream, whose links may still be coming up.
+/// It may take that long again for so many bytes of one batch, which it has to receive, sync and execute.
+pub(crate) const PATIENCE_BYTES: usize = 4 << 20;
+
+/// The patience in a new stream, whose links may still be coming up.
 pub(crate) const FOUNDING_PATIENCE: Duration = Duration::from_secs(1);
 
 /// The bounds of the bytes that are undecided, or unacknowledged by one peer. One batch more is always

@@ -14,11 +14,14 @@ pub const REVOCATIONS_MAX: usize = 256;
 /// The most partitions in a cluster.
 pub const PARTITIONS_MAX: usize = 4096;
 
-/// The largest encoded command.
-pub const COMMAND_BYTES_MAX: usize = 4 << 20;
+/// The largest encoded command: a value of 16 MiB, and what goes with it.
+pub const COMMAND_BYTES_MAX: usize = 17 << 20;
 
 /// The largest encoded reply.
-pub const REPLY_BYTES_MAX: usize = 4 << 20;
+pub const REPLY_BYTES_MAX: usize = 17 << 20;
+
+/// The largest of either in format 1, whose logs and sessions the first release must be able to take over.
+pub(crate) const FIRST_FORMAT_BYTES_MAX: usize = 4 << 20;
 
 /// The size that batches are filled to. A larger command travels alone.
 pub(crate) const BATCH_BYTES_MAX: usize = 8 << 10;

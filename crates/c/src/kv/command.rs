@@ -45,7 +45,7 @@ pub struct KvCommand {
     pub kind: u32,
     /// Up to 4 KiB.
     pub key: Bytes,
-    /// Up to 2 MiB.
+    /// Up to 16 MiB.
     pub value: Bytes,
     /// The least key that a range leaves out, or NULL for none.
     pub end: *const Bytes,

@@ -59,7 +59,7 @@ fn the_largest_keys_and_values_arrive_whole() {
     let mut running = Running::start();
     let key = [b'k'; 4 << 10];
     for verb in ["insert", "update"] {
-        let mut value = vec![0; 1 << 20];
+        let mut value = vec![0; 16 << 20];
         fastrand::fill(&mut value);
         running.psmr(&format!("kv {verb} --stdin")).bytes(&key).input(&value).succeeds();
         assert!(running.psmr("kv read --raw").bytes(&key).exits(0).stdout == value);

@@ -7,7 +7,9 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use psmr_kvstore::Error;
 use psmr_local::{LocalOptions, RedisPorts};
+use psmr_runtime::{Error::NotDone, Reason};
 use psmr_storage::snapshot::Decoder;
 
 use crate::files::{copy_folder, files};
@@ -90,6 +92,7 @@ impl Sample {
 
         if let Some(address) = &running.local.cluster().nodes[0].redis {
             assert_later_commands_are_refused(address.port());
+            assert_later_sizes_are_refused(&running, address.port());
         }
         assert!(running.psmr("status").succeeds().contains("Run `psmr upgrade`"));
         assert!(running.psmr("upgrade").succeeds().starts_with("upgraded from version 1"));
@@ -136,6 +139,20 @@ fn assert_later_commands_are_refused(port: u16) {
     }
     assert!(run("select 1").starts_with("ERR DB index is out of range"));
     assert_eq!(run("info keyspace").trim(), "");
+}
+
+/// The release must be able to take its folders back.
+fn assert_later_sizes_are_refused(running: &Running, port: u16) {
+    let put = |bytes: usize| running.client().call(psmr_kvstore::Command::put("k", vec![0; bytes]));
+    assert_eq!(put(3 << 20), Ok(Err(Error::ValueTooLong { len: 3 << 20, limit: 2 << 20 })));
+    assert_eq!(put(5 << 20), Err(NotDone(Reason::Malformed)));
+    let cli = |words: &str| {
+        let mut command = Command::new("redis-cli");
+        command.args(["-p", &port.to_string()]).args(words.split(' '));
+        command
+    };
+    assert!(cli("setrange k 2097152 x").succeeds().contains("exceeds maximum allowed size"));
+    assert!(cli("-x setnx k").input(&vec![0; 3 << 20]).succeeds().contains("upgraded"));
 }
 
 fn every_release_opens(kind: &str) {

@@ -7,7 +7,6 @@ use std::slice;
 use std::time::Duration;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use psmr_kvstore::limits::VALUE_BYTES_MAX;
 use psmr_kvstore::redis::limits::{CLIENTS_MAX, HELD_BYTES_MAX, READ_AHEAD_BYTES_MAX};
 use psmr_runtime::Io;
 
@@ -16,6 +15,7 @@ use crate::support::{Running, skip, wait_until};
 use crate::wire::{Connection, Reply, encode};
 
 const ECHO_BYTES: usize = 64 << 10;
+const LONG_VALUE_BYTES: usize = 2 << 20;
 
 /// Requests whose replies are as long.
 fn echoes(bytes: usize) -> Vec<u8> {
@@ -80,7 +80,7 @@ fn a_client_that_does_not_read_is_held_back_and_loses_nothing() {
 fn a_client_that_asks_for_gigabytes_and_never_reads_takes_bounded_memory() {
     let mut running = Running::redis_with(|options| (options.nodes, options.workers) = (1, 1));
     let [mut deaf, mut client] = [0; 2].map(|node| running.connect(node));
-    assert_eq!(client.ask(&format!("setrange large {} x", VALUE_BYTES_MAX - 1)), ":2097152");
+    assert_eq!(client.ask(&format!("setrange large {} x", LONG_VALUE_BYTES - 1)), ":2097152");
     deaf.send(&[b"incr begun\r\n", &b"get large\r\n".repeat(5000)[..], b"incr ended\r\n"].concat());
     wait_until("its commands have begun", || client.ask("get begun") == "1");
     (0..200).for_each(|_| assert_served(&mut client));
@@ -97,7 +97,7 @@ fn a_client_that_asks_for_gigabytes_and_never_reads_takes_bounded_memory() {
 fn clients_that_pipeline_long_replies_and_read_none_put_few_commands_before_others() {
     let running = Running::redis();
     let mut client = running.connect(0);
-    let fill = format!("setrange {{1}}large {} x", VALUE_BYTES_MAX - 1);
+    let fill = format!("setrange {{1}}large {} x", LONG_VALUE_BYTES - 1);
     assert_eq!(client.pipeline([&fill, "set {1}small 1"]), [":2097152", "+OK"]);
     let requests = [b"incr begun\r\n", &b"get {1}large\r\n".repeat(32)[..], b"incr ended\r\n"];
     let mut deaf = Vec::from_iter((0..100).map(|_| running.connect(0)));
@@ -116,7 +116,7 @@ fn earn_depth(client: &mut Connection) {
 fn deep_pipelines_whose_replies_turn_long_and_are_not_read_hold_nobody_up() {
     let running = Running::redis();
     let mut client = running.connect(0);
-    let fill = format!("setrange {{1}}large {} x", VALUE_BYTES_MAX - 1);
+    let fill = format!("setrange {{1}}large {} x", LONG_VALUE_BYTES - 1);
     assert_eq!(client.pipeline([&fill, "set {1}small 1"]), [":2097152", "+OK"]);
     let mut deaf = Vec::from_iter((0..30).map(|_| running.connect(0)));
     deaf.iter_mut().for_each(earn_depth);

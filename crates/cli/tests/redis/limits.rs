@@ -37,7 +37,7 @@ fn keys_values_and_replies_have_the_stores_limits() {
         (format!("set {key} {value}"), "+OK"),
         (format!("set {key}k v"), "-ERR the key has 4097 bytes"),
         (format!("incr {key}k"), "-ERR the key has 4097 bytes"),
-        (format!("set k {value}v"), "-ERR the value has 2097153 bytes"),
+        (format!("set k {value}v"), "-ERR the value has 16777217 bytes"),
         (format!("append {key} v"), "-ERR string exceeds maximum allowed size"),
         (format!("mget {key} {key}"), "-ERR the command reads more than"),
         ("setrange left 4095 x".into(), ":4096"),
@@ -57,7 +57,7 @@ fn a_transaction_that_asks_too_much_has_no_effect() {
     let grow = format!("setrange k {} x\ndel k", VALUE_BYTES_MAX - 1);
     for (steps, count, reply) in [
         (format!("set k {value}"), 2, "-EXECABORT"),
-        (grow, 129, "-ERR the command writes more than"),
+        (grow, 17, "-ERR the command writes more than"),
         ("incrbyfloat k 1".into(), 17_000, "-ERR the command would hold up the store"),
     ] {
         let steps = iter::repeat_n(&*steps, count).flat_map(str::lines);

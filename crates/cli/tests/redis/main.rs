@@ -13,6 +13,7 @@ mod faults;
 #[expect(dead_code, reason = "the other test program uses all of it")]
 #[path = "../processes/files.rs"]
 mod files;
+mod large_values;
 mod limits;
 mod login;
 mod memory;

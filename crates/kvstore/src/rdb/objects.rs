@@ -7,6 +7,7 @@ use psmr_rdb::{Element, Push};
 use super::streams;
 use crate::Error;
 use crate::collection::{Collection, End, Hash, Kind, List, Object, Set, SortedSet, Typed};
+use crate::limits::value_bytes_max;
 use crate::store::overlay::Overlay;
 use crate::store::{Failure, check_value};
 
@@ -21,6 +22,7 @@ pub(crate) enum Refusal {
 /// Puts a value together.
 pub(crate) struct Builder {
     has_collections: bool,
+    value_bytes_max: usize,
     bytes_max: u64,
     object: Option<Object>,
 }
@@ -28,13 +30,19 @@ pub(crate) struct Builder {
 impl Builder {
     /// It gives up on a collection that is charged over `bytes_max`.
     pub(crate) fn new(overlay: &Overlay<'_, '_>, bytes_max: u64) -> Self {
-        Self { has_collections: overlay.has_collections(), bytes_max, object: None }
+        let value_bytes_max = value_bytes_max(overlay.state.version());
+        Self {
+            has_collections: overlay.has_collections(),
+            value_bytes_max,
+            bytes_max,
+            object: None,
+        }
     }
 
     pub(crate) fn add(&mut self, element: Element<'_>) -> Result<(), Refusal> {
         match element {
             Element::String(value) => {
-                check_value(value)?;
+                check_value(value, self.value_bytes_max)?;
                 self.object = Some(Object::String(value.into()));
                 Ok(())
             }
@@ -67,7 +75,7 @@ impl Builder {
         strings: &[&[u8]],
         insert: impl FnOnce(&mut T) -> R,
     ) -> Result<(), Refusal> {
-        strings.iter().try_for_each(|string| check_value(string))?;
+        strings.iter().try_for_each(|string| check_value(string, self.value_bytes_max))?;
         let object =
             self.object.get_or_insert_with(|| Object::Collection(Collection::new(T::KIND)));
         let Object::Collection(collection) = object else { unreachable!("a value is of one kind") };

@@ -29,7 +29,7 @@ pub const PIPELINE_MAX: usize = 512;
 pub const LONG_BYTES: usize = 16 << 10;
 
 /// One worker may always have so many bytes of long requests under way, and as many of long replies.
-/// Two of the largest values start within it, so that one travels while the other is handled.
+/// One more starts as long as it has fewer, so that one travels while another is handled.
 pub const THROTTLE_BYTES_MIN: usize = 3 << 20;
 
 /// The most that this grows to for requests, where the cluster is far. It leaves the proxy room for

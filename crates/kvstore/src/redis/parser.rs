@@ -241,7 +241,7 @@ mod tests {
         let cases: [(&[u8], _); 9] = [
             (b"*x\r\n", ArrayLength),
             (b"*111111111111111111111111", ArrayLength),
-            (b"*1000000\r\n", TooLarge),
+            (b"*2000000\r\n", TooLarge),
             (b"*1\r\n$-1\r\n", BulkLength),
             (b"*1\r\n$9223372036854775807\r\n", TooLarge),
             (b"*1\r\n*1\r\n", NotBulk(b'*')),

@@ -39,7 +39,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 pub(crate) use self::spec::{BOUNDED, Keys, Spec};
 use self::spec::{COUNTED, FETCHES_MANY, REPEATABLE};
 use self::value::Value;
-use crate::limits::KEY_BYTES_MAX;
+use crate::limits::{FIRST_VALUE_BYTES_MAX, KEY_BYTES_MAX, VALUE_BYTES_MAX};
 pub(crate) use crate::primitives::parse_integer;
 use crate::store::overlay::Overlay;
 use crate::store::{Failure, check_key, check_value};
@@ -76,8 +76,21 @@ impl Call {
     #[inline(never)]
     fn within_limits(self) -> Result<Self, Value> {
         self.keys().try_for_each(|key| check_key(key))?;
-        self.words.iter().try_for_each(|word| check_value(word))?;
+        // The payload of the longest value is a little longer than that.
+        if self.spec.name != "restore" {
+            self.words.iter().try_for_each(|word| check_value(word, VALUE_BYTES_MAX))?;
+        }
         Ok(self)
+    }
+
+    /// Of the store. To version 1, a call with a longer word than its values does not decode.
+    #[inline]
+    fn first_version(&self) -> u32 {
+        let is_long = |word: &Bytes| word.known_len() > FIRST_VALUE_BYTES_MAX;
+        match self.spec.family.first_version {
+            1 if self.words.iter().any(is_long) => 2,
+            version => version,
+        }
     }
 
     /// Where its keys are among its words.

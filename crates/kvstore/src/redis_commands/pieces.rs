@@ -5,12 +5,16 @@ use super::streams::xack_steps;
 use super::value::{TOO_LONG, Value, begin_array};
 use super::{BOUNDED, Call, Spec};
 use crate::limits::{
-    PIECES_MAX, REPLY_BYTES_MAX, VALUE_BYTES_MAX, WORK_STEPS_MAX, WRITTEN_BYTES_MAX,
+    FIRST_VALUE_BYTES_MAX, PIECES_MAX, REPLY_BYTES_MAX, VALUE_BYTES_MAX, WORK_STEPS_MAX,
+    WRITTEN_BYTES_MAX,
 };
 use crate::{Bytes, Error};
 
-/// A longer transaction might pass the limit on what it writes, which no piece would notice.
-const STEPS_MAX: usize = WRITTEN_BYTES_MAX / VALUE_BYTES_MAX;
+/// A longer transaction might pass the limit on what it writes, which no piece would notice. In
+/// version 1 each step may count a whole value.
+const STEPS_MAX: usize = WRITTEN_BYTES_MAX / FIRST_VALUE_BYTES_MAX;
+/// In later ones only a step does that reads what an `APPEND` has changed.
+const APPENDS_MAX: usize = WRITTEN_BYTES_MAX / VALUE_BYTES_MAX / 2;
 /// With more work in each of its pieces, it might pass the limit on that.
 const PIECE_WORK_MAX: usize = WORK_STEPS_MAX / STEPS_MAX / 2;
 /// An error or a number takes no more than this, beside the words that it quotes.
@@ -69,7 +73,8 @@ impl Request {
                 // No piece would answer for the length of a reply that the door has given.
                 let calls =
                     steps.iter().map(|step| step.as_call().filter(|it| it.only_key().is_some()));
-                if calls.clone().all(|call| call.is_some()) {
+                let appends = calls.clone().flatten().filter(|call| call.spec.name == "append");
+                if calls.clone().all(|call| call.is_some()) && appends.count() <= APPENDS_MAX {
                     calls.flatten().map(|call| piece(*protocol, call.clone())).for_each(add);
                 }
             }
@@ -83,7 +88,9 @@ impl Request {
         replies: impl Iterator<Item = PieceReply>,
     ) -> Result<Response, Error> {
         let reply = encoded(|out| match &self.0 {
-            RequestKind::Call(protocol, call) => encode(&join(call.spec, replies)?, *protocol, out),
+            RequestKind::Call(protocol, call) => {
+                encode(&join(call.spec, replies)?, *protocol, out, REPLY_BYTES_MAX)
+            }
             RequestKind::Exec(_, _, steps) => {
                 begin_array(out, steps.len());
                 for reply in replies {

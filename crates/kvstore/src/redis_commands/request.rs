@@ -9,9 +9,9 @@ use serde::{Deserialize, Serialize};
 use super::blocking::{BlockingRequest, Served, Turn, Waiter};
 use super::inbox::{InboxRequest, InboxResponse};
 use super::spec::{ON_CHANNELS, SCRIPTING};
-use super::value::{Protocol, TOO_LONG, Value, begin_array};
+use super::value::{Protocol, Value, begin_array};
 use super::{Call, databases};
-use crate::limits::REPLY_BYTES_MAX;
+use crate::limits::reply_bytes_max;
 use crate::store::channels::{CHANNELS, Notifications};
 use crate::store::hash::{Hashed, hash};
 use crate::store::overlay::Overlay;
@@ -115,12 +115,11 @@ impl Request {
 
     #[inline]
     pub(crate) fn first_version(&self) -> u32 {
-        let of = |call: &Call| call.spec.family.first_version;
         match &self.0 {
-            RequestKind::Call(_, call) => of(call),
+            RequestKind::Call(_, call) => call.first_version(),
             RequestKind::Exec(_, _, steps) => {
                 let versions = steps.iter().map(|step| match step {
-                    Step::Call(call) => of(call),
+                    Step::Call(call) => call.first_version(),
                     Step::Answered(_) => 1,
                     Step::Select(_) | Step::Watched(..) => 2,
                 });
@@ -175,7 +174,7 @@ impl Request {
                 let mut overlay = Overlay::new(state, layout);
                 let reply = match are_unchanged(&mut overlay, all_watches(watches, steps))? {
                     true => encoded(|out| run_steps(&mut overlay, steps, *protocol, out))?,
-                    false => encoded(|out| encode(&Value::NullArray, *protocol, out))?,
+                    false => encoded(|out| encode(&Value::NullArray, *protocol, out, usize::MAX))?,
                 };
                 overlay.commit()?;
                 reply
@@ -231,7 +230,8 @@ fn run_call(
         overlay.prefetch(call.keys());
     }
     let value = call.run(&mut overlay)?;
-    let reply = encoded(|out| encode(&value, protocol, out))?;
+    let limit = reply_bytes_max(overlay.state.version());
+    let reply = encoded(|out| encode(&value, protocol, out, limit))?;
     overlay.commit()?;
     Ok(reply)
 }
@@ -302,10 +302,13 @@ fn run_steps(
         out,
         steps.iter().filter(|it| matches!(it, Step::Call(_) | Step::Answered(_))).count(),
     );
+    let limit = reply_bytes_max(overlay.state.version());
     for step in steps {
         match step {
-            Step::Call(call) => encode(&call.run(overlay)?, protocol, out)?,
-            Step::Answered(reply) if out.len() + reply.len() > REPLY_BYTES_MAX => Err(TOO_LONG)?,
+            Step::Call(call) => encode(&call.run(overlay)?, protocol, out, limit)?,
+            Step::Answered(reply) if out.len() + reply.len() > limit => {
+                Err(Error::ReplyTooLong { limit })?
+            }
             Step::Answered(reply) => out.extend_from_slice(reply),
             Step::Select(database) => select(overlay, *database)?,
             Step::Watched(..) => {}
@@ -314,8 +317,13 @@ fn run_steps(
     Ok(())
 }
 
-pub(super) fn encode(value: &Value, protocol: Protocol, out: &mut Vec<u8>) -> Result<(), Error> {
-    value.encode(protocol, out, REPLY_BYTES_MAX).then_some(()).ok_or(TOO_LONG)
+pub(super) fn encode(
+    value: &Value,
+    protocol: Protocol,
+    out: &mut Vec<u8>,
+    limit: usize,
+) -> Result<(), Error> {
+    value.encode(protocol, out, limit).then_some(()).ok_or(Error::ReplyTooLong { limit })
 }
 
 fn watch(

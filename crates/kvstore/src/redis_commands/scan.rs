@@ -7,23 +7,23 @@ use super::value::Value;
 use super::{CallError, CallResult, glob, integer, keyword};
 use crate::Bytes;
 use crate::collection::Kind;
-use crate::limits::REPLY_BYTES_MAX;
+use crate::limits::{PAGE_BYTES_MAX, reply_bytes_max};
 use crate::store::overlay::Overlay;
 use crate::store::{Failure, check_key};
 
 /// Each `SCAN` stops all groups, so it goes further than Redis's ten keys unless told otherwise.
 const DEFAULT_COUNT: usize = 250;
 
-/// Leaves room in a reply for the cursor, and for the key that passes this.
-const PAGE_BYTES_MAX: usize = REPLY_BYTES_MAX - (8 << 10);
+/// The room in a reply for the cursor, and for the key that fills it.
+const MARGIN_BYTES: usize = 8 << 10;
 
 pub(super) fn keys(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
-    let pattern = &words[0];
+    let (pattern, limit) = (&words[0], reply_bytes_max(overlay.state.version()));
     // Which limit a command meets first depends on its way through the keys.
     let (keys, is_whole) = if overlay.state.version() == 1 {
         page(overlay, &[], pattern, usize::MAX).map(|(keys, next)| (keys, next.is_none()))?
     } else {
-        let mut matches = Matches::new(overlay, pattern)?;
+        let mut matches = Matches::new(overlay, pattern, limit)?;
         let flow = overlay.visit_keys(glob::prefix(pattern), |key| {
             matches.look_at(key)?;
             Ok(if matches.is_full() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
@@ -33,7 +33,7 @@ pub(super) fn keys(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult
     };
     if !is_whole {
         Err(Value::error(format!(
-            "the keys take more than the {REPLY_BYTES_MAX} bytes that fit in a reply; use SCAN"
+            "the keys take more than the {limit} bytes that fit in a reply; use SCAN"
         )))?;
     }
     Ok(array(keys))
@@ -85,7 +85,8 @@ fn page(
     pattern: &[u8],
     count: usize,
 ) -> Result<(Vec<Bytes>, Option<Bytes>), CallError> {
-    let (mut matches, prefix) = (Matches::new(overlay, pattern)?, glob::prefix(pattern));
+    let (mut matches, prefix) =
+        (Matches::new(overlay, pattern, PAGE_BYTES_MAX)?, glob::prefix(pattern));
     let (mut seen, mut expired) = (0, 0);
     for (key, has_expired) in overlay.keys_from(from.max(prefix), overlay.state.version() > 1)? {
         if !key.starts_with(prefix) {
@@ -113,12 +114,17 @@ struct Matches<'a, 'o, 's> {
     pattern: &'a [u8],
     keys: Vec<Bytes>,
     bytes: usize,
+    reply_bytes_max: usize,
 }
 
 impl<'a, 'o, 's> Matches<'a, 'o, 's> {
-    fn new(overlay: &'a Overlay<'o, 's>, pattern: &'a [u8]) -> Result<Self, Value> {
+    fn new(
+        overlay: &'a Overlay<'o, 's>,
+        pattern: &'a [u8],
+        reply_bytes_max: usize,
+    ) -> Result<Self, Value> {
         check_key(pattern)?;
-        Ok(Self { overlay, pattern, keys: Vec::new(), bytes: 0 })
+        Ok(Self { overlay, pattern, keys: Vec::new(), bytes: 0, reply_bytes_max })
     }
 
     fn look_at(&mut self, key: &[u8]) -> Result<(), Failure> {
@@ -131,6 +137,6 @@ impl<'a, 'o, 's> Matches<'a, 'o, 's> {
     }
 
     fn is_full(&self) -> bool {
-        self.bytes > PAGE_BYTES_MAX
+        self.bytes > self.reply_bytes_max - MARGIN_BYTES
     }
 }

@@ -6,7 +6,7 @@ use super::value::Value;
 use super::{CallError, CallResult, float, integer, keyword, lcs};
 use crate::Bytes;
 use crate::collection::Kind;
-use crate::limits::VALUE_BYTES_MAX;
+use crate::limits::value_bytes_max;
 use crate::store::overlay::{Class, Overlay};
 use crate::store::write::{Entry, Outline, Write};
 
@@ -226,7 +226,7 @@ pub(super) fn patch(
     (start, bytes): (usize, &Bytes),
 ) -> CallResult {
     let end = start + bytes.len();
-    if end > VALUE_BYTES_MAX {
+    if end > value_bytes_max(overlay.state.version()) {
         Err(Value::error("string exceeds maximum allowed size (proto-max-bulk-len)"))?;
     }
     match old {

@@ -8,7 +8,9 @@ use psmr_runtime::Abort;
 
 use super::transaction;
 use crate::collection::Kind;
-use crate::limits::{RANGE_ENTRIES_MAX, RANGE_SKIPS_MAX, REPLY_BYTES_MAX, in_reply};
+use crate::limits::{
+    PAGE_BYTES_MAX, RANGE_ENTRIES_MAX, RANGE_SKIPS_MAX, in_reply, value_bytes_max,
+};
 use crate::store::channels::Class;
 use crate::store::events::notify;
 use crate::store::hash::Hashed;
@@ -74,7 +76,7 @@ fn read(state: &State<'_>, layout: Layout, key: &[u8]) -> Result<Reply, Failure>
 }
 
 fn insert(state: &mut State<'_>, layout: Layout, key: &[u8], value: &Bytes) -> Result<(), Failure> {
-    check_key(key).and(check_value(value))?;
+    check_key(key).and(check_value(value, value_bytes_max(state.version())))?;
     let key = Hashed::declared(key, state);
     match layout.outline(state, key)? {
         Some(old) if expiry::has_passed(state, old.deadline_ms)? => {
@@ -110,7 +112,7 @@ fn overwrite(
     is_put: bool,
 ) -> Result<(), Failure> {
     check_key(key)?;
-    check_value(value)?;
+    check_value(value, value_bytes_max(state.version()))?;
     let (key, now_ms) = (Hashed::declared(key, state), expiry::now_ms(state)?);
     let new_deadline = |old_ms: Option<u64>| {
         old_ms.is_none_or(|at_ms| at_ms >= now_ms).then_some(old_ms.filter(|_| !is_put))
@@ -156,7 +158,7 @@ fn range(
         let value = (!store.has_expired(place)).then(|| store.value(&key, place));
         let Some(value) = value.flatten() else { continue };
         reply_bytes += in_reply(key.len()) + in_reply(value.len());
-        if entries.len() == limit || reply_bytes > REPLY_BYTES_MAX {
+        if entries.len() == limit || reply_bytes > PAGE_BYTES_MAX && !entries.is_empty() {
             return Ok(Reply::Range { entries, more: true });
         }
         entries.push((key, value));

@@ -3,7 +3,7 @@
 //! A command splits only if nothing but the memory limit could refuse it, and a piece is bounded only
 //! if its partition has room for it.
 
-use psmr_runtime::Bound;
+use psmr_runtime::{Bound, Service};
 
 use super::transaction::Reads;
 use crate::collection::Kind;
@@ -12,7 +12,7 @@ use crate::redis_commands::pieces::{Fetch, Piece};
 use crate::redis_commands::request::{Response, ResponseKind};
 use crate::store::hash::Hashed;
 use crate::store::{State, memory};
-use crate::{Bytes, Command, Error, Layout, Operation, Reply, Transaction};
+use crate::{Bytes, Command, Error, KvStore, Layout, Operation, Reply, Transaction};
 
 type CommandResult = Result<Reply, Error>;
 
@@ -90,7 +90,8 @@ impl Transaction {
             || has_read && !self.only_reads()
             || !self.otherwise.is_empty()
             || self.then.len() > PIECES_MAX
-            || self.check_limits().is_err()
+            // The pieces must do the same in every version, and the first has the lowest limits.
+            || self.check_limits(1).is_err()
         {
             return;
         }
@@ -102,7 +103,7 @@ impl Transaction {
     }
 
     fn join(&self, replies: impl Iterator<Item = CommandResult>) -> CommandResult {
-        let mut reads = Reads::default();
+        let mut reads = Reads::new(KvStore::VERSION);
         for (operation, reply) in self.then.iter().zip(replies) {
             if matches!(operation, Operation::Read { .. }) {
                 reads.push(into_piece_reply(reply)?)?;
@@ -137,11 +138,10 @@ fn into_piece_reply(reply: CommandResult) -> Result<Option<Bytes>, Error> {
 
 #[cfg(test)]
 mod tests {
-    use psmr_runtime::{Service, Standalone};
+    use psmr_runtime::Standalone;
 
     use super::*;
-    use crate::KvStore;
-    use crate::limits::{VALUE_BYTES_MAX, WRITTEN_BYTES_MAX};
+    use crate::limits::{FIRST_VALUE_BYTES_MAX, WRITTEN_BYTES_MAX};
     use crate::redis_commands::request::{Request, RequestKind, Step};
     use crate::redis_commands::value::Protocol;
     use crate::redis_commands::{Call, Spec};
@@ -208,8 +208,10 @@ mod tests {
             pieces.len()
         };
         let expire = Step::Call(call(&mut fastrand::Rng::with_seed(1), &["expire K V"]));
-        let most = WRITTEN_BYTES_MAX / VALUE_BYTES_MAX;
+        let most = WRITTEN_BYTES_MAX / FIRST_VALUE_BYTES_MAX;
         assert_eq!([most, most + 1].map(|steps| pieces_of(vec![expire.clone(); steps])), [most, 0]);
+        let append = Step::Call(call(&mut fastrand::Rng::with_seed(1), &["append K V"]));
+        assert_eq!([8, 9].map(|steps| pieces_of(vec![append.clone(); steps])), [8, 0]);
         assert_eq!(pieces_of(vec![expire, Step::Answered("+PONG\r\n".into())]), 0);
     }
 

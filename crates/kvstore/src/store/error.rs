@@ -3,7 +3,7 @@
 use psmr_runtime::Abort;
 use serde::{Deserialize, Serialize};
 
-use crate::limits::{KEY_BYTES_MAX, VALUE_BYTES_MAX};
+use crate::limits::KEY_BYTES_MAX;
 
 /// Why a command was refused. A refused command has changed nothing.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
@@ -28,7 +28,7 @@ pub enum Error {
         /// The longest allowed.
         limit: usize,
     },
-    /// A value is longer than [`VALUE_BYTES_MAX`].
+    /// A value is longer than [`VALUE_BYTES_MAX`](crate::limits::VALUE_BYTES_MAX).
     #[error("the value has {len} bytes, and the limit is {limit}")]
     ValueTooLong {
         /// The value's length.
@@ -112,9 +112,9 @@ pub(crate) fn check_key(key: &[u8]) -> Result<(), Error> {
 }
 
 #[inline]
-pub(crate) fn check_value(value: &[u8]) -> Result<(), Error> {
-    if value.len() > VALUE_BYTES_MAX {
-        return Err(Error::ValueTooLong { len: value.len(), limit: VALUE_BYTES_MAX });
+pub(crate) fn check_value(value: &[u8], limit: usize) -> Result<(), Error> {
+    if value.len() > limit {
+        return Err(Error::ValueTooLong { len: value.len(), limit });
     }
     Ok(())
 }

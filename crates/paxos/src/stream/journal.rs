@@ -14,8 +14,11 @@ use crate::plant::{Bug, planted};
 use crate::saved::{Entry, State, encode};
 use crate::{Ballot, Batch, Slot};
 
-/// A member takes no more slots while so many bytes of its records wait for the disk.
-const WAITING_BYTES_MAX: usize = 16 << 20;
+/// A member takes no more slots while so many bytes of its records wait for the disk. A sound disk may
+/// have a whole window waiting, and one large batch beyond that.
+const WAITING_BYTES_MAX: usize = 40 << 20;
+/// A sync is given one more election timeout for so many bytes.
+const SYNC_BYTES: usize = 8 << 20;
 /// What a record counts towards that beyond its batch.
 const RECORD_BYTES: usize = 256;
 /// A sync that takes longer is worth an operator's attention.
@@ -134,7 +137,8 @@ impl Journal {
     }
 
     pub(crate) fn is_stalled(&self, now: Duration) -> bool {
-        self.waiting_since.is_some_and(|since| now > since + ELECTION_TIMEOUT)
+        let timeouts = 1 + (self.waiting_bytes / SYNC_BYTES) as u32;
+        self.waiting_since.is_some_and(|since| now > since + ELECTION_TIMEOUT * timeouts)
     }
 
     pub(crate) fn is_full(&self) -> bool {

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use crate::config::{
-    Config, FETCH_AFTER, FOUNDING_PATIENCE, PATIENCE, THRIFT_BYTES, THRIFT_DELAY, WINDOW_BYTES_MIN,
+    Config, FETCH_AFTER, FOUNDING_PATIENCE, PATIENCE, PATIENCE_BYTES, THRIFT_BYTES, THRIFT_DELAY,
+    WINDOW_BYTES_MIN,
 };
 use crate::log::Log;
 use crate::message::{Ack, Body, Lead, Outbox, Progress};
@@ -114,7 +115,13 @@ impl Peer {
         let on_the_link = self.window.limit() - WINDOW_BYTES_MIN;
         let lead = log.offset(applied) + config.lag_bytes_max() + on_the_link;
         self.allowance = lead.max(self.allowance + progress / 2);
-        self.awaited_until = now + stretched(PATIENCE, self.round_trip);
+        self.awaited_until = now + self.patience(applied, log);
+    }
+
+    /// How long the member may take to execute `slot`.
+    fn patience(&self, slot: Slot, log: &Log) -> Duration {
+        let bytes = log.get(slot).map_or(0, |vote| vote.value.bytes.len());
+        stretched(PATIENCE * (1 + (bytes / PATIENCE_BYTES) as u32), self.round_trip)
     }
 
     /// Whether the member answers now, and has nearly all of the log on its disk.
@@ -191,6 +198,9 @@ impl Peer {
         while self.has_slot_to_take(log)
             && let Some(vote) = log.get(self.next)
         {
+            if vote.value.bytes.len() >= PATIENCE_BYTES && self.is_awaited(now) {
+                self.awaited_until = self.awaited_until.max(now + self.patience(self.next, log));
+            }
             let accept = Body::Accept { lead, slot: self.next, kind: vote.value.kind };
             outbox.send_with(self.node, accept, &vote.value.bytes);
             let bytes = log.offset(self.next)..log.offset(self.next + 1);

@@ -161,21 +161,21 @@ fn a_follower_whose_disk_hangs_holds_only_so_much_and_rejoins() {
     let mut net = Net::durable(3);
     net.disk(C).stalled = true;
     let batch = "x".repeat(256 << 10);
-    for _ in 0..120 {
+    for _ in 0..200 {
         net.propose(A, &batch);
         net.run(10);
     }
-    assert!(net.at(C).is_disk_stuck() && net.at(A).decided() == 120);
+    assert!(net.at(C).is_disk_stuck() && net.at(A).decided() == 200);
     let written = net.disk(C).entries.len();
     net.disk(C).stalled = false;
     net.tick(C);
     let held_bytes: usize = net.disk(C).entries[written..].iter().map(Vec::len).sum();
-    assert!((15 << 20..17 << 20).contains(&held_bytes), "{held_bytes}");
+    assert!((39 << 20..41 << 20).contains(&held_bytes), "{held_bytes}");
 
     net.stop(B);
     net.propose(A, "y");
     net.run(200);
-    assert!(!net.at(C).is_disk_stuck() && net.at(A).decided() == 121);
+    assert!(!net.at(C).is_disk_stuck() && net.at(A).decided() == 201);
 }
 
 fn come_back_outdated(net: &mut Net, node: NodeId) {

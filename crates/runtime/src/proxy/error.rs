@@ -59,7 +59,7 @@ pub enum Reason {
     /// The cluster no longer knows which commands of this client have run.
     #[error("the cluster has ended this client's session")]
     SessionExpired,
-    /// The command does not decode on the replicas.
+    /// The command does not decode on the replicas, or is too large until they are upgraded.
     #[error(
         "the cluster does not know the command: its nodes run another version of the service, or \
          have yet to be upgraded"

@@ -20,6 +20,8 @@ use crate::wire::{Caller, Dialler, Frame, Run, Terms};
 
 /// Nothing more is sent to a coordinator that has not read this much.
 const BACKLOG_BYTES_MAX: usize = 1 << 20;
+/// What is kept of the memory in which a run was encoded.
+const KEPT_RUN_BYTES_MAX: usize = 4 << 20;
 
 /// A place in [`Routes`]' list of links.
 pub(super) type LinkIndex = usize;
@@ -335,7 +337,10 @@ impl Routes {
             (0, false) => Frame::Read,
             _ => Frame::Forward { logged, hops: u8::MAX },
         };
-        frame.send(network, link.dialler.connection, &self.run).is_ok()
+        let is_sent = frame.send(network, link.dialler.connection, &self.run).is_ok();
+        self.run.clear();
+        self.run.shrink_to(KEPT_RUN_BYTES_MAX);
+        is_sent
     }
 
     /// Sends a frame to the worker at the end of the link `index`, if that is up.

@@ -13,7 +13,7 @@ use super::recent_writes::RecentWrites;
 use super::restore::RestoreState;
 use super::written::Written;
 use crate::cluster::CommandId;
-use crate::limits::REPLY_BYTES_MAX;
+use crate::limits::{FIRST_FORMAT_BYTES_MAX, REPLY_BYTES_MAX};
 use crate::meters::Meter;
 use crate::service::{Abort, Access, Cause, Key, PREFETCH_COMMANDS, Scope, Service, State};
 use crate::wire::{Failure, Stop, push_failure, push_value, runs};
@@ -67,7 +67,8 @@ pub(super) struct CommandCursor<'a, S: Service> {
     read_at: Option<usize>,
     answered: u64,
     /// Format 1 cannot keep the answer to a read that panics in a session.
-    pub(super) keeps_panics: bool,
+    keeps_panics: bool,
+    reply_bytes_max: usize,
     /// The reads that the service has panicked on, and the last of them.
     pub(super) panicked: (u64, Option<ServicePanic>),
 }
@@ -78,6 +79,7 @@ impl<'a, S: Service> CommandCursor<'a, S> {
         commands: Drain<'a, S::Command>,
         source: (&'a [u8], Option<u64>),
         load: &'a [Meter],
+        format: u32,
     ) -> Self {
         let (executed, run, left, refused, is_cut, only_reads) = Default::default();
         Self {
@@ -95,7 +97,8 @@ impl<'a, S: Service> CommandCursor<'a, S> {
             only_reads,
             read_at: None,
             answered: 0,
-            keeps_panics: false,
+            keeps_panics: format > 1,
+            reply_bytes_max: if format > 1 { REPLY_BYTES_MAX } else { FIRST_FORMAT_BYTES_MAX },
             panicked: (0, None),
         }
     }
@@ -202,7 +205,7 @@ impl<'a, S: Service> CommandCursor<'a, S> {
                     self.load[key.partition(self.load.len())].add(1);
                 }
                 match state.execute(self.service, command, access) {
-                    Ok(ref reply) => push_value(replies, reply, REPLY_BYTES_MAX)
+                    Ok(ref reply) => push_value(replies, reply, self.reply_bytes_max)
                         .unwrap_or_else(|_| push_failure(replies, Failure::BadReply)),
                     Err(Abort(Cause::Undeclared)) => push_failure(replies, Failure::Undeclared),
                     Err(Abort(Cause::Detour)) => return Some(Stop::Detour),

@@ -126,7 +126,7 @@ impl<'a, S: Service> RunContext<'a, S> {
         let (_, stop) = cursor.execute(&mut self.state, gate, replies, KEPT_REPLY_BYTES_MAX);
         let header = RepliesHeader { executed: self.writes.end(), ..run.replies(0, first, stop) };
         self.outbox.push(run.proxy, Frame::Replies(header), replies);
-        replies.clear();
+        recycle(replies);
         stop
     }
 
@@ -153,9 +153,15 @@ impl<'a, S: Service> RunContext<'a, S> {
         };
         let header = RepliesHeader { executed, ..run.replies(0, first, stop) };
         self.outbox.push(run.proxy, Frame::Replies(header), replies);
-        replies.clear();
+        recycle(replies);
         (stop, gate.overwritten)
     }
+}
+
+/// Empties a buffer, and gives back what one long reply has taken.
+fn recycle(replies: &mut Vec<u8>) {
+    replies.clear();
+    replies.shrink_to(2 * KEPT_REPLY_BYTES_MAX);
 }
 
 fn gate<'a>(restore_state: &'a mut RestoreState, written: &'a mut Written) -> Gate<'a> {

@@ -184,9 +184,8 @@ impl<S: Service> Runner<S> {
         let logged = if let Source::Log(slot, clock) = source { Some((slot, clock)) } else { None };
         let seed = logged.map(|(_, clock)| clock.seed);
         let load = if held.owned.len() == 1 { &*self.meters.partitions } else { &[] };
-        let mut cursor =
-            CommandCursor::new(&*self.service, self.commands.drain(..), (bytes, seed), load);
-        cursor.keeps_panics = held.owned[0].1.metadata.version.format > 1;
+        let (commands, format) = (self.commands.drain(..), held.owned[0].1.metadata.version.format);
+        let mut cursor = CommandCursor::new(&*self.service, commands, (bytes, seed), load, format);
         for part in self.parts.drain(..) {
             let (index, run) = (part.index, &{ part.run });
             cursor.begin(part);

@@ -13,7 +13,7 @@ use psmr_transport::Network;
 
 use crate::cluster::{Cluster, Replies};
 use crate::groups::{Groups, StreamId};
-use crate::limits::BATCH_BYTES_MAX;
+use crate::limits::{BATCH_BYTES_MAX, COMMAND_BYTES_MAX};
 use crate::links::Links;
 use crate::membership::{Contact, Roster};
 use crate::meters::StreamMeters;
@@ -31,6 +31,8 @@ const MARKER_SLOTS: u64 = 64;
 /// What an entry counts towards the next checkpoint, however small: one that is written alone takes
 /// a sector.
 const ENTRY_BYTES_MIN: usize = 512;
+
+const _: () = assert!(COMMAND_BYTES_MAX + BATCH_BYTES_MAX <= Log::RECORD_BYTES_MAX);
 
 pub(crate) struct Sequencer {
     pub(crate) id: StreamId,

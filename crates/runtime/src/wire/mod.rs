@@ -49,6 +49,10 @@ use crate::time::TimeReport;
 
 pub(crate) const PARKING_INTERVAL: Duration = Duration::from_millis(500);
 
+/// A link between peers holds the windows of two streams and the forwarded runs, each with one more of the
+/// largest commands. This leaves room for votes beside those.
+const BACKLOG_BYTES_MAX: usize = 128 << 20;
+
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Frame {
     /// Refuses a hello, or a later frame, before the connection closes. It stays the first variant,
@@ -272,6 +276,7 @@ pub(crate) fn transport_options() -> Options {
     let payload = COMMAND_BYTES_MAX.max(KEPT_REPLY_BYTES_MAX + REPLY_BYTES_MAX);
     Options::default()
         .with_message_bytes_max(payload + 1024)
+        .with_backlog_bytes_max(BACKLOG_BYTES_MAX)
         .with_first_message_bytes_max(64 << 10)
         .with_silence_timeout(Duration::from_secs(5))
 }

@@ -10,7 +10,7 @@ use super::permissions::Guard;
 use super::screening::{check_action, without_privileged};
 use super::{QUEUE_BYTES_MAX, Worker};
 use crate::groups::Groups;
-use crate::limits::{BATCH_BYTES_MAX, COMMAND_BYTES_MAX};
+use crate::limits::{BATCH_BYTES_MAX, COMMAND_BYTES_MAX, FIRST_FORMAT_BYTES_MAX};
 use crate::links::Link;
 use crate::service::Service;
 use crate::wire::{Action, Caller, Frame, Hello, Items, LaneKind, Refusal, Run};
@@ -272,9 +272,9 @@ impl<S: Service> Worker<S> {
         let is_pieces = matches!(run.action, Action::Pieces { .. });
         match (frame, run.action) {
             (Frame::Submit, _) if run.lane.kind != LaneKind::Pieces && !is_pieces => {
-                let context = &self.context;
-                check_action(&run, items, &context.catalog.program, context.versions.active.get())?;
-                let amended = self.screen.amend(&context.service, &run, items);
+                let (context, active) = (&self.context, self.context.versions.active.get());
+                check_action(&run, items, &context.catalog.program, active)?;
+                let amended = self.screen.amend(&context.service, (&run, items), active);
                 let sequencer = self.sequencer(stream).ok_or_else(unexpected)?;
                 sequencer.enqueue(amended.as_deref().unwrap_or(bytes), run.groups, run.replier);
             }
@@ -302,7 +302,7 @@ pub(super) fn check_run(bytes: &[u8], all: Groups) -> Result<(Run, Items<'_>), R
     if run.groups.union(all) != all || !run.groups.contains(run.lane.group.into()) {
         return Err(Refusal::lasting("a run of commands names the wrong groups"));
     }
-    let is_one_piece = run.action.as_restore().is_some() && bytes.len() <= COMMAND_BYTES_MAX;
+    let is_one_piece = run.action.as_restore().is_some() && bytes.len() <= FIRST_FORMAT_BYTES_MAX;
     if bytes.len() > BATCH_BYTES_MAX && !is_one_piece {
         let mut items = items;
         let command = items.next().and_then(Result::ok).filter(|_| items.next().is_none());

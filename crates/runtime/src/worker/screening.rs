@@ -3,6 +3,7 @@
 //! A command that does not decode is not dropped, but replaced by its refusal. So its session still
 //! decides: if an earlier coordinator has logged the command itself, its client gets that reply.
 
+use crate::limits::FIRST_FORMAT_BYTES_MAX;
 use crate::replica::decode_of_version;
 use crate::service::Service;
 use crate::version::{Program, Version};
@@ -19,7 +20,22 @@ impl<S: Service> CommandScreen<S> {
     }
 
     /// The run to log in place of this one, if it has commands to refuse.
-    pub(super) fn amend(&mut self, service: &S, run: &Run, items: Items<'_>) -> Option<Vec<u8>> {
+    pub(super) fn amend(
+        &mut self,
+        service: &S,
+        (run, items): (&Run, Items<'_>),
+        active: Option<Version>,
+    ) -> Option<Vec<u8>> {
+        if items.as_bytes().len() > FIRST_FORMAT_BYTES_MAX
+            && active.is_none_or(|it| it.format == 1)
+            && items.flatten().any(|command| command.len() > FIRST_FORMAT_BYTES_MAX)
+        {
+            // So long a command is alone in its run.
+            let (mut refusal, mut bytes) = (Vec::new(), Vec::new());
+            push_failure(&mut refusal, Failure::Malformed);
+            run.encode(&refusal, &mut bytes);
+            return Some(bytes);
+        }
         replace_refused(run, items, |(version, item)| {
             if version > S::VERSION {
                 return Some(Failure::Inactive);

@@ -150,9 +150,12 @@ fn sizes_are_limited_and_large_replies_take_their_turn() {
     for settings in ["", "reads = 'ordered'"] {
         let nodes = start(settings);
         let client = nodes.client();
-        let oversized = client.call(Command::Append(vec![1 << 60; 500_000], 0));
+        let oversized = client.call(Command::Append(vec![1 << 60; 2_000_000], 0));
         assert!(matches!(oversized, Err(Error::NotDone(Reason::CommandTooLarge { .. }))));
-        assert_eq!(client.call(Command::Large(0, 500_000)), Err(Error::Unknown(Reason::BadReply)));
+        assert_eq!(
+            client.call(Command::Large(0, 2_000_000)),
+            Err(Error::Unknown(Reason::BadReply))
+        );
         let calls: Vec<_> = (0..24).map(|_| client.submit(Command::Large(0, 100_000))).collect();
         calls.into_iter().for_each(|call| assert_eq!(call.wait().unwrap().len(), 100_000));
     }

@@ -117,7 +117,7 @@ enum Step {
 
 impl Log {
     /// The longest record. Nothing in the format depends on it.
-    pub const RECORD_BYTES_MAX: usize = 16 << 20;
+    pub const RECORD_BYTES_MAX: usize = 18 << 20;
     /// The longest state.
     pub const STATE_BYTES_MAX: usize = VALUE_BYTES_MAX;
 

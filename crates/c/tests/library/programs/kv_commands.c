@@ -36,18 +36,18 @@ static void single_keys(void) {
 }
 
 static void sizes(void) {
-    static char large[(4 << 20) + 1] = {1, 2, 3};
-    psmr_bytes key = BYTES("large"), longest = {large, 2 << 20}, value;
+    static char large[(17 << 20) + 1] = {1, 2, 3};
+    psmr_bytes key = BYTES("large"), longest = {large, 16 << 20}, value;
     OK(psmr_kv_put(kv, key, longest));
     OK(psmr_kv_read(kv, key, &value));
     CHECK(same(value, longest));
     FAILS(psmr_kv_put(kv, ((psmr_bytes){large, 4097}), key), PSMR_TOO_LARGE, "the key has 4097");
-    FAILS(psmr_kv_put(kv, key, ((psmr_bytes){large, (2 << 20) + 1})), PSMR_TOO_LARGE, "the value");
+    FAILS(psmr_kv_put(kv, key, ((psmr_bytes){large, (16 << 20) + 1})), PSMR_TOO_LARGE, "the value");
     FAILS(psmr_kv_put(kv, key, ((psmr_bytes){large, sizeof large})), PSMR_TOO_LARGE, "the command");
 
     const psmr_kv_reply *usage = call((psmr_kv_command){.kind = PSMR_KV_USAGE});
-    CHECK(usage->used > longest.length && usage->used < 3 << 20 && usage->limit == 4ull << 30);
-    call((psmr_kv_command){.kind = PSMR_KV_SET_MEMORY_LIMIT, .limit = 3 << 20});
+    CHECK(usage->used > longest.length && usage->used < 17 << 20 && usage->limit == 4ull << 30);
+    call((psmr_kv_command){.kind = PSMR_KV_SET_MEMORY_LIMIT, .limit = 17 << 20});
     FAILS(psmr_kv_put(kv, BYTES("more"), longest), PSMR_OUT_OF_MEMORY, "out of memory");
     OK(psmr_kv_delete(kv, key));
 }

@@ -73,7 +73,7 @@ static void reenter(void *is_answered, const psmr_kv_reply *reply) {
 
 // Only its encoding takes this command over the limit, so its own reply has to say so.
 static void send_too_much(void *is_refused, const psmr_kv_reply *reply) {
-    static const char value[(4 << 20) - 2];
+    static const char value[(17 << 20) - 2];
     if (reply->tag == 1) {
         CHECK(reply->status == PSMR_TOO_LARGE);
         *(bool *)is_refused = true;

@@ -18,6 +18,7 @@ pub(crate) use self::waiter::Waiter;
 use super::request::{ResponseKind, access, encode, encoded, select};
 use super::value::Value;
 use crate::Layout;
+use crate::limits::REPLY_BYTES_MAX;
 use crate::store::hash::hash;
 use crate::store::overlay::Overlay;
 use crate::store::waiters::Ticket;
@@ -76,12 +77,14 @@ impl BlockingRequest {
                 ResponseKind::Blocked(waiter.arrive(&mut overlay)?.into())
             }
             (Value::Null | Value::NullArray, _) => ResponseKind::Blocked(waiter.clone().into()),
-            (value, _) => match encoded(|out| encode(&value, waiter.protocol, out))? {
-                ResponseKind::Encoded(reply) if is_retry => {
-                    ResponseKind::Served(Served { reply, deadline_ms }.into())
+            (value, _) => {
+                match encoded(|out| encode(&value, waiter.protocol, out, REPLY_BYTES_MAX))? {
+                    ResponseKind::Encoded(reply) if is_retry => {
+                        ResponseKind::Served(Served { reply, deadline_ms }.into())
+                    }
+                    response => response,
                 }
-                response => response,
-            },
+            }
         };
         overlay.commit()?;
         let passes = if let Self::Try { passes, .. } = *self { passes } else { None };

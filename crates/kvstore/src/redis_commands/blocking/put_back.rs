@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::waiter::Waiter;
 use crate::Bytes;
+use crate::limits::REPLY_BYTES_MAX;
 use crate::redis_commands::request::{ResponseKind, encode, encoded, select};
 use crate::redis_commands::value::{Protocol, Value};
 use crate::redis_commands::{Call, Spec, parse_integer};
@@ -31,7 +32,7 @@ impl PutBack {
     pub(super) fn execute(&self, mut overlay: Overlay<'_, '_>) -> Result<ResponseKind, Failure> {
         select(&mut overlay, self.database)?;
         let value = self.push(&mut overlay)?;
-        let reply = encoded(|out| encode(&value, Protocol::Resp2, out))?;
+        let reply = encoded(|out| encode(&value, Protocol::Resp2, out, REPLY_BYTES_MAX))?;
         overlay.exempt(usize::MAX);
         overlay.commit().map(|()| reply)
     }

@@ -3,7 +3,7 @@
 use std::iter;
 
 use crate::Bytes;
-use crate::limits::{REPLY_BYTES_MAX, WORK_STEPS_MAX};
+use crate::limits::{PAGE_BYTES_MAX, WORK_STEPS_MAX};
 
 /// No more than this encloses the fields of an entry, with its id, or the entries of a key.
 const FRAMING_BYTES_MAX: usize = 64;
@@ -22,7 +22,7 @@ impl Page {
     /// For the entries of these `keys`, each of which takes so many `steps` to deliver.
     pub(super) fn new(keys: &[Bytes], steps: usize) -> Self {
         let framing: usize = keys.iter().map(|key| key.len() + FRAMING_BYTES_MAX).sum();
-        let bytes = REPLY_BYTES_MAX.saturating_sub(framing + FRAMING_BYTES_MAX);
+        let bytes = PAGE_BYTES_MAX.saturating_sub(framing + FRAMING_BYTES_MAX);
         Self { bytes, entries: DELIVERY_STEPS_MAX / steps, is_empty: true }
     }
 

@@ -21,6 +21,9 @@ use crate::wire::{ItemResult, Items, LaneId, LaneKind, RepliesHeader, Stop};
 
 /// A lane may always have so many bytes in flight: as many as a coordinator queues.
 const WINDOW_BYTES_MIN: u64 = 4 << 20;
+/// A lane that falls idle after so many bytes of replies acknowledges them at once. Its session would keep
+/// them until its next command, and a few such sessions would fill their table.
+const UNACKNOWLEDGED_BYTES_MAX: usize = 1 << 20;
 /// A detour puts all that is in flight into a second log. Where that would happen to more than one
 /// byte in so many, the lane keeps to the wider way for so many times as long.
 const DETOUR_RATIO: u64 = 32;
@@ -37,6 +40,7 @@ pub(super) struct Lane {
     session: Option<u64>,
     /// A late `Opened` must not bring back a session that was used before.
     last_session: u64,
+    owes_acknowledgement: bool,
     attempt: Attempt,
     /// In a lane of reads: nothing has been answered since this attempt began, except by itself.
     first_valid_attempt: u32,
@@ -99,6 +103,7 @@ impl Lane {
             resent: 0,
             session: None,
             last_session: 0,
+            owes_acknowledgement: false,
             attempt: Attempt::default(),
             first_valid_attempt: 0,
             noted: VecDeque::new(),
@@ -174,6 +179,7 @@ impl Lane {
         if self.id.kind == LaneKind::Pieces {
             self.note_executed(header.executed);
         }
+        self.owes_acknowledgement |= items.as_bytes().len() > UNACKNOWLEDGED_BYTES_MAX;
         let (head, mut end) = (self.queue.head(), header.first);
         if header.first <= head {
             for item in items {

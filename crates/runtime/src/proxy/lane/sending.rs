@@ -44,6 +44,9 @@ impl Lane {
         if self.settled == self.queue.tail() {
             // Without the timer, a request for a session that was lost would be awaited for ever.
             (self.attempt.retry_at, self.attempt.query, self.attempt.opening) = (None, None, false);
+            if self.owes_acknowledgement {
+                self.acknowledge(&mut SendContext { network, routes, now });
+            }
             return;
         }
         if self.attempt.retry_at.take_if(|at| *at <= now).is_some() {
@@ -77,6 +80,13 @@ impl Lane {
         self.restart();
         let context = &mut SendContext { network, routes, now: self.last_sent_at };
         self.send(context, Action::Close { session }, self.home(), 0..0, None)
+    }
+
+    /// Has the session drop its replies, which have all arrived.
+    fn acknowledge(&mut self, context: &mut SendContext<'_>) {
+        let action = self.action(self.settled, self.settled);
+        self.owes_acknowledgement =
+            self.session.is_some() && !self.send(context, action, self.home(), 0..0, None);
     }
 
     /// Returns whether none is left to send.

@@ -11,7 +11,6 @@ use psmr_runtime::{Address, Cluster};
 use psmr_transport::SendError;
 
 use super::*;
-use crate::limits::VALUE_BYTES_MAX;
 use crate::redis::limits::{DRAIN_PATIENCE, PAUSE_MAX};
 use crate::redis_commands::request::{Response, ResponseKind};
 use crate::{Command, Reply};
@@ -128,7 +127,7 @@ impl Fixture {
     fn answer_read(&mut self) -> bool {
         let tag = *self.in_proxy().first().expect("a read is under way");
         let (_, command) = self.door.take_back(|each| each == tag).remove(0);
-        let bytes = if **command.key().unwrap() == *b"large" { VALUE_BYTES_MAX } else { 1 };
+        let bytes = if **command.key().unwrap() == *b"large" { LONG_VALUE_BYTES } else { 1 };
         let is_get = matches!(command, Command::Read { .. });
         let reply = if is_get {
             Reply::Value(vec![b'v'; bytes].into())
@@ -150,9 +149,12 @@ impl Fixture {
     }
 }
 
+/// Two of these start within a throttle.
+const LONG_VALUE_BYTES: usize = 2 << 20;
+
 fn long_set() -> Vec<u8> {
-    let head = format!("*3\r\n$3\r\nset\r\n$1\r\nk\r\n${VALUE_BYTES_MAX}\r\n");
-    [head.as_bytes(), &vec![b'v'; VALUE_BYTES_MAX], b"\r\n"].concat()
+    let head = format!("*3\r\n$3\r\nset\r\n$1\r\nk\r\n${LONG_VALUE_BYTES}\r\n");
+    [head.as_bytes(), &vec![b'v'; LONG_VALUE_BYTES], b"\r\n"].concat()
 }
 
 #[test]
@@ -180,7 +182,7 @@ fn long_requests_take_turns_and_a_short_one_waits_behind_two() {
 
 #[test]
 fn more_long_requests_than_the_door_can_hold_are_held_back_and_all_done() {
-    let (clients, request) = (3 * HELD_BYTES_MAX / 2 / VALUE_BYTES_MAX, long_set());
+    let (clients, request) = (3 * HELD_BYTES_MAX / 2 / LONG_VALUE_BYTES, long_set());
     let mut fixture = Fixture::new(clients);
     let mut unsent = vec![request.chunks(256 << 10); clients];
     while (0..clients).any(|client| fixture.received(client) != b"+OK\r\n") {
