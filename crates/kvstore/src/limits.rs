@@ -50,6 +50,13 @@ pub(crate) fn reply_bytes_max(version: u32) -> usize {
     if version == 1 { PAGE_BYTES_MAX } else { REPLY_BYTES_MAX }
 }
 
+/// A longer reply to a Redis client is sent in parts. It shares whole strings and the ranges of collections
+/// with the store, and this is the most that it may copy beside those.
+pub const COPIED_BYTES_MAX: usize = 512 << 20;
+
+/// The least that a replica's unread long replies may hold together. It is the memory limit if that is more.
+pub const LONG_REPLIES_HELD_BYTES_MIN: u64 = 256 << 20;
+
 // Or a range could get stuck at an entry.
 const _: () = assert!(in_reply(KEY_BYTES_MAX) + in_reply(VALUE_BYTES_MAX) <= REPLY_BYTES_MAX);
 

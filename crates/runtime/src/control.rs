@@ -357,7 +357,7 @@ impl<S: Service> Control<S> {
         }
     }
 
-    /// Speaks for each worker that has stayed inside one turn's execution since the last look.
+    /// Speaks for each worker that has stayed inside one piece of work since the last look.
     fn vouch(&mut self, network: &mut dyn Network, now: Duration) {
         let Some(cluster) = self.context.formed() else { return };
         for worker in 0..self.samples.len() {

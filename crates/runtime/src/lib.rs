@@ -52,17 +52,17 @@ pub use node::{FrontDoor, FrontDoors, Node, NodeError, NodeHandle, NodeView};
 pub use proxy::{ClientOptions, Error, Reason};
 pub use psmr_transport::{Address, Io};
 pub use replica::ServicePanic;
+#[doc(hidden)]
+pub use service::{ATTACHMENT_LEASE, Attachment, Compactor, Glance, Occupancy, PartStart};
 pub use service::{
     Abort, Access, Advance, Allowance, Bound, Data, Dependencies, Dependency, EarlierVersion, Key,
     Service, Standalone, State, TimerError, TimerId, Timers, deserialize_size,
 };
-#[doc(hidden)]
-pub use service::{Compactor, Glance, Occupancy};
-// For the Redis front door.
-#[doc(hidden)]
-pub use support::ThrottledLog;
 pub use support::random_id;
 pub use version::Version;
+// For the Redis front door.
+#[doc(hidden)]
+pub use {proxy::Part, support::ThrottledLog};
 
 /// What a front door needs to [add to `/metrics`](FrontDoors::with_metrics).
 #[doc(hidden)]

@@ -123,6 +123,8 @@ pub enum Reached {
     JobPopped,
     /// A message that reached a Redis subscriber.
     MessageReceived,
+    /// A reply that reached a Redis client in parts.
+    LongReply,
     /// Two replicas' digests of one group that were compared.
     DigestsCompared,
     /// A cluster that ran commands both before an upgrade and after it.

@@ -35,7 +35,7 @@ fn seeds_pass_and_reach_what_they_are_meant_to() {
         (1, &[RefusedProgram]),
         (100, &[RedisDone, RedisNotDone, RedisUnknown, LockHeld, LockExpired, JobPopped]),
         (100, &[MessageReceived]),
-        (10, &[RedisResend]),
+        (10, &[RedisResend, LongReply]),
         (100, &[Delivery, Silence, TimerFired, Grant, Recall, Revoked, LockConflict]),
     ];
     for (floor, things) in floors {

@@ -55,7 +55,7 @@ impl Aligned {
     }
 
     /// The `Vec` must never grow by itself: it would move to any address.
-    fn reserve(&mut self, more: usize) {
+    pub(crate) fn reserve(&mut self, more: usize) {
         if self.vec.capacity() - self.vec.len() < more {
             let capacity = (self.len() + more).max(2 * self.len()).next_multiple_of(PAGE_BYTES);
             let mut larger = Aligned::reuse(Vec::with_capacity(capacity + PAGE_BYTES));

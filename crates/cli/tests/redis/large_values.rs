@@ -6,7 +6,7 @@ use psmr_kvstore::limits::VALUE_BYTES_MAX;
 use psmr_kvstore::{Command, Reply as Native};
 use psmr_runtime::Storage;
 
-use crate::support::{Run, Running, wait_for};
+use crate::support::{NODES, Run, Running, wait_for};
 use crate::wire::{Connection, Reply, encode};
 
 fn largest_value(seed: u64) -> Vec<u8> {
@@ -17,7 +17,7 @@ fn largest_value(seed: u64) -> Vec<u8> {
 
 /// Sends `line` with `value` in place of its `V`. A machine that is too busy to answer in time has it sent again.
 #[track_caller]
-pub(crate) fn call_with(client: &mut Connection, line: &str, value: &[u8]) -> Reply {
+fn call_with(client: &mut Connection, line: &str, value: &[u8]) -> Reply {
     let words = line.split(' ').map(|word| if word == "V" { value } else { word.as_bytes() });
     let request = encode(words);
     wait_for("the cluster answers in time", || {
@@ -93,13 +93,14 @@ fn the_largest_values_cause_no_election_and_outlast_kills_and_an_empty_disk() {
             assert_eq!(reply.to_string(), "+OK");
         }
     };
-    let warnings = |running: &Running| {
-        let logs = ["a", "b", "c"].map(|name| running.local.log(name)).concat();
-        ["no longer coordinating", "does not keep up"].map(|text| logs.matches(text).count())
-    };
-    let before = warnings(&running);
-    write_all(&running, 0);
-    assert_eq!(warnings(&running), before);
+    let logged = |text: &str| NODES.map(|name| running.local.log(name).matches(text).count());
+    // A new cluster may still be spreading its coordinators.
+    let is_calm = (0..3).any(|_| {
+        let before = logged("no longer coordinating");
+        write_all(&running, 0);
+        logged("no longer coordinating") == before
+    });
+    assert!(is_calm && logged("does not keep up") == [0; 3]);
 
     running.kill(&["b"]);
     write_all(&running, 1);
@@ -109,8 +110,8 @@ fn the_largest_values_cause_no_election_and_outlast_kills_and_an_empty_disk() {
     fs::remove_dir_all(running.folder("c")).unwrap();
     running.restart(&["c"]);
     running.wait_ready();
-    running.kill(&["a", "b", "c"]);
-    running.restart(&["a", "b", "c"]);
+    running.kill(&NODES);
+    running.restart(&NODES);
     running.wait_ready();
 
     let mut client = running.connect(2);

@@ -29,7 +29,7 @@ fn a_request_may_be_as_long_as_the_limit_and_no_longer() {
 }
 
 #[test]
-fn keys_values_and_replies_have_the_stores_limits() {
+fn keys_and_values_have_the_stores_limits() {
     let running = Running::one_node();
     let mut client = running.connect(0);
     let (key, value) = ("k".repeat(KEY_BYTES_MAX), "v".repeat(VALUE_BYTES_MAX));
@@ -39,7 +39,6 @@ fn keys_values_and_replies_have_the_stores_limits() {
         (format!("incr {key}k"), "-ERR the key has 4097 bytes"),
         (format!("set k {value}v"), "-ERR the value has 16777217 bytes"),
         (format!("append {key} v"), "-ERR string exceeds maximum allowed size"),
-        (format!("mget {key} {key}"), "-ERR the command reads more than"),
         ("setrange left 4095 x".into(), ":4096"),
         ("lcs left left len".into(), ":4096"),
         ("setrange right 4096 x".into(), ":4097"),

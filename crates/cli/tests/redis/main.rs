@@ -16,6 +16,7 @@ mod files;
 mod large_values;
 mod limits;
 mod login;
+mod long_replies;
 mod memory;
 mod notifications;
 mod pipelines;

@@ -3,10 +3,8 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 
-use psmr_kvstore::limits::VALUE_BYTES_MAX;
-
-use crate::doors::assert_starts;
 use crate::support::Running;
+use crate::wire::{Reply, encode};
 
 /// Sixteen keys, which lie in both groups.
 fn keys() -> impl Iterator<Item = String> + Clone {
@@ -97,12 +95,14 @@ fn a_write_of_several_groups_that_does_not_fit_changes_none() {
 }
 
 #[test]
-fn a_read_that_would_gather_gigabytes_is_refused_in_little_memory() {
+fn a_read_that_would_gather_gigabytes_is_answered_in_little_memory() {
+    const VALUE_BYTES: usize = 2 << 20;
     let mut running = Running::one_node();
     let mut client = running.connect(0);
-    client.pipeline(keys().map(|key| format!("set {key} {}", "v".repeat(VALUE_BYTES_MAX))));
+    client.pipeline(keys().map(|key| format!("set {key} {}", "v".repeat(VALUE_BYTES))));
     let many = Vec::from_iter(keys().cycle().take(2000)).join(" ");
-    assert_starts(&client.ask(&format!("mget {many}")), "-ERR the command reads more than");
-    assert_eq!(client.ask("strlen key3"), format!(":{VALUE_BYTES_MAX}"));
+    client.send(&encode(format!("mget {many}").split(' ')));
+    assert_eq!(client.read_line(), "*2000");
+    (0..50).for_each(|_| assert!(client.read() == Reply::Bulk(vec![b'v'; VALUE_BYTES])));
     assert!(running.resident_bytes_peak("a") < 512 << 20);
 }

@@ -96,11 +96,16 @@ impl Connection {
     }
 
     #[track_caller]
-    pub(crate) fn read(&mut self) -> Reply {
+    pub(crate) fn read_line(&mut self) -> String {
         let mut line = Vec::new();
         self.0.read_until(b'\n', &mut line).unwrap();
         let line = line.strip_suffix(b"\r\n").expect("the connection has ended");
-        let line = String::from_iter(line.iter().copied().map(char::from));
+        String::from_iter(line.iter().copied().map(char::from))
+    }
+
+    #[track_caller]
+    pub(crate) fn read(&mut self) -> Reply {
+        let line = self.read_line();
         match (line.as_bytes()[0], line[1..].parse::<usize>()) {
             (b'$' | b'=', Ok(len)) => {
                 let mut bytes = vec![0; len + 2];

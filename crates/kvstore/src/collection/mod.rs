@@ -136,6 +136,13 @@ macro_rules! typed {
             }
         }
 
+        impl AsRef<super::Collection> for $name {
+            #[inline]
+            fn as_ref(&self) -> &super::Collection {
+                &self.0
+            }
+        }
+
         impl $name {
             #[inline]
             pub(crate) fn len(&self) -> usize {
@@ -233,6 +240,11 @@ impl Collection {
             };
             Some((rope, u64::from(u32::from_be_bytes(hash)) << 32))
         }));
+    }
+
+    /// Where its two ropes are and what they hold, which is the same for a clone until either changes.
+    pub(crate) fn roots(&self) -> [(usize, usize); 2] {
+        [&self.items, &self.index].map(|rope| (rope.address(), with_nodes(rope.bytes())))
     }
 
     /// Shows `pages` its blocks, unless they are too many for one step or a snapshot shares them.

@@ -6,7 +6,7 @@ use super::spec::{DANGEROUS, FETCHES_MANY, Family, GROWS, ONE, Spec};
 use super::value::Value;
 use super::{CallError, CallResult, integer, keyword};
 use crate::collection::Object;
-use crate::limits::WORK_STEPS_MAX;
+use crate::limits::{PAGE_BYTES_MAX, WORK_STEPS_MAX};
 use crate::rdb::objects::{self, Builder, Refusal};
 use crate::store::expiry;
 use crate::store::overlay::{Class, Overlay};
@@ -25,7 +25,12 @@ pub(super) const COMMANDS: &[Spec] = &[
 
 fn dump(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
     let Some((object, _)) = overlay.object(&words[0])? else { return Ok(Value::Null) };
-    overlay.spend(steps_of(&object))?;
+    // Copying out takes half the work of building up.
+    overlay.spend(steps_of(&object) / 2)?;
+    if steps_of(&object) > PAGE_BYTES_MAX {
+        // Or it would be encoded once in vain.
+        overlay.state.prepare_to_attach()?;
+    }
     let mut payload = Vec::new();
     write_payload(&mut payload, objects::shape(&object), |push| {
         objects::push_elements(object, push)

@@ -5,13 +5,13 @@ use std::ops::Range;
 
 use super::limits::SCAN_COUNT_MAX;
 use super::scan::parse_cursor;
-use super::value::{TOO_LONG, Value};
+use super::value::Value;
 use super::{CallError, CallResult, glob, integer, integer_in, keyword};
-use crate::Bytes;
 use crate::collection::{Collection, Object, Typed};
-use crate::limits::{REPLY_BYTES_MAX, WORK_STEPS_MAX};
+use crate::limits::WORK_STEPS_MAX;
 use crate::store::overlay::{Class, Overlay};
 use crate::store::{Failure, check_key};
+use crate::{Bytes, Error};
 
 /// What it counts as work to go past an element, and to search for one or write it.
 pub(super) const PASS_STEPS: usize = 4;
@@ -19,6 +19,8 @@ pub(super) const SEARCH_STEPS: usize = 64;
 
 /// No part of a reply is shorter.
 const FRAMING_BYTES_MIN: usize = 4;
+
+const TOO_MUCH_WORK: Error = Error::TakesTooLong { limit: WORK_STEPS_MAX };
 
 const DEFAULT_SCAN_COUNT: usize = 10;
 
@@ -45,7 +47,7 @@ impl Part for (Value, Value) {
     }
 }
 
-/// Gathers the parts of a reply, and stops as soon as that is sure to be too long.
+/// Gathers the parts of a reply, and stops as soon as that is sure to be too much work: a step for each byte.
 pub(super) fn gather<T: Part>(
     overlay: &Overlay<'_, '_>,
     parts: impl Iterator<Item = T>,
@@ -62,8 +64,8 @@ pub(super) fn try_gather<T: Part, E: From<Failure>>(
     for part in parts {
         let part = part?;
         bytes += part.bytes_min();
-        if bytes > REPLY_BYTES_MAX {
-            return Err(Failure::from(TOO_LONG).into());
+        if bytes > WORK_STEPS_MAX {
+            return Err(Failure::from(TOO_MUCH_WORK).into());
         }
         gathered.push(part);
     }
@@ -140,7 +142,7 @@ impl<'a> Scan<'a> {
         elements: impl Iterator<Item = (Bytes, Option<Bytes>)>,
         next: u64,
     ) -> CallResult {
-        let (mut found, mut bytes) = (Vec::new(), 0);
+        let mut found = Vec::new();
         for (name, value) in elements {
             overlay
                 .spend(PASS_STEPS + (name.len() + value.as_ref().map_or(0, |it| it.len())) / 16)?;
@@ -155,12 +157,10 @@ impl<'a> Scan<'a> {
                 }
             }
             for part in [Some(name), value].into_iter().flatten().map(Value::Bulk) {
-                bytes += part.bytes_min();
-                (bytes <= REPLY_BYTES_MAX).then_some(()).ok_or(Failure::from(TOO_LONG))?;
+                overlay.spend(part.bytes_min())?;
                 found.push(part);
             }
         }
-        overlay.spend(bytes)?;
         Ok(Value::Array(vec![next.to_string().as_str().into(), Value::Array(found)]))
     }
 }
@@ -189,10 +189,7 @@ pub(super) fn draw(
 ) -> Result<Vec<usize>, Failure> {
     let wanted = count.unsigned_abs() as usize;
     let wanted = if count < 0 && len > 0 { wanted } else { wanted.min(len) };
-    if wanted > REPLY_BYTES_MAX / FRAMING_BYTES_MIN {
-        return Err(TOO_LONG.into());
-    }
-    overlay.spend(wanted * SEARCH_STEPS)?;
+    overlay.spend(wanted.saturating_mul(SEARCH_STEPS))?;
     let mut below = |end: usize| Ok::<_, Failure>(overlay.state.random()? as usize % end);
     if count < 0 {
         return (0..wanted).map(|_| below(len)).collect();

@@ -1,6 +1,7 @@
 //! The commands on hashes.
 
 use super::elements::{Scan, draw, gather, random_count};
+use super::listing::Source;
 use super::spec::{BOUNDED, FAST, FETCHES, FETCHES_MANY, Family, GROWS, ONE, Spec};
 use super::strings::pairs;
 use super::value::Value;
@@ -45,18 +46,15 @@ fn hmget(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
 }
 
 fn hgetall(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
-    let hash: Hash = overlay.read(&words[0])?;
-    Ok(Value::Map(gather(overlay, hash.iter().map(|(field, value)| (field.into(), value.into())))?))
+    Source::Hash(overlay.read(&words[0])?).list_all(overlay)
 }
 
 fn hkeys(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
-    let hash: Hash = overlay.read(&words[0])?;
-    Ok(Value::Array(gather(overlay, hash.iter().map(|(field, _)| field.into()))?))
+    Source::Fields(overlay.read(&words[0])?).list_all(overlay)
 }
 
 fn hvals(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
-    let hash: Hash = overlay.read(&words[0])?;
-    Ok(Value::Array(gather(overlay, hash.iter().map(|(_, value)| value.into()))?))
+    Source::Values(overlay.read(&words[0])?).list_all(overlay)
 }
 
 #[inline]

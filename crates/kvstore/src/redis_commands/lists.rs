@@ -1,6 +1,7 @@
 //! The commands on lists.
 
 use super::elements::{PASS_STEPS, SEARCH_STEPS, gather, ranks_between};
+use super::listing::Source;
 use super::pops::{self, timeout_in_seconds};
 use super::spec::{
     BLOCKING, BOUNDED, COUNTED, FAST, FETCHES, FETCHES_MANY, Family, GROWS, Keys, ONE, Spec, TWO,
@@ -127,10 +128,8 @@ fn move_one(
 fn lrange(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
     let indexes = [integer(&words[1])?, integer(&words[2])?];
     let list: List = overlay.read(&words[0])?;
-    Ok(Value::Array(gather(
-        overlay,
-        list.range(ranks_between(list.len(), indexes)).map(Value::Bulk),
-    )?))
+    let ranks = ranks_between(list.len(), indexes);
+    Source::List(list).list(overlay, ranks, Left)
 }
 
 fn ltrim(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {

@@ -2,11 +2,10 @@
 
 use super::request::{Request, RequestKind, Response, encode, encoded};
 use super::streams::xack_steps;
-use super::value::{TOO_LONG, Value, begin_array};
+use super::value::{Value, begin_array};
 use super::{BOUNDED, Call, Spec};
 use crate::limits::{
-    FIRST_VALUE_BYTES_MAX, PIECES_MAX, REPLY_BYTES_MAX, VALUE_BYTES_MAX, WORK_STEPS_MAX,
-    WRITTEN_BYTES_MAX,
+    FIRST_VALUE_BYTES_MAX, PIECES_MAX, VALUE_BYTES_MAX, WORK_STEPS_MAX, WRITTEN_BYTES_MAX,
 };
 use crate::{Bytes, Error};
 
@@ -82,21 +81,19 @@ impl Request {
         }
     }
 
-    /// The response to a request that [splits](Self::split).
+    /// The response to a request that [splits](Self::split). Only a door joins a long one, for its own client.
     pub(crate) fn join(
         &self,
         replies: impl Iterator<Item = PieceReply>,
     ) -> Result<Response, Error> {
         let reply = encoded(|out| match &self.0 {
             RequestKind::Call(protocol, call) => {
-                encode(&join(call.spec, replies)?, *protocol, out, REPLY_BYTES_MAX)
+                encode(&join(call.spec, replies)?, *protocol, out, usize::MAX)
             }
             RequestKind::Exec(_, _, steps) => {
                 begin_array(out, steps.len());
                 for reply in replies {
-                    let reply = reply?.unwrap_or_default();
-                    (out.len() + reply.len() <= REPLY_BYTES_MAX).then_some(()).ok_or(TOO_LONG)?;
-                    out.extend_from_slice(&reply);
+                    out.extend_from_slice(&reply?.unwrap_or_default());
                 }
                 Ok(())
             }

@@ -8,10 +8,10 @@ use serde::{Deserialize, Serialize};
 
 use super::blocking::{BlockingRequest, Served, Turn, Waiter};
 use super::inbox::{InboxRequest, InboxResponse};
+use super::long_reply::LongReply;
 use super::spec::{ON_CHANNELS, SCRIPTING};
 use super::value::{Protocol, Value, begin_array};
 use super::{Call, databases};
-use crate::limits::reply_bytes_max;
 use crate::store::channels::{CHANNELS, Notifications};
 use crate::store::hash::{Hashed, hash};
 use crate::store::overlay::Overlay;
@@ -63,6 +63,8 @@ pub(crate) enum ResponseKind {
     Blocked(Box<Waiter>),
     Turn(Turn),
     Served(Box<Served>),
+    /// The id of a [long reply](super::long_reply).
+    Attached(u64),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -173,7 +175,7 @@ impl Request {
             RequestKind::Exec(protocol, watches, steps) => {
                 let mut overlay = Overlay::new(state, layout);
                 let reply = match are_unchanged(&mut overlay, all_watches(watches, steps))? {
-                    true => encoded(|out| run_steps(&mut overlay, steps, *protocol, out))?,
+                    true => run_steps(&mut overlay, steps, *protocol)?,
                     false => encoded(|out| encode(&Value::NullArray, *protocol, out, usize::MAX))?,
                 };
                 overlay.commit()?;
@@ -230,8 +232,11 @@ fn run_call(
         overlay.prefetch(call.keys());
     }
     let value = call.run(&mut overlay)?;
-    let limit = reply_bytes_max(overlay.state.version());
-    let reply = encoded(|out| encode(&value, protocol, out, limit))?;
+    let mut long = LongReply::new(protocol);
+    let mut reply = encoded(|out| long.push(overlay.state, out, (call, value)))?;
+    if long.has_begun() {
+        reply = long.finish(overlay.state, call.only_reads())?;
+    }
     overlay.commit()?;
     Ok(reply)
 }
@@ -295,26 +300,27 @@ fn run_steps(
     overlay: &mut Overlay<'_, '_>,
     steps: &[Step],
     protocol: Protocol,
-    out: &mut Vec<u8>,
-) -> Result<(), Failure> {
+) -> Result<ResponseKind, Failure> {
     overlay.prefetch(calls(steps).flat_map(Call::keys));
-    begin_array(
-        out,
-        steps.iter().filter(|it| matches!(it, Step::Call(_) | Step::Answered(_))).count(),
-    );
-    let limit = reply_bytes_max(overlay.state.version());
-    for step in steps {
-        match step {
-            Step::Call(call) => encode(&call.run(overlay)?, protocol, out, limit)?,
-            Step::Answered(reply) if out.len() + reply.len() > limit => {
-                Err(Error::ReplyTooLong { limit })?
+    let answered = steps.iter().filter(|it| matches!(it, Step::Call(_) | Step::Answered(_)));
+    let mut long = LongReply::new(protocol);
+    let short = encoded(|out| {
+        begin_array(out, answered.count());
+        steps.iter().try_for_each(|step| match step {
+            Step::Call(call) => {
+                let value = call.run(overlay)?;
+                long.push(overlay.state, out, (call, value))
             }
-            Step::Answered(reply) => out.extend_from_slice(reply),
-            Step::Select(database) => select(overlay, *database)?,
-            Step::Watched(..) => {}
-        }
+            Step::Answered(reply) => long.push_encoded(overlay.state, out, reply),
+            Step::Select(database) => Ok(select(overlay, *database)?),
+            Step::Watched(..) => Ok(()),
+        })
+    })?;
+    if long.has_begun() {
+        long.finish(overlay.state, calls(steps).all(Call::only_reads))
+    } else {
+        Ok(short)
     }
-    Ok(())
 }
 
 pub(super) fn encode(

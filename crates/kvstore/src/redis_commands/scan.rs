@@ -7,20 +7,24 @@ use super::value::Value;
 use super::{CallError, CallResult, glob, integer, keyword};
 use crate::Bytes;
 use crate::collection::Kind;
-use crate::limits::{PAGE_BYTES_MAX, reply_bytes_max};
+use crate::limits::{COPIED_BYTES_MAX, PAGE_BYTES_MAX};
 use crate::store::overlay::Overlay;
 use crate::store::{Failure, check_key};
 
 /// Each `SCAN` stops all groups, so it goes further than Redis's ten keys unless told otherwise.
 const DEFAULT_COUNT: usize = 250;
 
+/// What it counts as work to put a key in its place among the others.
+const SORT_STEPS: usize = 16;
+
 /// The room in a reply for the cursor, and for the key that fills it.
 const MARGIN_BYTES: usize = 8 << 10;
 
 pub(super) fn keys(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
-    let (pattern, limit) = (&words[0], reply_bytes_max(overlay.state.version()));
+    let (pattern, is_first_version) = (&words[0], overlay.state.version() == 1);
+    let limit = if is_first_version { PAGE_BYTES_MAX } else { COPIED_BYTES_MAX };
     // Which limit a command meets first depends on its way through the keys.
-    let (keys, is_whole) = if overlay.state.version() == 1 {
+    let (keys, is_whole) = if is_first_version {
         page(overlay, &[], pattern, usize::MAX).map(|(keys, next)| (keys, next.is_none()))?
     } else {
         let mut matches = Matches::new(overlay, pattern, limit)?;
@@ -28,6 +32,7 @@ pub(super) fn keys(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult
             matches.look_at(key)?;
             Ok(if matches.is_full() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
         })?;
+        overlay.spend(SORT_STEPS * matches.keys.len())?;
         matches.keys.sort_unstable();
         (matches.keys, flow.is_continue())
     };

@@ -1,6 +1,7 @@
 //! The commands on sets.
 
 use super::elements::{Scan, draw, gather, search_steps, store};
+use super::listing::Source;
 use super::spec::{ALL, BOUNDED, FAST, FETCHES, FETCHES_MANY, Family, GROWS, Keys, ONE, Spec, TWO};
 use super::value::Value;
 use super::{CallError, CallResult, at_least, integer_in, keyword, not_negative};
@@ -15,20 +16,20 @@ const SET: Family = Family::of_collections("set");
 pub(super) const COMMANDS: &[Spec] = &[
     SET.write("sadd", -3, ONE, sadd).with(FAST | BOUNDED | GROWS),
     SET.read("scard", 2, ONE, |overlay, words| Ok(overlay.read::<Set>(&words[0])?.len().into())).with(FAST | BOUNDED),
-    SET.read("sdiff", -2, ALL, |overlay, keys| members(overlay, &difference(overlay, keys)?)).with(FETCHES_MANY),
+    SET.read("sdiff", -2, ALL, |overlay, keys| members(overlay, difference(overlay, keys)?)).with(FETCHES_MANY),
     SET.write("sdiffstore", -3, ALL, |overlay, keys| store(overlay, &keys[0], difference(overlay, &keys[1..])?, "sdiffstore")).with(GROWS),
-    SET.read("sinter", -2, ALL, |overlay, keys| members(overlay, &intersection(overlay, keys, 0)?)).with(FETCHES_MANY),
+    SET.read("sinter", -2, ALL, |overlay, keys| members(overlay, intersection(overlay, keys, 0)?)).with(FETCHES_MANY),
     SET.read("sintercard", -3, Keys::counted(0), sintercard),
     SET.write("sinterstore", -3, ALL, |overlay, keys| store(overlay, &keys[0], intersection(overlay, &keys[1..], 0)?, "sinterstore")).with(GROWS),
     SET.read("sismember", 3, ONE, |overlay, words| Ok(overlay.read::<Set>(&words[0])?.contains(&words[1]).into())).with(FAST | BOUNDED),
-    SET.read("smembers", 2, ONE, |overlay, words| members(overlay, &overlay.read(&words[0])?)).with(BOUNDED | FETCHES_MANY),
+    SET.read("smembers", 2, ONE, |overlay, words| members(overlay, overlay.read(&words[0])?)).with(BOUNDED | FETCHES_MANY),
     SET.read("smismember", -3, ONE, smismember).with(FAST | BOUNDED | FETCHES),
     SET.write("smove", 4, TWO, smove).with(FAST),
     SET.write("spop", -2, ONE, spop).with(FAST | FETCHES_MANY),
     SET.read("srandmember", -2, ONE, srandmember).with(FETCHES_MANY),
     SET.write("srem", -3, ONE, srem).with(FAST | BOUNDED),
     SET.read("sscan", -3, ONE, sscan).with(FETCHES_MANY),
-    SET.read("sunion", -2, ALL, |overlay, keys| members(overlay, &union(overlay, keys)?.0)).with(FETCHES_MANY),
+    SET.read("sunion", -2, ALL, |overlay, keys| members(overlay, union(overlay, keys)?.0)).with(FETCHES_MANY),
     SET.write("sunionstore", -3, ALL, sunionstore).with(GROWS),
 ];
 
@@ -42,8 +43,8 @@ fn srem(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
     Ok(overlay.edit(&words[0], "srem", remove)?.into())
 }
 
-fn members(overlay: &Overlay<'_, '_>, set: &Set) -> CallResult {
-    Ok(Value::Set(gather(overlay, set.iter().map(Value::Bulk))?))
+fn members(overlay: &Overlay<'_, '_>, set: Set) -> CallResult {
+    Source::Set(set).list_all(overlay)
 }
 
 fn smismember(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {

@@ -2,10 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::limits::REPLY_BYTES_MAX;
+use super::listing::Listing;
 use crate::{Bytes, Error};
-
-pub(super) const TOO_LONG: Error = Error::ReplyTooLong { limit: REPLY_BYTES_MAX };
 
 /// No value takes more than this beside its own bytes.
 const FRAMING_BYTES_MAX: usize = 24;
@@ -40,6 +38,8 @@ pub(crate) enum Value {
     Encoded(Bytes),
     /// In RESP3.
     OfScript(Bytes),
+    /// It is too long to be encoded at once.
+    Listing(Box<Listing>),
 }
 
 impl Value {
@@ -79,6 +79,7 @@ impl Value {
                 let blank = |&byte: &u8| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte };
                 line(out, b'-', &text.iter().map(blank).collect::<Vec<_>>());
             }
+            (Self::Listing(_), _) => return false,
             (Self::Encoded(bytes), _) => out.extend_from_slice(bytes),
             (Self::OfScript(reply), _) => {
                 match protocol {
@@ -149,7 +150,7 @@ fn line(out: &mut Vec<u8>, kind: u8, text: &[u8]) {
 }
 
 #[inline]
-fn number_line(out: &mut Vec<u8>, kind: u8, number: impl itoa::Integer) {
+pub(super) fn number_line(out: &mut Vec<u8>, kind: u8, number: impl itoa::Integer) {
     line(out, kind, itoa::Buffer::new().format(number).as_bytes());
 }
 

@@ -9,7 +9,7 @@ use crate::wire::Placement;
 
 #[derive(Default)]
 pub(crate) struct Gauges {
-    /// Counts up on entering and on leaving execution, so odd means inside.
+    /// Counts up on entering and on leaving a piece of work, so odd means inside.
     pub(crate) busy: AtomicU64,
     /// Counts up at least twice a second, while it takes turns.
     pub(crate) pulse: AtomicU64,

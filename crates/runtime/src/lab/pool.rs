@@ -136,7 +136,9 @@ impl<S: Service> Commands<S> {
                     Ok(reply) => push_reply(replies, &reply),
                     Err(Abort(Cause::Undeclared)) => push_failure(replies, Failure::Undeclared),
                     // Later commands may have run by now, so there is no place to run this again.
-                    Err(Abort(Cause::Detour)) => push_failure(replies, Failure::Misrouted),
+                    Err(Abort(Cause::Detour | Cause::Unshared)) => {
+                        push_failure(replies, Failure::Misrouted)
+                    }
                 }
             }
         }

@@ -28,16 +28,19 @@ pub(super) fn run_worker<S: Service>(
     mut transport: Box<dyn Transport>,
     stop: &AtomicBool,
 ) -> Result<(), NodeError> {
+    let (context, index) = worker.context();
+    let gauges = &context.gauges[index];
     let mut thread = WorkerThread { worker, doors, start: Instant::now() };
     while !stop.load(Relaxed) {
-        let sleep = thread.turn(&mut local, &mut *transport);
-        while let Some((token, write)) = thread.worker.poll_write() {
+        let sleep = gauges.while_busy(|| thread.turn(&mut local, &mut *transport));
+        while let Some((token, write)) = gauges.while_busy(|| thread.worker.poll_write()) {
             let file = write.file.os_file().ok_or(io::Error::from(io::ErrorKind::Unsupported))?;
             transport.write_synced(file, write.offset, write.buffer, write.start, token);
         }
         // Yielding first, like `SCHED_BATCH`, helps single commands and costs as much under full load.
-        transport
-            .poll(sleep, &mut |network, event| thread.handle(&mut local.beside(network), event))?;
+        transport.poll(sleep, &mut |network, event| {
+            gauges.while_busy(|| thread.handle(&mut local.beside(network), event));
+        })?;
         thread.worker.note_arrivals(|| transport.arrivals());
         while let Some((token, buffer, result)) = transport.take_written() {
             thread.worker.handle_written(token, buffer, result, thread.start.elapsed())?;

@@ -77,6 +77,11 @@ pub enum Reason {
     /// The command took effect, but its reply is lost.
     #[error("the command ran, but its reply is over {REPLY_BYTES_MAX} bytes or does not decode")]
     BadReply,
+    /// The reply was too long to be sent at once, and the rest of it is not to be had.
+    #[error(
+        "no replica has kept the long reply: too many are unread, or the replicas have restarted"
+    )]
+    ReplyLost,
     /// A restore has begun, and has not ended.
     #[error("the cluster is being restored from a backup, or that was interrupted")]
     Restoring,

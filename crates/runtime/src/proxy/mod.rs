@@ -9,6 +9,7 @@ mod link;
 mod mix;
 mod options;
 mod order;
+mod parts;
 mod placing;
 mod queue;
 mod routes;
@@ -31,6 +32,8 @@ use lanes::{lane_index, new_lanes};
 use mix::Mix;
 pub use options::ClientOptions;
 use order::KeyOrder;
+pub use parts::Part;
+use parts::Parts;
 use routes::{LinkIndex, Replier, RouteEvent, Routes};
 use sequences::Sequences;
 use waits::Waits;
@@ -53,6 +56,7 @@ pub struct Proxy<S: Service> {
     order: KeyOrder,
     sequences: Sequences<S>,
     waits: Waits,
+    parts: Parts,
     unanswered: usize,
     unanswered_bytes: usize,
     /// How many commands it has been given.
@@ -80,6 +84,7 @@ impl<S: Service> Proxy<S> {
             order: KeyOrder::new(lanes.len() + 1),
             sequences: Sequences::new(),
             waits: Waits::new(cluster.workers, lanes.len()),
+            parts: Parts::default(),
             lanes,
             unanswered: 0,
             unanswered_bytes: 0,
@@ -175,6 +180,9 @@ impl<S: Service> Proxy<S> {
                 self.on_parked(link, Some((id, news, item)), done);
             }
             Some(RouteEvent::Frame(link, Frame::Parking, _)) => self.on_parked(link, None, done),
+            Some(RouteEvent::Frame(link, Frame::Part { id, start, end }, bytes)) => {
+                self.parts.on_part(link, (id, start, end), bytes);
+            }
             Some(RouteEvent::Leadership(stream)) => {
                 self.lanes.iter_mut().for_each(|l| l.on_leadership(stream));
                 self.follow_coordinator(stream);
@@ -185,6 +193,7 @@ impl<S: Service> Proxy<S> {
             Some(RouteEvent::Lost(link)) => {
                 self.lanes.iter_mut().for_each(|lane| lane.on_lost_link(link));
                 self.leave_lost_replica(link);
+                self.parts.on_lost_link(link);
             }
             Some(RouteEvent::Frame(..)) | None => {}
         }
@@ -206,7 +215,9 @@ impl<S: Service> Proxy<S> {
             Some(reason) => self.give_up_all(&reason, done),
             None => self.give_up_due(now, timeout, done),
         }
-        if self.turn_waits(network, now, done) {
+        let has_failed =
+            !self.parts.is_idle() && self.parts.turn(network, &mut self.routes, timeout, now);
+        if self.turn_waits(network, now, done) || has_failed {
             wake_at = now;
         }
         let moved = self.sequences.advance((&self.service, &self.map), &mut self.lanes, deadline);

@@ -376,6 +376,26 @@ impl Routes {
         Some(Replier { link, node })
     }
 
+    /// The workers of `group` that serve, best first: those that are not silent, and the proxy's own.
+    pub(super) fn replicas_of(&self, group: usize) -> Vec<LinkIndex> {
+        let links = (group..self.links.len()).step_by(self.cluster.workers);
+        let mut repliers = Vec::from_iter(links.filter_map(|link| self.replier_at(link)));
+        repliers.sort_by_key(|it| (self.links[it.link].silent, Some(it.node) != self.home));
+        repliers.into_iter().map(|it| it.link).collect()
+    }
+
+    /// Sends a frame that its worker is to answer, or else [count as silent](Self::check_silence).
+    pub(super) fn ask(
+        &mut self,
+        network: &mut dyn Network,
+        link: LinkIndex,
+        frame: &Frame,
+        now: Duration,
+    ) {
+        self.links[link].ask(network, now);
+        self.tell(network, link, frame, &[]);
+    }
+
     /// The first worker that serves, going round the nodes from the link `start`. Silent ones come last.
     fn replier_from(&self, start: LinkIndex) -> Option<Replier> {
         let round = (start..start + self.links.len()).step_by(self.cluster.workers);

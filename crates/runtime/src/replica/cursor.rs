@@ -52,7 +52,7 @@ pub(super) struct CommandCursor<'a, S: Service> {
     source: (&'a [u8], Option<u64>),
     /// By partition: counts its commands. Empty at a barrier, whose cost no move would change.
     load: &'a [Meter],
-    pub(super) executed: u64,
+    executed: u64,
     /// Of the commands that the service has prefetched for. So many of those have had their turn.
     accesses: SmallVec<[Access; PREFETCH_COMMANDS]>,
     passed: usize,
@@ -70,7 +70,7 @@ pub(super) struct CommandCursor<'a, S: Service> {
     keeps_panics: bool,
     reply_bytes_max: usize,
     /// The reads that the service has panicked on, and the last of them.
-    pub(super) panicked: (u64, Option<ServicePanic>),
+    panicked: (u64, Option<ServicePanic>),
 }
 
 impl<'a, S: Service> CommandCursor<'a, S> {
@@ -101,6 +101,11 @@ impl<'a, S: Service> CommandCursor<'a, S> {
             reply_bytes_max: if format > 1 { REPLY_BYTES_MAX } else { FIRST_FORMAT_BYTES_MAX },
             panicked: (0, None),
         }
+    }
+
+    /// How many commands the service has executed, and the reads that it has panicked on.
+    pub(super) fn finish(self) -> (u64, (u64, Option<ServicePanic>)) {
+        (self.executed, self.panicked)
     }
 
     /// Moves on to the next run.
@@ -209,6 +214,7 @@ impl<'a, S: Service> CommandCursor<'a, S> {
                         .unwrap_or_else(|_| push_failure(replies, Failure::BadReply)),
                     Err(Abort(Cause::Undeclared)) => push_failure(replies, Failure::Undeclared),
                     Err(Abort(Cause::Detour)) => return Some(Stop::Detour),
+                    Err(Abort(Cause::Unshared)) => return Some(Stop::Unshared),
                 }
             }
             self.answered += 1;

@@ -44,7 +44,7 @@ pub(crate) use relay::{Relay, SharedProgress};
 pub(crate) use runner::Runner;
 pub(crate) use snapshot::{Cut, Manifest, NEXT_PART, Pieces, Share, Snapshot};
 
-use crate::service::Service;
+use crate::service::{Attachments, Service};
 use crate::sync::{Doorbell, MeetingRules, participants};
 use group::Group;
 use pieces::PieceRunner;
@@ -68,7 +68,8 @@ impl<S: Service> Replica<S> {
     ) -> Vec<Self> {
         let (relay, inboxes) = Relay::new(doorbells, snapshot.cut.all);
         let (progress, mut relay) = (relay.progress(), Some(relay));
-        let map = snapshot.map();
+        let (map, attachments) = (snapshot.map(), Arc::<Attachments>::default());
+        let runner = |index| runner(index).with_attachments(attachments.clone());
         let groups = snapshot.groups.into_iter().zip(&snapshot.cut.groups);
         let groups = groups.map(|(state, &position)| Group::new(state, map.clone(), position));
         let participants =

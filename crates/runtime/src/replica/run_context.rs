@@ -115,7 +115,7 @@ impl<'a, S: Service> RunContext<'a, S> {
     pub(super) fn reads(
         &mut self,
         run: &Run,
-        first: u64,
+        (first, answers): (u64, bool),
         replies: &mut Vec<u8>,
         cursor: &mut CommandCursor<'_, S>,
     ) -> Option<Stop> {
@@ -124,8 +124,11 @@ impl<'a, S: Service> RunContext<'a, S> {
         }
         let gate = &mut gate(&mut self.metadata.restore_state, self.written);
         let (_, stop) = cursor.execute(&mut self.state, gate, replies, KEPT_REPLY_BYTES_MAX);
-        let header = RepliesHeader { executed: self.writes.end(), ..run.replies(0, first, stop) };
-        self.outbox.push(run.proxy, Frame::Replies(header), replies);
+        if answers {
+            let header =
+                RepliesHeader { executed: self.writes.end(), ..run.replies(0, first, stop) };
+            self.outbox.push(run.proxy, Frame::Replies(header), replies);
+        }
         recycle(replies);
         stop
     }
@@ -147,7 +150,9 @@ impl<'a, S: Service> RunContext<'a, S> {
         let stop = loop {
             match cursor.execute(&mut self.state, &mut gate, replies, KEPT_REPLY_BYTES_MAX).1 {
                 // Only its own read has to take the log. The other pieces are of other reads.
-                Some(Stop::Detour | Stop::Moved) => push_failure(replies, Failure::Misrouted),
+                Some(Stop::Detour | Stop::Moved | Stop::Unshared) => {
+                    push_failure(replies, Failure::Misrouted)
+                }
                 stop => break stop,
             }
         };

@@ -16,7 +16,7 @@ use super::written::Written;
 use super::{JobQueue, ServicePanic};
 use crate::cluster::{Cluster, CommandId, Replies};
 use crate::meters::WorkerMeters;
-use crate::service::{Clock, Service};
+use crate::service::{Attachments, Clock, Service};
 use crate::sync::{Held, SharedRef};
 use crate::version::{Catalog, Version};
 use crate::wire::{Action, BatchHeader, Run, SCREENED, Stop, after_runs};
@@ -37,6 +37,8 @@ pub(crate) struct Runner<S: Service> {
     pub(crate) cluster_time_us: Option<u64>,
     /// This replica has asked for timers to fire, and one of them needs other groups.
     pub(crate) timers_need_all: bool,
+    /// The same for all runners of a replica.
+    pub(crate) attachments: Arc<Attachments>,
     overflows: Overflows,
     /// These four are empty between batches, and kept for their memory.
     pub(super) written: Written,
@@ -63,12 +65,17 @@ impl<S: Service> Runner<S> {
             stopped: None,
             cluster_time_us: None,
             timers_need_all: false,
+            attachments: Arc::default(),
             overflows: Overflows::default(),
             written: Written::default(),
             commands: Vec::new(),
             parts: Vec::new(),
             read_replies: Vec::new(),
         }
+    }
+
+    pub(super) fn with_attachments(self, attachments: Arc<Attachments>) -> Self {
+        Self { attachments, ..self }
     }
 
     /// Runs the decided `batch` of `slot`, and returns whether it could. If not, it has
@@ -154,7 +161,8 @@ impl<S: Service> Runner<S> {
         let mut rest = bytes;
         for (index, (run, items)) in std::iter::from_fn(|| Run::take(&mut rest)).enumerate() {
             let only_reads = run.action.only_reads();
-            if !(if only_reads { run.replier == self.system.me } else { seed.is_some() }) {
+            let is_shared = seed.is_some() && run.action.is_for_every_replica();
+            if !(is_shared || only_reads && run.replier == self.system.me) {
                 continue;
             }
             if is_screened {
@@ -202,7 +210,11 @@ impl<S: Service> Runner<S> {
             let Some(mut context) = RunContext::new(held, home, clock, lent) else {
                 continue;
             };
-            let answers = self.answers_all || run.replier == self.system.me;
+            if logged.is_some() && run.action.is_for_every_replica() {
+                context.state.set_attachments(&self.attachments);
+            }
+            let is_replier = run.replier == self.system.me;
+            let answers = self.answers_all || is_replier;
             let time_us = clock.map_or(0, |clock| clock.time_us);
             let (replies, mut stop) = (&mut self.read_replies, None);
             match (run.action, source) {
@@ -216,16 +228,16 @@ impl<S: Service> Runner<S> {
                     let first = CommandId { seed, run: index, item: 0 };
                     let fired = context.fire_timers(&self.service, time_us, first, &self.skip);
                     fired.report(&self.meters);
-                    self.timers_need_all |= fired.needs_all && run.replier == self.system.me;
+                    self.timers_need_all |= fired.needs_all && is_replier;
                     if let Some(id) = fired.undecodable {
                         self.stopped = Some(undecodable_timer(id));
                         break;
                     }
                 }
                 _ if self.overflows.contains(run) => {}
-                (Action::Reads { first }, _) => {
+                (Action::Reads { first } | Action::SharedReads { first }, _) => {
                     context.bound_time(self.cluster_time_us, false);
-                    stop = context.reads(run, first, replies, &mut cursor);
+                    stop = context.reads(run, (first, is_replier), replies, &mut cursor);
                 }
                 (Action::Pieces { first, noted }, Source::Reads(point)) => {
                     let noted = if planted(Bug::IndexBeforeNote) { point.index } else { noted };
@@ -242,11 +254,8 @@ impl<S: Service> Runner<S> {
                 self.overflows.note(run);
             }
         }
-        let (executed, panicked) = (cursor.executed, std::mem::take(&mut cursor.panicked));
-        drop(cursor);
-        if let (count, Some(panic)) = panicked {
-            self.report_panicked_reads(count, &panic);
-        }
+        let (executed, (count, panic)) = cursor.finish();
+        panic.into_iter().for_each(|last| self.report_panicked_reads(count, &last));
         executed
     }
 }

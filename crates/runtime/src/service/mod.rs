@@ -3,6 +3,7 @@
 mod access;
 mod advance;
 mod allowance;
+mod attachments;
 mod bound;
 mod compactor;
 mod dependencies;
@@ -22,6 +23,8 @@ pub use access::{Access, Key};
 pub use advance::Advance;
 pub(crate) use advance::advance_encoded;
 pub use allowance::Allowance;
+pub(crate) use attachments::Attachments;
+pub use attachments::{ATTACHMENT_LEASE, Attachment, PartStart};
 pub use bound::{Bound, Glance};
 pub use compactor::Compactor;
 pub use dependencies::{Dependencies, Dependency};

@@ -1,6 +1,11 @@
 //! Runs a service in this thread, for its tests.
 
-use super::{Abort, Cause, Clock, Key, Service, Shard, State, TimerId, first_timer, new_state};
+use std::sync::Arc;
+
+use super::{
+    Abort, Attachment, Attachments, Cause, Clock, Key, Service, Shard, State, TimerId, first_timer,
+    new_state,
+};
 use crate::groups::{Groups, PartitionMap};
 use crate::support::decode;
 use crate::sync::SharedRef;
@@ -12,6 +17,7 @@ pub struct Standalone<S: Service> {
     map: PartitionMap,
     shared: S::Shared,
     shards: Vec<Shard<S>>,
+    attachments: Attachments,
     commands: u64,
     widened: u64,
     version: u32,
@@ -29,7 +35,17 @@ where
     pub fn new(service: S, groups: usize, partitions: usize) -> Self {
         let map = PartitionMap::new(groups, partitions);
         let (shared, shards) = new_state(&service, S::VERSION, groups, partitions);
-        Self { service, map, shared, shards, commands: 0, widened: 0, version: S::VERSION }
+        let attachments = Attachments::default();
+        Self {
+            service,
+            map,
+            shared,
+            shards,
+            attachments,
+            commands: 0,
+            widened: 0,
+            version: S::VERSION,
+        }
     }
 
     /// A new state with one of the service's earlier versions active. Unlike a cluster, it does not
@@ -112,6 +128,12 @@ where
         Some((id, self.execute_at(time_us, command)))
     }
 
+    /// What a command has attached to its reply.
+    #[doc(hidden)]
+    pub fn take_attachment(&mut self, id: u64) -> Option<Arc<dyn Attachment>> {
+        self.attachments.read(id).inspect(|_| self.attachments.release(id))
+    }
+
     /// How many commands had to run again because they called [`State::widen`].
     pub fn widened(&self) -> u64 {
         self.widened
@@ -131,6 +153,7 @@ where
         let shards = self.shards.iter_mut().enumerate();
         let held = shards.filter(|(group, _)| groups.contains(*group)).map(|(_, shard)| shard);
         let mut state = State::new(shared, held.collect(), Some(clock)).at_version(self.version);
+        state.set_attachments(&self.attachments);
         let mut access = self.service.access(&command);
         state.prefetch(
             &self.service,

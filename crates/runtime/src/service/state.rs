@@ -1,8 +1,10 @@
 //! The state as one command may see it.
 
+use std::sync::Arc;
+
 use smallvec::SmallVec;
 
-use super::{Access, Bound, Key, Scope, Service, Timers};
+use super::{Access, Attachment, Attachments, Bound, Key, Scope, Service, Timers};
 use crate::sync::SharedRef;
 
 /// As many commands as can have their cache misses under way together.
@@ -89,6 +91,9 @@ pub(crate) enum Cause {
     /// Not a failure: the client sends the command again, by a way that gives it what it asked for.
     #[error("the command needs the log, or all groups")]
     Detour,
+    /// Likewise.
+    #[error("the read has an attachment, which every replica is to make")]
+    Unshared,
 }
 
 pub(super) const UNDECLARED: Abort = Abort(Cause::Undeclared);
@@ -108,6 +113,8 @@ pub struct State<'a, S: Service> {
     version: u32,
     time_bounds: TimeBounds,
     disposal: Option<&'a dyn Disposal>,
+    /// Absent unless every replica runs the command whole.
+    attachments: Option<&'a Attachments>,
     /// Pieces run on several threads, which could not draw from one sequence.
     runs_pieces: bool,
     pub(crate) wide_writes: WideWrites,
@@ -131,6 +138,7 @@ impl<'a, S: Service> State<'a, S> {
             version,
             time_bounds: TimeBounds::UNKNOWN,
             disposal: None,
+            attachments: None,
             runs_pieces: false,
             wide_writes: WideWrites::default(),
         }
@@ -146,6 +154,10 @@ impl<'a, S: Service> State<'a, S> {
 
     pub(crate) fn with_disposal(self, disposal: &'a dyn Disposal) -> Self {
         Self { disposal: Some(disposal), ..self }
+    }
+
+    pub(crate) fn set_attachments(&mut self, attachments: &'a Attachments) {
+        self.attachments = Some(attachments);
     }
 
     pub(crate) fn set_time_bounds(&mut self, time_bounds: TimeBounds) {
@@ -352,6 +364,25 @@ impl<'a, S: Service> State<'a, S> {
         Ok(clock.seed)
     }
 
+    /// Aborts a read that only this replica runs, so that it runs again where it can [attach](Self::attach).
+    #[doc(hidden)]
+    pub fn prepare_to_attach(&self) -> Result<(), Abort> {
+        self.attachments.map(drop).ok_or(Abort(Cause::Unshared))
+    }
+
+    /// Keeps what is too long for a reply, and returns the id by which the client fetches it. The replica's
+    /// attachments hold up to `bytes_max`, and beyond that the client finds this one lost.
+    #[doc(hidden)]
+    pub fn attach(
+        &mut self,
+        attachment: Arc<dyn Attachment>,
+        bytes_max: u64,
+    ) -> Result<u64, Abort> {
+        let (attachments, id) = (self.attachments.ok_or(Abort(Cause::Unshared))?, self.random()?);
+        attachments.add(id, attachment, bytes_max);
+        Ok(id)
+    }
+
     /// Lends this state to the service that this one wraps.
     #[doc(hidden)]
     pub fn delegate<T, R>(&mut self, work: impl FnOnce(&mut State<'_, T>) -> R) -> R
@@ -372,6 +403,7 @@ impl<'a, S: Service> State<'a, S> {
             version,
             time_bounds,
             disposal,
+            attachments: self.attachments,
             runs_pieces,
             wide_writes: std::mem::take(&mut self.wide_writes),
         };

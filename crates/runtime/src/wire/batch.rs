@@ -137,6 +137,10 @@ pub(crate) enum Action {
     },
     /// Fires the timers of the run's groups that are due. From format 2 on.
     Timers,
+    /// Like `Reads`, but every replica executes them, and so has their attachments. From format 2 on.
+    SharedReads {
+        first: u64,
+    },
 }
 
 impl Action {
@@ -163,7 +167,12 @@ impl Action {
     }
 
     pub(crate) fn only_reads(self) -> bool {
-        matches!(self, Self::Reads { .. } | Self::Pieces { .. })
+        matches!(self, Self::Reads { .. } | Self::SharedReads { .. } | Self::Pieces { .. })
+    }
+
+    /// If it is in a log.
+    pub(crate) fn is_for_every_replica(self) -> bool {
+        !matches!(self, Self::Reads { .. } | Self::Pieces { .. })
     }
 
     /// Whether anybody may send it, and have it forwarded.

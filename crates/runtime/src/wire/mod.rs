@@ -44,6 +44,7 @@ pub(crate) use report::{
 use crate::groups::{LoadReport, PartitionMap, StreamId};
 use crate::limits::{COMMAND_BYTES_MAX, KEPT_REPLY_BYTES_MAX, REPLY_BYTES_MAX};
 use crate::membership::{ClusterId, Contact, Directory, NodeInfo, Roster};
+use crate::service::PartStart;
 use crate::support::encode;
 use crate::time::TimeReport;
 
@@ -193,6 +194,22 @@ pub(crate) enum Frame {
     },
     /// To a client that has parked reads, once in a [`PARKING_INTERVAL`]: the replica keeps up.
     Parking,
+
+    /// From a client to any worker of a replica, for a part of an attachment.
+    AskPart {
+        id: u64,
+        start: PartStart,
+    },
+    /// The answer, with the part's bytes.
+    Part {
+        id: u64,
+        start: PartStart,
+        end: PartEnd,
+    },
+    /// From a client: it still wants these attachments.
+    Renew(Vec<u64>),
+    /// From a client: it has no more use for this one.
+    Release(u64),
     /// Any kind that this release does not know. It stays the last variant.
     #[serde(other)]
     Unknown,
@@ -224,6 +241,16 @@ pub(crate) enum News {
     Full,
 }
 
+/// What follows a part of an attachment.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) enum PartEnd {
+    /// The part that starts here.
+    Next(PartStart),
+    Last,
+    /// There is no part: the replica lacks the attachment.
+    Absent,
+}
+
 /// Why a replica stopped short of a run's end. The client sends the rest again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Stop {
@@ -237,6 +264,8 @@ pub(crate) enum Stop {
     Expired,
     /// The next command needs a partition that has moved to another group.
     Moved,
+    /// The next read has an attachment, and so needs the log and every replica.
+    Unshared,
 }
 
 impl Frame {

@@ -143,6 +143,11 @@ impl<S: Service> Worker<S> {
                     Caller::Client { .. },
                     (frame @ (Frame::Park { .. } | Frame::Unpark(_)), read),
                 ) => self.on_parking(network, connection, &frame, read),
+                (Caller::Client { .. }, (frame, _))
+                    if self.on_attachment(network, connection, &frame) =>
+                {
+                    Ok(())
+                }
                 (Caller::Client { proxy }, (Frame::Home(node), _)) => {
                     self.links.clients.entry(proxy).and_modify(|client| client.home = Some(node));
                     Ok(())

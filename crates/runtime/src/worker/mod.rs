@@ -1,5 +1,6 @@
 //! One worker, as a step function: it runs its group's stream from the socket to the reply.
 
+mod attachments;
 mod clocks;
 mod forwarding;
 mod inbound;
@@ -66,6 +67,7 @@ pub struct Worker<S: Service> {
     duties: Option<Box<Duties>>,
     reads: ReadQueue,
     last_sweep: LastSweep,
+    attachments_expired_at: Duration,
     timers_requested: LastRequest,
     screen: CommandScreen<S>,
     reports: Reports,
@@ -122,6 +124,7 @@ impl<S: Service> Worker<S> {
             duties: all.map(|all| Box::new(Duties::new(all))),
             reads,
             last_sweep: LastSweep::default(),
+            attachments_expired_at: Duration::ZERO,
             timers_requested: None,
             screen: CommandScreen::new(),
             reports,
@@ -153,6 +156,7 @@ impl<S: Service> Worker<S> {
             let (reading, now) = (now, self.clock.advance(now));
             self.take_instructions(network);
             self.check_links(network, now);
+            self.expire_attachments(now);
             self.follow_clients(now);
             self.follow_roster(network, now);
             self.keep_time(network, reading, unix_time);
@@ -188,6 +192,11 @@ impl<S: Service> Worker<S> {
         if may_sleep { sleep } else { Duration::ZERO }
     }
 
+    /// With the worker's index.
+    pub(crate) fn context(&self) -> (Arc<NodeContext<S>>, usize) {
+        (self.context.clone(), self.index)
+    }
+
     fn follow_clients(&mut self, now: Duration) {
         let meters = &self.context.meters.workers[self.index];
         let commands = meters.logged_commands.get() + meters.unlogged_reads.get();
@@ -220,12 +229,10 @@ impl<S: Service> Worker<S> {
         executor.runner.cluster_time_us = self.group.time_us;
         executor.next_timer.now = self.clock.now;
         let (stream, is_outvoted) = (&mut self.group.stream, self.context.is_withholding());
-        let more = self.context.gauges[self.index].while_busy(|| {
-            executor.advance(stream, &mut |proxy, frame, payload| {
-                if !is_outvoted {
-                    self.links.answer(network, proxy, frame, payload);
-                }
-            })
+        let more = executor.advance(stream, &mut |proxy, frame, payload| {
+            if !is_outvoted {
+                self.links.answer(network, proxy, frame, payload);
+            }
         });
         if let Some(cause) = &executor.runner.stopped {
             self.context.stop_executing(cause);

@@ -99,6 +99,9 @@ pub(super) fn check_action(
         Action::Timers if active.is_none_or(|it| it.format == 1) => {
             Err(Refusal::passing("timers need format 2, which is not active"))
         }
+        Action::SharedReads { .. } if active.is_none_or(|it| it.format == 1) => {
+            Err(Refusal::passing("attachments need format 2, which is not active"))
+        }
         _ => Ok(()),
     }
 }

@@ -61,6 +61,10 @@ fn checksum_at(owner: u64, index: u32, bytes: &[u8]) -> u32 {
 pub(super) fn push_record(pages: &mut Aligned, slot: u64, parts: &[&[u8]], length: usize) {
     let header: [&[u8]; 2] = [&slot.to_le_bytes(), &(length as u32).to_le_bytes()];
     let total = header[0].len() + header[1].len() + length;
+    if total > PAYLOAD_BYTES {
+        // Or a long record would be copied each time that the buffer doubles.
+        pages.reserve((total.div_ceil(PAYLOAD_BYTES) + 1) * PAGE_BYTES);
+    }
     let mut left = total;
     for mut part in header.into_iter().chain(parts.iter().copied()) {
         while !part.is_empty() {

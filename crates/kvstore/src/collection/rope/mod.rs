@@ -94,6 +94,14 @@ impl Rope {
         self.is_packed
     }
 
+    pub(super) fn address(&self) -> usize {
+        match &self.root.node {
+            Node::Empty => 0,
+            Node::Leaf(buffer) => buffer.as_ptr().addr(),
+            Node::Inner(children) => children.as_ptr().addr(),
+        }
+    }
+
     pub(super) fn item_bytes_max(&self) -> usize {
         self.longest_bytes as usize
     }

@@ -12,13 +12,16 @@ use psmr_runtime::{Error, Reason};
 use super::replies::{Replies, Started};
 use super::window::FetchWindow;
 use super::{DoorState, ProxyResult, Tag, failure};
-use crate::limits::VALUE_BYTES_MAX;
-use crate::redis::limits::SILENCE_MAX;
+use crate::limits::{PAGE_BYTES_MAX, VALUE_BYTES_MAX};
+use crate::redis::limits::{LONG_REPLIES_BYTES_MAX, SILENCE_MAX};
 use crate::redis::session::{Action, CommandKind, Session};
 use crate::redis_commands::request::{Request, RequestKind, Response, ResponseKind};
 use crate::redis_commands::value::Value;
 use crate::redis_commands::{Call, Spec, parse_integer};
 use crate::{Bytes, Command, KvStore, Reply};
+
+/// The length that a reply is taken to have, when nothing is known but that it may be long.
+const ASSUMED_REPLY_BYTES: usize = 2 << 20;
 
 pub(super) struct Commands {
     /// The client's index in its door, and its sequence in the proxy.
@@ -125,7 +128,7 @@ impl Commands {
         state.long_replies.cancel(long_reply_bytes);
         if kind.fetches {
             self.window.finish(None);
-            self.window.assume(VALUE_BYTES_MAX);
+            self.window.assume(ASSUMED_REPLY_BYTES);
             self.needs_length = true;
         }
         let offset = |number: u32| number.wrapping_sub(self.replies.first_number());
@@ -150,7 +153,7 @@ impl Commands {
         if kind.fetches
             && mem::take(&mut self.needs_length)
             && let (Command::Read { key }, None) = (command, &self.refusal)
-            && let Some(query) = length_query(key, session)
+            && let Some(query) = call_on("strlen", key, session)
             && proxy.submit(&query, Tag { client: self.client, number }.pack()).is_ok()
         {
             self.in_proxy += 1;
@@ -184,7 +187,7 @@ impl Commands {
     ) {
         self.in_proxy -= 1;
         if self.length_query.take_if(|asked| *asked == number).is_some() {
-            return self.window.assume(length_in(result).unwrap_or(VALUE_BYTES_MAX));
+            return self.window.assume(length_in(result).unwrap_or(ASSUMED_REPLY_BYTES));
         }
         let started = self.settle(number, result, session, state);
         self.end_throttling(number, started, state);
@@ -230,7 +233,18 @@ impl Commands {
                 self.abandoned.push((number, started));
             }
         }
+        self.give_up_attachment(&reason);
         self.refuse(reason);
+    }
+
+    /// Gives an error in place of the first reply, if that is long and none of it has left. Returns whether it has.
+    pub(super) fn give_up_attachment(&mut self, reason: &Reason) -> bool {
+        let unbegun = self.replies.first_attached().filter(|attached| !attached.has_begun());
+        let Some(kind) = unbegun.map(|attached| attached.kind) else { return false };
+        self.replies.detach(0);
+        let error = failure::narrow(Error::Unknown(reason.clone()), kind);
+        self.failures.push((self.replies.first_number(), kind, error));
+        true
     }
 
     pub(super) fn refuse(&mut self, reason: Reason) {
@@ -270,11 +284,17 @@ impl Commands {
         proxy: &mut Proxy<KvStore>,
         state: &mut DoorState,
     ) -> bool {
-        let taken = match &self.refusal {
-            Some(reason) => Err(Error::NotDone(reason.clone())),
-            None => {
-                proxy.submit_in(self.client, command, Tag { client: self.client, number }.pack())
+        let tag = Tag { client: self.client, number }.pack();
+        let taken = match (&self.refusal, command) {
+            (Some(reason), _) => Err(Error::NotDone(reason.clone())),
+            // The store's own read gives a value whole, for the door to hold. A call gives it in parts.
+            (None, Command::Read { key })
+                if self.window.long_bytes() > PAGE_BYTES_MAX
+                    && let Some(call) = call_on("get", key, session) =>
+            {
+                proxy.submit_in(self.client, &call, tag)
             }
+            (None, _) => proxy.submit_in(self.client, command, tag),
         };
         if let Err(error) = taken {
             self.fail(number, kind, error, session);
@@ -304,6 +324,11 @@ impl Commands {
     ) -> Option<Started> {
         let started @ Started { kind, long_reply_bytes } = self.replies.finish(number)?;
         let bytes = match result {
+            Ok(reply @ Ok(Reply::Redis(Response(ResponseKind::Attached(id))))) => {
+                session.finish(number, reply);
+                self.replies.attach(number, id, kind);
+                Some(LONG_REPLIES_BYTES_MAX)
+            }
             Ok(reply) => {
                 state.in_doubt &= !kind.is_probe;
                 let bytes = self.replies.fill(number, &session.finish(number, reply));
@@ -346,8 +371,8 @@ impl Commands {
 }
 
 /// `None` if the key is too long.
-fn length_query(key: &Bytes, session: &Session) -> Option<Command> {
-    let call = Call::new(Spec::named(b"strlen")?, vec!["strlen".into(), key.clone()]).ok()?;
+fn call_on(name: &str, key: &Bytes, session: &Session) -> Option<Command> {
+    let call = Call::new(Spec::named(name.as_bytes())?, vec![name.into(), key.clone()]).ok()?;
     Some(Command::Redis(Request(RequestKind::Call(session.protocol, call))))
 }
 

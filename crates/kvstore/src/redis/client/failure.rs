@@ -24,6 +24,7 @@ pub(super) fn is_outage(reason: &Reason) -> bool {
             | Reason::ClusterReplaced
             | Reason::SessionExpired
             | Reason::Restoring
+            | Reason::ReplyLost
     )
 }
 

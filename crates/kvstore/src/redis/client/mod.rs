@@ -5,6 +5,7 @@ mod commands;
 mod errands;
 mod failure;
 mod lines;
+mod long_replies;
 mod replies;
 mod state;
 mod subscriber;
@@ -226,6 +227,7 @@ impl Client {
             self.commands.replies.send(network, self.connection);
         }
         self.report_login(network);
+        let has_slow_reader = self.fetch_part(network, proxy);
 
         if !self.has_input() {
             self.commands.end_pipeline(state);
@@ -242,7 +244,9 @@ impl Client {
             self.hang_up();
         }
         self.pace(network);
-        lacks_room || matches!(self.wait, Wait::Reader | Wait::Room | Wait::Memory)
+        lacks_room
+            || has_slow_reader
+            || matches!(self.wait, Wait::Reader | Wait::Room | Wait::Memory)
     }
 
     /// Sees to it that the client is answered before it would send a write again. Returns whether it
@@ -353,7 +357,7 @@ impl Client {
             }
         }
         while self.phase < Phase::Answering && (!input.is_empty() || self.throttled.is_some()) {
-            if backlog + self.commands.replies.ready_bytes() >= UNREAD_BYTES_MAX {
+            if self.commands.replies.are_unread(backlog) {
                 return Wait::Reader;
             } else if self.commands.replies.is_full()
                 || self.commands.is_full()

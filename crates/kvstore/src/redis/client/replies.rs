@@ -2,10 +2,11 @@
 
 use std::collections::VecDeque;
 
+use psmr_runtime::PartStart;
 use psmr_transport::{ConnectionId, Network};
 
 use crate::Bytes;
-use crate::redis::limits::PIPELINE_MAX;
+use crate::redis::limits::{PIPELINE_MAX, UNREAD_BYTES_MAX};
 use crate::redis::session::CommandKind;
 use crate::redis_commands::value::{Protocol, Value};
 
@@ -26,6 +27,12 @@ pub(super) struct Replies {
     /// groups, and one send for all is cheaper for both sides.
     burst: usize,
     discarding: bool,
+    /// How many slots are attached.
+    attached: usize,
+    /// The messages that must not come in the middle of a long reply.
+    held_messages: Vec<u8>,
+    /// The attachments that the replicas are yet to be told to drop.
+    pub(super) released: Vec<u64>,
 }
 
 enum ReplySlot {
@@ -34,6 +41,22 @@ enum ReplySlot {
     /// The same, and the proxy has the command.
     Started(Option<Protocol>, Started),
     Early(Bytes),
+    Attached(Protocol, Box<Attached>),
+}
+
+/// A long reply, which the replicas keep. Its parts are fetched once it is the first.
+pub(super) struct Attached {
+    pub(super) id: u64,
+    pub(super) kind: CommandKind,
+    pub(super) next: PartStart,
+    /// The proxy is fetching that.
+    pub(super) is_asked: bool,
+}
+
+impl Attached {
+    pub(super) fn has_begun(&self) -> bool {
+        self.next != PartStart::default()
+    }
 }
 
 /// A command that the proxy has.
@@ -56,7 +79,69 @@ impl Replies {
     }
 
     pub(super) fn ready_bytes(&self) -> usize {
-        self.output.len() + self.early_bytes
+        self.output.len() + self.early_bytes + self.held_messages.len()
+    }
+
+    /// Whether the client has so much to read, beside this `backlog`, that no more commands start.
+    #[inline]
+    pub(super) fn are_unread(&self, backlog: usize) -> bool {
+        self.has_attachments() || backlog + self.ready_bytes() >= UNREAD_BYTES_MAX
+    }
+
+    #[inline]
+    pub(super) fn has_attachments(&self) -> bool {
+        self.attached > 0
+    }
+
+    pub(super) fn attachments(&self) -> impl Iterator<Item = u64> {
+        let slots = self.slots.iter().take(if self.has_attachments() { usize::MAX } else { 0 });
+        slots.filter_map(
+            |slot| if let ReplySlot::Attached(_, it) = slot { Some(it.id) } else { None },
+        )
+    }
+
+    /// The long reply whose turn it is.
+    pub(super) fn first_attached(&mut self) -> Option<&mut Attached> {
+        let ReplySlot::Attached(_, attached) = self.slots.front_mut()? else { return None };
+        Some(attached)
+    }
+
+    /// Like [`fill`](Self::fill), for a reply that is yet to be fetched.
+    pub(super) fn attach(&mut self, number: u32, id: u64, kind: CommandKind) {
+        match (&mut self.slots[number.wrapping_sub(self.first) as usize], self.discarding) {
+            (slot @ &mut ReplySlot::Awaited(Some(protocol)), false) => {
+                let attached = Attached { id, kind, next: PartStart::default(), is_asked: false };
+                *slot = ReplySlot::Attached(protocol, attached.into());
+                self.attached += 1;
+            }
+            _ => {
+                self.released.push(id);
+                self.fill(number, &Value::Null);
+            }
+        }
+    }
+
+    /// Takes in a part of the first reply, and where the `next` starts.
+    pub(super) fn add_part(&mut self, bytes: &[u8], next: Option<PartStart>) {
+        self.output.extend_from_slice(bytes);
+        self.burst = 0;
+        match self.first_attached().zip(next) {
+            Some((attached, next)) => (attached.next, attached.is_asked) = (next, false),
+            None => {
+                self.detach(0);
+                self.output.extend(std::mem::take(&mut self.held_messages));
+                self.fill(self.first, &Value::Encoded(Bytes::default()));
+            }
+        }
+    }
+
+    /// Has the slot at `index` await its reply again, if it is attached.
+    pub(super) fn detach(&mut self, index: usize) {
+        if let ReplySlot::Attached(protocol, attached) = &self.slots[index] {
+            self.released.push(attached.id);
+            self.slots[index] = ReplySlot::Awaited(Some(*protocol));
+            self.attached -= 1;
+        }
     }
 
     /// Rises with each reply that is ready to leave.
@@ -133,6 +218,9 @@ impl Replies {
 
     /// Adds a message that answers no request. It passes the replies that are not ready.
     pub(super) fn push(&mut self, message: &[u8]) {
+        if self.first_attached().is_some_and(|attached| attached.has_begun()) {
+            return self.held_messages.extend_from_slice(message);
+        }
         self.output.extend_from_slice(message);
         self.burst = 0;
     }
@@ -163,6 +251,13 @@ impl Replies {
             if let ReplySlot::Early(reply) = slot {
                 *reply = Bytes::default();
             }
+        }
+        self.held_messages = Vec::new();
+        while let Some(index) =
+            self.slots.iter().position(|it| matches!(it, ReplySlot::Attached(..)))
+        {
+            self.detach(index);
+            self.fill(self.first.wrapping_add(index as u32), &Value::Null);
         }
     }
 

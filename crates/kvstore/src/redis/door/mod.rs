@@ -3,6 +3,7 @@
 mod background;
 mod events;
 mod inbox;
+mod parts;
 mod subscribers;
 mod take_back;
 #[cfg(test)]
@@ -49,6 +50,8 @@ pub(super) struct Door {
     /// The node's cluster, if the proxy has joined another.
     wanted_cluster: Option<u64>,
     home: Option<NodeId>,
+    /// When to renew the attachments of its clients.
+    renew_at: Duration,
     review_at: Duration,
     /// The last review was put off.
     is_in_grace: bool,
@@ -121,6 +124,7 @@ impl Door {
             ids,
             wanted_cluster: None,
             home: None,
+            renew_at: Duration::ZERO,
             review_at: Duration::ZERO,
             is_in_grace: false,
             draining_since: None,
@@ -136,6 +140,7 @@ impl Door {
         let mut finish = |tag, result| self.callers.finish(tag, result);
         old.abandon(network, &Reason::ClusterReplaced, &mut finish);
         self.callers.clients.iter_mut().for_each(|(_, client)| client.invalidate_watches());
+        self.indexes.values().for_each(|&index| self.callers.wake(index).fetch_again());
     }
 
     /// Gives errors to the clients that have waited too long.
@@ -283,6 +288,7 @@ impl FrontDoor for Door {
         if let Some(cluster) = self.wanted_cluster.take() {
             self.change_cluster(network, cluster);
         }
+        self.turn_parts(network, now);
         if now >= self.review_at {
             self.review(network, now);
         }

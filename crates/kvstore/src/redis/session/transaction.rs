@@ -159,8 +159,12 @@ impl MultiState {
 
 /// Whether this is the array of a transaction's replies.
 pub(super) fn has_run(reply: &Result<Reply, Error>) -> bool {
-    let Ok(Reply::Redis(Response(ResponseKind::Encoded(reply)))) = reply else { return false };
-    matches!(**reply, [b'*', b'0'..=b'9', ..])
+    match reply {
+        Ok(Reply::Redis(Response(ResponseKind::Encoded(reply)))) => {
+            matches!(**reply, [b'*', b'0'..=b'9', ..])
+        }
+        reply => matches!(reply, Ok(Reply::Redis(Response(ResponseKind::Attached(_))))),
+    }
 }
 
 pub(super) fn exec_abort(cause: &str) -> Value {

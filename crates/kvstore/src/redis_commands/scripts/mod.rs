@@ -85,6 +85,8 @@ fn run(
         Err(Value::error("Can not execute a script with write flag using *_ro command."))?;
     }
     let (database, mut steps) = (overlay.database(), overlay.steps_left() as u64);
+    // A script needs the replies to its calls whole.
+    let listing_room = overlay.listing_room.replace(usize::MAX);
     let mut host = Host { overlay, may_write: !is_read_only && !flags.no_writes, failure: None };
     let call = Invocation { keys, arguments, steps: &mut steps };
     let reply = compiled.run(call, &mut host, |reply| reply.into());
@@ -95,6 +97,7 @@ fn run(
     });
     let reply = reply.map_err(CallError::Fatal)?;
     overlay.select(database);
+    overlay.listing_room.set(listing_room);
     spend_down_to(overlay, steps)?;
     Ok(Value::OfScript(reply))
 }

@@ -161,7 +161,7 @@ fn zrank(overlay: &Overlay<'_, '_>, words: &[Bytes], end: End) -> CallResult {
     Ok(rank.map_or(Value::Null, Value::from))
 }
 
-fn pair((member, score): Scored<'_>) -> (Value, Value) {
+pub(super) fn pair((member, score): Scored<'_>) -> (Value, Value) {
     (member.into(), Value::Double(score))
 }
 

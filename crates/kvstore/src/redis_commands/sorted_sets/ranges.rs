@@ -2,11 +2,11 @@
 
 use std::ops::Range;
 
-use super::reply;
 use crate::Bytes;
 use crate::collection::End::{self, Left, Right};
 use crate::collection::SortedSet;
 use crate::redis_commands::elements::{ranks_between, search_steps, store};
+use crate::redis_commands::listing::Source;
 use crate::redis_commands::value::Value;
 use crate::redis_commands::{CallResult, float, integer, keyword};
 use crate::store::overlay::Overlay;
@@ -143,7 +143,9 @@ pub(super) fn read(
 ) -> CallResult {
     let query = Query::parse(&words[1..], fixed, false)?;
     let set: SortedSet = overlay.read(&words[0])?;
-    reply(overlay, query.from.walk(set.range(query.ranks(&set))), query.with_scores)
+    let ranks = query.ranks(&set);
+    let source = if query.with_scores { Source::Scored(set) } else { Source::Members(set) };
+    source.list(overlay, ranks, query.from)
 }
 
 pub(super) fn zrangestore(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {

@@ -1,10 +1,11 @@
 //! The commands that add, remove and list entries.
 
+use super::EVENTS;
 use super::ids::{self, Wanted};
-use super::{EVENTS, entries};
 use crate::Bytes;
 use crate::collection::End;
 use crate::collection::stream::{Counters, Id, Stream};
+use crate::redis_commands::listing::Source;
 use crate::redis_commands::value::Value;
 use crate::redis_commands::{CallResult, integer, keyword};
 use crate::store::overlay::Overlay;
@@ -166,7 +167,15 @@ pub(super) fn xrange(overlay: &Overlay<'_, '_>, words: &[Bytes], from: End) -> C
     match overlay.collection::<Stream>(&words[0])? {
         None => Ok(Value::Array(Vec::new())),
         Some(_) if count == 0 => Ok(Value::NullArray),
-        Some(stream) => entries(overlay, from.walk(stream.range(stream.ranks(ids))).take(count)),
+        Some(stream) => {
+            let all = stream.ranks(ids);
+            let taken = from.ranks(all.len(), count);
+            Source::Stream(stream).list(
+                overlay,
+                all.start + taken.start..all.start + taken.end,
+                from,
+            )
+        }
     }
 }
 

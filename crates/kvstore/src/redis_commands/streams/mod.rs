@@ -96,7 +96,7 @@ fn edit_groups<R>(
     overlay.edit(key, "", edit)
 }
 
-fn entry((id, fields): Entry) -> Value {
+pub(super) fn entry((id, fields): Entry) -> Value {
     Value::Array(vec![id.into(), Value::Array(fields.into_iter().map(Value::Bulk).collect())])
 }
 

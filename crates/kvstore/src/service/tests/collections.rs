@@ -114,7 +114,9 @@ fn a_refused_command_leaves_a_collection_as_it_was() {
     let used = store.used();
     assert!(store.say(&long).starts_with("-OOM"));
     assert!(store.say("copy l m").starts_with("-OOM"));
-    assert!(store.say("lpop l 3").contains("bytes that fit in a reply"));
+    let too_much = [&["lpop l"; 1][..], &["lrange l 0 0"; 17]].concat();
+    let refused = store.exec(vec![], &Vec::from_iter(too_much.into_iter().map(words)));
+    assert!(format!("{refused:?}").contains("steps"));
     let refused = store.exec(vec![], &["rpop l", "lset l 0 b", &long, &long].map(words));
     assert!(refused.text.starts_with(b"OOM"));
     assert_eq!([store.say("llen l"), store.say("lindex l -1")], [":3", "\"a"]);
@@ -192,7 +194,7 @@ fn random_choices_are_even_and_differ_unless_asked_to_repeat() {
         drawn.iter().chain(&repeated).for_each(|it| counts[usize::from(it.text[0] - b'0')] += 1);
     }
     assert!(counts.iter().all(|count| (880..1120).contains(count)), "{counts:?}");
-    assert!(store.say("srandmember s -9223372036854775807").contains("bytes that fit in a reply"));
+    assert!(store.say("srandmember s -9223372036854775807").contains("steps"));
 }
 
 /// A promise that is not kept would make replicas differ.

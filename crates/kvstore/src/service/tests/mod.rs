@@ -5,6 +5,7 @@ mod differential;
 mod events;
 mod forms;
 mod limits;
+mod long_replies;
 mod resp;
 mod scripts;
 
@@ -69,14 +70,25 @@ impl Store {
         }
     }
 
-    fn decode(&self, response: Result<ResponseKind, Value>) -> Resp {
+    fn decode(&mut self, response: Result<ResponseKind, Value>) -> Resp {
         let mut bytes = Vec::new();
         match response {
             Ok(ResponseKind::Encoded(reply)) => bytes.extend_from_slice(&reply),
+            Ok(ResponseKind::Attached(id)) => bytes = self.parts(id).concat(),
             Ok(other) => panic!("{other:?}"),
             Err(error) => assert!(error.encode(self.protocol, &mut bytes, usize::MAX)),
         }
         Resp::read(&mut &bytes[..])
+    }
+
+    fn parts(&mut self, id: u64) -> Vec<Vec<u8>> {
+        let (attachment, mut next) = (self.state.take_attachment(id).unwrap(), Some([0; 3]));
+        let fetch = || {
+            let mut part = Vec::new();
+            next = attachment.part(next?, &mut part);
+            Some(part)
+        };
+        std::iter::from_fn(fetch).collect()
     }
 
     fn used(&mut self) -> u64 {

@@ -53,7 +53,7 @@ fn a_script_ends_once_it_has_used_its_steps_together_with_its_commands() {
         let script = format!("{} redis.call('keys', '*') return 'done'", work.join(" "));
         assert_says(store.run(&eval(&script, "1 k 1")), "done");
         let widened = store.state.widened();
-        assert_says(store.run(&eval(&script, "1 k 25")), "steps");
+        assert_says(store.run(&eval(&script, "1 k 50")), "steps");
         assert_eq!(store.state.widened(), widened);
     }
 }

@@ -27,7 +27,7 @@ use super::memory::{self, Booking, charge};
 use super::write::{Entry, Outline, Write};
 use super::{Failure, State, expiry, watch};
 use crate::collection::Kind;
-use crate::limits::{WORK_STEPS_MAX, WRITTEN_BYTES_MAX};
+use crate::limits::{PAGE_BYTES_MAX, WORK_STEPS_MAX, WRITTEN_BYTES_MAX};
 use crate::{Bytes, Error, Layout};
 
 /// More would push the first out of the cache before they are used.
@@ -53,6 +53,8 @@ pub(crate) struct Overlay<'a, 's> {
     /// What the collections that it has put may still share with others, and so have not counted as written.
     shared_bytes: usize,
     work_steps: Cell<usize>,
+    /// How many more bytes of collections its replies may list at once. Later ones are sent in parts.
+    pub(crate) listing_room: Cell<usize>,
     /// Hashes of the scripts whose compiling that has counted.
     pub(crate) counted_scripts: Vec<u64>,
 }
@@ -76,6 +78,7 @@ impl<'a, 's> Overlay<'a, 's> {
             exempt_bytes: 0,
             shared_bytes: 0,
             work_steps,
+            listing_room: Cell::new(PAGE_BYTES_MAX),
             counted_scripts: Vec::new(),
         }
     }

@@ -53,6 +53,8 @@ pub(super) struct Lane {
     /// The commands before this go a wider way: through the log, and if `wide` to all groups.
     detour_until: u64,
     wide: bool,
+    /// In a lane of reads: those before this are for every replica to execute.
+    shared_until: u64,
     /// The queue's offset at the end of the last detour.
     detour_end_offset: u64,
     /// The most commands sent and unanswered. It shrinks when their replies do not fit.
@@ -111,6 +113,7 @@ impl Lane {
             replier: None,
             detour_until: 0,
             wide: false,
+            shared_until: 0,
             detour_end_offset: 0,
             flight_max: WINDOW_MAX as u64,
             window: Window::new(WINDOW_BYTES_MIN..=WINDOW_BYTES_MAX as u64),
@@ -252,6 +255,10 @@ impl Lane {
             Some(Stop::Full) => self.flight_max = answered.max(2),
             Some(Stop::Detour) if self.only_reads() => self.detour(self.sent, false),
             Some(Stop::Detour) => self.detour(self.sent + self.detour_extension(), true),
+            Some(Stop::Unshared) => {
+                self.shared_until = self.sent;
+                self.detour(self.sent, false);
+            }
             // All that are queued were routed by the old map, and all groups together hold anything.
             Some(Stop::Moved) => self.detour(self.queue.tail(), true),
             Some(Stop::Gap | Stop::Expired) | None => {}

@@ -151,6 +151,7 @@ impl Lane {
             None if self.id.kind == LaneKind::Pieces => {
                 Action::Pieces { first, noted: self.noted_for(first) }
             }
+            None if first < self.shared_until => Action::SharedReads { first },
             None => Action::Reads { first },
         }
     }

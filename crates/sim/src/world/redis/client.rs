@@ -136,8 +136,12 @@ impl RedisClient {
         if !only_reads && rng.bool() {
             requests.push(Request::publish(*now, &mut observer.redis));
         }
-        // No append shares its pipeline, since the wait of a pop would count as its door's silence.
-        if has_queues && requests.iter().all(|it| !matches!(it, Request::Append(_))) {
+        // No append shares a pipeline with these, whose time would count as their door's silence.
+        let may_be_slow = requests.iter().all(|it| !matches!(it, Request::Append(_)));
+        if may_be_slow && rng.one_in(25) {
+            requests.insert(rng.usize(..=requests.len()), Request::long_read(rng, &observer.redis));
+        }
+        if has_queues && may_be_slow {
             requests.push(Request::Queue(QueueRequest::draw(rng, &mut observer.redis.queues)));
         }
         if self.connection.is_none() || rng.one_in(20) {
@@ -169,7 +173,12 @@ impl RedisClient {
     fn take_reply<W: Workload>(&mut self, reply: Reply, context: &mut Context<W>) {
         self.note_silence(context.now);
         let Context { rng, observer, now, .. } = context;
-        observer.tracer.event(*now, format_args!("{:?} hears {reply:?}", self.thread));
+        if reply.is_long() {
+            observer.tracer.event(*now, format_args!("{:?} hears a long reply", self.thread));
+            observer.coverage.note(Reached::LongReply);
+        } else {
+            observer.tracer.event(*now, format_args!("{:?} hears {reply:?}", self.thread));
+        }
         if let (Reply::Strings(words), None) = (&reply, &self.pipeline) {
             let subscription =
                 observer.redis.channel.subscriptions.last_mut().expect("it has subscribed");

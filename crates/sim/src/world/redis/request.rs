@@ -12,6 +12,10 @@ use crate::random::{RngExt, ms};
 pub(super) const LISTS: usize = 4;
 const LOCKS: usize = 3;
 
+/// So many fillers of so many bytes are too long for one reply.
+const FILLERS: usize = 65;
+const FILLER_BYTES: usize = 64 << 10;
+
 /// Takes lists and numbers in turn. It declares only the first list, so a second one may widen it.
 const APPEND: &str =
     "for at = 1, #ARGV, 2 do redis.call('append', ARGV[at], ARGV[at + 1]) end return 1";
@@ -24,6 +28,12 @@ pub(super) enum Request {
         list: usize,
         /// How many appends were drawn before it.
         after: usize,
+    },
+    /// Reads the list behind its filler, many times over, which it may first have to write.
+    LongRead {
+        list: usize,
+        after: usize,
+        fills: bool,
     },
     Lock {
         lock: usize,
@@ -74,6 +84,10 @@ impl Request {
         Self::Read { list, after: history.appends.len() }
     }
 
+    pub(super) fn long_read(rng: &mut Rng, history: &RedisHistory) -> Self {
+        Self::LongRead { list: rng.usize(..2), after: history.appends.len(), fills: rng.bool() }
+    }
+
     /// Its commands, as inline lines. The last one's reply tells the outcome.
     pub(super) fn lines(&self, history: &RedisHistory) -> Vec<String> {
         let append =
@@ -95,6 +109,12 @@ impl Request {
                     .concat()
             }
             Self::Read { list, .. } => vec![format!("get list{list}")],
+            Self::LongRead { list, fills, .. } => {
+                let filler = format!("{{list{list}}}filler ");
+                let fill = format!("setrange {filler}{} .", FILLER_BYTES - 1);
+                let read = format!("mget {}list{list}", filler.repeat(FILLERS));
+                fills.then_some(fill).into_iter().chain([read]).collect()
+            }
             Self::Lock { lock, span } => {
                 vec![format!("set lock{lock} 1 nx px {}", span.as_millis())]
             }
@@ -149,6 +169,16 @@ impl Request {
                 let (answered_at, numbers) = (now, numbers.collect());
                 history.reads.push(Read { list, connection, after, sent_at, answered_at, numbers });
             }
+            (&Self::LongRead { list, after, .. }, Reply::Strings(_) | Reply::Other) => {
+                let strings = if let Reply::Strings(strings) = reply { &strings[..] } else { &[] };
+                let fillers = strings
+                    .iter()
+                    .take_while(|it| it.len() == FILLER_BYTES && it.ends_with('.'))
+                    .count();
+                assert!([0, FILLERS].contains(&fillers), "a long reply has {fillers} fillers");
+                let own = strings.get(fillers).cloned().map_or(Reply::Null, Reply::Bulk);
+                Self::Read { list, after }.note_reply(&own, connection, [sent_at, now], history);
+            }
             (&Self::Lock { lock, span }, Reply::Other) => {
                 history.leases.push(Lease { lock, sent_at, granted_at: now, span });
             }
@@ -161,6 +191,10 @@ impl Request {
 }
 
 impl Reply {
+    pub(super) fn is_long(&self) -> bool {
+        matches!(self, Self::Strings(strings) if strings.len() >= FILLERS && strings[0].len() == FILLER_BYTES)
+    }
+
     /// What it says of a write.
     pub(super) fn answer(&self, now: Duration) -> Answer {
         match self {
