@@ -128,8 +128,9 @@ impl<S: Service> Control<S> {
             self.talk(network, now);
         }
         if now >= self.vouch_at {
-            self.vouch_at = now + HEARTBEAT_INTERVAL;
+            let late = now - std::mem::replace(&mut self.vouch_at, now + HEARTBEAT_INTERVAL);
             self.vouch(network, now);
+            self.report_door(network, now, late);
         }
         Ok(self.vouch_at.min(self.talk_at) - now)
     }
@@ -372,6 +373,18 @@ impl<S: Service> Control<S> {
                     format!("worker {worker} has been in one command for over {VOUCH_MAX:?}");
                 self.warnings.warn(text, now);
             }
+        }
+    }
+
+    /// This thread has come so `late` to it.
+    fn report_door(&self, network: &mut dyn Network, now: Duration, late: Duration) {
+        let (cluster, name) = (&self.context.cluster, &self.context.contact.name);
+        let Ok(own) = cluster.node(name) else { return };
+        let (_, busy_since) = self.samples[0];
+        let is_busy = busy_since < now && now < busy_since + VOUCH_MAX;
+        let report = self.context.doors().tick(&cluster.nodes[own], is_busy, late);
+        if let Some(report) = report {
+            self.tell(network, 0, &Frame::Door(report.into()));
         }
     }
 

@@ -62,7 +62,7 @@ pub use support::random_id;
 pub use version::Version;
 // For the Redis front door.
 #[doc(hidden)]
-pub use {proxy::Part, support::ThrottledLog};
+pub use {context::DoorStanding, proxy::Part, support::ThrottledLog};
 
 /// What a front door needs to [add to `/metrics`](FrontDoors::with_metrics).
 #[doc(hidden)]

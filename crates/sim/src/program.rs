@@ -98,7 +98,7 @@ any_of!(Helper for [Control, Snapshotter] {
 
 any_of!(Door for [DoorDriver] {
     fn claims(self: &Self, event: &Event<'_>) -> bool;
-    fn handle(self: &mut Self, network: &mut dyn Network, event: Event<'_>);
+    fn handle(self: &mut Self, network: &mut dyn Network, event: Event<'_>, now: Duration);
     fn turn(self: &mut Self, network: &mut dyn Network, now: Duration, unix_time: Duration) -> Duration;
 });
 

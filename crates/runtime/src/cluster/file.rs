@@ -36,6 +36,7 @@ struct File {
     skip: Vec<CommandText>,
     log_bytes: Option<Size>,
     redis_password_file: Option<PathBuf>,
+    redis_master_name: Option<String>,
     insecure: bool,
     tls: Option<TlsTable>,
     node: Vec<NodeTable>,
@@ -155,6 +156,7 @@ impl File {
             log_bytes: self.log_bytes.as_ref().map_or(default.log_bytes, Size::bytes),
             tls: self.tls.as_ref().map(|tls| tls.build(folder)),
             redis_password_file: self.redis_password_file.as_ref().map(|file| folder.join(file)),
+            redis_master_name: self.redis_master_name.clone().unwrap_or(default.redis_master_name),
             insecure: self.insecure,
             ..default
         };

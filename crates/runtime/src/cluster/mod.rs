@@ -81,6 +81,8 @@ pub struct Cluster {
     pub tls: Option<TlsFiles>,
     /// Holds the password that Redis clients must give.
     pub redis_password_file: Option<PathBuf>,
+    /// The name under which Redis clients ask a Sentinel for this cluster.
+    pub redis_master_name: String,
     /// Whether nodes may listen beyond loopback without TLS, or for Redis without a password.
     pub insecure: bool,
     /// The text that this was read from, for the service's settings and for line numbers.
@@ -113,6 +115,7 @@ impl Default for Cluster {
             stream_tables: Vec::new(),
             tls: None,
             redis_password_file: None,
+            redis_master_name: "mymaster".to_owned(),
             insecure: false,
             source: ClusterSource::default(),
             table_reader: None,

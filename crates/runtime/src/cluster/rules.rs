@@ -17,7 +17,11 @@ const BUSY_POLL_MAX: Duration = Duration::from_millis(10);
 pub(super) fn check_settings(cluster: &Cluster) -> Result<(), Mistake> {
     let &Cluster { workers, partitions, log_bytes, .. } = cluster;
     let mistake = |key, cause: String| Err(Mistake::new(FileKey::Top(key), cause));
-    for (key, name) in [("name", &cluster.name), ("service", &cluster.service)] {
+    for (key, name) in [
+        ("name", &cluster.name),
+        ("service", &cluster.service),
+        ("redis_master_name", &cluster.redis_master_name),
+    ] {
         check_name(name).or_else(|cause| mistake(key, cause))?;
     }
     if !(1..=WORKERS_MAX).contains(&workers) {

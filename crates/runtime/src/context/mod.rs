@@ -1,6 +1,7 @@
 //! What a node's threads share. A command's path only reads it, and writes its worker's own line.
 
 mod baseline;
+mod doors;
 mod drain;
 mod gauges;
 mod health;
@@ -19,6 +20,7 @@ use psmr_storage::Disk;
 use psmr_transport::{Address, Tls};
 
 pub(crate) use baseline::Baseline;
+pub use doors::DoorStanding;
 pub(crate) use instructions::{Instruction, Instructions};
 pub(crate) use resources::Findings;
 
@@ -33,6 +35,7 @@ use crate::sync::{Doorbell, MeetingRules};
 use crate::version::{Catalog, Version};
 use crate::wire::{Caller, Hello, Refusal, Terms};
 
+use doors::Doors;
 use drain::Drain;
 use gauges::Gauges;
 use versions::Versions;
@@ -81,6 +84,7 @@ pub(crate) struct NodeContext<S: Service> {
     pub(crate) withholding: AtomicBool,
     /// Some other replica has said that it serves.
     pub(crate) hears_replica: AtomicBool,
+    pub(crate) doors: Mutex<Doors>,
     pub(crate) directory: Mutex<Directory>,
     /// Rises with each change, so that a worker need not lock the directory to notice one.
     pub(crate) directory_version: AtomicU64,
@@ -170,6 +174,10 @@ impl<S: Service> NodeContext<S> {
         if self.stopped.set(printable(cause)).is_ok() {
             tracing::error!("this replica has stopped executing, and only votes: {cause}");
         }
+    }
+
+    pub(crate) fn doors(&self) -> MutexGuard<'_, Doors> {
+        lock(&self.doors)
     }
 
     pub(crate) fn directory(&self) -> MutexGuard<'_, Directory> {

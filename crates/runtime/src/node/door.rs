@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -14,7 +15,7 @@ use super::placement::claim_port;
 use super::startup::wait_for_port;
 use super::{NodeError, NodeParts};
 use crate::cluster::Cluster;
-use crate::context::NodeContext;
+use crate::context::{DoorStanding, NodeContext};
 use crate::membership::{ClusterId, Phase};
 use crate::monitor::{MoreMetrics, Page};
 use crate::security::Password;
@@ -22,6 +23,8 @@ use crate::service::Service;
 
 /// How often a door is told how its node stands.
 const OBSERVE_INTERVAL: Duration = Duration::from_millis(100);
+/// The same while the node is unhealthy. Clients come as soon as `/health` says that it is not.
+const RECOVERY_INTERVAL: Duration = Duration::from_millis(10);
 
 /// Serves clients that speak a protocol of their own, and so cannot route or resend.
 ///
@@ -35,10 +38,16 @@ pub trait FrontDoor {
     /// owns.
     fn handle(&mut self, network: &mut dyn Network, event: Event<'_>);
 
+    /// Comes before an event, with the time on the clock of [`turn`](Self::turn).
+    #[doc(hidden)]
+    fn note_time(&mut self, now: Duration) {
+        let _ = now;
+    }
+
     /// Does what is due, and returns how long the worker may sleep. `now` is on a monotonic clock.
     fn turn(&mut self, network: &mut dyn Network, now: Duration) -> Duration;
 
-    /// Takes in how the node stands: before the first turn, and then about ten times a second.
+    /// Takes in how the node stands: before the first turn, and then ten times a second or more.
     fn observe(&mut self, node: &NodeView) {
         let _ = node;
     }
@@ -65,6 +74,15 @@ pub struct NodeView {
     /// The node's incarnation, if it is a replica.
     #[doc(hidden)]
     pub replica: Option<NodeId>,
+    /// The members that have a `redis` address, and first this node if it has one.
+    #[doc(hidden)]
+    pub doors: Vec<DoorStanding>,
+    /// A door sets this when a client asks where to go. It then spreads to the other nodes.
+    #[doc(hidden)]
+    pub is_consulted: Arc<AtomicBool>,
+    /// How many nodes have each command that has been acknowledged, at least.
+    #[doc(hidden)]
+    pub quorum: usize,
 }
 
 impl NodeView {
@@ -74,7 +92,21 @@ impl NodeView {
             _ => None,
         });
         let replica = context.contact.replica.then_some(context.contact.id);
-        Self { health: context.health(), unix_time, cluster, replica }
+        let roster = context.directory().roster.clone();
+        let nodes = roster.iter().flat_map(|roster| &roster.nodes);
+        let members = Vec::from_iter(nodes.map(|node| node.name.clone()));
+        let acceptors = roster.as_ref().map_or(&context.cluster.acceptors, |it| &it.acceptors);
+        let quorum = acceptors.iter().map(|stream| stream.len() / 2 + 1).min().unwrap_or(1);
+
+        let (health, mut doors) = (context.health(), context.doors());
+        match health {
+            Ok(()) => doors.note_health(unix_time),
+            Err(_) if context.drain.is_wanted() => doors.stop_serving(),
+            Err(_) => {}
+        }
+        let is_consulted = doors.is_consulted.clone();
+        let doors = doors.standings(&context.contact.name, &members, &context.cluster.nodes);
+        Self { health, unix_time, cluster, replica, doors, is_consulted, quorum }
     }
 }
 
@@ -105,7 +137,8 @@ impl<S: Service> DoorDriver<S> {
     }
 
     /// Takes in an event that it claims.
-    pub fn handle(&mut self, network: &mut dyn Network, event: Event<'_>) {
+    pub fn handle(&mut self, network: &mut dyn Network, event: Event<'_>, now: Duration) {
+        self.door.note_time(now);
         self.door.handle(network, event);
     }
 
@@ -117,8 +150,10 @@ impl<S: Service> DoorDriver<S> {
         unix_time: Duration,
     ) -> Duration {
         if now >= self.observe_at {
-            self.observe_at = now + OBSERVE_INTERVAL;
-            self.door.observe(&NodeView::new(&self.context, unix_time));
+            let view = NodeView::new(&self.context, unix_time);
+            let interval = if view.health.is_ok() { OBSERVE_INTERVAL } else { RECOVERY_INTERVAL };
+            self.observe_at = now + interval;
+            self.door.observe(&view);
         }
         if self.context.drain.is_wanted() && self.door.drain() && !self.has_drained {
             self.has_drained = true;

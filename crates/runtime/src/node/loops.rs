@@ -59,7 +59,7 @@ struct WorkerThread<S: Service> {
 impl<S: Service> WorkerThread<S> {
     fn handle(&mut self, network: &mut dyn Network, event: Event<'_>) {
         match self.doors.iter_mut().find(|door| door.claims(&event)) {
-            Some(door) => door.handle(network, event),
+            Some(door) => door.handle(network, event, self.start.elapsed()),
             None => self.worker.handle(network, event, self.start.elapsed()),
         }
     }

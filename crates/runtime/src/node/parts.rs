@@ -165,6 +165,7 @@ impl<S: Service> NodeParts<S> {
             order_to_form: Mutex::default(),
             withholding: false.into(),
             hears_replica: false.into(),
+            doors: Mutex::default(),
             directory: Mutex::default(),
             directory_version: 0.into(),
         });

@@ -1,6 +1,7 @@
-//! What replicas tell each other once a second: their digests and their load.
+//! What nodes tell each other again and again: digests and load, and how their doors stand.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use psmr_paxos::Slot;
 use serde::{Deserialize, Serialize};
@@ -29,4 +30,14 @@ pub(crate) struct Audit {
     pub(crate) slice: Slice,
     pub(crate) bytes: u64,
     pub(crate) digest: u64,
+}
+
+/// How the sender's `redis` address stands.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct DoorReport {
+    pub(crate) address: String,
+    /// By the cluster's time.
+    pub(crate) serves_since: Option<Duration>,
+    /// A client has asked some node where to go.
+    pub(crate) is_consulted: bool,
 }

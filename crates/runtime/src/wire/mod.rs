@@ -30,7 +30,7 @@ pub(crate) use batch::{
 pub(crate) use dialler::Dialler;
 #[cfg(test)]
 pub(crate) use fake_network::FakeNetwork;
-pub(crate) use gossip::{Audit, Gossip, Slice};
+pub(crate) use gossip::{Audit, DoorReport, Gossip, Slice};
 pub(crate) use hello::{Caller, Hello, Refusal, Terms};
 pub(crate) use item::{
     EncodeError, Failure, ItemResult, Items, push_failure, push_reply, push_value, push_version,
@@ -210,6 +210,9 @@ pub(crate) enum Frame {
     Renew(Vec<u64>),
     /// From a client: it has no more use for this one.
     Release(u64),
+
+    /// From a control thread to worker 0, five times a second and at each change.
+    Door(Box<DoorReport>),
     /// Any kind that this release does not know. It stays the last variant.
     #[serde(other)]
     Unknown,

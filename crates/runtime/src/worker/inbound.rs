@@ -61,6 +61,7 @@ impl<S: Service> Worker<S> {
             && self.duties.is_some()
         {
             self.context.change_directory(|directory| directory.announce(connection, None));
+            self.context.doors().lose(connection);
         }
         if let Some(peer) = self.links.forget(connection) {
             let now = self.clock.now;

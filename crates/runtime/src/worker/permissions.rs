@@ -66,7 +66,7 @@ impl<'a> Guard<'a> {
             | Frame::Pong(_)
             | Frame::Marks(_) => self.check_allowlist(),
             // A refusal would close the connection on which a newcomer is announced.
-            Frame::Vouch { .. } => {
+            Frame::Vouch { .. } | Frame::Door(_) => {
                 return self.check_node().map(|()| self.check_allowlist().is_ok());
             }
             Frame::Announce { contact, .. } => {

@@ -54,6 +54,12 @@ impl<S: Service> Worker<S> {
                 }
                 self.context.change_directory(|each| each.announce(connection, Some(contact)));
             }
+            (Frame::Door(report), Caller::Control { node }) if self.duties.is_some() => {
+                let mut members = self.view.roster.iter().flat_map(|roster| &roster.nodes);
+                if let Some(member) = members.find(|member| member.id == node) {
+                    self.context.doors().hear(&member.name, connection, &report);
+                }
+            }
             _ => return Err(unexpected()),
         }
         Ok(None)

@@ -167,7 +167,7 @@ impl<W: Workload> Node<W> {
             Some(door) if door.claims(&event) => {
                 dialled
                     .extend(matches!(event, Event::Connected { .. }).then(|| event.connection()));
-                door.handle(network, event);
+                door.handle(network, event, time);
             }
             _ => worker.handle(network, event, time),
         });
