@@ -62,6 +62,7 @@ const EXAMPLES: &[(&str, &str)] = &[
     ("Save the store for Redis or Valkey to load", "psmr export dump.rdb"),
     ("See how full the service is", "psmr limit"),
     ("Let it store more", "psmr limit 16GiB"),
+    ("After the last Redis administrator's password is lost", "psmr reset-default-user"),
     ("Look at this host", "psmr tune show"),
     ("See what four workers on eth1 would need", "psmr tune plan --interface eth1 --workers 4"),
     ("Make those settings, as root", "psmr tune apply --interface eth1 --workers 4"),

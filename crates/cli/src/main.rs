@@ -6,6 +6,7 @@ mod backup;
 mod bench;
 mod check;
 mod completions;
+mod default_user;
 mod dev;
 mod discovery;
 mod examples;
@@ -92,6 +93,8 @@ enum Command {
     Export(rdb::Export),
     /// Show or change how much the service may store
     Limit(limit::Arguments),
+    /// Let the Redis user `default` log in and do everything again
+    ResetDefaultUser,
     /// Give each worker a core and a NIC queue, and set this host up for them
     Tune(tune::Arguments),
     /// Measure a cluster, run studies, or test local nodes under faults
@@ -140,6 +143,7 @@ fn run() -> Result<(), Failure> {
         Command::Import(arguments) => rdb::import(&arguments, &target),
         Command::Export(arguments) => rdb::export(&arguments, &target),
         Command::Limit(arguments) => limit::run(&arguments, &target),
+        Command::ResetDefaultUser => default_user::run(&target),
         Command::Tune(arguments) => uninterrupted(|| tune::run(arguments)),
         #[cfg(feature = "bench")]
         Command::Bench(arguments) => bench::run(*arguments, &target),

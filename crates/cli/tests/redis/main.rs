@@ -9,6 +9,7 @@ mod data;
 mod databases;
 mod differential;
 mod doors;
+mod failover;
 mod faults;
 #[expect(dead_code, reason = "the other test program uses all of it")]
 #[path = "../processes/files.rs"]
@@ -25,7 +26,9 @@ mod random;
 mod rdb;
 mod resends;
 mod restores;
+mod rules;
 mod scripts;
 #[path = "../support/mod.rs"]
 mod support;
+mod users;
 mod wire;

@@ -5,6 +5,7 @@ use std::time::Duration;
 pub use crate::redis_commands::limits::{ARGUMENT_BYTES, SCAN_COUNT_MAX, SCRIPT_BYTES_MAX};
 pub use crate::store::cursors::CURSORS_MAX;
 pub use crate::store::scripts::{EVALUATED_SCRIPTS_BYTES_MAX, LOADED_SCRIPTS_BYTES_MAX};
+pub use crate::store::users::{RULES_MAX, USERS_BYTES_MAX};
 
 /// The most connections to one node.
 pub const CLIENTS_MAX: usize = 10_000;
@@ -76,3 +77,12 @@ pub const DRAIN_PATIENCE: Duration = Duration::from_secs(1);
 
 /// How long it starts commands for the connections that are never idle.
 pub const DRAIN_TIMEOUT: Duration = Duration::from_millis(1500);
+
+/// How often a door asks for the settings and the users.
+pub const CHECK_INTERVAL: Duration = Duration::from_secs(1);
+
+/// A door that has had no answer to that for so long lets no command run until it has one.
+pub const USERS_AGE_MAX: Duration = Duration::from_secs(3);
+
+/// How long a command is waited for on a node that sends its clients elsewhere.
+pub const STEERING_TIMEOUT: Duration = Duration::from_millis(250);

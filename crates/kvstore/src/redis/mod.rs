@@ -25,7 +25,10 @@ use psmr_transport::Network;
 
 use self::door::Door;
 use self::session::Server;
-use crate::KvStore;
+use crate::redis_commands::request::{Request, RequestKind};
+use crate::redis_commands::users::UsersRequest;
+use crate::store::users::{DEFAULT_NAME, Rule};
+use crate::{Command, KvStore};
 
 /// The doors of the node at index `node`, if the cluster gives it a `redis` address. Pass them to
 /// [`Node::start_with_doors`](psmr_runtime::Node::start_with_doors).
@@ -66,6 +69,14 @@ pub fn reserve_script_heaps(cluster: &Cluster, node: usize) -> io::Result<()> {
         );
         io::Error::new(error.kind(), text)
     })
+}
+
+/// Makes the user `default` what it is in a new cluster: it may do everything, with the password in
+/// `redis_password_file` or else with none.
+#[doc(hidden)]
+pub fn reset_default_user() -> Command {
+    let request = UsersRequest::Set(DEFAULT_NAME.into(), Rule::opening());
+    Command::Redis(Request(RequestKind::Users(request.into())))
 }
 
 /// One worker's door without a password, for the simulator. All its randomness comes from `seed`.

@@ -18,6 +18,7 @@ pub(crate) mod limits;
 mod listing;
 mod lists;
 mod long_reply;
+pub(crate) mod permissions;
 pub(crate) mod pieces;
 pub(crate) mod pops;
 mod prefetch;
@@ -30,6 +31,7 @@ pub(crate) mod spec;
 pub(crate) mod streams;
 mod strings;
 mod table;
+pub(crate) mod users;
 pub(crate) mod value;
 
 use std::fmt;
@@ -39,7 +41,7 @@ use psmr_runtime::Abort;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 pub(crate) use self::spec::{BOUNDED, Keys, Spec};
-use self::spec::{COUNTED, FETCHES_MANY, REPEATABLE};
+use self::spec::{COUNTED, FETCHES_MANY, REPEATABLE, SCRIPTING};
 use self::value::Value;
 use crate::limits::{FIRST_VALUE_BYTES_MAX, KEY_BYTES_MAX, VALUE_BYTES_MAX};
 pub(crate) use crate::primitives::parse_integer;
@@ -115,6 +117,10 @@ impl Call {
         self.words.get(1).filter(|_| is_one)
     }
 
+    pub(crate) fn runs_script(&self) -> bool {
+        self.spec.has(SCRIPTING) && self.spec.name.starts_with("eval")
+    }
+
     fn needs_all_keys(&self) -> bool {
         matches!(self.spec.keys, Keys::Whole)
     }
@@ -173,7 +179,7 @@ fn subcommand_named(container: &Spec, word: &[u8]) -> Option<&'static Spec> {
     container.subcommands.iter().find(is_named)
 }
 
-fn subcommand(container: &Spec, words: &[Bytes]) -> Result<&'static Spec, Value> {
+pub(crate) fn subcommand(container: &Spec, words: &[Bytes]) -> Result<&'static Spec, Value> {
     let Some(spec) = subcommand_named(container, &words[1]) else {
         let advice = format!("'. Try {} HELP.", container.name.to_uppercase());
         return Err(Value::error_about("unknown subcommand '", &words[1], &advice));

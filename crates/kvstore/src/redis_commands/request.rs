@@ -10,11 +10,13 @@ use super::blocking::{BlockingRequest, Served, Turn, Waiter};
 use super::inbox::{InboxRequest, InboxResponse};
 use super::long_reply::LongReply;
 use super::spec::{ON_CHANNELS, SCRIPTING};
+use super::users::{UsersRequest, UsersResponse};
 use super::value::{Protocol, Value, begin_array};
 use super::{Call, databases};
 use crate::store::channels::{CHANNELS, Notifications};
 use crate::store::hash::{Hashed, hash};
 use crate::store::overlay::Overlay;
+use crate::store::users::{UNRESTRICTED, UserId};
 use crate::store::{Failure, State, check_key, expiry};
 use crate::{Bytes, Error, Layout};
 
@@ -47,6 +49,9 @@ pub(crate) enum RequestKind {
     Keyspace,
     Inbox(InboxRequest),
     Blocking(Box<BlockingRequest>),
+    Users(Box<UsersRequest>),
+    /// Like `CallIn`, for the script of a user who may not do everything.
+    CallAs(UserId, u8, Protocol, Box<Call>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -56,7 +61,8 @@ pub(crate) enum ResponseKind {
     Watching(Vec<Watch>),
     Deadline(Option<u64>),
     MemoryLimit(u64),
-    Settings(u64, Notifications),
+    /// Also the notifications, and the revision of the users.
+    Settings(u64, Notifications, u64),
     /// As `INFO` shows it.
     Keyspace(String),
     Inbox(InboxResponse),
@@ -65,6 +71,7 @@ pub(crate) enum ResponseKind {
     Served(Box<Served>),
     /// The id of a [long reply](super::long_reply).
     Attached(u64),
+    Users(Box<UsersResponse>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -76,6 +83,8 @@ pub(crate) enum Step {
     Select(u8),
     /// Nor has a watch in a database other than the first, which is checked before any call.
     Watched(u8, Watch),
+    /// Nor has the user whose rules hold in the scripts that follow.
+    Caller(UserId),
 }
 
 /// A key as a client has seen it. Expiry and `FLUSHALL` leave its ticket alone, and show in `present`.
@@ -123,7 +132,7 @@ impl Request {
                 let versions = steps.iter().map(|step| match step {
                     Step::Call(call) => call.first_version(),
                     Step::Answered(_) => 1,
-                    Step::Select(_) | Step::Watched(..) => 2,
+                    Step::Select(_) | Step::Watched(..) | Step::Caller(_) => 2,
                 });
                 versions.max().unwrap_or(1)
             }
@@ -159,6 +168,8 @@ impl Request {
             RequestKind::Keyspace => Access::all().read_only(),
             RequestKind::Inbox(request) => request.access(),
             RequestKind::Blocking(request) => request.access(layout),
+            RequestKind::Users(request) => request.access(),
+            RequestKind::CallAs(.., call) => access(layout, iter::empty(), iter::once(&**call)),
         }
     }
 
@@ -168,9 +179,14 @@ impl Request {
         layout: Layout,
     ) -> Result<Response, Failure> {
         Ok(Response(match &self.0 {
-            RequestKind::Call(protocol, call) => run_call(state, layout, (0, *protocol), call)?,
+            RequestKind::Call(protocol, call) => {
+                run_call(state, layout, (UNRESTRICTED, 0, *protocol), call)?
+            }
             RequestKind::CallIn(database, protocol, call) => {
-                run_call(state, layout, (*database, *protocol), call)?
+                run_call(state, layout, (UNRESTRICTED, *database, *protocol), call)?
+            }
+            RequestKind::CallAs(user, database, protocol, call) => {
+                run_call(state, layout, (*user, *database, *protocol), call)?
             }
             RequestKind::Exec(protocol, watches, steps) => {
                 let mut overlay = Overlay::new(state, layout);
@@ -193,13 +209,16 @@ impl Request {
             }
             RequestKind::MemoryLimit => match (state.version(), state.shared()) {
                 (1, shared) => ResponseKind::MemoryLimit(shared.memory_limit),
-                (_, shared) => ResponseKind::Settings(shared.memory_limit, shared.notifications),
+                (_, it) => {
+                    ResponseKind::Settings(it.memory_limit, it.notifications, it.users.revision)
+                }
             },
             RequestKind::Keyspace => {
                 ResponseKind::Keyspace(databases::describe(&mut Overlay::new(state, layout))?)
             }
             RequestKind::Inbox(request) => ResponseKind::Inbox(request.execute(state)?),
             RequestKind::Blocking(request) => request.execute(state, layout)?,
+            RequestKind::Users(request) => ResponseKind::Users(request.execute(state)?.into()),
         }))
     }
 
@@ -218,13 +237,14 @@ impl Request {
 fn run_call(
     state: &mut State<'_>,
     layout: Layout,
-    (database, protocol): (u8, Protocol),
+    (caller, database, protocol): (UserId, u8, Protocol),
     call: &Call,
 ) -> Result<ResponseKind, Failure> {
     let mut overlay = match call.writes_at_once() {
         true => Overlay::for_one_key(state, layout, call.growth_max()),
         false => Overlay::new(state, layout),
     };
+    overlay.caller = caller;
     if database != 0 {
         select(&mut overlay, database)?;
     }
@@ -313,6 +333,10 @@ fn run_steps(
             }
             Step::Answered(reply) => long.push_encoded(overlay.state, out, reply),
             Step::Select(database) => Ok(select(overlay, *database)?),
+            Step::Caller(user) => {
+                overlay.caller = *user;
+                Ok(())
+            }
             Step::Watched(..) => Ok(()),
         })
     })?;

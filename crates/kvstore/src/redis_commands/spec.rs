@@ -167,8 +167,13 @@ impl Spec {
         let speed = if self.has(FAST) { "fast" } else { "slow" };
         let others = [(BLOCKING, "blocking"), (DANGEROUS, "dangerous")];
         let others = others.into_iter().filter_map(|(flag, name)| self.has(flag).then_some(name));
-        let access = (!self.has(ON_CHANNELS | SCRIPTING)).then_some(access);
-        access.into_iter().chain([self.family.category, speed]).chain(others)
+        let is_container = !self.subcommands.is_empty();
+        let is_help = self.name.ends_with("|help");
+        let has_access = !self.has(ON_CHANNELS | SCRIPTING) && !is_container && !is_help;
+        let is_in_family =
+            !is_container && !matches!(self.name, "pubsub|help" | "memory|usage" | "memory|help");
+        let family = is_in_family.then_some(self.family.category);
+        has_access.then_some(access).into_iter().chain(family).chain([speed]).chain(others)
     }
 }
 

@@ -143,7 +143,8 @@ impl Service for KvStore {
 
     /// Watches and cursors are no loss, and a backup brings its own memory limit.
     fn is_empty(&self, shared: &Shared, partition: &Partition) -> bool {
-        shared.value_ids.is_empty() && partition.trees().all(|(_, tree)| tree.is_empty())
+        let has_no_keys = partition.trees().all(|(_, tree)| tree.is_empty());
+        has_no_keys && shared.value_ids.is_empty() && shared.users.are_initial()
     }
 
     fn cut_part(rest: &mut Partition, version: u32) -> Option<Partition> {

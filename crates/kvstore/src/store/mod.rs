@@ -1,5 +1,5 @@
 //! The replicated state, and the operations that commands are made of: entries in either layout, their
-//! deadlines and watches, databases, channels, and the memory limit. It knows no command.
+//! deadlines and watches, databases, channels, users, and the memory limit. It knows no command.
 
 pub(crate) mod channels;
 pub(crate) mod compaction;
@@ -18,6 +18,7 @@ pub(crate) mod scripts;
 
 mod settings;
 mod state;
+pub(crate) mod users;
 pub(crate) mod waiters;
 pub(crate) mod watch;
 pub(crate) mod write;

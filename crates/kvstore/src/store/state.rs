@@ -11,6 +11,7 @@ use super::databases::{DATABASES, Databases};
 use super::layout::Values;
 use super::memory::{ENTRY_BYTES, Shortage};
 use super::scripts::Scripts;
+use super::users::Users;
 use super::waiters::Waiters;
 use super::watch::Watches;
 use crate::tree::Details;
@@ -31,12 +32,13 @@ pub struct Shared {
     pub(crate) cursors: Cursors,
     pub(crate) notifications: Notifications,
     pub(crate) scripts: Scripts,
+    pub(crate) users: Users,
 }
 
 impl Shared {
     pub(crate) fn new(memory_limit: u64) -> Self {
-        let (shortage, value_ids, cursors, notifications, scripts) = Default::default();
-        Self { memory_limit, shortage, value_ids, cursors, notifications, scripts }
+        let (shortage, value_ids, cursors, notifications, scripts, users) = Default::default();
+        Self { memory_limit, shortage, value_ids, cursors, notifications, scripts, users }
     }
 }
 

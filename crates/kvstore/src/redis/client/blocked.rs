@@ -130,7 +130,10 @@ impl Client {
         }
         // From there on the door reads no more, and would not see the connection close.
         let is_too_far_ahead = self.input.len() - self.start > READ_AHEAD_BYTES_MAX;
-        let is_leaving = self.phase != Phase::Open || state.is_draining || is_too_far_ahead;
+        let revocation =
+            self.blocked.as_ref().and_then(|it| self.session.revocation(&it.waiter.call));
+        let is_unwanted = self.leaving(state).0 || revocation.is_some();
+        let is_leaving = self.phase != Phase::Open || is_unwanted || is_too_far_ahead;
         if is_leaving {
             self.wake(Wakeup::Timeout, state);
         }
@@ -139,7 +142,7 @@ impl Client {
         let Some(blocked) = self.blocked.as_deref_mut() else { return false };
         let Stage::Woken(wakeup) = blocked.stage else { return false };
         if is_leaving || matches!(wakeup, Wakeup::Timeout) {
-            self.end_wait(&Value::NullArray, state);
+            self.end_wait(&revocation.unwrap_or(Value::NullArray), state);
             return false;
         } else if !proxy.has_room() {
             return true;

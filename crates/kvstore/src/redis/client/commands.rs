@@ -114,7 +114,9 @@ impl Commands {
             }
             Action::Reply(value) | Action::Close(Some(value)) => value,
             Action::Close(None) => Value::Encoded(Default::default()),
-            Action::ChangeTopics(_) => unreachable!("the client starts those itself"),
+            Action::ChangeTopics(_) | Action::Hold(_) => {
+                unreachable!("the client starts those itself")
+            }
         };
         self.replies.fill(number, &value);
     }
@@ -259,7 +261,7 @@ impl Commands {
         }
         let may_be_resent = self.writes == 0 && !has_input;
         for (number, kind, error) in mem::take(&mut self.failures) {
-            self.replies.fill(number, &failure::reply(&error, kind, may_be_resent, &state.health));
+            self.replies.fill(number, &failure::reply(&error, kind, may_be_resent, state));
         }
         true
     }

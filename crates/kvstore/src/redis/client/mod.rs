@@ -1,5 +1,6 @@
 //! One connection's bytes: requests in, replies out, and how much of either may wait.
 
+mod access;
 mod blocked;
 mod commands;
 mod errands;
@@ -64,6 +65,8 @@ pub(super) struct Client {
     /// The reply that it was waiting for at the last review, and since when.
     awaited: Option<(u32, Duration)>,
     activity: Activity,
+    /// Since when it is being sent to another node.
+    steered_at: Option<Duration>,
 }
 
 /// Whether the client may be in the middle of writing a pipeline.
@@ -94,7 +97,7 @@ enum Wait {
     Reply,
     /// For the client to read.
     Reader,
-    /// For room in the proxy, or for its turn among the long commands.
+    /// For room in the proxy, for its turn among the long commands, or for a check of the users.
     Room,
     /// For a permit to send the rest of a long request.
     Memory,
@@ -121,6 +124,7 @@ impl Client {
             wait: Wait::Input,
             awaited: None,
             activity: Activity::Sending,
+            steered_at: None,
         }
     }
 
@@ -136,6 +140,7 @@ impl Client {
         let requests = self.input.len() + self.parser.held_bytes() + self.session.held_bytes();
         let throttled = match self.throttled {
             Some(Action::Submit(_, kind)) => kind.long_request_bytes as usize,
+            Some(Action::Hold(ref held)) => held.bytes,
             _ => 0,
         };
         if self.is_open() { requests + throttled + self.unread_bytes(network) } else { 0 }
@@ -220,8 +225,9 @@ impl Client {
         }
         let is_answered = self.commands.replies.len() == 0;
         // A client whose connection closes in the middle of a pipeline may send all of it again.
-        let is_idle = state.is_draining && is_answered && !self.has_input();
-        let has_drained = is_idle && (self.activity == Activity::Quiet || state.is_impatient);
+        let (is_leaving, is_impatient) = self.leaving(state);
+        let is_idle = is_leaving && is_answered && !self.has_input();
+        let has_drained = is_idle && (self.activity == Activity::Quiet || is_impatient);
         // The last reply leaves only with the close, or it would prompt the next request.
         if !is_idle || has_drained || self.phase != Phase::Open {
             self.commands.replies.send(network, self.connection);
@@ -271,7 +277,7 @@ impl Client {
         if is_idle || network.backlog(self.connection) > 0 {
             self.awaited = None;
             // A pipeline that was held back may have ended without another byte.
-            return self.commands.is_refusing() || state.is_draining;
+            return self.commands.is_refusing() || self.leaving(state).0;
         }
         let (first, has_replies) = (replies.first_number(), replies.end_burst());
         self.awaited.take_if(|(number, _)| *number != first);
@@ -367,10 +373,18 @@ impl Client {
             } else if !self.commands.has_room(proxy) && self.session.is_logged_in() {
                 return Wait::Room;
             }
-            let Some(action) = self.throttled.take().or_else(|| self.parse(input, state)) else {
+            let Some(mut action) = self.throttled.take().or_else(|| self.parse(input, state))
+            else {
                 break;
             };
+            if let Action::Hold(held) = action {
+                action = self.resume(held, state);
+            }
             match action {
+                Action::Hold(_) => {
+                    self.throttled = Some(action);
+                    return Wait::Room;
+                }
                 Action::ChangeTopics(request) if self.may_change_topics() => {
                     self.change_topics(request, state);
                     continue;

@@ -3,6 +3,8 @@
 use std::rc::Rc;
 use std::time::Duration;
 
+use psmr_runtime::Reason;
+
 use super::errands::Errands;
 use super::lines::Lines;
 use super::subscriber::TopicChanges;
@@ -26,6 +28,8 @@ pub(crate) struct DoorState {
     pub(crate) is_draining: bool,
     /// It has drained for so long that it waits out no more pauses.
     pub(crate) is_impatient: bool,
+    /// Why its clients are being sent to another node.
+    pub(crate) steering: Option<Reason>,
     /// Its clients hold over half of what they may.
     pub(crate) is_short_of_memory: bool,
     permits: Permit,
@@ -47,6 +51,7 @@ impl DoorState {
             in_doubt: true,
             is_draining: false,
             is_impatient: false,
+            steering: None,
             is_short_of_memory: false,
             permits: Permit::default(),
             long_requests: Throttle::new(LONG_REQUESTS_BYTES_MAX),

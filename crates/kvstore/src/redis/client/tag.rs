@@ -21,6 +21,7 @@ impl Tag {
     pub(crate) const EVENTS: u32 = u32::MAX - 4;
     pub(crate) const LINE: u32 = u32::MAX - 5;
     pub(crate) const ERRAND: u32 = u32::MAX - 6;
+    pub(crate) const CHECK: u32 = u32::MAX - 16;
 
     pub(crate) fn pack(self) -> u64 {
         u64::from(self.client) << 32 | u64::from(self.number)

@@ -1,14 +1,12 @@
-//! What a door does for no client: it has expired keys reclaimed, and follows the settings. It asks
-//! by reads, which as a rule need no log entry.
+//! What a door does for no client: it has expired keys reclaimed. It looks for them by reads, which as
+//! a rule need no log entry.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 use std::time::Duration;
 
 use psmr_runtime::step::Proxy;
 
 use crate::redis::client::{ProxyResult, Tag};
-use crate::redis::session::Server;
 use crate::redis_commands::request::{Request, RequestKind, Response, ResponseKind};
 use crate::{Command, KvStore, Reply};
 
@@ -17,11 +15,7 @@ const ROUND_INTERVAL: Duration = Duration::from_secs(1);
 /// Enough to keep up with clients whose every key expires, and few enough not to hold them up.
 const RECLAIMS_MAX: usize = 16;
 
-/// The number in the tag of a question for the limit, in place of a partition.
-const LIMIT: u32 = u32::MAX;
-
 pub(super) struct BackgroundTasks {
-    server: Arc<Server>,
     partitions: u16,
     round_at: Duration,
     /// The partitions that have keys to reclaim, and no command under way.
@@ -31,24 +25,18 @@ pub(super) struct BackgroundTasks {
     unanswered: usize,
     /// As the node has last told it. It only says when to ask: the replicas go by the log's time.
     pub(super) unix_time: Duration,
-    awaits_limit: bool,
-    /// The question for the limit has failed or is late, since this was last cleared.
-    pub(super) has_failed: bool,
 }
 
 impl BackgroundTasks {
-    pub(super) fn new(server: Arc<Server>, partitions: usize) -> Self {
+    pub(super) fn new(partitions: usize) -> Self {
         let (overdue, busy) = (VecDeque::new(), vec![false; partitions]);
         Self {
-            server,
             partitions: partitions as u16,
             round_at: ROUND_INTERVAL,
             overdue,
             busy,
             unanswered: 0,
             unix_time: Duration::ZERO,
-            awaits_limit: false,
-            has_failed: false,
         }
     }
 
@@ -65,21 +53,10 @@ impl BackgroundTasks {
                     self.submit(proxy, partition, RequestKind::Deadline(partition));
                 }
             }
-            // Every door asks, and so learns of an outage before its clients do.
-            self.has_failed |= self.awaits_limit;
-            self.awaits_limit = self.awaits_limit || ask(proxy, LIMIT, RequestKind::MemoryLimit);
         }
     }
 
     pub(super) fn finish(&mut self, partition: u32, result: ProxyResult) {
-        if partition == LIMIT {
-            self.awaits_limit = false;
-            self.has_failed |= result.is_err();
-            if let Ok(Ok(reply)) = result {
-                self.server.note_settings(&reply);
-            }
-            return;
-        }
         self.unanswered -= 1;
         let now_ms = self.unix_time.as_millis();
         match result {
@@ -93,14 +70,9 @@ impl BackgroundTasks {
     }
 
     fn submit(&mut self, proxy: &mut Proxy<KvStore>, partition: u16, what: RequestKind) {
-        let taken = ask(proxy, partition.into(), what);
+        let tag = Tag { client: Tag::BACKGROUND, number: partition.into() };
+        let taken = proxy.submit(&Command::Redis(Request(what)), tag.pack()).is_ok();
         self.busy[usize::from(partition)] = taken;
         self.unanswered += usize::from(taken);
     }
-}
-
-/// Returns whether the proxy has taken it.
-fn ask(proxy: &mut Proxy<KvStore>, number: u32, what: RequestKind) -> bool {
-    let tag = Tag { client: Tag::BACKGROUND, number };
-    proxy.submit(&Command::Redis(Request(what)), tag.pack()).is_ok()
 }

@@ -1,9 +1,11 @@
 //! One worker's share of the Redis clients, and the proxy that carries their commands.
 
 mod background;
+mod checks;
 mod events;
 mod inbox;
 mod parts;
+mod steering;
 mod subscribers;
 mod take_back;
 #[cfg(test)]
@@ -23,11 +25,12 @@ use psmr_transport::{ConnectionId, Event, Network};
 use slab::Slab;
 
 use self::background::BackgroundTasks;
+use self::checks::Checker;
 use self::inbox::Inbox;
 use self::subscribers::Subscribers;
 use super::client::{Client, DoorState, ProxyResult, Tag};
 use super::limits::{COMMAND_TIMEOUT, DRAIN_PATIENCE, DRAIN_TIMEOUT, HELD_BYTES_MAX, READ_TIMEOUT};
-use super::session::{Server, Session};
+use super::session::{DoorContext, Server, Session};
 use crate::KvStore;
 
 /// How often the door looks for clients that have waited too long.
@@ -65,6 +68,7 @@ struct Callers {
     /// Each client whose `is_due` is set, once.
     due: Vec<usize>,
     background: BackgroundTasks,
+    checker: Checker,
     inbox: Inbox,
     subscribers: Subscribers,
     state: DoorState,
@@ -75,6 +79,7 @@ impl Callers {
     fn finish(&mut self, tag: u64, result: ProxyResult) {
         match Tag::unpack(tag) {
             Tag { client: Tag::BACKGROUND, number } => self.background.finish(number, result),
+            Tag { client: Tag::CHECK, .. } => self.checker.finish(result, self.state.now),
             Tag { client: Tag::NOBODY, .. } => {}
             Tag { client: Tag::INBOX_UPDATE, number } => self.finish_update(number, result),
             Tag { client: Tag::INBOX_READ, .. } => self.read_inbox(result),
@@ -113,12 +118,13 @@ impl Door {
     ) -> Self {
         let mut ids = fastrand::Rng::with_seed(seed);
         let partitions = if worker == 0 { server.cluster.partitions } else { 0 };
-        let background = BackgroundTasks::new(server.clone(), partitions);
+        let background = BackgroundTasks::new(partitions);
+        let checker = Checker::new(server.clone(), DoorContext::new().into());
         let (state, (clients, due, inbox, subscribers)) = (DoorState::new(), Default::default());
         Self {
             proxy: new_proxy(&server, ids.u64(..), network),
             server,
-            callers: Callers { clients, due, background, inbox, subscribers, state },
+            callers: Callers { clients, due, background, checker, inbox, subscribers, state },
             indexes: BTreeMap::new(),
             charged_bytes: 0,
             ids,
@@ -141,6 +147,7 @@ impl Door {
         old.abandon(network, &Reason::ClusterReplaced, &mut finish);
         self.callers.clients.iter_mut().for_each(|(_, client)| client.invalidate_watches());
         self.indexes.values().for_each(|&index| self.callers.wake(index).fetch_again());
+        self.callers.checker.context.checks.require_another();
     }
 
     /// Gives errors to the clients that have waited too long.
@@ -150,8 +157,9 @@ impl Door {
         if self.is_in_grace {
             return;
         }
+        self.review_steering(now);
         let callers = &mut self.callers;
-        callers.state.in_doubt |= mem::take(&mut callers.background.has_failed);
+        callers.state.in_doubt |= mem::take(&mut callers.checker.has_failed);
         if callers.state.health.is_err() {
             // The proxy knows which commands it has never sent, and so are not done.
             let mut finish = |tag, result| callers.finish(tag, result);
@@ -171,7 +179,8 @@ impl Door {
     }
 
     fn admit(&mut self, network: &mut dyn Network, connection: ConnectionId, from: SocketAddr) {
-        let Some(session) = Session::open(self.server.clone(), from) else {
+        let context = self.callers.checker.context.clone();
+        let Some(session) = Session::open(self.server.clone(), context, from) else {
             let _ = network.send(connection, &[b"-ERR max number of clients reached\r\n"]);
             return network.close(connection);
         };
@@ -223,16 +232,16 @@ impl Door {
     }
 
     fn wake_blocked(&mut self, now: Duration) {
-        self.callers.state.now = now;
         for (index, wakeup) in self.callers.state.lines.take_wakeups(now) {
             self.callers.wake(index);
             self.callers.clients[index].wake(wakeup, &mut self.callers.state);
         }
     }
 
-    /// Sends what the door has to say for its subscribers and blocked clients.
+    /// Sends what the door has to say for its clients that are held, subscribed or blocked.
     fn turn_waits(&mut self, now: Duration) {
-        let Callers { inbox, state, .. } = &mut self.callers;
+        let Callers { inbox, state, checker, .. } = &mut self.callers;
+        checker.turn(&mut self.proxy, now);
         state.errands.turn(&mut self.proxy);
         state.lines.turn(&mut self.proxy, now);
         inbox.turn(&mut self.proxy, &state.topic_changes, (&mut self.ids, now));
@@ -269,6 +278,7 @@ impl FrontDoor for Door {
     }
 
     fn handle(&mut self, network: &mut dyn Network, event: Event<'_>) {
+        self.follow_users(network);
         match (self.indexes.get(&event.connection()), event) {
             (_, Event::Accepted { connection, from, .. }) => self.admit(network, connection, from),
             (Some(&index), Event::Message { bytes, .. }) => {
@@ -284,7 +294,15 @@ impl FrontDoor for Door {
         }
     }
 
+    #[inline]
+    fn note_time(&mut self, now: Duration) {
+        self.callers.state.now = now;
+        self.callers.checker.note_time(now);
+    }
+
     fn turn(&mut self, network: &mut dyn Network, now: Duration) -> Duration {
+        self.note_time(now);
+        self.follow_users(network);
         if let Some(cluster) = self.wanted_cluster.take() {
             self.change_cluster(network, cluster);
         }
@@ -325,6 +343,7 @@ impl FrontDoor for Door {
         self.home = node.replica;
         self.proxy.set_home(self.home);
         self.wanted_cluster = node.cluster.filter(|&cluster| !self.proxy.bind(cluster));
+        self.follow_topology(node);
     }
 
     fn drain(&mut self) -> bool {

@@ -63,6 +63,21 @@ impl Callers {
         steps
     }
 
+    /// Delivers a Sentinel's event, which is no message of the cluster's. So a pattern with a star, by which an
+    /// application hears its own channels, does not get it.
+    pub(super) fn announce(&mut self, event: &Message) {
+        let topics = mem::take(&mut self.subscribers.topics);
+        if let Some(clients) = topics[TopicKind::Channel as usize].get(&event.channel) {
+            self.push_to(clients, &["message".into()], event);
+        }
+        for (pattern, clients) in &topics[TopicKind::Pattern as usize] {
+            if !pattern.contains(&b'*') && glob::matches(pattern, &event.channel) {
+                self.push_to(clients, &["pmessage".into(), pattern.clone()], event);
+            }
+        }
+        self.subscribers.topics = topics;
+    }
+
     fn push_to(&mut self, clients: &BTreeSet<usize>, head: &[Bytes], message: &Message) {
         // By protocol, as they are needed.
         let mut encodings = [Vec::new(), Vec::new()];

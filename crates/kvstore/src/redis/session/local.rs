@@ -3,8 +3,9 @@
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::catalogue::{self, help};
 use super::server::Label;
-use super::{Session, config, introspection};
+use super::{Session, acl, cluster, config, info, sentinel};
 use crate::Bytes;
 use crate::redis_commands::databases::parse_database;
 use crate::redis_commands::value::{Protocol, Value};
@@ -19,88 +20,166 @@ const LABEL_BYTES_MAX: usize = 256;
 /// A reply, or an error to reply with.
 pub(super) type LocalResult = Result<Value, Value>;
 
+/// It goes by the users as they are when it arrives, and so waits for a check.
+pub(super) const FRESH: u8 = 1;
+/// It changes something in the cluster.
+pub(super) const FOR_CLUSTER: u8 = 1 << 1;
+/// A transaction cannot hold it.
+pub(super) const ALONE: u8 = 1 << 2;
+
+/// Takes the words after the name.
+type Handler = fn(&mut Session, &[Bytes]) -> LocalResult;
+
 pub(super) struct LocalCommand {
     /// A subcommand's is `command|subcommand`.
     pub(super) name: &'static str,
     pub(super) arity: i8,
-    /// Takes the words after the name.
-    run: fn(&mut Session, &[Bytes]) -> LocalResult,
+    /// Its ACL categories, between spaces.
+    pub(super) categories: &'static str,
+    flags: u8,
+    run: Handler,
 }
 
 const fn local(
     name: &'static str,
     arity: i8,
-    run: fn(&mut Session, &[Bytes]) -> LocalResult,
+    categories: &'static str,
+    run: Handler,
 ) -> LocalCommand {
-    LocalCommand { name, arity, run }
+    LocalCommand { name, arity, categories, flags: 0, run }
 }
 
-/// For a command that the session runs itself, or that has nothing left to do in a transaction.
+/// For a command that the session runs itself, or that has nothing left to do.
 fn ok(_: &mut Session, _: &[Bytes]) -> LocalResult {
     Ok(Value::OK)
 }
 
+const ADMIN: &str = "admin slow dangerous";
+const CONNECTION: &str = "slow connection";
+const FAST_CONNECTION: &str = "fast connection";
+const PUBSUB: &str = "pubsub slow";
+const SLOW: &str = "slow";
+
+/// In the order of their names.
+#[rustfmt::skip]
 pub(super) static LOCAL_COMMANDS: &[LocalCommand] = &[
-    local("auth", -2, Session::log_in),
-    local("client", -2, ok),
-    local("client|getname", 2, |session, _| Ok(session.server.name_of(session.id).into())),
-    local("client|help", 2, |_, _| Ok(introspection::help("client"))),
-    local("client|id", 2, |session, _| Ok(Value::Integer(session.id as i64))),
-    local("client|info", 2, |session, _| Ok(session.server.describe(|id| id == session.id))),
-    local("client|list", -2, list),
-    local("client|reply", 3, reply),
-    local("client|setinfo", 4, setinfo),
-    local("client|setname", 3, |session, words| label(session, Label::Name, &words[0])),
-    local("command", -1, introspection::command_info),
-    local("command|count", 2, introspection::command_count),
-    local("command|docs", -2, introspection::command_docs),
-    local("command|help", 2, |_, _| Ok(introspection::help("command"))),
-    local("command|info", -2, introspection::command_info),
-    local("command|list", 2, introspection::command_list),
-    local("config", -2, ok),
-    local("config|get", -3, config::get),
-    local("config|help", 2, |_, _| Ok(introspection::help("config"))),
-    local("config|set", -4, ok),
-    local("discard", 1, ok),
-    local("echo", 2, |_, words| Ok(words[0].clone().into())),
-    local("exec", 1, ok),
-    local("hello", -1, hello),
-    local("info", -1, introspection::info),
-    local("multi", 1, ok),
-    local("ping", -1, ping),
-    local("psubscribe", -2, ok),
-    local("punsubscribe", -1, ok),
-    local("quit", -1, ok),
-    local("reset", 1, reset),
-    local("select", 2, select),
-    local("ssubscribe", -2, ok),
-    local("subscribe", -2, ok),
-    local("sunsubscribe", -1, ok),
-    local("time", 1, time),
-    local("unsubscribe", -1, ok),
-    local("unwatch", 1, ok),
-    local("watch", -2, ok),
+    local("acl", -2, SLOW, ok),
+    local("acl|cat", -2, SLOW, acl::categories),
+    local("acl|deluser", -3, ADMIN, ok).with(FOR_CLUSTER | ALONE),
+    local("acl|dryrun", -4, ADMIN, acl::dry_run).with(FRESH),
+    local("acl|genpass", -2, SLOW, acl::generate_password),
+    local("acl|getuser", 3, ADMIN, acl::get_user).with(FRESH),
+    local("acl|help", 2, SLOW, |_, _| help("acl")),
+    local("acl|list", 2, ADMIN, acl::list).with(FRESH),
+    local("acl|load", 2, ADMIN, acl::load),
+    local("acl|log", -2, ADMIN, acl::log),
+    local("acl|save", 2, ADMIN, ok),
+    local("acl|setuser", -3, ADMIN, ok).with(FOR_CLUSTER | ALONE),
+    local("acl|users", 2, ADMIN, acl::users).with(FRESH),
+    local("acl|whoami", 2, SLOW, acl::who_am_i),
+    local("asking", 1, FAST_CONNECTION, ok),
+    local("auth", -2, FAST_CONNECTION, Session::log_in).with(FRESH),
+    local("client", -2, SLOW, ok),
+    local("client|getname", 2, CONNECTION, |session, _| Ok(session.server.name_of(session.id).into())),
+    local("client|help", 2, CONNECTION, |_, _| help("client")),
+    local("client|id", 2, CONNECTION, |session, _| Ok(Value::Integer(session.id as i64))),
+    local("client|info", 2, CONNECTION, |session, _| Ok(Value::Text(session.server.describe_one(session.id)))),
+    local("client|list", -2, "admin slow dangerous connection", list),
+    local("client|reply", 3, CONNECTION, reply).with(ALONE),
+    local("client|setinfo", 4, CONNECTION, setinfo),
+    local("client|setname", 3, CONNECTION, |session, words| label(session, Label::Name, &words[0])),
+    local("cluster", -2, SLOW, ok),
+    local("cluster|help", 2, SLOW, |_, _| help("cluster")),
+    local("cluster|info", 2, SLOW, cluster::info),
+    local("cluster|keyslot", 3, SLOW, cluster::key_slot),
+    local("cluster|myid", 2, SLOW, cluster::my_id),
+    local("cluster|nodes", 2, SLOW, cluster::nodes),
+    local("cluster|replicas", 3, ADMIN, cluster::replicas),
+    local("cluster|shards", 2, SLOW, cluster::shards),
+    local("cluster|slaves", 3, ADMIN, cluster::replicas),
+    local("cluster|slots", 2, SLOW, cluster::slots),
+    local("command", -1, CONNECTION, catalogue::command_info),
+    local("command|count", 2, CONNECTION, catalogue::command_count),
+    local("command|docs", -2, CONNECTION, catalogue::command_docs),
+    local("command|getkeys", -4, CONNECTION, catalogue::command_keys),
+    local("command|help", 2, CONNECTION, |_, _| help("command")),
+    local("command|info", -2, CONNECTION, catalogue::command_info),
+    local("command|list", 2, CONNECTION, catalogue::command_list),
+    local("config", -2, SLOW, ok),
+    local("config|get", -3, ADMIN, config::get),
+    local("config|help", 2, SLOW, |_, _| help("config")),
+    local("config|set", -4, ADMIN, ok).with(FOR_CLUSTER | ALONE),
+    local("discard", 1, "fast transaction", ok),
+    local("echo", 2, FAST_CONNECTION, |_, words| Ok(words[0].clone().into())),
+    local("exec", 1, "slow transaction", ok).with(FOR_CLUSTER),
+    local("hello", -1, FAST_CONNECTION, hello).with(ALONE),
+    local("info", -1, "slow dangerous", info::info),
+    local("multi", 1, "fast transaction", ok),
+    local("ping", -1, FAST_CONNECTION, ping),
+    local("psubscribe", -2, PUBSUB, ok).with(FOR_CLUSTER | ALONE),
+    local("punsubscribe", -1, PUBSUB, ok).with(ALONE),
+    local("quit", -1, FAST_CONNECTION, ok),
+    local("readonly", 1, FAST_CONNECTION, ok),
+    local("readwrite", 1, FAST_CONNECTION, ok),
+    local("reset", 1, FAST_CONNECTION, reset),
+    local("role", 1, "admin fast dangerous", sentinel::role),
+    local("select", 2, FAST_CONNECTION, select),
+    local("sentinel", -2, SLOW, ok),
+    local("sentinel|ckquorum", 3, CONNECTION, sentinel::check_quorum),
+    local("sentinel|get-master-addr-by-name", 3, CONNECTION, sentinel::master_address),
+    local("sentinel|help", 2, CONNECTION, |_, _| help("sentinel")),
+    local("sentinel|master", 3, CONNECTION, sentinel::master),
+    local("sentinel|masters", 2, CONNECTION, sentinel::masters),
+    local("sentinel|myid", 2, CONNECTION, cluster::my_id),
+    local("sentinel|replicas", 3, CONNECTION, sentinel::replicas),
+    local("sentinel|sentinels", 3, CONNECTION, sentinel::sentinels),
+    local("sentinel|slaves", 3, CONNECTION, sentinel::replicas),
+    local("ssubscribe", -2, PUBSUB, ok).with(FOR_CLUSTER | ALONE),
+    local("subscribe", -2, PUBSUB, ok).with(FOR_CLUSTER | ALONE),
+    local("sunsubscribe", -1, PUBSUB, ok).with(ALONE),
+    local("time", 1, "fast", time),
+    local("unsubscribe", -1, PUBSUB, ok).with(ALONE),
+    local("unwatch", 1, "fast transaction", ok),
+    local("wait", 3, CONNECTION, sentinel::wait),
+    local("watch", -2, "fast transaction", ok).with(FOR_CLUSTER),
 ];
 
 impl LocalCommand {
     /// The command, or the subcommand, that `words` name. `name` is the first in lower case.
     pub(super) fn named(name: &[u8], words: &[Bytes]) -> Result<&'static Self, Value> {
-        let find = |name: &[u8]| LOCAL_COMMANDS.iter().find(|local| local.name.as_bytes() == name);
-        let command = find(name).filter(|_| !name.contains(&b'|'));
-        let command = command.ok_or_else(|| introspection::unknown(name, words))?;
-        match (command.name, words.get(1)) {
-            ("client" | "command" | "config", Some(word)) => {
+        let find =
+            |name: &[u8]| LOCAL_COMMANDS.binary_search_by_key(&name, |it| it.name.as_bytes()).ok();
+        let place = find(name).filter(|_| !name.contains(&b'|'));
+        let place = place.ok_or_else(|| catalogue::unknown(name, words))?;
+        let has_subcommands = LOCAL_COMMANDS.get(place + 1).is_some_and(|it| it.name.contains('|'));
+        let place = match words.get(1) {
+            Some(word) if has_subcommands => {
                 find(&[name, &keyword(word)].join(&b'|')).ok_or_else(|| {
-                    let advice = format!("'. Try {} HELP.", command.name.to_ascii_uppercase());
+                    let advice =
+                        format!("'. Try {} HELP.", LOCAL_COMMANDS[place].name.to_ascii_uppercase());
                     Value::error_about("unknown subcommand '", word, &advice)
-                })
+                })?
             }
-            _ => Ok(command),
-        }
+            _ => place,
+        };
+        Ok(&LOCAL_COMMANDS[place])
+    }
+
+    /// Whether it has any of these `flags`.
+    pub(super) fn has(&self, flags: u8) -> bool {
+        self.flags & flags != 0
+    }
+
+    pub(super) fn is_admin(&self) -> bool {
+        self.categories.starts_with("admin")
     }
 
     pub(super) fn run(&self, session: &mut Session, words: &[Bytes]) -> LocalResult {
         (self.run)(session, &words[1 + usize::from(self.name.contains('|'))..])
+    }
+
+    const fn with(self, flags: u8) -> Self {
+        Self { flags, ..self }
     }
 }
 
@@ -246,4 +325,12 @@ fn label(session: &mut Session, label: Label, word: &[u8]) -> LocalResult {
     }
     session.server.label(session.id, label, &String::from_utf8_lossy(word));
     Ok(Value::OK)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_table_can_be_searched() {
+        assert!(super::LOCAL_COMMANDS.is_sorted_by_key(|local| local.name));
+    }
 }

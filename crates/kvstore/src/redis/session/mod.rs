@@ -1,22 +1,34 @@
 //! What a client's requests mean: which are answered here, which go to the cluster, and which wait in
 //! a transaction.
 
+mod access;
+mod acl;
+mod catalogue;
+mod cluster;
 mod config;
-mod introspection;
+mod context;
+mod info;
 mod local;
 mod login;
+mod sentinel;
 mod server;
 mod topics;
+mod topology;
 mod transaction;
 
 use std::mem;
 use std::net::SocketAddr;
+use std::rc::Rc;
 use std::sync::Arc;
 
 use psmr_runtime::Error::NotDone;
 use psmr_runtime::Reason;
 
-use self::local::{LocalCommand, ReplyMode, ping};
+use self::access::Check;
+pub(super) use self::access::Held;
+pub(super) use self::context::DoorContext;
+use self::local::{ALONE, LocalCommand, ReplyMode, ping};
+use self::login::Login;
 use self::server::Labels;
 pub(super) use self::server::Server;
 use self::topics::Topics;
@@ -27,12 +39,15 @@ use crate::redis_commands::blocking::{BlockingRequest, Waiter};
 use crate::redis_commands::request::{Request, RequestKind, Response, ResponseKind};
 use crate::redis_commands::value::{Protocol, Value};
 use crate::redis_commands::{Call, Spec, check_arity, keyword};
+use crate::store::users::UNRESTRICTED;
 use crate::{Bytes, Command, Error, Reply};
 
 pub(super) enum Action {
     Reply(Value),
     Submit(Command, CommandKind),
     ChangeTopics(TopicRequest),
+    /// Until it can be [resumed](Session::resume).
+    Hold(Held),
     /// After the earlier replies, and this one if there is any.
     Close(Option<Value>),
 }
@@ -73,13 +88,14 @@ impl CommandKind {
 
 pub(super) struct Session {
     pub(super) server: Arc<Server>,
+    door: Rc<DoorContext>,
     id: u64,
     pub(super) from: SocketAddr,
     pub(super) protocol: Protocol,
     pub(super) database: u8,
     reply_mode: ReplyMode,
-    /// Present until the client has logged in: how many more requests it may send.
-    tries_left: Option<u8>,
+    login: Login,
+    check: Check,
     transaction: MultiState,
     topics: Topics,
     /// A request under way, by its number, whose outcome matters to those after it. They wait.
@@ -102,22 +118,30 @@ enum Awaited {
     Select(Bytes),
     /// An `INFO`, with its sections.
     Info(Vec<Bytes>),
+    /// A change to the users, with its rules.
+    Users(Vec<Bytes>),
 }
 
 impl Session {
     /// `None` if the node has all the clients that it takes.
-    pub(super) fn open(server: Arc<Server>, from: SocketAddr) -> Option<Self> {
+    pub(super) fn open(
+        server: Arc<Server>,
+        door: Rc<DoorContext>,
+        from: SocketAddr,
+    ) -> Option<Self> {
         let (id, (protocol, reply_mode, transaction)) =
             (server.register(from)?, Default::default());
-        let (database, tries_left, topics, awaited) = Default::default();
+        let (database, login, topics, awaited) = Default::default();
         let mut session = Self {
             server,
+            door,
             id,
             from,
             protocol,
             database,
             reply_mode,
-            tries_left,
+            login,
+            check: Check::NotMade,
             transaction,
             topics,
             awaited,
@@ -153,7 +177,7 @@ impl Session {
     /// get done, a `PING` finds that out.
     #[inline]
     pub(super) fn act(&mut self, words: &mut Vec<Bytes>, number: u32, in_doubt: bool) -> Action {
-        if !self.is_logged_in()
+        if !(self.login.is_unrestricted && self.door.checks.are_current())
             && let Some(action) = self.screen(words)
         {
             return action;
@@ -203,16 +227,21 @@ impl Session {
             Some((_, Awaited::Watch)) => self.transaction.has_lost_watch |= reply.is_err(),
             Some((_, Awaited::Ping(reply))) => return reply,
             Some((_, Awaited::Settings(patterns))) => {
-                reply.iter().for_each(|reply| self.server.note_settings(reply));
+                reply.iter().for_each(|reply| _ = self.server.note_settings(reply));
                 return config::get(self, &patterns).unwrap_or_else(|error| error);
             }
             Some((_, Awaited::Select(word))) => {
-                reply.iter().for_each(|reply| self.server.note_settings(reply));
+                reply.iter().for_each(|reply| _ = self.server.note_settings(reply));
                 return local::select(self, &[word]).unwrap_or_else(|error| error);
             }
             Some((_, Awaited::Info(wanted))) => {
                 if let Ok(Reply::Redis(Response(ResponseKind::Keyspace(fields)))) = reply {
-                    return introspection::info_with(self, &wanted, Some(fields));
+                    return info::info_with(self, &wanted, Some(fields));
+                }
+            }
+            Some((_, Awaited::Users(rules))) => {
+                if let Ok(Reply::Redis(Response(ResponseKind::Users(response)))) = &reply {
+                    return self.finish_change(response, &rules);
                 }
             }
             Some((_, Awaited::Exec(labels, database))) if !has_run(&reply) => {
@@ -248,7 +277,7 @@ impl Session {
             Some((_, Awaited::Info(wanted)))
                 if let NotDone(Reason::VersionNotActive | Reason::Malformed) = error =>
             {
-                return Some(introspection::info_with(self, &wanted, None));
+                return Some(info::info_with(self, &wanted, None));
             }
             _ => {}
         }
@@ -295,6 +324,10 @@ impl Session {
                     BlockingRequest::Start(Waiter::new(self.database, self.protocol, call));
                 submit(kind, RequestKind::Blocking(request.into()))
             }
+            Queued::Call(call) if call.runs_script() && self.caller() != UNRESTRICTED => submit(
+                CommandKind::sized(bytes).and(&call),
+                RequestKind::CallAs(self.caller(), self.database, self.protocol, call.into()),
+            ),
             Queued::Call(call) => submit(
                 CommandKind::sized(bytes).and(&call),
                 RequestKind::call(self.database, self.protocol, call),
@@ -316,6 +349,11 @@ impl Session {
             return Err(exec_abort("because of: wrong number of arguments for 'exec' command"));
         }
         check_arity(local.name, local.arity, words)?;
+        if in_multi && local.has(ALONE) {
+            return Err(Value::error("Command not allowed inside a transaction"));
+        } else if let Some(action) = self.await_fresh_users(local, words) {
+            return Ok(Some(action));
+        }
         let reply = match (local.name, in_multi) {
             ("multi", false) => {
                 self.transaction.queue = Some(Vec::new());
@@ -342,7 +380,7 @@ impl Session {
             ("watch", true) => Value::error("WATCH inside MULTI is not allowed"),
             ("exec", false) => Value::error("EXEC without MULTI"),
             ("discard", false) => Value::error("DISCARD without MULTI"),
-            ("info", false) if introspection::wants_keyspace(&words[1..]) => {
+            ("info", false) if info::wants_keyspace(&words[1..]) => {
                 self.awaited = Some((number, Awaited::Info(words[1..].to_vec())));
                 return Ok(Some(submit(CommandKind::default(), RequestKind::Keyspace)));
             }
@@ -352,15 +390,11 @@ impl Session {
             }
             ("config|get", false) => return Ok(self.get_afresh(&words[2..], number)),
             ("config|set", false) => return config::set(&words[2..]).map(Some),
+            ("acl|setuser", _) => return self.set_user(&words[2..], number).map(Some),
+            ("acl|deluser", _) => return self.delete_users(&words[2..], number).map(Some),
             (name, false) if name.ends_with("subscribe") => {
                 let request = TopicRequest::Command(name, words[1..].to_vec());
                 return Ok(Some(Action::ChangeTopics(request)));
-            }
-            (name, true)
-                if matches!(name, "hello" | "client|reply" | "config|set")
-                    || name.ends_with("subscribe") =>
-            {
-                return Err(Value::error("Command not allowed inside a transaction"));
             }
             _ => return Ok(None),
         };

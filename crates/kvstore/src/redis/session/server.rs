@@ -11,9 +11,11 @@ use std::time::{Duration, Instant};
 use psmr_runtime::security::Password;
 use psmr_runtime::{Address, Cluster, ThrottledLog};
 
+use super::acl::DenialLog;
 use crate::redis::limits::CLIENTS_MAX;
 use crate::redis_commands::request::{Response, ResponseKind};
 use crate::redis_commands::value::Value;
+use crate::store::users::DEFAULT_NAME;
 use crate::{Bytes, KvStore, Reply};
 
 const TIME_ERROR_MAX: Duration = Duration::from_millis(10);
@@ -33,7 +35,10 @@ pub(crate) struct Server {
     start_time_us: AtomicU64,
     /// Each blocked client holds a clone.
     pub(crate) blocked: Arc<()>,
+    /// How often this node's clients have changed the users.
+    changes_of_users: AtomicU64,
     clients: Mutex<Clients>,
+    denials: Mutex<DenialLog>,
 }
 
 #[derive(Default)]
@@ -50,6 +55,7 @@ struct ClientInfo {
     since: Instant,
     labels: Labels,
     database: u8,
+    user: Bytes,
     /// Whether it counts towards the limit, which a client does once it has logged in.
     counted: bool,
 }
@@ -85,20 +91,34 @@ impl Server {
             version: 0.into(),
             start_time_us: 0.into(),
             blocked: Arc::default(),
+            changes_of_users: 0.into(),
             clients,
+            denials: Mutex::default(),
         }
     }
 
-    /// Takes in the reply to a question for the memory limit.
-    pub(crate) fn note_settings(&self, reply: &Reply) {
-        let (version, limit, notifications) = match *reply {
-            Reply::Redis(Response(ResponseKind::MemoryLimit(limit))) => (1, limit, 0),
-            Reply::Redis(Response(ResponseKind::Settings(limit, setting))) => (2, limit, setting.0),
-            _ => return,
+    /// Takes in the reply to a question for the memory limit. Returns the revision of the users.
+    pub(crate) fn note_settings(&self, reply: &Reply) -> Option<u64> {
+        let (version, limit, notifications, users) = match *reply {
+            Reply::Redis(Response(ResponseKind::MemoryLimit(limit))) => (1, limit, 0, 0),
+            Reply::Redis(Response(ResponseKind::Settings(limit, setting, users))) => {
+                (2, limit, setting.0, users)
+            }
+            _ => return None,
         };
         self.version.store(version, Relaxed);
         self.memory_limit.store(limit, Relaxed);
         self.notifications.store(notifications, Relaxed);
+        Some(users)
+    }
+
+    #[inline]
+    pub(crate) fn changes_of_users(&self) -> u64 {
+        self.changes_of_users.load(Relaxed)
+    }
+
+    pub(super) fn note_change_of_users(&self) {
+        self.changes_of_users.fetch_add(1, Relaxed);
     }
 
     /// The cluster's time since the Unix epoch.
@@ -117,27 +137,30 @@ impl Server {
     /// The id of a new client, if there is room for one.
     pub(super) fn register(&self, from: SocketAddr) -> Option<u64> {
         let mut clients = Some(self.clients()).filter(|clients| clients.counted < CLIENTS_MAX)?;
-        let (id, counted) = (clients.last_id + 1, self.password.is_none());
+        let id = clients.last_id + 1;
         let info = ClientInfo {
             from,
             since: Instant::now(),
             labels: Default::default(),
             database: 0,
-            counted,
+            user: DEFAULT_NAME.into(),
+            counted: false,
         };
         clients.by_id.insert(id, info);
         clients.last_id = id;
-        clients.counted += usize::from(counted);
         Some(id)
     }
 
-    /// Counts a client that logs in, and returns whether there is room for it.
-    pub(super) fn count_login(&self, id: u64) -> bool {
+    /// Counts a client that logs in as `user`, and returns whether there is room for it.
+    pub(super) fn count_login(&self, id: u64, user: &Bytes) -> bool {
         let Clients { by_id, counted, .. } = &mut *self.clients();
         let Some(info) = by_id.get_mut(&id) else { return false };
         if !info.counted && *counted < CLIENTS_MAX {
             info.counted = true;
             *counted += 1;
+        }
+        if info.counted {
+            info.user = user.clone();
         }
         info.counted
     }
@@ -185,15 +208,27 @@ impl Server {
 
     /// A line for each client whose id is `wanted`.
     pub(super) fn describe(&self, wanted: impl Fn(u64) -> bool) -> Value {
-        let line = |(id, info): (&u64, &ClientInfo)| {
-            let ClientInfo { from, since, labels: [name, library, version], database, .. } = info;
-            let (address, age) = (&self.address, since.elapsed().as_secs());
-            format!(
-                "id={id} addr={from} laddr={address} name={name} age={age} db={database} \
-                 user=default lib-name={library} lib-ver={version}\n"
-            )
-        };
-        Value::Text(self.clients().by_id.iter().filter(|(id, _)| wanted(**id)).map(line).collect())
+        let clients = self.clients();
+        let shown = clients.by_id.iter().filter(|(id, _)| wanted(**id));
+        Value::Text(shown.map(|(&id, info)| self.line(id, info)).collect())
+    }
+
+    pub(super) fn describe_one(&self, id: u64) -> String {
+        self.clients().by_id.get(&id).map(|info| self.line(id, info)).unwrap_or_default()
+    }
+
+    pub(super) fn denials(&self) -> MutexGuard<'_, DenialLog> {
+        self.denials.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn line(&self, id: u64, info: &ClientInfo) -> String {
+        let ClientInfo { from, since, labels: [name, library, version], database, .. } = info;
+        let (address, age) = (&self.address, since.elapsed().as_secs());
+        let user = String::from_utf8_lossy(&info.user);
+        format!(
+            "id={id} addr={from} laddr={address} name={name} age={age} db={database} user={user} \
+             lib-name={library} lib-ver={version}\n"
+        )
     }
 
     fn clients(&self) -> MutexGuard<'_, Clients> {

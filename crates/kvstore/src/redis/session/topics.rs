@@ -78,6 +78,9 @@ impl Session {
             "ssubscribe" | "sunsubscribe" => (TopicKind::ShardChannel, command == "ssubscribe"),
             _ => (TopicKind::Channel, command == "subscribe"),
         };
+        if joins && let Some(error) = self.revoked_subscription(command, &names) {
+            return (Vec::new(), error);
+        }
         let (topics, mut changes, mut reply) = (&mut self.topics, Vec::new(), Vec::new());
         if joins && let Err(error) = check_room(kind, &names, room) {
             return (changes, error);
@@ -106,6 +109,13 @@ impl Session {
 }
 
 impl Topics {
+    /// For each subscription, the request that would make it.
+    pub(super) fn as_requests(&self) -> impl Iterator<Item = [Bytes; 2]> {
+        let commands = ["subscribe", "psubscribe", "ssubscribe"].into_iter().zip(&self.names);
+        commands
+            .flat_map(|(command, names)| names.iter().map(move |it| [command.into(), it.clone()]))
+    }
+
     /// Returns whether it makes a difference.
     fn apply(&mut self, Change { kind, name, joins }: &Change) -> bool {
         let names = &mut self.names[*kind as usize];

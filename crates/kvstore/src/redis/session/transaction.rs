@@ -3,14 +3,17 @@
 use std::collections::BTreeMap;
 use std::mem;
 
+use super::catalogue::Known;
 use super::local::LocalCommand;
 use super::server::Labels;
 use super::{Action, Awaited, CommandKind, Session, counted_bytes, submit};
 use crate::redis::limits::{ARGUMENT_BYTES, REQUEST_BYTES_MAX};
 use crate::redis_commands::Call;
+use crate::redis_commands::permissions::Denial;
 use crate::redis_commands::request::{RequestKind, Response, ResponseKind, Step, Watch};
 use crate::redis_commands::value::Value;
 use crate::store::check_key;
+use crate::store::users::UNRESTRICTED;
 use crate::{Bytes, Error, Reply};
 
 /// All that `EXEC` and `DISCARD` end.
@@ -85,7 +88,7 @@ impl Session {
         let kind = steps.iter().fold(kind, |kind, step| match step {
             Step::Call(call) => kind.and(call),
             Step::Answered(_) => CommandKind { fetches: true, ..kind },
-            Step::Select(_) | Step::Watched(..) => kind,
+            Step::Select(_) | Step::Watched(..) | Step::Caller(_) => kind,
         });
         let (first, others): (Vec<_>, Vec<_>) =
             watches.into_iter().partition(|((database, _), _)| *database == 0);
@@ -99,24 +102,45 @@ impl Session {
     /// Runs the door's own commands of a transaction. `None` if their replies are too long.
     fn answer_locals(&mut self, queue: Vec<Queued>) -> Option<Vec<Step>> {
         let (mut steps, mut room) = (Vec::new(), REQUEST_BYTES_MAX);
-        let mut selected = 0;
+        let (mut selected, mut caller) = (0, UNRESTRICTED);
         for queued in queue {
             if mem::replace(&mut selected, self.database) != self.database {
                 steps.push(Step::Select(selected));
             }
-            steps.push(match queued {
-                Queued::Call(call) => Step::Call(call),
-                Queued::Local(local, words) => {
-                    let mut reply = Vec::new();
-                    if !self.answer(local, &words).encode(self.protocol, &mut reply, room) {
-                        return None;
+            let value = match (self.withdrawal(&queued), queued) {
+                (Some(error), _) => error,
+                (None, Queued::Local(local, words)) => self.answer(local, &words),
+                (None, Queued::Call(call)) => {
+                    if call.runs_script() && mem::replace(&mut caller, self.caller()) != caller {
+                        steps.push(Step::Caller(caller));
                     }
-                    room = room.saturating_sub(reply.len());
-                    Step::Answered(reply.into())
+                    steps.push(Step::Call(call));
+                    continue;
                 }
-            });
+            };
+            let mut reply = Vec::new();
+            value.encode(self.protocol, &mut reply, room).then_some(())?;
+            room = room.saturating_sub(reply.len());
+            steps.push(Step::Answered(reply.into()));
         }
         Some(steps)
+    }
+
+    /// The error for a command that its user may no longer run.
+    fn withdrawal(&self, queued: &Queued) -> Option<Value> {
+        let attempt = match queued {
+            _ if self.login.is_unrestricted => return None,
+            Queued::Call(call) => call.as_attempt(),
+            Queued::Local(local, words) => Known::Local(local).attempt(words),
+        };
+        let cause = match self.denial(&attempt)? {
+            Denial::Command => "no permission to execute the command or subcommand",
+            Denial::Key(_) => "no permission to touch the specified keys",
+            Denial::Channel(_) => "no permission to access one of the channels used as arguments",
+        };
+        let text = "NOPERM ACLs rules changed between the moment the transaction was accumulated and the EXEC \
+                    call. This command is no longer allowed for the following reason";
+        Some(Value::Error(format!("{text}: {cause}").into()))
     }
 }
 

@@ -20,7 +20,7 @@ use crate::store::waiters::Ticket;
 pub(crate) struct Waiter {
     pub(super) database: u8,
     pub(crate) protocol: Protocol,
-    pub(super) call: Call,
+    pub(crate) call: Call,
     pub(crate) ticket: Ticket,
 }
 

@@ -4,12 +4,14 @@ use psmr_lua::limits::HEAP_BYTES_MAX;
 use psmr_lua::{LogLevel, Stop};
 
 use crate::redis_commands::databases::parse_database;
+use crate::redis_commands::permissions::{Attempt, Denial};
 use crate::redis_commands::spec::SCRIPTING;
 use crate::redis_commands::value::{Protocol, Value};
-use crate::redis_commands::{Call, Spec, fits_arity, keyword, subcommand_named};
+use crate::redis_commands::{Call, Keys, Spec, fits_arity, keyword, subcommand_named};
 use crate::store::Failure;
 use crate::store::hash::hash;
 use crate::store::overlay::Overlay;
+use crate::store::users::UNRESTRICTED;
 use crate::{Bytes, Error};
 
 /// Takes the words after the name.
@@ -45,7 +47,7 @@ pub(super) struct Host<'h, 'a, 's> {
 
 enum Command {
     OfStore(&'static Spec),
-    Local(Handler),
+    Local(&'static str, Handler),
 }
 
 enum Refusal {
@@ -76,7 +78,11 @@ impl psmr_lua::Host for Host<'_, '_, '_> {
     }
 
     fn permits(&mut self, words: &[&[u8]]) -> Option<bool> {
-        (!matches!(look_up(words), Err(Refusal::Unknown))).then_some(true)
+        match look_up(words) {
+            Err(Refusal::Unknown) => None,
+            Err(_) => Some(self.overlay.caller == UNRESTRICTED),
+            Ok(command) => Some(matches!(self.denial(&command, words), Ok(None))),
+        }
     }
 
     fn seed(&mut self) -> Result<u64, Stop> {
@@ -99,11 +105,25 @@ impl Host<'_, '_, '_> {
     }
 
     fn reply_to(&mut self, words: &[&[u8]]) -> Result<Value, Failure> {
-        let call = match look_up(words) {
+        let command = look_up(words);
+        if self.overlay.caller != UNRESTRICTED
+            && let Ok(command) = &command
+            && let Some(denial) = self.denial(command, words)?
+        {
+            let what = match denial {
+                Denial::Command => "run this command or subcommand",
+                Denial::Key(_) => {
+                    "access at least one of the keys mentioned in the command arguments"
+                }
+                Denial::Channel(_) => "publish to the channel mentioned in the command",
+            };
+            return Ok(Value::error(format!("The user executing the script can't {what}")));
+        }
+        let call = match command {
             Ok(Command::OfStore(spec)) => {
                 Call::new(spec, words.iter().map(|&word| word.into()).collect())
             }
-            Ok(Command::Local(run)) => return run(self.overlay, &words[1..]),
+            Ok(Command::Local(_, run)) => return run(self.overlay, &words[1..]),
             Err(refusal) => Err(Value::error(match refusal {
                 Refusal::Unknown => "Unknown Redis command called from script",
                 Refusal::Arity => "Wrong number of args calling Redis command from script",
@@ -123,6 +143,30 @@ impl Host<'_, '_, '_> {
             }
             Ok(call) => self.run(&call),
         }
+    }
+
+    /// By the rules as they are at this place in the log. A user that has been deleted may do nothing.
+    #[cold]
+    fn denial(&self, command: &Command, words: &[&[u8]]) -> Result<Option<Denial>, Failure> {
+        let user = match self.overlay.state.shared().users.by_id.get(&self.overlay.caller) {
+            _ if self.overlay.caller == UNRESTRICTED => return Ok(None),
+            None => return Ok(Some(Denial::Command)),
+            Some(user) => user,
+        };
+        let words = Vec::from_iter(words.iter().map(|&word| Bytes::from(word)));
+        let attempt = match *command {
+            Command::OfStore(spec) => {
+                let subcommand = words.get(1).and_then(|word| subcommand_named(spec, word));
+                subcommand.unwrap_or(spec).attempt(&words)
+            }
+            Command::Local(name, _) => {
+                let categories =
+                    ["fast"].into_iter().chain((name != "time").then_some("connection"));
+                Attempt::new((name, categories.collect()), (Keys::None, false), &words)
+            }
+        };
+        let denial = attempt.check(user).err();
+        self.overlay.spend(attempt.steps.get()).map(|()| denial)
     }
 
     /// The script starts again in all groups if it needs a partition that it has not declared.
@@ -145,7 +189,7 @@ fn look_up(words: &[&[u8]]) -> Result<Command, Refusal> {
     let check = |arity| fits_arity(arity, words.len()).then_some(()).ok_or(Refusal::Arity);
     let Some(spec) = Spec::named(&name) else {
         return match LOCAL.iter().find(|(own, ..)| *own.as_bytes() == *name) {
-            Some(&(_, arity, run)) => check(arity).map(|()| Command::Local(run)),
+            Some(&(name, arity, run)) => check(arity).map(|()| Command::Local(name, run)),
             None => Err(if is_forbidden(&name) { Refusal::Forbidden } else { Refusal::Unknown }),
         };
     };
@@ -166,6 +210,7 @@ fn is_forbidden(name: &[u8]) -> bool {
         name,
         // These are about a connection or a node.
         b"auth" | b"client" | b"command" | b"config" | b"hello" | b"info" | b"quit" | b"reset"
+        | b"acl" | b"asking" | b"cluster" | b"latency" | b"readonly" | b"readwrite" | b"role" | b"sentinel" | b"slowlog" | b"wait"
         | b"discard" | b"exec" | b"multi" | b"unwatch" | b"watch"
         | b"psubscribe" | b"punsubscribe" | b"ssubscribe" | b"subscribe" | b"sunsubscribe" | b"unsubscribe"
         // Redis 7.0 keeps these from scripts because they could wait.

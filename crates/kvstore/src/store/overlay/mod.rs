@@ -24,6 +24,7 @@ pub(crate) use super::channels::Class;
 use super::hash::Hashed;
 use super::layout::Replaced;
 use super::memory::{self, Booking, charge};
+use super::users::{UNRESTRICTED, UserId};
 use super::write::{Entry, Outline, Write};
 use super::{Failure, State, expiry, watch};
 use crate::collection::Kind;
@@ -57,6 +58,8 @@ pub(crate) struct Overlay<'a, 's> {
     pub(crate) listing_room: Cell<usize>,
     /// Hashes of the scripts whose compiling that has counted.
     pub(crate) counted_scripts: Vec<u64>,
+    /// Whose rules hold for what its scripts call.
+    pub(crate) caller: UserId,
 }
 
 impl<'a, 's> Overlay<'a, 's> {
@@ -80,6 +83,7 @@ impl<'a, 's> Overlay<'a, 's> {
             work_steps,
             listing_room: Cell::new(PAGE_BYTES_MAX),
             counted_scripts: Vec::new(),
+            caller: UNRESTRICTED,
         }
     }
 

@@ -71,6 +71,10 @@ impl Fixture {
         for &connection in &connections {
             door.admit(&mut sockets, connection, ([127, 0, 0, 1], 2).into());
         }
+        let checker = &mut door.callers.checker;
+        checker.context.checks.start();
+        checker.context.checks.end(Ok(()));
+        checker.expires_at = Duration::MAX;
         Self { door, sockets, connections, now: Duration::ZERO }
     }
 

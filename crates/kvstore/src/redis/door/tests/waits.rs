@@ -119,7 +119,7 @@ fn another_database_is_selected_only_once_the_store_has_it() {
     fixture.answer(first(0), ResponseKind::MemoryLimit(1));
     assert!(fixture.received(0).starts_with(b"-ERR DB index is out of range"));
     fixture.send(1, b"select 1\r\nselect 2\r\n");
-    fixture.answer(first(1), ResponseKind::Settings(1, Default::default()));
+    fixture.answer(first(1), ResponseKind::Settings(1, Default::default(), 0));
     assert_eq!(fixture.received(1), b"+OK\r\n+OK\r\n");
     assert_eq!(fixture.received(2), b"+OK\r\n", "without an answer, it is taken on trust");
 }
