@@ -81,9 +81,6 @@ fn assert_each_panel_has_data(prometheus: &Prometheus) {
     for target in panels.flat_map(|panel| panel["targets"].as_array().unwrap()) {
         let query = target["expr"].as_str().unwrap().replace("$job", "psmr");
         let query = query.replace("$__rate_interval", "1m");
-        if query.contains("psmr_redis") {
-            continue;
-        }
         wait_until(&format!("{query} has data"), || !prometheus.query(&query).is_empty());
     }
 }

@@ -31,4 +31,5 @@ mod scripts;
 #[path = "../support/mod.rs"]
 mod support;
 mod users;
+mod visibility;
 mod wire;

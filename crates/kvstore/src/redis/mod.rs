@@ -47,10 +47,11 @@ pub fn front_doors(
     let password = cluster.redis_password_file.as_deref().map(Password::read).transpose()?;
     let server =
         Arc::new(Server::new(cluster.clone(), store.clone(), address.clone(), password.clone()));
+    let metered = server.clone();
     let doors = FrontDoors::new(address, move |worker, network| {
         Box::new(Door::new(server.clone(), worker, psmr_runtime::random_id(), network))
     });
-    Ok(Some(doors.with_password(password)))
+    Ok(Some(doors.with_password(password).with_metrics(move |page| metered.add_metrics(page))))
 }
 
 /// Reserves the addresses in which the workers of the node at index `node` run scripts. Call it before that node

@@ -1,11 +1,13 @@
 //! The commands that name a database.
 
+use serde::{Deserialize, Serialize};
+
 use super::spec::{DANGEROUS, FAST, Family, Keys, ONE, Spec};
 use super::value::Value;
 use super::{CallResult, integer_in, keys, parse_integer};
 use crate::Bytes;
-use crate::store::Failure;
 use crate::store::overlay::{Class, Overlay};
+use crate::store::{Failure, memory};
 
 const KEYSPACE: Family = Family::new("keyspace");
 
@@ -13,6 +15,22 @@ pub(super) const COMMANDS: &[Spec] = &[
     KEYSPACE.write("move", 3, ONE, move_key).with(FAST),
     KEYSPACE.write("swapdb", 3, Keys::Whole, swapdb).with(FAST | DANGEROUS),
 ];
+
+/// What `INFO` says of the store.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Census {
+    pub(crate) used_bytes: u64,
+    pub(crate) limit_bytes: u64,
+    /// Those that have keys.
+    pub(crate) databases: Vec<DatabaseCensus>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct DatabaseCensus {
+    pub(crate) number: u8,
+    pub(crate) keys: usize,
+    pub(crate) deadlines: usize,
+}
 
 /// The number in `word`, if it is that of one of so many `databases`.
 pub(crate) fn parse_database(word: &[u8], databases: u8) -> Result<u8, Value> {
@@ -47,15 +65,19 @@ fn swapdb(overlay: &mut Overlay<'_, '_>, words: &[Bytes]) -> CallResult {
     Ok(Value::OK)
 }
 
-/// The lines of `INFO keyspace`, between spaces.
-pub(super) fn describe(overlay: &mut Overlay<'_, '_>) -> Result<String, Failure> {
-    let mut lines = Vec::new();
-    for database in 0..overlay.databases() {
-        overlay.select(database);
+pub(super) fn take_census(overlay: &mut Overlay<'_, '_>) -> Result<Census, Failure> {
+    let mut databases = Vec::new();
+    for number in 0..overlay.databases() {
+        overlay.select(number);
         if let keys @ 1.. = overlay.len()? {
-            let expires = overlay.count_stored_deadlines()?;
-            lines.push(format!("db{database}:keys={keys},expires={expires},avg_ttl=0"));
+            databases.push(DatabaseCensus {
+                number,
+                keys,
+                deadlines: overlay.count_stored_deadlines()?,
+            });
         }
     }
-    Ok(lines.join(" "))
+    let (used_bytes, limit_bytes) =
+        (memory::used(overlay.state)?, overlay.state.shared().memory_limit);
+    Ok(Census { used_bytes, limit_bytes, databases })
 }

@@ -18,6 +18,7 @@ pub(crate) mod limits;
 mod listing;
 mod lists;
 mod long_reply;
+mod memory;
 pub(crate) mod permissions;
 pub(crate) mod pieces;
 pub(crate) mod pops;
@@ -115,6 +116,21 @@ impl Call {
             _ => false,
         };
         self.words.get(1).filter(|_| is_one)
+    }
+
+    /// That of a subcommand is as in `xgroup|create`.
+    pub(crate) fn name(&self) -> &'static str {
+        self.spec.name
+    }
+
+    pub(crate) fn words(&self) -> &[Bytes] {
+        &self.words
+    }
+
+    /// Whether it has one key and does little, whatever is stored.
+    #[inline]
+    pub(crate) fn is_brief(&self) -> bool {
+        self.spec.has(BOUNDED) && !self.fetches_many() && self.only_key().is_some()
     }
 
     pub(crate) fn runs_script(&self) -> bool {

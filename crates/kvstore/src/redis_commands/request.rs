@@ -63,8 +63,7 @@ pub(crate) enum ResponseKind {
     MemoryLimit(u64),
     /// Also the notifications, and the revision of the users.
     Settings(u64, Notifications, u64),
-    /// As `INFO` shows it.
-    Keyspace(String),
+    Keyspace(Box<databases::Census>),
     Inbox(InboxResponse),
     Blocked(Box<Waiter>),
     Turn(Turn),
@@ -213,9 +212,9 @@ impl Request {
                     ResponseKind::Settings(it.memory_limit, it.notifications, it.users.revision)
                 }
             },
-            RequestKind::Keyspace => {
-                ResponseKind::Keyspace(databases::describe(&mut Overlay::new(state, layout))?)
-            }
+            RequestKind::Keyspace => ResponseKind::Keyspace(
+                databases::take_census(&mut Overlay::new(state, layout))?.into(),
+            ),
             RequestKind::Inbox(request) => ResponseKind::Inbox(request.execute(state)?),
             RequestKind::Blocking(request) => request.execute(state, layout)?,
             RequestKind::Users(request) => ResponseKind::Users(request.execute(state)?.into()),

@@ -2,8 +2,8 @@
 
 use super::spec::Spec;
 use super::{
-    bitmaps, channels, databases, deadlines, dump, hashes, keys, lists, scripts, sets, sorted_sets,
-    streams, strings,
+    bitmaps, channels, databases, deadlines, dump, hashes, keys, lists, memory, scripts, sets,
+    sorted_sets, streams, strings,
 };
 
 /// Each family has its rows in its own file.
@@ -13,6 +13,7 @@ static FAMILIES: &[&[Spec]] = &[
     deadlines::COMMANDS,
     databases::COMMANDS,
     dump::COMMANDS,
+    memory::COMMANDS,
     channels::COMMANDS,
     scripts::COMMANDS,
     hashes::COMMANDS,

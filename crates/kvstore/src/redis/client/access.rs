@@ -42,8 +42,17 @@ impl Client {
         }
     }
 
+    pub(crate) fn close_if_killed(&mut self, network: &mut dyn Network) {
+        if self.session.is_killed() {
+            self.expel(network);
+        }
+    }
+
     /// Closes the connection now. Commands under way still take effect.
     fn expel(&mut self, network: &mut dyn Network) {
+        if !self.is_open() {
+            return;
+        }
         self.commands.replies.end_burst();
         self.commands.replies.send(network, self.connection);
         network.close(self.connection);

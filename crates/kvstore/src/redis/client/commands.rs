@@ -261,7 +261,9 @@ impl Commands {
         }
         let may_be_resent = self.writes == 0 && !has_input;
         for (number, kind, error) in mem::take(&mut self.failures) {
-            self.replies.fill(number, &failure::reply(&error, kind, may_be_resent, state));
+            let reply = failure::reply(&error, kind, may_be_resent, state);
+            state.meters.note_reply(&reply);
+            self.replies.fill(number, &reply);
         }
         true
     }

@@ -230,7 +230,10 @@ impl Client {
         let has_drained = is_idle && (self.activity == Activity::Quiet || is_impatient);
         // The last reply leaves only with the close, or it would prompt the next request.
         if !is_idle || has_drained || self.phase != Phase::Open {
-            self.commands.replies.send(network, self.connection);
+            state
+                .meters
+                .sent_bytes
+                .add(self.commands.replies.send(network, self.connection) as u64);
         }
         self.report_login(network);
         let has_slow_reader = self.fetch_part(network, proxy);
@@ -425,7 +428,7 @@ impl Client {
 
     /// For a request whose reply does not come from the proxy.
     fn answer(&mut self, number: u32, reply: &Value) {
-        self.session.release(number);
+        self.session.release(number, reply);
         self.commands.replies.fill(number, reply);
     }
 

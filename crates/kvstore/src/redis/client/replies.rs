@@ -232,7 +232,9 @@ impl Replies {
         !self.output.is_empty()
     }
 
-    pub(super) fn send(&mut self, network: &mut dyn Network, connection: ConnectionId) {
+    /// Returns how many bytes have left.
+    pub(super) fn send(&mut self, network: &mut dyn Network, connection: ConnectionId) -> usize {
+        let before = self.output.len();
         if !self.output.is_empty() && (self.burst == 0 || self.output.len() >= SEND_BYTES) {
             // A connection that has failed says so by an event.
             let _ = network.send(connection, &[&self.output]);
@@ -242,6 +244,7 @@ impl Replies {
         if self.burst == 0 {
             self.burst = self.slots.len();
         }
+        before - self.output.len()
     }
 
     /// Nobody will read any of the replies.

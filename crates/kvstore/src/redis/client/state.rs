@@ -1,6 +1,7 @@
 //! What the clients of one door have in common.
 
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use psmr_runtime::Reason;
@@ -12,6 +13,8 @@ use super::throttle::Throttle;
 use crate::redis::limits::{
     HELD_BYTES_MAX, LONG_BYTES, LONG_REPLIES_BYTES_MAX, LONG_REQUESTS_BYTES_MAX, REQUEST_BYTES_MAX,
 };
+
+use crate::redis::session::DoorMeters;
 
 /// The requests that these let in take at most a quarter of the door's memory.
 const PERMITS_MAX: usize = HELD_BYTES_MAX / 4 / REQUEST_BYTES_MAX;
@@ -40,12 +43,13 @@ pub(crate) struct DoorState {
     pub(crate) topic_changes: TopicChanges,
     pub(crate) lines: Lines,
     pub(crate) errands: Errands,
-    /// As of the last turn.
+    pub(crate) meters: Arc<DoorMeters>,
+    /// As of the latest event or turn.
     pub(crate) now: Duration,
 }
 
 impl DoorState {
-    pub(crate) fn new() -> Self {
+    pub(crate) fn new(meters: Arc<DoorMeters>) -> Self {
         Self {
             health: Ok(()),
             in_doubt: true,
@@ -60,6 +64,7 @@ impl DoorState {
             topic_changes: TopicChanges::default(),
             lines: Lines::default(),
             errands: Errands::default(),
+            meters,
             now: Duration::ZERO,
         }
     }

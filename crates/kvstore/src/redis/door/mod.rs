@@ -39,6 +39,7 @@ const REVIEW_INTERVAL: Duration = Duration::from_millis(50);
 const STALL_MIN: Duration = Duration::from_millis(500);
 /// How long they then get.
 const STALL_GRACE: Duration = Duration::from_millis(200);
+const RATE_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) struct Door {
     server: Arc<Server>,
@@ -59,6 +60,10 @@ pub(super) struct Door {
     /// The last review was put off.
     is_in_grace: bool,
     draining_since: Option<Duration>,
+    /// How often the node's clients had killed others, when the door last looked.
+    kills: u64,
+    /// When the rate of commands was last worked out, and their count then.
+    rated: (Duration, u64),
 }
 
 /// Those who wait for the proxy.
@@ -118,9 +123,11 @@ impl Door {
     ) -> Self {
         let mut ids = fastrand::Rng::with_seed(seed);
         let partitions = if worker == 0 { server.cluster.partitions } else { 0 };
+        let meters = server.meters[worker].clone();
         let background = BackgroundTasks::new(partitions);
-        let checker = Checker::new(server.clone(), DoorContext::new().into());
-        let (state, (clients, due, inbox, subscribers)) = (DoorState::new(), Default::default());
+        let checker = Checker::new(server.clone(), DoorContext::new(meters.clone()).into());
+        let (state, (clients, due, inbox, subscribers)) =
+            (DoorState::new(meters), Default::default());
         Self {
             proxy: new_proxy(&server, ids.u64(..), network),
             server,
@@ -134,6 +141,8 @@ impl Door {
             review_at: Duration::ZERO,
             is_in_grace: false,
             draining_since: None,
+            kills: 0,
+            rated: Default::default(),
         }
     }
 
@@ -158,6 +167,7 @@ impl Door {
             return;
         }
         self.review_steering(now);
+        self.rate_commands(now);
         let callers = &mut self.callers;
         callers.state.in_doubt |= mem::take(&mut callers.checker.has_failed);
         if callers.state.health.is_err() {
@@ -178,9 +188,19 @@ impl Door {
         }
     }
 
+    fn rate_commands(&mut self, now: Duration) {
+        let (meters, (since, before)) = (&self.callers.state.meters, self.rated);
+        if now >= since + RATE_INTERVAL {
+            self.rated = (now, meters.commands.get());
+            let rate = (self.rated.1 - before) as f64 / (now - since).as_secs_f64();
+            meters.commands_per_second.set(rate.round() as u64);
+        }
+    }
+
     fn admit(&mut self, network: &mut dyn Network, connection: ConnectionId, from: SocketAddr) {
         let context = self.callers.checker.context.clone();
         let Some(session) = Session::open(self.server.clone(), context, from) else {
+            self.callers.state.meters.rejected_connections.add(1);
             let _ = network.send(connection, &[b"-ERR max number of clients reached\r\n"]);
             return network.close(connection);
         };
@@ -278,12 +298,13 @@ impl FrontDoor for Door {
     }
 
     fn handle(&mut self, network: &mut dyn Network, event: Event<'_>) {
-        self.follow_users(network);
+        self.expel_clients(network);
         match (self.indexes.get(&event.connection()), event) {
             (_, Event::Accepted { connection, from, .. }) => self.admit(network, connection, from),
             (Some(&index), Event::Message { bytes, .. }) => {
                 self.callers.wake(index);
                 let Callers { clients, state, .. } = &mut self.callers;
+                state.meters.received_bytes.add(bytes.len() as u64);
                 clients[index].receive(network, &mut self.proxy, state, bytes);
             }
             (Some(&index), Event::Closed { reason, .. }) => self.callers.wake(index).lose(&reason),
@@ -297,12 +318,13 @@ impl FrontDoor for Door {
     #[inline]
     fn note_time(&mut self, now: Duration) {
         self.callers.state.now = now;
+        self.callers.checker.context.now.set(now);
         self.callers.checker.note_time(now);
     }
 
     fn turn(&mut self, network: &mut dyn Network, now: Duration) -> Duration {
         self.note_time(now);
-        self.follow_users(network);
+        self.expel_clients(network);
         if let Some(cluster) = self.wanted_cluster.take() {
             self.change_cluster(network, cluster);
         }

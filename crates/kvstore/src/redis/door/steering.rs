@@ -1,4 +1,4 @@
-//! Sends clients to another node when this one is unfit, and closes those whose users are gone.
+//! Sends clients to another node when this one is unfit, and closes those that are killed or have lost their users.
 
 use std::mem;
 use std::time::Duration;
@@ -12,9 +12,14 @@ use crate::redis::limits::STEERING_TIMEOUT;
 impl Door {
     /// Comes before any request is taken.
     #[inline]
-    pub(super) fn follow_users(&mut self, network: &mut dyn Network) {
+    pub(super) fn expel_clients(&mut self, network: &mut dyn Network) {
         if mem::take(&mut self.callers.checker.has_new_users) {
             self.indexes.values().for_each(|&index| self.callers.wake(index).follow_users(network));
+        }
+        if mem::replace(&mut self.kills, self.server.kills()) != self.kills {
+            self.indexes
+                .values()
+                .for_each(|&index| self.callers.wake(index).close_if_killed(network));
         }
     }
 

@@ -1,4 +1,4 @@
-//! What the sessions of one door share: the users and the nodes, as that door knows them.
+//! What the sessions of one door share: its meters, and the users and the nodes as it knows them.
 //!
 //! The door asks the cluster for its settings once a second, and whenever a request waits for that. Such
 //! a *check* is a linearizable read. So once one has passed, the door's users are no older than its start.
@@ -6,9 +6,12 @@
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
 
 use psmr_runtime::Reason;
 
+use super::meters::DoorMeters;
 use super::topology::Topology;
 use crate::Bytes;
 use crate::store::users::{User, UserId, Users};
@@ -18,6 +21,11 @@ pub(crate) struct DoorContext {
     pub(super) users: RefCell<KnownUsers>,
     pub(crate) checks: Checks,
     pub(crate) is_healthy: Cell<bool>,
+    pub(crate) meters: Arc<DoorMeters>,
+    /// As of the latest event or turn.
+    pub(crate) now: Cell<Duration>,
+    /// When a brief command last went into the slow log.
+    pub(super) brief_logged_at: Cell<Option<Duration>>,
 }
 
 pub(super) struct KnownUsers {
@@ -44,10 +52,10 @@ pub(crate) struct Checks {
 }
 
 impl DoorContext {
-    pub(crate) fn new() -> Self {
+    pub(crate) fn new(meters: Arc<DoorMeters>) -> Self {
         let users = KnownUsers::from(Users::default()).into();
-        let (topology, checks, is_healthy) = Default::default();
-        Self { topology, users, checks, is_healthy }
+        let (topology, checks, is_healthy, now, brief_logged_at) = Default::default();
+        Self { topology, users, checks, is_healthy, meters, now, brief_logged_at }
     }
 
     pub(crate) fn users_revision(&self) -> u64 {

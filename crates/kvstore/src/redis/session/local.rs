@@ -1,11 +1,10 @@
 //! The commands that a door answers by itself.
 
-use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::catalogue::{self, help};
 use super::server::Label;
-use super::{Session, acl, cluster, config, info, sentinel};
+use super::{Session, acl, clients, cluster, config, info, sentinel, slow_log};
 use crate::Bytes;
 use crate::redis_commands::databases::parse_database;
 use crate::redis_commands::value::{Protocol, Value};
@@ -84,7 +83,8 @@ pub(super) static LOCAL_COMMANDS: &[LocalCommand] = &[
     local("client|help", 2, CONNECTION, |_, _| help("client")),
     local("client|id", 2, CONNECTION, |session, _| Ok(Value::Integer(session.id as i64))),
     local("client|info", 2, CONNECTION, |session, _| Ok(Value::Text(session.server.describe_one(session.id)))),
-    local("client|list", -2, "admin slow dangerous connection", list),
+    local("client|kill", -3, "admin slow dangerous connection", ok).with(ALONE),
+    local("client|list", -2, "admin slow dangerous connection", clients::list),
     local("client|reply", 3, CONNECTION, reply).with(ALONE),
     local("client|setinfo", 4, CONNECTION, setinfo),
     local("client|setname", 3, CONNECTION, |session, words| label(session, Label::Name, &words[0])),
@@ -114,6 +114,11 @@ pub(super) static LOCAL_COMMANDS: &[LocalCommand] = &[
     local("exec", 1, "slow transaction", ok).with(FOR_CLUSTER),
     local("hello", -1, FAST_CONNECTION, hello).with(ALONE),
     local("info", -1, "slow dangerous", info::info),
+    local("latency", -2, SLOW, ok),
+    local("latency|help", 2, SLOW, |_, _| help("latency")),
+    local("latency|history", 3, ADMIN, slow_log::history),
+    local("latency|latest", 2, ADMIN, slow_log::latest),
+    local("latency|reset", -2, ADMIN, slow_log::reset_events),
     local("multi", 1, "fast transaction", ok),
     local("ping", -1, FAST_CONNECTION, ping),
     local("psubscribe", -2, PUBSUB, ok).with(FOR_CLUSTER | ALONE),
@@ -134,6 +139,11 @@ pub(super) static LOCAL_COMMANDS: &[LocalCommand] = &[
     local("sentinel|replicas", 3, CONNECTION, sentinel::replicas),
     local("sentinel|sentinels", 3, CONNECTION, sentinel::sentinels),
     local("sentinel|slaves", 3, CONNECTION, sentinel::replicas),
+    local("slowlog", -2, SLOW, ok),
+    local("slowlog|get", -2, ADMIN, slow_log::get),
+    local("slowlog|help", 2, SLOW, |_, _| help("slowlog")),
+    local("slowlog|len", 2, ADMIN, slow_log::len),
+    local("slowlog|reset", 2, ADMIN, slow_log::reset),
     local("ssubscribe", -2, PUBSUB, ok).with(FOR_CLUSTER | ALONE),
     local("subscribe", -2, PUBSUB, ok).with(FOR_CLUSTER | ALONE),
     local("sunsubscribe", -1, PUBSUB, ok).with(ALONE),
@@ -287,22 +297,6 @@ fn hello(session: &mut Session, words: &[Bytes]) -> LocalResult {
         ("role", "master".into()),
         ("modules", Value::Array(Vec::new())),
     ]))
-}
-
-fn list(session: &mut Session, words: &[Bytes]) -> LocalResult {
-    match (words.first().map(|word| keyword(word)).as_deref(), words) {
-        (None, _) => Ok(session.server.describe(|_| true)),
-        (Some(b"type"), [_, kind]) => {
-            let wants_normal = kind.eq_ignore_ascii_case(b"normal");
-            Ok(session.server.describe(|_| wants_normal))
-        }
-        (Some(b"id"), [_, ids @ ..]) if !ids.is_empty() => {
-            let ids: Option<BTreeSet<_>> = ids.iter().map(|id| parse_integer(id)).collect();
-            let ids = ids.ok_or_else(|| Value::error("Invalid client ID"))?;
-            Ok(session.server.describe(|id| ids.contains(&(id as i64))))
-        }
-        _ => Err(Value::syntax_error()),
-    }
 }
 
 fn setinfo(session: &mut Session, words: &[Bytes]) -> LocalResult {

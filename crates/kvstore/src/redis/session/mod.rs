@@ -4,14 +4,18 @@
 mod access;
 mod acl;
 mod catalogue;
+mod clients;
 mod cluster;
 mod config;
 mod context;
 mod info;
 mod local;
 mod login;
+mod meters;
 mod sentinel;
 mod server;
+mod slow_log;
+mod timing;
 mod topics;
 mod topology;
 mod transaction;
@@ -21,16 +25,15 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use psmr_runtime::Error::NotDone;
-use psmr_runtime::Reason;
-
 use self::access::Check;
 pub(super) use self::access::Held;
 pub(super) use self::context::DoorContext;
 use self::local::{ALONE, LocalCommand, ReplyMode, ping};
 use self::login::Login;
+pub(super) use self::meters::DoorMeters;
 use self::server::Labels;
 pub(super) use self::server::Server;
+use self::timing::{Pace, Timings};
 use self::topics::Topics;
 pub(super) use self::topics::{TopicRequest, encode_push};
 use self::transaction::{MultiState, Queued, exec_abort, has_run};
@@ -98,6 +101,7 @@ pub(super) struct Session {
     check: Check,
     transaction: MultiState,
     topics: Topics,
+    timings: Timings,
     /// A request under way, by its number, whose outcome matters to those after it. They wait.
     awaited: Option<(u32, Awaited)>,
 }
@@ -144,6 +148,7 @@ impl Session {
             check: Check::NotMade,
             transaction,
             topics,
+            timings: Timings::default(),
             awaited,
         };
         session.log_out();
@@ -177,6 +182,15 @@ impl Session {
     /// get done, a `PING` finds that out.
     #[inline]
     pub(super) fn act(&mut self, words: &mut Vec<Bytes>, number: u32, in_doubt: bool) -> Action {
+        let action = self.decide(words, number, in_doubt);
+        if let Action::Reply(reply) | Action::Close(Some(reply)) = &action {
+            self.end_timing(number, Some(reply));
+        }
+        action
+    }
+
+    #[inline]
+    fn decide(&mut self, words: &mut Vec<Bytes>, number: u32, in_doubt: bool) -> Action {
         if !(self.login.is_unrestricted && self.door.checks.are_current())
             && let Some(action) = self.screen(words)
         {
@@ -187,11 +201,12 @@ impl Session {
             return action;
         }
         // The two commands that matter most are the store's own.
-        match (&mut words[..], &self.transaction.queue) {
+        match (&words[..], &self.transaction.queue) {
             ([name, key], None) if self.database == 0 && name.eq_ignore_ascii_case(b"get") => {
                 let kind =
                     CommandKind { fetches: true, is_get: true, ..CommandKind::sized(key.len()) };
-                Action::Submit(Command::Read { key: mem::take(key) }, kind)
+                self.start_timing(number, ("get", Pace::Brief), words);
+                Action::Submit(Command::Read { key: mem::take(&mut words[1]) }, kind)
             }
             ([name, key, value], None)
                 if self.database == 0 && name.eq_ignore_ascii_case(b"set") =>
@@ -201,12 +216,15 @@ impl Session {
                     only_reads: false,
                     ..CommandKind::sized(key.len() + value.len())
                 };
-                Action::Submit(Command::Put { key: mem::take(key), value: mem::take(value) }, kind)
+                self.start_timing(number, ("set", Pace::Brief), words);
+                let (key, value) = (mem::take(&mut words[1]), mem::take(&mut words[2]));
+                Action::Submit(Command::Put { key, value }, kind)
             }
             ([name, message @ ..], None)
                 if in_doubt && name.eq_ignore_ascii_case(b"ping") && message.len() < 2 =>
             {
                 let reply = ping(self, message).unwrap_or_else(|error| error);
+                self.start_timing(number, ("ping", Pace::Any), words);
                 self.awaited = Some((number, Awaited::Ping(reply)));
                 Action::Submit(
                     Command::Usage,
@@ -223,6 +241,13 @@ impl Session {
     /// The reply to the command that was submitted for request `number`.
     #[inline]
     pub(super) fn finish(&mut self, number: u32, reply: Result<Reply, Error>) -> Value {
+        let value = self.interpret(number, reply);
+        self.end_timing(number, Some(&value));
+        value
+    }
+
+    #[inline]
+    fn interpret(&mut self, number: u32, reply: Result<Reply, Error>) -> Value {
         match self.awaited.take_if(|(awaited, _)| *awaited == number) {
             Some((_, Awaited::Watch)) => self.transaction.has_lost_watch |= reply.is_err(),
             Some((_, Awaited::Ping(reply))) => return reply,
@@ -235,8 +260,8 @@ impl Session {
                 return local::select(self, &[word]).unwrap_or_else(|error| error);
             }
             Some((_, Awaited::Info(wanted))) => {
-                if let Ok(Reply::Redis(Response(ResponseKind::Keyspace(fields)))) = reply {
-                    return info::info_with(self, &wanted, Some(fields));
+                if let Some(value) = self.finish_census(&wanted, &reply) {
+                    return value;
                 }
             }
             Some((_, Awaited::Users(rules))) => {
@@ -253,6 +278,10 @@ impl Session {
             Ok(Reply::Done | Reply::Redis(Response(ResponseKind::Inbox(_)))) => Value::OK,
             Ok(Reply::Value(value)) => Value::Bulk(value),
             Ok(Reply::Redis(Response(ResponseKind::Encoded(reply)))) => Value::Encoded(reply),
+            // The connection fetches that itself.
+            Ok(Reply::Redis(Response(ResponseKind::Attached(_)))) => {
+                Value::Encoded(Bytes::default())
+            }
             Ok(Reply::Redis(Response(ResponseKind::Served(it)))) => Value::Encoded(it.reply),
             Ok(Reply::Redis(Response(ResponseKind::Watching(watches)))) => {
                 self.transaction.add(self.database, watches);
@@ -266,6 +295,12 @@ impl Session {
 
     /// The command for request `number` has no reply. Returns one if the client is to get no error.
     pub(super) fn fail(&mut self, number: u32, error: &psmr_runtime::Error) -> Option<Value> {
+        let value = self.make_do(number, error);
+        self.end_timing(number, value.as_ref());
+        value
+    }
+
+    fn make_do(&mut self, number: u32, error: &psmr_runtime::Error) -> Option<Value> {
         match self.awaited.take_if(|(awaited, _)| *awaited == number) {
             Some((_, Awaited::Watch)) => self.transaction.has_lost_watch = true,
             Some((_, Awaited::Exec(labels, database))) => self.undo((labels, database)),
@@ -273,12 +308,7 @@ impl Session {
             Some((_, Awaited::Select(word))) => {
                 return Some(local::select(self, &[word]).unwrap_or_else(|error| error));
             }
-            // The cluster has yet to be upgraded.
-            Some((_, Awaited::Info(wanted)))
-                if let NotDone(Reason::VersionNotActive | Reason::Malformed) = error =>
-            {
-                return Some(info::info_with(self, &wanted, None));
-            }
+            Some((_, Awaited::Info(wanted))) => return self.fail_census(&wanted, error),
             _ => {}
         }
         None
@@ -289,8 +319,9 @@ impl Session {
         self.server.note_database(self.id, database);
     }
 
-    /// Lets the requests after this one go on, which has had no command.
-    pub(super) fn release(&mut self, number: u32) {
+    /// Lets the requests after this one go on, whose `reply` is not the proxy's.
+    pub(super) fn release(&mut self, number: u32, reply: &Value) {
+        self.end_timing(number, Some(reply));
         self.awaited.take_if(|(awaited, _)| *awaited == number);
     }
 
@@ -298,7 +329,12 @@ impl Session {
     fn dispatch(&mut self, words: Vec<Bytes>, number: u32) -> Result<Action, Value> {
         let bytes = counted_bytes(&words);
         let queued = match Spec::named(&words[0]) {
-            Some(spec) => Queued::Call(Call::new(spec, words)?),
+            Some(spec) => {
+                let call = Call::new(spec, words)?;
+                let pace = Pace::of(&call);
+                self.start_timing(number, (call.name(), pace), call.words());
+                Queued::Call(call)
+            }
             None if matches!(&*keyword(&words[0]), b"post" | b"host:") => {
                 // A web page can make a browser send its text here.
                 return Ok(Action::Close(None));
@@ -354,6 +390,8 @@ impl Session {
         } else if let Some(action) = self.await_fresh_users(local, words) {
             return Ok(Some(action));
         }
+        let outline = (local.name == "exec").then(|| self.transaction.outline());
+        self.start_timing(number, (local.name, Pace::Any), outline.as_deref().unwrap_or(words));
         let reply = match (local.name, in_multi) {
             ("multi", false) => {
                 self.transaction.queue = Some(Vec::new());
@@ -380,16 +418,14 @@ impl Session {
             ("watch", true) => Value::error("WATCH inside MULTI is not allowed"),
             ("exec", false) => Value::error("EXEC without MULTI"),
             ("discard", false) => Value::error("DISCARD without MULTI"),
-            ("info", false) if info::wants_keyspace(&words[1..]) => {
-                self.awaited = Some((number, Awaited::Info(words[1..].to_vec())));
-                return Ok(Some(submit(CommandKind::default(), RequestKind::Keyspace)));
-            }
+            ("info", false) => return Ok(self.take_census(&words[1..], number)),
             ("select", false) if local::is_uncertain_database(self, &words[1]) => {
                 self.awaited = Some((number, Awaited::Select(words[1].clone())));
                 return Ok(Some(submit(CommandKind::default(), RequestKind::MemoryLimit)));
             }
             ("config|get", false) => return Ok(self.get_afresh(&words[2..], number)),
-            ("config|set", false) => return config::set(&words[2..]).map(Some),
+            ("config|set", false) => return config::set(&self.server, &words[2..]).map(Some),
+            ("client|kill", _) => return self.kill(&words[2..]).map(Some),
             ("acl|setuser", _) => return self.set_user(&words[2..], number).map(Some),
             ("acl|deluser", _) => return self.delete_users(&words[2..], number).map(Some),
             (name, false) if name.ends_with("subscribe") => {

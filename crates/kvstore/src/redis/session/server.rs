@@ -1,4 +1,5 @@
-//! What a node's doors share: its settings, and the list of its clients. No command on keys touches it.
+//! What a node's doors share: its settings, its logs, and the list of its clients. A command on keys that is
+//! neither slow nor denied only reads it.
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
@@ -12,7 +13,11 @@ use psmr_runtime::security::Password;
 use psmr_runtime::{Address, Cluster, ThrottledLog};
 
 use super::acl::DenialLog;
+use super::login::hex;
+use super::meters::DoorMeters;
+use super::slow_log::SlowLog;
 use crate::redis::limits::CLIENTS_MAX;
+use crate::redis_commands::databases::Census;
 use crate::redis_commands::request::{Response, ResponseKind};
 use crate::redis_commands::value::Value;
 use crate::store::users::DEFAULT_NAME;
@@ -26,6 +31,7 @@ pub(crate) struct Server {
     pub(super) address: Address,
     pub(super) password: Option<Password>,
     pub(super) started: Instant,
+    pub(super) run_id: String,
     /// These three are as a door last heard them.
     pub(super) memory_limit: AtomicU64,
     pub(super) notifications: AtomicU16,
@@ -37,6 +43,13 @@ pub(crate) struct Server {
     pub(crate) blocked: Arc<()>,
     /// How often this node's clients have changed the users.
     changes_of_users: AtomicU64,
+    /// How often they have killed others.
+    kills: AtomicU64,
+    /// By worker.
+    pub(crate) meters: Vec<Arc<DoorMeters>>,
+    pub(super) slow_log: SlowLog,
+    /// The latest, and until when `INFO` may show it.
+    pub(super) census: Mutex<Option<(Instant, Census)>>,
     clients: Mutex<Clients>,
     denials: Mutex<DenialLog>,
 }
@@ -50,12 +63,20 @@ struct Clients {
     warnings: ThrottledLog,
 }
 
-struct ClientInfo {
-    from: SocketAddr,
+/// Of a node's connections.
+pub(super) struct ClientCounts {
+    pub(super) open: usize,
+    pub(super) subscribers: usize,
+    pub(super) ever: u64,
+}
+
+pub(super) struct ClientInfo {
+    pub(super) from: SocketAddr,
     since: Instant,
     labels: Labels,
     database: u8,
-    user: Bytes,
+    pub(super) user: Bytes,
+    pub(super) is_subscriber: bool,
     /// Whether it counts towards the limit, which a client does once it has logged in.
     counted: bool,
 }
@@ -80,18 +101,25 @@ impl Server {
     ) -> Self {
         let (started, clients) = (Instant::now(), Mutex::default());
         let memory_limit = store.settings.memory_limit.into();
+        let meters = (0..cluster.workers).map(|_| DoorMeters::new().into()).collect();
+        let random = [(); 3].map(|()| psmr_runtime::random_id().to_le_bytes());
         Self {
             cluster,
             store,
             address,
             password,
             started,
+            run_id: hex(&random.as_flattened()[..20]),
             memory_limit,
             notifications: 0.into(),
             version: 0.into(),
             start_time_us: 0.into(),
             blocked: Arc::default(),
             changes_of_users: 0.into(),
+            kills: 0.into(),
+            meters,
+            slow_log: SlowLog::new(),
+            census: Mutex::default(),
             clients,
             denials: Mutex::default(),
         }
@@ -144,6 +172,7 @@ impl Server {
             labels: Default::default(),
             database: 0,
             user: DEFAULT_NAME.into(),
+            is_subscriber: false,
             counted: false,
         };
         clients.by_id.insert(id, info);
@@ -169,6 +198,28 @@ impl Server {
         let mut clients = self.clients();
         let was_counted = clients.by_id.remove(&id).is_some_and(|info| info.counted);
         clients.counted -= usize::from(was_counted);
+    }
+
+    /// Forgets the clients that are `meant`, whose doors then close them. Returns how many.
+    pub(super) fn kill(&self, mut meant: impl FnMut(u64, &ClientInfo) -> bool) -> usize {
+        let Clients { by_id, counted, .. } = &mut *self.clients();
+        let killed = by_id.extract_if(.., |&id, info| meant(id, info));
+        let count = killed.inspect(|(_, info)| *counted -= usize::from(info.counted)).count();
+        self.kills.fetch_add((count > 0).into(), Relaxed);
+        count
+    }
+
+    #[inline]
+    pub(crate) fn kills(&self) -> u64 {
+        self.kills.load(Relaxed)
+    }
+
+    pub(super) fn has(&self, id: u64) -> bool {
+        self.clients().by_id.contains_key(&id)
+    }
+
+    pub(super) fn note_subscriber(&self, id: u64, is_subscriber: bool) {
+        self.clients().by_id.entry(id).and_modify(|info| info.is_subscriber = is_subscriber);
     }
 
     /// Says why a client was refused.
@@ -200,16 +251,16 @@ impl Server {
         (!name.is_empty()).then(|| name.as_str().into())
     }
 
-    /// How many clients there are, and how many there have been.
-    pub(super) fn counts(&self) -> (usize, u64) {
+    pub(super) fn counts(&self) -> ClientCounts {
         let clients = self.clients();
-        (clients.by_id.len(), clients.last_id)
+        let subscribers = clients.by_id.values().filter(|info| info.is_subscriber).count();
+        ClientCounts { open: clients.by_id.len(), subscribers, ever: clients.last_id }
     }
 
-    /// A line for each client whose id is `wanted`.
-    pub(super) fn describe(&self, wanted: impl Fn(u64) -> bool) -> Value {
+    /// A line for each client that is `wanted`.
+    pub(super) fn describe(&self, wanted: impl Fn(u64, &ClientInfo) -> bool) -> Value {
         let clients = self.clients();
-        let shown = clients.by_id.iter().filter(|(id, _)| wanted(**id));
+        let shown = clients.by_id.iter().filter(|(id, info)| wanted(**id, info));
         Value::Text(shown.map(|(&id, info)| self.line(id, info)).collect())
     }
 
@@ -224,10 +275,11 @@ impl Server {
     fn line(&self, id: u64, info: &ClientInfo) -> String {
         let ClientInfo { from, since, labels: [name, library, version], database, .. } = info;
         let (address, age) = (&self.address, since.elapsed().as_secs());
-        let user = String::from_utf8_lossy(&info.user);
+        let (user, flags) =
+            (String::from_utf8_lossy(&info.user), if info.is_subscriber { 'P' } else { 'N' });
         format!(
-            "id={id} addr={from} laddr={address} name={name} age={age} db={database} user={user} \
-             lib-name={library} lib-ver={version}\n"
+            "id={id} addr={from} laddr={address} name={name} age={age} flags={flags} db={database} \
+             user={user} lib-name={library} lib-ver={version}\n"
         )
     }
 

@@ -98,10 +98,12 @@ impl Session {
             changes.extend(topics.apply(&change).then_some(change));
             confirm(Some(name), topics.count(kind));
         }
+        self.server.note_subscriber(self.id, self.is_subscriber());
         (changes, Value::Encoded(reply.into()))
     }
 
     pub(crate) fn leave_topics(&mut self) -> Vec<Change> {
+        self.server.note_subscriber(self.id, false);
         let sets = KINDS.into_iter().zip(mem::take(&mut self.topics).names);
         let leave = |kind| move |name| Change { kind, name, joins: false };
         sets.flat_map(|(kind, names)| names.into_iter().map(leave(kind))).collect()

@@ -155,6 +155,15 @@ impl MultiState {
         self.queued_bytes + self.watched_bytes
     }
 
+    /// `exec`, and the names of the commands.
+    pub(super) fn outline(&self) -> Vec<Bytes> {
+        let names = self.queue.iter().flatten().map(|queued| match queued {
+            Queued::Call(call) => call.name(),
+            Queued::Local(local, _) => local.name,
+        });
+        ["exec"].into_iter().chain(names).map(Bytes::from).collect()
+    }
+
     pub(super) fn enqueue(&mut self, queued: Queued, bytes: usize) -> Result<Action, Value> {
         self.check_room(bytes)?;
         self.queued_bytes += bytes;

@@ -5,8 +5,8 @@ use std::ops::{Bound, ControlFlow};
 use psmr_runtime::Abort;
 
 use super::Overlay;
-use crate::store::Failure;
 use crate::store::layout::{WholeStore, merge};
+use crate::store::{Failure, memory};
 use crate::{Bytes, Layout};
 
 /// How many stored keys are drawn at random in search of one that is present.
@@ -122,6 +122,12 @@ impl Overlay<'_, '_> {
         let store = self.whole_store()?;
         let count = store.count_deadlines();
         self.spend(count).map(|()| count.saturating_sub(store.count_expired()))
+    }
+
+    /// What a key that is present counts towards the memory limit.
+    pub(crate) fn charge_of(&self, key: &[u8]) -> Result<Option<usize>, Abort> {
+        let charge = |value_len| memory::entry_bytes(self.state, self.layout, key.len(), value_len);
+        Ok(self.outline(key)?.map(|outline| charge(outline.len)))
     }
 
     fn whole_store(&self) -> Result<WholeStore<'_>, Abort> {

@@ -35,6 +35,7 @@ struct Event {
 
 impl Session {
     pub(in crate::redis::session) fn note_denial(&self, attempt: &Attempt<'_>, denial: Denial) {
+        self.door.meters.of(attempt.name).rejected.add(1);
         let (reason, object) = match denial {
             Denial::Command => ("command", attempt.name.as_bytes()),
             Denial::Key(place) => ("key", &*attempt.words[place]),
