@@ -1,10 +1,13 @@
 //! Users: their rules hold on every node, in every kind of command, and outlast restarts.
 
 use std::fs;
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::time::Instant;
 
+use psmr_kvstore::redis::limits::USERS_AGE_MAX;
 use psmr_local::RedisPorts;
 use psmr_runtime::Storage;
-use serde_json::Value;
 
 use crate::doors::assert_starts;
 use crate::support::{Home, NODES, Run, Running, wait_until};
@@ -52,7 +55,7 @@ fn a_deleted_user_loses_its_connections_also_on_a_node_that_was_away() {
     subscriber.ask("subscribe news");
 
     running.pause("c");
-    let started = std::time::Instant::now();
+    let started = Instant::now();
     // Its namesake is another user.
     assert_eq!(
         admin.pipeline(["acl deluser ada nobody", "acl setuser ada on >new"]),
@@ -62,9 +65,7 @@ fn a_deleted_user_loses_its_connections_also_on_a_node_that_was_away() {
     assert!(started.elapsed().as_secs() < 5);
 
     // Only time can tell a node that it has been frozen.
-    wait_until("node c's users are old", || {
-        started.elapsed() > psmr_kvstore::redis::limits::USERS_AGE_MAX
-    });
+    wait_until("node c's users are old", || started.elapsed() > USERS_AGE_MAX);
     frozen.send(&encode(["set", "late", "write"]));
     running.local.resume("c").unwrap();
     assert_eq!(frozen.last_words(), "");
@@ -75,9 +76,10 @@ fn a_deleted_user_loses_its_connections_also_on_a_node_that_was_away() {
     running.kill(&["a", "b"]);
     running.restart(&["c"]);
     wait_until("node c answers", || {
-        let output = running.psmr("status --json").output().unwrap();
-        serde_json::from_slice::<Value>(&output.stdout)
-            .is_ok_and(|it| it["nodes"][2]["state"] != "down")
+        let stream = TcpStream::connect(("127.0.0.1", running.port(2)));
+        stream
+            .and_then(|mut it| it.write_all(b"ping\r\n").and_then(|()| it.read_exact(&mut [0])))
+            .is_ok()
     });
     for request in ["auth bob pw", "get late", "client list"] {
         assert_starts(&running.connect(2).ask(request), "-TRYAGAIN not done");

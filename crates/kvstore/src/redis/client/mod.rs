@@ -230,10 +230,8 @@ impl Client {
         let has_drained = is_idle && (self.activity == Activity::Quiet || is_impatient);
         // The last reply leaves only with the close, or it would prompt the next request.
         if !is_idle || has_drained || self.phase != Phase::Open {
-            state
-                .meters
-                .sent_bytes
-                .add(self.commands.replies.send(network, self.connection) as u64);
+            let bytes = self.commands.replies.send(network, self.connection);
+            state.meters.sent_bytes.add(bytes as u64);
         }
         self.report_login(network);
         let has_slow_reader = self.fetch_part(network, proxy);
