@@ -84,8 +84,7 @@ fn holder_named(dns_name: &String) -> Option<Identity<'_>> {
 /// When `certificate` was issued. If another CA has backdated it, it seems older, which errs on the safe side.
 pub(super) fn issued_s(certificate: &Certificate) -> u64 {
     let ours = AUTHORITY_NAME.as_bytes();
-    let is_ours = |issuer: &Vec<u8>| issuer.windows(ours.len()).any(|part| part == ours);
-    let is_backdated = certificate.issuers.first().is_some_and(is_ours);
+    let is_backdated = certificate.issuer.windows(ours.len()).any(|part| part == ours);
     certificate.not_before_s + if is_backdated { BACKDATING_S } else { 0 }
 }
 

@@ -27,6 +27,7 @@ use rustls::{
 pub use self::revocation::Certificate;
 use self::revocation::{CallerVerifier, RevocationRule};
 pub(crate) use self::session::Session;
+use crate::CloseReason;
 
 /// Whom a transport trusts, and how it proves who it is. Clones share all of it.
 #[derive(Clone)]
@@ -121,8 +122,8 @@ impl Tls {
         Self::with_rule(authorities, own, self.0.rule.clone())
     }
 
-    /// Has new connections use the credentials of a `successor`. Each transport's next poll ends those
-    /// whose peer's CA is no longer among the authorities. [`names`](Self::names) stay as they were.
+    /// Has new connections use the credentials of a `successor`. If that lacks one of the authorities, each
+    /// transport's next poll ends all whose peers have shown a certificate. [`names`](Self::names) stay as they were.
     #[doc(hidden)]
     pub fn adopt(&self, successor: &Tls) {
         let next = successor.credentials();
@@ -192,25 +193,15 @@ impl Tls {
         self.0.changes.load(Acquire)
     }
 
-    /// Whether a `peer` that has been verified is still trusted. It checks no signature, since a
-    /// transport asks for all its connections at once.
-    fn review(&self, peer: &Certificate) -> Result<(), CertificateError> {
-        let credentials = self.credentials();
-        let is_root =
-            |name: &Vec<u8>| credentials.roots.roots.iter().any(|it| *it.subject == **name);
-        match &peer.issuers[..] {
-            [] => Ok(()),
-            issuers if !issuers.iter().any(is_root) => Err(CertificateError::UnknownIssuer),
-            _ if self.0.rule.covers(peer) => Err(CertificateError::Revoked),
-            _ => Ok(()),
-        }
+    fn trust(&self, credentials: &Credentials) -> Trust {
+        Trust { tls: self.clone(), roots: credentials.roots.clone() }
     }
 
     pub(crate) fn accept(&self, framed: bool) -> Box<Session> {
         let credentials = self.credentials();
         let config = if framed { &credentials.framed } else { &credentials.unframed };
         let connection = ServerConnection::new(config.clone()).expect("our settings are valid");
-        Session::new(self.clone(), connection.into(), framed)
+        Session::new(self.trust(&credentials), connection.into(), framed)
     }
 
     pub(crate) fn dial(&self, name: &str) -> io::Result<Box<Session>> {
@@ -218,8 +209,36 @@ impl Tls {
             let cause = format!("no certificate can have the name {name:?}");
             io::Error::new(io::ErrorKind::InvalidInput, cause)
         })?;
-        let connection = ClientConnection::new(self.credentials().dialling.clone(), name);
-        Ok(Session::new(self.clone(), connection.map_err(io::Error::other)?.into(), true))
+        let credentials = self.credentials();
+        let connection = ClientConnection::new(credentials.dialling.clone(), name);
+        Ok(Session::new(
+            self.trust(&credentials),
+            connection.map_err(io::Error::other)?.into(),
+            true,
+        ))
+    }
+}
+
+/// What one connection's peer is verified against.
+struct Trust {
+    tls: Tls,
+    roots: Arc<RootCertStore>,
+}
+
+impl Trust {
+    /// Fails if a `peer` that has been verified may no longer be trusted. Which root has vouched for it is not
+    /// known, and a transport asks for all its connections at once. So it is left to a new handshake to tell.
+    fn review(&self, peer: &Certificate) -> Result<(), CloseReason> {
+        let current = &self.tls.credentials().roots.roots;
+        if self.tls.0.rule.covers(peer) {
+            let revoked = CertificateError::Revoked.into();
+            Err(CloseReason::Tls(causes::of_failure(&revoked, "the peer's certificate")))
+        } else if self.roots.roots.iter().all(|root| current.contains(root)) {
+            Ok(())
+        } else {
+            let cause = "a CA is no longer trusted, so the peer must show its certificate again";
+            Err(CloseReason::Io(io::Error::new(io::ErrorKind::ConnectionAborted, cause)))
+        }
     }
 }
 

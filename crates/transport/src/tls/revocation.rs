@@ -16,8 +16,8 @@ use webpki::{EndEntityCert, KeyUsage};
 pub struct Certificate {
     /// Its DNS names, in lower case.
     pub names: Vec<String>,
-    /// The encoded name of its issuer, then of each intermediate certificate's.
-    pub issuers: Vec<Vec<u8>>,
+    /// The encoded name of its issuer.
+    pub issuer: Vec<u8>,
     /// When it became valid, in seconds since the Unix epoch.
     pub not_before_s: u64,
 }
@@ -34,10 +34,9 @@ impl Certificate {
             Err(webpki::Error::CertNotValidYet { not_before, .. }) => not_before.as_secs(),
             _ => 0,
         };
-        let issuer = |each| Some(EndEntityCert::try_from(each).ok()?.issuer().to_vec());
         Self {
             names: first.valid_dns_names().map(str::to_ascii_lowercase).collect(),
-            issuers: chain.iter().filter_map(issuer).collect(),
+            issuer: first.issuer().to_vec(),
             not_before_s,
         }
     }

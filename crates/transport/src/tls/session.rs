@@ -4,7 +4,7 @@ use std::io::{self, BufRead, Write};
 
 use rustls::Connection;
 
-use super::{Certificate, Tls, causes, mismatch};
+use super::{Certificate, Trust, causes, mismatch};
 use crate::CloseReason;
 use crate::frame::Outbox;
 
@@ -14,7 +14,7 @@ const HANDSHAKE_BYTES_MAX: usize = 16 << 10;
 const SEAL_BYTES_MAX: usize = 256 << 10;
 
 pub(crate) struct Session {
-    tls: Tls,
+    trust: Trust,
     connection: Connection,
     /// Encrypted, and on their way to the socket.
     pub(crate) records: Outbox,
@@ -26,10 +26,10 @@ pub(crate) struct Session {
 }
 
 impl Session {
-    pub(super) fn new(tls: Tls, mut connection: Connection, framed: bool) -> Box<Session> {
+    pub(super) fn new(trust: Trust, mut connection: Connection, framed: bool) -> Box<Session> {
         connection.set_buffer_limit(None);
         Box::new(Session {
-            tls,
+            trust,
             connection,
             records: Outbox::new(),
             peer: Certificate::default(),
@@ -45,9 +45,7 @@ impl Session {
 
     /// Fails if the peer's certificate is no longer trusted.
     pub(crate) fn review(&self) -> Result<(), CloseReason> {
-        self.tls.review(&self.peer).map_err(|flaw| {
-            CloseReason::Tls(causes::of_failure(&flaw.into(), "the peer's certificate"))
-        })
+        self.connection.peer_certificates().map_or(Ok(()), |_| self.trust.review(&self.peer))
     }
 
     /// Appends what `input` decrypts to, to `plain`. Returns whether the peer has ended its half.

@@ -30,14 +30,17 @@ impl Running {
 fn the_ca_is_replaced_without_a_restart() {
     let mut running = Running::with_tls();
     let addresses = add_all_metrics(&mut running);
-    fs::copy(running.tls_file("client.pem"), running.tls_file("leaked.pem")).unwrap();
-    let (client, thief) = (running.client(), running.client_as("leaked.pem"));
-    thief.call(Command::put("key", "value")).unwrap().unwrap();
-
     let next = Home::new();
     next.write("cluster.toml", &running.file());
     next.psmr("cert init --config cluster.toml").succeeds();
     let new = |file: &str| fs::read_to_string(next.path().join("tls").join(file)).unwrap();
+
+    // That a chain names the new CA too must not count for anything.
+    let leaked = fs::read_to_string(running.tls_file("client.pem")).unwrap() + &new("ca.pem");
+    running.home.write("tls/leaked.pem", &leaked);
+    let (client, thief) = (running.client(), running.client_as("leaked.pem"));
+    thief.call(Command::put("key", "value")).unwrap().unwrap();
+
     let both = fs::read_to_string(running.tls_file("ca.pem")).unwrap() + &new("ca.pem");
     running.change_files(&[("ca.pem", &both)]);
     let holders = ["node-a.pem", "node-b.pem", "node-c.pem", "admin.pem", "client.pem"];
