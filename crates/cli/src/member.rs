@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use psmr_runtime::admin::{self, Change};
+use psmr_runtime::admin::{self, Change, ChangeMade};
 
 use crate::failure::Failure;
 use crate::target::TargetOptions;
@@ -57,18 +57,16 @@ pub(crate) fn run(arguments: &Arguments, target: &TargetOptions) -> Result<(), F
         }
     };
     signals::outcome_is_unknown();
-    let changed = admin::change_members(&cluster, change, target.timeout.unwrap_or(TIMEOUT))?;
-    output::print(match arguments {
+    let ChangeMade { changed_members: changed, revoked } =
+        admin::make_change(&cluster, change, target.timeout.unwrap_or(TIMEOUT))?;
+    let said = match arguments {
         Arguments::Apply if changed => "the streams have the cluster file's acceptors\n".into(),
         Arguments::Apply => {
             "nothing was changed: the streams have those acceptors already\n".into()
         }
         Arguments::Add { name } if changed => format!("node {name} is a member\n"),
-        Arguments::Remove { name } if cluster.tls.is_some() => {
-            format!("node {name} is removed, and can be stopped; its certificates are revoked\n")
-        }
         Arguments::Remove { name } => format!("node {name} is removed, and can be stopped\n"),
-        Arguments::Replace { old, new } if changed => {
+        Arguments::Replace { old, new } if changed || revoked => {
             format!("node {} has the place of the old node {old}\n", new.as_ref().unwrap_or(old))
         }
         Arguments::Replace { old, new: Some(new) } if !old.eq_ignore_ascii_case(new) => {
@@ -77,5 +75,6 @@ pub(crate) fn run(arguments: &Arguments, target: &TargetOptions) -> Result<(), F
         Arguments::Add { name } | Arguments::Replace { old: name, .. } => {
             format!("nothing was changed: the running node {name} is a member already\n")
         }
-    })
+    };
+    output::print(said + if revoked { "the old node's certificates are revoked\n" } else { "" })
 }

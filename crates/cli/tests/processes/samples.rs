@@ -120,6 +120,27 @@ impl Sample {
     }
 }
 
+#[test]
+fn before_the_upgrade_a_node_is_removed_unrevoked_and_a_client_cannot_set_the_limit() {
+    let sample = Sample { folder: samples().join("0.1.0/partitioned"), is_netfs: false };
+    let mut running = Running::start_in(sample.unpack(), |options| {
+        options.tls = true;
+        options.extra_lines = vec!["partitions = 16".into(), sample.text("settings.toml")];
+    });
+    let before = running.psmr("limit --timeout 60").succeeds();
+    running.psmr("limit 77GiB --identity tls/client.pem --timeout 60").fails(3, "not done");
+    assert_eq!(running.psmr("limit --timeout 60").succeeds(), before);
+
+    running.kill(&["c"]);
+    let output = running.psmr("member remove c").exits(0);
+    assert_eq!(output.stdout, b"node c is removed, and can be stopped\n");
+    assert!(String::from_utf8_lossy(&output.stderr).contains("run `psmr cert revoke node c`"));
+    running.psmr("cert revoke node c").fails(1, "run `psmr upgrade` first");
+    running.psmr("upgrade").succeeds();
+    running.psmr("cert revoke node c").succeeds();
+    assert_eq!(running.status()["revoked"][0], "node c");
+}
+
 fn pieces(snapshot: &Path) -> Vec<Vec<u8>> {
     let mut decoder = Decoder::new();
     decoder.feed(&fs::read(snapshot).unwrap());

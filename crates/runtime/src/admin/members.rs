@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::revoke::{Revoked, revoke};
+use super::revoke::{Revoked, is_still_valid, revoke};
 use super::survey::{ASK_EVERY, Survey, deadline_after};
 use super::{AdminError, status};
 use crate::cluster::Cluster;
@@ -37,7 +37,7 @@ pub enum Change<'a> {
 
 /// Makes `change`, and waits until every stream has taken it on and a new node has caught up.
 /// Returns whether there was anything to change: a node may have its place already. With TLS, the
-/// certificates of a node whose name leaves the cluster are then revoked.
+/// certificates of a node whose name leaves the cluster are then revoked, unless format 1 is active.
 ///
 /// # Errors
 ///
@@ -47,6 +47,24 @@ pub fn change_members(
     change: Change<'_>,
     timeout: Duration,
 ) -> Result<bool, AdminError> {
+    make_change(cluster, change, timeout).map(|made| made.changed_members)
+}
+
+/// What a [`Change`] has come to.
+#[derive(Clone, Copy, Debug)]
+pub struct ChangeMade {
+    /// There was something to change.
+    pub changed_members: bool,
+    /// The certificates of the node that leaves have now been revoked.
+    pub revoked: bool,
+}
+
+/// [`change_members`], with a fuller result.
+pub fn make_change(
+    cluster: &Cluster,
+    change: Change<'_>,
+    timeout: Duration,
+) -> Result<ChangeMade, AdminError> {
     let deadline = deadline_after(timeout);
     let (mut survey, id, roster) = Survey::of_roster(cluster, deadline)?;
     let newcomer = match change {
@@ -56,12 +74,11 @@ pub fn change_members(
         Change::Remove(_) | Change::Acceptors => None,
     };
     newcomer.iter().try_for_each(|node| check_certificate(&mut survey, &roster, node, deadline))?;
+    let leaver = leaver(cluster, change, &roster);
     let next = match (change, newcomer.clone()) {
-        (Change::Remove(name), _) if cluster.tls.is_some() && roster.position(name).is_none() => {
-            Err(format!(
-                "the cluster has no node {name:?}; if its removal broke off, finish that with \
-                 `psmr cert revoke node NAME`"
-            ))
+        // An earlier run has broken off before the revocation.
+        (Change::Remove(name), _) if leaver.is_some() && roster.position(name).is_none() => {
+            Ok(None)
         }
         (Change::Remove(name), _) => roster.removing(name).map(Some),
         (Change::Acceptors, _) => roster.applying(cluster),
@@ -86,21 +103,23 @@ pub fn change_members(
         return Err(AdminError::Unavailable(format!(
             "the change is decided, but not finished after {timeout:?}; it goes on by itself, and \
              no node should be stopped until the status shows all of them voting{}",
-            if cluster.tls.is_some() {
-                "; then `psmr cert revoke` a node that has left"
-            } else {
-                ""
-            }
+            leaver.map_or("", |_| ". Then run this again, to revoke the old node's certificates")
         )));
     }
-    if let Change::Remove(old) | Change::Replace { old, .. } = change
-        && cluster.tls.is_some()
-        && newcomer.is_none_or(|new| !new.name.eq_ignore_ascii_case(old))
-        && version != roster.version
-    {
-        shut_out(cluster, old, timeout)?;
-    }
-    Ok(version != roster.version)
+    let format = survey.active_version().map_or(1, |active| active.format);
+    let revoked = leaver.map_or(Ok(false), |holder| shut_out(cluster, holder, format, timeout))?;
+    Ok(ChangeMade { changed_members: version != roster.version, revoked })
+}
+
+/// With TLS: the node whose certificates `change` is to revoke. It may have left already.
+fn leaver<'a>(cluster: &Cluster, change: Change<'a>, roster: &Roster) -> Option<Identity<'a>> {
+    let name = match change {
+        Change::Remove(old) => old,
+        Change::Replace { old, new } if !old.eq_ignore_ascii_case(new) => old,
+        _ => return None,
+    };
+    let holder = Identity::new(Role::Node, name).ok().filter(|_| cluster.tls.is_some())?;
+    (roster.position(name).is_some() || is_still_valid(cluster, holder, roster)).then_some(holder)
 }
 
 /// Returns whether every stream has come to the roster `version` in time, and a `newcomer` votes.
@@ -122,11 +141,21 @@ pub(super) fn await_roster(
 }
 
 /// This is a change of its own, since the streams need the node's vote to remove it.
-fn shut_out(cluster: &Cluster, name: &str, timeout: Duration) -> Result<bool, AdminError> {
-    revoke(cluster, Identity { role: Role::Node, name }, Revoked::All, timeout).map_err(|error| {
+fn shut_out(
+    cluster: &Cluster,
+    holder: Identity<'_>,
+    format: u32,
+    timeout: Duration,
+) -> Result<bool, AdminError> {
+    if format == 1 {
+        tracing::warn!(
+            "the certificates of {holder} stay valid; after `psmr upgrade`, run `psmr cert revoke {holder}`"
+        );
+        return Ok(false);
+    }
+    revoke(cluster, holder, Revoked::All, timeout).map(|_| true).map_err(|error| {
         AdminError::Unavailable(format!(
-            "node {name} is removed, but its certificate may still be valid: {error}; then run \
-             `psmr cert revoke node {name}`"
+            "{holder} has left, but its certificates may still be valid, so run this again: {error}"
         ))
     })
 }

@@ -28,6 +28,8 @@ pub use contents::Contents;
 pub use diagnosis::Problem;
 pub use form::form;
 pub use members::{Change, change_members};
+#[doc(hidden)]
+pub use members::{ChangeMade, make_change};
 pub use rebalance::{Balance, GroupBalance, Moves, Rebalancing, plan_rebalance, rebalance};
 pub use restore::{restore, restore_from};
 #[doc(hidden)]

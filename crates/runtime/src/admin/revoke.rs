@@ -6,7 +6,7 @@ use super::AdminError;
 use super::members::{await_roster, propose};
 use super::survey::{Survey, deadline_after};
 use crate::cluster::Cluster;
-use crate::membership::{ClusterId, Roster};
+use crate::membership::{ClusterId, Contact, Roster};
 use crate::security::{self, Credentials, Identity, Revocations, Role};
 
 /// Which of a holder's certificates are to be revoked.
@@ -56,6 +56,14 @@ pub fn revoke(
     Ok(changed)
 }
 
+/// Whether the node `holder` is known here, by its certificate or by the cluster file, and is not revoked. A
+/// misspelt name is not known.
+pub(super) fn is_still_valid(cluster: &Cluster, holder: Identity<'_>, roster: &Roster) -> bool {
+    let filed = cluster.tls.iter().find_map(|it| Credentials::read(it, &it.file_of(holder)).ok());
+    let issued_s = filed.map(|it| it.issued_s()).or(cluster.node(holder.name).ok().map(|_| 0));
+    issued_s.is_some_and(|issued_s| !roster.revocations.covers(holder, issued_s))
+}
+
 /// Has a cluster that is being restored take on the `revocations` of the backup.
 pub(super) fn inherit_revocations(
     cluster: &Cluster,
@@ -68,6 +76,12 @@ pub(super) fn inherit_revocations(
     let standing = Standing::survey(cluster, deadline_after(timeout))?;
     let mut next = standing.roster.revocations.clone();
     for (holder, until_s) in revocations.iter() {
+        if standing.member(holder).is_some_and(|it| standing.survey.certificate_of(it).is_none()) {
+            return Err(standing.survey.unavailable(&format!(
+                "the backup revokes earlier certificates of {holder}, which does not say which it \
+                 has; start it, and run the restore again"
+            )));
+        }
         match standing.check(holder, until_s).and_then(|()| next.with(holder, until_s)) {
             Ok(more) => next = more,
             Err(cause) => {
@@ -96,6 +110,10 @@ impl<'a> Standing<'a> {
         Ok(Self { cluster, id, roster, survey, caller, deadline })
     }
 
+    fn member(&self, holder: Identity<'_>) -> Option<&Contact> {
+        self.roster.nodes.iter().find(|it| holder.is_node(&it.name))
+    }
+
     /// Refuses to revoke a certificate that is in use by the caller or by a member.
     fn check(&self, holder: Identity<'_>, until_s: u64) -> Result<(), String> {
         let is_holder = |it: Identity<'_>| it.dns_name() == holder.dns_name();
@@ -107,7 +125,7 @@ impl<'a> Standing<'a> {
                  {renewal}, and then revoke with --older"
             ));
         }
-        let Some(member) = self.roster.nodes.iter().find(|it| holder.is_node(&it.name)) else {
+        let Some(member) = self.member(holder) else {
             return Ok(());
         };
         let cause = match self.survey.certificate_of(member) {

@@ -102,7 +102,7 @@ fn a_removed_node_is_shut_out_until_its_certificate_is_renewed() {
     let mut running = Running::with_tls();
     running.leak("node-c.pem");
     running.psmr("status --identity leaked.pem --timeout 60").succeeds();
-    assert!(running.psmr("member remove c").succeeds().contains("its certificates are revoked"));
+    assert!(running.psmr("member remove c").succeeds().contains("certificates are revoked"));
     running.wait_for_log("c", REVOKED);
     assert!(["a", "b"].iter().all(|name| running.has_revoked(name, "leaked.pem")));
     running.psmr("member remove c").fails(1, "the cluster has no node");
@@ -116,6 +116,46 @@ fn a_removed_node_is_shut_out_until_its_certificate_is_renewed() {
     running.psmr("member add c").succeeds();
     running.assert_healthy();
     assert!(NODES.iter().all(|name| running.has_revoked(name, "leaked.pem")));
+}
+
+#[test]
+fn a_change_that_broke_off_before_the_revocation_is_finished_when_it_is_run_again() {
+    let mut running = Running::with_tls();
+    super::roles::start_newcomer(&mut running, "d", 0);
+    running.psmr("member replace c d --timeout 60").succeeds();
+    running.kill(&["c"]);
+    for command in ["member replace c d", "member remove c"] {
+        // This leaves the roster as it is between the two steps.
+        running.psmr("cert reinstate node c --timeout 60").succeeds();
+        assert!(running.psmr(command).succeeds().contains("certificates are revoked"));
+        wait_until("c is refused", || running.has_revoked("a", "tls/node-c.pem"));
+    }
+    assert!(running.psmr("member replace c d").succeeds().starts_with("nothing was changed"));
+    assert!(running.psmr("member replace cc d").succeeds().starts_with("nothing was changed"));
+    running.psmr("member remove cc").fails(1, "the cluster has no node");
+    assert_eq!(running.status()["revoked"], json!(["node c"]));
+}
+
+#[test]
+fn a_restore_waits_for_a_member_whose_earlier_certificates_the_backup_revokes() {
+    let old = Running::with_tls();
+    old.leak("node-c.pem");
+    old.psmr("cert renew node c").succeeds();
+    old.wait_for_log("c", "reloaded");
+    old.psmr("cert revoke node c --older --timeout 60").succeeds();
+    old.psmr("backup file --timeout 60").succeeds();
+
+    let home = Home::new();
+    copy_folder(&old.tls_file(""), &home.path().join("tls"));
+    let mut new = Running::start_in(home, |options| options.tls = true);
+    let file = old.home.path().join("file");
+    new.kill(&["c"]);
+    new.psmr("restore").arg(&file).fails(3, "node c, which does not say which it has");
+    new.restart(&["c"]);
+    new.wait_ready();
+    new.psmr("restore").arg(&file).succeeds();
+    let leaked = old.home.path().join("leaked.pem");
+    wait_until("the old key is refused", || new.has_revoked("a", leaked.to_str().unwrap()));
 }
 
 #[test]

@@ -8,7 +8,7 @@ use psmr_runtime::{Error, Reason};
 use crate::support::{Run, Running, wait_until};
 
 /// Adds `name` to the cluster file, at the spare address of that `number`, and starts it.
-fn start_newcomer(running: &mut Running, name: &str, number: usize) {
+pub(super) fn start_newcomer(running: &mut Running, name: &str, number: usize) {
     let address = running.spare_address(number);
     let table = format!("[[node]]\nname = '{name}'\naddress = '{address}'\n");
     running.home.write("cluster.toml", &(running.file() + &table));
