@@ -181,6 +181,9 @@ fn users_have_limits() {
     ] {
         assert!(admin.ask(&format!("acl setuser ada on{rules}")).contains(error));
     }
+    // These are counted before any is looked up.
+    admin.send(&encode(["acl", "setuser", "bob", &format!("({})", "+nonsense ".repeat(2000))]));
+    assert_starts(&admin.read().to_string(), "-ERR a user has at most 1024 rules");
     let reply = admin.ask(&format!("acl setuser bob{}", patterns(0..300, 4000)));
     assert_starts(&reply, "-ERR the users would pass the limit");
     assert_eq!(admin.ask("acl users"), "[ada, default]");

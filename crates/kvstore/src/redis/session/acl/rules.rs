@@ -35,7 +35,7 @@ const UNKNOWN: &str = "Unknown command or category name in ACL";
 
 /// A selector may come as several words, between parentheses.
 pub(super) fn join_selectors(mut words: &[Bytes]) -> Result<Vec<Bytes>, Value> {
-    let mut joined = Vec::new();
+    let mut joined = Vec::<Bytes>::new();
     while let Some(first) = words.first() {
         let last = match first.starts_with(b"(") {
             true => words.iter().position(|word| word.ends_with(b")")),
@@ -47,7 +47,8 @@ pub(super) fn join_selectors(mut words: &[Bytes]) -> Result<Vec<Bytes>, Value> {
         joined.push(parts.join(&b' ').into());
         words = &words[last + 1..];
     }
-    Ok(joined)
+    let inner = joined.iter().filter(|word| word.starts_with(b"(")).flat_map(|it| words_in(it));
+    if inner.take(RULES_MAX + 1).count() > RULES_MAX { Err(too_many()) } else { Ok(joined) }
 }
 
 pub(super) fn parse(word: &[u8], is_in_file: impl Fn(&[u8]) -> bool) -> Result<Rule, Value> {
@@ -69,9 +70,7 @@ pub(super) fn parse(word: &[u8], is_in_file: impl Fn(&[u8]) -> bool) -> Result<R
             parse_hash(digits).map(|hash| Rule::RemovePassword { hash, is_in_file: false })
         }
         ([b'(', inner @ .., b')'], _) => {
-            let words = inner.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
-            let grants = words.take(RULES_MAX).map(parse_grant);
-            grants.collect::<Result<_, _>>().map(Rule::AddSelector)
+            words_in(inner).map(parse_grant).collect::<Result<_, _>>().map(Rule::AddSelector)
         }
         _ => parse_grant(word).map(Rule::Grant),
     };
@@ -127,6 +126,10 @@ pub(super) fn describe_selector(selector: &Selector) -> [Vec<u8>; 3] {
 
 pub(super) fn is_blank(byte: u8) -> bool {
     matches!(byte, 0 | b'\t'..=b'\r' | b' ')
+}
+
+fn words_in(selector: &[u8]) -> impl Iterator<Item = &[u8]> {
+    selector.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty())
 }
 
 fn parse_grant(word: &[u8]) -> Result<Grant, &'static str> {
