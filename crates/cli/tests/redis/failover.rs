@@ -11,7 +11,7 @@ use psmr_runtime::{Client, Storage};
 use crate::clients::program;
 use crate::doors::assert_starts;
 use crate::support::{
-    Home, NODES, PATIENCE, Run, Running, can_make_networks, wait_for, wait_until,
+    Home, NODES, PATIENCE, Run, Running, can_make_networks, installed, wait_for, wait_until,
 };
 use crate::wire::{Connection, encode};
 
@@ -35,6 +35,7 @@ struct Applications {
 impl Applications {
     /// They know the master's address first, so that they lose their Sentinel with it.
     fn start(running: &Running) -> Option<Applications> {
+        installed("redis-cli")?;
         let (cluster, master) = (running.local.cluster(), agreed_master(running));
         let address = |node: usize| cluster.nodes[(master + node) % 3].redis.clone().unwrap();
         let start = |(file, mode): (&str, &str)| {
@@ -180,6 +181,7 @@ fn subscribe(running: &Running, node: usize, request: &str) -> Connection {
 
 #[test]
 fn sentinels_describe_the_nodes_and_announce_a_frozen_master() {
+    let Some(_) = installed("redis-cli") else { return };
     let mut running = Running::redis_with(|options| {
         options.extra_lines.push("redis_master_name = 'cache'".into());
     });
