@@ -181,3 +181,19 @@ fn a_script_publishes_once_wherever_its_keys_lie() {
         assert_eq!(subscriber.read().to_string(), format!("[message, c, {number}]"));
     }
 }
+
+#[test]
+fn no_message_is_lost_or_reordered_while_the_users_change() {
+    let running = Running::redis();
+    let [mut subscriber, mut admin, mut publisher] = [0, 0, 1].map(|node| running.connect(node));
+    subscriber.ask("subscribe news");
+    std::thread::scope(|scope| {
+        scope.spawn(|| (0..200).for_each(|round| _ = admin.ask(&format!("acl setuser u{round}"))));
+        scope.spawn(|| {
+            (0..1000).for_each(|number| _ = publisher.ask(&format!("publish news {number}")))
+        });
+        for number in 0..1000 {
+            assert_eq!(subscriber.read().to_string(), format!("[message, news, {number}]"));
+        }
+    });
+}

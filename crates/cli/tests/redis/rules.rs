@@ -44,6 +44,7 @@ const STORY: &str = "\
     eval return_redis.pcall('set','r:1','2') 0; eval return_redis.call('publish','gossip','m') 0
     eval return_redis.acl_check_cmd('get','a:1') 0; eval return_redis.acl_check_cmd('get','b') 0
     multi; set a:1 3; set b 3; exec; get a:1; multi; eval return_redis.call('set','b','4') 0; incr a:1; exec; !get b
+    reset; watch b; !set b 0; multi; auth ada pw; exec; acl whoami
     reset; multi; set b 1; auth ada pw; set b 2; eval return_redis.call('set','b','4') 0; exec; !get b
     !acl setuser ada -@dangerous -incr -time -xinfo|stream; flushall; config get save; client list; client setname me
     eval return_redis.call('flushall') 0; eval return_redis.call('time') 0; eval return_redis.call('xinfo','stream','a:1') 0

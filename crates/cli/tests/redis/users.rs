@@ -54,6 +54,12 @@ fn a_deleted_user_loses_its_connections_also_on_a_node_that_was_away() {
     blocked.send(&encode(["blpop", "jobs", "0"]));
     subscriber.ask("subscribe news");
 
+    let [mut frozen_blocked, mut frozen_subscriber] =
+        [2; 2].map(|it| log_in(&running, it, "ada pw"));
+    frozen_blocked.send(&encode(["blpop", "mail", "0"]));
+    frozen_subscriber.ask("subscribe news");
+    wait_until("it waits", || bystander.ask("info clients").contains("blocked_clients:1"));
+
     running.pause("c");
     let started = Instant::now();
     // Its namesake is another user.
@@ -67,8 +73,10 @@ fn a_deleted_user_loses_its_connections_also_on_a_node_that_was_away() {
     // Only time can tell a node that it has been frozen.
     wait_until("node c's users are old", || started.elapsed() > USERS_AGE_MAX);
     frozen.send(&encode(["set", "late", "write"]));
+    admin.pipeline(["rpush mail secret", "publish news secret"]);
     running.local.resume("c").unwrap();
-    assert_eq!(frozen.last_words(), "");
+    assert_eq!([frozen, frozen_blocked, frozen_subscriber].map(Connection::last_words), [""; 3]);
+    assert_eq!(admin.ask("llen mail"), ":1");
     assert_eq!(bystander.ask("get late"), "$-1");
 
     running.kill(&["c"]);

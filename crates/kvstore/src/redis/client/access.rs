@@ -4,7 +4,7 @@ use psmr_runtime::Reason;
 use psmr_transport::Network;
 
 use super::{Client, DoorState};
-use crate::redis::limits::PAUSE_MAX;
+use crate::redis::limits::DRAIN_PATIENCE;
 use crate::redis::session::{Action, Held};
 
 impl Client {
@@ -24,6 +24,15 @@ impl Client {
         self.session.resume(held, has_passed, self.commands.replies.next_number(), state.in_doubt)
     }
 
+    /// Whether a blocked command has to wait for a check before it runs again. If that fails, so will it.
+    pub(super) fn awaits_users(&mut self) -> bool {
+        let outcome = self.session.currency();
+        if let Some(Err(reason)) = outcome.clone() {
+            self.refuse(reason);
+        }
+        outcome.is_none()
+    }
+
     /// Closes the connection between two pipelines, so that its client looks for another node.
     pub(crate) fn steer_away(&mut self, state: &DoorState) {
         self.steered_at.get_or_insert(state.now);
@@ -32,7 +41,7 @@ impl Client {
     /// Whether it is to close when all is answered, and if so whether it waits out no more pauses.
     #[inline]
     pub(super) fn leaving(&self, state: &DoorState) -> (bool, bool) {
-        let is_overdue = self.steered_at.is_some_and(|at| state.now >= at + PAUSE_MAX);
+        let is_overdue = self.steered_at.is_some_and(|at| state.now >= at + DRAIN_PATIENCE);
         (state.is_draining || self.steered_at.is_some(), state.is_impatient || is_overdue)
     }
 

@@ -139,14 +139,16 @@ impl Client {
         }
         // The replies before it must not wait with it.
         self.commands.replies.end_burst();
-        let Some(blocked) = self.blocked.as_deref_mut() else { return false };
-        let Stage::Woken(wakeup) = blocked.stage else { return false };
+        let Some(Stage::Woken(wakeup)) = self.blocked.as_ref().map(|it| it.stage) else {
+            return false;
+        };
         if is_leaving || matches!(wakeup, Wakeup::Timeout) {
             self.end_wait(&revocation.unwrap_or(Value::NullArray), state);
             return false;
-        } else if !proxy.has_room() {
+        } else if !proxy.has_room() || self.awaits_users() {
             return true;
         }
+        let Some(blocked) = self.blocked.as_deref_mut() else { return false };
         let passes = if let Wakeup::OutOfTurn(line) = wakeup { Some(line) } else { None };
         let request = BlockingRequest::Try { waiter: blocked.waiter.clone(), passes };
         let command = Command::Redis(Request(RequestKind::Blocking(request.into())));

@@ -14,6 +14,7 @@ use super::Callers;
 use super::events::{EventReaders, concerns_events};
 use crate::limits::WORK_STEPS_MAX;
 use crate::redis::client::{PendingChange, ProxyResult, Tag, TopicChanges};
+use crate::redis::limits::SUBSCRIBER_BYTES_MAX;
 use crate::redis_commands::inbox::{InboxRequest, InboxResponse, Update};
 use crate::redis_commands::request::{Request, RequestKind, Response, ResponseKind};
 use crate::redis_commands::value::Value;
@@ -58,6 +59,9 @@ struct Lease {
     is_read: bool,
     received: u64,
     unacknowledged_bytes: usize,
+    /// The pages that wait until the door's users are current, each with its partition if it is one of events.
+    held: Vec<(Option<u32>, Vec<Delivery>)>,
+    held_bytes: usize,
 }
 
 impl Inbox {
@@ -135,12 +139,44 @@ impl Callers {
         }
     }
 
-    pub(super) fn read_inbox(&mut self, result: ProxyResult) {
+    /// Takes in a page of the inbox, or of the events of a `partition`.
+    pub(super) fn read_page(&mut self, partition: Option<u32>, result: ProxyResult) {
         let Some(lease) = self.inbox.lease.as_mut() else { return };
-        let page = match response(result) {
-            Ok(page) => page,
-            Err(error) => return self.lose_inbox(&error),
+        match (response(result), partition) {
+            (Ok(page), _)
+                if !lease.held.is_empty() || !self.checker.context.checks.are_current() =>
+            {
+                lease.held_bytes += page.iter().map(Delivery::bytes).sum::<usize>();
+                lease.held.push((partition, page));
+                if lease.held_bytes > SUBSCRIBER_BYTES_MAX {
+                    self.lose_inbox("this node cannot tell whether their users still exist");
+                }
+            }
+            (page, Some(partition)) => self.read_events(partition, page),
+            (Ok(page), None) => self.read_inbox(page),
+            (Err(error), None) => self.lose_inbox(&error),
+        }
+    }
+
+    /// Comes after the clients have taken on new users.
+    #[inline]
+    pub(super) fn release_pages(&mut self) {
+        let Some(lease) = self.inbox.lease.as_mut().filter(|it| !it.held.is_empty()) else {
+            return;
         };
+        if self.checker.context.checks.are_current() {
+            lease.held_bytes = 0;
+            for (partition, page) in mem::take(&mut lease.held) {
+                match partition {
+                    Some(partition) => self.read_events(partition, Ok(page)),
+                    None => self.read_inbox(page),
+                }
+            }
+        }
+    }
+
+    fn read_inbox(&mut self, page: Vec<Delivery>) {
+        let Some(lease) = self.inbox.lease.as_mut() else { return };
         lease.received += page.len() as u64;
         lease.unacknowledged_bytes += page.iter().map(Delivery::bytes).sum::<usize>();
         for delivery in page {
@@ -152,8 +188,7 @@ impl Callers {
         }
     }
 
-    pub(super) fn read_events(&mut self, partition: u32, result: ProxyResult) {
-        let page = response(result);
+    fn read_events(&mut self, partition: u32, page: Result<Vec<Delivery>, String>) {
         let count = page.as_ref().map_or(0, Vec::len);
         if self.inbox.lease.is_none() || !self.inbox.events.advance(partition, count) {
             return;

@@ -87,8 +87,8 @@ impl Callers {
             Tag { client: Tag::CHECK, .. } => self.checker.finish(result, self.state.now),
             Tag { client: Tag::NOBODY, .. } => {}
             Tag { client: Tag::INBOX_UPDATE, number } => self.finish_update(number, result),
-            Tag { client: Tag::INBOX_READ, .. } => self.read_inbox(result),
-            Tag { client: Tag::EVENTS, number } => self.read_events(number, result),
+            Tag { client: Tag::INBOX_READ, .. } => self.read_page(None, result),
+            Tag { client: Tag::EVENTS, number } => self.read_page(Some(number), result),
             Tag { client: Tag::LINE, number } => {
                 self.state.lines.finish(number as usize, result, self.state.now)
             }

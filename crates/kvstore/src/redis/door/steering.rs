@@ -21,6 +21,7 @@ impl Door {
                 .values()
                 .for_each(|&index| self.callers.wake(index).close_if_killed(network));
         }
+        self.callers.release_pages();
     }
 
     pub(super) fn follow_topology(&mut self, node: &NodeView) {

@@ -38,6 +38,12 @@ impl Session {
         self.door.checks.outcome(held.check)
     }
 
+    /// Whether the door's users are current. `None` while a check may yet show that.
+    pub(crate) fn currency(&self) -> Option<Result<(), Reason>> {
+        let checks = &self.door.checks;
+        if checks.are_current() { Some(Ok(())) } else { checks.failure().map(Err) }
+    }
+
     /// Like [`act`](Self::act). Unless its check `has_passed`, the caller must refuse what is submitted.
     pub(crate) fn resume(
         &mut self,

@@ -28,15 +28,14 @@ use std::sync::Arc;
 use self::access::Check;
 pub(super) use self::access::Held;
 pub(super) use self::context::DoorContext;
-use self::local::{ALONE, LocalCommand, ReplyMode, ping};
+use self::local::{ALONE, FOR_CLUSTER, LocalCommand, ReplyMode, ping};
 use self::login::Login;
 pub(super) use self::meters::DoorMeters;
-use self::server::Labels;
 pub(super) use self::server::Server;
 use self::timing::{Pace, Timings};
 use self::topics::Topics;
 pub(super) use self::topics::{TopicRequest, encode_push};
-use self::transaction::{MultiState, Queued, exec_abort, has_run};
+use self::transaction::{Before, MultiState, Queued, exec_abort, has_run};
 use crate::redis::limits::{ARGUMENT_BYTES, LONG_BYTES};
 use crate::redis_commands::blocking::{BlockingRequest, Waiter};
 use crate::redis_commands::request::{Request, RequestKind, Response, ResponseKind};
@@ -110,8 +109,8 @@ enum Awaited {
     Watch,
     /// With its reply, should the cluster answer.
     Ping(Value),
-    /// A transaction that has labelled the client or selected a database, with what it had before.
-    Exec(Labels, u8),
+    /// A transaction that has labelled the client, selected a database or logged in.
+    Exec(Before),
     /// A subscriber's `RESET`.
     Reset,
     /// A command that may wait.
@@ -224,7 +223,7 @@ impl Session {
                 if in_doubt && name.eq_ignore_ascii_case(b"ping") && message.len() < 2 =>
             {
                 let reply = ping(self, message).unwrap_or_else(|error| error);
-                self.start_timing(number, ("ping", Pace::Any), words);
+                self.start_timing(number, ("ping", Pace::Instant), words);
                 self.awaited = Some((number, Awaited::Ping(reply)));
                 Action::Submit(
                     Command::Usage,
@@ -269,9 +268,7 @@ impl Session {
                     return self.finish_change(response, &rules);
                 }
             }
-            Some((_, Awaited::Exec(labels, database))) if !has_run(&reply) => {
-                self.undo((labels, database))
-            }
+            Some((_, Awaited::Exec(before))) if !has_run(&reply) => self.undo(before),
             Some((_, Awaited::Exec(..) | Awaited::Reset | Awaited::Blocking)) | None => {}
         }
         match reply {
@@ -303,7 +300,7 @@ impl Session {
     fn make_do(&mut self, number: u32, error: &psmr_runtime::Error) -> Option<Value> {
         match self.awaited.take_if(|(awaited, _)| *awaited == number) {
             Some((_, Awaited::Watch)) => self.transaction.has_lost_watch = true,
-            Some((_, Awaited::Exec(labels, database))) => self.undo((labels, database)),
+            Some((_, Awaited::Exec(before))) => self.undo(before),
             // An error would leave the commands behind it in the wrong database.
             Some((_, Awaited::Select(word))) => {
                 return Some(local::select(self, &[word]).unwrap_or_else(|error| error));
@@ -390,8 +387,10 @@ impl Session {
         } else if let Some(action) = self.await_fresh_users(local, words) {
             return Ok(Some(action));
         }
+        let pace =
+            if local.has(FOR_CLUSTER) || local.name == "info" { Pace::Any } else { Pace::Instant };
         let outline = (local.name == "exec").then(|| self.transaction.outline());
-        self.start_timing(number, (local.name, Pace::Any), outline.as_deref().unwrap_or(words));
+        self.start_timing(number, (local.name, pace), outline.as_deref().unwrap_or(words));
         let reply = match (local.name, in_multi) {
             ("multi", false) => {
                 self.transaction.queue = Some(Vec::new());

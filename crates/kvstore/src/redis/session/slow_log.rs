@@ -62,6 +62,11 @@ impl SlowLog {
     }
 
     #[inline]
+    pub(super) fn is_off(&self) -> bool {
+        self.slower_than_us.load(Relaxed) < 0
+    }
+
+    #[inline]
     pub(super) fn is_notable(&self, time_us: u64) -> bool {
         self.is_slow(time_us) || self.is_spike(time_us)
     }

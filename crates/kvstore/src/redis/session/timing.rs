@@ -36,7 +36,8 @@ struct Timing {
 enum Kept {
     /// With the number of further arguments.
     Key(Bytes, usize),
-    Words(Vec<Bytes>),
+    /// The first of them, or none, and how many there were.
+    Words(Vec<Bytes>, usize),
     /// It may wait for other clients, which is no slowness.
     Nothing,
 }
@@ -45,6 +46,8 @@ enum Kept {
 pub(super) enum Pace {
     /// It has a key for its first argument.
     Brief,
+    /// As a rule the door answers it at once.
+    Instant,
     Any,
     Waiting,
 }
@@ -71,8 +74,9 @@ impl Session {
         let (started, meters) = (self.door.now.get(), &self.door.meters);
         meters.commands.add(1);
         meters.of(name).calls.add(1);
+        let log = &self.server.slow_log;
         let kept = match (pace, self.timings.0.back_mut()) {
-            (Pace::Brief, last) if !self.server.slow_log.wants_everything() => {
+            (Pace::Brief, last) if !log.wants_everything() => {
                 if let Some(last) = last
                     && last.started == started
                     && std::ptr::eq(last.name, name)
@@ -86,7 +90,9 @@ impl Session {
                 Kept::Key(words[1].clone(), words.len() - 2)
             }
             (Pace::Waiting, _) => Kept::Nothing,
-            _ => Kept::Words(excerpt(name, words)),
+            (Pace::Instant, _) if !log.wants_everything() => Kept::Words(Vec::new(), words.len()),
+            _ if log.is_off() || may_hold_password(name) => Kept::Words(Vec::new(), words.len()),
+            _ => Kept::Words(words[..words.len().min(WORDS_MAX)].to_vec(), words.len()),
         };
         self.timings.0.push_back(Timing { first: number, len: 1, open: 1, name, started, kept });
     }
@@ -114,7 +120,7 @@ impl Session {
             own.time_us.add(time_us);
             meters.latencies.observe_time(time);
             if self.server.slow_log.is_notable(time_us) {
-                self.note_slowness(timing, time_us);
+                self.note_slowness(timing, number, time_us);
             }
         }
         let timing = &mut self.timings.0[place];
@@ -125,18 +131,17 @@ impl Session {
     }
 
     #[cold]
-    fn note_slowness(&self, timing: &Timing, time_us: u64) {
+    fn note_slowness(&self, timing: &Timing, number: u32, time_us: u64) {
         let (now, logged_at) = (self.door.now.get(), &self.door.brief_logged_at);
         let (event, words) = match &timing.kept {
             Kept::Key(key, more) if logged_at.get().is_none_or(|at| now >= at + BRIEF_INTERVAL) => {
                 logged_at.set(Some(now));
-                let rest = (*more > 0).then(|| omitted(*more));
-                (
-                    "fast-command",
-                    [timing.name.into(), shortened(key)].into_iter().chain(rest).collect(),
-                )
+                // The key is that of the first of a run.
+                let words = [timing.name.into(), key.clone()];
+                let known = if number == timing.first { &words[..] } else { &[] };
+                ("fast-command", excerpt(timing.name, known, more + 2))
             }
-            Kept::Words(words) => ("command", words.clone()),
+            Kept::Words(words, len) => ("command", excerpt(timing.name, words, *len)),
             Kept::Key(..) | Kept::Nothing => return,
         };
         let client = (self.from, self.server.name_of(self.id).unwrap_or_default());
@@ -159,14 +164,23 @@ impl Timings {
     }
 }
 
-fn excerpt(name: &str, words: &[Bytes]) -> Vec<Bytes> {
-    // Any argument of these may be a password, also one that is in the wrong place.
-    if matches!(name, "auth" | "hello" | "acl|setuser" | "acl|dryrun" | "config|set") {
-        return name.split('|').chain(["(redacted)"]).map(Bytes::from).collect();
+/// Also one that is in the wrong place.
+fn may_hold_password(name: &str) -> bool {
+    matches!(name, "auth" | "hello" | "acl|setuser" | "acl|dryrun" | "config|set")
+}
+
+/// Of a command of `len` words, of which the first are `known`.
+fn excerpt(name: &str, known: &[Bytes], len: usize) -> Vec<Bytes> {
+    let mut words: Vec<Bytes> = match known {
+        [] => name.split('|').map(Bytes::from).collect(),
+        _ => known.iter().take(WORDS_MAX - usize::from(len > WORDS_MAX)).map(shortened).collect(),
+    };
+    match len.saturating_sub(words.len()) {
+        0 => {}
+        _ if may_hold_password(name) => words.push("(redacted)".into()),
+        count => words.push(format!("... ({count} more arguments)").into()),
     }
-    let shown = if words.len() > WORDS_MAX { WORDS_MAX - 1 } else { words.len() };
-    let rest = (shown < words.len()).then(|| omitted(words.len() - shown));
-    words[..shown].iter().map(shortened).chain(rest).collect()
+    words
 }
 
 fn shortened(word: &Bytes) -> Bytes {
@@ -176,8 +190,4 @@ fn shortened(word: &Bytes) -> Bytes {
         }
         _ => word.clone(),
     }
-}
-
-fn omitted(count: usize) -> Bytes {
-    format!("... ({count} more arguments)").into()
 }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::mem;
 
 use super::catalogue::Known;
+use super::context::Account;
 use super::local::LocalCommand;
 use super::server::Labels;
 use super::{Action, Awaited, CommandKind, Session, counted_bytes, submit};
@@ -31,6 +32,13 @@ pub(super) struct MultiState {
     watched_bytes: usize,
 }
 
+/// What a connection had before a transaction that changes it.
+pub(super) struct Before {
+    labels: Labels,
+    database: u8,
+    account: Option<Account>,
+}
+
 pub(super) enum Queued {
     Call(Call),
     Local(&'static LocalCommand, Vec<Bytes>),
@@ -47,7 +55,11 @@ impl Session {
     }
 
     /// Takes back what the door has done of a transaction.
-    pub(super) fn undo(&mut self, (labels, database): (Labels, u8)) {
+    pub(super) fn undo(&mut self, Before { labels, database, account }: Before) {
+        let current = |old: Account| self.door.account(&old.user.name).filter(|it| it.id == old.id);
+        let account = account.and_then(current);
+        let account = account.filter(|it| self.server.count_login(self.id, &it.user.name));
+        self.assume(account, self.login.presumed_until);
         self.server.relabel(self.id, labels);
         self.select(database);
     }
@@ -75,15 +87,16 @@ impl Session {
             return Action::Reply(Value::NullArray);
         }
         let queue = queue.unwrap_or_default();
-        let before = queue
-            .iter()
-            .any(Queued::changes_client)
-            .then(|| (self.server.labels(self.id), self.database));
+        let before = queue.iter().any(Queued::changes_client).then(|| Before {
+            labels: self.server.labels(self.id),
+            database: self.database,
+            account: self.login.account.clone(),
+        });
         let Some(mut steps) = self.answer_locals(queue) else {
             before.into_iter().for_each(|before| self.undo(before));
             return Action::Reply(exec_abort("because its reply would be too long."));
         };
-        self.awaited = before.map(|(labels, database)| (number, Awaited::Exec(labels, database)));
+        self.awaited = before.map(|before| (number, Awaited::Exec(before)));
         let kind = CommandKind { is_watched: !watches.is_empty(), ..CommandKind::sized(bytes) };
         let kind = steps.iter().fold(kind, |kind, step| match step {
             Step::Call(call) => kind.and(call),
@@ -146,7 +159,7 @@ impl Session {
 
 impl Queued {
     fn changes_client(&self) -> bool {
-        matches!(self, Self::Local(local, _) if local.name == "select" || local.name.starts_with("client|set"))
+        matches!(self, Self::Local(local, _) if matches!(local.name, "auth" | "select") || local.name.starts_with("client|set"))
     }
 }
 
