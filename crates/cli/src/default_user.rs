@@ -3,11 +3,12 @@
 use psmr_kvstore::{KvStore, redis};
 
 use crate::failure::{Failure, unexpected_reply};
-use crate::target::TargetOptions;
+use crate::target::{TargetOptions, prefer_administrator};
 use crate::{output, signals};
 
 pub(crate) fn run(target: &TargetOptions) -> Result<(), Failure> {
-    let (cluster, store) = target.load_for(KvStore::new)?;
+    let (mut cluster, store) = target.load_for(KvStore::new)?;
+    prefer_administrator(&mut cluster)?;
     let client = target.connect(&cluster, store)?;
     signals::outcome_is_unknown();
     client.call(redis::reset_default_user())?.map_err(|_| unexpected_reply())?;

@@ -4,12 +4,11 @@ use indicatif::HumanBytes;
 use psmr_kvstore::{KvStore, Reply};
 use psmr_netfs::{NetFs, Space};
 use psmr_runtime::Client;
-use psmr_runtime::security::Role;
 use serde::de::value::StrDeserializer;
 
 use crate::failure::{Failure, unexpected_reply};
 use crate::services::BuiltIn;
-use crate::target::TargetOptions;
+use crate::target::{TargetOptions, prefer_administrator};
 use crate::{output, signals};
 
 #[derive(clap::Args)]
@@ -32,9 +31,7 @@ pub(crate) fn run(arguments: &Arguments, target: &TargetOptions) -> Result<(), F
         "keep a limit in its state, and set it by a command of its own",
     )?;
     if arguments.size.is_some() {
-        if let Some(files) = &mut cluster.tls {
-            files.identity = Some(files.file_of_caller(Role::Admin)?);
-        }
+        prefer_administrator(&mut cluster)?;
         signals::outcome_is_unknown();
     }
     let (is_taken, Usage { used, limit }) = match service {

@@ -31,6 +31,14 @@ pub(crate) struct TargetOptions {
     pub(crate) timeout: Option<Duration>,
 }
 
+/// Has a client of the service show `admin.pem`, unless the user has named a file.
+pub(crate) fn prefer_administrator(cluster: &mut Cluster) -> Result<(), Failure> {
+    if let Some(files) = &mut cluster.tls {
+        files.identity = Some(files.file_of_caller(psmr_runtime::security::Role::Admin)?);
+    }
+    Ok(())
+}
+
 impl TargetOptions {
     /// The cluster file that the user named, if any.
     pub(crate) fn named_file(&self) -> Option<PathBuf> {

@@ -62,7 +62,7 @@ impl Service for NetFs {
     }
 
     /// Inside a mount's request, that command is refused to everybody.
-    fn needs_administrator(&self, encoded: &[u8]) -> bool {
+    fn needs_administrator(&self, encoded: &[u8], _is_from_node: bool) -> bool {
         encoded.first().is_some_and(|first| first & 0x7f == SET_SIZE_LIMIT)
     }
 

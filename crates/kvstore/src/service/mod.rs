@@ -79,9 +79,14 @@ impl Service for KvStore {
         Some(Box::new(compaction::Compactor::default()))
     }
 
+    /// A door's requests can change the Redis users.
     #[inline]
-    fn needs_administrator(&self, encoded: &[u8]) -> bool {
-        encoded.first().is_some_and(|first| first & 0x7f == SET_MEMORY_LIMIT)
+    fn needs_administrator(&self, encoded: &[u8], is_from_node: bool) -> bool {
+        match encoded.first().map(|first| first & 0x7f) {
+            Some(SET_MEMORY_LIMIT) => true,
+            Some(shortcut::REDIS) => !is_from_node,
+            _ => false,
+        }
     }
 
     fn occupancy(

@@ -22,7 +22,7 @@ const UPDATE: u8 = 1;
 const READ: u8 = 2;
 const DELETE: u8 = 3;
 const PUT: u8 = 6;
-const REDIS: u8 = 7;
+pub(super) const REDIS: u8 = 7;
 const CALL: u8 = 0;
 
 /// Recognizes a sound command that never has another key than its one.

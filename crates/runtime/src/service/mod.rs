@@ -166,10 +166,10 @@ pub trait Service: Send + Sync + Sized + 'static {
         None
     }
 
-    /// Whether, with TLS, only an administrator may send the `encoded` command.
+    /// Whether, with TLS, a client, or else a node's front door, is refused the `encoded` command.
     #[doc(hidden)]
     #[inline]
-    fn needs_administrator(&self, _encoded: &[u8]) -> bool {
+    fn needs_administrator(&self, _encoded: &[u8], _is_from_node: bool) -> bool {
         false
     }
 

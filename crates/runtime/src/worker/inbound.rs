@@ -185,7 +185,7 @@ impl<S: Service> Worker<S> {
         run: &[u8],
     ) -> Result<Option<Vec<u8>>, Refusal> {
         let restricted = self.guard(network, connection)?.filter(|guard| !guard.is_admin());
-        Ok(restricted.and_then(|_| without_privileged(&*self.context.service, run)))
+        Ok(restricted.and_then(|it| without_privileged(&*self.context.service, run, it.is_node())))
     }
 
     fn on_hello(

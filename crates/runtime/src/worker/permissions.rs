@@ -121,7 +121,7 @@ impl<'a> Guard<'a> {
     }
 
     fn check_node(&self) -> Result<(), Refusal> {
-        self.require(self.holder.role == Role::Node, || "a node".into())
+        self.require(self.is_node(), || "a node".into())
     }
 
     /// A newcomer may hear of its admission before this node does, so it is to try again.
@@ -139,6 +139,10 @@ impl<'a> Guard<'a> {
 
     fn check_client(&self) -> Result<(), Refusal> {
         self.require(self.holder.role != Role::Backup, || "a client".into())
+    }
+
+    pub(super) fn is_node(&self) -> bool {
+        self.holder.role == Role::Node
     }
 
     pub(super) fn is_admin(&self) -> bool {

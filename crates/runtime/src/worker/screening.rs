@@ -52,10 +52,15 @@ impl<S: Service> CommandScreen<S> {
 }
 
 /// The run to take in place of one from a caller that is no administrator, if it has commands that need one.
-pub(super) fn without_privileged<S: Service>(service: &S, mut bytes: &[u8]) -> Option<Vec<u8>> {
+pub(super) fn without_privileged<S: Service>(
+    service: &S,
+    mut bytes: &[u8],
+    is_from_node: bool,
+) -> Option<Vec<u8>> {
     let (run, items) = Run::take(&mut bytes).filter(|_| bytes.is_empty())?;
     replace_refused(&run, items, |(_, item)| {
-        item.is_ok_and(|it| service.needs_administrator(it)).then_some(Failure::Forbidden)
+        item.is_ok_and(|it| service.needs_administrator(it, is_from_node))
+            .then_some(Failure::Forbidden)
     })
 }
 

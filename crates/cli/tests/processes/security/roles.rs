@@ -84,6 +84,14 @@ fn only_an_administrator_changes_the_limit() {
 }
 
 #[test]
+fn a_native_client_cannot_change_the_redis_users() {
+    let running = Running::with_tls();
+    let reset = |flags| running.psmr(&format!("reset-default-user --timeout 60{flags}"));
+    reset(" --identity tls/client.pem").fails(2, "takes the certificate of an admin");
+    reset("").succeeds();
+}
+
+#[test]
 fn the_role_for_backups_does_nothing_else() {
     let running = Running::with_tls();
     running.psmr("cert issue backup").succeeds();
