@@ -77,14 +77,10 @@ pub(crate) fn backup(arguments: &Backup, target: &TargetOptions) -> Result<(), F
 }
 
 fn backup_to_stdout(target: &TargetOptions) -> Result<(), Failure> {
-    if io::stdout().is_terminal() {
-        return Err(Failure::usage(
-            "a backup is not text: send standard output to a pipe or a file",
-        ));
-    }
+    let stdout = stdout()?;
     let (cluster, timeout) = (target.load_checked()?, target.timeout.unwrap_or(TIMEOUT));
     signals::before_dying(|| "what was written is no whole backup");
-    let bytes = admin::backup_to(&cluster, io::stdout(), timeout, |_| {})?;
+    let bytes = admin::backup_to(&cluster, stdout, timeout, |_| {})?;
     output::remark(&format!("wrote {} to standard output", HumanBytes(bytes)));
     Ok(())
 }
@@ -152,12 +148,17 @@ pub(crate) fn restore(Restore { file }: &Restore, target: &TargetOptions) -> Res
     output::print(format!("restored {source}\n"))
 }
 
-fn is_stream(file: &Path) -> bool {
+pub(crate) fn is_stream(file: &Path) -> bool {
     file.as_os_str() == "-"
 }
 
-fn stdin() -> Result<io::Stdin, Failure> {
-    let cause = "standard input is a terminal: give it the backup through a pipe or a file";
+pub(crate) fn stdout() -> Result<io::Stdout, Failure> {
+    let cause = "the output is not text: send it to a pipe or a file";
+    Some(io::stdout()).filter(|it| !it.is_terminal()).ok_or_else(|| Failure::usage(cause))
+}
+
+pub(crate) fn stdin() -> Result<io::Stdin, Failure> {
+    let cause = "standard input is a terminal: give it the data through a pipe or a file";
     Some(io::stdin()).filter(|it| !it.is_terminal()).ok_or_else(|| Failure::usage(cause))
 }
 

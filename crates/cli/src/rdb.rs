@@ -3,7 +3,7 @@
 use std::env;
 use std::fmt::Display;
 use std::fs::{self, File, Permissions};
-use std::io::{BufReader, BufWriter, ErrorKind};
+use std::io::{BufReader, BufWriter, ErrorKind, Read};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
@@ -14,7 +14,7 @@ use psmr_runtime::admin::{self, Contents};
 use psmr_runtime::{Cluster, Error, Reason};
 use tempfile::TempDir;
 
-use crate::backup::{TIMEOUT, progress};
+use crate::backup::{TIMEOUT, is_stream, progress, stdin, stdout};
 use crate::failure::{Failure, unexpected_reply};
 use crate::limit::parse_size;
 use crate::output::{self, printable_path};
@@ -26,7 +26,7 @@ use crate::target::TargetOptions;
 The cluster must hold no keys. The whole file is checked before any of it is sent. This takes as much
 memory as a replica will, and room for a backup in $TMPDIR.")]
 pub(crate) struct Import {
-    /// An RDB file of Redis 6 or later, or of Valkey
+    /// An RDB file of Redis 6 or later, or of Valkey; or - for standard input
     file: PathBuf,
     /// The store's memory limit from then on, such as 16GiB [default: the one that it has]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
@@ -38,7 +38,7 @@ pub(crate) struct Import {
 The file holds every command that was acknowledged before this began. The cluster serves meanwhile.
 This takes as much memory as a replica does, and room for a backup beside the file.")]
 pub(crate) struct Export {
-    /// The RDB file to write, which must not exist
+    /// The RDB file to write, which must not exist; or - for standard output
     file: PathBuf,
 }
 
@@ -48,7 +48,10 @@ pub(crate) fn import(
 ) -> Result<(), Failure> {
     let (cluster, store) = target.load_for(KvStore::new)?;
     let because = |cause: &dyn Display| format!("cannot import {}: {cause}", printable_path(file));
-    let source = File::open(file).map_err(|error| Failure::usage(because(&error)))?;
+    let source: Box<dyn Read> = match is_stream(file) {
+        true => Box::new(stdin()?),
+        false => Box::new(File::open(file).map_err(|error| Failure::usage(because(&error)))?),
+    };
     let mut contents = Contents::new(&cluster, &store);
     let limit = limit.or(limit_of_empty(&cluster, &store, target)?);
     let bar = progress("read");
@@ -90,7 +93,9 @@ fn limit_of_empty(
 
 pub(crate) fn export(Export { file }: &Export, target: &TargetOptions) -> Result<(), Failure> {
     let (cluster, store) = target.load_for(KvStore::new)?;
-    if file.symlink_metadata().is_ok() {
+    if is_stream(file) {
+        return export_to_stdout(&cluster, &store, target);
+    } else if file.symlink_metadata().is_ok() {
         return Err(Failure::usage(format!("{} exists already", printable_path(file))));
     }
     let folder = file.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."));
@@ -98,15 +103,10 @@ pub(crate) fn export(Export { file }: &Export, target: &TargetOptions) -> Result
     let advice = move || {
         if whole.exists() { "the file exists, and is whole" } else { "no file was written" }
     };
-    let (scratch, bar) = (scratch_in(folder, advice)?, progress("received"));
-    let (backup, timeout) = (scratch.path().join("backup"), target.timeout.unwrap_or(TIMEOUT));
-    let received = admin::backup(&cluster, &backup, timeout, |bytes| bar.set_position(bytes));
-    bar.finish_and_clear();
-    received?;
-    let mut contents = Contents::read(&cluster, &store, &backup)?;
+    let scratch = scratch_in(folder, advice)?;
+    let mut contents = fetch(&cluster, &store, &scratch, target)?;
 
     let mut write = || {
-        fs::remove_file(&backup)?;
         let draft = tempfile::NamedTempFile::new_in(&scratch)?;
         let count = rdb::export(&store, &mut contents.state(), BufWriter::new(draft.as_file()))?;
         draft.as_file().sync_all()?;
@@ -121,6 +121,37 @@ pub(crate) fn export(Export { file }: &Export, target: &TargetOptions) -> Result
         HumanBytes(bytes),
         printable_path(file)
     ))
+}
+
+fn export_to_stdout(
+    cluster: &Cluster,
+    store: &KvStore,
+    target: &TargetOptions,
+) -> Result<(), Failure> {
+    let stdout = BufWriter::new(stdout()?);
+    let scratch = scratch_in(&env::temp_dir(), || "what was written is no whole file")?;
+    let count =
+        rdb::export(store, &mut fetch(cluster, store, &scratch, target)?.state(), stdout)
+            .map_err(|error| Failure::usage(format!("cannot write to standard output: {error}")))?;
+    output::remark(&format!("wrote {count} keys to standard output"));
+    Ok(())
+}
+
+fn fetch(
+    cluster: &Cluster,
+    store: &KvStore,
+    scratch: &TempDir,
+    target: &TargetOptions,
+) -> Result<Contents<KvStore>, Failure> {
+    let (backup, bar) = (scratch.path().join("backup"), progress("received"));
+    let timeout = target.timeout.unwrap_or(TIMEOUT);
+    let received = admin::backup(cluster, &backup, timeout, |bytes| bar.set_position(bytes));
+    bar.finish_and_clear();
+    received?;
+    let contents = Contents::read(cluster, store, &backup)?;
+    // This only makes room early.
+    let _ = fs::remove_file(&backup);
+    Ok(contents)
 }
 
 /// A folder that only this user can enter. It goes also at a signal, after which the program says `advice`.

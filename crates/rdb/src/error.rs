@@ -9,8 +9,15 @@ pub enum Error {
     #[error(transparent)]
     Io(io::Error),
     /// It does not start as an RDB file does.
-    #[error("it is not an RDB file")]
+    #[error(
+        "it is not an RDB file; unpack an archive, and have Redis load an append-only file and save it"
+    )]
     NotRdb,
+    /// It is the first of an append-only folder's files.
+    #[error(
+        "it is only the base of an append-only file, and lacks the later writes; have Redis load them all and save them"
+    )]
+    AppendOnlyBase,
     /// It ends early.
     #[error("it is cut short")]
     CutShort,

@@ -60,7 +60,11 @@ impl<R: Read> Reader<R> {
                 IDLE_TIME => input.skip_lengths(1)?,
                 DATABASE_SIZES => input.skip_lengths(2)?,
                 SLOT_SIZES => input.skip_lengths(3)?,
-                PROPERTY => drop((input.string()?, input.string()?)),
+                PROPERTY => {
+                    if let (b"aof-base", b"1") = (&input.string()?[..], &input.string()?[..]) {
+                        return Err(Error::AppendOnlyBase);
+                    }
+                }
                 FUNCTION | EARLY_FUNCTION => return lacking("a library of functions"),
                 MODULE_DATA => {
                     return lacking(format!(

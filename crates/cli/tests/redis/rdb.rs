@@ -247,3 +247,13 @@ fn restore_takes_and_refuses_what_redis_does() {
         "-ERR Bad data format: it holds a hash with deadlines",
     );
 }
+
+#[test]
+fn an_export_is_piped_into_an_import() {
+    let (source, copy) = (Running::redis_with(|_| {}), Running::redis_with(|_| {}));
+    source.psmr("import").arg(sample("redis-7.0")).succeeds();
+    let mut export = source.psmr("export -").spawn().unwrap();
+    copy.psmr("import -").stdin(export.stdout.take().unwrap()).succeeds();
+    assert!(export.wait().unwrap().success());
+    assert_same(&mut copy.connect(0), &mut source.connect(0));
+}

@@ -40,6 +40,7 @@ fn what_is_lacking_is_named() {
         ("VALKEY080", vec![26, 1, b'k'], "Valkey's type 26"),
         ("REDIS0020", vec![99, 1, b'k'], "type 99 in RDB version 20"),
         ("REDIS0009", [&[255][..], &[0; 8], b"*1\r\n"].concat(), "append-only file"),
+        ("REDIS0010", b"\xfa\x08aof-base\xc0\x01".into(), "only the base"),
         ("psmr data", vec![], "not an RDB file"),
     ] {
         let refusal = refusal(header, &records);
