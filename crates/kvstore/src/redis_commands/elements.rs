@@ -8,7 +8,7 @@ use super::scan::parse_cursor;
 use super::value::Value;
 use super::{CallError, CallResult, glob, integer, integer_in, keyword};
 use crate::collection::{Collection, Object, Typed};
-use crate::limits::WORK_STEPS_MAX;
+use crate::limits::{COPIED_BYTES_MAX, WORK_STEPS_MAX};
 use crate::store::overlay::{Class, Overlay};
 use crate::store::{Failure, check_key};
 use crate::{Bytes, Error};
@@ -20,6 +20,10 @@ pub(super) const SEARCH_STEPS: usize = 64;
 /// No part of a reply is shorter.
 const FRAMING_BYTES_MIN: usize = 4;
 
+/// What a [`Value`] counts as memory. Replicas must agree on it, whatever their compilers do.
+const VALUE_BYTES: usize = 32;
+const _: () = assert!(size_of::<Value>() <= VALUE_BYTES);
+
 const TOO_MUCH_WORK: Error = Error::TakesTooLong { limit: WORK_STEPS_MAX };
 
 const DEFAULT_SCAN_COUNT: usize = 10;
@@ -28,6 +32,9 @@ const DEFAULT_SCAN_COUNT: usize = 10;
 pub(super) trait Part {
     /// Its encoding is no shorter.
     fn bytes_min(&self) -> usize;
+
+    /// The memory that it takes beside that.
+    fn overhead_bytes(&self) -> usize;
 }
 
 impl Part for Value {
@@ -39,15 +46,30 @@ impl Part for Value {
             _ => FRAMING_BYTES_MIN - 1,
         }
     }
+
+    #[inline]
+    fn overhead_bytes(&self) -> usize {
+        let within = match self {
+            Self::Array(items) => items.iter().map(Self::overhead_bytes).sum(),
+            Self::Map(pairs) => pairs.iter().map(Part::overhead_bytes).sum(),
+            _ => 0,
+        };
+        VALUE_BYTES + within
+    }
 }
 
 impl Part for (Value, Value) {
     fn bytes_min(&self) -> usize {
         self.0.bytes_min() + self.1.bytes_min()
     }
+
+    fn overhead_bytes(&self) -> usize {
+        self.0.overhead_bytes() + self.1.overhead_bytes()
+    }
 }
 
-/// Gathers the parts of a reply, and stops as soon as that is sure to be too much work: a step for each byte.
+/// Gathers the parts of a reply, and stops as soon as that is sure to be too much memory, or too much work: a
+/// step for each byte.
 pub(super) fn gather<T: Part>(
     overlay: &Overlay<'_, '_>,
     parts: impl Iterator<Item = T>,
@@ -60,12 +82,15 @@ pub(super) fn gather<T: Part>(
 pub(super) fn try_gather<T: Part, E: From<Failure>>(
     parts: impl Iterator<Item = Result<T, E>>,
 ) -> Result<(Vec<T>, usize), E> {
-    let (mut gathered, mut bytes) = (Vec::new(), 0);
+    let (mut gathered, mut bytes, mut overhead) = (Vec::new(), 0, 0);
     for part in parts {
         let part = part?;
         bytes += part.bytes_min();
+        overhead += part.overhead_bytes();
         if bytes > WORK_STEPS_MAX {
             return Err(Failure::from(TOO_MUCH_WORK).into());
+        } else if bytes + overhead > COPIED_BYTES_MAX {
+            return Err(Failure::from(Error::ReplyTooLong { limit: COPIED_BYTES_MAX }).into());
         }
         gathered.push(part);
     }
@@ -202,4 +227,28 @@ pub(super) fn draw(
         _ = drawn.insert(below(last + 1)?) || drawn.insert(last);
     }
     Ok(drawn.into_iter().collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Counts as a thousand empty strings, and takes no memory.
+    struct Thousand;
+
+    impl Part for Thousand {
+        fn bytes_min(&self) -> usize {
+            1000 * Value::from("").bytes_min()
+        }
+
+        fn overhead_bytes(&self) -> usize {
+            1000 * Value::from("").overhead_bytes()
+        }
+    }
+
+    #[test]
+    fn short_elements_count_the_memory_of_their_values() {
+        let fits = |count| try_gather::<_, Failure>((0..count).map(|_| Ok(Thousand))).is_ok();
+        assert_eq!([14_000, 15_000].map(fits), [true, false]);
+    }
 }

@@ -10,6 +10,7 @@ use super::streams::entry;
 use super::value::{Protocol, Value, number_line};
 use crate::collection::stream::Stream;
 use crate::collection::{Collection, End, Hash, List, Set, SortedSet};
+use crate::limits::COPIED_BYTES_MAX;
 use crate::store::overlay::Overlay;
 
 /// So short a one is put together whatever has come before it. A long one counts as much work.
@@ -126,7 +127,7 @@ impl Listing {
             || (collection.charge() / collection.len()).saturating_mul(self.len()) <= bytes
     }
 
-    /// The elements from number `start` on, up to the one that passes `bytes_max`.
+    /// The elements from number `start` on, up to the one that passes `bytes_max` or the limit on copying.
     fn page(&self, start: usize, bytes_max: usize) -> Page {
         let (Range { start: first, end }, from) = (self.ranks.clone(), self.from);
         let ranks = match (from, start.min(self.len())) {
@@ -169,11 +170,12 @@ impl Page {
         bytes_max: usize,
         wrap: fn(Vec<T>) -> Value,
     ) -> Self {
-        let (mut gathered, mut bytes) = (Vec::new(), 0);
+        let (mut gathered, mut bytes, mut overhead) = (Vec::new(), 0, 0);
         for part in parts {
             bytes += part.bytes_min();
+            overhead += part.overhead_bytes();
             gathered.push(part);
-            if bytes > bytes_max {
+            if bytes > bytes_max || bytes + overhead > COPIED_BYTES_MAX {
                 break;
             }
         }
