@@ -329,8 +329,10 @@ impl Commands {
         let started @ Started { kind, long_reply_bytes } = self.replies.finish(number)?;
         let bytes = match result {
             Ok(reply @ Ok(Reply::Redis(Response(ResponseKind::Attached(id))))) => {
+                // That change stays, so a lost reply must not say that nothing was done.
+                let writes = kind.writes || session.is_changed_by(number);
                 session.finish(number, reply);
-                self.replies.attach(number, id, kind);
+                self.replies.attach(number, id, CommandKind { writes, ..kind });
                 Some(LONG_REPLIES_BYTES_MAX)
             }
             Ok(reply) => {

@@ -54,6 +54,11 @@ impl Session {
         self.transaction = MultiState::default();
     }
 
+    /// Whether the request of this `number` is a transaction that changes the connection.
+    pub(crate) fn is_changed_by(&self, number: u32) -> bool {
+        matches!(self.awaited, Some((awaited, Awaited::Exec(..))) if awaited == number)
+    }
+
     /// Takes back what the door has done of a transaction.
     pub(super) fn undo(&mut self, Before { labels, database, account }: Before) {
         let current = |old: Account| self.door.account(&old.user.name).filter(|it| it.id == old.id);

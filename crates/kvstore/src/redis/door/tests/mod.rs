@@ -306,6 +306,22 @@ fn a_connection_that_is_never_silent_is_closed_without_an_error() {
 }
 
 #[test]
+fn a_lost_reply_is_unknown_if_its_transaction_has_changed_the_connection() {
+    for (command, expected) in [("client setname n", "-UNKNOWN"), ("echo n", "not done")] {
+        let mut fixture = Fixture::new(1);
+        fixture.send(0, format!("multi\r\n{command}\r\nlrange l 0 -1\r\nexec\r\n").as_bytes());
+        let reply = Reply::Redis(Response(ResponseKind::Attached(1)));
+        let (tag, door) = (fixture.under_way()[0], &mut fixture.door);
+        // Or the proxy would finish it again.
+        door.proxy = new_proxy(&door.server, door.ids.u64(..), &mut fixture.sockets);
+        door.callers.finish(tag.pack(), Ok(Ok(reply)));
+        fixture.wait(READ_TIMEOUT + COMMAND_TIMEOUT);
+        let received = String::from_utf8_lossy(fixture.received(0));
+        assert!(received.contains(expected), "{received}");
+    }
+}
+
+#[test]
 fn the_read_of_a_wait_is_never_taken_back() {
     let mut fixture = Fixture::new(0);
     fixture.door.proxy.subscribe(&Command::read("k"), 7).unwrap();
