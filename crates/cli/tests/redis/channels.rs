@@ -160,9 +160,9 @@ fn a_subscriber_that_does_not_read_is_disconnected_and_holds_nobody_up() {
     while publisher.ask(&publish) == ":2" {
         assert_eq!(quick.read().items().len(), 3);
         sent += 1;
-        assert!(sent < 100);
+        assert!(sent < 132);
     }
-    assert!(sent >= 32);
+    assert!(sent >= 64);
     assert_eq!(quick.read().items().len(), 3);
     running.wait_for_log("a", "a subscriber with over");
     // It ends, with or without a reset.

@@ -15,15 +15,18 @@ fn largest_value(seed: u64) -> Vec<u8> {
     value
 }
 
-/// Sends `line` with `value` in place of its `V`. A machine that is too busy to answer in time has it sent again.
+/// Sends `line` with `value` in place of its `V`. `None` if the machine is too busy to answer in time.
+#[track_caller]
+fn try_call_with(client: &mut Connection, line: &str, value: &[u8]) -> Option<Reply> {
+    let words = line.split(' ').map(|word| if word == "V" { value } else { word.as_bytes() });
+    client.send(&encode(words));
+    Some(client.read()).filter(|reply| !is_timeout(reply))
+}
+
+/// The same until it is answered, for a command that may run twice.
 #[track_caller]
 fn call_with(client: &mut Connection, line: &str, value: &[u8]) -> Reply {
-    let words = line.split(' ').map(|word| if word == "V" { value } else { word.as_bytes() });
-    let request = encode(words);
-    wait_for("the cluster answers in time", || {
-        client.send(&request);
-        Some(client.read()).filter(|reply| !is_timeout(reply))
-    })
+    wait_for("the cluster answers in time", || try_call_with(client, line, value))
 }
 
 fn is_timeout(reply: &Reply) -> bool {
@@ -42,7 +45,6 @@ fn holds(reply: &Reply, value: &[u8]) -> bool {
 fn every_type_takes_the_largest_value_and_gives_it_back() {
     let (running, value) = (Running::one_node(), largest_value(1));
     let mut client = running.connect(0);
-    let mut call = |line: &str| call_with(&mut client, line, &value);
     for (write, read) in [
         ("set k V ex 1000", "getex k"),
         ("hset k f V", "hget k f"),
@@ -53,10 +55,15 @@ fn every_type_takes_the_largest_value_and_gives_it_back() {
         ("xadd k * f V", "xread streams k 0"),
         ("eval redis.call('set',KEYS[1],ARGV[1]) 1 k V", "eval return(redis.call('get','k')) 1 k"),
     ] {
-        assert!(!call(write).to_string().starts_with('-'), "{write}");
-        assert!(holds(&call(read), &value), "{read}");
-        call("del k");
+        let [_, written, found] = wait_for("the cluster answers in time", || {
+            let mut call = |line| try_call_with(&mut client, line, &value);
+            Some([call("del k")?, call(write)?, call(read)?])
+        });
+        assert!(!written.to_string().starts_with('-'), "{write}");
+        assert!(holds(&found, &value), "{read}");
     }
+    let mut call = |line: &str| call_with(&mut client, line, &value);
+    call("del k");
     let last_bit = 8 * VALUE_BYTES_MAX - 1;
     call(&format!("setbit k {last_bit} 1"));
     assert_eq!(call("bitpos k 1").to_string(), format!(":{last_bit}"));
@@ -66,10 +73,18 @@ fn every_type_takes_the_largest_value_and_gives_it_back() {
 #[test]
 fn the_largest_value_is_published_dumped_and_imported() {
     let (running, value) = (Running::one_node(), largest_value(2));
-    let [mut client, mut subscriber] = [0; 2].map(|node| running.connect(node));
-    subscriber.call("subscribe news");
-    assert_eq!(call_with(&mut client, "publish news V", &value).to_string(), ":1");
-    assert!(holds(&subscriber.read(), &value));
+    let (mut client, mut channel) = (running.connect(0), 0);
+    let mut subscriber = wait_for("the cluster answers in time", || {
+        let mut subscriber = running.connect(0);
+        channel += 1;
+        try_call_with(&mut subscriber, &format!("subscribe {channel}"), &[])?;
+        for _ in 0..3 {
+            let count = try_call_with(&mut client, &format!("publish {channel} V"), &value)?;
+            assert_eq!(count.to_string(), ":1");
+        }
+        Some(subscriber)
+    });
+    (0..3).for_each(|_| assert!(holds(&subscriber.read(), &value)));
 
     call_with(&mut client, "set original V", &value);
     let Reply::Bulk(payload) = client.call("dump original") else { panic!("no payload") };

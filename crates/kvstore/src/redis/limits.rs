@@ -47,8 +47,8 @@ pub const UNREAD_BYTES_MAX: usize = 1 << 20;
 /// pipeline before they read.
 pub const READ_AHEAD_BYTES_MAX: usize = 32 << 20;
 
-/// A subscriber that leaves more than this unread is disconnected.
-pub const SUBSCRIBER_BYTES_MAX: usize = 32 << 20;
+/// A subscriber that leaves more than this unread is disconnected. Three of the longest messages fit.
+pub const SUBSCRIBER_BYTES_MAX: usize = 64 << 20;
 
 /// The most bytes that one worker holds for all its connections. More close those that hold most.
 pub const HELD_BYTES_MAX: usize = 256 << 20;
