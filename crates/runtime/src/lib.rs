@@ -53,7 +53,7 @@ pub use proxy::{ClientOptions, Error, Reason};
 pub use psmr_transport::{Address, Io};
 pub use replica::ServicePanic;
 #[doc(hidden)]
-pub use service::{ATTACHMENT_LEASE, Attachment, Compactor, Glance, Occupancy, PartStart};
+pub use service::{ATTACHMENT_RENEWAL, Attachment, Compactor, Glance, Occupancy, PartStart};
 pub use service::{
     Abort, Access, Advance, Allowance, Bound, Data, Dependencies, Dependency, EarlierVersion, Key,
     Service, Standalone, State, TimerError, TimerId, Timers, deserialize_size,

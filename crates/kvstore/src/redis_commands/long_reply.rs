@@ -30,6 +30,7 @@ pub(super) struct LongReply {
     sections: Vec<Section>,
     /// Without the last text.
     copied_bytes: usize,
+    only_reads: bool,
 }
 
 enum Section {
@@ -43,7 +44,7 @@ enum Section {
 impl LongReply {
     #[inline]
     pub(super) fn new(protocol: Protocol) -> Self {
-        Self { protocol, sections: Vec::new(), copied_bytes: 0 }
+        Self { protocol, sections: Vec::new(), copied_bytes: 0, only_reads: true }
     }
 
     #[inline]
@@ -95,7 +96,8 @@ impl LongReply {
             return Ok(ResponseKind::Encoded(texts.concat().into()));
         }
         let held_bytes_max = state.shared().memory_limit.max(LONG_REPLIES_HELD_BYTES_MIN);
-        Ok(ResponseKind::Attached(state.attach(Arc::new(self), held_bytes_max)?))
+        let attachment = Arc::new(Self { only_reads, ..self });
+        Ok(ResponseKind::Attached(state.attach(attachment, held_bytes_max)?))
     }
 
     #[cold]
@@ -201,5 +203,9 @@ impl Attachment for LongReply {
         }
         blocks.push((self.sections.as_ptr().addr(), own_bytes));
         blocks
+    }
+
+    fn is_repeatable(&self) -> bool {
+        self.only_reads
     }
 }

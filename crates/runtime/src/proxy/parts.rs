@@ -17,6 +17,10 @@ use crate::wire::{Frame, PartEnd};
 const UNDER_WAY_MAX: usize = 3;
 /// How long a replica may take, beyond what parts have been taking. It doubles each time.
 const RETRY_AFTER: Duration = Duration::from_millis(250);
+/// A replica that lacks an attachment may have yet to run its command. So all are asked again for so long,
+/// after such pauses.
+const LAG_MAX: Duration = Duration::from_secs(1);
+const LAG_PAUSE: Duration = Duration::from_millis(100);
 /// The most ids in one frame.
 const RENEWED_MAX: usize = 4096;
 
@@ -39,6 +43,7 @@ pub(super) struct Parts {
     now: Duration,
 }
 
+#[derive(Default)]
 struct Wanted {
     tag: u64,
     id: u64,
@@ -50,14 +55,16 @@ struct Wanted {
     timeouts: u32,
     /// The replicas that have said that they lack it.
     lacking: Vec<LinkIndex>,
+    /// When all of them first had, and when they are asked again.
+    missing_since: Option<Duration>,
+    paused_until: Duration,
 }
 
 impl<S: Service> Proxy<S> {
     /// Starts to fetch one part of the attachment `id`, which then comes from [`take_part`](Self::take_part).
     #[doc(hidden)]
     pub fn fetch_part(&mut self, id: u64, start: PartStart, tag: u64) {
-        let (since, asked, timeouts, lacking) = Default::default();
-        self.parts.wanted.push_back(Wanted { tag, id, start, since, asked, timeouts, lacking });
+        self.parts.wanted.push_back(Wanted { tag, id, start, ..Wanted::default() });
     }
 
     /// The next that has arrived or failed.
@@ -67,11 +74,11 @@ impl<S: Service> Proxy<S> {
         self.parts.finished.pop_front()
     }
 
-    /// Has the replicas keep these attachments for another [lease](crate::ATTACHMENT_LEASE).
+    /// Has the replicas keep these attachments for now. It is due once in an [interval](crate::ATTACHMENT_RENEWAL).
     #[doc(hidden)]
-    pub fn renew_attachments(&self, network: &mut dyn Network, ids: &[u64]) {
+    pub fn renew_attachments(&self, network: &mut dyn Network, ids: &[u64], are_read: bool) {
         for ids in ids.chunks(RENEWED_MAX) {
-            self.tell_replicas(network, &Frame::Renew(ids.into()));
+            self.tell_replicas(network, &Frame::Renew { ids: ids.into(), are_read });
         }
     }
 
@@ -125,7 +132,7 @@ impl Parts {
         }
     }
 
-    /// Asks for those whose turn it is. Returns whether one has failed, which takes at most `timeout`.
+    /// Asks for those whose turn it is. Returns whether one has lost its turn, which takes at most `timeout`.
     pub(super) fn turn(
         &mut self,
         network: &mut dyn Network,
@@ -139,7 +146,14 @@ impl Parts {
         let failed = under_way.find_map(|(index, wanted)| {
             Some((index, wanted.turn(network, routes, [patience, timeout], now).err()?))
         });
-        failed.map(|(index, reason)| self.finish(index, Err(reason))).is_some()
+        let Some((index, reason)) = failed else { return false };
+        if reason == Reason::ReplyLost && self.wanted[index].pause(now) {
+            let paused = self.wanted.remove(index);
+            self.wanted.extend(paused);
+        } else {
+            self.finish(index, Err(reason));
+        }
+        true
     }
 
     fn finish(&mut self, index: usize, outcome: Result<(Vec<u8>, Option<PartStart>), Reason>) {
@@ -150,6 +164,13 @@ impl Parts {
 }
 
 impl Wanted {
+    /// Every replica lacks it. Returns whether they are to be asked again.
+    fn pause(&mut self, now: Duration) -> bool {
+        self.lacking.clear();
+        (self.since, self.paused_until) = (None, now + LAG_PAUSE);
+        now < *self.missing_since.get_or_insert(now) + LAG_MAX
+    }
+
     fn turn(
         &mut self,
         network: &mut dyn Network,
@@ -157,6 +178,9 @@ impl Wanted {
         [patience, timeout]: [Duration; 2],
         now: Duration,
     ) -> Result<(), Reason> {
+        if now < self.paused_until {
+            return Ok(());
+        }
         if now.saturating_sub(*self.since.get_or_insert(now)) > timeout {
             let cause = "no replica sends the next part of a long reply".into();
             return Err(Reason::Timeout { waited: timeout, cause });
@@ -178,5 +202,49 @@ impl Wanted {
             None if replicas.is_empty() => Ok(()),
             None => Err(Reason::ReplyLost),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::path::Path;
+
+    use psmr_transport::{ConnectionId, Event};
+
+    use super::*;
+    use crate::cluster::Cluster;
+    use crate::support::encode;
+    use crate::wire::{FakeNetwork, Terms};
+
+    /// What comes of a part, and when, if the only replica lacks it for so long.
+    fn fetch_with_lag(lag: Duration) -> (Result<(), Reason>, Duration) {
+        let file = "storage = 'memory'\nworkers = 1\n[[node]]\nname = 'a'\naddress = '127.0.0.1:1'";
+        let cluster = Cluster::parse(file, Path::new(".")).unwrap();
+        let (network, connection) = (&mut FakeNetwork::default(), ConnectionId::from_raw(1));
+        let mut routes = Routes::new(&cluster, Terms::of_layout(&cluster), 1, network);
+        for frame in [Frame::Welcome { cluster: 1, node: 1 }, Frame::Serving(true)] {
+            routes
+                .handle(network, Event::Message { connection, bytes: &encode(&frame, Vec::new()) });
+        }
+        let (mut parts, mut now) = (Parts::default(), Duration::ZERO);
+        parts.wanted.push_back(Wanted::default());
+        loop {
+            parts.turn(network, &mut routes, 10 * LAG_MAX, now);
+            if let Some(Wanted { asked: Some((link, _)), id, start, .. }) = parts.wanted.front() {
+                let end = if now < lag { PartEnd::Absent } else { PartEnd::Last };
+                parts.on_part(*link, (*id, *start, end), &[]);
+            }
+            if let Some(part) = parts.finished.pop_front() {
+                return (part.outcome.map(drop), now);
+            }
+            now += LAG_PAUSE / 10;
+        }
+    }
+
+    #[test]
+    fn replicas_that_lag_get_time_before_a_reply_counts_as_lost() {
+        assert_eq!(fetch_with_lag(LAG_MAX / 2).0, Ok(()));
+        let (outcome, took) = fetch_with_lag(Duration::MAX);
+        assert!(outcome == Err(Reason::ReplyLost) && took < 2 * LAG_MAX);
     }
 }

@@ -9,10 +9,13 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 /// How long one is kept after its client last said that it wants it.
-pub const ATTACHMENT_LEASE: Duration = Duration::from_secs(10);
+const ATTACHMENT_LEASE: Duration = Duration::from_secs(10);
 
-/// One of which no part has been asked for in so long gives way to a new one.
-const IDLE_MIN: Duration = Duration::from_secs(1);
+/// How often a client says so, and whether it is reading.
+pub const ATTACHMENT_RENEWAL: Duration = Duration::from_secs(1);
+
+/// One that has not been read for so long is idle.
+const IDLE_MIN: Duration = ATTACHMENT_RENEWAL.saturating_mul(3);
 
 /// What each counts beside its blocks, which bounds their number.
 const OVERHEAD_BYTES: u64 = 16 << 10;
@@ -29,6 +32,9 @@ pub trait Attachment: Send + Sync {
     /// The memory that it keeps from being freed: the address of each block, and its bytes. What several
     /// attachments share counts once.
     fn blocks(&self) -> Vec<(usize, usize)>;
+
+    /// Whether its command only reads, so that its client could ask again.
+    fn is_repeatable(&self) -> bool;
 }
 
 /// Those of one replica.
@@ -53,17 +59,28 @@ struct Kept {
 }
 
 impl Attachments {
-    /// Keeps `attachment` if it is the only one, or if all but idle ones take no more than `bytes_max`.
+    /// Keeps `attachment` if enough others give way that it is alone, or that all take no more than `bytes_max`.
     pub(crate) fn add(&self, id: u64, attachment: Arc<dyn Attachment>, bytes_max: u64) {
         let (blocks, mut table) = (attachment.blocks(), self.table());
         let now = table.now;
         table.insert(id, Kept { attachment, blocks, wanted_at: now, read_at: now });
-        while table.bytes > bytes_max && table.by_id.len() > 1 {
-            let idle = table.by_id.iter().filter(|(_, kept)| now >= kept.read_at + IDLE_MIN);
-            let Some((&idlest, _)) = idle.min_by_key(|(_, kept)| kept.read_at) else {
-                return table.remove(id);
+        if table.is_within(bytes_max) {
+            return;
+        }
+        let (mut yielding, mut removed) = (table.yielding_to(id).into_iter(), Vec::new());
+        while !table.is_within(bytes_max) {
+            let Some(other) = yielding.next() else {
+                table.remove(id);
+                break;
             };
-            table.remove(idlest);
+            removed.extend(table.remove(other).map(|kept| (other, kept)));
+        }
+        // Blocks are shared, so only now is it known which have gone in vain.
+        for (other, kept) in removed.into_iter().rev() {
+            table.insert(other, kept);
+            if !table.is_within(bytes_max) {
+                table.remove(other);
+            }
         }
     }
 
@@ -74,9 +91,12 @@ impl Attachments {
         Some(kept.attachment.clone())
     }
 
-    pub(crate) fn renew(&self, ids: &[u64]) {
+    pub(crate) fn renew(&self, ids: &[u64], are_read: bool) {
         let Table { by_id, now, .. } = &mut *self.table();
-        ids.iter().for_each(|id| _ = by_id.entry(*id).and_modify(|kept| kept.wanted_at = *now));
+        for id in ids {
+            let Some(kept) = by_id.get_mut(id) else { continue };
+            (kept.wanted_at, kept.read_at) = (*now, if are_read { *now } else { kept.read_at });
+        }
     }
 
     pub(crate) fn release(&self, id: u64) {
@@ -92,7 +112,7 @@ impl Attachments {
         }
         table.now = now;
         let ended = table.by_id.iter().filter(|(_, kept)| now > kept.wanted_at + ATTACHMENT_LEASE);
-        Vec::from_iter(ended.map(|(&id, _)| id)).into_iter().for_each(|id| table.remove(id));
+        Vec::from_iter(ended.map(|(&id, _)| id)).into_iter().for_each(|id| _ = table.remove(id));
     }
 
     fn table(&self) -> MutexGuard<'_, Table> {
@@ -101,6 +121,25 @@ impl Attachments {
 }
 
 impl Table {
+    fn is_within(&self, bytes_max: u64) -> bool {
+        self.bytes <= bytes_max || self.by_id.len() == 1
+    }
+
+    /// Those that give way to the `new` one, in that order. A read's does if it is idle or the new one is a
+    /// write's, and a write's if both hold.
+    fn yielding_to(&self, new: u64) -> Vec<u64> {
+        let is_write = !self.by_id[&new].attachment.is_repeatable();
+        let others = self.by_id.iter().filter(|(id, _)| **id != new);
+        let mut yielding = Vec::from_iter(others.filter_map(|(&id, kept)| {
+            let (is_read, is_idle) =
+                (kept.attachment.is_repeatable(), self.now >= kept.read_at + IDLE_MIN);
+            let yields = if is_read { is_idle || is_write } else { is_idle && is_write };
+            yields.then_some((!is_read, kept.read_at, id))
+        }));
+        yielding.sort_unstable();
+        yielding.into_iter().map(|(.., id)| id).collect()
+    }
+
     fn insert(&mut self, id: u64, kept: Kept) {
         self.remove(id);
         self.bytes += OVERHEAD_BYTES;
@@ -112,16 +151,17 @@ impl Table {
         self.by_id.insert(id, kept);
     }
 
-    fn remove(&mut self, id: u64) {
-        let Some(kept) = self.by_id.remove(&id) else { return };
+    fn remove(&mut self, id: u64) -> Option<Kept> {
+        let kept = self.by_id.remove(&id)?;
         self.bytes -= OVERHEAD_BYTES;
-        for (address, _) in kept.blocks {
+        for &(address, _) in &kept.blocks {
             if let Entry::Occupied(block) = self.blocks.entry(address).and_modify(|it| it.1 -= 1)
                 && block.get().1 == 0
             {
                 self.bytes -= block.remove().0;
             }
         }
+        Some(kept)
     }
 }
 
@@ -132,7 +172,15 @@ mod tests {
     const BYTES_MAX: u64 = 5 << 19;
 
     /// Holds a mebibyte at each of these addresses.
-    struct Blocks(&'static [usize]);
+    struct Blocks(&'static [usize], bool);
+
+    fn of_read(addresses: &'static [usize]) -> Arc<Blocks> {
+        Arc::new(Blocks(addresses, true))
+    }
+
+    fn of_write(addresses: &'static [usize]) -> Arc<Blocks> {
+        Arc::new(Blocks(addresses, false))
+    }
 
     impl Attachment for Blocks {
         fn part(&self, _: PartStart, _: &mut Vec<u8>) -> Option<PartStart> {
@@ -142,13 +190,17 @@ mod tests {
         fn blocks(&self) -> Vec<(usize, usize)> {
             self.0.iter().map(|&address| (address, 1 << 20)).collect()
         }
+
+        fn is_repeatable(&self) -> bool {
+            self.1
+        }
     }
 
     fn holding(all: &[&'static [usize]]) -> Attachments {
         let attachments = Attachments::default();
         attachments.expire(IDLE_MIN);
         for (id, &addresses) in (0..).zip(all) {
-            attachments.add(id, Arc::new(Blocks(addresses)), BYTES_MAX);
+            attachments.add(id, of_read(addresses), BYTES_MAX);
         }
         attachments
     }
@@ -167,17 +219,41 @@ mod tests {
     fn one_that_is_not_read_gives_way_although_it_is_wanted() {
         let attachments = holding(&[&[1], &[2]]);
         attachments.expire(2 * IDLE_MIN);
-        attachments.renew(&[0, 1]);
+        attachments.renew(&[0, 1], false);
         attachments.read(0);
-        attachments.add(2, Arc::new(Blocks(&[3])), BYTES_MAX);
+        attachments.add(2, of_read(&[3]), BYTES_MAX);
         assert_eq!(ids(&attachments), [0, 2]);
+    }
+
+    #[test]
+    fn none_gives_way_in_vain() {
+        let attachments = holding(&[&[1], &[1], &[2]]);
+        attachments.expire(2 * IDLE_MIN);
+        attachments.renew(&[1], true);
+        attachments.add(3, of_read(&[3, 4]), BYTES_MAX);
+        assert_eq!(ids(&attachments), [0, 1, 2]);
+        attachments.add(4, of_read(&[3]), BYTES_MAX);
+        assert_eq!(ids(&attachments), [0, 1, 4]);
+    }
+
+    #[test]
+    fn those_of_writes_come_before_those_of_reads() {
+        let attachments = holding(&[&[1], &[2]]);
+        (2..5)
+            .zip([&[3], &[4], &[5]])
+            .for_each(|(id, it)| attachments.add(id, of_write(it), BYTES_MAX));
+        assert_eq!(ids(&attachments), [2, 3]);
+        attachments.expire(2 * IDLE_MIN);
+        attachments.add(5, of_read(&[6]), BYTES_MAX);
+        attachments.add(6, of_write(&[7]), BYTES_MAX);
+        assert_eq!(ids(&attachments), [3, 6]);
     }
 
     #[test]
     fn nothing_is_left_of_those_that_are_released_or_not_renewed() {
         let attachments = holding(&[&[1], &[1, 2]]);
         attachments.expire(ATTACHMENT_LEASE);
-        attachments.renew(&[1]);
+        attachments.renew(&[1], false);
         attachments.expire(2 * ATTACHMENT_LEASE);
         assert_eq!(ids(&attachments), [1]);
         attachments.release(1);

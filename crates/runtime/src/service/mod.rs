@@ -24,7 +24,7 @@ pub use advance::Advance;
 pub(crate) use advance::advance_encoded;
 pub use allowance::Allowance;
 pub(crate) use attachments::Attachments;
-pub use attachments::{ATTACHMENT_LEASE, Attachment, PartStart};
+pub use attachments::{ATTACHMENT_RENEWAL, Attachment, PartStart};
 pub use bound::{Bound, Glance};
 pub use compactor::Compactor;
 pub use dependencies::{Dependencies, Dependency};

@@ -206,8 +206,11 @@ pub(crate) enum Frame {
         start: PartStart,
         end: PartEnd,
     },
-    /// From a client: it still wants these attachments.
-    Renew(Vec<u64>),
+    /// From a client: it still wants these attachments, and whether they are being read.
+    Renew {
+        ids: Vec<u64>,
+        are_read: bool,
+    },
     /// From a client: it has no more use for this one.
     Release(u64),
 

@@ -31,7 +31,9 @@ impl<S: Service> Worker<S> {
                 };
                 Frame::Part { id, start, end }.post(network, connection, &bytes);
             }
-            Frame::Renew(ref ids) => self.attachments().into_iter().for_each(|it| it.renew(ids)),
+            Frame::Renew { ref ids, are_read } => {
+                self.attachments().into_iter().for_each(|it| it.renew(ids, are_read))
+            }
             Frame::Release(id) => self.attachments().into_iter().for_each(|it| it.release(id)),
             _ => return false,
         }

@@ -51,7 +51,7 @@ impl<'a> Guard<'a> {
         self.check_caller(caller)?;
         match frame {
             Frame::AskInfo | Frame::AskReport | Frame::Park { .. } | Frame::Unpark(_) => Ok(()),
-            Frame::AskPart { .. } | Frame::Renew(_) | Frame::Release(_) => Ok(()),
+            Frame::AskPart { .. } | Frame::Renew { .. } | Frame::Release(_) => Ok(()),
             // A newcomer's door is a client like any other.
             Frame::Home(node) => {
                 return self.check_incarnation(*node).map(|()| self.check_allowlist().is_ok());

@@ -14,6 +14,14 @@ impl Client {
         self.commands.replies.attachments()
     }
 
+    /// Whether it has taken any bytes since this was last asked, or has no long reply to take yet.
+    pub(crate) fn has_read_on(&mut self, network: &dyn Network) -> bool {
+        self.commands.replies.first_attached().is_none_or(|attached| {
+            let progress = Some((attached.next, network.backlog(self.connection)));
+            std::mem::replace(&mut attached.progress, progress) != progress
+        })
+    }
+
     /// Asks for the next part, and lets go of the replies that have ended. Returns whether it waits for the
     /// client to read.
     #[inline]

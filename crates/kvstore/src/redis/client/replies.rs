@@ -51,6 +51,8 @@ pub(super) struct Attached {
     pub(super) next: PartStart,
     /// The proxy is fetching that.
     pub(super) is_asked: bool,
+    /// At its last renewal: the next part, and the connection's backlog.
+    pub(super) progress: Option<(PartStart, usize)>,
 }
 
 impl Attached {
@@ -110,7 +112,13 @@ impl Replies {
     pub(super) fn attach(&mut self, number: u32, id: u64, kind: CommandKind) {
         match (&mut self.slots[number.wrapping_sub(self.first) as usize], self.discarding) {
             (slot @ &mut ReplySlot::Awaited(Some(protocol)), false) => {
-                let attached = Attached { id, kind, next: PartStart::default(), is_asked: false };
+                let attached = Attached {
+                    id,
+                    kind,
+                    next: PartStart::default(),
+                    is_asked: false,
+                    progress: None,
+                };
                 *slot = ReplySlot::Attached(protocol, attached.into());
                 self.attached += 1;
             }

@@ -2,12 +2,10 @@
 
 use std::time::Duration;
 
-use psmr_runtime::ATTACHMENT_LEASE;
+use psmr_runtime::ATTACHMENT_RENEWAL;
 use psmr_transport::Network;
 
 use super::Door;
-
-const RENEWAL_INTERVAL: Duration = ATTACHMENT_LEASE.checked_div(5).expect("five is not zero");
 
 impl Door {
     /// Hands out the parts that have come, and has the replicas keep those that are to come.
@@ -20,9 +18,14 @@ impl Door {
             }
         }
         if now >= self.renew_at {
-            self.renew_at = now + RENEWAL_INTERVAL;
-            let ids = self.callers.clients.iter().flat_map(|(_, client)| client.attachments());
-            self.proxy.renew_attachments(network, &Vec::from_iter(ids));
+            self.renew_at = now + ATTACHMENT_RENEWAL;
+            let (mut read, mut unread) = (Vec::new(), Vec::new());
+            for (_, client) in &mut self.callers.clients {
+                let ids = if client.has_read_on(network) { &mut read } else { &mut unread };
+                ids.extend(client.attachments());
+            }
+            self.proxy.renew_attachments(network, &read, true);
+            self.proxy.renew_attachments(network, &unread, false);
         }
     }
 }
