@@ -5,11 +5,9 @@ use std::ops::Range;
 
 use super::CallResult;
 use super::elements::Part;
-use super::sorted_sets::pair;
-use super::streams::entry;
 use super::value::{Protocol, Value, number_line};
-use crate::collection::stream::Stream;
-use crate::collection::{Collection, End, Hash, List, Set, SortedSet};
+use crate::collection::stream::{Entry, Stream};
+use crate::collection::{Collection, End, Hash, List, Scored, Set, SortedSet};
 use crate::limits::COPIED_BYTES_MAX;
 use crate::store::overlay::Overlay;
 
@@ -40,6 +38,14 @@ struct Page {
     len: usize,
     /// Its encoding is no shorter.
     bytes: usize,
+}
+
+pub(super) fn pair((member, score): Scored<'_>) -> (Value, Value) {
+    (member.into(), Value::Double(score))
+}
+
+pub(super) fn entry((id, fields): Entry) -> Value {
+    Value::Array(vec![id.into(), Value::Array(fields.into_iter().map(Value::Bulk).collect())])
 }
 
 impl Source {

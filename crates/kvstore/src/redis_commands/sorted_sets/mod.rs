@@ -8,6 +8,7 @@ use smallvec::SmallVec;
 use self::algebra::Operation::{Difference, Intersection, Union};
 use self::ranges::By::{Lex, Rank, Score};
 use super::elements::{Scan, draw, gather, random_count};
+use super::listing::pair;
 use super::pops::{self, timeout_in_seconds};
 use super::spec::{
     BLOCKING, BOUNDED, COUNTED, FAST, FETCHES, FETCHES_MANY, Family, GROWS, Keys, ONE, Spec, TWO,
@@ -159,10 +160,6 @@ fn zrank(overlay: &Overlay<'_, '_>, words: &[Bytes], end: End) -> CallResult {
     let rank =
         set.rank(&words[1]).map(|rank| if end == Left { rank } else { set.len() - 1 - rank });
     Ok(rank.map_or(Value::Null, Value::from))
-}
-
-pub(super) fn pair((member, score): Scored<'_>) -> (Value, Value) {
-    (member.into(), Value::Double(score))
 }
 
 fn reply<'a>(

@@ -10,6 +10,7 @@ pub(crate) mod read;
 
 pub(super) use self::pending::xack_steps;
 use super::elements::{gather, search_steps};
+use super::listing::entry;
 use super::spec::{BLOCKING, BOUNDED, FAST, FETCHES_MANY, Family, GROWS, Keys, ONE, Spec};
 use super::value::{Value, quotable};
 use super::{CallError, CallResult};
@@ -94,10 +95,6 @@ fn edit_groups<R>(
     edit: impl FnOnce(&mut Stream) -> R,
 ) -> Result<R, Failure> {
     overlay.edit(key, "", edit)
-}
-
-pub(super) fn entry((id, fields): Entry) -> Value {
-    Value::Array(vec![id.into(), Value::Array(fields.into_iter().map(Value::Bulk).collect())])
 }
 
 fn entries(overlay: &Overlay<'_, '_>, entries: impl Iterator<Item = Entry>) -> CallResult {
