@@ -42,6 +42,9 @@ unsafe impl GlobalAlloc for BySize {
             if is_small(layout.size()) && layout.align() <= size_of::<usize>() {
                 libmimalloc_sys::mi_malloc(layout.size()).cast()
             } else {
+                if !is_small(layout.size()) {
+                    release::note_large_block(layout.size());
+                }
                 owner(layout).alloc(layout)
             }
         }

@@ -2,18 +2,28 @@
 
 #![allow(unsafe_code)]
 
+use std::cell::Cell;
 use std::collections::BTreeSet;
-use std::time::Duration;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::thread::Thread;
+use std::time::{Duration, Instant};
 use std::{fs, io, thread};
 
 use nix::libc;
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(50);
-/// mimalloc's delay is checked every 2 s.
-const LOOKS_PER_ROUND: usize = 40;
+/// Large blocks cannot reuse mimalloc's free pages, and a burst of them is quicker than that.
+const LARGE_BYTES_PER_LOOK: usize = 4 << 20;
+/// How often mimalloc's delay is checked.
+const ROUND: Duration = Duration::from_secs(2);
 const HUGE_PAGE_BYTES: usize = 2 << 20;
 /// Each can split a mapping in three, and by default a process may have 65,530.
 const GAPS_MAX: usize = 16 << 10;
+
+static WATCHER: OnceLock<Thread> = OnceLock::new();
+/// How often the process has grown by much.
+static GROWTHS: AtomicUsize = AtomicUsize::new(0);
 
 /// Has mimalloc keep free pages for 30 s. Each checkpoint's copies then reuse those of the last, which
 /// the kernel would otherwise have to clear again. It is for the start of `main`.
@@ -29,21 +39,42 @@ pub(crate) fn keep_free_pages() {
 pub(crate) fn return_free_pages() -> io::Result<()> {
     let watch = || {
         let (mut settled, mut gaps) = (resident_bytes(), Gaps::default());
-        for look in (0..LOOKS_PER_ROUND).cycle() {
-            thread::sleep(LOOK_INTERVAL);
+        let mut round_due = Instant::now();
+        WATCHER.get_or_init(thread::current);
+        loop {
+            thread::park_timeout(LOOK_INTERVAL);
             settled = settled.min(resident_bytes());
             if differs_much(settled, resident_bytes()) {
+                GROWTHS.fetch_add(1, Relaxed);
                 collect(true);
                 settled = resident_bytes();
-            } else if look == 0 {
-                collect(false);
             }
-            if look == 0 {
+            if Instant::now() >= round_due {
+                collect(false);
                 gaps.keep_empty();
+                round_due = Instant::now() + ROUND;
             }
         }
     };
     thread::Builder::new().name("allocator".into()).spawn(watch).map(drop)
+}
+
+/// Counts a block that the system's allocator is about to give. It allocates nothing.
+pub(super) fn note_large_block(bytes: usize) {
+    static ALLOCATED: AtomicUsize = AtomicUsize::new(0);
+    thread_local!(static SEEN_GROWTHS: Cell<usize> = const { Cell::new(0) });
+    let growths = GROWTHS.load(Relaxed);
+    if SEEN_GROWTHS.replace(growths) != growths {
+        // A page that other threads have emptied stays with its own thread until that looks.
+        // SAFETY: Any thread may call it, outside mimalloc.
+        unsafe { libmimalloc_sys::mi_collect(false) };
+    }
+    let before = ALLOCATED.fetch_add(bytes, Relaxed);
+    if before % LARGE_BYTES_PER_LOOK + bytes >= LARGE_BYTES_PER_LOOK
+        && let Some(watcher) = WATCHER.get()
+    {
+        watcher.unpark();
+    }
 }
 
 fn differs_much(before: usize, after: usize) -> bool {
