@@ -35,9 +35,11 @@ fn a_login_goes_by_the_latest_users_on_any_node() {
         assert_starts(&client.ask(&format!("hello 3 auth ada {new}")), "{server, psmr");
 
         assert_eq!(admin.ask("acl setuser default >secret"), "+OK");
-        assert_starts(&running.connect(node).ask("echo in"), "-NOAUTH");
+        // A command for the store waits for the latest users, also while a node thinks itself unhealthy.
+        let replies = running.connect(node).pipeline(["get k", "echo in"]);
+        replies.iter().for_each(|reply| assert_starts(reply, "-NOAUTH"));
         assert_eq!(admin.ask("acl setuser default nopass"), "+OK");
-        assert_eq!(running.connect(node).ask("acl whoami"), "default");
+        assert_eq!(running.connect(node).pipeline(["exists k", "acl whoami"]), [":0", "default"]);
     }
 }
 
