@@ -215,7 +215,7 @@ fn fits_arity(arity: i8, words: usize) -> bool {
     words == needed || arity < 0 && words > needed
 }
 
-fn integer(word: &[u8]) -> Result<i64, Value> {
+pub(crate) fn integer(word: &[u8]) -> Result<i64, Value> {
     parse_integer(word).ok_or_else(|| Value::error("value is not an integer or out of range"))
 }
 

@@ -50,7 +50,7 @@ fn hash_any(key: &[u8]) -> Key {
 }
 
 /// As in Redis: what stands between the first `{` and the next `}`, unless that is empty.
-fn tag(key: &[u8]) -> Option<&[u8]> {
+pub(crate) fn tag(key: &[u8]) -> Option<&[u8]> {
     // Most keys have no tag, and `contains` searches a word at a time.
     if !key.contains(&b'{') {
         return None;

@@ -9,6 +9,7 @@ use super::server::Label;
 use super::topology::{NO_MASTER, Topology, epoch, node_id, serves};
 use crate::Bytes;
 use crate::redis_commands::value::Value;
+use crate::store::hash::tag;
 
 const SLOTS: u16 = 16384;
 
@@ -89,9 +90,7 @@ pub(super) fn my_id(session: &mut Session, _: &[Bytes]) -> LocalResult {
 pub(super) fn key_slot(_: &mut Session, words: &[Bytes]) -> LocalResult {
     static CRC: Crc<u16> = Crc::<u16>::new(&CRC_16_XMODEM);
     let key = &*words[0];
-    let rest = key.iter().position(|&byte| byte == b'{').map(|open| &key[open + 1..]);
-    let tag = rest.and_then(|rest| Some(&rest[..rest.iter().position(|&byte| byte == b'}')?]));
-    Ok(i64::from(CRC.checksum(tag.filter(|tag| !tag.is_empty()).unwrap_or(key)) % SLOTS).into())
+    Ok(i64::from(CRC.checksum(tag(key).unwrap_or(key)) % SLOTS).into())
 }
 
 fn answer(session: &Session, reply: impl FnOnce(&Topology, &DoorStanding) -> Value) -> LocalResult {

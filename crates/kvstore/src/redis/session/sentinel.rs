@@ -6,7 +6,8 @@ use super::Session;
 use super::local::LocalResult;
 use super::topology::{NO_MASTER, Topology, epoch, node_id, serves};
 use crate::Bytes;
-use crate::redis_commands::parse_integer;
+use crate::redis_commands::integer;
+use crate::redis_commands::pops::timeout_in_milliseconds;
 use crate::redis_commands::value::Value;
 
 pub(super) fn masters(session: &mut Session, _: &[Bytes]) -> LocalResult {
@@ -76,12 +77,9 @@ pub(super) fn role(_: &mut Session, _: &[Bytes]) -> LocalResult {
 
 /// No write is acknowledged before a quorum has it, so there is nothing to wait for.
 pub(super) fn wait(session: &mut Session, words: &[Bytes]) -> LocalResult {
-    match [&words[0], &words[1]].map(|word| parse_integer(word)) {
-        [None, _] => Err(Value::error("value is not an integer or out of range")),
-        [_, None] => Err(Value::error("timeout is not an integer or out of range")),
-        [_, Some(..0)] => Err(Value::error("timeout is negative")),
-        _ => Ok(session.door.topology.borrow().quorum.saturating_sub(1).into()),
-    }
+    integer(&words[0])?;
+    timeout_in_milliseconds(&words[1])?;
+    Ok(session.door.topology.borrow().quorum.saturating_sub(1).into())
 }
 
 /// Without a master there is an error. A master that is shown as down would keep some libraries from
